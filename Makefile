@@ -1,0 +1,38 @@
+# Each target makes the environment that it needs. Choose the interpreter with PYTHON=.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint bench worksheet hard-problems
+
+demo: $(VENV)/.base
+	MPLBACKEND=Agg $(BIN)/python -m jaxvol.cli.demo output
+
+test: $(VENV)/.dev
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(VENV)/.bench
+	$(BIN)/python -m experiments.benchmarks
+
+worksheet: $(VENV)/.base
+	MPLBACKEND=Agg $(BIN)/python -m experiments.dax_worksheet output
+
+hard-problems: $(VENV)/.bench
+	$(BIN)/python -m experiments.hard_problems
+
+$(BIN)/python:
+	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jaxvol needs Python 3.11 or later")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.base: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	touch $@
