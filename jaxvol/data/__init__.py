@@ -1,0 +1,1 @@
+"""The one door for input: checking, aligning, and the bundled series."""

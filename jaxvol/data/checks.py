@@ -1,0 +1,81 @@
+"""Checks of scalar arguments, and the stated limits."""
+
+import math
+import numbers
+import os
+from collections.abc import Collection
+
+import numpy as np
+
+from jaxvol.data.errors import InputError, suggest
+
+# Every lag and every parameter is unrolled into the compiled step, so compilation bounds both.
+MAX_LAG = 100
+MAX_PARAMETERS = 64
+# Outside this range the fourth powers in the information matrix leave float64.
+SCALE_RANGE = (1e-30, 1e30)
+
+
+def integer(name: str, value: object, lowest: int, highest: int | None = None) -> int:
+    """``value`` as a whole number in a range."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise InputError(f"{name} must be a whole number; got {value!r}.")
+    if int(value) < lowest:
+        raise InputError(f"{name} must be at least {lowest}; got {value}.")
+    if highest is not None and int(value) > highest:
+        raise InputError(f"{name} is limited to {highest}; got {value}.")
+    return int(value)
+
+
+def number(name: str, value: object, *, positive: bool = False, infinite: bool = False) -> float:
+    """``value`` as a real number, finite unless ``infinite`` allows otherwise."""
+    array = np.asarray(value) if np.isscalar(value) or hasattr(value, "shape") else None
+    if array is None or array.shape != () or array.dtype.kind not in "iuf":
+        raise InputError(f"{name} must be a number; got {value!r}.")
+    result = float(array)
+    if math.isnan(result) or (math.isinf(result) and not infinite):
+        raise InputError(f"{name} must be a finite number; got {result}.")
+    if positive and result <= 0:
+        raise InputError(f"{name} must be positive; got {result:g}.")
+    return result
+
+
+def flag(name: str, value: object) -> bool:
+    """``value`` as True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be True or False; got {value!r}.")
+    return bool(value)
+
+
+def choice(name: str, value: object, choices: Collection[str]) -> str:
+    """``value`` as one of a few words."""
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name}={value!r} is not known. {suggest(value, choices)}")
+    return value
+
+
+def fewest(skip: int, free: int) -> int:
+    """The observations needed for ``free`` parameters, after ``skip`` that start the recursion."""
+    return skip + max(2 * free, 2)
+
+
+def enough(subject: str, count: int, skip: int, free: int, kind: str = "observations") -> None:
+    """Refuse a series that is too short."""
+    if count < fewest(skip, free):
+        raise InputError(
+            f"{subject} has {count} {kind}, and this model needs at least {fewest(skip, free)} "
+            f"to estimate {free} parameters."
+        )
+
+
+def fits_in_memory(what: str, size: int, remedy: str) -> None:
+    """Refuse a result of ``size`` bytes that is larger than the machine's memory."""
+    try:
+        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError):  # Windows cannot be asked this way.
+        memory = 2**40
+    if size > memory:
+        raise InputError(
+            f"{what} would take {size / 1e9:,.0f} GB, and this machine has "
+            f"{memory / 1e9:,.0f} GB. {remedy}"
+        )

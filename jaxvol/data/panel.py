@@ -1,0 +1,278 @@
+"""Series with their weights, regressors and time gaps, checked and packed for the engine."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from jaxvol.data import checks
+from jaxvol.data.errors import InputError
+from jaxvol.data.tables import Table, align, as_table
+
+Floats = NDArray[np.float64]
+Positions = NDArray[np.intp]
+
+
+class Needs(NamedTuple):
+    """What a model asks of each series.
+
+    Attributes:
+        skip: Leading observations that only start the recursion.
+        free: Parameters to estimate.
+        spanned: By argument, whether its equation has an intercept already.
+    """
+
+    skip: int
+    free: int
+    spanned: dict[str, bool]
+
+
+class Packed(NamedTuple):
+    """Series moved to the top and padded with zeros, one a row. A refused one has length 0."""
+
+    y: Floats
+    weight: Floats | None
+    mean_x: dict[str, Floats]
+    variance_x: dict[str, Floats]
+    dt: Floats | None
+    length: NDArray[np.int32]
+    faults: dict[int, str]
+
+
+@dataclass(frozen=True)
+class Panel:
+    """The data of a call, on common rows in time order."""
+
+    y: Table
+    weights: Table | None
+    mean_x: Table | None
+    variance_x: Table | None
+    dt: Table | None
+    drop: bool
+
+    @property
+    def arrays(self) -> int:
+        """How many arrays each packed series has."""
+        regressors = len(coefficient_names(self.mean_x) + coefficient_names(self.variance_x))
+        return 1 + regressors + (self.weights is not None) + (self.dt is not None)
+
+    def only(self, column: int) -> "Panel":
+        """One series, in a copy that later changes to the user's arrays cannot reach."""
+
+        def cut(table: Table, at: int) -> Table:
+            faults = {0: table.faults[at]} if at in table.faults else {}
+            values, columns = table.values[:, [at]], table.columns[at : at + 1]
+            return replace(table, values=values, columns=columns, faults=faults)
+
+        weights = self.weights and cut(self.weights, self._weight_column(column))
+        return replace(self, y=cut(self.y, column), weights=weights)
+
+    def positions(self, column: int) -> Positions:
+        """The rows that make up a series, once its gaps are dealt with."""
+        if column in self.y.faults:
+            raise InputError(self.y.faults[column])
+        present = np.flatnonzero(~np.isnan(self.y.values[:, column]))
+        if not len(present):
+            return present
+        rows = np.arange(present[0], present[-1] + 1)
+        keep = np.ones(len(rows), bool)
+        for table, j in [(self.y, column), *self._companions(column)]:
+            values = table.values[rows, j]
+            bad = np.isinf(values) if self.drop else ~np.isfinite(values)
+            if bad.any():
+                raise _not_finite(table, j, rows[bad][0])
+            keep &= ~np.isnan(values)
+        return rows[keep]
+
+    def pack(self, columns: Sequence[int], size: int, capacity: int, needs: Needs) -> Packed:
+        """These series in arrays of shape ``(size, capacity)``."""
+        count, nobs = len(columns), len(self.y.index)
+        y, length = _aligned_zeros(size, capacity), np.zeros(size, np.int32)
+        others = [_aligned_zeros(size, capacity) for _ in self._companions(0)]
+        block = y[:count, :nobs]
+        _copy_transposed(block, self.y.values, columns)
+        with np.errstate(all="ignore"):
+            spread = block.max(axis=1, initial=-np.inf) - block.min(axis=1, initial=np.inf)
+        low, high = checks.SCALE_RANGE
+        # Complete series with nothing beside them need no look one by one.
+        plain = (low <= spread) & (spread <= high)
+        plain &= not others and nobs >= checks.fewest(needs.skip, needs.free)
+        length[:count] = nobs
+        faults, independent = {}, set[bytes]()
+        for i in np.flatnonzero(~plain).tolist():
+            y[i], length[i] = 0.0, 0
+            try:
+                rows = self.positions(columns[i])
+                self._check(columns[i], rows, needs, independent)
+            except InputError as error:
+                faults[i] = str(error)
+                continue
+            y[i, : len(rows)], length[i] = self.y.values[rows, columns[i]], len(rows)
+            for array, (table, j) in zip(others, self._companions(columns[i]), strict=True):
+                array[i, : len(rows)] = table.values[rows, j]
+        arrays = iter(others)
+        return Packed(
+            y,
+            next(arrays) if self.weights else None,
+            {name: next(arrays) for name in coefficient_names(self.mean_x)},
+            {name: next(arrays) for name in coefficient_names(self.variance_x)},
+            next(arrays) if self.dt else None,
+            length,
+            faults,
+        )
+
+    def _weight_column(self, column: int) -> int:
+        return column if self.weights is not None and len(self.weights.columns) > 1 else 0
+
+    def _companions(self, column: int) -> list[tuple[Table, int]]:
+        """Every other column that goes with a series, in the order of ``Packed``."""
+        weights = [(self.weights, self._weight_column(column))] if self.weights else []
+        tables = [table for table in (self.mean_x, self.variance_x, self.dt) if table]
+        return weights + [(table, j) for table in tables for j in range(len(table.columns))]
+
+    def _check(self, column: int, rows: Positions, needs: Needs, independent: set[bytes]) -> None:
+        subject, counted, kind = self.y.subject(column), len(rows), "observations"
+        if self.weights:
+            j = self._weight_column(column)
+            weights = self.weights.values[rows, j]
+            if (weights < 0).any():
+                where = self.weights.place(rows[weights < 0][0])
+                raise InputError(
+                    f"{self.weights.subject(j)} is negative at {where}. Use 0 or more."
+                )
+            counted = min(needs.skip, len(rows)) + int(np.count_nonzero(weights[needs.skip :]))
+            kind = "observations of positive weight"
+        checks.enough(subject, counted, needs.skip, needs.free, kind)
+        values = self.y.values[rows, column].astype(float)
+        spread = float(values.max()) - float(values.min())
+        if spread == 0:
+            raise InputError(f"{subject} does not vary: every value is {values[0]:g}.")
+        low, high = checks.SCALE_RANGE
+        if not low <= spread <= high:
+            raise InputError(
+                f"{subject} ranges over {spread:.3g}, outside the limits of {low:g} to {high:g}. "
+                "Look for a corrupt value, or change its units."
+            )
+        if self.dt:
+            check_gaps(self.dt, rows)
+        if needs.free and (self.mean_x or self.variance_x) and rows.tobytes() not in independent:
+            for table in (self.mean_x, self.variance_x):
+                if table:
+                    _check_rank(table, rows[needs.skip :], needs.spanned[table.name])
+            independent.add(rows.tobytes())
+
+
+def read_panel(
+    y: Table,
+    *,
+    weights: Any = None,
+    mean_x: Any = None,
+    variance_x: Any = None,
+    dt: Any = None,
+    missing: str = "raise",
+) -> Panel:
+    """Line up the other arguments with ``y``."""
+
+    def beside(name: str, data: Any, *, scalar: bool = False) -> Table | None:
+        if data is None:
+            return None
+        if scalar and np.ndim(data) == 0 and not isinstance(data, dict):
+            data = np.full(len(y.index), checks.number(name, data, positive=True))
+        table = align(as_table(name, data).require_readable(), y)
+        if not len(table.columns):
+            raise InputError(f"{name} has no columns. Pass None to go without.")
+        return replace(table, values=table.values.astype(float))
+
+    drop = checks.choice("missing", missing, ("raise", "drop")) == "drop"
+    weight_table, gaps = beside("weights", weights, scalar=True), beside("dt", dt, scalar=True)
+    if weight_table and len(weight_table.columns) > 1:
+        weight_table = _match_columns(weight_table, y)
+    if gaps and len(gaps.columns) > 1:
+        raise InputError(f"dt must be a number or one column; it has {len(gaps.columns)}.")
+    regressors = beside("mean_x", mean_x), beside("variance_x", variance_x)
+    return Panel(y, weight_table, *regressors, gaps, drop)
+
+
+def coefficient_names(regressors: Table | None) -> tuple[str, ...]:
+    """``mean[column]`` or ``variance[column]`` for each regressor; unnamed ones are x0, x1, ..."""
+    if regressors is None:
+        return ()
+    labels = regressors.columns if regressors.named else [f"x{j}" for j in regressors.columns]
+    return tuple(f"{regressors.name.removesuffix('_x')}[{label}]" for label in labels)
+
+
+def check_finite(table: Table) -> None:
+    """Refuse a table with any gap or infinity."""
+    for row, column in np.argwhere(~np.isfinite(table.values))[:1]:
+        raise _not_finite(table, column, row, can_drop=False)
+
+
+def check_gaps(dt: Table, rows: Positions) -> None:
+    """Refuse a time gap that is not positive."""
+    for row in rows[dt.values[rows, 0] <= 0][:1]:
+        raise InputError(f"dt is {dt.values[row, 0]:g} at {dt.place(row)}. It must be positive.")
+
+
+def looks_like_prices(packed: Packed) -> list[int]:
+    """The series that are positive throughout and move only a little from row to row."""
+    # Returns nearly always have a sign change early on, which spares them a full pass.
+    suspects = np.flatnonzero((packed.y[:, :20] > 0).all(axis=1)).tolist()
+    series = ((i, packed.y[i, : packed.length[i]]) for i in suspects)
+    return [i for i, y in series if y.min() > 0 and np.mean(np.diff(y) ** 2) < 0.4 * y.var()]
+
+
+def _not_finite(table: Table, column: int, row: int, *, can_drop: bool = True) -> InputError:
+    start = f"{table.subject(column)} is"
+    if np.isnan(table.values[row, column]):
+        remedy = (
+            'Fill it in, or pass missing="drop" to skip such rows.' if can_drop else "Fill it in."
+        )
+        return InputError(f"{start} missing (NaN) at {table.place(row)}. {remedy}")
+    return InputError(f"{start} infinite at {table.place(row)}. Correct or remove that row.")
+
+
+def _check_rank(table: Table, rows: Positions, has_intercept: bool) -> None:
+    columns = table.values[rows]
+    design = np.column_stack([np.ones((len(rows), int(has_intercept))), columns])
+    norms = np.linalg.norm(design, axis=0)
+    unexplained = np.abs(np.diag(np.linalg.qr(design / np.where(norms > 0, norms, 1), mode="r")))
+    for j in np.flatnonzero(unexplained[int(has_intercept) :] < 1e-7)[:1].tolist():
+        cause = "does not vary" if np.ptp(columns[:, j]) == 0 else "is a combination of other terms"
+        raise InputError(
+            f"{table.subject(j)} {cause} over the sample, so its coefficient cannot be told from "
+            "the rest of its equation. Drop it."
+        )
+
+
+def _match_columns(weights: Table, y: Table) -> Table:
+    if weights.named and y.named:
+        places = weights.columns.get_indexer(y.columns)
+        if (places < 0).any():
+            raise InputError(f"weights has no column {y.columns[places < 0][0]!r}.")
+        return replace(weights, values=weights.values[:, places], columns=pd.Index(y.columns))
+    if len(weights.columns) != len(y.columns):
+        raise InputError(
+            f"weights has {len(weights.columns)} columns and {y.name} has {len(y.columns)}. "
+            "Give one column for all series, or one for each."
+        )
+    return weights
+
+
+def _aligned_zeros(size: int, capacity: int) -> Floats:
+    """Zeros on a 64-byte boundary, which JAX can use without copying."""
+    room = np.zeros(size * capacity + 8)
+    offset = -room.ctypes.data % 64 // 8
+    return room[offset : offset + size * capacity].reshape(size, capacity)
+
+
+def _copy_transposed(target: Floats, source: NDArray[Any], columns: Sequence[int]) -> None:
+    chosen = source[
+        :, slice(columns.start, columns.stop) if isinstance(columns, range) else columns
+    ]
+    # In strips of time, a row-major source stays in the cache while its columns are read.
+    strip = 64 if chosen.strides[0] > chosen.strides[1] else max(len(chosen), 1)
+    for start in range(0, len(chosen), strip):
+        target[:, start : start + strip] = chosen[start : start + strip].T

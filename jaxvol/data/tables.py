@@ -1,0 +1,221 @@
+"""Turn whatever the user passes into numbers with row and column labels, in time order."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from jaxvol.data.errors import InputError
+
+_LOOKS_LIKE_A_DATE = (
+    r"\d{1,4}[-/. ](?:\d{1,2}|[A-Za-z]{3,9})[-/. ]\d{1,4}|[A-Za-z]{3,9}\.? \d{1,2},"
+)
+
+
+@dataclass(frozen=True)
+class Table:
+    """An argument as a matrix, with time down the rows.
+
+    Attributes:
+        name: The argument's name, for messages.
+        values: Numbers of any real type; perhaps a view of the user's own array.
+        index: The row labels.
+        labelled: Whether those are the user's, and not mere positions.
+        named: Whether the column labels are the user's.
+        vector: Whether the argument had one dimension.
+        order: Where each row stood as given, if the rows had to be sorted.
+        faults: Why a column could not be read, by position. Such a column is NaN.
+    """
+
+    name: str
+    values: NDArray[Any]
+    index: pd.Index
+    columns: pd.Index
+    labelled: bool = False
+    named: bool = False
+    vector: bool = False
+    order: NDArray[np.intp] | None = None
+    faults: Mapping[int, str] = field(default_factory=dict)
+
+    def subject(self, column: int) -> str:
+        """A column as a message names it."""
+        if self.vector or (len(self.columns) == 1 and not self.named):
+            return self.name
+        return f"{self.name}[{self.columns[column : column + 1].tolist()[0]!r}]"
+
+    def place(self, row: int) -> str:
+        """A row as a message names it."""
+        if not self.labelled or self.index.equals(pd.RangeIndex(len(self.index))):
+            return f"position {row}"
+        return label_text(self.index[row])
+
+    def require_readable(self) -> "Table":
+        """The table, unless any column could not be read."""
+        for fault in self.faults.values():
+            raise InputError(fault)
+        return self
+
+
+def label_text(label: Hashable) -> str:
+    """A row label for people: a date has no midnight after it."""
+    if isinstance(label, pd.Timestamp) and label == label.normalize():
+        return str(label.date())
+    return str(label)
+
+
+def as_table(name: str, data: Any) -> Table:
+    """Read a list, a NumPy or JAX array, pandas, polars, or a mapping of columns."""
+    if type(data).__module__.partition(".")[0] == "polars":
+        return _from_polars(name, data)
+    if isinstance(data, Mapping):
+        return _from_mapping(name, data)
+    if isinstance(data, pd.Series | pd.DataFrame):
+        return _in_time_order(_from_pandas(name, data))
+    if isinstance(data, str | bytes) or not hasattr(data, "__len__"):
+        raise InputError(
+            f"{name} must be a list, an array, a Series or a DataFrame; got {type(data).__name__}."
+        )
+    try:
+        array = np.asarray(data)
+    except ValueError:
+        raise InputError(
+            f"{name} has rows of different lengths. Pass series of different lengths as a dict, "
+            "or pad them with NaN."
+        ) from None
+    if np.ma.isMaskedArray(data):
+        array = np.where(np.ma.getmaskarray(data), np.nan, array)
+    if array.ndim not in (1, 2):
+        raise InputError(f"{name} must have one or two dimensions; its shape is {array.shape}.")
+    if array.dtype.kind not in "biuf":
+        frame = pd.Series(array) if array.ndim == 1 else pd.DataFrame(array)
+        return replace(_from_pandas(name, frame), labelled=False, named=False)
+    matrix = array[:, None] if array.ndim == 1 else array
+    index, columns = map(pd.RangeIndex, matrix.shape)
+    return Table(name, matrix, index, columns, vector=array.ndim == 1)
+
+
+def align(other: Table, to: Table) -> Table:
+    """``other`` on the rows of ``to``: by label if both have labels, otherwise by position.
+
+    A label that ``other`` lacks gives a row of NaN.
+    """
+    if other.labelled and to.labelled:
+        if other.index.equals(to.index):
+            return other
+        theirs, ours = _keys(other), _keys(to)
+        if theirs.has_duplicates:
+            repeated = label_text(theirs[theirs.duplicated()][0])
+            raise InputError(f"{other.name} repeats the label {repeated}, so it cannot be aligned.")
+        rows = theirs.get_indexer(ours)
+        if len(ours) and (rows < 0).all():
+            raise InputError(
+                f"{other.name} has no row for {to.place(0)}, nor for any other label of {to.name}. "
+                "Give both the same dates and time zone, or pass an array to match by position."
+            )
+        values = np.where(rows[:, None] < 0, np.nan, other.values[rows])
+    elif other.order is not None:
+        raise InputError(
+            f"{other.name} is not in date order, and {to.name} has no dates to align it by. "
+            "Give both dates, or put both in time order."
+        )
+    elif len(other.values) != len(to.values):
+        raise InputError(
+            f"{other.name} has {len(other.values)} rows and {to.name} has {len(to.values)}. "
+            "Give one row for each observation."
+        )
+    else:
+        values = other.values if to.order is None else other.values[to.order]
+    return replace(other, values=values, index=to.index, labelled=to.labelled, order=None)
+
+
+def _from_pandas(name: str, data: "pd.Series[Any] | pd.DataFrame") -> Table:
+    vector = isinstance(data, pd.Series)
+    frame = data.to_frame() if isinstance(data, pd.Series) else data
+    if frame.columns.has_duplicates:
+        repeated = frame.columns[frame.columns.duplicated()][0]
+        raise InputError(f"{name} has two columns named {repeated!r}. Rename or drop one.")
+    named = not vector or data.name is not None
+    table = Table(name, np.empty(0), frame.index, frame.columns, True, named, vector)
+    if all(isinstance(kind, np.dtype) and kind.kind in "iuf" for kind in set(frame.dtypes)):
+        return replace(table, values=frame.to_numpy())
+    values, faults = np.full(frame.shape, np.nan), {}
+    for j in range(frame.shape[1]):
+        column = frame.iloc[:, j]
+        if column.dtype.kind in "mMc":
+            remedy = " Make dates the index." if column.dtype.kind == "M" else ""
+            faults[j] = f"{table.subject(j)} holds {column.dtype}, not real numbers.{remedy}"
+            continue
+        numbers = pd.to_numeric(column.astype(object), errors="coerce")
+        bad = np.flatnonzero((numbers.isna() & column.notna()) | (numbers.dtype.kind == "c"))
+        if len(bad):
+            faults[j] = (
+                f"{table.subject(j)} holds {column.iloc[bad[0]]!r} at {table.place(bad[0])}, "
+                "which is not a real number. Convert it, or mark it missing with NaN."
+            )
+        else:
+            values[:, j] = numbers.to_numpy(float, na_value=np.nan)
+    return replace(table, values=values, faults=faults)
+
+
+def _from_mapping(name: str, data: Mapping[Any, Any]) -> Table:
+    dated = [isinstance(column, pd.Series) for column in data.values()]
+    if any(dated) and not all(dated):
+        raise InputError(f"{name} mixes Series with arrays, which have no labels to align by.")
+    for key, column in data.items():
+        if np.ndim(column) != 1:
+            raise InputError(
+                f"{name}[{key!r}] must be one series; its shape is {np.shape(column)}."
+            )
+        if isinstance(column, pd.Series):
+            _in_time_order(
+                Table(f"{name}[{key!r}]", np.empty(len(column)), column.index, pd.Index([]))
+            )
+    columns = {k: v if all(dated) else pd.Series(np.asarray(v)) for k, v in data.items()}
+    return replace(as_table(name, pd.DataFrame(columns)), labelled=all(dated))
+
+
+def _from_polars(name: str, data: Any) -> Table:
+    if not hasattr(data, "columns"):
+        column = pd.Series(data.to_numpy(), name=data.name or None)
+        return replace(_from_pandas(name, column), labelled=False)
+    frame = pd.DataFrame({column.name: column.to_numpy() for column in data.get_columns()})
+    dates = [label for label, kind in frame.dtypes.items() if kind.kind == "M"]
+    if len(dates) == 1:
+        return as_table(name, frame.set_index(dates[0]))
+    return replace(_from_pandas(name, frame), labelled=False)
+
+
+def _keys(table: Table) -> pd.Index:
+    """The row labels, as dates if that is what they spell."""
+    index = table.index
+    if index.inferred_type in ("date", "datetime"):
+        return pd.DatetimeIndex(pd.to_datetime(index, utc=bool(getattr(index[0], "tzinfo", 0))))
+    if index.inferred_type != "string" or not index[:1].str.match(_LOOKS_LIKE_A_DATE).any():
+        return index
+    zoned = bool(index[:1].str.contains(r":\d\d(?:Z|[-+]\d\d)").any())
+    dates = pd.to_datetime(index, format="ISO8601", errors="coerce", utc=zoned)
+    if dates.hasnans:
+        raise InputError(
+            f"The index of {table.name} holds the text {index[dates.isna()][0]!r}, whose place in "
+            "time is unclear. Convert it with pandas.to_datetime."
+        )
+    return dates
+
+
+def _in_time_order(table: Table) -> Table:
+    dates = _keys(table)
+    if not isinstance(dates, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex):
+        return table
+    if dates.hasnans:
+        position = int(np.argmax(dates.isna()))
+        raise InputError(f"{table.name} has no date at position {position}. Drop that row.")
+    if dates.has_duplicates:
+        repeated = label_text(dates[dates.duplicated()][0])
+        raise InputError(f"{table.name} repeats the date {repeated}. Keep one row for each date.")
+    if dates.is_monotonic_increasing:
+        return table
+    order = dates.argsort()
+    return replace(table, values=table.values[order], index=table.index[order], order=order)
