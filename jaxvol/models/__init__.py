@@ -1,0 +1,1 @@
+"""Models, means and error distributions, in pure JAX."""

@@ -1,0 +1,263 @@
+"""The contract between a model and the engine.
+
+Every hook is written for one series, with scalar parameters. The engine adds the batch and
+the derivatives.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvol.data.errors import InputError
+
+Params = Mapping[str, Array]
+Scalar = Array | float
+# A named tuple whose fields are pytrees of floats.
+State = Any
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One parameter of a model or a distribution.
+
+    Attributes:
+        name: Its key in ``params``.
+        lower, upper: The ends of its range.
+        units: The power of the data's unit that it carries: 2 for a variance, 1 for a mean.
+        margin: How far inside its range the search stays, for data of unit variance. Use it
+            where the likelihood is undefined at the very end.
+        reciprocal: Search over one over the parameter, as suits degrees of freedom.
+    """
+
+    name: str
+    lower: float = -math.inf
+    upper: float = math.inf
+    units: float = 0.0
+    margin: float = 0.0
+    reciprocal: bool = False
+
+    def __post_init__(self) -> None:
+        if not self.lower < self.upper or (self.reciprocal and self.lower <= 0):
+            raise InputError(
+                f"Parameter {self.name!r} needs lower < upper, and lower > 0 if it is reciprocal; "
+                f"got {self.lower} and {self.upper}."
+            )
+        if self.units and any(0 < abs(end) < math.inf for end in (self.lower, self.upper)):
+            raise InputError(
+                f"Parameter {self.name!r} changes with the data's units, so its range can only "
+                "end at 0 or infinity. Pass other limits to fit as bounds=."
+            )
+
+
+class Regressors(NamedTuple):
+    """The names of the regressors' coefficients, such as ``mean[oil]``."""
+
+    mean: tuple[str, ...] = ()
+    variance: tuple[str, ...] = ()
+
+
+class Row(NamedTuple):
+    """One observation, with regressors keyed by the names of their coefficients."""
+
+    y: Array
+    weight: Array | None
+    mean_x: dict[str, Array]
+    variance_x: dict[str, Array]
+    dt: Array | None
+
+
+class Series(NamedTuple):
+    """Rows stacked along time, and how many of them are real. The rest are zero padding."""
+
+    rows: Row
+    length: Array
+
+    def used(self, skip: int) -> Array:
+        """Which rows enter the likelihood when the first ``skip`` only start it."""
+        time = jnp.arange(self.rows.y.shape[0])
+        return (time >= skip) & (time < self.length)
+
+
+class Summary(NamedTuple):
+    """What a model learns from a series before it sees any parameter."""
+
+    scale: Array
+    kurtosis: Array
+    zeros: Array
+    backcast: Array
+    least_squares: dict[str, Array]
+    regressor_means: dict[str, Array]
+    regressor_sizes: dict[str, Array]
+
+
+class Output(NamedTuple):
+    """What one step says of its observation."""
+
+    loglik: Array
+    resid: Array
+    variance: Array
+
+
+class Description:
+    """Equal and hashed by type and attributes, so that compiled code is reused safely."""
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and vars(other) == vars(self)
+
+    def __hash__(self) -> int:
+        return hash((type(self), *sorted(vars(self).items())))
+
+
+class Model(Description, ABC):
+    """Anything whose likelihood is one step repeated along a series.
+
+    Models of a conditional mean and variance are shorter as a ``VarianceModel``.
+    """
+
+    uses_dt: ClassVar[bool] = False
+
+    @abstractmethod
+    def parameters(self, regressors: Regressors) -> tuple[Parameter, ...]:
+        """All parameters in order, the regressors' coefficients among them."""
+
+    @abstractmethod
+    def candidates(self, summary: Summary) -> Sequence[Mapping[str, Scalar]]:
+        """Starting points, for the series divided by ``summary.scale``."""
+
+    @abstractmethod
+    def begin(self, params: Params, series: Series, summary: Summary) -> State:
+        """The state before the first observation of the likelihood."""
+
+    @abstractmethod
+    def observe(self, params: Params, state: State, row: Row) -> tuple[State, Output]:
+        """One step of the filter."""
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        """The names of the parameters in order, without any regressors."""
+        return tuple(parameter.name for parameter in self.parameters(Regressors()))
+
+    @property
+    def skip(self) -> int:
+        """How many leading observations only start the recursion."""
+        return 0
+
+    def constants(self, params: Params) -> dict[str, Array]:
+        """Functions of the parameters that every step needs. They join ``params``."""
+        return {}
+
+    def constraints(self, params: Params) -> dict[str, Array]:
+        """Labelled quantities that must not be negative."""
+        return {}
+
+    def equalities(self, params: Params) -> dict[str, Array]:
+        """Labelled quantities that must be zero."""
+        return {}
+
+    def named_constraints(self) -> dict[str, Callable[[Params], dict[str, Array]]]:
+        """Further constraints, which a user asks for by name."""
+        return {}
+
+    def kinks(self, regressors: Regressors) -> tuple[str, ...]:
+        """The parameters along which the likelihood can have corners."""
+        return ()
+
+    @property
+    def cusped(self) -> str | None:
+        """The one kinked parameter whose corners can have infinite slopes, if there is one."""
+        return None
+
+    def nearest_cusp(self, value: Array, series: Series) -> Array:
+        """The cusp nearest to this value of that parameter: by default, an observation."""
+        y = series.rows.y
+        return y[jnp.argmin(jnp.where(series.used(self.skip), jnp.abs(y - value), jnp.inf))]
+
+    def summarize(self, series: Series) -> Summary:
+        """Prepare a series. Padded rows must not reach the result."""
+        return summarize_residuals(series, series.rows.y, self.skip, {})
+
+    def rescale(self, params: Params, factor: Array) -> dict[str, Array]:
+        """The parameters that describe ``factor * y`` as ``params`` describe ``y``."""
+        units = {p.name: p.units for p in self.parameters(Regressors())}
+        return {
+            name: value * factor ** units[name] if units.get(name) else value
+            for name, value in params.items()
+        }
+
+    def collapsed(self, params: Params, summary: Summary, lowest_variance: Array) -> Array:
+        """Whether the fit has shrunk onto tied observations, where the density has no limit."""
+        return (summary.zeros > 0) & (lowest_variance < 1e-6 * summary.scale**2)
+
+    def unidentified(self, params: Mapping[str, float]) -> tuple[str, ...]:
+        """The parameters of which the data say nothing at this point."""
+        return ()
+
+    def persistence(self, params: Params) -> Scalar:
+        """The share of a shock to the variance equation that is left one period later."""
+        return math.nan
+
+    def unconditional_variance(self, params: Params, regressor_means: Params) -> Scalar | None:
+        """The long-run variance of the shocks, or None if only simulation can give it."""
+        return None
+
+    def noise(self, params: Params, key: Array, nobs: int) -> Array:
+        """The random input of ``nobs`` simulated steps, stacked along time."""
+        raise self._cannot_simulate()
+
+    def begin_simulation(self, params: Params, first: Params, regressor_means: Params) -> State:
+        """The state in which a simulation starts, given its first row of regressors."""
+        raise self._cannot_simulate()
+
+    def generate(
+        self, params: Params, state: State, row: Row, noise: Array
+    ) -> tuple[State, Array, Array]:
+        """One simulated step: the next state, the observation and its conditional variance."""
+        raise self._cannot_simulate()
+
+    @property
+    def default_burn(self) -> int:
+        """How many simulated steps are thrown away unless the user says otherwise."""
+        return 500
+
+    def _cannot_simulate(self) -> InputError:
+        return InputError(
+            f"{type(self).__name__} cannot be simulated: "
+            "define its noise, begin_simulation and generate."
+        )
+
+
+def with_constants(model: Model, params: Params) -> dict[str, Array]:
+    """``params`` as the step receives them."""
+    return {**params, **model.constants(params)}
+
+
+def summarize_residuals(
+    series: Series, resid: Array, skip: int, least_squares: dict[str, Array]
+) -> Summary:
+    """The summary of a series whose least-squares mean leaves ``resid``."""
+    used = series.used(skip)
+    count = series.length - skip
+
+    def mean(values: Array) -> Array:
+        return jnp.where(used, values, 0.0).sum() / count
+
+    squares = resid**2
+    variance = mean(squares)
+    decay = jnp.where(used[skip : skip + 75], 1.0, 0.0)
+    decay *= 0.94 ** jnp.arange(len(decay), dtype=resid.dtype)
+    regressors = {**series.rows.mean_x, **series.rows.variance_x}
+    return Summary(
+        scale=jnp.sqrt(variance),
+        kurtosis=mean((squares / variance) ** 2),
+        zeros=mean((series.rows.y == 0).astype(resid.dtype)),
+        backcast=(decay * squares[skip : skip + 75]).sum() / decay.sum(),
+        least_squares=least_squares,
+        regressor_means=jax.tree.map(mean, regressors),
+        regressor_sizes=jax.tree.map(lambda x: jnp.sqrt(mean(x**2)), regressors),
+    )

@@ -1,0 +1,59 @@
+"""Elementary functions that stay in the vector registers, and keep their gradients finite."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxvol.models.base import Scalar
+
+_FRACTION_BITS = 52
+_ROOT_HALF = int(np.float64(math.sqrt(0.5)).view(np.int64))
+# ln((1 + r) / (1 - r)) = 2 (r + r³/3 + ...). For |r| < 0.172 ten terms reach rounding error.
+_ODD_TERMS = tuple(2 / (2 * n + 1) for n in reversed(range(10)))
+
+
+@jax.custom_jvp
+def log(x: Array) -> Array:
+    """The logarithm of a positive finite number, and NaN of any other.
+
+    XLA calls the C library once for each float64 logarithm. This one is plain arithmetic.
+    """
+    if x.dtype != jnp.float64:
+        return jnp.log(x)
+    # x = m 2^k with m between 1/sqrt(2) and sqrt(2).
+    word = x.view(jnp.int64)
+    k = (word - _ROOT_HALF) >> _FRACTION_BITS
+    m = (word - (k << _FRACTION_BITS)).view(jnp.float64)
+    r = (m - 1) / (m + 1)
+    square = r * r
+    total: Scalar = _ODD_TERMS[0]
+    for term in _ODD_TERMS[1:]:
+        total = total * square + term
+    return jnp.where((x > 0) & (x < jnp.inf), k * math.log(2) + r * total, jnp.nan)
+
+
+@log.defjvp
+def _log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # One reciprocal serves every direction of differentiation.
+    return log(primals[0]), tangents[0] * (1 / primals[0])
+
+
+@jax.custom_jvp
+def inverse_root(x: Array) -> Array:
+    """One over the square root, sharing its division with the derivative of ``log``."""
+    return jnp.sqrt(1 / x)
+
+
+@inverse_root.defjvp
+def _inverse_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    root = inverse_root(primals[0])
+    return root, (tangents[0] * (1 / primals[0])) * (-0.5 * root)
+
+
+def absolute_power(x: Array, power: Scalar) -> Array:
+    """``|x| ** power``, with zero derivatives at x = 0 where the plain form has NaN."""
+    zero = x == 0
+    return jnp.where(zero, 0.0, jnp.exp(power * log(jnp.where(zero, 1.0, jnp.abs(x)))))

@@ -1,0 +1,129 @@
+"""The conditional mean: ARMA with regressors and an in-mean term."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvol.data import checks
+from jaxvol.data.errors import InputError
+from jaxvol.models.base import Parameter, Params, Series
+from jaxvol.models.elementary import log
+
+Lags = tuple[Array, ...]
+
+_IN_MEAN_UNITS = {"variance": -1.0, "volatility": 0.0, "log": 1.0}
+_ARCH_SPELLINGS = {"var": "variance", "vol": "volatility"}
+
+
+@dataclass(frozen=True, init=False)
+class ARMA:
+    """The mean equation, for a model's ``mean=``.
+
+        y[t] = mu + Σ ar[i] y[t-i] + Σ ma[j] e[t-j] + Σ mean[c] x[t, c] + kappa g(σ²[t]) + e[t]
+
+    The likelihood conditions on the first ``max(ar)`` observations, and earlier e are zero.
+
+    Args:
+        ar, ma: An order, or a list of lags.
+        constant: Whether ``mu`` is present.
+        in_mean: g, one of ``"variance"``, ``"volatility"`` and ``"log"`` (of the variance).
+    """
+
+    ar: tuple[int, ...]
+    ma: tuple[int, ...]
+    constant: bool
+    in_mean: str | None
+
+    def __init__(
+        self,
+        ar: int | Sequence[int] = 0,
+        ma: int | Sequence[int] = 0,
+        constant: bool = True,
+        in_mean: str | None = None,
+    ) -> None:
+        if in_mean is not None:
+            in_mean = checks.choice("in_mean", in_mean, [*_IN_MEAN_UNITS, *_ARCH_SPELLINGS])
+            in_mean = _ARCH_SPELLINGS.get(in_mean, in_mean)
+        object.__setattr__(self, "ar", _lag_list("ar", ar))
+        object.__setattr__(self, "ma", _lag_list("ma", ma))
+        object.__setattr__(self, "constant", checks.flag("constant", constant))
+        object.__setattr__(self, "in_mean", in_mean)
+
+    @property
+    def ar_order(self) -> int:
+        """The longest autoregressive lag."""
+        return max(self.ar, default=0)
+
+    @property
+    def ma_order(self) -> int:
+        """The longest moving-average lag."""
+        return max(self.ma, default=0)
+
+    def parameters(self, regressors: Sequence[str]) -> tuple[Parameter, ...]:
+        """The mean's parameters, with these coefficients of regressors."""
+        # With one lag, invertibility is a bound. With more, the solver checks it at the end.
+        reach = 1.0 if len(self.ma) == 1 else float("inf")
+        return (
+            *([Parameter("mu", units=1)] if self.constant else []),
+            *(Parameter(f"ar[{lag}]") for lag in self.ar),
+            *(Parameter(f"ma[{lag}]", -reach, reach) for lag in self.ma),
+            *(Parameter(name, units=1) for name in regressors),
+            *([Parameter("kappa", units=_IN_MEAN_UNITS[self.in_mean])] if self.in_mean else []),
+        )
+
+    def linear(self, params: Params, returns: Lags, shocks: Lags, x: Params) -> Array | float:
+        """The conditional mean less its in-mean term. Lags run newest first."""
+        terms = [
+            *(params[f"ar[{lag}]"] * returns[lag - 1] for lag in self.ar),
+            *(params[f"ma[{lag}]"] * shocks[lag - 1] for lag in self.ma),
+            *(params[name] * value for name, value in x.items()),
+        ]
+        return sum(terms, params["mu"] if self.constant else 0.0)
+
+    def premium(self, params: Params, variance: Array) -> Array | float:
+        """The in-mean term."""
+        if self.in_mean is None:
+            return 0.0
+        if self.in_mean == "variance":
+            return params["kappa"] * variance
+        return params["kappa"] * (log(variance) if self.in_mean == "log" else jnp.sqrt(variance))
+
+    def least_squares(self, series: Series) -> tuple[dict[str, Array], Array]:
+        """The regression on the constant, the lags of y and the regressors, and its residuals."""
+        y, used = series.rows.y, series.used(self.ar_order)
+        columns = {f"ar[{lag}]": jnp.roll(y, lag) for lag in self.ar} | series.rows.mean_x
+
+        def centre(values: Array) -> tuple[Array, Array]:
+            level = jnp.where(used, values, 0.0).sum() / (series.length - self.ar_order)
+            level = level if self.constant else jnp.zeros_like(level)
+            return jnp.where(used, values - level, 0.0), level
+
+        resid, intercept = centre(y)
+        fitted = {}
+        if columns:
+            design, levels = map(jnp.stack, zip(*map(centre, columns.values()), strict=True))
+            norms = jnp.sqrt((design**2).sum(axis=1))
+            unit = design / norms[:, None]
+            slopes = jnp.linalg.solve(unit @ unit.T, unit @ resid) / norms
+            resid, intercept = resid - slopes @ design, intercept - slopes @ levels
+            fitted = dict(zip(columns, slopes, strict=True))
+        return fitted | ({"mu": intercept} if self.constant else {}), resid
+
+
+def push(newest: Array, lags: Lags) -> Lags:
+    """The same number of lags, one period later."""
+    return (newest, *lags)[: len(lags)]
+
+
+def _lag_list(name: str, lags: int | Iterable[int]) -> tuple[int, ...]:
+    if isinstance(lags, str) or not isinstance(lags, Iterable):
+        return tuple(range(1, checks.integer(name, lags, 0, checks.MAX_LAG) + 1))
+    listed = [checks.integer(f"A lag in {name}", lag, 1, checks.MAX_LAG) for lag in lags]
+    if len(set(listed)) < len(listed):
+        raise InputError(f"{name}={listed} repeats a lag. List each once.")
+    return tuple(sorted(listed))
+
+
+BY_NAME = {"constant": ARMA(), "zero": ARMA(constant=False)}
