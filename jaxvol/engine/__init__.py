@@ -1,0 +1,1 @@
+"""The likelihood scan, its derivatives, the constrained solver and the batch schedule."""

@@ -1,0 +1,43 @@
+"""What is read from a model at known parameters: its filter, and the likelihood's curvature."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvol.engine import lanes, sweep
+from jaxvol.engine.objective import scan_lanes
+from jaxvol.engine.problem import Problem
+from jaxvol.engine.scan import run_filter
+from jaxvol.models.base import Output, Series, Summary
+
+
+class Derivatives(NamedTuple):
+    """For each series, in the user's units.
+
+    Attributes:
+        hessian: That of minus the log-likelihood.
+        information: The weighted sum of the scores' outer products.
+        normals: The gradient of each constraint.
+    """
+
+    hessian: Array
+    information: Array
+    normals: Array
+
+
+def derivatives(problem: Problem, cpu: bool, batch: Series, theta: Array) -> Derivatives:
+    """The derivatives behind the standard errors, for a batch with the series first."""
+    summary = jax.vmap(problem.model.summarize)(batch)
+    arguments = problem, theta.T, lanes.series_last(batch), summary
+    hessian = scan_lanes(sweep.hessian, *arguments, cpu=cpu)
+    information = scan_lanes(sweep.sweep, *arguments, cpu=cpu).information
+    normals = jax.vmap(jax.jacfwd(problem.constraint_values))(theta)
+    return Derivatives(jnp.moveaxis(hessian, -1, 0), jnp.moveaxis(information, -1, 0), normals)
+
+
+def filtered(problem: Problem, series: Series, theta: Array) -> tuple[Output, Summary]:
+    """One series' residuals and variances from row ``model.skip`` on, and its summary."""
+    summary = problem.model.summarize(series)
+    return run_filter(problem.model, problem.named(theta), series, summary)[1], summary

@@ -1,0 +1,94 @@
+"""The loss and the constraints of a batch of series, in the solver's coordinates."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvol.engine import lanes, sweep
+from jaxvol.engine.native import native
+from jaxvol.engine.problem import Coordinates, Problem, Settings
+from jaxvol.engine.solver import Point
+from jaxvol.engine.steps import Linearization, Region
+from jaxvol.models.base import Series, Summary
+
+Result = TypeVar("Result")
+
+
+def scan_lanes(
+    function: Callable[..., Result],
+    problem: Problem,
+    theta: Array,
+    series: Series,
+    summary: Summary,
+    *,
+    cpu: bool,
+) -> Result:
+    """One of the passes of ``sweep``, at parameters in the user's units."""
+    return native(partial(function, problem.model, problem.names), theta, series, summary, cpu=cpu)
+
+
+class Objective:
+    """The problem on one series a lane. ``cpu`` says whether to compile for the CPU's layout."""
+
+    def __init__(
+        self, problem: Problem, settings: Settings, series: Series, summary: Summary, cpu: bool
+    ) -> None:
+        self.problem, self.settings, self.cpu = problem, settings, cpu
+        self.series, self.summary = series, summary
+
+    def each(self, function: Callable[..., Result], *arguments: Array) -> Result:
+        """``function(coordinates, *arguments)`` for the series in each lane."""
+
+        def one(summary: Summary, *arguments: Array) -> Result:
+            return function(Coordinates(self.problem, self.settings, summary), *arguments)
+
+        return lanes.over_lanes(one)(self.summary, *arguments)
+
+    def _scan(self, function: Callable[..., Result], theta: Array) -> Result:
+        return scan_lanes(function, self.problem, theta, self.series, self.summary, cpu=self.cpu)
+
+    def params(self, x: Array, pin: Array) -> Array:
+        """The parameters in the user's units."""
+        return self.problem.pinned(self.each(Coordinates.to_params, x), pin)
+
+    def loss(self, x: Array, pin: Array | float = jnp.nan) -> Array:
+        """Minus the log-likelihood."""
+        return self._scan(sweep.loss, self.params(x, jnp.asarray(pin)))
+
+    def evaluate(self, x: Array, pin: Array) -> Point:
+        """One pass, with its derivatives carried over to the coordinates."""
+        theta, jacobian = self._with_jacobian(lambda theta: theta, x)
+        found = self._scan(sweep.sweep, self.problem.pinned(theta, pin))
+        information = lanes.multiply(found.information, jacobian)
+        return Point(
+            x=x,
+            loss=found.loss,
+            gradient=lanes.dot(jacobian, found.gradient[:, None]),
+            information=lanes.multiply(lanes.transpose(jacobian), information),
+            memory=found.memory,
+            lowest_variance=found.lowest_variance,
+        )
+
+    def region(self, x: Array, pin: Array) -> Region:
+        """The feasible set, in which a pinned parameter stays at its value in ``x``."""
+        held = self.problem.pinned(jnp.zeros_like(x), 0 * pin + 1) == 1
+        lower, upper = (jnp.where(held, x, end) for end in self.each(Coordinates.box))
+        equality = jnp.array([kind for _, kind in self.problem.constraint_kinds()], bool)
+
+        def linearize(x: Array) -> Linearization:
+            values, jacobian = self._with_jacobian(self.problem.constraint_values, x)
+            return Linearization(values, jnp.where(lower < upper, jacobian, 0.0))
+
+        return Region(lower, upper, equality[:, None], linearize)
+
+    def _with_jacobian(self, function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+        def one(coordinates: Coordinates, x: Array) -> tuple[Array, Array]:
+            twice = lambda x: (function(coordinates.to_params(x)),) * 2  # noqa: E731
+            jacobian, value = jax.jacfwd(twice, has_aux=True)(x)
+            return value, jacobian
+
+        return self.each(one, x)

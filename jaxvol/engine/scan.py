@@ -1,0 +1,77 @@
+"""The scan along time that every likelihood runs on."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvol.models.base import Model, Output, Params, Row, Series, State, Summary, with_constants
+
+Carry = TypeVar("Carry")
+
+_SEGMENT = 20
+
+
+def walk(
+    step: Callable[[Carry, Row, Array], tuple[Carry, Any]],
+    carry: Carry,
+    series: Series,
+    skip: int,
+    *,
+    stop_early: bool = False,
+) -> tuple[Carry, Any]:
+    """Scan ``step(carry, row, is_real)`` over the rows after the first ``skip``.
+
+    With ``stop_early`` the scan runs a segment at a time, and only as far as the longest series
+    in the batch, so padding costs nothing. It then stacks no outputs and has no reverse mode.
+    """
+    if not stop_early:
+        rows = jax.tree.map(lambda column: column[skip:], series.rows)
+        times = jnp.arange(skip, series.rows.y.shape[0])
+        return jax.lax.scan(lambda c, x: step(c, x[0], x[1] < series.length), carry, (rows, times))
+
+    def advance(pair: tuple[Array, Carry], _: None) -> tuple[tuple[Array, Carry], None]:
+        time, carry = pair
+        row = jax.tree.map(
+            lambda column: jax.lax.dynamic_index_in_dim(
+                column, time, keepdims=False, allow_negative_indices=False
+            ),
+            series.rows,
+        )
+        return (time + 1, step(carry, row, time < series.length)[0]), None
+
+    stop = series.length.max()
+    _, carry = jax.lax.while_loop(
+        lambda pair: pair[0] < stop,
+        lambda pair: jax.lax.scan(advance, pair, length=_SEGMENT)[0],
+        (jnp.asarray(skip, stop.dtype), carry),
+    )
+    return carry, None
+
+
+def weigh(term: Array, row: Row, is_real: Array) -> Array:
+    """An observation's share of a sum. A dropped term cannot spoil it, even if it is NaN."""
+    if row.weight is None:
+        return jnp.where(is_real, term, 0.0)
+    return row.weight * jnp.where(is_real & ((row.weight != 0) | jnp.isfinite(term)), term, 0.0)
+
+
+def run_filter(
+    model: Model, params: Params, series: Series, summary: Summary
+) -> tuple[State, Output]:
+    """The last state of one series, and its outputs from row ``model.skip`` on, weighted."""
+    params = with_constants(model, params)
+
+    def step(state: State, row: Row, is_real: Array) -> tuple[State, Output]:
+        moved, output = model.observe(params, state, row)
+        moved = jax.tree.map(lambda new, old: jnp.where(is_real, new, old), moved, state)
+        return moved, output._replace(loglik=weigh(output.loglik, row, is_real))
+
+    return walk(step, model.begin(params, series, summary), series, model.skip)
+
+
+def log_likelihood(model: Model, params: Params, series: Series, summary: Summary) -> Array:
+    """The weighted log-likelihood of one series."""
+    return run_filter(model, params, series, summary)[1].loglik.sum()

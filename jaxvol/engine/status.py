@@ -1,0 +1,37 @@
+"""How a fit can end."""
+
+from enum import IntEnum
+
+
+class Status(IntEnum):
+    """The solver's verdict. Only the first three are certified."""
+
+    CONVERGED = 0
+    AT_KINK = 1
+    EVALUATED = 2
+    NOT_INVERTIBLE = 3
+    COLLAPSED = 4
+    ITERATION_LIMIT = 5
+    STALLED = 6
+    NOT_FINITE = 7
+    INFEASIBLE = 8
+    BAD_INPUT = 9
+    RUNNING = 10
+
+
+LAST_CERTIFIED = Status.EVALUATED
+
+MESSAGES = {
+    Status.CONVERGED: "converged",
+    Status.AT_KINK: "converged at a kink of the likelihood",
+    Status.EVALUATED: "evaluated at fixed parameters",
+    Status.NOT_INVERTIBLE: (
+        "not invertible: the best point found has a filter that never forgets its start"
+    ),
+    Status.COLLAPSED: "collapsed: the variance or the error shape shrinks onto the zero returns",
+    Status.ITERATION_LIMIT: "iteration limit reached before the first-order conditions held",
+    Status.STALLED: "stalled: no step improves the likelihood, yet the first-order conditions fail",
+    Status.NOT_FINITE: "the likelihood is not finite at any starting point",
+    Status.INFEASIBLE: "infeasible: no point was found that satisfies all the constraints",
+    Status.BAD_INPUT: "bad input",
+}

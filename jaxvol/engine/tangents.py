@@ -1,0 +1,47 @@
+"""Forward-mode derivatives that carry no tangent known to be zero.
+
+``jax.jvp`` returns a full tangent for every output. In a loop that carries tangents itself, the
+zeros among them would be stored and multiplied at every step.
+"""
+
+from collections.abc import Callable, Collection, Sequence
+from typing import Any
+
+import jax
+from jax import Array
+
+# Tangents by the position of their leaf. A position that is absent has a zero tangent.
+Sparse = dict[int, Array]
+
+
+class SparseFunction:
+    """A function of a list of arrays that knows which outputs depend on which of them.
+
+    It may take further arguments, which are never differentiated.
+    """
+
+    def __init__(
+        self, function: Callable[..., list[Array]], leaves: Sequence[Any], *others: Any
+    ) -> None:
+        self.function = function
+        jaxpr = jax.make_jaxpr(function)(list(leaves), *others).jaxpr
+        sources = {id(var): {i} for i, var in enumerate(jaxpr.invars[: len(leaves)])}
+        for equation in jaxpr.eqns:
+            reach = set[int]().union(*(sources.get(id(var), ()) for var in equation.invars))
+            sources.update((id(var), reach) for var in equation.outvars)
+        self._sources = [sources.get(id(var), set()) for var in jaxpr.outvars]
+
+    def reached(self, inputs: Collection[int]) -> list[int]:
+        """The outputs that depend on any of these inputs."""
+        return [i for i, sources in enumerate(self._sources) if not sources.isdisjoint(inputs)]
+
+    def push(self, leaves: Sequence[Array], tangents: Sparse, *others: Any) -> Sparse:
+        """The tangents of the outputs."""
+        reached = self.reached(tangents)
+
+        def moved(values: Sparse) -> Sparse:
+            outputs = self.function([values.get(i, x) for i, x in enumerate(leaves)], *others)
+            return {i: outputs[i] for i in reached}
+
+        pushed: Sparse = jax.jvp(moved, ({i: leaves[i] for i in tangents},), (tangents,))[1]
+        return pushed
