@@ -1,0 +1,50 @@
+"""GARCH-type volatility models on JAX, for work that needs thousands of fits."""
+
+from jaxvol.data import datasets
+from jaxvol.data.errors import ConvergenceWarning, DataWarning, InputError
+from jaxvol.data.returns import to_returns
+from jaxvol.engine.status import Status
+from jaxvol.fitting.constraints import Equality
+from jaxvol.fitting.panel_results import PanelFit
+from jaxvol.fitting.pure import estimate, loglik
+from jaxvol.fitting.results import Fit
+from jaxvol.fitting.simulation import Simulation, simulate
+from jaxvol.fitting.verbs import fit, fit_many
+from jaxvol.models.aparch import APARCH
+from jaxvol.models.base import Model, Parameter
+from jaxvol.models.distributions import Distribution
+from jaxvol.models.egarch import EGARCH
+from jaxvol.models.garch import ARCH, GARCH, GJR, IGARCH
+from jaxvol.models.means import ARMA
+from jaxvol.models.variance import VarianceModel
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "APARCH",
+    "ARCH",
+    "ARMA",
+    "EGARCH",
+    "GARCH",
+    "GJR",
+    "IGARCH",
+    "ConvergenceWarning",
+    "DataWarning",
+    "Distribution",
+    "Equality",
+    "Fit",
+    "InputError",
+    "Model",
+    "PanelFit",
+    "Parameter",
+    "Simulation",
+    "Status",
+    "VarianceModel",
+    "datasets",
+    "estimate",
+    "fit",
+    "fit_many",
+    "loglik",
+    "simulate",
+    "to_returns",
+]

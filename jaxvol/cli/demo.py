@@ -1,0 +1,38 @@
+"""A first look at jaxvol: ``python -m jaxvol.cli.demo [folder]``."""
+
+import sys
+import time
+from pathlib import Path
+
+import jaxvol as jv
+
+
+def main(folder: Path, series: int = 5000) -> None:
+    """Fit the DAX and plot it into ``folder``; then simulate from that fit, and refit."""
+    returns = jv.to_returns(jv.datasets.dax(), percent=True)
+    model = jv.GARCH()
+    fit = jv.fit(model, returns)
+    print(fit.summary())
+
+    folder.mkdir(parents=True, exist_ok=True)
+    picture = folder / "dax_volatility.png"
+    fit.plot(annualize=252).savefig(picture, dpi=110)
+    print(f"\nWrote {picture}\n")
+
+    def study() -> tuple[jv.PanelFit, float]:
+        began = time.perf_counter()
+        paths = jv.simulate(model, fit.params, fit.nobs, reps=series, seed=0)
+        return jv.fit_many(model, paths.returns), time.perf_counter() - began
+
+    print(
+        f"Simulating {series:,} series of {fit.nobs:,} returns from that fit, and refitting each."
+    )
+    _, first = study()
+    refits, again = study()
+    print(f"\n{refits.summary()}\n")
+    print(f"That took {again:.2f} s, or {again / series * 1e6:.0f} microseconds a series.")
+    print(f"The first time, with compilation, it took {first:.1f} s.")
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1] if len(sys.argv) > 1 else "output"))

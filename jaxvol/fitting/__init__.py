@@ -1,0 +1,1 @@
+"""The fitting and simulation verbs, and their results."""

@@ -1,0 +1,98 @@
+"""The user's constraints, from what ``constraints=`` accepts."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxvol.data.errors import InputError, suggest
+from jaxvol.engine.problem import Constraint
+from jaxvol.models.base import Model, Params
+
+
+@dataclass(frozen=True)
+class Equality:
+    """For ``constraints=``: a function of the named parameters that must be zero.
+
+    Example:
+        ``jv.Equality(lambda p: p["alpha[1]"] + p["beta[1]"] - 0.99)``
+    """
+
+    function: Callable[[Params], Any]
+
+
+def read_constraints(model: Model, names: Sequence[str], given: Any) -> tuple[Constraint, ...]:
+    """One constraint, a sequence of them, or a mapping from labels to them."""
+    if given is None:
+        return ()
+    if isinstance(given, Mapping):
+        labelled = [(str(label), item) for label, item in given.items()]
+    else:
+        many = isinstance(given, Iterable) and not isinstance(given, str)
+        labelled = [(_label(item, i), item) for i, item in enumerate(given if many else [given])]
+    return tuple(
+        _named(model, item) if isinstance(item, str) else _traced(label, item, names)
+        for label, item in labelled
+    )
+
+
+def _label(item: Any, position: int) -> str:
+    name = getattr(getattr(item, "function", item), "__name__", "<lambda>")
+    return f"constraints[{position}]" if name == "<lambda>" else name
+
+
+def _named(model: Model, name: str) -> Constraint:
+    offered = model.named_constraints()
+    if name not in offered:
+        others = suggest(name, offered) if offered else "It has no named constraints."
+        raise InputError(
+            f"constraints={name!r} is not available for {model!r}. {others} "
+            "Any other condition can be given as a function of the parameters."
+        )
+    return Constraint(name, offered[name])
+
+
+def _traced(label: str, item: Any, names: Sequence[str]) -> Constraint:
+    """Capture what a function computes now.
+
+    Compiled code is then shared between equal functions, and is never reused for one that reads
+    a variable which has since changed.
+    """
+    function = item.function if isinstance(item, Equality) else item
+    if not callable(function):
+        raise InputError(
+            f"{label} must be a name, a function of the parameters or an Equality; got {item!r}."
+        )
+
+    def flat(*values: Array) -> Array:
+        return jnp.ravel(jnp.asarray(function(dict(zip(names, values, strict=True)))))
+
+    try:
+        scalar = jax.ShapeDtypeStruct((), jnp.result_type(float))
+        program = jax.make_jaxpr(flat)(*[scalar] * len(names))
+    except KeyError as error:
+        raise InputError(
+            f"{label} reads the unknown parameter {error}. {suggest(error.args[0], names)}"
+        ) from None
+    except (TypeError, ValueError, AttributeError) as error:
+        raise InputError(
+            f"{label} must compute a number from a dict of parameters, with arithmetic and "
+            f"jax.numpy only. It raised: {str(error).splitlines()[0]}"
+        ) from error
+    if program.out_avals[0].dtype.kind == "b":
+        raise InputError(
+            f"{label} returns True or False. Return a number that must not be negative: "
+            "write b - a for a <= b."
+        )
+
+    def evaluate(params: Params) -> dict[str, Array]:
+        (values,) = jax.core.eval_jaxpr(program.jaxpr, program.consts, *(params[n] for n in names))
+        return {label if len(values) == 1 else f"{label}[{i}]": x for i, x in enumerate(values)}
+
+    equality = isinstance(item, Equality)
+    key = label, str(program), *(np.asarray(constant).tobytes() for constant in program.consts)
+    return Constraint(key, evaluate, equality)

@@ -1,0 +1,171 @@
+"""From the user's arguments to the engine's problem and settings."""
+
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from jaxvol.data import checks
+from jaxvol.data.errors import InputError, suggest
+from jaxvol.engine.problem import SEARCHES, Problem, Settings
+from jaxvol.fitting.constraints import read_constraints
+from jaxvol.models.base import Model, Parameter, Regressors
+
+MAX_ITERATIONS = 300
+
+
+def require_model(model: Any) -> None:
+    """Refuse a first argument that is not a usable model."""
+    if not isinstance(model, Model):
+        hint = (
+            f"Call it, as in {model.__name__}()." if isinstance(model, type) else "It goes first."
+        )
+        raise InputError(
+            f"model must be a model such as GARCH(); got {type(model).__name__}. {hint}"
+        )
+    try:
+        hash(model)
+    except TypeError as error:
+        raise InputError(f"model must be hashable ({error}). Use tuples, not lists.") from None
+
+
+def read_problem(
+    model: Model, regressors: Regressors, has_dt: bool, constraints: Any = None, solver: Any = None
+) -> Problem:
+    """Check a model against its data, and attach the user's constraints and optimiser."""
+    if has_dt != model.uses_dt:
+        raise InputError(
+            f"{model!r} needs the time gaps: pass dt=."
+            if model.uses_dt
+            else f"dt has no effect on {model!r}, which counts time in observations. Leave it out."
+        )
+    if solver is not None and not (hasattr(solver, "init") and hasattr(solver, "update")):
+        raise InputError(
+            f"solver must be an optax optimiser, such as optax.lbfgs(); got {solver!r}."
+        )
+    names = _checked_names(model, regressors)
+    return Problem(model, regressors, read_constraints(model, names, constraints), solver)
+
+
+def read_settings(
+    problem: Problem,
+    *,
+    start: Any = None,
+    fixed: Any = None,
+    bounds: Any = None,
+    search: str = "auto",
+    tolerance: float | None = None,
+    max_iterations: int = MAX_ITERATIONS,
+) -> Settings:
+    """Check the options that need no new compilation, and put them in vectors."""
+    parameters, names = problem.parameters, problem.names
+    lower, upper = np.array([(p.lower, p.upper) for p in parameters], float).T.copy()
+    narrowed, begin = np.zeros(len(names), bool), np.full(len(names), np.nan)
+    for name, pair in by_name("bounds", bounds, names).items():
+        i = names.index(name)
+        (lower[i], upper[i]), narrowed[i] = _range(parameters[i], pair), True
+    for name, value in by_name("fixed", fixed, names).items():
+        i = names.index(name)
+        lower[i] = upper[i] = within(f"fixed[{name!r}]", value, lower[i], upper[i])
+        narrowed[i] = True
+    for name, value in by_name("start", start, names).items():
+        i = names.index(name)
+        value = checks.number(f"start[{name!r}]", value)
+        if lower[i] < upper[i]:
+            begin[i] = within(f"start[{name!r}]", value, lower[i], upper[i])
+    dtype = jnp.result_type(float)
+    if tolerance is None:
+        tolerance = 1e-6 if dtype == np.float64 else 1e-2
+    if checks.number("tolerance", tolerance, positive=True) > 0.1:
+        raise InputError(f"tolerance is in standard errors, and at most 0.1; got {tolerance}.")
+    vectors: list[Any] = [
+        *(lower.astype(dtype), upper.astype(dtype), narrowed, begin.astype(dtype)),
+        np.asarray(tolerance, dtype),
+        np.int32(checks.integer("max_iterations", max_iterations, 1, 10**6)),
+        np.int32(SEARCHES.index(checks.choice("search", search, SEARCHES))),
+    ]
+    return Settings(*vectors)
+
+
+def by_name(argument: str, given: Any, names: Sequence[str]) -> dict[str, Any]:
+    """A mapping from some of the names, or a vector with a value for each, as a dict."""
+    if given is None:
+        return {}
+    if isinstance(given, Mapping | pd.Series):
+        for name in given.keys():  # noqa: SIM118 (a Series iterates over its values)
+            if name not in names:
+                raise InputError(f"{argument} names no parameter {name!r}. {suggest(name, names)}")
+        return {str(name): value for name, value in given.items()}
+    sized = (
+        not isinstance(given, str | set)
+        and hasattr(given, "__len__")
+        and getattr(given, "shape", None) != ()
+    )
+    if not sized or len(given) != len(names):
+        got = f"{len(given)} values" if sized else repr(given)
+        raise InputError(
+            f"{argument} must map names to values, or hold {len(names)} values in the order "
+            f"{', '.join(names)}; got {got}."
+        )
+    return dict(zip(names, given, strict=True))
+
+
+def all_by_name(argument: str, given: Any, names: Sequence[str]) -> dict[str, Any]:
+    """As ``by_name``, with no name left out."""
+    values = by_name(argument, given, names)
+    if absent := [name for name in names if name not in values]:
+        raise InputError(f"{argument} lacks {', '.join(map(repr, absent))}. Give every parameter.")
+    return {name: values[name] for name in names}
+
+
+def within(subject: str, value: Any, lower: float, upper: float) -> float:
+    """``value`` as a number in a parameter's range."""
+    number = checks.number(subject, value)
+    if not lower <= number <= upper:
+        raise InputError(f"{subject} is {number:g}, outside its range of {lower:g} to {upper:g}.")
+    return number
+
+
+def violations(problem: Problem, theta: Any) -> str:
+    """The constraints that these parameters break, as the end of a message."""
+    broken = [
+        label
+        for label, equality, value in problem.constraints(jnp.asarray(theta))
+        if not (abs(value) if equality else -value) <= 1e-12
+    ]
+    lift = any(label.startswith("persistence <=") for label in broken)
+    hint = " To lift the limit, give the model max_persistence=None." if lift else ""
+    return f"{'; '.join(broken)}.{hint}" if broken else ""
+
+
+def _range(parameter: Parameter, pair: Any) -> tuple[float, float]:
+    subject = f"bounds[{parameter.name!r}]"
+    if isinstance(pair, str) or not hasattr(pair, "__len__") or len(pair) != 2:
+        raise InputError(
+            f"{subject} must be (lower, upper), with None for no change; got {pair!r}."
+        )
+    ends, widest = [], (parameter.lower, parameter.upper)
+    for end, own in zip(pair, widest, strict=True):
+        kept = end is None or np.isinf(checks.number(subject, end, infinite=True))
+        ends.append(own if kept else within(f"An end of {subject}", end, *widest))
+    if ends[0] > ends[1]:
+        raise InputError(f"{subject} has its lower end {ends[0]:g} above its upper {ends[1]:g}.")
+    return ends[0], ends[1]
+
+
+@lru_cache(maxsize=256)
+def _checked_names(model: Model, regressors: Regressors) -> tuple[str, ...]:
+    names = tuple(parameter.name for parameter in model.parameters(regressors))
+    if unused := [name for name in regressors.mean + regressors.variance if name not in names]:
+        raise InputError(f"{model!r} has no place for the regressor {unused[0]}. Leave it out.")
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"{model!r} has two parameters named {repeated[0]!r}. Rename one.")
+    if len(names) > checks.MAX_PARAMETERS:
+        raise InputError(
+            f"{model!r} has {len(names)} parameters, and the limit is {checks.MAX_PARAMETERS}. "
+            "Use lower orders or fewer regressors."
+        )
+    return names

@@ -1,0 +1,82 @@
+"""The result of fitting many series."""
+
+from collections.abc import Hashable, Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxvol.data.errors import InputError
+from jaxvol.engine.status import Status
+from jaxvol.fitting.batch import Batch, Outcome, require_unchanged
+from jaxvol.fitting.report import Report, Reported
+from jaxvol.fitting.results import Fit
+from jaxvol.models.base import Model
+
+
+class PanelFit(Reported):
+    """One model fitted to each column of a panel, as ``fit_many`` returns it.
+
+    ``result[name]`` is the ``Fit`` of one series, and iterating gives the names.
+
+    Attributes:
+        model: The model.
+        params: The estimates, one row a series. A series with no estimate has NaN; one that
+            did not converge has the best point found, so select by ``converged``.
+        loglikelihood, converged, status, nobs, iterations: As on ``Fit``, one entry a series.
+    """
+
+    def __init__(self, batch: Batch, outcome: Outcome) -> None:
+        self._batch, self._outcome, self._names = batch, outcome, batch.panel.y.columns
+        self.model: Model = batch.problem.model
+        self.params = self._frame(
+            np.where(np.isnan(outcome.loglik)[:, None], np.nan, outcome.params)
+        )
+        self.loglikelihood = self._series(outcome.loglik, "loglikelihood")
+        self.converged = self._series(outcome.converged, "converged")
+        self.status = self._series(outcome.messages(), "status")
+        self.nobs = self._series(outcome.nobs, "nobs")
+        self.iterations = self._series(outcome.iterations, "iterations")
+
+    @cached_property
+    def std_err(self) -> pd.DataFrame:
+        """Standard errors, one row a series, computed when first read."""
+        variances = np.diagonal(self._batch.covariances(self._outcome), axis1=1, axis2=2)
+        return self._frame(np.sqrt(variances)).where(self.params.notna())
+
+    def summary(self) -> Report:
+        """The spread of the estimates over the series that converged, and why others did not."""
+        good = self.params[self.converged]
+        quantiles = {f"{q:.0%}": good.quantile(q) for q in (0.05, 0.5, 0.95)}
+        table = pd.DataFrame({"mean": good.mean(), "std. dev.": good.std(), **quantiles})
+        facts = [("Series", f"{len(self):,}"), ("Converged", f"{len(good):,}")]
+        notes = ["The table is over the series that converged."]
+        for code in np.unique(self._outcome.status[~self._outcome.converged]):
+            failed = self.status[self._outcome.status == code]
+            notes.append(f"{len(failed):,} did not, such as {failed.index[0]}: {failed.iloc[0]}")
+        return Report(repr(self.model), facts, table, notes)
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+    def __iter__(self) -> Iterator[Hashable]:
+        return iter(self._names)
+
+    def __getitem__(self, name: Hashable) -> Fit:
+        column = self._names.get_loc(name)
+        if not isinstance(column, int):
+            raise KeyError(f"{name!r} matches several series. Give one column's whole label.")
+        outcome = self._outcome.rows([column])
+        if outcome.status[0] in (Status.BAD_INPUT, Status.NOT_FINITE, Status.INFEASIBLE):
+            raise InputError(f"{name!r} has no fit: {self.status.iloc[column]}")
+        batch = replace(self._batch, panel=self._batch.panel.only(column))
+        require_unchanged(batch.pack_only(), outcome)
+        return Fit(batch, outcome)
+
+    def _frame(self, values: Any) -> pd.DataFrame:
+        return pd.DataFrame(values, self._names, list(self._batch.problem.names))
+
+    def _series(self, values: Any, name: str) -> "pd.Series[Any]":
+        return pd.Series(values, self._names, name=name, copy=True)

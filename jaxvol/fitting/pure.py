@@ -1,0 +1,167 @@
+"""``loglik`` and ``estimate``: pure functions for ``jit``, ``vmap`` and ``grad``."""
+
+from collections.abc import Mapping
+from typing import Any, Literal, overload
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxvol.data import checks
+from jaxvol.data.errors import InputError
+from jaxvol.data.panel import coefficient_names, read_panel
+from jaxvol.data.tables import Table, as_table
+from jaxvol.engine import implicit
+from jaxvol.engine.problem import Problem
+from jaxvol.engine.scan import log_likelihood
+from jaxvol.fitting import options
+from jaxvol.fitting.verbs import METHODS
+from jaxvol.models.base import Model, Regressors, Row, Series
+
+
+def loglik(
+    model: Model,
+    params: Any,
+    y: Any,
+    weights: Any = None,
+    *,
+    mean_x: Any = None,
+    variance_x: Any = None,
+    dt: Any = None,
+) -> Array:
+    """The log-likelihood of one series, in the caller's precision.
+
+    It can be traced in every argument but the model, so only names and shapes are checked. Data
+    with a gap, and parameters that make a variance negative, give NaN.
+
+    Args:
+        model: Such as ``GARCH(dist="t")``.
+        params: Every parameter by name, or a vector in the order of ``model.parameter_names``.
+        y, weights, mean_x, variance_x, dt: As in ``fit``.
+    """
+    problem, rows = _read(model, y, weights, mean_x, variance_x, dt, None)
+    given = options.all_by_name("params", params, problem.names)
+    for name, value in given.items():
+        if np.ndim(value) != 0:
+            raise InputError(f"params[{name!r}] must be a number. Use jax.vmap for many.")
+    total: Array = _loglik(problem, jnp.array(list(given.values()), float), rows)
+    return total
+
+
+@overload
+def estimate(
+    model: Model, y: Any, weights: Any = ..., *, return_status: Literal[False] = ..., **more: Any
+) -> Array: ...
+@overload
+def estimate(
+    model: Model, y: Any, weights: Any = ..., *, return_status: Literal[True], **more: Any
+) -> tuple[Array, Array]: ...
+def estimate(  # type: ignore[misc]
+    model: Model,
+    y: Any,
+    weights: Any = None,
+    *,
+    return_status: bool = False,
+    method: str | None = None,
+    mean_x: Any = None,
+    variance_x: Any = None,
+    dt: Any = None,
+    start: Any = None,
+    fixed: Any = None,
+    bounds: Any = None,
+    constraints: Any = None,
+    search: str = "auto",
+    tolerance: float | None = None,
+    max_iterations: int = options.MAX_ITERATIONS,
+) -> Array | tuple[Array, Array]:
+    """The estimates of ``fit`` as a vector, in the caller's precision; NaN unless certified.
+
+    Derivatives with respect to the data and the weights come from the first-order conditions,
+    with whatever binds held binding. Under ``vmap`` the series are solved as one batch.
+
+    Args:
+        model: Such as ``GARCH(dist="t")``.
+        y, weights, mean_x, variance_x, dt: As in ``fit``, with no gaps. These can be traced.
+        return_status: Also return the ``Status``, as an integer.
+        tolerance: As in ``fit``. In float32 the default is 0.01.
+
+    The other arguments are those of ``fit``, and cannot be traced.
+    """
+    if method is not None:
+        checks.choice("method", method, METHODS)
+    problem, rows = _read(model, y, weights, mean_x, variance_x, dt, constraints)
+    settings = options.read_settings(
+        problem,
+        start=start,
+        fixed=fixed,
+        bounds=bounds,
+        search=search,
+        tolerance=tolerance,
+        max_iterations=max_iterations,
+    )
+    checks.enough("y", len(rows.y), model.skip, int(np.sum(settings.lower < settings.upper)))
+    params, status = _estimate(problem, settings, rows)
+    return (params, status) if checks.flag("return_status", return_status) else params
+
+
+def _loglik_of_vector(problem: Problem, theta: Array, rows: Row) -> Array:
+    series = Series(rows, jnp.int32(len(rows.y)))
+    summary = problem.model.summarize(series)
+    return log_likelihood(problem.model, problem.named(theta), series, summary)
+
+
+_loglik = jax.jit(_loglik_of_vector, static_argnums=0)
+_estimate = jax.jit(implicit.estimate, static_argnums=0)
+
+
+def _read(
+    model: Model, y: Any, weights: Any, mean_x: Any, variance_x: Any, dt: Any, constraints: Any
+) -> tuple[Problem, Row]:
+    """Pass the arguments through the usual door, by way of their row numbers if they are JAX's."""
+    options.require_model(model)
+    given = {"y": y, "weights": weights, "mean_x": mean_x, "variance_x": variance_x, "dt": dt}
+    table = as_table("y", _stand_in(y)).require_readable()
+    if len(table.columns) != 1:
+        raise InputError(f"y has shape {table.values.shape}. Pass one series, and use jax.vmap.")
+    if len(table.index) <= model.skip:
+        raise InputError(
+            f"y has {len(table.index)} observations; at least {model.skip + 1} are needed."
+        )
+    panel = read_panel(table, **{k: _stand_in(v) for k, v in given.items() if k != "y"})
+
+    def columns(table: Table | None) -> list[Array]:
+        if table is None:
+            return []
+        source = given[table.name]
+        parts = list(source.values()) if isinstance(source, Mapping) else [source]
+        found = []
+        for j, values in enumerate(table.values.T):
+            part = parts[j if len(parts) > 1 else 0]
+            if not isinstance(part, jax.Array):
+                found.append(jnp.asarray(values, float))
+            elif part.ndim == 0:
+                found.append(jnp.full(len(values), part, float))
+            else:
+                column = part if part.ndim == 1 else part[:, j]
+                found.append(column[values.astype(int)].astype(float))
+        return found
+
+    regressors = Regressors(coefficient_names(panel.mean_x), coefficient_names(panel.variance_x))
+    rows = Row(
+        columns(table)[0],
+        next(iter(columns(panel.weights)), None),
+        dict(zip(regressors.mean, columns(panel.mean_x), strict=True)),
+        dict(zip(regressors.variance, columns(panel.variance_x), strict=True)),
+        next(iter(columns(panel.dt)), None),
+    )
+    return options.read_problem(model, regressors, dt is not None, constraints), rows
+
+
+def _stand_in(data: Any) -> Any:
+    """A JAX array's row numbers in its shape, since its values may not be known yet."""
+    if isinstance(data, Mapping):
+        return {name: _stand_in(column) for name, column in data.items()}
+    if not isinstance(data, jax.Array):
+        return data
+    return np.indices(data.shape)[0] if data.ndim else 1.0

@@ -1,0 +1,270 @@
+"""The result of fitting one series."""
+
+import math
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri
+
+from jaxvol.analysis import plots
+from jaxvol.analysis.covariance import KINDS
+from jaxvol.data import checks
+from jaxvol.data.errors import InputError
+from jaxvol.engine import inspection, schedule
+from jaxvol.engine.status import Status
+from jaxvol.fitting.batch import Batch, Outcome
+from jaxvol.fitting.report import Report, Reported, figure
+from jaxvol.fitting.simulation import simulated_variance
+from jaxvol.models.base import Model, Output, Summary, with_constants
+from jaxvol.models.variance import MANY_ZEROS
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    Floats = pd.Series[float]
+
+
+class Fit(Reported):
+    """A model fitted to one series, as ``fit`` returns it.
+
+    Standard errors and series are computed when first read.
+
+    Attributes:
+        model: The model.
+        params: The estimates, in the units of the data.
+        loglikelihood: Its value at ``params``, with all constants and any weights.
+        converged: Whether the first-order conditions are certified at ``params``.
+        status: The same in words, with the reason if they are not.
+        optimality: The distance from those conditions, in standard errors.
+        iterations: Passes over the data, from all starting points.
+        nobs: Observations in the likelihood.
+        covariance: The kind of standard errors.
+    """
+
+    def __init__(self, batch: Batch, outcome: Outcome) -> None:
+        self._batch, self._outcome = batch, outcome
+        self.model: Model = batch.problem.model
+        self.params = self._by_parameter(outcome.params[0], "params")
+        self.loglikelihood = float(outcome.loglik[0])
+        self.converged = bool(outcome.converged[0])
+        self.status = outcome.messages()[0]
+        self.optimality = float(outcome.optimality[0])
+        self.iterations = int(outcome.iterations[0])
+        self.nobs = int(outcome.nobs[0])
+        self.covariance = batch.covariance
+
+    @property
+    def num_params(self) -> int:
+        """The number of parameters, less those fixed and the equalities among the rest."""
+        equalities = sum(equality for _, equality in self._constraint_kinds)
+        return max(int((~self._batch.fixed).sum()) - equalities, 0)
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion, 2k − 2 ln L."""
+        return 2 * self.num_params - 2 * self.loglikelihood
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's information criterion, k ln n − 2 ln L."""
+        return self.num_params * math.log(self.nobs) - 2 * self.loglikelihood
+
+    @cached_property
+    def param_cov(self) -> pd.DataFrame:
+        """The covariance of the estimates, with the active constraints held as they are."""
+        names = self.params.index
+        if self._batch.fixed.all():
+            return pd.DataFrame(np.nan, names, names)
+        return pd.DataFrame(self._batch.covariances(self._outcome)[0], names, names)
+
+    @property
+    def std_err(self) -> "Floats":
+        """Standard errors; NaN for a parameter that is fixed, on a bound or unidentified."""
+        return self._by_parameter(np.sqrt(np.diag(self.param_cov)), "std_err")
+
+    @property
+    def tvalues(self) -> "Floats":
+        """Each estimate over its standard error."""
+        return (self.params / self.std_err).rename("tvalues")
+
+    @property
+    def pvalues(self) -> "Floats":
+        """Two-sided p-values of ``tvalues``, from the normal law."""
+        return self._by_parameter(2 * ndtr(-self.tvalues.abs().to_numpy()), "pvalues")
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Normal intervals of coverage ``1 - alpha``, in columns ``lower`` and ``upper``."""
+        if checks.number("alpha", alpha, positive=True) >= 1:
+            raise InputError(f"alpha must be below 1, such as 0.05 for 95%; got {alpha}.")
+        reach = float(ndtri(1 - alpha / 2)) * self.std_err
+        return pd.DataFrame({"lower": self.params - reach, "upper": self.params + reach})
+
+    @property
+    def resid(self) -> "Floats":
+        """The data less their conditional mean, on the input's index."""
+        return self._on_index(self._filtered[0].resid, "resid")
+
+    @property
+    def conditional_volatility(self) -> "Floats":
+        """The conditional standard deviation, on the input's index."""
+        variance = np.asarray(self._filtered[0].variance)
+        return self._on_index(variance, "conditional_volatility") ** 0.5
+
+    @property
+    def std_resid(self) -> "Floats":
+        """The residuals over the conditional volatility."""
+        return (self.resid / self.conditional_volatility).rename("std_resid")
+
+    @property
+    def active_constraints(self) -> list[str]:
+        """The bounds and constraints that hold with equality, apart from fixed parameters."""
+        settings, outcome, active = self._batch.settings, self._outcome, []
+        for i in np.flatnonzero((outcome.bounds[0] != 0) & ~self._batch.fixed).tolist():
+            sign, ends = (
+                (">=", settings.lower) if outcome.bounds[0, i] < 0 else ("<=", settings.upper)
+            )
+            active.append(f"{self.params.index[i]} {sign} {ends[i]:g}")
+        kinds = zip(self._constraint_kinds, outcome.binding[0], strict=True)
+        return active + [label for (label, _), binds in kinds if binds]
+
+    @cached_property
+    def persistence(self) -> float:
+        """The share of a shock to the variance equation that is left one period later."""
+        with schedule.precision():
+            value = float(self.model.persistence(self._with_constants()))
+        # The solver stops a rounding error short of a limit that binds.
+        return round(value, 12) if abs(value - round(value, 12)) < 1e-14 else value
+
+    @property
+    def half_life(self) -> float:
+        """The periods in which ``persistence`` halves a shock; infinite from 1 upwards."""
+        if self.persistence >= 1:
+            return math.inf
+        return math.log(0.5) / math.log(abs(self.persistence)) if self.persistence else 0.0
+
+    @cached_property
+    def unconditional_variance(self) -> float:
+        """The long-run variance of the shocks, with any regressors at their sample means.
+
+        It is infinite where none exists. Where no formula gives it, as in APARCH with a delta
+        other than 2, it is the mean of a seeded simulation.
+        """
+        exact = self._exact_variance
+        if exact is not None:
+            return exact
+        means = {name: float(x) for name, x in self._filtered[1].regressor_means.items()}
+        return simulated_variance(self._batch.problem, self._outcome.params[0], means)
+
+    def summary(self) -> Report:
+        """The estimates and their standard errors, with anything that qualifies them."""
+        interval = self.conf_int()
+        table = pd.DataFrame(
+            {
+                "estimate": self.params,
+                "std. error": self.std_err,
+                "t": self.tvalues.map(lambda t: "-" if math.isnan(t) else f"{t:.2f}"),
+                "P>|t|": self.pvalues.map(lambda p: "-" if math.isnan(p) else f"{p:.4f}"),
+                "2.5%": interval["lower"],
+                "97.5%": interval["upper"],
+            }
+        )
+        facts = [
+            ("Observations", f"{self.nobs:,}"),
+            ("Log-likelihood", f"{self.loglikelihood:.4f}"),
+            ("AIC", f"{self.aic:.4f}"),
+            ("BIC", f"{self.bic:.4f}"),
+            ("Converged", "yes" if self.converged else "NO"),
+            ("Persistence", figure(self.persistence)),
+            ("Half-life", figure(self.half_life)),
+        ]
+        if self._exact_variance is not None:
+            facts.append(("Long-run variance", figure(self._exact_variance)))
+        return Report(self._title, facts, table, self._notes())
+
+    def plot(self, *, annualize: float | None = None) -> "Figure":
+        """Draw the residuals and the conditional volatility, and return the figure.
+
+        Args:
+            annualize: Periods a year, such as 252, by whose root to scale the volatility.
+        """
+        if annualize is not None:
+            annualize = checks.number("annualize", annualize, positive=True)
+        return plots.volatility(self.resid, self.conditional_volatility, self._title, annualize)
+
+    def _notes(self) -> list[str]:
+        notes = [f"Standard errors: {KINDS[self.covariance]}."]
+        names, fixed = self.params.index, self._batch.fixed
+        if self._outcome.status[0] != Status.CONVERGED:
+            notes.append(f"Status: {self.status}.")
+        if not self.converged:
+            notes.append("These are not maximum-likelihood estimates. Do not rely on the table.")
+        if self._outcome.status[0] == Status.AT_KINK:
+            notes.append(
+                "A residual is zero at the maximum, where the Hessian can misstate the errors of "
+                'the mean. Compare them with covariance="opg".'
+            )
+        if fixed.any():
+            notes.append(f"Fixed: {', '.join(names[fixed])}.")
+        if active := self.active_constraints:
+            notes.append(
+                f"Active constraints: {'; '.join(active)}. The standard errors take these as "
+                "known, so a parameter on a bound has none. At a binding inequality the estimates "
+                "are not normal, and the usual tests and intervals do not hold."
+            )
+        if (silent := self._batch.unidentified(self._outcome.params)[0]).any():
+            notes.append(
+                f"Unidentified: {', '.join(names[silent])}. With no effect of the shocks, the data "
+                "show no volatility clustering from which to estimate it."
+            )
+        if not fixed.all() and self.std_err.isna().all():
+            notes.append("No standard errors: the likelihood is flat or not concave here.")
+        if (zeros := float(self._filtered[1].zeros)) >= MANY_ZEROS:
+            notes.append(f"{zeros:.0%} of the observations are exactly zero.")
+        return notes
+
+    @property
+    def _title(self) -> str:
+        y = self._batch.panel.y
+        return f"{self.model!r} fitted to {y.columns[0]}" if y.named else repr(self.model)
+
+    @cached_property
+    def _constraint_kinds(self) -> list[tuple[str, bool]]:
+        with schedule.precision():
+            return self._batch.problem.constraint_kinds()
+
+    @cached_property
+    def _filtered(self) -> tuple[Output, Summary]:
+        plan = self._batch.plan()
+        series = jax.tree.map(lambda x: x[0], self._batch.pack(range(1), 1, plan.capacity)[0])
+        with schedule.precision():
+            run = schedule.compiled(inspection.filtered, 1, plan.cpu)
+            found: tuple[Output, Summary] = jax.device_get(
+                run(self._batch.problem, series, self._outcome.params[0])
+            )
+        return found
+
+    @cached_property
+    def _exact_variance(self) -> float | None:
+        if self.persistence >= 1:
+            return math.inf
+        means = self._filtered[1].regressor_means
+        with schedule.precision():
+            variance = self.model.unconditional_variance(self._with_constants(), means)
+            return None if variance is None else float(variance)
+
+    def _with_constants(self) -> dict[str, jax.Array]:
+        theta = map(jnp.asarray, self._outcome.params[0])
+        return with_constants(self.model, self._batch.problem.named(theta))
+
+    def _by_parameter(self, values: Any, name: str) -> "Floats":
+        return pd.Series(values, list(self._batch.problem.names), float, name, copy=True)
+
+    def _on_index(self, values: Any, name: str) -> "Floats":
+        panel = self._batch.panel
+        rows, full = panel.positions(0)[self.model.skip :], np.full(len(panel.y.index), np.nan)
+        full[rows] = values[: len(rows)]
+        return pd.Series(full, panel.y.index, name=name)

@@ -1,0 +1,157 @@
+"""``simulate``."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxvol.data import checks
+from jaxvol.data.errors import InputError
+from jaxvol.data.panel import Floats, check_finite, check_gaps, coefficient_names, read_panel
+from jaxvol.data.tables import Table, as_table
+from jaxvol.engine import schedule, simulation
+from jaxvol.engine.problem import Problem
+from jaxvol.fitting import options
+from jaxvol.fitting.report import Report, Reported
+from jaxvol.models.base import Model, Regressors, Row
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Simulation(Reported):
+    """Simulated paths, each array of shape ``(nobs,)`` or ``(nobs, reps)``.
+
+    Attributes:
+        model: The model that made them.
+        returns: The observations.
+        variance: The conditional variance of each.
+    """
+
+    model: Model
+    returns: Floats
+    variance: Floats
+
+    def summary(self) -> Report:
+        """The size of the simulation, and the range of its values."""
+        arrays = {"returns": self.returns, "variance": self.variance}
+        table = pd.DataFrame(
+            [[x.mean(), x.std(), x.min(), x.max()] for x in arrays.values()],
+            list(arrays),
+            ["mean", "std. dev.", "min", "max"],
+        )
+        nobs = len(self.returns)
+        facts = [("Observations", f"{nobs:,}"), ("Paths", f"{self.returns.size // nobs:,}")]
+        return Report(f"Simulation of {self.model!r}", facts, table)
+
+
+def simulate(
+    model: Model,
+    params: Any,
+    nobs: int,
+    *,
+    seed: int,
+    reps: int | None = None,
+    burn: int | None = None,
+    mean_x: Any = None,
+    variance_x: Any = None,
+    dt: Any = None,
+) -> Simulation:
+    """Simulate a model at given parameters.
+
+    Args:
+        model: Such as ``GARCH(dist="t")``. If its ``presample`` is a number, that is the first
+            variance. Otherwise the paths start at the long-run level.
+        params: Every parameter by name, or a vector in order.
+        nobs: The length of each path.
+        seed: Path r depends on this and on r, and not on ``reps``.
+        reps: The number of paths, one a column. None gives a single vector.
+        burn: Steps to discard first: by default 500, or none if ``presample`` is a number.
+        mean_x, variance_x: Regressors with ``nobs`` rows, shared by all paths.
+        dt: Time gaps, for a model that uses them.
+
+    Raises:
+        InputError: If the parameters are outside the model's space, or a variance turns
+            negative or overflows.
+    """
+    options.require_model(model)
+    nobs, seed = checks.integer("nobs", nobs, 1), checks.integer("seed", seed, 0, 2**63 - 1)
+    count = 1 if reps is None else checks.integer("reps", reps, 1, 2**31 - 1)
+    burn = model.default_burn if burn is None else checks.integer("burn", burn, 0)
+    size = 16 * nobs * count + 64 * (nobs + burn)
+    checks.fits_in_memory("This simulation", size, "Lower nobs, burn or reps.")
+    rows = _read_rows(nobs, mean_x=mean_x, variance_x=variance_x, dt=dt)
+    regressors = Regressors(tuple(rows.mean_x), tuple(rows.variance_x))
+    with schedule.precision():
+        problem = options.read_problem(model, regressors, dt is not None)
+        given = options.all_by_name("params", params, problem.names)
+        theta = [
+            options.within(f"params[{p.name!r}]", given[p.name], p.lower, p.upper)
+            for p in problem.parameters
+        ]
+        if broken := options.violations(problem, theta):
+            raise InputError(f"params break the model's constraints: {broken}")
+    returns, variance = np.empty((nobs, count)), np.empty((nobs, count))
+    for columns, y, h in _blocks(problem, theta, rows, burn, seed, count):
+        _require_positive(h)
+        returns[:, columns], variance[:, columns] = y, h
+    if reps is None:
+        return Simulation(model, returns[:, 0], variance[:, 0])
+    return Simulation(model, returns, variance)
+
+
+def simulated_variance(problem: Problem, theta: Any, regressors: Mapping[str, float]) -> float:
+    """The mean conditional variance of two million seeded steps, at constant regressors."""
+    nobs = 8000
+    mean_x, variance_x = ({n: np.full(nobs, regressors[n]) for n in x} for x in problem.regressors)
+    rows = Row._make([np.zeros(nobs), None, mean_x, variance_x, None])
+    blocks = _blocks(problem, theta, rows, nobs, 0, 256)
+    return float(np.mean([variance.mean() for _, _, variance in blocks]))
+
+
+def _blocks(
+    problem: Problem, theta: Any, rows: Row, burn: int, seed: int, count: int
+) -> Iterator[tuple[slice, Floats, Floats]]:
+    width, cpu = simulation.width(burn + len(rows.y)), jax.default_backend() == "cpu"
+    paths = schedule.compiled(simulation.paths, 3, cpu)
+    params = problem.named(np.asarray(theta, float))
+
+    def work(first: int) -> tuple[slice, Floats, Floats]:
+        numbers = np.arange(first, first + width, dtype=np.uint32)
+        found = paths(problem.model, burn, cpu, params, rows, np.int64(seed), numbers)
+        y, variance = (np.asarray(x)[:, : count - first] for x in found)
+        return slice(first, first + width), y, variance
+
+    return schedule.run_chunks(work, range(0, count, width), schedule.cores() if cpu else 1)
+
+
+def _read_rows(nobs: int, **given: Any) -> Row:
+    # Dated regressors are aligned with one another, on the rows of the first.
+    first = next((as_table(k, v) for k, v in given.items() if v is not None and k != "dt"), None)
+    if first is None or len(first.index) != nobs:
+        first = as_table("the simulation", np.zeros(nobs))
+    panel = read_panel(first, **given)
+    for table in (panel.mean_x, panel.variance_x, panel.dt):
+        if table:
+            check_finite(table)
+    if panel.dt:
+        check_gaps(panel.dt, np.arange(nobs))
+
+    def columns(table: Table | None) -> dict[str, Any]:
+        return {
+            name: table.values[:, j] for j, name in enumerate(coefficient_names(table)) if table
+        }
+
+    gaps = panel.dt.values[:, 0] if panel.dt else None
+    return Row._make([np.zeros(nobs), None, columns(panel.mean_x), columns(panel.variance_x), gaps])
+
+
+def _require_positive(variance: Floats) -> None:
+    if not 0 < variance.min() <= variance.max() < np.inf:
+        step, path = np.argwhere(~((variance > 0) & (variance < np.inf)))[0]
+        raise InputError(
+            f"params give a variance of {variance[step, path]:g} at step {step}. Check that the "
+            "model is not explosive and that regressors keep the variance positive. With no "
+            "intercept, give the model a first variance as presample."
+        )

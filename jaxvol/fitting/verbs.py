@@ -1,0 +1,213 @@
+"""``fit`` and ``fit_many``."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxvol.analysis.covariance import KINDS
+from jaxvol.data import checks
+from jaxvol.data.errors import ConvergenceWarning, DataWarning, InputError, warn
+from jaxvol.data.panel import Panel, coefficient_names, read_panel
+from jaxvol.data.tables import as_table
+from jaxvol.engine import schedule
+from jaxvol.engine.status import Status
+from jaxvol.fitting import options
+from jaxvol.fitting.batch import Batch, Outcome
+from jaxvol.fitting.panel_results import PanelFit
+from jaxvol.fitting.progress import progress_bar
+from jaxvol.fitting.results import Fit
+from jaxvol.models.base import Model, Regressors
+
+METHODS = ("likelihood",)
+
+
+def fit(
+    model: Model,
+    y: Any,
+    *,
+    method: str | None = None,
+    weights: Any = None,
+    mean_x: Any = None,
+    variance_x: Any = None,
+    dt: Any = None,
+    missing: str = "raise",
+    start: Any = None,
+    fixed: Any = None,
+    bounds: Any = None,
+    constraints: Any = None,
+    covariance: str = "robust",
+    solver: Any = None,
+    search: str = "auto",
+    tolerance: float | None = None,
+    max_iterations: int = options.MAX_ITERATIONS,
+) -> Fit:
+    """Fit a model to one series of returns.
+
+    Args:
+        model: Such as ``GARCH(dist="t")``.
+        y: The returns, in any units: a list, an array, or a pandas or polars series.
+        method: ``"likelihood"``, which is also the default.
+        weights: A factor for each observation's term in the likelihood, or one for all. The
+            recursion sees an observation whatever its weight.
+        mean_x, variance_x: Regressors. Row t enters the equation of observation t.
+        dt: Time gaps, for a model that uses them.
+        missing: ``"drop"`` skips rows with a gap. Leading and trailing gaps are always trimmed.
+        start: Starting values by name, for some or all parameters.
+        fixed: Values to hold, by name. With every name, the model is only evaluated.
+        bounds: ``(lower, upper)`` by name, within the parameter's own range. None keeps an end.
+        constraints: ``"finite_kurtosis"``, a function of the named parameters that must not be
+            negative, or an ``Equality``; or a list of these, or a dict that labels them.
+        covariance: ``"robust"``, ``"hessian"`` or ``"opg"``.
+        solver: An optax optimiser to choose the steps.
+        search: ``"auto"`` runs from further starts where the first maximum is in doubt,
+            ``"full"`` always, and ``"none"`` never.
+        tolerance: How near the first-order conditions must be, in standard errors: 1e-6.
+        max_iterations: The most passes over the data from each start.
+
+    Raises:
+        InputError: If an argument cannot be used, or no parameters satisfy the constraints.
+
+    Warns:
+        ConvergenceWarning: If the result is not a certified maximum.
+        DataWarning: If ``y`` looks like prices.
+    """
+    options.require_model(model)
+    table = as_table("y", y).require_readable()
+    if len(table.columns) != 1:
+        raise InputError(
+            f"y has shape {table.values.shape}, and fit takes one series. Choose a column, or use "
+            "fit_many, with time down the rows."
+        )
+    data = read_panel(
+        table, weights=weights, mean_x=mean_x, variance_x=variance_x, dt=dt, missing=missing
+    )
+    batch = _prepare(
+        model,
+        data.only(0),
+        (method, covariance, constraints, solver),
+        start=start,
+        fixed=fixed,
+        bounds=bounds,
+        search=search,
+        tolerance=tolerance,
+        max_iterations=max_iterations,
+    )
+    batch.pack_only()  # Refuses bad data before anything is compiled.
+    outcome = batch.solve()
+    _warn_of_prices(batch, outcome)
+    _require_feasible(batch, outcome)
+    if outcome.status[0] == Status.NOT_FINITE:
+        raise InputError(
+            f"The likelihood of {model!r} is not finite at any starting point. Check that start, "
+            "fixed and bounds allow a positive, finite variance at every observation, and that the "
+            "mean equation does not explain y exactly."
+        )
+    result = Fit(batch, outcome)
+    if not result.converged:
+        warn(f"The fit did not converge ({result.status}).", ConvergenceWarning)
+    return result
+
+
+def fit_many(
+    model: Model,
+    panel: Any,
+    *,
+    method: str | None = None,
+    weights: Any = None,
+    mean_x: Any = None,
+    variance_x: Any = None,
+    dt: Any = None,
+    missing: str = "raise",
+    start: Any = None,
+    fixed: Any = None,
+    bounds: Any = None,
+    constraints: Any = None,
+    covariance: str = "robust",
+    solver: Any = None,
+    search: str = "auto",
+    tolerance: float | None = None,
+    max_iterations: int = options.MAX_ITERATIONS,
+    progress: bool | None = None,
+) -> PanelFit:
+    """Fit a model to each of many series, with the result that ``fit`` gives each alone.
+
+    A series that cannot be used gets a status that says why, and harms no other.
+
+    Args:
+        model: Such as ``GARCH(dist="t")``.
+        panel: Time down the rows and one series a column, or a dict of series. They may start
+            and end on different rows, with NaN outside.
+        weights: As in ``fit``, or with one column for each series.
+        progress: Whether to show a progress bar. By default it appears on long work in a terminal
+            or a notebook.
+
+    The other arguments are those of ``fit``, and apply to every series.
+
+    Warns:
+        ConvergenceWarning: Once, if any series is not a certified maximum.
+    """
+    options.require_model(model)
+    table = as_table("panel", panel)
+    if not len(table.columns):
+        raise InputError("panel has no columns. Give one series a column.")
+    data = read_panel(
+        table, weights=weights, mean_x=mean_x, variance_x=variance_x, dt=dt, missing=missing
+    )
+    batch = _prepare(
+        model,
+        data,
+        (method, covariance, constraints, solver),
+        start=start,
+        fixed=fixed,
+        bounds=bounds,
+        search=search,
+        tolerance=tolerance,
+        max_iterations=max_iterations,
+    )
+    with progress_bar("Fitting", len(table.columns), progress) as advance:
+        outcome = batch.solve(advance)
+    _warn_of_prices(batch, outcome)
+    _require_feasible(batch, outcome)
+    result = PanelFit(batch, outcome)
+    if len(failed := result.status[~outcome.converged]):
+        rows, columns = table.values.shape
+        hint = " Does time run down the rows?" if len(failed) == columns > rows else ""
+        warn(
+            f"{len(failed):,} of {columns:,} series did not converge; see status. The first is "
+            f"{failed.index[0]} ({failed.iloc[0]}).{hint}",
+            ConvergenceWarning,
+        )
+    return result
+
+
+def _prepare(model: Model, panel: Panel, choices: tuple[Any, ...], **settings: Any) -> Batch:
+    method, covariance, constraints, solver = choices
+    if method is not None:
+        checks.choice("method", method, METHODS)
+    regressors = Regressors(coefficient_names(panel.mean_x), coefficient_names(panel.variance_x))
+    with schedule.precision():
+        problem = options.read_problem(model, regressors, panel.dt is not None, constraints, solver)
+        read = options.read_settings(problem, **settings)
+    return Batch(problem, read, panel, checks.choice("covariance", covariance, KINDS))
+
+
+def _warn_of_prices(batch: Batch, outcome: Outcome) -> None:
+    if len(suspects := np.flatnonzero(outcome.like_prices)):
+        others = f" (as do {len(suspects) - 1:,} more)" if len(suspects) > 1 else ""
+        warn(
+            f"{batch.panel.y.subject(int(suspects[0]))} looks like prices{others}: it is positive "
+            "and wanders slowly. Convert prices with jaxvol.to_returns.",
+            DataWarning,
+        )
+
+
+def _require_feasible(batch: Batch, outcome: Outcome) -> None:
+    """Constraints that no series can meet are a fault of the arguments, not of the data."""
+    tried = np.flatnonzero(outcome.status != Status.BAD_INPUT)
+    if len(tried) and (outcome.status[tried] == Status.INFEASIBLE).all():
+        with schedule.precision():
+            broken = options.violations(batch.problem, outcome.params[tried[0]])
+        raise InputError(
+            f"No parameters were found that satisfy fixed, bounds and constraints together. "
+            f"The nearest break: {broken}"
+        )
