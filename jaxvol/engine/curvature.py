@@ -8,6 +8,7 @@ where L L' is the information at the current point and C is a correction learnt 
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxvol.engine import lanes
@@ -44,7 +45,7 @@ def metric(information: Array, free: Array, on_bound: Array, normals: Array) -> 
     for normal in normals:
         reach = lanes.dot(normal, normal / own)
         information += lanes.outer(normal, normal / jnp.where(reach > 0, reach, 1.0))
-    ridge = max(1e-10, 16 * float(jnp.finfo(information.dtype).eps))
+    ridge = max(1e-10, 16 * float(np.finfo(information.dtype).eps))
     return Metric(*lanes.cholesky(information + identity * (ridge * information + 1e-8)))
 
 

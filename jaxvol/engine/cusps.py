@@ -40,7 +40,7 @@ def review(objective: Objective, run: Descent) -> Descent:
     def rises() -> Array:
         sides = jnp.stack([here - _SIDE_STEP * scale, here + _SIDE_STEP * scale])
         losses = jax.lax.map(lambda side: objective.loss(point.x, side), sides)
-        return (losses > point.loss + solver.noise(point.loss, objective.series.length)).all(axis=0)
+        return jnp.all(losses > point.loss + solver.noise(point.loss, objective.series.length), 0)
 
     cusp = jax.lax.cond(looks.any(), nearest, lambda: here * jnp.nan)
     pins = looks & (jnp.abs(cusp - here) < _NEAR * scale) & (low < cusp) & (cusp < high)

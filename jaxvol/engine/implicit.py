@@ -76,9 +76,7 @@ def _solve_jvp(
     # At a kink, some residuals are zero and stay so.
     corners = len(model.kinks(problem.regressors))
     closeness, nearest = jax.lax.top_k(-jnp.abs(outputs(theta, rows)[1]), corners)
-    at_kink = (solution.status == Status.AT_KINK) & (
-        -closeness < jnp.finfo(theta.dtype).eps ** 0.35
-    )
+    at_kink = (solution.status == Status.AT_KINK) & (-closeness < np.finfo(theta.dtype).eps ** 0.35)
     holds = jnp.concatenate([solution.bounds != 0, solution.binding, at_kink])
 
     def limits(theta: Array, rows: Row) -> Array:

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 Tree = TypeVar("Tree")
@@ -86,7 +87,7 @@ def cholesky(matrix: Array) -> tuple[Array, Array]:
     """The lower factor L of a positive definite matrix, and the inverse of L."""
     size = len(matrix)
     places = jnp.arange(size)[:, None]
-    floor = jnp.finfo(matrix.dtype).eps * diagonal(matrix)
+    floor = np.finfo(matrix.dtype).eps * diagonal(matrix)
 
     def eliminate(j: Array, rows: Array) -> Array:
         # Row operations that turn [A | I] into [L' | inverse of L].

@@ -10,9 +10,9 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-from jaxlib.version import __version__ as jaxlib_version
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, jaxprs_in_params
+from jaxlib.version import __version__ as jaxlib_version
 
 Result = TypeVar("Result")
 

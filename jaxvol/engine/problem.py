@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxvol.models.base import Model, Parameter, Params, Regressors, Summary, with_constants
@@ -164,7 +165,7 @@ class Coordinates:
         side *= jnp.array([-1 if p.reciprocal else 1 for p in self.parameters])
         theta = self.to_params(x)
         end = jnp.where(side < 0, self.settings.lower, self.settings.upper)
-        rounded = jnp.abs(theta - end) <= 16 * jnp.finfo(x.dtype).eps * jnp.abs(theta)
+        rounded = jnp.abs(theta - end) <= 16 * np.finfo(x.dtype).eps * jnp.abs(theta)
         return jnp.where((side != 0) & rounded, end, theta), side
 
     def _flip(self, index: int, value: Array) -> Array:

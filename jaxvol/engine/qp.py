@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxvol.engine import lanes
@@ -46,7 +47,7 @@ def solve(root: Array, gradient: Array, rows: Array, lower: Array, upper: Array)
     ``root`` is a matrix R with R'R the inverse of B. Equal limits make an equality. A limit that
     cannot be met is left violated.
     """
-    n, eps = len(gradient), jnp.finfo(gradient.dtype).eps
+    n, eps = len(gradient), float(np.finfo(gradient.dtype).eps)
     normals = jnp.concatenate([root, lanes.multiply(root, lanes.transpose(rows))], axis=1)
     tableau = lanes.multiply(lanes.transpose(normals), normals)
     values = -lanes.dot(normals, lanes.apply(root, gradient)[:, None])

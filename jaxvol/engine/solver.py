@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxvol.engine import curvature, kinks, lanes, steps
@@ -90,7 +91,7 @@ def begin(x: Array, constraints: int, kinked_parameters: int) -> Descent:
 
 def noise(loss: Array, count: Array) -> Array:
     """How much rounding error a sum of ``count`` log densities can carry."""
-    return min(1e-6, 2048 * float(jnp.finfo(loss.dtype).eps)) * (jnp.abs(loss) + count)
+    return min(1e-6, 2048 * float(np.finfo(loss.dtype).eps)) * (jnp.abs(loss) + count)
 
 
 def advance(

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxvol.engine import lanes, qp
@@ -53,7 +54,7 @@ class Region(NamedTuple):
 
     def move(self, x: Array, step: Array) -> Array:
         """``x + step``, exactly on any bound that it reaches within rounding error."""
-        near = 8 * jnp.finfo(x.dtype).eps * (jnp.abs(x) + jnp.abs(step))
+        near = 8 * np.finfo(x.dtype).eps * (jnp.abs(x) + jnp.abs(step))
         x = x + step
         x = jnp.where(x <= self.lower + near, self.lower, x)
         return jnp.where(x >= self.upper - near, self.upper, x)
@@ -61,7 +62,7 @@ class Region(NamedTuple):
     def limits(self, at: Linearization) -> tuple[Array, Array, Array]:
         """Rows of unit size, and the range in which their product with a step must lie."""
         # Aiming a hair inside keeps rounding from leaving an inequality violated.
-        lower = jnp.where(self.equality, 0.0, 4 * jnp.finfo(at.values.dtype).eps) - at.slack
+        lower = jnp.where(self.equality, 0.0, 4 * np.finfo(at.values.dtype).eps) - at.slack
         return at.jacobian / at.norms[:, None], lower, jnp.where(self.equality, lower, jnp.inf)
 
 
@@ -179,4 +180,4 @@ def stationarity(model: Quadratic, region: Region, proposal: Proposal) -> tuple[
 
 
 def _allowance(like: Array) -> float:
-    return min(1e-5, 2048 * float(jnp.finfo(like.dtype).eps))
+    return min(1e-5, 2048 * float(np.finfo(like.dtype).eps))

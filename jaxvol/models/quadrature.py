@@ -15,7 +15,7 @@ def real_line(cut: Scalar) -> tuple[Array, Array]:
     The tails reach as far as a square can without overflow, since a Student t moment near its
     limit of existence gathers from very far out.
     """
-    reach = 0.2 * np.log(jnp.finfo(jnp.result_type(float)).max)
+    reach = 0.2 * np.log(np.finfo(jnp.result_type(float)).max)
     t = np.arange(-3.8, np.arcsinh(reach * 2 / np.pi), _STEP)
     tail = np.exp(np.pi / 2 * np.sinh(t))
     tail_weights = np.log(_STEP * np.pi / 2 * np.cosh(t) * tail)
