@@ -186,6 +186,8 @@ def read_panel(
             raise InputError(f"{name} has no columns. Pass None to go without.")
         return replace(table, values=table.values.astype(float))
 
+    if y.values.dtype == bool:
+        raise InputError(f"{y.name} holds True and False, not returns.")
     drop = checks.choice("missing", missing, ("raise", "drop")) == "drop"
     weight_table, gaps = beside("weights", weights, scalar=True), beside("dt", dt, scalar=True)
     if weight_table and len(weight_table.columns) > 1:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from jaxvol.data.errors import InputError
 
+_BOOL = np.dtype(bool)
 _LOOKS_LIKE_A_DATE = (
     r"\d{1,4}[-/. ](?:\d{1,2}|[A-Za-z]{3,9})[-/. ]\d{1,4}|[A-Za-z]{3,9}\.? \d{1,2},"
 )
@@ -139,7 +140,8 @@ def _from_pandas(name: str, data: "pd.Series[Any] | pd.DataFrame") -> Table:
         raise InputError(f"{name} has two columns named {repeated!r}. Rename or drop one.")
     named = not vector or data.name is not None
     table = Table(name, np.empty(0), frame.index, frame.columns, True, named, vector)
-    if all(isinstance(kind, np.dtype) and kind.kind in "iuf" for kind in set(frame.dtypes)):
+    kinds = set(frame.dtypes)
+    if all(isinstance(kind, np.dtype) and kind.kind in "iuf" for kind in kinds) or kinds == {_BOOL}:
         return replace(table, values=frame.to_numpy())
     values, faults = np.full(frame.shape, np.nan), {}
     for j in range(frame.shape[1]):

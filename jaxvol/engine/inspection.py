@@ -1,4 +1,4 @@
-"""What is read from a model at known parameters: its filter, and the likelihood's curvature."""
+"""What is read from a model at known parameters: the likelihood, its curvature, the filter."""
 
 from typing import NamedTuple
 
@@ -8,8 +8,10 @@ from jax import Array
 
 from jaxvol.engine import lanes, sweep
 from jaxvol.engine.objective import scan_lanes
-from jaxvol.engine.problem import Problem
+from jaxvol.engine.problem import Problem, Settings
 from jaxvol.engine.scan import run_filter
+from jaxvol.engine.search import Solution
+from jaxvol.engine.status import Status
 from jaxvol.models.base import Output, Series, Summary
 
 
@@ -25,6 +27,23 @@ class Derivatives(NamedTuple):
     hessian: Array
     information: Array
     normals: Array
+
+
+def evaluate(
+    problem: Problem, width: int, cpu: bool, settings: Settings, batch: Series, count: Array
+) -> Solution:
+    """In place of ``queue.solve`` when every parameter is fixed, so that no solver is compiled."""
+    theta = jnp.asarray(settings.lower)
+    summary = jax.vmap(problem.model.summarize)(batch)
+    columns = jnp.tile(theta[:, None], len(batch.length))
+    loglik = -scan_lanes(sweep.loss, problem, columns, lanes.series_last(batch), summary, cpu=cpu)
+    status = jnp.where(jnp.isfinite(loglik), int(Status.EVALUATED), int(Status.NOT_FINITE))
+    none = jnp.zeros_like(status)
+    binding = jnp.abs(problem.constraint_values(theta)) < 1e-12
+    binding = jnp.broadcast_to(binding, (len(loglik), len(binding)))
+    return Solution(
+        columns.T, loglik, status, jnp.zeros(columns.T.shape, int), binding, 0.0 * none, none + 1
+    )
 
 
 def derivatives(problem: Problem, cpu: bool, batch: Series, theta: Array) -> Derivatives:

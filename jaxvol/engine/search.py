@@ -30,6 +30,8 @@ _EXCESS = 1.7
 # In standard errors.
 _SAME_PLACE = 0.01
 _HOP = 0.25
+# Where a filter is not invertible the likelihood is chaotic. A run still there by now stays.
+_PATIENCE = 100
 _NORMAL_ENTROPY = 0.5 * math.log(2 * math.pi * math.e)
 
 
@@ -132,8 +134,8 @@ def advance(
     trial = objective.evaluate(jnp.clip(run.trial, region.lower, region.upper), run.pin)
     run = solver.advance(run, trial, region, settings, count, replace_step)
     run = cusps.review(objective, run)
-    fixed = (settings.lower == settings.upper).all()
-    status = jnp.where(run.status == Status.RUNNING, run.status, _audit(objective, run, fixed))
+    lost = (run.point.memory > 1) & (run.iterations >= _PATIENCE)
+    status = jnp.where((run.status == Status.RUNNING) & ~lost, run.status, _audit(objective, run))
 
     # A run that is about to arrive where the first one ended has nothing to add.
     repeats = (first.status <= LAST_CERTIFIED) & (run.point.loss >= first.loss)
@@ -144,7 +146,7 @@ def advance(
     # With no starting values from the user, the first two starts are the same.
     wanted = (slot > jnp.isnan(settings.start).all()) & (settings.search != SEARCHES.index("none"))
     thorough = (settings.search == SEARCHES.index("full")) | _doubtful(objective, run, region)
-    return run, wanted & ~fixed & jnp.where(slot < starts, thorough, status <= LAST_CERTIFIED)
+    return run, wanted & jnp.where(slot < starts, thorough, status <= LAST_CERTIFIED)
 
 
 def conclude(problem: Problem, settings: Settings, summary: Summary, endings: Ending) -> Solution:
@@ -165,7 +167,7 @@ def _hops(problem: Problem) -> list[Array]:
     return [hop, -hop] if kinked else []
 
 
-def _audit(objective: Objective, run: Descent, fixed: Array) -> Array:
+def _audit(objective: Objective, run: Descent) -> Array:
     """The run's status, overruled where even a stationary point is no estimate."""
     model, point = objective.problem.model, run.point
 
@@ -177,7 +179,6 @@ def _audit(objective: Objective, run: Descent, fixed: Array) -> Array:
     shrunk = lanes.over_lanes(collapsed)(objective.summary, theta, point.lowest_variance)
     status = jnp.where(point.memory <= 1 + 1e-6, run.status, int(Status.NOT_INVERTIBLE))
     status = jnp.where(shrunk, int(Status.COLLAPSED), status)
-    status = jnp.where(fixed, int(Status.EVALUATED), status)
     return jnp.where(jnp.isfinite(point.loss), status, run.status)
 
 

@@ -26,7 +26,8 @@ MESSAGES = {
     Status.AT_KINK: "converged at a kink of the likelihood",
     Status.EVALUATED: "evaluated at fixed parameters",
     Status.NOT_INVERTIBLE: (
-        "not invertible: the best point found has a filter that never forgets its start"
+        "not invertible: the best point found has a filter that never forgets its start; "
+        "try a longer series, or bounds such as alpha >= 0"
     ),
     Status.COLLAPSED: "collapsed: the variance or the error shape shrinks onto the zero returns",
     Status.ITERATION_LIMIT: "iteration limit reached before the first-order conditions held",

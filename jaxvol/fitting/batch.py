@@ -97,7 +97,8 @@ class Batch:
     def solve(self, advance: Callable[[int], None] = lambda _: None) -> Outcome:
         """Fit every series, reporting each finished chunk's size to ``advance``."""
         plan = self.plan()
-        solve = schedule.compiled(queue.solve, 3, plan.cpu)
+        engine = inspection.evaluate if self.fixed.all() else queue.solve
+        solve = schedule.compiled(engine, 3, plan.cpu)
 
         def work(columns: range) -> Outcome:
             count = len(columns)
@@ -164,13 +165,14 @@ class Batch:
 def require_unchanged(packed: Packed, outcome: Outcome) -> None:
     """Refuse data that are not those which were fitted."""
     now = _checksums(packed, len(outcome.checksum))
-    if not np.allclose(now, outcome.checksum, rtol=1e-12, atol=0):
+    if not np.allclose(now, outcome.checksum, rtol=1e-6, atol=0):
         raise InputError(
             "The panel has been changed in place since it was fitted. Fit it again, or pass a copy."
         )
 
 
 def _checksums(packed: Packed, count: int) -> Floats:
+    """Two sums for each series, which between them see a change of values, sign or order."""
     y = packed.y[:count]
-    sums: Floats = np.einsum("it,it->i", y, y)
-    return sums
+    ramp = np.einsum("it,t->i", y, np.arange(y.shape[1], dtype=float))
+    return np.stack([np.einsum("it,it->i", y, y), ramp], axis=1)

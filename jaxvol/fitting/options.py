@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -76,6 +77,9 @@ def read_settings(
         value = checks.number(f"start[{name!r}]", value)
         if lower[i] < upper[i]:
             begin[i] = within(f"start[{name!r}]", value, lower[i], upper[i])
+    if (lower == upper).all():
+        with jax.ensure_compile_time_eval():
+            require_constraints("fixed", problem, lower)
     dtype = jnp.result_type(float)
     if tolerance is None:
         tolerance = 1e-6 if dtype == np.float64 else 1e-2
@@ -134,11 +138,17 @@ def violations(problem: Problem, theta: Any) -> str:
     broken = [
         label
         for label, equality, value in problem.constraints(jnp.asarray(theta))
-        if not (abs(value) if equality else -value) <= 1e-12
+        if not (abs(value) if equality else -value) <= max(1e-12, 8 * np.finfo(value.dtype).eps)
     ]
     lift = any(label.startswith("persistence <=") for label in broken)
     hint = " To lift the limit, give the model max_persistence=None." if lift else ""
     return f"{'; '.join(broken)}.{hint}" if broken else ""
+
+
+def require_constraints(argument: str, problem: Problem, theta: Any) -> None:
+    """Refuse a full set of parameters that breaks a constraint."""
+    if broken := violations(problem, theta):
+        raise InputError(f"The values in {argument} break a constraint: {broken}")
 
 
 def _range(parameter: Parameter, pair: Any) -> tuple[float, float]:

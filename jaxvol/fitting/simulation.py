@@ -1,7 +1,7 @@
 """``simulate``."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -90,11 +90,10 @@ def simulate(
             options.within(f"params[{p.name!r}]", given[p.name], p.lower, p.upper)
             for p in problem.parameters
         ]
-        if broken := options.violations(problem, theta):
-            raise InputError(f"params break the model's constraints: {broken}")
+        options.require_constraints("params", problem, theta)
     returns, variance = np.empty((nobs, count)), np.empty((nobs, count))
     for columns, y, h in _blocks(problem, theta, rows, burn, seed, count):
-        _require_positive(h)
+        _require_finite(y, h)
         returns[:, columns], variance[:, columns] = y, h
     if reps is None:
         return Simulation(model, returns[:, 0], variance[:, 0])
@@ -131,7 +130,7 @@ def _read_rows(nobs: int, **given: Any) -> Row:
     first = next((as_table(k, v) for k, v in given.items() if v is not None and k != "dt"), None)
     if first is None or len(first.index) != nobs:
         first = as_table("the simulation", np.zeros(nobs))
-    panel = read_panel(first, **given)
+    panel = read_panel(replace(first, values=np.zeros((nobs, 1))), **given)
     for table in (panel.mean_x, panel.variance_x, panel.dt):
         if table:
             check_finite(table)
@@ -147,7 +146,7 @@ def _read_rows(nobs: int, **given: Any) -> Row:
     return Row._make([np.zeros(nobs), None, columns(panel.mean_x), columns(panel.variance_x), gaps])
 
 
-def _require_positive(variance: Floats) -> None:
+def _require_finite(y: Floats, variance: Floats) -> None:
     if not 0 < variance.min() <= variance.max() < np.inf:
         step, path = np.argwhere(~((variance > 0) & (variance < np.inf)))[0]
         raise InputError(
@@ -155,3 +154,5 @@ def _require_positive(variance: Floats) -> None:
             "model is not explosive and that regressors keep the variance positive. With no "
             "intercept, give the model a first variance as presample."
         )
+    if not np.isfinite(y).all():
+        raise InputError("params give returns that overflow: the mean equation is explosive.")
