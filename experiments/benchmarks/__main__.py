@@ -1,0 +1,53 @@
+"""Run the benchmarks, each in a new process on one core.
+
+python -m experiments.benchmarks [part ...]
+"""
+
+import os
+import platform
+import subprocess
+import sys
+from importlib.metadata import version
+from pathlib import Path
+
+PARTS = {
+    "batches": [("fits", "batches")],
+    "single": [("fits", "single")],
+    "first": [("first_call", peer) for peer in ("arch", "jaxvol", "batch")],
+    "growth": [
+        ("growth", f"{series} {nobs}")
+        for series, nobs in [(4096, 1000), (40960, 1000), (272, 1000), (272, 10000), (272, 100000)]
+    ],
+}
+
+
+def processor() -> str:
+    """The processor's name."""
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
+    return names[0] if names else platform.processor()
+
+
+def main(parts: list[str]) -> None:
+    """Run these parts, or all."""
+    if unknown := set(parts) - set(PARTS):
+        raise SystemExit(f"No part named {unknown.pop()!r}. Choose from {', '.join(PARTS)}.")
+    pinned = hasattr(os, "sched_setaffinity")
+    if pinned:
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+    packages = ", ".join(f"{name} {version(name)}" for name in ("jaxlib", "arch", "scivol"))
+    cores = "one core" if pinned else "all cores, since this system cannot pin a process"
+    print(f"{processor()}, {cores}; Python {platform.python_version()}, {packages}", flush=True)
+    # The peers get their BLAS at its best, and we get no compiled code from an earlier run.
+    unset = ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE", "JAX_COMPILATION_CACHE_DIR")
+    environment = {name: value for name, value in os.environ.items() if name not in unset}
+    for part in parts or PARTS:
+        print(f"\n## {part}", flush=True)
+        for module, arguments in PARTS[part]:
+            command = [sys.executable, "-m", f"experiments.benchmarks.{module}", *arguments.split()]
+            subprocess.run(command, check=True, env=environment)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

@@ -1,0 +1,26 @@
+"""Timing of rivals under the same conditions."""
+
+import time
+from collections.abc import Callable, Mapping
+from statistics import median
+
+
+def race(
+    rivals: Mapping[str, tuple[Callable[[], object], int]], rounds: int = 5
+) -> dict[str, float]:
+    """Median seconds an item for each ``(job, items)``, warm, with the rivals taking turns."""
+    times: dict[str, list[float]] = {name: [] for name in rivals}
+    for _ in range(rounds + 1):
+        for name, (job, items) in rivals.items():
+            began = time.perf_counter()
+            job()
+            times[name].append((time.perf_counter() - began) / items)
+    return {name: median(taken[1:]) for name, taken in times.items()}
+
+
+def report(job: str, seconds: Mapping[str, float]) -> None:
+    """Print each rival's time an item, and its ratio to the first's."""
+    (first, ours), *others = seconds.items()
+    print(f"{job}\n  {first:<22}{ours * 1e6:>10,.0f} µs")
+    for name, theirs in others:
+        print(f"  {name:<22}{theirs * 1e6:>10,.0f} µs {theirs / ours:>8.2f} times as long")
