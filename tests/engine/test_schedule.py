@@ -1,0 +1,77 @@
+import jax
+import numpy as np
+import pytest
+
+import jaxvol as jv
+from jaxvol.engine import inspection, queue, schedule, simulation
+from jaxvol.engine.problem import Problem
+from jaxvol.fitting.options import read_settings
+from jaxvol.models.base import Row, Series
+from tests.support import garch_paths, garch_terms
+
+
+@pytest.mark.parametrize("model", [jv.GARCH(), jv.EGARCH(dist="t")], ids=repr)
+def test_the_accelerators_schedule_gives_the_cpus_answers(model, monkeypatch):
+    panel = garch_paths(500, 200, seed=1, alpha=0.25, beta=0.65)
+    panel[:100, 3], panel[:, 4] = np.nan, 0.0
+    with pytest.warns(jv.ConvergenceWarning):
+        on_cpu = jv.fit_many(model, panel)
+    errors = on_cpu.std_err
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert schedule.plan(200, 500) == schedule.Schedule(256, 256, 512, cpu=False)
+    with pytest.warns(jv.ConvergenceWarning):
+        at_once = jv.fit_many(model, panel)
+    good = on_cpu.converged
+    assert good.sum() >= 195
+    assert at_once.converged.equals(good)
+    np.testing.assert_allclose(at_once.loglikelihood[good], on_cpu.loglikelihood[good], atol=1e-7)
+    np.testing.assert_allclose(at_once.params[good], on_cpu.params[good], rtol=1e-4, atol=1e-6)
+    np.testing.assert_allclose(at_once.std_err[good], errors[good], rtol=1e-3)
+
+
+@pytest.mark.parametrize("model", [jv.GJR(dist="skewt"), jv.APARCH()], ids=repr)
+def test_everything_lowers_for_cuda_with_no_return_to_the_host(model, float64):
+    problem, plan = Problem(model), schedule.plan(4096, 1000, backend="gpu")
+    assert plan.width == plan.size == 4096
+    y = jax.ShapeDtypeStruct((plan.size, plan.capacity), float)
+    batch = Series(Row(y, y, {}, {}, None), np.zeros(plan.size, np.int32))
+    theta, rows = np.ones((plan.size, len(problem.names))), Row(np.zeros(9), None, {}, {}, None)
+    calls = [
+        (queue.solve, (problem, plan.width, False), (read_settings(problem), batch, np.int32(9))),
+        (inspection.derivatives, (problem, False), (batch, theta)),
+        (simulation.paths, (model, 5, False), (problem.named(theta[0]), rows, 0, np.arange(8))),
+    ]
+    for function, static, arguments in calls:
+        jitted = schedule.compiled(function, len(static), False)
+        exported = jax.export.export(jitted, platforms=["cuda"])(*static, *arguments)
+        assert exported.platforms == ("cuda",)
+        assert "stablehlo.while" in exported.mlir_module()
+        assert "callback" not in exported.mlir_module().partition("#loc")[0]
+        assert "xla_cpu" not in exported.mlir_module()
+
+
+def test_a_batch_of_20000_against_numpy(float64):
+    """jaxlib 0.10.2 gets thousands of rows wrong in batches of this size."""
+    panel = garch_paths(100, 20_000, seed=2)
+    fits = jv.fit_many(jv.GARCH(), panel, search="none")
+    expected = garch_terms(panel, *fits.params.to_numpy().T).sum(axis=0)
+    np.testing.assert_allclose(fits.loglikelihood, expected, rtol=1e-11)
+    params = [0.1, 0.2, 0.1, 0.7]
+    mapped = jax.vmap(lambda y: jv.loglik(jv.GARCH(), params, y), 1)(panel)
+    np.testing.assert_allclose(mapped, garch_terms(panel, *params).sum(axis=0), rtol=1e-12)
+
+
+@pytest.mark.parametrize("count", [1, 23, 24, 600, 4096, 40_961])
+@pytest.mark.parametrize("nobs", [10, 1000, 100_000, 5_000_000])
+def test_chunks_cover_the_batch_in_bounded_memory(count, nobs):
+    plan = schedule.plan(count, nobs, backend="cpu")
+    chunks = plan.chunks(count)
+    assert [i for chunk in chunks for i in chunk] == list(range(count))
+    assert all(0 < len(chunk) <= plan.size for chunk in chunks)
+    assert plan.size % plan.width == 0
+    assert plan.capacity >= nobs
+    assert 8 * plan.size * plan.capacity * plan.workers <= 200 * 2**20
+
+
+def test_many_lengths_share_few_shapes():
+    assert len({schedule.plan(1, nobs) for nobs in range(100, 60_000, 97)}) == 3

@@ -1,0 +1,66 @@
+"""The forward-mode pass against reverse mode through the plain scan."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxvol as jv
+from jaxvol.engine import inspection, lanes, native, sweep
+from jaxvol.engine.problem import Problem
+from jaxvol.models.base import Row, Series
+from tests.support import garch_paths
+
+pytestmark = pytest.mark.usefixtures("float64")
+
+LENGTHS = [130, 77, 101]
+
+
+@pytest.mark.parametrize(
+    ("model", "params"),
+    [
+        (jv.GJR(2, 1, 2, dist="t"), [0.1, 0.1, 0.05, 0.04, 0.1, 0.4, 0.3, 6.0]),
+        (jv.EGARCH(mean=jv.ARMA(1, 1, in_mean="log")), [0.1, 0.2, 0.1, 0.1, 0.0, 0.1, -0.1, 0.9]),
+        (
+            jv.APARCH(2, 2, 1, mean=jv.ARMA(0, 2), dist="ged", presample="sample"),
+            [0.1, 0.2, -0.1, 0.1, 0.05, 0.05, 0.3, -0.2, 0.8, 1.4, 1.6],
+        ),
+    ],
+)
+def test_weighted_ragged_derivatives(model, params):
+    theta, y = np.array(params), garch_paths(140, 3, seed=0).T.copy()
+    weights = np.random.default_rng(0).integers(0, 3, y.shape).astype(float)
+    for i, length in enumerate(LENGTHS):
+        y[i, length:] = weights[i, length:] = 0
+    batch = Series(Row(y, weights, {}, {}, None), np.array(LENGTHS, np.int32))
+    thetas = np.tile(theta, (3, 1))
+    found = jax.jit(inspection.derivatives, static_argnums=(0, 1))(
+        Problem(model), True, batch, thetas
+    )
+
+    @jax.jit
+    def passed(batch):
+        summary = jax.vmap(model.summarize)(batch)
+        return sweep.sweep(
+            model, model.parameter_names, thetas.T, lanes.series_last(batch), summary
+        )
+
+    own, w = y[1, : LENGTHS[1]], weights[1, : LENGTHS[1]]
+
+    def loglik(theta, weights=w):
+        return jv.loglik(model, theta, own, weights)
+
+    scores = jax.vmap(jax.grad(loglik), (None, 0))(theta, jnp.eye(len(own)))
+    assert -passed(batch).loss[1] == pytest.approx(float(loglik(theta)), rel=1e-13)
+    np.testing.assert_allclose(-passed(batch).gradient[:, 1], w @ scores, atol=1e-10)
+    np.testing.assert_allclose(found.information[1], scores.T * w @ scores, atol=1e-9)
+    np.testing.assert_allclose(-found.hessian[1], jax.hessian(loglik)(theta), atol=1e-8)
+
+
+@pytest.mark.parametrize("body", [lambda x: 0.5 * x, lambda x: jnp.sort(x) / 2])
+def test_native_calls_survive_unread_operands_and_library_calls(body):
+    def loop(x, unread):
+        return jax.lax.fori_loop(0, 3, lambda _, pair: (body(pair[0]), pair[1]), (x, unread))[0]
+
+    run = jax.jit(lambda x: native.native(loop, x, x + 1, cpu=True))
+    np.testing.assert_allclose(run(jnp.arange(8.0)), np.arange(8) / 8)
