@@ -12,6 +12,7 @@ from jaxvol.data.errors import InputError, suggest
 # Every lag and every parameter is unrolled into the compiled step, so compilation bounds both.
 MAX_LAG = 100
 MAX_PARAMETERS = 64
+MAX_REPLICATIONS = 2**31 - 1
 # Outside this range the fourth powers in the information matrix leave float64.
 SCALE_RANGE = (1e-30, 1e30)
 
@@ -27,9 +28,24 @@ def integer(name: str, value: object, lowest: int, highest: int | None = None) -
     return int(value)
 
 
+def seed(value: object) -> int:
+    """``value`` as a seed."""
+    return integer("seed", value, 0, 2**63 - 1)
+
+
+def tail(alpha: object) -> float:
+    """``alpha`` as the probability that an interval misses."""
+    if (value := number("alpha", alpha, positive=True)) >= 1:
+        raise InputError(f"alpha must be below 1, such as 0.05 for 95%; got {alpha}.")
+    return value
+
+
 def number(name: str, value: object, *, positive: bool = False, infinite: bool = False) -> float:
     """``value`` as a real number, finite unless ``infinite`` allows otherwise."""
-    array = np.asarray(value) if np.isscalar(value) or hasattr(value, "shape") else None
+    try:
+        array = np.asarray(value) if np.isscalar(value) or hasattr(value, "shape") else None
+    except TypeError:
+        raise InputError(f"{name} must be a plain number, and cannot be traced by JAX.") from None
     if array is None or array.shape != () or array.dtype.kind not in "iuf":
         raise InputError(f"{name} must be a number; got {value!r}.")
     result = float(array)

@@ -21,6 +21,10 @@ class ConvergenceWarning(UserWarning):
     """A fit is not a certified maximum. Its ``status`` says why."""
 
 
+class BoundaryWarning(UserWarning):
+    """An estimate lies on a bound, where the method at hand is unreliable."""
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the line of the caller's own code, however deep the cause was found."""
     level, frame = 1, inspect.currentframe()

@@ -87,6 +87,16 @@ class Panel:
             keep &= ~np.isnan(values)
         return rows[keep]
 
+    def one_day_regressors(self) -> list[str]:
+        """The coefficients of regressors that are zero on all rows of the first series but one."""
+        rows = self.positions(0)
+        return [
+            name
+            for table in (self.mean_x, self.variance_x)
+            for j, name in enumerate(coefficient_names(table))
+            if table and np.count_nonzero(table.values[rows, j]) == 1
+        ]
+
     def pack(self, columns: Sequence[int], size: int, capacity: int, needs: Needs) -> Packed:
         """These series in arrays of shape ``(size, capacity)``."""
         count, nobs = len(columns), len(self.y.index)
@@ -179,7 +189,7 @@ def read_panel(
     def beside(name: str, data: Any, *, scalar: bool = False) -> Table | None:
         if data is None:
             return None
-        if scalar and np.ndim(data) == 0 and not isinstance(data, dict):
+        if scalar and (np.isscalar(data) or getattr(data, "shape", None) == ()):
             data = np.full(len(y.index), checks.number(name, data, positive=True))
         table = align(as_table(name, data).require_readable(), y)
         if not len(table.columns):

@@ -1,5 +1,6 @@
 """Turn whatever the user passes into numbers with row and column labels, in time order."""
 
+import re
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -10,6 +11,9 @@ from numpy.typing import NDArray
 
 from jaxvol.data.errors import InputError
 
+_Dates = pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex
+# 20240131, 202401 and 2024-01.
+_COMPACT_DATE = r"(?:19|20)\d\d(-?)[01]\d([0-3]\d)?"
 _BOOL = np.dtype(bool)
 _LOOKS_LIKE_A_DATE = (
     r"\d{1,4}[-/. ](?:\d{1,2}|[A-Za-z]{3,9})[-/. ]\d{1,4}|[A-Za-z]{3,9}\.? \d{1,2},"
@@ -166,17 +170,24 @@ def _from_mapping(name: str, data: Mapping[Any, Any]) -> Table:
     dated = [isinstance(column, pd.Series) for column in data.values()]
     if any(dated) and not all(dated):
         raise InputError(f"{name} mixes Series with arrays, which have no labels to align by.")
-    for key, column in data.items():
-        if np.ndim(column) != 1:
-            raise InputError(
-                f"{name}[{key!r}] must be one series; its shape is {np.shape(column)}."
-            )
-        if isinstance(column, pd.Series):
-            _in_time_order(
-                Table(f"{name}[{key!r}]", np.empty(len(column)), column.index, pd.Index([]))
-            )
-    columns = {k: v if all(dated) else pd.Series(np.asarray(v)) for k, v in data.items()}
-    return replace(as_table(name, pd.DataFrame(columns)), labelled=all(dated))
+    columns, faults = {}, {}
+    for j, (key, column) in enumerate(data.items()):
+        try:
+            table = as_table(f"{name}[{key!r}]", column)
+            if len(table.columns) != 1:
+                raise InputError(f"{table.name} must be one series; it has {len(table.columns)}.")
+            if table.require_readable().index.has_duplicates:
+                raise InputError(f"{table.name} repeats a row label, so it cannot be aligned.")
+            columns[key] = pd.Series(table.values[:, 0], table.index)
+        except InputError as error:
+            faults[j] = str(error)
+    try:
+        frame = pd.DataFrame(columns).reindex(columns=list(data))
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"The series in {name} cannot be aligned ({error}). Give them one kind of index."
+        ) from None
+    return replace(as_table(name, frame), labelled=all(dated), faults=faults)
 
 
 def _from_polars(name: str, data: Any) -> Table:
@@ -193,6 +204,17 @@ def _from_polars(name: str, data: Any) -> Table:
 def _keys(table: Table) -> pd.Index:
     """The row labels, as dates if that is what they spell."""
     index = table.index
+    if isinstance(index, pd.MultiIndex):
+        levels = (
+            _keys(replace(table, index=index.get_level_values(i))) for i in range(index.nlevels)
+        )
+        dated = [level for level in levels if isinstance(level, _Dates)]
+        return dated[0] if len(dated) == 1 else index
+    if len(index) > 12 and (compact := re.fullmatch(_COMPACT_DATE, str(index[0]))):
+        spelling = f"%Y{compact[1]}%m{'%d' if compact[2] else ''}"
+        dates = pd.to_datetime(index.astype(str), format=spelling, errors="coerce")
+        if not dates.hasnans:
+            return dates
     if index.inferred_type in ("date", "datetime"):
         return pd.DatetimeIndex(pd.to_datetime(index, utc=bool(getattr(index[0], "tzinfo", 0))))
     if index.inferred_type != "string" or not index[:1].str.match(_LOOKS_LIKE_A_DATE).any():
@@ -209,7 +231,7 @@ def _keys(table: Table) -> pd.Index:
 
 def _in_time_order(table: Table) -> Table:
     dates = _keys(table)
-    if not isinstance(dates, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex):
+    if not isinstance(dates, _Dates):
         return table
     if dates.hasnans:
         position = int(np.argmax(dates.isna()))

@@ -69,6 +69,7 @@ def test_every_container_gives_the_float64_fit(form):
         (S > 0, "True and False"),
         (pd.Series(DATES), "Make dates the index"),
         ("returns.csv", "got str"),
+        (pd.concat({"a": DATED, "b": DATED}), "repeats the date 2001-01-01"),
         (None, "got NoneType"),
         (pd.Series(S, DATES.insert(5, DATES[4])[:-1]), "repeats the date 2001-01-05"),
         (pd.Series(S, DATES.insert(5, pd.NaT)[:-1]), "no date at position 5"),
@@ -106,6 +107,7 @@ def test_too_few_points_for_ten_parameters(count):
         ({"weights": changed(np.ones(len(S)), 20, np.nan)}, "weights is missing"),
         ({"weights": np.zeros(len(S))}, "0 observations of positive weight"),
         ({"weights": np.ones((len(S), 2))}, "weights has 2 columns"),
+        ({"weights": [[1, 2], [1]]}, "different lengths"),
         ({"dt": 1.0}, "dt has no effect"),
         ({"missing": "skip"}, "missing='skip' is not known"),
     ],
@@ -117,7 +119,16 @@ def test_bad_companions_are_refused_with_the_cause(options, message):
 
 @pytest.mark.parametrize(
     "index",
-    [DATES, DATES.tz_localize("Asia/Tokyo"), DATES.to_period("D"), DATES.date, DATES.astype(str)],
+    [
+        DATES,
+        DATES.tz_localize("Asia/Tokyo"),
+        DATES.to_period("D"),
+        DATES.date,
+        DATES.astype(str),
+        DATES.strftime("%Y%m%d").astype(int),
+        pd.date_range("1900", periods=len(S), freq="MS").strftime("%Y-%m"),
+        pd.MultiIndex.from_product([["DAX"], DATES]),
+    ],
 )
 def test_dates_newest_first_are_sorted(index):
     fit = jv.fit(MODEL, pd.Series(S, index)[::-1])
