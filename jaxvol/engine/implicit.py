@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvol.engine import queue, schedule
+from jaxvol.engine import linear, queue, schedule
 from jaxvol.engine.problem import Problem, Settings
 from jaxvol.engine.scan import run_filter
 from jaxvol.engine.search import Solution
@@ -17,14 +17,19 @@ from jaxvol.models.base import Row, Series
 
 def estimate(problem: Problem, settings: Settings, rows: Row) -> tuple[Array, Array]:
     """The parameters, NaN unless certified, and the ``Status``."""
-    solution = _solve(problem, jax.lax.stop_gradient(settings), rows)
+    if problem.method == "likelihood":
+        params, _, status, *_ = _solve(problem, jax.lax.stop_gradient(settings), rows)
+    else:
+        batch = jax.tree.map(lambda x: x[None], Series(rows, jnp.int32(len(rows.y))))
+        params = linear.estimates(problem, False, settings, batch)[0][:, 0]
+        status = jnp.where(jnp.isfinite(params).all(), int(Status.CONVERGED), int(Status.SINGULAR))
     valid = jnp.array([jnp.isfinite(column).all() for column in jax.tree.leaves(rows)]).all()
     valid &= rows.y.max() > rows.y.min()
     if rows.weight is not None:
         valid &= (rows.weight.min() >= 0) & (rows.weight.max() > 0)
-    status = jnp.where(valid, solution.status, int(Status.BAD_INPUT))
+    status = jnp.where(valid, status, int(Status.BAD_INPUT))
     # A factor, unlike a selection, makes the derivative of a failure NaN too.
-    return solution.params * jnp.where(status <= LAST_CERTIFIED, 1.0, jnp.nan), status
+    return params * jnp.where(status <= LAST_CERTIFIED, 1.0, jnp.nan), status
 
 
 def _solve_primal(problem: Problem, settings: Settings, rows: Row) -> Solution:

@@ -29,17 +29,22 @@ class Derivatives(NamedTuple):
     normals: Array
 
 
+def logliks(problem: Problem, cpu: bool, batch: Series, theta: Array) -> Array:
+    """The log-likelihoods of a batch with the series first, each at its column of ``theta``."""
+    summary = jax.vmap(problem.model.summarize)(batch)
+    return -scan_lanes(sweep.loss, problem, theta, lanes.series_last(batch), summary, cpu=cpu)
+
+
 def evaluate(
     problem: Problem, width: int, cpu: bool, settings: Settings, batch: Series, count: Array
 ) -> Solution:
     """In place of ``queue.solve`` when every parameter is fixed, so that no solver is compiled."""
     theta = jnp.asarray(settings.lower)
-    summary = jax.vmap(problem.model.summarize)(batch)
     columns = jnp.tile(theta[:, None], len(batch.length))
-    loglik = -scan_lanes(sweep.loss, problem, columns, lanes.series_last(batch), summary, cpu=cpu)
+    loglik = logliks(problem, cpu, batch, columns)
     status = jnp.where(jnp.isfinite(loglik), int(Status.EVALUATED), int(Status.NOT_FINITE))
     none = jnp.zeros_like(status)
-    binding = jnp.abs(problem.constraint_values(theta)) < 1e-12
+    binding = jnp.abs(problem.relative_slack(theta)) < 1e-12
     binding = jnp.broadcast_to(binding, (len(loglik), len(binding)))
     return Solution(
         columns.T, loglik, status, jnp.zeros(columns.T.shape, int), binding, 0.0 * none, none + 1

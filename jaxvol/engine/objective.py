@@ -64,11 +64,18 @@ class Objective:
         theta, jacobian = self._with_jacobian(lambda theta: theta, x)
         found = self._scan(sweep.sweep, self.problem.pinned(theta, pin))
         information = lanes.multiply(found.information, jacobian)
+        information = lanes.multiply(lanes.transpose(jacobian), information)
+        # A dummy for one day fits that day exactly, so its score vanishes while its curvature
+        # stays. Any other regressor has about as much information as there are observations.
+        if names := sum(self.problem.regressors, ()):
+            floor = jnp.array([0.05 * (name in names) for name in self.problem.names])
+            lack = floor[:, None] * self.series.length - lanes.diagonal(information)
+            information += lanes.eye(len(x), x) * jnp.maximum(lack, 0.0)
         return Point(
             x=x,
             loss=found.loss,
             gradient=lanes.dot(jacobian, found.gradient[:, None]),
-            information=lanes.multiply(lanes.transpose(jacobian), information),
+            information=information,
             memory=found.memory,
             lowest_variance=found.lowest_variance,
         )
@@ -81,7 +88,9 @@ class Objective:
 
         def linearize(x: Array) -> Linearization:
             values, jacobian = self._with_jacobian(self.problem.constraint_values, x)
-            return Linearization(values, jnp.where(lower < upper, jacobian, 0.0))
+            largest = jnp.abs(jacobian).max(axis=1)
+            norms = jnp.where(largest > 0, largest, 1.0)
+            return Linearization(values, jnp.where(lower < upper, jacobian, 0.0), norms)
 
         return Region(lower, upper, equality[:, None], linearize)
 

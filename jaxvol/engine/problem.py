@@ -60,6 +60,7 @@ class Problem:
     regressors: Regressors = field(default_factory=Regressors)
     extra_constraints: tuple[Constraint, ...] = ()
     optimizer: Any = None
+    method: str = "likelihood"
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
@@ -102,6 +103,11 @@ class Problem:
     def constraint_values(self, theta: Array) -> Array:
         """The constraints' values, as one vector."""
         return jnp.array([value for _, _, value in self.constraints(theta)], theta.dtype)
+
+    def relative_slack(self, theta: Array) -> Array:
+        """The constraints' values over the size of the terms that make them up."""
+        size = jnp.abs(jax.jacfwd(self.constraint_values)(theta) * theta).sum(axis=1)
+        return self.constraint_values(theta) / jnp.where(size > 0, size, 1.0)
 
     def constraint_kinds(self) -> list[tuple[str, bool]]:
         """Each constraint's label, and whether it is an equality."""

@@ -1,12 +1,14 @@
 """How a batch is cut up and compiled for the backend at hand."""
 
 import os
+import threading
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
+from itertools import cycle
 from typing import Any, TypeVar
 
 import jax
@@ -23,6 +25,8 @@ _MOST_BLOCKS = 31
 _CHUNK_BYTES = 36 * 2**20
 _BLOCK_BYTES = 128 * 2**20
 _ACCELERATOR_BYTES = 2**30
+
+_thread = threading.local()
 
 
 @dataclass(frozen=True)
@@ -62,11 +66,14 @@ def plan(count: int, nobs: int, columns: int = 1, backend: str | None = None) ->
     capacity = _round_up(nobs, 512, 2) if nobs <= 2**14 else nobs + -nobs % 2**13
     each = 8 * capacity * columns
     if not cpu:
-        width = min(_round_up(count, 32, 2), max(_ACCELERATOR_BYTES // each, 1))
-        return Schedule(width, width, capacity, cpu)
+        devices = jax.local_device_count()
+        width = min(_round_up(-(-count // devices), 32, 2), max(_ACCELERATOR_BYTES // each, 1))
+        return Schedule(width, width, capacity, cpu, devices)
+    # Rows a power of two apart would share their cache sets, and transpose slowly.
+    capacity += 8
     width = min(_LANES, max(_BLOCK_BYTES // each // 8 * 8, 1))
     size = width * min(max(_CHUNK_BYTES // (width * each), 1), _MOST_BLOCKS)
-    workers = min(cores(), max(_BLOCK_BYTES * 3 // 2 // (size * each), 1))
+    workers = min(local_workers(), max(_BLOCK_BYTES * 3 // 2 // (size * each), 1))
     return Schedule(width, size, capacity, cpu, workers)
 
 
@@ -96,23 +103,70 @@ def precision() -> Iterator[None]:
 def run_chunks(
     work: Callable[[Item], Result], items: Sequence[Item], workers: int
 ) -> Iterator[Result]:
-    """``work`` on each item in float64, in order, with at most ``workers`` under way."""
-
-    def run(item: Item) -> Result:
-        with precision():
-            return work(item)
-
-    if workers == 1 or len(items) == 1:
-        yield from map(run, items)
+    """``work`` on each item in float64, in order, on up to ``workers`` threads."""
+    if len(items) == 1:
+        yield in_precision(work, items[0])
         return
-    with ThreadPoolExecutor(workers) as pool:
-        pending: deque[Future[Result]] = deque()
+    with local_pool(workers) as submit:
+        yield from in_order(partial(submit, work), items, 2 * workers)
+
+
+def in_precision(work: Callable[[Item], Result], item: Item) -> Result:
+    """``work(item)`` in float64."""
+    with precision():
+        return work(item)
+
+
+@contextmanager
+def local_pool(workers: int) -> Iterator[Callable[..., Future[Any]]]:
+    """Yield a ``submit(work, item)`` whose threads each keep to one of the local devices."""
+    # A device that the caller has chosen stands for all.
+    chosen = jax.config.values["jax_default_device"]
+    devices = cycle([chosen] if chosen else jax.local_devices())
+    closed = threading.Event()
+
+    def run(work: Callable[[Item], Result], item: Item) -> Result:
+        if not hasattr(_thread, "device"):
+            _thread.device, _thread.closed = next(devices), closed
+        # With one device, naming it would only make JAX compile again.
+        with jax.default_device(_thread.device if jax.local_device_count() > 1 else chosen):
+            return in_precision(work, item)
+
+    pool = ThreadPoolExecutor(workers)
+    try:
+        yield lambda work, item: pool.submit(run, work, item)
+    finally:
+        # An interrupt does not wait for the chunks under way.
+        closed.set()
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def stop_if_abandoned() -> None:
+    """Lets long work in a ``local_pool`` end early once nobody waits for it."""
+    if hasattr(_thread, "closed") and _thread.closed.is_set():
+        raise CancelledError
+
+
+def in_order(
+    submit: Callable[[Item], Future[Result]], items: Iterable[Item], window: int
+) -> Generator[Result, None, None]:
+    """Each item's result in turn, with at most ``window`` submitted and not yet collected."""
+    pending: deque[Future[Result]] = deque()
+    try:
         for item in items:
-            pending.append(pool.submit(run, item))
-            if len(pending) > workers:
+            pending.append(submit(item))
+            if len(pending) >= window:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
+    finally:
+        for future in pending:
+            future.cancel()
+
+
+def local_workers() -> int:
+    """Threads that keep every local device, and on the CPU every core, busy."""
+    return max(jax.local_device_count(), cores() if jax.default_backend() == "cpu" else 1)
 
 
 def _round_up(value: int, smallest: int, factor: int) -> int:

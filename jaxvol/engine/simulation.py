@@ -1,13 +1,13 @@
 """Simulated paths, from the model's own step."""
 
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxvol.engine.native import native
-from jaxvol.models.base import Model, Params, Row, with_constants
+from jaxvol.models.base import Model, Params, Row, State, with_constants
 
 
 def width(steps: int) -> int:
@@ -27,19 +27,29 @@ def paths(
     rows = jax.tree.map(lambda x, mean: jnp.concatenate([jnp.full(burn, mean), x]), rows, means)
     first = {name: x[0] for name, x in rows.variance_x.items()}
     state = model.begin_simulation(params, first, means.mean_x | means.variance_x)
-    states = jax.tree.map(lambda x: jnp.broadcast_to(x, replications.shape + x.shape), state)
-    root = jax.random.key(seed, impl="threefry2x32")
-    noise = jax.vmap(
-        lambda r: model.noise(params, jax.random.fold_in(root, r), len(rows.y)), out_axes=1
-    )(replications)
+    noise = draw(lambda key: model.noise(params, key, len(rows.y)), seed, replications)
+    y, variance = drive(model, cpu, params, state, rows, noise)
+    return y[burn:], variance[burn:]
 
-    def run(params: Params, states: Any, rows: Row, noise: Array) -> tuple[Array, Array]:
-        def step(states: Any, item: tuple[Row, Array]) -> tuple[Any, tuple[Array, Array]]:
+
+def draw(sample: Callable[[Array], Array], seed: Array, replications: Array) -> Array:
+    """``sample(key)`` for each replication, one a column. A key depends on the seed and number."""
+    root = jax.random.key(seed, impl="threefry2x32")
+    return jax.vmap(lambda r: sample(jax.random.fold_in(root, r)), out_axes=1)(replications)
+
+
+def drive(
+    model: Model, cpu: bool, params: Params, state: State, rows: Row, noise: Array
+) -> tuple[Array, Array]:
+    """The paths that each column of noise gives from one state. ``params`` has its constants."""
+
+    def run(params: Params, states: State, rows: Row, noise: Array) -> tuple[Array, Array]:
+        def step(states: State, item: tuple[Row, Array]) -> tuple[State, tuple[Array, Array]]:
             generate = jax.vmap(model.generate, in_axes=(None, 0, None, 0))
             states, y, variance = generate(params, states, *item)
             return states, (y, variance)
 
         return jax.lax.scan(step, states, (rows, noise))[1]
 
-    y, variance = native(run, params, states, rows, noise, cpu=cpu)
-    return y[burn:], variance[burn:]
+    states = jax.tree.map(lambda x: jnp.broadcast_to(x, (noise.shape[1], *x.shape)), state)
+    return native(run, params, states, rows, noise, cpu=cpu)

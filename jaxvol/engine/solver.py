@@ -72,7 +72,7 @@ def begin(x: Array, constraints: int, kinked_parameters: int) -> Descent:
     rows = jnp.zeros((constraints, *x.shape), x.dtype)
     return Descent(
         point=Point(x, zero + jnp.inf, jnp.zeros_like(x), identity, zero, zero + jnp.inf),
-        constraints=Linearization(rows[:, 0], rows),
+        constraints=Linearization(rows[:, 0], rows, rows[:, 0] + 1),
         metric=Metric(identity, identity),
         correction=identity,
         cuts=kinks.no_cuts(x, kinked_parameters),

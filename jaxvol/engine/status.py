@@ -16,10 +16,12 @@ class Status(IntEnum):
     NOT_FINITE = 7
     INFEASIBLE = 8
     BAD_INPUT = 9
-    RUNNING = 10
+    SINGULAR = 10
+    RUNNING = 11
 
 
 LAST_CERTIFIED = Status.EVALUATED
+NO_ESTIMATE = (Status.NOT_FINITE, Status.INFEASIBLE, Status.BAD_INPUT, Status.SINGULAR)
 
 MESSAGES = {
     Status.CONVERGED: "converged",
@@ -35,4 +37,5 @@ MESSAGES = {
     Status.NOT_FINITE: "the likelihood is not finite at any starting point",
     Status.INFEASIBLE: "infeasible: no point was found that satisfies all the constraints",
     Status.BAD_INPUT: "bad input",
+    Status.SINGULAR: "singular: the lagged squares are collinear, so least squares has no solution",
 }

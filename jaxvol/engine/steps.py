@@ -14,16 +14,16 @@ _MOST_RESTORATIONS = 12
 
 
 class Linearization(NamedTuple):
-    """The constraints' values and Jacobian at a point."""
+    """The constraints at a point.
+
+    Attributes:
+        jacobian: Zero in the columns of fixed parameters.
+        norms: The size of each whole gradient, by which a constraint's own units are removed.
+    """
 
     values: Array
     jacobian: Array
-
-    @property
-    def norms(self) -> Array:
-        """The size of each gradient, by which a constraint's own units are removed."""
-        largest = jnp.abs(self.jacobian).max(axis=1)
-        return jnp.where(largest > 0, largest, 1.0)
+    norms: Array
 
     @property
     def slack(self) -> Array:

@@ -6,6 +6,7 @@ along time.
 """
 
 from collections.abc import Sequence
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import jax
@@ -64,7 +65,9 @@ class _Recursion:
         state, params = begin_all(self.theta)
         self.leaves, structure = jax.tree.flatten((state, params))
         self.size = len(jax.tree.leaves(state))
-        self.fields = [len(jax.tree.leaves(field)) for field in state]
+        ends = list(accumulate((len(jax.tree.leaves(field)) for field in state), initial=0))
+        spans = zip(state._fields, map(range, ends, ends[1:]), strict=True)
+        self.fields = [span for name, span in spans if span and name not in model.stable_fields]
         self.places = [self.size + sorted(params).index(name) for name in names]
         self.begin = SparseFunction(lambda values: jax.tree.leaves(begin_all(values)), self.theta)
         first = jax.tree.map(lambda column: column[0], series.rows)
@@ -94,9 +97,8 @@ class _Recursion:
 
     def disturbances(self) -> list[tuple[range, Sparse]]:
         """Each field of the state, with first tangents that disturb it alone."""
-        ends = [sum(self.fields[:i]) for i in range(len(self.fields) + 1)]
-        fields = [field for field in map(range, ends, ends[1:]) if field]
-        return [(f, self.settle({i: jnp.ones_like(self.leaves[i]) for i in f})[0]) for f in fields]
+        ones = [{i: jnp.ones_like(self.leaves[i]) for i in field} for field in self.fields]
+        return [(field, self.settle(one)[0]) for field, one in zip(self.fields, ones, strict=True)]
 
     def carry(self, leaves: list[Array], old: Sparse, steady: Sparse, row: Row) -> Sparse:
         """One direction's tangents a step later, with the score at position ``size``."""

@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxvol.analysis.covariance import covariance
 from jaxvol.data.errors import InputError
 from jaxvol.data.panel import Floats, Needs, Packed, Panel, looks_like_prices
-from jaxvol.engine import inspection, queue, schedule
-from jaxvol.engine.problem import Problem, Settings
+from jaxvol.engine import schedule
+from jaxvol.engine.problem import Problem
+from jaxvol.engine.search import Solution
 from jaxvol.engine.status import LAST_CERTIFIED, MESSAGES, Status
+from jaxvol.fitting.estimation import Estimation
 from jaxvol.models.base import Row, Series
 
 
@@ -60,30 +61,28 @@ class Outcome(NamedTuple):
 
 @dataclass(frozen=True)
 class Batch:
-    """A problem, with the panel on which to solve it."""
+    """An estimation, with the panel on which to run it."""
 
-    problem: Problem
-    settings: Settings
+    estimation: Estimation
     panel: Panel
-    covariance: str
 
     @property
-    def fixed(self) -> NDArray[np.bool_]:
-        """Which parameters the user has fixed."""
-        return np.asarray(self.settings.lower == self.settings.upper)
+    def problem(self) -> Problem:
+        """The estimation's problem."""
+        return self.estimation.problem
 
     def plan(self) -> schedule.Schedule:
-        """The schedule for this panel on the default backend."""
+        """The schedule for this panel."""
         nobs, count = self.panel.y.values.shape
-        return schedule.plan(count, nobs, self.panel.arrays)
+        return self.estimation.plan(count, nobs, self.panel.arrays)
 
     def pack(self, columns: range, size: int, capacity: int) -> tuple[Series, Packed]:
         """Some of the series, as the engine takes them."""
         names = self.problem.names
         intercepts = {"mean_x": "mu", "variance_x": "omega"}
-        free = {name for name, fixed in zip(names, self.fixed, strict=True) if not fixed}
+        free = {name for name, fixed in zip(names, self.estimation.fixed, strict=True) if not fixed}
         spanned = {argument: name in free for argument, name in intercepts.items()}
-        needs = Needs(self.problem.model.skip, len(free), spanned)
+        needs = Needs(self.estimation.skip, len(free), spanned)
         packed = self.panel.pack(columns, size, capacity, needs)
         return Series._make([Row._make(packed[:5]), packed.length]), packed
 
@@ -96,19 +95,12 @@ class Batch:
 
     def solve(self, advance: Callable[[int], None] = lambda _: None) -> Outcome:
         """Fit every series, reporting each finished chunk's size to ``advance``."""
-        plan = self.plan()
-        engine = inspection.evaluate if self.fixed.all() else queue.solve
-        solve = schedule.compiled(engine, 3, plan.cpu)
+        plan, parts = self.plan(), []
 
         def work(columns: range) -> Outcome:
-            count = len(columns)
             series, packed = self.pack(columns, plan.size, plan.capacity)
-            solution = solve(
-                self.problem, plan.width, plan.cpu, self.settings, series, np.int32(count)
-            )
-            return self._outcome([np.array(np.asarray(x)[:count]) for x in solution], packed)
+            return self._outcome(self.estimation.solve(plan, series, len(columns)), packed)
 
-        parts = []
         chunks = plan.chunks(len(self.panel.y.columns))
         for part in schedule.run_chunks(work, chunks, plan.workers):
             parts.append(part)
@@ -119,46 +111,31 @@ class Batch:
         """The covariance matrix of each series' estimates."""
         plan = self.plan()
         plan = replace(plan, size=plan.width)
-        derivatives = schedule.compiled(inspection.derivatives, 2, plan.cpu)
 
         def work(columns: range) -> Floats:
-            count, part = len(columns), outcome.rows(slice(columns.start, columns.stop))
+            part = outcome.rows(slice(columns.start, columns.stop))
             series, packed = self.pack(columns, plan.size, plan.capacity)
             require_unchanged(packed, part)
-            theta = np.resize(part.params, (plan.size, len(self.fixed)))
-            found = derivatives(self.problem, plan.cpu, series, theta)
-            hessian, information, normals = (np.asarray(x)[:count] for x in found)
-            held = (part.bounds != 0) | self.fixed | self.unidentified(part.params)
-            normals = np.where(part.binding[:, :, None], normals, 0.0)
-            return covariance(self.covariance, hessian, information, normals, held)
+            return self.estimation.covariances(plan, series, part)
 
         chunks = plan.chunks(len(outcome.status))
         return np.concatenate(list(schedule.run_chunks(work, chunks, plan.workers)))
 
-    def unidentified(self, params: Floats) -> NDArray[np.bool_]:
-        """For each row of estimates, the free parameters of which the data say nothing."""
-        names, model = self.problem.names, self.problem.model
-        silent = (model.unidentified(dict(zip(names, row, strict=True))) for row in params.tolist())
-        return np.logical_and([[name in some for name in names] for some in silent], ~self.fixed)
-
-    def _outcome(self, solution: list[Any], packed: Packed) -> Outcome:
-        count, skip = len(solution[0]), self.problem.model.skip
+    def _outcome(self, solution: Solution, packed: Packed) -> Outcome:
+        count, skip = len(solution.status), self.problem.model.skip
         length = packed.length[:count].astype(np.int64)
         nobs = np.maximum(length - skip, 0)
         if packed.weight is not None:
             nobs = np.count_nonzero(packed.weight[:count, skip:], axis=1)
-        like_prices = np.isin(np.arange(count), looks_like_prices(packed))
+        like_prices = np.zeros(count, bool)
+        like_prices[looks_like_prices(packed)] = True
         facts = [nobs, np.zeros(count), _checksums(packed, count), like_prices]
         outcome = Outcome._make([*solution, *facts, np.full(count, "", object)])
         for i, fault in packed.faults.items():
             outcome.status[i], outcome.fault[i], outcome.iterations[i] = Status.BAD_INPUT, fault, 0
+            outcome.params[i] = outcome.loglik[i] = np.nan
         for i in np.flatnonzero(outcome.status == Status.COLLAPSED).tolist():
             outcome.zeros[i] = np.mean(packed.y[i, : length[i]] == 0)
-        void = np.isin(outcome.status, (Status.BAD_INPUT, Status.NOT_FINITE))
-        outcome.params[void] = np.nan
-        outcome.bounds[void], outcome.binding[void] = 0, False
-        void |= outcome.status == Status.INFEASIBLE
-        outcome.loglik[void] = outcome.optimality[void] = np.nan
         return outcome
 
 

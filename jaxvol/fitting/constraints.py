@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxvol.data.errors import InputError, suggest
 from jaxvol.engine.problem import Constraint
+from jaxvol.engine.schedule import precision
 from jaxvol.models.base import Model, Params
 
 
@@ -89,10 +90,28 @@ def _traced(label: str, item: Any, names: Sequence[str]) -> Constraint:
             "write b - a for a <= b."
         )
 
-    def evaluate(params: Params) -> dict[str, Array]:
-        (values,) = jax.core.eval_jaxpr(program.jaxpr, program.consts, *(params[n] for n in names))
+    key = label, str(program), *(np.asarray(constant).tobytes() for constant in program.consts)
+    return Constraint(key, _Captured(label, item, names, program), isinstance(item, Equality))
+
+
+@dataclass(frozen=True)
+class _Captured:
+    label: str
+    item: Any
+    names: Sequence[str]
+    program: Any
+
+    def __call__(self, params: Params) -> dict[str, Array]:
+        arguments = (params[name] for name in self.names)
+        (values,) = jax.core.eval_jaxpr(self.program.jaxpr, self.program.consts, *arguments)
+        label = self.label
         return {label if len(values) == 1 else f"{label}[{i}]": x for i, x in enumerate(values)}
 
-    equality = isinstance(item, Equality)
-    key = label, str(program), *(np.asarray(constant).tobytes() for constant in program.consts)
-    return Constraint(key, evaluate, equality)
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A traced program cannot travel to another process, but its function can.
+        return _captured_again, (self.label, self.item, self.names)
+
+
+def _captured_again(label: str, item: Any, names: Sequence[str]) -> Any:
+    with precision():
+        return _traced(label, item, names).function

@@ -135,10 +135,15 @@ def within(subject: str, value: Any, lower: float, upper: float) -> float:
 
 def violations(problem: Problem, theta: Any) -> str:
     """The constraints that these parameters break, as the end of a message."""
+    theta = jnp.asarray(theta)
+    found = problem.constraints(theta)
+    if all(value == 0 or (value > 0 and not equality) for _, equality, value in found):
+        return ""
+    rounding = max(1e-12, 8 * float(np.finfo(theta.dtype).eps))
     broken = [
         label
-        for label, equality, value in problem.constraints(jnp.asarray(theta))
-        if not (abs(value) if equality else -value) <= max(1e-12, 8 * np.finfo(value.dtype).eps)
+        for (label, equality, _), slack in zip(found, problem.relative_slack(theta), strict=True)
+        if not (abs(slack) if equality else -slack) <= rounding
     ]
     lift = any(label.startswith("persistence <=") for label in broken)
     hint = " To lift the limit, give the model max_persistence=None." if lift else ""

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxvol.data.errors import InputError
-from jaxvol.engine.status import Status
+from jaxvol.engine.status import NO_ESTIMATE
 from jaxvol.fitting.batch import Batch, Outcome, require_unchanged
 from jaxvol.fitting.report import Report, Reported
 from jaxvol.fitting.results import Fit
@@ -32,7 +32,7 @@ class PanelFit(Reported):
         self._batch, self._outcome, self._names = batch, outcome, batch.panel.y.columns
         self.model: Model = batch.problem.model
         self.params = self._frame(
-            np.where(np.isnan(outcome.loglik)[:, None], np.nan, outcome.params)
+            np.where(np.isin(outcome.status, NO_ESTIMATE)[:, None], np.nan, outcome.params)
         )
         self.loglikelihood = self._series(outcome.loglik, "loglikelihood")
         self.converged = self._series(outcome.converged, "converged")
@@ -69,7 +69,7 @@ class PanelFit(Reported):
         if not isinstance(column, int):
             raise KeyError(f"{name!r} matches several series. Give one column's whole label.")
         outcome = self._outcome.rows([column])
-        if outcome.status[0] in (Status.BAD_INPUT, Status.NOT_FINITE, Status.INFEASIBLE):
+        if outcome.status[0] in NO_ESTIMATE:
             raise InputError(f"{name!r} has no fit: {self.status.iloc[column]}")
         batch = replace(self._batch, panel=self._batch.panel.only(column))
         require_unchanged(batch.pack_only(), outcome)

@@ -16,7 +16,7 @@ from jaxvol.engine import implicit
 from jaxvol.engine.problem import Problem
 from jaxvol.engine.scan import log_likelihood
 from jaxvol.fitting import options
-from jaxvol.fitting.verbs import METHODS
+from jaxvol.fitting.estimation import read_estimation
 from jaxvol.models.base import Model, Regressors, Row, Series
 
 
@@ -40,10 +40,10 @@ def loglik(
         params: Every parameter by name, or a vector in the order of ``model.parameter_names``.
         y, weights, mean_x, variance_x, dt: As in ``fit``.
     """
-    problem, rows = _read(model, y, weights, mean_x, variance_x, dt, None)
+    problem, rows = _read(model, y, weights, mean_x, variance_x, dt)
     given = options.all_by_name("params", params, problem.names)
     for name, value in given.items():
-        if np.ndim(value) != 0:
+        if np.ndim(value) != 0 or value is None or isinstance(value, str):
             raise InputError(f"params[{name!r}] must be a number. Use jax.vmap for many.")
     total: Array = _loglik(problem, jnp.array(list(given.values()), float), rows)
     return total
@@ -88,11 +88,13 @@ def estimate(  # type: ignore[misc]
 
     The other arguments are those of ``fit``, and cannot be traced.
     """
-    if method is not None:
-        checks.choice("method", method, METHODS)
-    problem, rows = _read(model, y, weights, mean_x, variance_x, dt, constraints)
-    settings = options.read_settings(
-        problem,
+    problem, rows = _read(model, y, weights, mean_x, variance_x, dt)
+    estimation = read_estimation(
+        model,
+        problem.regressors,
+        dt is not None,
+        method=method,
+        constraints=constraints,
         start=start,
         fixed=fixed,
         bounds=bounds,
@@ -100,8 +102,8 @@ def estimate(  # type: ignore[misc]
         tolerance=tolerance,
         max_iterations=max_iterations,
     )
-    checks.enough("y", len(rows.y), model.skip, int(np.sum(settings.lower < settings.upper)))
-    params, status = _estimate(problem, settings, rows)
+    checks.enough("y", len(rows.y), estimation.skip, int(np.sum(~estimation.fixed)))
+    params, status = _estimate(estimation.problem, estimation.settings, rows)
     return (params, status) if checks.flag("return_status", return_status) else params
 
 
@@ -116,7 +118,7 @@ _estimate = jax.jit(implicit.estimate, static_argnums=0)
 
 
 def _read(
-    model: Model, y: Any, weights: Any, mean_x: Any, variance_x: Any, dt: Any, constraints: Any
+    model: Model, y: Any, weights: Any, mean_x: Any, variance_x: Any, dt: Any
 ) -> tuple[Problem, Row]:
     """Pass the arguments through the usual door, by way of their row numbers if they are JAX's."""
     options.require_model(model)
@@ -155,7 +157,7 @@ def _read(
         dict(zip(regressors.variance, columns(panel.variance_x), strict=True)),
         next(iter(columns(panel.dt)), None),
     )
-    return options.read_problem(model, regressors, dt is not None, constraints), rows
+    return options.read_problem(model, regressors, dt is not None), rows
 
 
 def _stand_in(data: Any) -> Any:

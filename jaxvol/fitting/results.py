@@ -13,7 +13,6 @@ from scipy.special import ndtr, ndtri
 from jaxvol.analysis import plots
 from jaxvol.analysis.covariance import KINDS
 from jaxvol.data import checks
-from jaxvol.data.errors import InputError
 from jaxvol.engine import inspection, schedule
 from jaxvol.engine.status import Status
 from jaxvol.fitting.batch import Batch, Outcome
@@ -42,6 +41,7 @@ class Fit(Reported):
         optimality: The distance from those conditions, in standard errors.
         iterations: Passes over the data, from all starting points.
         nobs: Observations in the likelihood.
+        method: The estimator.
         covariance: The kind of standard errors.
     """
 
@@ -55,13 +55,22 @@ class Fit(Reported):
         self.optimality = float(outcome.optimality[0])
         self.iterations = int(outcome.iterations[0])
         self.nobs = int(outcome.nobs[0])
-        self.covariance = batch.covariance
+        self.method = batch.problem.method
+        self.covariance = batch.estimation.covariance
 
-    @property
+    @cached_property
     def num_params(self) -> int:
         """The number of parameters, less those fixed and the equalities among the rest."""
-        equalities = sum(equality for _, equality in self._constraint_kinds)
-        return max(int((~self._batch.fixed).sum()) - equalities, 0)
+        free = ~self._batch.estimation.fixed
+        equalities = [equality for _, equality in self._constraint_kinds]
+        if not (any(equalities) and free.any()):
+            return int(free.sum())
+        with schedule.precision():
+            theta = self._outcome.params[0]
+            normals = np.asarray(jax.jacfwd(self._batch.problem.constraint_values)(theta))
+        normals = (normals * np.where(theta == 0, 1, theta))[equalities][:, free]
+        normals /= np.maximum(np.abs(normals).max(axis=1, keepdims=True), 1e-300)
+        return int(free.sum() - np.linalg.matrix_rank(normals))
 
     @property
     def aic(self) -> float:
@@ -77,7 +86,7 @@ class Fit(Reported):
     def param_cov(self) -> pd.DataFrame:
         """The covariance of the estimates, with the active constraints held as they are."""
         names = self.params.index
-        if self._batch.fixed.all():
+        if self._batch.estimation.fixed.all():
             return pd.DataFrame(np.nan, names, names)
         return pd.DataFrame(self._batch.covariances(self._outcome)[0], names, names)
 
@@ -98,9 +107,7 @@ class Fit(Reported):
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Normal intervals of coverage ``1 - alpha``, in columns ``lower`` and ``upper``."""
-        if checks.number("alpha", alpha, positive=True) >= 1:
-            raise InputError(f"alpha must be below 1, such as 0.05 for 95%; got {alpha}.")
-        reach = float(ndtri(1 - alpha / 2)) * self.std_err
+        reach = float(ndtri(1 - checks.tail(alpha) / 2)) * self.std_err
         return pd.DataFrame({"lower": self.params - reach, "upper": self.params + reach})
 
     @property
@@ -112,7 +119,9 @@ class Fit(Reported):
     def conditional_volatility(self) -> "Floats":
         """The conditional standard deviation, on the input's index."""
         variance = np.asarray(self._filtered[0].variance)
-        return self._on_index(variance, "conditional_volatility") ** 0.5
+        return self._on_index(
+            np.sqrt(np.where(variance > 0, variance, np.nan)), "conditional_volatility"
+        )
 
     @property
     def std_resid(self) -> "Floats":
@@ -122,8 +131,8 @@ class Fit(Reported):
     @property
     def active_constraints(self) -> list[str]:
         """The bounds and constraints that hold with equality, apart from fixed parameters."""
-        settings, outcome, active = self._batch.settings, self._outcome, []
-        for i in np.flatnonzero((outcome.bounds[0] != 0) & ~self._batch.fixed).tolist():
+        settings, outcome, active = self._batch.estimation.settings, self._outcome, []
+        for i in np.flatnonzero((outcome.bounds[0] != 0) & ~self._batch.estimation.fixed).tolist():
             sign, ends = (
                 (">=", settings.lower) if outcome.bounds[0, i] < 0 else ("<=", settings.upper)
             )
@@ -197,7 +206,9 @@ class Fit(Reported):
 
     def _notes(self) -> list[str]:
         notes = [f"Standard errors: {KINDS[self.covariance]}."]
-        names, fixed = self.params.index, self._batch.fixed
+        if self._batch.estimation.is_linear:
+            notes = [f"Method: {self.method}, with its asymptotic standard errors."]
+        names, fixed = self.params.index, self._batch.estimation.fixed
         if self._outcome.status[0] != Status.CONVERGED:
             notes.append(f"Status: {self.status}.")
         if not self.converged:
@@ -215,16 +226,26 @@ class Fit(Reported):
                 "known, so a parameter on a bound has none. At a binding inequality the estimates "
                 "are not normal, and the usual tests and intervals do not hold."
             )
-        if (silent := self._batch.unidentified(self._outcome.params)[0]).any():
+        if (silent := self._batch.estimation.unidentified(self._outcome.params)[0]).any():
             notes.append(
                 f"Unidentified: {', '.join(names[silent])}. With no effect of the shocks, the data "
                 "show no volatility clustering from which to estimate it."
+            )
+        if self.covariance != "hessian" and (lone := self._batch.panel.one_day_regressors()):
+            notes.append(
+                f"{', '.join(lone)} rests on one observation, so the scores cannot give its "
+                'standard error. Use covariance="hessian".'
             )
         if not fixed.all() and self.std_err.isna().all():
             notes.append("No standard errors: the likelihood is flat or not concave here.")
         if (zeros := float(self._filtered[1].zeros)) >= MANY_ZEROS:
             notes.append(f"{zeros:.0%} of the observations are exactly zero.")
         return notes
+
+    @property
+    def _binding_inequalities(self) -> list[str]:
+        equalities = {label for label, equality in self._constraint_kinds if equality}
+        return [label for label in self.active_constraints if label not in equalities]
 
     @property
     def _title(self) -> str:

@@ -1,12 +1,13 @@
 """``simulate``."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
+from jax import Array
 
 from jaxvol.data import checks
 from jaxvol.data.errors import InputError
@@ -16,7 +17,7 @@ from jaxvol.engine import schedule, simulation
 from jaxvol.engine.problem import Problem
 from jaxvol.fitting import options
 from jaxvol.fitting.report import Report, Reported
-from jaxvol.models.base import Model, Regressors, Row
+from jaxvol.models.base import Model, Row
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -75,24 +76,13 @@ def simulate(
         InputError: If the parameters are outside the model's space, or a variance turns
             negative or overflows.
     """
-    options.require_model(model)
-    nobs, seed = checks.integer("nobs", nobs, 1), checks.integer("seed", seed, 0, 2**63 - 1)
-    count = 1 if reps is None else checks.integer("reps", reps, 1, 2**31 - 1)
-    burn = model.default_burn if burn is None else checks.integer("burn", burn, 0)
-    size = 16 * nobs * count + 64 * (nobs + burn)
-    checks.fits_in_memory("This simulation", size, "Lower nobs, burn or reps.")
-    rows = _read_rows(nobs, mean_x=mean_x, variance_x=variance_x, dt=dt)
-    regressors = Regressors(tuple(rows.mean_x), tuple(rows.variance_x))
-    with schedule.precision():
-        problem = options.read_problem(model, regressors, dt is not None)
-        given = options.all_by_name("params", params, problem.names)
-        theta = [
-            options.within(f"params[{p.name!r}]", given[p.name], p.lower, p.upper)
-            for p in problem.parameters
-        ]
-        options.require_constraints("params", problem, theta)
+    count = 1 if reps is None else checks.integer("reps", reps, 1, checks.MAX_REPLICATIONS)
+    nobs = checks.integer("nobs", nobs, 1)
+    checks.fits_in_memory("This simulation", 16 * nobs * count, "Lower nobs or reps.")
+    data = {"mean_x": mean_x, "variance_x": variance_x, "dt": dt}
+    process = read_process(model, params, nobs, seed, burn, data)
     returns, variance = np.empty((nobs, count)), np.empty((nobs, count))
-    for columns, y, h in _blocks(problem, theta, rows, burn, seed, count):
+    for columns, y, h in _blocks(process, count):
         _require_finite(y, h)
         returns[:, columns], variance[:, columns] = y, h
     if reps is None:
@@ -100,29 +90,64 @@ def simulate(
     return Simulation(model, returns, variance)
 
 
+@dataclass(frozen=True)
+class Process:
+    """Everything that decides the numbered paths of a simulation."""
+
+    model: Model
+    params: dict[str, float]
+    rows: Row
+    burn: int
+    seed: int
+
+    @property
+    def width(self) -> int:
+        """The paths in a block."""
+        return simulation.width(self.burn + len(self.rows.y))
+
+    def block(self, first: int) -> tuple[Array, Array]:
+        """Returns and variances on the device, from path ``first``, a multiple of ``width``."""
+        cpu, numbers = jax.default_backend() == "cpu", np.arange(first, first + self.width)
+        params = {name: np.float64(value) for name, value in self.params.items()}
+        paths: Callable[..., tuple[Array, Array]] = schedule.compiled(simulation.paths, 3, cpu)
+        return paths(self.model, self.burn, cpu, params, self.rows, np.int64(self.seed), numbers)
+
+
+def read_process(
+    model: Model, params: Any, nobs: int, seed: int, burn: int | None, data: Mapping[str, Any]
+) -> Process:
+    """Check the arguments of a simulation. ``data`` holds the regressors and time gaps."""
+    options.require_model(model)
+    nobs, seed = checks.integer("nobs", nobs, 1), checks.seed(seed)
+    burn = model.default_burn if burn is None else checks.integer("burn", burn, 0)
+    checks.fits_in_memory("One path", 64 * (nobs + burn), "Lower nobs or burn.")
+    rows = _read_rows(nobs, **data)
+    with schedule.precision():
+        problem = options.read_problem(model, rows.regressors, rows.dt is not None)
+        given = options.all_by_name("params", params, problem.names)
+        values = {
+            p.name: options.within(f"params[{p.name!r}]", given[p.name], p.lower, p.upper)
+            for p in problem.parameters
+        }
+        options.require_constraints("params", problem, list(values.values()))
+    return Process(model, values, rows, burn, seed)
+
+
 def simulated_variance(problem: Problem, theta: Any, regressors: Mapping[str, float]) -> float:
     """The mean conditional variance of two million seeded steps, at constant regressors."""
-    nobs = 8000
+    nobs, params = 8000, dict(zip(problem.names, theta, strict=True))
     mean_x, variance_x = ({n: np.full(nobs, regressors[n]) for n in x} for x in problem.regressors)
     rows = Row._make([np.zeros(nobs), None, mean_x, variance_x, None])
-    blocks = _blocks(problem, theta, rows, nobs, 0, 256)
+    blocks = _blocks(Process(problem.model, params, rows, burn=nobs, seed=0), 256)
     return float(np.mean([variance.mean() for _, _, variance in blocks]))
 
 
-def _blocks(
-    problem: Problem, theta: Any, rows: Row, burn: int, seed: int, count: int
-) -> Iterator[tuple[slice, Floats, Floats]]:
-    width, cpu = simulation.width(burn + len(rows.y)), jax.default_backend() == "cpu"
-    paths = schedule.compiled(simulation.paths, 3, cpu)
-    params = problem.named(np.asarray(theta, float))
-
+def _blocks(process: Process, count: int) -> Iterator[tuple[slice, Floats, Floats]]:
     def work(first: int) -> tuple[slice, Floats, Floats]:
-        numbers = np.arange(first, first + width, dtype=np.uint32)
-        found = paths(problem.model, burn, cpu, params, rows, np.int64(seed), numbers)
-        y, variance = (np.asarray(x)[:, : count - first] for x in found)
-        return slice(first, first + width), y, variance
+        y, variance = (np.asarray(x)[:, : count - first] for x in process.block(first))
+        return slice(first, first + process.width), y, variance
 
-    return schedule.run_chunks(work, range(0, count, width), schedule.cores() if cpu else 1)
+    return schedule.run_chunks(work, range(0, count, process.width), schedule.local_workers())
 
 
 def _read_rows(nobs: int, **given: Any) -> Row:

@@ -4,21 +4,18 @@ from typing import Any
 
 import numpy as np
 
-from jaxvol.analysis.covariance import KINDS
-from jaxvol.data import checks
 from jaxvol.data.errors import ConvergenceWarning, DataWarning, InputError, warn
 from jaxvol.data.panel import Panel, coefficient_names, read_panel
 from jaxvol.data.tables import as_table
 from jaxvol.engine import schedule
-from jaxvol.engine.status import Status
+from jaxvol.engine.status import NO_ESTIMATE, Status
 from jaxvol.fitting import options
 from jaxvol.fitting.batch import Batch, Outcome
+from jaxvol.fitting.estimation import read_estimation
 from jaxvol.fitting.panel_results import PanelFit
 from jaxvol.fitting.progress import progress_bar
 from jaxvol.fitting.results import Fit
 from jaxvol.models.base import Model, Regressors
-
-METHODS = ("likelihood",)
 
 
 def fit(
@@ -46,7 +43,8 @@ def fit(
     Args:
         model: Such as ``GARCH(dist="t")``.
         y: The returns, in any units: a list, an array, or a pandas or polars series.
-        method: ``"likelihood"``, which is also the default.
+        method: ``"likelihood"``, the default. For ARCH(p) also ``"linear"``, two stages of least
+            squares under non-negativity, or ``"linear_unconstrained"``, their raw closed form.
         weights: A factor for each observation's term in the likelihood, or one for all. The
             recursion sees an observation whatever its weight.
         mean_x, variance_x: Regressors. Row t enters the equation of observation t.
@@ -84,7 +82,10 @@ def fit(
     batch = _prepare(
         model,
         data.only(0),
-        (method, covariance, constraints, solver),
+        method=method,
+        covariance=covariance,
+        constraints=constraints,
+        solver=solver,
         start=start,
         fixed=fixed,
         bounds=bounds,
@@ -100,8 +101,10 @@ def fit(
         raise InputError(
             f"The likelihood of {model!r} is not finite at any starting point. Check that start, "
             "fixed and bounds allow a positive, finite variance at every observation, and that the "
-            "mean equation does not explain y exactly."
+            "mean equation neither explains y exactly nor has a regressor that repeats an AR lag."
         )
+    if outcome.status[0] in NO_ESTIMATE:
+        raise InputError(f"y has no estimate ({outcome.messages()[0]}).")
     result = Fit(batch, outcome)
     if not result.converged:
         warn(f"The fit did not converge ({result.status}).", ConvergenceWarning)
@@ -156,7 +159,10 @@ def fit_many(
     batch = _prepare(
         model,
         data,
-        (method, covariance, constraints, solver),
+        method=method,
+        covariance=covariance,
+        constraints=constraints,
+        solver=solver,
         start=start,
         fixed=fixed,
         bounds=bounds,
@@ -180,15 +186,10 @@ def fit_many(
     return result
 
 
-def _prepare(model: Model, panel: Panel, choices: tuple[Any, ...], **settings: Any) -> Batch:
-    method, covariance, constraints, solver = choices
-    if method is not None:
-        checks.choice("method", method, METHODS)
+def _prepare(model: Model, panel: Panel, **choices: Any) -> Batch:
     regressors = Regressors(coefficient_names(panel.mean_x), coefficient_names(panel.variance_x))
     with schedule.precision():
-        problem = options.read_problem(model, regressors, panel.dt is not None, constraints, solver)
-        read = options.read_settings(problem, **settings)
-    return Batch(problem, read, panel, checks.choice("covariance", covariance, KINDS))
+        return Batch(read_estimation(model, regressors, panel.dt is not None, **choices), panel)
 
 
 def _warn_of_prices(batch: Batch, outcome: Outcome) -> None:

@@ -71,6 +71,11 @@ class Row(NamedTuple):
     variance_x: dict[str, Array]
     dt: Array | None
 
+    @property
+    def regressors(self) -> Regressors:
+        """The names of the regressors' coefficients."""
+        return Regressors(tuple(self.mean_x), tuple(self.variance_x))
+
 
 class Series(NamedTuple):
     """Rows stacked along time, and how many of them are real. The rest are zero padding."""
@@ -113,6 +118,9 @@ class Description:
     def __hash__(self) -> int:
         return hash((type(self), *sorted(vars(self).items())))
 
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in vars(self).items())})"
+
 
 class Model(Description, ABC):
     """Anything whose likelihood is one step repeated along a series.
@@ -121,6 +129,8 @@ class Model(Description, ABC):
     """
 
     uses_dt: ClassVar[bool] = False
+    # Fields of the state whose errors the constraints keep from growing. The rest are checked.
+    stable_fields: ClassVar[tuple[str, ...]] = ()
 
     @abstractmethod
     def parameters(self, regressors: Regressors) -> tuple[Parameter, ...]:
@@ -177,6 +187,12 @@ class Model(Description, ABC):
         """The cusp nearest to this value of that parameter: by default, an observation."""
         y = series.rows.y
         return y[jnp.argmin(jnp.where(series.used(self.skip), jnp.abs(y - value), jnp.inf))]
+
+    def linear_order(self) -> int:
+        """p, if the linear estimator of ARCH(p) applies. Otherwise raise, saying why not."""
+        raise InputError(
+            f'The linear estimator is for ARCH(p), and not for {self!r}. Use method="likelihood".'
+        )
 
     def summarize(self, series: Series) -> Summary:
         """Prepare a series. Padded rows must not reach the result."""

@@ -67,9 +67,6 @@ class Distribution(Description, ABC):
         negative, positive = self.partial_moments(params, 2.0)
         return negative / (negative + positive)
 
-    def __repr__(self) -> str:
-        return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in vars(self).items())})"
-
 
 class _Symmetric(Distribution):
     """A symmetric law whose absolute moments have a closed form."""

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvol.data.errors import InputError
-from jaxvol.models import fourth_moment
+from jaxvol.models import fourth_moment, means
 from jaxvol.models.base import Parameter, Params, Scalar
 from jaxvol.models.lagged import OMEGA_MARGIN, LaggedModel
 from jaxvol.models.means import Lags
@@ -71,6 +71,18 @@ class _Linear(LaggedModel):
         pairs = zip(self.names("alpha"), self.names("gamma"), strict=False)
         sums = {f"{alpha} + {gamma} >= 0": params[alpha] + params[gamma] for alpha, gamma in pairs}
         return sums | super().constraints(params)
+
+    def linear_order(self) -> int:
+        if self.o or self.q or isinstance(self, IGARCH):
+            return super().linear_order()
+        unmet = {
+            "a zero or constant mean": self.mean_equation not in means.BY_NAME.values(),
+            "no shape to estimate in dist": self.distribution.parameters,
+            "no max_persistence, which it cannot impose": self.max_persistence not in (1, None),
+        }
+        for need in filter(unmet.get, unmet):
+            raise InputError(f"The linear estimator needs {need}; got {self!r}.")
+        return self.p
 
     def named_constraints(self) -> dict[str, Callable[[Params], dict[str, Array]]]:
         return {"finite_kurtosis": self._finite_kurtosis}
@@ -149,7 +161,7 @@ class IGARCH(GARCH):
         return self.spread([{"omega": a * a, "alpha": a, "beta": 1 - a} for a in alphas])
 
     def constraints(self, params: Params) -> dict[str, Array]:
-        return {}
+        return self.mean_equation.constraints(params)
 
     def equalities(self, params: Params) -> dict[str, Array]:
         return {"persistence = 1": jnp.asarray(self.persistence(params) - 1)}

@@ -1,6 +1,6 @@
 """The conditional mean: ARMA with regressors and an in-mean term."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import jax.numpy as jnp
@@ -8,11 +8,13 @@ from jax import Array
 
 from jaxvol.data import checks
 from jaxvol.data.errors import InputError
-from jaxvol.models.base import Parameter, Params, Series
+from jaxvol.models.base import Parameter, Params, Scalar, Series
 from jaxvol.models.elementary import log
 
 Lags = tuple[Array, ...]
 
+# The recursion for the lower lags is singular at exactly 1.
+_MOST_REFLECTION = 0.9999
 _IN_MEAN_UNITS = {"variance": -1.0, "volatility": 0.0, "log": 1.0}
 _ARCH_SPELLINGS = {"var": "variance", "vol": "volatility"}
 
@@ -63,7 +65,7 @@ class ARMA:
 
     def parameters(self, regressors: Sequence[str]) -> tuple[Parameter, ...]:
         """The mean's parameters, with these coefficients of regressors."""
-        # With one lag, invertibility is a bound. With more, the solver checks it at the end.
+        # With one lag, invertibility is a bound. With more, it is in ``constraints``.
         reach = 1.0 if len(self.ma) == 1 else float("inf")
         return (
             *([Parameter("mu", units=1)] if self.constant else []),
@@ -72,6 +74,30 @@ class ARMA:
             *(Parameter(name, units=1) for name in regressors),
             *([Parameter("kappa", units=_IN_MEAN_UNITS[self.in_mean])] if self.in_mean else []),
         )
+
+    def constraints(self, params: Params) -> dict[str, Array]:
+        """Invertibility of several MA terms: each reflection coefficient lies inside ±1."""
+        if len(self.ma) < 2:
+            return {}
+        lags = range(1, self.ma_order + 1)
+        terms, found = jnp.array([params.get(f"ma[{lag}]", 0.0) for lag in lags]), {}
+        for lag in reversed(lags):
+            last, terms = terms[-1], terms[:-1]
+            found[f"MA invertibility at lag {lag}"] = _MOST_REFLECTION**2 - last**2
+            terms = (terms - last * terms[::-1]) / jnp.maximum(1 - last**2, 1e-4)
+        return found
+
+    def cancelling_starts(self, start: Mapping[str, Scalar]) -> list[dict[str, Scalar]]:
+        """Variants of a start with an AR and an MA root that cancel, where rival maxima lie."""
+        if not (shared := sorted(set(self.ar) & set(self.ma))):
+            return []
+        plain = {**start, **{f"ar[{lag}]": 0.0 for lag in self.ar}}
+        return [
+            plain
+            | {f"ar[{shared[0]}]": root, f"ma[{shared[0]}]": -root}
+            | ({"mu": start["mu"] * (1 - root)} if self.constant else {})
+            for root in (0.96, 0.7, -0.9)
+        ]
 
     def linear(self, params: Params, returns: Lags, shocks: Lags, x: Params) -> Array | float:
         """The conditional mean less its in-mean term. Lags run newest first."""

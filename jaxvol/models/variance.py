@@ -71,6 +71,7 @@ class VarianceModel(Model):
     max_persistence: float | None = 1.0
 
     kinked: ClassVar[bool] = False
+    stable_fields: ClassVar[tuple[str, ...]] = ("returns", "shocks")
 
     def __post_init__(self) -> None:
         if not isinstance(self.mean, ARMA):
@@ -188,10 +189,11 @@ class VarianceModel(Model):
         return self.distribution.constants(params)
 
     def constraints(self, params: Params) -> dict[str, Array]:
-        if self.max_persistence is None:
-            return {}
-        room = self.max_persistence - self.persistence(params)
-        return {f"persistence <= {self.max_persistence:g}": jnp.asarray(room)}
+        limits = self.mean_equation.constraints(params)
+        if self.max_persistence is not None:
+            room = self.max_persistence - self.persistence(params)
+            limits[f"persistence <= {self.max_persistence:g}"] = jnp.asarray(room)
+        return limits
 
     def kinks(self, regressors: Regressors) -> tuple[str, ...]:
         if not (self.kinked or self.distribution.kinked):
@@ -208,7 +210,8 @@ class VarianceModel(Model):
             value = summary.least_squares.get(parameter.name, 0.0)
             shared[parameter.name] = value / summary.scale**parameter.units
         shared |= self.distribution.start
-        return [{**shared, **start} for start in self.starts(summary.kurtosis)]
+        starts = [{**shared, **start} for start in self.starts(summary.kurtosis)]
+        return starts + self.mean_equation.cancelling_starts(starts[0])
 
     def rescale(self, params: Params, factor: Array) -> dict[str, Array]:
         scaled = super().rescale(params, factor)

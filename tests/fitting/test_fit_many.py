@@ -122,3 +122,12 @@ def test_progress_goes_to_standard_error_and_only_when_wanted(capsys):
     out, err = capsys.readouterr()
     assert out == ""
     assert "40/40" in err
+
+
+def test_a_bad_member_of_a_dict_harms_no_other():
+    y = ragged(2)["s1"]
+    with pytest.warns(jv.ConvergenceWarning, match="repeats the date"):
+        fits = jv.fit_many(jv.GARCH(), {"twice": pd.concat([y, y]), "good": y})
+    assert_same_fit(fits["good"], jv.fit(jv.GARCH(), y))
+    with pytest.raises(jv.InputError, match="one kind of index"):
+        jv.fit_many(jv.GARCH(), {"naive": y, "zoned": y.tz_localize("UTC")})

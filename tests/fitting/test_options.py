@@ -123,6 +123,8 @@ def test_riskmetrics_is_igarch_without_an_intercept():
     fit = jv.fit(jv.IGARCH(), dax(), fixed={"omega": 0, "beta[1]": 0.94})
     assert fit.params["alpha[1]"] == pytest.approx(0.06, abs=1e-14)
     assert fit.params["omega"] == 0
+    assert fit.num_params == 1
+    assert jv.fit(jv.IGARCH(), dax(), fixed={"alpha[1]": 0.06, "beta[1]": 0.94}).num_params == 2
 
 
 def test_weights():

@@ -5,9 +5,11 @@ import warnings
 import jax
 import numpy as np
 import pytest
+from arch import arch_model
 
 import jaxvol as jv
-from tests.support import S, assert_same_fit, dax
+from experiments import sources
+from tests.support import S, assert_same_fit, dax, needs_data
 
 ZEROS = S.copy()
 ZEROS[np.random.default_rng(0).choice(np.r_[:1000, 1050:2000], 750, replace=False)] = 0
@@ -124,3 +126,30 @@ def test_a_regressor_enters_every_mean(mean):
     fit = jv.fit(jv.GARCH(mean=mean), 3 * x + S, mean_x=x)
     # Its standard error is about 1 / sqrt(n).
     assert fit.params["mean[x0]"] == pytest.approx(3, abs=4 / np.sqrt(len(S)))
+
+
+@pytest.mark.parametrize("day", [100, 600, 1100])
+def test_a_dummy_for_one_day(day):
+    dummy = np.eye(len(dax()))[day]
+    fit = jv.fit(jv.GARCH(), dax(), mean_x=dummy)
+    theirs = arch_model(dax().to_numpy(), dummy[:, None], mean="LS").fit(disp="off", tol=1e-12)
+    assert fit.loglikelihood == pytest.approx(theirs.loglikelihood, abs=1e-5)
+    assert "rests on one observation" in str(fit)
+
+
+@needs_data
+def test_arma_fits_are_invertible_and_find_cancelling_roots():
+    panel = jv.to_returns(sources.read("dow30.csv"), percent=True)[-1197:]
+    fits = jv.fit_many(jv.GARCH(mean=jv.ARMA(2, 2)), panel)
+    moduli = [np.abs(np.roots([1, *ma])).max() for ma in fits.params[["ma[1]", "ma[2]"]].to_numpy()]
+    assert 0.999 < max(moduli) < 1
+    model = jv.GARCH(mean=jv.ARMA(1, 1))
+    rival = jv.fit(model, panel["JPM"], start={"ar[1]": 0.97, "ma[1]": -0.99}, search="none")
+    assert jv.fit(model, panel["JPM"]).loglikelihood > rival.loglikelihood - 1e-6
+
+
+@pytest.mark.parametrize("others", [{}, {"mu": 0, "alpha[1]": 0.1, "beta[1]": 0.8}])
+def test_a_constraint_on_fixed_values_holds_in_tiny_units(others):
+    fixed, floor = {"omega": 1e-14, **others}, {"floor": lambda p: p["omega"] - 5e-14}
+    with pytest.raises(jv.InputError, match="floor"):
+        jv.fit(jv.GARCH(), 1e-6 * S, fixed=fixed, constraints=floor)

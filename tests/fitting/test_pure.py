@@ -105,6 +105,8 @@ def test_traced_and_dated_arguments_mix(float64):
         (lambda: jv.loglik(MODEL, np.ones(4), jnp.ones((9, 2))), "use jax.vmap"),
         (lambda: jv.loglik(MODEL, np.ones(4), Y, jnp.ones(5)), "weights has 5 rows"),
         (lambda: jv.loglik(MODEL, np.ones(4), []), "0 observations"),
+        (lambda: jv.loglik(MODEL, [0, 0.1, "a", 0.8], Y), "must be a number"),
+        (lambda: jax.jit(lambda x: jv.estimate(MODEL, Y, fixed={"mu": x}))(0.0), "be traced"),
         (lambda: jv.estimate(MODEL, Y[:5]), "at least 8"),
     ],
 )

@@ -1,0 +1,146 @@
+"""The linear estimator of ARCH(p): two stages of least squares on the squared shocks.
+
+With Y = e² and Z = (1, lags of Y), the first stage regresses Y on Z, and the second does so again
+with each row weighted by the first's fitted variance to the power −2. The user's weights enter
+both. The first p observations serve only as lags.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvol.engine import inspection, lanes, qp
+from jaxvol.engine.inspection import Derivatives
+from jaxvol.engine.native import native
+from jaxvol.engine.problem import Problem, Settings
+from jaxvol.engine.search import Solution
+from jaxvol.engine.status import Status
+from jaxvol.models.base import Series
+
+
+def solve(
+    problem: Problem, width: int, cpu: bool, settings: Settings, batch: Series, count: Array
+) -> Solution:
+    """The estimates for a batch with the series first, in place of ``queue.solve``."""
+    theta, bounds = estimates(problem, cpu, settings, batch)
+    status = jnp.where(jnp.isfinite(theta).all(axis=0), int(Status.CONVERGED), int(Status.SINGULAR))
+    binding = jnp.zeros((len(status), len(problem.constraint_kinds())), bool)
+    loglik = inspection.logliks(problem, cpu, batch, theta)
+    return Solution(theta.T, loglik, status, bounds.T, binding, 0.0 * status, 0 * status + 2)
+
+
+def estimates(
+    problem: Problem, cpu: bool, settings: Settings, batch: Series
+) -> tuple[Array, Array]:
+    """The parameters, and -1, 0 or 1 for the bound that each is on, with the series last."""
+    means = int("mu" in problem.names)
+    y, weight = _columns(batch)
+    lower, upper = (jnp.asarray(end)[:, None] for end in (settings.lower, settings.upper))
+    if problem.method == "linear_unconstrained":
+        lower = jnp.where(jnp.asarray(settings.narrowed)[:, None], lower, -jnp.inf)
+    mu = jnp.clip((weight * y).sum(0) / weight.sum(0), lower[:means], upper[:means])
+    squares, variance = _squares(y - mu.sum(axis=0), weight)
+
+    order = len(problem.names) - means - 1
+    units = jnp.concatenate([variance[None], jnp.ones((order, len(variance)), y.dtype)])
+    low, high = (_divided(end[means:], units) for end in (lower, upper))
+    # A positive intercept keeps the second stage's weights finite.
+    margins = jnp.array([p.margin for p in problem.parameters[means:]], y.dtype)[:, None]
+    low = jnp.where(low == 0, jnp.minimum(margins, high), low)
+    flat = jnp.concatenate([units[:1] ** 0, 0 * units[1:]])
+    first, _ = _least_squares(_moments(squares, weight, flat, cpu), low, high)
+    second, side = _least_squares(_moments(squares, weight, first, cpu), low, high)
+
+    exact = (side != 0) & ((side > 0) | (low == _divided(lower[means:], units)))
+    theta = jnp.where(exact, jnp.where(side > 0, upper[means:], lower[means:]), second * units)
+    mean_side = (mu == upper[:means]).astype(int) - (mu == lower[:means])
+    return jnp.concatenate([mu, theta]), jnp.concatenate([mean_side, side])
+
+
+def derivatives(problem: Problem, cpu: bool, batch: Series, theta: Array) -> Derivatives:
+    """The inverse of the asymptotic covariance, var(z²) (Σ ZZ′/h²)⁻¹, in both roles.
+
+    The mean has the variance of a sample mean, and is uncorrelated with the rest if z is symmetric.
+    """
+    means, theta = int("mu" in problem.names), theta.T
+    y, weight = _columns(batch)
+    squares, variance = _squares(y - theta[:means].sum(axis=0), weight)
+    units = jnp.ones_like(theta[means:]).at[0].set(variance)
+    beta, order = theta[means:] / units, len(units) - 1
+    moments = _moments(squares, weight, beta, cpu)
+    # Σ w z², Σ w z⁴ and Σ w are all quadratic forms in these moments.
+    total = weight[order:].sum(axis=0)
+    second, fourth = lanes.dot(beta, moments[:-1, -1]) / total, moments[-1, -1] / total
+    precision = moments[:-1, :-1] / lanes.outer(units, units) / (fourth - second**2)
+    precision = jnp.pad(precision, ((means, 0), (means, 0), (0, 0)))
+    if means:
+        precision = precision.at[0, 0].set(weight.sum(axis=0) / variance)
+    precision = lanes.series_first(precision)
+    normals = jnp.zeros((len(precision), len(problem.constraint_kinds()), len(theta)), y.dtype)
+    return Derivatives(precision, precision, normals)
+
+
+def _divided(end: Array, units: Array) -> Array:
+    """A limit in these units. An infinite one must not be divided, or its derivative is NaN."""
+    return jnp.where(jnp.isinf(end), end, jnp.where(jnp.isinf(end), 0.0, end) / units)
+
+
+def _columns(batch: Series) -> tuple[Array, Array]:
+    """The observations and their weights, with time first. Padding has weight zero."""
+    y = batch.rows.y.T
+    real = (jnp.arange(len(y))[:, None] < batch.length).astype(y.dtype)
+    return y, real if batch.rows.weight is None else real * batch.rows.weight.T
+
+
+def _squares(resid: Array, weight: Array) -> tuple[Array, Array]:
+    """The squared residuals over their mean, and that mean."""
+    variance = (weight * resid**2).sum(axis=0) / weight.sum(axis=0)
+    return resid**2 / variance, variance
+
+
+def _moments(squares: Array, weight: Array, beta: Array, cpu: bool) -> Array:
+    """Σ w VV′/h², where V is Z followed by Y, and h = Z′beta."""
+    order = len(beta) - 1
+
+    def scan(squares: Array, weight: Array, beta: Array) -> Array:
+        def step(carry: tuple[Array, Array], time: Array) -> tuple[tuple[Array, Array], None]:
+            total, scaled = carry
+            at: Callable[..., Array] = partial(
+                jax.lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False
+            )
+            lags = [at(squares, time - lag) for lag in range(1, order + 1)]
+            row = [jnp.ones_like(lags[0]), *lags, at(squares, time)]
+            w, h = at(weight, time), sum(b * x for b, x in zip(beta, row, strict=False))
+            # As in ``sweep``, a row is added one step late, so that it is computed only once.
+            scale = w / jnp.where(w == 0, 1.0, h) ** 2
+            return (
+                total + lanes.outer(scaled[0] * scaled[1:], scaled[1:]),
+                jnp.stack([scale, *row]),
+            ), None
+
+        zeros = jnp.zeros((order + 3, beta.shape[1]), beta.dtype)
+        start = lanes.outer(zeros[1:], zeros[1:]), zeros
+        (total, last), _ = jax.lax.scan(step, start, jnp.arange(order, len(squares)))
+        return total + lanes.outer(last[0] * last[1:], last[1:])
+
+    return native(scan, squares, weight, beta, cpu=cpu)
+
+
+def _least_squares(moments: Array, low: Array, high: Array) -> tuple[Array, Array]:
+    """The coefficients within their limits, and -1, 0 or 1 for the limit that holds each."""
+    matrix, target = moments[:-1, :-1], moments[:-1, -1]
+    # The programme only picks which limits bind. Solving again without them is exact and smooth.
+    frozen, pull, lowest, highest = jax.lax.stop_gradient((matrix, target, low, high))
+    factor, root = lanes.cholesky(frozen)
+    side = -qp.solve(root, -pull, frozen[:0], lowest, highest).side.astype(int)
+    free, held = side == 0, jnp.where(side < 0, low, jnp.where(side > 0, high, 0.0))
+    reduced = jnp.where(free[:, None] & free, matrix, lanes.eye(len(low), matrix))
+    _, root = lanes.cholesky(reduced)
+    pull = jnp.where(free, target - lanes.apply(matrix, held), 0.0)
+    solution = jnp.where(free, lanes.dot(root, lanes.apply(root, pull)[:, None]), held)
+    resolution = 16 * jnp.spacing(lanes.diagonal(frozen))
+    regular = (lanes.diagonal(factor) ** 2 > resolution).all(axis=0)
+    return jnp.where(regular, solution, jnp.nan), side
