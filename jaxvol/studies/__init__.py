@@ -1,0 +1,1 @@
+"""Many fits: Monte Carlo studies and bootstraps, with checkpoints and executors."""

@@ -1,0 +1,105 @@
+"""A folder from which an interrupted study resumes.
+
+``design.json`` holds the format's version and what decides the results. Each finished chunk is
+a file ``<first>-<stop>.npz`` with the arrays of ``Records``. Every file is written under another
+name and then renamed, so that it is whole or absent whenever the process dies or the disk fills.
+"""
+
+import json
+import os
+import re
+import uuid
+import zipfile
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from jaxvol.data.errors import DataWarning, InputError, warn
+from jaxvol.studies.records import Records
+
+FORMAT = 1
+_DESIGN = "design.json"
+_UNFINISHED = ".partial"
+
+
+class Checkpoint:
+    """Opens or starts the folder, and refuses one that belongs to anything else."""
+
+    def __init__(self, folder: Any, design: Mapping[str, Any]) -> None:
+        if not isinstance(folder, str | os.PathLike):
+            raise InputError(f"checkpoint must be the path of a folder; got {folder!r}.")
+        self.folder = Path(folder).expanduser()
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+        except (FileExistsError, NotADirectoryError):
+            raise self.refusal("is a file, not a folder") from None
+        wanted = json.dumps({"format": FORMAT, "design": design}, indent=1)
+        if (self.folder / _DESIGN).exists():
+            self._require(json.loads(wanted)["design"])
+        elif any(not p.name.startswith(".") for p in self.folder.iterdir()):
+            raise self.refusal("holds other files")
+        else:
+            self._write(_DESIGN, lambda stream: stream.write(wanted.encode()))
+
+    def load(self) -> dict[range, Records]:
+        """The finished chunks, in order and without overlap."""
+        names = (re.fullmatch(r"(\d+)-(\d+)\.npz", path.name) for path in self.folder.iterdir())
+        found, reached = {}, 0
+        for first, stop, name in sorted((int(m[1]), int(m[2]), m[0]) for m in names if m):
+            if first >= reached and (records := self._read(name, stop - first)):
+                found[range(first, stop)], reached = records, stop
+        return found
+
+    def save(self, chunk: range, records: Records) -> None:
+        """Keep a finished chunk."""
+        name = f"{chunk.start:010}-{chunk.stop:010}.npz"
+        self._write(name, lambda stream: np.savez(stream, **records._asdict()))
+
+    def refusal(self, cause: str) -> InputError:
+        """The error for a folder that cannot be used."""
+        return InputError(f"checkpoint {str(self.folder)!r} {cause}. Choose another folder.")
+
+    def _require(self, design: Mapping[str, Any]) -> None:
+        try:
+            stored = json.loads((self.folder / _DESIGN).read_bytes())
+            version, theirs = int(stored["format"]), dict(stored["design"])
+        except (ValueError, KeyError, TypeError):
+            raise self.refusal(f"has a damaged {_DESIGN}") from None
+        if version > FORMAT:
+            raise self.refusal(f"has format {version}, which needs a newer jaxvol")
+        for key in {**design, **theirs}:
+            if design.get(key) != theirs.get(key):
+                raise self.refusal(
+                    f"belongs to another design: its {key} is {theirs.get(key)}, and this call's "
+                    f"is {design.get(key)}"
+                )
+
+    def _read(self, name: str, count: int) -> Records | None:
+        try:
+            with (self.folder / name).open("rb") as stream, np.load(stream) as arrays:
+                records = Records._make(arrays[field] for field in Records._fields)
+            if len(records.codes) == count:
+                return records
+        except (ValueError, KeyError, EOFError, zipfile.BadZipFile):
+            pass
+        warn(f"{self.folder / name} is damaged, so its replications are run again.", DataWarning)
+        (self.folder / name).unlink()
+        return None
+
+    def _write(self, name: str, fill: Callable[[IO[bytes]], object]) -> None:
+        draft = self.folder / f".{uuid.uuid4().hex}{_UNFINISHED}"
+        try:
+            with draft.open("wb") as stream:
+                fill(stream)
+                stream.flush()
+                os.fsync(stream.fileno())
+            draft.replace(self.folder / name)
+        except OSError as error:
+            error.add_note(
+                f"The finished chunks in {self.folder} are whole. The same call resumes."
+            )
+            raise
+        finally:
+            draft.unlink(missing_ok=True)

@@ -1,0 +1,79 @@
+"""What a study keeps of its replications."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from jaxvol.data.errors import InputError
+from jaxvol.data.panel import Floats
+
+
+class Records(NamedTuple):
+    """One row for each of some consecutive replications. Every field is a plain array.
+
+    Attributes:
+        names: The labels of the columns of ``values``. Empty if no replication gave any.
+        errors: Standard errors or covariance matrices; of no width if the study keeps none.
+        statuses: The distinct statuses, which ``codes`` index.
+    """
+
+    names: NDArray[np.str_]
+    values: Floats
+    errors: Floats
+    converged: NDArray[np.bool_]
+    statuses: NDArray[np.str_]
+    codes: NDArray[np.intp]
+
+    def frame(self, values: Floats, index_name: str) -> pd.DataFrame:
+        """Columns like ``values``, labelled."""
+        return pd.DataFrame(values, self._index(index_name), self.names.tolist())
+
+    def outcomes(self, index_name: str) -> tuple["pd.Series[bool]", pd.Series]:
+        """Whether each replication converged, and its status."""
+        index, statuses = self._index(index_name), pd.Index(self.statuses.tolist())
+        status = pd.Categorical.from_codes(self.codes, statuses).remove_unused_categories()
+        return pd.Series(self.converged, index, name="converged"), pd.Series(
+            status, index, name="status"
+        )
+
+    def failures(self) -> list[str]:
+        """A line for each of the commonest ways in which replications failed."""
+        counts = np.bincount(self.codes[~self.converged], minlength=len(self.statuses))
+        order = np.argsort(-counts, kind="stable")[: min(np.count_nonzero(counts), 5)]
+        return [f"{counts[i]:,} failed: {self.statuses[i]}" for i in order]
+
+    def head(self, count: int) -> "Records":
+        """The first rows."""
+        rows = {
+            name: getattr(self, name)[:count] for name in ("values", "errors", "converged", "codes")
+        }
+        return self._replace(**rows)
+
+    def _index(self, name: str) -> pd.Index:
+        return pd.RangeIndex(len(self.codes), name=name)
+
+
+def join(parts: Sequence[Records]) -> Records:
+    """Consecutive records as one."""
+    names = next((part.names for part in parts if len(part.names)), parts[0].names)
+    for part in parts:
+        if len(part.names) and not np.array_equal(part.names, names):
+            raise InputError(
+                f"statistic must give the same names for every sample; got {names.tolist()} and "
+                f"then {part.names.tolist()}."
+            )
+    blank = np.full((1, len(names)), np.nan)
+    statuses = np.unique(np.concatenate([part.statuses for part in parts]))
+    return Records(
+        names,
+        np.concatenate(
+            [p.values if len(p.names) else blank.repeat(len(p.codes), 0) for p in parts]
+        ),
+        np.concatenate([part.errors for part in parts]),
+        np.concatenate([part.converged for part in parts]),
+        statuses,
+        np.concatenate([np.searchsorted(statuses, part.statuses)[part.codes] for part in parts]),
+    )
