@@ -1,7 +1,7 @@
 """GARCH-type volatility models on JAX, for work that needs thousands of fits."""
 
 from jaxvol.data import datasets
-from jaxvol.data.errors import ConvergenceWarning, DataWarning, InputError
+from jaxvol.data.errors import BoundaryWarning, ConvergenceWarning, DataWarning, InputError
 from jaxvol.data.returns import to_returns
 from jaxvol.engine.status import Status
 from jaxvol.fitting.constraints import Equality
@@ -17,6 +17,10 @@ from jaxvol.models.egarch import EGARCH
 from jaxvol.models.garch import ARCH, GARCH, GJR, IGARCH
 from jaxvol.models.means import ARMA
 from jaxvol.models.variance import VarianceModel
+from jaxvol.studies.bootstrap import bootstrap
+from jaxvol.studies.bootstrap_results import Bootstrap
+from jaxvol.studies.monte_carlo import monte_carlo, monte_carlo_grid
+from jaxvol.studies.monte_carlo_results import MonteCarlo, MonteCarloGrid
 
 __version__ = "0.1.0"
 
@@ -28,6 +32,8 @@ __all__ = [
     "GARCH",
     "GJR",
     "IGARCH",
+    "Bootstrap",
+    "BoundaryWarning",
     "ConvergenceWarning",
     "DataWarning",
     "Distribution",
@@ -35,16 +41,21 @@ __all__ = [
     "Fit",
     "InputError",
     "Model",
+    "MonteCarlo",
+    "MonteCarloGrid",
     "PanelFit",
     "Parameter",
     "Simulation",
     "Status",
     "VarianceModel",
+    "bootstrap",
     "datasets",
     "estimate",
     "fit",
     "fit_many",
     "loglik",
+    "monte_carlo",
+    "monte_carlo_grid",
     "simulate",
     "to_returns",
 ]

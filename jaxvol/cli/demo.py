@@ -8,7 +8,7 @@ import jaxvol as jv
 
 
 def main(folder: Path, series: int = 5000) -> None:
-    """Fit the DAX and plot it into ``folder``; then simulate from that fit, and refit."""
+    """Fit the DAX and plot it into ``folder``; then bootstrap that fit, and study its estimator."""
     returns = jv.to_returns(jv.datasets.dax(), percent=True)
     model = jv.GARCH()
     fit = jv.fit(model, returns)
@@ -19,14 +19,14 @@ def main(folder: Path, series: int = 5000) -> None:
     fit.plot(annualize=252).savefig(picture, dpi=110)
     print(f"\nWrote {picture}\n")
 
-    def study() -> tuple[jv.PanelFit, float]:
-        began = time.perf_counter()
-        paths = jv.simulate(model, fit.params, fit.nobs, reps=series, seed=0)
-        return jv.fit_many(model, paths.returns), time.perf_counter() - began
+    print(jv.bootstrap(fit, scheme="exponential", draws=999, seed=0).summary())
 
-    print(
-        f"Simulating {series:,} series of {fit.nobs:,} returns from that fit, and refitting each."
-    )
+    def study() -> tuple[jv.MonteCarlo, float]:
+        began = time.perf_counter()
+        result = jv.monte_carlo(model, fit.params, nobs=fit.nobs, reps=series, seed=0)
+        return result, time.perf_counter() - began
+
+    print(f"\nSimulating {series:,} series from that fit, and refitting each.")
     _, first = study()
     refits, again = study()
     print(f"\n{refits.summary()}\n")

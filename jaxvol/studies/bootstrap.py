@@ -1,0 +1,167 @@
+"""``bootstrap``."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxvol.data import checks
+from jaxvol.data.errors import BoundaryWarning, ConvergenceWarning, InputError, warn
+from jaxvol.data.panel import Floats, check_finite
+from jaxvol.data.tables import align, as_table
+from jaxvol.engine import schedule
+from jaxvol.engine.problem import SEARCHES
+from jaxvol.fitting.results import Fit
+from jaxvol.models.variance import VarianceModel
+from jaxvol.studies import runner
+from jaxvol.studies.bootstrap_results import Bootstrap
+from jaxvol.studies.draws import SAMPLERS, Draws, ResidualDraws, WeightedDraws
+
+
+def bootstrap(
+    fit: Fit,
+    *,
+    scheme: Any = "exponential",
+    draws: int | None = None,
+    seed: int | None = None,
+    search: str = "none",
+    checkpoint: Any = None,
+    executor: Any = None,
+    chunk_size: int | None = None,
+    progress: bool | None = None,
+) -> Bootstrap:
+    """Bootstrap a fit, with its own method, data and constraints.
+
+    The draws are fitted as one batch, each starting from the estimate.
+
+    Args:
+        fit: A converged ``Fit``.
+        scheme: ``"exponential"``, ``"multinomial"`` or ``"uniform"`` weights on the terms of the
+            objective, or ``"residual"`` to rebuild the series from resampled standardised
+            residuals. Your own weights are a table with the rows of the data and one column a
+            draw, or a JAX function ``(key, nobs)`` of one draw. They are scaled to mean 1.
+        draws: 999 by default, or the columns of a table of weights.
+        seed: Draw r depends on this and on r alone. It is required, except with a table.
+        search: As in ``fit``. By default a draw ends at the maximum next to the estimate.
+        checkpoint, executor, chunk_size, progress: As in ``monte_carlo``.
+
+    Warns:
+        BoundaryWarning: If the estimate lies on a bound, where the bootstrap is unreliable.
+        ConvergenceWarning: If any draw fails. It keeps its row and its status.
+    """
+    if not isinstance(fit, Fit):
+        raise InputError(f"fit must be the result of jaxvol.fit; got {type(fit).__name__}.")
+    if not fit.converged:
+        raise InputError(f"fit has no estimate to bootstrap: it did not converge ({fit.status}).")
+    if not fit.num_params:
+        raise InputError("fit has no free parameter to bootstrap. Fix fewer.")
+    table = None if isinstance(scheme, str) or callable(scheme) else _read_table(fit, scheme)
+    if draws is None:
+        draws = 999 if table is None else table.shape[1]
+    draws = checks.integer("draws", draws, 2, checks.MAX_REPLICATIONS)
+    if table is not None and draws > table.shape[1]:
+        raise InputError(f"draws={draws}, but scheme has only {table.shape[1]} columns of weights.")
+    checks.fits_in_memory("This bootstrap", 32 * draws * (len(fit.params) + 1), "Lower draws.")
+    seed = 0 if table is not None and seed is None else checks.seed(seed)
+    job = _read_job(fit, scheme if table is None else table, seed, search)
+    with schedule.precision():
+        spread = job.spread(draws)
+    if not spread > 1e-8:
+        raise InputError("scheme must give weights that vary, are finite and are not negative.")
+    if bounds := fit._binding_inequalities:
+        warn(
+            f"The estimate lies on a bound ({'; '.join(bounds)}), where the bootstrap "
+            "is unreliable. Consider a model without that term.",
+            BoundaryWarning,
+        )
+
+    records = runner.run(
+        job, draws, "Draws", runner.Resources(checkpoint, executor, chunk_size, progress)
+    )
+    if failures := records.failures():
+        warn(f"Of {draws:,} draws, {'; '.join(failures)}", ConvergenceWarning)
+    name = scheme if isinstance(scheme, str) else "own weights"
+    return Bootstrap(
+        fit, name, spread, records, _Covariances(replace(job, studentized=True), draws)
+    )
+
+
+class _Covariances:
+    """Each draw's covariance matrix, from a second local run when first asked for."""
+
+    def __init__(self, job: Draws, draws: int) -> None:
+        self._job, self._draws = job, draws
+
+    @cached_property
+    def _matrices(self) -> Floats:
+        return runner.run(self._job, self._draws, "Studentising", runner.Resources()).errors
+
+    def __call__(self) -> Floats:
+        return self._matrices
+
+
+def _read_job(fit: Fit, scheme: Any, seed: int, search: str) -> Draws:
+    estimation, theta = fit._batch.estimation, fit._outcome.params[0]
+    code = SEARCHES.index(checks.choice("search", search, SEARCHES))
+    if estimation.is_linear and search != "none":
+        raise InputError("search has no effect on the linear estimator. Leave it out.")
+    changes: Any = {"start": theta, "search": np.int32(code)}
+    estimation = replace(estimation, settings=estimation.settings._replace(**changes))
+    series, packed = fit._batch.pack(range(1), 1, len(fit._batch.panel.y.index))
+    rows = jax.tree.map(lambda column: column[0, : packed.length[0]], series.rows)
+    if (
+        isinstance(scheme, str)
+        and checks.choice("scheme", scheme, [*SAMPLERS, "residual"]) == "residual"
+    ):
+        return ResidualDraws(estimation, rows, seed, False, theta, _pool(fit, rows.weight))
+    if callable(scheme):
+        _check_sampler(scheme, len(rows.y))
+    source = SAMPLERS[scheme] if isinstance(scheme, str) else scheme
+    return WeightedDraws(estimation, rows, seed, False, source)
+
+
+def _pool(fit: Fit, weights: Any) -> Floats:
+    """The standardised residuals that count, with mean 0 and variance 1 as the model has it."""
+    if not isinstance(fit.model, VarianceModel):
+        raise InputError(f'scheme="residual" needs a VarianceModel. Use weights for {fit.model!r}.')
+    pool = fit.std_resid.to_numpy()[fit._batch.panel.positions(0)][fit.model.skip :]
+    pool = pool if weights is None else pool[weights[fit.model.skip :] > 0]
+    negative = (
+        fit.method == "linear_unconstrained" and (fit.params.drop("mu", errors="ignore") < 0).any()
+    )
+    if negative or not np.isfinite(pool).all():
+        raise InputError(
+            'scheme="residual" needs estimates that keep every variance positive. Fit with '
+            'method="linear".'
+        )
+    return np.asarray((pool - pool.mean()) / pool.std())
+
+
+def _check_sampler(sampler: Any, nobs: int) -> None:
+    demand = f"scheme(key, nobs) must return {nobs} weights, drawn with jax.random"
+    try:
+        with schedule.precision():
+            shape = jax.eval_shape(
+                lambda key: jnp.asarray(sampler(key, nobs)), jax.random.key(0)
+            ).shape
+    except TypeError as error:
+        raise InputError(f"{demand}. It raised: {str(error).splitlines()[0]}") from error
+    if shape != (nobs,):
+        raise InputError(f"{demand}; got shape {shape}.")
+
+
+def _read_table(fit: Fit, given: Any) -> Floats:
+    panel = fit._batch.panel
+    table, rows = align(as_table("scheme", given).require_readable(), panel.y), panel.positions(0)
+    table = replace(table, values=table.values[rows].astype(float), index=table.index[rows])
+    check_finite(table)
+    for row, column in np.argwhere(table.values < 0)[:1]:
+        raise InputError(
+            f"{table.subject(column)} is negative at {table.place(row)}. Use 0 or more."
+        )
+    for column in np.flatnonzero(~table.values.any(axis=0))[:1].tolist():
+        raise InputError(f"{table.subject(column)} is all zeros. A draw needs some weight.")
+    return table.values

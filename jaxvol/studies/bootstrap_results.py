@@ -1,0 +1,162 @@
+"""The result of a bootstrap."""
+
+from collections import OrderedDict
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jaxvol.analysis import plots
+from jaxvol.data import checks
+from jaxvol.data.errors import InputError, suggest
+from jaxvol.data.panel import Floats
+from jaxvol.engine import schedule
+from jaxvol.fitting.report import Report, Reported
+from jaxvol.fitting.results import Fit
+from jaxvol.models.base import with_constants
+from jaxvol.studies.records import Records
+from jaxvol.studies.statistics import labelled
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+INTERVALS = ("percentile", "basic", "studentized")
+
+
+class Bootstrap(Reported):
+    """The draws of ``bootstrap``, or of a function of the parameters after ``apply``.
+
+    Standard errors and intervals use the draws that converged, and divide their deviations from
+    the estimate by ``weight_spread``.
+
+    Attributes:
+        fit: The fit that was bootstrapped.
+        params: Its estimates.
+        estimates: The raw draws, one a row. A failed one has its best point, or NaN.
+        converged, status: How each draw ended.
+        scheme: The scheme's name.
+        weight_spread: The standard deviation of the weights; 1 for the residual scheme.
+    """
+
+    def __init__(
+        self,
+        fit: Fit,
+        scheme: str,
+        weight_spread: float,
+        records: Records,
+        covariances: Callable[[], Floats],
+        function: Callable[[Array], dict[str, Array]] | None = None,
+    ) -> None:
+        self.fit, self.scheme, self.weight_spread = fit, scheme, weight_spread
+        self._records, self._covariances, self._function = records, covariances, function
+        self.converged, self.status = records.outcomes("draw")
+        self._points = np.vstack([fit.params.to_numpy(), records.values])
+        table = pd.DataFrame(self._points, columns=fit.params.index)
+        if function is not None:
+            with schedule.precision():
+                table = pd.DataFrame(jax.device_get(jax.vmap(function)(jnp.asarray(self._points))))
+        self.params = table.iloc[0].rename("params")
+        self.estimates = table.iloc[1:].set_axis(self.converged.index)
+
+    @property
+    def std_err(self) -> "pd.Series[float]":
+        """The standard deviation of the scaled draws."""
+        return self._deviations().std(skipna=False).rename("std_err")
+
+    def conf_int(self, alpha: float = 0.05, *, kind: str = "percentile") -> pd.DataFrame:
+        """Intervals of coverage ``1 - alpha``, in columns ``lower`` and ``upper``.
+
+        Args:
+            alpha: The probability of a miss.
+            kind: ``"percentile"`` adds the deviations' quantiles to the estimate, and ``"basic"``
+                subtracts them. ``"studentized"`` subtracts them after dividing each deviation by
+                its draw's standard error; the first such call runs the draws again to find those.
+        """
+        tail, kind = checks.tail(alpha) / 2, "studentized" if kind == "studentised" else kind
+        deviations = self._deviations()
+        if checks.choice("kind", kind, INTERVALS) == "studentized":
+            errors = self._asymptotic_errors()
+            ratios = (errors[0] / errors[1:])[self.converged]
+            # A draw on a bound has no standard error, and borrows the estimate's.
+            deviations *= np.where(np.isfinite(ratios) | np.isnan(errors[0]), ratios, 1.0)
+        if kind != "percentile":
+            deviations = -deviations
+        with np.errstate(invalid="ignore"):
+            ends = deviations.quantile([tail, 1 - tail]).where(deviations.notna().all(), axis=1)
+        return (ends + self.params).set_axis(["lower", "upper"]).T
+
+    def apply(self, function: Any) -> "Bootstrap":
+        """The bootstrap of a function of the parameters, which is applied to the raw draws.
+
+        Args:
+            function: ``"persistence"``, or a function of the named parameters, written with
+                ``jax.numpy``, that returns a number, a vector or a dict of numbers.
+        """
+        model, names = self.fit.model, list(self.fit.params.index)
+        if not callable(function):
+            name = checks.choice("function", function, ["persistence"])
+            function = lambda p: {name: model.persistence(with_constants(model, p))}  # noqa: E731
+        label = getattr(function, "__name__", "<lambda>").replace("<lambda>", "function")
+
+        def of_vector(theta: Array) -> dict[str, Array]:
+            given = (
+                self._function(theta) if self._function else dict(zip(names, theta, strict=True))
+            )
+            try:
+                result = labelled(label, function(given))
+            except KeyError as error:
+                raise InputError(
+                    f"function reads the unknown name {error}. {suggest(error.args[0], given)}"
+                ) from None
+            except jax.errors.JAXTypeError as error:
+                raise InputError("function must use arithmetic and jax.numpy only.") from error
+            # Unlike a dict, this keeps its order on the way through JAX.
+            return OrderedDict((name, jnp.asarray(x, float)) for name, x in result.items())
+
+        shared = self.fit, self.scheme, self.weight_spread, self._records, self._covariances
+        return Bootstrap(*shared, of_vector)
+
+    def summary(self) -> Report:
+        """The estimates with their bootstrap standard errors and percentile intervals."""
+        interval = self.conf_int().set_axis(["2.5%", "97.5%"], axis=1)
+        table = pd.DataFrame({"estimate": self.params, "std. error": self.std_err}).join(interval)
+        facts = [
+            ("Scheme", self.scheme),
+            ("Spread of the weights", f"{self.weight_spread:.4f}"),
+            ("Draws", f"{len(self.converged):,}"),
+            ("Failed", f"{(~self.converged).sum():,}"),
+        ]
+        notes = ["Percentile intervals, over the draws that converged.", *self._records.failures()]
+        if bounds := self.fit._binding_inequalities:
+            notes.append(f"The estimate lies on a bound ({'; '.join(bounds)}): this is unreliable.")
+        if table["std. error"].isna().any() and self.converged.sum() > 1:
+            notes.append("A dash marks a quantity that is not finite in some draws.")
+        return Report(self._title, facts, table, notes)
+
+    def plot(self) -> "Figure":
+        """Draw a histogram of the scaled draws of each column, and return the figure."""
+        title = f"{self._title}: {self.converged.sum():,} of {len(self.converged):,} draws"
+        return plots.histograms(self._deviations() + self.params, self.params, "Estimate", title)
+
+    @property
+    def _title(self) -> str:
+        return f"Bootstrap of {self.fit.model!r} by the {self.fit.method} method"
+
+    def _deviations(self) -> pd.DataFrame:
+        deviations = (self.estimates[self.converged] - self.params) / self.weight_spread
+        return deviations.where(np.isfinite(deviations))
+
+    def _asymptotic_errors(self) -> Floats:
+        """The standard errors of the estimate and then of each draw, by the delta method."""
+        matrices = np.nan_to_num(np.concatenate([[self.fit.param_cov], self._covariances()]))
+        if self._function is not None:
+            with schedule.precision():
+                slopes = jax.vmap(jax.jacfwd(self._function))(self._points)
+            jacobian = np.stack(list(jax.device_get(slopes).values()), axis=1)
+            matrices = jacobian @ matrices @ jacobian.mT
+        variances = np.diagonal(matrices, axis1=1, axis2=2)
+        return np.sqrt(np.where(variances > 0, variances, np.nan))

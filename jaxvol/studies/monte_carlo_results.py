@@ -1,0 +1,161 @@
+"""The results of Monte Carlo studies."""
+
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from jaxvol.analysis import plots
+from jaxvol.data import checks
+from jaxvol.fitting.report import Report, Reported
+from jaxvol.studies.records import Records
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_ERRORS = "A row marked ± is the simulation error of the row above it."
+
+
+class MonteCarlo(Reported):
+    """The replications of one design, as ``monte_carlo`` returns them.
+
+    Attributes:
+        estimates: One row a replication. A failed one has its best point, or NaN if it has none.
+        std_err: Each replication's standard errors; NaN for a user's statistic.
+        converged, status: How each replication ended.
+        truth: The true value of each column, NaN where there is none.
+        nobs: The length of a sample.
+    """
+
+    def __init__(self, title: str, nobs: int, truth: Mapping[str, float], records: Records) -> None:
+        self._title, self._failures, self.nobs = title, records.failures(), nobs
+        self.estimates = records.frame(records.values, "replication")
+        self._has_errors = records.errors.size > 0
+        errors = records.errors if self._has_errors else np.full_like(records.values, np.nan)
+        self.std_err = records.frame(errors, "replication")
+        self.converged, self.status = records.outcomes("replication")
+        self.truth = pd.Series(truth, dtype=float, name="truth").reindex(self.estimates.columns)
+
+    def to_frame(self) -> pd.DataFrame:
+        """The estimates, any standard errors and the outcomes, one row a replication."""
+        errors = [self.std_err.add_prefix("std_err ")] if self._has_errors else []
+        return pd.concat([self.estimates, *errors, self.converged, self.status], axis=1)
+
+    def statistics(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The figures of ``summary``, one row a parameter.
+
+        The columns are ``truth``, ``mean``, ``bias``, ``spread``, ``rmse``, ``mean_std_err``,
+        ``coverage`` of normal intervals of level ``1 - alpha``, ``no_std_err`` and ``failed``.
+        Each but the first has its simulation error in a column with the suffix ``_error``.
+        """
+        good, errors = self.estimates[self.converged], self.std_err[self.converged]
+        miss = good - self.truth
+        covers = (miss.abs() <= ndtri(1 - checks.tail(alpha) / 2) * errors).astype(float)
+        failed = pd.DataFrame(dict.fromkeys(good.columns, ~self.converged), dtype=float)
+
+        def root(squares: pd.DataFrame, ddof: int) -> tuple[Any, Any]:
+            # The delta method on a mean of squares, which assumes no normality.
+            value = np.sqrt(squares.sum(min_count=1) / (squares.count() - ddof))
+            return value, (squares.sem() / (2 * value)).where(value != 0, 0.0)
+
+        def mean(values: pd.DataFrame) -> tuple[Any, Any]:
+            return values.mean(), values.sem()
+
+        figures = {
+            "mean": mean(good),
+            "bias": mean(miss),
+            "spread": root((good - good.mean()) ** 2, 1),
+            "rmse": root(miss**2, 0),
+            "mean_std_err": mean(errors),
+            "coverage": mean(covers.where(miss.notna() & errors.notna())),
+            "no_std_err": mean(errors.isna().astype(float)),
+            "failed": mean(failed),
+        }
+        columns = {"truth": self.truth}
+        for name, (value, error) in figures.items():
+            columns |= {name: value, f"{name}_error": error}
+        return pd.DataFrame(columns).rename_axis("parameter")
+
+    def summary(self, alpha: float = 0.05) -> Report:
+        """Bias, spread, RMSE, mean standard error, coverage and failures, with their errors."""
+        labels = {"bias": "bias", "spread": "spread", "rmse": "RMSE"}
+        notes = ["The figures are over the replications that converged.", _ERRORS]
+        figures = self.statistics(alpha)
+        if self._has_errors:
+            labels |= {
+                "mean_std_err": "mean std. error",
+                "coverage": f"{100 - 100 * alpha:g}% coverage",
+            }
+            if figures["no_std_err"].any():
+                labels["no_std_err"] = "no std. error"
+                notes.append(
+                    "An estimate that is fixed or on a bound has no standard error. Their share is "
+                    "shown, and the two figures above it leave them out."
+                )
+        if self.truth.isna().any():
+            labels = {"mean": "mean"} | labels
+        rows = [("truth", "truth")]
+        for name, label in (labels | {"failed": "failed"}).items():
+            rows += [(name, label), (f"{name}_error", "  ±")]
+        table = figures[[name for name, _ in rows]].T.set_axis([label for _, label in rows])
+        facts = [
+            ("Replications", f"{len(self.converged):,}"),
+            ("Observations", f"{self.nobs:,}"),
+            ("Failed", f"{(~self.converged).sum():,}"),
+        ]
+        return Report(self._title, facts, table, notes + self._failures)
+
+    def plot(self) -> "Figure":
+        """Draw a histogram of each column with its true value, and return the figure."""
+        title = f"{self._title}: {self.converged.sum():,} of {len(self.converged):,} replications"
+        return plots.histograms(self.estimates[self.converged], self.truth, "Truth", title)
+
+
+class MonteCarloGrid(Reported):
+    """The studies of ``monte_carlo_grid``. ``result[labels]`` is one; iterating gives the labels.
+
+    Attributes:
+        names: The keys of the grid, in the order of the labels.
+    """
+
+    def __init__(
+        self, names: tuple[str, ...], studies: Mapping[tuple[Any, ...], MonteCarlo]
+    ) -> None:
+        self.names, self._studies = names, studies
+
+    def to_frame(self) -> pd.DataFrame:
+        """Every replication of every design, indexed by the labels and its number."""
+        frames = {labels: study.to_frame() for labels, study in self._studies.items()}
+        return pd.concat(frames, names=list(self.names))
+
+    def statistics(self, alpha: float = 0.05) -> pd.DataFrame:
+        """``MonteCarlo.statistics`` of every design, indexed by the labels and the parameter."""
+        frames = {labels: study.statistics(alpha) for labels, study in self._studies.items()}
+        return pd.concat(frames, names=list(self.names))
+
+    def summary(self, alpha: float = 0.05) -> Report:
+        """The main figures, one row for each design and parameter."""
+        table = self.statistics(alpha)[
+            ["bias", "spread", "rmse", "mean_std_err", "coverage", "failed"]
+        ]
+        table = table.set_axis([", ".join(map(str, labels)) for labels in table.index])
+        note = "statistics() has the simulation errors, and each design has its own summary."
+        title = f"Monte Carlo studies by {', '.join(self.names)}"
+        return Report(title, [("Designs", str(len(self)))], table, [note])
+
+    def plot(self) -> "Figure":
+        """Draw the spread of each parameter's estimates by design, and return the figure."""
+        studies = {", ".join(map(str, labels)): study for labels, study in self._studies.items()}
+        groups = {name: (s.estimates[s.converged], s.truth) for name, s in studies.items()}
+        return plots.ranges(groups, ", ".join(self.names))
+
+    def __len__(self) -> int:
+        return len(self._studies)
+
+    def __iter__(self) -> Iterator[tuple[Any, ...]]:
+        return iter(self._studies)
+
+    def __getitem__(self, labels: Any) -> MonteCarlo:
+        return self._studies[labels if isinstance(labels, tuple) else (labels,)]

@@ -1,0 +1,130 @@
+"""However the work is split, the samples are identical and the estimates agree."""
+
+import multiprocessing
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from functools import cache
+
+import numpy as np
+import pytest
+from dask.distributed import Client, LocalCluster
+
+import jaxvol as jv
+
+MODEL, PARAMS = jv.ARCH(1, mean="zero"), [1.0, 0.3]
+
+
+def samples(**resources):
+    options = {"nobs": 50, "reps": 150, "seed": 0, "statistic": lambda y: y}
+    return jv.monte_carlo(MODEL, PARAMS, **options, **resources).estimates.to_numpy()
+
+
+def estimates(**resources):
+    options = {"nobs": 200, "reps": 1200, "seed": 0, "constraints": lambda p: 0.4 - p["alpha[1]"]}
+    return jv.monte_carlo(MODEL, PARAMS, **options, **resources).estimates.to_numpy()
+
+
+@cache
+def local():
+    return samples(), estimates()
+
+
+def assert_as_local(**resources):
+    assert np.array_equal(samples(**resources), local()[0])
+    np.testing.assert_allclose(estimates(**resources), local()[1], rtol=0, atol=1e-6)
+
+
+def test_threads():
+    with ThreadPoolExecutor(3) as executor:
+        assert_as_local(executor=executor, chunk_size=45)
+
+
+def test_spawned_processes():
+    fit = jv.fit(MODEL, local()[0].ravel()[:500], method="linear")
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as executor:
+        assert_as_local(executor=executor)
+        there = jv.bootstrap(fit, scheme="residual", draws=50, seed=0, executor=executor)
+    assert there.estimates.equals(jv.bootstrap(fit, scheme="residual", draws=50, seed=0).estimates)
+
+
+def test_forked_processes_are_refused():
+    executor = ProcessPoolExecutor(1, multiprocessing.get_context("fork"))
+    with executor, pytest.raises(jv.InputError, match="spawn"):
+        samples(executor=executor)
+
+
+def test_every_forced_device_is_used(tmp_path):
+    code = f"""
+import numpy as np
+from jaxvol.fitting.simulation import Process
+from tests.studies.test_executors import estimates, samples
+used, block = set(), Process.block
+def spy(self, first):
+    paths = block(self, first)
+    used.update(device.id for device in paths[0].devices())
+    return paths
+Process.block = spy
+fitted = estimates()
+assert used == {{0, 1, 2}}, used
+np.savez({str(tmp_path / "found.npz")!r}, samples=samples(), estimates=fitted)
+"""
+    subprocess.run(
+        [sys.executable, "-c", code], check=True, env=os.environ | {"JAX_NUM_CPU_DEVICES": "3"}
+    )
+    with np.load(tmp_path / "found.npz") as found:
+        assert np.array_equal(found["samples"], local()[0])
+        np.testing.assert_allclose(found["estimates"], local()[1], rtol=0, atol=1e-6)
+
+
+def test_a_dask_cluster_that_loses_a_worker(tmp_path):
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    with LocalCluster(**options) as cluster, Client(cluster) as client:
+        assert np.array_equal(samples(executor=client), local()[0])
+        victim, finished_at_kill = next(iter(client.run(os.getpid).values())), []
+
+        def kill():
+            for _ in range(60_000):
+                if done := list(tmp_path.glob("*.npz")):
+                    os.kill(victim, signal.SIGKILL)
+                    return finished_at_kill.append(len(done))
+                time.sleep(0.005)
+
+        killer = threading.Thread(target=kill, daemon=True)
+        killer.start()
+        found = estimates(executor=client, chunk_size=10, checkpoint=tmp_path)
+        killer.join()
+        assert victim not in client.run(os.getpid).values()
+    assert 0 < finished_at_kill[0] < 120
+    np.testing.assert_allclose(found, local()[1], rtol=0, atol=1e-6)
+
+
+def test_an_interrupt_neither_waits_for_a_slow_statistic_nor_lets_it_run_on():
+    release, callers = threading.Event(), []
+
+    def slow(y):
+        callers.append(threading.current_thread())
+        if callers[0] is threading.current_thread() and not release.is_set():
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        assert release.wait(60)
+        return 0.0
+
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            jv.monte_carlo(MODEL, PARAMS, nobs=50, reps=1000, seed=0, statistic=slow)
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        release.set()
+    for thread in callers:
+        thread.join()
+    assert len(callers) == len(set(callers))
