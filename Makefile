@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench worksheet hard-problems
+.PHONY: demo test lint bench worksheet hard-problems weighted-bootstrap bootstrap-coverage
 
 demo: $(VENV)/.base
 	MPLBACKEND=Agg $(BIN)/python -m jaxvol.cli.demo output
@@ -24,6 +24,12 @@ worksheet: $(VENV)/.base
 
 hard-problems: $(VENV)/.bench
 	$(BIN)/python -m experiments.hard_problems
+
+weighted-bootstrap: $(VENV)/.base
+	$(BIN)/python -m experiments.weighted_bootstrap
+
+bootstrap-coverage: $(VENV)/.base
+	$(BIN)/python -m experiments.bootstrap_coverage
 
 $(BIN)/python:
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jaxvol needs Python 3.11 or later")'

@@ -13,6 +13,8 @@ from pathlib import Path
 PARTS = {
     "batches": [("fits", "batches")],
     "single": [("fits", "single")],
+    "studies": [("studies", "races")],
+    "million": [("studies", "million")],
     "first": [("first_call", peer) for peer in ("arch", "jaxvol", "batch")],
     "growth": [
         ("growth", f"{series} {nobs}")

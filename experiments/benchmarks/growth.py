@@ -1,13 +1,12 @@
 """Time and peak memory of ``fit_many`` at one size: ``growth series observations``."""
 
-import resource
 import sys
 import warnings
 
 import numpy as np
 
 import jaxvol as jv
-from experiments.benchmarks.timing import race
+from experiments.benchmarks.timing import peak_memory, race
 
 
 def main(series: int, nobs: int) -> None:
@@ -18,13 +17,10 @@ def main(series: int, nobs: int) -> None:
         variance = 0.05 + 0.1 * row**2 + 0.85 * variance
     model = jv.GARCH(mean="zero")
     seconds = race({"": (lambda: jv.fit_many(model, panel), panel.size)}, rounds=3)[""]
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
     print(
         f"  {series:>6,} series of {nobs:>7,}: {seconds * panel.size:6.2f} s, "
         f"{seconds * 1e9:3.0f} ns an observation; "
-        f"process peak less the input {(peak - panel.nbytes) / 1e6:,.0f} MB"
+        f"process peak less the input {(peak_memory() - panel.nbytes) / 1e6:,.0f} MB"
     )
 
 

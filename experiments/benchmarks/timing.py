@@ -1,5 +1,7 @@
 """Timing of rivals under the same conditions."""
 
+import resource
+import sys
 import time
 from collections.abc import Callable, Mapping
 from statistics import median
@@ -16,6 +18,12 @@ def race(
             job()
             times[name].append((time.perf_counter() - began) / items)
     return {name: median(taken[1:]) for name, taken in times.items()}
+
+
+def peak_memory() -> int:
+    """The most that this process has held, in bytes."""
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
 
 
 def report(job: str, seconds: Mapping[str, float]) -> None:

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from experiments import dax_worksheet
+from experiments import bootstrap_coverage, dax_worksheet, weighted_bootstrap
 from jaxvol.cli import demo
 
 
@@ -24,4 +24,28 @@ def test_the_demo(tmp_path, capsys):
     assert (tmp_path / "new" / "dax_volatility.png").stat().st_size > 10_000
     text = capsys.readouterr().out
     assert "fitted to DAX" in text
+    assert "Bootstrap of GARCH" in text
+    assert "95% coverage" in text
     assert "microseconds a series" in text
+
+
+def test_the_linear_estimators_table_1_at_full_size():
+    table, kept = weighted_bootstrap.table_1(10_000, (250, 500))
+    assert table["gap"].abs().max() < 4
+    # Recomputed independently, to the nearest percent; a share of 10,000 has an error of 0.5%.
+    np.testing.assert_allclose(kept, [0.68, 0.87], atol=0.005 + 3 * 0.005)
+
+
+def test_its_table_2_on_fewer_samples():
+    assert weighted_bootstrap.table_2(25, 199, (500,))["gap"].abs().max() < 4
+
+
+@pytest.mark.parametrize(
+    ("experiment", "expected"),
+    [(weighted_bootstrap, "paper's seconds"), (bootstrap_coverage, "studentized")],
+)
+def test_quick_modes(experiment, expected, capsys):
+    experiment.main(quick=True)
+    text = capsys.readouterr().out
+    assert expected in text
+    assert "NaN" not in text
