@@ -117,6 +117,7 @@ def read_estimation(
         given = {
             "mean_x or variance_x": any(regressors),
             "start": start is not None,
+            "bounds": bounds is not None and method == "linear_unconstrained",
             "constraints": constraints is not None,
             "covariance": covariance != "robust",
             "solver": solver is not None,

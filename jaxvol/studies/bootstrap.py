@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxvol.data import checks
-from jaxvol.data.errors import BoundaryWarning, ConvergenceWarning, InputError, warn
+from jaxvol.data.errors import BoundaryWarning, ConvergenceWarning, DataWarning, InputError, warn
 from jaxvol.data.panel import Floats, check_finite
 from jaxvol.data.tables import align, as_table
 from jaxvol.engine import schedule
@@ -69,8 +69,20 @@ def bootstrap(
     job = _read_job(fit, scheme if table is None else table, seed, search)
     with schedule.precision():
         spread = job.spread(draws)
+        alike = not isinstance(scheme, str) and job.repeats_itself()
     if not spread > 1e-8:
         raise InputError("scheme must give weights that vary, are finite and are not negative.")
+    if alike:
+        raise InputError(
+            "scheme gives the same weights in every draw. A function must draw them from its key, "
+            "with jax.random."
+        )
+    if job.rows.weight is not None and not np.isin(job.rows.weight, (0, 1)).all():
+        warn(
+            "The bootstrap takes each row as one observation, whatever its weight. The fit's own "
+            "standard errors take weights as frequencies, so the two will differ.",
+            DataWarning,
+        )
     if bounds := fit._binding_inequalities:
         warn(
             f"The estimate lies on a bound ({'; '.join(bounds)}), where the bootstrap "

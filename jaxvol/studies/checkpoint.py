@@ -24,13 +24,18 @@ _DESIGN = "design.json"
 _UNFINISHED = ".partial"
 
 
+def as_folder(given: Any) -> Path:
+    """``checkpoint=`` as a path."""
+    if not isinstance(given, str | os.PathLike):
+        raise InputError(f"checkpoint must be the path of a folder; got {given!r}.")
+    return Path(given).expanduser()
+
+
 class Checkpoint:
     """Opens or starts the folder, and refuses one that belongs to anything else."""
 
     def __init__(self, folder: Any, design: Mapping[str, Any]) -> None:
-        if not isinstance(folder, str | os.PathLike):
-            raise InputError(f"checkpoint must be the path of a folder; got {folder!r}.")
-        self.folder = Path(folder).expanduser()
+        self.folder = as_folder(folder)
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
         except (FileExistsError, NotADirectoryError):

@@ -12,6 +12,7 @@ from jaxvol.engine.problem import SEARCHES, Constraint, Problem
 from jaxvol.engine.schedule import precision
 from jaxvol.fitting.estimation import Estimation
 from jaxvol.fitting.simulation import Process
+from jaxvol.models.base import Description
 
 
 def digest(arrays: Any) -> str:
@@ -24,17 +25,10 @@ def digest(arrays: Any) -> str:
 
 def describe_function(function: Any) -> str:
     """A function's name, with a fingerprint of the names and plain values that it uses."""
-    if isinstance(function, partial):
-        bound = _plain([*function.args, *function.keywords.values()])
-        return f"{describe_function(function.func)} {bound}"
-    name = getattr(function, "__name__", type(function).__name__)
-    code = getattr(function, "__code__", None)
-    if code is None:
-        return name
-    # Bytecode differs between versions of Python, and a lambda's source line holds its whole call.
-    cells = inspect.getclosurevars(function).nonlocals.values()
-    values = [*code.co_consts, *code.co_names, *(function.__defaults__ or ()), *cells]
-    return f"{name} {hashlib.sha256(_plain(values).encode()).hexdigest()[:16]}"
+    inner = function.func if isinstance(function, partial) else function
+    name = getattr(inner, "__name__", type(inner).__name__)
+    seen = _visible(function, getattr(inner, "__module__", None), set())
+    return f"{name} {hashlib.sha256(repr(seen).encode()).hexdigest()[:16]}"
 
 
 def describe_estimation(estimation: Estimation) -> dict[str, Any]:
@@ -69,8 +63,28 @@ def _describe_constraint(problem: Problem, constraint: Constraint) -> str:
     return f"{'equality' if constraint.equality else 'inequality'} {shown}"
 
 
-def _plain(values: list[Any]) -> str:
-    return repr([value for value in values if isinstance(value, str | int | float)])
+def _visible(value: Any, module: str | None, visited: set[int]) -> Any:
+    """What can be told of a value from outside, following functions within one module.
+
+    Bytecode is left out, because it differs between versions of Python.
+    """
+    if isinstance(value, str | int | float):
+        return value
+    if isinstance(value, Description):
+        return repr(value)
+    if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biuf":
+        return digest(value)
+    parts: list[Any] = []
+    if isinstance(value, tuple):
+        parts = list(value)
+    elif isinstance(value, partial):
+        parts = [value.func, *value.args, *value.keywords.values()]
+    elif inspect.isfunction(value) and value.__module__ == module and id(value) not in visited:
+        visited.add(id(value))
+        code, outer = value.__code__, inspect.getclosurevars(value)
+        named = sorted({**outer.globals, **outer.nonlocals}.items())
+        parts = [code.co_consts, code.co_names, value.__defaults__, *named]
+    return [seen for part in parts if (seen := _visible(part, module, visited)) != []]
 
 
 def describe_process(process: Process) -> dict[str, Any]:

@@ -59,6 +59,10 @@ class Draws(Refits):
         """The standard deviation of the weights in the first ``count`` draws."""
         return 1.0
 
+    def repeats_itself(self) -> bool:
+        """Whether the draws of the first block, if it has several, are all the same."""
+        return self.width > 1 and not np.ptp(np.asarray(self.block(0)), axis=1).any()
+
     def errors(self, plan: schedule.Schedule, series: Series, solution: Any) -> Floats:
         if self.studentized:
             return self.estimation.covariances(plan, series, solution)

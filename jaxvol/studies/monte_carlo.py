@@ -5,7 +5,6 @@ import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from itertools import product
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,6 +19,7 @@ from jaxvol.fitting.estimation import Estimation, read_estimation
 from jaxvol.fitting.simulation import Process, read_process
 from jaxvol.models.base import Model, Series
 from jaxvol.studies import runner
+from jaxvol.studies.checkpoint import as_folder
 from jaxvol.studies.design import describe_estimation, describe_process
 from jaxvol.studies.monte_carlo_results import MonteCarlo, MonteCarloGrid
 from jaxvol.studies.refits import Refits
@@ -138,7 +138,7 @@ def monte_carlo_grid(
         name = hashlib.sha256(
             str(sorted(zip(grid, map(str, labels), strict=True))).encode()
         ).hexdigest()[:16]
-        folder = None if resources.checkpoint is None else Path(resources.checkpoint) / name
+        folder = None if resources.checkpoint is None else as_folder(resources.checkpoint) / name
         results[labels] = study(replace(resources, checkpoint=folder))
     return MonteCarloGrid(tuple(grid), results)
 
@@ -147,7 +147,8 @@ def _axis(name: str, values: Any, arguments: Mapping[str, Any]) -> list[tuple[An
     """The labels and values along one side of the grid."""
     if name in arguments:
         raise InputError(f"{name} is given both in grid and on its own. Keep one.")
-    if isinstance(values, str) or not hasattr(values, "__len__") or not len(values):
+    sized = hasattr(values, "__len__") and getattr(values, "shape", None) != ()
+    if isinstance(values, str) or not sized or not len(values):
         raise InputError(f"grid[{name!r}] must be a list of values, or a dict that labels them.")
     if isinstance(values, Mapping):
         return list(values.items())

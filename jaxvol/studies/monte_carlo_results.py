@@ -158,4 +158,7 @@ class MonteCarloGrid(Reported):
         return iter(self._studies)
 
     def __getitem__(self, labels: Any) -> MonteCarlo:
-        return self._studies[labels if isinstance(labels, tuple) else (labels,)]
+        key = labels if isinstance(labels, tuple) else (labels,)
+        if key not in self._studies:
+            raise KeyError(f"No design is labelled {labels!r}. The labels are {list(self)}.")
+        return self._studies[key]

@@ -45,6 +45,13 @@ class Records(NamedTuple):
         order = np.argsort(-counts, kind="stable")[: min(np.count_nonzero(counts), 5)]
         return [f"{counts[i]:,} failed: {self.statuses[i]}" for i in order]
 
+    def columns(self, names: NDArray[np.str_]) -> Floats:
+        """``values`` with its columns in this order; NaN if no replication gave any."""
+        if not len(self.names):
+            return np.full((len(self.codes), len(names)), np.nan)
+        places = {name: j for j, name in enumerate(self.names)}
+        return self.values[:, [places[name] for name in names]]
+
     def head(self, count: int) -> "Records":
         """The first rows."""
         rows = {
@@ -60,18 +67,15 @@ def join(parts: Sequence[Records]) -> Records:
     """Consecutive records as one."""
     names = next((part.names for part in parts if len(part.names)), parts[0].names)
     for part in parts:
-        if len(part.names) and not np.array_equal(part.names, names):
+        if len(part.names) and set(part.names) != set(names):
             raise InputError(
                 f"statistic must give the same names for every sample; got {names.tolist()} and "
                 f"then {part.names.tolist()}."
             )
-    blank = np.full((1, len(names)), np.nan)
     statuses = np.unique(np.concatenate([part.statuses for part in parts]))
     return Records(
         names,
-        np.concatenate(
-            [p.values if len(p.names) else blank.repeat(len(p.codes), 0) for p in parts]
-        ),
+        np.concatenate([part.columns(names) for part in parts]),
         np.concatenate([part.errors for part in parts]),
         np.concatenate([part.converged for part in parts]),
         statuses,

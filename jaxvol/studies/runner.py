@@ -94,10 +94,10 @@ def _require_same_results(
     """Run a few stored replications again, to catch a change in the user's own code."""
     stored, again = stored.head(_REPLAYED), submit(chunk[:_REPLAYED]).result()
     both = stored.converged & again.converged
-    if not both.any():
+    if not (stored.converged.any() or again.converged.any()):
         return
-    if np.array_equal(stored.names, again.names):
-        old, new = stored.values[both], again.values[both]
+    if both.any() and set(stored.names) == set(again.names):
+        old, new = stored.values[both], again.columns(stored.names)[both]
         if np.allclose(new, old, rtol=1e-4, atol=1e-4 * np.abs(old).max(axis=0)):
             return
     raise store.refusal(

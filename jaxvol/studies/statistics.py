@@ -54,6 +54,8 @@ class Statistics(Job):
                 values = {name: float(x) for name, x in labelled("statistic", result).items()}
                 finite = np.isfinite(list(values.values())).all()
                 status = "computed" if finite else "the statistic is not finite"
+                # A bare NaN may stand in for a whole dict of results.
+                values = values if finite or np.ndim(result) or hasattr(result, "keys") else {}
         return Records(
             np.array(list(values), str),
             np.array([list(values.values())], float),

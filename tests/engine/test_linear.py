@@ -95,9 +95,10 @@ def test_estimate_maps_and_differentiates(float64):
         (MODEL, {"start": TRUTH}, "takes no start"),
         (MODEL, {"constraints": "finite_kurtosis"}, "takes no constraints"),
         (MODEL, {"covariance": "opg"}, "takes no covariance"),
+        (MODEL, {"method": "linear_unconstrained", "bounds": {"omega": (0, 1)}}, "no bounds"),
         (MODEL, {}, "collinear"),
     ],
 )
 def test_what_it_cannot_do_is_refused(model, options, message):
     with pytest.raises(jv.InputError, match=message):
-        jv.fit(model, np.resize([1.0, -1.0], 100), method="linear", **options)
+        jv.fit(model, np.resize([1.0, -1.0], 100), **{"method": "linear"} | options)

@@ -30,10 +30,11 @@ def test_the_demo(tmp_path, capsys):
 
 
 def test_the_linear_estimators_table_1_at_full_size():
-    table, kept = weighted_bootstrap.table_1(10_000, (250, 500))
-    assert table["gap"].abs().max() < 4
+    table, kept = weighted_bootstrap.table_1(10_000)
+    # The paper's normal approximation does not follow from its formula: see docs/accuracy.md.
+    assert table["gap"].drop("normal approximation", level=1).abs().max() < 4
     # Recomputed independently, to the nearest percent; a share of 10,000 has an error of 0.5%.
-    np.testing.assert_allclose(kept, [0.68, 0.87], atol=0.005 + 3 * 0.005)
+    np.testing.assert_allclose(kept, [0.17, 0.68, 0.87], atol=0.005 + 3 * 0.005)
 
 
 def test_its_table_2_on_fewer_samples():

@@ -62,6 +62,7 @@ def test_weights_have_their_law_mean_one_and_the_stated_spread(scheme, law):
         (jv.GJR(mean=jv.ARMA(1)), {"mean_x": S[: len(Y)], "constraints": lambda p: 1 - p["omega"]}),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The bootstrap takes each row")
 def test_a_draw_is_the_weighted_fit(model, options):
     fit = jv.fit(model, Y, **options)
     result = jv.bootstrap(fit, scheme=WEIGHTS)
@@ -148,6 +149,11 @@ def test_an_estimate_on_a_bound_gets_a_warning_but_an_equality_does_not():
     np.testing.assert_allclose(integrated.apply("persistence").estimates, 1, atol=1e-12)
 
 
+def test_frequency_weights_get_a_warning():
+    with pytest.warns(jv.DataWarning, match="frequencies"):
+        jv.bootstrap(jv.fit(jv.ARCH(1), Y, method="linear", weights=4), draws=20, seed=0)
+
+
 def test_the_plot_has_a_panel_for_each_parameter():
     figure = jv.bootstrap(fitted(), draws=50, seed=0).plot()
     assert [axes.get_title() for axes in figure.axes] == list(MODEL.parameter_names)
@@ -171,6 +177,8 @@ def test_the_plot_has_a_panel_for_each_parameter():
         ({"scheme": WEIGHTS**0}, "weights that vary"),
         ({"scheme": lambda key, n: jax.random.normal(key, (n,))}, "not negative"),
         ({"scheme": lambda key, n: jax.random.uniform(key, (5,))}, r"got shape \(5,\)"),
+        ({"scheme": lambda key, n: np.arange(n)}, "same weights in every draw"),
+        ({"scheme": WEIGHTS[:, [0] * 20]}, "same weights in every draw"),
         ({"scheme": lambda n: np.ones(n)}, r"scheme\(key, nobs\)"),
     ],
 )

@@ -110,6 +110,31 @@ def test_a_statistic_that_has_changed_out_of_sight_is_refused(tmp_path):
         jv.monte_carlo(**design, checkpoint=tmp_path)
 
 
+CRITICAL = 50.0
+
+
+def rejects(y):
+    return y.max() > CRITICAL
+
+
+def test_a_changed_global_is_refused_even_if_the_first_results_agree(tmp_path, monkeypatch):
+    design = DESIGN | {"method": None, "statistic": lambda y: float(rejects(y)), "reps": 9}
+    assert_same(*(jv.monte_carlo(**design, checkpoint=tmp_path) for _ in range(2)))
+    monkeypatch.setitem(globals(), "CRITICAL", 60.0)
+    with pytest.raises(jv.InputError, match="its statistic"):
+        jv.monte_carlo(**design, checkpoint=tmp_path)
+
+
+def test_failures_are_not_kept_once_their_cause_is_mended(tmp_path):
+    divisors = [0]
+    design = DESIGN | {"method": None, "statistic": lambda y: 1 / divisors[0], "reps": 9}
+    with pytest.warns(jv.ConvergenceWarning):
+        jv.monte_carlo(**design, checkpoint=tmp_path)
+    divisors[0] = 1
+    with pytest.raises(jv.InputError, match="now gives a different result"):
+        jv.monte_carlo(**design, checkpoint=tmp_path)
+
+
 def test_a_bootstrap_resumes_and_knows_its_data(tmp_path):
     fit, other = (
         jv.fit(MODEL, jv.simulate(MODEL, PARAMS, 300, seed=seed).returns, method="linear")

@@ -117,6 +117,15 @@ def test_a_statistic_that_fails_on_some_samples():
         jv.monte_carlo(**DESIGN, statistic=lambda y: y.misspelt)
 
 
+def test_a_statistic_may_reorder_its_names_or_give_a_bare_nan():
+    def moody(y):
+        return np.nan if y[0] > 1 else {"a": 1, "b": 2} if y[0] > 0 else {"b": 2, "a": 1}
+
+    with pytest.warns(jv.ConvergenceWarning, match="not finite"):
+        study = jv.monte_carlo(**DESIGN, statistic=moody)
+    assert study.estimates.mean().to_dict() == {"a": 1, "b": 2}
+
+
 def test_a_grid_of_designs(tmp_path):
     grid = {"nobs": [200, 400], "alpha[1]": {"weak": 0.2, "strong": 0.5}}
     options = {"reps": 200, "seed": 0, "method": "linear", "checkpoint": tmp_path}
@@ -162,6 +171,7 @@ def test_bad_arguments_are_refused(changes, message):
     [
         ({}, "grid must map"),
         ({"nobs": 100}, "list of values"),
+        ({"nobs": np.array(100)}, "list of values"),
         ({"nobs": [100, 100]}, "look alike"),
         ({"reps": [5], "nobs": [100]}, "both in grid and on its own"),
         ({"omega": [1]}, "nobs is needed"),
