@@ -17,7 +17,7 @@ _ODD_TERMS = tuple(2 / (2 * n + 1) for n in reversed(range(10)))
 
 @jax.custom_jvp
 def log(x: Array) -> Array:
-    """The logarithm of a positive finite number, and NaN of any other.
+    """The logarithm of a positive number below 1e307, and NaN of any other.
 
     XLA calls the C library once for each float64 logarithm. This one is plain arithmetic.
     """
@@ -26,13 +26,15 @@ def log(x: Array) -> Array:
     # x = m 2^k with m between 1/sqrt(2) and sqrt(2).
     word = x.view(jnp.int64)
     k = (word - _ROOT_HALF) >> _FRACTION_BITS
-    m = (word - (k << _FRACTION_BITS)).view(jnp.float64)
+    # m is a product, not a bit pattern, so that this body has the right derivative too: JAX drops
+    # the rule below when it differentiates a scan's gradient again.
+    m = x * ((1023 - k) << _FRACTION_BITS).view(jnp.float64)
     r = (m - 1) / (m + 1)
     square = r * r
     total: Scalar = _ODD_TERMS[0]
     for term in _ODD_TERMS[1:]:
         total = total * square + term
-    return jnp.where((x > 0) & (x < jnp.inf), k * math.log(2) + r * total, jnp.nan)
+    return jnp.where((x > 0) & (x < 1e307), k * math.log(2) + r * total, jnp.nan)
 
 
 @log.defjvp
