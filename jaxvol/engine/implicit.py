@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvol.engine import linear, queue, schedule
+from jaxvol.engine import queue, schedule
 from jaxvol.engine.problem import Problem, Settings
 from jaxvol.engine.scan import run_filter
 from jaxvol.engine.search import Solution
@@ -15,14 +15,14 @@ from jaxvol.engine.status import LAST_CERTIFIED, Status
 from jaxvol.models.base import Row, Series
 
 
-def estimate(problem: Problem, settings: Settings, rows: Row) -> tuple[Array, Array]:
-    """The parameters, NaN unless certified, and the ``Status``."""
-    if problem.method == "likelihood":
-        params, _, status, *_ = _solve(problem, jax.lax.stop_gradient(settings), rows)
-    else:
-        batch = jax.tree.map(lambda x: x[None], Series(rows, jnp.int32(len(rows.y))))
-        params = linear.estimates(problem, False, settings, batch)[0][:, 0]
-        status = jnp.where(jnp.isfinite(params).all(), int(Status.CONVERGED), int(Status.SINGULAR))
+def maximum(problem: Problem, settings: Settings, rows: Row) -> tuple[Array, Array]:
+    """The parameters that maximise the likelihood, and the ``Status``."""
+    params, _, status, *_ = _solve(problem, jax.lax.stop_gradient(settings), rows)
+    return params, status
+
+
+def certified(params: Array, status: Array, rows: Row) -> tuple[Array, Array]:
+    """An estimator's result, with NaN unless the data are valid and the status is certified."""
     valid = jnp.array([jnp.isfinite(column).all() for column in jax.tree.leaves(rows)]).all()
     valid &= rows.y.max() > rows.y.min()
     if rows.weight is not None:

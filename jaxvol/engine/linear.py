@@ -18,7 +18,7 @@ from jaxvol.engine.native import native
 from jaxvol.engine.problem import Problem, Settings
 from jaxvol.engine.search import Solution
 from jaxvol.engine.status import Status
-from jaxvol.models.base import Series
+from jaxvol.models.base import Row, Series
 
 
 def solve(
@@ -26,10 +26,17 @@ def solve(
 ) -> Solution:
     """The estimates for a batch with the series first, in place of ``queue.solve``."""
     theta, bounds = estimates(problem, cpu, settings, batch)
-    status = jnp.where(jnp.isfinite(theta).all(axis=0), int(Status.CONVERGED), int(Status.SINGULAR))
+    status = _status(theta)
     binding = jnp.zeros((len(status), len(problem.constraint_kinds())), bool)
     loglik = inspection.logliks(problem, cpu, batch, theta)
     return Solution(theta.T, loglik, status, bounds.T, binding, 0.0 * status, 0 * status + 2)
+
+
+def estimate(problem: Problem, settings: Settings, rows: Row) -> tuple[Array, Array]:
+    """The parameters and the ``Status`` for one series."""
+    batch = jax.tree.map(lambda x: x[None], Series(rows, jnp.int32(len(rows.y))))
+    theta = estimates(problem, False, settings, batch)[0][:, 0]
+    return theta, _status(theta)
 
 
 def estimates(
@@ -81,6 +88,10 @@ def derivatives(problem: Problem, cpu: bool, batch: Series, theta: Array) -> Der
     precision = lanes.series_first(precision)
     normals = jnp.zeros((len(precision), len(problem.constraint_kinds()), len(theta)), y.dtype)
     return Derivatives(precision, precision, normals)
+
+
+def _status(theta: Array) -> Array:
+    return jnp.where(jnp.isfinite(theta).all(axis=0), int(Status.CONVERGED), int(Status.SINGULAR))
 
 
 def _divided(end: Array, units: Array) -> Array:

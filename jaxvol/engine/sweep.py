@@ -122,14 +122,21 @@ def sweep(
     return _run(recursion, recursion.directions(), complete=True)
 
 
+def slope(
+    model: Model, names: Sequence[str], theta: Array, series: Series, summary: Summary
+) -> tuple[Array, Array]:
+    """The loss and its gradient alone."""
+    recursion = _Recursion(model, names, theta, series, summary)
+    return _run(recursion, recursion.directions(), complete=False)[:2]
+
+
 def hessian(
     model: Model, names: Sequence[str], theta: Array, series: Series, summary: Summary
 ) -> Array:
     """The exact Hessian of the loss, one forward derivative of the gradient for each row."""
 
     def gradient(theta: Array) -> Array:
-        recursion = _Recursion(model, names, theta, series, summary)
-        return _run(recursion, recursion.directions(), complete=False).gradient
+        return slope(model, names, theta, series, summary)[1]
 
     def row(direction: Array) -> Array:
         tangent = jnp.broadcast_to(direction[:, None], theta.shape)

@@ -13,10 +13,11 @@ from jaxvol.data.errors import InputError
 from jaxvol.data.panel import coefficient_names, read_panel
 from jaxvol.data.tables import Table, as_table
 from jaxvol.engine import implicit
-from jaxvol.engine.problem import Problem
+from jaxvol.engine.problem import Problem, Settings
 from jaxvol.engine.scan import log_likelihood
 from jaxvol.fitting import options
 from jaxvol.fitting.estimation import read_estimation
+from jaxvol.fitting.methods import METHODS
 from jaxvol.models.base import Model, Regressors, Row, Series
 
 
@@ -113,8 +114,12 @@ def _loglik_of_vector(problem: Problem, theta: Array, rows: Row) -> Array:
     return log_likelihood(problem.model, problem.named(theta), series, summary)
 
 
+def _estimate_of_rows(problem: Problem, settings: Settings, rows: Row) -> tuple[Array, Array]:
+    return implicit.certified(*METHODS[problem.method].estimate(problem, settings, rows), rows)
+
+
 _loglik = jax.jit(_loglik_of_vector, static_argnums=0)
-_estimate = jax.jit(implicit.estimate, static_argnums=0)
+_estimate = jax.jit(_estimate_of_rows, static_argnums=0)
 
 
 def _read(

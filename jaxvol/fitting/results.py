@@ -11,7 +11,6 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from jaxvol.analysis import plots
-from jaxvol.analysis.covariance import KINDS
 from jaxvol.data import checks
 from jaxvol.engine import inspection, schedule
 from jaxvol.engine.status import Status
@@ -205,9 +204,7 @@ class Fit(Reported):
         return plots.volatility(self.resid, self.conditional_volatility, self._title, annualize)
 
     def _notes(self) -> list[str]:
-        notes = [f"Standard errors: {KINDS[self.covariance]}."]
-        if self._batch.estimation.is_linear:
-            notes = [f"Method: {self.method}, with its asymptotic standard errors."]
+        notes = [self._batch.estimation.estimator.note(self.method, self.covariance)]
         names, fixed = self.params.index, self._batch.estimation.fixed
         if self._outcome.status[0] != Status.CONVERGED:
             notes.append(f"Status: {self.status}.")

@@ -129,6 +129,7 @@ class Model(Description, ABC):
     """
 
     uses_dt: ClassVar[bool] = False
+    default_method: ClassVar[str] = "likelihood"
     # Fields of the state whose errors the constraints keep from growing. The rest are checked.
     stable_fields: ClassVar[tuple[str, ...]] = ()
 

@@ -118,8 +118,8 @@ class _Covariances:
 def _read_job(fit: Fit, scheme: Any, seed: int, search: str) -> Draws:
     estimation, theta = fit._batch.estimation, fit._outcome.params[0]
     code = SEARCHES.index(checks.choice("search", search, SEARCHES))
-    if estimation.is_linear and search != "none":
-        raise InputError("search has no effect on the linear estimator. Leave it out.")
+    if estimation.estimator.closed_form and search != "none":
+        raise InputError(f"search has no effect on the {fit.method} estimator. Leave it out.")
     changes: Any = {"start": theta, "search": np.int32(code)}
     estimation = replace(estimation, settings=estimation.settings._replace(**changes))
     series, packed = fit._batch.pack(range(1), 1, len(fit._batch.panel.y.index))
