@@ -12,7 +12,7 @@ from jaxvol.engine.problem import Problem, Settings
 from jaxvol.engine.scan import run_filter
 from jaxvol.engine.search import Solution
 from jaxvol.engine.status import Status
-from jaxvol.models.base import Output, Series, Summary
+from jaxvol.models.base import Output, Series, Summary, with_constants
 
 
 class Derivatives(NamedTuple):
@@ -59,6 +59,24 @@ def derivatives(problem: Problem, cpu: bool, batch: Series, theta: Array) -> Der
     information = scan_lanes(sweep.sweep, *arguments, cpu=cpu).information
     normals = jax.vmap(jax.jacfwd(problem.constraint_values))(theta)
     return Derivatives(jnp.moveaxis(hessian, -1, 0), jnp.moveaxis(information, -1, 0), normals)
+
+
+def lyapunov_exponents(problem: Problem, theta: Array) -> Array:
+    """The model's exponent at each row of ``theta``."""
+
+    def one(row: Array) -> Array:
+        params = with_constants(problem.model, problem.named(row))
+        return jnp.asarray(problem.model.lyapunov_exponent(params), theta.dtype)
+
+    exponents: Array = jax.lax.map(one, theta, batch_size=256)
+    return exponents
+
+
+def latent(problem: Problem, series: Series, theta: Array) -> tuple[Array, Array] | None:
+    """One series' filtered and smoothed variances, if the model's variance is hidden."""
+    model = problem.model
+    params = with_constants(model, problem.named(theta))
+    return model.latent_variances(params, series, model.summarize(series))
 
 
 def filtered(problem: Problem, series: Series, theta: Array) -> tuple[Output, Summary]:

@@ -136,7 +136,8 @@ class APARCH(LaggedModel):
             return fourth_moment.conditions(self.distribution, params, self._growth(params, 4))
 
         # For higher orders no exact condition is at hand unless 4/δ is a whole number.
-        return {"finite_kurtosis": finite_kurtosis} if max(self.lags) == 1 else {}
+        own = {"finite_kurtosis": finite_kurtosis} if max(self.lags) == 1 else {}
+        return own | super().named_constraints()
 
     def _tilts(self, params: Params) -> list[tuple[Array, Array]]:
         """(1 + gamma)^δ and (1 − gamma)^δ for each shock lag."""

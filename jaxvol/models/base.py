@@ -130,6 +130,8 @@ class Model(Description, ABC):
 
     uses_dt: ClassVar[bool] = False
     default_method: ClassVar[str] = "likelihood"
+    # Whether the likelihood only stands in for the model's own, so that its Hessian misleads.
+    pseudo_likelihood: ClassVar[bool] = False
     # Fields of the state whose errors the constraints keep from growing. The rest are checked.
     stable_fields: ClassVar[tuple[str, ...]] = ()
 
@@ -218,6 +220,19 @@ class Model(Description, ABC):
     def persistence(self, params: Params) -> Scalar:
         """The share of a shock to the variance equation that is left one period later."""
         return math.nan
+
+    def lyapunov_exponent(self, params: Params) -> Scalar:
+        """The mean log growth of the variance recursion: negative if it is strictly stationary."""
+        return math.nan
+
+    def latent_variances(
+        self, params: Params, series: Series, summary: Summary
+    ) -> tuple[Array, Array] | None:
+        """Each row's expected variance given the data up to it, and given all the data.
+
+        Both run from row ``skip`` on. None says that the past alone decides the variance.
+        """
+        return None
 
     def unconditional_variance(self, params: Params, regressor_means: Params) -> Scalar | None:
         """The long-run variance of the shocks, or None if only simulation can give it."""

@@ -85,7 +85,7 @@ class _Linear(LaggedModel):
         return self.p
 
     def named_constraints(self) -> dict[str, Callable[[Params], dict[str, Array]]]:
-        return {"finite_kurtosis": self._finite_kurtosis}
+        return {"finite_kurtosis": self._finite_kurtosis} | super().named_constraints()
 
     def _finite_kurtosis(self, params: Params) -> dict[str, Array]:
         lagged = (self.padded(params, x, max(self.lags)) for x in ("alpha", "gamma", "beta"))
@@ -167,4 +167,4 @@ class IGARCH(GARCH):
         return {"persistence = 1": jnp.asarray(self.persistence(params) - 1)}
 
     def named_constraints(self) -> dict[str, Callable[[Params], dict[str, Array]]]:
-        return {}
+        return {k: v for k, v in super().named_constraints().items() if k != "finite_kurtosis"}

@@ -1,7 +1,8 @@
 """A variance equation joined to a mean, an error distribution and a start-up rule."""
 
+import math
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar, NamedTuple
 
@@ -32,6 +33,8 @@ News = Any
 
 # From this share of exact zeros on, a shape parameter at its lower end is blamed on them.
 MANY_ZEROS = 0.1
+# Strict stationarity fails at an exponent of exactly zero.
+_STRICTLY = 1e-9
 
 
 class Past(NamedTuple):
@@ -194,6 +197,35 @@ class VarianceModel(Model):
             room = self.max_persistence - self.persistence(params)
             limits[f"persistence <= {self.max_persistence:g}"] = jnp.asarray(room)
         return limits
+
+    def named_constraints(self) -> dict[str, Callable[[Params], dict[str, Array]]]:
+        def strict(params: Params) -> dict[str, Array]:
+            return {"strict_stationarity": -_STRICTLY - jnp.asarray(self.lyapunov_exponent(params))}
+
+        return {"strict_stationarity": strict} if max(self.lags) == 1 else {}
+
+    def lyapunov_exponent(self, params: Params) -> Scalar:
+        """E ln of the slope of one level in the last, such as E ln(αz² + β).
+
+        That is the exponent only for one lag and a slope that is the same at every level, so
+        any other equation gets NaN.
+        """
+        if max(self.lags) > 1:
+            return math.nan
+        z, weights = self.distribution.quadrature(params)
+
+        def following(level: Array, z: Array) -> Array:
+            news = self.news(params, jnp.sqrt(self.to_variance(params, level)) * z, level)
+            return self.step(params, (news,), (level,) * self.lags[1])
+
+        def exponent(variance: Array) -> Array:
+            level = self.to_level(params, variance)
+            slopes = jax.vmap(jax.jacfwd(following), (None, 0))(level, jnp.clip(z, -1e6, 1e6))
+            return (jnp.exp(weights) * jnp.log(jnp.maximum(jnp.abs(slopes), 1e-30))).sum()
+
+        low, high = jax.vmap(exponent)(jnp.array([1.0, 4.0]))
+        # A slope of zero is computed as rounding error, whose logarithm is arbitrary.
+        return jnp.where(jnp.abs(jnp.exp(low) - jnp.exp(high)) < 1e-5, low, jnp.nan)
 
     def kinks(self, regressors: Regressors) -> tuple[str, ...]:
         if not (self.kinked or self.distribution.kinked):
