@@ -12,7 +12,8 @@ def folder() -> Path:
 
 
 def read(name: str) -> pd.DataFrame:
-    """A dated file from that folder."""
+    """A file from that folder, indexed by its dates if it has any."""
     if not folder().is_dir():
         raise SystemExit(f"{name} is needed. Set JAXVOL_DATA to the folder that holds it.")
-    return pd.read_csv(folder() / name, index_col="date", parse_dates=["date"])
+    table = pd.read_csv(folder() / name)
+    return table.set_index(pd.to_datetime(table.pop("date"))) if "date" in table else table

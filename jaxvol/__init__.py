@@ -5,6 +5,7 @@ from jaxvol.data.errors import BoundaryWarning, ConvergenceWarning, DataWarning,
 from jaxvol.data.returns import to_returns
 from jaxvol.engine.status import Status
 from jaxvol.fitting.constraints import Equality
+from jaxvol.fitting.diagnostics import HypothesisTest, arch_lm, ljung_box
 from jaxvol.fitting.panel_results import PanelFit
 from jaxvol.fitting.pure import estimate, loglik
 from jaxvol.fitting.results import Fit
@@ -39,6 +40,7 @@ __all__ = [
     "Distribution",
     "Equality",
     "Fit",
+    "HypothesisTest",
     "InputError",
     "Model",
     "MonteCarlo",
@@ -48,11 +50,13 @@ __all__ = [
     "Simulation",
     "Status",
     "VarianceModel",
+    "arch_lm",
     "bootstrap",
     "datasets",
     "estimate",
     "fit",
     "fit_many",
+    "ljung_box",
     "loglik",
     "monte_carlo",
     "monte_carlo_grid",

@@ -102,6 +102,14 @@ def as_table(name: str, data: Any) -> Table:
     return Table(name, matrix, index, columns, vector=array.ndim == 1)
 
 
+def one_series(name: str, data: Any, remedy: str) -> Table:
+    """As ``as_table``, for an argument that must be one readable series."""
+    table = as_table(name, data).require_readable()
+    if len(table.columns) != 1:
+        raise InputError(f"{name} has shape {table.values.shape}, and must be one series. {remedy}")
+    return table
+
+
 def align(other: Table, to: Table) -> Table:
     """``other`` on the rows of ``to``: by label if both have labels, otherwise by position.
 

@@ -8,13 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxvol.data.errors import InputError
-from jaxvol.data.panel import Floats, Needs, Packed, Panel, looks_like_prices
+from jaxvol.data.panel import Floats, Needs, Packed, Panel, coefficient_names, looks_like_prices
 from jaxvol.engine import schedule
 from jaxvol.engine.problem import Problem
 from jaxvol.engine.search import Solution
 from jaxvol.engine.status import LAST_CERTIFIED, MESSAGES, Status
-from jaxvol.fitting.estimation import Estimation
-from jaxvol.models.base import Row, Series
+from jaxvol.fitting.estimation import Estimation, read_estimation
+from jaxvol.models.base import Model, Regressors, Row, Series
 
 
 class Outcome(NamedTuple):
@@ -137,6 +137,13 @@ class Batch:
         for i in np.flatnonzero(outcome.status == Status.COLLAPSED).tolist():
             outcome.zeros[i] = np.mean(packed.y[i, : length[i]] == 0)
         return outcome
+
+
+def read_batch(model: Model, panel: Panel, **choices: Any) -> Batch:
+    """A model on a panel, with the options of ``read_estimation``."""
+    regressors = Regressors(coefficient_names(panel.mean_x), coefficient_names(panel.variance_x))
+    with schedule.precision():
+        return Batch(read_estimation(model, regressors, panel.dt is not None, **choices), panel)
 
 
 def require_unchanged(packed: Packed, outcome: Outcome) -> None:

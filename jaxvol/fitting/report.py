@@ -39,8 +39,10 @@ class Report:
         middle = (len(facts) + 1) // 2
         pairs = zip_longest(facts[:middle], facts[middle:], fillvalue="")
         lines = [*textwrap.wrap(self.title, width), "=" * width]
-        lines += [f"{left}    {right}".rstrip() for left, right in pairs]
-        lines += ["=" * width, rows[0], "-" * width, *rows[1:], "=" * width]
+        lines += [f"{left}    {right}".rstrip() for left, right in pairs] + ["=" * width] * bool(
+            facts
+        )
+        lines += [rows[0], "-" * width, *rows[1:], "=" * width]
         lines += [textwrap.fill(note, width, subsequent_indent="  ") for note in self.notes]
         return "\n".join(lines)
 

@@ -1,8 +1,9 @@
 """The result of fitting one series."""
 
 import math
+from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from jaxvol.data import checks
 from jaxvol.engine import inspection, schedule
 from jaxvol.engine.status import Status
 from jaxvol.fitting.batch import Batch, Outcome
+from jaxvol.fitting.diagnostics import HypothesisTest, arch_lm
 from jaxvol.fitting.report import Report, Reported, figure
 from jaxvol.fitting.simulation import simulated_variance
 from jaxvol.models.base import Model, Output, Summary, with_constants
@@ -24,6 +26,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     Floats = pd.Series[float]
+
+Result = TypeVar("Result")
 
 
 class Fit(Reported):
@@ -117,10 +121,20 @@ class Fit(Reported):
     @property
     def conditional_volatility(self) -> "Floats":
         """The conditional standard deviation, on the input's index."""
-        variance = np.asarray(self._filtered[0].variance)
-        return self._on_index(
-            np.sqrt(np.where(variance > 0, variance, np.nan)), "conditional_volatility"
-        )
+        return self._volatility(self._filtered[0].variance, "conditional_volatility")
+
+    @property
+    def filtered_volatility(self) -> "Floats":
+        """The root of each row's expected variance, given the data up to and including it.
+
+        It differs from ``conditional_volatility`` only where the variance is a hidden state.
+        """
+        return self._volatility(self._latent[0], "filtered_volatility")
+
+    @property
+    def smoothed_volatility(self) -> "Floats":
+        """As ``filtered_volatility``, given all the data."""
+        return self._volatility(self._latent[1], "smoothed_volatility")
 
     @property
     def std_resid(self) -> "Floats":
@@ -166,6 +180,21 @@ class Fit(Reported):
             return exact
         means = {name: float(x) for name, x in self._filtered[1].regressor_means.items()}
         return simulated_variance(self._batch.problem, self._outcome.params[0], means)
+
+    @cached_property
+    def lyapunov_exponent(self) -> float:
+        """E ln(αz² + β), or its like: negative if the process is strictly stationary.
+
+        It is NaN for a model that has no formula for it, such as one with several lags.
+        """
+        with schedule.precision():
+            run = schedule.compiled(inspection.lyapunov_exponents, 1, self._batch.plan().cpu)
+            return float(np.asarray(run(self._batch.problem, self._outcome.params))[0])
+
+    def arch_lm(self, lags: Any, *, standardized: bool = True) -> HypothesisTest:
+        """``jaxvol.arch_lm`` on the standardised residuals, or on the plain ones."""
+        resid = self.std_resid if checks.flag("standardized", standardized) else self.resid
+        return arch_lm(resid, lags, missing="drop")
 
     def summary(self) -> Report:
         """The estimates and their standard errors, with anything that qualifies them."""
@@ -215,6 +244,11 @@ class Fit(Reported):
                 "A residual is zero at the maximum, where the Hessian can misstate the errors of "
                 'the mean. Compare them with covariance="opg".'
             )
+        if self.persistence >= 1 and not math.isnan(exponent := self.lyapunov_exponent):
+            notes.append(
+                f"The process is {'still' if exponent < 0 else 'not'} strictly stationary: its "
+                f"Lyapunov exponent is {figure(exponent)}."
+            )
         if fixed.any():
             notes.append(f"Fixed: {', '.join(names[fixed])}.")
         if active := self.active_constraints:
@@ -256,11 +290,19 @@ class Fit(Reported):
 
     @cached_property
     def _filtered(self) -> tuple[Output, Summary]:
+        return self._inspect(inspection.filtered)
+
+    @cached_property
+    def _latent(self) -> tuple[Any, Any]:
+        return self._inspect(inspection.latent) or (self._filtered[0].variance,) * 2
+
+    def _inspect(self, function: Callable[..., Result]) -> Result:
+        """``function(problem, series, theta)`` at the estimate, in NumPy arrays."""
         plan = self._batch.plan()
         series = jax.tree.map(lambda x: x[0], self._batch.pack(range(1), 1, plan.capacity)[0])
         with schedule.precision():
-            run = schedule.compiled(inspection.filtered, 1, plan.cpu)
-            found: tuple[Output, Summary] = jax.device_get(
+            run = schedule.compiled(function, 1, plan.cpu)
+            found: Result = jax.device_get(
                 run(self._batch.problem, series, self._outcome.params[0])
             )
         return found
@@ -280,6 +322,9 @@ class Fit(Reported):
 
     def _by_parameter(self, values: Any, name: str) -> "Floats":
         return pd.Series(values, list(self._batch.problem.names), float, name, copy=True)
+
+    def _volatility(self, variance: Any, name: str) -> "Floats":
+        return self._on_index(np.sqrt(np.where(variance > 0, variance, np.nan)), name)
 
     def _on_index(self, values: Any, name: str) -> "Floats":
         panel = self._batch.panel

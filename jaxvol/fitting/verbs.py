@@ -5,17 +5,16 @@ from typing import Any
 import numpy as np
 
 from jaxvol.data.errors import ConvergenceWarning, DataWarning, InputError, warn
-from jaxvol.data.panel import Panel, coefficient_names, read_panel
-from jaxvol.data.tables import as_table
+from jaxvol.data.panel import read_panel
+from jaxvol.data.tables import as_table, one_series
 from jaxvol.engine import schedule
 from jaxvol.engine.status import NO_ESTIMATE, Status
 from jaxvol.fitting import options
-from jaxvol.fitting.batch import Batch, Outcome
-from jaxvol.fitting.estimation import read_estimation
+from jaxvol.fitting.batch import Batch, Outcome, read_batch
 from jaxvol.fitting.panel_results import PanelFit
 from jaxvol.fitting.progress import progress_bar
 from jaxvol.fitting.results import Fit
-from jaxvol.models.base import Model, Regressors
+from jaxvol.models.base import Model
 
 
 def fit(
@@ -70,16 +69,11 @@ def fit(
         DataWarning: If ``y`` looks like prices.
     """
     options.require_model(model)
-    table = as_table("y", y).require_readable()
-    if len(table.columns) != 1:
-        raise InputError(
-            f"y has shape {table.values.shape}, and fit takes one series. Choose a column, or use "
-            "fit_many, with time down the rows."
-        )
+    table = one_series("y", y, "Choose a column, or use fit_many, with time down the rows.")
     data = read_panel(
         table, weights=weights, mean_x=mean_x, variance_x=variance_x, dt=dt, missing=missing
     )
-    batch = _prepare(
+    batch = read_batch(
         model,
         data.only(0),
         method=method,
@@ -156,7 +150,7 @@ def fit_many(
     data = read_panel(
         table, weights=weights, mean_x=mean_x, variance_x=variance_x, dt=dt, missing=missing
     )
-    batch = _prepare(
+    batch = read_batch(
         model,
         data,
         method=method,
@@ -184,12 +178,6 @@ def fit_many(
             ConvergenceWarning,
         )
     return result
-
-
-def _prepare(model: Model, panel: Panel, **choices: Any) -> Batch:
-    regressors = Regressors(coefficient_names(panel.mean_x), coefficient_names(panel.variance_x))
-    with schedule.precision():
-        return Batch(read_estimation(model, regressors, panel.dt is not None, **choices), panel)
 
 
 def _warn_of_prices(batch: Batch, outcome: Outcome) -> None:

@@ -1,0 +1,112 @@
+"""``arch_lm`` and ``ljung_box``, and the result that all χ² tests share."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from jaxvol.analysis import serial
+from jaxvol.data import checks
+from jaxvol.data.errors import InputError
+from jaxvol.data.panel import Floats, read_panel
+from jaxvol.data.tables import one_series
+from jaxvol.fitting.report import Report, Reported
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class HypothesisTest(Reported):
+    """A χ² test. For several tests at once, the numbers are pandas Series.
+
+    Attributes:
+        name: The test.
+        null: Its null hypothesis.
+        statistic, df: The statistic, and its degrees of freedom.
+    """
+
+    name: str
+    null: str
+    statistic: Any
+    df: Any
+
+    @property
+    def pvalue(self) -> Any:
+        """The probability of a larger statistic under the null hypothesis."""
+        values = chdtrc(self.df, self.statistic)
+        return values.rename("pvalue") if isinstance(values, pd.Series) else float(values)
+
+    def summary(self) -> Report:
+        """The statistic and its p-value."""
+        columns = {"statistic": self.statistic, "df": self.df, "p-value": self.pvalue}
+        table = pd.DataFrame(columns, getattr(self.statistic, "index", [""]))
+        return Report(self.name, [], table, [f"Null hypothesis: {self.null}."])
+
+
+def arch_lm(y: Any, lags: Any, *, missing: str = "raise") -> HypothesisTest:
+    """Engle's test for ARCH: the rows times R² of y² on a constant and its own lags.
+
+    The series is taken as given, and is not demeaned. ``Fit.arch_lm`` tests a fit's residuals.
+
+    Args:
+        y: One series.
+        lags: How many lags, or a list for one test each.
+        missing: As in ``fit``.
+    """
+    values = _read(y, missing)
+    counts = _read_lags(lags, len(values), (len(values) - 2) // 2)
+    if np.ptp(np.abs(values[max(counts) :])) == 0:
+        raise InputError("The squares of y do not vary, so there is nothing to test.")
+    return _by_lag("ARCH-LM test", "no ARCH effects", serial.arch_lm, values, lags, counts)
+
+
+def ljung_box(y: Any, lags: Any, *, missing: str = "raise") -> HypothesisTest:
+    """The Ljung-Box test that the first autocorrelations of a series are zero.
+
+    Args:
+        y: One series. Pass its squares to test those.
+        lags: How many autocorrelations, which is also the degrees of freedom; or a list.
+        missing: As in ``fit``.
+    """
+    values = _read(y, missing)
+    counts = _read_lags(lags, len(values), len(values) - 1)
+    return _by_lag("Ljung-Box test", "no autocorrelation", serial.ljung_box, values, lags, counts)
+
+
+def _read(y: Any, missing: str) -> Floats:
+    panel = read_panel(one_series("y", y, "Choose a column."), missing=missing)
+    values = np.asarray(panel.y.values[panel.positions(0), 0], np.float64)
+    if len(values) and np.ptp(values) == 0:
+        raise InputError(f"y does not vary: every value is {values[0]:g}.")
+    return values
+
+
+def _read_lags(lags: Any, nobs: int, most: int) -> list[int]:
+    many = isinstance(lags, Iterable) and not isinstance(lags, str)
+    counts = [checks.integer("lags", count, 1) for count in (lags if many else [lags])]
+    if not counts:
+        raise InputError("lags is empty. Give a number of lags, or a list of them.")
+    if max(counts) > most:
+        raise InputError(
+            f"y has {nobs} observations, which allow at most {max(most, 0)} lags; "
+            f"got {max(counts)}."
+        )
+    return counts
+
+
+def _by_lag(
+    name: str,
+    null: str,
+    statistic: Callable[[Floats, int], Any],
+    values: Floats,
+    lags: Any,
+    counts: list[int],
+) -> HypothesisTest:
+    found = [float(statistic(values, count)) for count in counts]
+    if not isinstance(lags, Iterable):
+        return HypothesisTest(name, null, found[0], counts[0])
+    index = pd.Index(counts, name="lags")
+    return HypothesisTest(
+        name, null, pd.Series(found, index, name="statistic"), pd.Series(counts, index, name="df")
+    )
