@@ -67,8 +67,8 @@ class Panel:
             values, columns = table.values[:, [at]], table.columns[at : at + 1]
             return replace(table, values=values, columns=columns, faults=faults)
 
-        weights = self.weights and cut(self.weights, self._weight_column(column))
-        return replace(self, y=cut(self.y, column), weights=weights)
+        weights, dt = (table and cut(*_own(table, column)) for table in (self.weights, self.dt))
+        return replace(self, y=cut(self.y, column), weights=weights, dt=dt)
 
     def positions(self, column: int) -> Positions:
         """The rows that make up a series, once its gaps are dealt with."""
@@ -78,6 +78,9 @@ class Panel:
         if not len(present):
             return present
         rows = np.arange(present[0], present[-1] + 1)
+        # Gaps taken from the returns' own dates cannot say when the first return began.
+        if self.dt and np.isnan(self.dt.values[rows[0], _own(self.dt, column)[1]]):
+            rows = rows[1:]
         keep = np.ones(len(rows), bool)
         for table, j in [(self.y, column), *self._companions(column)]:
             values = table.values[rows, j]
@@ -134,19 +137,16 @@ class Panel:
             faults,
         )
 
-    def _weight_column(self, column: int) -> int:
-        return column if self.weights is not None and len(self.weights.columns) > 1 else 0
-
     def _companions(self, column: int) -> list[tuple[Table, int]]:
         """Every other column that goes with a series, in the order of ``Packed``."""
-        weights = [(self.weights, self._weight_column(column))] if self.weights else []
-        tables = [table for table in (self.mean_x, self.variance_x, self.dt) if table]
-        return weights + [(table, j) for table in tables for j in range(len(table.columns))]
+        weights, dt = ([_own(table, column)] if table else [] for table in (self.weights, self.dt))
+        tables = [table for table in (self.mean_x, self.variance_x) if table]
+        return weights + [(table, j) for table in tables for j in range(len(table.columns))] + dt
 
     def _check(self, column: int, rows: Positions, needs: Needs, independent: set[bytes]) -> None:
         subject, counted, kind = self.y.subject(column), len(rows), "observations"
         if self.weights:
-            j = self._weight_column(column)
+            j = _own(self.weights, column)[1]
             weights = self.weights.values[rows, j]
             if (weights < 0).any():
                 where = self.weights.place(rows[weights < 0][0])
@@ -167,7 +167,7 @@ class Panel:
                 "Look for a corrupt value, or change its units."
             )
         if self.dt:
-            check_gaps(self.dt, rows)
+            check_gaps(self.dt, rows, column)
         if needs.free and (self.mean_x or self.variance_x) and rows.tobytes() not in independent:
             for table in (self.mean_x, self.variance_x):
                 if table:
@@ -186,24 +186,23 @@ def read_panel(
 ) -> Panel:
     """Line up the other arguments with ``y``."""
 
-    def beside(name: str, data: Any, *, scalar: bool = False) -> Table | None:
+    def beside(name: str, data: Any, *, each: bool = False) -> Table | None:
+        """With ``each``, the argument is a number, one column, or a column for each series."""
         if data is None:
             return None
-        if scalar and (np.isscalar(data) or getattr(data, "shape", None) == ()):
+        if each and (np.isscalar(data) or getattr(data, "shape", None) == ()):
             data = np.full(len(y.index), checks.number(name, data, positive=True))
         table = align(as_table(name, data).require_readable(), y)
         if not len(table.columns):
             raise InputError(f"{name} has no columns. Pass None to go without.")
+        if each and len(table.columns) > 1:
+            table = _match_columns(table, y)
         return replace(table, values=table.values.astype(float))
 
     if y.values.dtype == bool:
         raise InputError(f"{y.name} holds True and False, not returns.")
     drop = checks.choice("missing", missing, ("raise", "drop")) == "drop"
-    weight_table, gaps = beside("weights", weights, scalar=True), beside("dt", dt, scalar=True)
-    if weight_table and len(weight_table.columns) > 1:
-        weight_table = _match_columns(weight_table, y)
-    if gaps and len(gaps.columns) > 1:
-        raise InputError(f"dt must be a number or one column; it has {len(gaps.columns)}.")
+    weight_table, gaps = beside("weights", weights, each=True), beside("dt", dt, each=True)
     regressors = beside("mean_x", mean_x), beside("variance_x", variance_x)
     return Panel(y, weight_table, *regressors, gaps, drop)
 
@@ -222,10 +221,14 @@ def check_finite(table: Table) -> None:
         raise _not_finite(table, column, row, can_drop=False)
 
 
-def check_gaps(dt: Table, rows: Positions) -> None:
-    """Refuse a time gap that is not positive."""
-    for row in rows[dt.values[rows, 0] <= 0][:1]:
-        raise InputError(f"dt is {dt.values[row, 0]:g} at {dt.place(row)}. It must be positive.")
+def check_gaps(dt: Table, rows: Positions, column: int = 0) -> None:
+    """Refuse a time gap of this series that is not positive."""
+    j = _own(dt, column)[1]
+    for row in rows[dt.values[rows, j] <= 0][:1]:
+        raise InputError(
+            f"{dt.subject(j)} is {dt.values[row, j]:g} at {dt.place(row)}. It must be positive: "
+            "keep one row for each time, in order."
+        )
 
 
 def looks_like_prices(packed: Packed) -> list[int]:
@@ -234,6 +237,11 @@ def looks_like_prices(packed: Packed) -> list[int]:
     suspects = np.flatnonzero((packed.y[:, :20] > 0).all(axis=1)).tolist()
     series = ((i, packed.y[i, : packed.length[i]]) for i in suspects)
     return [i for i, y in series if y.min() > 0 and np.mean(np.diff(y) ** 2) < 0.4 * y.var()]
+
+
+def _own(table: Table, column: int) -> tuple[Table, int]:
+    """A series' column in a table that has one for each series, or one for all."""
+    return table, column if len(table.columns) > 1 else 0
 
 
 def _not_finite(table: Table, column: int, row: int, *, can_drop: bool = True) -> InputError:
@@ -259,18 +267,18 @@ def _check_rank(table: Table, rows: Positions, has_intercept: bool) -> None:
         )
 
 
-def _match_columns(weights: Table, y: Table) -> Table:
-    if weights.named and y.named:
-        places = weights.columns.get_indexer(y.columns)
+def _match_columns(other: Table, y: Table) -> Table:
+    if other.named and y.named:
+        places = other.columns.get_indexer(y.columns)
         if (places < 0).any():
-            raise InputError(f"weights has no column {y.columns[places < 0][0]!r}.")
-        return replace(weights, values=weights.values[:, places], columns=pd.Index(y.columns))
-    if len(weights.columns) != len(y.columns):
+            raise InputError(f"{other.name} has no column {y.columns[places < 0][0]!r}.")
+        return replace(other, values=other.values[:, places], columns=pd.Index(y.columns))
+    if len(other.columns) != len(y.columns):
         raise InputError(
-            f"weights has {len(weights.columns)} columns and {y.name} has {len(y.columns)}. "
+            f"{other.name} has {len(other.columns)} columns and {y.name} has {len(y.columns)}. "
             "Give one column for all series, or one for each."
         )
-    return weights
+    return other
 
 
 def _aligned_zeros(size: int, capacity: int) -> Floats:

@@ -1,0 +1,78 @@
+"""From dates to the time gaps between them."""
+
+from datetime import timedelta
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxvol.data.errors import InputError
+from jaxvol.data.tables import Table, _keys, as_table
+
+
+def time_gaps(dates: Any, *, unit: Any = "1D") -> Any:
+    """The time from each date to the next, for ``dt=``, labelled by the date on which it ends.
+
+    Give it the prices, and its rows are those of ``to_returns``: dates are put in order, and a
+    missing price is bridged. Gaps taken from returns lack the first, which a fit then leaves out.
+
+    Stamps that all show one time of day are whole calendar days apart, whatever the clocks did
+    in between. Any others are apart by the time that elapsed.
+
+    Args:
+        dates: Dated prices, one series or a table; or the dates themselves.
+        unit: The unit of time, as ``pandas.Timedelta`` reads it: ``"1h"``, ``"365.25D"``.
+
+    Returns:
+        A pandas Series, or for a table a DataFrame with the gaps of each column.
+
+    Raises:
+        InputError: If there are no dates, or one is missing or repeated.
+    """
+    length = _read_unit(unit)
+    table = as_table("dates", _dated(dates)).require_readable()
+    stamps: Any = pd.Series(_instants(table))
+    gaps = np.full(table.values.shape, np.nan)
+    for j, column in enumerate(table.values.T):
+        rows = np.flatnonzero(~np.isnan(column))
+        gaps[rows, j] = stamps.iloc[rows].diff() / length
+    frame = pd.DataFrame(gaps, table.index, table.columns).dropna(how="all")
+    if frame.empty:
+        raise InputError("dates needs at least 2 dates to give a gap.")
+    return frame.iloc[:, 0].rename("dt") if table.vector else frame
+
+
+def _read_unit(unit: Any) -> pd.Timedelta:
+    try:
+        if isinstance(unit, str | timedelta | np.timedelta64):
+            length = pd.Timedelta(f"1{unit}" if isinstance(unit, str) and unit.isalpha() else unit)
+            if length > pd.Timedelta(0):
+                return length
+    except ValueError:
+        pass
+    raise InputError(f'unit must be a length of time, such as "1D" or "5min"; got {unit!r}.')
+
+
+def _dated(given: Any) -> Any:
+    """Dated data as they are, and bare dates as the index of a series."""
+    if isinstance(given, str) or not hasattr(given, "__len__") or np.ndim(given) != 1:
+        return given
+    labels = pd.Index(given if isinstance(given, pd.Index | pd.Series) else list(given))
+    if isinstance(given, pd.Series) and pd.api.types.is_numeric_dtype(given):
+        return given
+    return pd.Series(0.0, labels)
+
+
+def _instants(table: Table) -> pd.Index:
+    dates = _keys(table)
+    if isinstance(dates, pd.PeriodIndex):
+        dates = dates.to_timestamp(how="end")
+    if isinstance(dates, pd.TimedeltaIndex):
+        return dates
+    if not isinstance(dates, pd.DatetimeIndex):
+        raise InputError(
+            "dates holds no dates. Give prices with a DatetimeIndex, or the dates themselves; "
+            "for times that are plain numbers, pass their differences as dt."
+        )
+    clock = dates.tz_localize(None)
+    return clock if (clock - clock.normalize()).nunique() == 1 else dates
