@@ -7,7 +7,7 @@ the derivatives.
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -90,7 +90,10 @@ class Series(NamedTuple):
 
 
 class Summary(NamedTuple):
-    """What a model learns from a series before it sees any parameter."""
+    """What a model learns from a series before it sees any parameter.
+
+    The solver multiplies each parameter by its entry in ``regressor_sizes``, if it has one.
+    """
 
     scale: Array
     kurtosis: Array
@@ -120,6 +123,14 @@ class Description:
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in vars(self).items())})"
+
+
+def fields_repr(model: Any) -> str:
+    """A dataclass as its call, with only those keywords that differ from their defaults."""
+    shown = [f for f in fields(model) if f.init and not f.kw_only]
+    shown += [f for f in fields(model) if f.kw_only and getattr(model, f.name) != f.default]
+    arguments = ", ".join(f"{f.name}={getattr(model, f.name)!r}" for f in shown)
+    return f"{type(model).__name__}({arguments})"
 
 
 class Model(Description, ABC):
@@ -237,6 +248,9 @@ class Model(Description, ABC):
     def unconditional_variance(self, params: Params, regressor_means: Params) -> Scalar | None:
         """The long-run variance of the shocks, or None if only simulation can give it."""
         return None
+
+    def check_simulation(self, params: Mapping[str, float], rows: Row) -> None:
+        """Raise if these parameters cannot be simulated on these rows, saying why not."""
 
     def noise(self, params: Params, key: Array, nobs: int) -> Array:
         """The random input of ``nobs`` simulated steps, stacked along time."""

@@ -1,0 +1,272 @@
+"""The continuous-time GARCH model, observed at irregular times."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvol.data import checks
+from jaxvol.data.errors import InputError
+from jaxvol.models import distributions, means
+from jaxvol.models.base import (
+    Model,
+    Output,
+    Parameter,
+    Params,
+    Regressors,
+    Row,
+    Scalar,
+    Series,
+    Summary,
+    fields_repr,
+    summarize_residuals,
+)
+from jaxvol.models.distributions import Distribution
+from jaxvol.models.elementary import inverse_root, log
+from jaxvol.models.lagged import OMEGA_MARGIN
+
+# (phi, eta − phi), each times the mean gap: the usual region first, then the corners.
+_GRID = ((0.08, 0.02), (0.04, 0.005), (0.2, 0.05), (0.05, 0.3), (0.5, 1.0), (0.003, 0.002))
+# Exact simulation takes one step for each jump.
+MAX_JUMPS = 1000
+
+
+class Spot(NamedTuple):
+    """The state: the variance for a unit of time, at the end of the last observation."""
+
+    variance: Array
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class COGARCH(Model):
+    """The COGARCH(1,1) of Klüppelberg, Lindner and Maller, driven by a Lévy process L.
+
+        dG = σ dL,    dσ² = (beta − eta σ²) dt + phi σ² d[L, L]
+
+    An observation y is the change in G over a gap Δ, which the verbs take as ``dt``. With
+    k = eta − phi, the pseudo-likelihood gives it the variance ρ², and then updates σ²:
+
+        ρ² = (σ² − beta/k) (1 − exp(−kΔ)) / k + beta Δ / k
+        σ² ← beta Δ + exp(−eta Δ) (σ² + phi y²)
+
+    The persistence exp(−k), the half-life and the long-run variance are in the unit of ``dt``.
+
+    Args:
+        mean: ``"zero"``, or ``"constant"`` for a drift of ``mu`` in a unit of time.
+        dist: The law of y/ρ in the likelihood, and of the jumps or errors in a simulation.
+        presample: σ² at the start: ``"unconditional"`` for beta/k, ``"sample"``, ``"backcast"``,
+            or a number.
+        max_persistence: The upper limit of the persistence, or None for no limit.
+        formula: ``"printed"`` puts exp(kΔ) − 1 in place of 1 − exp(−kΔ) in the likelihood. That
+            is wrong, but published estimates rest on it.
+        simulation: ``"exact"`` takes L to be compound Poisson. ``"discrete"`` draws y = σ √Δ z
+            and then updates σ² as above.
+        jump_rate: The mean number of jumps of that L in a unit of time.
+    """
+
+    mean: str = "zero"
+    dist: str | Distribution = "normal"
+    presample: str | float = "unconditional"
+    max_persistence: float | None = 1.0
+    formula: str = "exact"
+    simulation: str = "exact"
+    jump_rate: float = 1.0
+
+    uses_dt: ClassVar[bool] = True
+    pseudo_likelihood: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        if isinstance(self.mean, means.ARMA):
+            raise InputError('COGARCH has no lags in its mean. Use mean="zero" or "constant".')
+        checks.choice("mean", self.mean, means.BY_NAME)
+        checks.choice("formula", self.formula, ("exact", "printed"))
+        checks.choice("simulation", self.simulation, ("exact", "discrete"))
+        if not isinstance(self.dist, Distribution):
+            checks.choice("dist", self.dist, distributions.BY_NAME)
+        numbers = ["jump_rate"] + ["max_persistence"] * (self.max_persistence is not None)
+        if isinstance(self.presample, str):
+            checks.choice("presample", self.presample, ("backcast", "sample", "unconditional"))
+        else:
+            numbers.append("presample")
+        for name in numbers:
+            object.__setattr__(self, name, checks.number(name, getattr(self, name), positive=True))
+        if self.simulation == "discrete" and self.jump_rate != 1:
+            raise InputError('jump_rate has no effect with simulation="discrete". Leave it out.')
+
+    def __repr__(self) -> str:
+        return fields_repr(self)
+
+    @property
+    def distribution(self) -> Distribution:
+        """``dist`` as an object."""
+        dist = self.dist
+        return dist if isinstance(dist, Distribution) else distributions.BY_NAME[dist]
+
+    @property
+    def default_burn(self) -> int:
+        return super().default_burn if isinstance(self.presample, str) else 0
+
+    def parameters(self, regressors: Regressors) -> tuple[Parameter, ...]:
+        return (
+            *means.BY_NAME[self.mean].parameters(()),
+            Parameter("beta", 0.0, units=2, margin=OMEGA_MARGIN),
+            Parameter("eta", 0.0),
+            Parameter("phi", 0.0),
+            *self.distribution.parameters,
+        )
+
+    def constants(self, params: Params) -> dict[str, Array]:
+        return self.distribution.constants(params)
+
+    def constraints(self, params: Params) -> dict[str, Array]:
+        if self.max_persistence is None:
+            return {}
+        room = _decay(params) + math.log(self.max_persistence)
+        return {f"persistence <= {self.max_persistence:g}": room}
+
+    def kinks(self, regressors: Regressors) -> tuple[str, ...]:
+        return ("mu",) if self.distribution.kinked and self.mean == "constant" else ()
+
+    def summarize(self, series: Series) -> Summary:
+        y, dt = series.rows.y, _gap(series.rows)
+        span = jnp.where(series.used(0), dt, 0.0).sum()
+        drift = {"mu": y.sum() / span} if self.mean == "constant" else {}
+        summary = summarize_residuals(series, y - drift.get("mu", 0.0) * dt, 0, drift)
+        # With the mean gap as their size, the solver's coordinates are free of the unit of time.
+        gap = span / series.length
+        return summary._replace(regressor_sizes={"mu": gap, "beta": gap**2, "eta": gap, "phi": gap})
+
+    def candidates(self, summary: Summary) -> list[dict[str, Scalar]]:
+        gap, drift = summary.regressor_sizes["eta"], summary.least_squares.get("mu", 0.0)
+        shared: dict[str, Scalar] = {"mu": drift / summary.scale, **self.distribution.start}
+        return [
+            shared | {"beta": k / gap**2, "eta": (phi + k) / gap, "phi": phi / gap}
+            for phi, k in _GRID
+        ]
+
+    def begin(self, params: Params, series: Series, summary: Summary) -> Spot:
+        if self.presample == "unconditional":
+            return Spot(self.unconditional_variance(params, {}))
+        if not isinstance(self.presample, str):
+            return Spot(jnp.asarray(self.presample, summary.scale.dtype))
+        square = summary.backcast if self.presample == "backcast" else summary.scale**2
+        return Spot(square / summary.regressor_sizes["eta"])
+
+    def observe(self, params: Params, state: Spot, row: Row) -> tuple[Spot, Output]:
+        # Padding has no gap, and so no variance.
+        dt = jnp.where(_gap(row) > 0, _gap(row), 1.0)
+        shock = row.y - params.get("mu", 0.0) * dt
+        variance = _variance(params, state.variance, dt, printed=self.formula == "printed")
+        density = self.distribution.logpdf(params, shock * inverse_root(variance))
+        output = Output(density - 0.5 * log(variance), shock, variance)
+        return _updated(params, state, shock, dt), output
+
+    def persistence(self, params: Params) -> Array:
+        return jnp.exp(-_decay(params))
+
+    def unconditional_variance(self, params: Params, regressor_means: Params) -> Array:
+        k = _decay(params)
+        return jnp.where(k > 0, params["beta"] / jnp.where(k > 0, k, 1.0), jnp.inf)
+
+    def lyapunov_exponent(self, params: Params) -> Array:
+        """The growth of ln σ² in a unit of time, under the compound Poisson driver."""
+        z, weights = self.distribution.quadrature(params)
+        jumps = jnp.log1p(params["phi"] / self.jump_rate * jnp.clip(z, -1e6, 1e6) ** 2)
+        return self.jump_rate * (jnp.exp(weights) * jumps).sum() - params["eta"]
+
+    def unidentified(self, params: Mapping[str, float]) -> tuple[str, ...]:
+        return ("eta",) if params["phi"] == 0 else ()
+
+    def check_simulation(self, params: Mapping[str, float], rows: Row) -> None:
+        jumps = self.jump_rate * float(_gap(rows).max())
+        if self.simulation == "exact" and jumps > MAX_JUMPS:
+            raise InputError(
+                f"jump_rate times the longest dt is {jumps:,.0f} jumps, and the limit is "
+                f'{MAX_JUMPS:,}. Lower jump_rate, or use simulation="discrete".'
+            )
+        if isinstance(self.presample, str) and params["eta"] <= params["phi"]:
+            raise InputError(
+                "With eta <= phi there is no long-run variance to start from. Give the model a "
+                "first variance as presample."
+            )
+
+    def noise(self, params: Params, key: Array, nobs: int) -> Array:
+        if self.simulation == "discrete":
+            return self.distribution.sample(params, key, nobs)
+        # The number of jumps in a gap has no limit, so each gap gets a key of its own.
+        return jax.random.key_data(jax.random.split(key, nobs))
+
+    def begin_simulation(self, params: Params, first: Params, regressor_means: Params) -> Spot:
+        if isinstance(self.presample, str):
+            return Spot(self.unconditional_variance(params, {}))
+        return Spot(jnp.asarray(self.presample))
+
+    def generate(
+        self, params: Params, state: Spot, row: Row, noise: Array
+    ) -> tuple[Spot, Array, Array]:
+        dt = _gap(row)
+        if self.simulation == "discrete":
+            variance = state.variance * dt
+            shock = jnp.sqrt(variance) * noise
+            state = _updated(params, state, shock, dt)
+        else:
+            variance = _variance(params, state.variance, dt, printed=False)
+            key = jax.random.wrap_key_data(noise, impl="threefry2x32")
+            state, shock = self._through_jumps(params, state, dt, key)
+        return state, params.get("mu", 0.0) * dt + shock, variance
+
+    def _through_jumps(
+        self, params: Params, state: Spot, dt: Array, key: Array
+    ) -> tuple[Spot, Array]:
+        """The state after a gap, and the change in G. Between jumps σ² solves a linear equation."""
+
+        def advance(carry: Any) -> Any:
+            left, spot, change, key = carry
+            key, for_wait, for_size = jax.random.split(key, 3)
+            wait = -log(1 - jax.random.uniform(for_wait)) / self.jump_rate
+            time = jnp.minimum(wait, left)
+            x = -params["eta"] * time
+            spot = spot * jnp.exp(x) + params["beta"] * time * (1 + x * _remainder(x))
+            size = self.distribution.sample(params, for_size, 1)[0] / math.sqrt(self.jump_rate)
+            jump = jnp.where(wait < left, jnp.sqrt(spot) * size, 0.0)
+            return left - time, spot + params["phi"] * jump**2, change + jump, key
+
+        start = dt, state.variance, jnp.zeros_like(dt), key
+        _, spot, change, _ = jax.lax.while_loop(lambda carry: carry[0] > 0, advance, start)
+        return Spot(spot), change
+
+
+def _gap(row: Row) -> Array:
+    assert row.dt is not None
+    return row.dt
+
+
+def _decay(params: Params) -> Array:
+    return params["eta"] - params["phi"]
+
+
+def _updated(params: Params, state: Spot, shock: Array, dt: Array) -> Spot:
+    raised = state.variance + params["phi"] * shock**2
+    return Spot(params["beta"] * dt + jnp.exp(-params["eta"] * dt) * raised)
+
+
+def _variance(params: Params, spot: Array, dt: Array, *, printed: bool) -> Array:
+    """ρ², in a form that does not divide by k."""
+    sign = 1 if printed else -1
+    x = sign * _decay(params) * dt
+    remainder = _remainder(x)
+    return dt * (spot * (1 + x * remainder) - sign * params["beta"] * dt * remainder)
+
+
+def _remainder(x: Array) -> Array:
+    """(eˣ − 1 − x) / x², by its series where the subtraction would lose digits."""
+    near = jnp.abs(x) < 0.25
+    small, large = jnp.where(near, x, 0.0), jnp.where(near, 1.0, x)
+    series: Scalar = 0.0
+    for n in reversed(range(2, 13)):
+        series = series * small + 1 / math.factorial(n)
+    return jnp.where(near, series, (jnp.exp(large) - 1 - large) / large**2)
