@@ -4,6 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 
 .PHONY: demo test lint bench worksheet hard-problems weighted-bootstrap bootstrap-coverage
+.PHONY: data-cloning
 
 demo: $(VENV)/.base
 	MPLBACKEND=Agg $(BIN)/python -m jaxvol.cli.demo output
@@ -30,6 +31,9 @@ weighted-bootstrap: $(VENV)/.base
 
 bootstrap-coverage: $(VENV)/.base
 	$(BIN)/python -m experiments.bootstrap_coverage
+
+data-cloning: $(VENV)/.base
+	$(BIN)/python -m experiments.data_cloning
 
 $(BIN)/python:
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jaxvol needs Python 3.11 or later")'

@@ -1,7 +1,11 @@
 """GARCH-type volatility models on JAX, for work that needs thousands of fits."""
 
+from jaxvol.bayes.cloning_results import Cloning
+from jaxvol.bayes.posterior_results import Posterior
+from jaxvol.bayes.verbs import data_clone, posterior
 from jaxvol.data import datasets
 from jaxvol.data.errors import BoundaryWarning, ConvergenceWarning, DataWarning, InputError
+from jaxvol.data.gaps import time_gaps
 from jaxvol.data.returns import to_returns
 from jaxvol.engine.status import Status
 from jaxvol.fitting.constraints import Equality
@@ -13,6 +17,7 @@ from jaxvol.fitting.simulation import Simulation, simulate
 from jaxvol.fitting.verbs import fit, fit_many
 from jaxvol.models.aparch import APARCH
 from jaxvol.models.base import Model, Parameter
+from jaxvol.models.cogarch import COGARCH
 from jaxvol.models.distributions import Distribution
 from jaxvol.models.egarch import EGARCH
 from jaxvol.models.garch import ARCH, GARCH, GJR, IGARCH
@@ -22,6 +27,7 @@ from jaxvol.studies.bootstrap import bootstrap
 from jaxvol.studies.bootstrap_results import Bootstrap
 from jaxvol.studies.monte_carlo import monte_carlo, monte_carlo_grid
 from jaxvol.studies.monte_carlo_results import MonteCarlo, MonteCarloGrid
+from jaxvol.studies.selection import select
 
 __version__ = "0.1.0"
 
@@ -29,12 +35,14 @@ __all__ = [
     "APARCH",
     "ARCH",
     "ARMA",
+    "COGARCH",
     "EGARCH",
     "GARCH",
     "GJR",
     "IGARCH",
     "Bootstrap",
     "BoundaryWarning",
+    "Cloning",
     "ConvergenceWarning",
     "DataWarning",
     "Distribution",
@@ -47,11 +55,13 @@ __all__ = [
     "MonteCarloGrid",
     "PanelFit",
     "Parameter",
+    "Posterior",
     "Simulation",
     "Status",
     "VarianceModel",
     "arch_lm",
     "bootstrap",
+    "data_clone",
     "datasets",
     "estimate",
     "fit",
@@ -60,6 +70,9 @@ __all__ = [
     "loglik",
     "monte_carlo",
     "monte_carlo_grid",
+    "posterior",
+    "select",
     "simulate",
+    "time_gaps",
     "to_returns",
 ]

@@ -14,6 +14,7 @@ PARTS = {
     "batches": [("fits", "batches")],
     "single": [("fits", "single")],
     "studies": [("studies", "races")],
+    "cloning": [("cloning", "race"), ("cloning", "growth")],
     "million": [("studies", "million")],
     "first": [("first_call", peer) for peer in ("arch", "jaxvol", "batch")],
     "growth": [

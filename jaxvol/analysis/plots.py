@@ -16,11 +16,7 @@ def volatility(
     """The residuals within two conditional standard deviations, above the volatility itself."""
     import matplotlib.pyplot as plt
 
-    index: Any = resid.index
-    if isinstance(index, pd.PeriodIndex):
-        index = index.to_timestamp()
-    elif index.inferred_type not in ("datetime64", "date", "datetime", "integer", "floating"):
-        index = np.arange(len(index))
+    index = time_axis(resid.index)
     figure, (top, bottom) = plt.subplots(2, sharex=True, figsize=(9, 5.5), layout="constrained")
     top.fill_between(index, -2 * sigma, 2 * sigma, color="C0", alpha=0.25, lw=0, label="± 2σ")
     top.plot(index, resid, color="0.25", lw=0.5, label="Residual")
@@ -86,6 +82,14 @@ def ranges(groups: Mapping[str, tuple[pd.DataFrame, "pd.Series[float]"]], by: st
     _legend(figure, panels)
     figure.suptitle(f"Estimates by {by}", parse_math=False, fontsize="medium")
     return figure
+
+
+def time_axis(index: pd.Index) -> Any:
+    """Row labels as matplotlib can place them, or else the positions."""
+    if isinstance(index, pd.PeriodIndex):
+        return index.to_timestamp()
+    plain = index.inferred_type in ("datetime64", "date", "datetime", "integer", "floating")
+    return index if plain else np.arange(len(index))
 
 
 def _panels(

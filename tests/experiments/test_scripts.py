@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from experiments import bootstrap_coverage, dax_worksheet, weighted_bootstrap
+from experiments import bootstrap_coverage, data_cloning, dax_worksheet, weighted_bootstrap
 from jaxvol.cli import demo
 
 
@@ -43,7 +43,11 @@ def test_its_table_2_on_fewer_samples():
 
 @pytest.mark.parametrize(
     ("experiment", "expected"),
-    [(weighted_bootstrap, "paper's seconds"), (bootstrap_coverage, "studentized")],
+    [
+        (weighted_bootstrap, "paper's seconds"),
+        (bootstrap_coverage, "studentized"),
+        (data_cloning, "robust omega"),
+    ],
 )
 def test_quick_modes(experiment, expected, capsys):
     experiment.main(quick=True)

@@ -1,0 +1,108 @@
+"""The compiled parts of sampling: blackjax's transitions, for all chains as one batch."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvol.bayes.density import Density, Inputs, Target
+
+# Transitions a call. One size serves any number of draws, and an interrupt waits for no more.
+SEGMENT = 100
+_MOST_DOUBLINGS = 8
+
+
+class Tuning(NamedTuple):
+    """What warm-up learns, for all chains together.
+
+    Attributes:
+        covariance: That of the positions: NUTS's inverse mass, and the source of slice widths.
+        averaging: The state of the step size's dual averaging.
+        acceptance: The rate that it aims for.
+        adapting: Whether it is still going on.
+    """
+
+    covariance: Any
+    averaging: Any
+    acceptance: Any
+    adapting: Any
+
+
+class Trace(NamedTuple):
+    """For each transition and chain. ``room`` is as in ``Density.room``."""
+
+    position: Any
+    theta: Any
+    loglik: Any
+    divergent: Any
+    room: dict[str, Any]
+
+
+def begin(target: Target, inputs: Inputs, positions: Array) -> Any:
+    """Each chain's state at its position, with the log density and for NUTS its gradient."""
+    import blackjax
+
+    density = Density(target, inputs)
+    init = blackjax.nuts.init if target.real else blackjax.coordinate_slice.init
+    return jax.vmap(lambda position: init(position, density))(positions)
+
+
+def averaging(acceptance: Any) -> Any:
+    """The functions that start, update and finish the adaptation of the step size."""
+    from blackjax.adaptation.step_size import dual_averaging_adaptation
+
+    return dual_averaging_adaptation(acceptance)
+
+
+def advance(
+    target: Target, inputs: Inputs, states: Any, tuning: Tuning, key: Array, count: Array
+) -> tuple[Any, Tuning, Trace]:
+    """Make ``count`` transitions, at most ``SEGMENT``. Later rows of the trace mean nothing."""
+    density, chains = Density(target, inputs), len(states.logdensity)
+    transition = _nuts if target.real else _one_at_a_time
+
+    def step(i: Array, carry: Any) -> Any:
+        states, tuning, kept = carry
+        keys = jax.random.split(jax.random.fold_in(key, i), chains)
+        states, tuning, divergent = transition(density, keys, states, tuning)
+        new = states.position, states.logdensity, divergent
+        return states, tuning, jax.tree.map(lambda rows, row: rows.at[i].set(row), kept, new)
+
+    first = states.position, states.logdensity, jnp.zeros(chains, bool)
+    kept = jax.tree.map(lambda row: jnp.broadcast_to(row, (SEGMENT, *row.shape)), first)
+    states, tuning, (positions, logdensity, divergent) = jax.lax.fori_loop(
+        0, count, step, (states, tuning, kept)
+    )
+    theta, log_prior = jax.vmap(jax.vmap(density.locate))(positions)
+    room = jax.vmap(jax.vmap(density.room))(theta)
+    loglik = (logdensity - log_prior) / inputs.clones
+    return states, tuning, Trace(positions, theta, loglik, divergent, room)
+
+
+def _nuts(density: Density, keys: Array, states: Any, tuning: Tuning) -> tuple[Any, Tuning, Array]:
+    import blackjax
+
+    now = tuning.averaging
+    size = jnp.exp(jnp.where(tuning.adapting, now.log_step_size, now.log_step_size_avg))
+    sampler = blackjax.nuts(density, size, tuning.covariance, max_num_doublings=_MOST_DOUBLINGS)
+    states, info = jax.vmap(sampler.step)(keys, states)
+    updated = averaging(tuning.acceptance)[1](now, info.acceptance_rate.mean())
+    now = jax.tree.map(lambda new, old: jnp.where(tuning.adapting, new, old), updated, now)
+    return states, tuning._replace(averaging=now), info.is_divergent
+
+
+def _one_at_a_time(
+    density: Density, keys: Array, states: Any, tuning: Tuning
+) -> tuple[Any, Tuning, Array]:
+    """Draw each parameter in turn from its conditional law, by slice sampling."""
+    import blackjax
+    from blackjax.mcmc.slice import fixed_order, stepping_out
+
+    sampler = blackjax.coordinate_slice(
+        density,
+        initial_widths=4 / jnp.sqrt(jnp.diag(jnp.linalg.inv(tuning.covariance))),
+        interval=stepping_out,
+        coordinate_order=fixed_order,
+    )
+    return jax.vmap(sampler.step)(keys, states)[0], tuning, jnp.zeros(len(keys), bool)

@@ -1,0 +1,193 @@
+"""From a model, a series and priors to chains of draws."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxvol.bayes import kernels, modes
+from jaxvol.bayes.density import Density, Inputs, Target
+from jaxvol.bayes.kernels import SEGMENT, Trace, Tuning
+from jaxvol.bayes.layout import arrange
+from jaxvol.bayes.priors import Prior
+from jaxvol.data.errors import InputError
+from jaxvol.data.panel import Floats
+from jaxvol.engine import lanes, schedule
+from jaxvol.engine.problem import Coordinates, Problem, Settings
+from jaxvol.fitting.batch import Batch
+from jaxvol.models.base import Series, Summary
+
+# Shares of the warm-up, each with whether its draws then set the metric.
+_WINDOWS = ((0.15, False), (0.25, True), (0.4, True), (0.2, False))
+# How many draws' worth of trust the previous metric keeps.
+_MEMORY = 20
+
+
+class Effort(NamedTuple):
+    """How to sample. ``draws`` and ``warmup`` are for each chain."""
+
+    sampler: str
+    chains: int
+    draws: int
+    warmup: int
+    acceptance: float
+    seed: int
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """Everything that the runs at different numbers of clones share.
+
+    Attributes:
+        candidates: Starting points, as unbounded positions.
+        weight: The observations' total weight.
+    """
+
+    target: Target
+    inputs: Inputs
+    candidates: Floats
+    weight: float
+    effort: Effort
+
+    def run(self, clones: int, advance: Callable[[int], None]) -> Trace:
+        """The draws, with the chain first. They depend on the seed and on no other run."""
+        effort, target = self.effort, self.target
+        inputs = self.inputs._replace(clones=jnp.float64(clones))
+        random = np.random.default_rng([effort.seed, clones])
+        positions, covariance = modes.starts(
+            partial(self._probe, inputs),
+            self.candidates,
+            clones * self.weight,
+            effort.chains,
+            random,
+        )
+        if not target.real:
+            positions, covariance = _bounded(self._unbounded, inputs, positions, covariance)
+        states = schedule.compiled(kernels.begin, 1, target.cpu)(target, inputs, positions)
+        run = schedule.compiled(kernels.advance, 1, target.cpu)
+
+        def window(length: int, tuning: Tuning) -> tuple[Tuning, Trace]:
+            nonlocal states
+            parts = []
+            for count in np.diff([*range(0, length, SEGMENT), length]):
+                key = jax.random.key(random.integers(2**63), impl="threefry2x32")
+                states, tuning, part = run(target, inputs, states, tuning, key, count)
+                parts.append(jax.device_get(part))
+                advance(int(count))
+            joined = jax.tree.map(lambda *x: np.concatenate(x)[:length].swapaxes(0, 1), *parts)
+            return jax.device_get(tuning), joined
+
+        tuning = _restarted(covariance, 0.0, effort.acceptance)
+        ends = np.round(effort.warmup * np.cumsum([0, *(share for share, _ in _WINDOWS)]))
+        for length, (_, learns) in zip(np.diff(ends).astype(int), _WINDOWS, strict=True):
+            tuning, trace = window(length, tuning)
+            if learns:
+                covariance = _pooled(trace.position, tuning.covariance)
+                tuning = _restarted(
+                    covariance, tuning.averaging.log_step_size_avg, effort.acceptance
+                )
+        return window(effort.draws, tuning._replace(adapting=np.False_))[1]
+
+    @property
+    def _unbounded(self) -> Target:
+        return replace(self.target, real=True)
+
+    def _probe(self, inputs: Inputs, positions: Floats) -> tuple[Floats, Floats]:
+        width, begin = self.effort.chains, schedule.compiled(kernels.begin, 1, self.target.cpu)
+        blocks = np.resize(positions, (-(-len(positions) // width), width, positions.shape[1]))
+        states = [begin(self._unbounded, inputs, block) for block in blocks]
+        values = np.concatenate([state.logdensity for state in states])
+        gradients = np.concatenate([state.logdensity_grad for state in states])
+        return values[: len(positions)], gradients[: len(positions)]
+
+
+def prepare(batch: Batch, priors: Mapping[int, Prior], effort: Effort) -> Sampling:
+    """Set up the density of a batch of one series. The caller provides float64."""
+    problem, plan = batch.problem, batch.plan()
+    settings = _within_priors(problem, batch.estimation.settings, priors)
+    series, packed = batch.pack(range(1), 1, plan.capacity)
+    summary, box, starts = jax.device_get(_outline(problem, settings, series))
+    target = Target(problem, arrange(problem, settings, summary, box, priors), plan.cpu)
+    if not target.sampled:
+        raise InputError("No parameter is left to sample. Fix fewer.")
+    copies = jax.tree.map(lambda x: np.repeat(x, effort.chains, axis=0), series)
+    summaries = jax.tree.map(lambda x: np.full((effort.chains, *x.shape), x), summary)
+    inputs = Inputs(settings, lanes.series_last(copies), summaries, starts[0], jnp.float64(1))
+    inputs = jax.device_put(inputs)
+    candidates = np.unique(np.asarray(_real_positions(target, inputs, starts)), axis=0)
+    weight = packed.length[0] if packed.weight is None else packed.weight.sum()
+    target = replace(target, real=effort.sampler == "nuts")
+    return Sampling(target, inputs, candidates, float(weight), effort)
+
+
+def _within_priors(problem: Problem, settings: Settings, priors: Mapping[int, Prior]) -> Settings:
+    """Ranges cut to the priors' supports, with all that a prior reads kept in the user's units."""
+    lower, upper, narrowed = (np.array(x) for x in settings[:3])
+    for j, prior in priors.items():
+        name = problem.names[j]
+        if lower[j] == upper[j]:
+            raise InputError(f"{name} is fixed, so its prior has no effect. Leave one of them out.")
+        narrowed[[j, *prior.needs]] = True
+        if not prior.needs:
+            low, high = max(lower[j], prior.ends[0]), min(upper[j], prior.ends[1])
+            if not low < high:
+                raise InputError(
+                    f"priors[{name!r}] lies between {prior.ends[0]:g} and {prior.ends[1]:g}, "
+                    f"outside the parameter's range of {lower[j]:g} to {upper[j]:g}."
+                )
+            lower[j], upper[j] = low, high
+    changes: Any = {"lower": lower, "upper": upper, "narrowed": narrowed}
+    return settings._replace(**changes)
+
+
+@partial(jax.jit, static_argnums=0)
+def _outline(problem: Problem, settings: Settings, batch: Series) -> tuple[Summary, Array, Array]:
+    """The summary, the ends of the coordinates, and starting points: the user's, if given."""
+    summary = problem.model.summarize(jax.tree.map(lambda x: x[0], batch))
+    coordinates = Coordinates(problem, settings, summary)
+    listed = problem.model.candidates(summary)
+    table = jnp.array([[start[name] for name in problem.names] for start in listed], float)
+
+    def place(values: Array) -> Array:
+        theta = jnp.stack(coordinates.rescale(list(values), summary.scale))
+        theta = jnp.where(jnp.isnan(settings.start), theta, settings.start)
+        return jnp.clip(coordinates.from_params(theta), *coordinates.box())
+
+    return summary, jnp.stack(coordinates.box()), jax.vmap(place)(table)
+
+
+@partial(jax.jit, static_argnums=0)
+def _real_positions(target: Target, inputs: Inputs, starts: Array) -> Array:
+    return jax.vmap(Density(target, inputs).real_position)(starts)
+
+
+@partial(jax.jit, static_argnums=0)
+def _bounded(
+    target: Target, inputs: Inputs, positions: Array, covariance: Array
+) -> tuple[Array, Array]:
+    """Unbounded positions and their covariance, carried over to the free part of x."""
+    density = Density(target, inputs)
+
+    def carry(position: Array) -> Array:
+        return density.coordinates_of(position)[0][jnp.array(target.sampled)]
+
+    jacobian = jax.jacfwd(carry)(positions[0])
+    return jax.vmap(carry)(positions), jacobian @ covariance @ jacobian.T
+
+
+def _restarted(covariance: Any, log_step_size: Any, acceptance: float) -> Tuning:
+    state = kernels.averaging(acceptance)[0](np.exp(np.float64(log_step_size)))
+    # Weakly typed entries would make the next call compile again.
+    state = jax.tree.map(np.asarray, state)
+    return Tuning(np.asarray(covariance), state, np.float64(acceptance), np.True_)
+
+
+def _pooled(positions: Floats, previous: Floats) -> Floats:
+    """The covariance within chains, shrunk towards the previous one."""
+    rows = (positions - positions.mean(axis=1, keepdims=True)).reshape(-1, positions.shape[-1])
+    return np.asarray((rows.T @ rows + _MEMORY * previous) / (len(rows) - len(positions) + _MEMORY))
