@@ -15,7 +15,13 @@ KINDS = {
 
 
 def covariance(
-    kind: str, hessian: Floats, information: Floats, normals: Floats, held: NDArray[np.bool_]
+    kind: str,
+    hessian: Floats,
+    information: Floats,
+    normals: Floats,
+    held: NDArray[np.bool_],
+    *,
+    size_by: Floats | None = None,
 ) -> Floats:
     """One covariance matrix for each series along the first axis.
 
@@ -25,11 +31,13 @@ def covariance(
         information: The sum of the scores' outer products.
         normals: The gradients of the constraints, zero for those that do not bind.
         held: Parameters that are fixed, on a bound or unidentified.
+        size_by: The matrix whose diagonal gives the parameters' scales, if not the information.
 
     The rows and columns of a parameter that cannot move are NaN. So is all of a matrix whose
     likelihood is not curved downwards in every direction left free.
     """
-    size = np.sqrt(np.abs(np.diagonal(information, axis1=1, axis2=2)))
+    size_by = information if size_by is None else size_by
+    size = np.sqrt(np.abs(np.diagonal(size_by, axis1=1, axis2=2)))
     free = ~held & (size > 0)
     unit = np.divide(1, size, out=np.zeros_like(size), where=free)
     pairs = free[:, :, None] & free[:, None]

@@ -15,6 +15,7 @@ from jaxvol.engine.search import Solution
 from jaxvol.engine.status import LAST_CERTIFIED, MESSAGES, Status
 from jaxvol.fitting.estimation import Estimation, read_estimation
 from jaxvol.models.base import Model, Regressors, Row, Series
+from jaxvol.models.log_model import LogModel
 
 
 class Outcome(NamedTuple):
@@ -109,6 +110,16 @@ class Batch:
 
     def covariances(self, outcome: Outcome) -> Floats:
         """The covariance matrix of each series' estimates."""
+        return self._revisit(self.estimation.covariances, outcome)
+
+    def log_statistics(self, outcome: Outcome) -> Floats:
+        """For each series of a log model: E ln z², its standard error, and the zeros."""
+        if not isinstance(self.problem.model, LogModel):
+            raise AttributeError(f"Only log models have this, and not {self.problem.model!r}.")
+        return self._revisit(self.estimation.log_statistics, outcome)
+
+    def _revisit(self, read: Callable[..., Floats], outcome: Outcome) -> Floats:
+        """``read(plan, series, outcome)`` on the data again, a block at a time."""
         plan = self.plan()
         plan = replace(plan, size=plan.width)
 
@@ -116,7 +127,7 @@ class Batch:
             part = outcome.rows(slice(columns.start, columns.stop))
             series, packed = self.pack(columns, plan.size, plan.capacity)
             require_unchanged(packed, part)
-            return self.estimation.covariances(plan, series, part)
+            return read(plan, series, part)
 
         chunks = plan.chunks(len(outcome.status))
         return np.concatenate(list(schedule.run_chunks(work, chunks, plan.workers)))

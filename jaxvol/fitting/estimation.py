@@ -1,6 +1,5 @@
 """An estimator with its options, applied to series that are already packed for the engine."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,12 +9,14 @@ from numpy.typing import NDArray
 from jaxvol.analysis.covariance import KINDS
 from jaxvol.data import checks
 from jaxvol.data.panel import Floats
-from jaxvol.engine import inspection, schedule
+from jaxvol.engine import schedule
+from jaxvol.engine.mean_step import mean_size
 from jaxvol.engine.problem import Problem, Settings
 from jaxvol.engine.search import Solution
 from jaxvol.engine.status import NO_ESTIMATE, Status
 from jaxvol.fitting import options
 from jaxvol.fitting.estimator import Estimator
+from jaxvol.fitting.mean_first import MeanFirst
 from jaxvol.fitting.methods import METHODS
 from jaxvol.models.base import Model, Regressors, Series
 
@@ -36,7 +37,7 @@ class Estimation:
     @property
     def estimator(self) -> Estimator:
         """The method."""
-        return METHODS[self.problem.method]
+        return estimator_of(self.problem)
 
     @property
     def skip(self) -> int:
@@ -52,8 +53,7 @@ class Estimation:
 
     def solve(self, plan: schedule.Schedule, series: Series, count: int) -> Solution:
         """Fit the first ``count`` of ``plan.size`` series. The result is in NumPy arrays."""
-        run = schedule.compiled(self._engine, 3, plan.cpu)
-        found = run(self.problem, plan.width, plan.cpu, self.settings, series, np.int32(count))
+        found = self.estimator.run(self, plan, series, count)
         solution: Any = Solution._make(np.array(np.asarray(x)[:count]) for x in found)
         void = np.equal.outer(solution.status, NO_ESTIMATE).any(axis=1)
         solution.loglik[void] = solution.optimality[void] = np.nan
@@ -66,15 +66,21 @@ class Estimation:
         """The covariance matrix for each row of a solution."""
         return self.estimator.covariances(self, plan, series, solution)
 
+    def log_statistics(self, plan: schedule.Schedule, series: Series, solution: Any) -> Floats:
+        """For each row of a log model's solution: E ln z², its standard error, and the zeros."""
+        return self.estimator.log_statistics(self, plan, series, solution)
+
     def unidentified(self, params: Floats) -> NDArray[np.bool_]:
         """For each row of estimates, the free parameters of which the data say nothing."""
         names, model = self.problem.names, self.problem.model
         silent = (model.unidentified(dict(zip(names, row, strict=True))) for row in params.tolist())
         return np.logical_and([[name in some for name in names] for some in silent], ~self.fixed)
 
-    @property
-    def _engine(self) -> Callable[..., Solution]:
-        return inspection.evaluate if self.fixed.all() else type(self.estimator).solve
+
+def estimator_of(problem: Problem) -> Estimator:
+    """The problem's method, after least squares for the mean of a log model."""
+    estimator = METHODS[problem.method].serving(problem.model)
+    return MeanFirst(estimator) if mean_size(problem) else estimator
 
 
 def read_estimation(
@@ -108,7 +114,7 @@ def read_estimation(
         "tolerance": tolerance is not None,
         "max_iterations": max_iterations != options.MAX_ITERATIONS,
     }
-    METHODS[method].require(method, model, given)
+    METHODS[method].serving(model).require(method, model, given)
     problem = options.read_problem(model, regressors, has_dt, constraints, solver)
     settings = options.read_settings(
         problem,
@@ -119,4 +125,7 @@ def read_estimation(
         tolerance=tolerance,
         max_iterations=max_iterations,
     )
-    return Estimation(replace(problem, method=method), settings, covariance)
+    estimation = Estimation(replace(problem, method=method), settings, covariance)
+    if not estimation.fixed.all():
+        estimation.estimator.check(estimation)
+    return estimation

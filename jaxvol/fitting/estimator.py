@@ -11,8 +11,10 @@ from jaxvol.analysis.covariance import KINDS, covariance
 from jaxvol.data.errors import InputError
 from jaxvol.data.panel import Floats
 from jaxvol.engine import implicit, inspection, linear, queue, schedule
+from jaxvol.engine.log_statistics import log_statistics
 from jaxvol.engine.problem import Problem, Settings
 from jaxvol.engine.search import Solution
+from jaxvol.fitting.options import require_few
 from jaxvol.models.base import Description, Model, Row, Series
 
 if TYPE_CHECKING:
@@ -40,9 +42,27 @@ class Estimator(Description):
                 'method="likelihood".'
             )
 
+    def serving(self, model: Model) -> "Estimator":
+        """The estimator that this method's name stands for with this model."""
+        return self
+
+    def check(self, estimation: "Estimation") -> None:
+        """Refuse options that it cannot serve, once they have been read."""
+        if not self.closed_form:
+            require_few(estimation.problem.model, len(estimation.problem.names))
+
     def skip(self, model: Model) -> int:
         """How many leading observations only serve as lags."""
         return model.skip
+
+    def run(
+        self, estimation: "Estimation", plan: schedule.Schedule, series: Series, count: int
+    ) -> Solution:
+        """Call ``solve``, or only evaluate the likelihood if every parameter is fixed."""
+        engine = inspection.evaluate if estimation.fixed.all() else type(self).solve
+        run: Callable[..., Solution] = schedule.compiled(engine, 3, plan.cpu)
+        problem, settings = estimation.problem, estimation.settings
+        return run(problem, plan.width, plan.cpu, settings, series, np.int32(count))
 
     def estimate(self, problem: Problem, settings: Settings, rows: Row) -> tuple[Array, Array]:
         """One series' parameters and ``Status``, in a form that JAX can map and differentiate."""
@@ -58,6 +78,17 @@ class Estimator(Description):
         held = (solution.bounds != 0) | estimation.fixed | estimation.unidentified(solution.params)
         normals = np.where(solution.binding[:, :, None], normals, 0.0)
         return covariance(estimation.covariance, hessian, information, normals, held)
+
+    def degrees_of_freedom(self, estimation: "Estimation", nobs: int) -> Floats | None:
+        """Those of each parameter's t-ratio, or None if all are referred to the normal law."""
+        return None
+
+    def log_statistics(
+        self, estimation: "Estimation", plan: schedule.Schedule, series: Series, solution: Any
+    ) -> Floats:
+        """For each row of a log model's solution: E ln z², its standard error, and the zeros."""
+        problem = estimation.problem
+        return np.stack(in_blocks(log_statistics, problem, plan, series, solution.params), axis=1)
 
     def note(self, method: str, kind: str) -> str:
         """What a summary says of the method and its standard errors."""

@@ -14,6 +14,7 @@ from jaxvol.data.errors import InputError, suggest
 from jaxvol.engine.problem import SEARCHES, Problem, Settings
 from jaxvol.fitting.constraints import read_constraints
 from jaxvol.models.base import Model, Parameter, Regressors
+from jaxvol.models.variance import VarianceModel
 
 MAX_ITERATIONS = 300
 
@@ -156,6 +157,15 @@ def require_constraints(argument: str, problem: Problem, theta: Any) -> None:
         raise InputError(f"The values in {argument} break a constraint: {broken}")
 
 
+def require_few(model: Model, count: int, limit: int = checks.MAX_PARAMETERS) -> None:
+    """Refuse a model with so many parameters that compiling it would take too long."""
+    if count > limit:
+        raise InputError(
+            f"{model!r} has {count} parameters, and the limit is {limit}. "
+            "Use lower orders or fewer regressors."
+        )
+
+
 def _range(parameter: Parameter, pair: Any) -> tuple[float, float]:
     subject = f"bounds[{parameter.name!r}]"
     if isinstance(pair, str) or not hasattr(pair, "__len__") or len(pair) != 2:
@@ -174,13 +184,12 @@ def _range(parameter: Parameter, pair: Any) -> tuple[float, float]:
 @lru_cache(maxsize=256)
 def _checked_names(model: Model, regressors: Regressors) -> tuple[str, ...]:
     names = tuple(parameter.name for parameter in model.parameters(regressors))
-    if unused := [name for name in regressors.mean + regressors.variance if name not in names]:
+    placed, limit = names, checks.MAX_PARAMETERS
+    if isinstance(model, VarianceModel):
+        placed, limit = names + model.absorbed(regressors), model.max_parameters
+    if unused := [name for name in regressors.mean + regressors.variance if name not in placed]:
         raise InputError(f"{model!r} has no place for the regressor {unused[0]}. Leave it out.")
     if repeated := [name for name in names if names.count(name) > 1]:
         raise InputError(f"{model!r} has two parameters named {repeated[0]!r}. Rename one.")
-    if len(names) > checks.MAX_PARAMETERS:
-        raise InputError(
-            f"{model!r} has {len(names)} parameters, and the limit is {checks.MAX_PARAMETERS}. "
-            "Use lower orders or fewer regressors."
-        )
+    require_few(model, len(names), limit)
     return names

@@ -46,6 +46,21 @@ class PanelFit(Reported):
         variances = np.diagonal(self._batch.covariances(self._outcome), axis1=1, axis2=2)
         return self._frame(np.sqrt(variances)).where(self.params.notna())
 
+    @property
+    def elnz2(self) -> "pd.Series[float]":
+        """As on ``Fit``, one entry a series, computed when first read."""
+        return self._series(self._log_statistics[:, 0], "elnz2")
+
+    @property
+    def elnz2_std_err(self) -> "pd.Series[float]":
+        """The standard errors of ``elnz2``."""
+        return self._series(self._log_statistics[:, 1], "elnz2_std_err")
+
+    @property
+    def num_zeros(self) -> "pd.Series[int]":
+        """As on ``Fit``; missing for a series with no estimate."""
+        return self._series(pd.array(self._log_statistics[:, 2], "Int64"), "num_zeros")
+
     def summary(self) -> Report:
         """The spread of the estimates over the series that converged, and why others did not."""
         good = self.params[self.converged]
@@ -74,6 +89,11 @@ class PanelFit(Reported):
         batch = replace(self._batch, panel=self._batch.panel.only(column))
         require_unchanged(batch.pack_only(), outcome)
         return Fit(batch, outcome)
+
+    @cached_property
+    def _log_statistics(self) -> Any:
+        estimated = self.params.notna().all(axis=1).to_numpy()
+        return np.where(estimated[:, None], self._batch.log_statistics(self._outcome), np.nan)
 
     def _frame(self, values: Any) -> pd.DataFrame:
         return pd.DataFrame(values, self._names, list(self._batch.problem.names))

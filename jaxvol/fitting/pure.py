@@ -16,8 +16,7 @@ from jaxvol.engine import implicit
 from jaxvol.engine.problem import Problem, Settings
 from jaxvol.engine.scan import log_likelihood
 from jaxvol.fitting import options
-from jaxvol.fitting.estimation import read_estimation
-from jaxvol.fitting.methods import METHODS
+from jaxvol.fitting.estimation import estimator_of, read_estimation
 from jaxvol.models.base import Model, Regressors, Row, Series
 
 
@@ -115,7 +114,7 @@ def _loglik_of_vector(problem: Problem, theta: Array, rows: Row) -> Array:
 
 
 def _estimate_of_rows(problem: Problem, settings: Settings, rows: Row) -> tuple[Array, Array]:
-    return implicit.certified(*METHODS[problem.method].estimate(problem, settings, rows), rows)
+    return implicit.certified(*estimator_of(problem).estimate(problem, settings, rows), rows)
 
 
 _loglik = jax.jit(_loglik_of_vector, static_argnums=0)

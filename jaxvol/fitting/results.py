@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from jaxvol.analysis import plots
 from jaxvol.data import checks
@@ -20,6 +20,7 @@ from jaxvol.fitting.diagnostics import HypothesisTest, arch_lm
 from jaxvol.fitting.report import Report, Reported, figure
 from jaxvol.fitting.simulation import simulated_variance
 from jaxvol.models.base import Model, Output, Summary, with_constants
+from jaxvol.models.log_model import LogModel
 from jaxvol.models.variance import MANY_ZEROS
 
 if TYPE_CHECKING:
@@ -105,13 +106,30 @@ class Fit(Reported):
 
     @property
     def pvalues(self) -> "Floats":
-        """Two-sided p-values of ``tvalues``, from the normal law."""
-        return self._by_parameter(2 * ndtr(-self.tvalues.abs().to_numpy()), "pvalues")
+        """Two-sided p-values of ``tvalues``, from the normal law, or Student's for a regression."""
+        t, df = -self.tvalues.abs().to_numpy(), self._degrees_of_freedom
+        return self._by_parameter(2 * (ndtr(t) if df is None else stdtr(df, t)), "pvalues")
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Normal intervals of coverage ``1 - alpha``, in columns ``lower`` and ``upper``."""
-        reach = float(ndtri(1 - checks.tail(alpha) / 2)) * self.std_err
+        """Intervals of coverage ``1 - alpha``, by the law of ``pvalues``: ``lower``, ``upper``."""
+        level, df = 1 - checks.tail(alpha) / 2, self._degrees_of_freedom
+        reach = self.std_err * (ndtri(level) if df is None else stdtrit(df, level))
         return pd.DataFrame({"lower": self.params - reach, "upper": self.params + reach})
+
+    @property
+    def elnz2(self) -> float:
+        """A log model's estimate of E ln z², which is −1.27 for normal errors."""
+        return float(self._log_statistics[0])
+
+    @property
+    def elnz2_std_err(self) -> float:
+        """Its standard error, the root of var(z² − ln z²) / n."""
+        return float(self._log_statistics[1])
+
+    @property
+    def num_zeros(self) -> int:
+        """How many of a log model's residuals are zero, and so have no logarithm."""
+        return int(self._log_statistics[2])
 
     @property
     def resid(self) -> "Floats":
@@ -164,7 +182,7 @@ class Fit(Reported):
     @property
     def half_life(self) -> float:
         """The periods in which ``persistence`` halves a shock; infinite from 1 upwards."""
-        if self.persistence >= 1:
+        if abs(self.persistence) >= 1:
             return math.inf
         return math.log(0.5) / math.log(abs(self.persistence)) if self.persistence else 0.0
 
@@ -220,6 +238,9 @@ class Fit(Reported):
         ]
         if self._exact_variance is not None:
             facts.append(("Long-run variance", figure(self._exact_variance)))
+        if isinstance(self.model, LogModel):
+            facts.append(("E ln z²", f"{figure(self.elnz2)} ± {figure(self.elnz2_std_err)}"))
+            facts.append(("Zeros", f"{self.num_zeros:,}"))
         return Report(self._title, facts, table, self._notes())
 
     def plot(self, *, annualize: float | None = None) -> "Figure":
@@ -287,6 +308,15 @@ class Fit(Reported):
     def _constraint_kinds(self) -> list[tuple[str, bool]]:
         with schedule.precision():
             return self._batch.problem.constraint_kinds()
+
+    @property
+    def _degrees_of_freedom(self) -> Any:
+        estimation = self._batch.estimation
+        return estimation.estimator.degrees_of_freedom(estimation, self.nobs)
+
+    @cached_property
+    def _log_statistics(self) -> Any:
+        return self._batch.log_statistics(self._outcome)[0]
 
     @cached_property
     def _filtered(self) -> tuple[Output, Summary]:

@@ -62,6 +62,12 @@ class Distribution(Description, ABC):
         terms = jnp.exp(power * log(jnp.maximum(jnp.abs(nodes), 1e-37)) + weights)
         return jnp.where(nodes < 0, terms, 0.0).sum(), jnp.where(nodes > 0, terms, 0.0).sum()
 
+    def partial_log_squares(self, params: Params) -> tuple[Array, Array]:
+        """E[ln z²; z < 0] and E[ln z²; z > 0]."""
+        nodes, weights = self.quadrature(params)
+        terms = 2 * log(jnp.maximum(jnp.abs(nodes), 1e-37)) * jnp.exp(weights)
+        return jnp.where(nodes < 0, terms, 0.0).sum(), jnp.where(nodes > 0, terms, 0.0).sum()
+
     def negative_share(self, params: Params) -> Scalar:
         """E[z²; z < 0], the part of the variance that bad news brings."""
         negative, positive = self.partial_moments(params, 2.0)

@@ -48,8 +48,8 @@ class ARMA:
         if in_mean is not None:
             in_mean = checks.choice("in_mean", in_mean, [*_IN_MEAN_UNITS, *_ARCH_SPELLINGS])
             in_mean = _ARCH_SPELLINGS.get(in_mean, in_mean)
-        object.__setattr__(self, "ar", _lag_list("ar", ar))
-        object.__setattr__(self, "ma", _lag_list("ma", ma))
+        object.__setattr__(self, "ar", lag_list("ar", ar))
+        object.__setattr__(self, "ma", lag_list("ma", ma))
         object.__setattr__(self, "constant", checks.flag("constant", constant))
         object.__setattr__(self, "in_mean", in_mean)
 
@@ -143,10 +143,11 @@ def push(newest: Array, lags: Lags) -> Lags:
     return (newest, *lags)[: len(lags)]
 
 
-def _lag_list(name: str, lags: int | Iterable[int]) -> tuple[int, ...]:
+def lag_list(name: str, lags: int | Iterable[int], most: int = checks.MAX_LAG) -> tuple[int, ...]:
+    """An order, or a list of lags, as the lags in rising order."""
     if isinstance(lags, str) or not isinstance(lags, Iterable):
-        return tuple(range(1, checks.integer(name, lags, 0, checks.MAX_LAG) + 1))
-    listed = [checks.integer(f"A lag in {name}", lag, 1, checks.MAX_LAG) for lag in lags]
+        return tuple(range(1, checks.integer(name, lags, 0, most) + 1))
+    listed = [checks.integer(f"A lag in {name}", lag, 1, most) for lag in lags]
     if len(set(listed)) < len(listed):
         raise InputError(f"{name}={listed} repeats a lag. List each once.")
     return tuple(sorted(listed))

@@ -66,6 +66,7 @@ class VarianceModel(Model):
 
     Attributes:
         kinked: Whether ``news`` has a corner, as an absolute value has.
+        max_parameters: How many it may have. A search is held to the usual limit regardless.
     """
 
     mean: str | ARMA = "constant"
@@ -74,6 +75,7 @@ class VarianceModel(Model):
     max_persistence: float | None = 1.0
 
     kinked: ClassVar[bool] = False
+    max_parameters: ClassVar[int] = checks.MAX_PARAMETERS
     stable_fields: ClassVar[tuple[str, ...]] = ("returns", "shocks")
 
     def __post_init__(self) -> None:
@@ -156,6 +158,14 @@ class VarianceModel(Model):
         zero = jnp.zeros(())
         quiet = jax.tree.map(jnp.zeros_like, self.presample_news(params, zero + 1))
         return self.step(params, (quiet,) * self.lags[0], (zero,) * self.lags[1])
+
+    def drift(self, params: Params, x: Params) -> Scalar:
+        """What the variance regressors among ``x`` add to the level."""
+        return sum(params[name] * x[name] for name in _prefixed(x, "variance["))
+
+    def absorbed(self, regressors: Regressors) -> tuple[str, ...]:
+        """The regressors that ``drift`` reads without a coefficient of their own."""
+        return ()
 
     # The contract with the engine, built from the above.
 
@@ -270,7 +280,7 @@ class VarianceModel(Model):
     def long_run_level(self, params: Params, regressor_means: Params) -> Array:
         """The expected level, with the regressors at their means; infinite if it has none."""
         gap = 1 - self.persistence(params)
-        pull = self.intercept(params) + _drift(params, regressor_means)
+        pull = self.intercept(params) + self.drift(params, regressor_means)
         return jnp.where(gap > 0, pull / jnp.where(gap > 0, gap, 1.0), jnp.inf)
 
     def begin(self, params: Params, series: Series, summary: Summary) -> Past:
@@ -285,7 +295,7 @@ class VarianceModel(Model):
         else:
             level = self.to_level(params, jnp.asarray(self.presample, y.dtype))
         first = {name: x[self.skip] for name, x in series.rows.variance_x.items()}
-        return self._at(params, level, _drift(params, first), returns)
+        return self._at(params, level, self.drift(params, first), returns)
 
     def observe(self, params: Params, state: Past, row: Row) -> tuple[Past, Output]:
         level, variance, mean = self._predict(params, state, row)
@@ -301,17 +311,17 @@ class VarianceModel(Model):
         if isinstance(self.presample, str):
             # An integrated equation has no long-run level, and starts as a persistent one would.
             gap = 1 - self.persistence(params)
-            pull = self.intercept(params) + _drift(params, regressor_means)
+            pull = self.intercept(params) + self.drift(params, regressor_means)
             level = pull / jnp.where(gap > 1e-9, gap, 0.01)
         else:
             level = self.to_level(params, jnp.asarray(self.presample))
         mean, zero = self.mean_equation, jnp.zeros(())
         x = {name: regressor_means[name] for name in _prefixed(regressor_means, "mean[")}
-        centre = mean.linear(params, (zero,) * self.skip, (zero,) * mean.ma_order, x)
+        centre = mean.linear(params, (zero,) * mean.ar_order, (zero,) * mean.ma_order, x)
         centre += mean.premium(params, self.to_variance(params, level))
         gap = 1 - sum(params[f"ar[{lag}]"] for lag in mean.ar)
-        returns = (jnp.where(gap > 1e-9, centre / jnp.maximum(gap, 1e-9), 0.0),) * self.skip
-        return self._at(params, level, _drift(params, first), returns)
+        returns = (jnp.where(gap > 1e-9, centre / jnp.maximum(gap, 1e-9), 0.0),) * mean.ar_order
+        return self._at(params, level, self.drift(params, first), returns)
 
     def generate(
         self, params: Params, state: Past, row: Row, noise: Array
@@ -321,7 +331,7 @@ class VarianceModel(Model):
         return self._update(params, state, level, mean + shock, shock), mean + shock, variance
 
     def _predict(self, params: Params, state: Past, row: Row) -> tuple[Array, Array, Scalar]:
-        level = state.levels[0] + _drift(params, row.variance_x)
+        level = state.levels[0] + self.drift(params, row.variance_x)
         variance = self.to_variance(params, level)
         mean = self.mean_equation.linear(params, state.returns, state.shocks, row.mean_x)
         return level, variance, mean + self.mean_equation.premium(params, variance)
@@ -371,8 +381,3 @@ class VarianceModel(Model):
 
 def _prefixed(names: Mapping[str, Any], prefix: str) -> list[str]:
     return [name for name in names if name.startswith(prefix)]
-
-
-def _drift(params: Params, x: Params) -> Scalar:
-    """What the variance regressors among ``x`` add to the level."""
-    return sum(params[name] * x[name] for name in _prefixed(x, "variance["))

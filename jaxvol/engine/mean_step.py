@@ -1,0 +1,108 @@
+"""The first step of a log model: its mean by least squares, and the series of its residuals."""
+
+from dataclasses import dataclass, replace
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvol.engine import regression
+from jaxvol.engine.problem import Constraint, Problem, Settings
+from jaxvol.engine.regression import Regression, Sandwich
+from jaxvol.models.base import Params, Regressors, Series
+from jaxvol.models.log_model import LogModel, weights_from
+
+
+def mean_size(problem: Problem) -> int:
+    """How many leading parameters belong to a mean that least squares fits first."""
+    model = problem.model
+    if not isinstance(model, LogModel):
+        return 0
+    return len(model.mean_equation.parameters(problem.regressors.mean))
+
+
+def second_problem(problem: Problem) -> Problem:
+    """The problem of the residuals."""
+    absent = problem.names[: mean_size(problem)]
+    return replace(
+        problem,
+        model=cast(LogModel, problem.model).without_mean(),
+        regressors=Regressors((), problem.regressors.variance),
+        extra_constraints=tuple(
+            replace(extra, function=_Blind(extra, absent)) for extra in problem.extra_constraints
+        ),
+    )
+
+
+def second_settings(problem: Problem, settings: Settings) -> Settings:
+    """The settings of ``second_problem``."""
+    return Settings._make(x[mean_size(problem) :] if x.ndim else x for x in settings)
+
+
+def equation(problem: Problem, series: Series) -> Regression:
+    """The mean's regression. Its sample starts after the AR lags, ahead of the variance's."""
+    model = cast(LogModel, problem.model)
+    names, weight = problem.names[: mean_size(problem)], weights_from(series, _order(problem))
+    return regression.stacked(names, series.rows.y, model.mean_columns(series), weight)
+
+
+def coefficients(problem: Problem, settings: Settings, series: Series) -> Array:
+    """The mean's estimates for one series."""
+    ends = (jnp.asarray(end)[: mean_size(problem)] for end in settings[:2])
+    return regression.coefficients(equation(problem, series), *ends)
+
+
+def residuals(problem: Problem, series: Series, theta: Array) -> Series:
+    """The residuals at parameters that begin with the mean's, moved up to the first row."""
+    order, params = _order(problem), dict(zip(problem.names, theta, strict=False))
+    shocks = cast(LogModel, problem.model).residuals(params, series)
+    rows = series.rows._replace(y=shocks, mean_x={})
+    rows = jax.tree.map(lambda column: jnp.pad(column[order:], (0, order)), rows)
+    return Series(rows, jnp.maximum(series.length - order, 0))
+
+
+def fit(problem: Problem, settings: Settings, batch: Series) -> tuple[Array, Series]:
+    """The mean's estimates and the residuals, for a batch with the series first."""
+
+    def one(series: Series) -> tuple[Array, Series]:
+        # Most rows of a batch can be padding.
+        blank = jnp.full(mean_size(problem), jnp.nan)
+        solve = lambda: coefficients(problem, settings, series)  # noqa: E731
+        theta = jax.lax.cond(series.length > 0, solve, lambda: blank)
+        return theta, residuals(problem, series, theta)
+
+    found: tuple[Array, Series] = jax.lax.map(one, batch)
+    return found
+
+
+def all_residuals(problem: Problem, batch: Series, theta: Array) -> Series:
+    """``residuals`` for a batch with the series first."""
+    return jax.vmap(lambda series, row: residuals(problem, series, row))(batch, theta)
+
+
+def sandwiches(problem: Problem, cpu: bool, batch: Series, theta: Array) -> Sandwich:
+    """The mean's normal equations, for a batch with the series first."""
+
+    def one(item: tuple[Series, Array]) -> Sandwich:
+        target, design, weight = equation(problem, item[0])
+        return regression.sandwich(design, target - design @ item[1][: design.shape[1]], weight)
+
+    found: Sandwich = jax.lax.map(one, (batch, theta))
+    return found
+
+
+def _order(problem: Problem) -> int:
+    return cast(LogModel, problem.model).mean_equation.ar_order
+
+
+@dataclass(frozen=True)
+class _Blind:
+    """A constraint that is given zeros for parameters which it is known not to read."""
+
+    constraint: Constraint
+    absent: tuple[str, ...]
+
+    def __call__(self, params: Params) -> dict[str, Array]:
+        zero = jnp.zeros_like(params["omega"])
+        return self.constraint.function({**dict.fromkeys(self.absent, zero), **params})
