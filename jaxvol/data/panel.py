@@ -1,7 +1,7 @@
 """Series with their weights, regressors and time gaps, checked and packed for the engine."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,6 +52,8 @@ class Panel:
     variance_x: Table | None
     dt: Table | None
     drop: bool
+    # The samples on which the regressors have passed their costly check of rank.
+    _independent: set[Hashable] = field(default_factory=set, init=False, compare=False)
 
     @property
     def arrays(self) -> int:
@@ -81,9 +83,9 @@ class Panel:
         # Gaps taken from the returns' own dates cannot say when the first return began.
         if self.dt and np.isnan(self.dt.values[rows[0], _own(self.dt, column)[1]]):
             rows = rows[1:]
-        keep = np.ones(len(rows), bool)
+        keep, span = np.ones(len(rows), bool), slice(present[-1] + 1 - len(rows), present[-1] + 1)
         for table, j in [(self.y, column), *self._companions(column)]:
-            values = table.values[rows, j]
+            values = table.values[span, j]
             bad = np.isinf(values) if self.drop else ~np.isfinite(values)
             if bad.any():
                 raise _not_finite(table, j, rows[bad][0])
@@ -114,12 +116,12 @@ class Panel:
         plain = (low <= spread) & (spread <= high)
         plain &= not others and nobs >= checks.fewest(needs.skip, needs.free)
         length[:count] = nobs
-        faults, independent = {}, set[bytes]()
+        faults = {}
         for i in np.flatnonzero(~plain).tolist():
             y[i], length[i] = 0.0, 0
             try:
                 rows = self.positions(columns[i])
-                self._check(columns[i], rows, needs, independent)
+                self._check(columns[i], rows, needs)
             except InputError as error:
                 faults[i] = str(error)
                 continue
@@ -143,7 +145,7 @@ class Panel:
         tables = [table for table in (self.mean_x, self.variance_x) if table]
         return weights + [(table, j) for table in tables for j in range(len(table.columns))] + dt
 
-    def _check(self, column: int, rows: Positions, needs: Needs, independent: set[bytes]) -> None:
+    def _check(self, column: int, rows: Positions, needs: Needs) -> None:
         subject, counted, kind = self.y.subject(column), len(rows), "observations"
         if self.weights:
             j = _own(self.weights, column)[1]
@@ -168,11 +170,11 @@ class Panel:
             )
         if self.dt:
             check_gaps(self.dt, rows, column)
-        if needs.free and (self.mean_x or self.variance_x) and rows.tobytes() not in independent:
-            for table in (self.mean_x, self.variance_x):
-                if table:
-                    _check_rank(table, rows[needs.skip :], needs.spanned[table.name])
-            independent.add(rows.tobytes())
+        for table in filter(None, (self.mean_x, self.variance_x) if needs.free else ()):
+            used, spanned = rows[needs.skip :], needs.spanned[table.name]
+            if (sample := (table.name, spanned, hash(used.tobytes()))) not in self._independent:
+                _check_rank(table, used, spanned)
+                self._independent.add(sample)
 
 
 def read_panel(
