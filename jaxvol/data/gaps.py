@@ -30,8 +30,11 @@ def time_gaps(dates: Any, *, unit: Any = "1D") -> Any:
         InputError: If there are no dates, or one is missing or repeated.
     """
     length = _read_unit(unit)
-    table = as_table("dates", _dated(dates)).require_readable()
-    stamps: Any = pd.Series(_instants(table))
+    table, index = read_dates(dates)
+    if isinstance(index, pd.DatetimeIndex):
+        clock = index.tz_localize(None)
+        index = clock if (clock - clock.normalize()).nunique() == 1 else index
+    stamps: Any = pd.Series(index)
     gaps = np.full(table.values.shape, np.nan)
     for j, column in enumerate(table.values.T):
         rows = np.flatnonzero(~np.isnan(column))
@@ -40,6 +43,19 @@ def time_gaps(dates: Any, *, unit: Any = "1D") -> Any:
     if frame.empty:
         raise InputError("dates needs at least 2 dates to give a gap.")
     return frame.iloc[:, 0].rename("dt") if table.vector else frame
+
+
+def read_dates(given: Any) -> tuple[Table, pd.DatetimeIndex | pd.TimedeltaIndex]:
+    """Dated data or bare dates as a table in time order, with the instant of each row."""
+    table = as_table("dates", _dated(given)).require_readable()
+    dates = _keys(table)
+    if isinstance(dates, pd.PeriodIndex):
+        dates = dates.to_timestamp(how="end")
+    if not isinstance(dates, pd.DatetimeIndex | pd.TimedeltaIndex) or dates.empty:
+        raise InputError(
+            "dates holds no dates. Give a series with a DatetimeIndex, or the dates themselves."
+        )
+    return table, dates
 
 
 def _read_unit(unit: Any) -> pd.Timedelta:
@@ -61,18 +77,3 @@ def _dated(given: Any) -> Any:
     if isinstance(given, pd.Series) and pd.api.types.is_numeric_dtype(given):
         return given
     return pd.Series(0.0, labels)
-
-
-def _instants(table: Table) -> pd.Index:
-    dates = _keys(table)
-    if isinstance(dates, pd.PeriodIndex):
-        dates = dates.to_timestamp(how="end")
-    if isinstance(dates, pd.TimedeltaIndex):
-        return dates
-    if not isinstance(dates, pd.DatetimeIndex):
-        raise InputError(
-            "dates holds no dates. Give prices with a DatetimeIndex, or the dates themselves; "
-            "for times that are plain numbers, pass their differences as dt."
-        )
-    clock = dates.tz_localize(None)
-    return clock if (clock - clock.normalize()).nunique() == 1 else dates
