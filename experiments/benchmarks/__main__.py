@@ -15,6 +15,7 @@ PARTS = {
     "single": [("fits", "single")],
     "studies": [("studies", "races")],
     "cloning": [("cloning", "race"), ("cloning", "growth")],
+    "gets": [("gets", "")],
     "million": [("studies", "million")],
     "first": [("first_call", peer) for peer in ("arch", "jaxvol", "batch")],
     "growth": [

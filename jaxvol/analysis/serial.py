@@ -5,18 +5,13 @@ import numpy as np
 from jaxvol.data.panel import Floats
 
 
-def autocorrelations(x: Floats, lags: int) -> Floats:
-    """The sample autocorrelations at lags 1 to ``lags``, along the last axis."""
-    x = x - x.mean(axis=-1, keepdims=True)
-    products = [np.vecdot(x[..., lag:], x[..., :-lag]) for lag in range(1, lags + 1)]
-    return np.asarray(np.stack(products, axis=-1) / np.vecdot(x, x)[..., None])
-
-
-def ljung_box(x: Floats, lags: int) -> Floats:
-    """The Ljung-Box statistic along the last axis: χ² with ``lags`` degrees for white noise."""
-    n = x.shape[-1]
-    terms = autocorrelations(x, lags) ** 2 / (n - np.arange(1, lags + 1))
-    return np.asarray(n * (n + 2) * terms.sum(axis=-1))
+def ljung_box(x: Floats, lags: int) -> float:
+    """The Ljung-Box statistic: χ² with ``lags`` degrees of freedom for white noise."""
+    n = len(x)
+    x = x - x.sum() / n
+    total = x.dot(x)
+    terms = ((x[lag:].dot(x[:-lag]) / total) ** 2 / (n - lag) for lag in range(1, lags + 1))
+    return float(n * (n + 2) * sum(terms))
 
 
 def arch_lm(x: Floats, lags: int) -> float:

@@ -1,9 +1,11 @@
 """The values of ``method=``."""
 
 from jaxvol.fitting.estimator import Estimator, Linear
+from jaxvol.fitting.log_estimators import LOG_METHODS
 
 METHODS: dict[str, Estimator] = {
     "likelihood": Estimator(),
     "linear": Linear(),
     "linear_unconstrained": Linear(),
+    **LOG_METHODS,
 }

@@ -1,0 +1,197 @@
+"""``gets``."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from jaxvol.analysis.simplification import Rules, Search
+from jaxvol.data import checks
+from jaxvol.data.errors import InputError, suggest
+from jaxvol.data.panel import Floats
+from jaxvol.fitting import options
+from jaxvol.fitting.equations import Equation, mean_equation, variance_equation
+from jaxvol.fitting.results import Fit
+from jaxvol.fitting.verbs import fit
+from jaxvol.models.logarch import LogARCH
+from jaxvol.studies.gets_results import TESTS, Gets, Searched
+
+EQUATIONS = ("mean", "variance")
+
+
+def gets(
+    model: Any,
+    y: Any,
+    *,
+    mean_x: Any = None,
+    variance_x: Any = None,
+    diagnostics: bool | str | Mapping[str, int] = True,
+    equation: str | None = None,
+    keep: Any = (),
+    fixed: Any = None,
+    covariance: str | None = None,
+    significance: float = 0.05,
+    backtest: float | None = None,
+    diagnostic_level: float = 0.025,
+    missing: str = "raise",
+) -> Gets:
+    """Simplify a general model by multi-path general-to-specific selection.
+
+    Each insignificant term starts a path, along which the least significant is deleted in turn,
+    unless the diagnostics or the backtest then fail. The Schwarz criterion chooses among the
+    paths' ends. The mean is searched first, and the variance on the chosen mean's residuals.
+
+    Args:
+        model: The general model, a ``LogARCH`` or a ``MultiLogARCH``. For a mean with a constant
+            variance, use ``LogARCH(lags=[], mean=ARMA(ar=...))``.
+        y, mean_x, variance_x, fixed, missing: As in ``fit``.
+        diagnostics: The Ljung-Box tests that every model must pass: ``"ar"`` on the standardised
+            residuals, ``"arch"`` on their squares, True for both or False for none. Each runs to
+            one past the longest lag of its kind, unless a dict gives the lags by those names. A
+            mean that has a variance equation after it is not tested for ARCH.
+        equation: ``"mean"`` or ``"variance"``, to leave the other as it is.
+        keep: The names of parameters that are never deleted. ``omega`` is always one.
+        covariance: ``"hessian"`` for the ordinary one, or ``"robust"`` for White's. By default a
+            mean that has a variance equation after it uses White's, and all else the ordinary.
+        significance: The level of the t-tests.
+        backtest: That of the joint test of a path's terms in the general model; by default the
+            same. 0 turns it off.
+        diagnostic_level: That of each diagnostic test.
+
+    Raises:
+        InputError: If regressors are collinear, or the general model fails its diagnostics.
+    """
+    if not isinstance(model, LogARCH):
+        raise InputError(
+            f"gets searches by least squares, so model must be a LogARCH or a MultiLogARCH; got "
+            f"{model!r}. To compare other models, use select."
+        )
+    if covariance is not None:
+        checks.choice("covariance", covariance, ("hessian", "robust"))
+    levels = {
+        "significance": significance,
+        "backtest": significance if backtest is None else backtest,
+        "diagnostic_level": diagnostic_level,
+    }
+    plan = _Plan([_level(*item) for item in levels.items()], _read_tests(diagnostics), covariance)
+    data = {"mean_x": mean_x, "variance_x": variance_x, "missing": missing}
+    refit = partial(fit, model, y, method="least_squares", **data)
+
+    general = refit(fixed=fixed, covariance=covariance or "hessian")
+    names = list(general.params.index)
+    held, protected = options.by_name("fixed", fixed, names), _read_keep(keep, names)
+    searches: list[Searched] = []
+    for kind in EQUATIONS if equation is None else [checks.choice("equation", equation, EQUATIONS)]:
+        current = refit(fixed=held) if searches else general
+        if found := plan.search(kind, current, held, protected):
+            searches.append(found)
+            held |= dict.fromkeys(found.deleted, 0.0)
+    if not searches:
+        where = "the model" if equation is None else f"the {equation} equation"
+        raise InputError(f"gets has nothing to delete in {where}. Add terms, or protect fewer.")
+    white = any(found.white for found in searches)
+    final = refit(fixed=held, covariance="robust" if white else "hessian")
+    return Gets(general, final, searches)
+
+
+@dataclass(frozen=True)
+class _Plan:
+    """The options that apply to every equation. A test's lags are None where the model decides."""
+
+    levels: list[float]
+    tests: dict[str, int | None]
+    covariance: str | None
+
+    def search(
+        self, kind: str, general: Fit, held: Mapping[str, float], protected: set[str]
+    ) -> Searched | None:
+        """Search one equation, unless it has no term to delete."""
+        model, names = general.model, list(general.params.index)
+        assert isinstance(model, LogARCH)
+        intercept = names.index("omega")
+        own = names[:intercept] if kind == "mean" else names[intercept + 1 :]
+        if set(own) <= protected | set(held):
+            return None
+        found = mean_equation(general) if kind == "mean" else variance_equation(general)
+        free = [name for name in found.names if name not in held]
+        offset = found.design @ [held.get(name, 0.0) for name in found.names]
+        design = found.design[:, [name not in held for name in found.names]]
+
+        varies = kind == "mean" and any(held.get(name) != 0 for name in names[intercept + 1 :])
+        usual = {"ar": model.mean_equation.ar_order + 1, "arch": 1}
+        if kind == "variance":
+            usual["arch"] += max(model.lags, default=0)
+        lags = {name: count or usual[name] for name, count in self.tests.items()}
+        if varies:
+            lags.pop("arch", None)
+        if max(lags.values(), default=0) >= len(design):
+            raise InputError(f"diagnostics asks for more lags than the {len(design)} rows allow.")
+        white = varies if self.covariance is None else self.covariance == "robust"
+        rules = Rules._make([*self.levels, {TESTS[name]: n for name, n in lags.items()}, white])
+
+        judge = _judge_mean if kind == "mean" else partial(_judge_variance, found)
+        search = Search(found.target - offset, design, judge, rules)
+        start = search.general
+        for name, count in lags.items():
+            if not (p := start.diagnostics[TESTS[name]]) > rules.diagnostic:
+                other = next((repr(test) for test in lags if test != name), False)
+                raise InputError(
+                    f"The general {kind} equation fails its diagnostics, so no deletion can be "
+                    f"trusted: the Ljung-Box test of the {'squared ' * (name == 'arch')}"
+                    f"standardised residuals up to lag {count} has p = {p:.2g}. Add lags or "
+                    f"regressors to it, or pass diagnostics={other}."
+                )
+        paths, terminals = search.run([j for j, name in enumerate(free) if name in protected])
+        return Searched(kind, free, white, start, paths, terminals)
+
+
+def _judge_mean(resid: Floats, size: int) -> tuple[Floats, Callable[[], float]]:
+    def loglik() -> float:
+        count, freedom = len(resid), len(resid) - size
+        return -0.5 * (count * math.log(2 * math.pi * (resid @ resid) / freedom) + freedom)
+
+    return resid, loglik
+
+
+def _judge_variance(
+    equation: Equation, resid: Floats, size: int
+) -> tuple[Floats, Callable[[], float]]:
+    fitted = equation.target - resid
+    z = equation.resid * np.exp(-0.5 * fitted)
+
+    def loglik() -> float:
+        scale = np.exp(resid).mean()
+        return -0.5 * float((fitted + np.log(2 * np.pi * scale) + z**2 / scale).sum())
+
+    return z, loglik
+
+
+def _level(name: str, value: Any) -> float:
+    level = checks.number(name, value)
+    if not 0 <= level < 1 or (level == 0 and name != "backtest"):
+        raise InputError(f"{name} must lie between 0 and 1, such as 0.05 for 5%; got {value}.")
+    return level
+
+
+def _read_tests(given: Any) -> dict[str, int | None]:
+    if isinstance(given, Mapping):
+        return {
+            checks.choice("diagnostics", name, TESTS): checks.integer(
+                f"diagnostics[{name!r}]", n, 1
+            )
+            for name, n in given.items()
+        }
+    if isinstance(given, str):
+        return {checks.choice("diagnostics", given, TESTS): None}
+    return dict.fromkeys(TESTS if checks.flag("diagnostics", given) else ())
+
+
+def _read_keep(keep: Any, names: list[str]) -> set[str]:
+    listed = list(keep) if isinstance(keep, Iterable) and not isinstance(keep, str) else [keep]
+    for name in listed:
+        if name not in names:
+            raise InputError(f"keep names no parameter {name!r}. {suggest(name, names)}")
+    return {*listed, "omega"}
