@@ -110,6 +110,38 @@ def one_series(name: str, data: Any, remedy: str) -> Table:
     return table
 
 
+def require_distinct(table: Table, rows: NDArray[np.intp], what: str) -> None:
+    """Refuse columns whose correlation matrix on these rows is singular, and name the cause."""
+    count = len(table.columns)
+    if len(rows) <= count:
+        shortest = int(np.argmin(np.isfinite(table.values).sum(axis=0)))
+        remedy = "Time must run down the rows; if it does, use fewer series."
+        if len(table.index) > count:
+            remedy = f"Drop a short series, such as {table.subject(shortest)}."
+        raise InputError(
+            f"{table.name} has {count:,} series and only {len(rows):,} rows on which all have "
+            f"{what}. A correlation matrix needs more rows than series. {remedy}"
+        )
+    values = table.values[rows]
+    for j in np.flatnonzero(np.ptp(values, axis=0) == 0)[:1].tolist():
+        raise InputError(
+            f"{table.subject(j)} does not vary: its {what} are all {values[0, j]:g} on the rows "
+            "that the series share. Drop that column."
+        )
+    values = values / np.abs(values).max(axis=0)
+    values -= values.mean(axis=0)
+    factor = np.asarray(np.linalg.qr(values / np.linalg.norm(values, axis=0), mode="r"))
+    for j in np.flatnonzero(np.abs(np.diag(factor)) < 1e-5)[:1].tolist():
+        shares = np.abs(np.linalg.solve(factor[:j, :j], factor[:j, j]))
+        others = [table.subject(i) for i in np.flatnonzero(shares > 1e-3 * shares.max()).tolist()]
+        listed = ", ".join(others[:5]) + (" and others" if len(others) > 5 else "")
+        relation = "duplicates" if len(others) == 1 else "is a combination of"
+        raise InputError(
+            f"{table.subject(j)} {relation} {listed}: their {what} are perfectly correlated, so "
+            "no correlation matrix is positive definite. Drop one of them."
+        )
+
+
 def align(other: Table, to: Table) -> Table:
     """``other`` on the rows of ``to``: by label if both have labels, otherwise by position.
 

@@ -13,6 +13,7 @@ from jaxvol.data.errors import InputError, suggest
 from jaxvol.engine.problem import Constraint
 from jaxvol.engine.schedule import precision
 from jaxvol.models.base import Model, Params
+from jaxvol.models.multivariate import MultivariateModel
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,9 @@ class Equality:
     function: Callable[[Params], Any]
 
 
-def read_constraints(model: Model, names: Sequence[str], given: Any) -> tuple[Constraint, ...]:
+def read_constraints(
+    model: Model | MultivariateModel, names: Sequence[str], given: Any
+) -> tuple[Constraint, ...]:
     """One constraint, a sequence of them, or a mapping from labels to them."""
     if given is None:
         return ()
@@ -46,8 +49,8 @@ def _label(item: Any, position: int) -> str:
     return f"constraints[{position}]" if name == "<lambda>" else name
 
 
-def _named(model: Model, name: str) -> Constraint:
-    offered = model.named_constraints()
+def _named(model: Model | MultivariateModel, name: str) -> Constraint:
+    offered = model.named_constraints() if isinstance(model, Model) else {}
     if name not in offered:
         others = suggest(name, offered) if offered else "It has no named constraints."
         raise InputError(

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any, overload
 
 import jax
 import numpy as np
@@ -18,6 +18,10 @@ from jaxvol.engine.problem import Problem
 from jaxvol.fitting import options
 from jaxvol.fitting.report import Report, Reported
 from jaxvol.models.base import Model, Row
+from jaxvol.models.multivariate import MultivariateModel
+
+if TYPE_CHECKING:
+    from jaxvol.fitting.multivariate.simulation import MultiSimulation
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -47,8 +51,14 @@ class Simulation(Reported):
         return Report(f"Simulation of {self.model!r}", facts, table)
 
 
+@overload
+def simulate(model: Model, params: Any, nobs: int, **more: Any) -> Simulation: ...
+@overload
 def simulate(
-    model: Model,
+    model: MultivariateModel, params: Any, nobs: int, **more: Any
+) -> "MultiSimulation": ...
+def simulate(  # type: ignore[misc]
+    model: Model | MultivariateModel,
     params: Any,
     nobs: int,
     *,
@@ -58,13 +68,15 @@ def simulate(
     mean_x: Any = None,
     variance_x: Any = None,
     dt: Any = None,
-) -> Simulation:
+) -> "Simulation | MultiSimulation":
     """Simulate a model at given parameters.
 
     Args:
         model: Such as ``GARCH(dist="t")``. If its ``presample`` is a number, that is the first
             variance. Otherwise the paths start at the long-run level.
-        params: Every parameter by name, or a vector in order.
+        params: Every parameter by name, or a vector in order. For a multivariate model the names
+            also say which series there are; a name without its series sets all of them, and
+            ``"rho"`` takes the whole correlation matrix.
         nobs: The length of each path.
         seed: Path r depends on this and on r, and not on ``reps``.
         reps: The number of paths, one a column. None gives a single vector.
@@ -80,10 +92,15 @@ def simulate(
     nobs = checks.integer("nobs", nobs, 1)
     checks.fits_in_memory("This simulation", 16 * nobs * count, "Lower nobs or reps.")
     data = {"mean_x": mean_x, "variance_x": variance_x, "dt": dt}
+    if isinstance(model, MultivariateModel):
+        # Its margins are simulated by the pieces of this module.
+        from jaxvol.fitting.multivariate.simulation import simulate_together
+
+        return simulate_together(model, params, nobs, seed, reps, burn, data)
     process = read_process(model, params, nobs, seed, burn, data)
     returns, variance = np.empty((nobs, count)), np.empty((nobs, count))
     for columns, y, h in _blocks(process, count):
-        _require_finite(y, h)
+        require_finite(y, h)
         returns[:, columns], variance[:, columns] = y, h
     if reps is None:
         return Simulation(model, returns[:, 0], variance[:, 0])
@@ -121,7 +138,7 @@ def read_process(
     nobs, seed = checks.integer("nobs", nobs, 1), checks.seed(seed)
     burn = model.default_burn if burn is None else checks.integer("burn", burn, 0)
     checks.fits_in_memory("One path", 64 * (nobs + burn), "Lower nobs or burn.")
-    rows = _read_rows(nobs, **data)
+    rows = read_rows(nobs, **data)
     with schedule.precision():
         problem = options.read_problem(model, rows.regressors, rows.dt is not None)
         given = options.all_by_name("params", params, problem.names)
@@ -150,7 +167,8 @@ def _blocks(process: Process, count: int) -> Iterator[tuple[slice, Floats, Float
     return schedule.run_chunks(work, range(0, count, process.width), schedule.local_workers())
 
 
-def _read_rows(nobs: int, **given: Any) -> Row:
+def read_rows(nobs: int, **given: Any) -> Row:
+    """The regressors and time gaps of a simulation, checked."""
     # Dated regressors are aligned with one another, on the rows of the first.
     first = next((as_table(k, v) for k, v in given.items() if v is not None and k != "dt"), None)
     if first is None or len(first.index) != nobs:
@@ -171,7 +189,8 @@ def _read_rows(nobs: int, **given: Any) -> Row:
     return Row._make([np.zeros(nobs), None, columns(panel.mean_x), columns(panel.variance_x), gaps])
 
 
-def _require_finite(y: Floats, variance: Floats) -> None:
+def require_finite(y: Floats, variance: Floats) -> None:
+    """Refuse paths, one a column, that the parameters have driven out of range."""
     if not 0 < variance.min() <= variance.max() < np.inf:
         step, path = np.argwhere(~((variance > 0) & (variance < np.inf)))[0]
         raise InputError(

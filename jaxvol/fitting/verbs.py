@@ -1,24 +1,27 @@
 """``fit`` and ``fit_many``."""
 
-from typing import Any
+from typing import Any, overload
 
-import numpy as np
-
-from jaxvol.data.errors import ConvergenceWarning, DataWarning, InputError, warn
+from jaxvol.data.errors import ConvergenceWarning, InputError, warn
 from jaxvol.data.panel import read_panel
 from jaxvol.data.tables import as_table, one_series
-from jaxvol.engine import schedule
-from jaxvol.engine.status import NO_ESTIMATE, Status
-from jaxvol.fitting import options
-from jaxvol.fitting.batch import Batch, Outcome, read_batch
+from jaxvol.fitting import options, outcomes
+from jaxvol.fitting.batch import read_batch
+from jaxvol.fitting.multivariate.results import MultiFit
+from jaxvol.fitting.multivariate.two_step import fit_together
 from jaxvol.fitting.panel_results import PanelFit
 from jaxvol.fitting.progress import progress_bar
 from jaxvol.fitting.results import Fit
 from jaxvol.models.base import Model
+from jaxvol.models.multivariate import MultivariateModel
 
 
-def fit(
-    model: Model,
+@overload
+def fit(model: Model, y: Any, **more: Any) -> Fit: ...
+@overload
+def fit(model: MultivariateModel, y: Any, **more: Any) -> MultiFit: ...
+def fit(  # type: ignore[misc]
+    model: Model | MultivariateModel,
     y: Any,
     *,
     method: str | None = None,
@@ -36,12 +39,14 @@ def fit(
     search: str = "auto",
     tolerance: float | None = None,
     max_iterations: int = options.MAX_ITERATIONS,
-) -> Fit:
-    """Fit a model to one series of returns.
+) -> Fit | MultiFit:
+    """Fit a model to one series of returns, or a multivariate model to the columns of a table.
 
     Args:
-        model: Such as ``GARCH(dist="t")``.
-        y: The returns, in any units: a list, an array, or a pandas or polars series.
+        model: Such as ``GARCH(dist="t")`` or ``DCC(GARCH())``.
+        y: The returns, in any units: a list, an array, or a pandas or polars series. For a
+            multivariate model, a table with time down the rows; ``MultiFit`` says how its
+            parameters are named.
         method: ``"likelihood"``, the default. For ARCH(p) also ``"linear"``, two stages of least
             squares under non-negativity, or ``"linear_unconstrained"``, their raw closed form.
         weights: A factor for each observation's term in the likelihood, or one for all. The
@@ -68,38 +73,31 @@ def fit(
         ConvergenceWarning: If the result is not a certified maximum.
         DataWarning: If ``y`` looks like prices.
     """
-    options.require_model(model)
-    table = one_series("y", y, "Choose a column, or use fit_many, with time down the rows.")
-    data = read_panel(
-        table, weights=weights, mean_x=mean_x, variance_x=variance_x, dt=dt, missing=missing
-    )
-    batch = read_batch(
-        model,
-        data.only(0),
-        method=method,
-        covariance=covariance,
-        constraints=constraints,
-        solver=solver,
-        start=start,
-        fixed=fixed,
-        bounds=bounds,
-        search=search,
-        tolerance=tolerance,
-        max_iterations=max_iterations,
-    )
-    batch.pack_only()  # Refuses bad data before anything is compiled.
-    outcome = batch.solve()
-    _warn_of_prices(batch, outcome)
-    _require_feasible(batch, outcome)
-    if outcome.status[0] == Status.NOT_FINITE:
-        raise InputError(
-            f"The likelihood of {model!r} is not finite at any starting point. Check that start, "
-            "fixed and bounds allow a positive, finite variance at every observation, and that the "
-            "mean equation neither explains y exactly nor has a regressor that repeats an AR lag."
-        )
-    if outcome.status[0] in NO_ESTIMATE:
-        raise InputError(f"y has no estimate ({outcome.messages()[0]}).")
-    result = Fit(batch, outcome)
+    data = {"weights": weights, "mean_x": mean_x, "variance_x": variance_x, "dt": dt}
+    choices = {
+        "method": method,
+        "covariance": covariance,
+        "constraints": constraints,
+        "solver": solver,
+        "start": start,
+        "fixed": fixed,
+        "bounds": bounds,
+        "search": search,
+        "tolerance": tolerance,
+        "max_iterations": max_iterations,
+    }
+    result: Fit | MultiFit
+    if isinstance(model, MultivariateModel):
+        result = fit_together(model, read_panel(as_table("y", y), missing=missing, **data), choices)
+    else:
+        options.require_model(model)
+        table = one_series("y", y, "Choose a column, or use fit_many, with time down the rows.")
+        batch = read_batch(model, read_panel(table, missing=missing, **data).only(0), **choices)
+        batch.pack_only()  # Refuses bad data before anything is compiled.
+        outcome = batch.solve()
+        outcomes.review(batch, outcome)
+        outcomes.require_estimate(batch, outcome, "y")
+        result = Fit(batch, outcome)
     if not result.converged:
         warn(f"The fit did not converge ({result.status}).", ConvergenceWarning)
     return result
@@ -166,8 +164,7 @@ def fit_many(
     )
     with progress_bar("Fitting", len(table.columns), progress) as advance:
         outcome = batch.solve(advance)
-    _warn_of_prices(batch, outcome)
-    _require_feasible(batch, outcome)
+    outcomes.review(batch, outcome)
     result = PanelFit(batch, outcome)
     if len(failed := result.status[~outcome.converged]):
         rows, columns = table.values.shape
@@ -178,25 +175,3 @@ def fit_many(
             ConvergenceWarning,
         )
     return result
-
-
-def _warn_of_prices(batch: Batch, outcome: Outcome) -> None:
-    if len(suspects := np.flatnonzero(outcome.like_prices)):
-        others = f" (as do {len(suspects) - 1:,} more)" if len(suspects) > 1 else ""
-        warn(
-            f"{batch.panel.y.subject(int(suspects[0]))} looks like prices{others}: it is positive "
-            "and wanders slowly. Convert prices with jaxvol.to_returns.",
-            DataWarning,
-        )
-
-
-def _require_feasible(batch: Batch, outcome: Outcome) -> None:
-    """Constraints that no series can meet are a fault of the arguments, not of the data."""
-    tried = np.flatnonzero(outcome.status != Status.BAD_INPUT)
-    if len(tried) and (outcome.status[tried] == Status.INFEASIBLE).all():
-        with schedule.precision():
-            broken = options.violations(batch.problem, outcome.params[tried[0]])
-        raise InputError(
-            f"No parameters were found that satisfy fixed, bounds and constraints together. "
-            f"The nearest break: {broken}"
-        )

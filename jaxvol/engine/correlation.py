@@ -1,0 +1,173 @@
+"""The recursion of the conditional correlations, its likelihood and its derivatives.
+
+Rows are taken a segment at a time, so that the factorisations are batched while the memory stays
+that of a few matrices, and segments of padding are skipped.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.lax.linalg import cholesky, triangular_solve
+
+from jaxvol.models.multivariate import Dynamics
+
+SEGMENT = 16
+
+
+class Sample(NamedTuple):
+    """Standardised residuals.
+
+    Attributes:
+        z: Time down the rows, padded with zeros to a multiple of ``SEGMENT``.
+        real: Which rows are not padding.
+        counted: Which rows are in the likelihood and in S.
+        held: The entries of the target S that are fixed, and NaN for the rest.
+    """
+
+    z: Array
+    real: Array
+    counted: Array
+    held: Array
+
+
+class Curvature(NamedTuple):
+    """The derivatives of the log-likelihood's gradient, with a or b along the first axis."""
+
+    theta: Array
+    z: Array
+    target: Array
+
+
+def shocks(dynamics: Dynamics, theta: Array, sample: Sample) -> Array:
+    """What enters the recursion at each row. That needs only the diagonal of Q."""
+    if not dynamics.corrected:
+        return sample.z
+
+    def step(diagonal: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        x = dynamics.shock(diagonal, row[0])
+        return jnp.where(row[1], dynamics.step(theta, 1.0, x**2, diagonal), diagonal), x
+
+    return jax.lax.scan(step, jnp.ones_like(sample.z[0]), (sample.z, sample.real))[1]
+
+
+def target(dynamics: Dynamics, theta: Array, sample: Sample) -> Array:
+    """S: the sample correlations of the shocks, apart from those that are held."""
+    return _target(shocks(dynamics, theta, sample), sample)
+
+
+def terms(dynamics: Dynamics, theta: Array, sample: Sample, shift: Array | float = 0.0) -> Array:
+    """Each row's normal log density of z, less its constant, with ``shift`` added to S."""
+    x = shocks(dynamics, theta, sample)
+    goal = _target(x, sample) + shift
+
+    def step(q: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        return jnp.where(row[1], dynamics.step(theta, goal, jnp.outer(row[0], row[0]), q), q), q
+
+    def segment(q: Array, x: Array, z: Array, real: Array) -> tuple[Array, Array]:
+        q, matrices = jax.lax.scan(step, q, (x, real))
+        diagonal = jnp.diagonal(matrices, axis1=1, axis2=2)
+        density = _log_density(matrices, z * jnp.sqrt(diagonal)) + jnp.log(diagonal).sum(1) / 2
+        return q, density
+
+    @jax.checkpoint
+    def unless_padding(q: Array, rows: tuple[Array, ...]) -> tuple[Array, Array]:
+        moved: tuple[Array, Array] = jax.lax.cond(
+            rows[2][0], segment, lambda q, *_: (q, jnp.zeros(SEGMENT)), q, *rows
+        )
+        return moved
+
+    rows = tuple(v.reshape(-1, SEGMENT, *v.shape[1:]) for v in (x, sample.z, sample.real))
+    found: Array = jax.lax.scan(unless_padding, goal, rows)[1]
+    return jnp.where(sample.counted, found.ravel(), 0.0)
+
+
+def scores(dynamics: Dynamics, theta: Array, sample: Sample) -> tuple[Array, Array]:
+    """Each row's gradient with respect to a and b, and its term."""
+    both: tuple[Array, Array] = jax.jacfwd(
+        lambda theta: (terms(dynamics, theta, sample),) * 2, has_aux=True
+    )(theta)
+    return both
+
+
+def curvature(dynamics: Dynamics, theta: Array, sample: Sample) -> Curvature:
+    """What the two-step standard errors need. Reverse mode reaches every z in one pass."""
+
+    def total(theta: Array, z: Array, shift: Array) -> Array:
+        return terms(dynamics, theta, sample._replace(z=z), shift).sum()
+
+    def gradients(theta: Array) -> tuple[Array, ...]:
+        return tuple(jax.grad(total, (0, 1, 2))(theta, sample.z, jnp.zeros_like(sample.held)))
+
+    along = lambda direction: jax.jvp(gradients, (theta,), (direction,))[1]  # noqa: E731
+    return Curvature(*jax.lax.map(along, jnp.eye(len(theta))))
+
+
+def target_change(
+    dynamics: Dynamics, theta: Array, sample: Sample, of_theta: Array, of_z: Array
+) -> Array:
+    """The derivative of S along a change in a and b and in z."""
+    moved = lambda theta, z: target(dynamics, theta, sample._replace(z=z))  # noqa: E731
+    change: Array = jax.jvp(moved, (theta, sample.z), (of_theta, of_z))[1]
+    return change
+
+
+def correlations(dynamics: Dynamics, theta: Array, goal: Array, x: Array) -> Array:
+    """The correlation matrix at each row of the shocks ``x``, given the rows before it."""
+
+    def step(q: Array, row: Array) -> tuple[Array, Array]:
+        return dynamics.step(theta, goal, jnp.outer(row, row), q), _to_unit_diagonal(q)
+
+    return jax.lax.scan(step, goal, x)[1]
+
+
+def correlate(dynamics: Dynamics, theta: Array, goal: Array, noise: Array) -> tuple[Array, Array]:
+    """One path of z from uncorrelated noise of unit variance, and its shocks."""
+
+    def step(q: Array, row: Array) -> tuple[Array, tuple[Array, Array]]:
+        z = (cholesky(_to_unit_diagonal(q), symmetrize_input=False) * row).sum(axis=1)
+        x = dynamics.shock(jnp.diag(q), z)
+        return dynamics.step(theta, goal, jnp.outer(x, x), q), (z, x)
+
+    return jax.lax.scan(step, goal, noise)[1]
+
+
+def _target(x: Array, sample: Sample) -> Array:
+    counted = sample.counted[:, None]
+    centred = jnp.where(counted, x - x.mean(axis=0, where=counted), 0.0)
+    return jnp.where(jnp.isnan(sample.held), _to_unit_diagonal(centred.T @ centred), sample.held)
+
+
+def _to_unit_diagonal(q: Array) -> Array:
+    scale = 1 / jnp.sqrt(jnp.diag(q))
+    return jnp.where(jnp.eye(len(q), dtype=bool), 1.0, q * jnp.outer(scale, scale))
+
+
+def _solve(factor: Array, right: Array) -> Array:
+    return triangular_solve(factor, right, left_side=True, lower=True)
+
+
+def _from_factor(factor: Array, whitened: Array) -> Array:
+    return -jnp.log(jnp.diagonal(factor, axis1=1, axis2=2)).sum(1) - (whitened**2).sum(1) / 2
+
+
+@jax.custom_jvp
+def _log_density(q: Array, w: Array) -> Array:
+    """−(ln |Q| + w′Q⁻¹w) / 2 for a stack of matrices; NaN unless Q is positive definite."""
+    factor = cholesky(q, symmetrize_input=False)
+    return _from_factor(factor, _solve(factor, w[..., None])[..., 0])
+
+
+@_log_density.defjvp
+def _log_density_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    # One inverse serves every direction, where a factor's derivative is cubic work for each.
+    (q, w), (dq, dw) = primals, tangents
+    factor = cholesky(q, symmetrize_input=False)
+    root = _solve(factor, jnp.broadcast_to(jnp.eye(w.shape[1]), q.shape))
+    whitened = (root * w[:, None]).sum(axis=2)
+    v = (root * whitened[..., None]).sum(axis=1)
+    slope = (v[:, None] * v[..., None] - root.mT @ root) / 2
+    return _from_factor(factor, whitened), (slope * dq).sum(axis=(1, 2)) - (v * dw).sum(axis=1)

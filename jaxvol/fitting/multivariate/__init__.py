@@ -1,0 +1,1 @@
+"""Fitting and simulating several series together: the variances first, then the correlations."""

@@ -1,0 +1,181 @@
+"""The second step: the correlations of the standardised residuals, and their standard errors."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxvol.analysis.covariance import covariance
+from jaxvol.data import checks
+from jaxvol.data.errors import InputError
+from jaxvol.data.panel import Floats, Positions
+from jaxvol.engine import correlation, stepwise
+from jaxvol.engine.problem import Constraint, Problem, Settings
+from jaxvol.fitting import options
+from jaxvol.fitting.multivariate.layout import Layout, require_definite
+from jaxvol.fitting.multivariate.parts import (
+    Margins,
+    Part,
+    call,
+    on_rows,
+    padded,
+    read_settings,
+    verdict_of,
+)
+from jaxvol.models.multivariate import DCC, Dynamics
+
+_STILL = np.zeros(2)
+PROBLEM: Problem = stepwise.problem_of(
+    Dynamics.parameters, [Constraint("dynamics", Dynamics.constraints)]
+)
+
+
+def read_options(layout: Layout, choices: Mapping[str, Any]) -> tuple[Settings, Floats]:
+    """The settings for a and b, and the fixed correlations, with NaN for the others."""
+    for argument in ("start", "bounds"):
+        given = [name for name in choices[argument] if layout.entries[name].block == "rho"]
+        # A start for every parameter is usually an earlier fit's params.
+        if given and (argument == "bounds" or len(choices[argument]) < len(layout.entries)):
+            raise InputError(
+                f"{argument} has no effect on {given[0]}, which is a sample correlation. Leave it "
+                "out, or hold it with fixed."
+            )
+    held = layout.matrix("rho", layout.checked("fixed", choices["fixed"]))
+    if not isinstance(layout.model, DCC):
+        return options.read_settings(PROBLEM, fixed=[0.0, 0.0]), held
+    return read_settings(PROBLEM, choices), held
+
+
+class Correlations:
+    """The correlations fitted on the rows where every series has a standardised residual.
+
+    Attributes:
+        rows: Those rows' positions.
+        nobs: How many of them are in the likelihood.
+        theta: a and b, which are zero for constant correlations.
+        target: S.
+        loglik: The joint normal log-likelihood of the residuals.
+    """
+
+    def __init__(
+        self, layout: Layout, margins: Margins, rows: Positions, settings: Settings, held: Floats
+    ) -> None:
+        self._dynamics, self._settings, self.rows = Dynamics.of(layout.model), settings, rows
+        self._total, self._pairs = len(margins.resid), np.triu_indices(len(held), 1)
+        counted = np.ones(len(rows), bool) if margins.excluded is None else ~margins.excluded[rows]
+        z = margins.resid[rows] / margins.volatility[rows]
+        sample: list[Any] = [padded(z), padded(np.ones(len(z), bool)), padded(counted), held]
+        self._sample = correlation.Sample(*sample)
+        self.nobs = int(counted.sum())
+        require_definite("The fixed and sample correlations", self._run(correlation.target, _STILL))
+
+        def slopes(theta: Floats) -> tuple[float, Floats, Floats]:
+            scores, terms = self._run(correlation.scores, theta)
+            return -terms.sum(), -scores.sum(axis=0), scores.T @ scores
+
+        def loss(theta: Floats) -> float:
+            return -float(self._run(correlation.terms, theta).sum())
+
+        surface = stepwise.Surface(loss, slopes, self.nobs * len(held), np.ones(2))
+        self._solution = stepwise.solve(PROBLEM, settings, surface, np.array(Dynamics.starts))
+        self.verdict = verdict_of(PROBLEM, settings, self._solution, "the correlations")
+        self.theta: Floats = np.array(self._solution.params)
+        self.target: Floats = self._run(correlation.target, self.theta)
+        scales = np.log(math.sqrt(2 * math.pi) * margins.volatility[rows[counted]]).sum()
+        self.loglik = float(self._solution.loglik) - float(scales)
+
+    @property
+    def values(self) -> Floats:
+        """The correlations, pair by pair, then a and b."""
+        return np.concatenate([self.target[self._pairs], self.theta])
+
+    @property
+    def free(self) -> Any:
+        """Which of ``values`` were estimated."""
+        dynamic = np.asarray(self._settings.lower < self._settings.upper)
+        return np.concatenate([np.isnan(np.asarray(self._sample.held)[self._pairs]), dynamic])
+
+    @property
+    def unidentified(self) -> bool:
+        """Whether b is free and has no effect."""
+        return bool(self.free[-1] and self.theta[0] == 0)
+
+    def matrices(self, columns: Sequence[int]) -> Floats:
+        """The correlation matrix of some series at each of ``rows``."""
+        size = 8 * len(columns) ** 2 * (len(self._sample.z) + self._total)
+        checks.fits_in_memory("These matrices", size, "Ask for one pair with correlation().")
+        x = self._run(correlation.shocks, self.theta)[:, columns]
+        target = self.target[np.ix_(columns, columns)]
+        found = call(correlation.correlations, 1, self._dynamics, self.theta, target, x)
+        return np.asarray(found)[: len(self.rows)]
+
+    def influence(self, parts: Sequence[Part]) -> Floats:
+        """Each input row's share in the error of ``values``; NaN for one that cannot move.
+
+        It passes through the first step's estimates and through S, besides the row's own score.
+        """
+        count, pairs = len(self.rows), self._pairs
+        checks.fits_in_memory(
+            "The standard errors", 32 * self._total * len(self.free), "Use fewer series."
+        )
+        first = np.hstack([part.sensitivity.influence for part in parts])
+        moves = [
+            (part.columns, slopes)
+            for part in parts
+            for slopes in np.moveaxis(part.sensitivity.slopes[self.rows], -1, 0)
+        ]
+
+        def change(of_theta: Floats, columns: list[int], slopes: Any) -> Floats:
+            of_z = np.zeros(self._sample.z.shape)
+            of_z[:count, columns] = slopes
+            return np.asarray(
+                self._run(correlation.target_change, self.theta, of_theta, of_z)[pairs]
+            )
+
+        of_target = self._own_influence() * self.free[:-2]
+        of_theta = np.full((self._total, 2), np.nan)
+        if self.free[-2:].any():
+            second = self._run(correlation.curvature, self.theta)
+            scores = self._run(correlation.scores, self.theta)[0]
+            through_z = [
+                (second.z[:, :count, at] * slopes).sum(axis=(1, 2)) for at, slopes in moves
+            ]
+            through_target = (second.target + second.target.mT)[:, *pairs]
+            total = on_rows(scores, self.rows, self._total) + first @ np.array(through_z)
+            inverse = self._inverse_hessian(-second.theta, scores.T @ scores)
+            of_theta = (total + of_target @ through_target.T) @ np.nan_to_num(inverse)
+            of_target += of_theta @ np.array([change(unit, [], 0.0) for unit in np.eye(2)])
+            of_theta[:, np.isnan(np.diag(inverse))] = np.nan
+        of_target += first @ np.array([change(_STILL, *move) for move in moves])
+        of_target[:, ~self.free[:-2]] = np.nan
+        return np.hstack([of_target, of_theta])
+
+    def _own_influence(self) -> Floats:
+        """Each row's share in the error of the sample correlations, at known parameters.
+
+        The shocks' products are serially correlated, like the squares of a GARCH. So their sum is
+        written in their surprises, each weighted by all that it adds to the rows after it.
+        """
+        (a, b), (i, j), count = self.theta, self._pairs, self.nobs
+        counted = np.flatnonzero(self._sample.counted)
+        x = self._run(correlation.shocks, self.theta)[counted]
+        x = (x - x.mean(axis=0)) / x.std(axis=0)
+        rho = (x.T @ x / count)[i, j]
+        lasting = 1 + a * np.cumsum([0.0, *(a + b) ** np.arange(count - 1)])[::-1]
+        influence, expected = np.zeros((self._total, len(rho))), np.zeros(len(rho))
+        for place, row, weight in zip(self.rows[counted], x, lasting / count, strict=True):
+            term = row[i] * row[j] - rho * (row[i] ** 2 + row[j] ** 2) / 2
+            influence[place] = (term - expected) * weight
+            expected = a * term + b * expected
+        return influence
+
+    def _inverse_hessian(self, hessian: Floats, information: Floats) -> Floats:
+        held = (np.asarray(self._solution.bounds) != 0) | ~self.free[-2:]
+        held[1] |= self.unidentified
+        normals = np.ones((1, 2)) * np.asarray(self._solution.binding)
+        arrays: list[Any] = [x[None] for x in (hessian, information, normals, held)]
+        return np.asarray(covariance("hessian", *arrays)[0])
+
+    def _run(self, function: Callable[..., Any], theta: Floats, *more: Floats) -> Any:
+        return call(function, 1, self._dynamics, theta, self._sample, *more)

@@ -1,0 +1,314 @@
+"""The result of fitting several series together."""
+
+import math
+from collections.abc import Hashable, Mapping
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri
+
+from jaxvol.analysis import correlation_plots
+from jaxvol.analysis.covariance import KINDS
+from jaxvol.data import checks
+from jaxvol.data.errors import InputError, suggest
+from jaxvol.data.panel import Floats
+from jaxvol.data.tables import Table
+from jaxvol.engine.status import MESSAGES, Status
+from jaxvol.fitting.multivariate.correlations import Correlations
+from jaxvol.fitting.multivariate.layout import Layout
+from jaxvol.fitting.multivariate.parts import Margins, on_rows
+from jaxvol.fitting.report import Report, Reported, figure
+from jaxvol.fitting.results import Fit
+from jaxvol.models.multivariate import DCC
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    Numbers = pd.Series[float]
+
+# Past this many rows, a summary leaves out the correlations, and then the margins too.
+_MOST_ROWS = 80
+_MOST_LISTED = 12
+
+
+class MultiFit(Reported):
+    """A multivariate model fitted to the columns of a table, as ``fit`` returns it.
+
+    A series' parameters carry its name, as in ``DAX.omega``. Correlations are ``rho[DAX,CAC]``,
+    and DCC adds ``a`` and ``b``. In ``fixed``, ``start`` and ``bounds``, a name without its series,
+    such as ``omega``, stands for all series. Standard errors are computed when first read.
+
+    Attributes:
+        model: The model.
+        params: The estimates, in the units of the data.
+        loglikelihood: The joint normal log-likelihood of the residuals, with all constants.
+        converged: Whether the first-order conditions of both steps are certified.
+        status: The same in words, with the step and the reason if they are not.
+        optimality: The largest distance from those conditions, in standard errors.
+        iterations: Passes over the data, summed over the margins and the second step.
+        nobs: Rows in the likelihood: those that all series have.
+        num_params: The number of free parameters.
+        active_constraints: The bounds and constraints that hold with equality.
+        covariance: The kind of the first step's standard errors.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        y: Table,
+        first: Margins,
+        second: Correlations,
+        choices: Mapping[str, Any],
+    ) -> None:
+        self._layout, self._y, self._first, self._second = layout, y, first, second
+        self._fixed = list(choices["fixed"])
+        self.model, self.covariance = layout.model, str(choices["covariance"])
+        values = {name: value for part in first.parts for name, value in part.params.items()}
+        self._later = [name for name in layout.entries if name not in values]
+        values |= dict(zip(self._later, second.values, strict=False))
+        self.params = self._by_parameter([values[name] for name in layout.entries], "params")
+        self.loglikelihood, self.nobs = second.loglik, second.nobs
+        self.num_params = sum(part.num_params for part in first.parts) + int(second.free.sum())
+
+        verdicts = [(part.subject, part.verdict) for part in first.parts]
+        verdicts.append(("the correlations", second.verdict))
+        failed = [f"{subject}: {v.status}" for subject, v in verdicts if not v.converged]
+        self.converged = not failed
+        self.status = MESSAGES[Status.CONVERGED if self.num_params else Status.EVALUATED]
+        if failed:
+            self.status = failed[0] + (f"; and {len(failed) - 1} more" if failed[1:] else "")
+        self.optimality = max(verdict.optimality for _, verdict in verdicts)
+        self.iterations = sum(verdict.iterations for _, verdict in verdicts)
+        self.active_constraints = [x for _, v in verdicts for x in v.active_constraints]
+
+    @property
+    def margins(self) -> dict[Hashable, Fit]:
+        """Each series' own ``Fit``, by its name."""
+        if not self._first.fits:
+            raise InputError(
+                f"The equations of {self.model!r} are fitted jointly, so no series has a Fit of "
+                "its own. Read params and conditional_volatility."
+            )
+        return dict(self._first.fits)
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion, 2k − 2 ln L."""
+        return 2 * self.num_params - 2 * self.loglikelihood
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's information criterion, k ln n − 2 ln L."""
+        return self.num_params * math.log(self.nobs) - 2 * self.loglikelihood
+
+    @cached_property
+    def param_cov(self) -> pd.DataFrame:
+        """The covariance of the estimates of both steps, with active constraints held as they are.
+
+        Between separately fitted parts it exists only under ``covariance="robust"``.
+        """
+        parts, names = self._first.parts, self.params.index
+        checks.fits_in_memory("param_cov", 24 * len(names) ** 2, "Use std_err.")
+        influence = np.hstack([*(part.sensitivity.influence for part in parts), self._influence])
+        matrix = influence.T @ influence
+        if self.covariance != "robust":
+            earlier = len(names) - len(self._later)
+            matrix[:earlier] = matrix[:, :earlier] = np.nan
+        end = 0
+        for part in parts:
+            start, end = end, end + len(part.params)
+            matrix[start:end, start:end] = part.sensitivity.covariance
+        none = np.isnan(np.diag(matrix))
+        matrix[none] = matrix[:, none] = np.nan
+        return pd.DataFrame(matrix, self._by_step, self._by_step).loc[names, names]
+
+    @cached_property
+    def std_err(self) -> "Numbers":
+        """Standard errors; NaN for a parameter that is fixed, on a bound or unidentified.
+
+        Those of the correlations, a and b allow for the error in the first step.
+        """
+        variances = [np.diag(part.sensitivity.covariance) for part in self._first.parts]
+        variances.append(np.einsum("tk,tk->k", self._influence, self._influence))
+        errors = pd.Series(np.sqrt(np.concatenate(variances)), self._by_step, name="std_err")
+        return errors[self.params.index]
+
+    @property
+    def tvalues(self) -> "Numbers":
+        """Each estimate over its standard error."""
+        return (self.params / self.std_err).rename("tvalues")
+
+    @property
+    def pvalues(self) -> "Numbers":
+        """Two-sided p-values of ``tvalues``, from the normal law."""
+        return self._by_parameter(2 * ndtr(-self.tvalues.abs().to_numpy()), "pvalues")
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Normal intervals of coverage ``1 - alpha``, in columns ``lower`` and ``upper``."""
+        reach = float(ndtri(1 - checks.tail(alpha) / 2)) * self.std_err
+        return pd.DataFrame({"lower": self.params - reach, "upper": self.params + reach})
+
+    @property
+    def resid(self) -> pd.DataFrame:
+        """The data less their conditional mean, on the input's index and columns."""
+        return self._frame(self._first.resid)
+
+    @property
+    def conditional_volatility(self) -> pd.DataFrame:
+        """Each series' conditional standard deviation, on the input's index and columns."""
+        return self._frame(self._first.volatility)
+
+    @property
+    def std_resid(self) -> pd.DataFrame:
+        """The residuals over the conditional volatility. They are still correlated."""
+        return self._frame(self._first.resid / self._first.volatility)
+
+    @property
+    def rho(self) -> pd.DataFrame:
+        """The constant correlation matrix, or the one towards which DCC reverts."""
+        return pd.DataFrame(self._second.target, self._y.columns, self._y.columns, copy=True)
+
+    @property
+    def conditional_correlation(self) -> pd.DataFrame:
+        """The correlation matrices of the rows that all series have: ``.loc[date]`` gives one."""
+        return self._stacked(self._matrices())
+
+    @property
+    def conditional_covariance(self) -> pd.DataFrame:
+        """As ``conditional_correlation``, times both series' conditional volatilities."""
+        sigma = self._first.volatility[self._second.rows]
+        return self._stacked(self._matrices() * (sigma[:, None] * sigma[..., None]))
+
+    def correlation(self, first: Hashable, second: Hashable) -> "Numbers":
+        """The conditional correlation of two series, on the input's index."""
+        pair = [self._column("first", first), self._column("second", second)]
+        values = self._on_index(self._second.matrices(pair)[:, 0, 1])
+        return pd.Series(values, self._y.index, name=f"{first}, {second}")
+
+    def summary(self) -> Report:
+        """The estimates and their standard errors, with anything that qualifies them."""
+        interval = self.conf_int()
+        table = pd.DataFrame(
+            {
+                "estimate": self.params,
+                "std. error": self.std_err,
+                "t": self.tvalues.map(lambda t: "-" if math.isnan(t) else f"{t:.2f}"),
+                "P>|t|": self.pvalues.map(lambda p: "-" if math.isnan(p) else f"{p:.4f}"),
+                "2.5%": interval["lower"],
+                "97.5%": interval["upper"],
+            }
+        )
+        notes, shown = self._notes(), self._shown()
+        if hidden := len(table) - len(shown):
+            notes.append(f"The table leaves out {hidden:,} parameters: see params and std_err.")
+        return Report(repr(self.model), self._facts(), table.loc[shown], notes)
+
+    def plot(self, *, annualize: float | None = None) -> "Figure":
+        """Draw the conditional volatilities and correlations, and return the figure.
+
+        Args:
+            annualize: Periods a year, such as 252, by whose root to scale the volatility.
+        """
+        if annualize is not None:
+            annualize = checks.number("annualize", annualize, positive=True)
+        labels = self._layout.labels
+        first, second = np.triu_indices(len(labels), 1)
+        names = [f"{labels[i]}, {labels[j]}" for i, j in zip(first, second, strict=True)]
+        pairs = pd.DataFrame(
+            self._on_index(self._matrices()[:, first, second]), self._y.index, names
+        )
+        return correlation_plots.volatilities_and_correlations(
+            self.conditional_volatility, pairs, repr(self.model), annualize
+        )
+
+    def _shown(self) -> list[str]:
+        """The parameters in a summary: all, or the most telling if there are too many."""
+        fixed, entries = set(self._fixed), self._layout.entries
+        shown = list(entries)
+        if len(shown) > _MOST_ROWS // 2:
+            shown = [name for name in shown if name not in fixed] or shown
+        if len(shown) > _MOST_ROWS:
+            shown = [name for name in shown if entries[name].block != "rho"] or shown
+        if len(shown) > 2 * _MOST_ROWS:
+            shown = [name for name in shown if not entries[name].place] or shown[:_MOST_ROWS]
+        return shown
+
+    def _facts(self) -> list[tuple[str, str]]:
+        facts = [
+            ("Series", f"{len(self._y.columns):,}"),
+            ("Observations", f"{self.nobs:,}"),
+            ("Log-likelihood", f"{self.loglikelihood:.4f}"),
+            ("AIC", f"{self.aic:.4f}"),
+            ("BIC", f"{self.bic:.4f}"),
+            ("Converged", "yes" if self.converged else "NO"),
+        ]
+        if isinstance(self.model, DCC):
+            facts.append(("a + b", figure(float(self._second.theta.sum()))))
+        return facts
+
+    def _notes(self) -> list[str]:
+        notes = [
+            f"Standard errors: {KINDS[self.covariance]} in the first step. Those of the "
+            "correlations allow for the error in that step."
+        ]
+        if not self.converged:
+            notes.append(f"Status: {self.status}. Do not rely on the table.")
+        rows = self._second.rows
+        if len(rows) < np.isfinite(self._first.resid).sum(axis=0).max():
+            notes.append(
+                f"The correlations and the likelihood use the {len(rows):,} rows that all series "
+                f"have, from {self._y.place(rows[0])} to {self._y.place(rows[-1])}."
+            )
+        if self._fixed:
+            notes.append(f"Fixed: {_listed(self._fixed, ', ')}.")
+        if self.active_constraints:
+            notes.append(
+                f"Active constraints: {_listed(self.active_constraints, '; ')}. Standard errors "
+                "take these as known, and the usual tests do not hold at a binding inequality."
+            )
+        if self._second.unidentified:
+            notes.append("Unidentified: b. With a = 0 the correlations are constant, as in CCC.")
+        for part in self._first.parts:
+            if part.num_params and np.isnan(part.sensitivity.covariance).all():
+                notes.append(
+                    f"The estimates for {part.subject} have no errors, and count as known."
+                )
+        return notes
+
+    @cached_property
+    def _influence(self) -> Floats:
+        return self._second.influence(self._first.parts)[:, : len(self._later)]
+
+    @property
+    def _by_step(self) -> list[str]:
+        return [name for part in self._first.parts for name in part.params] + self._later
+
+    def _column(self, argument: str, name: Hashable) -> int:
+        labels = self._layout.labels
+        if str(name) not in labels:
+            raise InputError(f"{argument}={name!r} is not a series. {suggest(name, labels)}")
+        return labels.index(str(name))
+
+    def _matrices(self) -> Floats:
+        return self._second.matrices(list(range(len(self._y.columns))))
+
+    def _on_index(self, values: Floats) -> Floats:
+        return on_rows(values, self._second.rows, len(self._y.index), np.nan)
+
+    def _stacked(self, matrices: Floats) -> pd.DataFrame:
+        dates, columns = self._y.index[self._second.rows], self._y.columns
+        index = pd.MultiIndex.from_product([dates.to_flat_index(), columns.to_flat_index()])
+        return pd.DataFrame(matrices.reshape(-1, len(columns)), index, columns, copy=True)
+
+    def _frame(self, values: Floats) -> pd.DataFrame:
+        return pd.DataFrame(values, self._y.index, self._y.columns, copy=True)
+
+    def _by_parameter(self, values: Any, name: str) -> "Numbers":
+        return pd.Series(values, list(self._layout.entries), float, name, copy=True)
+
+
+def _listed(items: list[str], separator: str) -> str:
+    more = f" and {len(items) - _MOST_LISTED:,} more" if len(items) > _MOST_LISTED else ""
+    return separator.join(items[:_MOST_LISTED]) + more
