@@ -7,9 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxvol.data import checks
 from jaxvol.data.errors import InputError
 from jaxvol.data.panel import Floats, Needs, Packed, Panel, coefficient_names, looks_like_prices
 from jaxvol.engine import schedule
+from jaxvol.engine.mean_step import mean_size
 from jaxvol.engine.problem import Problem
 from jaxvol.engine.search import Solution
 from jaxvol.engine.status import LAST_CERTIFIED, MESSAGES, Status
@@ -85,6 +87,8 @@ class Batch:
         spanned = {argument: name in free for argument, name in intercepts.items()}
         needs = Needs(self.estimation.skip, len(free), spanned)
         packed = self.panel.pack(columns, size, capacity, needs)
+        if self._drops_zeros:
+            self._refuse_sparse(packed, columns, needs)
         return Series._make([Row._make(packed[:5]), packed.length]), packed
 
     def pack_only(self) -> Packed:
@@ -132,12 +136,33 @@ class Batch:
         chunks = plan.chunks(len(outcome.status))
         return np.concatenate(list(schedule.run_chunks(work, chunks, plan.workers)))
 
+    @property
+    def _drops_zeros(self) -> bool:
+        """Whether a zero in y is a zero shock, which the model takes as missing."""
+        model = self.problem.model
+        return (
+            isinstance(model, LogModel) and model.zeros_are_missing and not mean_size(self.problem)
+        )
+
+    def _refuse_sparse(self, packed: Packed, columns: range, needs: Needs) -> None:
+        """Add the faults of series that have too few observations once their zeros are gone."""
+        counts = _observed(packed, len(columns))
+        for i in np.flatnonzero(counts < checks.fewest(0, needs.free)).tolist():
+            try:
+                subject = self.panel.y.subject(columns[i])
+                checks.enough(subject, counts[i], 0, needs.free, "observations other than zero")
+            except InputError as error:
+                packed.faults.setdefault(i, str(error))
+                packed.y[i], packed.length[i] = 0.0, 0
+
     def _outcome(self, solution: Solution, packed: Packed) -> Outcome:
         count, skip = len(solution.status), self.problem.model.skip
         length = packed.length[:count].astype(np.int64)
         nobs = np.maximum(length - skip, 0)
         if packed.weight is not None:
             nobs = np.count_nonzero(packed.weight[:count, skip:], axis=1)
+        if self._drops_zeros:
+            nobs = _observed(packed, count)
         like_prices = np.zeros(count, bool)
         like_prices[looks_like_prices(packed)] = True
         facts = [nobs, np.zeros(count), _checksums(packed, count), like_prices]
@@ -164,6 +189,14 @@ def require_unchanged(packed: Packed, outcome: Outcome) -> None:
         raise InputError(
             "The panel has been changed in place since it was fitted. Fit it again, or pass a copy."
         )
+
+
+def _observed(packed: Packed, count: int) -> NDArray[np.int64]:
+    """For each series, the rows that are not zero and have some weight."""
+    present = packed.y[:count] != 0
+    if packed.weight is not None:
+        present &= packed.weight[:count] != 0
+    return np.asarray(np.count_nonzero(present, axis=1))
 
 
 def _checksums(packed: Packed, count: int) -> Floats:

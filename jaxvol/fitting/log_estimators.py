@@ -1,20 +1,22 @@
 """The methods of the log models that assume no density. Each sees series with no mean."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from jax import Array
 
 from jaxvol.data.errors import InputError
 from jaxvol.data.panel import Floats
-from jaxvol.engine import log_regression, schedule
+from jaxvol.engine import log_arma, log_regression, schedule
 from jaxvol.engine.problem import Problem, Settings
 from jaxvol.fitting.estimator import Estimator, in_blocks
 from jaxvol.fitting.mean_first import require_sandwich, require_unrestricted, sandwich_covariances
 from jaxvol.models.base import Model, Row, Series
 from jaxvol.models.log_model import LogModel
 from jaxvol.models.logarch import LogARCH
+from jaxvol.models.loggarch import LogGARCH
 
 if TYPE_CHECKING:
     from jaxvol.fitting.estimation import Estimation
@@ -49,9 +51,7 @@ class LogRegression(_DensityFree):
     solve = staticmethod(log_regression.solve)
 
     def require(self, method: str, model: Model, given: Mapping[str, bool]) -> None:
-        if not isinstance(model, LogARCH):
-            raise InputError(f"method={method!r} is for LogARCH, and not for {model!r}.")
-        if model.max_persistence is not None:
+        if cast(LogARCH, model).max_persistence is not None:
             raise InputError(
                 f"method={method!r} cannot impose max_persistence on LogARCH. Leave it out, or use "
                 'method="likelihood".'
@@ -74,4 +74,67 @@ class LogRegression(_DensityFree):
         return np.full(len(estimation.fixed), nobs - np.sum(~estimation.fixed), float)
 
 
-LOG_METHODS: dict[str, Estimator] = {"least_squares": LogRegression()}
+class Arma(_DensityFree):
+    """Least squares, which is normal quasi-likelihood, on the ARMA-X form of log-GARCH."""
+
+    solve = staticmethod(log_arma.solve)
+
+    def require(self, method: str, model: Model, given: Mapping[str, bool]) -> None:
+        if not isinstance(model, LogGARCH):
+            served = "LogGARCH and LogARCH" if method == "least_squares" else "LogGARCH"
+            raise InputError(
+                f"method={method!r} is for {served}, and not for {model!r}. Leave it out."
+            )
+
+    def estimate(self, problem: Problem, settings: Settings, rows: Row) -> tuple[Array, Array]:
+        return log_arma.estimate(problem, settings, rows)
+
+    def covariances(
+        self, estimation: "Estimation", plan: schedule.Schedule, series: Series, solution: Any
+    ) -> Floats:
+        theta = solution.params
+        *equations, normals = in_blocks(
+            log_arma.sandwiches, estimation.problem, plan, series, theta
+        )
+        held = (solution.bounds != 0) | estimation.fixed | estimation.unidentified(theta)
+        normals = np.where(solution.binding[:, :, None], normals, 0.0)
+        return sandwich_covariances(estimation.covariance, equations, held, normals)
+
+    def log_statistics(
+        self, estimation: "Estimation", plan: schedule.Schedule, series: Series, solution: Any
+    ) -> Floats:
+        found, theta = super().log_statistics(estimation, plan, series, solution), solution.params
+        if not estimation.fixed.all():
+            (found[:, 0],) = in_blocks(
+                log_arma.log_moments, estimation.problem, plan, series, theta
+            )
+        return found
+
+
+class LeastSquares(Arma):
+    """``Arma`` with E ln z² from the uncentred residuals, or ``LogRegression`` for log-ARCH."""
+
+    def serving(self, model: Model) -> Estimator:
+        return LogRegression() if isinstance(model, LogARCH) else self
+
+
+class ChiSquared(Arma):
+    """The centred exponential χ² quasi-likelihood."""
+
+    def covariances(
+        self, estimation: "Estimation", plan: schedule.Schedule, series: Series, solution: Any
+    ) -> Floats:
+        """In the reported parameters it is the normal likelihood of e, but for the start-up."""
+        model = replace(cast(LogGARCH, estimation.problem.model), dist="normal")
+        direct = replace(estimation, problem=replace(estimation.problem, model=model))
+        return Estimator().covariances(direct, plan, series, solution)
+
+    def note(self, method: str, kind: str) -> str:
+        return f"Method: {method}. {Estimator().note(method, kind)}"
+
+
+LOG_METHODS: dict[str, Estimator] = {
+    "arma": Arma(),
+    "least_squares": LeastSquares(),
+    "cex2": ChiSquared(),
+}

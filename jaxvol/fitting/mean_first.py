@@ -43,11 +43,6 @@ class MeanFirst(Estimator):
         size, reason = mean_size(estimation.problem), "least squares fits the mean first"
         require_unrestricted(estimation, range(size), reason, can_fix=True)
         require_sandwich(estimation, "a least-squares mean")
-        for i in np.flatnonzero(~np.isnan(estimation.settings.start[:size]))[:1]:
-            name = estimation.problem.names[i]
-            # A whole set of earlier estimates is a natural start, so only a lone mean is refused.
-            if np.isnan(estimation.settings.start[size:]).all():
-                raise InputError(f"start[{name!r}] has no effect: {reason}. Leave it out.")
         if not (second := _second(estimation)).fixed.all():
             self.second.check(second)
 
@@ -136,8 +131,12 @@ def require_sandwich(estimation: "Estimation", subject: str) -> None:
 def require_unrestricted(
     estimation: "Estimation", places: Sequence[int], reason: str, *, can_fix: bool = False
 ) -> None:
-    """Refuse bounds and constraints on the parameters at these places."""
+    """Refuse the options that concern the parameters at these places, which no search sets."""
     problem, names = estimation.problem, estimation.problem.names
+    # Earlier estimates are a natural start, so only a start with nothing else in it is refused.
+    started = np.flatnonzero(~np.isnan(estimation.settings.start)).tolist()
+    if started and set(started) <= set(places):
+        raise InputError(f"start has no effect on {names[started[0]]}: {reason}.")
 
     def constraints(values: list[Array]) -> list[Array]:
         params = with_constants(problem.model, problem.named(values))

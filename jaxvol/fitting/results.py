@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -19,7 +20,9 @@ from jaxvol.fitting.batch import Batch, Outcome
 from jaxvol.fitting.diagnostics import HypothesisTest, arch_lm
 from jaxvol.fitting.report import Report, Reported, figure
 from jaxvol.fitting.simulation import simulated_variance
+from jaxvol.fitting.unconditional import UnconditionalMoments
 from jaxvol.models.base import Model, Output, Summary, with_constants
+from jaxvol.models.distributions import Empirical
 from jaxvol.models.log_model import LogModel
 from jaxvol.models.variance import MANY_ZEROS
 
@@ -197,7 +200,19 @@ class Fit(Reported):
         if exact is not None:
             return exact
         means = {name: float(x) for name, x in self._filtered[1].regressor_means.items()}
-        return simulated_variance(self._batch.problem, self._outcome.params[0], means)
+        problem = replace(self._batch.problem, model=self._fitted_law)
+        return simulated_variance(problem, self._outcome.params[0], means)
+
+    def unconditional_moments(
+        self, *, orders: Any = (2, 4), lags: int = 25
+    ) -> UnconditionalMoments:
+        """``jaxvol.unconditional_moments`` at the estimates, with regressors at their means.
+
+        After a method that assumes no density, z has the law of the standardised residuals, here
+        and in ``unconditional_variance``.
+        """
+        params, means = self._batch.problem.named(self.params), self._filtered[1].regressor_means
+        return UnconditionalMoments(self._fitted_law, params, means, orders, lags)
 
     @cached_property
     def lyapunov_exponent(self) -> float:
@@ -343,8 +358,28 @@ class Fit(Reported):
             return math.inf
         means = self._filtered[1].regressor_means
         with schedule.precision():
-            variance = self.model.unconditional_variance(self._with_constants(), means)
+            variance = self._fitted_law.unconditional_variance(self._with_constants(), means)
             return None if variance is None else float(variance)
+
+    @cached_property
+    def _fitted_law(self) -> Model:
+        """The model with the error law that goes with the estimates.
+
+        A log model's long-run level moves with E ln z², so normal errors would misstate it.
+        """
+        assumed = self.method == "likelihood" or self._batch.estimation.fixed.all()
+        if assumed or not isinstance(self.model, LogModel):
+            return self.model
+        z = self._standardized()
+        return replace(self.model, dist=Empirical(z[z != 0]))
+
+    def _standardized(self) -> Any:
+        """The standardised residuals of the rows that have any weight."""
+        panel = self._batch.panel
+        rows = panel.positions(0)[self.model.skip :]
+        if panel.weights:
+            rows = rows[panel.weights.values[rows, 0] > 0]
+        return self.std_resid.to_numpy()[rows]
 
     def _with_constants(self) -> dict[str, jax.Array]:
         theta = map(jnp.asarray, self._outcome.params[0])

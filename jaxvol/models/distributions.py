@@ -3,10 +3,11 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
@@ -199,6 +200,32 @@ class GED(_Symmetric):
     def log_moment(self, params: Params, power: Scalar) -> Array:
         nu = params["nu"]
         return gammaln((power + 1) / nu) - gammaln(1 / nu) - power * jnp.log(params["ged.rate"])
+
+
+class Empirical(Distribution):
+    """The law of a fit's standardised residuals, for a method that assumes none."""
+
+    def __init__(self, residuals: Any) -> None:
+        # As bytes, the values can be hashed and compared like any other description.
+        self.data: bytes = np.asarray(residuals / np.sqrt(np.mean(residuals**2)), float).tobytes()
+
+    def __repr__(self) -> str:
+        return f"<{len(np.frombuffer(self.data)):,} standardised residuals>"
+
+    def logpdf(self, params: Params, z: Array) -> Array:
+        raise InputError("The law of the residuals has no density. Choose another dist.")
+
+    def sample(self, params: Params, key: Array, size: int) -> Array:
+        return jax.random.choice(key, np.frombuffer(self.data), (size,))
+
+    def quadrature(self, params: Params) -> tuple[Array, Array]:
+        z = jnp.asarray(np.frombuffer(self.data))
+        return z, jnp.full(len(z), -math.log(len(z)))
+
+    def partial_moments(self, params: Params, power: Scalar) -> tuple[Scalar, Scalar]:
+        z = np.frombuffer(self.data)
+        terms = np.abs(z) ** power / len(z)
+        return float(terms[z < 0].sum()), float(terms[z > 0].sum())
 
 
 BY_NAME: dict[str, Distribution] = {

@@ -11,6 +11,7 @@ from jaxvol.models import fourth_moment, means
 from jaxvol.models.base import Parameter, Params, Scalar
 from jaxvol.models.lagged import OMEGA_MARGIN, LaggedModel
 from jaxvol.models.means import Lags
+from jaxvol.models.moments import LinearMoments, MomentFormulas
 
 # (alpha, beta): the usual region first, then the corners where rival maxima lie.
 GRID = ((0.09, 0.87), (0.04, 0.95), (0.2, 0.78), (0.05, 0.7), (0.3, 0.05), (0.002, 0.997))
@@ -83,6 +84,13 @@ class _Linear(LaggedModel):
         for need in filter(unmet.get, unmet):
             raise InputError(f"The linear estimator needs {need}; got {self!r}.")
         return self.p
+
+    def moment_formulas(self, params: Params, regressor_means: Params) -> MomentFormulas | None:
+        if max(self.lags) > 1:
+            return None
+        omega = float(params["omega"] + self.drift(params, regressor_means))
+        slopes = (float(self.total(params, letter)) for letter in ("alpha", "gamma", "beta"))
+        return LinearMoments(self.distribution, params, omega, *slopes)
 
     def named_constraints(self) -> dict[str, Callable[[Params], dict[str, Array]]]:
         return {"finite_kurtosis": self._finite_kurtosis} | super().named_constraints()

@@ -15,6 +15,7 @@ from jaxvol.models.base import Output, Params, Row, Scalar, Series, Summary
 from jaxvol.models.distributions import Normal
 from jaxvol.models.elementary import log
 from jaxvol.models.means import Lags
+from jaxvol.models.moments import Floats
 from jaxvol.models.variance import VarianceModel
 
 NORMAL_ELNZ2 = -float(np.euler_gamma) - math.log(2)
@@ -88,6 +89,14 @@ class LogModel(VarianceModel):
     def rescale(self, params: Params, factor: Array) -> dict[str, Array]:
         shift = self.to_level(params, factor**2) * (1 - self.persistence(params))
         return super().rescale(params, factor) | {"omega": params["omega"] + shift}
+
+    def unconditional_variance(self, params: Params, regressor_means: Params) -> Scalar | None:
+        formulas = self.moment_formulas(params, regressor_means)
+        return None if formulas is None else formulas.absolute(2)
+
+    def by_lag(self, params: Params, letter: str, size: int) -> Floats:
+        """One letter's known coefficients at lags 1 to ``size``, and zero where it has none."""
+        return np.array([params.get(f"{letter}[{lag + 1}]", 0.0) for lag in range(size)], float)
 
     def negative_chance(self, params: Params) -> Scalar:
         """P(z < 0)."""

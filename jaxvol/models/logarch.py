@@ -14,6 +14,7 @@ from jaxvol.models.base import Parameter, Params, Scalar, Series, Summary
 from jaxvol.models.elementary import log
 from jaxvol.models.log_model import NORMAL_ELNZ2, LogModel, LogPast
 from jaxvol.models.means import Lags, lag_list, push
+from jaxvol.models.moments import LogMoments, MomentFormulas
 
 # The past shocks are one vector and least squares carries no tangents, so little is unrolled.
 MAX_REACH = 1000
@@ -107,6 +108,13 @@ class LogARCH(LogModel):
         negative, positive = self.distribution.partial_log_squares(params)
         shocks = self._total(params, "alpha") * (negative + positive)
         return params["omega"] + shocks + self._total(params, "gamma") * negative
+
+    def moment_formulas(self, params: Params, regressor_means: Params) -> MomentFormulas | None:
+        if self.asymmetry or self.moving_averages:
+            return None
+        alpha = self.by_lag(params, "alpha", self.reach)
+        pull = float(params["omega"] + self.drift(params, regressor_means))
+        return LogMoments(self.distribution, params, pull, alpha, 0 * alpha, 0 * alpha)
 
     def lyapunov_exponent(self, params: Params) -> Scalar:
         return math.nan

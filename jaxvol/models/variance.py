@@ -1,5 +1,6 @@
 """A variance equation joined to a mean, an error distribution and a start-up rule."""
 
+import inspect
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
@@ -27,6 +28,7 @@ from jaxvol.models.base import (
 from jaxvol.models.distributions import Distribution
 from jaxvol.models.elementary import inverse_root, log
 from jaxvol.models.means import ARMA, Lags, push
+from jaxvol.models.moments import MomentFormulas
 
 # What an equation keeps of one shock: an array, or a tuple of them.
 News = Any
@@ -97,7 +99,7 @@ class VarianceModel(Model):
     def __repr__(self) -> str:
         shown = [f for f in fields(self) if f.init and not f.kw_only]
         shown += [f for f in fields(self) if f.kw_only and getattr(self, f.name) != f.default]
-        arguments = ", ".join(f"{f.name}={getattr(self, f.name)!r}" for f in shown)
+        arguments = ", ".join(f"{f.name}={_shown(getattr(self, f.name))}" for f in shown)
         return f"{type(self).__name__}({arguments})"
 
     # The variance equation: what a subclass writes.
@@ -166,6 +168,10 @@ class VarianceModel(Model):
     def absorbed(self, regressors: Regressors) -> tuple[str, ...]:
         """The regressors that ``drift`` reads without a coefficient of their own."""
         return ()
+
+    def moment_formulas(self, params: Params, regressor_means: Params) -> MomentFormulas | None:
+        """The stationary law of the shocks at known parameters, if formulas give it."""
+        return None
 
     # The contract with the engine, built from the above.
 
@@ -377,6 +383,11 @@ class VarianceModel(Model):
         )
         square, news = jax.tree.map(lambda total: total / (series.length - self.skip), carry[2])
         return square, news
+
+
+def _shown(value: Any) -> str:
+    """A function goes by its name, since its address differs from one process to the next."""
+    return value.__name__ if inspect.isfunction(value) else repr(value)
 
 
 def _prefixed(names: Mapping[str, Any], prefix: str) -> list[str]:

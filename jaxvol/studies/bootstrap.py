@@ -15,6 +15,7 @@ from jaxvol.data.tables import align, as_table
 from jaxvol.engine import schedule
 from jaxvol.engine.problem import SEARCHES
 from jaxvol.fitting.results import Fit
+from jaxvol.models.log_model import LogModel
 from jaxvol.models.variance import VarianceModel
 from jaxvol.studies import runner
 from jaxvol.studies.bootstrap_results import Bootstrap
@@ -128,19 +129,18 @@ def _read_job(fit: Fit, scheme: Any, seed: int, search: str) -> Draws:
         isinstance(scheme, str)
         and checks.choice("scheme", scheme, [*SAMPLERS, "residual"]) == "residual"
     ):
-        return ResidualDraws(estimation, rows, seed, False, theta, _pool(fit, rows.weight))
+        return ResidualDraws(estimation, rows, seed, False, theta, _pool(fit))
     if callable(scheme):
         _check_sampler(scheme, len(rows.y))
     source = SAMPLERS[scheme] if isinstance(scheme, str) else scheme
     return WeightedDraws(estimation, rows, seed, False, source)
 
 
-def _pool(fit: Fit, weights: Any) -> Floats:
+def _pool(fit: Fit) -> Floats:
     """The standardised residuals that count, with mean 0 and variance 1 as the model has it."""
     if not isinstance(fit.model, VarianceModel):
         raise InputError(f'scheme="residual" needs a VarianceModel. Use weights for {fit.model!r}.')
-    pool = fit.std_resid.to_numpy()[fit._batch.panel.positions(0)][fit.model.skip :]
-    pool = pool if weights is None else pool[weights[fit.model.skip :] > 0]
+    pool = fit._standardized()
     negative = (
         fit.method == "linear_unconstrained" and (fit.params.drop("mu", errors="ignore") < 0).any()
     )
@@ -149,7 +149,9 @@ def _pool(fit: Fit, weights: Any) -> Floats:
             'scheme="residual" needs estimates that keep every variance positive. Fit with '
             'method="linear".'
         )
-    return np.asarray((pool - pool.mean()) / pool.std())
+    # Centring would turn a log model's zeros into tiny shocks, whose logarithms are outliers.
+    kept = (pool == 0) & isinstance(fit.model, LogModel)
+    return np.where(kept, 0.0, (pool - pool[~kept].mean()) / pool[~kept].std())
 
 
 def _check_sampler(sampler: Any, nobs: int) -> None:

@@ -18,10 +18,13 @@ from jaxvol.fitting import options
 from jaxvol.fitting.estimation import Estimation, read_estimation
 from jaxvol.fitting.simulation import Process, read_process
 from jaxvol.models.base import Model, Series
+from jaxvol.models.log_model import LogModel
 from jaxvol.studies import runner
 from jaxvol.studies.checkpoint import as_folder
 from jaxvol.studies.design import describe_estimation, describe_process
+from jaxvol.studies.log_monte_carlo import LogMonteCarlo, true_elnz2
 from jaxvol.studies.monte_carlo_results import MonteCarlo, MonteCarloGrid
+from jaxvol.studies.records import Records
 from jaxvol.studies.refits import Refits
 from jaxvol.studies.statistics import Statistics
 
@@ -45,6 +48,19 @@ class _SimulatedFits(Refits):
 
     def design(self) -> dict[str, Any]:
         return describe_process(self.process) | describe_estimation(self.estimation)
+
+
+class _SimulatedLogFits(_SimulatedFits):
+    def records(self, plan: schedule.Schedule, series: Series, solution: Any) -> Records:
+        """With a last column for E ln z²."""
+        records = super().records(plan, series, solution)
+        found = self.estimation.log_statistics(plan, series, solution)
+        found[np.isnan(records.values).any(axis=1)] = np.nan
+        return records._replace(
+            names=np.append(records.names, "elnz2"),
+            values=np.column_stack([records.values, found[:, 0]]),
+            errors=np.column_stack([records.errors, found[:, 1]]),
+        )
 
 
 def monte_carlo(
@@ -210,10 +226,15 @@ def _read(
         for k, v in dict({} if truth is None else truth).items()
     }
     job: runner.Job
+    result, known = MonteCarlo, process.params
     if statistic is None:
         estimation = _read_fit(model, process, method=method, **fit_options)
-        options.by_name("truth", targets, estimation.problem.names)
-        job = _SimulatedFits(estimation, process.rows, process)
+        names, fits = estimation.problem.names, _SimulatedFits
+        if isinstance(model, LogModel):
+            names, fits, result = (*names, "elnz2"), _SimulatedLogFits, LogMonteCarlo
+            known = known | {"elnz2": true_elnz2(process)}
+        options.by_name("truth", targets, names)
+        job = fits(estimation, process.rows, process)
         title = f"{model!r} by the {estimation.problem.method} method"
         title += f", on samples of {true_model!r}" if true_model else ""
     else:
@@ -229,7 +250,7 @@ def _read(
             warn(f"Of {reps:,} replications, {'; '.join(failures)}", ConvergenceWarning)
         if len(records.names) and (unused := targets.keys() - set(records.names)):
             warn(f"truth names {sorted(unused)}, which the statistic does not give.", UserWarning)
-        return MonteCarlo(title, nobs, process.params | targets, records)
+        return result(title, nobs, known | targets, records)
 
     return run
 

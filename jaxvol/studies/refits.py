@@ -75,6 +75,10 @@ class Refits(Job):
             varied = _place(varied, self.block(first), first - chunk.start)
         series = series._replace(rows=_with(series.rows, self.varied, varied))
         solution: Any = self.estimation.solve(plan, series, len(chunk))
+        return self.records(plan, series, solution)
+
+    def records(self, plan: Schedule, series: Series, solution: Any) -> Records:
+        """What to keep of a batch's solution."""
         present, codes = np.unique(solution.status, return_inverse=True)
         return Records(
             names=np.array(self.estimation.problem.names),

@@ -1,0 +1,147 @@
+"""Log-GARCH through its ARMA-X form, for series with no mean.
+
+The solver finds the form's parameters. All but the first are the model's own, and omega follows
+from the first and from the residuals' estimate of E ln z².
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, cast
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvol.engine import implicit, inspection, lanes, queue, regression, sweep
+from jaxvol.engine.native import native
+from jaxvol.engine.objective import scan_lanes
+from jaxvol.engine.problem import Problem, Settings
+from jaxvol.engine.regression import Sandwich
+from jaxvol.engine.scan import run_filter
+from jaxvol.engine.search import Solution
+from jaxvol.models.arma_form import ArmaForm, ChiSquaredForm
+from jaxvol.models.base import Params, Row, Series
+from jaxvol.models.log_model import average, log_moment_estimate
+from jaxvol.models.loggarch import LogGARCH
+
+
+class _Form:
+    """A problem's ARMA-X form. Each function of arrays is for one series."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.has_intercept, self.centres = problem.method != "cex2", problem.method == "arma"
+        kind = ArmaForm if self.has_intercept else ChiSquaredForm
+        self.model = kind(cast(LogGARCH, problem.model))
+        self.problem = replace(problem, model=self.model)
+
+    def settings(self, settings: Settings) -> Settings:
+        """A start for omega says nothing of the form's first parameter."""
+        return settings._replace(start=jnp.asarray(settings.start).at[0].set(jnp.nan))
+
+    def residuals(self, phi: Array, series: Series) -> Array:
+        params = self.problem.named(phi)
+        return run_filter(self.model, params, series, self.model.summarize(series))[1].resid
+
+    def elnz2(self, u: Array, series: Series) -> Array:
+        """Only the default method centres the residuals first."""
+        weight = self.model.observed_weights(series)
+        return log_moment_estimate(u, weight) - (0.0 if self.centres else average(u, weight))
+
+    def reported(self, phi: Array, series: Series, means: Params, elnz2: Array) -> Array:
+        omega = self.model.omega(self.problem.named(phi), series, means, elnz2)
+        return jnp.concatenate([omega[None], phi[1:]])
+
+    def finished(self, phi: Array, series: Series, means: Params) -> Array:
+        return self.reported(phi, series, means, self.elnz2(self.residuals(phi, series), series))
+
+    def recovered(self, theta: Array, series: Series) -> tuple[Array, Array]:
+        """The form's parameters and residuals behind an estimate.
+
+        The residuals are linear in the intercept, so one step of least squares restores it.
+        """
+        phi = jnp.concatenate([jnp.zeros_like(theta[:1]), theta[1:]])
+        if not self.has_intercept:
+            return phi, self.residuals(phi, series)
+        first = (jnp.arange(len(phi)) == 0).astype(phi.dtype)
+        u, slope = jax.jvp(lambda phi: self.residuals(phi, series), (phi,), (first,))
+        weight = self.model.observed_weights(series)
+        intercept = -average(u * slope, weight) / average(slope**2, weight)
+        return phi + intercept * first, u + intercept * slope
+
+
+def solve(
+    problem: Problem, width: int, cpu: bool, settings: Settings, batch: Series, count: Array
+) -> Solution:
+    """The estimates for a batch with the series first, in place of ``queue.solve``."""
+    form = _Form(problem)
+    logs, means = jax.vmap(form.model.prepare)(batch)
+    found = queue.solve(form.problem, width, cpu, form.settings(settings), logs, count)
+
+    def finish(block: Any) -> tuple[Array, Array]:
+        theta = _over(form.finished, cpu, *lanes.series_last(block[1:]))
+        return theta.T, inspection.logliks(problem, cpu, block[0], theta)
+
+    def unless_empty(block: Any) -> Any:
+        blank = lambda block: (block[1], block[1][:, 0])  # noqa: E731
+        return jax.lax.cond(block[0].length.any(), finish, blank, block)
+
+    split = lambda x: x.reshape(-1, width, *x.shape[1:])  # noqa: E731
+    blocks = jax.tree.map(split, (batch, found.params, logs, means))
+    theta, loglik = jax.lax.map(unless_empty, blocks)
+    return found._replace(params=theta.reshape(found.params.shape), loglik=loglik.ravel())
+
+
+def estimate(problem: Problem, settings: Settings, rows: Row) -> tuple[Array, Array]:
+    """The parameters and the ``Status`` for one series."""
+    form = _Form(problem)
+    logs, means = form.model.prepare(Series(rows, jnp.int32(len(rows.y))))
+    phi, status = implicit.maximum(form.problem, form.settings(settings), logs.rows)
+    return form.finished(phi, logs, means), status
+
+
+def log_moments(problem: Problem, cpu: bool, batch: Series, theta: Array) -> tuple[Array]:
+    """The E ln z² that went into each series' omega."""
+    form = _Form(problem)
+    logs = lanes.series_last(jax.vmap(form.model.prepare)(batch)[0])
+    elnz2 = lambda theta, series: form.elnz2(form.recovered(theta, series)[1], series)  # noqa: E731
+    return (_over(elnz2, cpu, theta.T, logs),)
+
+
+def sandwiches(problem: Problem, cpu: bool, batch: Series, theta: Array) -> tuple[Array, ...]:
+    """The estimating equations of the parameters and then of E ln z², for each series.
+
+    The constraints' gradients follow the arrays of the ``Sandwich``.
+    """
+    form = _Form(problem)
+    logs, means = jax.vmap(form.model.prepare)(batch)
+    summary, columns = jax.vmap(form.model.summarize)(logs), lanes.series_last(logs)
+    phi, u = _over(form.recovered, cpu, theta.T, columns)
+    hessian = scan_lanes(sweep.hessian, form.problem, phi, columns, summary, cpu=cpu)
+
+    def slope(direction: Array, phi: Array, series: Series) -> Array:
+        return jnp.asarray(jax.jvp(lambda at: -form.residuals(at, series), (phi,), (direction,))[1])
+
+    slopes = jax.lax.map(lambda d: _over(partial(slope, d), cpu, phi, columns), jnp.eye(len(phi)))
+
+    def one(item: Any) -> Sandwich:
+        series, means, phi, u, slopes, bread = item
+        weight, elnz2 = form.model.observed_weights(series), form.elnz2(u, series)
+        parts = jnp.where(weight != 0, slopes, 0.0).T, jnp.where(weight != 0, u, 0.0), weight
+        equations = regression.with_log_moment(regression.sandwich(*parts, bread), *parts, elnz2)
+
+        def mapped(both: Array) -> Array:
+            return jnp.append(form.reported(both[:-1], series, means, both[-1]), both[-1])
+
+        # Only omega's row differs from the identity's, so the inverse is at hand.
+        row = jax.jacfwd(mapped)(jnp.append(phi, elnz2))[0]
+        inverse = jnp.eye(len(row)).at[0].set(-row.at[0].set(-1.0) / row[0])
+        return regression.reparametrized(equations, inverse)
+
+    arrays = lanes.series_first((phi, u, slopes, hessian * summary.scale**2))
+    normals = jax.vmap(jax.jacfwd(problem.constraint_values))(theta)
+    return (*jax.lax.map(one, (logs, means, *arrays)), normals)
+
+
+def _over(function: Callable[..., Any], cpu: bool, *arguments: Any) -> Any:
+    return native(lanes.over_lanes(function), *arguments, cpu=cpu)

@@ -1,0 +1,46 @@
+"""The result of a Monte Carlo study of a log model, which also estimates E ln z²."""
+
+import math
+from collections.abc import Mapping
+
+import jax.numpy as jnp
+import pandas as pd
+
+from jaxvol.engine import schedule
+from jaxvol.fitting.simulation import Process
+from jaxvol.models.base import with_constants
+from jaxvol.models.variance import VarianceModel
+from jaxvol.studies.monte_carlo_results import MonteCarlo
+from jaxvol.studies.records import Records
+
+
+class LogMonteCarlo(MonteCarlo):
+    """A ``MonteCarlo`` whose ``statistics``, ``summary`` and ``to_frame`` also cover ``elnz2``.
+
+    Attributes:
+        elnz2, elnz2_std_err: As on ``Fit``, one entry a replication.
+    """
+
+    def __init__(self, title: str, nobs: int, truth: Mapping[str, float], records: Records) -> None:
+        """The last column of the records is E ln z²."""
+        self._whole = MonteCarlo(title, nobs, truth, records)
+        values, errors = records.values[:, :-1], records.errors[:, :-1]
+        own = records._replace(names=records.names[:-1], values=values, errors=errors)
+        super().__init__(title, nobs, truth, own)
+        self.elnz2 = self._whole.estimates["elnz2"]
+        self.elnz2_std_err = self._whole.std_err["elnz2"].rename("elnz2_std_err")
+
+    def to_frame(self) -> pd.DataFrame:
+        return self._whole.to_frame()
+
+    def statistics(self, alpha: float = 0.05) -> pd.DataFrame:
+        return self._whole.statistics(alpha)
+
+
+def true_elnz2(process: Process) -> float:
+    """E ln z² under the error law that makes the samples, if there is one."""
+    if not isinstance(model := process.model, VarianceModel):
+        return math.nan
+    with schedule.precision():
+        params = with_constants(model, {k: jnp.asarray(v) for k, v in process.params.items()})
+        return float(sum(model.distribution.partial_log_squares(params)))
