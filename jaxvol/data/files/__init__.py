@@ -1,0 +1,1 @@
+"""Reading series from the text files and workbooks that people have."""
