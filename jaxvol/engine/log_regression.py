@@ -31,7 +31,8 @@ def solve(
     """The estimates for a batch with the series first, in place of ``queue.solve``."""
     theta, loglik = jax.lax.map(lambda series: _fit(problem, settings, series), batch)
     status = regression.status_of(theta)
-    bounds, binding = jnp.zeros(theta.shape, int), jnp.zeros((len(theta), 0), bool)
+    bounds = jnp.zeros(theta.shape, int)
+    binding = jnp.ones((len(theta), len(problem.constraint_kinds())), bool)
     return Solution(theta, loglik, status, bounds, binding, 0.0 * status, 0 * status + 1)
 
 
@@ -60,7 +61,10 @@ def _fit(problem: Problem, settings: Settings, series: Series) -> tuple[Array, A
     """The parameters, and the log-likelihood that the filter would give at them."""
     model = cast(LogARCH, problem.model)
     target, design, weight = found = equation(problem, series)
-    beta = regression.coefficients(found, jnp.asarray(settings.lower), jnp.asarray(settings.upper))
+    lower, upper = map(jnp.asarray, settings[:2])
+    beta = regression.coefficients(
+        found, lower, upper, regression.restrictions(problem, len(lower))
+    )
     fitted = design @ beta
     elnz2 = log_moment_estimate(target - fitted, weight)
     theta = beta.at[0].add(-elnz2)

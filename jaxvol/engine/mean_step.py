@@ -12,6 +12,7 @@ from jaxvol.engine.problem import Constraint, Problem, Settings
 from jaxvol.engine.regression import Regression, Sandwich
 from jaxvol.models.base import Params, Regressors, Series
 from jaxvol.models.log_model import LogModel, weights_from
+from jaxvol.models.logarch import LogARCH
 
 
 def mean_size(problem: Problem) -> int:
@@ -49,8 +50,16 @@ def equation(problem: Problem, series: Series) -> Regression:
 
 def coefficients(problem: Problem, settings: Settings, series: Series) -> Array:
     """The mean's estimates for one series."""
-    ends = (jnp.asarray(end)[: mean_size(problem)] for end in settings[:2])
-    return regression.coefficients(equation(problem, series), *ends)
+    lower, upper = (jnp.asarray(end)[: mean_size(problem)] for end in settings[:2])
+    return regression.coefficients(equation(problem, series), lower, upper, restrictions(problem))
+
+
+def restrictions(problem: Problem) -> tuple[Array, Array]:
+    """``regression.restrictions`` on the mean. Only a log-ARCH by least squares can have any."""
+    size = mean_size(problem)
+    if problem.method != "least_squares" or not isinstance(problem.model, LogARCH):
+        problem = replace(problem, extra_constraints=())
+    return regression.restrictions(problem, size)
 
 
 def residuals(problem: Problem, series: Series, theta: Array) -> Series:

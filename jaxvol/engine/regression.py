@@ -3,11 +3,13 @@
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.linalg import cho_solve
 
+from jaxvol.engine.problem import Problem
 from jaxvol.engine.status import Status
 
 
@@ -46,8 +48,27 @@ def stacked(
     return Regression(target, jnp.stack([columns[name] for name in names], axis=1), weight)
 
 
-def coefficients(regression: Regression, lower: Array, upper: Array) -> Array:
-    """The estimates, with those whose ends are equal held there. All NaN under collinearity."""
+def restrictions(problem: Problem, size: int) -> tuple[Array, Array]:
+    """R and r of the user's linear equalities, R beta + r = 0, on the first ``size`` parameters.
+
+    One that involves only later parameters has a row of zeros in R.
+    """
+
+    def values(beta: Array) -> Array:
+        return problem.constraint_values(jnp.pad(beta, (0, len(problem.names) - size)))
+
+    if not any(constraint.equality for constraint in problem.extra_constraints):
+        return jnp.zeros((0, size)), jnp.zeros(0)
+    return jax.jacfwd(values)(jnp.zeros(size)), values(jnp.zeros(size))
+
+
+def coefficients(
+    regression: Regression, lower: Array, upper: Array, restricted: tuple[Array, Array]
+) -> Array:
+    """The estimates under ``restrictions``, with those whose ends are equal held there.
+
+    All are NaN under collinearity.
+    """
     target, design, weight = regression
     free = lower < upper
     weighted = design * weight[:, None]
@@ -60,6 +81,12 @@ def coefficients(regression: Regression, lower: Array, upper: Array) -> Array:
     for _ in range(2):
         pull = jnp.where(free, (target - design @ beta) @ weighted * unit, 0.0)
         beta += unit * cho_solve((factor, True), pull)
+    if len(restricted[1]):
+        rows = jnp.where(free, restricted[0] * unit, 0.0)
+        size = jnp.where(rows.any(axis=1), jnp.abs(rows).max(axis=1), jnp.inf)
+        rows, excess = rows / size[:, None], (restricted[0] @ beta + restricted[1]) / size
+        moves = cho_solve((factor, True), rows.T)
+        beta -= unit * (moves @ (jnp.linalg.pinv(rows @ moves, hermitian=True) @ excess))
     regular = (jnp.diag(factor) ** 2 > 64 * np.finfo(gram.dtype).eps).all()
     return jnp.where(regular, beta, jnp.nan)
 

@@ -11,6 +11,7 @@ from jaxvol.data.errors import InputError
 from jaxvol.data.panel import Floats
 from jaxvol.engine import log_arma, log_regression, schedule
 from jaxvol.engine.problem import Problem, Settings
+from jaxvol.fitting import restrictions
 from jaxvol.fitting.estimator import Estimator, in_blocks
 from jaxvol.fitting.mean_first import require_sandwich, require_unrestricted, sandwich_covariances
 from jaxvol.models.base import Model, Row, Series
@@ -26,6 +27,8 @@ _KINDS = {"robust": "robust (White)", "hessian": "ordinary"}
 
 class _DensityFree(Estimator):
     """A method that finds omega only at the end, from its estimate of E ln z²."""
+
+    assumes_law = False
 
     def check(self, estimation: "Estimation") -> None:
         super().check(estimation)
@@ -56,8 +59,14 @@ class LogRegression(_DensityFree):
                 f"method={method!r} cannot impose max_persistence on LogARCH. Leave it out, or use "
                 'method="likelihood".'
             )
-        served = dict.fromkeys(("mean_x or variance_x", "fixed", "covariance"), False)
+        served = dict.fromkeys(
+            ("mean_x or variance_x", "fixed", "constraints", "covariance"), False
+        )
         super().require(method, model, {**given, **served})
+
+    def check(self, estimation: "Estimation") -> None:
+        super().check(estimation)
+        restrictions.require_linear(estimation, len(estimation.fixed))
 
     def estimate(self, problem: Problem, settings: Settings, rows: Row) -> tuple[Array, Array]:
         return log_regression.estimate(problem, settings, rows)
@@ -68,10 +77,12 @@ class LogRegression(_DensityFree):
         theta = solution.params
         equations = in_blocks(log_regression.sandwiches, estimation.problem, plan, series, theta)
         held = np.broadcast_to(estimation.fixed, theta.shape)
-        return sandwich_covariances(estimation.covariance, equations, held)
+        normals = restrictions.normals(estimation, theta.shape[1], len(theta))
+        return sandwich_covariances(estimation.covariance, equations, held, normals)
 
     def degrees_of_freedom(self, estimation: "Estimation", nobs: int) -> Floats:
-        return np.full(len(estimation.fixed), nobs - np.sum(~estimation.fixed), float)
+        size = len(estimation.fixed)
+        return np.full(size, nobs - restrictions.count_free(estimation, size), float)
 
 
 class Arma(_DensityFree):

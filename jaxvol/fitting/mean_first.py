@@ -18,6 +18,7 @@ from jaxvol.engine.problem import Problem, Settings
 from jaxvol.engine.search import Solution
 from jaxvol.engine.status import Status
 from jaxvol.engine.tangents import SparseFunction
+from jaxvol.fitting import restrictions
 from jaxvol.fitting.estimator import Estimator, in_blocks
 from jaxvol.models.base import Row, Series, with_constants
 from jaxvol.models.log_model import LogModel
@@ -41,7 +42,9 @@ class MeanFirst(Estimator):
 
     def check(self, estimation: "Estimation") -> None:
         size, reason = mean_size(estimation.problem), "least squares fits the mean first"
-        require_unrestricted(estimation, range(size), reason, can_fix=True)
+        require_unrestricted(estimation, range(size), reason, True, self.closed_form)
+        if self.closed_form:
+            restrictions.require_linear(estimation, size)
         require_sandwich(estimation, "a least-squares mean")
         if not (second := _second(estimation)).fixed.all():
             self.second.check(second)
@@ -78,7 +81,12 @@ class MeanFirst(Estimator):
         equations = in_blocks(mean_step.sandwiches, problem, plan, series, solution.params)
         held = np.broadcast_to(estimation.fixed[:size], (len(solution.params), size))
         joint = np.zeros((len(held), len(problem.names), len(problem.names)))
-        joint[:, :size, :size] = sandwich_covariances(estimation.covariance, equations, held)
+        joint[:, :size, :size] = sandwich_covariances(
+            estimation.covariance,
+            equations,
+            held,
+            restrictions.normals(estimation, size, len(held)),
+        )
         arguments = _second_arguments(estimation, plan, series, solution)
         joint[:, size:, size:] = _second(estimation).covariances(*arguments)
         known = ~np.isnan(np.diagonal(joint, axis1=1, axis2=2))
@@ -88,8 +96,9 @@ class MeanFirst(Estimator):
         second = _second(estimation)
         if (own := self.second.degrees_of_freedom(second, nobs)) is None:
             return None
-        free = ~estimation.fixed[: mean_size(estimation.problem)]
-        return np.concatenate([np.full(len(free), nobs + second.skip - free.sum()), own])
+        size = mean_size(estimation.problem)
+        freedom = nobs + second.skip - restrictions.count_free(estimation, size)
+        return np.concatenate([np.full(size, freedom), own])
 
     def log_statistics(
         self, estimation: "Estimation", plan: schedule.Schedule, series: Series, solution: Any
@@ -110,10 +119,11 @@ def sandwich_covariances(
     """
     bread, robust, ordinary, count = equations
     size, extra = held.shape[1], bread.shape[1] - held.shape[1]
-    with np.errstate(divide="ignore", invalid="ignore"):
-        correction = count / (count - (~held).sum(axis=1))
-    filling = robust if kind == "robust" else ordinary * correction[:, None, None]
     normals = np.zeros((len(held), 0, size)) if normals is None else normals
+    tied = restrictions.rank(np.where(held[:, None], 0.0, np.nan_to_num(normals)))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        correction = count / (count - (~held).sum(axis=1) + tied)
+    filling = robust if kind == "robust" else ordinary * correction[:, None, None]
     normals = np.pad(normals, ((0, 0), (0, 0), (0, extra)))
     held = np.pad(held, ((0, 0), (0, extra)))
     return covariance("robust", bread, filling, normals, held, size_by=bread)[:, :size, :size]
@@ -129,7 +139,11 @@ def require_sandwich(estimation: "Estimation", subject: str) -> None:
 
 
 def require_unrestricted(
-    estimation: "Estimation", places: Sequence[int], reason: str, *, can_fix: bool = False
+    estimation: "Estimation",
+    places: Sequence[int],
+    reason: str,
+    can_fix: bool = False,
+    can_tie: bool = False,
 ) -> None:
     """Refuse the options that concern the parameters at these places, which no search sets."""
     problem, names = estimation.problem, estimation.problem.names
@@ -144,7 +158,7 @@ def require_unrestricted(
 
     dependence = SparseFunction(constraints, [0.0] * len(names))
     for i in places:
-        if dependence.reached([i]):
+        if dependence.reached([i]) and not can_tie:
             raise InputError(f"constraints cannot involve {names[i]}: {reason}.")
         if estimation.settings.narrowed[i] and not (can_fix and estimation.fixed[i]):
             argument = "fixed" if estimation.fixed[i] else "bounds"

@@ -1,0 +1,67 @@
+"""The user's linear equalities on one regression: its first ``size`` parameters."""
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from jaxvol.data.errors import InputError
+from jaxvol.data.panel import Floats
+from jaxvol.engine import mean_step, regression, schedule
+
+if TYPE_CHECKING:
+    from jaxvol.fitting.estimation import Estimation
+
+
+def require_linear(estimation: "Estimation", size: int) -> None:
+    """Refuse constraints that least squares cannot impose on this regression."""
+    problem = estimation.problem
+    if not problem.extra_constraints:
+        return
+    points = np.random.default_rng(0).uniform(-1, 1, (4, len(problem.names)))
+    with jax.ensure_compile_time_eval(), schedule.precision():
+        slopes, offsets = map(np.asarray, regression.restrictions(problem, len(problem.names)))
+        values = np.asarray(jax.vmap(problem.constraint_values)(points))
+    for label, equality in problem.constraint_kinds():
+        if not equality:
+            raise InputError(
+                f"Least squares imposes only linear equalities, and {label} is an inequality. "
+                'Wrap it in jaxvol.Equality, or use method="likelihood".'
+            )
+    for i, (label, _) in enumerate(problem.constraint_kinds()):
+        if not np.allclose(values[:, i], points @ slopes[i] + offsets[i], rtol=1e-9, atol=0):
+            raise InputError(
+                f'{label} is not linear, so least squares cannot hold it. Use method="likelihood".'
+            )
+        if slopes[i, :size].any() and slopes[i, size:].any():
+            raise InputError(f"{label} ties the mean to the variance, which are fitted in turn.")
+    own, fixed = slopes[:, :size].any(axis=1), estimation.fixed
+    offsets = offsets + slopes @ np.where(fixed, estimation.settings.lower, 0.0)
+    rows = (slopes * ~fixed)[own]
+    if rank(np.column_stack([rows, offsets[own]])) > rank(rows):
+        raise InputError("No parameters satisfy fixed and constraints together. Drop one of them.")
+
+
+def normals(estimation: "Estimation", size: int, count: int) -> Floats:
+    """The equalities' gradients, once for each of ``count`` series."""
+    problem = estimation.problem
+    with schedule.precision():
+        whole = size == len(problem.names)
+        slopes = (
+            regression.restrictions(problem, size) if whole else mean_step.restrictions(problem)
+        )[0]
+    return np.tile(np.asarray(slopes), (count, 1, 1))
+
+
+def count_free(estimation: "Estimation", size: int) -> int:
+    """The coefficients that are neither fixed nor determined by the others."""
+    free = ~estimation.fixed[:size]
+    return int(free.sum() - rank(normals(estimation, size, 1)[0] * free))
+
+
+def rank(rows: Floats) -> Any:
+    """The rank of each matrix, whatever the scale of its rows."""
+    if not rows.size:
+        return 0
+    largest = np.abs(rows).max(axis=-1, keepdims=True)
+    return np.linalg.matrix_rank(rows / np.where(largest > 0, largest, 1.0), 1e-10)
