@@ -16,6 +16,9 @@ PARTS = {
     "studies": [("studies", "races")],
     "cloning": [("cloning", "race"), ("cloning", "growth")],
     "gets": [("gets", "")],
+    "rolling": [("rolling", "")],
+    "files": [("files", "")],
+    "correlations": [("correlations", size) for size in ("dow", "12", "25", "50", "100")],
     "million": [("studies", "million")],
     "first": [("first_call", peer) for peer in ("arch", "jaxvol", "batch")],
     "growth": [

@@ -39,14 +39,14 @@ def traces(chains: Mapping[str, Floats], intervals: pd.DataFrame, title: str) ->
             axes.spines[["top", "right"]].set_visible(False)
     grid[-1, 0].set_xlabel("Draw, one colour a chain")
     grid[-1, 1].set_xlabel("Density")
-    plots._legend(figure, dict(zip(chains, grid[:, 1], strict=True)))
+    plots.legend(figure, dict(zip(chains, grid[:, 1], strict=True)))
     figure.suptitle(title, parse_math=False, wrap=True, fontsize="medium")
     return figure
 
 
 def bands(volatility: pd.DataFrame, label: str, title: str, periods: float | None) -> "Figure":
     """The columns ``lower`` and ``upper`` as a band around ``mean``."""
-    figure, panels = plots._panels([title], 3.2)
+    figure, panels = plots.grid([title], 3.2)
     axes, index = panels[title], plots.time_axis(volatility.index)
     volatility = volatility * np.sqrt(periods or 1)
     axes.fill_between(
@@ -56,7 +56,7 @@ def bands(volatility: pd.DataFrame, label: str, title: str, periods: float | Non
     axes.set_ylabel("Annualised volatility" if periods else "Volatility")
     axes.set_ylim(bottom=0)
     axes.margins(x=0)
-    plots._legend(figure, panels)
+    plots.legend(figure, panels)
     return figure
 
 
@@ -67,7 +67,7 @@ def cloning(diagnostics: pd.DataFrame, variances: pd.DataFrame, title: str) -> "
         "Variances, over their first values": variances,
     }
     others = ["ms_error", "r_squared", "r_hat", "ess"]
-    figure, panels = plots._panels([*shrinking, *others])
+    figure, panels = plots.grid([*shrinking, *others])
     clones = diagnostics.index.to_numpy()
     for name, table in shrinking.items():
         for place, column in enumerate(table):
@@ -85,6 +85,6 @@ def cloning(diagnostics: pd.DataFrame, variances: pd.DataFrame, title: str) -> "
         axes.set_xticks(clones, map(str, clones))
         axes.set_xticks([], minor=True)
         axes.set_xlabel("Clones, K")
-    plots._legend(figure, panels)
+    plots.legend(figure, panels)
     figure.suptitle(title, parse_math=False, wrap=True, fontsize="medium")
     return figure

@@ -11,7 +11,11 @@ if TYPE_CHECKING:
 
 
 def volatility(
-    resid: "pd.Series[float]", sigma: "pd.Series[float]", title: str, periods: float | None
+    resid: "pd.Series[float]",
+    sigma: "pd.Series[float]",
+    title: str,
+    periods: float | None,
+    window: int | None,
 ) -> "Figure":
     """The residuals within two conditional standard deviations, above the volatility itself."""
     import matplotlib.pyplot as plt
@@ -23,7 +27,14 @@ def volatility(
     top.set_ylabel("Residual")
     top.set_title(title, parse_math=False)
     top.legend(loc="upper right", ncols=2, frameon=False)
-    bottom.plot(index, sigma * np.sqrt(periods or 1), color="C0", lw=1.2)
+    bottom.plot(index, sigma * np.sqrt(periods or 1), color="C0", lw=1.2, label="Conditional")
+    if window and resid.count() > window:
+        past = (
+            resid.reset_index(drop=True).dropna().rolling(window).std().reindex(range(len(resid)))
+        )
+        label = f"Historical, over {window} rows"
+        bottom.plot(index, past * np.sqrt(periods or 1), color="C1", lw=0.8, label=label, zorder=1)
+        bottom.legend(loc="lower left", bbox_to_anchor=(0, 0.98), ncols=2, frameon=False)
     bottom.set_ylabel("Annualised volatility" if periods else "Volatility")
     bottom.set_ylim(bottom=0)
     for axes in (top, bottom):
@@ -34,7 +45,7 @@ def volatility(
 
 def histograms(values: pd.DataFrame, marks: "pd.Series[float]", mark: str, title: str) -> "Figure":
     """One histogram for each column, with a line at its entry of ``marks``."""
-    figure, panels = _panels(list(values.columns))
+    figure, panels = grid(list(values.columns))
     for name, axes in panels.items():
         column = values[name].dropna().to_numpy()
         if len(column):
@@ -52,7 +63,7 @@ def histograms(values: pd.DataFrame, marks: "pd.Series[float]", mark: str, title
             axes.axvline(marks[name], color="C3", label=mark)
         axes.set_yticks([])
         axes.locator_params(axis="x", nbins=5)
-    _legend(figure, panels)
+    legend(figure, panels)
     figure.suptitle(title, parse_math=False, wrap=True, fontsize="medium")
     return figure
 
@@ -60,7 +71,7 @@ def histograms(values: pd.DataFrame, marks: "pd.Series[float]", mark: str, title
 def ranges(groups: Mapping[str, tuple[pd.DataFrame, "pd.Series[float]"]], by: str) -> "Figure":
     """For each column, the quantiles of each group's values beside its true value."""
     names = list(dict.fromkeys(name for values, _ in groups.values() for name in values.columns))
-    figure, panels = _panels(names, 1.2 + 0.35 * len(groups), sharey=True)
+    figure, panels = grid(names, 1.2 + 0.35 * len(groups), sharey=True)
     for name, axes in panels.items():
         for place, (values, truth) in enumerate(groups.values()):
             if name in values:
@@ -79,7 +90,7 @@ def ranges(groups: Mapping[str, tuple[pd.DataFrame, "pd.Series[float]"]], by: st
         axes.set_yticks(range(len(groups)), list(groups), parse_math=False)
         axes.set_ylim(len(groups) - 0.5, -0.5)
         axes.locator_params(axis="x", nbins=5)
-    _legend(figure, panels)
+    legend(figure, panels)
     figure.suptitle(f"Estimates by {by}", parse_math=False, fontsize="medium")
     return figure
 
@@ -92,27 +103,34 @@ def time_axis(index: pd.Index) -> Any:
     return index if plain else np.arange(len(index))
 
 
-def _panels(
-    names: list[str], height: float = 2.3, **sharing: Any
-) -> tuple["Figure", dict[str, Any]]:
+def short_dates(axes: Any) -> None:
+    """Label a narrow axis of dates so that they do not run together."""
+    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+
+    if isinstance(locator := axes.xaxis.get_major_locator(), AutoDateLocator):
+        axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+
+
+def grid(names: list[str], height: float = 2.3, **sharing: Any) -> tuple["Figure", dict[str, Any]]:
+    """A figure with one titled panel for each name."""
     import matplotlib.pyplot as plt
 
     columns = 2 if len(names) == 4 else min(max(len(names), 1), 3)
     rows = max(-(-len(names) // columns), 1)
     size = 9, height * rows + 0.8
-    figure, grid = plt.subplots(
+    figure, table = plt.subplots(
         rows, columns, figsize=size, layout="constrained", squeeze=False, **sharing
     )
-    for axes in grid.flat[len(names) :]:
+    for axes in table.flat[len(names) :]:
         axes.set_visible(False)
-    panels = dict(zip(names, grid.flat, strict=False))
+    panels = dict(zip(names, table.flat, strict=False))
     for name, axes in panels.items():
         axes.set_title(name, parse_math=False, fontsize="medium")
         axes.spines[["top", "right"]].set_visible(False)
     return figure, panels
 
 
-def _legend(figure: "Figure", panels: Mapping[str, Any]) -> None:
+def legend(figure: "Figure", panels: Mapping[str, Any]) -> None:
     """One legend below the figure, with each label once."""
     pairs = (zip(*axes.get_legend_handles_labels(), strict=True) for axes in panels.values())
     if handles := {label: handle for pair in pairs for handle, label in pair}:

@@ -2,18 +2,17 @@
 
 from collections.abc import Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from jaxvol.analysis import chain_plots, chains
 from jaxvol.bayes.posterior_results import Posterior
-from jaxvol.data import checks
 from jaxvol.engine import inspection, schedule
+from jaxvol.fitting.estimates import Estimates
 from jaxvol.fitting.estimator import in_blocks
-from jaxvol.fitting.report import Report, Reported
+from jaxvol.fitting.report import Report
 from jaxvol.models.base import Model
 
 if TYPE_CHECKING:
@@ -31,7 +30,7 @@ _MOST_DRIFT = 0.1
 _MOST_R_SQUARED = 0.05
 
 
-class Cloning(Reported):
+class Cloning(Estimates):
     """Estimates by data cloning, as ``data_clone`` returns them. They use the largest K.
 
     Attributes:
@@ -60,7 +59,7 @@ class Cloning(Reported):
         self.diagnostics = pd.DataFrame(
             map(_diagnose, posteriors.values()), pd.Index(self.clones, name="clones")
         )
-        moving, tempered = last._moving, last.clones * last._trace.loglik.ravel()
+        moving, tempered = last._moving, last.clones * last._run.loglik.ravel()
         with np.errstate(all="ignore"):
             rates, drift = chains.response(self.draws[moving].to_numpy(), tempered)
             # Two runs far enough apart show the rate with less noise than one run's derivative.
@@ -112,20 +111,13 @@ class Cloning(Reported):
         """Standard errors, of the kind that ``covariance`` names."""
         return pd.Series(np.sqrt(np.diag(self.param_cov)), self.params.index, name="std_err")
 
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Normal intervals of coverage ``1 - alpha``, in columns ``lower`` and ``upper``."""
-        reach = float(ndtri(1 - checks.tail(alpha) / 2)) * self.std_err
-        return pd.DataFrame({"lower": self.params - reach, "upper": self.params + reach})
-
     def summary(self) -> Report:
         """The estimates, their standard errors and intervals, and the verdict."""
-        interval = self.conf_int().set_axis(["2.5%", "97.5%"], axis=1)
-        table = pd.DataFrame({"estimate": self.params, "std. error": self.std_err}).join(interval)
         facts = [("Clones", ", ".join(map(str, self.clones))), *self._last._facts()]
         notes = [self.verdict, f"Standard errors: {COVARIANCES[self.covariance]}."]
         if self.model.pseudo_likelihood and self.covariance != "robust":
             notes.append('This is a pseudo-likelihood, whose errors need covariance="robust".')
-        return Report(self._title, facts, table, notes + self._last._notes())
+        return Report(self._title, facts, self._table(), notes + self._last._notes())
 
     def plot(self) -> "Figure":
         """Draw the diagnostics against K, and return the figure."""
@@ -135,6 +127,17 @@ class Cloning(Reported):
     @property
     def _title(self) -> str:
         return f"Data cloning of {self.model!r}"
+
+    def _record(self) -> dict[str, Any]:
+        runs = [posterior._run._asdict() for posterior in self.posteriors.values()]
+        return {"batch": self._last._record()["batch"], "runs": runs, "covariance": self.covariance}
+
+    @classmethod
+    def _restore(cls, record: dict[str, Any], model: Any) -> Self:
+        runs = {run["clones"]: {"batch": record["batch"], "run": run} for run in record["runs"]}
+        return cls(
+            {k: Posterior._restore(run, model) for k, run in runs.items()}, record["covariance"]
+        )
 
     def _information(self) -> pd.DataFrame:
         """The sum of the scores' outer products at the estimates."""
@@ -148,7 +151,7 @@ class Cloning(Reported):
 
 def _diagnose(posterior: Posterior) -> dict[str, float]:
     # A parameter that an equality determines would make the covariance singular.
-    draws = posterior.draws.iloc[:, posterior._sampled].to_numpy()
+    draws = posterior.draws.iloc[:, posterior._run.sampled].to_numpy()
     with np.errstate(all="ignore"):
         lambda_max, ms_error, r_squared = chains.normality(draws)
     return {

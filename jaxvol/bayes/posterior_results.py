@@ -2,22 +2,23 @@
 
 import math
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import jax
 import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxvol.analysis import chain_plots, chains
-from jaxvol.bayes.density import Target
-from jaxvol.bayes.kernels import Trace
+from jaxvol.analysis import chain_plots
+from jaxvol.bayes.sampling import Run
 from jaxvol.data import checks
 from jaxvol.data.panel import Floats
 from jaxvol.engine import inspection, schedule
 from jaxvol.engine.problem import Problem
+from jaxvol.fitting import storage
 from jaxvol.fitting.batch import Batch
-from jaxvol.fitting.report import Report, Reported
+from jaxvol.fitting.report import Report
+from jaxvol.fitting.storage import Saved
 from jaxvol.models.base import Model, Series
 
 if TYPE_CHECKING:
@@ -32,7 +33,7 @@ _BAND_DRAWS = 512
 _BAND_NUMBERS = 2**25
 
 
-class Posterior(Reported):
+class Posterior(Saved):
     """Draws from likelihood^K × prior, as ``posterior`` returns them for K = 1.
 
     Attributes:
@@ -48,15 +49,14 @@ class Posterior(Reported):
         crowded_bounds: The bounds and constraints at which the draws pile up.
     """
 
-    def __init__(self, batch: Batch, target: Target, clones: int, trace: Trace) -> None:
+    def __init__(self, batch: Batch, run: Run) -> None:
         from numpyro import diagnostics
 
-        self._batch, self._trace, self._sampled = batch, trace, target.sampled
-        self._sampler = "NUTS" if target.real else "Gibbs"
+        self._batch, self._run = batch, run
         self.model: Model = batch.problem.model
-        self.clones = clones
+        self.clones = run.clones
         names, fixed = list(batch.problem.names), batch.estimation.fixed
-        theta = np.where(fixed, batch.estimation.settings.lower, trace.theta)
+        theta = np.where(fixed, batch.estimation.settings.lower, run.theta)
         index = pd.MultiIndex.from_product(
             [range(n) for n in theta.shape[:2]], names=["chain", "draw"]
         )
@@ -69,13 +69,11 @@ class Posterior(Reported):
             unit = (theta - self.params.to_numpy()) / self.std_dev.to_numpy()
             self.r_hat = pd.Series(diagnostics.split_gelman_rubin(unit), names, name="r_hat")
             self.ess = pd.Series(diagnostics.effective_sample_size(unit), names, name="ess")
-        self.divergences = int(trace.divergent.sum())
+        self.divergences = int(run.divergent.sum())
         faults = self._mixing_faults()
         self.converged = not faults
         self.status = f"poor mixing: {'; '.join(faults)}" if faults else "converged"
-        self.crowded_bounds = [
-            label for label, room in self._rooms(target).items() if chains.piles_up(room)
-        ]
+        self.crowded_bounds = list(run.crowded_bounds)
 
     def hpd(self, alpha: float = 0.05) -> pd.DataFrame:
         """The shortest intervals with a share ``1 - alpha`` of the draws: ``lower``, ``upper``."""
@@ -90,9 +88,8 @@ class Posterior(Reported):
 
         It can be below 1 only if the model has ``max_persistence=None``, or one above 1.
         """
-        with schedule.precision():
-            run = schedule.compiled(inspection.lyapunov_exponents, 1, self._batch.plan().cpu)
-            exponents = np.asarray(run(self._batch.problem, self.draws.to_numpy()))
+        arguments = self._batch.problem, self.draws.to_numpy()
+        exponents = schedule.call(inspection.lyapunov_exponents, 1, *arguments)
         return math.nan if np.isnan(exponents).any() else float(np.mean(exponents < 0))
 
     def volatility_bands(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -138,14 +135,14 @@ class Posterior(Reported):
             raise ImportError("to_arviz needs ArviZ: pip install 'jaxvol[arviz]'.") from error
         groups: dict[str, Any] = {
             "posterior": {name: self._chains[name] for name in self._moving},
-            "sample_stats": {"diverging": self._trace.divergent},
+            "sample_stats": {"diverging": self._run.divergent},
         }
         before_1 = arviz.__version__.startswith("0.")
         return arviz.from_dict(**groups) if before_1 else arviz.from_dict(groups)
 
     @property
     def _chains(self) -> dict[str, Floats]:
-        return dict(zip(self.params.index, np.moveaxis(self._trace.theta, -1, 0), strict=True))
+        return dict(zip(self.params.index, np.moveaxis(self._run.theta, -1, 0), strict=True))
 
     @property
     def _title(self) -> str:
@@ -154,8 +151,8 @@ class Posterior(Reported):
 
     def _facts(self) -> list[tuple[str, str]]:
         return [
-            ("Sampler", self._sampler),
-            ("Chains and draws", "{:,} × {:,}".format(*self._trace.loglik.shape)),
+            ("Sampler", {"nuts": "NUTS", "gibbs": "Gibbs"}[self._run.sampler]),
+            ("Chains and draws", "{:,} × {:,}".format(*self._run.loglik.shape)),
             ("Divergences", f"{self.divergences:,}"),
             ("Mixed", "yes" if self.converged else "NO"),
         ]
@@ -180,28 +177,21 @@ class Posterior(Reported):
         }
         return [fault for fault, found in faults.items() if found]
 
-    def _rooms(self, target: Target) -> dict[str, Floats]:
-        """Every draw's distance from each bound, by a label that says whose bound it is."""
-        settings, rooms = self._batch.estimation.settings, {}
-        for j, prior, *_ in target.slots:
-            name, draws = self.params.index[j], self.draws.iloc[:, j].to_numpy()
-            ends = prior.ends if prior and not prior.needs else (-np.inf, np.inf)
-            for sign, relation, own, its in zip(
-                (1, -1), (">=", "<="), (settings.lower[j], settings.upper[j]), ends, strict=True
-            ):
-                whose, end = ("the prior's", its) if sign * its >= sign * own else ("the", own)
-                rooms[f"{whose} bound {name} {relation} {end:g}"] = sign * (draws - end)
-        return rooms | {label: room.ravel() for label, room in self._trace.room.items()}
-
     def _volatility_paths(self) -> Floats:
-        plan = self._batch.plan()
-        count = min(_BAND_DRAWS, max(_BAND_NUMBERS // plan.capacity, 40))
-        chosen = np.linspace(0, len(self.draws) - 1, count).astype(int)
-        series = jax.tree.map(lambda x: x[0], self._batch.pack(range(1), 1, plan.capacity)[0])
-        with schedule.precision():
-            run = schedule.compiled(_variances, 1, plan.cpu)
-            variances = run(self._batch.problem, series, self.draws.to_numpy()[chosen])
-        return np.sqrt(np.asarray(variances, np.float64), dtype=np.float64)
+        series = self._batch.only_series()
+        count = min(_BAND_DRAWS, max(_BAND_NUMBERS // len(series.rows.y), 40))
+        thetas = self.draws.to_numpy()[np.linspace(0, len(self.draws) - 1, count).astype(int)]
+        return np.sqrt(
+            schedule.call(_variances, 1, self._batch.problem, series, thetas), dtype=float
+        )
+
+    def _record(self) -> dict[str, Any]:
+        batch = storage.batch_record(self._batch, self.params.to_numpy()[None])
+        return {"batch": batch, "run": self._run._asdict()}
+
+    @classmethod
+    def _restore(cls, record: dict[str, Any], model: Any) -> Self:
+        return cls(storage.restore_batch(record["batch"], model), Run(**record["run"]))
 
 
 def _variances(problem: Problem, series: Series, thetas: Array) -> Array:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxvol.analysis import chains
 from jaxvol.bayes import kernels, modes
 from jaxvol.bayes.density import Density, Inputs, Target
 from jaxvol.bayes.kernels import SEGMENT, Trace, Tuning
@@ -39,6 +40,23 @@ class Effort(NamedTuple):
     seed: int
 
 
+class Run(NamedTuple):
+    """The chains for one number of clones. Arrays have the chain first, and then the draw.
+
+    Attributes:
+        sampled: The parameters that are neither fixed nor determined by an equality.
+        crowded_bounds: The bounds and constraints at which the draws pile up.
+    """
+
+    clones: int
+    sampler: str
+    theta: Floats
+    loglik: Floats
+    divergent: Any
+    sampled: list[int]
+    crowded_bounds: list[str]
+
+
 @dataclass(frozen=True)
 class Sampling:
     """Everything that the runs at different numbers of clones share.
@@ -54,8 +72,8 @@ class Sampling:
     weight: float
     effort: Effort
 
-    def run(self, clones: int, advance: Callable[[int], None]) -> Trace:
-        """The draws, with the chain first. They depend on the seed and on no other run."""
+    def run(self, clones: int, advance: Callable[[int], None]) -> Run:
+        """The draws. They depend on the seed and on no other run."""
         effort, target = self.effort, self.target
         inputs = self.inputs._replace(clones=jnp.float64(clones))
         random = np.random.default_rng([effort.seed, clones])
@@ -91,7 +109,26 @@ class Sampling:
                 tuning = _restarted(
                     covariance, tuning.averaging.log_step_size_avg, effort.acceptance
                 )
-        return window(effort.draws, tuning._replace(adapting=np.False_))[1]
+        trace = window(effort.draws, tuning._replace(adapting=np.False_))[1]
+        crowded = [label for label, room in self._rooms(trace).items() if chains.piles_up(room)]
+        arrays = trace.theta, trace.loglik, trace.divergent
+        return Run(clones, effort.sampler, *arrays, target.sampled, crowded)
+
+    def _rooms(self, trace: Trace) -> dict[str, Floats]:
+        """Every draw's distance from each bound, by a label that says whose bound it is."""
+        names, rooms = self.target.problem.names, {}
+        for j, prior, *_ in self.target.slots:
+            for side, (sign, relation) in enumerate(((1, ">="), (-1, "<="))):
+                end = float(np.asarray(self.inputs.settings[side])[j])
+                whose = (
+                    "the prior's"
+                    if prior and not prior.needs and prior.ends[side] == end
+                    else "the"
+                )
+                rooms[f"{whose} bound {names[j]} {relation} {end:g}"] = sign * (
+                    trace.theta[..., j] - end
+                )
+        return rooms | trace.room
 
     @property
     def _unbounded(self) -> Target:

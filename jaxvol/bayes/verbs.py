@@ -1,7 +1,10 @@
 """``data_clone`` and ``posterior``."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from jaxvol.bayes import sampling
 from jaxvol.bayes.cloning_results import COVARIANCES, Cloning
@@ -9,12 +12,10 @@ from jaxvol.bayes.posterior_results import Posterior
 from jaxvol.bayes.priors import read_priors
 from jaxvol.bayes.sampling import Effort
 from jaxvol.data import checks
-from jaxvol.data.errors import BoundaryWarning, ConvergenceWarning, DataWarning, InputError, warn
-from jaxvol.data.panel import looks_like_prices, read_panel
-from jaxvol.data.tables import one_series
-from jaxvol.engine import schedule
-from jaxvol.fitting import options
-from jaxvol.fitting.batch import Batch, read_batch
+from jaxvol.data.errors import BoundaryWarning, ConvergenceWarning, InputError, warn
+from jaxvol.engine import mean_step, schedule
+from jaxvol.engine.mean_step import mean_size
+from jaxvol.fitting.batch import Batch, read_single
 from jaxvol.fitting.progress import progress_bar
 from jaxvol.models.base import Model
 
@@ -80,7 +81,7 @@ def data_clone(
     effort = _read_effort(sampler, chains, draws, warmup, target_acceptance, seed)
     data = {"weights": weights, "mean_x": mean_x, "variance_x": variance_x, "dt": dt}
     limits = {"start": start, "fixed": fixed, "bounds": bounds, "constraints": constraints}
-    batch = _read_batch(model, y, data | {"missing": missing}, limits)
+    batch = read_single(model, y, data | {"missing": missing}, limits | {"method": "likelihood"})
     result = Cloning(_sample(batch, priors, _read_clones(clones), effort, progress), covariance)
     last = result.posteriors[result.clones[-1]]
     if last.crowded_bounds:
@@ -126,7 +127,7 @@ def posterior(
     effort = _read_effort(sampler, chains, draws, warmup, target_acceptance, seed)
     data = {"weights": weights, "mean_x": mean_x, "variance_x": variance_x, "dt": dt}
     limits = {"start": start, "fixed": fixed, "bounds": bounds, "constraints": constraints}
-    batch = _read_batch(model, y, data | {"missing": missing}, limits)
+    batch = read_single(model, y, data | {"missing": missing}, limits | {"method": "likelihood"})
     result = _sample(batch, priors, [1], effort, progress)[1]
     if own := [label for label in result.crowded_bounds if label.startswith("the prior's")]:
         warn(
@@ -139,13 +140,13 @@ def posterior(
 def _sample(
     batch: Batch, priors: Any, clones: list[int], effort: Effort, progress: bool | None
 ) -> dict[int, Posterior]:
+    batch = _with_mean_held(batch, priors)
     numbers = len(clones) * effort.chains * effort.draws * (len(batch.problem.names) + 1)
     checks.fits_in_memory("These chains", 64 * numbers, "Lower draws or chains.")
     total = len(clones) * (effort.warmup + effort.draws)
     with schedule.precision(), progress_bar("Sampling", total, progress) as advance:
         prepared = sampling.prepare(batch, read_priors(priors, batch.problem.names), effort)
-        traces = {k: prepared.run(k, advance) for k in clones}
-    results = {k: Posterior(batch, prepared.target, k, trace) for k, trace in traces.items()}
+        results = {k: Posterior(batch, prepared.run(k, advance)) for k in clones}
     for k, result in results.items():
         if not result.converged:
             remedy = ", a higher target_acceptance" if result.divergences else ""
@@ -157,13 +158,19 @@ def _sample(
     return results
 
 
-def _read_batch(model: Model, y: Any, data: dict[str, Any], limits: dict[str, Any]) -> Batch:
-    options.require_model(model)
-    panel = read_panel(one_series("y", y, "Choose a column."), **data).only(0)
-    batch = read_batch(model, panel, method="likelihood", **limits)
-    if looks_like_prices(batch.pack_only()):
-        warn("y looks like prices. Convert them with jaxvol.to_returns.", DataWarning)
-    return batch
+def _with_mean_held(batch: Batch, priors: Any) -> Batch:
+    """A log model's likelihood has a pole at each residual of zero, so its mean is not sampled."""
+    problem, settings, size = batch.problem, batch.estimation.settings, mean_size(batch.problem)
+    if batch.estimation.fixed[:size].all():
+        return batch
+    for name in set(problem.names[:size]) & set(priors if isinstance(priors, Mapping) else ()):
+        raise InputError(f"Least squares holds {name} in a log model. Leave it out of priors.")
+    mean = schedule.call(mean_step.coefficients, 1, problem, settings, batch.only_series())
+    held: Any = {
+        name: np.concatenate([first, getattr(settings, name)[size:]])
+        for name, first in (("lower", mean), ("upper", mean), ("narrowed", np.ones(size, bool)))
+    }
+    return replace(batch, estimation=replace(batch.estimation, settings=settings._replace(**held)))
 
 
 def _read_clones(clones: Any) -> list[int]:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxvol.data.errors import InputError
-from jaxvol.data.tables import Table, _keys, as_table
+from jaxvol.data.tables import Table, as_table, row_keys
 
 
 def time_gaps(dates: Any, *, unit: Any = "1D") -> Any:
@@ -48,7 +48,7 @@ def time_gaps(dates: Any, *, unit: Any = "1D") -> Any:
 def read_dates(given: Any) -> tuple[Table, pd.DatetimeIndex | pd.TimedeltaIndex]:
     """Dated data or bare dates as a table in time order, with the instant of each row."""
     table = as_table("dates", _dated(given)).require_readable()
-    dates = _keys(table)
+    dates = row_keys(table)
     if isinstance(dates, pd.PeriodIndex):
         dates = dates.to_timestamp(how="end")
     if not isinstance(dates, pd.DatetimeIndex | pd.TimedeltaIndex) or dates.empty:

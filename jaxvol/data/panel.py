@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxvol.data import checks
-from jaxvol.data.errors import InputError
+from jaxvol.data.errors import DataWarning, InputError, warn
 from jaxvol.data.tables import Table, align, as_table
 
 Floats = NDArray[np.float64]
@@ -121,7 +121,7 @@ class Panel:
             y[i], length[i] = 0.0, 0
             try:
                 rows = self.positions(columns[i])
-                self._check(columns[i], rows, needs)
+                self.check(columns[i], rows, needs)
             except InputError as error:
                 faults[i] = str(error)
                 continue
@@ -145,7 +145,8 @@ class Panel:
         tables = [table for table in (self.mean_x, self.variance_x) if table]
         return weights + [(table, j) for table in tables for j in range(len(table.columns))] + dt
 
-    def _check(self, column: int, rows: Positions, needs: Needs) -> None:
+    def check(self, column: int, rows: Positions, needs: Needs) -> None:
+        """Refuse these rows of a series as a sample, saying why."""
         subject, counted, kind = self.y.subject(column), len(rows), "observations"
         if self.weights:
             j = _own(self.weights, column)[1]
@@ -239,6 +240,17 @@ def looks_like_prices(packed: Packed) -> list[int]:
     suspects = np.flatnonzero((packed.y[:, :20] > 0).all(axis=1)).tolist()
     series = ((i, packed.y[i, : packed.length[i]]) for i in suspects)
     return [i for i, y in series if y.min() > 0 and np.mean(np.diff(y) ** 2) < 0.4 * y.var()]
+
+
+def warn_of_prices(subjects: list[str]) -> None:
+    """Warn once of these series."""
+    if subjects:
+        others = f" (as do {len(subjects) - 1:,} more)" if len(subjects) > 1 else ""
+        warn(
+            f"{subjects[0]} looks like prices{others}: it is positive and wanders slowly. "
+            "Convert prices with jaxvol.to_returns.",
+            DataWarning,
+        )
 
 
 def _own(table: Table, column: int) -> tuple[Table, int]:

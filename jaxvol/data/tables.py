@@ -150,7 +150,7 @@ def align(other: Table, to: Table) -> Table:
     if other.labelled and to.labelled:
         if other.index.equals(to.index):
             return other
-        theirs, ours = _keys(other), _keys(to)
+        theirs, ours = row_keys(other), row_keys(to)
         if theirs.has_duplicates:
             repeated = label_text(theirs[theirs.duplicated()][0])
             raise InputError(f"{other.name} repeats the label {repeated}, so it cannot be aligned.")
@@ -241,12 +241,12 @@ def _from_polars(name: str, data: Any) -> Table:
     return replace(_from_pandas(name, frame), labelled=False)
 
 
-def _keys(table: Table) -> pd.Index:
+def row_keys(table: Table) -> pd.Index:
     """The row labels, as dates if that is what they spell."""
     index = table.index
     if isinstance(index, pd.MultiIndex):
         levels = (
-            _keys(replace(table, index=index.get_level_values(i))) for i in range(index.nlevels)
+            row_keys(replace(table, index=index.get_level_values(i))) for i in range(index.nlevels)
         )
         dated = [level for level in levels if isinstance(level, _Dates)]
         return dated[0] if len(dated) == 1 else index
@@ -270,7 +270,7 @@ def _keys(table: Table) -> pd.Index:
 
 
 def _in_time_order(table: Table) -> Table:
-    dates = _keys(table)
+    dates = row_keys(table)
     if not isinstance(dates, _Dates):
         return table
     if dates.hasnans:

@@ -59,9 +59,12 @@ def weigh(term: Array, row: Row, is_real: Array) -> Array:
 
 
 def run_filter(
-    model: Model, params: Params, series: Series, summary: Summary
+    model: Model, params: Params, series: Series, summary: Summary, sample: Series | None = None
 ) -> tuple[State, Output]:
-    """The last state of one series, and its outputs from row ``model.skip`` on, weighted."""
+    """The last state of one series, and its outputs from row ``model.skip`` on, weighted.
+
+    The filter starts up from ``sample``, if that is given: the first part of the series.
+    """
     params = with_constants(model, params)
 
     def step(state: State, row: Row, is_real: Array) -> tuple[State, Output]:
@@ -69,7 +72,7 @@ def run_filter(
         moved = jax.tree.map(lambda new, old: jnp.where(is_real, new, old), moved, state)
         return moved, output._replace(loglik=weigh(output.loglik, row, is_real))
 
-    return walk(step, model.begin(params, series, summary), series, model.skip)
+    return walk(step, model.begin(params, sample or series, summary), series, model.skip)
 
 
 def log_likelihood(model: Model, params: Params, series: Series, summary: Summary) -> Array:

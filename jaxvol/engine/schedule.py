@@ -87,6 +87,13 @@ def compiled(function: Callable[..., Result], static: int, cpu: bool) -> Callabl
     return jax.jit(function, static_argnums=range(static), compiler_options=options)
 
 
+def call(function: Callable[..., Any], static: int, *arguments: Any) -> Any:
+    """``compiled`` run in float64 on the default backend, with its result in NumPy arrays."""
+    with precision():
+        run = compiled(function, static, jax.default_backend() == "cpu")
+        return jax.device_get(run(*arguments))
+
+
 @contextmanager
 def precision() -> Iterator[None]:
     """Compute in float64 under JAX's usual rules, for this thread and this block only."""

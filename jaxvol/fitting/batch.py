@@ -1,21 +1,33 @@
 """Run the engine over a panel, chunk by chunk. One series is a panel of one."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from numpy.typing import NDArray
 
 from jaxvol.data import checks
 from jaxvol.data.errors import InputError
-from jaxvol.data.panel import Floats, Needs, Packed, Panel, coefficient_names, looks_like_prices
+from jaxvol.data.panel import (
+    Floats,
+    Needs,
+    Packed,
+    Panel,
+    coefficient_names,
+    looks_like_prices,
+    read_panel,
+    warn_of_prices,
+)
+from jaxvol.data.tables import one_series
 from jaxvol.engine import schedule
 from jaxvol.engine.mean_step import mean_size
 from jaxvol.engine.problem import Problem
 from jaxvol.engine.search import Solution
 from jaxvol.engine.status import LAST_CERTIFIED, MESSAGES, Status
 from jaxvol.fitting.estimation import Estimation, read_estimation
+from jaxvol.fitting.options import require_model
 from jaxvol.models.base import Model, Regressors, Row, Series
 from jaxvol.models.log_model import LogModel
 
@@ -79,24 +91,34 @@ class Batch:
         nobs, count = self.panel.y.values.shape
         return self.estimation.plan(count, nobs, self.panel.arrays)
 
-    def pack(self, columns: range, size: int, capacity: int) -> tuple[Series, Packed]:
-        """Some of the series, as the engine takes them."""
+    @property
+    def needs(self) -> Needs:
+        """What the estimation asks of each series."""
         names = self.problem.names
         intercepts = {"mean_x": "mu", "variance_x": "omega"}
         free = {name for name, fixed in zip(names, self.estimation.fixed, strict=True) if not fixed}
         spanned = {argument: name in free for argument, name in intercepts.items()}
-        needs = Needs(self.estimation.skip, len(free), spanned)
-        packed = self.panel.pack(columns, size, capacity, needs)
-        if self._drops_zeros:
-            self._refuse_sparse(packed, columns, needs)
+        return Needs(self.estimation.skip, len(free), spanned)
+
+    def pack(self, columns: range, size: int, capacity: int) -> tuple[Series, Packed]:
+        """Some of the series, as the engine takes them."""
+        packed = self.panel.pack(columns, size, capacity, self.needs)
         return Series._make([Row._make(packed[:5]), packed.length]), packed
 
-    def pack_only(self) -> Packed:
-        """The one series of a panel of one, unpadded. Raises if it cannot be used."""
-        packed = self.pack(range(1), 1, len(self.panel.y.index))[1]
+    def pack_only(self, capacity: int | None = None) -> Packed:
+        """The one series of a panel of one, by default unpadded. Raises if it cannot be used."""
+        packed = self.pack(range(1), 1, capacity or len(self.panel.y.index))[1]
         if packed.faults:
             raise InputError(packed.faults[0])
         return packed
+
+    def only_series(self) -> Series:
+        """That series as the engine takes it alone: padded, and with no axis for the batch."""
+        packed = self.pack_only(self.plan().capacity)
+        series: Series = jax.tree.map(
+            lambda x: x[0], Series._make([Row._make(packed[:5]), packed.length])
+        )
+        return series
 
     def solve(self, advance: Callable[[int], None] = lambda _: None) -> Outcome:
         """Fit every series, reporting each finished chunk's size to ``advance``."""
@@ -121,6 +143,10 @@ class Batch:
         if not isinstance(self.problem.model, LogModel):
             raise AttributeError(f"Only log models have this, and not {self.problem.model!r}.")
         return self._revisit(self.estimation.log_statistics, outcome)
+
+    def require_unchanged(self, outcome: Outcome) -> None:
+        """Refuse a panel that has been changed in place since it was fitted."""
+        self._revisit(lambda *_: np.empty(0), outcome)
 
     def _revisit(self, read: Callable[..., Floats], outcome: Outcome) -> Floats:
         """``read(plan, series, outcome)`` on the data again, a block at a time."""
@@ -177,9 +203,23 @@ class Batch:
 
 def read_batch(model: Model, panel: Panel, **choices: Any) -> Batch:
     """A model on a panel, with the options of ``read_estimation``."""
-    regressors = Regressors(coefficient_names(panel.mean_x), coefficient_names(panel.variance_x))
     with schedule.precision():
-        return Batch(read_estimation(model, regressors, panel.dt is not None, **choices), panel)
+        estimation = read_estimation(model, regressors_of(panel), panel.dt is not None, **choices)
+    return Batch(estimation, panel)
+
+
+def read_single(model: Model, y: Any, data: Mapping[str, Any], choices: Mapping[str, Any]) -> Batch:
+    """A model on one series, checked before any compilation. ``data`` is for ``read_panel``."""
+    require_model(model)
+    table = one_series("y", y, "Choose a column, or use fit_many, with time down the rows.")
+    batch = read_batch(model, read_panel(table, **data).only(0), **choices)
+    warn_of_prices([table.subject(i) for i in looks_like_prices(batch.pack_only())])
+    return batch
+
+
+def regressors_of(panel: Panel) -> Regressors:
+    """The names of the coefficients of a panel's regressors."""
+    return Regressors(coefficient_names(panel.mean_x), coefficient_names(panel.variance_x))
 
 
 def require_unchanged(packed: Packed, outcome: Outcome) -> None:

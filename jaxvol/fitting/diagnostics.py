@@ -1,4 +1,4 @@
-"""``arch_lm`` and ``ljung_box``, and the result that all χ² tests share."""
+"""Tests of a series or of residuals, and the result that all tests share."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -18,12 +18,12 @@ from jaxvol.fitting.report import Report, Reported
 
 @dataclass(frozen=True, repr=False, eq=False)
 class HypothesisTest(Reported):
-    """A χ² test. For several tests at once, the numbers are pandas Series.
+    """A test. For several tests at once, the numbers are pandas Series.
 
     Attributes:
         name: The test.
         null: Its null hypothesis.
-        statistic, df: The statistic, and its degrees of freedom.
+        statistic, df: The statistic, and its χ² degrees of freedom; None if it is standard normal.
     """
 
     name: str
@@ -33,14 +33,17 @@ class HypothesisTest(Reported):
 
     @property
     def pvalue(self) -> Any:
-        """The probability of a larger statistic under the null hypothesis."""
-        values = chdtrc(self.df, self.statistic)
+        """The probability of a statistic further from zero under the null hypothesis."""
+        values = (
+            chdtrc(1, self.statistic**2) if self.df is None else chdtrc(self.df, self.statistic)
+        )
         return values.rename("pvalue") if isinstance(values, pd.Series) else float(values)
 
     def summary(self) -> Report:
         """The statistic and its p-value."""
         columns = {"statistic": self.statistic, "df": self.df, "p-value": self.pvalue}
         table = pd.DataFrame(columns, getattr(self.statistic, "index", [""]))
+        table = table.drop(columns=["df"] * (self.df is None))
         return Report(self.name, [], table, [f"Null hypothesis: {self.null}."])
 
 
@@ -72,6 +75,22 @@ def ljung_box(y: Any, lags: Any, *, missing: str = "raise") -> HypothesisTest:
     values = _read(y, missing)
     counts = _read_lags(lags, len(values), len(values) - 1)
     return _by_lag("Ljung-Box test", "no autocorrelation", serial.ljung_box, values, lags, counts)
+
+
+def of_residuals(z: Floats, lags: int) -> HypothesisTest:
+    """The usual tests of standardised residuals, as one table."""
+    lags = checks.integer("lags", lags, 1)
+    signs = ("Sign bias", "Negative size bias", "Positive size bias", "Joint sign and size bias")
+    tests = {
+        "Ljung-Box": (ljung_box(z, lags).statistic, lags),
+        "Ljung-Box on squares": (ljung_box(z**2, lags).statistic, lags),
+        "ARCH-LM": (arch_lm(z, lags).statistic, lags),
+        **dict(zip(signs, zip(serial.sign_bias(z), (1, 1, 1, 3), strict=True), strict=True)),
+        "Jarque-Bera": (serial.jarque_bera(z), 2),
+    }
+    table = pd.DataFrame(list(tests.values()), list(tests), ["statistic", "df"])
+    null = "the standardised residuals are independent, and for Jarque-Bera also normal"
+    return HypothesisTest("Residual diagnostics", null, table["statistic"], table["df"])
 
 
 def _read(y: Any, missing: str) -> Floats:

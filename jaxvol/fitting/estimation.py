@@ -1,5 +1,7 @@
 """An estimator with its options, applied to series that are already packed for the engine."""
 
+import inspect
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,6 +10,7 @@ from numpy.typing import NDArray
 
 from jaxvol.analysis.covariance import KINDS
 from jaxvol.data import checks
+from jaxvol.data.errors import InputError, suggest
 from jaxvol.data.panel import Floats
 from jaxvol.engine import schedule
 from jaxvol.engine.mean_step import mean_size
@@ -38,6 +41,11 @@ class Estimation:
     def estimator(self) -> Estimator:
         """The method."""
         return estimator_of(self.problem)
+
+    @property
+    def assumes_law(self) -> bool:
+        """Whether the estimates rest on the model's error law, or were given with it."""
+        return METHODS[self.problem.method].assumes_law or bool(self.fixed.all())
 
     @property
     def skip(self) -> int:
@@ -129,3 +137,13 @@ def read_estimation(
     if not estimation.fixed.all():
         estimation.estimator.check(estimation)
     return estimation
+
+
+FIT_OPTIONS = tuple(inspect.signature(read_estimation).parameters)[3:]
+
+
+def require_fit_options(verb: str, given: Iterable[str], without: str = "") -> None:
+    """Refuse a keyword that is none of ``read_estimation``'s."""
+    known = [name for name in FIT_OPTIONS if name != without]
+    for name in (name for name in given if name not in known):
+        raise InputError(f"{verb} takes no argument {name!r}. {suggest(name, known)}")

@@ -26,11 +26,13 @@ class Estimator(Description):
 
     Attributes:
         closed_form: Whether it needs no search, and so no queue and none of the solver's options.
+        assumes_law: Whether forecasts after it should draw from the model's error law.
         solve: Has the signature of ``queue.solve``, and is compiled by the caller.
         derivatives: Has the signature of ``inspection.derivatives``.
     """
 
     closed_form: ClassVar[bool] = False
+    assumes_law: ClassVar[bool] = True
     solve: ClassVar[Callable[..., Solution]] = staticmethod(queue.solve)
     derivatives: ClassVar[Callable[..., Any]] = staticmethod(inspection.derivatives)
 

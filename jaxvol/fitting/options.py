@@ -14,6 +14,7 @@ from jaxvol.data.errors import InputError, suggest
 from jaxvol.engine.problem import SEARCHES, Problem, Settings
 from jaxvol.fitting.constraints import read_constraints
 from jaxvol.models.base import Model, Parameter, Regressors
+from jaxvol.models.multivariate import MultivariateModel
 from jaxvol.models.variance import VarianceModel
 
 MAX_ITERATIONS = 300
@@ -21,6 +22,11 @@ MAX_ITERATIONS = 300
 
 def require_model(model: Any) -> None:
     """Refuse a first argument that is not a usable model."""
+    if isinstance(model, MultivariateModel):
+        raise InputError(
+            f"{model!r} is one model of several series together, which only fit and simulate "
+            "take. Call fit with one series a column; for a study, loop over the paths of simulate."
+        )
     if not isinstance(model, Model):
         hint = (
             f"Call it, as in {model.__name__}()." if isinstance(model, type) else "It goes first."

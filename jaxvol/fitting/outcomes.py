@@ -2,22 +2,12 @@
 
 import numpy as np
 
-from jaxvol.data.errors import DataWarning, InputError, warn
+from jaxvol.data.errors import InputError
+from jaxvol.data.panel import warn_of_prices
 from jaxvol.engine import schedule
 from jaxvol.engine.status import NO_ESTIMATE, Status
 from jaxvol.fitting import options
 from jaxvol.fitting.batch import Batch, Outcome
-
-
-def warn_of_prices(subjects: list[str]) -> None:
-    """Warn once of these series."""
-    if subjects:
-        others = f" (as do {len(subjects) - 1:,} more)" if len(subjects) > 1 else ""
-        warn(
-            f"{subjects[0]} looks like prices{others}: it is positive and wanders slowly. "
-            "Convert prices with jaxvol.to_returns.",
-            DataWarning,
-        )
 
 
 def review(batch: Batch, outcome: Outcome) -> None:

@@ -3,20 +3,22 @@
 from collections.abc import Hashable, Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from jaxvol.data.errors import InputError
 from jaxvol.engine.status import NO_ESTIMATE
+from jaxvol.fitting import storage
 from jaxvol.fitting.batch import Batch, Outcome, require_unchanged
-from jaxvol.fitting.report import Report, Reported
+from jaxvol.fitting.report import Report
 from jaxvol.fitting.results import Fit
+from jaxvol.fitting.storage import Saved
 from jaxvol.models.base import Model
 
 
-class PanelFit(Reported):
+class PanelFit(Saved):
     """One model fitted to each column of a panel, as ``fit_many`` returns it.
 
     ``result[name]`` is the ``Fit`` of one series, and iterating gives the names.
@@ -43,7 +45,7 @@ class PanelFit(Reported):
     @cached_property
     def std_err(self) -> pd.DataFrame:
         """Standard errors, one row a series, computed when first read."""
-        variances = np.diagonal(self._batch.covariances(self._outcome), axis1=1, axis2=2)
+        variances = np.diagonal(self._covariances, axis1=1, axis2=2)
         return self._frame(np.sqrt(variances)).where(self.params.notna())
 
     @property
@@ -88,7 +90,27 @@ class PanelFit(Reported):
             raise InputError(f"{name!r} has no fit: {self.status.iloc[column]}")
         batch = replace(self._batch, panel=self._batch.panel.only(column))
         require_unchanged(batch.pack_only(), outcome)
-        return Fit(batch, outcome)
+        known = self._covariances[column] if "_covariances" in vars(self) else None
+        return Fit(batch, outcome, known)
+
+    @cached_property
+    def _covariances(self) -> Any:
+        return self._batch.covariances(self._outcome)
+
+    def _record(self) -> dict[str, Any]:
+        self._batch.require_unchanged(self._outcome)
+        return {
+            "batch": storage.batch_record(self._batch, self._outcome.params),
+            "outcome": storage.outcome_record(self._outcome),
+            "param_cov": self._covariances,
+        }
+
+    @classmethod
+    def _restore(cls, record: dict[str, Any], model: Any) -> Self:
+        batch = storage.restore_batch(record["batch"], model)
+        result = cls(batch, storage.restore_outcome(record["outcome"]))
+        result._covariances = record["param_cov"]
+        return result
 
     @cached_property
     def _log_statistics(self) -> Any:

@@ -2,8 +2,9 @@
 
 import html
 import math
+import re
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import zip_longest
 from typing import Any
@@ -11,6 +12,14 @@ from typing import Any
 import pandas as pd
 
 _WIDTH = 78
+# Brackets and stars are braced because, first on a line, they would become arguments of \\.
+_LATEX = {
+    **{c: f"\\{c}" for c in "&%$#_{}"},
+    **{c: f"{{{c}}}" for c in "[]*"},
+    **{c: f"${c}$" for c in "<>|"},
+    **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
+    **{"²": "$^2$", "±": r"$\pm$", "×": r"$\times$", "−": "$-$", '"': "''", "\n": " ", "\r": " "},
+}
 
 
 @dataclass(frozen=True, repr=False)
@@ -60,6 +69,32 @@ class Report:
             + "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)
         )
 
+    def as_latex(self) -> str:
+        """The report as a LaTeX ``table`` that needs no package, with names as plain text."""
+
+        def rows(lines: Iterable[Sequence[str]]) -> list[str]:
+            return [" & ".join(map(_latex, cells)) + r" \\" for cells in lines]
+
+        head, *body = self._cells()
+        facts = [r"\begin{tabular}{lr}", *rows(self.facts), r"\end{tabular}\par\medskip"]
+        return "\n".join(
+            [
+                r"\begin{table}[ht]",
+                r"\centering",
+                rf"\caption{{{_latex(self.title)}}}",
+                *(facts if self.facts else []),
+                rf"\begin{{tabular}}{{l{'r' * (len(head) - 1)}}}",
+                *(r"\hline", *rows([head]), r"\hline", *rows(body), r"\hline"),
+                r"\end{tabular}",
+                *(rf"\par\smallskip{{\footnotesize {_latex(note)}}}" for note in self.notes),
+                r"\end{table}",
+            ]
+        )
+
+    def as_csv(self) -> str:
+        """The table as CSV, with all its digits."""
+        return as_csv(self.table)
+
     def __repr__(self) -> str:
         return self.as_text()
 
@@ -83,6 +118,21 @@ class Reported:
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
+
+
+def as_csv(table: pd.DataFrame) -> str:
+    """A table as CSV in which no text can run as a spreadsheet's formula."""
+
+    def inert(value: Any) -> Any:
+        is_formula = isinstance(value, str) and re.match(r"\s*[=+@]|\s*-(?![\d.]*$)|[\t\r]", value)
+        return f"'{value}" if is_formula else value
+
+    table = table.map(inert).rename(index=inert, columns=inert)
+    return table.rename_axis(index=inert, columns=inert).to_csv(lineterminator="\n")
+
+
+def _latex(text: str) -> str:
+    return "".join(_LATEX.get(character, character) for character in text)
 
 
 def figure(value: Any) -> str:

@@ -1,40 +1,34 @@
 """The result of fitting one series."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
-from jaxvol.analysis import plots
-from jaxvol.data import checks
 from jaxvol.engine import inspection, schedule
 from jaxvol.engine.status import Status
+from jaxvol.fitting import storage
 from jaxvol.fitting.batch import Batch, Outcome
-from jaxvol.fitting.diagnostics import HypothesisTest, arch_lm
-from jaxvol.fitting.report import Report, Reported, figure
+from jaxvol.fitting.estimates import Maximum
+from jaxvol.fitting.filtered import Filtered
+from jaxvol.fitting.report import Report, figure
 from jaxvol.fitting.simulation import simulated_variance
 from jaxvol.fitting.unconditional import UnconditionalMoments
-from jaxvol.models.base import Model, Output, Summary, with_constants
+from jaxvol.models.base import Model, with_constants
 from jaxvol.models.distributions import Empirical
 from jaxvol.models.log_model import LogModel
 from jaxvol.models.variance import MANY_ZEROS
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
     Floats = pd.Series[float]
 
-Result = TypeVar("Result")
 
-
-class Fit(Reported):
+class Fit(Maximum, Filtered):
     """A model fitted to one series, as ``fit`` returns it.
 
     Standard errors and series are computed when first read.
@@ -52,10 +46,13 @@ class Fit(Reported):
         covariance: The kind of standard errors.
     """
 
-    def __init__(self, batch: Batch, outcome: Outcome) -> None:
-        self._batch, self._outcome = batch, outcome
+    def __init__(self, batch: Batch, outcome: Outcome, covariance: Any = None) -> None:
+        self._batch, self._outcome, self._seen = batch, outcome, batch.panel
+        self._known_covariance = covariance
         self.model: Model = batch.problem.model
-        self.params = self._by_parameter(outcome.params[0], "params")
+        self.params = pd.Series(
+            outcome.params[0], list(batch.problem.names), name="params", copy=True
+        )
         self.loglikelihood = float(outcome.loglik[0])
         self.converged = bool(outcome.converged[0])
         self.status = outcome.messages()[0]
@@ -79,20 +76,12 @@ class Fit(Reported):
         normals /= np.maximum(np.abs(normals).max(axis=1, keepdims=True), 1e-300)
         return int(free.sum() - np.linalg.matrix_rank(normals))
 
-    @property
-    def aic(self) -> float:
-        """Akaike's information criterion, 2k − 2 ln L."""
-        return 2 * self.num_params - 2 * self.loglikelihood
-
-    @property
-    def bic(self) -> float:
-        """Schwarz's information criterion, k ln n − 2 ln L."""
-        return self.num_params * math.log(self.nobs) - 2 * self.loglikelihood
-
     @cached_property
     def param_cov(self) -> pd.DataFrame:
         """The covariance of the estimates, with the active constraints held as they are."""
         names = self.params.index
+        if self._known_covariance is not None:
+            return pd.DataFrame(self._known_covariance, names, names, copy=True)
         if self._batch.estimation.fixed.all():
             return pd.DataFrame(np.nan, names, names)
         return pd.DataFrame(self._batch.covariances(self._outcome)[0], names, names)
@@ -101,23 +90,6 @@ class Fit(Reported):
     def std_err(self) -> "Floats":
         """Standard errors; NaN for a parameter that is fixed, on a bound or unidentified."""
         return self._by_parameter(np.sqrt(np.diag(self.param_cov)), "std_err")
-
-    @property
-    def tvalues(self) -> "Floats":
-        """Each estimate over its standard error."""
-        return (self.params / self.std_err).rename("tvalues")
-
-    @property
-    def pvalues(self) -> "Floats":
-        """Two-sided p-values of ``tvalues``, from the normal law, or Student's for a regression."""
-        t, df = -self.tvalues.abs().to_numpy(), self._degrees_of_freedom
-        return self._by_parameter(2 * (ndtr(t) if df is None else stdtr(df, t)), "pvalues")
-
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Intervals of coverage ``1 - alpha``, by the law of ``pvalues``: ``lower``, ``upper``."""
-        level, df = 1 - checks.tail(alpha) / 2, self._degrees_of_freedom
-        reach = self.std_err * (ndtri(level) if df is None else stdtrit(df, level))
-        return pd.DataFrame({"lower": self.params - reach, "upper": self.params + reach})
 
     @property
     def elnz2(self) -> float:
@@ -133,34 +105,6 @@ class Fit(Reported):
     def num_zeros(self) -> int:
         """How many of a log model's residuals are zero, and so have no logarithm."""
         return int(self._log_statistics[2])
-
-    @property
-    def resid(self) -> "Floats":
-        """The data less their conditional mean, on the input's index."""
-        return self._on_index(self._filtered[0].resid, "resid")
-
-    @property
-    def conditional_volatility(self) -> "Floats":
-        """The conditional standard deviation, on the input's index."""
-        return self._volatility(self._filtered[0].variance, "conditional_volatility")
-
-    @property
-    def filtered_volatility(self) -> "Floats":
-        """The root of each row's expected variance, given the data up to and including it.
-
-        It differs from ``conditional_volatility`` only where the variance is a hidden state.
-        """
-        return self._volatility(self._latent[0], "filtered_volatility")
-
-    @property
-    def smoothed_volatility(self) -> "Floats":
-        """As ``filtered_volatility``, given all the data."""
-        return self._volatility(self._latent[1], "smoothed_volatility")
-
-    @property
-    def std_resid(self) -> "Floats":
-        """The residuals over the conditional volatility."""
-        return (self.resid / self.conditional_volatility).rename("std_resid")
 
     @property
     def active_constraints(self) -> list[str]:
@@ -199,7 +143,7 @@ class Fit(Reported):
         exact = self._exact_variance
         if exact is not None:
             return exact
-        means = {name: float(x) for name, x in self._filtered[1].regressor_means.items()}
+        means = {name: float(x) for name, x in self._carried[2].regressor_means.items()}
         problem = replace(self._batch.problem, model=self._fitted_law)
         return simulated_variance(problem, self._outcome.params[0], means)
 
@@ -211,7 +155,7 @@ class Fit(Reported):
         After a method that assumes no density, z has the law of the standardised residuals, here
         and in ``unconditional_variance``.
         """
-        params, means = self._batch.problem.named(self.params), self._filtered[1].regressor_means
+        params, means = self._batch.problem.named(self.params), self._carried[2].regressor_means
         return UnconditionalMoments(self._fitted_law, params, means, orders, lags)
 
     @cached_property
@@ -220,34 +164,13 @@ class Fit(Reported):
 
         It is NaN for a model that has no formula for it, such as one with several lags.
         """
-        with schedule.precision():
-            run = schedule.compiled(inspection.lyapunov_exponents, 1, self._batch.plan().cpu)
-            return float(np.asarray(run(self._batch.problem, self._outcome.params))[0])
-
-    def arch_lm(self, lags: Any, *, standardized: bool = True) -> HypothesisTest:
-        """``jaxvol.arch_lm`` on the standardised residuals, or on the plain ones."""
-        resid = self.std_resid if checks.flag("standardized", standardized) else self.resid
-        return arch_lm(resid, lags, missing="drop")
+        arguments = self._batch.problem, self._outcome.params
+        return float(schedule.call(inspection.lyapunov_exponents, 1, *arguments)[0])
 
     def summary(self) -> Report:
         """The estimates and their standard errors, with anything that qualifies them."""
-        interval = self.conf_int()
-        table = pd.DataFrame(
-            {
-                "estimate": self.params,
-                "std. error": self.std_err,
-                "t": self.tvalues.map(lambda t: "-" if math.isnan(t) else f"{t:.2f}"),
-                "P>|t|": self.pvalues.map(lambda p: "-" if math.isnan(p) else f"{p:.4f}"),
-                "2.5%": interval["lower"],
-                "97.5%": interval["upper"],
-            }
-        )
         facts = [
-            ("Observations", f"{self.nobs:,}"),
-            ("Log-likelihood", f"{self.loglikelihood:.4f}"),
-            ("AIC", f"{self.aic:.4f}"),
-            ("BIC", f"{self.bic:.4f}"),
-            ("Converged", "yes" if self.converged else "NO"),
+            *self._facts(),
             ("Persistence", figure(self.persistence)),
             ("Half-life", figure(self.half_life)),
         ]
@@ -256,17 +179,7 @@ class Fit(Reported):
         if isinstance(self.model, LogModel):
             facts.append(("E ln z²", f"{figure(self.elnz2)} ± {figure(self.elnz2_std_err)}"))
             facts.append(("Zeros", f"{self.num_zeros:,}"))
-        return Report(self._title, facts, table, self._notes())
-
-    def plot(self, *, annualize: float | None = None) -> "Figure":
-        """Draw the residuals and the conditional volatility, and return the figure.
-
-        Args:
-            annualize: Periods a year, such as 252, by whose root to scale the volatility.
-        """
-        if annualize is not None:
-            annualize = checks.number("annualize", annualize, positive=True)
-        return plots.volatility(self.resid, self.conditional_volatility, self._title, annualize)
+        return Report(self._title, facts, self._table(), self._notes())
 
     def _notes(self) -> list[str]:
         notes = [self._batch.estimation.estimator.note(self.method, self.covariance)]
@@ -285,6 +198,8 @@ class Fit(Reported):
                 f"The process is {'still' if exponent < 0 else 'not'} strictly stationary: its "
                 f"Lyapunov exponent is {figure(exponent)}."
             )
+        if later := len(self._seen.positions(0)) - len(self._batch.panel.positions(0)):
+            notes.append(f"The filter has since gone on through {later:,} more observations.")
         if fixed.any():
             notes.append(f"Fixed: {', '.join(names[fixed])}.")
         if active := self.active_constraints:
@@ -305,7 +220,7 @@ class Fit(Reported):
             )
         if not fixed.all() and self.std_err.isna().all():
             notes.append("No standard errors: the likelihood is flat or not concave here.")
-        if (zeros := float(self._filtered[1].zeros)) >= MANY_ZEROS:
+        if (zeros := float(self._carried[2].zeros)) >= MANY_ZEROS:
             notes.append(f"{zeros:.0%} of the observations are exactly zero.")
         return notes
 
@@ -313,11 +228,6 @@ class Fit(Reported):
     def _binding_inequalities(self) -> list[str]:
         equalities = {label for label, equality in self._constraint_kinds if equality}
         return [label for label in self.active_constraints if label not in equalities]
-
-    @property
-    def _title(self) -> str:
-        y = self._batch.panel.y
-        return f"{self.model!r} fitted to {y.columns[0]}" if y.named else repr(self.model)
 
     @cached_property
     def _constraint_kinds(self) -> list[tuple[str, bool]]:
@@ -334,29 +244,10 @@ class Fit(Reported):
         return self._batch.log_statistics(self._outcome)[0]
 
     @cached_property
-    def _filtered(self) -> tuple[Output, Summary]:
-        return self._inspect(inspection.filtered)
-
-    @cached_property
-    def _latent(self) -> tuple[Any, Any]:
-        return self._inspect(inspection.latent) or (self._filtered[0].variance,) * 2
-
-    def _inspect(self, function: Callable[..., Result]) -> Result:
-        """``function(problem, series, theta)`` at the estimate, in NumPy arrays."""
-        plan = self._batch.plan()
-        series = jax.tree.map(lambda x: x[0], self._batch.pack(range(1), 1, plan.capacity)[0])
-        with schedule.precision():
-            run = schedule.compiled(function, 1, plan.cpu)
-            found: Result = jax.device_get(
-                run(self._batch.problem, series, self._outcome.params[0])
-            )
-        return found
-
-    @cached_property
     def _exact_variance(self) -> float | None:
         if self.persistence >= 1:
             return math.inf
-        means = self._filtered[1].regressor_means
+        means = self._carried[2].regressor_means
         with schedule.precision():
             variance = self._fitted_law.unconditional_variance(self._with_constants(), means)
             return None if variance is None else float(variance)
@@ -367,32 +258,28 @@ class Fit(Reported):
 
         A log model's long-run level moves with E ln z², so normal errors would misstate it.
         """
-        assumed = self.method == "likelihood" or self._batch.estimation.fixed.all()
-        if assumed or not isinstance(self.model, LogModel):
+        if self._batch.estimation.assumes_law or not isinstance(self.model, LogModel):
             return self.model
         z = self._standardized()
         return replace(self.model, dist=Empirical(z[z != 0]))
-
-    def _standardized(self) -> Any:
-        """The standardised residuals of the rows that have any weight."""
-        panel = self._batch.panel
-        rows = panel.positions(0)[self.model.skip :]
-        if panel.weights:
-            rows = rows[panel.weights.values[rows, 0] > 0]
-        return self.std_resid.to_numpy()[rows]
 
     def _with_constants(self) -> dict[str, jax.Array]:
         theta = map(jnp.asarray, self._outcome.params[0])
         return with_constants(self.model, self._batch.problem.named(theta))
 
-    def _by_parameter(self, values: Any, name: str) -> "Floats":
-        return pd.Series(values, list(self._batch.problem.names), float, name, copy=True)
+    def _record(self) -> dict[str, Any]:
+        updated = self._seen is not self._batch.panel
+        return {
+            "batch": storage.batch_record(self._batch, self._outcome.params),
+            "outcome": storage.outcome_record(self._outcome),
+            "param_cov": self.param_cov.to_numpy(),
+            "updated": storage.panel_record(self._seen) if updated else None,
+        }
 
-    def _volatility(self, variance: Any, name: str) -> "Floats":
-        return self._on_index(np.sqrt(np.where(variance > 0, variance, np.nan)), name)
-
-    def _on_index(self, values: Any, name: str) -> "Floats":
-        panel = self._batch.panel
-        rows, full = panel.positions(0)[self.model.skip :], np.full(len(panel.y.index), np.nan)
-        full[rows] = values[: len(rows)]
-        return pd.Series(full, panel.y.index, name=name)
+    @classmethod
+    def _restore(cls, record: dict[str, Any], model: Any) -> Self:
+        batch = storage.restore_batch(record["batch"], model)
+        fit = cls(batch, storage.restore_outcome(record["outcome"]), record["param_cov"])
+        if record["updated"]:
+            fit._seen = storage.restore_panel(record["updated"])
+        return fit

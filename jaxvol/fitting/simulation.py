@@ -147,6 +147,7 @@ def read_process(
             for p in problem.parameters
         }
         options.require_constraints("params", problem, list(values.values()))
+    model.check_simulation(values, rows)
     return Process(model, values, rows, burn, seed)
 
 

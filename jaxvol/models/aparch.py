@@ -8,8 +8,8 @@ from jax import Array
 from jax.scipy.special import logsumexp
 
 from jaxvol.data.errors import InputError
-from jaxvol.models import fourth_moment
-from jaxvol.models.base import Parameter, Params, Scalar
+from jaxvol.models import expectations, fourth_moment
+from jaxvol.models.base import Parameter, Params, Row, Scalar, State
 from jaxvol.models.elementary import absolute_power, log
 from jaxvol.models.lagged import OMEGA_MARGIN, LaggedModel
 from jaxvol.models.means import ARMA, Lags
@@ -130,6 +130,10 @@ class APARCH(LaggedModel):
         else:
             infinite = bool(self.persistence(params) >= 1)
         return float("inf") if infinite else None
+
+    def expected_variances(self, params: Params, state: State, rows: Row) -> Array | None:
+        found = expectations.linear(self, params, state, rows) if self.steps_as(APARCH) else None
+        return None if found is None else jnp.where(params["delta"] == 2, found, jnp.nan)
 
     def named_constraints(self) -> dict[str, Callable[[Params], dict[str, Array]]]:
         def finite_kurtosis(params: Params) -> dict[str, Array]:

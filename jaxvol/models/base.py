@@ -4,17 +4,21 @@ Every hook is written for one series, with scalar parameters. The engine adds th
 the derivatives.
 """
 
+import inspect
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxvol.data.errors import InputError
+
+if TYPE_CHECKING:
+    from jaxvol.models.distributions import Distribution
 
 Params = Mapping[str, Array]
 Scalar = Array | float
@@ -129,8 +133,13 @@ def fields_repr(model: Any) -> str:
     """A dataclass as its call, with only those keywords that differ from their defaults."""
     shown = [f for f in fields(model) if f.init and not f.kw_only]
     shown += [f for f in fields(model) if f.kw_only and getattr(model, f.name) != f.default]
-    arguments = ", ".join(f"{f.name}={getattr(model, f.name)!r}" for f in shown)
+    arguments = ", ".join(f"{f.name}={_shown(getattr(model, f.name))}" for f in shown)
     return f"{type(model).__name__}({arguments})"
+
+
+def _shown(value: Any) -> str:
+    """A function goes by its name, since its address differs from one process to the next."""
+    return value.__name__ if inspect.isfunction(value) else repr(value)
 
 
 class Model(Description, ABC):
@@ -265,6 +274,29 @@ class Model(Description, ABC):
     ) -> tuple[State, Array, Array]:
         """One simulated step: the next state, the observation and its conditional variance."""
         raise self._cannot_simulate()
+
+    @property
+    def distribution(self) -> "Distribution | None":
+        """The law of a residual over its conditional standard deviation, if it is always one."""
+        return None
+
+    def follow(
+        self, params: Params, state: State, row: Row, z: Array
+    ) -> tuple[State, Array, Array]:
+        """As ``generate``, from a filter's state and with an error of that law."""
+        return self.generate(params, state, row, z)
+
+    def begin_forecast(self, params: Params, state: State, key: Array) -> State:
+        """The state from which one path of a forecast starts, given the filter's last."""
+        return state
+
+    def expected_variances(self, params: Params, state: State, rows: Row) -> Array | None:
+        """The expected variance of each row after a filter's state; None or NaN with no formula."""
+        return None
+
+    def mean_responses(self, params: Params, horizon: int) -> Array | None:
+        """The effect of a unit shock on the observation 0, 1, ... rows later, if it is linear."""
+        return None
 
     @property
     def default_burn(self) -> int:

@@ -219,6 +219,24 @@ class COGARCH(Model):
             state, shock = self._through_jumps(params, state, dt, key)
         return state, params.get("mu", 0.0) * dt + shock, variance
 
+    def follow(self, params: Params, state: Spot, row: Row, z: Array) -> tuple[Spot, Array, Array]:
+        """The pseudo-likelihood's observation, and its effect on σ² around the exact mean."""
+        dt = _gap(row)
+        variance = _variance(params, state.variance, dt, printed=self.formula == "printed")
+        surprise = params["phi"] * jnp.exp(-params["eta"] * dt) * variance * (z**2 - 1)
+        spot = _relaxed(state.variance, params["beta"], _decay(params), dt) + surprise
+        return Spot(spot), params.get("mu", 0.0) * dt + jnp.sqrt(variance) * z, variance
+
+    def expected_variances(self, params: Params, state: Spot, rows: Row) -> Array:
+        def step(state: Spot, row: Row) -> tuple[Spot, Array]:
+            state, _, variance = self.follow(params, state, row, jnp.ones(()))
+            return state, variance
+
+        return jax.lax.scan(step, state, rows)[1]
+
+    def mean_responses(self, params: Params, horizon: int) -> Array | None:
+        return means.BY_NAME[self.mean].responses(params, horizon)
+
     def _through_jumps(
         self, params: Params, state: Spot, dt: Array, key: Array
     ) -> tuple[Spot, Array]:
@@ -229,8 +247,7 @@ class COGARCH(Model):
             key, for_wait, for_size = jax.random.split(key, 3)
             wait = -log(1 - jax.random.uniform(for_wait)) / self.jump_rate
             time = jnp.minimum(wait, left)
-            x = -params["eta"] * time
-            spot = spot * jnp.exp(x) + params["beta"] * time * (1 + x * _remainder(x))
+            spot = _relaxed(spot, params["beta"], params["eta"], time)
             size = self.distribution.sample(params, for_size, 1)[0] / math.sqrt(self.jump_rate)
             jump = jnp.where(wait < left, jnp.sqrt(spot) * size, 0.0)
             return left - time, spot + params["phi"] * jump**2, change + jump, key
@@ -252,6 +269,12 @@ def _decay(params: Params) -> Array:
 def _updated(params: Params, state: Spot, shock: Array, dt: Array) -> Spot:
     raised = state.variance + params["phi"] * shock**2
     return Spot(params["beta"] * dt + jnp.exp(-params["eta"] * dt) * raised)
+
+
+def _relaxed(spot: Array, inflow: Array, rate: Array, time: Array) -> Array:
+    """The solution of dσ² = (inflow − rate σ²) dt."""
+    x = -rate * time
+    return spot * jnp.exp(x) + inflow * time * (1 + x * _remainder(x))
 
 
 def _variance(params: Params, spot: Array, dt: Array, *, printed: bool) -> Array:

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import logsumexp
 
-from jaxvol.models.base import Parameter, Params, Scalar
+from jaxvol.models import expectations
+from jaxvol.models.base import Parameter, Params, Row, Scalar, State
 from jaxvol.models.elementary import log
 from jaxvol.models.lagged import LaggedModel
 from jaxvol.models.means import Lags, push
@@ -84,6 +85,10 @@ class EGARCH(LaggedModel):
     def rescale(self, params: Params, factor: Array) -> dict[str, Array]:
         shift = 2 * jnp.log(factor) * (1 - self.persistence(params))
         return super().rescale(params, factor) | {"omega": params["omega"] + shift}
+
+    def expected_variances(self, params: Params, state: State, rows: Row) -> Array | None:
+        own = self.steps_as(EGARCH)
+        return expectations.log_additive(self, params, state, rows) if own else None
 
     def unconditional_variance(self, params: Params, regressor_means: Params) -> Array:
         """E σ², a product over lags of the moment generating function of the news."""

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvol.data.errors import InputError
-from jaxvol.models import fourth_moment, means
-from jaxvol.models.base import Parameter, Params, Scalar
+from jaxvol.models import expectations, fourth_moment, means
+from jaxvol.models.base import Parameter, Params, Row, Scalar, State
 from jaxvol.models.lagged import OMEGA_MARGIN, LaggedModel
 from jaxvol.models.means import Lags
 from jaxvol.models.moments import LinearMoments, MomentFormulas
@@ -72,6 +72,9 @@ class _Linear(LaggedModel):
         pairs = zip(self.names("alpha"), self.names("gamma"), strict=False)
         sums = {f"{alpha} + {gamma} >= 0": params[alpha] + params[gamma] for alpha, gamma in pairs}
         return sums | super().constraints(params)
+
+    def expected_variances(self, params: Params, state: State, rows: Row) -> Array | None:
+        return expectations.linear(self, params, state, rows) if self.steps_as(_Linear) else None
 
     def linear_order(self) -> int:
         if self.o or self.q or isinstance(self, IGARCH):

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvol.data.errors import InputError
-from jaxvol.models.base import Parameter, Params, Scalar, Series, Summary
+from jaxvol.models import expectations
+from jaxvol.models.base import Parameter, Params, Row, Scalar, Series, State, Summary
 from jaxvol.models.elementary import log
 from jaxvol.models.log_model import NORMAL_ELNZ2, LogModel, LogPast
 from jaxvol.models.means import Lags, lag_list, push
@@ -126,6 +127,10 @@ class LogARCH(LogModel):
         """``backcast`` holds the filler of a series that is its own residual."""
         summary = super().summarize(series)
         return summary._replace(backcast=filler_of(series.rows.y, series.used(0)))
+
+    def expected_variances(self, params: Params, state: State, rows: Row) -> Array | None:
+        plain = not (self.asymmetry or self.moving_averages)
+        return expectations.log_additive(self, params, state, rows) if plain else None
 
     def log_squares(self, shocks: Array, summary: Summary) -> tuple[Array, Array]:
         return _filled_log(shocks**2, summary.backcast), jnp.ones(shocks.shape, bool)

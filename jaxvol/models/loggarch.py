@@ -11,8 +11,8 @@ from jax import Array
 
 from jaxvol.data import checks
 from jaxvol.data.errors import InputError
-from jaxvol.models import regressor_function
-from jaxvol.models.base import Parameter, Params, Regressors, Scalar, Series, Summary
+from jaxvol.models import expectations, regressor_function
+from jaxvol.models.base import Parameter, Params, Regressors, Row, Scalar, Series, State, Summary
 from jaxvol.models.lagged import LaggedModel
 from jaxvol.models.log_model import (
     NORMAL_ELNZ2,
@@ -169,6 +169,9 @@ class LogGARCH(LogModel, LaggedModel):
         signs = self.by_lag(params, "leverage", max(self.lags)) / self.half_power
         pull = float(params["omega"] + self.drift(params, regressor_means)) / self.half_power
         return LogMoments(self.distribution, params, pull, alpha, beta, signs)
+
+    def expected_variances(self, params: Params, state: State, rows: Row) -> Array | None:
+        return None if self.asymmetry else expectations.log_additive(self, params, state, rows)
 
     def log_squares(self, shocks: Array, summary: Summary) -> tuple[Array, Array]:
         return log_square(shocks), shocks != 0

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -115,6 +116,19 @@ class ARMA:
         if self.in_mean == "variance":
             return params["kappa"] * variance
         return params["kappa"] * (log(variance) if self.in_mean == "log" else jnp.sqrt(variance))
+
+    def responses(self, params: Params, horizon: int) -> Array | None:
+        """The effect of a unit shock on y at lags 0, 1, ...; None with an in-mean term."""
+        if self.in_mean:
+            return None
+
+        def step(past: tuple[Lags, Lags], shock: Array) -> tuple[tuple[Lags, Lags], Array]:
+            y = self.linear({**params, "mu": 0 * shock}, *past, {}) + shock
+            return (push(y, past[0]), push(shock, past[1])), y
+
+        zero = jnp.zeros(())
+        start = (zero,) * self.ar_order, (zero,) * self.ma_order
+        return jax.lax.scan(step, start, jnp.zeros(horizon).at[0].set(1.0))[1]
 
     def least_squares(self, series: Series) -> tuple[dict[str, Array], Array]:
         """The regression on the constant, the lags of y and the regressors, and its residuals."""

@@ -1,10 +1,9 @@
 """A variance equation joined to a mean, an error distribution and a start-up rule."""
 
-import inspect
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -23,6 +22,7 @@ from jaxvol.models.base import (
     Scalar,
     Series,
     Summary,
+    fields_repr,
     summarize_residuals,
 )
 from jaxvol.models.distributions import Distribution
@@ -97,10 +97,7 @@ class VarianceModel(Model):
         object.__setattr__(self, name, value)
 
     def __repr__(self) -> str:
-        shown = [f for f in fields(self) if f.init and not f.kw_only]
-        shown += [f for f in fields(self) if f.kw_only and getattr(self, f.name) != f.default]
-        arguments = ", ".join(f"{f.name}={_shown(getattr(self, f.name))}" for f in shown)
-        return f"{type(self).__name__}({arguments})"
+        return fields_repr(self)
 
     # The variance equation: what a subclass writes.
 
@@ -336,6 +333,15 @@ class VarianceModel(Model):
         shock = jnp.sqrt(variance) * noise
         return self._update(params, state, level, mean + shock, shock), mean + shock, variance
 
+    def steps_as(self, parent: type) -> bool:
+        """Whether a subclass keeps this parent's equation, and so its formulas."""
+        return all(
+            getattr(type(self), x) is getattr(parent, x) for x in ("news", "step", "to_level")
+        )
+
+    def mean_responses(self, params: Params, horizon: int) -> Array | None:
+        return self.mean_equation.responses(params, horizon)
+
     def _predict(self, params: Params, state: Past, row: Row) -> tuple[Array, Array, Scalar]:
         level = state.levels[0] + self.drift(params, row.variance_x)
         variance = self.to_variance(params, level)
@@ -383,11 +389,6 @@ class VarianceModel(Model):
         )
         square, news = jax.tree.map(lambda total: total / (series.length - self.skip), carry[2])
         return square, news
-
-
-def _shown(value: Any) -> str:
-    """A function goes by its name, since its address differs from one process to the next."""
-    return value.__name__ if inspect.isfunction(value) else repr(value)
 
 
 def _prefixed(names: Mapping[str, Any], prefix: str) -> list[str]:

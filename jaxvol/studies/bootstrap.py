@@ -14,7 +14,9 @@ from jaxvol.data.panel import Floats, check_finite
 from jaxvol.data.tables import align, as_table
 from jaxvol.engine import schedule
 from jaxvol.engine.problem import SEARCHES
+from jaxvol.fitting.multivariate.results import MultiFit
 from jaxvol.fitting.results import Fit
+from jaxvol.fitting.storage import Tangent
 from jaxvol.models.log_model import LogModel
 from jaxvol.models.variance import VarianceModel
 from jaxvol.studies import runner
@@ -53,12 +55,22 @@ def bootstrap(
         BoundaryWarning: If the estimate lies on a bound, where the bootstrap is unreliable.
         ConvergenceWarning: If any draw fails. It keeps its row and its status.
     """
+    if isinstance(fit, MultiFit):
+        raise InputError(
+            f"bootstrap takes the fit of one series, and this is {fit.model!r}. Read its two-step "
+            "std_err, or bootstrap one of its margins."
+        )
     if not isinstance(fit, Fit):
         raise InputError(f"fit must be the result of jaxvol.fit; got {type(fit).__name__}.")
     if not fit.converged:
         raise InputError(f"fit has no estimate to bootstrap: it did not converge ({fit.status}).")
     if not fit.num_params:
         raise InputError("fit has no free parameter to bootstrap. Fix fewer.")
+    if any(isinstance(c.function, Tangent) for c in fit._batch.problem.extra_constraints):
+        raise InputError(
+            "fit was loaded from a file, which cannot hold the functions among its constraints. "
+            "Fit again with them, and bootstrap that."
+        )
     table = None if isinstance(scheme, str) or callable(scheme) else _read_table(fit, scheme)
     if draws is None:
         draws = 999 if table is None else table.shape[1]
@@ -98,19 +110,20 @@ def bootstrap(
         warn(f"Of {draws:,} draws, {'; '.join(failures)}", ConvergenceWarning)
     name = scheme if isinstance(scheme, str) else "own weights"
     return Bootstrap(
-        fit, name, spread, records, _Covariances(replace(job, studentized=True), draws)
+        fit, name, spread, records, _Covariances(fit, replace(job, studentized=True), draws)
     )
 
 
 class _Covariances:
-    """Each draw's covariance matrix, from a second local run when first asked for."""
+    """The covariances of the estimate and each draw, from a second local run when first needed."""
 
-    def __init__(self, job: Draws, draws: int) -> None:
-        self._job, self._draws = job, draws
+    def __init__(self, fit: Fit, job: Draws, draws: int) -> None:
+        self._fit, self._job, self._draws = fit, job, draws
 
     @cached_property
     def _matrices(self) -> Floats:
-        return runner.run(self._job, self._draws, "Studentising", runner.Resources()).errors
+        records = runner.run(self._job, self._draws, "Studentising", runner.Resources())
+        return np.concatenate([[self._fit.param_cov], records.errors])
 
     def __call__(self) -> Floats:
         return self._matrices

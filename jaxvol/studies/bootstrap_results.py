@@ -2,7 +2,8 @@
 
 from collections import OrderedDict
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import TYPE_CHECKING, Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +16,9 @@ from jaxvol.data import checks
 from jaxvol.data.errors import InputError, suggest
 from jaxvol.data.panel import Floats
 from jaxvol.engine import schedule
-from jaxvol.fitting.report import Report, Reported
+from jaxvol.fitting.report import Report
 from jaxvol.fitting.results import Fit
+from jaxvol.fitting.storage import Saved
 from jaxvol.models.base import with_constants
 from jaxvol.studies.records import Records
 from jaxvol.studies.statistics import labelled
@@ -27,7 +29,7 @@ if TYPE_CHECKING:
 INTERVALS = ("percentile", "basic", "studentized")
 
 
-class Bootstrap(Reported):
+class Bootstrap(Saved):
     """The draws of ``bootstrap``, or of a function of the parameters after ``apply``.
 
     Standard errors and intervals use the draws that converged, and divide their deviations from
@@ -49,16 +51,15 @@ class Bootstrap(Reported):
         weight_spread: float,
         records: Records,
         covariances: Callable[[], Floats],
-        function: Callable[[Array], dict[str, Array]] | None = None,
+        table: pd.DataFrame | None = None,
     ) -> None:
+        """``table`` and ``covariances`` hold the estimate first, and then each draw."""
         self.fit, self.scheme, self.weight_spread = fit, scheme, weight_spread
-        self._records, self._covariances, self._function = records, covariances, function
+        self._records, self._covariances = records, covariances
         self.converged, self.status = records.outcomes("draw")
-        self._points = np.vstack([fit.params.to_numpy(), records.values])
-        table = pd.DataFrame(self._points, columns=fit.params.index)
-        if function is not None:
-            with schedule.precision():
-                table = pd.DataFrame(jax.device_get(jax.vmap(function)(jnp.asarray(self._points))))
+        if table is None:
+            table = pd.DataFrame(np.vstack([fit.params, records.values]), columns=fit.params.index)
+        self._points = table.to_numpy()
         self.params = table.iloc[0].rename("params")
         self.estimates = table.iloc[1:].set_axis(self.converged.index)
 
@@ -96,16 +97,14 @@ class Bootstrap(Reported):
             function: ``"persistence"``, or a function of the named parameters, written with
                 ``jax.numpy``, that returns a number, a vector or a dict of numbers.
         """
-        model, names = self.fit.model, list(self.fit.params.index)
+        model, names = self.fit.model, list(self.params.index)
         if not callable(function):
             name = checks.choice("function", function, ["persistence"])
             function = lambda p: {name: model.persistence(with_constants(model, p))}  # noqa: E731
         label = getattr(function, "__name__", "<lambda>").replace("<lambda>", "function")
 
         def of_vector(theta: Array) -> dict[str, Array]:
-            given = (
-                self._function(theta) if self._function else dict(zip(names, theta, strict=True))
-            )
+            given = dict(zip(names, theta, strict=True))
             try:
                 result = labelled(label, function(given))
             except KeyError as error:
@@ -117,8 +116,17 @@ class Bootstrap(Reported):
             # Unlike a dict, this keeps its order on the way through JAX.
             return OrderedDict((name, jnp.asarray(x, float)) for name, x in result.items())
 
-        shared = self.fit, self.scheme, self.weight_spread, self._records, self._covariances
-        return Bootstrap(*shared, of_vector)
+        def covariances() -> Floats:
+            with schedule.precision():
+                slopes = jax.vmap(jax.jacfwd(of_vector))(self._points)
+            jacobian = np.stack(list(jax.device_get(slopes).values()), axis=1)
+            return np.asarray(jacobian @ np.nan_to_num(self._covariances()) @ jacobian.mT)
+
+        with schedule.precision():
+            table = pd.DataFrame(jax.device_get(jax.vmap(of_vector)(jnp.asarray(self._points))))
+        return Bootstrap(
+            self.fit, self.scheme, self.weight_spread, self._records, covariances, table
+        )
 
     def summary(self) -> Report:
         """The estimates with their bootstrap standard errors and percentile intervals."""
@@ -152,11 +160,23 @@ class Bootstrap(Reported):
 
     def _asymptotic_errors(self) -> Floats:
         """The standard errors of the estimate and then of each draw, by the delta method."""
-        matrices = np.nan_to_num(np.concatenate([[self.fit.param_cov], self._covariances()]))
-        if self._function is not None:
-            with schedule.precision():
-                slopes = jax.vmap(jax.jacfwd(self._function))(self._points)
-            jacobian = np.stack(list(jax.device_get(slopes).values()), axis=1)
-            matrices = jacobian @ matrices @ jacobian.mT
-        variances = np.diagonal(matrices, axis1=1, axis2=2)
+        variances = np.diagonal(self._covariances(), axis1=1, axis2=2)
         return np.sqrt(np.where(variances > 0, variances, np.nan))
+
+    def _record(self) -> dict[str, Any]:
+        return {
+            "fit": self.fit._record(),
+            "scheme": self.scheme,
+            "weight_spread": self.weight_spread,
+            "records": self._records._asdict(),
+            "names": self.params.index,
+            "points": self._points,
+            "covariances": self._covariances(),
+        }
+
+    @classmethod
+    def _restore(cls, record: dict[str, Any], model: Any) -> Self:
+        fit, records = Fit._restore(record["fit"], model), Records(**record["records"])
+        table = pd.DataFrame(record["points"], columns=record["names"])
+        covariances = partial(np.asarray, record["covariances"])
+        return cls(fit, record["scheme"], record["weight_spread"], records, covariances, table)

@@ -8,7 +8,6 @@ name and then renamed, so that it is whole or absent whenever the process dies o
 import json
 import os
 import re
-import uuid
 import zipfile
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -16,12 +15,12 @@ from typing import IO, Any
 
 import numpy as np
 
+from jaxvol.data import archive
 from jaxvol.data.errors import DataWarning, InputError, warn
 from jaxvol.studies.records import Records
 
 FORMAT = 1
 _DESIGN = "design.json"
-_UNFINISHED = ".partial"
 
 
 def as_folder(given: Any) -> Path:
@@ -94,17 +93,10 @@ class Checkpoint:
         return None
 
     def _write(self, name: str, fill: Callable[[IO[bytes]], object]) -> None:
-        draft = self.folder / f".{uuid.uuid4().hex}{_UNFINISHED}"
         try:
-            with draft.open("wb") as stream:
-                fill(stream)
-                stream.flush()
-                os.fsync(stream.fileno())
-            draft.replace(self.folder / name)
+            archive.write_whole(self.folder / name, fill)
         except OSError as error:
             error.add_note(
                 f"The finished chunks in {self.folder} are whole. The same call resumes."
             )
             raise
-        finally:
-            draft.unlink(missing_ok=True)

@@ -4,12 +4,14 @@ import textwrap
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import pandas as pd
 
 from jaxvol.analysis.simplification import DELETED, FAILED_BACKTEST, Step, Terminal
-from jaxvol.fitting.report import Report, Reported
+from jaxvol.fitting import storage
+from jaxvol.fitting.report import Report
+from jaxvol.fitting.storage import Saved
 
 # Each Ljung-Box test, with the power of the standardised residuals that it takes.
 TESTS = {"ar": 1, "arch": 2}
@@ -41,7 +43,7 @@ class Searched(NamedTuple):
         return tuple(self.names[j] for j in terminal.columns)
 
 
-class Gets(Reported):
+class Gets(Saved):
     """The model that ``gets`` chose, and how it was found.
 
     Attributes:
@@ -88,7 +90,7 @@ class Gets(Reported):
 
     def record(self) -> str:
         """The whole search, as text to print."""
-        return "\n\n".join(map(_record, self._searches))
+        return "\n\n".join(map(_described, self._searches))
 
     def summary(self) -> Report:
         """The chosen model's table, and the size of each search."""
@@ -100,8 +102,34 @@ class Gets(Reported):
             for search in self._searches
         ]
         notes.append("The standard errors take no account of the search. See record() for it.")
-        table = report.table.drop(self.deleted)
+        table = report.table.drop(self.deleted, errors="ignore")
         return replace(report, title=f"Selected from {report.title}", table=table, notes=notes)
+
+    def _record(self) -> dict[str, Any]:
+        searches = [
+            search._asdict()
+            | {
+                "general": search.general._asdict(),
+                "paths": [[step._asdict() for step in path] for path in search.paths],
+                "terminals": [terminal._asdict() for terminal in search.terminals],
+            }
+            for search in self._searches
+        ]
+        fits = {"general": storage.nested(self.general), "fit": storage.nested(self.fit)}
+        return fits | {"searches": searches}
+
+    @classmethod
+    def _restore(cls, record: dict[str, Any], model: Any) -> Self:
+        searches = [
+            Searched(**search)._replace(
+                general=Terminal(**search["general"]),
+                paths=[[Step(**step) for step in path] for path in search["paths"]],
+                terminals=[Terminal(**terminal) for terminal in search["terminals"]],
+            )
+            for search in record["searches"]
+        ]
+        general, fit = (storage.restore_nested(record[name], model) for name in ("general", "fit"))
+        return cls(general, fit, searches)
 
 
 def _pvalues(terminal: Terminal) -> dict[str, float]:
@@ -118,7 +146,7 @@ def _heading(search: Searched) -> str:
     return f"The {search.equation}, by {'White' if search.white else 'ordinary'} covariances"
 
 
-def _record(search: Searched) -> str:
+def _described(search: Searched) -> str:
     def step(item: Step) -> str:
         reason = "backtest" if item.action == FAILED_BACKTEST else "diagnostics"
         return search.names[item.column] + ("" if item.action == DELETED else f" (kept: {reason})")

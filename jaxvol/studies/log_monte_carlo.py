@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import jax.numpy as jnp
 import pandas as pd
@@ -35,6 +36,9 @@ class LogMonteCarlo(MonteCarlo):
 
     def statistics(self, alpha: float = 0.05) -> pd.DataFrame:
         return self._whole.statistics(alpha)
+
+    def _record(self) -> dict[str, Any]:
+        return self._whole._record()
 
 
 def true_elnz2(process: Process) -> float:

@@ -15,7 +15,7 @@ from jaxvol.data.errors import ConvergenceWarning, InputError, suggest, warn
 from jaxvol.data.panel import Floats
 from jaxvol.engine import schedule
 from jaxvol.fitting import options
-from jaxvol.fitting.estimation import Estimation, read_estimation
+from jaxvol.fitting.estimation import FIT_OPTIONS, Estimation, read_estimation, require_fit_options
 from jaxvol.fitting.simulation import Process, read_process
 from jaxvol.models.base import Model, Series
 from jaxvol.models.log_model import LogModel
@@ -27,8 +27,6 @@ from jaxvol.studies.monte_carlo_results import MonteCarlo, MonteCarloGrid
 from jaxvol.studies.records import Records
 from jaxvol.studies.refits import Refits
 from jaxvol.studies.statistics import Statistics
-
-_FIT_OPTIONS = tuple(inspect.signature(read_estimation).parameters)[3:]
 
 
 @dataclass(frozen=True)
@@ -177,7 +175,7 @@ def _axis(name: str, values: Any, arguments: Mapping[str, Any]) -> list[tuple[An
 def _read_cell(
     arguments: dict[str, Any], cell: dict[str, Any]
 ) -> Callable[[runner.Resources], MonteCarlo]:
-    known = [*inspect.signature(_read).parameters, *_FIT_OPTIONS]
+    known = [*inspect.signature(_read).parameters, *FIT_OPTIONS]
     arguments |= {name: value for name, value in cell.items() if name in known}
     if absent := [name for name in ("nobs", "reps", "seed") if name not in arguments]:
         raise InputError(f"{absent[0]} is needed, in grid or on its own.")
@@ -214,8 +212,7 @@ def _read(
     """Check a design, and return the function that runs it."""
     options.require_model(model)
     reps = checks.integer("reps", reps, 1, checks.MAX_REPLICATIONS)
-    for name in fit_options.keys() - _FIT_OPTIONS:
-        raise InputError(f"monte_carlo takes no argument {name!r}. {suggest(name, _FIT_OPTIONS)}")
+    require_fit_options("monte_carlo", fit_options)
     data = {"mean_x": mean_x, "variance_x": variance_x, "dt": dt}
     process = read_process(true_model or model, params, nobs, seed, burn, data)
     checks.fits_in_memory("This study", 48 * reps * (len(process.params) + 1), "Lower reps.")

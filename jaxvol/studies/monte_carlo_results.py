@@ -1,7 +1,7 @@
 """The results of Monte Carlo studies."""
 
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,9 @@ from scipy.special import ndtri
 
 from jaxvol.analysis import plots
 from jaxvol.data import checks
-from jaxvol.fitting.report import Report, Reported
+from jaxvol.fitting import storage
+from jaxvol.fitting.report import Report
+from jaxvol.fitting.storage import Saved
 from jaxvol.studies.records import Records
 
 if TYPE_CHECKING:
@@ -18,7 +20,7 @@ if TYPE_CHECKING:
 _ERRORS = "A row marked ± is the simulation error of the row above it."
 
 
-class MonteCarlo(Reported):
+class MonteCarlo(Saved):
     """The replications of one design, as ``monte_carlo`` returns them.
 
     Attributes:
@@ -31,6 +33,7 @@ class MonteCarlo(Reported):
 
     def __init__(self, title: str, nobs: int, truth: Mapping[str, float], records: Records) -> None:
         self._title, self._failures, self.nobs = title, records.failures(), nobs
+        self._records = records
         self.estimates = records.frame(records.values, "replication")
         self._has_errors = records.errors.size > 0
         errors = records.errors if self._has_errors else np.full_like(records.values, np.nan)
@@ -112,8 +115,16 @@ class MonteCarlo(Reported):
         title = f"{self._title}: {self.converged.sum():,} of {len(self.converged):,} replications"
         return plots.histograms(self.estimates[self.converged], self.truth, "Truth", title)
 
+    def _record(self) -> dict[str, Any]:
+        facts = {"title": self._title, "nobs": self.nobs, "truth": self.truth.to_dict()}
+        return facts | {"records": self._records._asdict()}
 
-class MonteCarloGrid(Reported):
+    @classmethod
+    def _restore(cls, record: dict[str, Any], model: Any) -> Self:
+        return cls(record["title"], record["nobs"], record["truth"], Records(**record["records"]))
+
+
+class MonteCarloGrid(Saved):
     """The studies of ``monte_carlo_grid``. ``result[labels]`` is one; iterating gives the labels.
 
     Attributes:
@@ -162,3 +173,12 @@ class MonteCarloGrid(Reported):
         if key not in self._studies:
             raise KeyError(f"No design is labelled {labels!r}. The labels are {list(self)}.")
         return self._studies[key]
+
+    def _record(self) -> dict[str, Any]:
+        studies = {labels: storage.nested(study) for labels, study in self._studies.items()}
+        return {"names": self.names, "studies": studies}
+
+    @classmethod
+    def _restore(cls, record: dict[str, Any], model: Any) -> Self:
+        studies = {k: storage.restore_nested(v, model) for k, v in record["studies"].items()}
+        return cls(record["names"], studies)

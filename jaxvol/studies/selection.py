@@ -30,7 +30,8 @@ def select(
 ) -> pd.DataFrame:
     """Fit several models by likelihood, and rank them by AIC and BIC on a common sample.
 
-    Rows that any model needs as lags get weight 0 in all, so each likelihood has the same terms.
+    Rows that any model needs as lags, and zeros if any takes them as missing, get weight 0 in
+    all. So each likelihood has the same terms.
 
     Args:
         models: A list, or a dict that labels them.
@@ -59,6 +60,8 @@ def select(
     common = np.ones(len(rows)) if panel.weights is None else panel.weights.values[rows, 0]
     skips = [model.skip for model in labelled.values()]
     common[: max(skips)] = 0
+    if any(getattr(model, "zeros_are_missing", False) for model in labelled.values()):
+        common[table.values[rows, 0] == 0] = 0
 
     def columns(given: Any) -> Any:
         if given is None:
@@ -73,7 +76,7 @@ def select(
             model,
             series,
             method="likelihood",
-            weights=None if weights is None and model.skip == max(skips) else common,
+            weights=None if (common[model.skip :] == 1).all() else common,
             mean_x=columns(panel.mean_x),
             variance_x=columns(panel.variance_x),
             dt=columns(panel.dt) if model.uses_dt else None,

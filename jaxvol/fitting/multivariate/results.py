@@ -1,25 +1,25 @@
 """The result of fitting several series together."""
 
-import math
 from collections.abc import Hashable, Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
 
 from jaxvol.analysis import correlation_plots
 from jaxvol.analysis.covariance import KINDS
 from jaxvol.data import checks
-from jaxvol.data.errors import InputError, suggest
-from jaxvol.data.panel import Floats
-from jaxvol.data.tables import Table
+from jaxvol.data.errors import ConvergenceWarning, InputError, suggest, warn
+from jaxvol.data.panel import Floats, Panel
 from jaxvol.engine.status import MESSAGES, Status
+from jaxvol.fitting.estimates import Maximum
+from jaxvol.fitting.multivariate import storage
 from jaxvol.fitting.multivariate.correlations import Correlations
+from jaxvol.fitting.multivariate.forecast import MultiForecast, forecast_together
 from jaxvol.fitting.multivariate.layout import Layout
 from jaxvol.fitting.multivariate.parts import Margins, on_rows
-from jaxvol.fitting.report import Report, Reported, figure
+from jaxvol.fitting.report import Report, figure
 from jaxvol.fitting.results import Fit
 from jaxvol.models.multivariate import DCC
 
@@ -33,7 +33,7 @@ _MOST_ROWS = 80
 _MOST_LISTED = 12
 
 
-class MultiFit(Reported):
+class MultiFit(Maximum):
     """A multivariate model fitted to the columns of a table, as ``fit`` returns it.
 
     A series' parameters carry its name, as in ``DAX.omega``. Correlations are ``rho[DAX,CAC]``,
@@ -57,18 +57,19 @@ class MultiFit(Reported):
     def __init__(
         self,
         layout: Layout,
-        y: Table,
+        panel: Panel,
         first: Margins,
         second: Correlations,
         choices: Mapping[str, Any],
     ) -> None:
-        self._layout, self._y, self._first, self._second = layout, y, first, second
+        self._layout, self._y, self._first, self._second = layout, panel.y, first, second
+        self._panel = panel
         self._fixed = list(choices["fixed"])
         self.model, self.covariance = layout.model, str(choices["covariance"])
         values = {name: value for part in first.parts for name, value in part.params.items()}
         self._later = [name for name in layout.entries if name not in values]
         values |= dict(zip(self._later, second.values, strict=False))
-        self.params = self._by_parameter([values[name] for name in layout.entries], "params")
+        self.params = pd.Series({name: values[name] for name in layout.entries}, name="params")
         self.loglikelihood, self.nobs = second.loglik, second.nobs
         self.num_params = sum(part.num_params for part in first.parts) + int(second.free.sum())
 
@@ -92,16 +93,6 @@ class MultiFit(Reported):
                 "its own. Read params and conditional_volatility."
             )
         return dict(self._first.fits)
-
-    @property
-    def aic(self) -> float:
-        """Akaike's information criterion, 2k − 2 ln L."""
-        return 2 * self.num_params - 2 * self.loglikelihood
-
-    @property
-    def bic(self) -> float:
-        """Schwarz's information criterion, k ln n − 2 ln L."""
-        return self.num_params * math.log(self.nobs) - 2 * self.loglikelihood
 
     @cached_property
     def param_cov(self) -> pd.DataFrame:
@@ -134,21 +125,6 @@ class MultiFit(Reported):
         variances.append(np.einsum("tk,tk->k", self._influence, self._influence))
         errors = pd.Series(np.sqrt(np.concatenate(variances)), self._by_step, name="std_err")
         return errors[self.params.index]
-
-    @property
-    def tvalues(self) -> "Numbers":
-        """Each estimate over its standard error."""
-        return (self.params / self.std_err).rename("tvalues")
-
-    @property
-    def pvalues(self) -> "Numbers":
-        """Two-sided p-values of ``tvalues``, from the normal law."""
-        return self._by_parameter(2 * ndtr(-self.tvalues.abs().to_numpy()), "pvalues")
-
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Normal intervals of coverage ``1 - alpha``, in columns ``lower`` and ``upper``."""
-        reach = float(ndtri(1 - checks.tail(alpha) / 2)) * self.std_err
-        return pd.DataFrame({"lower": self.params - reach, "upper": self.params + reach})
 
     @property
     def resid(self) -> pd.DataFrame:
@@ -187,19 +163,29 @@ class MultiFit(Reported):
         values = self._on_index(self._second.matrices(pair)[:, 0, 1])
         return pd.Series(values, self._y.index, name=f"{first}, {second}")
 
+    def forecast(
+        self,
+        horizon: int = 1,
+        *,
+        method: str = "auto",
+        mean_x: Any = None,
+        variance_x: Any = None,
+        dt: Any = None,
+        reps: int = 10_000,
+        seed: int = 0,
+    ) -> MultiForecast:
+        """Forecast the covariance matrices and portfolios' risk, as ``Fit.forecast`` does."""
+        if not self.converged:
+            warn(
+                f"This forecast is from a fit that did not converge ({self.status}).",
+                ConvergenceWarning,
+            )
+        given = {"mean_x": mean_x, "variance_x": variance_x, "dt": dt}
+        return forecast_together(self, horizon, method, given, reps, seed)
+
     def summary(self) -> Report:
         """The estimates and their standard errors, with anything that qualifies them."""
-        interval = self.conf_int()
-        table = pd.DataFrame(
-            {
-                "estimate": self.params,
-                "std. error": self.std_err,
-                "t": self.tvalues.map(lambda t: "-" if math.isnan(t) else f"{t:.2f}"),
-                "P>|t|": self.pvalues.map(lambda p: "-" if math.isnan(p) else f"{p:.4f}"),
-                "2.5%": interval["lower"],
-                "97.5%": interval["upper"],
-            }
-        )
+        table = self._table()
         notes, shown = self._notes(), self._shown()
         if hidden := len(table) - len(shown):
             notes.append(f"The table leaves out {hidden:,} parameters: see params and std_err.")
@@ -236,14 +222,7 @@ class MultiFit(Reported):
         return shown
 
     def _facts(self) -> list[tuple[str, str]]:
-        facts = [
-            ("Series", f"{len(self._y.columns):,}"),
-            ("Observations", f"{self.nobs:,}"),
-            ("Log-likelihood", f"{self.loglikelihood:.4f}"),
-            ("AIC", f"{self.aic:.4f}"),
-            ("BIC", f"{self.bic:.4f}"),
-            ("Converged", "yes" if self.converged else "NO"),
-        ]
+        facts = [("Series", f"{len(self._y.columns):,}"), *super()._facts()]
         if isinstance(self.model, DCC):
             facts.append(("a + b", figure(float(self._second.theta.sum()))))
         return facts
@@ -305,8 +284,12 @@ class MultiFit(Reported):
     def _frame(self, values: Floats) -> pd.DataFrame:
         return pd.DataFrame(values, self._y.index, self._y.columns, copy=True)
 
-    def _by_parameter(self, values: Any, name: str) -> "Numbers":
-        return pd.Series(values, list(self._layout.entries), float, name, copy=True)
+    def _record(self) -> dict[str, Any]:
+        return storage.record_of(self)
+
+    @classmethod
+    def _restore(cls, record: dict[str, Any], model: Any) -> Self:
+        return cls(*storage.restored(record, model))
 
 
 def _listed(items: list[str], separator: str) -> str:

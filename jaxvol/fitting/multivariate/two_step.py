@@ -38,4 +38,4 @@ def fit_together(model: MultivariateModel, panel: Panel, choices: Mapping[str, A
         require_distinct(z, rows, "standardised residuals")
         second = correlations.Correlations(layout, margins, rows, settings, held)
     kind = MultiFit if isinstance(layout.margins, list) else MultiLogFit
-    return kind(layout, panel.y, margins, second, choices)
+    return kind(layout, panel, margins, second, choices)

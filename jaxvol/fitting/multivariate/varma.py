@@ -12,12 +12,12 @@ from jaxvol.analysis.covariance import KINDS, covariance
 from jaxvol.analysis.feedback import spectral_radius
 from jaxvol.data import checks
 from jaxvol.data.errors import InputError
-from jaxvol.data.panel import Floats, Needs, Panel, Positions, looks_like_prices
+from jaxvol.data.panel import Floats, Needs, Panel, Positions, looks_like_prices, warn_of_prices
 from jaxvol.data.tables import require_distinct
 from jaxvol.engine import stepwise, varma
 from jaxvol.engine.problem import SEARCHES
 from jaxvol.engine.status import Status
-from jaxvol.fitting import options, outcomes
+from jaxvol.fitting import options
 from jaxvol.fitting.constraints import read_constraints
 from jaxvol.fitting.multivariate import margins
 from jaxvol.fitting.multivariate.equations import fit_alone
@@ -265,4 +265,4 @@ def _require_rows(panel: Panel, each: int, skip: int) -> None:
     packed = replace(panel, mean_x=None).pack(range(count), count, len(panel.y.index), needs)
     for fault in packed.faults.values():
         raise InputError(fault)
-    outcomes.warn_of_prices(list(map(panel.y.subject, looks_like_prices(packed))))
+    warn_of_prices(list(map(panel.y.subject, looks_like_prices(packed))))

@@ -1,0 +1,52 @@
+"""Tails of samples, and the statistics that judge forecasts of risk."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import xlogy
+
+from jaxvol.data.panel import Floats
+
+LOSSES = ("qlike", "squared")
+
+
+def sample_tail(values: Floats, probability: float) -> tuple[Floats, Floats]:
+    """Along the last axis: the quantile, and the mean of the values up to it. NaN is absent."""
+    quantile = (np.nanquantile if np.isnan(values).any() else np.quantile)(values, probability, -1)
+    beyond = values <= np.asarray(quantile)[..., None]
+    return quantile, np.where(beyond, values, 0.0).sum(axis=-1) / beyond.sum(axis=-1)
+
+
+def through_mean(variance: Floats, responses: Floats) -> Floats:
+    """The variance of observations that add up earlier shocks, each times its response."""
+    infinite, squares = np.isinf(variance), responses**2
+    finite = np.convolve(np.where(infinite, 0.0, variance), squares)[: len(variance)]
+    return np.where(np.convolve(infinite, squares)[: len(variance)] > 0, np.inf, finite)
+
+
+def kupiec(breaches: NDArray[np.bool_], level: float) -> float:
+    """The likelihood ratio for a rate of breaches of ``level``: χ² with one degree of freedom."""
+    counts = np.bincount(breaches, minlength=2)
+    return _ratio(counts, counts.sum() * np.array([1 - level, level]))
+
+
+def independence(breaches: NDArray[np.bool_]) -> float:
+    """Christoffersen's likelihood ratio against a Markov chain: χ² with one degree of freedom."""
+    counts = np.bincount(2 * breaches[:-1] + breaches[1:], minlength=4).reshape(2, 2)
+    return _ratio(counts, np.outer(counts.sum(axis=1), counts.sum(axis=0)) / counts.sum())
+
+
+def loss(kind: str, proxy: Floats, variance: Floats) -> Floats:
+    """QLIKE, ln h + proxy/h, which is finite at a proxy of zero; or the squared error."""
+    return np.log(variance) + proxy / variance if kind == "qlike" else (proxy - variance) ** 2
+
+
+def diebold_mariano(differences: Floats, lags: int) -> float:
+    """The mean difference in loss over its Newey-West standard error: normal if that mean is 0."""
+    count, centred = len(differences), differences - differences.mean()
+    products = [centred[lag:] @ centred[: count - lag] for lag in range(lags + 1)]
+    weights = 2 * (1 - np.arange(lags + 1) / (lags + 1))
+    return float(differences.sum() / np.sqrt(weights @ products - products[0]))
+
+
+def _ratio(counts: NDArray[np.int64], expected: Floats) -> float:
+    return max(float(2 * (xlogy(counts, counts) - xlogy(counts, expected)).sum()), 0.0)

@@ -1,0 +1,187 @@
+"""What comes after a sample: the rows to forecast, their dates, and data that arrive later."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxvol.data import checks
+from jaxvol.data.errors import InputError
+from jaxvol.data.panel import Panel, check_finite, check_gaps, read_panel
+from jaxvol.data.tables import Table, as_table, label_text, one_series, row_keys
+
+_COMPANIONS = ("mean_x", "variance_x", "dt")
+_MONTHLY = ("ME", "MS", "BME", "BMS", "3ME", "3MS", "12ME", "12MS")
+_Dates = pd.DatetimeIndex | pd.PeriodIndex
+
+
+def next_dates(table: Table, last: int, count: int) -> pd.Index | None:
+    """The dates that follow row ``last``, if the earlier ones show a calendar.
+
+    Daily rows with none on a weekend go on in business days, whose holidays are not known.
+    """
+    dates = row_keys(table)[: last + 1]
+    if isinstance(dates, pd.PeriodIndex) and (dates.freqstr != "D" or len(dates) < 5):
+        return pd.period_range(dates[-1] + 1, periods=count)
+    if not isinstance(dates, _Dates) or len(dates) < 5:
+        return None
+    stamps = dates.to_timestamp() if isinstance(dates, pd.PeriodIndex) else dates
+    if (step := stamps.freq or _calendar(stamps[-260:])) is None:
+        return None
+    following = pd.date_range(stamps[-1], periods=count + 1, freq=step)[1:]
+    return following.to_period("D") if isinstance(dates, pd.PeriodIndex) else following
+
+
+def _calendar(dates: pd.DatetimeIndex) -> Any:
+    """The step from one of these dates to the next, or None."""
+    clock = dates.tz_localize(None)
+    gaps = clock[1:] - clock[:-1]
+    daily = (clock - clock.normalize()).nunique() == 1
+    if daily and gaps.median() == pd.Timedelta(days=1) and dates.day_of_week.max() < 5:
+        return "B"
+    steps = [pd.DateOffset(days=gaps[0].days), *_MONTHLY] if daily else [dates[1] - dates[0]]
+    fitting = (
+        x for x in steps if dates.equals(pd.date_range(dates[0], periods=len(dates), freq=x))
+    )
+    return next(fitting, None)
+
+
+def future(panel: Panel, last: int, horizon: int, given: Mapping[str, Any]) -> Panel:
+    """The regressors and gaps of the rows after row ``last``, beside a y of zeros."""
+    rows = as_table("the forecast", np.zeros(horizon))
+    tables = {}
+    for name, (own, data) in _needed(panel, given, "the coming steps").items():
+        table = _like(own, data, horizon)
+        dates, past = row_keys(table), row_keys(panel.y)
+        if isinstance(dates, _Dates) and isinstance(past, _Dates):
+            later = _after(name, dates, past[last])
+            if later.sum() < horizon:
+                raise InputError(
+                    f"{name} has {later.sum()} rows after {label_text(past[last])}, and the "
+                    f"forecast needs {horizon}."
+                )
+            table = replace(
+                table, values=table.values[later][:horizon], index=dates[later][:horizon]
+            )
+        if len(table.index) != horizon:
+            raise InputError(
+                f"{name} has {len(table.index)} rows. Give one for each of the {horizon} steps."
+            )
+        check_finite(table)
+        if name == "dt":
+            check_gaps(table, np.arange(horizon))
+        tables[name] = replace(table, index=rows.index)
+    return Panel(rows, None, *map(tables.get, _COMPANIONS), False)  # type: ignore[call-arg]
+
+
+def extended(panel: Panel, new_data: Any, given: Mapping[str, Any], missing: str) -> Panel:
+    """A panel of one series, cut to the rows that count and followed by the new ones."""
+    new = one_series("new_data", np.atleast_1d(new_data) if np.isscalar(new_data) else new_data, "")
+    needed = _needed(panel, given, "the new rows")
+    beside = {name: _like(own, data, len(new.index)) for name, (own, data) in needed.items()}
+    arrived = read_panel(new, missing=missing, **{k: _as_input(v) for k, v in beside.items()})
+    old = panel.positions(0)
+    fresh, index = _new_rows(panel.y, old[-1], new)
+    arrived = replace(arrived, y=replace(new, values=np.where(fresh[:, None], new.values, np.nan)))
+    rows = arrived.positions(0)
+    skipped = np.setdiff1d(np.flatnonzero(fresh)[:1], rows)
+    if not len(rows) or (len(skipped) and not arrived.drop):
+        where = f"at {new.place(skipped[0])}" if len(skipped) else "after the fit's last row"
+        raise InputError(
+            f'new_data has no complete observation {where}. Fill it in, or pass missing="drop".'
+        )
+    if arrived.dt:
+        check_gaps(arrived.dt, rows)
+
+    def joined(before: Table | None, after: Table | None) -> Any:
+        if before is None or after is None:
+            return None
+        values = np.full((len(index), len(before.columns)), np.nan)
+        values[old] = before.values[old]
+        values[old[-1] + np.cumsum(fresh)[rows]] = after.values[rows]
+        return replace(before, values=values, index=index, order=None)
+
+    tables = {name: joined(getattr(panel, name), getattr(arrived, name)) for name in _COMPANIONS}
+    return replace(panel, y=joined(panel.y, arrived.y), weights=None, drop=True, **tables)
+
+
+def _needed(panel: Panel, given: Mapping[str, Any], rows: str) -> dict[str, tuple[Table, Any]]:
+    """Each companion that the fit has, with what the user gives for it. Equal gaps go on."""
+    needed = {}
+    for name in _COMPANIONS:
+        own, data = getattr(panel, name), given.get(name)
+        if own is None:
+            if data is not None:
+                raise InputError(f"The fit has no {name}, so it has no effect here. Leave it out.")
+            continue
+        if data is None and name == "dt" and np.nanmin(own.values) == np.nanmax(own.values):
+            data = np.nanmax(own.values)
+        if data is None:
+            raise InputError(f"The fit has {name}, so pass its values for {rows} as {name}=.")
+        needed[name] = own, data
+    return needed
+
+
+def _like(own: Table, data: Any, count: int) -> Table:
+    """``data`` with the columns of ``own``. A number stands for all rows."""
+    name, size = own.name, len(own.columns)
+    if isinstance(data, pd.Series) and size > 1 and count == 1:
+        data = data.to_frame().T
+    if isinstance(data, Mapping):
+        data = {k: np.full(count, v) if np.ndim(v) == 0 else v for k, v in data.items()}
+    elif np.ndim(data) == 0:
+        data = np.full(count, checks.number(name, data))
+    table = as_table(name, data).require_readable()
+    values = table.values.astype(float)
+    if table.vector and size > 1 and count == 1:
+        values, table = values.T, as_table(name, values.T)
+    if own.named and table.named and (size > 1 or not table.vector) and name != "dt":
+        if set(table.columns) != set(own.columns):
+            raise InputError(
+                f"{name} must have the fit's columns, {own.columns.tolist()}; got "
+                f"{table.columns.tolist()}."
+            )
+        values = values[:, table.columns.get_indexer(own.columns)]
+    elif values.shape[1] != size:
+        raise InputError(f"{name} has {values.shape[1]} columns, and the fit has {size}.")
+    return replace(table, values=values, columns=own.columns, named=own.named)
+
+
+def _as_input(table: Table) -> Any:
+    return pd.DataFrame(table.values, table.index) if table.labelled else table.values
+
+
+def _after(name: str, dates: Any, last: Any) -> Any:
+    try:
+        return np.asarray(dates > last)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"The dates of {name} cannot be compared with the fit's, which end at "
+            f"{label_text(last)}. Give both the same kind of dates and time zone."
+        ) from None
+
+
+def _new_rows(old: Table, last: int, new: Table) -> tuple[Any, pd.Index]:
+    """Which rows of ``new`` come after row ``last``, and the labels of all rows together."""
+    before, after, index = row_keys(old), row_keys(new), old.index[: last + 1]
+    if not isinstance(before, _Dates):
+        fresh, labels = np.ones(len(after), bool), new.index
+        if not (old.labelled and new.labelled) or labels.isin(index).any():
+            start = index[-1] + 1 if index.inferred_type == "integer" else len(index)
+            labels = pd.RangeIndex(start, start + len(after))
+        return fresh, index.append(labels)
+    if not isinstance(after, _Dates):
+        raise InputError("The fit has dates, so new_data must be a Series with dates too.")
+    fresh = _after("new_data", after, before[last])
+    # The whole series may be passed again, so long as its past has not changed.
+    places = before.get_indexer(after)
+    known = np.where(places < 0, np.nan, old.values[places, 0])
+    same = np.isclose(new.values[:, 0], known, rtol=1e-9, atol=0, equal_nan=True)
+    for row in np.flatnonzero(~fresh & ~same & (after >= before[0]))[:1]:
+        raise InputError(
+            f"new_data differs from the fitted data at {new.place(row)}. Pass only the rows after "
+            f"{old.place(last)}, or fit again."
+        )
+    return fresh, before[: last + 1].append(after[fresh])

@@ -1,0 +1,90 @@
+"""What every result with estimates and standard errors derives from them."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+from scipy.special import ndtr, ndtri, stdtr, stdtrit
+
+from jaxvol.data import checks
+from jaxvol.fitting.storage import Saved
+
+if TYPE_CHECKING:
+    Numbers = pd.Series[float]
+
+
+class Estimates(Saved):
+    """A result with ``params`` and ``std_err``."""
+
+    params: "Numbers"
+
+    @property
+    def std_err(self) -> "Numbers":
+        """The standard errors."""
+        raise NotImplementedError
+
+    @property
+    def tvalues(self) -> "Numbers":
+        """Each estimate over its standard error."""
+        return (self.params / self.std_err).rename("tvalues")
+
+    @property
+    def pvalues(self) -> "Numbers":
+        """Two-sided p-values of ``tvalues``, from the normal law, or Student's for a regression."""
+        t, df = -self.tvalues.abs().to_numpy(), self._degrees_of_freedom
+        return self._by_parameter(2 * (ndtr(t) if df is None else stdtr(df, t)), "pvalues")
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Intervals of coverage ``1 - alpha``, by the law of ``pvalues``: ``lower``, ``upper``."""
+        level, df = 1 - checks.tail(alpha) / 2, self._degrees_of_freedom
+        reach = self.std_err * (ndtri(level) if df is None else stdtrit(df, level))
+        return pd.DataFrame({"lower": self.params - reach, "upper": self.params + reach})
+
+    @property
+    def _degrees_of_freedom(self) -> Any:
+        return None
+
+    def _table(self) -> pd.DataFrame:
+        """The rows of a summary."""
+        columns = {
+            "estimate": self.params,
+            "std. error": self.std_err,
+            "t": self.tvalues.map(lambda t: "-" if math.isnan(t) else f"{t:.2f}"),
+            "P>|t|": self.pvalues.map(lambda p: "-" if math.isnan(p) else f"{p:.4f}"),
+        }
+        return pd.DataFrame(columns).join(self.conf_int().set_axis(["2.5%", "97.5%"], axis=1))
+
+    def _by_parameter(self, values: Any, name: str) -> "Numbers":
+        return pd.Series(values, self.params.index, float, name, copy=True)
+
+
+class Maximum(Estimates):
+    """Estimates with a likelihood."""
+
+    loglikelihood: float
+    nobs: int
+    converged: bool
+
+    if TYPE_CHECKING:
+
+        @property
+        def num_params(self) -> int: ...
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion, 2k − 2 ln L."""
+        return 2 * self.num_params - 2 * self.loglikelihood
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's information criterion, k ln n − 2 ln L."""
+        return self.num_params * math.log(self.nobs) - 2 * self.loglikelihood
+
+    def _facts(self) -> list[tuple[str, str]]:
+        return [
+            ("Observations", f"{self.nobs:,}"),
+            ("Log-likelihood", f"{self.loglikelihood:.4f}"),
+            ("AIC", f"{self.aic:.4f}"),
+            ("BIC", f"{self.bic:.4f}"),
+            ("Converged", "yes" if self.converged else "NO"),
+        ]

@@ -1,0 +1,319 @@
+"""Forecasts from a fit."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxvol.analysis import risk, risk_plots
+from jaxvol.data import checks
+from jaxvol.data.errors import InputError
+from jaxvol.data.panel import Floats, Panel, coefficient_names
+from jaxvol.data.tables import label_text
+from jaxvol.engine import forecasting, schedule
+from jaxvol.engine.problem import Problem
+from jaxvol.fitting.report import Report, Reported
+from jaxvol.models.base import Row, State
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+METHODS = ("auto", "exact", "simulation", "historical")
+MAX_HORIZON = 10_000
+# Fewer values than this beyond a quantile say too little of it.
+_FEWEST_BEYOND = 5
+
+
+@dataclass(frozen=True)
+class Origin:
+    """A model at known parameters, in the state after its last observation.
+
+    Attributes:
+        pool: The standardised residuals to resample, or None for the model's own law.
+    """
+
+    problem: Problem
+    theta: Floats
+    state: State
+    rows: Row
+    pool: Floats | None
+
+    def exact(self) -> Any:
+        """``forecasting.exact``, in NumPy arrays."""
+        return self.cut(
+            schedule.call(forecasting.exact, 1, self.problem, self.theta, self.state, self._padded)
+        )
+
+    def paths(self, reps: int, seed: int) -> tuple[Floats, Floats]:
+        """Simulated observations and their variances, with time first."""
+        pool = None if self.pool is None else padded_pool(self.pool)
+        arguments = self.theta, self.state, self._padded, np.int64(seed), pool
+        found: tuple[Floats, Floats] = self.cut(
+            schedule.call(forecasting.paths, 2, self.problem, reps, *arguments)
+        )
+        return found
+
+    def cut(self, found: Any) -> Any:
+        """Results for padded rows, less the padding."""
+        steps, padded = len(self.rows.y), len(self._padded.y)
+        return jax.tree.map(lambda x: x[:steps] if len(x) == padded else x, found)
+
+    @property
+    def _padded(self) -> Row:
+        """The rows, repeated to one of a few lengths, since each is compiled afresh."""
+        steps = len(self.rows.y)
+        extra = max(16, 1 << (steps - 1).bit_length()) - steps
+        padded: Row = jax.tree.map(lambda x: np.pad(x, (0, extra), "edge"), self.rows)
+        return padded
+
+
+def padded_pool(pool: Floats) -> Floats:
+    """Rows followed by NaN, as ``forecasting.resampled`` takes them."""
+    extra = max(4096, 1 << (len(pool) - 1).bit_length()) - len(pool)
+    return np.pad(pool, [(0, extra)] + [(0, 0)] * (pool.ndim - 1), constant_values=np.nan)
+
+
+def standardised(pool: Floats) -> Floats:
+    """Along the last axis, with mean 0 and variance 1 as a model's errors have. NaN is absent."""
+    centred = pool - np.nanmean(pool, axis=-1, keepdims=True)
+    return np.asarray(centred / np.nanstd(centred, axis=-1, keepdims=True))
+
+
+def coming_rows(future: Panel) -> Row:
+    """The engine's form of ``continuation.future``."""
+    mean_x, variance_x = (
+        dict(zip(coefficient_names(table), table.values.T, strict=True)) if table else {}
+        for table in (future.mean_x, future.variance_x)
+    )
+    gaps = future.dt.values[:, 0] if future.dt else None
+    return Row._make([future.y.values[:, 0], None, mean_x, variance_x, gaps])
+
+
+def read_options(horizon: int, method: str, reps: int, seed: int, series: int = 1) -> None:
+    """Refuse the options of a forecast that cannot be met."""
+    checks.integer("horizon", horizon, 1, MAX_HORIZON)
+    checks.choice("method", method, METHODS)
+    checks.integer("reps", reps, 100)
+    checks.seed(seed)
+    size = 64 * series * reps * max(horizon, 16)
+    checks.fits_in_memory("The paths of this forecast", size, "Lower reps or horizon.")
+
+
+def read_level(level: Any) -> float:
+    """``level`` as the probability of a loss beyond the value at risk."""
+    if not 0 < (value := checks.number("level", level)) < 0.5:
+        raise InputError(
+            "level is the probability of a larger loss, between 0 and 0.5, such as 0.01; "
+            f"got {level}."
+        )
+    return value
+
+
+def sample_tail(values: Floats, probability: float, what: str) -> tuple[Floats, Floats]:
+    """``risk.sample_tail``, if the values reach that far. ``what`` names them, with the remedy."""
+    count = int((~np.isnan(values)).sum(axis=-1).max())
+    if count * min(probability, 1 - probability) < _FEWEST_BEYOND - 1e-9:
+        raise InputError(
+            f"A tail of {min(probability, 1 - probability):g} holds fewer than {_FEWEST_BEYOND} of "
+            f"the {count:,} {what}."
+        )
+    return risk.sample_tail(values, probability)
+
+
+class Forecast(Reported):
+    """The law of the coming observations, as ``Fit.forecast`` returns it.
+
+    Every series is indexed by the step, from 1. Sums over steps are returns over the whole
+    period if the data are log returns.
+
+    Attributes:
+        mean: The expected observation.
+        variance: The expected variance of the shock; infinite where it has none.
+        return_variance: The variance of the observation, which an ARMA mean makes larger.
+        cumulative_mean, cumulative_variance: Those of the sum of the observations up to the step.
+        method: How ``variance`` was found: ``"exact"``, ``"simulation"`` or ``"historical"``.
+        dates: The steps' dates, or None if the data's show no calendar.
+    """
+
+    def __init__(
+        self,
+        title: str,
+        moments: pd.DataFrame,
+        method: str,
+        paths: Callable[[], Floats],
+        first_tail: Callable[[float], tuple[float, float]] | None,
+        past: "pd.Series[float]",
+        dates: pd.Index | None,
+    ) -> None:
+        self._title, self._moments, self._past = title, moments, past
+        self._paths, self._first_tail = paths, first_tail
+        self.method, self.dates = method, dates
+        self.mean, self.variance = moments["mean"], moments["variance"]
+        self.return_variance = moments["return_variance"]
+        self.cumulative_mean = moments["cumulative_mean"]
+        self.cumulative_variance = moments["cumulative_variance"]
+
+    @property
+    def volatility(self) -> "pd.Series[float]":
+        """The root of ``variance``."""
+        return (self.variance**0.5).rename("volatility")
+
+    @cached_property
+    def paths(self) -> Floats:
+        """The simulated observations, one row a step and one column a path."""
+        return self._paths()
+
+    def value_at_risk(self, level: float = 0.01, *, cumulative: bool = False) -> "pd.Series[float]":
+        """The loss that is exceeded with probability ``level``, as a positive number.
+
+        It is exact at the first step, and from the simulated paths after it. ``cumulative`` takes
+        the sum up to each step in place of that step's own observation.
+        """
+        return -self._tail(read_level(level), cumulative)[0].rename("value_at_risk")
+
+    def expected_shortfall(
+        self, level: float = 0.01, *, cumulative: bool = False
+    ) -> "pd.Series[float]":
+        """The mean loss beyond ``value_at_risk``, as a positive number."""
+        return -self._tail(read_level(level), cumulative)[1].rename("expected_shortfall")
+
+    def interval(self, alpha: float = 0.05, *, cumulative: bool = False) -> pd.DataFrame:
+        """Bands that the observation misses with probability ``alpha``: ``lower``, ``upper``."""
+        tail = checks.tail(alpha) / 2
+        ends = {"lower": tail, "upper": 1 - tail}
+        return pd.DataFrame({name: self._tail(p, cumulative)[0] for name, p in ends.items()})
+
+    def to_frame(self) -> pd.DataFrame:
+        """The means and variances, after any dates."""
+        frame = self._moments.copy()
+        if self.dates is not None:
+            frame.insert(0, "date", self.dates)
+        return frame
+
+    def summary(self, level: float = 0.01) -> Report:
+        """Means, volatilities and risk, by step."""
+        table = pd.DataFrame(
+            {
+                "mean": self.mean,
+                "variance": self.variance,
+                "VaR": self.value_at_risk(level),
+                "ES": self.expected_shortfall(level),
+                "VaR of the sum": self.value_at_risk(level, cumulative=True),
+            }
+        )
+        if self.dates is not None:
+            table.insert(0, "date", list(map(label_text, self.dates)))
+        facts = [("From", label_text(self._past.index[-1])), ("Method", self.method)]
+        notes = [f"VaR and ES are losses in the data's units, at the {100 * level:g}% level."]
+        if np.isinf(self.variance).any():
+            notes.append(
+                f"The expected variance is infinite from step {np.isinf(self.variance).idxmax()} "
+                "on. Quantiles such as VaR still exist, but ES is only the paths' average."
+            )
+        return Report(f"Forecast of {self._title}", facts, table, notes)
+
+    def plot(self, *, history: int = 100, cumulative: bool = False) -> "Figure":
+        """Draw the last ``history`` observations and a fan of intervals, and return the figure."""
+        past = self._past.tail(checks.integer("history", history, 1))
+        bands = {f"{1 - a:.0%}": self.interval(a, cumulative=cumulative) for a in (0.01, 0.05, 0.5)}
+        mean = self.cumulative_mean if cumulative else self.mean
+        title = f"Forecast of {self._title}, from {label_text(past.index[-1])}"
+        return risk_plots.fan(past, mean, bands, cumulative, title)
+
+    def _tail(self, probability: float, cumulative: bool) -> list["pd.Series[float]"]:
+        found = np.empty((2, len(self.mean)))
+        if len(self.mean) > 1 or self._first_tail is None:
+            paths = (
+                self.paths.cumsum(axis=0) if checks.flag("cumulative", cumulative) else self.paths
+            )
+            found[:] = sample_tail(paths, probability, "paths. Raise reps")
+        if self._first_tail is not None:
+            found[:, 0] = self._first_tail(probability)
+        return [pd.Series(row, self.mean.index) for row in found]
+
+
+def moments_table(
+    mean: Floats, variance: Floats, return_variance: Floats, cumulative_variance: Floats
+) -> pd.DataFrame:
+    """The table of a ``Forecast``."""
+    columns = {"mean": mean, "variance": variance, "return_variance": return_variance}
+    columns |= {"cumulative_mean": mean.cumsum(), "cumulative_variance": cumulative_variance}
+    return pd.DataFrame(columns, pd.RangeIndex(1, len(mean) + 1, name="step"))
+
+
+def forecast(
+    origin: Origin, method: str, reps: int, seed: int
+) -> tuple[pd.DataFrame, str, Callable[[], Floats], Callable[[float], tuple[float, float]] | None]:
+    """The middle arguments of ``Forecast``. Nothing is simulated until it is needed."""
+    model, exact, horizon = origin.problem.model, origin.exact(), len(origin.rows.y)
+    simulated = _Paths(origin, reps, seed)
+    first_mean, first_variance = exact.first[:2]
+    if not 0 < first_variance < np.inf:
+        raise _not_positive(1)
+    variance = exact.first[1:2] if horizon == 1 else exact.variance
+    variance = None if variance is None or np.isnan(variance[0]) else variance
+    if method == "exact" and (variance is None or (exact.mean is None and horizon > 1)):
+        raise InputError(
+            f'{model!r} has no formula beyond one step. Use method="simulation", or leave it out.'
+        )
+    if origin.pool is not None:
+        method = "historical"
+    elif method == "auto":
+        method = "simulation" if variance is None else "exact"
+    if method != "exact" and horizon > 1:
+        variance = np.append(first_variance, simulated.found[1][1:].mean(axis=1))
+    if origin.pool is None:
+        variance = np.where(exact.infinite, np.inf, variance)
+    for step in np.flatnonzero(~(variance > 0))[:1].tolist():
+        raise _not_positive(step + 1)
+
+    if exact.mean is not None:
+        spreads = (
+            risk.through_mean(variance, r) for r in (exact.responses, exact.responses.cumsum())
+        )
+        table = moments_table(exact.mean, variance, *spreads)
+    else:
+        later = simulated.found[0] if horizon > 1 else np.zeros((1, 2))
+        own, summed = (
+            np.where(np.isinf(variance), np.inf, np.append(first_variance, x[1:].var(axis=1)))
+            for x in (later, later.cumsum(axis=0))
+        )
+        table = moments_table(np.append(first_mean, later[1:].mean(axis=1)), variance, own, summed)
+
+    def first_tail(probability: float) -> tuple[float, float]:
+        if origin.pool is None:
+            found = schedule.call(
+                forecasting.law_tails, 1, origin.problem, origin.theta[None], probability
+            )
+        else:
+            found = sample_tail(origin.pool, probability, 'residuals. Use method="simulation"')
+        quantile, beyond = first_mean + np.sqrt(first_variance) * np.ravel(found)
+        return quantile, beyond
+
+    known = model.distribution is not None
+    return table, method, lambda: simulated.found[0], first_tail if known else None
+
+
+class _Paths:
+    """One simulation, run when first read."""
+
+    def __init__(self, origin: Origin, reps: int, seed: int) -> None:
+        self._simulate = lambda: origin.paths(reps, seed)
+
+    @cached_property
+    def found(self) -> tuple[Floats, Floats]:
+        y, variance = self._simulate()
+        for step in np.flatnonzero(~((variance > 0) & np.isfinite(y)).all(axis=1))[:1].tolist():
+            raise _not_positive(step + 1)
+        return y, variance
+
+
+def _not_positive(step: int) -> InputError:
+    return InputError(
+        f"The variance turns negative or overflows at step {step}. Check that the coming "
+        "variance_x keeps it positive, or shorten the horizon of an explosive model."
+    )

@@ -1,0 +1,216 @@
+"""What results share in being saved. A record is a dict of what ``archive`` can write.
+
+Users' files hold these records, so a key's name and meaning can change only with the format.
+"""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, is_dataclass
+from typing import Any, ClassVar, Self
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxvol.data import archive
+from jaxvol.data.errors import InputError
+from jaxvol.data.panel import Floats, Panel
+from jaxvol.data.tables import Table
+from jaxvol.engine import schedule
+from jaxvol.engine.problem import SEARCHES, Constraint, Problem, Settings
+from jaxvol.engine.status import Status
+from jaxvol.fitting.batch import Batch, Outcome, regressors_of
+from jaxvol.fitting.constraints import read_constraints
+from jaxvol.fitting.estimation import Estimation
+from jaxvol.fitting.report import Reported
+from jaxvol.models import catalogue
+from jaxvol.models.base import Params
+
+_TABLES = ("y", "weights", "mean_x", "variance_x", "dt")
+
+
+class Saved(Reported):
+    """A result that ``jaxvol.load`` can bring back."""
+
+    # Subclasses by name, for a record that holds another result.
+    _kinds: ClassVar[dict[str, type["Saved"]]] = {}
+
+    def __init_subclass__(cls) -> None:
+        Saved._kinds.setdefault(cls.__name__, cls)
+
+    def save(self, path: Any) -> None:
+        """Write the result, with its data, to one file. An existing file is replaced whole."""
+        archive.write(archive.as_path("path", path), type(self).__name__, self._record())
+
+    def _record(self) -> dict[str, Any]:
+        raise NotImplementedError
+
+    @classmethod
+    def _restore(cls, record: dict[str, Any], model: Any) -> Self:
+        """The result again. ``model`` is the user's own, or None."""
+        raise NotImplementedError
+
+
+def nested(result: Saved) -> dict[str, Any]:
+    """The record of a result within another's."""
+    return {"kind": type(result).__name__, "record": result._record()}
+
+
+def restore_nested(record: Mapping[str, Any], model: Any) -> Any:
+    """The inverse of ``nested``."""
+    return Saved._kinds[record["kind"]]._restore(record["record"], model)
+
+
+def model_record(model: Any) -> Any:
+    """A built-in model as its class and arguments. Of the user's own code only a name is kept."""
+    if isinstance(model, tuple):
+        return tuple(map(model_record, model))
+    if isinstance(model, frozenset):
+        return {"margins": {k: model_record(v) for k, v in sorted(model, key=lambda p: str(p[0]))}}
+    if catalogue.CLASSES.get(name := type(model).__name__) is type(model):
+        given = [f.name for f in fields(model) if f.init] if is_dataclass(model) else []
+        return {"class": name, "arguments": {k: model_record(getattr(model, k)) for k in given}}
+    if model is None or isinstance(model, str | int | float):
+        return model
+    return {"own": getattr(model, "__name__", None) or re.sub(r" at 0x\w+", "", repr(model))}
+
+
+def restore_model(record: Any, given: Any) -> Any:
+    """The model of a record: the one that the user gave, if any, or else rebuilt."""
+    if given is not None:
+        if not _matches(record, model_record(given)):
+            raise InputError(f"model={given!r} is not the one that was saved. Pass that, or None.")
+        return given
+    if isinstance(record, tuple):
+        return tuple(restore_model(item, None) for item in record)
+    if not isinstance(record, dict):
+        return record
+    if "own" in record:
+        raise InputError(
+            f"The saved model has code of your own, {record['own']}, and code is never stored. "
+            "Build the model again, and pass it to load as model=."
+        )
+    if "margins" in record:
+        return {name: restore_model(item, None) for name, item in record["margins"].items()}
+    arguments = {name: restore_model(item, None) for name, item in record["arguments"].items()}
+    return catalogue.CLASSES[record["class"]](**arguments)
+
+
+def _matches(saved: Any, given: Any) -> bool:
+    """Whether two records agree, apart from arguments that a later release has added."""
+    if isinstance(saved, dict) and isinstance(given, dict):
+        return all(key in given and _matches(item, given[key]) for key, item in saved.items())
+    if isinstance(saved, tuple) and isinstance(given, tuple) and len(saved) == len(given):
+        return all(map(_matches, saved, given))
+    return bool(saved == given)
+
+
+def table_record(table: Table | None) -> dict[str, Any] | None:
+    """An argument's numbers and labels."""
+    if table is None:
+        return None
+    labels = ("name", "index", "columns", "labelled", "named", "vector", "order")
+    record = {name: getattr(table, name) for name in labels}
+    return record | {"values": np.asarray(table.values, float), "faults": dict(table.faults)}
+
+
+def panel_record(panel: Panel) -> dict[str, Any]:
+    """The data of a call."""
+    return {name: table_record(getattr(panel, name)) for name in _TABLES} | {"drop": panel.drop}
+
+
+def restore_panel(record: Mapping[str, Any]) -> Panel:
+    """The inverse of ``panel_record``."""
+    tables = {name: record[name] and Table(**record[name]) for name in _TABLES}
+    return Panel(**tables, drop=record["drop"])
+
+
+def settings_record(settings: Settings) -> dict[str, Any]:
+    """The solver's options."""
+    record: dict[str, Any] = {name: np.asarray(x) for name, x in settings._asdict().items()}
+    return record | {"search": SEARCHES[int(settings.search)]}
+
+
+def restore_settings(record: Mapping[str, Any]) -> Settings:
+    """The inverse of ``settings_record``."""
+    return Settings(**{**record, "search": np.int32(SEARCHES.index(record["search"]))})
+
+
+def batch_record(batch: Batch, params: Floats) -> dict[str, Any]:
+    """A model with its options and data. ``params`` are estimates, one a row."""
+    problem = batch.problem
+    theta = next(iter(params[np.isfinite(params).all(axis=1)]), np.zeros(params.shape[1]))
+    return {
+        "model": model_record(problem.model),
+        "names": list(problem.names),
+        "method": problem.method,
+        "covariance": batch.estimation.covariance,
+        "settings": settings_record(batch.estimation.settings),
+        "constraints": [_constraint_record(problem, c, theta) for c in problem.extra_constraints],
+        "data": panel_record(batch.panel),
+    }
+
+
+def restore_batch(record: Mapping[str, Any], given: Any) -> Batch:
+    """The inverse of ``batch_record``. An optax solver gives way to the default one."""
+    model, names = restore_model(record["model"], given), record["names"]
+    panel = restore_panel(record["data"])
+    constraints = tuple(
+        read_constraints(model, names, item)[0]
+        if isinstance(item, str)
+        else Constraint(object(), Tangent(names, **item["tangent"]), item["equality"])
+        for item in record["constraints"]
+    )
+    problem = Problem(model, regressors_of(panel), constraints, None, record["method"])
+    if list(problem.names) != names:
+        raise InputError(
+            f"model has the parameters {list(problem.names)}; the saved one had {names}."
+        )
+    settings = restore_settings(record["settings"])
+    return Batch(Estimation(problem, settings, record["covariance"]), panel)
+
+
+def outcome_record(outcome: Outcome) -> dict[str, Any]:
+    """How each series' fit ended, with the statuses by name."""
+    codes, places = np.unique(outcome.status, return_inverse=True)
+    faults = {i: outcome.fault[i] for i in np.flatnonzero(outcome.fault != "").tolist()}
+    named = {"statuses": [Status(code).name for code in codes], "status": places, "fault": faults}
+    return outcome._asdict() | named
+
+
+def restore_outcome(record: Mapping[str, Any]) -> Outcome:
+    """The inverse of ``outcome_record``."""
+    status = np.array([Status[name] for name in record["statuses"]], np.int32)[record["status"]]
+    fault = np.array([record["fault"].get(i, "") for i in range(len(status))], object)
+    return Outcome(
+        **{name: record[name] for name in Outcome._fields} | {"status": status, "fault": fault}
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Tangent:
+    """What is left of a user's constraint in a loaded result: its tangent at the estimate."""
+
+    names: list[str]
+    labels: list[str]
+    theta: Floats
+    values: Floats
+    slopes: Floats
+
+    def __call__(self, params: Params) -> dict[str, Array]:
+        moves = [params[name] - at for name, at in zip(self.names, self.theta, strict=True)]
+        return {
+            label: value + sum(slope * move for slope, move in zip(row, moves, strict=True))
+            for label, value, row in zip(self.labels, self.values, self.slopes, strict=True)
+        }
+
+
+def _constraint_record(problem: Problem, constraint: Constraint, theta: Floats) -> Any:
+    if isinstance(constraint.key, str):
+        return constraint.key
+    with schedule.precision():
+        values = constraint.function(problem.named(jax.numpy.asarray(theta)))
+        slopes = jax.jacfwd(lambda x: list(constraint.function(problem.named(x)).values()))(theta)
+    tangent = {"labels": list(values), "theta": theta, "slopes": np.array(slopes)}
+    tangent["values"] = np.array(list(values.values()), float)
+    return {"equality": constraint.equality, "tangent": tangent}

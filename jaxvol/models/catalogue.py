@@ -1,0 +1,18 @@
+"""The built-in descriptions, by the names under which they are saved."""
+
+from jaxvol.models.aparch import APARCH
+from jaxvol.models.cogarch import COGARCH
+from jaxvol.models.distributions import GED, Normal, SkewT, StudentT
+from jaxvol.models.egarch import EGARCH
+from jaxvol.models.garch import ARCH, GARCH, GJR, IGARCH
+from jaxvol.models.logarch import LogARCH
+from jaxvol.models.loggarch import LogGARCH
+from jaxvol.models.means import ARMA
+from jaxvol.models.multi_loggarch import MultiLogARCH, MultiLogGARCH
+from jaxvol.models.multivariate import CCC, DCC
+
+UNIVARIATE = (GARCH, ARCH, IGARCH, GJR, EGARCH, APARCH, LogGARCH, LogARCH, COGARCH)
+_PARTS = (ARMA, Normal, StudentT, SkewT, GED)
+CLASSES: dict[str, type] = {
+    kind.__name__: kind for kind in (*UNIVARIATE, CCC, DCC, MultiLogGARCH, MultiLogARCH, *_PARTS)
+}

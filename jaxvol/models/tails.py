@@ -1,0 +1,41 @@
+"""Quantiles and tail means of any error law, from its density alone."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvol.models.base import Params
+from jaxvol.models.distributions import Distribution
+from jaxvol.models.quadrature import half_line, unit_interval
+
+_HALVINGS = 56
+
+
+def tail(dist: Distribution, params: Params, probability: Array) -> tuple[Array, Array]:
+    """The quantile at a probability, and the mean of z beyond it, in the nearer tail."""
+    # The upper tail is the lower one of the mirrored law, so neither loses digits.
+    side = jnp.where(probability > 0.5, -1.0, 1.0)
+    mass = jnp.minimum(probability, 1 - probability)
+
+    def halve(_: int, ends: Array) -> Array:
+        middle = ends.mean()
+        short = _below(dist, params, side, jnp.sinh(middle))[0] < mass
+        return jnp.where(short, ends.at[0].set(middle), ends.at[1].set(middle))
+
+    # By Cantelli's inequality the quantile of a law with unit variance lies between these.
+    ends = jnp.arcsinh(jnp.stack([-(mass**-0.5), jnp.ones_like(mass)]))
+    quantile = jnp.sinh(jax.lax.fori_loop(0, _HALVINGS, halve, ends).mean())
+    return side * quantile, side * _below(dist, params, side, quantile)[1] / mass
+
+
+def _below(dist: Distribution, params: Params, side: Array, x: Array) -> tuple[Array, Array]:
+    """P(u < x) and E[u; u < x] for u = side × z, in pieces that end at zero and at the mode."""
+    (far, far_weights), (share, share_weights) = half_line(), unit_interval()
+    mode = side * dist.mode(params)
+    cuts = jnp.minimum(jnp.stack([jnp.minimum(mode, 0.0), jnp.maximum(mode, 0.0), x]), x)
+    widths = jnp.diff(cuts)[:, None]
+    nodes = jnp.concatenate([cuts[0] - far, (cuts[:2, None] + widths * share).ravel()])
+    weights = jnp.concatenate([jnp.exp(far_weights), (widths * jnp.exp(share_weights)).ravel()])
+    # Far out, a density can overflow on its way to zero.
+    masses = weights * jnp.nan_to_num(jnp.exp(dist.logpdf(params, side * nodes)))
+    return masses.sum(), (masses * nodes).sum()

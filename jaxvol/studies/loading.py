@@ -1,0 +1,46 @@
+"""``load``."""
+
+from typing import Any
+
+from jaxvol.bayes.cloning_results import Cloning
+from jaxvol.bayes.posterior_results import Posterior
+from jaxvol.data import archive
+from jaxvol.data.errors import InputError
+from jaxvol.fitting.multivariate.log_results import MultiLogFit
+from jaxvol.fitting.multivariate.results import MultiFit
+from jaxvol.fitting.panel_results import PanelFit
+from jaxvol.fitting.results import Fit
+from jaxvol.fitting.storage import Saved
+from jaxvol.studies.bootstrap_results import Bootstrap
+from jaxvol.studies.gets_results import Gets
+from jaxvol.studies.log_monte_carlo import LogMonteCarlo
+from jaxvol.studies.monte_carlo_results import MonteCarlo, MonteCarloGrid
+from jaxvol.studies.rolling_results import Rolling
+
+_FITS = (Fit, PanelFit, MultiFit, MultiLogFit, Posterior, Cloning)
+_STUDIES = (Bootstrap, MonteCarlo, LogMonteCarlo, MonteCarloGrid, Rolling, Gets)
+KINDS: dict[str, type[Saved]] = {kind.__name__: kind for kind in (*_FITS, *_STUDIES)}
+
+
+def load(path: Any, model: Any = None) -> Any:
+    """Bring back a result from the file that its ``save`` wrote. Nothing in the file is run.
+
+    Args:
+        path: The file.
+        model: The model again, if it has code of your own, which is never stored.
+
+    Raises:
+        InputError: If the file is damaged, is from a newer jaxvol, or needs ``model``.
+    """
+    path = archive.as_path("path", path)
+    kind, record = archive.read(path)
+    if kind not in KINDS:
+        raise InputError(
+            f"{str(path)!r} holds a {kind}, which this jaxvol does not know. Upgrade it."
+        )
+    try:
+        return KINDS[kind]._restore(record, model)
+    except InputError:
+        raise
+    except (LookupError, TypeError, ValueError, AttributeError) as error:
+        raise archive.damaged(path, error) from error

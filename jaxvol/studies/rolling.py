@@ -1,0 +1,66 @@
+"""``rolling``."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxvol.data import checks
+from jaxvol.data.errors import ConvergenceWarning, InputError, warn
+from jaxvol.fitting.batch import read_single
+from jaxvol.fitting.estimation import require_fit_options
+from jaxvol.models.base import Model
+from jaxvol.studies import runner
+from jaxvol.studies.rolling_results import Rolling
+from jaxvol.studies.windows import Windows
+
+
+def rolling(
+    model: Model,
+    y: Any,
+    *,
+    window: int,
+    refit_every: int = 1,
+    growing: bool = False,
+    mean_x: Any = None,
+    variance_x: Any = None,
+    dt: Any = None,
+    missing: str = "raise",
+    checkpoint: Any = None,
+    executor: Any = None,
+    chunk_size: int | None = None,
+    progress: bool | None = None,
+    **fit_options: Any,
+) -> Rolling:
+    """Forecast each observation one step ahead, from a model fitted to those before it.
+
+    All windows are fitted as one batch, each exactly as ``fit`` would fit it alone. So nothing
+    after a forecast's origin reaches it: not the scaling, the start-up or the starting values.
+
+    Args:
+        model, y, mean_x, variance_x, dt, missing: As in ``fit``. Row t of a regressor must be
+            known before observation t.
+        window: The observations in a fit, or with ``growing`` in the first.
+        refit_every: How many forecasts each fit makes. In between, its filter is carried on.
+        growing: Keep every window's start at the first observation.
+        checkpoint, executor, chunk_size, progress: As in ``monte_carlo``.
+        fit_options: ``method``, ``fixed``, ``bounds``, ``constraints`` and the solver's options.
+
+    Warns:
+        ConvergenceWarning: If any fit fails. Its forecasts come from its best point, or are NaN.
+    """
+    require_fit_options("rolling", fit_options, without="covariance")
+    data = {"mean_x": mean_x, "variance_x": variance_x, "dt": dt, "missing": missing}
+    batch = read_single(model, y, data, fit_options)
+    count, window = len(batch.panel.positions(0)), checks.integer("window", window, 1)
+    checks.enough("window", window, batch.estimation.skip, int(np.sum(~batch.estimation.fixed)))
+    if window >= count:
+        raise InputError(
+            f"window is {window:,}, and leaves none of {count:,} observations to forecast."
+        )
+    every = min(checks.integer("refit_every", refit_every, 1), count - window)
+    job = Windows(batch, window, every, checks.flag("growing", growing))
+    resources = runner.Resources(checkpoint, executor, chunk_size, progress)
+    records = runner.run(job, len(job.origins), "Windows", resources)
+    if failures := records.failures():
+        warn(f"Of {len(job.origins):,} windows, {'; '.join(failures)}", ConvergenceWarning)
+    return Rolling(job, records)

@@ -1,0 +1,191 @@
+"""The forecasts of ``rolling``, and their backtests."""
+
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+
+from jaxvol.analysis import risk, risk_plots
+from jaxvol.data import checks
+from jaxvol.data.errors import InputError
+from jaxvol.data.panel import Floats
+from jaxvol.data.tables import align, label_text, one_series
+from jaxvol.engine import forecasting, schedule
+from jaxvol.fitting import forecast, storage
+from jaxvol.fitting.diagnostics import HypothesisTest
+from jaxvol.fitting.report import Report, figure
+from jaxvol.fitting.storage import Saved
+from jaxvol.models.base import Model
+from jaxvol.studies.backtests import backtest
+from jaxvol.studies.records import Records
+from jaxvol.studies.windows import Windows
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    Numbers = pd.Series[float]
+
+
+class Rolling(Saved):
+    """One-step forecasts out of sample, each indexed by the date that it is for.
+
+    Attributes:
+        model: The model.
+        mean, variance: The forecasts; NaN where a window has no estimate.
+        actual: The observations.
+        params: The estimates, one row a fit, indexed by the first date that it forecasts.
+        converged, status: How each fit ended.
+    """
+
+    def __init__(self, job: Windows, records: Records) -> None:
+        self._job, self._records = job, records
+        self.model: Model = job.batch.problem.model
+        self._dates = dates = job.batch.panel.y.index[job.positions[job.window :]]
+        mean, variance = records.errors.reshape(-1, 2)[: len(dates)].T
+        self.mean = pd.Series(mean, dates, name="mean")
+        self.variance = pd.Series(variance, dates, name="variance")
+        self.actual = pd.Series(job.rows.y[job.window :], dates, name="actual", copy=True)
+        refits = dates[:: job.every]
+        self.params = records.frame(records.values, "fit").set_axis(refits)
+        self.converged, self.status = (x.set_axis(refits) for x in records.outcomes("fit"))
+        self._tails: dict[tuple[float, str], Floats] = {}
+
+    @property
+    def volatility(self) -> "Numbers":
+        """The root of ``variance``."""
+        return (self.variance**0.5).rename("volatility")
+
+    def value_at_risk(self, level: float = 0.01, *, method: str = "auto") -> "Numbers":
+        """The loss that each observation exceeds with probability ``level``, as a positive number.
+
+        Args:
+            level: That probability.
+            method: ``"exact"`` takes the quantile of the model's error law, and ``"historical"``
+                that of the window's standardised residuals. ``"auto"`` is the first, unless the
+                fit assumes no law.
+        """
+        return self._loss_at(0, level, method).rename("value_at_risk")
+
+    def expected_shortfall(self, level: float = 0.01, *, method: str = "auto") -> "Numbers":
+        """The mean loss beyond ``value_at_risk``, as a positive number."""
+        return self._loss_at(1, level, method).rename("expected_shortfall")
+
+    def breaches(self, level: float = 0.01, *, method: str = "auto") -> "pd.Series[bool]":
+        """Where the loss exceeded ``value_at_risk``."""
+        return (self.actual < -self.value_at_risk(level, method=method)).rename("breaches")
+
+    def backtest(self, level: float = 0.01, *, method: str = "auto") -> HypothesisTest:
+        """``jaxvol.backtest`` of ``value_at_risk``: the tests of Kupiec and Christoffersen."""
+        return backtest(self.actual, self.value_at_risk(level, method=method), level)
+
+    def loss(self, kind: str = "qlike", *, proxy: Any = None) -> "Numbers":
+        """Each variance forecast's loss. Pass those of two models to ``diebold_mariano``.
+
+        Args:
+            kind: ``"qlike"`` for ln h + proxy/h, or ``"squared"`` for (proxy − h)².
+            proxy: A measure of the true variance, such as realised variance. By default it is
+                the squared error of ``mean``.
+        """
+        checks.choice("kind", kind, risk.LOSSES)
+        values = ((self.actual - self.mean) ** 2).to_numpy()
+        if proxy is not None:
+            table = align(
+                one_series("proxy", proxy, ""), one_series("the forecasts", self.actual, "")
+            )
+            values = table.values[:, 0].astype(float)
+            for row in np.flatnonzero(~(values >= 0) | np.isinf(values))[:1]:
+                raise InputError(f"proxy is {values[row]:g} at {table.place(row)}, not a variance.")
+        return pd.Series(risk.loss(kind, values, self.variance.to_numpy()), self._dates, name=kind)
+
+    def to_frame(self, level: float = 0.01) -> pd.DataFrame:
+        """The observations, the forecasts and their risk, one row a date."""
+        tails = self.value_at_risk(level), self.expected_shortfall(level), self.breaches(level)
+        return pd.concat([self.actual, self.mean, self.variance, *tails], axis=1)
+
+    def summary(self, level: float = 0.01) -> Report:
+        """The backtests of the value at risk, and the mean losses."""
+        job, count = self._job, self.variance.count()
+        facts = [
+            ("Forecasts", f"{count:,}"),
+            ("From", label_text(self._dates[0])),
+            ("To", label_text(self._dates[-1])),
+            ("First window" if job.growing else "Window", f"{job.window:,}"),
+            ("Fits", f"{len(self.params):,}"),
+            ("Failed", f"{(~self.converged).sum():,}"),
+            ("Mean QLIKE", figure(float(self.loss().mean()))),
+            ("Mean squared error", figure(float(self.loss("squared").mean()))),
+        ]
+        try:
+            tests = self.backtest(level).summary()
+        except InputError as error:
+            notes = [f"No backtest: {error}", *self._records.failures()]
+            return Report(self._title, facts, self.params.describe().T[["mean", "std"]], notes)
+        facts.append((f"Breaches of the {100 * level:g}% VaR", f"{self.breaches(level).sum():,}"))
+        facts.append(("Expected", f"{level * count:,.1f}"))
+        return Report(self._title, facts, tests.table, [*tests.notes, *self._records.failures()])
+
+    def plot(self, level: float = 0.01, *, method: str = "auto") -> "Figure":
+        """Draw the observations, the value at risk and its breaches, and return the figure."""
+        limit = self.value_at_risk(level, method=method)
+        return risk_plots.breaches(self.actual, limit, level, self._title)
+
+    @property
+    def _title(self) -> str:
+        return f"Rolling forecasts by {self.model!r}"
+
+    def _loss_at(self, which: int, level: float, method: str) -> "Numbers":
+        checks.choice("method", method, ("auto", "exact", "historical"))
+        estimation, has_law = self._job.batch.estimation, self.model.distribution is not None
+        if method == "auto":
+            method = "exact" if has_law and estimation.assumes_law else "historical"
+        if method == "exact" and not has_law:
+            raise InputError(
+                f'{self.model!r} has no error law of its own. Use method="historical".'
+            )
+        key = forecast.read_level(level), method
+        if key not in self._tails:
+            self._tails[key] = (self._of_law if method == "exact" else self._of_residuals)(key[0])
+        z = self._tails[key][which].repeat(self._job.every)[: len(self._dates)]
+        return -(self.mean + self.volatility * z)
+
+    def _of_law(self, level: float) -> Floats:
+        assert self.model.distribution is not None
+        shapes = self.params[[p.name for p in self.model.distribution.parameters]].to_numpy()
+        _, first, inverse = np.unique(
+            np.column_stack([shapes, np.zeros(len(shapes))]), True, True, axis=0
+        )
+        theta = self._records.values[first]
+        return np.array(
+            schedule.call(forecasting.law_tails, 1, self._job.batch.problem, theta, level)
+        )[:, inverse]
+
+    def _of_residuals(self, level: float) -> Floats:
+        plan, params = self._job.plan(), self._records.values
+
+        def work(chunk: range) -> Floats:
+            pools = self._job.residuals(chunk, params[chunk.start : chunk.stop])
+            tails, known = np.full((2, len(pools)), np.nan), np.isfinite(pools).any(axis=1)
+            if known.any():
+                what = "residuals of a window. Raise level or window"
+                tails[:, known] = forecast.sample_tail(
+                    forecast.standardised(pools[known]), level, what
+                )
+            return tails
+
+        return np.hstack(list(schedule.run_chunks(work, plan.chunks(len(params)), plan.workers)))
+
+    def _record(self) -> dict[str, Any]:
+        job = self._job
+        return {
+            "batch": storage.batch_record(job.batch, self._records.values),
+            "window": job.window,
+            "refit_every": job.every,
+            "growing": job.growing,
+            "records": self._records._asdict(),
+        }
+
+    @classmethod
+    def _restore(cls, record: dict[str, Any], model: Any) -> Self:
+        batch = storage.restore_batch(record["batch"], model)
+        job = Windows(batch, record["window"], record["refit_every"], record["growing"])
+        return cls(job, Records(**record["records"]))
