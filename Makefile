@@ -4,10 +4,10 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 
 .PHONY: demo test lint bench worksheet hard-problems weighted-bootstrap bootstrap-coverage
-.PHONY: data-cloning
+.PHONY: data-cloning electricity
 
 demo: $(VENV)/.base
-	MPLBACKEND=Agg $(BIN)/python -m jaxvol.cli.demo output
+	$(BIN)/jaxvol demo output
 
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
@@ -31,6 +31,9 @@ weighted-bootstrap: $(VENV)/.base
 
 bootstrap-coverage: $(VENV)/.base
 	$(BIN)/python -m experiments.bootstrap_coverage
+
+electricity: $(VENV)/.base
+	MPLBACKEND=Agg $(BIN)/python -m experiments.electricity output
 
 data-cloning: $(VENV)/.base
 	$(BIN)/python -m experiments.data_cloning

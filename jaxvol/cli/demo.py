@@ -1,6 +1,5 @@
-"""A first look at jaxvol: ``python -m jaxvol.cli.demo [folder]``."""
+"""A first look at jaxvol: ``jaxvol demo``."""
 
-import sys
 import time
 from pathlib import Path
 
@@ -8,7 +7,7 @@ import jaxvol as jv
 
 
 def main(folder: Path, series: int = 5000) -> None:
-    """Fit the DAX and plot it into ``folder``; then bootstrap that fit, and study its estimator."""
+    """Fit the DAX and plot it into ``folder``; then forecast, bootstrap and study that fit."""
     returns = jv.to_returns(jv.datasets.dax(), percent=True)
     model = jv.GARCH()
     fit = jv.fit(model, returns)
@@ -19,6 +18,7 @@ def main(folder: Path, series: int = 5000) -> None:
     fit.plot(annualize=252).savefig(picture, dpi=110)
     print(f"\nWrote {picture}\n")
 
+    print(f"{fit.forecast(5).summary()}\n")
     print(jv.bootstrap(fit, scheme="exponential", draws=999, seed=0).summary())
 
     def study() -> tuple[jv.MonteCarlo, float]:
@@ -32,7 +32,3 @@ def main(folder: Path, series: int = 5000) -> None:
     print(f"\n{refits.summary()}\n")
     print(f"That took {again:.2f} s, or {again / series * 1e6:.0f} microseconds a series.")
     print(f"The first time, with compilation, it took {first:.1f} s.")
-
-
-if __name__ == "__main__":
-    main(Path(sys.argv[1] if len(sys.argv) > 1 else "output"))

@@ -1,0 +1,7 @@
+"""``python -m jaxvol``."""
+
+import sys
+
+from jaxvol.cli.main import main
+
+sys.exit(main())

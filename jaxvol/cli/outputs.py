@@ -1,0 +1,102 @@
+"""What the command prints and writes."""
+
+import json
+import math
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxvol.data import archive
+from jaxvol.data.errors import InputError
+from jaxvol.data.tables import label_text
+from jaxvol.fitting.report import Report, as_csv
+
+_PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+
+
+class Output:
+    """One run's destinations, checked before any work is done."""
+
+    def __init__(self, options: Any) -> None:
+        self._options, self._read = options, None
+        self._paths = {flag: getattr(options, flag, None) for flag in ("plot", "save")}
+        if options.json and options.csv:
+            raise InputError("Pass --json or --csv, not both.")
+        taken = [options.file.resolve()] if options.file else []
+        for flag, path in self._paths.items():
+            if path is None:
+                continue
+            archive.require_writable(f"--{flag}", path)
+            if path.resolve() in taken:
+                raise InputError(f"--{flag} {path} would overwrite another file of this command.")
+            taken.append(path.resolve())
+        if (plot := self._paths["plot"]) and plot.suffix.lower() not in _PICTURES:
+            raise InputError(f"--plot {plot} must end in one of {', '.join(_PICTURES)}.")
+
+    def note_input(self, description: str) -> None:
+        """Say what was read: above a table, and beside output that a program reads."""
+        self._read = description
+        print(
+            description, file=sys.stderr if self._options.json or self._options.csv else sys.stdout
+        )
+
+    def finish(
+        self,
+        report: Callable[[], Report],
+        table: Callable[[], pd.DataFrame],
+        facts: Callable[[], Mapping[str, Any]],
+        saved: Any = None,
+        draw: Callable[[], Any] | None = None,
+    ) -> None:
+        """Print the one form that was asked for, and write any files."""
+        with working("Summarising"):
+            if self._options.json:
+                text = json.dumps(
+                    _plain({"read": self._read, **facts()}), indent=1, allow_nan=False
+                )
+            else:
+                text = as_csv(table()).rstrip("\n") if self._options.csv else report().as_text()
+        print(text)
+        if path := self._paths["save"]:
+            saved.save(path)
+            print(f"Wrote {path}", file=sys.stderr)
+        if (path := self._paths["plot"]) and draw:
+            figure, kind = draw(), path.suffix[1:].lower()
+            archive.write_whole(path.resolve(), lambda f: figure.savefig(f, format=kind, dpi=130))
+            print(f"Wrote {path}", file=sys.stderr)
+
+
+@contextmanager
+def working(label: str) -> Iterator[None]:
+    """Show a spinner on standard error, if that is a terminal."""
+    from rich.console import Console
+    from rich.live import Live
+    from rich.spinner import Spinner
+
+    if not sys.stderr.isatty():
+        yield
+        return
+    with Live(
+        Spinner("dots", label), console=Console(stderr=True), transient=True, redirect_stdout=False
+    ):
+        yield
+
+
+def _plain(value: Any) -> Any:
+    """As JSON has it: tables by row, NaN as null, and infinities as text."""
+    if isinstance(value, pd.DataFrame):
+        value = value.to_dict("index")
+    if isinstance(value, Mapping | pd.Series):
+        return {label_text(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | np.ndarray | pd.Index):
+        return list(map(_plain, value))
+    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else str(value)
+    if value is None or value is pd.NA:
+        return None
+    return value if isinstance(value, str | int | float) else label_text(value)

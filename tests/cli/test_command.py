@@ -1,0 +1,163 @@
+import io
+import json
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxvol as jv
+from jaxvol.cli.main import main
+from tests.support import dax
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    """The command in this process, in a folder with some files."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(os, "environ", dict(os.environ))
+    prices = jv.datasets.dax().rename("Close")
+    prices.to_csv("dax.csv")
+    dax().to_csv("returns.csv")
+    pd.DataFrame({"=a": prices, "b": prices[:"2003"], "flat": 1.0}).to_csv("many.csv")
+
+    def call(line, code=0):
+        assert main(line.split()) == code, capsys.readouterr().err
+        printed = capsys.readouterr()
+        call.errors = printed.err
+        return json.loads(printed.out) if "--json" in line and code != 2 else printed.out
+
+    return call
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return jv.fit(jv.GARCH(), dax())
+
+
+def test_fit_says_what_it_read_and_gives_the_librarys_numbers(run, fit):
+    text = run("fit dax.csv --percent --plot a.png --save a.fit")
+    assert "1,198 rows" in text
+    assert "as prices, giving 1,197 log returns in percent" in text
+    assert f"{fit.loglikelihood:.4f}" in text
+    assert os.path.getsize("a.png") > 10_000
+    assert jv.load("a.fit").params.equals(fit.params)
+    found = run("fit returns.csv --returns --json")
+    assert found["params"] == fit.params.to_dict()
+    assert "as returns" in run.errors
+    assert run("fit dax.csv --json")["params"]["omega"] == pytest.approx(fit.params["omega"] / 1e4)
+    assert pd.read_csv(io.StringIO(run("fit dax.csv --percent --csv")))[
+        "std_err"
+    ].tolist() == pytest.approx(fit.std_err.tolist())
+
+
+def test_all_columns_with_one_that_fails(run, fit):
+    found = run("fit many.csv --all --percent --json", 3)
+    assert found["params"]["=a"] == pytest.approx(fit.params.to_dict())
+    assert found["converged"] == {"=a": True, "b": True, "flat": False}
+    assert found["params"]["flat"]["omega"] is None
+    assert "warning: 1 of 3 series" in run.errors
+    assert "\n'=a," in run("fit many.csv --all --csv", 3)
+
+
+def test_forecast_from_prices_and_from_a_saved_fit(run, fit):
+    found = run(
+        "forecast dax.csv --percent --horizon 3 --level 0.05 --json --save a.fit --plot a.svg"
+    )
+    assert found["variance"] == fit.forecast(3).variance.tolist()
+    assert found["value_at_risk"] == fit.forecast(3).value_at_risk(0.05).tolist()
+    assert found["date"] == ["2004-09-20", "2004-09-21", "2004-09-22"]
+    assert run("forecast a.fit --horizon 3 --json")["variance"] == found["variance"]
+    assert "2004-10-01" in run("forecast a.fit")
+    run("forecast a.fit --model gjr", 2)
+
+
+def test_cogarch_takes_its_gaps_from_the_dates(run):
+    found = run("forecast dax.csv --model cogarch --percent --horizon 2 --json")
+    fit = jv.fit(jv.COGARCH(), dax(), dt=jv.time_gaps(jv.datasets.dax()))
+    np.testing.assert_allclose(found["variance"], fit.forecast(2, dt=[3, 1]).variance)
+
+
+def test_the_studies(run, fit):
+    found = run("backtest dax.csv --percent --window 1000 --refit-every 50 --level 0.05 --json")
+    rolled = jv.rolling(jv.GARCH(), dax(), window=1000, refit_every=50)
+    assert found["tests"]["Kupiec"]["pvalue"] == rolled.backtest(0.05).pvalue["Kupiec"]
+    assert "Christoffersen" in run("backtest dax.csv --refit-every 200 --plot b.png")
+    found = run("bootstrap dax.csv --percent --draws 30 --seed 4 --json")
+    assert found["std_err"] == jv.bootstrap(fit, draws=30, seed=4).std_err.to_dict()
+    found = run("select dax.csv --model arch --model garch(1,1) --json")
+    assert found["best"] == "GARCH(p=1, q=1)"
+    assert "best first" in run("select dax.csv --model arch --model garch")
+    assert run("study dax.csv --percent --reps 5 --json")["params"] == fit.params.to_dict()
+    assert len(run("study --params 0,0.1,0.1,0.8 --nobs 1197 --reps 5 --csv").splitlines()) == 6
+    found = run("clone dax.csv --percent --clones 100 --json")
+    assert abs(found["params"]["beta[1]"] - fit.params["beta[1]"]) < 0.1 * fit.std_err["beta[1]"]
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("fit absent.csv", "absent.csv"),
+        ("fit .", "."),
+        ("fit", "Missing argument"),
+        ("fly dax.csv", "No such command"),
+        ("fit dax.csv --colour red", "No such option"),
+        ("fit many.csv", "--column"),
+        ("fit dax.csv --column Open", "Close"),
+        ("fit returns.csv", "pass --returns"),
+        ("fit returns.csv --returns --percent", "no effect"),
+        ("fit dax.csv --model grach", "Did you mean 'garch'"),
+        ("fit dax.csv --model gjr(1,1)", "orders (p, o, q)"),
+        ("fit dax.csv --model garch(a)", "must be numbers"),
+        ("fit dax.csv --model garch(500,1)", "limited to 100"),
+        ("fit dax.csv --dist student", "--dist"),
+        ("fit dax.csv --mean ar", "arma(p,q)"),
+        ("fit dax.csv --dt 1", "no effect"),
+        ("fit dax.csv --json --csv", "not both"),
+        ("fit dax.csv --save dax.csv", "would overwrite"),
+        ("fit dax.csv --save no/where", "does not exist"),
+        ("fit dax.csv --plot a.txt", "must end in"),
+        ("fit many.csv --all --plot a.png", "draws one fit"),
+        ("forecast dax.csv --horizon 0", "at least 1"),
+        ("forecast dax.csv --horizon x", "'--horizon'"),
+        ("forecast dax.csv --level 99", "such as 0.01"),
+        ("backtest dax.csv --window 5000", "leaves none"),
+        ("clone dax.csv --clones 1;2", "must be numbers"),
+        ("study", "one of the two"),
+        ("study --params 1,2", "hold 4 values"),
+        ("study --params 0,0.1,0.1,0.8 --returns", "no effect without FILE"),
+    ],
+)
+def test_bad_input_gets_one_line_and_code_2(run, line, message):
+    run(line, 2)
+    assert message in run.errors
+    assert run.errors.startswith("error: ")
+    assert run.errors.count("\n") == 1
+
+
+def test_help_needs_no_jax():
+    code = "import sys; from jaxvol.cli.main import main; main(['--help']); main(['fit', '--help'])"
+    code += "; assert not {'jax', 'pandas'} & set(sys.modules)"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert all(word in done.stdout for word in ("backtest", "demo", "--column", "Exit codes"))
+
+
+def test_a_new_process_keeps_its_compiled_code(tmp_path):
+    jv.datasets.dax().to_csv(tmp_path / "dax.csv")
+    environment = {k: v for k, v in os.environ.items() if not k.startswith(("JAX_", "TF_"))}
+    environment["XDG_CACHE_HOME"] = str(tmp_path)
+    command = [
+        sys.executable,
+        "-m",
+        "jaxvol",
+        "fit",
+        str(tmp_path / "dax.csv"),
+        "--model",
+        "logarch",
+    ]
+    for _ in range(2):
+        done = subprocess.run(command, capture_output=True, text=True, env=environment, check=True)
+        assert done.stderr == ""
+        assert any((tmp_path / "jaxvol").iterdir())
