@@ -1,7 +1,7 @@
 """``gets``."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -10,13 +10,15 @@ import numpy as np
 
 from jaxvol.analysis.simplification import Rules, Search
 from jaxvol.data import checks
-from jaxvol.data.errors import InputError, suggest
+from jaxvol.data.errors import InputError
 from jaxvol.data.panel import Floats
 from jaxvol.fitting import options
 from jaxvol.fitting.equations import Equation, mean_equation, variance_equation
+from jaxvol.fitting.multivariate.results import MultiFit
 from jaxvol.fitting.results import Fit
 from jaxvol.fitting.verbs import fit
 from jaxvol.models.logarch import LogARCH
+from jaxvol.models.multi_loggarch import MultiLogARCH
 from jaxvol.studies.gets_results import TESTS, Gets, Searched
 
 EQUATIONS = ("mean", "variance")
@@ -45,8 +47,8 @@ def gets(
     paths' ends. The mean is searched first, and the variance on the chosen mean's residuals.
 
     Args:
-        model: The general model, a ``LogARCH`` or a ``MultiLogARCH``. For a mean with a constant
-            variance, use ``LogARCH(lags=[], mean=ARMA(ar=...))``.
+        model: The general model, a ``LogARCH``, a ``MultiLogARCH`` or a DCC over one. For a
+            mean with a constant variance, use ``LogARCH(lags=[], mean=ARMA(ar=...))``.
         y, mean_x, variance_x, fixed, missing: As in ``fit``.
         diagnostics: The Ljung-Box tests that every model must pass: ``"ar"`` on the standardised
             residuals, ``"arch"`` on their squares, True for both or False for none. Each runs to
@@ -64,7 +66,9 @@ def gets(
     Raises:
         InputError: If regressors are collinear, or the general model fails its diagnostics.
     """
-    if not isinstance(model, LogARCH):
+    if not isinstance(model, LogARCH) and not isinstance(
+        getattr(model, "margins", model), MultiLogARCH
+    ):
         raise InputError(
             f"gets searches by least squares, so model must be a LogARCH or a MultiLogARCH; got "
             f"{model!r}. To compare other models, use select."
@@ -81,20 +85,40 @@ def gets(
     refit = partial(fit, model, y, method="least_squares", **data)
 
     general = refit(fixed=fixed, covariance=covariance or "hessian")
-    names = list(general.params.index)
-    held, protected = options.by_name("fixed", fixed, names), _read_keep(keep, names)
+    held = _by_full_name(general, "fixed", fixed)
+    protected = set(_by_full_name(general, "keep", _read_keep(keep)))
     searches: list[Searched] = []
     for kind in EQUATIONS if equation is None else [checks.choice("equation", equation, EQUATIONS)]:
         current = refit(fixed=held) if searches else general
-        if found := plan.search(kind, current, held, protected):
-            searches.append(found)
-            held |= dict.fromkeys(found.deleted, 0.0)
+        for series, one, full in _equations(current):
+            own = {name: held[whole] for name, whole in full.items() if whole in held}
+            kept = {"omega", *(name for name, whole in full.items() if whole in protected)}
+            if found := plan.search(
+                kind, f"{kind} of {series}" if series else kind, one, own, kept
+            ):
+                searches.append(found._replace(names=[full[name] for name in found.names]))
+        held |= {name: 0.0 for found in searches for name in found.deleted}
     if not searches:
         where = "the model" if equation is None else f"the {equation} equation"
         raise InputError(f"gets has nothing to delete in {where}. Add terms, or protect fewer.")
     white = any(found.white for found in searches)
     final = refit(fixed=held, covariance="robust" if white else "hessian")
     return Gets(general, final, searches)
+
+
+def _equations(found: Fit | MultiFit) -> Iterator[tuple[str, Fit, dict[str, str]]]:
+    """Each series' name, its own fit, and the full name of each of that fit's parameters."""
+    if isinstance(found, Fit):
+        yield "", found, {name: name for name in found.params.index}
+        return
+    for (series, one), part in zip(found.margins.items(), found._first.parts, strict=True):
+        yield str(series), one, dict(zip(one.params.index, part.params, strict=True))
+
+
+def _by_full_name(found: Fit | MultiFit, argument: str, given: Any) -> dict[str, Any]:
+    if isinstance(found, Fit):
+        return options.by_name(argument, given, list(found.params.index))
+    return found._layout.read(argument, given)
 
 
 @dataclass(frozen=True)
@@ -106,7 +130,7 @@ class _Plan:
     covariance: str | None
 
     def search(
-        self, kind: str, general: Fit, held: Mapping[str, float], protected: set[str]
+        self, kind: str, label: str, general: Fit, held: Mapping[str, float], protected: set[str]
     ) -> Searched | None:
         """Search one equation, unless it has no term to delete."""
         model, names = general.model, list(general.params.index)
@@ -139,13 +163,13 @@ class _Plan:
             if not (p := start.diagnostics[TESTS[name]]) > rules.diagnostic:
                 other = next((repr(test) for test in lags if test != name), False)
                 raise InputError(
-                    f"The general {kind} equation fails its diagnostics, so no deletion can be "
-                    f"trusted: the Ljung-Box test of the {'squared ' * (name == 'arch')}"
+                    f"The general equation for the {label} fails its diagnostics, so no deletion "
+                    f"can be trusted: the Ljung-Box test of the {'squared ' * (name == 'arch')}"
                     f"standardised residuals up to lag {count} has p = {p:.2g}. Add lags or "
                     f"regressors to it, or pass diagnostics={other}."
                 )
         paths, terminals = search.run([j for j, name in enumerate(free) if name in protected])
-        return Searched(kind, free, white, start, paths, terminals)
+        return Searched(label, free, white, start, paths, terminals)
 
 
 def _judge_mean(resid: Floats, size: int) -> tuple[Floats, Callable[[], float]]:
@@ -189,9 +213,6 @@ def _read_tests(given: Any) -> dict[str, int | None]:
     return dict.fromkeys(TESTS if checks.flag("diagnostics", given) else ())
 
 
-def _read_keep(keep: Any, names: list[str]) -> set[str]:
-    listed = list(keep) if isinstance(keep, Iterable) and not isinstance(keep, str) else [keep]
-    for name in listed:
-        if name not in names:
-            raise InputError(f"keep names no parameter {name!r}. {suggest(name, names)}")
-    return {*listed, "omega"}
+def _read_keep(keep: Any) -> dict[str, int]:
+    many = isinstance(keep, Iterable) and not isinstance(keep, str)
+    return dict.fromkeys(map(str, keep if many else [keep]), 0)

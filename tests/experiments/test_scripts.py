@@ -1,8 +1,15 @@
 import numpy as np
 import pytest
 
-from experiments import bootstrap_coverage, data_cloning, dax_worksheet, weighted_bootstrap
+from experiments import (
+    bootstrap_coverage,
+    data_cloning,
+    dax_worksheet,
+    electricity,
+    weighted_bootstrap,
+)
 from jaxvol.cli import demo
+from tests.support import needs_data
 
 
 def test_the_worksheet_reproduces_and_draws(tmp_path):
@@ -24,9 +31,17 @@ def test_the_demo(tmp_path, capsys):
     assert (tmp_path / "new" / "dax_volatility.png").stat().st_size > 10_000
     text = capsys.readouterr().out
     assert "fitted to DAX" in text
+    assert "VaR of the sum" in text
     assert "Bootstrap of GARCH" in text
     assert "95% coverage" in text
     assert "microseconds a series" in text
+
+
+@needs_data
+def test_the_electricity_applications(tmp_path, capsys):
+    electricity.main(tmp_path)
+    assert (tmp_path / "electricity_spikes.png").stat().st_size > 10_000
+    assert capsys.readouterr().out.count("Selected from LogARCH") == 2
 
 
 def test_the_linear_estimators_table_1_at_full_size():
