@@ -7,6 +7,7 @@ shapes, so each shape is checked once, and its cells are then converted together
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -60,11 +61,6 @@ def is_missing(cell: str) -> bool:
     return trim(cell).lower() in _MISSING
 
 
-def quote(cell: str) -> str:
-    """A cell as a message shows it."""
-    return repr(cell if len(cell) <= 50 else cell[:47] + "...")
-
-
 def counted(count: int, noun: str) -> str:
     """A count with its noun, such as "1 row" or "1,198 rows"."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
@@ -102,26 +98,19 @@ class Column:
                 yield shape, start + rows, cells[rows].tolist()
             start += len(cells)
 
+    def cells(self) -> Iterator[str]:
+        """Every cell in turn."""
+        return chain.from_iterable(block.split(JOINT) for block in self.blocks())
+
     @cached_property
     def sample(self) -> list[str]:
         """The first cells that are not missing."""
-        found: list[str] = []
-        for block in self.blocks():
-            for cell in block.split(JOINT):
-                if cell and not is_missing(cell):
-                    found.append(trim(cell))
-                    if len(found) == 50:
-                        return found
-        return found
+        return list(islice((trim(cell) for cell in self.cells() if not is_missing(cell)), 50))
 
     def cite(self, row: Any) -> str:
         """A cell and its place, as a message names them."""
-        left = int(row)
-        for block in self.blocks():
-            if left < (size := block.count(JOINT) + 1):
-                break
-            left -= size
-        return f"{quote(block.split(JOINT)[left])} on line {self.lines[row]}"
+        cell = next(islice(self.cells(), int(row), None))
+        return f"{cell if len(cell) <= 50 else cell[:47] + '...'!r} on line {self.lines[row]}"
 
     def fault(self, row: Any, cause: str) -> InputError:
         """The error for one cell. ``cause`` continues the sentence."""

@@ -7,22 +7,26 @@ from dataclasses import replace
 from jaxvol.data.errors import InputError
 from jaxvol.data.files.cells import JOINT, Column
 from jaxvol.data.files.layout import Grid
-from jaxvol.data.files.names import fold, role
+from jaxvol.data.files.names import TIMELY, fold, role
 from jaxvol.data.files.numerals import is_number, is_numeric
 from jaxvol.data.files.spellings import is_clock, is_date
 
+_MONTH = r"(1[89]|20)\d\d(0[1-9]|1[0-2])"
 # A year, a month such as 202401, or a Unix time.
-_COUNTED_TIME = r"(1[89]|20)\d\d(0[1-9]|1[0-2])?|\d{9,10}(\d{3}){0,3}"
+_COUNTED_TIME = rf"(1[89]|20)\d\d|{_MONTH}|\d{{9,10}}(\d{{3}}){{0,3}}(\.\d+)?"
 _NEAR_DATE = r"\d+[-/.]\w+[-/.]\d+|.*\b(19|20)\d\d\b"
 
 
 def date_positions(grid: Grid, wanted: str | int | bool | None) -> list[int]:
-    """The column of dates, if any, and after it that of the times of day, if they stand apart."""
+    """The columns that make up the dates: one, a date and a time, or a year, a month and a day."""
     if wanted is False:
         return []
+    labels = list(map(fold, grid.labels))
+    if wanted is None and {"year", "month"} <= set(labels) and "date" not in map(role, labels):
+        return [labels.index(part) for part in ("year", "month", "day") if part in labels]
     found = [_find(grid, "date_column", wanted)] if wanted is not None else _dated(grid)
     if len(found) > 1:
-        named = [position for position in found if fold(grid.labels[position]) == "date"]
+        named = [position for position in found if labels[position] == "date"]
         if len(named) != 1:
             names = [grid.columns[position].name for position in found]
             raise InputError(
@@ -49,31 +53,38 @@ def _dated(grid: Grid) -> list[int]:
     for position, (label, column) in enumerate(zip(grid.labels, grid.columns, strict=True)):
         if not (sample := column.sample):
             continue
-        meaning, numeric = role(label), is_numeric(column)
-        timely = meaning in ("date", "time", "period")
+        timely, numeric = role(label) in TIMELY, is_numeric(column)
+        corner = not position and not label and any(grid.labels)
         # A volume may look like 20240131 now and then, but not in half of the rows.
         if 2 * sum(map(is_date, sample)) > len(sample) and (timely or not numeric or not position):
             spelled.append(position)
         elif (
-            (meaning == "date" and fold(label) != "data")
+            _promises_dates(label)
+            or (corner and all(re.fullmatch(_MONTH, cell) for cell in sample))
             or (timely and all(re.fullmatch(_COUNTED_TIME, cell) for cell in sample))
-            or (not numeric and (timely or not position) and re.match(_NEAR_DATE, sample[0]))
+            or (not numeric and not position and re.match(_NEAR_DATE, sample[0]))
+            or (not numeric and timely and re.search(r"\d", sample[0]) and not is_clock(sample[0]))
         ):
             meant.append(position)
     return spelled or meant
 
 
+def _promises_dates(label: str) -> bool:
+    return role(label) == "date" and fold(label) != "data"  # A date in Polish, but not in English.
+
+
 def date_text(grid: Grid, positions: Sequence[int]) -> Column:
-    """The dates, with their times of day."""
-    dates, *rest = (grid.columns[position] for position in positions)
+    """The dates, with their parts put together."""
+    first, *rest = (grid.columns[position] for position in positions)
     if not rest:
-        return dates
-    times = (cell for block in rest[0].blocks() for cell in block.split(JOINT))
+        return first
+    gap = "-" if fold(first.name) == "year" else " "
+    parts = [column.cells() for column in rest]
     blocks = (
-        JOINT.join(f"{day} {time}" for day, time in zip(block.split(JOINT), times, strict=False))
-        for block in dates.blocks()
+        JOINT.join(map(gap.join, zip(block.split(JOINT), *parts, strict=False)))
+        for block in first.blocks()
     )
-    return replace(dates, text=JOINT.join(blocks))
+    return replace(first, text=JOINT.join(blocks))
 
 
 def numeric_positions(grid: Grid, dates: Sequence[int]) -> list[int]:
@@ -84,7 +95,7 @@ def numeric_positions(grid: Grid, dates: Sequence[int]) -> list[int]:
         if position not in dates
         and is_numeric(column)
         and not all(map(is_date, column.sample))
-        and not (role(grid.labels[position]) == "date" and fold(grid.labels[position]) != "data")
+        and not _promises_dates(grid.labels[position])
     ]
     if len(found) > 1 and found[0] == 0 and grid.labels[0] in ("", "Unnamed: 0"):
         sample = grid.columns[0].sample
@@ -102,18 +113,23 @@ def series_columns(
     if wanted is not None:
         tickers = [column for ticker, column in closes.items() if fold(ticker) == fold(str(wanted))]
         return tickers[:1] or [grid.columns[_find(grid, "column", wanted)]]
-    if len(closes) > 1:
+    if grid.several and closes:
         columns = list(closes.values())
     else:
         columns = [grid.columns[position] for position in numeric]
-        if not every and (close := _close(grid, numeric)) is not None and _is_quotes(grid):
+        # A close that is full of faults is reported, and not passed over for the next best.
+        filled = [position for position, column in enumerate(grid.columns) if column.sample]
+        if not every and _is_quotes(grid) and (close := _close(grid, filled)) is not None:
             return [grid.columns[close]]
     names = [column.name for column in columns]
     if not columns:
         for column in reversed(grid.columns):
             if column.sample and not any(map(is_date, column.sample)):
                 return [column]  # Reading it names the first cell that is not a number.
-        raise InputError("No column holds numbers.")
+        raise InputError(
+            f"None of the columns {_listed([column.name for column in grid.columns])} holds "
+            "a series of numbers."
+        )
     if len(columns) > 1 and not every:
         cells = [column.sample[0] for column in grid.columns if column.sample]
         split = len(cells) == 2 and not any(grid.labels) and is_number(",".join(cells))
@@ -125,6 +141,16 @@ def series_columns(
         repeated = next(name for name in names if names.count(name) > 1)
         raise InputError(f"Two columns are named {repeated!r}. Rename one.")
     return columns
+
+
+def left_out(grid: Grid, used: set[int]) -> str:
+    """A note of the tickers or named columns that hold no series, if there are any."""
+    if grid.several:
+        taken = {grid.tickers[position] for position in used}
+        names = [name for name in dict.fromkeys(grid.tickers) if name not in taken]
+    else:
+        names = [label for position, label in enumerate(grid.labels) if position not in used]
+    return f"{_listed(names)} left out" if (names := list(filter(None, names))) else ""
 
 
 def _is_quotes(grid: Grid) -> bool:

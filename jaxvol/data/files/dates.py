@@ -16,9 +16,9 @@ from jaxvol.data.files.numerals import to_numbers
 from jaxvol.data.files.spellings import ZONES, Spelling, spelling_of
 
 _Fields = dict[str, NDArray[Any]]
-_NO_DATES = "Correct it, name another column with date_column='NAME', or pass date_column=False."
-# Digits in a Unix time from 1973 to 2286, and its unit.
-_UNIX = {9: "s", 10: "s", 12: "ms", 13: "ms", 15: "us", 16: "us", 18: "ns", 19: "ns"}
+_NO_DATES = "Correct or delete the line, or pass date_column='NAME' or date_column=False."
+# The digits of a Unix time since 1973, and how many more it would have in nanoseconds.
+_UNIX = {9: 9, 10: 9, 12: 6, 13: 6, 15: 3, 16: 3, 18: 0, 19: 0}
 
 
 def to_dates(
@@ -26,8 +26,8 @@ def to_dates(
 ) -> tuple[pd.DatetimeIndex, list[str]]:
     """The date of each row, and how they were read. ``asked``: the user named this column."""
     first = column.sample[0] if column.sample else ""
-    if re.fullmatch(r"\d{9,19}", first) and len(first) in _UNIX:
-        return _from_unix(column, _UNIX[len(first)]), ["Unix times"]
+    if (count := re.fullmatch(r"(\d+)(\.\d*)?", first)) and len(count[1]) in _UNIX:
+        return _from_unix(column, _UNIX[len(count[1])]), ["Unix times"]
     if re.fullmatch(r"\d{5}([.,]\d+)?", first):
         if not asked:
             raise column.fault(
@@ -63,14 +63,19 @@ def to_dates(
     return _in_utc(column, local, fields, places), [*notes, "times in UTC"]
 
 
-def _from_unix(column: Column, unit: str) -> pd.DatetimeIndex:
+def _from_unix(column: Column, places: int) -> pd.DatetimeIndex:
     counts = np.zeros(len(column.lines), np.int64)
     for shape, rows, cells in column.groups():
-        if not shape.strip().isdecimal() or _UNIX.get(len(shape.strip())) != unit:
+        match = re.fullmatch(r" *(9+)\.?(9*) *", shape)
+        if not match or _UNIX.get(len(match[1])) != places:
             raise column.fault(rows[0], f"which is not a Unix time as the first is. {_NO_DATES}")
-        counts[rows] = [min(int(cell), 2**63 - 1) for cell in cells]
-    dates = pd.DatetimeIndex(counts.astype(f"M8[{unit}]"), tz="UTC")
-    return dates if unit == "ns" else dates.as_unit("us")
+        scale, divisor = 10**places, 10 ** len(match[2])
+        nanoseconds = [int(cell.replace(".", "")) * scale // divisor for cell in cells]
+        if (latest := max(nanoseconds)) >= 2**63:
+            raise column.fault(rows[nanoseconds.index(latest)], f"a time after 2261. {_NO_DATES}")
+        counts[rows] = nanoseconds
+    dates = pd.DatetimeIndex(counts.view("M8[ns]"), tz="UTC")
+    return dates if (counts % 1000).any() else dates.as_unit("us")
 
 
 def _from_excel(column: Column, decimal: str) -> pd.DatetimeIndex:
@@ -144,12 +149,10 @@ def _day_comes_first(column: Column, fields: _Fields, given: bool | None) -> boo
         return given
     first, second = fields["first"], fields["second"]
     days, months = np.flatnonzero(first > 12), np.flatnonzero(second > 12)
-    # 24-01-31 may begin with its year, and then the last field moves faster than the first.
     if (
         "short" in fields
         and not len(months)
-        and fields["year"].max() <= 31
-        and np.count_nonzero(np.diff(fields["year"])) > np.count_nonzero(np.diff(first))
+        and _may_begin_with_year(first, second, fields["year"])
     ):
         raise column.fault(
             0,
@@ -171,6 +174,19 @@ def _day_comes_first(column: Column, fields: _Fields, given: bool | None) -> boo
             "Pass day_first=True or day_first=False.",
         )
     return not len(months)
+
+
+def _may_begin_with_year(first: NDArray[Any], month: NDArray[Any], last: NDArray[Any]) -> bool:
+    """Whether dates such as 24-01-31 run through time as if the year came first."""
+    if last.min() < 1 or last.max() > 31:
+        return False
+    if np.count_nonzero(np.diff(last)) >= np.count_nonzero(np.diff(first)):
+        return True
+    year_first, year_last = (
+        _in_order(pd.Index(10_000 * year + 100 * month + day))
+        for year, day in ((first, last), (last, first))
+    )
+    return year_first and not year_last
 
 
 def _assemble(column: Column, fields: _Fields) -> pd.DatetimeIndex:
@@ -197,7 +213,7 @@ def _assemble(column: Column, fields: _Fields) -> pd.DatetimeIndex:
     return pd.DatetimeIndex(dates)
 
 
-def _in_order(dates: pd.DatetimeIndex) -> bool:
+def _in_order(dates: pd.Index) -> bool:
     return dates.is_monotonic_increasing or dates.is_monotonic_decreasing
 
 
@@ -230,9 +246,9 @@ def time_order(column: Column, dates: pd.DatetimeIndex) -> tuple[Any, list[str]]
     order: Any = slice(None)
     notes = []
     if not dates.is_monotonic_increasing:
-        order = np.argsort(dates.values, kind="stable")
+        order = dates.argsort(kind="stable")
         notes.append("newest first" if _in_order(dates) else "sorted by date")
-    ordered = dates.values[order]
+    ordered = dates[order]
     for position in np.flatnonzero(ordered[1:] == ordered[:-1])[:1]:
         one, other = np.arange(len(dates))[order][position : position + 2]
         raise InputError(

@@ -11,12 +11,16 @@ import numpy as np
 
 from jaxvol.data.errors import InputError
 from jaxvol.data.files.cells import JOINT, SAMPLE, Column, Row, Source, counted, is_missing, trim
-from jaxvol.data.files.names import role
+from jaxvol.data.files.names import TIMELY, role
 from jaxvol.data.files.numerals import is_number
 from jaxvol.data.files.spellings import is_date
 
 # Rows become columns in batches of this many cells, which stay in the processor's cache.
 _BATCH = 2**12
+# A value gone wrong, and no title: a spreadsheet's error, infinity, or a mangled number or date.
+_FAULTY = re.compile(
+    r"#[A-Z/0]+[!?]|##+|[-+]?(?i:inf|infinity)|[\W_]*\d[\W\d_]*|\d+([-/.])\w+\1\w*"
+)
 
 
 @dataclass(frozen=True)
@@ -26,19 +30,28 @@ class Grid:
     Attributes:
         labels: Each column's header, which is empty if it has none.
         tickers: Each column's ticker, where yfinance's second header row gives one.
+        several: Whether there is more than one ticker.
         notes: What was passed over, for the description.
     """
 
     columns: list[Column]
     labels: list[str]
     tickers: list[str]
+    several: bool
     notes: list[str]
 
 
 def to_grid(source: Source) -> Grid:
     """The table in a file's rows."""
-    rows = (row for row in source.rows if "".join(row[1]).strip())
-    head = list(islice(rows, SAMPLE))
+    # A lone "" is how pandas writes a missing value in a file of one column.
+    quoted = [""] if source.delimiter == "" else None
+    rows = (row for row in source.rows if "".join(row[1]).strip() or row[1] == quoted)
+    head, size = [], 0
+    for row in islice(rows, SAMPLE):
+        head.append(row)
+        size += len(row[1])
+        if size > 200 * SAMPLE and len(head) >= 20:
+            break
     kinds = ["".join(map(_kind, cells)).rstrip("-") for _, cells in head]
     usual, start = _first_data(head, kinds)
     labels, tickers, used = _header([cells for _, cells in head[:start]], usual)
@@ -49,8 +62,9 @@ def to_grid(source: Source) -> Grid:
     tickers += [""] * (len(labels) - len(tickers))
     # A text row that ends before its last number has lost a cell, and nothing says which.
     needed = 0 if source.delimiter is None else min(usual.rfind("n") + 1, len(labels))
-    skipped = Counter({"line above the data": start - used})
-    texts, lines = _gather(_body(chain(head[start:], rows), len(labels), needed, usual, skipped))
+    passed = [line for line, _ in head[: start - used]]
+    body = _body(chain(head[start:], rows), len(labels), needed, usual, passed)
+    texts, lines = _gather(body, len(labels))
     several = len(set(tickers) - {""}) > 1
     names = [
         f"{ticker} {label}".strip() if several else label
@@ -62,9 +76,9 @@ def to_grid(source: Source) -> Grid:
         for position, (name, text) in enumerate(zip(names, texts, strict=True), 1)
     ]
     notes = [] if used else ["no header"]
-    if total := skipped.total():
-        notes.append(f"{counted(total, 'line')} of text passed over")
-    return Grid(columns, labels, tickers, notes)
+    if passed:
+        notes.append(f"{counted(len(passed), 'line')} of text passed over")
+    return Grid(columns, labels, tickers, several, notes)
 
 
 def _kind(cell: str) -> str:
@@ -78,8 +92,8 @@ def _first_data(head: list[Row], kinds: list[str]) -> tuple[str, int]:
     counts = Counter(kind for kind in reversed(kinds) if "n" in kind or "d" in kind)
     if not counts:
         raise InputError(
-            f"No numbers were found in the first {counted(len(head), 'line')}. A table with time "
-            "down the rows is needed, as CSV, TSV or xlsx."
+            f"No numbers were found up to line {head[-1][0]}. A table with time down the rows is "
+            "needed, as CSV, TSV or xlsx."
             if head
             else "The file is empty."
         )
@@ -94,24 +108,34 @@ def _first_data(head: list[Row], kinds: list[str]) -> tuple[str, int]:
         return ("n", "n") in pairs and ("n", "t") not in pairs
 
     start = next(row for row, kind in enumerate(kinds) if is_data(kind))
-    if head[start][1][:2] == ["", "0"] and "d" not in usual:
-        return usual, start + 1  # pandas numbers the columns that have no name.
+    if _is_numbering(head[start][1]) and start + 1 < len(head):
+        return usual, start + 1
     # Faulty rows just above belong to the data, so that they are reported and not taken for titles.
-    while start and not _is_heading(head[start - 1][1], kinds[start - 1], usual, start == 1):
+    while start and not _is_heading(head[start - 1][1], kinds[start - 1], usual):
         start -= 1
+    if usual == "n":  # In a lone column, any word below a known header is a faulty value.
+        known = (row + 1 for row in reversed(range(start)) if role(head[row][1][0]))
+        start = next(known, start)
     return usual, start
 
 
-def _is_heading(cells: list[str], kind: str, usual: str, top: bool) -> bool:
+def _is_numbering(cells: list[str]) -> bool:
+    """Whether a row is the header that pandas gives to columns without names."""
+    return len(cells) > 1 and cells == ["", *map(str, range(len(cells) - 1))]
+
+
+def _is_heading(cells: list[str], kind: str, usual: str) -> bool:
     """Whether a row above the first sound row of data is a title or a header."""
-    pairs = set(zip(usual, kind, strict=False))
-    if any(role(cell) in ("date", "time") or trim(cell) == "Ticker" for cell in cells):
+    if _is_numbering(cells) or any(role(cell) in TIMELY or cell == "Ticker" for cell in cells):
         return True
-    if ("n", "n") in pairs or ("d", "d") in pairs:
-        # Numbers may name columns, as tickers do in Tokyo, but then no digit stands over the dates.
-        corner = cells[usual.index("d")] if 0 <= usual.find("d") < len(cells) else "0"
-        return (top or bool(trim(corner))) and not re.search(r"\d", corner)
-    return bool(kind)
+    pairs = set(zip(usual, kind, strict=False))
+    words = [trim(cell) for cell, letter in zip(cells, kind, strict=False) if letter == "t"]
+    if ("d", "d") in pairs or all(map(_FAULTY.fullmatch, words)):
+        return False
+    if ("n", "n") in pairs:
+        # Whole numbers may name columns, as tickers do in Tokyo, under a word for the dates.
+        return ("d", "t") in pairs and all(re.fullmatch(r"\D*|\d+", trim(cell)) for cell in cells)
+    return True
 
 
 def _header(above: list[list[str]], usual: str) -> tuple[list[str], list[str], int]:
@@ -120,7 +144,9 @@ def _header(above: list[list[str]], usual: str) -> tuple[list[str], list[str], i
     for row in rows:
         while row and not row[-1]:
             row.pop()
-    if len(rows) >= 3 and len(rows[-1]) == 1 and min(len(rows[-3]), len(rows[-2])) > 1:
+    # pandas writes two levels of names, and then the name of the dates on a row of its own.
+    stepped = len(rows) >= 3 and len(rows[-1]) == 1 and min(len(rows[-3]), len(rows[-2])) > 1
+    if stepped and role(rows[-1][0]) in TIMELY:
         size = max(len(rows[-3]), len(rows[-2]))
         levels = [_spread(row[1:], size - 1) for row in rows[-3:-1]]
         known = [sum(role(cell) is not None for cell in level) for level in levels]
@@ -129,8 +155,8 @@ def _header(above: list[list[str]], usual: str) -> tuple[list[str], list[str], i
             return [*rows[-1], *labels], ["", *tickers], 3
 
     def merit(row: list[str]) -> tuple[int, bool]:
-        named = sum(bool(cell) for cell, kind in zip(row, usual, strict=False) if kind != "-")
-        return named, any(role(cell) in ("date", "time") for cell in row)
+        named = sum(bool(cell) for cell, kind in zip(row, usual, strict=False) if kind == "n")
+        return named, any(role(cell) in TIMELY for cell in row)
 
     # A row of units may follow the header, and a title may be as wide as it.
     header = max(reversed(rows), key=merit, default=[])
@@ -150,27 +176,30 @@ def _spread(cells: list[str], size: int) -> list[str]:
 def _lacks_a_corner(labels: list[str], usual: str, first: list[str]) -> bool:
     """Whether the header leaves out the row names, as R's does."""
     names = usual[0] == "d" or trim(first[0]) == "1"
-    return names and len(labels) == len(usual) - 1 and role(labels[0]) not in ("date", "time")
+    short = len(labels) == len(usual) - 1
+    return names and short and bool(labels[0]) and role(labels[0]) not in TIMELY
 
 
 def _body(
-    rows: Iterator[Row], width: int, needed: int, usual: str, skipped: Counter[str]
+    rows: Iterator[Row], width: int, needed: int, usual: str, passed: list[int]
 ) -> Iterator[Row]:
-    """The rows of data, all of one width, without comments and without notes at the end."""
-    held: list[Row] = []
+    """The rows of data, all of one width. The lines of comments and end notes go to ``passed``."""
+    note, dated = 0, "d" in usual
     for row in rows:
         line, cells = row
         if not cells[0][:1].isdigit():
-            if cells[0][:1] == "#" and not re.match("#[A-Z/0]+[!?]|#N|##", cells[0]):
-                skipped["comment"] += 1
+            if cells[0][:1] == "#" and _is_comment(cells, usual):
+                passed.append(line)
                 continue
-            if len(usual) > 1 and _is_note(cells):
-                held += [row][: not held]
-                skipped["note"] += 1
+            if dated and all(map(is_missing, cells)):
                 continue
-        if held:
+            if _is_note(cells, dated):
+                note = note or line
+                passed.append(line)
+                continue
+        if note:
             raise InputError(
-                f"Line {held[0][0]} holds text in the midst of the data. Delete it, or begin it "
+                f"Line {note} holds text in the midst of the data. Delete it, or begin it "
                 "with #. If a second table follows, give that a file of its own."
             )
         if len(cells) != width:
@@ -185,26 +214,35 @@ def _body(
         yield row
 
 
-def _is_note(cells: list[str]) -> bool:
-    """Whether a row is mere words, such as the source of the data."""
-    for cell in cells:
-        if _kind(cell) in "dn":
-            return False
-    return any(re.search(r"[^\W\d]{3}|\x1a", cell) and not is_missing(cell) for cell in cells)
+def _is_comment(cells: list[str], usual: str) -> bool:
+    """Whether a row that begins with # is a comment, and not #N/A or a name such as #1."""
+    if usual[0] == "t":
+        return _is_note(cells, dated=True)
+    return not is_missing(cells[0]) and not _FAULTY.fullmatch(cells[0])
 
 
-def _gather(rows: Iterator[Row]) -> tuple[list[str], "array[int]"]:
+def _is_note(cells: list[str], dated: bool) -> bool:
+    """Whether a row is mere words. Without dates it must begin as "Source:" does, to be sure."""
+    if not dated and not re.match(r"[^\W\d][\w ]*:|\x1a", cells[0]):
+        return False
+    return not any(_kind(cell) in "dn" for cell in cells)
+
+
+def _gather(rows: Iterator[Row], width: int) -> tuple[list[str], "array[int]"]:
     """Each column's text, and each row's line."""
-    batch = list(islice(rows, 1))
-    if not batch:
-        raise InputError("The file has no rows of data.")
-    pieces: list[list[str]] = [[] for _ in batch[0][1]]
+    pieces: list[list[str]] = [[] for _ in range(width)]
     lines = array("q")
-    while batch:
-        numbers, cells = zip(*batch, strict=True)
-        lines.extend(numbers)
-        for piece, column in zip(pieces, zip(*cells, strict=True), strict=True):
-            piece.append(JOINT.join(column))
-        batch = list(islice(rows, max(_BATCH // len(pieces), 64)))
+    while True:
+        # One flat list, since a list kept for each row would set off the garbage collector.
+        batch: list[str] = []
+        for line, cells in islice(rows, max(_BATCH // width, 64)):
+            lines.append(line)
+            batch += cells
+        if not batch:
+            break
+        for position, piece in enumerate(pieces):
+            piece.append(JOINT.join(batch[position::width]))
+    if not lines:
+        raise InputError("The file has no rows of data.")
     # Each column's pieces are let go as soon as they are joined.
-    return [JOINT.join(pieces.pop(0)) for _ in range(len(pieces))], lines
+    return [JOINT.join(pieces.pop(0)) for _ in range(width)], lines

@@ -22,7 +22,7 @@ _GROUPED = r"(?:9*|9{{1,3}}([^9{0}])(?:999\1)*999|9{{1,2}}(?:,99)+,999)(?:[{0}]9
 _DIGITS = {".": re.compile(_GROUPED.format(".")), ",": re.compile(_GROUPED.format(","))}
 _POWERS = {"%": "e-2", "K": "e3", "M": "e6", "B": "e9"}
 # No number begins with a group of thousands that is zero.
-_BELOW_ONE = re.compile(r"(?<![\d.,])0([.,])\d")
+_BELOW_ONE = re.compile(r"(?<![\d.,])0[.,]\d")
 
 
 class _Spelling(NamedTuple):
@@ -43,6 +43,8 @@ def _spelling(shape: str) -> _Spelling | None:
     marks = "".join(
         mark for mark, form in _DIGITS.items() if form.fullmatch(digits) and digits.count(mark) < 2
     )
+    if match["exponent"]:  # Then there are no thousands.
+        marks = "".join(mark for mark in marks if not digits.replace(mark, "").strip("9"))
     signs = [sign for sign in match.group("open", "sign", "inner", "last") if sign]
     if not marks or len(signs) > 1:
         return None
@@ -67,49 +69,54 @@ def decimal_mark(chosen: Sequence[Column], others: Iterable[Column], continental
 
     ``continental`` says that the file has the marks of a country that writes 1.234 for 1234.
     """
-    doubt = None
-    for column in chosen:
-        proved, unclear = _evidence(column)
-        if proved:
-            return proved
-        if unclear and doubt is None:
-            doubt = column, unclear
-    if doubt is None:
+    found = [(column, *_evidence(column)) for column in chosen]
+    if proofs := [proved for _, proved, _ in found if proved]:
+        return proofs[0]
+    doubts = [(column, unclear) for column, _, unclear in found if unclear]
+    if not doubts:
         return "."
-    if len(marks := {_evidence(column)[0] for column in others} - {""}) == 1:
-        return marks.pop()
-    column, unclear = doubt
-    # 987 beside 1.012 suggests thousands, where 1.012 throughout is three decimal places.
-    whole = re.search(r"(?<![\d.])\d{3}(?![\d.])", column.text)
-    if unclear == "." and not continental and not whole and "," not in column.text:
-        return "."
+    column, unclear = doubts[0]
+    if not ("." in column.text and "," in column.text):
+        if len(marks := {_evidence(other)[0] for other in others} - {""}) == 1:
+            return marks.pop()
+        # 987 beside 1.012 suggests thousands, where 1.012 throughout is three decimal places.
+        whole = re.search(r"(?<![\d.])\d{3}(?![\d.e])", column.text)
+        if unclear == "." and not continental and not whole:
+            return "."
     row = next(rows[0] for shape, rows, _ in column.groups() if unclear in shape and "9" in shape)
     raise column.fault(
         row,
-        f"and nothing in the file shows whether {unclear!r} marks decimals or thousands. "
+        f"and the file does not show whether {unclear!r} marks decimals or thousands. "
         "Pass decimal='.' or decimal=','.",
     )
 
 
 def _evidence(column: Column) -> tuple[str, str]:
-    """The decimal mark that a column proves, and else a mark in it that could be either."""
-    unclear = ""
-    for block in column.blocks():
-        if "." not in block and "," not in block:
-            continue
+    """The decimal mark that a column proves, or else a mark in it that could be either."""
+    present = [mark for mark in ".," if mark in column.text]
+    proved, unclear = "", set[str]()
+    for block in column.blocks() if present else ():
         for shape in dict.fromkeys(shape_of(block).split(JOINT)):
-            if spelling := _spelling(shape):
-                if len(spelling.marks) == 1:
-                    return spelling.marks, ""
-                unclear = unclear or next((mark for mark in ".," if mark in shape), "")
-        if unclear and (small := _BELOW_ONE.search(block)):
-            return small[1], ""
-    return "", unclear
+            if (spelling := _spelling(shape)) is None:
+                continue
+            held = [mark for mark in shape if mark in ".,"]
+            if len(spelling.marks) == 2:
+                unclear.update(held)
+            elif len(held) > 1 or len(present) == 1:
+                return spelling.marks, ""
+            else:
+                proved = proved or spelling.marks
+        if unclear and len(present) == 1 and _BELOW_ONE.search(block):
+            return present[0], ""
+    # One 1,23 among many like 1.234 may be a slip, and must not multiply the rest by 1,000.
+    unclear -= {proved}
+    return ("", max(unclear)) if unclear else (proved, "")
 
 
 def to_numbers(column: Column, decimal: str) -> NDArray[np.float64]:
     """The float nearest to each cell, and NaN for a missing one."""
     values = np.full(len(column.lines), np.nan)
+    other = "," if decimal == "." else "."
     plain = str.maketrans(dict.fromkeys(".,'’ \xa0\u202f\u2009") | {decimal: "."})
     units: dict[str, dict[object, np.intp]] = {"percent": {}, "currency": {}}
     for shape, rows, cells in column.groups():
@@ -120,11 +127,14 @@ def to_numbers(column: Column, decimal: str) -> NDArray[np.float64]:
                 rows[0], "which is not a number. Correct it, or empty the cell if it is missing."
             )
         marks, start, stop, negative, power, currency = spelling
-        if decimal not in marks:
+        wrong = rows[:1] if decimal not in marks else rows[:0]
+        if f"9{other}9" in shape and decimal not in shape and decimal in marks:
+            wrong = rows[[bool(_BELOW_ONE.search(cell)) for cell in cells]]
+        for row in wrong[:1]:
             raise column.fault(
-                rows[0],
+                row,
                 f"which is not a number if {decimal!r} marks the decimals. Pass "
-                f"decimal={marks!r} if all are written so, or else write them in one way.",
+                f"decimal={other!r} if all are written so, or else write them in one way.",
             )
         if stop - start < len(shape):
             cells = [cell[start:stop] + power for cell in cells]

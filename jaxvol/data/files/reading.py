@@ -20,9 +20,11 @@ from jaxvol.data.tables import label_text
 
 MAX_BYTES = 1_000_000_000
 
-_OTHER_FORMATS = {
+_OTHER_FORMATS: dict[bytes | tuple[bytes, ...], str] = {
     b"\xd0\xcf\x11\xe0": "an old xls workbook, or one with a password",
     b"\x1f\x8b": "a gzip archive",
+    (b'{"', b"{\n", b"{\r", b"[{", b"[[", b"[\n", b"[\r"): "JSON",
+    (b"<!DOCTYPE", b"<!doctype", b"<html", b"<?xml"): "a web page or XML",
     b"%PDF": "a PDF document",
     b"PAR1\x15": "a Parquet file",
 }
@@ -195,6 +197,8 @@ def _read(
         notes += spelling + sorting
     else:
         notes.append("no dates")
+    if all_columns:
+        notes.append(choice.left_out(grid, {*dated, *numeric}))
     missing = int(frame.isna().to_numpy().sum())
     notes += [*grid.notes, f"{missing:,} missing" * bool(missing)]
     return Reading(frame, ", ".join([summary, *filter(None, notes)]))

@@ -8,7 +8,8 @@ from collections.abc import Iterable, Iterator
 from itertools import islice
 
 from jaxvol.data.errors import InputError
-from jaxvol.data.files.cells import SAMPLE, Row, Source, trim
+from jaxvol.data.files.cells import SAMPLE, Row, Source, is_missing, trim
+from jaxvol.data.files.names import role
 from jaxvol.data.files.numerals import is_number
 from jaxvol.data.files.spellings import is_clock, is_date
 
@@ -85,7 +86,8 @@ def _check_decodes(data: bytes, encoding: str) -> None:
     except UnicodeError as error:
         line = data[: getattr(error, "start", 0)].count(b"\n") + 1
         raise InputError(
-            f"Line {line} is not {encoding} text. Name the right encoding, as in encoding='cp1252'."
+            f"Line {line} is not {encoding} text. Unless the file is damaged, name its encoding, "
+            "as in encoding='cp1252'."
         ) from None
     except LookupError:
         raise InputError(
@@ -122,6 +124,8 @@ def _delimiter(lines: list[str], decimal: str | None) -> str:
     """The delimiter that puts the most digits into cells that are numbers, dates or times."""
     scores = {}
     for delimiter in _DELIMITERS:
+        if delimiter == " " and all("," in line for line in lines):
+            continue
         rows = [_cells(line[:2000], delimiter) for line in lines]
         scores[delimiter] = sum(
             sum(map(str.isdigit, cell))
@@ -131,12 +135,23 @@ def _delimiter(lines: list[str], decimal: str | None) -> str:
             if is_number(cell) or is_date(cell) or is_clock(cell)
         )
     best = max(scores, key=scores.__getitem__)
-    if best == "," and scores[""] == scores[","]:
-        # Lines such as 6958,14 are one number or two, and the header tells which.
-        header = [line for line in lines if not is_number(trim(line))][-1:]
-        if decimal == "," or (header and len(_cells(header[0], ",")) == 1):
-            return ""
+    if best not in (",", "") or scores[""] != scores[best] or not scores[best]:
+        return best
+    # Lines such as 6958,14 and 100 200 are one number or two, and the header may tell which.
+    header = next((trim(line) for line in reversed(lines) if _is_words(line)), "")
+    if best == "," and (decimal == "," or (header and len(_cells(header, ",")) == 1)):
+        return ""
+    spaced = scores.get(" ") == scores[""] and decimal is None
+    if spaced and len(header.split()) != 1 and not role(header):
+        raise InputError(
+            "A space may part either the columns or the thousands. If each line is one number, "
+            "pass decimal='.' or decimal=','; if not, part the columns with commas."
+        )
     return best
+
+
+def _is_words(line: str) -> bool:
+    return not is_number(line) and not is_missing(line)
 
 
 def _cells(line: str, delimiter: str) -> list[str]:

@@ -1,5 +1,6 @@
 """The rows of an xlsx workbook, as the text that a CSV file would hold."""
 
+import datetime
 import io
 import warnings
 import zipfile
@@ -10,7 +11,7 @@ from itertools import islice
 from typing import Any
 
 from jaxvol.data.errors import InputError, suggest
-from jaxvol.data.files.cells import SAMPLE, Row, Source
+from jaxvol.data.files.cells import Row, Source
 from jaxvol.data.files.numerals import is_number
 
 MAX_UNPACKED_BYTES = 250_000_000
@@ -67,12 +68,7 @@ def _choose(sheets: dict[str, Any], name: str | None) -> Any:
             if title.casefold() == name.casefold():
                 return sheet
         raise InputError(f"sheet={name!r} is not in the workbook. {suggest(name, sheets)}")
-    filled = [
-        title
-        for title, sheet in sheets.items()
-        if sheet.sheet_state == "visible"
-        and any(is_number(cell) for _, cells in islice(_rows(sheet), SAMPLE) for cell in cells)
-    ]
+    filled = [title for title, sheet in sheets.items() if _shows_numbers(sheet)]
     if not filled:
         raise InputError(
             "No visible sheet holds numbers. If they are formulas, open and save the workbook in "
@@ -84,6 +80,11 @@ def _choose(sheets: dict[str, Any], name: str | None) -> Any:
             f"Choose one, as in sheet={filled[0]!r}."
         )
     return sheets[filled[0]]
+
+
+def _shows_numbers(sheet: Any) -> bool:
+    cells = (cell for _, row in _rows(sheet) for cell in row if cell)
+    return sheet.sheet_state == "visible" and any(map(is_number, cells))
 
 
 def _rows(sheet: Any) -> Iterator[Row]:
@@ -105,6 +106,8 @@ def _rows(sheet: Any) -> Iterator[Row]:
 
 
 def _text(value: object) -> str:
+    if isinstance(value, datetime.datetime):
+        return str(value).removesuffix(" 00:00:00")
     if not isinstance(value, float):
         return str(value)
     if value.is_integer():

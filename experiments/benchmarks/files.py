@@ -1,0 +1,95 @@
+"""Time and peak memory of reading a file, beside pandas: ``files [--quick | rows ...]``.
+
+pandas is told the file's delimiter, marks and date format, and must read the same series.
+Each reading has a process of its own, so that its peak is its own. The peak that importing
+leaves behind hides some of a small file's memory.
+"""
+
+import multiprocessing
+import os
+import sys
+import tempfile
+import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import jaxvol as jv
+from experiments.benchmarks.timing import peak_memory
+from jaxvol.data.files.reading import MAX_BYTES
+
+SIZES = (50_000, 500_000, 5_000_000)
+# A line, the marks that replace Python's, and what pandas must be told.
+FORMS = {
+    "plain": ("{0}-{1}-{2} {3},{4:.2f}\n", {}, {"date_format": "ISO8601"}),
+    "continental": (
+        "{2}/{1}/{0} {3};{4:,.2f}\n",
+        str.maketrans(".,", ",."),
+        {"sep": ";", "decimal": ",", "thousands": ".", "date_format": "%d/%m/%Y %H:%M"},
+    ),
+}
+
+
+def write(path: Path, form: str, rows: int) -> None:
+    """Write prices a minute apart, in pieces."""
+    line, marks, options = FORMS[form]
+    rng = np.random.default_rng(0)
+    with path.open("w") as stream:
+        stream.write(f"Date{options.get('sep', ',')}Close\n")
+        for start in range(0, rows, 50_000):
+            stamps = np.datetime64("2010-01-13T00:00") + np.arange(start, min(start + 50_000, rows))
+            prices = rng.uniform(500, 5000, len(stamps)).tolist()
+            text = "".join(
+                line.format(t[:4], t[5:7], t[8:10], t[11:], price)
+                for t, price in zip(stamps.astype(str).tolist(), prices, strict=True)
+            )
+            stream.write(text.translate(marks))
+
+
+def measure(path: Path, form: str, ours: bool) -> tuple[float, int, int]:
+    """Processor seconds, the bytes added to the peak, and a hash of the dates and values."""
+    before, began = peak_memory(), time.process_time()
+    if ours:
+        series = jv.read_series(path)
+    else:
+        series = pd.read_csv(path, index_col=0, parse_dates=True, **FORMS[form][2])["Close"]
+    seconds, size = time.process_time() - began, peak_memory() - before
+    series.index = series.index.as_unit("s")
+    return seconds, size, int(pd.util.hash_pandas_object(series).sum())
+
+
+def main(sizes: tuple[int, ...]) -> None:
+    """Measure these sizes, and the refusal of a file past the limit."""
+    spawn = multiprocessing.get_context("spawn")
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        ProcessPoolExecutor(1, spawn, max_tasks_per_child=1) as pool,
+    ):
+        path = Path(folder, "prices.csv")
+        for form in FORMS:
+            print(form)
+            for rows in sizes:
+                write(path, form, rows)
+                seconds, size, ours = pool.submit(measure, path, form, True).result()
+                peer_seconds, peer_size, theirs = pool.submit(measure, path, form, False).result()
+                if ours != theirs:
+                    raise SystemExit("pandas read other numbers or dates.")
+                print(
+                    f"  {rows:>9,} rows, {path.stat().st_size / 1e6:3.0f} MB: {seconds:5.2f} s, "
+                    f"{seconds / rows * 1e6:.1f} µs and {size / rows:3.0f} bytes a row; "
+                    f"pandas takes {peer_seconds / seconds:.2f} times as long, "
+                    f"and {peer_size / rows:3.0f} bytes a row",
+                    flush=True,
+                )
+        os.truncate(path, MAX_BYTES + 1)
+        began = time.perf_counter()
+        try:
+            jv.read_series(path)
+        except jv.InputError:
+            print(f"past the limit: refused in {(time.perf_counter() - began) * 1e3:.2f} ms")
+
+
+if __name__ == "__main__":
+    main((2000,) if sys.argv[1:] == ["--quick"] else tuple(map(int, sys.argv[1:])) or SIZES)
