@@ -18,7 +18,7 @@ from jaxvol.engine import lanes, schedule, solver
 from jaxvol.engine.problem import SEARCHES, Constraint, Problem, Settings
 from jaxvol.engine.search import Solution
 from jaxvol.engine.solver import Descent, Point
-from jaxvol.engine.status import LAST_CERTIFIED, Status
+from jaxvol.engine.status import LAST_CERTIFIED, NO_ESTIMATE, Status
 from jaxvol.engine.steps import Linearization, Region
 from jaxvol.models.base import Model, Parameter, Params, Regressors
 
@@ -26,6 +26,8 @@ Floats = NDArray[np.float64]
 
 # A standard error above this, in the solver's coordinates, makes rival maxima likely.
 _SPREAD = 0.1
+# A run with this many trials beyond the invertible region is pressing against its edge.
+_PATIENCE = 25
 
 
 class Surface(NamedTuple):
@@ -88,7 +90,7 @@ def solve(problem: Problem, settings: Settings, surface: Surface, starts: Floats
         # A certified ending yields only to a clearly better one, and the first to a better one.
         status, loss = endings[place].status, -float(endings[place].loglik)
         handicap = 1e-6 * bool(status > LAST_CERTIFIED) + 1e-8 * place
-        return status in (Status.NOT_INVERTIBLE, Status.NOT_FINITE), loss + handicap
+        return status in (Status.NOT_INVERTIBLE, *NO_ESTIMATE), loss + handicap
 
     best = endings[min(range(len(endings)), key=rank)]
     return best._replace(iterations=cast(Array, sum(ending.iterations for ending in endings)))
@@ -104,20 +106,18 @@ def _descend(
     count = len(problem.constraint_kinds())
     run = schedule.compiled(_begin, 1, cpu)(count, theta / units)
     advance, outside = schedule.compiled(_advance, 1, cpu), 0
-    while int(np.asarray(run.status)[0]) == Status.RUNNING:
+    while int(np.asarray(run.status)[0]) == Status.RUNNING and outside < _PATIENCE:
         x = np.asarray(run.trial)[:, 0]
         loss, gradient, information = map(np.asarray, surface.slopes(x * units))
-        # Recent trials beyond the invertible region show a run that presses against its edge.
-        outside = max(outside - 1, 0)
         if not surface.invertible(x * units):
-            loss, outside = np.asarray(np.inf), 10
+            loss, outside = np.asarray(np.inf), outside + 1
         found = x, loss, gradient * units, information * np.outer(units, units)
         # Without constraints the names do not matter, and must not cause a new compilation.
         run = advance(problem if count else None, run, found, scaled, units, surface.terms)
 
     end = jax.tree.map(lambda leaf: np.asarray(leaf)[..., 0], run)
     x, status = end.point.x, Status(int(end.status))
-    if outside and status > LAST_CERTIFIED:
+    if outside >= _PATIENCE and status > LAST_CERTIFIED:
         status = Status.NOT_INVERTIBLE
     side = np.where(x <= lower / units, -1, np.where(x >= upper / units, 1, 0))
     theta = np.where(side == 0, x * units, np.where(side < 0, lower, upper))

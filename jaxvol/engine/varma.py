@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxvol.engine.native import native
 from jaxvol.models.elementary import log
 from jaxvol.models.multi_loggarch import MultiLogModel, Past
 
@@ -106,8 +107,12 @@ def _whitened(levels: Array, elnz2: Array, sample: Sample) -> tuple[Array, Array
 def _linearized(
     model: MultiLogModel, theta: Array, elnz2: Array, sample: Sample
 ) -> tuple[Array, Array, Array, Array]:
-    twice = lambda theta: (levels(model, theta, elnz2, sample),) * 2  # noqa: E731
-    jacobian, values = jax.jacfwd(twice, has_aux=True)(theta)
+    def scan(theta: Array, elnz2: Array, sample: Sample) -> tuple[Array, Array]:
+        twice = lambda theta: (levels(model, theta, elnz2, sample),) * 2  # noqa: E731
+        both: tuple[Array, Array] = jax.jacfwd(twice, has_aux=True)(theta)
+        return both
+
+    jacobian, values = native(scan, theta, elnz2, sample, cpu=jax.default_backend() == "cpu")
     total, errors, root = _whitened(values, elnz2, sample)
     counted = jnp.where(sample.complete[:, None, None], jacobian, 0.0)
     return total, jacobian, errors, jnp.einsum("ij,tjk->tik", root, counted)

@@ -8,7 +8,6 @@ import numpy as np
 
 from jaxvol.analysis.covariance import covariance
 from jaxvol.data import checks
-from jaxvol.data.errors import InputError
 from jaxvol.data.panel import Floats, Positions
 from jaxvol.engine import correlation, stepwise
 from jaxvol.engine.problem import Constraint, Problem, Settings
@@ -33,14 +32,9 @@ PROBLEM: Problem = stepwise.problem_of(
 
 def read_options(layout: Layout, choices: Mapping[str, Any]) -> tuple[Settings, Floats]:
     """The settings for a and b, and the fixed correlations, with NaN for the others."""
+    correlations = {name for name, entry in layout.entries.items() if entry.block == "rho"}
     for argument in ("start", "bounds"):
-        given = [name for name in choices[argument] if layout.entries[name].block == "rho"]
-        # A start for every parameter is usually an earlier fit's params.
-        if given and (argument == "bounds" or len(choices[argument]) < len(layout.entries)):
-            raise InputError(
-                f"{argument} has no effect on {given[0]}, which is a sample correlation. Leave it "
-                "out, or hold it with fixed."
-            )
+        layout.require_searched(argument, choices, correlations)
     held = layout.matrix("rho", layout.checked("fixed", choices["fixed"]))
     if not isinstance(layout.model, DCC):
         return options.read_settings(PROBLEM, fixed=[0.0, 0.0]), held

@@ -100,7 +100,8 @@ def fit_alone(
     for i in range(len(layout.labels)):
         own = {k: v for k, v in layout.of_series(i, fixed).items() if k in means}
         alone = replace(panel.only(i), variance_x=None)
-        fits += margins.solve(read_batch(model, alone, fixed=own, covariance=covariance))
+        batch = read_batch(model, alone, fixed=own, covariance=covariance)
+        fits += margins.fits_of(batch, batch.solve())
     return fits
 
 

@@ -133,6 +133,16 @@ class Layout:
             for p in parameters
         }
 
+    def require_searched(self, argument: str, choices: Mapping[str, Any], direct: set[str]) -> None:
+        """Refuse ``start`` or ``bounds`` for the parameters that are computed directly."""
+        # A start for every parameter is an earlier fit's params, and is welcome.
+        whole = argument == "start" and len(choices[argument]) == len(self.entries)
+        for name in () if whole else filter(direct.__contains__, choices[argument]):
+            raise InputError(
+                f"{argument} has no effect on {name}, which is computed and not searched for. "
+                "Leave it out, or hold it with fixed."
+            )
+
     def _of_series(self, i: int) -> list[Entry]:
         if isinstance(self.margins, MultiLogModel):
             own = [

@@ -16,7 +16,7 @@ from jaxvol.data.panel import Floats, Panel
 from jaxvol.engine import inspection, mean_step, schedule
 from jaxvol.engine.problem import Problem, Settings
 from jaxvol.fitting import outcomes
-from jaxvol.fitting.batch import Batch, read_batch
+from jaxvol.fitting.batch import Batch, Outcome, read_batch
 from jaxvol.fitting.estimation import estimator_of
 from jaxvol.fitting.estimator import Estimator
 from jaxvol.fitting.methods import METHODS
@@ -63,9 +63,14 @@ def read_margin(layout: Layout, model: Model, panel: Panel, choices: Mapping[str
 
 
 def solve(batch: Batch) -> Iterator[Fit]:
-    """The fit of every series. One that has no estimate stops them all."""
+    """The fit of every series, with the warnings of ``fit``."""
     outcome = batch.solve()
     outcomes.review(batch, outcome)
+    return fits_of(batch, outcome)
+
+
+def fits_of(batch: Batch, outcome: Outcome) -> Iterator[Fit]:
+    """The ``Fit`` of every series. One that has no estimate stops them all."""
     for j in range(len(outcome.status)):
         own = outcome.rows([j])
         outcomes.require_estimate(batch, own, batch.panel.y.subject(j))
@@ -136,8 +141,8 @@ def _row_derivatives(problem: Problem, series: Series, theta: Array) -> tuple[Ar
 
 def _by_weights(batch: Batch, theta: Floats) -> Floats:
     """Under any estimator, a row's influence is the derivative of the estimate by its weight."""
-    series = batch.pack(range(1), 1, len(batch.panel.positions(0)))[0]
-    rows = jax.tree.map(lambda x: x[0], series.rows)
+    series = batch.pack(range(1), 1, len(batch.panel.y.index))[0]
+    rows = jax.tree.map(lambda x: x[0, : series.length[0]], series.rows)
     settings = batch.estimation.settings._replace(start=theta)  # type: ignore[arg-type]
     run = schedule.compiled(_weight_derivatives, 1, batch.plan().cpu)
     return np.asarray(run(batch.problem, settings, rows)).T

@@ -119,8 +119,8 @@ def verdict_of(problem: Problem, settings: Settings, solution: Solution, subject
         raise outcomes.infeasible(options.violations(problem, solution.params))
     if status == Status.NOT_FINITE:
         raise InputError(
-            f"The likelihood of {subject} is not finite at any starting point. Check the values in "
-            "start, fixed and bounds."
+            f"The likelihood of {subject} is not finite at any starting point. Check that start, "
+            "fixed and bounds allow a recursion that neither explodes nor turns singular."
         )
     sides = np.where(settings.lower < settings.upper, solution.bounds, 0)
     active = [

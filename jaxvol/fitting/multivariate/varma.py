@@ -43,6 +43,8 @@ MAX_PARAMETERS = 256
 # Each series' own (alpha, beta) at lag 1: the usual region, then the corners.
 _STARTS = ((0.05, 0.9), (0.02, 0.97), (0.1, 0.6), (0.05, 0.0))
 _MOST_ROUNDS = 50
+# A filter whose ln σ² goes beyond this has exploded, and would overflow further on.
+_LARGEST_LOG = 300.0
 
 
 def fit_varma(layout: Layout, panel: Panel, choices: Mapping[str, Any]) -> Margins:
@@ -128,12 +130,9 @@ class _System:
         slopes = [
             name for name, is_omega in zip(names, self.intercepts, strict=True) if not is_omega
         ]
-        for name in choices["bounds"]:
-            if name not in slopes and layout.entries[name].place:
-                raise InputError(
-                    f"bounds cannot hold {name}, which is not searched for. Leave it out, or hold "
-                    "it with fixed."
-                )
+        others = [name for name, entry in layout.entries.items() if entry.place]
+        layout.require_searched("bounds", choices, set(others) - set(slopes))
+        layout.require_searched("start", choices, set(others) - set(names))
         constraints = read_constraints(self.model, slopes, choices["constraints"])
         parameters = [layout.entries[name].parameter for name in names]
         self.problem = stepwise.problem_of(parameters, constraints)
@@ -152,9 +151,11 @@ class _System:
         for _ in range(_MOST_ROUNDS):
             solution: Any = stepwise.solve(self.problem, settings, self._surface(), starts)
             x, earlier, passes = solution.params, self.elnz2, passes + solution.iterations
-            if np.isfinite(solution.loglik):
-                errors = self._errors(self._run(varma.levels, self._theta(x)))
-                self.elnz2 = -np.log(np.nanmean(np.exp(errors), axis=0))
+            levels = self._run(varma.levels, self._theta(x))[: len(self.logs)]
+            if (np.abs(levels) < _LARGEST_LOG).all():
+                self.elnz2 = -np.log(np.nanmean(np.exp(self._errors(levels)), axis=0))
+            elif solution.status != Status.INFEASIBLE:
+                solution = solution._replace(status=Status.NOT_FINITE)
             self.theta = self._theta(x)
             if not self.fixed[self.intercepts].any() or np.abs(self.elnz2 - earlier).max() < 1e-10:
                 break
@@ -212,7 +213,7 @@ class _System:
 
     def _errors(self, levels: Floats) -> Floats:
         """The VARMA form's errors less their means; NaN for a zero."""
-        errors = np.where(self.seen, self.logs - levels[: len(self.logs)], np.nan)
+        errors = np.where(self.seen, self.logs - levels, np.nan)
         return np.asarray(errors - np.nanmean(errors, axis=0))
 
     def _elnz2_influence(self) -> Floats:
