@@ -166,6 +166,16 @@ class MultiFit(Reported):
         return self._frame(self._first.resid / self._first.volatility)
 
     @property
+    def persistence(self) -> float:
+        """a + b, the share of a shock to DCC's recursion that is left one period later."""
+        if not isinstance(self.model, DCC):
+            raise AttributeError(
+                f"The correlations of {self.model!r} are constant. For the variances, read each of "
+                "margins, or a log model's spectral_radius."
+            )
+        return float(self._second.theta.sum())
+
+    @property
     def rho(self) -> pd.DataFrame:
         """The constant correlation matrix, or the one towards which DCC reverts."""
         return pd.DataFrame(self._second.target, self._y.columns, self._y.columns, copy=True)
@@ -245,7 +255,7 @@ class MultiFit(Reported):
             ("Converged", "yes" if self.converged else "NO"),
         ]
         if isinstance(self.model, DCC):
-            facts.append(("a + b", figure(float(self._second.theta.sum()))))
+            facts.append(("Persistence, a + b", figure(self.persistence)))
         return facts
 
     def _notes(self) -> list[str]:

@@ -202,7 +202,7 @@ def test_the_limit_of_persistence_holds_exactly():
     fit = jv.fit(MODEL, y, fixed={"omega": 1.0, "alpha[1]": 0, "beta[1]": 0, "b": 0.99})
     assert fit.converged
     assert fit.active_constraints == ["a + b <= 1"]
-    assert fit.params["a"] == pytest.approx(0.01, abs=1e-14)
+    assert fit.persistence == pytest.approx(1, abs=1e-14)
     assert np.linalg.eigvalsh(fit.conditional_correlation.to_numpy().reshape(-1, 3, 3)).min() > 0
 
 
