@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvol.engine import implicit, inspection, lanes, queue, regression, sweep
+from jaxvol.engine.log_statistics import standard_error, zeros
 from jaxvol.engine.native import native
 from jaxvol.engine.objective import scan_lanes
 from jaxvol.engine.problem import Problem, Settings
@@ -21,7 +22,7 @@ from jaxvol.engine.regression import Sandwich
 from jaxvol.engine.scan import run_filter
 from jaxvol.engine.search import Solution
 from jaxvol.models.arma_form import ArmaForm, ChiSquaredForm
-from jaxvol.models.base import Params, Row, Series
+from jaxvol.models.base import Params, Row, Series, with_constants
 from jaxvol.models.log_model import average, log_moment_estimate
 from jaxvol.models.loggarch import LogGARCH
 
@@ -52,8 +53,23 @@ class _Form:
         omega = self.model.omega(self.problem.named(phi), series, means, elnz2)
         return jnp.concatenate([omega[None], phi[1:]])
 
-    def finished(self, phi: Array, series: Series, means: Params) -> Array:
-        return self.reported(phi, series, means, self.elnz2(self.residuals(phi, series), series))
+    def is_the_filter(self, series: Series) -> bool:
+        """Whether the model's own filter finds the same E ln z², and so the same variances."""
+        same_start = self.model.source.presample in ("sample", "backcast")
+        return self.centres and same_start and series.rows.weight is None
+
+    def finished(
+        self, phi: Array, series: Series, means: Params, shocks: Array
+    ) -> tuple[Array, Array]:
+        """The model's parameters, and the log-likelihood of the shocks at the form's variances."""
+        u = self.residuals(phi, series)
+        elnz2, weight = self.elnz2(u, series), self.model.observed_weights(series)
+        theta = self.reported(phi, series, means, elnz2)
+        log_variance = series.rows.y + means["y"] - u - elnz2
+        params, dist = self.problem.named(theta), self.model.source.distribution
+        z = shocks * jnp.exp(-0.5 * log_variance)
+        terms = dist.logpdf(with_constants(self.model, params), z) - 0.5 * log_variance
+        return theta, average(terms, weight) * weight.sum()
 
     def recovered(self, theta: Array, series: Series) -> tuple[Array, Array]:
         """The form's parameters and residuals behind an estimate.
@@ -75,21 +91,17 @@ def solve(
 ) -> Solution:
     """The estimates for a batch with the series first, in place of ``queue.solve``."""
     form = _Form(problem)
-    logs, means = jax.vmap(form.model.prepare)(batch)
+    logs, means = _by_blocks(jax.vmap(form.model.prepare), width, count, batch)
     found = queue.solve(form.problem, width, cpu, form.settings(settings), logs, count)
 
-    def finish(block: Any) -> tuple[Array, Array]:
-        theta = _over(form.finished, cpu, *lanes.series_last(block[1:]))
-        return theta.T, inspection.logliks(problem, cpu, block[0], theta)
+    def finish(block: Series, *rest: Any) -> tuple[Array, Array]:
+        theta, loglik = _over(form.finished, cpu, *lanes.series_last((*rest, block.rows.y)))
+        if not form.is_the_filter(block):
+            loglik = inspection.logliks(problem, cpu, block, theta)
+        return theta.T, loglik
 
-    def unless_empty(block: Any) -> Any:
-        blank = lambda block: (block[1], block[1][:, 0])  # noqa: E731
-        return jax.lax.cond(block[0].length.any(), finish, blank, block)
-
-    split = lambda x: x.reshape(-1, width, *x.shape[1:])  # noqa: E731
-    blocks = jax.tree.map(split, (batch, found.params, logs, means))
-    theta, loglik = jax.lax.map(unless_empty, blocks)
-    return found._replace(params=theta.reshape(found.params.shape), loglik=loglik.ravel())
+    theta, loglik = _by_blocks(finish, width, count, batch, found.params, logs, means)
+    return found._replace(params=theta, loglik=loglik)
 
 
 def estimate(problem: Problem, settings: Settings, rows: Row) -> tuple[Array, Array]:
@@ -97,15 +109,22 @@ def estimate(problem: Problem, settings: Settings, rows: Row) -> tuple[Array, Ar
     form = _Form(problem)
     logs, means = form.model.prepare(Series(rows, jnp.int32(len(rows.y))))
     phi, status = implicit.maximum(form.problem, form.settings(settings), logs.rows)
-    return form.finished(phi, logs, means), status
+    return form.finished(phi, logs, means, rows.y)[0], status
 
 
-def log_moments(problem: Problem, cpu: bool, batch: Series, theta: Array) -> tuple[Array]:
-    """The E ln z² that went into each series' omega."""
+def log_statistics(
+    problem: Problem, cpu: bool, batch: Series, theta: Array
+) -> tuple[Array, Array, Array]:
+    """The E ln z² that went into each series' omega, its standard error, and the zeros."""
     form = _Form(problem)
+
+    def one(theta: Array, series: Series) -> tuple[Array, Array]:
+        u = form.recovered(theta, series)[1]
+        elnz2 = form.elnz2(u, series)
+        return elnz2, standard_error(u + elnz2, form.model.observed_weights(series))
+
     logs = lanes.series_last(jax.vmap(form.model.prepare)(batch)[0])
-    elnz2 = lambda theta, series: form.elnz2(form.recovered(theta, series)[1], series)  # noqa: E731
-    return (_over(elnz2, cpu, theta.T, logs),)
+    return (*_over(one, cpu, theta.T, logs), zeros(batch))
 
 
 def sandwiches(problem: Problem, cpu: bool, batch: Series, theta: Array) -> tuple[Array, ...]:
@@ -145,3 +164,23 @@ def sandwiches(problem: Problem, cpu: bool, batch: Series, theta: Array) -> tupl
 
 def _over(function: Callable[..., Any], cpu: bool, *arguments: Any) -> Any:
     return native(lanes.over_lanes(function), *arguments, cpu=cpu)
+
+
+def _by_blocks(function: Callable[..., Any], width: int, count: Array, *arguments: Any) -> Any:
+    """``function`` on the first ``count`` series, in blocks small enough to stay in the cache."""
+    size = len(jax.tree.leaves(arguments)[0])
+    if size == width:
+        return function(*arguments)
+
+    @jax.jit
+    def block(index: Array | int, arguments: Any) -> Any:
+        cut = lambda x: jax.lax.dynamic_slice_in_dim(x, index * width, width)  # noqa: E731
+        return function(*jax.tree.map(cut, arguments))
+
+    def fill(index: Array, done: Any) -> Any:
+        put = lambda a, b: jax.lax.dynamic_update_slice_in_dim(a, b, index * width, 0)  # noqa: E731
+        return jax.tree.map(put, done, block(index, arguments))
+
+    like = jax.eval_shape(block, 0, arguments)
+    room = jax.tree.map(lambda x: jnp.zeros((size, *x.shape[1:]), x.dtype), like)
+    return jax.lax.fori_loop(0, -(-count // width), fill, room)

@@ -1,6 +1,5 @@
 """What the standardised residuals of a log model say of E ln z²."""
 
-from functools import partial
 from typing import cast
 
 import jax
@@ -11,18 +10,9 @@ from jaxvol.engine import lanes
 from jaxvol.engine.native import native
 from jaxvol.engine.problem import Problem
 from jaxvol.engine.scan import run_filter
-from jaxvol.models.base import Output, Series, Summary
+from jaxvol.models.base import Series, Summary
 from jaxvol.models.elementary import log
 from jaxvol.models.log_model import LogModel, average, log_moment_estimate, weights_from
-
-
-def outputs(problem: Problem, cpu: bool, theta: Array, series: Series, summary: Summary) -> Output:
-    """The filter's outputs, for arguments with the series last."""
-
-    def one(theta: Array, series: Series, summary: Summary) -> Output:
-        return run_filter(problem.model, problem.named(theta), series, summary)[1]
-
-    return native(lanes.over_lanes(one), theta, series, summary, cpu=cpu)
 
 
 def log_statistics(
@@ -30,18 +20,25 @@ def log_statistics(
 ) -> tuple[Array, Array, Array]:
     """E ln z², its standard error and the count of zeros, for series with no mean."""
     model = cast(LogModel, problem.model)
-    summary, series = jax.vmap(model.summarize)(batch), lanes.series_last(batch)
-    variance = outputs(problem, cpu, theta.T, series, summary).variance
-    return lanes.over_lanes(partial(_statistics, model))(series, summary, variance)
+
+    def one(theta: Array, series: Series, summary: Summary) -> tuple[Array, Array]:
+        variance = run_filter(model, problem.named(theta), series, summary)[1].variance
+        logs, observed = model.log_squares(series.rows.y, summary)
+        weight = (weights_from(series, model.skip) * observed)[model.skip :]
+        logs = logs[model.skip :] - log(variance)
+        return log_moment_estimate(logs, weight), standard_error(logs, weight)
+
+    arguments = theta.T, lanes.series_last(batch), jax.vmap(model.summarize)(batch)
+    return (*native(lanes.over_lanes(one), *arguments, cpu=cpu), zeros(batch))
 
 
-def _statistics(
-    model: LogModel, series: Series, summary: Summary, variance: Array
-) -> tuple[Array, Array, Array]:
-    logs, observed = model.log_squares(series.rows.y, summary)
-    weight = (weights_from(series, model.skip) * observed)[model.skip :]
-    logs = logs[model.skip :] - log(variance)
+def standard_error(logs: Array, weight: Array) -> Array:
+    """That of the estimate of E ln z², given one series' ln z²."""
     influence = logs - jnp.exp(logs)
     spread = average((influence - average(influence, weight)) ** 2, weight)
-    zeros = (series.used(0) & (series.rows.y == 0)).sum().astype(logs.dtype)
-    return log_moment_estimate(logs, weight), jnp.sqrt(spread / (weight.sum() - 1)), zeros
+    return jnp.sqrt(spread / (weight.sum() - 1))
+
+
+def zeros(batch: Series) -> Array:
+    """How many shocks of each series are zero. Padding is zero too, and does not count."""
+    return (batch.length - jnp.count_nonzero(batch.rows.y, axis=1)).astype(batch.rows.y.dtype)

@@ -1,6 +1,7 @@
 """What a value of ``method=`` consists of. The base class is maximum likelihood."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax
@@ -19,6 +20,8 @@ from jaxvol.models.base import Description, Model, Row, Series
 
 if TYPE_CHECKING:
     from jaxvol.fitting.estimation import Estimation
+
+_STORED_BYTES = 2**28
 
 
 class Estimator(Description):
@@ -87,7 +90,7 @@ class Estimator(Description):
         self, estimation: "Estimation", plan: schedule.Schedule, series: Series, solution: Any
     ) -> Floats:
         """For each row of a log model's solution: E ln z², its standard error, and the zeros."""
-        problem = estimation.problem
+        problem, plan = estimation.problem, narrowed(plan, 8)
         return np.stack(in_blocks(log_statistics, problem, plan, series, solution.params), axis=1)
 
     def note(self, method: str, kind: str) -> str:
@@ -132,6 +135,14 @@ def in_blocks(
         found = run(problem, plan.cpu, block, np.resize(theta, (plan.width, theta.shape[1])))
         parts.append([np.asarray(x)[: len(theta)] for x in found])
     return list(map(np.concatenate, zip(*parts, strict=True)))
+
+
+def narrowed(plan: schedule.Schedule, arrays: int) -> schedule.Schedule:
+    """The plan for ``in_blocks`` with a function that stores so many arrays along time."""
+    most = max(_STORED_BYTES // (8 * plan.capacity * arrays), 1) if plan.cpu else plan.width
+    return replace(
+        plan, width=max(n for n in range(1, plan.width + 1) if n <= most and plan.width % n == 0)
+    )
 
 
 def _block_of(series: Series, first: int, width: int) -> Series:

@@ -11,7 +11,7 @@ from jaxvol.data.errors import InputError
 from jaxvol.data.panel import Floats
 from jaxvol.engine import log_arma, log_regression, schedule
 from jaxvol.engine.problem import Problem, Settings
-from jaxvol.fitting.estimator import Estimator, in_blocks
+from jaxvol.fitting.estimator import Estimator, in_blocks, narrowed
 from jaxvol.fitting.mean_first import require_sandwich, require_unrestricted, sandwich_covariances
 from jaxvol.models.base import Model, Row, Series
 from jaxvol.models.log_model import LogModel
@@ -92,7 +92,7 @@ class Arma(_DensityFree):
     def covariances(
         self, estimation: "Estimation", plan: schedule.Schedule, series: Series, solution: Any
     ) -> Floats:
-        theta = solution.params
+        theta, plan = solution.params, narrowed(plan, 8 + 2 * len(estimation.fixed))
         *equations, normals = in_blocks(
             log_arma.sandwiches, estimation.problem, plan, series, theta
         )
@@ -103,12 +103,12 @@ class Arma(_DensityFree):
     def log_statistics(
         self, estimation: "Estimation", plan: schedule.Schedule, series: Series, solution: Any
     ) -> Floats:
-        found, theta = super().log_statistics(estimation, plan, series, solution), solution.params
-        if not estimation.fixed.all():
-            (found[:, 0],) = in_blocks(
-                log_arma.log_moments, estimation.problem, plan, series, theta
-            )
-        return found
+        if estimation.fixed.all():
+            return super().log_statistics(estimation, plan, series, solution)
+        problem, plan = estimation.problem, narrowed(plan, 8)
+        return np.stack(
+            in_blocks(log_arma.log_statistics, problem, plan, series, solution.params), 1
+        )
 
 
 class LeastSquares(Arma):
@@ -127,7 +127,7 @@ class ChiSquared(Arma):
         """In the reported parameters it is the normal likelihood of e, but for the start-up."""
         model = replace(cast(LogGARCH, estimation.problem.model), dist="normal")
         direct = replace(estimation, problem=replace(estimation.problem, model=model))
-        return Estimator().covariances(direct, plan, series, solution)
+        return Estimator().covariances(direct, narrowed(plan, 16), series, solution)
 
     def note(self, method: str, kind: str) -> str:
         return f"Method: {method}. {Estimator().note(method, kind)}"
