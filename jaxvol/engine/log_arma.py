@@ -55,7 +55,8 @@ class _Form:
 
     def is_the_filter(self, series: Series) -> bool:
         """Whether the model's own filter finds the same E ln z², and so the same variances."""
-        same_start = self.model.source.presample in ("sample", "backcast")
+        source = self.model.source
+        same_start = source.presample in ("sample", "backcast") and not source.has_chosen_law
         return self.centres and same_start and series.rows.weight is None
 
     def finished(

@@ -86,6 +86,11 @@ class _Symmetric(Distribution):
         half = 0.5 * jnp.exp(self.log_moment(params, power))
         return half, half
 
+    def partial_log_squares(self, params: Params) -> tuple[Array, Array]:
+        # The slope of ln E|z|^power at zero is E ln |z|, which is half of E ln z².
+        half: Array = jax.jvp(lambda power: self.log_moment(params, power), (0.0,), (1.0,))[1]
+        return half, half
+
     def negative_share(self, params: Params) -> Scalar:
         return 0.5
 

@@ -63,9 +63,13 @@ class LogModel(VarianceModel):
         """ln e² as the equation takes it, and which of the shocks count as observed."""
 
     @property
+    def has_chosen_law(self) -> bool:
+        """Whether ``dist`` says what the errors are. Normal errors are only a working guess."""
+        return self.distribution != Normal()
+
+    @property
     def default_method(self) -> str:  # type: ignore[override]
-        """Choosing an error law is asking for its likelihood."""
-        return self.density_free_method if self.distribution == Normal() else "likelihood"
+        return "likelihood" if self.has_chosen_law else self.density_free_method
 
     @property
     def half_power(self) -> float:

@@ -19,7 +19,6 @@ from jaxvol.models.log_model import (
     LogModel,
     LogPast,
     average,
-    log_moment_estimate,
     log_square,
 )
 from jaxvol.models.means import ARMA, Lags, lag_list
@@ -182,10 +181,10 @@ class LogGARCH(LogModel, LaggedModel):
         return average(logs, jnp.where(rank <= 75, observed * 0.94**rank, 0.0))
 
     def begin(self, params: Params, series: Series, summary: Summary) -> Any:
-        """The start, with the E ln z² that the filter's own residuals then give.
+        """The start, with the E ln z² of a chosen law, or else that of the filter's own residuals.
 
-        So the likelihood is a function of the reported parameters alone, and at the ARMA-X
-        estimates this filter is that form's.
+        Either way the likelihood is a function of the reported parameters alone, and at the
+        ARMA-X estimates this filter is that form's.
         """
         shocks = self.residuals(params, series)[self.skip :]
         logs, observed = log_square(shocks), (shocks != 0).astype(shocks.dtype)
@@ -203,20 +202,27 @@ class LogGARCH(LogModel, LaggedModel):
             first = {name: column[0] for name, column in x.items()}
             return self._at(known, level, self.drift(params, first), returns)
 
-        def advance(state: Any, item: tuple[Array, dict[str, Array]]) -> tuple[Any, Array]:
-            shock, row = item
+        if self.has_chosen_law:
+            return start(jnp.add(*self.distribution.partial_log_squares(params)))
+
+        def advance(carry: Any, item: tuple[Array, dict[str, Array]]) -> tuple[Any, None]:
+            (state, total, squares), (shock, row) = carry, item
             level = state.levels[0] + self.drift(params, row)
-            return self._update(params, state, level, shock, shock), level / self.half_power
+            log_z2 = log_square(shock) - level / self.half_power
+            total += jnp.where(shock == 0, 0.0, log_z2)
+            squares += jnp.where(shock == 0, 0.0, jnp.exp(log_z2))
+            return (self._update(params, state, level, shock, shock), total, squares), None
 
         def gap(filler: Array) -> Array:
-            fitted = jax.lax.scan(advance, start(filler), (shocks, x))[1]
-            return log_moment_estimate(logs - fitted, observed) - filler
+            zero, count = jnp.zeros_like(filler), observed.sum()
+            _, total, squares = jax.lax.scan(advance, (start(filler), zero, zero), (shocks, x))[0]
+            return total / count - jnp.log(squares / count) - filler
 
         def newton(filler: Array, _: None) -> tuple[Array, None]:
             value, slope = jax.jvp(gap, (filler,), (jnp.ones_like(filler),))
             return filler - value / jnp.minimum(slope, -0.25), None
 
-        guess = log_moment_estimate(logs, observed)
+        guess = jnp.full_like(earlier, NORMAL_ELNZ2)
         return start(jax.lax.scan(newton, guess, length=_NEWTON_STEPS)[0])
 
     def _news(self, logs: Array, negative: Array) -> dict[str, Array]:

@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 from scipy.optimize import minimize
+from scipy.special import digamma
 
 import jaxvol as jv
 from experiments import sources
@@ -194,16 +195,29 @@ def test_the_direct_likelihood():
     fit = jv.fit(model, y)
 
     def loglik(omega, alpha, beta, nu):
-        elnz2 = fit.elnz2
-        for _ in range(6):
-            logs, predicted = arma(y, omega + (1 - beta) * elnz2, [alpha], [beta])
-            elnz2 = (logs - predicted).mean() - np.log(np.exp(logs - predicted).mean())
+        elnz2 = np.log(nu - 2) + digamma(0.5) - digamma(nu / 2)
+        predicted = arma(y, omega + (1 - beta) * elnz2, [alpha], [beta])[1]
         sigma = np.exp((predicted - elnz2) / 2)
         return stats.t.logpdf(y[y != 0], nu, scale=sigma * np.sqrt(1 - 2 / nu)).sum()
 
     assert fit.method == "likelihood"
     assert fit.loglikelihood == pytest.approx(loglik(*fit.params), abs=1e-6)
     for step in np.r_[np.eye(4), -np.eye(4)] * 0.01 * fit.std_err.to_numpy():
+        assert loglik(*fit.params + step) < fit.loglikelihood
+
+
+def test_the_normal_likelihood_takes_elnz2_from_its_own_residuals():
+    fit = jv.fit(MODEL, GAPPY, method="likelihood")
+
+    def loglik(omega, alpha, beta):
+        elnz2 = ELNZ2
+        for _ in range(6):
+            logs, predicted = arma(GAPPY, omega + (1 - beta) * elnz2, [alpha], [beta])
+            elnz2 = (logs - predicted).mean() - np.log(np.exp(logs - predicted).mean())
+        return stats.norm.logpdf(GAPPY[GAPPY != 0], 0, np.exp((predicted - elnz2) / 2)).sum()
+
+    assert fit.loglikelihood == pytest.approx(loglik(*fit.params), abs=1e-6)
+    for step in np.r_[np.eye(3), -np.eye(3)] * 0.01 * fit.std_err.to_numpy():
         assert loglik(*fit.params + step) < fit.loglikelihood
 
 
