@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 
 .PHONY: demo test lint bench worksheet hard-problems weighted-bootstrap bootstrap-coverage
-.PHONY: data-cloning electricity
+.PHONY: data-cloning electricity spillover multivariate-coverage
 
 demo: $(VENV)/.base
 	$(BIN)/jaxvol demo output
@@ -31,6 +31,12 @@ weighted-bootstrap: $(VENV)/.base
 
 bootstrap-coverage: $(VENV)/.base
 	$(BIN)/python -m experiments.bootstrap_coverage
+
+spillover: $(VENV)/.base
+	MPLBACKEND=Agg $(BIN)/python -m experiments.spillover output
+
+multivariate-coverage: $(VENV)/.base
+	$(BIN)/python -m experiments.multivariate_coverage
 
 electricity: $(VENV)/.base
 	MPLBACKEND=Agg $(BIN)/python -m experiments.electricity output

@@ -134,4 +134,4 @@ def legend(figure: "Figure", panels: Mapping[str, Any]) -> None:
     """One legend below the figure, with each label once."""
     pairs = (zip(*axes.get_legend_handles_labels(), strict=True) for axes in panels.values())
     if handles := {label: handle for pair in pairs for handle, label in pair}:
-        figure.legend(handles.values(), handles, loc="outside lower center", ncols=4, frameon=False)
+        figure.legend(handles.values(), handles, loc="outside lower center", ncols=5, frameon=False)

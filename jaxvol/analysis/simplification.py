@@ -6,7 +6,7 @@ that reach the same state share what follows.
 
 import math
 from collections.abc import Callable, Collection, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -95,7 +95,7 @@ class Search:
         self._target, self._judge, self._rules = target, judge, rules
         self._columns = np.ascontiguousarray((design / np.linalg.norm(design, axis=0)).T)
         size = len(self._columns)
-        factor = np.linalg.qr(np.vstack([self._columns, target]).T, mode="r")
+        factor: Any = np.linalg.qr(np.vstack([self._columns, target]).T, mode="r")
         root = np.linalg.inv(factor[:size, :size])
         tableau = _Tableau(root @ factor[:size, size], root @ root.T)
         self._general = self._model(np.ones(size, bool), tableau)
@@ -189,7 +189,8 @@ class Search:
     def _ratios(self, model: _Model, wanted: NDArray[np.bool_]) -> Floats:
         """The squared t-ratios of the wanted columns, and infinity for the others."""
         variances, ratios = self._covariance(model).diagonal(), np.full(len(wanted), np.inf)
-        return np.divide(model.tableau.beta**2, variances, out=ratios, where=wanted)
+        np.divide(model.tableau.beta**2, variances, out=ratios, where=wanted)
+        return ratios
 
     def _pvalue(self, model: _Model, ratio: float) -> float:
         return float(2 * stdtr(len(model.resid) - model.size, -math.sqrt(ratio)))

@@ -142,7 +142,7 @@ class Cloning(Estimates):
     def _information(self) -> pd.DataFrame:
         """The sum of the scores' outer products at the estimates."""
         batch = self._last._batch
-        plan, theta = batch.plan(), self.params.to_numpy()[None]
+        plan, theta = batch.plan(), np.array([self.params], np.float64)
         series = batch.pack(range(1), 1, plan.capacity)[0]
         with schedule.precision():
             information = in_blocks(inspection.derivatives, batch.problem, plan, series, theta)[1]

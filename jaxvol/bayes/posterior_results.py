@@ -181,9 +181,8 @@ class Posterior(Saved):
         series = self._batch.only_series()
         count = min(_BAND_DRAWS, max(_BAND_NUMBERS // len(series.rows.y), 40))
         thetas = self.draws.to_numpy()[np.linspace(0, len(self.draws) - 1, count).astype(int)]
-        return np.sqrt(
-            schedule.call(_variances, 1, self._batch.problem, series, thetas), dtype=float
-        )
+        variances: Floats = schedule.call(_variances, 1, self._batch.problem, series, thetas)
+        return np.sqrt(variances)
 
     def _record(self) -> dict[str, Any]:
         batch = storage.batch_record(self._batch, self.params.to_numpy()[None])

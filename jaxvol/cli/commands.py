@@ -244,6 +244,5 @@ def _facts(found: Any) -> dict[str, Any]:
 
 
 def _estimates(found: Any) -> pd.DataFrame:
-    return pd.concat([found.params, found.std_err, found.conf_int()], axis=1).rename_axis(
-        "parameter"
-    )
+    table: pd.DataFrame = pd.concat([found.params, found.std_err, found.conf_int()], axis=1)
+    return table.rename_axis("parameter")

@@ -4,7 +4,7 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from importlib import import_module
 from inspect import Parameter, signature
 from pathlib import Path
@@ -61,7 +61,7 @@ def root(
     """Fit, forecast and test GARCH-type volatility models."""
 
 
-def _command(*groups: dict[str, tuple[Any, Any]]) -> Any:
+def _command(*groups: dict[str, tuple[Any, Any]]) -> Callable[[Callable[..., None]], object]:
     """Register a command that also takes these groups of options, as ``name: (type, default)``.
 
     The function only declares its arguments. Its namesake in ``commands`` does the work.

@@ -22,7 +22,8 @@ class Output:
     """One run's destinations, checked before any work is done."""
 
     def __init__(self, options: Any) -> None:
-        self._options, self._read = options, None
+        self._options = options
+        self._read: str | None = None
         self._paths = {flag: getattr(options, flag, None) for flag in ("plot", "save")}
         if options.json and options.csv:
             raise InputError("Pass --json or --csv, not both.")

@@ -149,7 +149,7 @@ def _decoded(value: Any, member: Callable[[str], bytes]) -> Any:
     if not isinstance(value, dict):
         return value
     value = {key: _decoded(item, member) for key, item in value.items()}
-    tag, content = next(iter(value.items()), ("", None))
+    tag, content = next(iter(value.items()), ("", value))
     if tag == "$array":
         number, dtype, shape = content
         return np.frombuffer(member(f"arrays/{number}"), dtype).reshape(shape).copy()
@@ -184,7 +184,7 @@ def _index_record(index: Any) -> dict[str, Any]:
         return record | {
             "values": (index if index.tz is None else index.tz_convert(None)).to_numpy()
         }
-    return record | {"values": index.to_numpy()}
+    return record | {"values": index.to_numpy(), "objects": index.dtype == object}
 
 
 def _zone(index: pd.DatetimeIndex) -> str | float | None:
@@ -207,7 +207,9 @@ def _index(record: dict[str, Any]) -> pd.Index:
     elif "ordinals" in record:
         index = pd.PeriodIndex.from_ordinals(record["ordinals"], freq=record["freq"])
     else:
-        index = pd.Index(record["values"], tupleize_cols=False)
+        index = pd.Index(
+            record["values"], object if record.get("objects") else None, tupleize_cols=False
+        )
     if (zone := record.get("zone")) is not None:
         named = zone if isinstance(zone, str) else datetime.timezone(datetime.timedelta(0, zone))
         index = index.tz_localize("UTC").tz_convert(named)

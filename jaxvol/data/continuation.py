@@ -37,11 +37,11 @@ def next_dates(table: Table, last: int, count: int) -> pd.Index | None:
 def _calendar(dates: pd.DatetimeIndex) -> Any:
     """The step from one of these dates to the next, or None."""
     clock = dates.tz_localize(None)
-    gaps = clock[1:] - clock[:-1]
+    gaps: Any = clock[1:] - clock[:-1]
     daily = (clock - clock.normalize()).nunique() == 1
     if daily and gaps.median() == pd.Timedelta(days=1) and dates.day_of_week.max() < 5:
         return "B"
-    steps = [pd.DateOffset(days=gaps[0].days), *_MONTHLY] if daily else [dates[1] - dates[0]]
+    steps: Any = [pd.DateOffset(days=gaps[0].days), *_MONTHLY] if daily else [dates[1] - dates[0]]
     fitting = (
         x for x in steps if dates.equals(pd.date_range(dates[0], periods=len(dates), freq=x))
     )
@@ -73,7 +73,7 @@ def future(panel: Panel, last: int, horizon: int, given: Mapping[str, Any]) -> P
         if name == "dt":
             check_gaps(table, np.arange(horizon))
         tables[name] = replace(table, index=rows.index)
-    return Panel(rows, None, *map(tables.get, _COMPANIONS), False)  # type: ignore[call-arg]
+    return Panel(rows, None, **{name: tables.get(name) for name in _COMPANIONS}, drop=False)
 
 
 def extended(panel: Panel, new_data: Any, given: Mapping[str, Any], missing: str) -> Panel:
@@ -179,7 +179,7 @@ def _new_rows(old: Table, last: int, new: Table) -> tuple[Any, pd.Index]:
     places = before.get_indexer(after)
     known = np.where(places < 0, np.nan, old.values[places, 0])
     same = np.isclose(new.values[:, 0], known, rtol=1e-9, atol=0, equal_nan=True)
-    for row in np.flatnonzero(~fresh & ~same & (after >= before[0]))[:1]:
+    for row in np.flatnonzero(~fresh & ~same & _after("new_data", after, before[0]))[:1]:
         raise InputError(
             f"new_data differs from the fitted data at {new.place(row)}. Pass only the rows after "
             f"{old.place(last)}, or fit again."

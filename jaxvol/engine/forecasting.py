@@ -114,7 +114,8 @@ def paths(
     )
 
     def step(states: State, item: tuple[Row, Array]) -> tuple[State, tuple[Array, Array]]:
-        key, move = jax.random.fold_in(for_steps, item[1]), model.follow
+        key = jax.random.fold_in(for_steps, item[1])
+        move: Any = model.follow
         if pool is not None:
             noise = resampled(pool, key, reps)
         elif model.distribution is not None:

@@ -141,7 +141,7 @@ class Filtered:
 
     def diagnostics(self, lags: int = 10) -> HypothesisTest:
         """Test the standardised residuals: Ljung-Box, ARCH-LM, sign bias and Jarque-Bera."""
-        return diagnostics.of_residuals(self.std_resid.dropna().to_numpy(), lags)
+        return diagnostics.of_residuals(np.asarray(self.std_resid.dropna(), np.float64), lags)
 
     def plot(self, *, annualize: float | None = None, historical: int | None = 30) -> "Figure":
         """Draw the residuals and the conditional volatility, and return the figure.
@@ -190,7 +190,8 @@ class Filtered:
         series, problem, theta = self._series(self._seen), self._batch.problem, self._theta
         variances = self._carried[1].variance[: series.length - self.model.skip]
         middle = np.argsort(variances)[len(variances) // 2]
-        time, sample = np.int32(middle + self.model.skip), self._series(self._batch.panel)
+        time: Any = np.int32(middle + self.model.skip)
+        sample = self._series(self._batch.panel)
         state = schedule.call(
             forecasting.carried, 1, problem, sample, series._replace(length=time), theta
         )[0]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -209,6 +209,8 @@ class Forecast(Reported):
             table.insert(0, "date", list(map(label_text, self.dates)))
         facts = [("From", label_text(self._past.index[-1])), ("Method", self.method)]
         notes = [f"VaR and ES are losses in the data's units, at the {100 * level:g}% level."]
+        if len(table) > 1:
+            notes[0] += f" After the first step they come from {self.paths.shape[1]:,} paths."
         if np.isinf(self.variance).any():
             notes.append(
                 f"The expected variance is infinite from step {np.isinf(self.variance).idxmax()} "
@@ -302,7 +304,7 @@ class _Paths:
     """One simulation, run when first read."""
 
     def __init__(self, origin: Origin, reps: int, seed: int) -> None:
-        self._simulate = lambda: origin.paths(reps, seed)
+        self._simulate = partial(origin.paths, reps, seed)
 
     @cached_property
     def found(self) -> tuple[Floats, Floats]:

@@ -18,7 +18,7 @@ def require_linear(estimation: "Estimation", size: int) -> None:
     problem = estimation.problem
     if not problem.extra_constraints:
         return
-    points = np.random.default_rng(0).uniform(-1, 1, (4, len(problem.names)))
+    points: Any = np.random.default_rng(0).uniform(-1, 1, (4, len(problem.names)))
     with jax.ensure_compile_time_eval(), schedule.precision():
         slopes, offsets = map(np.asarray, regression.restrictions(problem, len(problem.names)))
         values = np.asarray(jax.vmap(problem.constraint_values)(points))

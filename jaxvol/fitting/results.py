@@ -155,7 +155,10 @@ class Fit(Maximum, Filtered):
         After a method that assumes no density, z has the law of the standardised residuals, here
         and in ``unconditional_variance``.
         """
-        params, means = self._batch.problem.named(self.params), self._carried[2].regressor_means
+        params, means = (
+            dict(zip(self._batch.problem.names, self.params, strict=True)),
+            self._carried[2].regressor_means,
+        )
         return UnconditionalMoments(self._fitted_law, params, means, orders, lags)
 
     @cached_property

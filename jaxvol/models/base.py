@@ -149,6 +149,8 @@ class Model(Description, ABC):
     """
 
     uses_dt: ClassVar[bool] = False
+    # Whether the likelihood needs every time gap to be the same.
+    equal_gaps: bool = False
     default_method: ClassVar[str] = "likelihood"
     # Whether the likelihood only stands in for the model's own, so that its Hessian misleads.
     pseudo_likelihood: ClassVar[bool] = False

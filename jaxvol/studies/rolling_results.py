@@ -146,7 +146,7 @@ class Rolling(Saved):
         if key not in self._tails:
             self._tails[key] = (self._of_law if method == "exact" else self._of_residuals)(key[0])
         z = self._tails[key][which].repeat(self._job.every)[: len(self._dates)]
-        return -(self.mean + self.volatility * z)
+        return -(self.mean + self.volatility * pd.Series(z, self._dates, float))
 
     def _of_law(self, level: float) -> Floats:
         assert self.model.distribution is not None

@@ -89,7 +89,8 @@ class Windows(Job):
                 self._check(sample.rows.y[i, : sample.length[i]], origin)
             except InputError as error:
                 faults[i] = f"{MESSAGES[Status.BAD_INPUT]}: {error}"
-        length = np.where(np.isin(np.arange(len(sample.length)), list(faults)), 0, sample.length)
+        length: Any = np.array(sample.length)
+        length[list(faults)] = 0
         found: Any = self.batch.estimation.solve(
             self.plan(), sample._replace(length=length), len(chunk)
         )

@@ -21,7 +21,7 @@ def run(tmp_path, monkeypatch, capsys):
     prices = jv.datasets.dax().rename("Close")
     prices.to_csv("dax.csv")
     dax().to_csv("returns.csv")
-    pd.DataFrame({"=a": prices, "b": prices[:"2003"], "flat": 1.0}).to_csv("many.csv")
+    pd.DataFrame({"@a": prices, "b": prices[:"2003"], "flat": 1.0}).to_csv("many.csv")
 
     def call(line, code=0):
         assert main(line.split()) == code, capsys.readouterr().err
@@ -55,11 +55,11 @@ def test_fit_says_what_it_read_and_gives_the_librarys_numbers(run, fit):
 
 def test_all_columns_with_one_that_fails(run, fit):
     found = run("fit many.csv --all --percent --json", 3)
-    assert found["params"]["=a"] == pytest.approx(fit.params.to_dict())
-    assert found["converged"] == {"=a": True, "b": True, "flat": False}
+    assert found["params"]["@a"] == pytest.approx(fit.params.to_dict())
+    assert found["converged"] == {"@a": True, "b": True, "flat": False}
     assert found["params"]["flat"]["omega"] is None
     assert "warning: 1 of 3 series" in run.errors
-    assert "\n'=a," in run("fit many.csv --all --csv", 3)
+    assert "\n'@a," in run("fit many.csv --all --csv", 3)
 
 
 def test_forecast_from_prices_and_from_a_saved_fit(run, fit):

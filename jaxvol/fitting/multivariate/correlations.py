@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -11,12 +11,13 @@ from jaxvol.data import checks
 from jaxvol.data.panel import Floats, Positions
 from jaxvol.engine import correlation, stepwise
 from jaxvol.engine.problem import Constraint, Problem, Settings
+from jaxvol.engine.schedule import call
+from jaxvol.engine.search import Solution
 from jaxvol.fitting import options
 from jaxvol.fitting.multivariate.layout import Layout, require_definite
 from jaxvol.fitting.multivariate.parts import (
     Margins,
     Part,
-    call,
     on_rows,
     padded,
     read_settings,
@@ -53,31 +54,29 @@ class Correlations:
     """
 
     def __init__(
-        self, layout: Layout, margins: Margins, rows: Positions, settings: Settings, held: Floats
+        self,
+        layout: Layout,
+        margins: Margins,
+        rows: Positions,
+        settings: Settings,
+        held: Floats,
+        solution: Solution | None = None,
     ) -> None:
-        self._dynamics, self._settings, self.rows = Dynamics.of(layout.model), settings, rows
+        """``held`` is as ``read_options`` gives it. A known ``solution`` is not sought again."""
+        self.held = held
+        self.dynamics, self.settings, self.rows = Dynamics.of(layout.model), settings, rows
         self._total, self._pairs = len(margins.resid), np.triu_indices(len(held), 1)
         counted = np.ones(len(rows), bool) if margins.excluded is None else ~margins.excluded[rows]
         z = margins.resid[rows] / margins.volatility[rows]
         sample: list[Any] = [padded(z), padded(np.ones(len(z), bool)), padded(counted), held]
         self._sample = correlation.Sample(*sample)
         self.nobs = int(counted.sum())
-        require_definite("The fixed and sample correlations", self._run(correlation.target, _STILL))
-
-        def slopes(theta: Floats) -> tuple[float, Floats, Floats]:
-            scores, terms = self._run(correlation.scores, theta)
-            return -terms.sum(), -scores.sum(axis=0), scores.T @ scores
-
-        def loss(theta: Floats) -> float:
-            return -float(self._run(correlation.terms, theta).sum())
-
-        surface = stepwise.Surface(loss, slopes, self.nobs * len(held), np.ones(2))
-        self._solution = stepwise.solve(PROBLEM, settings, surface, np.array(Dynamics.starts))
-        self.verdict = verdict_of(PROBLEM, settings, self._solution, "the correlations")
-        self.theta: Floats = np.array(self._solution.params)
+        self.solution = self._solve() if solution is None else solution
+        self.verdict = verdict_of(PROBLEM, settings, self.solution, "the correlations")
+        self.theta: Floats = np.array(self.solution.params)
         self.target: Floats = self._run(correlation.target, self.theta)
         scales = np.log(math.sqrt(2 * math.pi) * margins.volatility[rows[counted]]).sum()
-        self.loglik = float(self._solution.loglik) - float(scales)
+        self.loglik = float(self.solution.loglik) - float(scales)
 
     @property
     def values(self) -> Floats:
@@ -87,7 +86,7 @@ class Correlations:
     @property
     def free(self) -> Any:
         """Which of ``values`` were estimated."""
-        dynamic = np.asarray(self._settings.lower < self._settings.upper)
+        dynamic = np.asarray(self.settings.lower < self.settings.upper)
         return np.concatenate([np.isnan(np.asarray(self._sample.held)[self._pairs]), dynamic])
 
     @property
@@ -101,8 +100,16 @@ class Correlations:
         checks.fits_in_memory("These matrices", size, "Ask for one pair with correlation().")
         x = self._run(correlation.shocks, self.theta)[:, columns]
         target = self.target[np.ix_(columns, columns)]
-        found = call(correlation.correlations, 1, self._dynamics, self.theta, target, x)
+        found = call(correlation.correlations, 1, self.dynamics, self.theta, target, x)
         return np.asarray(found)[: len(self.rows)]
+
+    def next_q(self) -> Floats:
+        """Q for the row after the last."""
+        q: Any = self.target
+        theta, target = cast(Any, self.theta), q
+        for x in self._run(correlation.shocks, self.theta)[: len(self.rows)]:
+            q = self.dynamics.step(theta, target, x[:, None] * x, q)
+        return np.asarray(q)
 
     def influence(self, parts: Sequence[Part]) -> Floats:
         """Each input row's share in the error of ``values``; NaN for one that cannot move.
@@ -145,6 +152,19 @@ class Correlations:
         of_target[:, ~self.free[:-2]] = np.nan
         return np.hstack([of_target, of_theta])
 
+    def _solve(self) -> Solution:
+        require_definite("The fixed and sample correlations", self._run(correlation.target, _STILL))
+
+        def slopes(theta: Floats) -> tuple[float, Floats, Floats]:
+            scores, terms = self._run(correlation.scores, theta)
+            return -terms.sum(), -scores.sum(axis=0), scores.T @ scores
+
+        def loss(theta: Floats) -> float:
+            return -float(self._run(correlation.terms, theta).sum())
+
+        surface = stepwise.Surface(loss, slopes, self.nobs * len(self.held), np.ones(2))
+        return stepwise.solve(PROBLEM, self.settings, surface, np.array(Dynamics.starts))
+
     def _own_influence(self) -> Floats:
         """Each row's share in the error of the sample correlations, at known parameters.
 
@@ -165,11 +185,11 @@ class Correlations:
         return influence
 
     def _inverse_hessian(self, hessian: Floats, information: Floats) -> Floats:
-        held = (np.asarray(self._solution.bounds) != 0) | ~self.free[-2:]
+        held = (np.asarray(self.solution.bounds) != 0) | ~self.free[-2:]
         held[1] |= self.unidentified
-        normals = np.ones((1, 2)) * np.asarray(self._solution.binding)
+        normals = np.ones((1, 2)) * np.asarray(self.solution.binding)
         arrays: list[Any] = [x[None] for x in (hessian, information, normals, held)]
         return np.asarray(covariance("hessian", *arrays)[0])
 
     def _run(self, function: Callable[..., Any], theta: Floats, *more: Floats) -> Any:
-        return call(function, 1, self._dynamics, theta, self._sample, *more)
+        return call(function, 1, self.dynamics, theta, self._sample, *more)

@@ -110,7 +110,8 @@ class MultiForecast(Reported):
             beyond = -np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi) / probability
             return mean[0] + np.sqrt(variance[0]) * z, mean[0] + np.sqrt(variance[0]) * beyond
 
-        tail, past = first_tail if self._normal else None, self._past @ w
+        tail = first_tail if self._normal else None
+        past = pd.Series(self._past.to_numpy() @ w, self._past.index)
         return Forecast(
             f"a portfolio under {self._title}", table, self.method, returns, tail, past, self.dates
         )
@@ -179,7 +180,7 @@ def forecast_together(
             "so they have no common origin. Cut the data there, or drop the shorter series."
         )
     rows = forecast.coming_rows(continuation.future(panel, last, horizon, given))
-    models = layout.margins if isinstance(layout.margins, list) else [layout.margins] * count
+    models: Any = layout.margins if isinstance(layout.margins, list) else [layout.margins] * count
     for model in (model for model in models if model.distribution is None):
         raise InputError(
             f"{model!r} is not driven by one error a step, so it has no joint forecast."
@@ -194,7 +195,9 @@ def forecast_together(
         used = panel.positions(0)
         arrays = (x[used] for x in (panel.y.values, fit._first.resid, fit._first.volatility))
         past = [*arrays, fit._first.log_facts().elnz2]
-        variances = paths.Together(layout, fit.params.to_dict(), past, rows)
+        variances = paths.Together(
+            layout, dict(zip(layout.entries, fit.params, strict=True)), past, rows
+        )
     assumed = (
         all(margin._batch.estimation.assumes_law for margin in fits) if fits else not fit.num_params
     )

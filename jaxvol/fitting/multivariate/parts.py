@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from numpy.typing import NDArray
 
@@ -103,13 +102,6 @@ def read_settings(problem: Problem, choices: Mapping[str, Any]) -> Settings:
     names = set(problem.names)
     own: dict[str, Any] = {x: {k: v for k, v in choices[x].items() if k in names} for x in BY_NAME}
     return options.read_settings(problem, **own, **{x: choices[x] for x in SOLVER_OPTIONS})
-
-
-def call(function: Callable[..., Any], static: int, *arguments: Any) -> Any:
-    """``schedule.compiled`` run in float64, with its result in NumPy arrays."""
-    with schedule.precision():
-        run = schedule.compiled(function, static, jax.default_backend() == "cpu")
-        return jax.device_get(run(*arguments))
 
 
 def verdict_of(problem: Problem, settings: Settings, solution: Solution, subject: str) -> Verdict:

@@ -49,7 +49,6 @@ class MultiFit(Maximum):
         optimality: The largest distance from those conditions, in standard errors.
         iterations: Passes over the data, summed over the margins and the second step.
         nobs: Rows in the likelihood: those that all series have.
-        num_params: The number of free parameters.
         active_constraints: The bounds and constraints that hold with equality.
         covariance: The kind of the first step's standard errors.
     """
@@ -71,7 +70,6 @@ class MultiFit(Maximum):
         values |= dict(zip(self._later, second.values, strict=False))
         self.params = pd.Series({name: values[name] for name in layout.entries}, name="params")
         self.loglikelihood, self.nobs = second.loglik, second.nobs
-        self.num_params = sum(part.num_params for part in first.parts) + int(second.free.sum())
 
         verdicts = [(part.subject, part.verdict) for part in first.parts]
         verdicts.append(("the correlations", second.verdict))
@@ -83,6 +81,11 @@ class MultiFit(Maximum):
         self.optimality = max(verdict.optimality for _, verdict in verdicts)
         self.iterations = sum(verdict.iterations for _, verdict in verdicts)
         self.active_constraints = [x for _, v in verdicts for x in v.active_constraints]
+
+    @property
+    def num_params(self) -> int:
+        """The number of free parameters."""
+        return sum(part.num_params for part in self._first.parts) + int(self._second.free.sum())
 
     @property
     def margins(self) -> dict[Hashable, Fit]:

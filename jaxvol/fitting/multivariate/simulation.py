@@ -16,12 +16,13 @@ from jaxvol.analysis.feedback import spectral_radius
 from jaxvol.data import checks
 from jaxvol.data.errors import InputError
 from jaxvol.data.panel import Floats
-from jaxvol.engine import correlation, schedule, simulation, varma
+from jaxvol.engine import correlation, schedule, simulation
+from jaxvol.engine.schedule import call
 from jaxvol.fitting import options
 from jaxvol.fitting.multivariate.correlations import PROBLEM
 from jaxvol.fitting.multivariate.layout import Layout, require_definite
 from jaxvol.fitting.multivariate.margins import naming
-from jaxvol.fitting.multivariate.parts import call
+from jaxvol.fitting.multivariate.paths import log_paths
 from jaxvol.fitting.report import Report, Reported
 from jaxvol.fitting.simulation import read_process, read_rows, require_finite
 from jaxvol.models.base import Model, Params, Regressors, Row, with_constants
@@ -253,7 +254,8 @@ def _log_paths(layout: Layout, values: Mapping[str, float], rows: Row) -> Varian
         longer = _after_burn(rows, len(z) - len(rows.y))
         x = np.reshape([longer.variance_x[name] for name in rows.variance_x], (-1, len(z))).T
         plain = replace(model, mean="zero", dist="normal")
-        shocks, variance = call(_log_drive, 1, plain, coefficients, level, x, z)
+        first = model.begin(level + NORMAL_ELNZ2, level)
+        shocks, variance = call(log_paths, 1, plain, coefficients, first, x, z)
         y = np.empty(shocks.shape)
         for i, params in enumerate(own):
             ar = [1.0, *(-params.get(f"ar[{lag + 1}]", 0.0) for lag in range(mean.ar_order))]
@@ -264,11 +266,6 @@ def _log_paths(layout: Layout, values: Mapping[str, float], rows: Row) -> Varian
         return y, variance
 
     return variances
-
-
-def _log_drive(model: MultiLogModel, coefficients: Array, level: Array, x: Array, z: Array) -> Any:
-    first = model.begin(level + NORMAL_ELNZ2, level)
-    return jax.vmap(lambda z: varma.path(model, coefficients, first, x, z), -1, -1)(z)
 
 
 def _series(model: MultivariateModel, params: Any, regressors: Regressors) -> list[Hashable]:

@@ -16,6 +16,7 @@ from jaxvol.data.panel import Floats, Needs, Panel, Positions, looks_like_prices
 from jaxvol.data.tables import require_distinct
 from jaxvol.engine import stepwise, varma
 from jaxvol.engine.problem import SEARCHES
+from jaxvol.engine.schedule import call
 from jaxvol.engine.status import Status
 from jaxvol.fitting import options
 from jaxvol.fitting.constraints import read_constraints
@@ -28,7 +29,6 @@ from jaxvol.fitting.multivariate.parts import (
     Part,
     Sensitivity,
     Verdict,
-    call,
     on_rows,
     padded,
     read_settings,
