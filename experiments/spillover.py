@@ -32,20 +32,6 @@ def residuals(levels: pd.DataFrame, calendar: pd.DataFrame, lags: list[int]) -> 
     return returns - design.to_numpy() @ np.linalg.lstsq(design, returns)[0]
 
 
-def simplify(model: jv.MultiLogARCH, y: pd.DataFrame, calendar: pd.DataFrame) -> dict[str, float]:
-    """The terms to hold at zero, by dropping each equation's least significant until none is left.
-
-    This follows one path, where the paper searches many.
-    """
-    dropped: dict[str, float] = {}
-    while True:
-        pvalues = jv.fit(model, y, variance_x=calendar, fixed=dropped).pvalues
-        weak = pvalues[(pvalues > 0.05) & ~pvalues.index.str.contains("omega|rho")]
-        if weak.empty:
-            return dropped
-        dropped |= dict.fromkeys(weak.groupby(lambda name: name.split(".")[0]).idxmax(), 0.0)
-
-
 def analyse(quick: bool = False) -> tuple[Any, Any]:
     """The general model, and a DCC over the simplified one."""
     levels = sources.read("spain_weekdays_2002_2008.csv")[["Price", "Demand"]]
@@ -54,10 +40,9 @@ def analyse(quick: bool = False) -> tuple[Any, Any]:
     calendar = calendar.drop(columns=["Monday", "January"]).iloc[:, : 2 if quick else None]
     lags, averages = ([1, 2], [5]) if quick else (LAGS, AVERAGES)
     y, model = residuals(levels, calendar, lags), jv.MultiLogARCH(lags, lags, averages)
-    general = jv.fit(model, y, variance_x=calendar)
-    return general, jv.fit(
-        jv.DCC(model), y, variance_x=calendar, fixed=simplify(model, y, calendar)
-    )
+    search = jv.gets(model, y, variance_x=calendar, diagnostics=False)
+    dropped = dict.fromkeys(search.deleted, 0)
+    return search.general, jv.fit(jv.DCC(model), y, variance_x=calendar, fixed=dropped)
 
 
 def main(quick: bool = False, folder: Path = Path("output")) -> None:

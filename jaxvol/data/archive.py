@@ -207,9 +207,8 @@ def _index(record: dict[str, Any]) -> pd.Index:
     elif "ordinals" in record:
         index = pd.PeriodIndex.from_ordinals(record["ordinals"], freq=record["freq"])
     else:
-        index = pd.Index(
-            record["values"], object if record.get("objects") else None, tupleize_cols=False
-        )
+        dtype: Any = object if record.get("objects") else None
+        index = pd.Index(record["values"], dtype, tupleize_cols=False)
     if (zone := record.get("zone")) is not None:
         named = zone if isinstance(zone, str) else datetime.timezone(datetime.timedelta(0, zone))
         index = index.tz_localize("UTC").tz_convert(named)
