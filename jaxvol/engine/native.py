@@ -6,6 +6,7 @@ process-wide ``XLA_FLAGS`` are needed. The attribute changes speed and never res
 versions of jaxlib need no help.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -32,9 +33,19 @@ _PLAIN = frozenset(
 def is_plain(jaxpr: Jaxpr) -> bool:
     """Whether a program is only arithmetic and loops."""
     return all(
-        equation.primitive.name in _PLAIN and all(map(is_plain, jaxprs_in_params(equation.params)))
+        (equation.primitive.name in _PLAIN or _is_vector_product(equation))
+        and all(map(is_plain, jaxprs_in_params(equation.params)))
         for equation in jaxpr.eqns
     )
+
+
+def _is_vector_product(equation: Any) -> bool:
+    """Whether it multiplies by a single vector. XLA calls a library for any larger product."""
+    if equation.primitive.name != "dot_general":
+        return False
+    shapes = (operand.aval.shape for operand in equation.invars)
+    pairs = zip(shapes, equation.params["dimension_numbers"][0], strict=True)
+    return any(len(axes) == 1 and math.prod(shape) == shape[axes[0]] for shape, axes in pairs)
 
 
 def native(function: Callable[..., Result], *arguments: Any, cpu: bool) -> Result:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +13,12 @@ from jaxvol.engine.native import native
 from jaxvol.engine.problem import Coordinates, Problem, Settings
 from jaxvol.engine.solver import Point
 from jaxvol.engine.steps import Linearization, Region
-from jaxvol.models.base import Series, Summary
+from jaxvol.models.base import Series, Summary, with_constants
 
 Result = TypeVar("Result")
+
+# From this many numbers in one array of the state, a CPU is faster on one lane at a time.
+_LARGE_STATE = 256
 
 
 def scan_lanes(
@@ -28,7 +31,31 @@ def scan_lanes(
     cpu: bool,
 ) -> Result:
     """One of the passes of ``sweep``, at parameters in the user's units."""
-    return native(partial(function, problem.model, problem.names), theta, series, summary, cpu=cpu)
+    model, arguments = problem.model, (theta, series, summary)
+
+    def run(arguments: Any) -> Result:
+        return native(partial(function, model, problem.names), *arguments, cpu=cpu)
+
+    if not cpu or theta.shape[-1] == 1 or _state_size(problem, *arguments) < _LARGE_STATE:
+        return run(arguments)
+    # Such a state fills the vector registers by itself, and several would overflow the cache.
+    singles = jax.tree.map(lambda leaf: leaf[..., None], lanes.series_first(arguments))
+    found = jax.lax.map(
+        lambda single: jax.tree.map(lambda leaf: leaf[..., 0], run(single)), singles
+    )
+    result: Result = lanes.series_last(found)
+    return result
+
+
+def _state_size(problem: Problem, theta: Array, series: Series, summary: Summary) -> int:
+    """How many numbers the largest array in one series' state holds."""
+
+    def begin(theta: Array, series: Series, summary: Summary) -> Any:
+        params = with_constants(problem.model, problem.named(theta))
+        return problem.model.begin(params, series, summary)
+
+    state = jax.eval_shape(lanes.over_lanes(begin), theta, series, summary)
+    return max((leaf.size // theta.shape[-1] for leaf in jax.tree.leaves(state)), default=0)
 
 
 class Objective:

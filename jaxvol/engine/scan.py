@@ -66,7 +66,8 @@ def run_filter(
 
     def step(state: State, row: Row, is_real: Array) -> tuple[State, Output]:
         moved, output = model.observe(params, state, row)
-        moved = jax.tree.map(lambda new, old: jnp.where(is_real, new, old), moved, state)
+        # What a step hands on untouched stays so, or reverse mode would keep a copy for each row.
+        moved = jax.tree.map(lambda a, b: b if a is b else jnp.where(is_real, a, b), moved, state)
         return moved, output._replace(loglik=weigh(output.loglik, row, is_real))
 
     return walk(step, model.begin(params, series, summary), series, model.skip)

@@ -51,5 +51,6 @@ def drive(
 
         return jax.lax.scan(step, states, (rows, noise))[1]
 
-    states = jax.tree.map(lambda x: jnp.broadcast_to(x, (noise.shape[1], *x.shape)), state)
+    count = jax.tree.leaves(noise)[0].shape[1]
+    states = jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), state)
     return native(run, params, states, rows, noise, cpu=cpu)
