@@ -153,9 +153,14 @@ def conclude(problem: Problem, settings: Settings, summary: Summary, endings: En
     """The outcome for one series, from the endings of all its runs."""
     # A certified ending yields only to a clearly better one, and the first to a better one.
     loss = endings.loss + jnp.where(endings.status <= LAST_CERTIFIED, 0.0, 1e-6)
+    # Where a model is reached both on a bound and in a limit, such as a constant variance, the
+    # bound is the one that can be reported.
+    coordinates = Coordinates(problem, settings, summary)
+    lower, upper = coordinates.box()
+    loss -= 1e-7 * (((endings.x <= lower) | (endings.x >= upper)) & (lower < upper)).any(axis=1)
     best = jnp.argmin(loss + 1e-8 * jnp.arange(len(loss), dtype=loss.dtype))
     x, loss, status, binding, optimality, *_, pin = jax.tree.map(lambda leaf: leaf[best], endings)
-    params, bounds = Coordinates(problem, settings, summary).report(x)
+    params, bounds = coordinates.report(x)
     params = problem.pinned(params, pin)
     return Solution(params, -loss, status, bounds, binding, optimality, endings.iterations.sum())
 
