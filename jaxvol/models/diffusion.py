@@ -1,0 +1,364 @@
+"""The GARCH diffusion, whose variance has a noise of its own and so is hidden."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from types import ModuleType
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxvol.data import checks
+from jaxvol.data.errors import InputError
+from jaxvol.models import diffusion_grid, means
+from jaxvol.models.base import (
+    Model,
+    Output,
+    Parameter,
+    Params,
+    Regressors,
+    Row,
+    Scalar,
+    Series,
+    Summary,
+    fields_repr,
+    summarize_residuals,
+)
+from jaxvol.models.diffusion_grid import Grid, step_over
+from jaxvol.models.elementary import log
+from jaxvol.models.lagged import OMEGA_MARGIN
+
+# (theta times the gap, the squared coefficient of variation of σ²).
+_STARTS = ((0.02, 0.6), (0.12, 0.15), (1.0, 0.15), (0.004, 0.02))
+MAX_NODES = 512
+MAX_SUBSTEPS = 1000
+
+
+class Move(NamedTuple):
+    """What the filter needs for a row with this gap. Vectors run over the nodes.
+
+    Attributes:
+        transition: From the nodes of the row before to those of this one.
+        levels: ``diffusion_grid.levels``.
+        variances: That of the observation.
+        excess: Half its inverse, less ``least``.
+        least: Half the inverse of the largest variance.
+        heights: The normal density at zero.
+    """
+
+    gap: Array
+    transition: Array
+    levels: Array
+    variances: Array
+    excess: Array
+    least: Array
+    heights: Array
+
+
+class Belief(NamedTuple):
+    """The filter's state: the probability of each node, given the rows so far."""
+
+    probabilities: Array
+    grid: Grid
+    move: Move
+
+
+class Path(NamedTuple):
+    """A simulation's state: σ², which is zero until the first step draws it."""
+
+    variance: Array
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class GARCHDiffusion(Model):
+    """Nelson's diffusion limit of GARCH(1,1), with two independent Brownian motions.
+
+        dY = σ dW₁,    dσ² = (omega − theta σ²) dt + alpha σ² dW₂
+
+    An observation y is the change in Y over a gap δ, which the verbs take as ``dt``. With
+    W ~ N(0, δ) and Z ~ N(0, 1), the model is taken in the steps
+
+        σ² ← exp(−(theta + alpha²/2) δ + alpha W) σ² + (omega/theta)(1 − exp(−theta δ))
+        y = √(σ² δ) Z
+
+    from its stationary law. The likelihood integrates σ² out on a grid. The persistence
+    exp(−theta), the half-life and the long-run variance are in the unit of ``dt``.
+
+    Args:
+        mean: ``"zero"``, or ``"constant"`` for a drift of ``mu`` in a unit of time.
+        nodes: The size of the grid. A pass costs its square.
+        equal_gaps: False lets the likelihood take unequal gaps. It then builds a transition
+            matrix for every row, which is far slower.
+        substeps: The steps that ``simulate`` and ``moments`` take within a gap. More come nearer
+            to the continuous model. The estimators always assume one.
+    """
+
+    mean: str = "zero"
+    nodes: int = 40
+    equal_gaps: bool = True
+    substeps: int = 1
+
+    uses_dt: ClassVar[bool] = True
+    # Probabilities are normalised at each row, so no error in them can grow without limit.
+    stable_fields: ClassVar[tuple[str, ...]] = Belief._fields
+
+    def __post_init__(self) -> None:
+        if isinstance(self.mean, means.ARMA):
+            raise InputError('GARCHDiffusion has no lags in its mean. Use "zero" or "constant".')
+        checks.choice("mean", self.mean, means.BY_NAME)
+        checked = {
+            "nodes": checks.integer("nodes", self.nodes, 16, MAX_NODES),
+            "equal_gaps": checks.flag("equal_gaps", self.equal_gaps),
+            "substeps": checks.integer("substeps", self.substeps, 1, MAX_SUBSTEPS),
+        }
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+
+    def __repr__(self) -> str:
+        return fields_repr(self)
+
+    def moments(self, params: Any, dt: float, lags: int = 1) -> dict[str, float]:
+        """The stationary moments of y less its mean, on the scale of σ².
+
+        They are ``M2`` = E y²/δ, ``M4`` = E y⁴/(3δ²), ``E1`` = E y²[t] y²[t-1]/δ² and so on up
+        to ``lags``, and ``kurtosis``. All but the first are infinite unless alpha² < 2 theta.
+
+        Args:
+            params: Every parameter by name, or a vector in order.
+            dt: The gap δ.
+            lags: The last k of ``Ek``.
+        """
+        mean, covariances = self._mean_and_covariances(params, dt, lags)
+        labels = ["M4", *(f"E{lag}" for lag in range(1, len(covariances)))]
+        products = {label: mean**2 + x for label, x in zip(labels, covariances, strict=True)}
+        kurtosis = 3 * products["M4"] / mean**2 if math.isfinite(covariances[0]) else math.inf
+        return {"M2": mean, **products, "kurtosis": kurtosis}
+
+    def autocovariances(self, params: Any, dt: float, lags: int = 1) -> list[float]:
+        """γ(0) to γ(lags) of σ² at gaps of ``dt``; infinite unless alpha² < 2 theta.
+
+        With ``substeps`` they are those of the mean of σ² over a gap, which is what y reveals.
+        """
+        return self._mean_and_covariances(params, dt, lags)[1]
+
+    @staticmethod
+    def from_moments(moments: Mapping[str, Any], dt: Any) -> dict[str, Any]:
+        """The parameters that give these ``M2``, ``M4`` and ``E1``, in one step a gap.
+
+        With γ(0) = M4 − M2², γ(1) = E1 − M2² and r = M2²/M4,
+
+            theta = ln(γ(0)/γ(1))/δ,   omega = M2 theta,   alpha² = ln(exp(2 theta δ)(1 − r) + r)/δ
+
+        They exist only if γ(0) > γ(1) > 0. Otherwise plain numbers raise ``InputError``, and JAX
+        arrays, which can be traced, give NaN.
+        """
+        if not hasattr(moments, "keys") or not {"M2", "M4", "E1"} <= set(moments.keys()):
+            raise InputError(f"moments must map M2, M4 and E1 to their values; got {moments!r}.")
+        m2, m4, e1 = given = [moments[name] for name in ("M2", "M4", "E1")]
+        first, second = m4 - m2**2, e1 - m2**2
+        defined = (first > second) & (second > 0)
+        maths: ModuleType = jnp
+        if any(isinstance(value, jax.Array) for value in (*given, dt)):
+            second = second * jnp.where(defined, 1.0, jnp.nan)
+        elif defined and math.isfinite(first):
+            dt, maths = checks.number("dt", dt, positive=True), math
+        else:
+            raise InputError(
+                f"moments must have a finite gamma(0) > gamma(1) > 0; got {first:g} and {second:g}."
+            )
+        rate = maths.log(first / second)
+        square = maths.log1p(maths.expm1(2 * rate) * first / m4)
+        return {"theta": rate / dt, "omega": m2 * rate / dt, "alpha": maths.sqrt(square / dt)}
+
+    def _mean_and_covariances(self, params: Any, dt: float, lags: int) -> tuple[float, list[float]]:
+        theta, omega, alpha = self._read(params)
+        count, lags = self.substeps, checks.integer("lags", lags, 0, 10**6)
+        step = checks.number("dt", dt, positive=True) / count
+        mean = omega / theta if theta else math.inf
+        if alpha**2 >= 2 * theta:
+            return mean, [math.inf] * (lags + 1)
+        room = -math.expm1((alpha**2 - 2 * theta) * step)
+        variance = mean**2 * (-math.expm1(-(alpha**2) * step)) * (1 - room) / room
+
+        def correlation(lag: int) -> float:
+            return sum(
+                (count - abs(i)) / count**2 * math.exp(-theta * step * abs(lag * count + i))
+                for i in range(1 - count, count)
+            )
+
+        first = variance * correlation(1)
+        later = (first * math.exp(-theta * dt * lag) for lag in range(lags))
+        return mean, [variance * correlation(0), *later]
+
+    def _read(self, params: Any) -> list[float]:
+        """theta, omega and alpha."""
+        names = self.parameter_names
+        if not hasattr(params, "keys") and np.shape(params) == (len(names),):
+            params = dict(zip(names, params, strict=True))
+        if not hasattr(params, "keys") or set(params.keys()) != set(names):
+            raise InputError(
+                f"params must give {', '.join(names)}, by name or in that order; got {params!r}."
+            )
+        values = [checks.number(f"params[{n!r}]", params[n], positive=n == "omega") for n in names]
+        for name in (name for name in ("theta", "alpha") if params[name] < 0):
+            raise InputError(f"params[{name!r}] must not be negative; got {params[name]:g}.")
+        return values[-3:]
+
+    # The contract with the engine.
+
+    def parameters(self, regressors: Regressors) -> tuple[Parameter, ...]:
+        return (
+            *means.BY_NAME[self.mean].parameters(()),
+            Parameter("theta", 0.0),
+            Parameter("omega", 0.0, units=2, margin=OMEGA_MARGIN),
+            Parameter("alpha", 0.0),
+        )
+
+    def named_constraints(self) -> dict[str, Callable[[Params], dict[str, Array]]]:
+        return {"finite_kurtosis": lambda p: {"finite_kurtosis": 2 * p["theta"] - p["alpha"] ** 2}}
+
+    def summarize(self, series: Series) -> Summary:
+        y, dt = series.rows.y, _gap(series.rows)
+        span = dt.sum()
+        drift = {"mu": y.sum() / span} if self.mean == "constant" else {}
+        summary = summarize_residuals(series, y - drift.get("mu", 0.0) * dt, 0, drift)
+        # With the mean gap as their size, the solver's coordinates are free of the unit of time.
+        gap = span / series.length
+        sizes = {"mu": gap, "theta": gap, "omega": gap**2, "alpha": jnp.sqrt(gap)}
+        return summary._replace(regressor_sizes=sizes)
+
+    def candidates(self, summary: Summary) -> list[dict[str, Scalar]]:
+        gap = summary.regressor_sizes["theta"]
+        return [
+            {
+                "mu": summary.least_squares.get("mu", 0.0) / summary.scale,
+                "theta": rate / gap,
+                "omega": rate / gap**2,
+                "alpha": jnp.sqrt(-math.expm1(-2 * rate) * variation / gap),
+            }
+            for rate, variation in _STARTS
+        ]
+
+    def begin(self, params: Params, series: Series, summary: Summary) -> Belief:
+        dt = _gap(series.rows)
+        gap = dt[0] if self.equal_gaps else summary.regressor_sizes["theta"]
+        squares = (series.rows.y - summary.least_squares.get("mu", 0.0) * dt) ** 2
+        squares /= jnp.where(dt > 0, dt, 1.0)
+        step = step_over(params, gap)
+        grid, probabilities = diffusion_grid.lay_out(
+            step, squares, series.length.astype(dt.dtype), self.nodes
+        )
+        origins = diffusion_grid.levels(step, grid)
+        return Belief(probabilities, grid, _move(params, grid, origins, gap))
+
+    def observe(self, params: Params, state: Belief, row: Row) -> tuple[Belief, Output]:
+        move, dt = state.move, _gap(row)
+        if not self.equal_gaps:
+            # Padding has no gap.
+            move = _move(params, state.grid, move.levels, jnp.where(dt > 0, dt, move.gap))
+        shock = row.y - params.get("mu", 0.0) * dt
+        predicted = state.probabilities @ move.transition
+        # Relative to the widest node's density, an outlier cannot underflow at every node.
+        joint = predicted * move.heights * jnp.exp(-(shock**2) * move.excess)
+        total = joint.sum()
+        loglik = log(total) - shock**2 * move.least
+        loglik += jnp.where(jnp.abs(dt - move.gap) <= checks.SAME_GAP * dt, 0.0, jnp.nan)
+        variance = (predicted * move.variances).sum() / predicted.sum()
+        return Belief(joint * (1 / total), state.grid, move), Output(loglik, shock, variance)
+
+    def latent_variances(
+        self, params: Params, series: Series, summary: Summary
+    ) -> tuple[Array, Array]:
+        # Multiplying a row's density by 1 + εσ² raises the log-likelihood by ε times the smoothed
+        # mean of σ². So reverse-mode differentiation is the backward pass.
+        def step(state: Belief, item: tuple[Row, Array, Array]) -> tuple[Belief, Any]:
+            row, is_real, tilt = item
+            state, output = self.observe(params, state, row)
+            variances = state.move.variances
+            filtered = (state.probabilities * variances).sum()
+            tilted = state.probabilities * (1 + tilt * variances)
+            return state._replace(probabilities=tilted), (
+                jnp.where(is_real, output.loglik, 0.0),
+                filtered,
+            )
+
+        def loglik(tilts: Array) -> tuple[Array, Array]:
+            items = series.rows, series.used(0), tilts
+            terms, filtered = jax.lax.scan(jax.checkpoint(step), start, items)[1]
+            return terms.sum(), filtered
+
+        start = self.begin(params, series, summary)
+        smoothed, filtered = jax.grad(loglik, has_aux=True)(jnp.zeros_like(series.rows.y))
+        # A tilt acts through the next row, and the last has none.
+        last = jnp.arange(len(filtered)) == series.length - 1
+        return filtered, jnp.where(last, filtered, smoothed)
+
+    def collapsed(self, params: Params, summary: Summary, lowest_variance: Array) -> Array:
+        # The conditional variance is a mean over the nodes, and stays large while some shrink.
+        gap = summary.regressor_sizes["theta"]
+        mode = diffusion_grid.stationary_law(step_over(params, gap))[0]
+        return super().collapsed(params, summary, mode * gap)
+
+    def unidentified(self, params: Mapping[str, float]) -> tuple[str, ...]:
+        return ("theta",) if params["alpha"] == 0 else ()
+
+    def persistence(self, params: Params) -> Array:
+        return jnp.exp(-params["theta"])
+
+    def lyapunov_exponent(self, params: Params) -> Array:
+        return -params["theta"] - params["alpha"] ** 2 / 2
+
+    def unconditional_variance(self, params: Params, regressor_means: Params) -> Array:
+        return params["omega"] / params["theta"]
+
+    def noise(self, params: Params, key: Array, nobs: int) -> Any:
+        """For each row: a first σ², Z, and W or the key from which to draw those of sub-steps."""
+        for_start, for_returns, for_variance = jax.random.split(key, 3)
+        theta, omega, square = params["theta"], params["omega"], params["alpha"] ** 2
+        gamma = jax.random.gamma(for_start, 1 + 2 * theta / jnp.maximum(square, 1e-100))
+        start = jnp.where(square > 1e-100, 2 * omega / square / gamma, omega / theta)
+        if self.substeps == 1:
+            shocks = jax.random.normal(for_variance, (nobs, 1))
+        else:
+            shocks = jax.random.key_data(jax.random.split(for_variance, nobs))
+        return jnp.full(nobs, start), jax.random.normal(for_returns, (nobs,)), shocks
+
+    def begin_simulation(self, params: Params, first: Params, regressor_means: Params) -> Path:
+        return Path(jnp.zeros(()))
+
+    def generate(
+        self, params: Params, state: Path, row: Row, noise: Any
+    ) -> tuple[Path, Array, Array]:
+        (start, z, shocks), dt = noise, _gap(row)
+        if self.substeps > 1:
+            key = jax.random.wrap_key_data(shocks, impl="threefry2x32")
+            shocks = jax.random.normal(key, (self.substeps,))
+        step, s = step_over(params, dt / self.substeps), jnp.sqrt(dt / self.substeps)
+        s *= params["alpha"]
+
+        def advance(carry: tuple[Array, Array], shock: Array) -> tuple[tuple[Array, Array], None]:
+            level = step.decay * jnp.exp(s * shock - s**2 / 2) * carry[0] + step.inflow
+            return (level, carry[1] + level), None
+
+        level = jnp.where(state.variance > 0, state.variance, start)
+        level, total = jax.lax.scan(advance, (level, jnp.zeros_like(level)), shocks)[0]
+        variance = total * dt / self.substeps
+        return Path(level), params.get("mu", 0.0) * dt + jnp.sqrt(variance) * z, variance
+
+
+def _gap(row: Row) -> Array:
+    assert row.dt is not None
+    return row.dt
+
+
+def _move(params: Params, grid: Grid, origins: Array, gap: Array) -> Move:
+    step = step_over(params, gap)
+    levels = diffusion_grid.levels(step, grid)
+    variances = grid.centre * gap * jnp.exp(levels)
+    halves = 0.5 / variances
+    transition = diffusion_grid.transition(step, grid, origins)
+    heights = jnp.sqrt(halves / math.pi)
+    return Move(gap, transition, levels, variances, halves - halves[-1], halves[-1], heights)

@@ -1,0 +1,154 @@
+"""The GARCH diffusion's recursion as a Markov chain on a grid.
+
+With ρ = exp(−θδ) and s = α√δ, one step is a shock and then a decay:
+
+    u = ln σ²[t-1] − s²/2 + s N(0, 1),    σ²[t] = ρ exp(u) + (ω/θ)(1 − ρ)
+
+The grid is even in u, the log variance after the shock. The transition is then a normal density
+of constant width, on which the trapezoidal rule converges exponentially. Nodes are offsets from
+the mode of u, so nothing cancels as α, and the grid's width with it, goes to zero.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import erfc
+
+from jaxvol.models.base import Params, Scalar
+
+# The least variance, in squared spacings, at which a law on a grid can have a normal's kurtosis.
+_RESOLVED = 1 / 3
+_SHARPNESS = 8
+
+
+class Step(NamedTuple):
+    """The recursion over one gap.
+
+    Attributes:
+        decay: ρ.
+        shock: s, kept a rounding error above zero.
+        inflow: (ω/θ)(1 − ρ).
+        loss: 1 − ρ.
+    """
+
+    decay: Array
+    shock: Array
+    inflow: Array
+    loss: Array
+
+
+class Grid(NamedTuple):
+    """The nodes of u, as ``offsets`` from ln ``centre``."""
+
+    centre: Array
+    offsets: Array
+
+
+def step_over(params: Params, dt: Array) -> Step:
+    """The recursion's coefficients, which are smooth at θ = 0 and at α = 0."""
+    rate = params["theta"] * dt
+    eps = float(np.finfo(rate.dtype).eps)
+    small = rate < eps**0.25
+    safe = jnp.where(small, 1.0, rate)
+    share = jnp.where(
+        small, 1 - rate / 2 * (1 - rate / 3 * (1 - rate / 4)), -jnp.expm1(-safe) / safe
+    )
+    shock = jnp.sqrt(params["alpha"] ** 2 * dt + eps ** (4 / 3))
+    return Step(jnp.exp(-rate), shock, params["omega"] * dt * share, rate * share)
+
+
+def stationary_law(step: Step) -> tuple[Array, Array]:
+    """The mode of the stationary law of u, as exp(u), and one over that law's shape.
+
+    exp(u) is taken as inverse gamma with the recursion's own mean and variance. As δ goes to
+    zero that is the diffusion's law, of shape 1 + 2θ/α² and scale 2ω/α².
+    """
+    noise = -jnp.expm1(-(step.shock**2))
+    total = noise + step.loss * (1 + step.decay)
+    return step.inflow * (1 + step.decay) / total, noise / total
+
+
+def lay_out(step: Step, squares: Array, count: Array, size: int) -> tuple[Grid, Array]:
+    """``size`` nodes over the stationary law of u, and its probability at each.
+
+    The law's long upper tail is cut where the data rule it out: ``squares`` holds y²/δ, of
+    which ``count`` are not padding. More nodes reach further as well as lying closer, so that a
+    finer grid tests both.
+    """
+    centre, spread = stationary_law(step)
+    sigmas, s = 2.1 * size**0.25, step.shock
+    # Where the log density, −(d + exp(−d) − 1) / spread, has fallen by sigmas² / 2 or more.
+    reach = sigmas * jnp.sqrt(spread)
+    above = reach + reach**2 / 2
+    below = jnp.log1p(above) + s**2 * (0.5 + sigmas / (1 + s))
+    # Further down, σ² is the inflow alone, and one node serves for all.
+    below = _soft_minimum(below, 2 * sigmas)
+    # Given the data, ln σ² has a standard deviation of the order of √s.
+    margin = sigmas * (0.8 * jnp.sqrt(s) + 0.1 * s + count**-0.5)
+    ceiling = margin - jnp.log(_soft_minimum(centre / _busiest(squares), 1.0))
+
+    def cover(top: Array) -> tuple[Array, Array]:
+        offsets = (top + below) * jnp.arange(size, dtype=s.dtype) / (size - 1) - below
+        fall = offsets + jnp.expm1(jnp.minimum(-offsets, 30.0))
+        return offsets, (top + below) * jnp.exp(-fall / spread)
+
+    # What is cut off stays lost, since the data would have given it no weight.
+    offsets, mass = cover(_soft_minimum(above, ceiling))
+    return Grid(centre, offsets), mass / cover(above)[1].sum()
+
+
+def levels(step: Step, grid: Grid) -> Array:
+    """ln(σ² / centre) at each node, after the decay."""
+    # inflow / centre − (1 − ρ) is of the order of α², and needs no more than absolute precision.
+    surplus = step.inflow / grid.centre - step.loss
+    return jnp.log1p(step.decay * jnp.expm1(grid.offsets) + surplus)
+
+
+def transition(step: Step, grid: Grid, origins: Array) -> Array:
+    """The probability of each node, by column, from each of these ``levels``, by row.
+
+    A shock narrower than the spacing would fall between the nodes. The chain then moves less
+    often and further, with the same mean and variance a step.
+    """
+    offsets, s = grid.offsets, step.shock
+    spacing, places = offsets[1] - offsets[0], jnp.arange(len(offsets), dtype=s.dtype)
+    # From here on the unit is the spacing.
+    variance, drift = (s / spacing) ** 2, (origins - s**2 / 2 - offsets) / spacing
+    moves = _soft_minimum(variance / _RESOLVED, 1.0)
+    variance, drift = variance / moves, drift / moves
+    mean, variance = _on_integers(drift, variance / (1 + (1 - moves) * drift**2 / variance))
+    mean, precision = places + mean, jnp.sqrt(0.5 / variance)
+    density = jnp.exp(-(((places - mean[:, None]) * precision[:, None]) ** 2))
+    # The lowest node takes what falls below the grid.
+    beneath = math.sqrt(math.pi) / 2 / precision * erfc((mean + 0.5) * precision)
+    density += jnp.pad(beneath[:, None], ((0, 0), (0, len(places) - 1)))
+    stay = (1 - moves) * jnp.eye(len(offsets), dtype=s.dtype)
+    return stay + density * (moves / density.sum(axis=1, keepdims=True))
+
+
+def _on_integers(mean: Array, variance: Array) -> tuple[Array, Array]:
+    """The parameters of the normal density that has these moments when it is taken on integers.
+
+    The gap between the two is, nearly, the first term of the Poisson summation formula.
+    """
+    centre, square = mean, variance
+    for _ in range(3):
+        alias = 4 * math.pi * square * jnp.exp(-2 * math.pi**2 * square)
+        sine, cosine = jnp.sin(2 * math.pi * centre), jnp.cos(2 * math.pi * centre)
+        centre, square = mean + alias * sine, variance * jnp.exp(2 * math.pi * alias * cosine)
+    return centre, square
+
+
+def _busiest(squares: Array) -> Array:
+    """The largest mean of 16 rows in a row."""
+    for shift in (1, 2, 4, 8):
+        squares = (squares + jnp.pad(squares, (shift, 0))[: len(squares)]) / 2
+    return squares.max()
+
+
+def _soft_minimum(a: Array, b: Scalar) -> Array:
+    """The smaller of two positive numbers, with its corner rounded."""
+    return jnp.exp(-jnp.logaddexp(-_SHARPNESS * jnp.log(a), -_SHARPNESS * jnp.log(b)) / _SHARPNESS)
