@@ -18,6 +18,9 @@ class Status(IntEnum):
     BAD_INPUT = 9
     SINGULAR = 10
     RUNNING = 11
+    NO_EXCESS_KURTOSIS = 12
+    NO_CLUSTERING = 13
+    NO_DECAY = 14
 
 
 LAST_CERTIFIED = Status.EVALUATED
@@ -38,4 +41,15 @@ MESSAGES = {
     Status.INFEASIBLE: "infeasible: no point was found that satisfies all the constraints",
     Status.BAD_INPUT: "bad input",
     Status.SINGULAR: "singular: the lagged squares are collinear, so least squares has no solution",
+    Status.NO_EXCESS_KURTOSIS: (
+        "undefined: gamma(0) > 0 fails, since the kurtosis is not above 3 (M4 <= M2²)"
+    ),
+    Status.NO_CLUSTERING: (
+        "undefined: gamma(1) > 0 fails, since successive squares are not positively correlated "
+        "(E1 <= M2²)"
+    ),
+    Status.NO_DECAY: (
+        "undefined: gamma(0) > gamma(1) fails, since the variance's autocovariance does not fall "
+        "(M4 <= E1)"
+    ),
 }

@@ -1,0 +1,119 @@
+"""Block bootstraps of the means of some columns, with time down the rows.
+
+A block's sum is a difference of two running sums, so a draw costs its number of blocks.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+
+from jaxvol.data.panel import Floats
+
+SCHEMES = ("moving", "circular", "stationary")
+# Blocks drawn at a time. They stay in the cache.
+_CHUNK = 2**14
+
+
+def optimal_length(columns: Floats, scheme: str) -> float:
+    """The longest of the columns' block lengths by the rule of Politis and White (2004).
+
+    It has the constants of Patton, Politis and White (2009) and the tuning of ``arch``. Except
+    for the stationary scheme's mean length, it is a whole number.
+    """
+    n = len(columns)
+    run = max(5, int(math.log10(n)))
+    reach = math.ceil(math.sqrt(n)) + run
+    size = fft.next_fast_len(n + reach, real=True)
+    spectra = np.abs(fft.rfft((columns - columns.mean(axis=0)).T, size)) ** 2
+    length = 1.0
+    for covariances in fft.irfft(spectra, size)[:, : reach + 1]:
+        large = np.abs(covariances[:-1]) >= 2 * math.sqrt(math.log10(n) / n) * covariances[0]
+        quiet = np.flatnonzero(np.convolve(large, np.ones(run), "valid") == 0)
+        window = min(2 * int(quiet[0]), reach) if len(quiet) else reach
+        lags = np.arange(1, window + 1)
+        terms = 2 * np.minimum(1, 2 - 2 * lags / window) * covariances[lags]
+        if variance := covariances[0] + terms.sum():
+            factor = 1.0 if scheme == "stationary" else 1.5
+            length = max(length, float(factor * n * (terms @ lags / variance) ** 2) ** (1 / 3))
+    length = min(length, math.ceil(min(3 * math.sqrt(n), n / 3)))
+    return length if scheme == "stationary" else round(length)
+
+
+def covariance_of_sums(columns: Floats, length: int) -> Floats:
+    """The moving block bootstrap's covariance of the columns' sums, over all possible draws."""
+    running = _running_sums(columns - columns.mean(axis=0))
+    sums = running[length:] - running[:-length]
+    sums -= sums.mean(axis=0)
+    return np.asarray(sums.T @ sums * (len(columns) / length / len(sums)))
+
+
+def deviations(columns: Floats, scheme: str, length: float, draws: int, seed: int) -> Floats:
+    """Each draw's means, less their expectation under the scheme. One row a draw.
+
+    A draw has as many rows as the columns have, so its last block is cut short.
+    """
+    n, width = columns.shape
+    # NumPy copies rows of two or four numbers without a call for each.
+    centred = np.zeros((n, width + width % 2))
+    centred[:, :width] = columns - columns.mean(axis=0)
+    # Each stream is read in the order of the draws, so that a draw does not depend on their number.
+    streams = [np.random.default_rng(child) for child in np.random.SeedSequence(seed).spawn(2)]
+    if scheme == "stationary":
+        blocks, draw = _random_lengths(centred, length, *streams)
+    else:
+        blocks, draw = _one_length(centred, int(length), scheme == "circular", streams[0])
+    step = max(_CHUNK // blocks, 1)
+    sums = [draw(min(step, draws - first)) for first in range(0, draws, step)]
+    return np.asarray(np.concatenate(sums)[:, :width] / n)
+
+
+def _one_length(
+    columns: Floats, length: int, wraps: bool, stream: np.random.Generator
+) -> tuple[int, Callable[[int], Floats]]:
+    """The blocks in a draw, and the function that gives the sums of so many more draws."""
+    n = len(columns)
+    blocks, starts = -(-n // length), n if wraps else n - length + 1
+    running = _running_sums(np.concatenate([columns, columns[:length]]))
+    tables = [running[k : k + starts] - running[:starts] for k in (length, (n - 1) % length + 1)]
+    # Moving blocks seldom hold the first and last rows, which would bias the draws.
+    table = np.concatenate([sums - sums.mean(axis=0) for sums in tables])
+
+    def draw(count: int) -> Floats:
+        picks = stream.integers(starts, size=(count, blocks))
+        picks[:, -1] += starts
+        return _add_rows(table, picks)
+
+    return blocks, draw
+
+
+def _random_lengths(
+    columns: Floats, length: float, for_starts: np.random.Generator, for_sizes: np.random.Generator
+) -> tuple[int, Callable[[int], Floats]]:
+    """As ``_one_length``, with geometric lengths of this mean."""
+    n = len(columns)
+    # The count is binomial, and exceeds this in less than one draw in a billion.
+    blocks = min(math.ceil(n / length + 6 * math.sqrt(n / length) + 10), n)
+    running = _running_sums(np.concatenate([columns, columns]))
+    scale = -1 / math.log1p(-1 / length) if length > 1 else 0.0
+
+    def draw(count: int) -> Floats:
+        starts = for_starts.integers(n, size=(count, blocks))
+        sizes = (scale * for_sizes.standard_exponential((count, blocks))).astype(np.int64) + 1
+        ends = np.minimum(sizes.cumsum(axis=1), n)
+        ends[:, -1] = n
+        stops = starts + np.diff(ends, prepend=0)
+        return _add_rows(running, stops) - _add_rows(running, starts)
+
+    return blocks, draw
+
+
+def _running_sums(columns: Floats) -> Floats:
+    return np.concatenate([np.zeros_like(columns[:1]), columns.cumsum(axis=0)])
+
+
+def _add_rows(table: Floats, picks: NDArray[np.int64]) -> Floats:
+    """``table[picks].sum(axis=1)``, several times faster."""
+    return np.asarray(np.ones(picks.shape[1]) @ table.take(picks, axis=0))

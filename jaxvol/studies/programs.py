@@ -1,0 +1,110 @@
+"""A user's function of one vector, compiled once for as long as it computes the same thing."""
+
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass, field
+from functools import lru_cache, partial
+from types import CodeType, FunctionType, ModuleType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxvol.data.errors import InputError
+from jaxvol.data.panel import Floats
+from jaxvol.studies.statistics import labelled
+
+_STEADY_PACKAGES = ("jax", "math", "numpy")
+
+
+@dataclass(frozen=True)
+class Program:
+    """What a function computed when it was read. Equal keys share compiled code.
+
+    Attributes:
+        labels: The names of its results, or None if it gives one bare number.
+    """
+
+    key: Hashable
+    traced: Any = field(compare=False)
+    labels: list[str] | None = field(compare=False)
+
+    def __call__(self, x: Any) -> Array:
+        values: Array = jax.core.eval_jaxpr(self.traced.jaxpr, self.traced.consts, x)[0]
+        return values
+
+    @partial(jax.jit, static_argnums=0)
+    def linearize(self, x: Floats) -> tuple[Array, Array]:
+        """The results and their Jacobian."""
+        return self(x), jax.jacfwd(self)(x)
+
+    @partial(jax.jit, static_argnums=0)
+    def each(self, rows: Floats) -> Array:
+        """The results for each row."""
+        return jax.vmap(self)(rows)
+
+
+@dataclass(frozen=True)
+class _Closed:
+    """A function with everything that decides its results as ``key``."""
+
+    key: Hashable
+    function: Any = field(compare=False)
+
+
+def read_program(function: Any, size: int) -> Program:
+    """``function`` of a vector of this size. The caller provides float64."""
+    if not callable(function):
+        raise InputError(f"function must be a function of the vector of moments; got {function!r}.")
+    # Tracing costs more than a thousand draws, so it is skipped where nothing can have changed.
+    if isinstance(function, FunctionType):
+        named = (function.__globals__.get(name) for name in _names(function.__code__))
+        cells = (cell.cell_contents for cell in function.__closure__ or ())
+        read = (*named, *cells, function.__defaults__, function.__kwdefaults__)
+        if _is_steady(read):
+            return _traced_once(_Closed((function.__code__, repr(read)), function), size)
+    return _traced(function, size)
+
+
+def _names(code: CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _names(constant)
+
+
+def _is_steady(value: Any) -> bool:
+    if type(value) is tuple:
+        return all(map(_is_steady, value))
+    if isinstance(value, ModuleType):
+        return value.__name__.partition(".")[0] in _STEADY_PACKAGES
+    return value is None or type(value) in (bool, int, float, str)
+
+
+@lru_cache(maxsize=256)
+def _traced_once(closed: _Closed, size: int) -> Program:
+    return _traced(closed.function, size)
+
+
+def _traced(function: Any, size: int) -> Program:
+    labels = []
+
+    def flat(x: Array) -> Array:
+        result = function(x)
+        items = labelled("function", result)
+        is_number = np.isscalar(result) or getattr(result, "ndim", None) == 0
+        labels.append(None if is_number else list(items))
+        return jnp.array(list(items.values()), float)
+
+    try:
+        traced = jax.make_jaxpr(flat)(np.zeros(size))
+    except InputError:
+        raise
+    except (TypeError, ValueError, IndexError, KeyError, AttributeError) as error:
+        raise InputError(
+            f"function must take one vector of {size} moments, and use arithmetic and jax.numpy "
+            f"only. It raised: {str(error).splitlines()[0]}"
+        ) from error
+    key = str(traced), *(np.asarray(constant).tobytes() for constant in traced.consts)
+    return Program(key, traced, labels[0])

@@ -1,0 +1,181 @@
+"""``smooth_function``: a function of a series' product moments, with a block bootstrap."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jaxvol.analysis import blocks
+from jaxvol.data import checks
+from jaxvol.data.errors import DataWarning, InputError, warn
+from jaxvol.data.panel import Floats, read_panel
+from jaxvol.data.tables import one_series
+from jaxvol.engine import schedule
+from jaxvol.studies.programs import read_program
+from jaxvol.studies.smooth_results import SmoothEstimate
+
+_FEWEST_ROWS = 10
+_MAX_POWER = 64
+
+
+def smooth_function(
+    x: Any,
+    moments: Any,
+    function: Callable[[Array], Any],
+    *,
+    block_length: float | None = None,
+    draws: int = 999,
+    seed: int = 0,
+    scheme: str = "moving",
+    missing: str = "raise",
+) -> SmoothEstimate:
+    """Estimate a smooth function of product moments, and its variance by a block bootstrap.
+
+    The estimate is the function of the sample means. The bootstrap resamples blocks of the rows
+    of products, so no product spans the join between two blocks.
+
+    Args:
+        x: Any stationary series. It is taken as given, and is not demeaned.
+        moments: For each moment, its powers of x at lags 0, 1 and so on. So ``[(2,), (4,),
+            (2, 2)]`` is E x², E x⁴ and E x²[t] x²[t-1].
+        function: Takes the vector of those moments, and is written with ``jax.numpy``. It returns
+            a number, a vector or a dict of numbers.
+        block_length: For the stationary scheme, the mean length. By default it follows the rule
+            of Politis and White, applied to the function's linear approximation at each row.
+        draws: The number of resamples.
+        seed: Draw r depends on this and on r alone.
+        scheme: ``"moving"``, ``"circular"`` or ``"stationary"`` blocks.
+        missing: As in ``fit``.
+
+    Raises:
+        InputError: If an argument cannot be used, or the function or its gradient is not finite
+            at the sample moments.
+
+    Warns:
+        DataWarning: If the function is not finite in some draws.
+    """
+    scheme = checks.choice("scheme", scheme, blocks.SCHEMES)
+    draws, seed = checks.integer("draws", draws, 2, checks.MAX_REPLICATIONS), checks.seed(seed)
+    powers = _read_moments(moments)
+    means, rows = _products(x, powers, missing)
+    if block_length is not None:
+        block_length = _read_length(block_length, scheme, len(rows))
+    with schedule.precision():
+        program = read_program(function, len(powers))
+        value, gradient = map(np.asarray, program.linearize(means))
+        checks.fits_in_memory("This bootstrap", 32 * draws * sum(gradient.shape), "Lower draws.")
+        if not (np.isfinite(value).all() and np.isfinite(gradient).all()):
+            raise InputError(
+                f"function or its gradient is not finite at the sample moments, {means.tolist()}. "
+                "It must be smooth there."
+            )
+        if block_length is None:
+            block_length = blocks.optimal_length(rows @ gradient.T, scheme)
+        deviations = blocks.deviations(rows, scheme, block_length, draws, seed)
+        values = np.array(program.each(means + deviations))
+    values[~np.isfinite(values)] = np.nan
+    if failed := np.isnan(values).any(axis=1).sum():
+        warn(
+            f"function is not finite in {failed:,} of {draws:,} draws, which direct_variance and "
+            "conf_int leave out. The moments are near the edge of its domain.",
+            DataWarning,
+        )
+    return SmoothEstimate(
+        means,
+        len(rows),
+        scheme,
+        block_length,
+        program.labels,
+        value,
+        deviations @ gradient.T,
+        values,
+    )
+
+
+def variance_autocovariance(x: Any, lag: Any, *, dt: float = 1.0, **options: Any) -> SmoothEstimate:
+    """The autocovariance of the hidden variance σ² of returns x = √(σ² dt) Z, for a normal Z.
+
+    It is E x⁴/(3 dt²) − (E x²/dt)² at lag 0, and E x²[t] x²[t-k]/dt² − (E x²/dt)² at lag k.
+
+    Args:
+        x: Returns of mean zero.
+        lag: A lag in rows, or a list of them.
+        dt: The gap between rows.
+        options: The keywords of ``smooth_function``.
+    """
+    many = isinstance(lag, Iterable) and not isinstance(lag, str)
+    given = (checks.integer("lag", k, 0, 10**6) for k in (lag if many else [lag]))
+    lags = tuple(dict.fromkeys(given))
+    if not lags:
+        raise InputError("lag is empty. Give a lag, or a list of them.")
+    gap = checks.number("dt", dt, positive=True)
+
+    def autocovariance(m: Array) -> Any:
+        values = (m[1:] / np.array([1.0 if k else 3.0 for k in lags]) - m[0] ** 2) / gap**2
+        return {f"gamma({k})": values[i] for i, k in enumerate(lags)} if many else values[0]
+
+    products = [(2, *[0] * (k - 1), 2) if k else (4,) for k in lags]
+    return smooth_function(x, [(2,), *products], autocovariance, **options)
+
+
+def _read_moments(moments: Any) -> list[dict[int, int]]:
+    """For each moment, its powers other than zero, by lag."""
+
+    def items(name: str, given: Any) -> list[Any]:
+        given = given.tolist() if isinstance(given, np.ndarray) else given
+        if isinstance(given, list | tuple) and given:
+            return list(given)
+        raise InputError(
+            f"{name} is {given!r}. Give a list with a tuple of powers for each moment, such as "
+            "[(2,), (4,), (2, 2)]."
+        )
+
+    found = []
+    for i, moment in enumerate(items("moments", moments)):
+        name = f"moments[{i}]"
+        powers = [
+            checks.integer(f"A power in {name}", p, 0, _MAX_POWER) for p in items(name, moment)
+        ]
+        if not any(powers):
+            raise InputError(f"{name} has no power above zero, so it is a constant. Leave it out.")
+        found.append({lag: power for lag, power in enumerate(powers) if power})
+    return found
+
+
+def _products(x: Any, moments: list[dict[int, int]], missing: str) -> tuple[Floats, Floats]:
+    """Each product's mean over all its rows, and the rows that all the products have."""
+    panel = read_panel(one_series("x", x, "Choose a column."), missing=missing)
+    values = np.asarray(panel.y.values[panel.positions(0), 0], np.float64)
+    n, longest = len(values), max(map(max, moments))
+    if n < longest + _FEWEST_ROWS:
+        raise InputError(
+            f"x has {n} observations, and these moments need at least {longest + _FEWEST_ROWS}."
+        )
+    if np.ptp(values) == 0:
+        raise InputError(f"x does not vary: every value is {values[0]:g}.")
+    checks.fits_in_memory("These products", 80 * n * len(moments), "Use fewer moments.")
+    means, rows = np.empty(len(moments)), np.empty((n - longest, len(moments)), order="F")
+    for j, powers in enumerate(moments):
+        first = max(powers)
+        product = np.ones(n - first)
+        with np.errstate(over="ignore", invalid="ignore"):
+            for lag, power in powers.items():
+                # Repeated multiplication is many times faster than NumPy's power.
+                for _ in range(power):
+                    product *= values[first - lag : n - lag]
+            if not np.isfinite(product @ product):
+                raise InputError(f"moments[{j}] overflows. Change the units of x.")
+        means[j], rows[:, j] = product.mean(), product[longest - first :]
+    return means, rows
+
+
+def _read_length(given: Any, scheme: str, rows: int) -> float:
+    length = checks.number("block_length", given)
+    if not 1 <= length < rows:
+        raise InputError(
+            f"block_length must be at least 1, and below the {rows} rows of products; got {given}."
+        )
+    if scheme != "stationary" and not length.is_integer():
+        raise InputError(f"block_length must be a whole number for {scheme} blocks; got {given}.")
+    return int(length) if length.is_integer() else length

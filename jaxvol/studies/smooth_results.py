@@ -1,0 +1,102 @@
+"""The result of ``smooth_function``."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxvol.data import checks
+from jaxvol.data.panel import Floats
+from jaxvol.fitting.report import Report, Reported
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class SmoothEstimate(Reported):
+    """A function of product moments with its block bootstrap, as ``smooth_function`` returns it.
+
+    If the function gives a vector or a dict, each number here is a pandas Series.
+
+    Attributes:
+        moments: The sample moments.
+        nobs: The rows of products that were resampled.
+        scheme: The kind of blocks.
+        block_length: Their length, or their mean length.
+    """
+
+    moments: Floats
+    nobs: int
+    scheme: str
+    block_length: float
+    _labels: list[str] | None
+    _value: Floats
+    _linear: Floats
+    _draws: Floats
+
+    @property
+    def value(self) -> Any:
+        """The function of the sample moments."""
+        return self._labelled(self._value, "value")
+
+    @property
+    def variance(self) -> Any:
+        """A′ΣA, with A the function's gradient and Σ the bootstrap covariance of the moments."""
+        return self._labelled(self._linear.var(axis=0, ddof=1), "variance")
+
+    @property
+    def std_err(self) -> Any:
+        """The root of ``variance``."""
+        return self._labelled(self._linear.std(axis=0, ddof=1), "std_err")
+
+    @property
+    def direct_variance(self) -> Any:
+        """The variance of the function itself, over the draws in which it is finite."""
+        return self._labelled(self._frame.var().to_numpy(), "direct_variance")
+
+    @property
+    def direct_std_err(self) -> Any:
+        """The root of ``direct_variance``."""
+        return self._labelled(self._frame.std().to_numpy(), "direct_std_err")
+
+    @property
+    def estimates(self) -> Any:
+        """The function in each draw, one a row; NaN where it is not finite."""
+        return self._frame if self._labels else self._frame["value"]
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Percentile intervals of coverage ``1 - alpha``, in columns ``lower`` and ``upper``."""
+        tail = checks.tail(alpha) / 2
+        return self._frame.quantile([tail, 1 - tail]).set_axis(["lower", "upper"]).T
+
+    def summary(self) -> Report:
+        """The estimate, its two standard errors and its percentile interval."""
+        interval = self.conf_int().set_axis(["2.5%", "97.5%"], axis=1)
+        columns = {
+            "estimate": self.value,
+            "std. error": self.std_err,
+            "direct": self.direct_std_err,
+        }
+        failed = np.isnan(self._draws).any(axis=1).sum()
+        facts = [
+            ("Blocks", self.scheme),
+            ("Block length", f"{self.block_length:.5g}"),
+            ("Rows", f"{self.nobs:,}"),
+            ("Draws", f"{len(self._draws):,}"),
+            *([("Draws not finite", f"{failed:,}")] if failed else []),
+        ]
+        note = (
+            "The standard error is by the function's gradient. The direct one and the interval "
+            "come from the function of each draw."
+        )
+        table = pd.DataFrame(columns, interval.index).join(interval)
+        return Report("A smooth function of product moments", facts, table, [note])
+
+    @property
+    def _frame(self) -> pd.DataFrame:
+        index = pd.RangeIndex(len(self._draws), name="draw")
+        return pd.DataFrame(self._draws, index, self._labels or ["value"], copy=True)
+
+    def _labelled(self, values: Floats, name: str) -> Any:
+        if self._labels is None:
+            return float(values[0])
+        return pd.Series(values, self._labels, name=name, copy=True)
