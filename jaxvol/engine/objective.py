@@ -38,12 +38,18 @@ def scan_lanes(
 
     if not cpu or theta.shape[-1] == 1 or _state_size(problem, *arguments) < _LARGE_STATE:
         return run(arguments)
+
+    @jax.jit
+    def alone(single: Any) -> Any:
+        found = run(jax.tree.map(lambda leaf: leaf[..., None], single))
+        return jax.tree.map(lambda leaf: leaf[..., 0], found)
+
+    def unless_idle(single: Any) -> Any:
+        zeros = jax.tree.map(jnp.zeros_like, alone.eval_shape(single))
+        return jax.lax.cond(single[1].length > 0, alone, lambda _: zeros, single)
+
     # Such a state fills the vector registers by itself, and several would overflow the cache.
-    singles = jax.tree.map(lambda leaf: leaf[..., None], lanes.series_first(arguments))
-    found = jax.lax.map(
-        lambda single: jax.tree.map(lambda leaf: leaf[..., 0], run(single)), singles
-    )
-    result: Result = lanes.series_last(found)
+    result: Result = lanes.series_last(jax.lax.map(unless_idle, lanes.series_first(arguments)))
     return result
 
 
