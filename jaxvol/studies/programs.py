@@ -1,6 +1,7 @@
 """A user's function of one vector, compiled once for as long as it computes the same thing."""
 
 from collections.abc import Hashable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
 from types import CodeType, FunctionType, ModuleType
@@ -99,6 +100,9 @@ def _traced(function: Any, size: int) -> Program:
 
     try:
         traced = jax.make_jaxpr(flat)(np.zeros(size))
+        # JAX reads the last entry for an index past the end, where NumPy raises.
+        with suppress(AttributeError, TypeError), np.errstate(all="ignore"):
+            function(np.ones(size))
     except InputError:
         raise
     except (TypeError, ValueError, IndexError, KeyError, AttributeError) as error:

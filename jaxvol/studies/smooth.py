@@ -156,16 +156,17 @@ def _products(x: Any, moments: list[dict[int, int]], missing: str) -> tuple[Floa
         raise InputError(f"x does not vary: every value is {values[0]:g}.")
     checks.fits_in_memory("These products", 80 * n * len(moments), "Use fewer moments.")
     means, rows = np.empty(len(moments)), np.empty((n - longest, len(moments)), order="F")
+    magnitude = abs(np.log10(np.abs(values).max()))
     for j, powers in enumerate(moments):
+        # Variances hold the squares of these products.
+        if magnitude * sum(powers.values()) > 140:
+            raise InputError(f"moments[{j}] is beyond the range of float64. Change the units of x.")
         first = max(powers)
         product = np.ones(n - first)
-        with np.errstate(over="ignore", invalid="ignore"):
-            for lag, power in powers.items():
-                # Repeated multiplication is many times faster than NumPy's power.
-                for _ in range(power):
-                    product *= values[first - lag : n - lag]
-            if not np.isfinite(product @ product):
-                raise InputError(f"moments[{j}] overflows. Change the units of x.")
+        for lag, power in powers.items():
+            # Repeated multiplication is many times faster than NumPy's power.
+            for _ in range(power):
+                product *= values[first - lag : n - lag]
         means[j], rows[:, j] = product.mean(), product[longest - first :]
     return means, rows
 
