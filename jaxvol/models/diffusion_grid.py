@@ -12,6 +12,7 @@ the mode of u, so nothing cancels as α, and the grid's width with it, goes to z
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -117,16 +118,20 @@ def transition(step: Step, grid: Grid, origins: Array) -> Array:
     spacing, places = offsets[1] - offsets[0], jnp.arange(len(offsets), dtype=s.dtype)
     # From here on the unit is the spacing.
     variance, drift = (s / spacing) ** 2, (origins - s**2 / 2 - offsets) / spacing
-    moves = _soft_minimum(variance / _RESOLVED, 1.0)
+    # A move's mean stays within one node, which matters when a short gap follows a long one.
+    wanted = _soft_minimum(_RESOLVED / variance, jax.lax.rsqrt(drift**2 + 1e-12))
+    moves = _soft_minimum(1 / wanted, 1.0)
     variance, drift = variance / moves, drift / moves
-    mean, variance = _on_integers(drift, variance / (1 + (1 - moves) * drift**2 / variance))
+    variance /= 1 + (1 - moves) * drift**2 / variance
+    # Midway between two nodes, no law has a variance below a quarter.
+    mean, variance = _on_integers(drift, 0.25 + jnp.logaddexp(60 * (variance - 0.25), 0.0) / 60)
     mean, precision = places + mean, jnp.sqrt(0.5 / variance)
     density = jnp.exp(-(((places - mean[:, None]) * precision[:, None]) ** 2))
     # The lowest node takes what falls below the grid.
     beneath = math.sqrt(math.pi) / 2 / precision * erfc((mean + 0.5) * precision)
     density += jnp.pad(beneath[:, None], ((0, 0), (0, len(places) - 1)))
     stay = (1 - moves) * jnp.eye(len(offsets), dtype=s.dtype)
-    return stay + density * (moves / density.sum(axis=1, keepdims=True))
+    return stay + density * (moves / density.sum(axis=1))[:, None]
 
 
 def _on_integers(mean: Array, variance: Array) -> tuple[Array, Array]:
