@@ -252,13 +252,15 @@ class GARCHDiffusion(Model):
             step, squares, series.length.astype(dt.dtype), self.nodes
         )
         origins = diffusion_grid.levels(step, grid)
-        return Belief(probabilities, grid, _move(params, grid, origins, gap))
+        return Belief(probabilities, grid, _move(params, grid, origins, gap, uneven=False))
 
     def observe(self, params: Params, state: Belief, row: Row) -> tuple[Belief, Output]:
         move, dt = state.move, _gap(row)
         if not self.equal_gaps:
             # Padding has no gap.
-            move = _move(params, state.grid, move.levels, jnp.where(dt > 0, dt, move.gap))
+            move = _move(
+                params, state.grid, move.levels, jnp.where(dt > 0, dt, move.gap), uneven=True
+            )
         shock = row.y - params.get("mu", 0.0) * dt
         predicted = state.probabilities @ move.transition
         # Relative to the widest node's density, an outlier cannot underflow at every node.
@@ -354,11 +356,11 @@ def _gap(row: Row) -> Array:
     return row.dt
 
 
-def _move(params: Params, grid: Grid, origins: Array, gap: Array) -> Move:
+def _move(params: Params, grid: Grid, origins: Array, gap: Array, *, uneven: bool) -> Move:
     step = step_over(params, gap)
     levels = diffusion_grid.levels(step, grid)
     variances = grid.centre * gap * jnp.exp(levels)
     halves = 0.5 / variances
-    transition = diffusion_grid.transition(step, grid, origins)
+    transition = diffusion_grid.transition(step, grid, origins, uneven)
     heights = jnp.sqrt(halves / math.pi)
     return Move(gap, transition, levels, variances, halves - halves[-1], halves[-1], heights)

@@ -12,7 +12,6 @@ the mode of u, so nothing cancels as α, and the grid's width with it, goes to z
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -108,28 +107,33 @@ def levels(step: Step, grid: Grid) -> Array:
     return jnp.log1p(step.decay * jnp.expm1(grid.offsets) + surplus)
 
 
-def transition(step: Step, grid: Grid, origins: Array) -> Array:
+def transition(step: Step, grid: Grid, origins: Array, uneven: bool) -> Array:
     """The probability of each node, by column, from each of these ``levels``, by row.
 
     A shock narrower than the spacing would fall between the nodes. The chain then moves less
-    often and further, with the same mean and variance a step.
+    often and further, with the same mean and variance a step. With ``uneven`` gaps, a short one
+    can meet the large decay of a long one, so each move's mean is kept within one node.
     """
     offsets, s = grid.offsets, step.shock
     spacing, places = offsets[1] - offsets[0], jnp.arange(len(offsets), dtype=s.dtype)
     # From here on the unit is the spacing.
     variance, drift = (s / spacing) ** 2, (origins - s**2 / 2 - offsets) / spacing
-    # A move's mean stays within one node, which matters when a short gap follows a long one.
-    wanted = _soft_minimum(_RESOLVED / variance, jax.lax.rsqrt(drift**2 + 1e-12))
-    moves = _soft_minimum(1 / wanted, 1.0)
+    wanted = variance / _RESOLVED
+    if uneven:
+        wanted = 1 / _soft_minimum(1 / wanted, 1 / jnp.sqrt(drift**2 + 1e-12))
+    moves = _soft_minimum(wanted, 1.0)
     variance, drift = variance / moves, drift / moves
     variance /= 1 + (1 - moves) * drift**2 / variance
-    # Midway between two nodes, no law has a variance below a quarter.
-    mean, variance = _on_integers(drift, 0.25 + jnp.logaddexp(60 * (variance - 0.25), 0.0) / 60)
-    mean, precision = places + mean, jnp.sqrt(0.5 / variance)
-    density = jnp.exp(-(((places - mean[:, None]) * precision[:, None]) ** 2))
+    if uneven:
+        # Midway between two nodes, no law has a variance below a quarter.
+        variance = 0.25 + jnp.logaddexp(60 * (variance - 0.25), 0.0) / 60
+    mean, variance = _on_integers(drift, variance)
+    squares = (places - (places + mean)[:, None]) ** 2 / variance[:, None]
     # The lowest node takes what falls below the grid.
-    beneath = math.sqrt(math.pi) / 2 / precision * erfc((mean + 0.5) * precision)
-    density += jnp.pad(beneath[:, None], ((0, 0), (0, len(places) - 1)))
+    beneath = jnp.sqrt(math.pi * variance / 2) * erfc(
+        (places + mean + 0.5) / jnp.sqrt(2 * variance)
+    )
+    density = jnp.exp(-squares / 2) + jnp.where(places == 0, beneath[:, None], 0.0)
     stay = (1 - moves) * jnp.eye(len(offsets), dtype=s.dtype)
     return stay + density * (moves / density.sum(axis=1))[:, None]
 

@@ -51,12 +51,12 @@ class SmoothEstimate(Reported):
     @property
     def direct_variance(self) -> Any:
         """The variance of the function itself, over the draws in which it is finite."""
-        return self._labelled(self._frame.var().to_numpy(), "direct_variance")
+        return self._labelled(self._spread**2, "direct_variance")
 
     @property
     def direct_std_err(self) -> Any:
         """The root of ``direct_variance``."""
-        return self._labelled(self._frame.std().to_numpy(), "direct_std_err")
+        return self._labelled(self._spread, "direct_std_err")
 
     @property
     def estimates(self) -> Any:
@@ -90,6 +90,11 @@ class SmoothEstimate(Reported):
         )
         table = pd.DataFrame(columns, interval.index).join(interval)
         return Report("A smooth function of product moments", facts, table, [note])
+
+    @property
+    def _spread(self) -> Floats:
+        columns = (column[~np.isnan(column)] for column in self._draws.T)
+        return np.array([x.std(ddof=1) if len(x) > 1 else np.nan for x in columns])
 
     @property
     def _frame(self) -> pd.DataFrame:
