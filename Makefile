@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 
 .PHONY: demo test lint bench worksheet hard-problems weighted-bootstrap bootstrap-coverage
-.PHONY: data-cloning electricity spillover multivariate-coverage
+.PHONY: data-cloning garch-diffusion electricity spillover multivariate-coverage
 
 demo: $(VENV)/.base
 	$(BIN)/jaxvol demo output
@@ -40,6 +40,9 @@ multivariate-coverage: $(VENV)/.base
 
 electricity: $(VENV)/.base
 	MPLBACKEND=Agg $(BIN)/python -m experiments.electricity output
+
+garch-diffusion: $(VENV)/.base
+	MPLBACKEND=Agg $(BIN)/python -m experiments.garch_diffusion output
 
 data-cloning: $(VENV)/.base
 	$(BIN)/python -m experiments.data_cloning

@@ -161,8 +161,7 @@ def coverage(quick: bool) -> None:
         "GARCH, the paper's design": (zero, zero, GARCH_TRUTH, 1000, 10),
         "The same with t(6) errors": (zero, fat, GARCH_TRUTH | {"nu": 6}, 1000, 10),
         "COGARCH, the paper's design": (jv.COGARCH(), scheme, COGARCH_TRUTH, 180, 20),
-        "Persistent COGARCH, discrete": (jv.COGARCH(), scheme, daily, 2000, 20),
-        "Persistent COGARCH, exact": (jv.COGARCH(), jv.COGARCH(), daily, 2000, 20),
+        "Persistent COGARCH": (jv.COGARCH(), scheme, daily, 2000, 20),
     }
     reps = 4 if quick else 300
     print(f"\nCoverage over {reps} samples, with an error of {(0.95 * 0.05 / reps) ** 0.5:.3f}")

@@ -39,6 +39,7 @@ from .models.aparch import APARCH as APARCH
 from .models.base import Model as Model
 from .models.base import Parameter as Parameter
 from .models.cogarch import COGARCH as COGARCH
+from .models.diffusion import GARCHDiffusion as GARCHDiffusion
 from .models.distributions import Distribution as Distribution
 from .models.egarch import EGARCH as EGARCH
 from .models.garch import ARCH as ARCH
@@ -67,6 +68,9 @@ from .studies.monte_carlo_results import MonteCarloGrid as MonteCarloGrid
 from .studies.rolling import rolling as rolling
 from .studies.rolling_results import Rolling as Rolling
 from .studies.selection import select as select
+from .studies.smooth import smooth_function as smooth_function
+from .studies.smooth import variance_autocovariance as variance_autocovariance
+from .studies.smooth_results import SmoothEstimate as SmoothEstimate
 
 __version__: str
 __all__: list[str]

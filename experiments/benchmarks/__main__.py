@@ -19,6 +19,7 @@ PARTS = {
     "rolling": [("rolling", "")],
     "files": [("files", "")],
     "correlations": [("correlations", size) for size in ("dow", "12", "25", "50", "100")],
+    "diffusion": [("diffusion", job) for job in ("races", "2000", "20000", "200000")],
     "million": [("studies", "million")],
     "first": [("first_call", peer) for peer in ("arch", "jaxvol", "batch")],
     "growth": [

@@ -3,7 +3,8 @@
 import math
 import numbers
 import os
-from collections.abc import Collection
+from collections.abc import Callable, Collection
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,8 @@ MAX_PARAMETERS = 64
 MAX_REPLICATIONS = 2**31 - 1
 # Outside this range the fourth powers in the information matrix leave float64.
 SCALE_RANGE = (1e-30, 1e30)
+# Time gaps this close, relative to their size, count as equal.
+SAME_GAP = 1e-6
 
 
 def integer(name: str, value: object, lowest: int, highest: int | None = None) -> int:
@@ -81,6 +84,15 @@ def enough(subject: str, count: int, skip: int, free: int, kind: str = "observat
         raise InputError(
             f"{subject} has {count} {kind}, and this model needs at least {fewest(skip, free)} "
             f"to estimate {free} parameters."
+        )
+
+
+def equal_gaps(dt: Any, place: Callable[[int], str] = "position {}".format) -> None:
+    """Refuse time gaps that differ. ``place`` names a position in them."""
+    for i in np.flatnonzero(np.abs(dt - dt[0]) > SAME_GAP * dt[0])[:1].tolist():
+        raise InputError(
+            f"dt is {dt[i]:.8g} at {place(i)} and {dt[0]:.8g} before, but this model takes equal "
+            "gaps. Pass one number as dt, or give the model equal_gaps=False."
         )
 
 

@@ -23,11 +23,13 @@ class Needs(NamedTuple):
         skip: Leading observations that only start the recursion.
         free: Parameters to estimate.
         spanned: By argument, whether its equation has an intercept already.
+        equal_gaps: Whether the time gaps must all be the same.
     """
 
     skip: int
     free: int
     spanned: dict[str, bool]
+    equal_gaps: bool = False
 
 
 class Packed(NamedTuple):
@@ -171,6 +173,9 @@ class Panel:
             )
         if self.dt:
             check_gaps(self.dt, rows, column)
+            if needs.equal_gaps:
+                gaps = self.dt.values[rows, _own(self.dt, column)[1]]
+                checks.equal_gaps(gaps, lambda i: self.y.place(rows[i]))
         for table in filter(None, (self.mean_x, self.variance_x) if needs.free else ()):
             used, spanned = rows[needs.skip :], needs.spanned[table.name]
             if (sample := (table.name, spanned, hash(used.tobytes()))) not in self._independent:

@@ -98,7 +98,7 @@ class Batch:
         intercepts = {"mean_x": "mu", "variance_x": "omega"}
         free = {name for name, fixed in zip(names, self.estimation.fixed, strict=True) if not fixed}
         spanned = {argument: name in free for argument, name in intercepts.items()}
-        return Needs(self.estimation.skip, len(free), spanned)
+        return Needs(self.estimation.skip, len(free), spanned, self.problem.model.equal_gaps)
 
     def pack(self, columns: range, size: int, capacity: int) -> tuple[Series, Packed]:
         """Some of the series, as the engine takes them."""

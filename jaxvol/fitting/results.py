@@ -124,7 +124,8 @@ class Fit(Maximum, Filtered):
         with schedule.precision():
             value = float(self.model.persistence(self._with_constants()))
         # The solver stops a rounding error short of a limit that binds.
-        return round(value, 12) if abs(value - round(value, 12)) < 1e-14 else value
+        rounded = round(value, 12)
+        return rounded if rounded and abs(value - rounded) < 1e-14 else value
 
     @property
     def half_life(self) -> float:

@@ -2,6 +2,7 @@
 
 from jaxvol.models.aparch import APARCH
 from jaxvol.models.cogarch import COGARCH
+from jaxvol.models.diffusion import GARCHDiffusion
 from jaxvol.models.distributions import GED, Normal, SkewT, StudentT
 from jaxvol.models.egarch import EGARCH
 from jaxvol.models.garch import ARCH, GARCH, GJR, IGARCH
@@ -11,7 +12,7 @@ from jaxvol.models.means import ARMA
 from jaxvol.models.multi_loggarch import MultiLogARCH, MultiLogGARCH
 from jaxvol.models.multivariate import CCC, DCC
 
-UNIVARIATE = (GARCH, ARCH, IGARCH, GJR, EGARCH, APARCH, LogGARCH, LogARCH, COGARCH)
+UNIVARIATE = (GARCH, ARCH, IGARCH, GJR, EGARCH, APARCH, LogGARCH, LogARCH, COGARCH, GARCHDiffusion)
 _PARTS = (ARMA, Normal, StudentT, SkewT, GED)
 CLASSES: dict[str, type] = {
     kind.__name__: kind for kind in (*UNIVARIATE, CCC, DCC, MultiLogGARCH, MultiLogARCH, *_PARTS)

@@ -350,6 +350,23 @@ class GARCHDiffusion(Model):
         variance = total * dt / self.substeps
         return Path(level), params.get("mu", 0.0) * dt + jnp.sqrt(variance) * z, variance
 
+    def begin_forecast(self, params: Params, state: Belief, key: Array) -> Path:
+        spots = state.move.variances / state.move.gap
+        return Path(jax.random.choice(key, spots, p=state.probabilities))
+
+    def expected_variances(self, params: Params, state: Belief, rows: Row) -> Array:
+        def substep(level: Array, dt: Array) -> tuple[Array, Array]:
+            step = step_over(params, dt)
+            level = step.decay * level + step.inflow
+            return level, level * dt
+
+        level = (state.probabilities * state.move.variances).sum() / state.move.gap
+        gaps = jnp.repeat(_gap(rows) / self.substeps, self.substeps)
+        return jax.lax.scan(substep, level, gaps)[1].reshape(-1, self.substeps).sum(axis=1)
+
+    def mean_responses(self, params: Params, horizon: int) -> Array | None:
+        return means.BY_NAME[self.mean].responses(params, horizon)
+
 
 def _gap(row: Row) -> Array:
     assert row.dt is not None

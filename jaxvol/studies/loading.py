@@ -16,9 +16,10 @@ from jaxvol.studies.gets_results import Gets
 from jaxvol.studies.log_monte_carlo import LogMonteCarlo
 from jaxvol.studies.monte_carlo_results import MonteCarlo, MonteCarloGrid
 from jaxvol.studies.rolling_results import Rolling
+from jaxvol.studies.smooth_results import SmoothEstimate
 
 _FITS = (Fit, PanelFit, MultiFit, MultiLogFit, Posterior, Cloning)
-_STUDIES = (Bootstrap, MonteCarlo, LogMonteCarlo, MonteCarloGrid, Rolling, Gets)
+_STUDIES = (Bootstrap, MonteCarlo, LogMonteCarlo, MonteCarloGrid, Rolling, Gets, SmoothEstimate)
 KINDS: dict[str, type[Saved]] = {kind.__name__: kind for kind in (*_FITS, *_STUDIES)}
 
 

@@ -257,4 +257,6 @@ def _read_fit(model: Model, process: Process, **choices: Any) -> Estimation:
     with schedule.precision():
         estimation = read_estimation(model, rows.regressors, rows.dt is not None, **choices)
     checks.enough("A sample", len(rows.y), estimation.skip, int(np.sum(~estimation.fixed)))
+    if model.equal_gaps:
+        checks.equal_gaps(rows.dt)
     return estimation

@@ -1,18 +1,22 @@
 """The result of ``smooth_function``."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from jaxvol.data import checks
 from jaxvol.data.panel import Floats
-from jaxvol.fitting.report import Report, Reported
+from jaxvol.fitting.report import Report
+from jaxvol.fitting.storage import Saved
+
+_SAVED = {name: name for name in ("moments", "nobs", "scheme", "block_length")}
+_SAVED |= {name: f"_{name}" for name in ("labels", "value", "linear", "draws")}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class SmoothEstimate(Reported):
+class SmoothEstimate(Saved):
     """A function of product moments with its block bootstrap, as ``smooth_function`` returns it.
 
     If the function gives a vector or a dict, each number here is a pandas Series.
@@ -105,3 +109,10 @@ class SmoothEstimate(Reported):
         if self._labels is None:
             return float(values[0])
         return pd.Series(values, self._labels, name=name, copy=True)
+
+    def _record(self) -> dict[str, Any]:
+        return {name: getattr(self, field) for name, field in _SAVED.items()}
+
+    @classmethod
+    def _restore(cls, record: dict[str, Any], model: Any) -> Self:
+        return cls(**{field: record[name] for name, field in _SAVED.items()})
