@@ -4,6 +4,7 @@ python -m experiments.log_garch [--quick] [folder for the figure]
 """
 
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from itertools import product
 from pathlib import Path
 
@@ -21,6 +22,8 @@ LAWS = {"normal": ("normal", []), "GED(1.1)": ("ged", [1.1]), "t(5)": ("t", [5.0
 DESIGNS = ((0.3, 0.1), (0.1, 0.8), (0.05, 0.94))
 SIZES = (1000, 10_000, 100_000)
 PAPER_REPS = 1000
+# The C allocator keeps freed memory for each thread, so all the studies share one.
+_WORKER = ThreadPoolExecutor(1)
 RIVALS = {
     "GARCH": jv.GARCH(mean="zero"),
     "EGARCH": jv.EGARCH(o=0, mean="zero"),
@@ -56,6 +59,7 @@ def study(law: str, design: int, nobs: int, reps: int) -> pd.DataFrame:
         nobs=nobs,
         reps=reps,
         seed=design,
+        executor=_WORKER,
     )
     ours, printed = found.statistics(), paper.ESTIMATES[law][:, design, SIZES.index(nobs)]
     table, wider = pd.DataFrame(index=ours.index), printed[[1, 3, 5, 8]] / ours["spread"]
@@ -136,7 +140,8 @@ def main(quick: bool, folder: Path = Path("output")) -> None:
     print(f"Drew {draw(name, resid, sigma, folder)}")
 
     reps, sizes = (100, SIZES[:1]) if quick else (PAPER_REPS, SIZES)
-    for law, design, nobs in product(paper.ESTIMATES, range(len(DESIGNS)), sizes):
+    # The longest go first, before the allocator has kept any of the others' memory.
+    for nobs, law, design in product(sizes[::-1], paper.ESTIMATES, range(len(DESIGNS))):
         print(f"\n{law} errors, (alpha, beta) = {DESIGNS[design]}, {reps} samples of {nobs:,}")
         print(study(law, design, nobs, reps).round(4).to_string(na_rep=""), flush=True)
     print(f"\nPeak memory: {peak_memory() / 1e9:.2f} GB")

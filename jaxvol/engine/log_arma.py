@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvol.engine import implicit, inspection, lanes, queue, regression, sweep
+from jaxvol.engine.blocks import by_blocks, narrow_width
 from jaxvol.engine.log_statistics import standard_error, zeros
 from jaxvol.engine.native import native
 from jaxvol.engine.objective import scan_lanes
@@ -92,7 +93,8 @@ def solve(
 ) -> Solution:
     """The estimates for a batch with the series first, in place of ``queue.solve``."""
     form = _Form(problem)
-    logs, means = _by_blocks(jax.vmap(form.model.prepare), width, count, batch)
+    few = narrow_width(width, batch.rows.y.shape[1], 6, cpu)
+    logs, means = by_blocks(jax.vmap(form.model.prepare), few, count, batch)
     found = queue.solve(form.problem, width, cpu, form.settings(settings), logs, count)
 
     def finish(block: Series, *rest: Any) -> tuple[Array, Array]:
@@ -101,7 +103,7 @@ def solve(
             loglik = inspection.logliks(problem, cpu, block, theta)
         return theta.T, loglik
 
-    theta, loglik = _by_blocks(finish, width, count, batch, found.params, logs, means)
+    theta, loglik = by_blocks(finish, few, count, batch, found.params, logs, means)
     return found._replace(params=theta, loglik=loglik)
 
 
@@ -125,7 +127,8 @@ def log_statistics(
         return elnz2, standard_error(u + elnz2, form.model.observed_weights(series))
 
     logs = lanes.series_last(jax.vmap(form.model.prepare)(batch)[0])
-    return (*_over(one, cpu, theta.T, logs), zeros(batch))
+    elnz2, error = _over(one, cpu, theta.T, logs)
+    return elnz2, error, zeros(batch)
 
 
 def sandwiches(problem: Problem, cpu: bool, batch: Series, theta: Array) -> tuple[Array, ...]:
@@ -165,23 +168,3 @@ def sandwiches(problem: Problem, cpu: bool, batch: Series, theta: Array) -> tupl
 
 def _over(function: Callable[..., Any], cpu: bool, *arguments: Any) -> Any:
     return native(lanes.over_lanes(function), *arguments, cpu=cpu)
-
-
-def _by_blocks(function: Callable[..., Any], width: int, count: Array, *arguments: Any) -> Any:
-    """``function`` on the first ``count`` series, in blocks small enough to stay in the cache."""
-    size = len(jax.tree.leaves(arguments)[0])
-    if size == width:
-        return function(*arguments)
-
-    @jax.jit
-    def block(index: Array | int, arguments: Any) -> Any:
-        cut = lambda x: jax.lax.dynamic_slice_in_dim(x, index * width, width)  # noqa: E731
-        return function(*jax.tree.map(cut, arguments))
-
-    def fill(index: Array, done: Any) -> Any:
-        put = lambda a, b: jax.lax.dynamic_update_slice_in_dim(a, b, index * width, 0)  # noqa: E731
-        return jax.tree.map(put, done, block(index, arguments))
-
-    like = jax.eval_shape(block, 0, arguments)
-    room = jax.tree.map(lambda x: jnp.zeros((size, *x.shape[1:]), x.dtype), like)
-    return jax.lax.fori_loop(0, -(-count // width), fill, room)

@@ -12,6 +12,7 @@ from jaxvol.analysis.covariance import KINDS, covariance
 from jaxvol.data.errors import InputError
 from jaxvol.data.panel import Floats
 from jaxvol.engine import implicit, inspection, linear, queue, schedule
+from jaxvol.engine.blocks import narrow_width
 from jaxvol.engine.log_statistics import log_statistics
 from jaxvol.engine.problem import Problem, Settings
 from jaxvol.engine.search import Solution
@@ -20,8 +21,6 @@ from jaxvol.models.base import Description, Model, Row, Series
 
 if TYPE_CHECKING:
     from jaxvol.fitting.estimation import Estimation
-
-_STORED_BYTES = 2**28
 
 
 class Estimator(Description):
@@ -139,10 +138,7 @@ def in_blocks(
 
 def narrowed(plan: schedule.Schedule, arrays: int) -> schedule.Schedule:
     """The plan for ``in_blocks`` with a function that stores so many arrays along time."""
-    most = max(_STORED_BYTES // (8 * plan.capacity * arrays), 1) if plan.cpu else plan.width
-    return replace(
-        plan, width=max(n for n in range(1, plan.width + 1) if n <= most and plan.width % n == 0)
-    )
+    return replace(plan, width=narrow_width(plan.width, plan.capacity, arrays, plan.cpu))
 
 
 def _block_of(series: Series, first: int, width: int) -> Series:

@@ -127,7 +127,7 @@ class ChiSquared(Arma):
         """In the reported parameters it is the normal likelihood of e, but for the start-up."""
         model = replace(cast(LogGARCH, estimation.problem.model), dist="normal")
         direct = replace(estimation, problem=replace(estimation.problem, model=model))
-        return Estimator().covariances(direct, narrowed(plan, 16), series, solution)
+        return Estimator().covariances(direct, plan, series, solution)
 
     def note(self, method: str, kind: str) -> str:
         return f"Method: {method}. {Estimator().note(method, kind)}"

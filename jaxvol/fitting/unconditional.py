@@ -35,7 +35,7 @@ class UnconditionalMoments(Reported):
     def __init__(
         self,
         model: Model,
-        params: Mapping[str, float],
+        params: Mapping[str, Any],
         regressor_means: Mapping[str, Any],
         orders: Any,
         lags: int,

@@ -171,7 +171,7 @@ class ArmaForm(Model):
             return self.intercept(params)
         # g may be undefined on the zeros of the padding, which would spoil its derivative.
         x = jax.tree.map(lambda x: jnp.where(series.used(0), x, x[0]), series.rows.variance_x)
-        values = jax.vmap(lambda row: self.source.drift(params, row))(x)
+        values = jax.vmap(lambda row: jnp.asarray(self.source.drift(params, row)))(x)
         mean = average(values, self.observed_weights(series)) / self.source.half_power
         return self.intercept(params) - mean
 

@@ -135,7 +135,7 @@ class LogModel(VarianceModel):
             return row.y
         shock = row.y - mean.linear(params, returns, (), row.mean_x)
         sizes = jax.tree.map(jnp.abs, (dict(params), returns, (), row.mean_x))
-        rounding = 4096 * np.finfo(shock.dtype).eps if shock.dtype == np.float64 else 1e-6
+        rounding = min(4096 * float(np.finfo(shock.dtype).eps), 1e-6)
         return jnp.where(jnp.abs(shock) <= rounding * mean.linear(*sizes), 0.0, shock)
 
     def _first_returns(self, series: Series) -> Lags:

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from scipy import stats
+from scipy.optimize import minimize
 
 import jaxvol as jv
 from experiments import sources
@@ -162,6 +163,20 @@ def test_bootstrap(scheme):
     found = jv.bootstrap(fitted(), scheme=scheme, draws=400, seed=0)
     # 3.5% of simulation error, and as much again between White's errors and the model's.
     np.testing.assert_allclose(found.std_err, fitted().std_err, rtol=0.2)
+
+
+def test_the_likelihood_follows_a_least_squares_mean_and_takes_bounds():
+    fit = jv.fit(jv.LogARCH(mean="constant", dist="t"), S, bounds={"alpha[1]": (0.2, 1)})
+    e = S - S.mean()
+
+    def loglik(omega, nu):
+        sigma = np.exp((omega + 0.2 * np.log(e[:-1] ** 2)) / 2)
+        return stats.t.logpdf(e[1:], nu, scale=sigma * np.sqrt(1 - 2 / nu)).sum()
+
+    best = minimize(lambda p: -loglik(*p), [0, 6], method="Nelder-Mead", options={"xatol": 1e-7})
+    np.testing.assert_allclose(fit.params, [S.mean(), best.x[0], 0.2, best.x[1]], atol=1e-5)
+    assert fit.loglikelihood == pytest.approx(-best.fun, abs=1e-8)
+    assert fit.active_constraints == ["alpha[1] >= 0.2"]
 
 
 def test_the_derivative_of_the_estimate(float64):

@@ -1,0 +1,36 @@
+"""Work on a batch a few series at a time, where it stores arrays along time."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+_STORED_BYTES = 2**28
+
+
+def narrow_width(width: int, capacity: int, arrays: int, cpu: bool) -> int:
+    """The largest divisor of ``width`` at which so many arrays a series take little memory."""
+    most = min(max(_STORED_BYTES // (8 * capacity * arrays), 1), width) if cpu else width
+    return max(lanes for lanes in range(1, most + 1) if width % lanes == 0)
+
+
+def by_blocks(function: Callable[..., Any], width: int, count: Array, *arguments: Any) -> Any:
+    """``function`` on the first ``count`` series of arguments with the series first."""
+    size = len(jax.tree.leaves(arguments)[0])
+    if size == width:
+        return function(*arguments)
+
+    @jax.jit
+    def block(index: Array | int, arguments: Any) -> Any:
+        cut = lambda x: jax.lax.dynamic_slice_in_dim(x, index * width, width)  # noqa: E731
+        return function(*jax.tree.map(cut, arguments))
+
+    def fill(index: Array, done: Any) -> Any:
+        put = lambda a, b: jax.lax.dynamic_update_slice_in_dim(a, b, index * width, 0)  # noqa: E731
+        return jax.tree.map(put, done, block(index, arguments))
+
+    like = jax.eval_shape(block, 0, arguments)
+    room = jax.tree.map(lambda x: jnp.zeros((size, *x.shape[1:]), x.dtype), like)
+    return jax.lax.fori_loop(0, -(-count // width), fill, room)
