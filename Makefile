@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 
 .PHONY: demo test lint bench worksheet hard-problems weighted-bootstrap bootstrap-coverage
-.PHONY: data-cloning garch-diffusion electricity spillover multivariate-coverage
+.PHONY: data-cloning garch-diffusion log-garch electricity spillover multivariate-coverage
 
 demo: $(VENV)/.base
 	$(BIN)/jaxvol demo output
@@ -37,6 +37,9 @@ spillover: $(VENV)/.base
 
 multivariate-coverage: $(VENV)/.base
 	$(BIN)/python -m experiments.multivariate_coverage
+
+log-garch: $(VENV)/.base
+	MPLBACKEND=Agg $(BIN)/python -m experiments.log_garch output
 
 electricity: $(VENV)/.base
 	MPLBACKEND=Agg $(BIN)/python -m experiments.electricity output

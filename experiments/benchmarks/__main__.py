@@ -15,6 +15,7 @@ PARTS = {
     "single": [("fits", "single")],
     "studies": [("studies", "races")],
     "cloning": [("cloning", "race"), ("cloning", "growth")],
+    "log-garch": [("log_garch", "")],
     "gets": [("gets", "")],
     "rolling": [("rolling", "")],
     "files": [("files", "")],
