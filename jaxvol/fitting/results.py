@@ -222,7 +222,7 @@ class Fit(Maximum, Filtered):
                 f"{', '.join(lone)} rests on one observation, so the scores cannot give its "
                 'standard error. Use covariance="hessian".'
             )
-        if not fixed.all() and self.std_err.isna().all():
+        if not fixed.all() and self.params.notna().all() and self.std_err.isna().all():
             notes.append("No standard errors: the likelihood is flat or not concave here.")
         if (zeros := float(self._carried[2].zeros)) >= MANY_ZEROS:
             notes.append(f"{zeros:.0%} of the observations are exactly zero.")

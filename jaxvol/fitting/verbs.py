@@ -47,8 +47,9 @@ def fit(  # type: ignore[misc]
         y: The returns, in any units: a list, an array, or a pandas or polars series. For a
             multivariate model, a table with time down the rows; ``MultiFit`` says how its
             parameters are named.
-        method: ``"likelihood"``, the default. For ARCH(p) also ``"linear"``, two stages of least
-            squares under non-negativity, or ``"linear_unconstrained"``, their raw closed form.
+        method: ``"likelihood"``, the default except for the log models, which list their own.
+            For ARCH(p) also ``"linear"``, two stages of least squares under non-negativity, or
+            ``"linear_unconstrained"``, their raw closed form. For the diffusion, ``"moments"``.
         weights: A factor for each observation's term in the likelihood, or one for all. The
             recursion sees an observation whatever its weight.
         mean_x, variance_x: Regressors. Row t enters the equation of observation t.
@@ -57,8 +58,9 @@ def fit(  # type: ignore[misc]
         start: Starting values by name, for some or all parameters.
         fixed: Values to hold, by name. With every name, the model is only evaluated.
         bounds: ``(lower, upper)`` by name, within the parameter's own range. None keeps an end.
-        constraints: ``"finite_kurtosis"``, a function of the named parameters that must not be
-            negative, or an ``Equality``; or a list of these, or a dict that labels them.
+        constraints: ``"finite_kurtosis"``, ``"strict_stationarity"``, a function of the named
+            parameters that must not be negative, or an ``Equality``; or a list of these, or a
+            dict that labels them.
         covariance: ``"robust"``, ``"hessian"`` or ``"opg"``.
         solver: An optax optimiser to choose the steps.
         search: ``"auto"`` runs from further starts where the first maximum is in doubt,
