@@ -19,6 +19,8 @@ from jaxvol.models.base import Model, Row, Series, Summary, with_constants
 
 # Past this many parameters, one carry for each product of scores takes too long to compile.
 _MOST_UNROLLED = 10
+# Past this many operations in a model's start, so does one copy of it for each parameter.
+_LONG_START = 200
 
 
 class Sweep(NamedTuple):
@@ -90,10 +92,11 @@ class _Recursion:
     def directions(self) -> list[tuple[Sparse, Sparse]]:
         """The first tangents along each parameter."""
         one = jnp.ones_like(self.theta[0])
-        return [
-            self.settle(self.begin.push(self.theta, {index: one}) | {place: one})
-            for index, place in enumerate(self.places)
-        ]
+        if self.begin.length > _LONG_START:
+            pushed = self.begin.push_each(self.theta)
+        else:
+            pushed = [self.begin.push(self.theta, {index: one}) for index in range(len(self.theta))]
+        return [self.settle(x | {place: one}) for x, place in zip(pushed, self.places, strict=True)]
 
     def disturbances(self) -> list[tuple[range, Sparse]]:
         """Each field of the state, with first tangents that disturb it alone."""

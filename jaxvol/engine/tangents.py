@@ -8,6 +8,7 @@ from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 # Tangents by the position of their leaf. A position that is absent has a zero tangent.
@@ -25,6 +26,7 @@ class SparseFunction:
     ) -> None:
         self.function = function
         jaxpr = jax.make_jaxpr(function)(list(leaves), *others).jaxpr
+        self.length = len(jaxpr.eqns)
         sources = {id(var): {i} for i, var in enumerate(jaxpr.invars[: len(leaves)])}
         for equation in jaxpr.eqns:
             reach = set[int]().union(*(sources.get(id(var), ()) for var in equation.invars))
@@ -45,3 +47,12 @@ class SparseFunction:
 
         pushed: Sparse = jax.jvp(moved, ({i: leaves[i] for i in tangents},), (tangents,))[1]
         return pushed
+
+    def push_each(self, leaves: Sequence[Array]) -> list[Sparse]:
+        """``push`` of a unit tangent on each leaf in turn, from one copy of the program."""
+
+        def along(unit: Array) -> Sparse:
+            return self.push(leaves, {i: jnp.full_like(x, unit[i]) for i, x in enumerate(leaves)})
+
+        pushed = jax.lax.map(along, jnp.eye(len(leaves), dtype=leaves[0].dtype))
+        return [{j: pushed[j][i] for j in self.reached({i})} for i in range(len(leaves))]

@@ -12,6 +12,7 @@ the mode of u, so nothing cancels as α, and the grid's width with it, goes to z
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -143,12 +144,14 @@ def _on_integers(mean: Array, variance: Array) -> tuple[Array, Array]:
 
     The gap between the two is, nearly, the first term of the Poisson summation formula.
     """
-    centre, square = mean, variance
-    for _ in range(3):
+
+    def refine(guess: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        centre, square = guess
         alias = 4 * math.pi * square * jnp.exp(-2 * math.pi**2 * square)
         sine, cosine = jnp.sin(2 * math.pi * centre), jnp.cos(2 * math.pi * centre)
-        centre, square = mean + alias * sine, variance * jnp.exp(2 * math.pi * alias * cosine)
-    return centre, square
+        return (mean + alias * sine, variance * jnp.exp(2 * math.pi * alias * cosine)), None
+
+    return jax.lax.scan(refine, (mean, variance), length=3)[0]
 
 
 def _busiest(squares: Array) -> Array:
