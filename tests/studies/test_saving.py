@@ -3,7 +3,6 @@ import json
 import os
 import zipfile
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -12,8 +11,6 @@ import pytest
 import jaxvol as jv
 from jaxvol.data import archive
 from tests.support import S, dax
-
-FORMAT_1 = Path(__file__).parent / "saved_format_1"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -104,6 +101,11 @@ def test_studies(fit, again):
     assert again(rolled).to_frame().equals(rolled.to_frame())
     search = jv.gets(jv.LogARCH(lags=3, moving_averages=[20]), dax(), diagnostics=False)
     assert again(search).record() == search.record()
+
+
+def test_a_smooth_estimate(again):
+    found = jv.variance_autocovariance(S, [0, 1], dt=1)
+    assert again(found).conf_int().equals(found.conf_int())
 
 
 def test_samplers(again):
