@@ -62,7 +62,7 @@ class Rolling(Saved):
             level: That probability.
             method: ``"exact"`` takes the quantile of the model's error law, and ``"historical"``
                 that of the window's standardised residuals. ``"auto"`` is the first, unless the
-                fit assumes no law.
+                fit assumes no law or the model's variance is hidden.
         """
         return self._loss_at(0, level, method).rename("value_at_risk")
 

@@ -138,6 +138,15 @@ def test_cogarch_forecasts_the_continuous_model_over_the_coming_gaps():
         fit.forecast(4)
 
 
+def test_the_diffusion_forecasts_from_the_filtered_law_of_its_variance():
+    fit = at(jv.GARCHDiffusion(), [0.6, 0.5, 0.4], dt=0.25)
+    level, decay = fit.filtered_volatility.iloc[-1] ** 2, np.exp(-0.15 * np.arange(1, 7))
+    expected = level * decay + 0.25 * 0.5 / 0.6 * (1 - decay)
+    # The first step is the grid's, whose transition is right to about this.
+    np.testing.assert_allclose(fit.forecast(6).variance, expected, rtol=1e-4)
+    assert_agrees_with_simulation(fit)
+
+
 def test_an_in_mean_term_is_simulated():
     fit = at(jv.GARCH(mean=jv.ARMA(in_mean="variance")), [0.1, 0.1, 0.1, 0.1, 0.8])
     found = fit.forecast(3, reps=100_000)
