@@ -103,6 +103,8 @@ class Batch:
     def pack(self, columns: range, size: int, capacity: int) -> tuple[Series, Packed]:
         """Some of the series, as the engine takes them."""
         packed = self.panel.pack(columns, size, capacity, self.needs)
+        if self._drops_zeros:
+            self._refuse_sparse(packed, columns, self.needs)
         return Series._make([Row._make(packed[:5]), packed.length]), packed
 
     def pack_only(self, capacity: int | None = None) -> Packed:
