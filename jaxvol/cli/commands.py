@@ -1,5 +1,6 @@
 """The work of each command. It takes the options, and returns whether its fits converged."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,10 @@ import jaxvol as jv
 from jaxvol.cli import demo as first_look
 from jaxvol.cli.inputs import Data, read_data, read_model, read_numbers
 from jaxvol.cli.outputs import Output, working
-from jaxvol.data import archive, continuation
-from jaxvol.data.errors import InputError
-from jaxvol.fitting.forecast import read_level, read_options
+from jaxvol.data import archive, checks, continuation
+from jaxvol.data.errors import ConvergenceWarning, DataWarning, InputError, warn
+from jaxvol.data.tables import row_keys
+from jaxvol.fitting.forecast import read_level, read_options, require_tail
 from jaxvol.fitting.report import Report
 
 _OF_A_FILE = (
@@ -31,12 +33,15 @@ def fit(options: Any) -> bool:
     """``jaxvol fit``."""
     if options.every and options.plot:
         raise InputError("--plot draws one fit. Choose a --column in place of --all.")
+    if options.annualize is not None:
+        checks.number("--annualize", options.annualize, positive=True)
+        if not options.plot:
+            raise InputError("--annualize has no effect without --plot. Leave it out.")
     output, model, data = _begin(options)
     if not options.every:
         found = _fit(model, data)
-        output.finish(
-            found.summary, lambda: _estimates(found), lambda: _facts(found), found, found.plot
-        )
+        draw = partial(found.plot, annualize=options.annualize)
+        output.finish(found.summary, lambda: _estimates(found), lambda: _facts(found), found, draw)
         return bool(found.converged)
 
     fits = jv.fit_many(model, data.y, **data.arguments(model))
@@ -54,7 +59,7 @@ def fit(options: Any) -> bool:
 
 def forecast(options: Any) -> bool:
     """``jaxvol forecast``."""
-    read_options(options.horizon, options.method, 10_000, options.seed)
+    read_options(options.horizon, options.method, options.reps, options.seed)
     level = read_level(options.level)
     if archive.is_saved(options.file):
         _require_absent(options, (*_OF_A_FILE, "model", "dist", "mean"), "on a saved fit")
@@ -69,9 +74,13 @@ def forecast(options: Any) -> bool:
         found = _fit(model, data)
     with working("Forecasting"):
         gaps = _coming_gaps(found, options)
-        ahead = found.forecast(options.horizon, method=options.method, dt=gaps, seed=options.seed)
+        ahead = found.forecast(
+            options.horizon, dt=gaps, **_attributes(options, "method", "reps", "seed")
+        )
         table = ahead.to_frame().join([ahead.value_at_risk(level), ahead.expected_shortfall(level)])
         table["cumulative_value_at_risk"] = ahead.value_at_risk(level, cumulative=True)
+    if np.isinf(ahead.variance).any():
+        warn("Where the variance is infinite, the expected shortfall can be too.", DataWarning)
 
     def facts() -> dict[str, Any]:
         steps = {name: column.tolist() for name, column in table.items()}
@@ -86,6 +95,10 @@ def backtest(options: Any) -> bool:
     level = read_level(options.level)
     output, model, data = _begin(options)
     window = min(data.y.count() // 2, 1000) if options.window is None else options.window
+    if window == data.y.count() - 1:
+        raise InputError(f"--window {window} leaves one forecast, and a backtest needs more.")
+    if window > model.skip and (model.distribution is None or model.default_method != "likelihood"):
+        require_tail(window - model.skip, level, "residuals of a window. Raise --level or --window")
     windows = {"window": window, "refit_every": options.refit_every, "growing": options.growing}
     found = jv.rolling(model, data.y, **windows, **data.arguments(model))
 
@@ -112,7 +125,7 @@ def bootstrap(options: Any) -> bool:
     """``jaxvol bootstrap``."""
     output, model, data = _begin(options)
     if not (first := _fit(model, data)).converged:
-        return False
+        return _stop_at(first, output)
     found = jv.bootstrap(first, scheme=options.scheme, draws=options.draws, seed=options.seed)
     own = _attributes(found, "params", "std_err", "scheme") | {"conf_int": found.conf_int()}
     own |= {
@@ -172,7 +185,7 @@ def study(options: Any) -> bool:
         params = read_numbers("--params", options.params, float)
     else:
         if not (first := _fit(model, _read(options, output))).converged:
-            return False
+            return _stop_at(first, output)
         params, nobs, own = first.params, first.nobs, first._batch.panel.dt
         gaps = own and own.values[first._batch.panel.positions(0), 0]
     nobs = nobs if options.nobs is None else options.nobs
@@ -211,8 +224,15 @@ def _fit(model: Any, data: Data) -> Any:
         return jv.fit(model, data.y, **data.arguments(model))
 
 
+def _stop_at(failed: Any, output: Output) -> bool:
+    """Print a first fit that did not converge, in place of what was to be built on it."""
+    warn("So nothing was drawn from that fit, and no file is written.", ConvergenceWarning)
+    output.finish(failed.summary, lambda: _estimates(failed), lambda: _facts(failed))
+    return False
+
+
 def _coming_gaps(found: Any, options: Any) -> Any:
-    """``--dt``; or for a fit on unequal gaps, the calendar days between the coming dates."""
+    """``--dt``; or for a fit on unequal gaps, those between the coming dates, in its unit."""
     panel = found._seen
     if (
         options.dt is not None
@@ -220,10 +240,15 @@ def _coming_gaps(found: Any, options: Any) -> Any:
         or np.nanmin(panel.dt.values) == np.nanmax(panel.dt.values)
     ):
         return options.dt
-    last = panel.positions(0)[-1]
-    if (dates := continuation.next_dates(panel.y, last, options.horizon)) is None:
+    rows = panel.positions(0)
+    if (dates := continuation.next_dates(panel.y, rows[-1], options.horizon)) is None:
         raise InputError("The dates follow no calendar, so the coming gaps are unknown. Pass --dt.")
-    return jv.time_gaps(dates.insert(0, panel.y.index[last])).to_numpy()
+    days = jv.time_gaps(row_keys(panel.y)[rows].append(dates)).to_numpy()
+    units = panel.dt.values[rows[1:], 0] / days[: len(rows) - 1]
+    # A row that follows a dropped one is further from the last than its own gap says.
+    if np.isclose(units, unit := np.median(units), rtol=checks.SAME_GAP, atol=0).mean() < 0.9:
+        raise InputError("The fit's gaps are not those between its dates. Pass --dt.")
+    return unit * days[len(rows) - 1 :]
 
 
 def _require_absent(options: Any, names: tuple[str, ...], where: str) -> None:

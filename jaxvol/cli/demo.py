@@ -1,5 +1,6 @@
 """A first look at jaxvol: ``jaxvol demo``."""
 
+import sys
 import time
 from pathlib import Path
 
@@ -8,12 +9,12 @@ import jaxvol as jv
 
 def main(folder: Path, series: int = 5000) -> None:
     """Fit the DAX and plot it into ``folder``; then forecast, bootstrap and study that fit."""
+    folder.mkdir(parents=True, exist_ok=True)
     returns = jv.to_returns(jv.datasets.dax(), percent=True)
     model = jv.GARCH()
     fit = jv.fit(model, returns)
     print(fit.summary())
 
-    folder.mkdir(parents=True, exist_ok=True)
     picture = folder / "dax_volatility.png"
     fit.plot(annualize=252).savefig(picture, dpi=110)
     print(f"\nWrote {picture}\n")
@@ -32,3 +33,7 @@ def main(folder: Path, series: int = 5000) -> None:
     print(f"\n{refits.summary()}\n")
     print(f"That took {again:.2f} s, or {again / series * 1e6:.0f} microseconds a series.")
     print(f"The first time, with compilation, it took {first:.1f} s.")
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1] if len(sys.argv) > 1 else "output"))

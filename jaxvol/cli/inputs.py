@@ -7,8 +7,8 @@ from typing import Any
 import pandas as pd
 
 import jaxvol as jv
-from jaxvol.data import checks
-from jaxvol.data.errors import InputError
+from jaxvol.data import archive, checks
+from jaxvol.data.errors import DataWarning, InputError, warn
 from jaxvol.data.files.reading import read_file
 from jaxvol.models import catalogue
 
@@ -41,6 +41,8 @@ class Data:
             return given | {"dt": self.options.dt}
         dated = isinstance(self.values.index, pd.DatetimeIndex)
         in_days = dated and not any(model.equal_gaps for model in timed)
+        if in_days and self.options.returns:
+            warn("The first return is left out, since no earlier date gives its gap.", DataWarning)
         return given | {"dt": jv.time_gaps(self.values) if in_days else 1.0}
 
 
@@ -48,6 +50,8 @@ def read_data(options: Any) -> Data:
     """The returns in ``options.file``."""
     if options.returns and options.percent:
         raise InputError("--percent has no effect with --returns, which are taken as they are.")
+    if archive.is_saved(options.file):
+        raise InputError(f"{options.file} is a saved result, which only forecast takes.")
     every, date_column = getattr(options, "every", False), options.date_column
     reading = read_file(
         options.file,

@@ -70,6 +70,7 @@ def _command(*groups: dict[str, tuple[Any, Any]]) -> Callable[[Callable[..., Non
     def register(declared: Any) -> Any:
         def run(**given: Any) -> None:
             _use_cache()
+            given |= {name: x.expanduser() for name, x in given.items() if isinstance(x, Path)}
             work = getattr(import_module("jaxvol.cli.commands"), declared.__name__)
             raise typer.Exit(0 if work(SimpleNamespace(**given)) else NOT_CONVERGED)
 
@@ -106,7 +107,9 @@ _USUAL = _MODEL, _LAW, _READING, _PRINTING, _WRITING
 
 @_command(*_USUAL)
 def fit(
-    file: File, every: Annotated[bool, Option("--all", help="Fit every column.")] = False
+    file: File,
+    every: Annotated[bool, Option("--all", help="Fit every column.")] = False,
+    annualize: Annotated[float | None, Option(help="For the plot: rows a year, as 252.")] = None,
 ) -> None:
     """Fit a model to one column of a file, or to all."""
 
@@ -117,6 +120,7 @@ def forecast(
     horizon: Annotated[int, Option(help="How many steps ahead.")] = 10,
     level: Level = 0.01,
     method: Annotated[str, Option(help="auto, exact, simulation or historical.")] = "auto",
+    reps: Annotated[int, Option(help="How many simulated paths.")] = 10_000,
     seed: Seed = 0,
 ) -> None:
     """Forecast the variance, VaR and expected shortfall."""

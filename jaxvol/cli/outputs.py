@@ -16,6 +16,7 @@ from jaxvol.data.tables import label_text
 from jaxvol.fitting.report import Report, as_csv
 
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+_TABLES = (".csv", ".tsv", ".xlsx")
 
 
 class Output:
@@ -35,6 +36,12 @@ class Output:
             if path.resolve() in taken:
                 raise InputError(f"--{flag} {path} would overwrite another file of this command.")
             taken.append(path.resolve())
+        if (save := self._paths["save"]) and save.suffix.lower() in _TABLES:
+            raise InputError(
+                f"--save writes a result for jaxvol.load, not a table. For one, use --csv > {save}."
+            )
+        if save and save.exists() and save.stat().st_size and not archive.is_saved(save):
+            raise InputError(f"--save {save} would overwrite a file that is not a saved result.")
         if (plot := self._paths["plot"]) and plot.suffix.lower() not in _PICTURES:
             raise InputError(f"--plot {plot} must end in one of {', '.join(_PICTURES)}.")
 
@@ -61,8 +68,14 @@ class Output:
                 )
             else:
                 text = as_csv(table()).rstrip("\n") if self._options.csv else report().as_text()
-        print(text)
-        if path := self._paths["save"]:
+        # A closed pipe must not lose the files, nor a failed write the text.
+        try:
+            self._write(saved, draw)
+        finally:
+            print(text)
+
+    def _write(self, saved: Any, draw: Callable[[], Any] | None) -> None:
+        if (path := self._paths["save"]) and saved is not None:
             saved.save(path)
             print(f"Wrote {path}", file=sys.stderr)
         if (path := self._paths["plot"]) and draw:

@@ -8,6 +8,7 @@ import datetime
 import json
 import math
 import os
+import shutil
 import uuid
 import zipfile
 from collections.abc import Callable, Mapping
@@ -39,7 +40,12 @@ def write_whole(path: Path, fill: Callable[[IO[bytes]], object]) -> None:
             fill(stream)
             stream.flush()
             os.fsync(stream.fileno())
+        if path.exists():
+            shutil.copymode(path, draft)
         draft.replace(path)
+    except OSError as error:
+        error.filename = str(path)
+        raise
     finally:
         draft.unlink(missing_ok=True)
 
@@ -52,6 +58,8 @@ def require_writable(name: str, path: Path) -> None:
         )
     if path.exists() and not path.is_file():
         raise InputError(f"{name} {str(path)!r} is a folder or a device. Give the name of a file.")
+    if not os.access(path.parent, os.W_OK):
+        raise InputError(f"{name} {str(path)!r} lies in a folder that you may not write to.")
 
 
 def write(path: Path, kind: str, record: Mapping[str, Any]) -> None:

@@ -113,14 +113,18 @@ def read_level(level: Any) -> float:
     return value
 
 
-def sample_tail(values: Floats, probability: float, what: str) -> tuple[Floats, Floats]:
-    """``risk.sample_tail``, if the values reach that far. ``what`` names them, with the remedy."""
-    count = int((~np.isnan(values)).sum(axis=-1).max())
+def require_tail(count: int, probability: float, what: str) -> None:
+    """Refuse a quantile that ``count`` values do not reach. ``what`` names them, and the remedy."""
     if count * min(probability, 1 - probability) < _FEWEST_BEYOND - 1e-9:
         raise InputError(
             f"A tail of {min(probability, 1 - probability):g} holds fewer than {_FEWEST_BEYOND} of "
             f"the {count:,} {what}."
         )
+
+
+def sample_tail(values: Floats, probability: float, what: str) -> tuple[Floats, Floats]:
+    """``risk.sample_tail``, if the values reach that far."""
+    require_tail(int((~np.isnan(values)).sum(axis=-1).max()), probability, what)
     return risk.sample_tail(values, probability)
 
 
@@ -178,7 +182,10 @@ class Forecast(Reported):
     def expected_shortfall(
         self, level: float = 0.01, *, cumulative: bool = False
     ) -> "pd.Series[float]":
-        """The mean loss beyond ``value_at_risk``, as a positive number."""
+        """The mean loss beyond ``value_at_risk``, as a positive number.
+
+        Where ``variance`` is infinite this can be too, and the figure is only the paths' average.
+        """
         return -self._tail(read_level(level), cumulative)[1].rename("expected_shortfall")
 
     def interval(self, alpha: float = 0.05, *, cumulative: bool = False) -> pd.DataFrame:

@@ -122,7 +122,10 @@ class Rolling(Saved):
             return Report(self._title, facts, self.params.describe().T[["mean", "std"]], notes)
         facts.append((f"Breaches of the {100 * level:g}% VaR", f"{self.breaches(level).sum():,}"))
         facts.append(("Expected", f"{level * count:,.1f}"))
-        return Report(self._title, facts, tests.table, [*tests.notes, *self._records.failures()])
+        notes = [*tests.notes, *self._records.failures()]
+        if self._usual_method == "historical":
+            notes.append("The VaR takes the quantile of each window's standardised residuals.")
+        return Report(self._title, facts, tests.table, notes)
 
     def plot(self, level: float = 0.01, *, method: str = "auto") -> "Figure":
         """Draw the observations, the value at risk and its breaches, and return the figure."""
@@ -133,12 +136,15 @@ class Rolling(Saved):
     def _title(self) -> str:
         return f"Rolling forecasts by {self.model!r}"
 
+    @property
+    def _usual_method(self) -> str:
+        has_law = self.model.distribution is not None and self._job.batch.estimation.assumes_law
+        return "exact" if has_law else "historical"
+
     def _loss_at(self, which: int, level: float, method: str) -> "Numbers":
         checks.choice("method", method, ("auto", "exact", "historical"))
-        estimation, has_law = self._job.batch.estimation, self.model.distribution is not None
-        if method == "auto":
-            method = "exact" if has_law and estimation.assumes_law else "historical"
-        if method == "exact" and not has_law:
+        method = self._usual_method if method == "auto" else method
+        if method == "exact" and self.model.distribution is None:
             raise InputError(
                 f'{self.model!r} has no error law of its own. Use method="historical".'
             )

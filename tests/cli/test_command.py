@@ -18,7 +18,9 @@ def run(tmp_path, monkeypatch, capsys):
     """The command in this process, in a folder with some files."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(os, "environ", dict(os.environ))
+    os.environ["HOME"] = os.environ["USERPROFILE"] = str(tmp_path)
     prices = jv.datasets.dax().rename("Close")
+    prices.to_csv("dax.txt")
     prices.to_csv("dax.csv")
     dax().to_csv("returns.csv")
     pd.DataFrame({"@a": prices, "b": prices[:"2003"], "flat": 1.0}).to_csv("many.csv")
@@ -38,7 +40,7 @@ def fit():
 
 
 def test_fit_says_what_it_read_and_gives_the_librarys_numbers(run, fit):
-    text = run("fit dax.csv --percent --plot a.png --save a.fit")
+    text = run("fit dax.csv --percent --plot a.png --annualize 252 --save a.fit")
     assert "1,198 rows" in text
     assert "as prices, giving 1,197 log returns in percent" in text
     assert f"{fit.loglikelihood:.4f}" in text
@@ -72,12 +74,44 @@ def test_forecast_from_prices_and_from_a_saved_fit(run, fit):
     assert run("forecast a.fit --horizon 3 --json")["variance"] == found["variance"]
     assert "2004-10-01" in run("forecast a.fit")
     run("forecast a.fit --model gjr", 2)
+    run("fit a.fit", 2)
+    assert "only forecast takes" in run.errors
+    fewer = run("forecast a.fit --horizon 2 --reps 500 --json")["value_at_risk"]
+    assert fewer == fit.forecast(2, reps=500).value_at_risk().tolist()
 
 
 def test_cogarch_takes_its_gaps_from_the_dates(run):
     found = run("forecast dax.csv --model cogarch --percent --horizon 2 --json")
     fit = jv.fit(jv.COGARCH(), dax(), dt=jv.time_gaps(jv.datasets.dax()))
     np.testing.assert_allclose(found["variance"], fit.forecast(2, dt=[3, 1]).variance)
+    run("fit returns.csv --returns --model cogarch")
+    assert "The first return is left out" in run.errors
+
+    years = jv.time_gaps(jv.datasets.dax(), unit="365D")
+    jv.fit(jv.COGARCH(), dax(), dt=years).save("years.fit")
+    in_years = run("forecast years.fit --horizon 2 --json")
+    np.testing.assert_allclose(in_years["variance"], found["variance"], rtol=1e-5)
+    jv.fit(jv.COGARCH(), dax(), dt=years**0.5).save("other.fit")
+    run("forecast other.fit", 2)
+    assert "Pass --dt" in run.errors
+
+
+def test_files_are_written_though_the_pipe_is_closed(run, monkeypatch):
+    def closed(text, file=None):
+        if file is None:
+            raise BrokenPipeError
+
+    monkeypatch.setattr("jaxvol.cli.outputs.print", closed, raising=False)
+    main(["fit", "dax.csv", "--csv", "--save", "a.fit"])
+    assert jv.load("a.fit").converged
+
+
+@pytest.mark.parametrize("command", ["bootstrap", "study"])
+def test_a_failed_first_fit_is_printed_and_not_built_on(run, command):
+    dax().where(np.arange(1197) < 600, 0).to_csv("stale.csv")
+    assert run(f"{command} stale.csv --returns --json --save a.fit", 3)["converged"] is False
+    assert "no file is written" in run.errors
+    assert not os.path.exists("a.fit")
 
 
 def test_the_studies(run, fit):
@@ -117,6 +151,12 @@ def test_the_studies(run, fit):
         ("fit dax.csv --dt 1", "no effect"),
         ("fit dax.csv --json --csv", "not both"),
         ("fit dax.csv --save dax.csv", "would overwrite"),
+        ("fit ~/dax.txt --save dax.txt", "another file of this command"),
+        ("fit dax.csv --save dax.txt", "not a saved result"),
+        ("fit dax.csv --csv --save table.csv", "use --csv >"),
+        ("fit dax.csv --annualize 252", "without --plot"),
+        ("backtest dax.csv --window 1196", "leaves one forecast"),
+        ("backtest dax.csv --model loggarch --window 250", "Raise --level or --window"),
         ("fit dax.csv --save no/where", "does not exist"),
         ("fit dax.csv --plot a.txt", "must end in"),
         ("fit many.csv --all --plot a.png", "draws one fit"),

@@ -163,6 +163,13 @@ def test_a_failed_write_leaves_the_old_file(fit, tmp_path, monkeypatch):
             fit.save(bad)
 
 
+def test_a_private_file_stays_private(fit, tmp_path):
+    (tmp_path / "fit").touch(0o600)
+    mode = (tmp_path / "fit").stat().st_mode
+    fit.save(tmp_path / "fit")
+    assert (tmp_path / "fit").stat().st_mode == mode
+
+
 def test_any_damage_is_refused_or_harmless(fit, tmp_path):
     path, random = tmp_path / "fit", np.random.default_rng(0)
     fit.save(path)
