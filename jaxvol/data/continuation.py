@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 
 from jaxvol.data import checks
-from jaxvol.data.errors import InputError
+from jaxvol.data.errors import DataWarning, InputError, warn
 from jaxvol.data.panel import Panel, check_finite, check_gaps, read_panel
 from jaxvol.data.tables import Table, as_table, label_text, one_series, row_keys
 
+# New rows that all exceed the fitted ones by this factor are not taken for returns.
+_PRICE_LIKE = 10
 _COMPANIONS = ("mean_x", "variance_x", "dt")
 _MONTHLY = ("ME", "MS", "BME", "BMS", "3ME", "3MS", "12ME", "12MS")
 _Dates = pd.DatetimeIndex | pd.PeriodIndex
@@ -94,6 +96,12 @@ def extended(panel: Panel, new_data: Any, given: Mapping[str, Any], missing: str
         )
     if arrived.dt:
         check_gaps(arrived.dt, rows)
+    if new.values[rows].min() > _PRICE_LIKE * np.abs(panel.y.values[old]).max():
+        warn(
+            "new_data looks like prices, or has other units: it is positive, and far larger than "
+            "any fitted observation. Convert prices with jaxvol.to_returns.",
+            DataWarning,
+        )
 
     def joined(before: Table | None, after: Table | None) -> Any:
         if before is None or after is None:
@@ -167,21 +175,36 @@ def _new_rows(old: Table, last: int, new: Table) -> tuple[Any, pd.Index]:
     """Which rows of ``new`` come after row ``last``, and the labels of all rows together."""
     before, after, index = row_keys(old), row_keys(new), old.index[: last + 1]
     if not isinstance(before, _Dates):
-        fresh, labels = np.ones(len(after), bool), new.index
-        if not (old.labelled and new.labelled) or labels.isin(index).any():
-            start = index[-1] + 1 if index.inferred_type == "integer" else len(index)
-            labels = pd.RangeIndex(start, start + len(after))
-        return fresh, index.append(labels)
+        return _new_undated_rows(index, old, new)
     if not isinstance(after, _Dates):
         raise InputError("The fit has dates, so new_data must be a Series with dates too.")
     fresh = _after("new_data", after, before[last])
     # The whole series may be passed again, so long as its past has not changed.
     places = before.get_indexer(after)
     known = np.where(places < 0, np.nan, old.values[places, 0])
-    same = np.isclose(new.values[:, 0], known, rtol=1e-9, atol=0, equal_nan=True)
-    for row in np.flatnonzero(~fresh & ~same & _after("new_data", after, before[0]))[:1]:
+    covered = (places >= 0) | _after("new_data", after, before[0])
+    for row in np.flatnonzero(~fresh & covered & ~_same(new.values[:, 0], known))[:1]:
         raise InputError(
             f"new_data differs from the fitted data at {new.place(row)}. Pass only the rows after "
             f"{old.place(last)}, or fit again."
         )
     return fresh, before[: last + 1].append(after[fresh])
+
+
+def _new_undated_rows(index: pd.Index, old: Table, new: Table) -> tuple[Any, pd.Index]:
+    """Rows repeat the fitted ones only if their labels, or positions, and values both do."""
+    fresh, labels = np.ones(len(new.index), bool), new.index
+    if index.is_unique:
+        places = index.get_indexer(labels)
+        known = places >= 0
+        repeated = _same(new.values[known, 0], old.values[places[known], 0]).all()
+        if repeated and (known.sum() > 1 or index[-1] in labels):
+            fresh, labels = ~known, labels[~known]
+    if not (old.labelled and new.labelled) or labels.isin(index).any():
+        start = index[-1] + 1 if index.inferred_type == "integer" else len(index)
+        labels = pd.RangeIndex(start, start + len(labels))
+    return fresh, index.append(labels)
+
+
+def _same(first: Any, second: Any) -> Any:
+    return np.isclose(first, second, rtol=1e-9, atol=0, equal_nan=True)

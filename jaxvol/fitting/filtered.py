@@ -123,7 +123,7 @@ class Filtered:
         describes the likelihood stay those of the fitted sample.
 
         Args:
-            new_data: The observations after the last. Dated ones may repeat the earlier data.
+            new_data: The observations after the last. They may repeat the earlier data.
             mean_x, variance_x, dt, missing: As in ``fit``, for those rows.
         """
         given = {"mean_x": mean_x, "variance_x": variance_x, "dt": dt}

@@ -281,6 +281,18 @@ def test_update_carries_the_filter_on_and_changes_nothing_earlier():
         pd.testing.assert_series_equal(other.std_resid, whole.std_resid)
 
 
+def test_update_knows_undated_repeats_and_warns_of_prices():
+    y, values = pd.Series(S, np.arange(2000) + 7), [0.1, 0.1, 0.8]
+    fit = at(ZERO, values, y[:1990])
+    whole = fit.update(y[1990:]).std_resid
+    for repeating in (y, y[1980:], y[1989:]):
+        pd.testing.assert_series_equal(fit.update(repeating).std_resid, whole)
+    np.testing.assert_array_equal(at(ZERO, values, S[:1990]).update(S).std_resid, whole)
+    pd.testing.assert_series_equal(fit.update(pd.Series(S[1990:])).std_resid, whole)
+    with pytest.warns(jv.DataWarning, match="looks like prices"):
+        fit.update([100.0, 101.0])
+
+
 def test_update_with_regressors_and_gaps():
     x, values = pd.Series(np.cos(np.arange(2000)), name="x"), [0.1, 0.5, 0.1, 0.1, 0.8]
     y = pd.Series(S).mask(x.index == 1995)
@@ -306,6 +318,7 @@ def test_update_with_regressors_and_gaps():
         (lambda fit: fit.update([0.1]), "with dates too"),
         (lambda fit: fit.update(dax()[:1000]), "after the fit's last row"),
         (lambda fit: fit.update(2 * dax()[990:]), "differs from the fitted data at 2003-11"),
+        (lambda fit: fit.update(dax().mask(np.arange(1197) == 0, 9)), "differs from the fitted"),
         (lambda fit: fit.update(dax()[1000:].tz_localize("UTC")), "time zone"),
         (lambda fit: fit.update(dax()[1000:].shift()), "no complete observation at 2003-12"),
         (lambda fit: fit.update(dax()[1000:] * np.inf), "infinite"),
