@@ -1,8 +1,25 @@
 """GARCH-type volatility models on JAX, for work that needs thousands of fits."""
 
+from importlib import import_module
+from typing import Any
+
 import lazy_loader
 
 __version__ = "0.1.0"
 
 # Each name in __init__.pyi is imported when first used, so the command's help needs no JAX.
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+_public, _, __all__ = lazy_loader.attach_stub(__name__, __file__)
+_LAYERS = ("analysis", "bayes", "data", "engine", "fitting", "models", "studies")
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAYERS:
+        return _public(name)
+    # A path such as jaxvol.models.distributions needs the layer's own modules to be loaded.
+    for public in __all__:
+        _public(public)
+    return import_module(f"{__name__}.{name}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__, *_LAYERS})

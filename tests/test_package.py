@@ -59,6 +59,12 @@ assert jax.device_count() == 3
     )
 
 
+def test_modules_can_be_reached_from_the_package_alone():
+    assert (
+        run("import jaxvol as jv; print(jv.models.distributions.StudentT.__name__)") == "StudentT"
+    )
+
+
 def test_a_seed_gives_the_same_path_in_a_new_process_whatever_its_jax_settings():
     call = "jv.simulate(jv.GARCH(dist='t'), [0, 0.1, 0.1, 0.8, 6], 50, seed=1).returns.tolist()"
     settings = {"JAX_DEFAULT_PRNG_IMPL": "rbg", "JAX_NUMPY_RANK_PROMOTION": "raise"}
