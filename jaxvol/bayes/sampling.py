@@ -116,15 +116,14 @@ class Sampling:
 
     def _rooms(self, trace: Trace) -> dict[str, Floats]:
         """Every draw's distance from each bound, by a label that says whose bound it is."""
-        names, rooms = self.target.problem.names, {}
+        problem, rooms = self.target.problem, {}
+        names, parameters = problem.names, problem.parameters
         for j, prior, *_ in self.target.slots:
             for side, (sign, relation) in enumerate(((1, ">="), (-1, "<="))):
                 end = float(np.asarray(self.inputs.settings[side])[j])
-                whose = (
-                    "the prior's"
-                    if prior and not prior.needs and prior.ends[side] == end
-                    else "the"
-                )
+                own = (parameters[j].lower, parameters[j].upper)[side]
+                is_priors = prior and not prior.needs and prior.ends[side] == end != own
+                whose = "the prior's" if is_priors else "the"
                 rooms[f"{whose} bound {names[j]} {relation} {end:g}"] = sign * (
                     trace.theta[..., j] - end
                 )

@@ -174,6 +174,7 @@ def _with_mean_held(batch: Batch, priors: Any) -> Batch:
 
 
 def _read_clones(clones: Any) -> list[int]:
+    clones = clones.tolist() if hasattr(clones, "tolist") else clones
     many = isinstance(clones, Iterable) and not isinstance(clones, str)
     counts = [checks.integer("clones", k, 1, MAX_CLONES) for k in (clones if many else [clones])]
     if not counts or len(set(counts)) < len(counts):

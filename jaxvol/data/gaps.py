@@ -60,7 +60,9 @@ def read_dates(given: Any) -> tuple[Table, pd.DatetimeIndex | pd.TimedeltaIndex]
 
 def _read_unit(unit: Any) -> pd.Timedelta:
     try:
-        if isinstance(unit, str | timedelta | np.timedelta64):
+        if isinstance(unit, timedelta | np.timedelta64) or (
+            isinstance(unit, str) and not unit.strip().isdigit()
+        ):
             length = pd.Timedelta(f"1{unit}" if isinstance(unit, str) and unit.isalpha() else unit)
             if length > pd.Timedelta(0):
                 return length
@@ -74,6 +76,6 @@ def _dated(given: Any) -> Any:
     if isinstance(given, str) or not hasattr(given, "__len__") or np.ndim(given) != 1:
         return given
     labels = pd.Index(given if isinstance(given, pd.Index | pd.Series) else list(given))
-    if isinstance(given, pd.Series) and pd.api.types.is_numeric_dtype(given):
+    if isinstance(given, pd.Series) and pd.api.types.is_numeric_dtype(given.infer_objects()):
         return given
     return pd.Series(0.0, labels)

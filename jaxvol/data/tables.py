@@ -191,7 +191,8 @@ def _from_pandas(name: str, data: "pd.Series[Any] | pd.DataFrame") -> Table:
     for j in range(frame.shape[1]):
         column = frame.iloc[:, j]
         if column.dtype.kind in "mMc":
-            remedy = " Make dates the index." if column.dtype.kind == "M" else ""
+            remedies = {"M": " Make dates the index.", "m": " For time gaps, use jaxvol.time_gaps."}
+            remedy = remedies.get(column.dtype.kind, "")
             faults[j] = f"{table.subject(j)} holds {column.dtype}, not real numbers.{remedy}"
             continue
         numbers = pd.to_numeric(column.astype(object), errors="coerce")

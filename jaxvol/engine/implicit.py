@@ -27,6 +27,8 @@ def certified(params: Array, status: Array, rows: Row) -> tuple[Array, Array]:
     valid &= rows.y.max() > rows.y.min()
     if rows.weight is not None:
         valid &= (rows.weight.min() >= 0) & (rows.weight.max() > 0)
+    if rows.dt is not None:
+        valid &= rows.dt.min() > 0
     status = jnp.where(valid, status, int(Status.BAD_INPUT))
     # A factor, unlike a selection, makes the derivative of a failure NaN too.
     return params * jnp.where(status <= LAST_CERTIFIED, 1.0, jnp.nan), status

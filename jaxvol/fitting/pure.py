@@ -33,7 +33,8 @@ def loglik(
     """The log-likelihood of one series, in the caller's precision.
 
     It can be traced in every argument but the model, so only names and shapes are checked. Data
-    with a gap, and parameters that make a variance negative, give NaN.
+    with a missing value or a ``dt`` that is not positive, and parameters that make a variance
+    negative, give NaN.
 
     Args:
         model: Such as ``GARCH(dist="t")``.
@@ -110,7 +111,8 @@ def estimate(  # type: ignore[misc]
 def _loglik_of_vector(problem: Problem, theta: Array, rows: Row) -> Array:
     series = Series(rows, jnp.int32(len(rows.y)))
     summary = problem.model.summarize(series)
-    return log_likelihood(problem.model, problem.named(theta), series, summary)
+    total = log_likelihood(problem.model, problem.named(theta), series, summary)
+    return total if rows.dt is None else total * jnp.where(rows.dt.min() > 0, 1.0, jnp.nan)
 
 
 def _estimate_of_rows(problem: Problem, settings: Settings, rows: Row) -> tuple[Array, Array]:

@@ -38,6 +38,11 @@ def test_gaps_line_up_with_returns_and_bridge_missing_prices():
     assert gaps.to_dict("list") == {"a": [4, 1], "b": [3, 1]}
 
 
+def test_prices_held_as_objects_are_not_taken_for_dates():
+    prices = pd.Series(100.0, DAYS)
+    assert jv.time_gaps(prices.astype(object)).equals(jv.time_gaps(prices))
+
+
 def test_intraday_stamps_count_the_time_that_elapsed():
     stamps = pd.to_datetime(["2024-03-10 01:00", "2024-03-10 01:30", "2024-03-10 03:30"])
     stamps = stamps.tz_localize("America/New_York")
@@ -55,6 +60,7 @@ def test_intraday_stamps_count_the_time_that_elapsed():
         ([1.0, 2.0, 4.0], "1D", "no dates"),
         (pd.Series([1.0, 2.0]), "1D", "no dates"),
         (DAYS, 1, "length of time"),
+        (DAYS, "1", "length of time"),
         (DAYS, "-1D", "length of time"),
         (DAYS, "fortnight", "length of time"),
     ],
