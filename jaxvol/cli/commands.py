@@ -97,7 +97,7 @@ def backtest(options: Any) -> bool:
     window = min(data.y.count() // 2, 1000) if options.window is None else options.window
     if window == data.y.count() - 1:
         raise InputError(f"--window {window} leaves one forecast, and a backtest needs more.")
-    if window > model.skip and (model.distribution is None or model.default_method != "likelihood"):
+    if window > model.skip and (model.error_law is None or model.default_method != "likelihood"):
         require_tail(window - model.skip, level, "residuals of a window. Raise --level or --window")
     windows = {"window": window, "refit_every": options.refit_every, "growing": options.growing}
     found = jv.rolling(model, data.y, **windows, **data.arguments(model))

@@ -85,8 +85,6 @@ def read_model(name: str | None, options: Any) -> Any:
             raise InputError(f"--mean is constant, zero, ar(p) or arma(p,q); got {options.mean!r}.")
         model = replace(model, mean=jv.ARMA(*orders[:2]) if orders else word)  # type: ignore[arg-type]
     if options.dist is not None:
-        if not hasattr(model, "dist"):
-            raise InputError(f"{model!r} has normal errors only. Leave out --dist.")
         model = replace(model, dist=options.dist.lower())
     return model
 

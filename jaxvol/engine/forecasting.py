@@ -75,7 +75,7 @@ def exact(problem: Problem, theta: Array, state: State, rows: Row) -> Exact:
     variance = model.expected_variances(params, state, rows)
     first = jnp.stack(predicted(model, params, state, jax.tree.map(lambda x: x[0], rows)))
     infinite = jnp.zeros(horizon, bool)
-    if model.distribution is not None:
+    if model.error_law is not None:
         infinite = expectations.is_infinite(model, params, state, rows)
     return Exact(
         first if variance is None else first.at[1].set(jnp.nan_to_num(variance[0], nan=first[1])),
@@ -118,8 +118,8 @@ def paths(
         move: Any = model.follow
         if pool is not None:
             noise = resampled(pool, key, reps)
-        elif model.distribution is not None:
-            noise = model.distribution.sample(params, key, reps)
+        elif model.error_law is not None:
+            noise = model.error_law.sample(params, key, reps)
         else:
             noise, move = model.noise(params, key, reps), model.generate
         states, y, variance = jax.vmap(move, (None, 0, None, 0))(params, states, item[0], noise)
@@ -139,10 +139,8 @@ def law_tails(problem: Problem, theta: Array, probability: Array) -> tuple[Array
     model = problem.model
 
     def one(row: Array) -> tuple[Array, Array]:
-        assert model.distribution is not None
-        return tails.tail(
-            model.distribution, with_constants(model, problem.named(row)), probability
-        )
+        assert model.error_law is not None
+        return tails.tail(model.error_law, with_constants(model, problem.named(row)), probability)
 
     found: tuple[Array, Array] = jax.lax.map(one, theta, batch_size=64)
     return found

@@ -66,7 +66,7 @@ def lyapunov_exponents(problem: Problem, theta: Array) -> Array:
 
     def one(row: Array) -> Array:
         params = with_constants(problem.model, problem.named(row))
-        return jnp.asarray(problem.model.lyapunov_exponent(params), theta.dtype)
+        return jnp.asarray(problem.model.top_lyapunov_exponent(params), theta.dtype)
 
     exponents: Array = jax.lax.map(one, theta, batch_size=256)
     return exponents

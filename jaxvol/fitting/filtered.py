@@ -162,7 +162,7 @@ class Filtered:
         count = self.std_resid.count()
         places = (np.arange(count) + 0.5) / count
         quantiles, law = ndtri(places), "the normal law"
-        if self.model.distribution is not None and self._batch.estimation.assumes_law:
+        if self.model.error_law is not None and self._batch.estimation.assumes_law:
             # A quantile function is smooth in the normal one, so a few values of it are enough.
             knots = np.linspace(quantiles[0], quantiles[-1], 64)
             arguments = self._batch.problem, self._outcome.params[0], knots
@@ -201,7 +201,7 @@ class Filtered:
         return pd.Series(curve, shocks, name="variance"), float(variances[middle])
 
     def _origin(self, coming: Row, method: str) -> Origin:
-        has_law, pool = self.model.distribution is not None, None
+        has_law, pool = self.model.error_law is not None, None
         if method == "historical" and not has_law:
             raise InputError(
                 f"{self.model!r} is not driven by one error a step, so its residuals cannot be "

@@ -303,7 +303,7 @@ def forecast(
         quantile, beyond = first_mean + np.sqrt(first_variance) * np.ravel(found)
         return quantile, beyond
 
-    known = model.distribution is not None
+    known = model.error_law is not None
     return table, method, lambda: simulated.found[0], first_tail if known else None
 
 

@@ -192,7 +192,7 @@ def _checked_names(model: Model, regressors: Regressors) -> tuple[str, ...]:
     names = tuple(parameter.name for parameter in model.parameters(regressors))
     placed, limit = names, checks.MAX_PARAMETERS
     if isinstance(model, VarianceModel):
-        placed, limit = names + model.absorbed(regressors), model.max_parameters
+        placed, limit = names + model.absorbed_regressors(regressors), model.max_parameters
     if unused := [name for name in regressors.mean + regressors.variance if name not in placed]:
         raise InputError(f"{model!r} has no place for the regressor {unused[0]}. Leave it out.")
     if repeated := [name for name in names if names.count(name) > 1]:

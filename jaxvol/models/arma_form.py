@@ -162,7 +162,11 @@ class ArmaForm(Model):
         return signed if self.source.g else [name for name in x if name != _FIRST]
 
     def _drift(self, params: Params, x: Params) -> Scalar:
-        own = self.source.drift(params, x) / self.source.half_power if self.source.g else 0.0
+        own = (
+            self.source.variance_x_term(params, x) / self.source.half_power
+            if self.source.g
+            else 0.0
+        )
         return own + sum(params[name] * x[name] for name in self._linear(x))
 
     def _offset(self, params: Params, series: Series) -> Array:
@@ -171,7 +175,7 @@ class ArmaForm(Model):
             return self.intercept(params)
         # g may be undefined on the zeros of the padding, which would spoil its derivative.
         x = jax.tree.map(lambda x: jnp.where(series.used(0), x, x[0]), series.rows.variance_x)
-        values = jax.vmap(lambda row: jnp.asarray(self.source.drift(params, row)))(x)
+        values = jax.vmap(lambda row: jnp.asarray(self.source.variance_x_term(params, row)))(x)
         mean = average(values, self.observed_weights(series)) / self.source.half_power
         return self.intercept(params) - mean
 

@@ -243,7 +243,7 @@ class Model(Description, ABC):
         """The share of a shock to the variance equation that is left one period later."""
         return math.nan
 
-    def lyapunov_exponent(self, params: Params) -> Scalar:
+    def top_lyapunov_exponent(self, params: Params) -> Scalar:
         """The mean log growth of the variance recursion: negative if it is strictly stationary."""
         return math.nan
 
@@ -278,7 +278,7 @@ class Model(Description, ABC):
         raise self._cannot_simulate()
 
     @property
-    def distribution(self) -> "Distribution | None":
+    def error_law(self) -> "Distribution | None":
         """The law of a residual over its conditional standard deviation, if it is always one."""
         return None
 
@@ -341,3 +341,12 @@ def summarize_residuals(
         regressor_means=jax.tree.map(mean, regressors),
         regressor_sizes=jax.tree.map(lambda x: jnp.sqrt(mean(x**2)), regressors),
     )
+
+
+def strict_stationarity(model: Model) -> dict[str, Callable[[Params], dict[str, Array]]]:
+    """The named constraint that keeps a model's Lyapunov exponent below zero, and off it."""
+
+    def strict(params: Params) -> dict[str, Array]:
+        return {"strict_stationarity": -1e-9 - jnp.asarray(model.top_lyapunov_exponent(params))}
+
+    return {"strict_stationarity": strict}

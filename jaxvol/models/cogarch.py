@@ -1,7 +1,7 @@
 """The continuous-time GARCH model, observed at irregular times."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -23,6 +23,7 @@ from jaxvol.models.base import (
     Series,
     Summary,
     fields_repr,
+    strict_stationarity,
     summarize_residuals,
 )
 from jaxvol.models.distributions import Distribution
@@ -60,7 +61,8 @@ class COGARCH(Model):
         dist: The law of y/ρ in the likelihood, and of the jumps or errors in a simulation.
         presample: σ² at the start: ``"unconditional"`` for beta/k, ``"sample"``, ``"backcast"``,
             or a number.
-        max_persistence: The upper limit of the persistence, or None for no limit.
+        max_persistence: The upper limit of the persistence, or None for no limit. A k below
+            zero needs another ``presample`` too, since beta/k is then no variance.
         formula: ``"printed"`` puts exp(kΔ) − 1 in place of 1 − exp(−kΔ) in the likelihood. That
             is wrong, but published estimates rest on it.
         simulation: ``"exact"`` takes L to be compound Poisson. ``"discrete"`` draws y = σ √Δ z
@@ -107,6 +109,10 @@ class COGARCH(Model):
         return dist if isinstance(dist, Distribution) else distributions.BY_NAME[dist]
 
     @property
+    def error_law(self) -> Distribution:
+        return self.distribution
+
+    @property
     def default_burn(self) -> int:
         return super().default_burn if isinstance(self.presample, str) else 0
 
@@ -127,6 +133,9 @@ class COGARCH(Model):
             return {}
         room = _decay(params) + math.log(self.max_persistence)
         return {f"persistence <= {self.max_persistence:g}": room}
+
+    def named_constraints(self) -> dict[str, Callable[[Params], dict[str, Array]]]:
+        return strict_stationarity(self)
 
     def kinks(self, regressors: Regressors) -> tuple[str, ...]:
         return ("mu",) if self.distribution.kinked and self.mean == "constant" else ()
@@ -172,7 +181,7 @@ class COGARCH(Model):
         k = _decay(params)
         return jnp.where(k > 0, params["beta"] / jnp.where(k > 0, k, 1.0), jnp.inf)
 
-    def lyapunov_exponent(self, params: Params) -> Array:
+    def top_lyapunov_exponent(self, params: Params) -> Array:
         """The growth of ln σ² in a unit of time, under the compound Poisson driver."""
         z, weights = self.distribution.quadrature(params)
         jumps = jnp.log1p(params["phi"] / self.jump_rate * jnp.clip(z, -1e6, 1e6) ** 2)

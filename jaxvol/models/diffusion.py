@@ -89,6 +89,7 @@ class GARCHDiffusion(Model):
 
     Args:
         mean: ``"zero"``, or ``"constant"`` for a drift of ``mu`` in a unit of time.
+        dist, presample, max_persistence: Only their defaults are possible.
         nodes: The size of the grid. A pass costs its square.
         equal_gaps: False lets the likelihood take unequal gaps. It then builds a transition
             matrix for every row, which is far slower.
@@ -97,6 +98,9 @@ class GARCHDiffusion(Model):
     """
 
     mean: str = "zero"
+    dist: str = "normal"
+    presample: str = "unconditional"
+    max_persistence: float = 1.0
     nodes: int = 40
     equal_gaps: bool = True
     substeps: int = 1
@@ -109,6 +113,9 @@ class GARCHDiffusion(Model):
         if isinstance(self.mean, means.ARMA):
             raise InputError('GARCHDiffusion has no lags in its mean. Use "zero" or "constant".')
         checks.choice("mean", self.mean, means.BY_NAME)
+        for name in ("dist", "presample", "max_persistence"):
+            if getattr(self, name) != (only := getattr(GARCHDiffusion, name)):
+                raise InputError(f"GARCHDiffusion takes no {name} but {only!r}. Leave it out.")
         checked = {
             "nodes": checks.integer("nodes", self.nodes, 16, MAX_NODES),
             "equal_gaps": checks.flag("equal_gaps", self.equal_gaps),
@@ -310,7 +317,7 @@ class GARCHDiffusion(Model):
     def persistence(self, params: Params) -> Array:
         return jnp.exp(-params["theta"])
 
-    def lyapunov_exponent(self, params: Params) -> Array:
+    def top_lyapunov_exponent(self, params: Params) -> Array:
         return -params["theta"] - params["alpha"] ** 2 / 2
 
     def unconditional_variance(self, params: Params, regressor_means: Params) -> Array:

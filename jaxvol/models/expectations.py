@@ -55,12 +55,12 @@ def is_infinite(model: Model, params: Params, state: State, rows: Row) -> Array:
 
     If σ² grows like |z|^c, its mean needs c below the law's tail index, and above −1 at zero.
     """
-    assert model.distribution is not None
+    assert model.error_law is not None
     probes = jnp.array(_PROBES)
     logs = _log_variances(model, params, state, rows, jnp.concatenate([probes, 2 * probes]))
     powers = (logs[:, 4:] - logs[:, :4]) / jnp.log(2)
     found = (powers[:, 2:] <= -1).any(axis=1)
-    if (index := model.distribution.tail_index(params)) is not None:
+    if (index := model.error_law.tail_index(params)) is not None:
         # An exponential overflows at once. A later overflow may be that of an explosive path.
         overflows = jnp.isposinf(logs[:, :2]) & (jnp.arange(len(logs))[:, None] <= _reach(state))
         found |= ((powers[:, :2] >= index) | overflows).any(axis=1)

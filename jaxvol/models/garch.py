@@ -91,7 +91,7 @@ class _Linear(LaggedModel):
     def moment_formulas(self, params: Params, regressor_means: Params) -> MomentFormulas | None:
         if max(self.lags) > 1:
             return None
-        omega = float(params["omega"] + self.drift(params, regressor_means))
+        omega = float(params["omega"] + self.variance_x_term(params, regressor_means))
         slopes = (float(self.total(params, letter)) for letter in ("alpha", "gamma", "beta"))
         return LinearMoments(self.distribution, params, omega, *slopes)
 

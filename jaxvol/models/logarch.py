@@ -114,10 +114,10 @@ class LogARCH(LogModel):
         if self.asymmetry or self.moving_averages:
             return None
         alpha = self.by_lag(params, "alpha", self.reach)
-        pull = float(params["omega"] + self.drift(params, regressor_means))
+        pull = float(params["omega"] + self.variance_x_term(params, regressor_means))
         return LogMoments(self.distribution, params, pull, alpha, 0 * alpha, 0 * alpha)
 
-    def lyapunov_exponent(self, params: Params) -> Scalar:
+    def top_lyapunov_exponent(self, params: Params) -> Scalar:
         return math.nan
 
     def named_constraints(self) -> dict[str, Callable[[Params], dict[str, Array]]]:

@@ -103,14 +103,14 @@ class LogGARCH(LogModel, LaggedModel):
     def parameters(self, regressors: Regressors) -> tuple[Parameter, ...]:
         return super().parameters(regressors._replace(variance=()) if self.g else regressors)
 
-    def absorbed(self, regressors: Regressors) -> tuple[str, ...]:
+    def absorbed_regressors(self, regressors: Regressors) -> tuple[str, ...]:
         if self.g is None:
             return ()
         return regressor_function.columns_read(self.g, dict(self.g_params), regressors.variance)
 
-    def drift(self, params: Params, x: Params) -> Scalar:
+    def variance_x_term(self, params: Params, x: Params) -> Scalar:
         if self.g is None:
-            return super().drift(params, x)
+            return super().variance_x_term(params, x)
         return regressor_function.call(self.g, {n: params[n] for n, _ in self.g_params}, x)
 
     def starts(self, kurtosis: Array) -> list[dict[str, Scalar]]:
@@ -166,7 +166,9 @@ class LogGARCH(LogModel, LaggedModel):
             return None
         alpha, beta = (self.by_lag(params, x, max(self.lags)) for x in ("alpha", "beta"))
         signs = self.by_lag(params, "leverage", max(self.lags)) / self.half_power
-        pull = float(params["omega"] + self.drift(params, regressor_means)) / self.half_power
+        pull = (
+            float(params["omega"] + self.variance_x_term(params, regressor_means)) / self.half_power
+        )
         return LogMoments(self.distribution, params, pull, alpha, beta, signs)
 
     def expected_variances(self, params: Params, state: State, rows: Row) -> Array | None:
@@ -203,14 +205,14 @@ class LogGARCH(LogModel, LaggedModel):
             else:
                 level = self.to_level(params, jnp.asarray(self.presample, logs.dtype))
             first = {name: column[0] for name, column in x.items()}
-            return self._at(known, level, self.drift(params, first), returns)
+            return self._at(known, level, self.variance_x_term(params, first), returns)
 
         if self.has_chosen_law:
             return start(jnp.add(*self.distribution.partial_log_squares(params)))
 
         def advance(carry: Any, item: tuple[Array, dict[str, Array]]) -> tuple[Any, None]:
             (state, total, squares), (shock, row) = carry, item
-            level = state.levels[0] + self.drift(params, row)
+            level = state.levels[0] + self.variance_x_term(params, row)
             log_z2 = log_square(shock) - level / self.half_power
             total += jnp.where(shock == 0, 0.0, log_z2)
             squares += jnp.where(shock == 0, 0.0, jnp.exp(log_z2))

@@ -23,6 +23,7 @@ from jaxvol.models.base import (
     Series,
     Summary,
     fields_repr,
+    strict_stationarity,
     summarize_residuals,
 )
 from jaxvol.models.distributions import Distribution
@@ -35,8 +36,6 @@ News = Any
 
 # From this share of exact zeros on, a shape parameter at its lower end is blamed on them.
 MANY_ZEROS = 0.1
-# Strict stationarity fails at an exponent of exactly zero.
-_STRICTLY = 1e-9
 
 
 class Past(NamedTuple):
@@ -158,12 +157,12 @@ class VarianceModel(Model):
         quiet = jax.tree.map(jnp.zeros_like, self.presample_news(params, zero + 1))
         return self.step(params, (quiet,) * self.lags[0], (zero,) * self.lags[1])
 
-    def drift(self, params: Params, x: Params) -> Scalar:
+    def variance_x_term(self, params: Params, x: Params) -> Scalar:
         """What the variance regressors among ``x`` add to the level."""
         return sum(params[name] * x[name] for name in _prefixed(x, "variance["))
 
-    def absorbed(self, regressors: Regressors) -> tuple[str, ...]:
-        """The regressors that ``drift`` reads without a coefficient of their own."""
+    def absorbed_regressors(self, regressors: Regressors) -> tuple[str, ...]:
+        """The regressors that ``variance_x_term`` reads without a coefficient of their own."""
         return ()
 
     def moment_formulas(self, params: Params, regressor_means: Params) -> MomentFormulas | None:
@@ -182,6 +181,10 @@ class VarianceModel(Model):
         """``dist`` as an object."""
         dist = self.dist
         return dist if isinstance(dist, Distribution) else distributions.BY_NAME[dist]
+
+    @property
+    def error_law(self) -> Distribution:
+        return self.distribution
 
     @property
     def skip(self) -> int:
@@ -212,12 +215,9 @@ class VarianceModel(Model):
         return limits
 
     def named_constraints(self) -> dict[str, Callable[[Params], dict[str, Array]]]:
-        def strict(params: Params) -> dict[str, Array]:
-            return {"strict_stationarity": -_STRICTLY - jnp.asarray(self.lyapunov_exponent(params))}
+        return strict_stationarity(self) if max(self.lags) == 1 else {}
 
-        return {"strict_stationarity": strict} if max(self.lags) == 1 else {}
-
-    def lyapunov_exponent(self, params: Params) -> Scalar:
+    def top_lyapunov_exponent(self, params: Params) -> Scalar:
         """E ln of the slope of one level in the last, such as E ln(αz² + β).
 
         That is the exponent only for one lag and a slope that is the same at every level, so
@@ -283,7 +283,7 @@ class VarianceModel(Model):
     def long_run_level(self, params: Params, regressor_means: Params) -> Array:
         """The expected level, with the regressors at their means; infinite if it has none."""
         gap = 1 - self.persistence(params)
-        pull = self.intercept(params) + self.drift(params, regressor_means)
+        pull = self.intercept(params) + self.variance_x_term(params, regressor_means)
         return jnp.where(gap > 0, pull / jnp.where(gap > 0, gap, 1.0), jnp.inf)
 
     def begin(self, params: Params, series: Series, summary: Summary) -> Past:
@@ -298,7 +298,7 @@ class VarianceModel(Model):
         else:
             level = self.to_level(params, jnp.asarray(self.presample, y.dtype))
         first = {name: x[self.skip] for name, x in series.rows.variance_x.items()}
-        return self._at(params, level, self.drift(params, first), returns)
+        return self._at(params, level, self.variance_x_term(params, first), returns)
 
     def observe(self, params: Params, state: Past, row: Row) -> tuple[Past, Output]:
         level, variance, mean = self._predict(params, state, row)
@@ -314,7 +314,7 @@ class VarianceModel(Model):
         if isinstance(self.presample, str):
             # An integrated equation has no long-run level, and starts as a persistent one would.
             gap = 1 - self.persistence(params)
-            pull = self.intercept(params) + self.drift(params, regressor_means)
+            pull = self.intercept(params) + self.variance_x_term(params, regressor_means)
             level = pull / jnp.where(gap > 1e-9, gap, 0.01)
         else:
             level = self.to_level(params, jnp.asarray(self.presample))
@@ -324,7 +324,7 @@ class VarianceModel(Model):
         centre += mean.premium(params, self.to_variance(params, level))
         gap = 1 - sum(params[f"ar[{lag}]"] for lag in mean.ar)
         returns = (jnp.where(gap > 1e-9, centre / jnp.maximum(gap, 1e-9), 0.0),) * mean.ar_order
-        return self._at(params, level, self.drift(params, first), returns)
+        return self._at(params, level, self.variance_x_term(params, first), returns)
 
     def generate(
         self, params: Params, state: Past, row: Row, noise: Array
@@ -343,7 +343,7 @@ class VarianceModel(Model):
         return self.mean_equation.responses(params, horizon)
 
     def _predict(self, params: Params, state: Past, row: Row) -> tuple[Array, Array, Scalar]:
-        level = state.levels[0] + self.drift(params, row.variance_x)
+        level = state.levels[0] + self.variance_x_term(params, row.variance_x)
         variance = self.to_variance(params, level)
         mean = self.mean_equation.linear(params, state.returns, state.shocks, row.mean_x)
         return level, variance, mean + self.mean_equation.premium(params, variance)

@@ -138,13 +138,13 @@ class Rolling(Saved):
 
     @property
     def _usual_method(self) -> str:
-        has_law = self.model.distribution is not None and self._job.batch.estimation.assumes_law
+        has_law = self.model.error_law is not None and self._job.batch.estimation.assumes_law
         return "exact" if has_law else "historical"
 
     def _loss_at(self, which: int, level: float, method: str) -> "Numbers":
         checks.choice("method", method, ("auto", "exact", "historical"))
         method = self._usual_method if method == "auto" else method
-        if method == "exact" and self.model.distribution is None:
+        if method == "exact" and self.model.error_law is None:
             raise InputError(
                 f'{self.model!r} has no error law of its own. Use method="historical".'
             )
@@ -155,8 +155,8 @@ class Rolling(Saved):
         return -(self.mean + self.volatility * pd.Series(z, self._dates, float))
 
     def _of_law(self, level: float) -> Floats:
-        assert self.model.distribution is not None
-        shapes = self.params[[p.name for p in self.model.distribution.parameters]].to_numpy()
+        assert self.model.error_law is not None
+        shapes = self.params[[p.name for p in self.model.error_law.parameters]].to_numpy()
         _, first, inverse = np.unique(
             np.column_stack([shapes, np.zeros(len(shapes))]), True, True, axis=0
         )

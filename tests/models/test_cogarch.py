@@ -7,7 +7,7 @@ from scipy import integrate, stats
 
 import jaxvol as jv
 from experiments import sources
-from tests.support import S, assert_same_fit, needs_data, normal_terms
+from tests.support import S, assert_same_fit, dax, needs_data, normal_terms
 
 WEEK = np.resize([1.0, 1, 1, 1, 3], 1000)
 TRUTH = {"beta": 0.02, "eta": 0.1, "phi": 0.08}
@@ -158,3 +158,19 @@ def test_gaps_from_the_returns_own_dates_lose_only_the_first(panel):
 def test_bad_input(call, message):
     with pytest.raises(jv.InputError, match=message):
         call()
+
+
+@pytest.mark.parametrize("gap", [0.0, -1.0])
+def test_the_pure_functions_give_nan_for_a_gap_that_is_not_positive(gap, float64):
+    y, dt = dax().to_numpy()[:500], np.where(np.arange(500) == 5, gap, 1.0)
+    assert np.isnan(jv.loglik(jv.COGARCH(), [0.05, 0.1, 0.08], y, dt=dt))
+    assert jv.estimate(jv.COGARCH(), y, dt=dt, return_status=True)[1] == jv.Status.BAD_INPUT
+
+
+def test_strict_stationarity_can_be_imposed():
+    model = jv.COGARCH(presample="backcast", max_persistence=None)
+    y = dax()[:400] * np.exp(np.arange(400) / 40)
+    assert jv.fit(model, y, dt=1).lyapunov_exponent > 0
+    held = jv.fit(model, y, dt=1, constraints="strict_stationarity")
+    assert "strict_stationarity" in held.active_constraints
+    assert -1e-8 < held.lyapunov_exponent < 0

@@ -83,3 +83,20 @@ def test_a_users_law_is_told_apart_by_its_attributes(nu):
     built_in = jv.fit(jv.GJR(dist="t"), S, fixed={"nu": nu})
     np.testing.assert_allclose(own.params, built_in.params.drop("nu"), atol=1e-6)
     assert own.persistence == pytest.approx(built_in.persistence, abs=1e-6)
+
+
+def test_a_users_own_names_mean_nothing_to_the_library():
+    class Mine(jv.GARCH):
+        absorbed = True
+
+        def drift(self, params, x):
+            return 1.0
+
+        def lyapunov_exponent(self):
+            return 0.0
+
+    y, values = np.random.default_rng(0).normal(size=100), [0, 0.1, 0.25, 0.75]
+    mine, plain = (jv.fit(model, y, fixed=values) for model in (Mine(), jv.GARCH()))
+    assert mine.loglikelihood == plain.loglikelihood
+    assert mine.lyapunov_exponent == plain.lyapunov_exponent
+    assert not hasattr(jv.Model, "distribution")

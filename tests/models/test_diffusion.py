@@ -248,6 +248,7 @@ def test_a_collapse_onto_zeros_is_reported():
         (lambda: jv.GARCHDiffusion(nodes=8), "nodes must be at least 16"),
         (lambda: jv.GARCHDiffusion(substeps=0), "substeps must be at least 1"),
         (lambda: jv.GARCHDiffusion(mean=jv.ARMA(1)), "no lags"),
+        (lambda: jv.GARCHDiffusion(dist="t"), "no dist but 'normal'"),
         (lambda: jv.fit(MODEL, dax()), "pass dt="),
         (lambda: jv.fit(MODEL, dax(), dt=1, variance_x=dax() ** 2), "no place"),
         (lambda: MODEL.moments([0.6, 0.5], DT), "theta, omega, alpha"),

@@ -181,7 +181,7 @@ def forecast_together(
         )
     rows = forecast.coming_rows(continuation.future(panel, last, horizon, given))
     models: Any = layout.margins if isinstance(layout.margins, list) else [layout.margins] * count
-    for model in (model for model in models if model.distribution is None):
+    for model in (model for model in models if model.error_law is None):
         raise InputError(
             f"{model!r} is not driven by one error a step, so it has no joint forecast."
         )
@@ -209,7 +209,7 @@ def forecast_together(
         laws: Any = [
             (law, {p.name: fit.params[layout.name(i, p.name)] for p in law.parameters})
             for i, model in enumerate(models)
-            if (law := model.distribution) is not None
+            if (law := model.error_law) is not None
         ]
         pool = None if own_law else _decorrelated(fit)
         return correlating.simulate(variances, paths.noise(laws, pool, horizon, reps, seed))
@@ -219,7 +219,7 @@ def forecast_together(
         variances.known(own_law),
         correlating.first,
         simulate,
-        own_law and all(model.distribution == Normal() for model in models),
+        own_law and all(model.error_law == Normal() for model in models),
         "simulation" if own_law else "historical",
         pd.DataFrame(panel.y.values[second.rows], panel.y.index[second.rows], panel.y.columns),
         continuation.next_dates(panel.y, last, horizon),
