@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax
@@ -143,9 +144,15 @@ def narrowed(plan: schedule.Schedule, arrays: int) -> schedule.Schedule:
     return replace(plan, width=narrow_width(plan.width, plan.capacity, arrays, plan.cpu))
 
 
-def _block_of(series: Series, first: int, width: int) -> Series:
+def _block(series: Series, first: int, width: int) -> Series:
+    # A view, since a compiled slice would copy the whole of a NumPy array for each block.
+    if isinstance(jax.tree.leaves(series)[0], np.ndarray):
+        view: Series = jax.tree.map(lambda x: x[first : first + width], series)
+        return view
+    return _compiled_block(series, first, width)
+
+
+@partial(jax.jit, static_argnums=2)
+def _compiled_block(series: Series, first: int, width: int) -> Series:
     cut: Series = jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, first, width), series)
     return cut
-
-
-_block = jax.jit(_block_of, static_argnums=2)
