@@ -147,9 +147,10 @@ def narrowed(plan: schedule.Schedule, arrays: int) -> schedule.Schedule:
 def _block(series: Series, first: int, width: int) -> Series:
     # A view, since a compiled slice would copy the whole of a NumPy array for each block.
     if isinstance(jax.tree.leaves(series)[0], np.ndarray):
-        view: Series = jax.tree.map(lambda x: x[first : first + width], series)
-        return view
-    return _compiled_block(series, first, width)
+        block: Series = jax.tree.map(lambda x: x[first : first + width], series)
+    else:
+        block = _compiled_block(series, first, width)
+    return block
 
 
 @partial(jax.jit, static_argnums=2)
