@@ -11,6 +11,8 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
+from jax import Array
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, jaxprs_in_params
 from jaxlib.version import __version__ as jaxlib_version
@@ -46,6 +48,21 @@ def _is_vector_product(equation: Any) -> bool:
     shapes = (operand.aval.shape for operand in equation.invars)
     pairs = zip(shapes, equation.params["dimension_numbers"][0], strict=True)
     return any(len(axes) == 1 and math.prod(shape) == shape[axes[0]] for shape, axes in pairs)
+
+
+def once(vector: Array) -> Array:
+    """The same numbers, computed once and stored, however many operations read them.
+
+    XLA's CPU backend gives each result a loop of its own, and repeats cheap arithmetic in all the
+    loops that need it.
+    """
+    if vector.size == 1 or jax.default_backend() != "cpu":
+        return vector
+    if not jaxlib_version.startswith("0.10."):
+        stored: Array = jax.lax.optimization_barrier(vector)
+        return stored
+    # This version drops barriers before it fuses, but never repeats a sum.
+    return jnp.pad(vector[None], ((0, 1), (0, 0))).sum(axis=0)
 
 
 def native(function: Callable[..., Result], *arguments: Any, cpu: bool) -> Result:

@@ -183,6 +183,13 @@ class Model(Description, ABC):
         """How many leading observations only start the recursion."""
         return 0
 
+    def log_kernel(self, params: Params, state: State, row: Row) -> Array | None:
+        """``observe``'s log density plus half the log of its variance, if that takes no log of it.
+
+        The engine then multiplies the variances up, and takes one logarithm for a whole series.
+        """
+        return None
+
     def constants(self, params: Params) -> dict[str, Array]:
         """Functions of the parameters that every step needs. They join ``params``."""
         return {}
@@ -334,7 +341,7 @@ def summarize_residuals(
     regressors = {**series.rows.mean_x, **series.rows.variance_x}
     return Summary(
         scale=jnp.sqrt(variance),
-        kurtosis=mean((squares / variance) ** 2),
+        kurtosis=mean((squares * (1 / variance)) ** 2),
         zeros=mean((series.rows.y == 0).astype(resid.dtype)),
         backcast=(decay * squares[skip : skip + 75]).sum() / decay.sum(),
         least_squares=least_squares,

@@ -95,11 +95,22 @@ class _Symmetric(Distribution):
         return 0.5
 
 
-class Normal(_Symmetric):
-    """The standard normal law: ``dist="normal"``."""
+class OfSquare(_Symmetric):
+    """A law whose density is smooth in z², which a filter has without taking a root."""
+
+    @abstractmethod
+    def logpdf_of_square(self, params: Params, square: Array) -> Array:
+        """The log density of z, given z²."""
 
     def logpdf(self, params: Params, z: Array) -> Array:
-        return -0.5 * (z**2 + math.log(2 * math.pi))
+        return self.logpdf_of_square(params, z**2)
+
+
+class Normal(OfSquare):
+    """The standard normal law: ``dist="normal"``."""
+
+    def logpdf_of_square(self, params: Params, square: Array) -> Array:
+        return -0.5 * (square + math.log(2 * math.pi))
 
     def sample(self, params: Params, key: Array, size: int) -> Array:
         return jax.random.normal(key, (size,))
@@ -108,7 +119,7 @@ class Normal(_Symmetric):
         return power / 2 * math.log(2) + gammaln((power + 1) / 2) - 0.5 * math.log(math.pi)
 
 
-class StudentT(_Symmetric):
+class StudentT(OfSquare):
     """Student's t with ``nu`` degrees of freedom, scaled to unit variance: ``dist="t"``."""
 
     parameters = (Parameter("nu", 2.05, 500.0, reciprocal=True),)
@@ -117,8 +128,8 @@ class StudentT(_Symmetric):
     def constants(self, params: Params) -> dict[str, Array]:
         return {"t.peak": _t_log_peak(params["nu"]), "t.spread": 1 / (params["nu"] - 2)}
 
-    def logpdf(self, params: Params, z: Array) -> Array:
-        return params["t.peak"] - 0.5 * (params["nu"] + 1) * log(1 + z**2 * params["t.spread"])
+    def logpdf_of_square(self, params: Params, square: Array) -> Array:
+        return params["t.peak"] - 0.5 * (params["nu"] + 1) * log(1 + square * params["t.spread"])
 
     def sample(self, params: Params, key: Array, size: int) -> Array:
         return _t_sample(params["nu"], key, size)

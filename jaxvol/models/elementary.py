@@ -1,6 +1,7 @@
 """Elementary functions that stay in the vector registers, and keep their gradients finite."""
 
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -43,6 +44,23 @@ def _log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Arra
     return log(primals[0]), tangents[0] * (1 / primals[0])
 
 
+class Product(NamedTuple):
+    """A product of float64 numbers that cannot overflow: ``fraction * 2 ** exponent``."""
+
+    fraction: Array
+    exponent: Array
+
+    def times(self, x: Array) -> "Product":
+        """With one more factor, of which ``log`` says the range."""
+        whole = self.fraction * jnp.where((x > 0) & (x < 1e307), x, jnp.nan)
+        k = (whole.view(jnp.int64) >> _FRACTION_BITS) - 1023
+        return Product(whole * ((1023 - k) << _FRACTION_BITS).view(jnp.float64), self.exponent + k)
+
+    def log(self) -> Array:
+        """Its logarithm."""
+        return jnp.log(self.fraction) + self.exponent * math.log(2)
+
+
 @jax.custom_jvp
 def inverse_root(x: Array) -> Array:
     """One over the square root, sharing its division with the derivative of ``log``."""
@@ -53,6 +71,18 @@ def inverse_root(x: Array) -> Array:
 def _inverse_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     root = inverse_root(primals[0])
     return root, (tangents[0] * (1 / primals[0])) * (-0.5 * root)
+
+
+@jax.custom_jvp
+def reciprocal(x: Array) -> Array:
+    """One over x, with no further division in its derivative."""
+    return 1 / x
+
+
+@reciprocal.defjvp
+def _reciprocal_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    inverse = reciprocal(primals[0])
+    return inverse, -(tangents[0] * inverse) * inverse
 
 
 def absolute_power(x: Array, power: Scalar) -> Array:

@@ -26,8 +26,8 @@ from jaxvol.models.base import (
     strict_stationarity,
     summarize_residuals,
 )
-from jaxvol.models.distributions import Distribution
-from jaxvol.models.elementary import inverse_root, log
+from jaxvol.models.distributions import Distribution, OfSquare
+from jaxvol.models.elementary import inverse_root, log, reciprocal
 from jaxvol.models.means import ARMA, Lags, push
 from jaxvol.models.moments import MomentFormulas
 
@@ -303,9 +303,18 @@ class VarianceModel(Model):
     def observe(self, params: Params, state: Past, row: Row) -> tuple[Past, Output]:
         level, variance, mean = self._predict(params, state, row)
         shock = row.y - mean
-        z, log_variance = self.standardize(params, shock, level)
-        loglik = self.distribution.logpdf(params, z) - 0.5 * log_variance
+        if type(self).standardize is VarianceModel.standardize:
+            loglik = self._kernel(params, shock, variance) - 0.5 * log(variance)
+        else:
+            z, log_variance = self.standardize(params, shock, level)
+            loglik = self.distribution.logpdf(params, z) - 0.5 * log_variance
         return self._update(params, state, level, row.y, shock), Output(loglik, shock, variance)
+
+    def log_kernel(self, params: Params, state: Past, row: Row) -> Array | None:
+        if not self.steps_as(VarianceModel, ("observe", "standardize")):
+            return None
+        _, variance, mean = self._predict(params, state, row)
+        return self._kernel(params, row.y - mean, variance)
 
     def noise(self, params: Params, key: Array, nobs: int) -> Array:
         return self.distribution.sample(params, key, nobs)
@@ -333,14 +342,18 @@ class VarianceModel(Model):
         shock = jnp.sqrt(variance) * noise
         return self._update(params, state, level, mean + shock, shock), mean + shock, variance
 
-    def steps_as(self, parent: type) -> bool:
+    def steps_as(self, parent: type, hooks: Sequence[str] = ("news", "step", "to_level")) -> bool:
         """Whether a subclass keeps this parent's equation, and so its formulas."""
-        return all(
-            getattr(type(self), x) is getattr(parent, x) for x in ("news", "step", "to_level")
-        )
+        return all(getattr(type(self), x) is getattr(parent, x) for x in hooks)
 
     def mean_responses(self, params: Params, horizon: int) -> Array | None:
         return self.mean_equation.responses(params, horizon)
+
+    def _kernel(self, params: Params, shock: Array, variance: Array) -> Array:
+        law = self.distribution
+        if isinstance(law, OfSquare) and type(law).logpdf is OfSquare.logpdf:
+            return law.logpdf_of_square(params, shock**2 * reciprocal(variance))
+        return law.logpdf(params, shock * inverse_root(variance))
 
     def _predict(self, params: Params, state: Past, row: Row) -> tuple[Array, Array, Scalar]:
         level = state.levels[0] + self.variance_x_term(params, row.variance_x)

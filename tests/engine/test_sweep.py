@@ -1,5 +1,7 @@
 """The forward-mode pass against reverse mode through the plain scan."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +11,9 @@ import jaxvol as jv
 from jaxvol.engine import inspection, lanes, native, sweep
 from jaxvol.engine.problem import Problem
 from jaxvol.models.base import Row, Series
-from tests.support import garch_paths
+from jaxvol.models.distributions import Normal
+from jaxvol.models.elementary import Product
+from tests.support import S, garch_paths, garch_terms
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -64,3 +68,34 @@ def test_native_calls_survive_unread_operands_and_library_calls(body):
 
     run = jax.jit(lambda x: native.native(loop, x, x + 1, cpu=True))
     np.testing.assert_allclose(run(jnp.arange(8.0)), np.arange(8) / 8)
+
+
+@pytest.mark.parametrize("scale", [1e-150, 1.0, 1e150])
+def test_a_product_of_variances_neither_overflows_nor_loses_digits(scale, float64):
+    factors = scale * np.random.default_rng(0).lognormal(size=(5000, 3))
+    factors[17, 1], factors[4000, 2] = -1.0, np.inf
+    start = Product(jnp.ones(3), jnp.zeros(3, int))
+    found = jax.lax.scan(lambda product, x: (product.times(x), None), start, factors)[0].log()
+    exact = math.fsum(np.log(factors[:, 0]))
+    # Each factor adds one rounding error to the logarithm.
+    assert found[0] == pytest.approx(exact, abs=5000 * 2.3e-16, rel=4e-16)
+    assert np.isnan(found[1:]).all()
+
+
+class _Wider(Normal):
+    def logpdf(self, params, z):
+        return super().logpdf(params, z) + z
+
+
+class _Tilted(jv.GARCH):
+    def observe(self, params, state, row):
+        state, output = super().observe(params, state, row)
+        return state, output._replace(loglik=output.loglik + output.resid / output.variance**0.5)
+
+
+@pytest.mark.parametrize("model", [jv.GARCH(dist=_Wider()), _Tilted()], ids=["law", "step"])
+def test_the_short_cuts_give_way_to_a_subclass(model):
+    params = [0.0, 0.1, 0.1, 0.8]
+    plain = jv.fit(jv.GARCH(), S, fixed=params)
+    expected = garch_terms(S, *params).sum() + plain.std_resid.sum()
+    assert jv.fit(model, S, fixed=params).loglikelihood == pytest.approx(expected, rel=1e-12)
