@@ -14,6 +14,7 @@ from .data.errors import InputError as InputError
 from .data.files.reading import read_series as read_series
 from .data.gaps import time_gaps as time_gaps
 from .data.returns import to_returns as to_returns
+from .engine.cache import use_cache as use_cache
 from .engine.status import Status as Status
 from .fitting.constraints import Equality as Equality
 from .fitting.diagnostics import HypothesisTest as HypothesisTest

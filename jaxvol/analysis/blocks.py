@@ -8,7 +8,6 @@ from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import fft
 
 from jaxvol.data.panel import Floats
 
@@ -26,6 +25,8 @@ def optimal_length(columns: Floats, scheme: str) -> float:
     n = len(columns)
     run = max(5, int(math.log10(n)))
     reach = math.ceil(math.sqrt(n)) + run
+    from scipy import fft  # Slow to import, and every fit loads this file.
+
     size = fft.next_fast_len(n + reach, real=True)
     spectra = np.abs(fft.rfft((columns - columns.mean(axis=0)).T, size)) ** 2
     length = 1.0

@@ -69,7 +69,8 @@ def _command(*groups: dict[str, tuple[Any, Any]]) -> Callable[[Callable[..., Non
 
     def register(declared: Any) -> Any:
         def run(**given: Any) -> None:
-            _use_cache()
+            import_module("jaxvol.engine.cache").use_cache()
+            os.environ.setdefault("MPLBACKEND", "Agg")
             given |= {name: x.expanduser() for name, x in given.items() if isinstance(x, Path)}
             work = getattr(import_module("jaxvol.cli.commands"), declared.__name__)
             raise typer.Exit(0 if work(SimpleNamespace(**given)) else NOT_CONVERGED)
@@ -188,16 +189,6 @@ def study(
 @_command()
 def demo(folder: Annotated[Path, Argument(help="Where to put the plot.")] = Path("output")) -> None:
     """Fit, forecast, bootstrap and study the DAX."""
-
-
-def _use_cache() -> None:
-    """Keep compiled code between runs. It must be asked for before JAX is imported."""
-    home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(home / "jaxvol"))
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-    # Each hit would otherwise log a harmless error about the compiler's tuning hints.
-    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
-    os.environ.setdefault("MPLBACKEND", "Agg")
 
 
 # The library's messages name Python's keywords, and here the flags are wanted.

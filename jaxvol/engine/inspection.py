@@ -12,7 +12,7 @@ from jaxvol.engine.problem import Problem, Settings
 from jaxvol.engine.scan import run_filter
 from jaxvol.engine.search import Solution
 from jaxvol.engine.status import Status
-from jaxvol.models.base import Output, Series, Summary, with_constants
+from jaxvol.models.base import Output, Params, Scalar, Series, Summary, with_constants
 
 
 class Derivatives(NamedTuple):
@@ -59,6 +59,20 @@ def derivatives(problem: Problem, cpu: bool, batch: Series, theta: Array) -> Der
     information = scan_lanes(sweep.sweep, *arguments, cpu=cpu).information
     normals = jax.vmap(jax.jacfwd(problem.constraint_values))(theta)
     return Derivatives(jnp.moveaxis(hessian, -1, 0), jnp.moveaxis(information, -1, 0), normals)
+
+
+def persistence(problem: Problem, theta: Array) -> Scalar:
+    """The model's persistence."""
+    return problem.model.persistence(_params(problem, theta))
+
+
+def long_run_variance(problem: Problem, theta: Array, regressor_means: Params) -> Scalar | None:
+    """The model's unconditional variance, if it has a formula."""
+    return problem.model.unconditional_variance(_params(problem, theta), regressor_means)
+
+
+def _params(problem: Problem, theta: Array) -> Params:
+    return with_constants(problem.model, problem.named(jnp.asarray(theta)))
 
 
 def lyapunov_exponents(problem: Problem, theta: Array) -> Array:

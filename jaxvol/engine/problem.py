@@ -6,6 +6,7 @@ works in coordinates that do not depend on those units.
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import jax
@@ -62,12 +63,12 @@ class Problem:
     optimizer: Any = None
     method: str = "likelihood"
 
-    @property
+    @cached_property
     def parameters(self) -> tuple[Parameter, ...]:
         """The model's parameters, with these regressors."""
-        return self.model.parameters(self.regressors)
+        return _parameters(self.model, self.regressors)
 
-    @property
+    @cached_property
     def names(self) -> tuple[str, ...]:
         """The parameters' names, in order."""
         return tuple(parameter.name for parameter in self.parameters)
@@ -117,6 +118,11 @@ class Problem:
             jax.ShapeDtypeStruct((len(self.names),), jnp.result_type(float)),
         )
         return kinds
+
+
+@lru_cache(maxsize=256)
+def _parameters(model: Model, regressors: Regressors) -> tuple[Parameter, ...]:
+    return model.parameters(regressors)
 
 
 class Coordinates:

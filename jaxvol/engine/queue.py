@@ -142,19 +142,19 @@ def _load(rows: Row, source: Row, series: Array, wanted: Array) -> Row:
     """Copy their new series into the lanes that want it, and leave the others in the cache."""
     if len(source.y) == 1:
         return rows
+    ranks = jnp.cumsum(wanted, dtype=jnp.int32)
+    order = (ranks[:, None] <= jnp.arange(len(series))).sum(axis=0)
 
-    def load_one(state: tuple[Row, Array]) -> tuple[Row, Array]:
-        rows, wanted = state
-        lane = jnp.argmax(wanted)
-
+    def load_one(turn: Array, rows: Row) -> Row:
         def copy(target: Array, origin: Array) -> Array:
-            column = jax.lax.dynamic_index_in_dim(origin, series[lane], keepdims=False)
-            loaded: Array = jax.lax.dynamic_update_index_in_dim(target, column, lane, axis=-1)
+            column = jax.lax.dynamic_index_in_dim(origin, series[order[turn]], keepdims=False)
+            loaded: Array = jax.lax.dynamic_update_index_in_dim(target, column, order[turn], -1)
             return loaded
 
-        return jax.tree.map(copy, rows, source), wanted & (jnp.arange(len(series)) != lane)
+        loaded: Row = jax.tree.map(copy, rows, source)
+        return loaded
 
-    loaded: Row = jax.lax.while_loop(lambda state: state[1].any(), load_one, (rows, wanted))[0]
+    loaded: Row = jax.lax.fori_loop(0, ranks[-1], load_one, rows)
     return loaded
 
 

@@ -14,14 +14,17 @@ from typing import Any, TypeVar
 import jax
 from jaxlib.version import __version__ as jaxlib_version
 
+from jaxvol.engine import store
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-# 17 vectors of 8. Unlike 128, this stride does not map a column onto a few cache sets.
-_LANES = 136
+# 9 vectors of 8: few enough that a pass's sums stay in the first cache. Unlike 64, this stride does
+# not map a column onto a few cache sets.
+_LANES = 72
 # Below this many series, fitting them one by one is faster than filling the lanes with blanks.
 _FEW = 24
-_MOST_BLOCKS = 31
+_MOST_BLOCKS = 58
 _CHUNK_BYTES = 36 * 2**20
 _BLOCK_BYTES = 128 * 2**20
 _ACCELERATOR_BYTES = 2**30
@@ -84,7 +87,7 @@ def compiled(function: Callable[..., Result], static: int, cpu: bool) -> Callabl
     if cpu and jaxlib_version.startswith("0.10."):
         # The older emitters compile the solver's many small kernels in half the time.
         options["xla_cpu_use_fusion_emitters"] = False
-    return jax.jit(function, static_argnums=range(static), compiler_options=options)
+    return store.Stored(function, static, options)
 
 
 def call(function: Callable[..., Any], static: int, *arguments: Any) -> Any:

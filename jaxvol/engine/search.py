@@ -7,6 +7,7 @@ a standard error apart, so there the solver hops to each side and runs again.
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvol.engine import cusps, lanes, solver
+from jaxvol.engine.native import native
 from jaxvol.engine.objective import Objective
 from jaxvol.engine.optax_step import optax_step
 from jaxvol.engine.problem import SEARCHES, Coordinates, Problem, Settings
@@ -132,7 +134,8 @@ def advance(
     region = objective.region(run.trial, run.pin)
     replace_step = None if objective.problem.optimizer is None else optax_step(objective, region)
     trial = objective.evaluate(jnp.clip(run.trial, region.lower, region.upper), run.pin)
-    run = solver.advance(run, trial, region, settings, count, replace_step)
+    iterate = partial(solver.advance, run, trial, region, settings, count, replace_step)
+    run = native(iterate, cpu=objective.cpu)
     run = cusps.review(objective, run)
     lost = (run.point.memory > 1) & (run.iterations >= _PATIENCE)
     status = jnp.where((run.status == Status.RUNNING) & ~lost, run.status, _audit(objective, run))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -91,7 +92,7 @@ class Batch:
         nobs, count = self.panel.y.values.shape
         return self.estimation.plan(count, nobs, self.panel.arrays)
 
-    @property
+    @cached_property
     def needs(self) -> Needs:
         """What the estimation asks of each series."""
         names = self.problem.names
@@ -105,7 +106,7 @@ class Batch:
         packed = self.panel.pack(columns, size, capacity, self.needs)
         if self._drops_zeros:
             self._refuse_sparse(packed, columns, self.needs)
-        return Series._make([Row._make(packed[:5]), packed.length]), packed
+        return as_series(packed), packed
 
     def pack_only(self, capacity: int | None = None) -> Packed:
         """The one series of a panel of one, by default unpadded. Raises if it cannot be used."""
@@ -117,10 +118,15 @@ class Batch:
     def only_series(self) -> Series:
         """That series as the engine takes it alone: padded, and with no axis for the batch."""
         packed = self.pack_only(self.plan().capacity)
-        series: Series = jax.tree.map(
-            lambda x: x[0], Series._make([Row._make(packed[:5]), packed.length])
-        )
+        series: Series = jax.tree.map(lambda x: x[0], as_series(packed))
         return series
+
+    def solve_only(self) -> Outcome:
+        """Fit the one series of a panel of one. Bad data raise before anything is compiled."""
+        plan = self.plan()
+        with schedule.precision():
+            packed = self.pack_only(plan.capacity)
+            return self._outcome(self.estimation.solve(plan, as_series(packed), 1), packed)
 
     def solve(self, advance: Callable[[int], None] = lambda _: None) -> Outcome:
         """Fit every series, reporting each finished chunk's size to ``advance``."""
@@ -139,6 +145,13 @@ class Batch:
     def covariances(self, outcome: Outcome) -> Floats:
         """The covariance matrix of each series' estimates."""
         return self._revisit(self.estimation.covariances, outcome)
+
+    def covariance_of_only(self, outcome: Outcome) -> Floats:
+        """The same for a panel from ``Panel.only``, whose data cannot have changed."""
+        plan = self.plan()
+        with schedule.precision():
+            series = as_series(self.pack_only(plan.capacity))
+            return np.asarray(self.estimation.covariances(plan, series, outcome)[0])
 
     def log_statistics(self, outcome: Outcome) -> Floats:
         """For each series of a log model: E ln z², its standard error, and the zeros."""
@@ -217,6 +230,11 @@ def read_single(model: Model, y: Any, data: Mapping[str, Any], choices: Mapping[
     batch = read_batch(model, read_panel(table, **data).only(0), **choices)
     warn_of_prices([table.subject(i) for i in looks_like_prices(batch.pack_only())])
     return batch
+
+
+def as_series(packed: Packed) -> Series:
+    """Packed arrays under the engine's names."""
+    return Series._make([Row._make(packed[:5]), packed.length])
 
 
 def regressors_of(panel: Panel) -> Regressors:

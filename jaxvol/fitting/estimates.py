@@ -3,6 +3,7 @@
 import math
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
@@ -55,7 +56,7 @@ class Estimates(Saved):
         return pd.DataFrame(columns).join(self.conf_int().set_axis(["2.5%", "97.5%"], axis=1))
 
     def _by_parameter(self, values: Any, name: str) -> "Numbers":
-        return pd.Series(values, self.params.index, float, name, copy=True)
+        return pd.Series(np.array(values, float), self.params.index, name=name, copy=False)
 
 
 class Maximum(Estimates):

@@ -1,16 +1,18 @@
 """The result of fitting one series."""
 
 import math
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING, Any, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from jaxvol.engine import inspection, schedule
+from jaxvol.engine.problem import Problem
 from jaxvol.engine.status import Status
 from jaxvol.fitting import storage
 from jaxvol.fitting.batch import Batch, Outcome
@@ -19,7 +21,7 @@ from jaxvol.fitting.filtered import Filtered
 from jaxvol.fitting.report import Report, figure
 from jaxvol.fitting.simulation import simulated_variance
 from jaxvol.fitting.unconditional import UnconditionalMoments
-from jaxvol.models.base import Model, with_constants
+from jaxvol.models.base import Model
 from jaxvol.models.distributions import Empirical
 from jaxvol.models.log_model import LogModel
 from jaxvol.models.variance import MANY_ZEROS
@@ -51,7 +53,7 @@ class Fit(Maximum, Filtered):
         self._known_covariance = covariance
         self.model: Model = batch.problem.model
         self.params = pd.Series(
-            outcome.params[0], list(batch.problem.names), name="params", copy=True
+            outcome.params[0].copy(), _index(batch.problem.names).view(), name="params", copy=False
         )
         self.loglikelihood = float(outcome.loglik[0])
         self.converged = bool(outcome.converged[0])
@@ -79,17 +81,12 @@ class Fit(Maximum, Filtered):
     @cached_property
     def param_cov(self) -> pd.DataFrame:
         """The covariance of the estimates, with the active constraints held as they are."""
-        names = self.params.index
-        if self._known_covariance is not None:
-            return pd.DataFrame(self._known_covariance, names, names, copy=True)
-        if self._batch.estimation.fixed.all():
-            return pd.DataFrame(np.nan, names, names)
-        return pd.DataFrame(self._batch.covariances(self._outcome)[0], names, names)
+        return pd.DataFrame(self._covariance, self.params.index, self.params.index, copy=True)
 
     @property
     def std_err(self) -> "Floats":
         """Standard errors; NaN for a parameter that is fixed, on a bound or unidentified."""
-        return self._by_parameter(np.sqrt(np.diag(self.param_cov)), "std_err")
+        return self._by_parameter(np.sqrt(np.diag(self._covariance)), "std_err")
 
     @property
     def elnz2(self) -> float:
@@ -121,8 +118,7 @@ class Fit(Maximum, Filtered):
     @cached_property
     def persistence(self) -> float:
         """The share of a shock to the variance equation that is left one period later."""
-        with schedule.precision():
-            value = float(self.model.persistence(self._with_constants()))
+        value = float(self._at_estimates(inspection.persistence, self.model))
         # The solver stops a rounding error short of a limit that binds.
         rounded = round(value, 12)
         return rounded if rounded and abs(value - rounded) < 1e-14 else value
@@ -228,6 +224,14 @@ class Fit(Maximum, Filtered):
             notes.append(f"{zeros:.0%} of the observations are exactly zero.")
         return notes
 
+    @cached_property
+    def _covariance(self) -> Any:
+        if self._known_covariance is not None:
+            return self._known_covariance
+        if self._batch.estimation.fixed.all():
+            return np.full((len(self.params),) * 2, np.nan)
+        return self._batch.covariance_of_only(self._outcome)
+
     @property
     def _binding_inequalities(self) -> list[str]:
         equalities = {label for label, equality in self._constraint_kinds if equality}
@@ -252,9 +256,8 @@ class Fit(Maximum, Filtered):
         if self.persistence >= 1:
             return math.inf
         means = self._carried[2].regressor_means
-        with schedule.precision():
-            variance = self._fitted_law.unconditional_variance(self._with_constants(), means)
-            return None if variance is None else float(variance)
+        variance = self._at_estimates(inspection.long_run_variance, self._fitted_law, means)
+        return None if variance is None else float(variance)
 
     @cached_property
     def _fitted_law(self) -> Model:
@@ -267,9 +270,14 @@ class Fit(Maximum, Filtered):
         z = self._standardized()
         return replace(self.model, dist=Empirical(z[z != 0]))
 
-    def _with_constants(self) -> dict[str, jax.Array]:
-        theta = map(jnp.asarray, self._outcome.params[0])
-        return with_constants(self.model, self._batch.problem.named(theta))
+    def _at_estimates(self, formula: Callable[..., Any], model: Model, *more: Any) -> Any:
+        """One of the model's formulas, compiled whole unless it needs the numbers themselves."""
+        arguments = Problem(model, self._batch.problem.regressors), self._theta, *more
+        if model is self.model:
+            with suppress(jax.errors.JAXTypeError):
+                return schedule.call(formula, 1, *arguments)
+        with schedule.precision():
+            return jax.device_get(formula(*arguments))
 
     def _record(self) -> dict[str, Any]:
         updated = self._seen is not self._batch.panel
@@ -287,3 +295,9 @@ class Fit(Maximum, Filtered):
         if record["updated"]:
             fit._seen = storage.restore_panel(record["updated"])
         return fit
+
+
+@lru_cache(maxsize=256)
+def _index(names: tuple[str, ...]) -> "pd.Index[str]":
+    """Making an index of text takes longer than a pass over the data."""
+    return pd.Index(names)

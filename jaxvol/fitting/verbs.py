@@ -95,8 +95,7 @@ def fit(  # type: ignore[misc]
         options.require_model(model)
         table = one_series("y", y, "Choose a column, or use fit_many, with time down the rows.")
         batch = read_batch(model, read_panel(table, missing=missing, **data).only(0), **choices)
-        batch.pack_only()  # Refuses bad data before anything is compiled.
-        outcome = batch.solve()
+        outcome = batch.solve_only()
         outcomes.review(batch, outcome)
         outcomes.require_estimate(batch, outcome, "y")
         result = Fit(batch, outcome)

@@ -43,7 +43,7 @@ def test_everything_lowers_for_cuda_with_no_return_to_the_host(model, float64):
     ]
     for function, static, arguments in calls:
         jitted = schedule.compiled(function, len(static), False)
-        exported = jax.export.export(jitted, platforms=["cuda"])(*static, *arguments)
+        exported = jax.export.export(jitted.traced, platforms=["cuda"])(*static, *arguments)
         assert exported.platforms == ("cuda",)
         assert "stablehlo.while" in exported.mlir_module()
         assert "callback" not in exported.mlir_module().partition("#loc")[0]
