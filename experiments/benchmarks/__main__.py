@@ -10,9 +10,14 @@ import sys
 from importlib.metadata import version
 from pathlib import Path
 
+PROCESSORS = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
 PARTS = {
-    "batches": [("fits", "batches")],
+    "batches": [("fits", "batches"), ("chart", "")],
+    "limit": [("limit", "")],
+    "custom": [("fits", "custom")],
+    "cores": [("cores", " ".join(map(str, PROCESSORS[:2])))],
     "single": [("fits", "single")],
+    "first": [("first_call", "processes"), ("first_call", "session")],
     "studies": [("studies", "races")],
     "cloning": [("cloning", "race"), ("cloning", "growth")],
     "log-garch": [("log_garch", "")],
@@ -22,7 +27,6 @@ PARTS = {
     "correlations": [("correlations", size) for size in ("dow", "12", "25", "50", "100")],
     "diffusion": [("diffusion", job) for job in ("races", "2000", "20000", "200000")],
     "million": [("studies", "million")],
-    "first": [("first_call", peer) for peer in ("arch", "jaxvol", "batch")],
     "growth": [
         ("growth", f"{series} {nobs}")
         for series, nobs in [(4096, 1000), (40960, 1000), (272, 1000), (272, 10000), (272, 100000)]
@@ -42,15 +46,18 @@ def main(parts: list[str]) -> None:
     """Run these parts, or all."""
     if unknown := set(parts) - set(PARTS):
         raise SystemExit(f"No part named {unknown.pop()!r}. Choose from {', '.join(PARTS)}.")
-    pinned = hasattr(os, "sched_setaffinity")
-    if pinned:
-        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+    if PROCESSORS:
+        os.sched_setaffinity(0, PROCESSORS[:1])
     packages = ", ".join(f"{name} {version(name)}" for name in ("jaxlib", "arch", "scivol"))
-    cores = "one core" if pinned else "all cores, since this system cannot pin a process"
+    cores = "one core" if PROCESSORS else "all cores, since this system cannot pin a process"
     print(f"{processor()}, {cores}; Python {platform.python_version()}, {packages}", flush=True)
     # The peers get their BLAS at its best, and we get no compiled code from an earlier run.
     unset = ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE", "JAX_COMPILATION_CACHE_DIR")
-    environment = {name: value for name, value in os.environ.items() if name not in unset}
+    environment = {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
+    environment |= {name: value for name, value in os.environ.items() if name not in unset}
+    # JAX starts only in the children, since a process keeps its claim on a GPU's memory.
+    device = "import jax; print('JAX runs on', jax.devices()[0].device_kind)"
+    subprocess.run([sys.executable, "-c", device], check=True, env=environment)
     for part in parts or PARTS:
         print(f"\n## {part}", flush=True)
         for module, arguments in PARTS[part]:

@@ -1,9 +1,13 @@
 """Warm fits beside arch and scivol."""
 
+import json
+import platform
 import sys
 import warnings
 from dataclasses import replace
 from functools import partial
+from importlib.metadata import version
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,6 +15,7 @@ import scivol
 from arch import arch_model
 
 import jaxvol as jv
+from experiments.benchmarks.chart import OUTPUT
 from experiments.benchmarks.timing import race, report
 
 SERIES, NOBS, FOR_PEERS = 4096, 1000, 64
@@ -49,6 +54,7 @@ def by_scivol(make: Any, rows: Any) -> list[float]:
 
 def batches() -> None:
     """Thousands of fits through ``fit_many``, from a panel in memory to a frame of estimates."""
+    seconds = {}
     for job, (model, params, options, make) in JOBS.items():
         panel = jv.simulate(model, params, NOBS, reps=SERIES, seed=0).returns
         rows = np.ascontiguousarray(panel.T[:FOR_PEERS])
@@ -58,7 +64,8 @@ def batches() -> None:
             "arch": (partial(by_arch, options, rows), FOR_PEERS),
             "scivol": (partial(by_scivol, make, rows), FOR_PEERS),
         }
-        report(f"{SERIES:,} fits of {NOBS:,} observations, {job}; time a fit", race(rivals))
+        seconds[job] = race(rivals)
+        report(f"{SERIES:,} fits of {NOBS:,} observations, {job}; time a fit", seconds[job])
         ours = jv.fit_many(model, panel)
         print(f"  {ours.converged.sum():,} converged, in {ours.iterations.mean():.1f} passes a fit")
         rows = np.ascontiguousarray(panel.T[:512])
@@ -73,6 +80,26 @@ def batches() -> None:
                 f"  log-likelihood less {peer}'s on {len(rows)} series: {lead.min():.1e} to "
                 f"{lead.max():.1e}, with {(lead < -1e-4).sum()} below -1e-4"
             )
+    versions = f"Python {platform.python_version()}, jaxlib {version('jaxlib')}"
+    OUTPUT.mkdir(exist_ok=True)
+    record = json.dumps({"versions": versions, "seconds": seconds})
+    (OUTPUT / f"batches-{version('jaxlib')}.json").write_text(record)
+
+
+def custom() -> None:
+    """The manual's NAGARCH beside GJR, which also has five parameters, each on its own paths."""
+    page = (Path(__file__).parents[2] / "docs" / "writing-a-model.md").read_text(encoding="utf-8")
+    manual: dict[str, Any] = {}
+    exec(page.split("```python\n")[1].partition("```")[0], manual)
+    designs = {
+        "GJR": (jv.GJR(), [0.05, 0.05, 0.05, 0.1, 0.85]),
+        "NAGARCH": (manual["NAGARCH"](), [0.05, 0.05, 0.08, 0.5, 0.85]),
+    }
+    rivals = {}
+    for name, (model, params) in designs.items():
+        panel = jv.simulate(model, params, NOBS, reps=SERIES, seed=0).returns
+        rivals[name] = partial(jv.fit_many, model, panel), SERIES
+    report("A built-in model and a user's own; time a fit", race(rivals))
 
 
 def single() -> None:
@@ -90,4 +117,4 @@ def single() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    {"batches": batches, "single": single}[sys.argv[1]]()
+    {"batches": batches, "custom": custom, "single": single}[sys.argv[1]]()

@@ -1,0 +1,59 @@
+"""The cost of one pass over the data, beside what its arithmetic alone would take."""
+
+import re
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxvol as jv
+from experiments.benchmarks.fits import JOBS, NOBS, SERIES
+from experiments.benchmarks.timing import race
+from jaxvol.engine import lanes, schedule, sweep
+from jaxvol.engine.objective import scan_lanes
+from jaxvol.engine.problem import Problem
+from jaxvol.models.base import Row, Series
+
+ARITHMETIC = "add|subtract|multiply|divide|negate|abs|sqrt|exponential|log|compare|select"
+
+
+def operations(function: Any, arguments: Any, width: int) -> int:
+    """The operations on whole vectors in the longest loop body, before XLA fuses any."""
+    unfused = jax.jit(function, compiler_options={"xla_disable_hlo_passes": "fusion"})
+    text = unfused.lower(*arguments).compile().as_text() or ""
+    bodies = set(re.findall(r"body=(%[\w.\-]+)", text))
+    parts = [part for part in text.split("\n\n") if part.strip().partition(" ")[0] in bodies]
+    vector = rf"\[(?:1,)?{width}\]\S* (?:(?:{ARITHMETIC})\(|.*calls=%wrapped_(?:{ARITHMETIC})_)"
+    return max(len(re.findall(vector, part)) for part in parts)
+
+
+def main() -> None:
+    """Time a pass of each benchmark model, in turn with a matrix product at the peak rate."""
+    plan, matrix = schedule.plan(SERIES, NOBS), np.random.default_rng(0).random((768, 768))
+    for job, (model, params, *_) in JOBS.items():
+        y = jv.simulate(model, params, NOBS, reps=plan.width, seed=0).returns
+        with schedule.precision():
+            series = Series(Row(y, None, {}, {}, None), np.full(plan.width, NOBS, np.int32))
+            summary = jax.vmap(model.summarize)(lanes.series_first(series))
+            theta = np.tile(np.array(params)[:, None], plan.width)
+            arguments, rivals = jax.device_put((theta, series, summary)), {}
+            for kind in (sweep.sweep, sweep.loss):
+                run = schedule.compiled(partial(scan_lanes, kind, cpu=plan.cpu), 1, plan.cpu)
+                call = partial(run, Problem(model), *arguments)
+                rivals[kind.__name__] = (lambda call=call: jax.block_until_ready(call())), y.size
+            rivals["operation"] = partial(np.matmul, matrix, matrix), 2 * len(matrix) ** 3
+            ns = {name: 1e9 * seconds for name, seconds in race(rivals, rounds=51).items()}
+            line = (
+                f"  {job}: {ns['sweep']:.1f} ns an observation, {ns['loss']:.1f} for the loss alone"
+            )
+            if plan.cpu:
+                plain = partial(sweep.sweep, model, model.parameter_names)
+                count = operations(plain, arguments, plan.width)
+                rate, floor = 1 / ns["operation"], count * ns["operation"]
+                line += f"; {count} operations, {floor:.1f} ns at {rate:.0f} a nanosecond"
+        print(line)
+
+
+if __name__ == "__main__":
+    main()
