@@ -63,7 +63,7 @@ class MultiLogModel(MultivariateModel):
 
     def __post_init__(self) -> None:
         if not isinstance(self.mean, ARMA):
-            checks.choice("mean", self.mean, means.BY_NAME)
+            means.require_name(self.mean)
         elif self.mean.ma or self.mean.in_mean:
             raise InputError(
                 f"The mean of {type(self).__name__} is fitted by least squares, and takes no MA or "
@@ -88,6 +88,11 @@ class MultiLogModel(MultivariateModel):
         """``dist`` as an object."""
         dist = self.dist
         return dist if isinstance(dist, Distribution) else distributions.BY_NAME[dist]
+
+    @property
+    def error_law(self) -> Distribution:
+        """The law of each series' standardised error."""
+        return self.distribution
 
     @property
     def orders(self) -> dict[str, Sequence[int]]:
