@@ -4,12 +4,12 @@ from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvol.data.errors import InputError, suggest
+from jaxvol.data.errors import InputError, shown, suggest
+from jaxvol.engine.capture import Captured
 from jaxvol.fitting import options
 
 
@@ -33,7 +33,7 @@ class Prior:
 def read_priors(given: Any, names: Sequence[str]) -> dict[int, Prior]:
     """The priors by the position of their parameter, in the current precision."""
     if given is not None and not isinstance(given, Mapping):
-        raise InputError(f"priors must map names to numpyro distributions; got {given!r}.")
+        raise InputError(f"priors must map names to numpyro distributions; got {shown(given)}.")
     return {
         names.index(name): _captured(name, item, names)
         for name, item in options.by_name("priors", given, names).items()
@@ -74,7 +74,7 @@ def _captured(name: str, item: Any, names: Sequence[str]) -> Prior:
         if not isinstance(law, Distribution):
             raise InputError(
                 f"{subject} must be a numpyro distribution, or a function of the other parameters "
-                f"that returns one; got {law!r}."
+                f"that returns one; got {shown(law)}."
             )
         if law.is_discrete or law.shape():
             raise InputError(f"{subject} must be the continuous law of one number.")
@@ -84,7 +84,7 @@ def _captured(name: str, item: Any, names: Sequence[str]) -> Prior:
 
     anywhere = np.linspace(0.11, 0.23, len(names))
     try:
-        program = jax.make_jaxpr(evaluate)(anywhere)
+        function = Captured(evaluate, anywhere)
     except KeyError as error:
         raise InputError(
             f"{subject} reads the unknown parameter {error}. {suggest(error.args[0], names)}"
@@ -94,10 +94,5 @@ def _captured(name: str, item: Any, names: Sequence[str]) -> Prior:
             f"{subject} must compute a distribution from a dict of parameters, with arithmetic "
             f"and jax.numpy only. It raised: {str(error).splitlines()[0]}"
         ) from error
-
-    def function(theta: Any) -> list[Array]:
-        return jax.core.eval_jaxpr(program.jaxpr, program.consts, theta)
-
-    key = str(program), *(np.asarray(constant).tobytes() for constant in program.consts)
     _, lower, upper = map(float, function(anywhere))
-    return Prior(key, function, tuple(sorted(needs)), (lower, upper))
+    return Prior(function.key, function, tuple(sorted(needs)), (lower, upper))

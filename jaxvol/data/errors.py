@@ -2,6 +2,7 @@
 
 import difflib
 import inspect
+import math
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
@@ -31,6 +32,22 @@ def warn(message: str, category: type[Warning]) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, category, stacklevel=level)
+
+
+def shown(value: object) -> str:
+    """A wrong argument, as a message names it: by its type if it does not print on a short line."""
+    kind = type(value).__name__
+    if hasattr(type(value), "summary") and hasattr(value, "params"):
+        return f"a {kind}, whose model and params are attributes"
+    if getattr(value, "ndim", 0) and math.prod(getattr(value, "shape", ())) > 6:
+        return f"data ({kind})"
+    text = repr(value)
+    return text if len(text) <= 100 and "\n" not in text else f"an object of type {kind}"
+
+
+def needs_extra(what: str, extra: str, package: str) -> str:
+    """The message for an optional package that is not installed."""
+    return f"{what} needs the extra jaxvol[{extra}]. Run pip install {package}."
 
 
 def suggest(word: object, choices: Iterable[str]) -> str:

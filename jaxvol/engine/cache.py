@@ -4,10 +4,10 @@ import os
 import sys
 from pathlib import Path
 
-from jaxvol.data.errors import InputError
+from jaxvol.data.errors import InputError, shown
 
 
-def use_cache(folder: str | os.PathLike[str] | None = None) -> Path:
+def use_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
     """Keep compiled code on disk, so that later processes need not make it again.
 
     It turns on JAX's persistent cache for the whole process. Call it first: once JAX is imported,
@@ -18,12 +18,14 @@ def use_cache(folder: str | os.PathLike[str] | None = None) -> Path:
             cache folder. The code in it is run, so only you should be able to write there.
 
     Returns:
-        The folder. It can be deleted at any time.
+        The folder, which can be deleted at any time; None if that variable is set but empty.
     """
     if not isinstance(folder, str | os.PathLike | None):
-        raise InputError(f"folder must be a path; got {folder!r}.")
+        raise InputError(f"folder must be a path; got {shown(folder)}.")
     home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
     chosen = os.fspath(folder or os.environ.get("JAX_COMPILATION_CACHE_DIR") or home / "jaxvol")
+    if folder is None and os.environ.get("JAX_COMPILATION_CACHE_DIR") == "":
+        return None
     # Worker processes inherit the environment.
     os.environ["JAX_COMPILATION_CACHE_DIR"] = chosen = os.path.expanduser(chosen)
     least = os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")

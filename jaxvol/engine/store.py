@@ -24,7 +24,13 @@ from jaxlib.version import __version__ as jaxlib_version
 from jaxvol.models.base import Description
 
 _PLAIN = (type(None), bool, int, float, str, bytes)
-_SETTINGS = ("jax_enable_x64", "jax_default_prng_impl", "jax_default_matmul_precision")
+_PACKAGE = Path(__file__).parents[1]
+_SETTINGS = (
+    "jax_enable_x64",
+    "jax_random_seed_offset",
+    "jax_default_prng_impl",
+    "jax_default_matmul_precision",
+)
 _CONTAINERS = {"tuple": tuple, "list": list}
 
 
@@ -46,6 +52,10 @@ class Stored:
         return (self.loaded if _jax_folder() else self.traced)(*arguments)
 
     def _from_disk(self, *arguments: Any) -> Any:
+        device = jax.config.values["jax_default_device"] or jax.default_backend()
+        moved = getattr(device, "platform", device) != jax.default_backend()
+        if moved or not jax.sharding.get_abstract_mesh().empty:
+            return self.function(*arguments)
         static, dynamic = arguments[: self.static], arguments[self.static :]
         leaves, structure = jax.tree.flatten(dynamic)
         types = [(x.shape, str(x.dtype), x.weak_type) for x in map(jax.typeof, leaves)]
@@ -104,8 +114,11 @@ def _write(path: Path, content: bytes) -> None:
 
 @cache
 def _source() -> str:
+    """A digest of the source that this process runs."""
     digest = hashlib.sha256(f"{jax.__version__} {jaxlib_version}".encode())
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+    for path in sorted(_PACKAGE.rglob("*.py")):
+        if path.stat().st_ctime > sys.modules["jaxvol"]._imported_at:
+            raise _ForeignError
         digest.update(path.read_bytes())
     return digest.hexdigest()
 
@@ -128,11 +141,21 @@ def _describe(value: Any) -> Any:
     if isinstance(value, tuple):
         return name, _describe(tuple(value))
     if isinstance(value, Description):
+        parts = (value, *(getattr(value, x, value) for x in ("distribution", "mean_equation")))
+        if any(_is_patched(kind) for part in parts for kind in type(part).__mro__):
+            raise _ForeignError
         return name, _describe(tuple(sorted(vars(value).items())))
     if not dataclasses.is_dataclass(value):
         raise _ForeignError
     compared = (getattr(value, field.name) for field in dataclasses.fields(value) if field.compare)
     return name, _describe(tuple(compared))
+
+
+def _is_patched(kind: type) -> bool:
+    """Whether a method from outside has been set on one of the package's classes."""
+    codes = (getattr(getattr(x, "fget", x), "__code__", None) for x in vars(kind).values())
+    named = (code for name, code in zip(vars(kind), codes, strict=True) if name[:2] != "__")
+    return any(code and not code.co_filename.startswith(str(_PACKAGE)) for code in named)
 
 
 def _outline(tree: Any) -> Any:

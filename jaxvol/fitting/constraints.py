@@ -6,10 +6,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxvol.data.errors import InputError, suggest
+from jaxvol.data.errors import InputError, shown, suggest
+from jaxvol.engine.capture import Captured
 from jaxvol.engine.problem import Constraint
 from jaxvol.engine.schedule import precision
 from jaxvol.models.base import Model, Params
@@ -61,15 +61,11 @@ def _named(model: Model | MultivariateModel, name: str) -> Constraint:
 
 
 def _traced(label: str, item: Any, names: Sequence[str]) -> Constraint:
-    """Capture what a function computes now.
-
-    Compiled code is then shared between equal functions, and is never reused for one that reads
-    a variable which has since changed.
-    """
     function = item.function if isinstance(item, Equality) else item
     if not callable(function):
         raise InputError(
-            f"{label} must be a name, a function of the parameters or an Equality; got {item!r}."
+            f"{label} must be a name, a function of the parameters or an Equality; "
+            f"got {shown(item)}."
         )
 
     def flat(*values: Array) -> Array:
@@ -77,7 +73,7 @@ def _traced(label: str, item: Any, names: Sequence[str]) -> Constraint:
 
     try:
         scalar = jax.ShapeDtypeStruct((), jnp.result_type(float))
-        program = jax.make_jaxpr(flat)(*[scalar] * len(names))
+        captured = Captured(flat, *[scalar] * len(names))
     except KeyError as error:
         raise InputError(
             f"{label} reads the unknown parameter {error}. {suggest(error.args[0], names)}"
@@ -87,26 +83,25 @@ def _traced(label: str, item: Any, names: Sequence[str]) -> Constraint:
             f"{label} must compute a number from a dict of parameters, with arithmetic and "
             f"jax.numpy only. It raised: {str(error).splitlines()[0]}"
         ) from error
-    if program.out_avals[0].dtype.kind == "b":
+    if captured.program.out_avals[0].dtype.kind == "b":
         raise InputError(
             f"{label} returns True or False. Return a number that must not be negative: "
             "write b - a for a <= b."
         )
 
-    key = label, str(program), *(np.asarray(constant).tobytes() for constant in program.consts)
-    return Constraint(key, _Captured(label, item, names, program), isinstance(item, Equality))
+    labelled = _Labelled(label, item, names, captured)
+    return Constraint((label, captured.key), labelled, isinstance(item, Equality))
 
 
 @dataclass(frozen=True)
-class _Captured:
+class _Labelled:
     label: str
     item: Any
     names: Sequence[str]
-    program: Any
+    captured: Captured
 
     def __call__(self, params: Params) -> dict[str, Array]:
-        arguments = (params[name] for name in self.names)
-        (values,) = jax.core.eval_jaxpr(self.program.jaxpr, self.program.consts, *arguments)
+        (values,) = self.captured(*(params[name] for name in self.names))
         label = self.label
         return {label if len(values) == 1 else f"{label}[{i}]": x for i, x in enumerate(values)}
 

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvol.data.errors import InputError
+from jaxvol.data.errors import InputError, shown
 from jaxvol.data.panel import Floats
+from jaxvol.engine.capture import Captured
 from jaxvol.studies.statistics import labelled
 
 _STEADY_PACKAGES = ("jax", "math", "numpy")
@@ -28,12 +29,11 @@ class Program:
     """
 
     key: Hashable
-    traced: Any = field(compare=False)
+    traced: Captured = field(compare=False)
     labels: list[str] | None = field(compare=False)
 
     def __call__(self, x: Any) -> Array:
-        values: Array = jax.core.eval_jaxpr(self.traced.jaxpr, self.traced.consts, x)[0]
-        return values
+        return self.traced(x)[0]
 
     @partial(jax.jit, static_argnums=0)
     def linearize(self, x: Floats) -> tuple[Array, Array]:
@@ -57,7 +57,9 @@ class _Closed:
 def read_program(function: Any, size: int) -> Program:
     """``function`` of a vector of this size. The caller provides float64."""
     if not callable(function):
-        raise InputError(f"function must be a function of the vector of moments; got {function!r}.")
+        raise InputError(
+            f"function must be a function of the vector of moments; got {shown(function)}."
+        )
     # Tracing costs more than a thousand draws, so it is skipped where nothing can have changed.
     if isinstance(function, FunctionType):
         named = (function.__globals__.get(name) for name in _names(function.__code__))
@@ -99,7 +101,7 @@ def _traced(function: Any, size: int) -> Program:
         return jnp.array(list(items.values()), float)
 
     try:
-        traced = jax.make_jaxpr(flat)(np.zeros(size))
+        traced = Captured(flat, np.zeros(size))
         # JAX reads the last entry for an index past the end, where NumPy raises.
         with suppress(AttributeError, TypeError), np.errstate(all="ignore"):
             function(np.ones(size))
@@ -110,5 +112,4 @@ def _traced(function: Any, size: int) -> Program:
             f"function must take one vector of {size} moments, and use arithmetic and jax.numpy "
             f"only. It raised: {str(error).splitlines()[0]}"
         ) from error
-    key = str(traced), *(np.asarray(constant).tobytes() for constant in traced.consts)
-    return Program(key, traced, labels[0])
+    return Program(traced.key, traced, labels[0])

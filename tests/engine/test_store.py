@@ -15,17 +15,20 @@ SCRIPT = """
 import json, sys
 import jaxvol as jv
 jv.use_cache(sys.argv[1])
-from jaxvol.models.variance import VarianceModel
+import jax.numpy as jnp
 
-traced, observe = [], VarianceModel.observe
-VarianceModel.observe = lambda *arguments: traced.append(1) or observe(*arguments)
+# Tracing the scan calls jnp.where, and loading a program does not.
+traced, where = [], jnp.where
+jnp.where = lambda *arguments: traced.append(1) or where(*arguments)
 
 class Shifted(jv.ARCH):
     def step(self, params, news, levels):
         return super().step(params, news, levels) + float(sys.argv[2])
 
+if sys.argv[3:]:
+    jv.ARCH.step = lambda self, *more: jv.GARCH.step(self, *more) + float(sys.argv[2])
 y = jv.to_returns(jv.datasets.dax(), percent=True)
-model = Shifted() if sys.argv[2:] else jv.ARCH()
+model = Shifted() if len(sys.argv) == 3 else jv.ARCH()
 fit = jv.fit(model, y, fixed=[0.0, 1.0, 0.5])
 print(json.dumps([fit.loglikelihood, fit.conditional_volatility.iloc[-1], bool(traced)]))
 """
@@ -60,6 +63,12 @@ def test_a_program_is_traced_again_only_if_its_file_or_the_source_has_changed(tm
 def test_a_users_model_is_always_traced(tmp_path):
     assert run(tmp_path, "0") == [*expected(), True]
     assert run(tmp_path, "0.5") == [*expected(1.5), True]
+
+
+def test_a_patched_model_neither_reads_nor_spoils_the_stored_program(tmp_path):
+    assert run(tmp_path, "0.5", "patch")[:2] == expected(1.5)
+    assert run(tmp_path)[:2] == expected()
+    assert run(tmp_path, "0.5", "patch")[:2] == expected(1.5)
 
 
 def test_a_folder_that_cannot_be_made_costs_only_time(tmp_path):
