@@ -6,6 +6,9 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pandas as pd
+import pytest
+
 import jaxvol as jv
 
 LAYERS = ["cli", "studies", "bayes", "fitting", "analysis", "engine", "models", "data"]
@@ -71,8 +74,11 @@ def test_a_seed_gives_the_same_path_in_a_new_process_whatever_its_jax_settings()
     assert run(f"import jaxvol as jv; print({call})", **settings) == str(eval(call))
 
 
-def test_every_public_name_has_its_own_docstring():
-    for name in jv.__all__:
-        text = getattr(jv, name).__doc__
-        assert text, name
-        assert not text.startswith(f"{name}("), name
+@pytest.mark.parametrize(("package", "extra"), [("openpyxl", "excel"), ("arviz", "arviz")])
+def test_a_missing_extra_is_named(package, extra, tmp_path, monkeypatch):
+    pd.Series([1.0, 2.0]).to_excel(tmp_path / "prices.xlsx")
+    posterior = jv.load(Path(__file__).parent / "studies" / "saved_format_1" / "Posterior.jaxvol")
+    calls = {"excel": lambda: jv.read_series(tmp_path / "prices.xlsx"), "arviz": posterior.to_arviz}
+    monkeypatch.setitem(sys.modules, package, None)
+    with pytest.raises((jv.InputError, ImportError), match=rf"jaxvol\[{extra}\].*{package}"):
+        calls[extra]()

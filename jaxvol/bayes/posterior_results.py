@@ -12,6 +12,7 @@ from jax import Array
 from jaxvol.analysis import chain_plots
 from jaxvol.bayes.sampling import Run
 from jaxvol.data import checks
+from jaxvol.data.errors import needs_extra
 from jaxvol.data.panel import Floats
 from jaxvol.engine import inspection, schedule
 from jaxvol.engine.problem import Problem
@@ -132,7 +133,7 @@ class Posterior(Saved):
         try:
             import arviz
         except ImportError as error:
-            raise ImportError("to_arviz needs ArviZ: pip install 'jaxvol[arviz]'.") from error
+            raise ImportError(needs_extra("to_arviz", "arviz", "arviz")) from error
         groups: dict[str, Any] = {
             "posterior": {name: self._chains[name] for name in self._moving},
             "sample_stats": {"diverging": self._run.divergent},

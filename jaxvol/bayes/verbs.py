@@ -12,7 +12,7 @@ from jaxvol.bayes.posterior_results import Posterior
 from jaxvol.bayes.priors import read_priors
 from jaxvol.bayes.sampling import Effort
 from jaxvol.data import checks
-from jaxvol.data.errors import BoundaryWarning, ConvergenceWarning, InputError, warn
+from jaxvol.data.errors import BoundaryWarning, ConvergenceWarning, InputError, shown, warn
 from jaxvol.engine import mean_step, schedule
 from jaxvol.engine.mean_step import mean_size
 from jaxvol.fitting.batch import Batch, read_single
@@ -178,7 +178,9 @@ def _read_clones(clones: Any) -> list[int]:
     many = isinstance(clones, Iterable) and not isinstance(clones, str)
     counts = [checks.integer("clones", k, 1, MAX_CLONES) for k in (clones if many else [clones])]
     if not counts or len(set(counts)) < len(counts):
-        raise InputError(f"clones must be a number, or a list of different ones; got {clones!r}.")
+        raise InputError(
+            f"clones must be a number, or a list of different ones; got {shown(clones)}."
+        )
     return sorted(counts)
 
 

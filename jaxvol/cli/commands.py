@@ -45,6 +45,8 @@ def fit(options: Any) -> bool:
         return bool(found.converged)
 
     fits = jv.fit_many(model, data.y, **data.arguments(model))
+    if fits.status.str.startswith("bad input").all():
+        raise InputError(fits.status.iloc[0].partition(": ")[2])
     table = pd.concat([fits.params, fits.loglikelihood, fits.converged], axis=1)
     notes = [f"{name}: {status}" for name, status in fits.status[~fits.converged].items()]
     names = "model", "params", "std_err", "loglikelihood", "converged", "status", "nobs"

@@ -35,7 +35,9 @@ class Data:
 
     def arguments(self, *models: Any) -> dict[str, Any]:
         """The verbs' arguments that go with ``y``. Unequal gaps are calendar days."""
-        given: dict[str, Any] = {"missing": "drop" if self.options.drop_missing else "raise"}
+        # A gap among the returns of prices is one series' holiday, which the next return bridges.
+        drop = self.options.drop_missing or not self.options.returns
+        given: dict[str, Any] = {"missing": "drop" if drop else "raise"}
         timed = [model for model in models if model.uses_dt]
         if self.options.dt is not None or not timed:
             return given | {"dt": self.options.dt}
@@ -57,7 +59,7 @@ def read_data(options: Any) -> Data:
         options.file,
         column=options.column,
         all_columns=every,
-        date_column=False if date_column == "none" else date_column,
+        date_column=False if str(date_column).lower() in ("none", "false") else date_column,
         **{name: getattr(options, name) for name in ("day_first", "decimal", "encoding", "sheet")},
     )
     values = reading.frame if every else reading.frame.iloc[:, 0]

@@ -199,7 +199,7 @@ _FLAGS = {
     r"date_column=False": "--date-column none",
     r"missing=.drop.": "--drop-missing",
     r"fit them as they are": "pass --returns",
-    r"Convert prices with jaxvol.to_returns": "If so, leave out --returns",
+    r"Convert prices with jaxvol.to_returns": "Check --column and --returns",
     r"\bdate_column=": "--date-column ",
     r"\b(column|decimal|encoding|sheet|dist|mean|method|scheme|criterion|dt)=(?![^(]*\))": r"--\1 ",
 }

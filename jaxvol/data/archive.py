@@ -18,7 +18,7 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
-from jaxvol.data.errors import InputError
+from jaxvol.data.errors import InputError, shown
 
 FORMAT = 1
 _MANIFEST = "result.json"
@@ -28,7 +28,7 @@ _TIMES: dict[str, Any] = {"$date": datetime.date, "$time": datetime.time}
 def as_path(name: str, given: Any) -> Path:
     """An argument as a path."""
     if not isinstance(given, str | os.PathLike):
-        raise InputError(f"{name} must be a path; got {given!r}.")
+        raise InputError(f"{name} must be a path; got {shown(given)}.")
     return Path(given).expanduser()
 
 

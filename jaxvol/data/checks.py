@@ -3,12 +3,16 @@
 import math
 import numbers
 import os
+import sys
 from collections.abc import Callable, Collection
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jaxvol.data.errors import InputError, suggest
+from jaxvol.data.errors import DataWarning, InputError, shown, suggest, warn
 
 # Every lag and every parameter is unrolled into the compiled step, so compilation bounds both.
 MAX_LAG = 100
@@ -23,7 +27,7 @@ SAME_GAP = 1e-6
 def integer(name: str, value: object, lowest: int, highest: int | None = None) -> int:
     """``value`` as a whole number in a range."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-        raise InputError(f"{name} must be a whole number; got {value!r}.")
+        raise InputError(f"{name} must be a whole number; got {shown(value)}.")
     if int(value) < lowest:
         raise InputError(f"{name} must be at least {lowest}; got {value}.")
     if highest is not None and int(value) > highest:
@@ -33,6 +37,8 @@ def integer(name: str, value: object, lowest: int, highest: int | None = None) -
 
 def seed(value: object) -> int:
     """``value`` as a seed."""
+    if value is None:
+        raise InputError("seed is required, so that the draws can be repeated. Pass seed=0, say.")
     return integer("seed", value, 0, 2**63 - 1)
 
 
@@ -40,6 +46,12 @@ def tail(alpha: object) -> float:
     """``alpha`` as the probability that an interval misses."""
     if (value := number("alpha", alpha, positive=True)) >= 1:
         raise InputError(f"alpha must be below 1, such as 0.05 for 95%; got {alpha}.")
+    if value > 0.5:
+        warn(
+            f"alpha is the probability of a miss, so {value:g} gives a {1 - value:.0%} interval. "
+            f"For {value:.0%}, pass {1 - value:g}.",
+            DataWarning,
+        )
     return value
 
 
@@ -50,7 +62,7 @@ def number(name: str, value: object, *, positive: bool = False, infinite: bool =
     except TypeError:
         raise InputError(f"{name} must be a plain number, and cannot be traced by JAX.") from None
     if array is None or array.shape != () or array.dtype.kind not in "iuf":
-        raise InputError(f"{name} must be a number; got {value!r}.")
+        raise InputError(f"{name} must be a number; got {shown(value)}.")
     result = float(array)
     if math.isnan(result) or (math.isinf(result) and not infinite):
         raise InputError(f"{name} must be a finite number; got {result}.")
@@ -62,7 +74,7 @@ def number(name: str, value: object, *, positive: bool = False, infinite: bool =
 def flag(name: str, value: object) -> bool:
     """``value`` as True or False."""
     if not isinstance(value, bool | np.bool_):
-        raise InputError(f"{name} must be True or False; got {value!r}.")
+        raise InputError(f"{name} must be True or False; got {shown(value)}.")
     return bool(value)
 
 
@@ -97,13 +109,29 @@ def equal_gaps(dt: Any, place: Callable[[int], str] = "position {}".format) -> N
 
 
 def fits_in_memory(what: str, size: int, remedy: str) -> None:
-    """Refuse a result of ``size`` bytes that is larger than the machine's memory."""
-    try:
-        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):  # Windows cannot be asked this way.
-        memory = 2**40
-    if size > memory:
+    """Refuse a result of ``size`` bytes that the process could not hold."""
+    if size > (memory := _memory()):
         raise InputError(
-            f"{what} would take {size / 1e9:,.0f} GB, and this machine has "
+            f"{what} would take {size / 1e9:,.0f} GB, and this machine allows "
             f"{memory / 1e9:,.0f} GB. {remedy}"
         )
+
+
+def table_fits(name: str, rows: int, columns: int = 1) -> None:
+    """Refuse a table, perhaps mapped from disk, if one series or the results could not be held."""
+    fits_in_memory(f"A series as long as {name}, of {rows:,} rows,", 32 * rows, "Use a part of it.")
+    fits_in_memory(f"Results for the {columns:,} columns of {name}", 128 * columns, "Use fewer.")
+
+
+@cache
+def _memory() -> int:
+    """The machine's memory, or less where a container or ``ulimit -v`` says so."""
+    if sys.platform == "win32":
+        return 2**40
+    import resource
+
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+    with suppress(OSError, ValueError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limit for limit in limits if limit > 0)

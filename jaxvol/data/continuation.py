@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import pandas as pd
 from jaxvol.data import checks
 from jaxvol.data.errors import DataWarning, InputError, warn
 from jaxvol.data.panel import Panel, check_finite, check_gaps, read_panel
+from jaxvol.data.slips import warn_of_units
 from jaxvol.data.tables import Table, as_table, label_text, one_series, row_keys
 
 # New rows that all exceed the fitted ones by this factor are not taken for returns.
@@ -32,7 +34,7 @@ def next_dates(table: Table, last: int, count: int) -> pd.Index | None:
     stamps = dates.to_timestamp() if isinstance(dates, pd.PeriodIndex) else dates
     if (step := stamps.freq or _calendar(stamps[-260:])) is None:
         return None
-    following = pd.date_range(stamps[-1], periods=count + 1, freq=step)[1:]
+    following = pd.date_range(stamps[-1], periods=count + 1, freq=step, unit=stamps.unit)[1:]
     return following.to_period("D") if isinstance(dates, pd.PeriodIndex) else following
 
 
@@ -44,10 +46,8 @@ def _calendar(dates: pd.DatetimeIndex) -> Any:
     if daily and gaps.median() == pd.Timedelta(days=1) and dates.day_of_week.max() < 5:
         return "B"
     steps: Any = [pd.DateOffset(days=gaps[0].days), *_MONTHLY] if daily else [dates[1] - dates[0]]
-    fitting = (
-        x for x in steps if dates.equals(pd.date_range(dates[0], periods=len(dates), freq=x))
-    )
-    return next(fitting, None)
+    regular = partial(pd.date_range, dates[0], periods=len(dates), unit=dates.unit)
+    return next((step for step in steps if dates.equals(regular(freq=step))), None)
 
 
 def future(panel: Panel, last: int, horizon: int, given: Mapping[str, Any]) -> Panel:
@@ -102,6 +102,8 @@ def extended(panel: Panel, new_data: Any, given: Mapping[str, Any], missing: str
             "any fitted observation. Convert prices with jaxvol.to_returns.",
             DataWarning,
         )
+    else:
+        warn_of_units("new_data", new.values[rows], "the fitted data", panel.y.values[old[-250:]])
 
     def joined(before: Table | None, after: Table | None) -> Any:
         if before is None or after is None:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxvol.data.errors import InputError
+from jaxvol.data.errors import InputError, shown
 from jaxvol.data.tables import Table, as_table, row_keys
 
 
@@ -68,7 +68,7 @@ def _read_unit(unit: Any) -> pd.Timedelta:
                 return length
     except ValueError:
         pass
-    raise InputError(f'unit must be a length of time, such as "1D" or "5min"; got {unit!r}.')
+    raise InputError(f'unit must be a length of time, such as "1D" or "5min"; got {shown(unit)}.')
 
 
 def _dated(given: Any) -> Any:

@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxvol.data import checks
-from jaxvol.data.errors import DataWarning, InputError, warn
+from jaxvol.data.errors import InputError
 from jaxvol.data.tables import Table, align, as_table
 
 Floats = NDArray[np.float64]
@@ -236,25 +236,6 @@ def check_gaps(dt: Table, rows: Positions, column: int = 0) -> None:
         raise InputError(
             f"{dt.subject(j)} is {dt.values[row, j]:g} at {dt.place(row)}. It must be positive: "
             "keep one row for each time, in order."
-        )
-
-
-def looks_like_prices(packed: Packed) -> list[int]:
-    """The series that are positive throughout and move only a little from row to row."""
-    # Returns nearly always have a sign change early on, which spares them a full pass.
-    suspects = np.flatnonzero((packed.y[:, :20] > 0).all(axis=1)).tolist()
-    series = ((i, packed.y[i, : packed.length[i]]) for i in suspects)
-    return [i for i, y in series if y.min() > 0 and np.mean(np.diff(y) ** 2) < 0.4 * y.var()]
-
-
-def warn_of_prices(subjects: list[str]) -> None:
-    """Warn once of these series."""
-    if subjects:
-        others = f" (as do {len(subjects) - 1:,} more)" if len(subjects) > 1 else ""
-        warn(
-            f"{subjects[0]} looks like prices{others}: it is positive and wanders slowly. "
-            "Convert prices with jaxvol.to_returns.",
-            DataWarning,
         )
 
 

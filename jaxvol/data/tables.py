@@ -1,7 +1,7 @@
 """Turn whatever the user passes into numbers with row and column labels, in time order."""
 
 import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from jaxvol.data import checks
 from jaxvol.data.errors import InputError
 
 _Dates = pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex
@@ -73,6 +74,10 @@ def label_text(label: Hashable) -> str:
 
 def as_table(name: str, data: Any) -> Table:
     """Read a list, a NumPy or JAX array, pandas, polars, or a mapping of columns."""
+    if isinstance(shape := getattr(data, "shape", None), tuple) and len(shape) in (1, 2):
+        checks.table_fits(name, *shape)
+    elif isinstance(data, Sequence):
+        checks.table_fits(name, len(data))
     if type(data).__module__.partition(".")[0] == "polars":
         return _from_polars(name, data)
     if isinstance(data, Mapping):

@@ -11,16 +11,8 @@ from numpy.typing import NDArray
 
 from jaxvol.data import checks
 from jaxvol.data.errors import InputError
-from jaxvol.data.panel import (
-    Floats,
-    Needs,
-    Packed,
-    Panel,
-    coefficient_names,
-    looks_like_prices,
-    read_panel,
-    warn_of_prices,
-)
+from jaxvol.data.panel import Floats, Needs, Packed, Panel, coefficient_names, read_panel
+from jaxvol.data.slips import looks_like_prices, warn_of_prices
 from jaxvol.data.tables import one_series
 from jaxvol.engine import schedule
 from jaxvol.engine.mean_step import mean_size
@@ -71,7 +63,9 @@ class Outcome(NamedTuple):
         for i in np.flatnonzero(self.status == Status.BAD_INPUT):
             words[i] += f": {self.fault[i]}"
         for i in np.flatnonzero(self.status == Status.COLLAPSED):
-            words[i] += f", which are {self.zeros[i]:.0%} of the series"
+            exact = ", or onto residuals that the mean equation makes zero"
+            share = self.zeros[i]
+            words[i] += f", which are {share:.0%} of the series" if share > 0.005 else exact
         return words
 
 

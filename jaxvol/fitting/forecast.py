@@ -156,7 +156,7 @@ class Forecast(Reported):
         self._title, self._moments, self._past = title, moments, past
         self._paths, self._first_tail = paths, first_tail
         self.method, self.dates = method, dates
-        self.mean, self.variance = moments["mean"], moments["variance"]
+        self.mean, self.variance = moments["mean"] + 0.0, moments["variance"]  # Never minus zero.
         self.return_variance = moments["return_variance"]
         self.cumulative_mean = moments["cumulative_mean"]
         self.cumulative_variance = moments["cumulative_variance"]

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from jaxvol.data import checks
-from jaxvol.data.errors import InputError, suggest
+from jaxvol.data.errors import InputError, shown, suggest
 from jaxvol.engine.problem import SEARCHES, Problem, Settings
 from jaxvol.fitting.constraints import read_constraints
-from jaxvol.models.base import Model, Parameter, Regressors
+from jaxvol.models.base import Model, Parameter, Regressors, checked_model
 from jaxvol.models.multivariate import MultivariateModel
 from jaxvol.models.variance import VarianceModel
 
@@ -27,17 +27,7 @@ def require_model(model: Any) -> None:
             f"{model!r} is one model of several series together, which only fit and simulate "
             "take. Call fit with one series a column; for a study, loop over the paths of simulate."
         )
-    if not isinstance(model, Model):
-        hint = (
-            f"Call it, as in {model.__name__}()." if isinstance(model, type) else "It goes first."
-        )
-        raise InputError(
-            f"model must be a model such as GARCH(); got {type(model).__name__}. {hint}"
-        )
-    try:
-        hash(model)
-    except TypeError as error:
-        raise InputError(f"model must be hashable ({error}). Use tuples, not lists.") from None
+    checked_model("model", model)
 
 
 def read_problem(
@@ -52,7 +42,7 @@ def read_problem(
         )
     if solver is not None and not (hasattr(solver, "init") and hasattr(solver, "update")):
         raise InputError(
-            f"solver must be an optax optimiser, such as optax.lbfgs(); got {solver!r}."
+            f"solver must be an optax optimiser, such as optax.lbfgs(); got {shown(solver)}."
         )
     names = _checked_names(model, regressors)
     return Problem(model, regressors, read_constraints(model, names, constraints), solver)
@@ -116,7 +106,7 @@ def by_name(argument: str, given: Any, names: Sequence[str]) -> dict[str, Any]:
         and getattr(given, "shape", None) != ()
     )
     if not sized or len(given) != len(names):
-        got = f"{len(given)} values" if sized else repr(given)
+        got = f"{len(given)} values" if sized else shown(given)
         raise InputError(
             f"{argument} must map names to values, or hold {len(names)} values in the order "
             f"{', '.join(names)}; got {got}."
@@ -176,7 +166,7 @@ def _range(parameter: Parameter, pair: Any) -> tuple[float, float]:
     subject = f"bounds[{parameter.name!r}]"
     if isinstance(pair, str) or not hasattr(pair, "__len__") or len(pair) != 2:
         raise InputError(
-            f"{subject} must be (lower, upper), with None for no change; got {pair!r}."
+            f"{subject} must be (lower, upper), with None for no change; got {shown(pair)}."
         )
     ends, widest = [], (parameter.lower, parameter.upper)
     for end, own in zip(pair, widest, strict=True):

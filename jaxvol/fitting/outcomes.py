@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxvol.data.errors import InputError
-from jaxvol.data.panel import warn_of_prices
+from jaxvol.data.slips import warn_of_prices
 from jaxvol.engine import schedule
 from jaxvol.engine.status import NO_ESTIMATE, Status
 from jaxvol.fitting import options

@@ -53,7 +53,10 @@ class Fit(Maximum, Filtered):
         self._known_covariance = covariance
         self.model: Model = batch.problem.model
         self.params = pd.Series(
-            outcome.params[0].copy(), _index(batch.problem.names).view(), name="params", copy=False
+            outcome.params[0].copy(),
+            _index(batch.problem.names).copy(deep=True),
+            name="params",
+            copy=False,
         )
         self.loglikelihood = float(outcome.loglik[0])
         self.converged = bool(outcome.converged[0])

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvol.data.errors import InputError
+from jaxvol.data.errors import InputError, shown
 
 if TYPE_CHECKING:
     from jaxvol.models.distributions import Distribution
@@ -125,19 +125,27 @@ class Description:
     def __hash__(self) -> int:
         return hash((type(self), *sorted(vars(self).items())))
 
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            if name in ("fit", "simulate", "forecast"):
+                call = "jaxvol.fit(model, y).forecast" if name == "forecast" else f"jaxvol.{name}"
+                raise AttributeError(f"A model holds no data, and has no {name}. Call {call}.")
+            return object.__getattribute__(self, name)
+
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in vars(self).items())})"
 
 
 def fields_repr(model: Any) -> str:
     """A dataclass as its call, with only those keywords that differ from their defaults."""
-    shown = [f for f in fields(model) if f.init and not f.kw_only]
-    shown += [f for f in fields(model) if f.kw_only and getattr(model, f.name) != f.default]
-    arguments = ", ".join(f"{f.name}={_shown(getattr(model, f.name))}" for f in shown)
+    listed = [f for f in fields(model) if f.init and not f.kw_only]
+    listed += [f for f in fields(model) if f.kw_only and getattr(model, f.name) != f.default]
+    arguments = ", ".join(f"{f.name}={_named(getattr(model, f.name))}" for f in listed)
     return f"{type(model).__name__}({arguments})"
 
 
-def _shown(value: Any) -> str:
+def _named(value: Any) -> str:
     """A function goes by its name, since its address differs from one process to the next."""
     return value.__name__ if inspect.isfunction(value) else repr(value)
 
@@ -317,6 +325,23 @@ class Model(Description, ABC):
             f"{type(self).__name__} cannot be simulated: "
             "define its noise, begin_simulation and generate."
         )
+
+
+def checked_model(argument: str, model: Any) -> Model:
+    """``model``, if it is a model of one series by which compiled code can be looked up."""
+    if not isinstance(model, Model):
+        is_data = hasattr(model, "__len__") and not isinstance(model, str)
+        hint = " It goes first." if is_data and argument == "model" else ""
+        if isinstance(model, type):
+            hint = f" Call it, as in {model.__name__}()."
+        raise InputError(
+            f"{argument} must be a univariate model such as GARCH(); got {shown(model)}.{hint}"
+        )
+    try:
+        hash(model)
+    except TypeError as error:
+        raise InputError(f"{argument} must be hashable ({error}). Use tuples, not lists.") from None
+    return model
 
 
 def with_constants(model: Model, params: Params) -> dict[str, Array]:

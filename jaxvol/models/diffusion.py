@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxvol.data import checks
-from jaxvol.data.errors import InputError
+from jaxvol.data.errors import InputError, shown
 from jaxvol.models import diffusion_grid, means
 from jaxvol.models.base import (
     Model,
@@ -163,7 +163,9 @@ class GARCHDiffusion(Model):
         arrays, which can be traced, give NaN.
         """
         if not hasattr(moments, "keys") or not {"M2", "M4", "E1"} <= set(moments.keys()):
-            raise InputError(f"moments must map M2, M4 and E1 to their values; got {moments!r}.")
+            raise InputError(
+                f"moments must map M2, M4 and E1 to their values; got {shown(moments)}."
+            )
         m2, m4, e1 = given = [moments[name] for name in ("M2", "M4", "E1")]
         first, second = m4 - m2**2, e1 - m2**2
         defined = (first > second) & (second > 0)
@@ -207,7 +209,8 @@ class GARCHDiffusion(Model):
             params = dict(zip(names, params, strict=True))
         if not hasattr(params, "keys") or set(params.keys()) != set(names):
             raise InputError(
-                f"params must give {', '.join(names)}, by name or in that order; got {params!r}."
+                f"params must give {', '.join(names)}, by name or in that order; "
+                f"got {shown(params)}."
             )
         values = [checks.number(f"params[{n!r}]", params[n], positive=n == "omega") for n in names]
         for name in (name for name in ("theta", "alpha") if params[name] < 0):

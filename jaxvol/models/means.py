@@ -152,6 +152,14 @@ class ARMA:
         return fitted | ({"mu": intercept} if self.constant else {}), resid
 
 
+def require_name(mean: object) -> None:
+    """Refuse a ``mean=`` that names no mean."""
+    try:
+        checks.choice("mean", mean, BY_NAME)
+    except InputError as error:
+        raise InputError(f"{error} For lags, pass mean=jaxvol.ARMA(ar=1).") from None
+
+
 def push(newest: Array, lags: Lags) -> Lags:
     """The same number of lags, one period later."""
     return (newest, *lags)[: len(lags)]

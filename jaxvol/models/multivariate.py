@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxvol.data import checks
 from jaxvol.data.errors import InputError, suggest
-from jaxvol.models.base import Description, Model, Parameter, Params, Scalar
+from jaxvol.models.base import Description, Model, Parameter, Params, Scalar, checked_model
 
 
 class MultivariateModel(Description):
@@ -27,11 +27,13 @@ class CorrelationModel(MultivariateModel):
 
     def __init__(self, margins: Any) -> None:
         if isinstance(margins, Mapping):
-            margins = frozenset((k, _margin(f"margins[{k!r}]", v)) for k, v in margins.items())
+            margins = frozenset(
+                (k, checked_model(f"margins[{k!r}]", v)) for k, v in margins.items()
+            )
         elif isinstance(margins, list | tuple):
-            margins = tuple(_margin(f"margins[{i}]", item) for i, item in enumerate(margins))
+            margins = tuple(checked_model(f"margins[{i}]", item) for i, item in enumerate(margins))
         elif isinstance(margins, CorrelationModel) or not isinstance(margins, MultivariateModel):
-            margins = _margin("margins", margins)
+            margins = checked_model("margins", margins)
         object.__setattr__(self, "margins", margins)
 
     def __repr__(self) -> str:
@@ -123,16 +125,3 @@ class Dynamics:
         """Entries of the next Q, from the same entries of S, the shocks' products and Q."""
         a, b = theta[0], theta[1]
         return (1 - a - b) * target + a * products + b * q
-
-
-def _margin(argument: str, model: Any) -> Model:
-    if not isinstance(model, Model):
-        hint = f" Call it, as in {model.__name__}()." if isinstance(model, type) else ""
-        raise InputError(
-            f"{argument} must be a univariate model such as GARCH(); got {model!r}.{hint}"
-        )
-    try:
-        hash(model)
-    except TypeError as error:
-        raise InputError(f"{argument} must be hashable ({error}). Use tuples, not lists.") from None
-    return model

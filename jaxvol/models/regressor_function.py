@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvol.data import checks
-from jaxvol.data.errors import InputError, suggest
+from jaxvol.data.errors import InputError, shown, suggest
 from jaxvol.models.base import Params
 
 Function = Callable[[Params, Params], Any]
@@ -20,12 +20,13 @@ def read_starts(g: Any, given: Any) -> tuple[tuple[str, float], ...]:
         starts = dict(given)
     except (TypeError, ValueError):
         raise InputError(
-            f'g_params must map names to starting values, such as {{"slope": 0.1}}; got {given!r}.'
+            f'g_params must map names to starting values, such as {{"slope": 0.1}}; '
+            f"got {shown(given)}."
         ) from None
     if g is None and starts:
         raise InputError("g_params has no effect without g. Give the function too.")
     if g is not None and not callable(g):
-        raise InputError(f"g must be a function g(params, x); got {g!r}.")
+        raise InputError(f"g must be a function g(params, x); got {shown(g)}.")
     return tuple((str(k), checks.number(f"g_params[{k!r}]", v)) for k, v in starts.items())
 
 

@@ -81,7 +81,7 @@ class VarianceModel(Model):
 
     def __post_init__(self) -> None:
         if not isinstance(self.mean, ARMA):
-            checks.choice("mean", self.mean, means.BY_NAME)
+            means.require_name(self.mean)
         if not isinstance(self.dist, Distribution):
             checks.choice("dist", self.dist, distributions.BY_NAME)
         if isinstance(self.presample, str):

@@ -4,11 +4,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from jaxvol.analysis import risk
 from jaxvol.data import checks
 from jaxvol.data.errors import InputError
 from jaxvol.data.panel import Floats
+from jaxvol.data.slips import warn_of_units
 from jaxvol.data.tables import align, one_series
 from jaxvol.fitting.diagnostics import HypothesisTest
 from jaxvol.fitting.forecast import read_level
@@ -30,6 +32,8 @@ def backtest(returns: Any, value_at_risk: Any, level: float) -> HypothesisTest:
     actual, limit = _paired({"returns": returns, "value_at_risk": value_at_risk})
     if (limit < 0).all():
         raise InputError("value_at_risk is negative throughout. Give it as a positive loss.")
+    # Under a normal law this has the median size of the returns.
+    warn_of_units("returns", actual, "the forecasts", limit * ndtri(0.25) / ndtri(level))
     breaches = actual < -limit
     coverage, independence = risk.kupiec(breaches, level), risk.independence(breaches)
     labels = ["Kupiec", "Christoffersen", "joint"]

@@ -16,7 +16,7 @@ from typing import IO, Any
 import numpy as np
 
 from jaxvol.data import archive
-from jaxvol.data.errors import DataWarning, InputError, warn
+from jaxvol.data.errors import DataWarning, InputError, shown, warn
 from jaxvol.studies.records import Records
 
 FORMAT = 1
@@ -26,7 +26,7 @@ _DESIGN = "design.json"
 def as_folder(given: Any) -> Path:
     """``checkpoint=`` as a path."""
     if not isinstance(given, str | os.PathLike):
-        raise InputError(f"checkpoint must be the path of a folder; got {given!r}.")
+        raise InputError(f"checkpoint must be the path of a folder; got {shown(given)}.")
     return Path(given).expanduser()
 
 

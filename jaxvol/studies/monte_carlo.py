@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxvol.data import checks
-from jaxvol.data.errors import ConvergenceWarning, InputError, suggest, warn
+from jaxvol.data.errors import ConvergenceWarning, InputError, shown, suggest, warn
 from jaxvol.data.panel import Floats
 from jaxvol.engine import schedule
 from jaxvol.fitting import options
@@ -217,7 +217,7 @@ def _read(
     process = read_process(true_model or model, params, nobs, seed, burn, data)
     checks.fits_in_memory("This study", 48 * reps * (len(process.params) + 1), "Lower reps.")
     if truth is not None and not hasattr(truth, "keys"):
-        raise InputError(f"truth must map names to true values; got {truth!r}.")
+        raise InputError(f"truth must map names to true values; got {shown(truth)}.")
     targets = {
         k: checks.number(f"truth[{k!r}]", v)
         for k, v in dict({} if truth is None else truth).items()
@@ -236,7 +236,7 @@ def _read(
         title += f", on samples of {true_model!r}" if true_model else ""
     else:
         if not callable(statistic):
-            raise InputError(f"statistic must be a function of a sample; got {statistic!r}.")
+            raise InputError(f"statistic must be a function of a sample; got {shown(statistic)}.")
         for name in [*fit_options, *["method"] * bool(method), *["true_model"] * bool(true_model)]:
             raise InputError(f"{name} has no effect with statistic, which replaces the fit.")
         job, title = Statistics(process, statistic), f"A statistic of samples of {model!r}"

@@ -9,6 +9,7 @@ from jaxvol.analysis import risk, risk_plots
 from jaxvol.data import checks
 from jaxvol.data.errors import InputError
 from jaxvol.data.panel import Floats
+from jaxvol.data.slips import warn_of_units
 from jaxvol.data.tables import align, label_text, one_series
 from jaxvol.engine import forecasting, schedule
 from jaxvol.fitting import forecast, storage
@@ -95,6 +96,9 @@ class Rolling(Saved):
             values = table.values[:, 0].astype(float)
             for row in np.flatnonzero(~(values >= 0) | np.isinf(values))[:1]:
                 raise InputError(f"proxy is {values[row]:g} at {table.place(row)}, not a variance.")
+            warn_of_units(
+                "proxy", np.sqrt(values), "the forecasts", self.volatility.to_numpy(float)
+            )
         return pd.Series(risk.loss(kind, values, self.variance.to_numpy()), self._dates, name=kind)
 
     def to_frame(self, level: float = 0.01) -> pd.DataFrame:
@@ -104,7 +108,7 @@ class Rolling(Saved):
 
     def summary(self, level: float = 0.01) -> Report:
         """The backtests of the value at risk, and the mean losses."""
-        job, count = self._job, self.variance.count()
+        job, count, level = self._job, self.variance.count(), forecast.read_level(level)
         facts = [
             ("Forecasts", f"{count:,}"),
             ("From", label_text(self._dates[0])),

@@ -1,5 +1,6 @@
 """Run a study's replications in chunks: on local threads or an executor, with a checkpoint."""
 
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
@@ -8,17 +9,20 @@ from dataclasses import dataclass
 from functools import lru_cache, partial
 from itertools import pairwise
 from typing import Any
+from uuid import uuid4
 
 import cloudpickle
 import numpy as np
 
 from jaxvol.data import checks
-from jaxvol.data.errors import InputError
+from jaxvol.data.errors import InputError, shown
 from jaxvol.engine import schedule
 from jaxvol.fitting.progress import progress_bar
 from jaxvol.studies.checkpoint import Checkpoint
 from jaxvol.studies.records import Records, join
 
+# Only a fork of this process has the same mark under another process number.
+_LOADED = uuid4().hex, os.getpid()
 _REPLAYED = 3
 
 
@@ -113,9 +117,7 @@ def _submitter(job: Job, executor: Any) -> Iterator[tuple[Callable[[range], Futu
         with schedule.local_pool(job.local_workers()) as submit:
             yield partial(submit, job.run), job.local_workers()
         return
-    # concurrent.futures has no public way to ask for these two, so their absence is harmless.
-    workers = getattr(executor, "_max_workers", schedule.cores())
-    context = getattr(executor, "_mp_context", None)
+    workers = schedule.cores()
     if hasattr(executor, "get_executor") and hasattr(executor, "nthreads"):
         workers, executor = (
             max(sum(executor.nthreads().values()), 8),
@@ -123,20 +125,21 @@ def _submitter(job: Job, executor: Any) -> Iterator[tuple[Callable[[range], Futu
         )
     if not isinstance(executor, Executor):
         raise InputError(
-            f"executor must be a concurrent.futures executor or a Dask client; got {executor!r}."
+            f"executor must be a concurrent.futures executor or a Dask client; "
+            f"got {shown(executor)}."
         )
-    if context is not None and context.get_start_method() == "fork":
+    # cloudpickle carries lambdas, and models defined in a script or a notebook.
+    local = isinstance(executor, ThreadPoolExecutor)
+    work = job.run if local else partial(_run_shipped, cloudpickle.dumps(job), _LOADED)
+    yield lambda chunk: executor.submit(schedule.in_precision, work, chunk), workers
+
+
+def _run_shipped(shipped: bytes, sender: tuple[str, int], chunk: range) -> Records:
+    if sender == _LOADED and os.getpid() != sender[1]:
         raise InputError(
             "executor forks its workers, which can hang once JAX has started. Create it with "
             'mp_context=multiprocessing.get_context("spawn").'
         )
-    # cloudpickle carries lambdas, and models defined in a script or a notebook.
-    local = isinstance(executor, ThreadPoolExecutor)
-    work = job.run if local else partial(_run_shipped, cloudpickle.dumps(job))
-    yield lambda chunk: executor.submit(schedule.in_precision, work, chunk), workers
-
-
-def _run_shipped(shipped: bytes, chunk: range) -> Records:
     return _unpack(shipped).run(chunk)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxvol.data import checks
-from jaxvol.data.errors import InputError
+from jaxvol.data.errors import InputError, shown
 from jaxvol.data.panel import read_panel
 from jaxvol.data.tables import one_series
 from jaxvol.fitting import options
@@ -92,7 +92,9 @@ def select(
 
 def _read_models(models: Any) -> dict[Any, Model]:
     if not isinstance(models, Iterable) or isinstance(models, str):
-        raise InputError(f"models must be a list of models, or a dict of them; got {models!r}.")
+        raise InputError(
+            f"models must be a list of models, or a dict of them; got {shown(models)}."
+        )
     listed = list(models.values() if isinstance(models, Mapping) else models)
     if not listed:
         raise InputError("models is empty. Give at least one.")

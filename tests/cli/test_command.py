@@ -1,6 +1,7 @@
 import io
 import json
 import os
+import shlex
 import subprocess
 import sys
 
@@ -10,6 +11,7 @@ import pytest
 
 import jaxvol as jv
 from jaxvol.cli.main import main
+from tests.manual import PAGES, examples
 from tests.support import dax
 
 
@@ -19,6 +21,7 @@ def run(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(os, "environ", dict(os.environ))
     os.environ["HOME"] = os.environ["USERPROFILE"] = str(tmp_path)
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = ""  # Leaves this process's cache as it is.
     prices = jv.datasets.dax().rename("Close")
     prices.to_csv("dax.txt")
     prices.to_csv("dax.csv")
@@ -114,6 +117,7 @@ def test_a_failed_first_fit_is_printed_and_not_built_on(run, command):
     assert not os.path.exists("a.fit")
 
 
+@pytest.mark.slow
 def test_the_studies(run, fit):
     found = run("backtest dax.csv --percent --window 1000 --refit-every 50 --level 0.05 --json")
     rolled = jv.rolling(jv.GARCH(), dax(), window=1000, refit_every=50)
@@ -201,3 +205,27 @@ def test_a_new_process_keeps_its_compiled_code(tmp_path):
         done = subprocess.run(command, capture_output=True, text=True, env=environment, check=True)
         assert done.stderr == ""
         assert any((tmp_path / "jaxvol").iterdir())
+
+
+def test_all_columns_of_prices_bridge_their_own_holidays(run):
+    prices = pd.DataFrame({"a": jv.datasets.dax(), "b": jv.datasets.dax()})
+    prices.iloc[100, 0] = prices.iloc[200, 1] = np.nan
+    prices.to_csv("two.csv")
+    alone = run("fit two.csv --column a --json")["loglikelihood"]
+    assert run("fit two.csv --all --json")["loglikelihood"]["a"] == pytest.approx(alone, abs=1e-7)
+    jv.to_returns(prices).to_csv("gaps.csv")
+    run("fit gaps.csv --all --returns", 2)
+    assert "--drop-missing" in run.errors
+
+
+def test_the_manuals_commands_run(run):
+    jv.datasets.dax().to_csv("prices.csv")
+    lines = [
+        line for page in PAGES for block in examples(page, "sh") for line in block.splitlines()
+    ]
+    commands = [
+        shlex.split(line, comments=True)[1:] for line in lines if line.startswith("jaxvol ")
+    ]
+    assert len(commands) >= 4
+    for words in commands:
+        assert words == ["demo"] or run(" ".join(words))

@@ -63,7 +63,7 @@ def test_a_portfolio(fit):
         found.variance["CAC"].tolist()
     )
     assert "portfolio" in str(found)
-    assert found.plot().axes
+    assert found.plot(weights=WEIGHTS).axes
     for weights, message in [
         ({"SMI": 1}, "names no"),
         ([1], "hold 2 values"),

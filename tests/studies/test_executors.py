@@ -53,9 +53,15 @@ def test_spawned_processes():
 
 
 def test_forked_processes_are_refused():
-    executor = ProcessPoolExecutor(1, multiprocessing.get_context("fork"))
-    with executor, pytest.raises(jv.InputError, match="spawn"):
-        samples(executor=executor)
+    code = """
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
+import jaxvol as jv
+with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
+    jv.monte_carlo(jv.ARCH(), [0, 1, 0.3], nobs=50, reps=4, seed=0, statistic=max, executor=pool)
+"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=300)
+    assert "InputError: executor forks its workers" in done.stderr
 
 
 def test_every_forced_device_is_used(tmp_path):

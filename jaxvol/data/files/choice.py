@@ -97,7 +97,7 @@ def numeric_positions(grid: Grid, dates: Sequence[int]) -> list[int]:
         and not all(map(is_date, column.sample))
         and not _promises_dates(grid.labels[position])
     ]
-    if len(found) > 1 and found[0] == 0 and grid.labels[0] in ("", "Unnamed: 0"):
+    if len(found) > 1 and found[0] == 0 and grid.labels[0] in ("", "Unnamed: 0", "rownames"):
         sample = grid.columns[0].sample
         counts = [[str(row + first) for row in range(len(sample))] for first in (0, 1)]
         if any(grid.labels) and sample in counts:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxvol.data import checks
-from jaxvol.data.errors import InputError
+from jaxvol.data.errors import InputError, shown
 from jaxvol.data.files import choice
 from jaxvol.data.files.cells import Source, counted
 from jaxvol.data.files.dates import time_order, to_dates
@@ -111,10 +111,10 @@ def read_file(
     for keyword, value in (("column", column), ("date_column", date_column)):
         named = isinstance(value, str | int | np.integer | None) and not isinstance(value, bool)
         if not named and (keyword, value) != ("date_column", False):
-            raise InputError(f"{keyword} must be a column's name or number; got {value!r}.")
+            raise InputError(f"{keyword} must be a column's name or number; got {shown(value)}.")
     for keyword, value in (("encoding", encoding), ("sheet", sheet)):
         if not isinstance(value, str | None):
-            raise InputError(f"{keyword} must be a name; got {value!r}.")
+            raise InputError(f"{keyword} must be a name; got {shown(value)}.")
     if day_first is not None:
         day_first = checks.flag("day_first", day_first)
     if decimal is not None:

@@ -10,7 +10,7 @@ from decimal import Decimal
 from itertools import islice
 from typing import Any
 
-from jaxvol.data.errors import InputError, suggest
+from jaxvol.data.errors import InputError, needs_extra, suggest
 from jaxvol.data.files.cells import Row, Source
 from jaxvol.data.files.numerals import is_number
 
@@ -36,9 +36,7 @@ def open_workbook(data: bytes, sheet: str | None) -> Source:
     try:
         import openpyxl
     except ImportError:
-        raise InputError(
-            "Reading xlsx needs openpyxl. Run pip install 'jaxvol[excel]', or save it as CSV."
-        ) from None
+        raise InputError(needs_extra("Reading xlsx", "excel", "openpyxl")) from None
     with _guarded():
         book = openpyxl.load_workbook(
             io.BytesIO(data), read_only=True, data_only=True, keep_links=False

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from jaxvol.data import checks, continuation
-from jaxvol.data.errors import InputError
+from jaxvol.data.errors import InputError, suggest
 from jaxvol.data.panel import Floats
 from jaxvol.data.tables import label_text
 from jaxvol.fitting import forecast, options
@@ -69,12 +69,11 @@ class MultiForecast(Reported):
         """The same, scaled to a unit diagonal."""
         return self._stacked(self._correlation)
 
-    def portfolio(self, weights: Any = None) -> Forecast:
+    def portfolio(self, weights: Any) -> Forecast:
         """The forecast of a weighted sum of the series.
 
         Args:
-            weights: One for each series, in order or by name, where a name left out has 0. By
-                default they are equal, and sum to 1.
+            weights: One for each series, in order or by name, where a name left out has 0.
         """
         w = self._read_weights(weights)
         held = np.flatnonzero(w)
@@ -155,9 +154,15 @@ class MultiForecast(Reported):
     def _read_weights(self, weights: Any) -> Floats:
         names = list(map(str, self._past.columns))
         if weights is None:
-            return np.full(len(names), 1 / len(names))
+            raise InputError(
+                f"weights is required, since this is the risk of a portfolio of "
+                f"{', '.join(names)}. "
+                f"For one series alone, pass weights={{{names[0]!r}: 1}}."
+            )
         if isinstance(weights, Mapping | pd.Series):
             weights = {str(name): value for name, value in weights.items()}
+            for name in (name for name in weights if name not in names):
+                raise InputError(f"weights names no series {name!r}. {suggest(name, names)}")
         given = options.by_name("weights", weights, names)
         w = np.array([checks.number(f"weights[{name!r}]", given.get(name, 0)) for name in names])
         if not w.any():

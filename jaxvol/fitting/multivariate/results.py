@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, NoReturn, Self
 
 import numpy as np
 import pandas as pd
@@ -203,6 +203,13 @@ class MultiFit(Maximum):
         if hidden := len(table) - len(shown):
             notes.append(f"The table leaves out {hidden:,} parameters: see params and std_err.")
         return Report(repr(self.model), self._facts(), table.loc[shown], notes)
+
+    def update(self, new_data: Any, **data: Any) -> NoReturn:
+        """Refused: only the filter of one series can be carried on."""
+        raise InputError(
+            f"update takes the fit of one series, and this is {self.model!r}. Fit the longer table "
+            "again, with start=fit.params."
+        )
 
     def plot(self, *, annualize: float | None = None) -> "Figure":
         """Draw the conditional volatilities and correlations, and return the figure.

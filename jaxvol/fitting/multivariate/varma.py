@@ -12,7 +12,8 @@ from jaxvol.analysis.covariance import KINDS, covariance
 from jaxvol.analysis.feedback import spectral_radius
 from jaxvol.data import checks
 from jaxvol.data.errors import InputError
-from jaxvol.data.panel import Floats, Needs, Panel, Positions, looks_like_prices, warn_of_prices
+from jaxvol.data.panel import Floats, Needs, Panel, Positions
+from jaxvol.data.slips import looks_like_prices, warn_of_prices
 from jaxvol.data.tables import require_distinct
 from jaxvol.engine import stepwise, varma
 from jaxvol.engine.problem import SEARCHES
