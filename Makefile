@@ -2,15 +2,33 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test lint bench worksheet hard-problems weighted-bootstrap bootstrap-coverage
+.PHONY: demo test test-slow test-install test-lowest lint bench
+.PHONY: worksheet hard-problems weighted-bootstrap bootstrap-coverage
 .PHONY: data-cloning garch-diffusion log-garch electricity spillover multivariate-coverage
 
 demo: $(VENV)/.base
 	$(BIN)/jaxvol demo output
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
+	$(PYTEST) -m "not slow"
+
+# These run with the cache on, so that the stored programs are tested too.
+test-slow: $(VENV)/.dev
+	cache=$$(mktemp -d) && trap 'rm -rf "$$cache"' EXIT && \
+	JAX_COMPILATION_CACHE_DIR=$$cache JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0 \
+	TF_CPP_MIN_LOG_LEVEL=3 $(PYTEST) -m slow
+
+test-install:
+	PYTHON=$(PYTHON) .ci/install
+
+# The fast tests on the lowest version of each package that pyproject.toml admits.
+test-lowest:
+	mkdir -p build
+	grep -oE '[a-z-]+(\[[a-z]+\])?>=[0-9.]+' pyproject.toml | grep -v -e hatchling \
+		| sed -E 's/(\[.*\])?>=/==/' > build/lowest.txt
+	$(MAKE) test VENV=.venv-lowest PINS="--constraint build/lowest.txt"
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -59,5 +77,5 @@ $(VENV)/.base: pyproject.toml | $(BIN)/python
 	touch $@
 
 $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	$(BIN)/python -m pip install --quiet $(PINS) --editable '.[$*]'
 	touch $@

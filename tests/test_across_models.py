@@ -47,6 +47,7 @@ def test_a_loaded_fit_forecasts_as_the_original(case, tmp_path):
     assert jv.load(tmp_path / "fit").forecast(3).to_frame().equals(fit.forecast(3).to_frame())
 
 
+@pytest.mark.slow
 def test_cloning_finds_the_maximum_of_the_likelihood(case):
     model, data, _ = case
     fit = jv.fit(model, dax(), method="likelihood", covariance="hessian", **data)

@@ -47,6 +47,7 @@ def assert_agrees(result, fit):
     np.testing.assert_allclose(result.std_err, fit.std_err, rtol=0.1)
 
 
+@pytest.mark.slow
 def test_cloning_agrees_with_fit_under_two_different_priors(cloned):
     fit = jv.fit(jv.GARCH(), dax(), covariance="hessian")
     assert_agrees(cloned, fit)
@@ -109,6 +110,7 @@ def test_a_users_model_made_unidentifiable_is_reported_so(clones):
     assert result.rates["alpha"] > 0.7
 
 
+@pytest.mark.slow
 def test_an_equality_and_fixed_values_hold_in_every_draw():
     options = {"fixed": {"mu": 0.01}, "covariance": "hessian"}
     result = jv.data_clone(jv.IGARCH(), dax(), clones=400, seed=0, **options)
@@ -120,6 +122,7 @@ def test_an_equality_and_fixed_values_hold_in_every_draw():
     assert "Fixed: mu" in str(result)
 
 
+@pytest.mark.slow
 def test_a_kinked_model_with_a_shape_and_a_regressor_in_small_units():
     model, y = jv.EGARCH(dist="t"), dax()
     x = pd.Series(1e3 * (y.index.day_of_week == 0), y.index, name="monday")
@@ -129,6 +132,7 @@ def test_a_kinked_model_with_a_shape_and_a_regressor_in_small_units():
 
 
 @needs_data
+@pytest.mark.slow
 def test_tables_7_and_8():
     result = data_cloning.weekly_garch(paper=True)
     assert_means(result.posteriors[40], [7.81e-5, 0.1943, 0.7424], [2e-7, 3e-4, 3e-4])
@@ -137,6 +141,7 @@ def test_tables_7_and_8():
 
 
 @needs_data
+@pytest.mark.slow
 def test_tables_9_and_10_rest_on_a_bound_of_the_prior():
     with pytest.warns(jv.BoundaryWarning, match="the prior's bound phi <= 0.05"):
         result = data_cloning.daily_cogarch(paper=True)

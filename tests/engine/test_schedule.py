@@ -11,6 +11,7 @@ from tests.support import garch_paths, garch_terms
 
 
 @pytest.mark.parametrize("model", [jv.GARCH(), jv.EGARCH(dist="t")], ids=repr)
+@pytest.mark.slow
 def test_the_accelerators_schedule_gives_the_cpus_answers(model, monkeypatch):
     panel = garch_paths(500, 200, seed=1, alpha=0.25, beta=0.65)
     panel[:100, 3], panel[:, 4] = np.nan, 0.0

@@ -1,4 +1,8 @@
+import pytest
+
 from experiments import garch_diffusion
+
+pytestmark = pytest.mark.slow
 
 
 def test_the_likelihood_converges_and_is_far_tighter_than_the_moments():

@@ -1,6 +1,9 @@
 import numpy as np
+import pytest
 
 from experiments import log_garch, log_garch_paper
+
+pytestmark = pytest.mark.slow
 
 
 def test_table_1_matches_to_three_decimals_in_every_cell():

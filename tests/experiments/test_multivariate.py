@@ -1,6 +1,10 @@
+import pytest
+
 from experiments import multivariate_coverage, spillover
 from experiments.benchmarks import correlations
 from tests.support import needs_data
+
+pytestmark = pytest.mark.slow
 
 
 @needs_data

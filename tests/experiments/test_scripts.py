@@ -11,6 +11,8 @@ from experiments import (
 from jaxvol.cli import demo
 from tests.support import needs_data
 
+pytestmark = pytest.mark.slow
+
 
 def test_the_worksheet_reproduces_and_draws(tmp_path):
     table, volatility = dax_worksheet.compare()
@@ -46,7 +48,7 @@ def test_the_electricity_applications(tmp_path, capsys):
 
 def test_the_linear_estimators_table_1_at_full_size():
     table, kept = weighted_bootstrap.table_1(10_000)
-    # The paper's normal approximation does not follow from its formula: see docs/accuracy.md.
+    # The paper's normal approximation does not follow from its formula: see docs/papers.md.
     assert table["gap"].drop("normal approximation", level=1).abs().max() < 4
     # Recomputed independently, to the nearest percent; a share of 10,000 has an error of 0.5%.
     np.testing.assert_allclose(kept, [0.17, 0.68, 0.87], atol=0.005 + 3 * 0.005)

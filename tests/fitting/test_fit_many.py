@@ -30,6 +30,7 @@ def test_equals_fit_on_a_ragged_panel():
     assert_equals_fit(jv.fit_many(jv.GARCH(), ragged()), ragged())
 
 
+@pytest.mark.slow
 def test_equals_fit_with_every_kind_of_data_and_option():
     x, weights = np.random.default_rng(0).uniform(0.5, 1.5, (2, 500))
     options = {"mean_x": x, "weights": weights, "covariance": "opg", "fixed": {"nu": 9}}

@@ -101,6 +101,7 @@ def test_finite_kurtosis_uses_the_laws_own_fourth_moment():
     assert "finite_kurtosis" in fit.active_constraints
 
 
+@pytest.mark.slow
 def test_finite_kurtosis_agrees_across_models_that_nest_garch():
     plain = jv.fit(MODEL, WILD, constraints="finite_kurtosis")
     assert plain.active_constraints == ["finite_kurtosis"]

@@ -99,6 +99,7 @@ def test_explosive_parameters_without_lifting_the_bound():
 @pytest.mark.parametrize(
     ("kind", "own"), [(jv.EGARCH, [0.0, 0.1, -0.1, 0.9]), (jv.APARCH, [0.1, 0.1, 0.2, 0.8, 0.7])]
 )
+@pytest.mark.slow
 def test_many_zeros_give_finite_gradients_and_a_report(kind, own, dist, mean, float64):
     model = kind(mean=mean, dist=dist)
     params = np.array([0.0] * (mean == "constant") + own + [5.0 if dist == "t" else 1.2])
@@ -121,6 +122,7 @@ def test_many_zeros_give_finite_gradients_and_a_report(kind, own, dist, mean, fl
     ["zero", "constant", jv.ARMA(1), jv.ARMA(1, 1, constant=False), jv.ARMA(in_mean="variance")],
     ids=str,
 )
+@pytest.mark.slow
 def test_a_regressor_enters_every_mean(mean):
     x = np.random.default_rng(1).standard_normal(len(S))
     fit = jv.fit(jv.GARCH(mean=mean), 3 * x + S, mean_x=x)
@@ -138,6 +140,7 @@ def test_a_dummy_for_one_day(day):
 
 
 @needs_data
+@pytest.mark.slow
 def test_arma_fits_are_invertible_and_find_cancelling_roots():
     panel = jv.to_returns(sources.read("dow30.csv"), percent=True)[-1197:]
     fits = jv.fit_many(jv.GARCH(mean=jv.ARMA(2, 2)), panel)

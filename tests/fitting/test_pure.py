@@ -66,6 +66,7 @@ def at_a_kink():
     ],
     ids=["interior", "bound", "curved constraint", "kink"],
 )
+@pytest.mark.slow
 def test_gradients_through_estimate_equal_finite_differences(model, data, options, float64):
     y, rng = data(), np.random.default_rng(0)
     point = np.stack([y, np.ones(len(y))])

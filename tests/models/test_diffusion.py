@@ -158,6 +158,7 @@ def test_the_likelihood_leaves_zero_at_the_slope_of_its_expansion_in_alpha_squar
     assert near - at == pytest.approx(expected, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_constant_variance_samples_converge_and_many_end_on_the_bound():
     fits = [jv.fit(MODEL, y[:500], dt=DT) for y in samples(0).T[:20]]
     gains = [f.loglikelihood - normal_terms(f.resid, (f.resid**2).mean()).sum() for f in fits]
@@ -206,6 +207,7 @@ def test_the_pure_likelihood_has_a_reverse_mode(float64):
     assert np.abs(gradient * fit.std_err.to_numpy()).max() < 1e-4
 
 
+@pytest.mark.slow
 def test_a_ragged_panel_gives_each_series_its_own_fit():
     panel = samples().copy()
     panel[1200:, 3], panel[:, 4] = np.nan, 0.0

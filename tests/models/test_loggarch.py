@@ -147,6 +147,7 @@ def test_alpha_and_beta_depend_on_no_floor_and_no_unit():
         assert scaled.unconditional_variance == pytest.approx(unit**2 * fit.unconditional_variance)
 
 
+@pytest.mark.slow
 def test_a_higher_order_with_every_term_in_the_power_form(float64):
     model = jv.LogGARCH(2, 2, asymmetry=[2], leverage=[2], power=1)
     x, truth = (
@@ -189,6 +190,7 @@ def test_a_function_of_the_regressors(float64):
     assert "g=power_of" in repr(model)
 
 
+@pytest.mark.slow
 def test_the_direct_likelihood():
     model = jv.LogGARCH(dist="t")
     y = jv.simulate(model, [*TRUTH, 6], 2000, seed=0).returns * (GAPPY != 0)
@@ -249,6 +251,7 @@ def test_other_starts(presample):
     assert np.log(fit.conditional_volatility[0] ** 2) == pytest.approx(first[presample], abs=1e-7)
 
 
+@pytest.mark.slow
 def test_a_first_variance_reaches_the_simulation_and_the_arma_form():
     model = jv.LogGARCH(presample=900.0)
     found = jv.simulate(model, TRUTH, 2000, seed=0)
@@ -265,6 +268,7 @@ def test_a_first_variance_reaches_the_simulation_and_the_arma_form():
     require_least_squares(fit, residuals, fit.params @ [1, 0, -fit.elnz2] + fit.elnz2)
 
 
+@pytest.mark.slow
 def test_a_weight_of_zero_drops_a_term(float64):
     weights = np.arange(len(Y)) >= 500
     fit = jv.fit(MODEL, Y, weights=weights)
@@ -277,6 +281,7 @@ def test_a_weight_of_zero_drops_a_term(float64):
 
 
 @pytest.mark.parametrize("scheme", ["exponential", "residual"])
+@pytest.mark.slow
 def test_bootstrap(scheme):
     fit = fitted()
     found, expected = jv.bootstrap(fit, scheme=scheme, draws=400, seed=0), fit.std_err[1:]
@@ -293,6 +298,7 @@ def test_bootstrap(scheme):
     assert (np.abs(found.estimates.median() - fit.params) < 0.5 * spread).all()
 
 
+@pytest.mark.slow
 def test_a_panel_with_a_short_and_an_almost_empty_series():
     panel = np.tile(Y[:, None], 30)
     panel[:, 1], panel[:700, 2], panel[4:, 3] = GAPPY, np.nan, 0
@@ -305,6 +311,7 @@ def test_a_panel_with_a_short_and_an_almost_empty_series():
     assert fits.num_zeros[:3].tolist() == [0, fitted().num_zeros, 0]
 
 
+@pytest.mark.slow
 def test_monte_carlo_covers_elnz2_and_keeps_it_in_a_checkpoint(tmp_path):
     design = {"nobs": 1000, "reps": 1000, "seed": 0, "true_model": jv.LogGARCH(dist="ged")}
     study = jv.monte_carlo(MODEL, [0, 0.3, 0.1, 2], checkpoint=tmp_path, **design)

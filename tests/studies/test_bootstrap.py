@@ -24,6 +24,7 @@ def fitted():
 
 @pytest.mark.parametrize("scheme", SCHEMES)
 @pytest.mark.parametrize("method", ["linear", "likelihood"])
+@pytest.mark.slow
 def test_standard_errors_on_a_long_series_are_the_asymptotic_ones(method, scheme):
     y = jv.simulate(jv.ARCH(1), [0.1, 1.0, 0.2], 16_000, seed=0).returns
     fit = jv.fit(jv.ARCH(1), y, method=method)

@@ -17,6 +17,7 @@ DESIGN = {"model": MODEL, "params": PARAMS, "nobs": 400, "reps": 200, "seed": 0}
         ({"variance_x": np.arange(400) % 2}, {}),
     ],
 )
+@pytest.mark.slow
 def test_a_study_is_simulate_then_fit_many(simulation, fitting):
     regressors = {k: v for k, v in simulation.items() if k != "burn"}
     params = PARAMS + [0.5] * len(regressors)

@@ -1,0 +1,209 @@
+"""Every verb on every model, as the manual's table has it."""
+
+import re
+import warnings
+from functools import cache, cached_property
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib import pyplot
+
+import jaxvol as jv
+from tests.manual import ROOT, examples
+
+exec(examples(ROOT / "docs" / "writing-a-model.md")[0], OWN := {"__name__": __name__})
+MODELS = {
+    "GARCH": jv.GARCH(),
+    "ARCH": jv.ARCH(),
+    "IGARCH": jv.IGARCH(),
+    "GJR": jv.GJR(),
+    "EGARCH": jv.EGARCH(),
+    "APARCH": jv.APARCH(mean="zero"),
+    "your own": OWN["NAGARCH"](),
+    "LogGARCH": jv.LogGARCH(),
+    "LogARCH": jv.LogARCH(lags=2),
+    "COGARCH": jv.COGARCH(),
+    "GARCHDiffusion": jv.GARCHDiffusion(),
+    "CCC": jv.CCC(jv.GARCH()),
+    "DCC": jv.DCC(jv.GARCH()),
+    "MultiLogGARCH": jv.MultiLogGARCH(),
+    "MultiLogARCH": jv.MultiLogARCH(),
+}
+NOBS, SHORT = 2000, {"chains": 4, "warmup": 100, "draws": 250, "seed": 0}
+
+
+def table():
+    """Whether each (model, verb) works."""
+    lines = (ROOT / "docs" / "verbs.md").read_text(encoding="utf-8").split("## ")[1].splitlines()
+    rows = [re.sub("`", "", line).split("|")[1:-1] for line in lines if line.startswith("| ")]
+    return {
+        (model.strip(), re.sub(r"\W+", "_", verb.strip())): {"yes": True, "no": False}[cell.strip()]
+        for verb, *cells in rows[1:]
+        for models, cell in zip(rows[0][1:], cells, strict=True)
+        for model in models.split(",")
+    }
+
+
+@cache
+def series(several):
+    """Paths with every parameter of every model well inside its range."""
+    truth = [0.0, 0.1, 0.1, 0.08, 0.78]
+    paths = jv.simulate(jv.GJR(), truth, NOBS + 10, reps=2, seed=1).returns
+    mixed = pd.DataFrame(paths @ [[1, 0.5], [0, 1]], columns=["a", "b"])
+    return mixed if several else mixed["a"]
+
+
+class Verbs:
+    """One model under each verb, checked against what another verb says of the same data."""
+
+    def __init__(self, model):
+        self.model, self.several = model, not isinstance(model, jv.Model)
+        self.data = {"dt": 1} if getattr(model, "uses_dt", False) else {}
+        self.all = series(self.several)
+        self.y = self.all[:NOBS]
+
+    @cached_property
+    def fitted(self):
+        return jv.fit(self.model, self.y, **self.data)
+
+    @cached_property
+    def maximum(self):
+        if self.several:
+            return self.fitted
+        return jv.fit(self.model, self.y, method="likelihood", covariance="hessian", **self.data)
+
+    def near(self, values, errors, fit=None):
+        fit = fit or self.fitted
+        assert ((values - fit.params).abs() < errors * fit.std_err.fillna(np.inf)).all()
+
+    def fit(self):
+        assert self.fitted.converged
+        assert (self.fitted.std_err > 0).any()
+        assert self.fitted.params.index[0] in str(self.fitted.summary())
+
+    def simulate(self):
+        paths = jv.simulate(self.model, self.fitted.params, 50, seed=0, **self.data)
+        assert len(paths.returns) == 50
+        assert np.all(paths.variance > 0)
+
+    def forecast(self):
+        ahead = self.fitted.forecast(3)
+        ahead = ahead.portfolio([0.5, 0.5]) if self.several else ahead
+        assert (ahead.value_at_risk(0.05) > 0).all()
+        assert (ahead.value_at_risk(0.05) < ahead.expected_shortfall(0.05)).all()
+
+    def plot(self):
+        figure = self.fitted.plot()
+        assert any(axes.lines for axes in figure.axes)
+        pyplot.close(figure)
+
+    def save_load(self):
+        self.fitted.save("fit")
+        loaded = jv.load("fit", self.model)
+        assert str(loaded.summary()) == str(self.fitted.summary())
+
+    def wald_test(self):
+        name = self.fitted.std_err.idxmax()
+        test = jv.wald_test(self.fitted, jv.Equality(lambda p: p[name]))
+        assert test.statistic == pytest.approx(self.fitted.tvalues[name] ** 2)
+
+    def fit_many(self):
+        fits = jv.fit_many(
+            self.model,
+            {"one": self.y, "two": self.y[9:]} if not self.several else self.y,
+            **self.data,
+        )
+        self.near(fits.params.loc["one"], 1e-4)
+
+    def monte_carlo(self):
+        design = {"nobs": NOBS, "seed": 0, "reps": 2, **self.data}
+        study = jv.monte_carlo(self.model, self.fitted.params, **design)
+        last = jv.simulate(self.model, self.fitted.params, **design).returns[:, 1]
+        self.near(study.estimates.loc[1], 1e-4, jv.fit(self.model, last, **self.data))
+
+    def bootstrap_by_weights(self, scheme="exponential"):
+        draws = jv.bootstrap(self.fitted, scheme=scheme, draws=9, seed=0)
+        assert draws.estimates.std().max() > 0
+        # The median of nine draws has a spread of about 0.4 standard errors.
+        self.near(draws.estimates.median(), 2.5)
+
+    def bootstrap_by_residuals(self):
+        self.bootstrap_by_weights("residual")
+
+    def data_clone(self):
+        cloned = jv.data_clone(self.model, self.y, clones=1000, **SHORT, **self.data)
+        self.near(cloned.params, 0.1, self.maximum)
+
+    def posterior(self):
+        bounds = jv.posterior(self.model, self.y, **SHORT, **self.data).hpd(0.01)
+        assert self.maximum.params[bounds.index].between(bounds["lower"], bounds["upper"]).all()
+
+    def select(self):
+        ranked = jv.select([self.model], self.y, **self.data)
+        assert ranked["loglikelihood"].iloc[0] == pytest.approx(self.maximum.loglikelihood)
+
+    def rolling(self):
+        rolled = jv.rolling(self.model, self.all, window=NOBS, refit_every=5, **self.data)
+        first = self.fitted.forecast().variance[1]
+        assert rolled.variance.iloc[0] == pytest.approx(first, rel=1e-4)
+
+    def update(self):
+        later = self.fitted.update(self.all[NOBS:], **self.data).conditional_volatility
+        assert later[NOBS] == pytest.approx(self.fitted.forecast().volatility[1], rel=1e-4)
+
+    def loglik(self):
+        with jax.enable_x64(True):
+            value = jv.loglik(self.model, self.maximum.params, self.y.to_numpy(), **self.data)
+        assert float(value) == pytest.approx(self.maximum.loglikelihood, rel=1e-10)
+
+    def estimate(self):
+        with jax.enable_x64(True):
+            found = jv.estimate(self.model, self.y.to_numpy(), **self.data)
+        self.near(np.asarray(found), 1e-4)
+
+    def unconditional_moments(self):
+        found = jv.unconditional_moments(self.model, self.fitted.params)
+        exact = jv.fit(self.model, self.y, fixed=self.fitted.params).unconditional_variance
+        assert found.variance == pytest.approx(exact)
+
+    def gets(self):
+        result = jv.gets(self.model, self.y, diagnostics=False)
+        assert result.retained
+        assert set(result.retained) <= set(self.fitted.params.index)
+
+
+@pytest.fixture(scope="module", params=MODELS)
+def case(request):
+    return request.param, Verbs(MODELS[request.param])
+
+
+def test_the_table_has_every_model_and_every_verb_that_takes_one():
+    models, verbs = map(set, zip(*table(), strict=True))
+    public = {name: getattr(jv, name) for name in jv.__all__}
+    described = jv.models.base.Description
+    kinds = {k for k, v in public.items() if isinstance(v, type) and issubclass(v, described)}
+    assert (
+        models == set(MODELS) == kinds - {"Model", "VarianceModel", "Distribution"} | {"your own"}
+    )
+    for name, item in public.items():
+        first = getattr(getattr(item, "__code__", None), "co_varnames", [""])[0]
+        if first in ("model", "models", "fit") and name != "monte_carlo_grid":
+            assert any(verb.startswith(name) for verb in verbs), name
+
+
+@pytest.mark.parametrize("verb", dict.fromkeys(verb for _, verb in table()))
+@pytest.mark.slow
+def test_it_works_or_is_refused_with_a_reason(case, verb, tmp_path, monkeypatch):
+    name, verbs = case
+    monkeypatch.chdir(tmp_path)
+    if table()[name, verb]:
+        with warnings.catch_warnings():
+            # The chains are short, and some of the models are wrong for these data.
+            if verb.startswith(("posterior", "bootstrap")):
+                warnings.simplefilter("ignore")
+            getattr(verbs, verb)()
+    else:
+        with pytest.raises(jv.InputError, match=type(verbs.model).__name__):
+            getattr(verbs, verb)()
