@@ -87,12 +87,13 @@ def batches() -> None:
 
 
 def custom() -> None:
-    """The manual's NAGARCH beside GJR, which also has five parameters, each on its own paths."""
+    """The manual's NAGARCH beside built-in models of as many parameters, each on its own paths."""
     page = (Path(__file__).parents[2] / "docs" / "writing-a-model.md").read_text(encoding="utf-8")
     manual: dict[str, Any] = {}
     exec(page.split("```python\n")[1].partition("```")[0], manual)
     designs = {
         "GJR": (jv.GJR(), [0.05, 0.05, 0.05, 0.1, 0.85]),
+        "EGARCH": JOBS["constant-mean EGARCH"][:2],
         "NAGARCH": (manual["NAGARCH"](), [0.05, 0.05, 0.08, 0.5, 0.85]),
     }
     rivals = {}

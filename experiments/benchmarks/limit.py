@@ -15,6 +15,7 @@ from jaxvol.engine.objective import scan_lanes
 from jaxvol.engine.problem import Problem
 from jaxvol.models.base import Row, Series
 
+REPEATS = 100
 ARITHMETIC = "add|subtract|multiply|divide|negate|abs|sqrt|exponential|log|compare|select"
 
 
@@ -26,6 +27,11 @@ def operations(function: Any, arguments: Any, width: int) -> int:
     parts = [part for part in text.split("\n\n") if part.strip().partition(" ")[0] in bodies]
     vector = rf"\[(?:1,)?{width}\]\S* (?:(?:{ARITHMETIC})\(|.*calls=%wrapped_(?:{ARITHMETIC})_)"
     return max(len(re.findall(vector, part)) for part in parts)
+
+
+def repeat(call: Any) -> None:
+    """Passes in a row, so that the data are in the cache as they are in a fit."""
+    jax.block_until_ready([call() for _ in range(REPEATS)])
 
 
 def main() -> None:
@@ -41,9 +47,9 @@ def main() -> None:
             for kind in (sweep.sweep, sweep.loss):
                 run = schedule.compiled(partial(scan_lanes, kind, cpu=plan.cpu), 1, plan.cpu)
                 call = partial(run, Problem(model), *arguments)
-                rivals[kind.__name__] = (lambda call=call: jax.block_until_ready(call())), y.size
+                rivals[kind.__name__] = partial(repeat, call), REPEATS * y.size
             rivals["operation"] = partial(np.matmul, matrix, matrix), 2 * len(matrix) ** 3
-            ns = {name: 1e9 * seconds for name, seconds in race(rivals, rounds=51).items()}
+            ns = {name: 1e9 * seconds for name, seconds in race(rivals, rounds=9).items()}
             line = (
                 f"  {job}: {ns['sweep']:.1f} ns an observation, {ns['loss']:.1f} for the loss alone"
             )

@@ -50,6 +50,7 @@ def _is_vector_product(equation: Any) -> bool:
     return any(len(axes) == 1 and math.prod(shape) == shape[axes[0]] for shape, axes in pairs)
 
 
+@jax.custom_jvp
 def once(vector: Array) -> Array:
     """The same numbers, computed once and stored, however many operations read them.
 
@@ -61,8 +62,13 @@ def once(vector: Array) -> Array:
     if not jaxlib_version.startswith("0.10."):
         stored: Array = jax.lax.optimization_barrier(vector)
         return stored
-    # This version drops barriers before it fuses, but never repeats a sum.
-    return jnp.pad(vector[None], ((0, 1), (0, 0))).sum(axis=0)
+    # This version drops barriers before it fuses, but never repeats a reduction.
+    return jnp.broadcast_to(vector, (2, *vector.shape)).max(axis=0)
+
+
+@once.defjvp
+def _once_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return once(primals[0]), once(tangents[0])
 
 
 def native(function: Callable[..., Result], *arguments: Any, cpu: bool) -> Result:

@@ -83,7 +83,11 @@ def plan(count: int, nobs: int, columns: int = 1, backend: str | None = None) ->
 @cache
 def compiled(function: Callable[..., Result], static: int, cpu: bool) -> Callable[..., Result]:
     """``function`` under ``jit``, with its first ``static`` arguments part of the cache's key."""
-    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512} if cpu else {}
+    options: dict[str, Any] = {}
+    if cpu:
+        options["xla_cpu_prefer_vector_width"] = 512
+        # Chunks already fill the cores, so an operation split among them would only wait.
+        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
     if cpu and jaxlib_version.startswith("0.10."):
         # The older emitters compile the solver's many small kernels in half the time.
         options["xla_cpu_use_fusion_emitters"] = False

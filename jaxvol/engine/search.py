@@ -27,7 +27,6 @@ from jaxvol.models.base import Summary, with_constants
 # Rival maxima go with a small gain in log-likelihood over a constant variance, with a large
 # standard error, and with scores that vary more than the curvature implies, as under outliers.
 _EVIDENCE = 12.0
-_SPREAD = 0.1
 _EXCESS = 1.7
 # In standard errors.
 _SAME_PLACE = 0.01
@@ -198,5 +197,6 @@ def _doubtful(objective: Objective, run: Descent, region: Region) -> Array:
     count = objective.series.length - objective.problem.model.skip
     constant_variance = count * (jnp.log(objective.summary.scale) + _NORMAL_ENTROPY)
     weak = constant_variance - run.point.loss < _EVIDENCE * run.excess
-    loose = (run.errors > _SPREAD).any(axis=0) | (run.excess > _EXCESS)
+    limits = jnp.array([[parameter.loose] for parameter in objective.problem.parameters])
+    loose = (run.errors > limits).any(axis=0) | (run.excess > _EXCESS)
     return (run.status > LAST_CERTIFIED) | on_bound | on_constraint | weak | loose

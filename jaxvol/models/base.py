@@ -37,6 +37,9 @@ class Parameter:
         margin: How far inside its range the search stays, for data of unit variance. Use it
             where the likelihood is undefined at the very end.
         reciprocal: Search over one over the parameter, as suits degrees of freedom.
+        loose: The standard error, for data of unit variance, from which a maximum counts as
+            weakly determined, so that the search looks for a rival. The default suits a
+            coefficient between 0 and 1.
     """
 
     name: str
@@ -45,6 +48,7 @@ class Parameter:
     units: float = 0.0
     margin: float = 0.0
     reciprocal: bool = False
+    loose: float = 0.1
 
     def __post_init__(self) -> None:
         if not self.lower < self.upper or (self.reciprocal and self.lower <= 0):
@@ -52,6 +56,8 @@ class Parameter:
                 f"Parameter {self.name!r} needs lower < upper, and lower > 0 if it is reciprocal; "
                 f"got {self.lower} and {self.upper}."
             )
+        if not self.loose > 0:
+            raise InputError(f"Parameter {self.name!r} needs loose > 0; got {self.loose}.")
         if self.units and any(0 < abs(end) < math.inf for end in (self.lower, self.upper)):
             raise InputError(
                 f"Parameter {self.name!r} changes with the data's units, so its range can only "
