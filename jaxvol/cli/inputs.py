@@ -59,7 +59,7 @@ def read_data(options: Any) -> Data:
         options.file,
         column=options.column,
         all_columns=every,
-        date_column=False if str(date_column).lower() in ("none", "false") else date_column,
+        date_column=False if (date_column or "").lower() in ("none", "false") else date_column,
         **{name: getattr(options, name) for name in ("day_first", "decimal", "encoding", "sheet")},
     )
     values = reading.frame if every else reading.frame.iloc[:, 0]

@@ -10,7 +10,7 @@ from jaxvol.data.panel import Packed
 
 # Well beyond a change of regime, and well short of the 100 between fractions and percent.
 _OTHER_UNITS = 30
-# Fewer returns than this can all be tiny by chance.
+# Fewer returns than this can all be tiny by chance, or belong to one crash.
 _ENOUGH = 10
 
 
@@ -45,7 +45,8 @@ def warn_of_units(name: str, values: NDArray[Any], other: str, reference: NDArra
     if not (len(sizes) and len(usual)):
         return
     ratio = np.median(sizes) / np.median(usual)
-    if ratio > _OTHER_UNITS or (ratio < 1 / _OTHER_UNITS and len(sizes) >= _ENOUGH):
+    low, high = (1 / _OTHER_UNITS, _OTHER_UNITS) if len(sizes) >= _ENOUGH else (0, 2 * _OTHER_UNITS)
+    if not low <= ratio <= high:
         warn(
             f"{name} may have other units: its usual size is {ratio:.2g} times that which {other} "
             "imply. Check for prices, and for percent beside fractions.",

@@ -1,3 +1,5 @@
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -183,7 +185,8 @@ def test_strong_skew(skew):
     fit = at(jv.GJR(mean="zero", dist="skewt"), [0.1, 0.02, 0.15, 0.7, 6, skew])
     found, law = fit.forecast(2), SkewStudent()
     for tail in (0.005, 0.05, 0.45):
-        z = found.interval(2 * tail).loc[1] / found.volatility[1]
+        with pytest.warns(jv.DataWarning) if tail > 0.25 else nullcontext():
+            z = found.interval(2 * tail).loc[1] / found.volatility[1]
         np.testing.assert_allclose(law.cdf(z.to_numpy(), [6, skew]), [tail, 1 - tail], rtol=1e-9)
     share = law.partial_moment(2, 0, [6, skew])
     assert abs(share - 0.5) > 0.1

@@ -78,7 +78,7 @@ def test_an_integrated_model_simulates():
         ({"params": [*PARAMS, 1], "variance_x": np.arange(99)}, "99 rows"),
         ({"params": [*PARAMS, 1], "variance_x": np.full(100, np.nan)}, "variance_x is missing"),
         ({"nobs": 0}, "nobs must be at least 1"),
-        ({"seed": None}, "seed must be a whole number"),
+        ({"seed": None}, "seed is required"),
         ({"reps": 0}, "reps must be at least 1"),
         ({"nobs": 10**9, "reps": 10**6}, "would take .* GB"),
         ({"dt": 0.5}, "dt has no effect"),

@@ -167,7 +167,7 @@ def test_the_plot_has_a_panel_for_each_parameter():
     [
         ({"fit": MODEL}, "result of jaxvol.fit"),
         ({"scheme": "wild"}, "Choose from 'multinomial'"),
-        ({"seed": None}, "seed must be a whole number"),
+        ({"seed": None}, "seed is required"),
         ({"draws": 1}, "at least 2"),
         ({"draws": 2**31 - 1}, "would take"),
         ({"scheme": WEIGHTS[1:]}, "999 rows and y has 1000"),

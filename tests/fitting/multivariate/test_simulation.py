@@ -120,7 +120,7 @@ def test_log_arch_paths_are_recovered_by_the_filter():
         ({"params": PARAMS | {"1.beta[1]": 0.95}}, "In the model of '1'.*persistence"),
         ({"model": jv.MultiLogGARCH(), "params": LOG | {"beta[1]": 1.0}}, "explosive"),
         ({"model": jv.MultiLogGARCH(), "params": LOG, "dt": 1.0}, "dt has no effect"),
-        ({"seed": None}, "seed must be"),
+        ({"seed": None}, "seed is required"),
         ({"burn": -1}, "burn must be"),
         ({"reps": 10**9}, "would take"),
     ],
