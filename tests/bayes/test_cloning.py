@@ -102,6 +102,7 @@ def test_draws_depend_on_the_seed_and_on_k_alone(cloned):
 
 @pytest.mark.filterwarnings("ignore:.*pile up")
 @pytest.mark.parametrize("clones", [(5, 20), 20])
+@pytest.mark.slow
 def test_a_users_model_made_unidentifiable_is_reported_so(clones):
     with pytest.warns(jv.ConvergenceWarning, match="Not identified.* for a, b\\."):
         result = jv.data_clone(TwoIntercepts(mean="zero"), S[:200], clones=clones, seed=0)

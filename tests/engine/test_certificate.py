@@ -14,6 +14,7 @@ SIMULATED = tuple(hard_problems.SIMULATED)
 
 @pytest.mark.parametrize("kinds", [SIMULATED, pytest.param(("Dow window",), marks=needs_data)])
 @pytest.mark.parametrize("name", hard_problems.MODELS)
+@pytest.mark.slow
 def test_a_sample_of_hard_problems(name, kinds):
     counts = hard_problems.tally(hard_problems.examine(name, hard_problems.problems(100, kinds, 1)))
     # At the promised rate of 0.5%, more than 2 misses in 100 have a probability of 1.4%.

@@ -39,6 +39,7 @@ def test_equals_fit_with_every_kind_of_data_and_option():
 
 
 @needs_data
+@pytest.mark.slow
 def test_equals_fit_on_the_dow():
     panel = jv.to_returns(sources.read("dow30.csv"))
     fits = jv.fit_many(jv.EGARCH(dist="t"), panel)

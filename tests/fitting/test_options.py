@@ -43,6 +43,7 @@ def test_fixed_is_exact_and_the_rest_is_a_maximum():
         (jv.APARCH(), "omega", (0, 2e-5), "omega <= 2e-05"),
     ],
 )
+@pytest.mark.slow
 def test_a_bound_in_the_users_units_is_met_exactly(model, name, ends, label):
     fit, end = jv.fit(model, dax() / 100, bounds={name: ends}), float(label.split()[-1])
     assert fit.params[name] == end
@@ -91,6 +92,7 @@ def test_a_constraint_sees_the_current_value_of_what_it_reads():
         )
 
 
+@pytest.mark.slow
 def test_finite_kurtosis_uses_the_laws_own_fourth_moment():
     y = jv.simulate(jv.GJR(dist="t"), [0, 0.02, 0.05, 0.15, 0.87, 4.5], 3000, seed=0).returns
     fit = jv.fit(jv.GJR(dist="t"), y, constraints="finite_kurtosis")

@@ -121,6 +121,7 @@ def test_each_series_of_a_panel_has_its_own_gaps(panel):
         assert_same_fit(fits[column], alone)
 
 
+@pytest.mark.slow
 def test_studies(panel):
     study = jv.monte_carlo(
         jv.COGARCH(), TRUTH, true_model=DISCRETE, nobs=1000, reps=128, seed=0, dt=WEEK

@@ -172,6 +172,7 @@ def test_constant_variance_samples_converge_and_many_end_on_the_bound():
     assert "Unidentified: theta" in str(flat[0])
 
 
+@pytest.mark.slow
 def test_doubling_the_grid_moves_no_estimate_by_a_twentieth_of_its_error():
     outlier = np.where(np.arange(2000) == 900, 15.0, samples()[:, 0])
     slow = jv.simulate(MODEL, [0.002, 0.002, 0.04], 2000, seed=0, dt=1).returns

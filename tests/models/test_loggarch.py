@@ -93,6 +93,7 @@ def test_lgarch(case):
 
 
 @needs_data
+@pytest.mark.slow
 def test_cex2_differs_from_lgarch_by_its_start_alone():
     y = reference_data("dem2gbp")[0].to_numpy()
     centred = y / np.exp(np.log(y**2).mean() / 2)
@@ -131,6 +132,7 @@ def test_zeros_are_missing_values_and_are_counted(float64):
     assert ("Zeros", str(fit.num_zeros)) in fit.summary().facts
 
 
+@pytest.mark.slow
 def test_alpha_and_beta_depend_on_no_floor_and_no_unit():
     whole = path(10_000, 2)
     y = np.where(np.random.default_rng(3).random(len(whole)) < 0.05, 0, whole)
@@ -175,6 +177,7 @@ def power_of(params, x):
     return params["slope"] * jnp.exp(params["bend"] * jnp.log(x["load"]))
 
 
+@pytest.mark.slow
 def test_a_function_of_the_regressors(float64):
     model = jv.LogGARCH(g=power_of, g_params={"slope": 0.5, "bend": 1.0})
     x = pd.DataFrame({"load": np.random.default_rng(5).uniform(0.1, 2, 3000)})
@@ -239,6 +242,7 @@ def test_a_mean_is_least_squares_and_leaves_the_fit_of_its_residuals():
 
 
 @pytest.mark.parametrize("presample", ["backcast", "unconditional", 9.0])
+@pytest.mark.slow
 def test_other_starts(presample):
     (omega, alpha, beta), logs = TRUTH, np.log(Y**2)
     fit = jv.fit(jv.LogGARCH(presample=presample), Y, fixed=TRUTH)

@@ -64,6 +64,7 @@ def test_weights_have_their_law_mean_one_and_the_stated_spread(scheme, law):
     ],
 )
 @pytest.mark.filterwarnings("ignore:The bootstrap takes each row")
+@pytest.mark.slow
 def test_a_draw_is_the_weighted_fit(model, options):
     fit = jv.fit(model, Y, **options)
     result = jv.bootstrap(fit, scheme=WEIGHTS)

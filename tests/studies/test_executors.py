@@ -64,6 +64,7 @@ with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
     assert "InputError: executor forks its workers" in done.stderr
 
 
+@pytest.mark.slow
 def test_every_forced_device_is_used(tmp_path):
     code = f"""
 import numpy as np
