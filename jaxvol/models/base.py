@@ -379,12 +379,3 @@ def summarize_residuals(
         regressor_means=jax.tree.map(mean, regressors),
         regressor_sizes=jax.tree.map(lambda x: jnp.sqrt(mean(x**2)), regressors),
     )
-
-
-def strict_stationarity(model: Model) -> dict[str, Callable[[Params], dict[str, Array]]]:
-    """The named constraint that keeps a model's Lyapunov exponent below zero, and off it."""
-
-    def strict(params: Params) -> dict[str, Array]:
-        return {"strict_stationarity": -1e-9 - jnp.asarray(model.top_lyapunov_exponent(params))}
-
-    return {"strict_stationarity": strict}

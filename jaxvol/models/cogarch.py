@@ -23,12 +23,12 @@ from jaxvol.models.base import (
     Series,
     Summary,
     fields_repr,
-    strict_stationarity,
     summarize_residuals,
 )
 from jaxvol.models.distributions import Distribution
 from jaxvol.models.elementary import inverse_root, log
 from jaxvol.models.lagged import OMEGA_MARGIN
+from jaxvol.models.stationarity import strict_stationarity
 
 # (phi, eta − phi), each times the mean gap: the usual region first, then the corners.
 _GRID = ((0.08, 0.02), (0.04, 0.005), (0.2, 0.05), (0.05, 0.3), (0.5, 1.0), (0.003, 0.002))

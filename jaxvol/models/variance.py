@@ -23,13 +23,13 @@ from jaxvol.models.base import (
     Series,
     Summary,
     fields_repr,
-    strict_stationarity,
     summarize_residuals,
 )
 from jaxvol.models.distributions import Distribution, OfSquare
 from jaxvol.models.elementary import inverse_root, log, reciprocal
 from jaxvol.models.means import ARMA, Lags, push
 from jaxvol.models.moments import MomentFormulas
+from jaxvol.models.stationarity import first_order_exponent, strict_stationarity
 
 # What an equation keeps of one shock: an array, or a tuple of them.
 News = Any
@@ -225,20 +225,7 @@ class VarianceModel(Model):
         """
         if max(self.lags) > 1:
             return math.nan
-        z, weights = self.distribution.quadrature(params)
-
-        def following(level: Array, z: Array) -> Array:
-            news = self.news(params, jnp.sqrt(self.to_variance(params, level)) * z, level)
-            return self.step(params, (news,), (level,) * self.lags[1])
-
-        def exponent(variance: Array) -> Array:
-            level = self.to_level(params, variance)
-            slopes = jax.vmap(jax.jacfwd(following), (None, 0))(level, jnp.clip(z, -1e6, 1e6))
-            return (jnp.exp(weights) * jnp.log(jnp.maximum(jnp.abs(slopes), 1e-30))).sum()
-
-        low, high = jax.vmap(exponent)(jnp.array([1.0, 4.0]))
-        # A slope of zero is computed as rounding error, whose logarithm is arbitrary.
-        return jnp.where(jnp.abs(jnp.exp(low) - jnp.exp(high)) < 1e-5, low, jnp.nan)
+        return first_order_exponent(self, params)
 
     def kinks(self, regressors: Regressors) -> tuple[str, ...]:
         if not (self.kinked or self.distribution.kinked):

@@ -100,7 +100,8 @@ def test_draws_depend_on_the_seed_and_on_k_alone(cloned):
     np.testing.assert_array_equal(np.random.get_state()[1], before)
 
 
-@pytest.mark.filterwarnings("ignore:.*pile up")
+# Chains along a ridge may also mix poorly, and are right to say so.
+@pytest.mark.filterwarnings("ignore:.*pile up", "ignore:.*poor mixing")
 @pytest.mark.parametrize("clones", [(5, 20), 20])
 @pytest.mark.slow
 def test_a_users_model_made_unidentifiable_is_reported_so(clones):

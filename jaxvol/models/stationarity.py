@@ -1,0 +1,40 @@
+"""Strict stationarity: the Lyapunov exponent of a variance equation, and the constraint on it."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvol.models.base import Model, Params
+
+if TYPE_CHECKING:
+    from jaxvol.models.variance import VarianceModel
+
+
+def first_order_exponent(model: "VarianceModel", params: Params) -> Array:
+    """E ln of the slope of one level in the last; NaN if that depends on the level."""
+    z, weights = model.distribution.quadrature(params)
+
+    def following(level: Array, z: Array) -> Array:
+        news = model.news(params, jnp.sqrt(model.to_variance(params, level)) * z, level)
+        return model.step(params, (news,), (level,) * model.lags[1])
+
+    def exponent(variance: Array) -> Array:
+        level = model.to_level(params, variance)
+        slopes = jax.vmap(jax.jacfwd(following), (None, 0))(level, jnp.clip(z, -1e6, 1e6))
+        return (jnp.exp(weights) * jnp.log(jnp.maximum(jnp.abs(slopes), 1e-30))).sum()
+
+    low, high = jax.vmap(exponent)(jnp.array([1.0, 4.0]))
+    # A slope of zero is computed as rounding error, whose logarithm is arbitrary.
+    return jnp.where(jnp.abs(jnp.exp(low) - jnp.exp(high)) < 1e-5, low, jnp.nan)
+
+
+def strict_stationarity(model: Model) -> dict[str, Callable[[Params], dict[str, Array]]]:
+    """The named constraint that keeps a model's Lyapunov exponent below zero, and off it."""
+
+    def strict(params: Params) -> dict[str, Array]:
+        return {"strict_stationarity": -1e-9 - jnp.asarray(model.top_lyapunov_exponent(params))}
+
+    return {"strict_stationarity": strict}
