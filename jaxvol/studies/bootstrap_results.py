@@ -87,7 +87,8 @@ class Bootstrap(Saved):
         if kind != "percentile":
             deviations = -deviations
         with np.errstate(invalid="ignore"):
-            ends = deviations.quantile([tail, 1 - tail]).where(deviations.notna().all(), axis=1)
+            ends = deviations.quantile([tail, 1 - tail])
+        ends.loc[:, deviations.isna().any()] = np.nan
         return (ends + self.params).set_axis(["lower", "upper"]).T
 
     def apply(self, function: Any) -> "Bootstrap":
