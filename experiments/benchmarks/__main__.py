@@ -17,7 +17,7 @@ PARTS = {
     "custom": [("fits", "custom")],
     "cores": [("cores", " ".join(map(str, PROCESSORS[:2])))],
     "single": [("fits", "single")],
-    "first": [("first_call", "processes"), ("first_call", "session")],
+    "first": [("first_call", "processes"), ("first_call", "compilations")],
     "studies": [("studies", "races")],
     "cloning": [("cloning", "race"), ("cloning", "growth")],
     "log-garch": [("log_garch", "")],

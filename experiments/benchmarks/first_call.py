@@ -1,4 +1,4 @@
-"""What a new process pays, from its start to its exit, and how often a session compiles."""
+"""What a new process pays, from its start to its exit, and how often it compiles."""
 
 import os
 import subprocess
@@ -41,7 +41,7 @@ def processes() -> None:
     report("A new process that imports, fits the DAX and prints the summary", seconds)
 
 
-def session() -> None:
+def compilations() -> None:
     """200 series of different lengths in turn, and then a first panel."""
     import jax.monitoring
     import numpy as np
@@ -66,4 +66,4 @@ def session() -> None:
 
 
 if __name__ == "__main__":
-    {"processes": processes, "session": session}[sys.argv[1]]()
+    {"processes": processes, "compilations": compilations}[sys.argv[1]]()

@@ -33,8 +33,7 @@ def warn_of_prices(subjects: list[str]) -> None:
         others = f" (as do {len(subjects) - 1:,} more)" if len(subjects) > 1 else ""
         warn(
             f"{subjects[0]} looks like prices{others}, or their ratios: it is positive, "
-            "and wanders "
-            "slowly or stays near 1. Convert prices with jaxvol.to_returns.",
+            "and wanders slowly or stays near 1. Convert prices with jaxvol.to_returns.",
             DataWarning,
         )
 

@@ -11,7 +11,7 @@ def use_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
     """Keep compiled code on disk, so that later processes need not make it again.
 
     It turns on JAX's persistent cache for the whole process. Call it first: once JAX is imported,
-    it can no longer quieten XLA's log, in which jaxlib 0.10 reports a harmless error at each hit.
+    it is too late to quieten XLA's log, in which jaxlib 0.10 reports a harmless error at each hit.
 
     Args:
         folder: Where. By default ``JAX_COMPILATION_CACHE_DIR``, or else ``jaxvol`` in the user's

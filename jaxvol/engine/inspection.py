@@ -79,7 +79,7 @@ def lyapunov_exponents(problem: Problem, theta: Array) -> Array:
     """The model's exponent at each row of ``theta``."""
 
     def one(row: Array) -> Array:
-        params = with_constants(problem.model, problem.named(row))
+        params = _params(problem, row)
         return jnp.asarray(problem.model.top_lyapunov_exponent(params), theta.dtype)
 
     exponents: Array = jax.lax.map(one, theta, batch_size=256)
@@ -89,7 +89,7 @@ def lyapunov_exponents(problem: Problem, theta: Array) -> Array:
 def latent(problem: Problem, series: Series, theta: Array) -> tuple[Array, Array] | None:
     """One series' filtered and smoothed variances, if the model's variance is hidden."""
     model = problem.model
-    params = with_constants(model, problem.named(theta))
+    params = _params(problem, theta)
     return model.latent_variances(params, series, model.summarize(series))
 
 

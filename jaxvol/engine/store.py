@@ -42,7 +42,7 @@ class Stored:
     """``jax.jit`` with ``static`` leading arguments, which reuses programs that are on disk."""
 
     def __init__(self, function: Callable[..., Any], static: int, options: dict[str, Any]) -> None:
-        self.function, self.static, self.options = function, static, options
+        self.function, self.static = function, static
         self.traced = jax.jit(function, static_argnums=range(static), compiler_options=options)
         self.loaded = jax.jit(
             self._from_disk, static_argnums=range(static), compiler_options=options

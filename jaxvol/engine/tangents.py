@@ -32,8 +32,8 @@ class SparseFunction:
             reach = set[int]().union(*(sources.get(id(var), ()) for var in equation.invars))
             sources.update((id(var), reach) for var in equation.outvars)
         self._sources = [sources.get(id(var), set()) for var in jaxpr.outvars]
-        places = {id(var): i for i, var in enumerate(jaxpr.invars[: len(leaves)])}
-        self.copies = {j: places[id(v)] for j, v in enumerate(jaxpr.outvars) if id(v) in places}
+        inputs = set(map(id, jaxpr.invars[: len(leaves)]))
+        self.copies = {j for j, var in enumerate(jaxpr.outvars) if id(var) in inputs}
 
     def reached(self, inputs: Collection[int]) -> list[int]:
         """The outputs that depend on any of these inputs."""
