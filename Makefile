@@ -14,11 +14,8 @@ demo: $(VENV)/.base
 test: $(VENV)/.dev
 	$(PYTEST) -m "not slow"
 
-# These run with the cache on, so that the stored programs are tested too.
 test-slow: $(VENV)/.dev
-	cache=$$(mktemp -d) && trap 'rm -rf "$$cache"' EXIT && \
-	JAX_COMPILATION_CACHE_DIR=$$cache JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0 \
-	TF_CPP_MIN_LOG_LEVEL=3 $(PYTEST) -m slow
+	$(PYTEST) -m slow
 
 test-install:
 	PYTHON=$(PYTHON) .ci/install

@@ -12,7 +12,7 @@ _imported_at = _now()
 
 # Each name in __init__.pyi is imported when first used, so the command's help needs no JAX.
 _public, _, __all__ = lazy_loader.attach_stub(__name__, __file__)
-_LAYERS = ("analysis", "bayes", "data", "engine", "fitting", "models", "studies")
+_LAYERS = ("analysis", "bayes", "data", "engine", "fitting", "models", "runtime", "studies")
 
 
 def __getattr__(name: str) -> Any:

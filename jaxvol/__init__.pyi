@@ -14,7 +14,6 @@ from .data.errors import InputError as InputError
 from .data.files.reading import read_series as read_series
 from .data.gaps import time_gaps as time_gaps
 from .data.returns import to_returns as to_returns
-from .engine.cache import use_cache as use_cache
 from .engine.status import Status as Status
 from .fitting.constraints import Equality as Equality
 from .fitting.diagnostics import HypothesisTest as HypothesisTest
@@ -55,6 +54,7 @@ from .models.multi_loggarch import MultiLogGARCH as MultiLogGARCH
 from .models.multivariate import CCC as CCC
 from .models.multivariate import DCC as DCC
 from .models.variance import VarianceModel as VarianceModel
+from .runtime.cache import use_cache as use_cache
 from .studies.backtests import backtest as backtest
 from .studies.backtests import diebold_mariano as diebold_mariano
 from .studies.bootstrap import bootstrap as bootstrap

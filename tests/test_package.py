@@ -2,6 +2,7 @@
 
 import ast
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -11,7 +12,7 @@ import pytest
 
 import jaxvol as jv
 
-LAYERS = ["cli", "studies", "bayes", "fitting", "analysis", "engine", "models", "data"]
+LAYERS = ["cli", "studies", "bayes", "fitting", "analysis", "engine", "runtime", "models", "data"]
 PACKAGE = Path(jv.__file__).parent
 
 
@@ -44,6 +45,17 @@ def test_imports_point_down_the_layers():
             assert "._src" not in name, (path, name)
             if top == "jaxvol" and layer != "cli":
                 assert rest.partition(".")[0] in LAYERS[LAYERS.index(layer) :], (path, name)
+
+
+def test_only_the_runtime_knows_devices_compiler_options_and_caches():
+    known = re.compile(
+        r"default_backend|default_device|local_device|jax\.devices|device_(put|get)|jax\.config"
+        r"|xla_|compiler_options|jaxlib|jax\.experimental|^(@|\w+ = ).*jax\.jit",
+        re.M,
+    )
+    files = [path for path in PACKAGE.rglob("*.py") if path.parent.name != "runtime"]
+    found = {path.name for path in files if known.search(path.read_text(encoding="utf-8"))}
+    assert found == set()
 
 
 def test_import_starts_no_backend_and_loads_nothing_heavy():

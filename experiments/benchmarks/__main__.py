@@ -12,12 +12,13 @@ from pathlib import Path
 
 PROCESSORS = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
 PARTS = {
+    "scripts": [("scripts", "")],
     "batches": [("fits", "batches"), ("chart", "")],
     "limit": [("limit", "")],
     "custom": [("fits", "custom")],
     "cores": [("cores", " ".join(map(str, PROCESSORS[:2])))],
     "single": [("fits", "single")],
-    "first": [("first_call", "processes"), ("first_call", "compilations")],
+    "routes": [("routes", "costs"), ("routes", "lengths")],
     "studies": [("studies", "races")],
     "cloning": [("cloning", "race"), ("cloning", "growth")],
     "log-garch": [("log_garch", "")],
@@ -26,6 +27,7 @@ PARTS = {
     "files": [("files", "")],
     "correlations": [("correlations", size) for size in ("dow", "12", "25", "50", "100")],
     "diffusion": [("diffusion", job) for job in ("races", "2000", "20000", "200000")],
+    "models": [("routes", "models")],
     "million": [("studies", "million")],
     "growth": [
         ("growth", f"{series} {nobs}")
@@ -52,9 +54,10 @@ def main(parts: list[str]) -> None:
     cores = "one core" if PROCESSORS else "all cores, since this system cannot pin a process"
     print(f"{processor()}, {cores}; Python {platform.python_version()}, {packages}", flush=True)
     # The peers get their BLAS at its best, and we get no compiled code from an earlier run.
-    unset = ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE", "JAX_COMPILATION_CACHE_DIR")
+    unset = ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE", "JAX_COMPILATION_CACHE_DIR", "JAXVOL_ROUTE")
     environment = {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
     environment |= {name: value for name, value in os.environ.items() if name not in unset}
+    environment["JAXVOL_CACHE"] = "off"
     # JAX starts only in the children, since a process keeps its claim on a GPU's memory.
     device = "import jax; print('JAX runs on', jax.devices()[0].device_kind)"
     subprocess.run([sys.executable, "-c", device], check=True, env=environment)

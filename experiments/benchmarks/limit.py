@@ -10,10 +10,12 @@ import numpy as np
 import jaxvol as jv
 from experiments.benchmarks.fits import JOBS, NOBS, SERIES
 from experiments.benchmarks.timing import race
-from jaxvol.engine import lanes, schedule, sweep
-from jaxvol.engine.objective import scan_lanes
+from jaxvol.engine import lanes, sweep
+from jaxvol.engine.passes import scan_lanes
 from jaxvol.engine.problem import Problem
 from jaxvol.models.base import Row, Series
+from jaxvol.runtime import schedule
+from jaxvol.runtime.devices import precision
 
 REPEATS = 100
 ARITHMETIC = "add|subtract|multiply|divide|negate|abs|sqrt|exponential|log|compare|select"
@@ -39,7 +41,7 @@ def main() -> None:
     plan, matrix = schedule.plan(SERIES, NOBS), np.random.default_rng(0).random((768, 768))
     for job, (model, params, *_) in JOBS.items():
         y = jv.simulate(model, params, NOBS, reps=plan.width, seed=0).returns
-        with schedule.precision():
+        with precision():
             series = Series(Row(y, None, {}, {}, None), np.full(plan.width, NOBS, np.int32))
             summary = jax.vmap(model.summarize)(lanes.series_first(series))
             theta = np.tile(np.array(params)[:, None], plan.width)

@@ -8,16 +8,19 @@ from statistics import median
 
 
 def race(
-    rivals: Mapping[str, tuple[Callable[[], object], int]], rounds: int = 5
+    rivals: Mapping[str, tuple[Callable[[], object], int]], rounds: int = 5, warm_up: int = 3
 ) -> dict[str, float]:
-    """Median seconds an item for each ``(job, items)``, warm, with the rivals taking turns."""
+    """Median seconds an item for each ``(job, items)``, warm, with the rivals taking turns.
+
+    The first ``warm_up`` rounds do not count. Three let repeated work earn the large route.
+    """
     times: dict[str, list[float]] = {name: [] for name in rivals}
-    for _ in range(rounds + 1):
+    for _ in range(warm_up + rounds):
         for name, (job, items) in rivals.items():
             began = time.perf_counter()
             job()
             times[name].append((time.perf_counter() - began) / items)
-    return {name: median(taken[1:]) for name, taken in times.items()}
+    return {name: median(taken[warm_up:]) for name, taken in times.items()}
 
 
 def peak_memory() -> int:

@@ -1,7 +1,7 @@
 """What is read from Markov chains. Draws have one row each and one column a parameter."""
 
 import numpy as np
-from scipy.special import gammaincinv
+import scipy
 
 from jaxvol.data.panel import Floats
 
@@ -21,7 +21,7 @@ def normality(draws: Floats) -> tuple[float, float, float]:
     largest = float(np.linalg.eigvalsh(np.atleast_2d(np.cov(draws.T)))[-1])
     basis = np.linalg.qr(draws - draws.mean(axis=0)).Q
     distances = np.sort((count - 1) * (basis**2).sum(axis=1))
-    quantiles = 2 * gammaincinv(size / 2, (np.arange(count) + 0.5) / count)
+    quantiles = 2 * scipy.special.gammaincinv(size / 2, (np.arange(count) + 0.5) / count)
     error = float(np.mean((distances - quantiles) ** 2))
     return largest, error, float(1 - np.corrcoef(distances, quantiles)[0, 1] ** 2)
 

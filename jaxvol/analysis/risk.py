@@ -1,8 +1,8 @@
 """Tails of samples, and the statistics that judge forecasts of risk."""
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy.special import xlogy
 
 from jaxvol.data.panel import Floats
 
@@ -49,4 +49,9 @@ def diebold_mariano(differences: Floats, lags: int) -> float:
 
 
 def _ratio(counts: NDArray[np.int64], expected: Floats) -> float:
-    return max(float(2 * (xlogy(counts, counts) - xlogy(counts, expected)).sum()), 0.0)
+    return max(
+        float(
+            2 * (scipy.special.xlogy(counts, counts) - scipy.special.xlogy(counts, expected)).sum()
+        ),
+        0.0,
+    )

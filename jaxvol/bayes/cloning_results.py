@@ -9,11 +9,12 @@ import pandas as pd
 
 from jaxvol.analysis import chain_plots, chains
 from jaxvol.bayes.posterior_results import Posterior
-from jaxvol.engine import inspection, schedule
+from jaxvol.engine import inspection
+from jaxvol.fitting.blockwise import in_blocks
 from jaxvol.fitting.estimates import Estimates
-from jaxvol.fitting.estimator import in_blocks
 from jaxvol.fitting.report import Report
 from jaxvol.models.base import Model
+from jaxvol.runtime.devices import precision
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -142,10 +143,12 @@ class Cloning(Estimates):
     def _information(self) -> pd.DataFrame:
         """The sum of the scores' outer products at the estimates."""
         batch = self._last._batch
-        plan, theta = batch.plan(), np.array([self.params], np.float64)
+        plan, theta = batch.single_plan, np.array([self.params], np.float64)
         series = batch.pack(range(1), 1, plan.capacity)[0]
-        with schedule.precision():
-            information = in_blocks(inspection.derivatives, batch.problem, plan, series, theta)[1]
+        with precision():
+            information = in_blocks(
+                inspection.derivatives, batch.problem.likelihood, plan, series, theta
+            )[1]
         return pd.DataFrame(information[0], self.params.index, self.params.index)
 
 

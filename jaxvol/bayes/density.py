@@ -16,8 +16,9 @@ from jax import Array
 
 from jaxvol.bayes.layout import Slot
 from jaxvol.engine import sweep
-from jaxvol.engine.objective import scan_lanes
-from jaxvol.engine.problem import Coordinates, Problem, Settings
+from jaxvol.engine.coordinates import Coordinates
+from jaxvol.engine.passes import scan_lanes
+from jaxvol.engine.problem import Problem, Settings
 from jaxvol.models.base import Series, Summary
 
 # The standard deviation of the default prior, in the solver's coordinates.

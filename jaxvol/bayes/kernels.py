@@ -56,10 +56,11 @@ def averaging(acceptance: Any) -> Any:
 
 
 def advance(
-    target: Target, inputs: Inputs, states: Any, tuning: Tuning, key: Array, count: Array
+    target: Target, inputs: Inputs, states: Any, tuning: Tuning, seed: Array, count: Array
 ) -> tuple[Any, Tuning, Trace]:
     """Make ``count`` transitions, at most ``SEGMENT``. Later rows of the trace mean nothing."""
     density, chains = Density(target, inputs), len(states.logdensity)
+    key = jax.random.key(seed, impl="threefry2x32")
     transition = _nuts if target.real else _one_at_a_time
 
     def step(i: Array, carry: Any) -> Any:

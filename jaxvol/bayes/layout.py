@@ -17,8 +17,10 @@ from numpy.typing import NDArray
 from jaxvol.bayes.priors import Prior
 from jaxvol.data.errors import InputError
 from jaxvol.data.panel import Floats
-from jaxvol.engine.problem import Coordinates, Problem, Settings
+from jaxvol.engine.coordinates import Coordinates
+from jaxvol.engine.problem import Problem, Settings
 from jaxvol.models.base import Summary
+from jaxvol.runtime.programs import call
 
 _SHARES = np.array([0.03, 0.3, 0.6, 0.97])
 _LINES = 6
@@ -123,7 +125,7 @@ def _shape(problem: Problem, settings: Settings, summary: Summary, box: Floats) 
     shares = np.random.default_rng(0).uniform(0.05, 0.95, (_LINES, 1, 1, size))
     shares = np.where(np.eye(size, dtype=bool)[:, None], _SHARES[:, None], shares)
     points = (lower + shares * (upper - lower)).reshape(-1, size)
-    values = np.asarray(_values(problem, settings, summary, points))
+    values = call(_values_at, 1, problem, settings, summary, points)
     values = values.reshape(*shares.shape[:3], values.shape[1])
     with np.errstate(invalid="ignore"):
         slopes = np.diff(values, axis=2) / np.diff(_SHARES)[:, None]
@@ -140,6 +142,3 @@ def _shape(problem: Problem, settings: Settings, summary: Summary, box: Floats) 
 def _values_at(problem: Problem, settings: Settings, summary: Summary, points: Array) -> Array:
     to_params = Coordinates(problem, settings, summary).to_params
     return jax.vmap(lambda x: problem.constraint_values(to_params(x)))(points)
-
-
-_values = jax.jit(_values_at, static_argnums=0)

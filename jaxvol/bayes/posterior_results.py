@@ -14,13 +14,15 @@ from jaxvol.bayes.sampling import Run
 from jaxvol.data import checks
 from jaxvol.data.errors import needs_extra
 from jaxvol.data.panel import Floats
-from jaxvol.engine import inspection, schedule
+from jaxvol.engine import inspection
 from jaxvol.engine.problem import Problem
 from jaxvol.fitting import storage
 from jaxvol.fitting.batch import Batch
 from jaxvol.fitting.report import Report
 from jaxvol.fitting.storage import Saved
 from jaxvol.models.base import Model, Series
+from jaxvol.runtime.programs import call
+from jaxvol.runtime.xla import Effort
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -90,7 +92,7 @@ class Posterior(Saved):
         It can be below 1 only if the model has ``max_persistence=None``, or one above 1.
         """
         arguments = self._batch.problem, self.draws.to_numpy()
-        exponents = schedule.call(inspection.lyapunov_exponents, 1, *arguments)
+        exponents = call(inspection.lyapunov_exponents, 1, *arguments)
         return math.nan if np.isnan(exponents).any() else float(np.mean(exponents < 0))
 
     def volatility_bands(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -182,7 +184,9 @@ class Posterior(Saved):
         series = self._batch.only_series()
         count = min(_BAND_DRAWS, max(_BAND_NUMBERS // len(series.rows.y), 40))
         thetas = self.draws.to_numpy()[np.linspace(0, len(self.draws) - 1, count).astype(int)]
-        variances: Floats = schedule.call(_variances, 1, self._batch.problem, series, thetas)
+        variances: Floats = call(
+            _variances, 1, self._batch.problem, series, thetas, effort=Effort.SOME
+        )
         return np.sqrt(variances)
 
     def _record(self) -> dict[str, Any]:

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxvol.data.errors import InputError, shown, suggest
-from jaxvol.engine.capture import Captured
 from jaxvol.fitting import options
+from jaxvol.runtime.capture import Captured
 
 
 @dataclass(frozen=True)

@@ -18,15 +18,23 @@ from jaxvol.bayes.layout import arrange
 from jaxvol.bayes.priors import Prior
 from jaxvol.data.errors import InputError
 from jaxvol.data.panel import Floats
-from jaxvol.engine import lanes, schedule
-from jaxvol.engine.problem import Coordinates, Problem, Settings
+from jaxvol.engine import lanes
+from jaxvol.engine.coordinates import Coordinates
+from jaxvol.engine.problem import Problem, Settings
 from jaxvol.fitting.batch import Batch
 from jaxvol.models.base import Series, Summary
+from jaxvol.runtime import xla
+from jaxvol.runtime.programs import Program, call, to_device, to_numpy
 
 # Shares of the warm-up, each with whether its draws then set the metric.
 _WINDOWS = ((0.15, False), (0.25, True), (0.4, True), (0.2, False))
 # How many draws' worth of trust the previous metric keeps.
 _MEMORY = 20
+
+_LIBRARIES = ("blackjax", "numpyro")
+_begin = Program(kernels.begin, 1, xla.Effort.SOME, libraries=_LIBRARIES)
+_advance = Program(kernels.advance, 1, xla.Effort.FULL, libraries=_LIBRARIES)
+_placed = partial(Program, static=1, effort=xla.Effort.LEAST, libraries=_LIBRARIES)
 
 
 class Effort(NamedTuple):
@@ -75,7 +83,7 @@ class Sampling:
     def run(self, clones: int, advance: Callable[[int], None]) -> Run:
         """The draws. They depend on the seed and on no other run."""
         effort, target = self.effort, self.target
-        inputs = self.inputs._replace(clones=jnp.float64(clones))
+        inputs = self.inputs._replace(clones=np.float64(clones))
         random = np.random.default_rng([effort.seed, clones])
         positions, covariance = modes.starts(
             partial(self._probe, inputs),
@@ -85,20 +93,21 @@ class Sampling:
             random,
         )
         if not target.real:
-            positions, covariance = _bounded(self._unbounded, inputs, positions, covariance)
-        states = schedule.compiled(kernels.begin, 1, target.cpu)(target, inputs, positions)
-        run = schedule.compiled(kernels.advance, 1, target.cpu)
+            positions, covariance = to_numpy(
+                _placed(_bounded)(self._unbounded, inputs, positions, covariance)
+            )
+        states = _begin(target, inputs, positions)
 
         def window(length: int, tuning: Tuning) -> tuple[Tuning, Trace]:
             nonlocal states
             parts = []
             for count in np.diff([*range(0, length, SEGMENT), length]):
-                key = jax.random.key(random.integers(2**63), impl="threefry2x32")
-                states, tuning, part = run(target, inputs, states, tuning, key, count)
-                parts.append(jax.device_get(part))
+                seed = random.integers(2**63)
+                states, tuning, part = _advance(target, inputs, states, tuning, seed, count)
+                parts.append(to_numpy(part))
                 advance(int(count))
             joined = jax.tree.map(lambda *x: np.concatenate(x)[:length].swapaxes(0, 1), *parts)
-            return jax.device_get(tuning), joined
+            return to_numpy(tuning), joined
 
         tuning = _restarted(covariance, 0.0, effort.acceptance)
         ends = np.round(effort.warmup * np.cumsum([0, *(share for share, _ in _WINDOWS)]))
@@ -134,9 +143,9 @@ class Sampling:
         return replace(self.target, real=True)
 
     def _probe(self, inputs: Inputs, positions: Floats) -> tuple[Floats, Floats]:
-        width, begin = self.effort.chains, schedule.compiled(kernels.begin, 1, self.target.cpu)
+        width = self.effort.chains
         blocks = np.resize(positions, (-(-len(positions) // width), width, positions.shape[1]))
-        states = [begin(self._unbounded, inputs, block) for block in blocks]
+        states = [_begin(self._unbounded, inputs, block) for block in blocks]
         values = np.concatenate([state.logdensity for state in states])
         gradients = np.concatenate([state.logdensity_grad for state in states])
         return values[: len(positions)], gradients[: len(positions)]
@@ -144,18 +153,18 @@ class Sampling:
 
 def prepare(batch: Batch, priors: Mapping[int, Prior], effort: Effort) -> Sampling:
     """Set up the density of a batch of one series. The caller provides float64."""
-    problem, plan = batch.problem, batch.plan()
+    problem, plan = batch.problem, batch.single_plan
     settings = _within_priors(problem, batch.estimation.settings, priors)
     series, packed = batch.pack(range(1), 1, plan.capacity)
-    summary, box, starts = jax.device_get(_outline(problem, settings, series))
+    summary, box, starts = call(_outline, 1, problem.likelihood, settings, series)
     target = Target(problem, arrange(problem, settings, summary, box, priors), plan.cpu)
     if not target.sampled:
         raise InputError("No parameter is left to sample. Fix fewer.")
     copies = jax.tree.map(lambda x: np.repeat(x, effort.chains, axis=0), series)
     summaries = jax.tree.map(lambda x: np.full((effort.chains, *x.shape), x), summary)
-    inputs = Inputs(settings, lanes.series_last(copies), summaries, starts[0], jnp.float64(1))
-    inputs = jax.device_put(inputs)
-    candidates = np.unique(np.asarray(_real_positions(target, inputs, starts)), axis=0)
+    inputs = Inputs(settings, lanes.series_last(copies), summaries, starts[0], np.float64(1))
+    inputs = to_device(inputs)
+    candidates = np.unique(np.asarray(_placed(_real_positions)(target, inputs, starts)), axis=0)
     weight = packed.length[0] if packed.weight is None else packed.weight.sum()
     target = replace(target, real=effort.sampler == "nuts")
     return Sampling(target, inputs, candidates, float(weight), effort)
@@ -181,28 +190,23 @@ def _within_priors(problem: Problem, settings: Settings, priors: Mapping[int, Pr
     return settings._replace(**changes)
 
 
-@partial(jax.jit, static_argnums=0)
 def _outline(problem: Problem, settings: Settings, batch: Series) -> tuple[Summary, Array, Array]:
     """The summary, the ends of the coordinates, and starting points: the user's, if given."""
     summary = problem.model.summarize(jax.tree.map(lambda x: x[0], batch))
     coordinates = Coordinates(problem, settings, summary)
-    listed = problem.model.candidates(summary)
-    table = jnp.array([[start[name] for name in problem.names] for start in listed], float)
 
     def place(values: Array) -> Array:
-        theta = jnp.stack(coordinates.rescale(list(values), summary.scale))
+        theta = coordinates.rescale(values, summary.scale)
         theta = jnp.where(jnp.isnan(settings.start), theta, settings.start)
         return jnp.clip(coordinates.from_params(theta), *coordinates.box())
 
-    return summary, jnp.stack(coordinates.box()), jax.vmap(place)(table)
+    return summary, jnp.stack(coordinates.box()), jax.vmap(place)(coordinates.starts())
 
 
-@partial(jax.jit, static_argnums=0)
 def _real_positions(target: Target, inputs: Inputs, starts: Array) -> Array:
     return jax.vmap(Density(target, inputs).real_position)(starts)
 
 
-@partial(jax.jit, static_argnums=0)
 def _bounded(
     target: Target, inputs: Inputs, positions: Array, covariance: Array
 ) -> tuple[Array, Array]:

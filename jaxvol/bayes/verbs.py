@@ -13,11 +13,13 @@ from jaxvol.bayes.priors import read_priors
 from jaxvol.bayes.sampling import Effort
 from jaxvol.data import checks
 from jaxvol.data.errors import BoundaryWarning, ConvergenceWarning, InputError, shown, warn
-from jaxvol.engine import mean_step, schedule
+from jaxvol.engine import mean_step
 from jaxvol.engine.mean_step import mean_size
 from jaxvol.fitting.batch import Batch, read_single
 from jaxvol.fitting.progress import progress_bar
 from jaxvol.models.base import Model
+from jaxvol.runtime.devices import precision
+from jaxvol.runtime.programs import call
 
 # Past this, the rounding error of K times a log-likelihood is felt by the sampler.
 MAX_CLONES = 10**6
@@ -144,7 +146,7 @@ def _sample(
     numbers = len(clones) * effort.chains * effort.draws * (len(batch.problem.names) + 1)
     checks.fits_in_memory("These chains", 64 * numbers, "Lower draws or chains.")
     total = len(clones) * (effort.warmup + effort.draws)
-    with schedule.precision(), progress_bar("Sampling", total, progress) as advance:
+    with precision(), progress_bar("Sampling", total, progress) as advance:
         prepared = sampling.prepare(batch, read_priors(priors, batch.problem.names), effort)
         results = {k: Posterior(batch, prepared.run(k, advance)) for k in clones}
     for k, result in results.items():
@@ -165,7 +167,7 @@ def _with_mean_held(batch: Batch, priors: Any) -> Batch:
         return batch
     for name in set(problem.names[:size]) & set(priors if isinstance(priors, Mapping) else ()):
         raise InputError(f"Least squares holds {name} in a log model. Leave it out of priors.")
-    mean = schedule.call(mean_step.coefficients, 1, problem, settings, batch.only_series())
+    mean = call(mean_step.coefficients, 1, problem, settings, batch.only_series())
     held: Any = {
         name: np.concatenate([first, getattr(settings, name)[size:]])
         for name, first in (("lower", mean), ("upper", mean), ("narrowed", np.ones(size, bool)))

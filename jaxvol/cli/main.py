@@ -69,7 +69,7 @@ def _command(*groups: dict[str, tuple[Any, Any]]) -> Callable[[Callable[..., Non
 
     def register(declared: Any) -> Any:
         def run(**given: Any) -> None:
-            import_module("jaxvol.engine.cache").use_cache()
+            import_module("jaxvol.runtime.cache").use_cache()
             os.environ.setdefault("MPLBACKEND", "Agg")
             given |= {name: x.expanduser() for name, x in given.items() if isinstance(x, Path)}
             work = getattr(import_module("jaxvol.cli.commands"), declared.__name__)

@@ -127,7 +127,7 @@ def table_fits(name: str, rows: int, columns: int = 1) -> None:
 def _memory() -> int:
     """The machine's memory, or less where a container or ``ulimit -v`` says so."""
     if sys.platform == "win32":
-        return 2**40
+        return _windows_memory()
     import resource
 
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
@@ -135,3 +135,13 @@ def _memory() -> int:
     with suppress(OSError, ValueError):
         limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
     return min(limit for limit in limits if limit > 0)
+
+
+def _windows_memory() -> int:
+    import ctypes
+
+    kilobytes = ctypes.c_ulonglong()
+    library: Any = ctypes
+    known = library.windll.kernel32.GetPhysicallyInstalledSystemMemory(ctypes.byref(kilobytes))
+    # A virtual machine may not say. Then only sizes that no machine has are refused.
+    return 1024 * kilobytes.value if known else 2**40

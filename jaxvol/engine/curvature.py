@@ -7,10 +7,10 @@ where L L' is the information at the current point and C is a correction learnt 
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxvol.engine import arrays as xp
 from jaxvol.engine import lanes
 
 
@@ -39,12 +39,12 @@ def metric(information: Array, free: Array, on_bound: Array, normals: Array) -> 
     block from ruining the precision of the others when the likelihood is flat in it.
     """
     identity = lanes.eye(len(free), information)
-    information = jnp.where(free[:, None] & free, information, identity)
+    information = xp.where(free[:, None] & free, information, identity)
     own = lanes.diagonal(information) + 1e-8
-    information += identity * jnp.where(on_bound, own, 0.0)
+    information += identity * xp.where(on_bound, own, 0.0)
     for normal in normals:
         reach = lanes.dot(normal, normal / own)
-        information += lanes.outer(normal, normal / jnp.where(reach > 0, reach, 1.0))
+        information += lanes.outer(normal, normal / xp.where(reach > 0, reach, 1.0))
     ridge = max(1e-10, 16 * float(np.finfo(information.dtype).eps))
     return Metric(*lanes.cholesky(information + identity * (ridge * information + 1e-8)))
 
@@ -56,12 +56,12 @@ def learn(
     s = lanes.dot((old.factor + new.factor) / 2, step[:, None])
     y = lanes.apply((old.inverse + new.inverse) / 2, change)
     found, length = lanes.dot(s, y), lanes.dot(s, s)
-    size = jnp.where(found > 0, jnp.clip(found / length, 0.05, 2.0), 0.5)
-    correction = correction * jnp.where(first, size, 1.0)
+    size = xp.where(found > 0, xp.clip(found / length, 0.05, 2.0), 0.5)
+    correction = correction * xp.where(first, size, 1.0)
     cs = lanes.apply(correction, s)
     expected = lanes.dot(s, cs)
     # Powell's damping keeps C positive definite where the loss is not convex.
-    blend = jnp.where(found < 0.2 * expected, 0.8 * expected / (expected - found), 1.0)
+    blend = xp.where(found < 0.2 * expected, 0.8 * expected / (expected - found), 1.0)
     y = blend * y + (1 - blend) * cs
     updated = correction - lanes.outer(cs, cs / expected) + lanes.outer(y, y / lanes.dot(s, y))
-    return jnp.where(jnp.isfinite(updated).all(axis=(0, 1)), updated, correction)
+    return xp.where(xp.isfinite(updated).all(axis=(0, 1)), updated, correction)

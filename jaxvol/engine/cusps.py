@@ -5,10 +5,10 @@ lingers beside one has the parameter pinned there exactly, and goes on in the ot
 Once those are certified, the loss must rise on both sides of the pin.
 """
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxvol.engine import arrays as xp
 from jaxvol.engine import lanes, solver
 from jaxvol.engine.objective import Objective
 from jaxvol.engine.solver import Descent
@@ -26,30 +26,28 @@ def review(objective: Objective, run: Descent) -> Descent:
     if problem.cusped is None:
         return run
     index = problem.names.index(problem.cusped)
-    pinned, point = ~jnp.isnan(run.pin), run.point
+    pinned, point = ~xp.isnan(run.pin), run.point
     looks = (run.iterations % _PATIENCE == 0) & (run.status == Status.RUNNING)
-    looks = (looks | (run.status == Status.STALLED)) & ~pinned & (objective.series.length > 0)
+    looks = (looks | (run.status == Status.STALLED)) & ~pinned & (objective.length > 0)
     tests = pinned & (run.status <= LAST_CERTIFIED)
     low, high = objective.settings.lower[index], objective.settings.upper[index]
-    scale = objective.summary.scale ** problem.parameters[index].units
+    scale = objective.scale ** problem.parameters[index].units
     here = objective.params(point.x, run.pin)[index]
 
-    def nearest() -> Array:
-        return lanes.over_lanes(problem.model.nearest_cusp)(here, objective.series)
-
     def rises() -> Array:
-        sides = jnp.stack([here - _SIDE_STEP * scale, here + _SIDE_STEP * scale])
-        losses = jax.lax.map(lambda side: objective.loss(point.x, side), sides)
-        return jnp.all(losses > point.loss + solver.noise(point.loss, objective.series.length), 0)
+        sides = xp.stack([here - _SIDE_STEP * scale, here + _SIDE_STEP * scale])
+        losses = xp.map_rows(lambda side: objective.loss(point.x, side), sides)
+        return (losses > point.loss + solver.noise(point.loss, objective.length)).all(axis=0)
 
-    cusp = jax.lax.cond(looks.any(), nearest, lambda: here * jnp.nan)
-    pins = looks & (jnp.abs(cusp - here) < _NEAR * scale) & (low < cusp) & (cusp < high)
+    cusp = xp.cond(looks.any(), lambda: objective.nearest_cusp(here), lambda: here * np.nan)
+    pins = looks & (xp.abs(cusp - here) < _NEAR * scale) & (low < cusp) & (cusp < high)
     pins &= run.iterations < objective.settings.max_iterations
-    passes = tests & jax.lax.cond(tests.any(), rises, lambda: tests)
+    passes = tests & xp.cond(tests.any(), rises, lambda: tests)
 
     # Pinning, and letting go after a failed test, change the problem: the run starts anew.
-    x = point.x.at[index].add(jnp.where(pins, (cusp - here) / scale, 100 * _SIDE_STEP))
+    shift = xp.where(pins, (cusp - here) / scale, 100 * _SIDE_STEP)
+    x = xp.where(problem.is_cusped, point.x + shift, point.x)
     again = solver.begin(x, len(run.multipliers), 1)
-    again = again._replace(pin=jnp.where(pins, cusp, jnp.nan), iterations=run.iterations)
-    run = run._replace(status=jnp.where(passes, int(Status.AT_KINK), run.status))
+    again = again._replace(pin=xp.where(pins, cusp, np.nan), iterations=run.iterations)
+    run = run._replace(status=xp.where(passes, int(Status.AT_KINK), run.status))
     return lanes.select(pins | (tests & ~passes), again, run)

@@ -8,11 +8,11 @@ from jax import Array
 from jax.scipy.special import ndtr
 
 from jaxvol.engine import lanes
-from jaxvol.engine.native import native
 from jaxvol.engine.problem import Problem
 from jaxvol.engine.scan import run_filter, walk
 from jaxvol.models import expectations, tails
 from jaxvol.models.base import Model, Output, Params, Row, Series, State, Summary, with_constants
+from jaxvol.runtime.xla import native
 
 
 class Exact(NamedTuple):
@@ -33,12 +33,13 @@ class Exact(NamedTuple):
     infinite: Array
 
 
-def carried(
-    problem: Problem, sample: Series, seen: Series, theta: Array
-) -> tuple[State, Output, Summary]:
-    """The filter along ``seen``, started up from its first part ``sample``, and that's summary."""
+def carried(problem: Problem, sample: Series, seen: Series, theta: Array) -> tuple[State, Output]:
+    """The last state and the outputs of the filter along ``seen``.
+
+    It starts up from ``sample``, the fitted series, with which ``seen`` begins.
+    """
     summary = problem.model.summarize(sample)
-    return *run_filter(problem.model, problem.named(theta), seen, summary, sample), summary
+    return run_filter(problem.model, problem.named(theta), seen, summary, sample)
 
 
 def carried_in_lanes(

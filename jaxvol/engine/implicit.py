@@ -7,12 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvol.engine import queue, schedule
+from jaxvol.engine import queue
 from jaxvol.engine.problem import Problem, Settings
 from jaxvol.engine.scan import run_filter
 from jaxvol.engine.search import Solution
 from jaxvol.engine.status import LAST_CERTIFIED, Status
 from jaxvol.models.base import Row, Series
+from jaxvol.runtime import schedule
 
 
 def maximum(problem: Problem, settings: Settings, rows: Row) -> tuple[Array, Array]:

@@ -1,18 +1,21 @@
 """What is read from a model at known parameters: the likelihood, its curvature, the filter."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxvol.engine import lanes, sweep
-from jaxvol.engine.objective import scan_lanes
+from jaxvol.engine import arrays as xp
+from jaxvol.engine import lanes, stacked, sweep
+from jaxvol.engine.passes import scan_lanes
 from jaxvol.engine.problem import Problem, Settings
 from jaxvol.engine.scan import run_filter
 from jaxvol.engine.search import Solution
 from jaxvol.engine.status import Status
 from jaxvol.models.base import Output, Params, Scalar, Series, Summary, with_constants
+from jaxvol.runtime.programs import Program, to_numpy
 
 
 class Derivatives(NamedTuple):
@@ -21,12 +24,10 @@ class Derivatives(NamedTuple):
     Attributes:
         hessian: That of minus the log-likelihood.
         information: The weighted sum of the scores' outer products.
-        normals: The gradient of each constraint.
     """
 
     hessian: Array
     information: Array
-    normals: Array
 
 
 def logliks(problem: Problem, cpu: bool, batch: Series, theta: Array) -> Array:
@@ -44,7 +45,7 @@ def evaluate(
     loglik = logliks(problem, cpu, batch, columns)
     status = jnp.where(jnp.isfinite(loglik), int(Status.EVALUATED), int(Status.NOT_FINITE))
     none = jnp.zeros_like(status)
-    binding = jnp.abs(problem.relative_slack(theta)) < 1e-12
+    binding = jnp.abs(relative_slack(theta, *_constraints_at(problem, theta))) < 1e-12
     binding = jnp.broadcast_to(binding, (len(loglik), len(binding)))
     return Solution(
         columns.T, loglik, status, jnp.zeros(columns.T.shape, int), binding, 0.0 * none, none + 1
@@ -54,11 +55,57 @@ def evaluate(
 def derivatives(problem: Problem, cpu: bool, batch: Series, theta: Array) -> Derivatives:
     """The derivatives behind the standard errors, for a batch with the series first."""
     summary = jax.vmap(problem.model.summarize)(batch)
-    arguments = problem, theta.T, lanes.series_last(batch), summary
-    hessian = scan_lanes(sweep.hessian, *arguments, cpu=cpu)
-    information = scan_lanes(sweep.sweep, *arguments, cpu=cpu).information
-    normals = jax.vmap(jax.jacfwd(problem.constraint_values))(theta)
-    return Derivatives(jnp.moveaxis(hessian, -1, 0), jnp.moveaxis(information, -1, 0), normals)
+    return lanes.series_first(hessians(problem, cpu, theta.T, lanes.series_last(batch), summary))
+
+
+def hessians(
+    problem: Problem, cpu: bool, theta: Array, series: Series, summary: Summary
+) -> Derivatives:
+    """The same for a batch with the series last, given its summary."""
+    arguments = theta, series, summary
+    if theta.shape[-1] == 1:
+        found = stacked.second_order(problem, cpu, *jax.tree.map(lambda x: x[..., 0], arguments))
+        return Derivatives(*(matrix[..., None] for matrix in found))
+    hessian = scan_lanes(sweep.hessian, problem, *arguments, cpu=cpu)
+    return Derivatives(hessian, scan_lanes(sweep.sweep, problem, *arguments, cpu=cpu).information)
+
+
+def constraints_at(problem: Problem, theta: Any) -> tuple[Any, Any]:
+    """The constraints' values at one vector of parameters and their gradients, in NumPy arrays."""
+    if not problem.constraint_kinds():
+        return np.zeros(0), np.zeros((0, len(theta)))
+    found: tuple[Any, Any] = to_numpy(
+        Program(_constraints_at, 1)(problem, np.asarray(theta, float))
+    )
+    return found
+
+
+def _constraints_at(problem: Problem, theta: Array) -> tuple[Array, Array]:
+    twice = lambda theta: (problem.constraint_values(theta),) * 2  # noqa: E731
+    gradients, values = jax.jacfwd(twice, has_aux=True)(theta)
+    return values, gradients
+
+
+def relative_slack(theta: Array, values: Array, gradients: Array) -> Array:
+    """The constraints' values over the size of the terms that make them up."""
+    size = xp.abs(gradients * theta).sum(axis=1)
+    return values / xp.where(size > 0, size, 1.0)
+
+
+def binding_normals(problem: Problem, params: Any, binding: Any) -> Any:
+    """For each row of estimates, the gradients of the constraints that bind; zeros for the rest.
+
+    The result has the shape (rows, constraints, parameters).
+    """
+    normals = np.zeros((*binding.shape, params.shape[1]))
+    for i in np.flatnonzero(binding.any(axis=1)):
+        normals[i] = np.where(binding[i, :, None], constraints_at(problem, params[i])[1], 0.0)
+    return normals
+
+
+def summary(problem: Problem, series: Series) -> Summary:
+    """What the model learns from one series before it sees any parameter."""
+    return problem.model.summarize(series)
 
 
 def persistence(problem: Problem, theta: Array) -> Scalar:

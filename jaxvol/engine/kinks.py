@@ -7,9 +7,10 @@ when a convex combination of those gradients vanishes, which is the one-sided co
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxvol.engine import arrays as xp
 from jaxvol.engine import lanes
 from jaxvol.engine.curvature import Metric
 
@@ -29,11 +30,8 @@ class Cuts(NamedTuple):
 def no_cuts(x: Array, kinked_parameters: int) -> Cuts:
     """Empty slots."""
     count = min(kinked_parameters + 1, _MOST_CUTS) if kinked_parameters else 0
-    vectors, scalars = (
-        jnp.zeros((count, *x.shape), x.dtype),
-        jnp.zeros((count, *x.shape[1:]), x.dtype),
-    )
-    return Cuts(vectors, scalars + jnp.inf, vectors, scalars)
+    vectors, scalars = xp.zeros((count, *x.shape), x), xp.zeros((count, *x.shape[1:]), x)
+    return Cuts(vectors, scalars + np.inf, vectors, scalars)
 
 
 def depths(cuts: Cuts, x: Array, loss: Array, metric: Metric) -> Array:
@@ -41,8 +39,8 @@ def depths(cuts: Cuts, x: Array, loss: Array, metric: Metric) -> Array:
     away = lanes.transpose(x - cuts.x)
     below = loss - cuts.loss - lanes.dot(lanes.transpose(cuts.gradient), away)
     scaled = lanes.multiply(lanes.transpose(metric.factor), away)
-    depth = jnp.maximum(jnp.abs(below), 0.05 * lanes.dot(scaled, scaled))
-    return jnp.where(jnp.isfinite(depth), depth, jnp.inf)
+    depth = xp.maximum(xp.abs(below), 0.05 * lanes.dot(scaled, scaled))
+    return xp.where(xp.isfinite(depth), depth, np.inf)
 
 
 def crossed(step: Array, change: Array, metric: Metric) -> Array:
@@ -53,10 +51,10 @@ def crossed(step: Array, change: Array, metric: Metric) -> Array:
 
 def add(cuts: Cuts, depth: Array, wanted: Array, x: Array, loss: Array, gradient: Array) -> Cuts:
     """Put a point in the least useful slot of the lanes that want it."""
-    slot = wanted & lanes.first_largest(jnp.where(cuts.weight > 0, -cuts.weight, depth))
+    slot = wanted & lanes.first_largest(xp.where(cuts.weight > 0, -cuts.weight, depth))
     return Cuts(
-        jnp.where(slot[:, None], x, cuts.x),
-        jnp.where(slot, loss, cuts.loss),
-        jnp.where(slot[:, None], gradient, cuts.gradient),
+        xp.where(slot[:, None], x, cuts.x),
+        xp.where(slot, loss, cuts.loss),
+        xp.where(slot[:, None], gradient, cuts.gradient),
         cuts.weight,
     )

@@ -14,11 +14,11 @@ from jax import Array
 
 from jaxvol.engine import inspection, lanes, qp
 from jaxvol.engine.inspection import Derivatives
-from jaxvol.engine.native import native
 from jaxvol.engine.problem import Problem, Settings
 from jaxvol.engine.search import Solution
 from jaxvol.engine.status import Status
 from jaxvol.models.base import Row, Series
+from jaxvol.runtime.xla import native
 
 
 def solve(
@@ -86,8 +86,7 @@ def derivatives(problem: Problem, cpu: bool, batch: Series, theta: Array) -> Der
     if means:
         precision = precision.at[0, 0].set(weight.sum(axis=0) / variance)
     precision = lanes.series_first(precision)
-    normals = jnp.zeros((len(precision), len(problem.constraint_kinds()), len(theta)), y.dtype)
-    return Derivatives(precision, precision, normals)
+    return Derivatives(precision, precision)
 
 
 def _status(theta: Array) -> Array:

@@ -11,13 +11,13 @@ from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxvol.engine import implicit, inspection, lanes, queue, regression, sweep
+from jaxvol.engine import arrays as xp
+from jaxvol.engine import implicit, inspection, lanes, queue, regression
 from jaxvol.engine.blocks import by_blocks, narrow_width
 from jaxvol.engine.log_statistics import standard_error, zeros
-from jaxvol.engine.native import native
-from jaxvol.engine.objective import scan_lanes
 from jaxvol.engine.problem import Problem, Settings
 from jaxvol.engine.regression import Sandwich
 from jaxvol.engine.scan import run_filter
@@ -26,6 +26,7 @@ from jaxvol.models.arma_form import ArmaForm, ChiSquaredForm
 from jaxvol.models.base import Params, Row, Series, with_constants
 from jaxvol.models.log_model import average, log_moment_estimate
 from jaxvol.models.loggarch import LogGARCH
+from jaxvol.runtime.xla import native
 
 
 class _Form:
@@ -36,10 +37,6 @@ class _Form:
         kind = ArmaForm if self.has_intercept else ChiSquaredForm
         self.model = kind(cast(LogGARCH, problem.model))
         self.problem = replace(problem, model=self.model)
-
-    def settings(self, settings: Settings) -> Settings:
-        """A start for omega says nothing of the form's first parameter."""
-        return settings._replace(start=jnp.asarray(settings.start).at[0].set(jnp.nan))
 
     def residuals(self, phi: Array, series: Series) -> Array:
         params = self.problem.named(phi)
@@ -88,22 +85,42 @@ class _Form:
         return phi + intercept * first, u + intercept * slope
 
 
+def in_arma_form(problem: Problem, settings: Settings) -> tuple[Problem, Settings]:
+    """What the solver is given. A start for omega says nothing of the form's first parameter."""
+    is_omega: Any = np.arange(len(problem.names)) == 0
+    start = xp.where(is_omega, np.nan, settings.start)
+    return _Form(problem).problem, settings._replace(start=start)
+
+
+def prepare(problem: Problem, batch: Series) -> tuple[Series, Params]:
+    """The series that the form reads, and their means, for a batch with the series first."""
+    return jax.vmap(_Form(problem).model.prepare)(batch)
+
+
+def finish(
+    problem: Problem, cpu: bool, data: tuple[Series, Series, Params], phi: Array
+) -> tuple[Array, Array]:
+    """The model's parameters and log-likelihood, from the form's parameters ``phi``.
+
+    ``data`` is a batch with the series first, followed by what ``prepare`` made of it.
+    """
+    form, (batch, logs, means) = _Form(problem), data
+    theta, loglik = _over(form.finished, cpu, *lanes.series_last((phi, logs, means, batch.rows.y)))
+    if not form.is_the_filter(batch):
+        loglik = inspection.logliks(problem, cpu, batch, theta)
+    return theta.T, loglik
+
+
 def solve(
     problem: Problem, width: int, cpu: bool, settings: Settings, batch: Series, count: Array
 ) -> Solution:
     """The estimates for a batch with the series first, in place of ``queue.solve``."""
-    form = _Form(problem)
     few = narrow_width(width, batch.rows.y.shape[1], 6, cpu)
-    logs, means = by_blocks(jax.vmap(form.model.prepare), few, count, batch)
-    found = queue.solve(form.problem, width, cpu, form.settings(settings), logs, count)
-
-    def finish(block: Series, *rest: Any) -> tuple[Array, Array]:
-        theta, loglik = _over(form.finished, cpu, *lanes.series_last((*rest, block.rows.y)))
-        if not form.is_the_filter(block):
-            loglik = inspection.logliks(problem, cpu, block, theta)
-        return theta.T, loglik
-
-    theta, loglik = by_blocks(finish, few, count, batch, found.params, logs, means)
+    logs, means = by_blocks(partial(prepare, problem), few, count, batch)
+    form, settings = in_arma_form(problem, settings)
+    found = queue.solve(form, width, cpu, settings, logs, count)
+    data = batch, logs, means
+    theta, loglik = by_blocks(partial(finish, problem, cpu), few, count, data, found.params)
     return found._replace(params=theta, loglik=loglik)
 
 
@@ -111,7 +128,7 @@ def estimate(problem: Problem, settings: Settings, rows: Row) -> tuple[Array, Ar
     """The parameters and the ``Status`` for one series."""
     form = _Form(problem)
     logs, means = form.model.prepare(Series(rows, jnp.int32(len(rows.y))))
-    phi, status = implicit.maximum(form.problem, form.settings(settings), logs.rows)
+    phi, status = implicit.maximum(*in_arma_form(problem, settings), logs.rows)
     return form.finished(phi, logs, means, rows.y)[0], status
 
 
@@ -131,16 +148,13 @@ def log_statistics(
     return elnz2, error, zeros(batch)
 
 
-def sandwiches(problem: Problem, cpu: bool, batch: Series, theta: Array) -> tuple[Array, ...]:
-    """The estimating equations of the parameters and then of E ln z², for each series.
-
-    The constraints' gradients follow the arrays of the ``Sandwich``.
-    """
+def sandwiches(problem: Problem, cpu: bool, batch: Series, theta: Array) -> Sandwich:
+    """The estimating equations of the parameters and then of E ln z², for each series."""
     form = _Form(problem)
     logs, means = jax.vmap(form.model.prepare)(batch)
     summary, columns = jax.vmap(form.model.summarize)(logs), lanes.series_last(logs)
     phi, u = _over(form.recovered, cpu, theta.T, columns)
-    hessian = scan_lanes(sweep.hessian, form.problem, phi, columns, summary, cpu=cpu)
+    hessian = inspection.hessians(form.problem, cpu, phi, columns, summary)[0]
 
     def slope(direction: Array, phi: Array, series: Series) -> Array:
         return jnp.asarray(jax.jvp(lambda at: -form.residuals(at, series), (phi,), (direction,))[1])
@@ -162,8 +176,8 @@ def sandwiches(problem: Problem, cpu: bool, batch: Series, theta: Array) -> tupl
         return regression.reparametrized(equations, inverse)
 
     arrays = lanes.series_first((phi, u, slopes, hessian * summary.scale**2))
-    normals = jax.vmap(jax.jacfwd(problem.constraint_values))(theta)
-    return (*jax.lax.map(one, (logs, means, *arrays)), normals)
+    found: Sandwich = jax.lax.map(one, (logs, means, *arrays))
+    return found
 
 
 def _over(function: Callable[..., Any], cpu: bool, *arguments: Any) -> Any:

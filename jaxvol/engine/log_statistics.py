@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvol.engine import lanes
-from jaxvol.engine.native import native
 from jaxvol.engine.problem import Problem
 from jaxvol.engine.scan import run_filter
 from jaxvol.models.base import Series, Summary
 from jaxvol.models.elementary import log
 from jaxvol.models.log_model import LogModel, average, log_moment_estimate, weights_from
+from jaxvol.runtime.xla import native
 
 
 def log_statistics(

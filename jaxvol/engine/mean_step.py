@@ -1,14 +1,15 @@
 """The first step of a log model: its mean by least squares, and the series of its residuals."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import cast
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxvol.engine import regression
-from jaxvol.engine.problem import Constraint, Problem, Settings
+from jaxvol.engine.problem import Problem, Settings
 from jaxvol.engine.regression import Regression, Sandwich
 from jaxvol.models.base import Params, Regressors, Series
 from jaxvol.models.log_model import LogModel, weights_from
@@ -31,7 +32,8 @@ def second_problem(problem: Problem) -> Problem:
         model=cast(LogModel, problem.model).without_mean(),
         regressors=Regressors((), problem.regressors.variance),
         extra_constraints=tuple(
-            replace(extra, function=_Blind(extra, absent)) for extra in problem.extra_constraints
+            replace(extra, formula=_Blind(extra.formula, absent))
+            for extra in problem.extra_constraints
         ),
     )
 
@@ -109,9 +111,9 @@ def _order(problem: Problem) -> int:
 class _Blind:
     """A constraint that is given zeros for parameters which it is known not to read."""
 
-    constraint: Constraint
+    formula: Callable[..., dict[str, Array]]
     absent: tuple[str, ...]
 
-    def __call__(self, params: Params) -> dict[str, Array]:
+    def __call__(self, params: Params, *numbers: Any) -> dict[str, Array]:
         zero = jnp.zeros_like(params["omega"])
-        return self.constraint.function({**dict.fromkeys(self.absent, zero), **params})
+        return self.formula({**dict.fromkeys(self.absent, zero), **params}, *numbers)

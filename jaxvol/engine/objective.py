@@ -1,109 +1,117 @@
-"""The loss and the constraints of a batch of series, in the solver's coordinates."""
+"""What the search asks of a batch: the loss and the constraints in the solver's coordinates.
 
+Arrays have one lane for each run along their last axis. ``TracedObjective`` computes all this
+inside a compiled search. ``HostObjective`` and ``SurfaceObjective`` call small programs from NumPy.
+"""
+
+import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import partial
-from typing import Any, TypeVar
+from typing import Any, Self
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxvol.engine import lanes, sweep
-from jaxvol.engine.native import native
-from jaxvol.engine.problem import Coordinates, Problem, Settings
-from jaxvol.engine.solver import Point
+from jaxvol.engine import arrays as xp
+from jaxvol.engine import lanes
+from jaxvol.engine.problem import Problem, Settings
+from jaxvol.engine.solver import Descent, Point
+from jaxvol.engine.status import Status
 from jaxvol.engine.steps import Linearization, Region
-from jaxvol.models.base import Series, Summary, with_constants
+from jaxvol.engine.sweep import Sweep
 
-Result = TypeVar("Result")
-
-# From this many numbers in one array of the state, a CPU is faster on one lane at a time.
-_LARGE_STATE = 256
-
-
-def scan_lanes(
-    function: Callable[..., Result],
-    problem: Problem,
-    theta: Array,
-    series: Series,
-    summary: Summary,
-    *,
-    cpu: bool,
-) -> Result:
-    """One of the passes of ``sweep``, at parameters in the user's units."""
-    model, arguments = problem.model, (theta, series, summary)
-
-    def run(arguments: Any) -> Result:
-        return native(partial(function, model, problem.names), *arguments, cpu=cpu)
-
-    if not cpu or theta.shape[-1] == 1 or _state_size(problem, *arguments) < _LARGE_STATE:
-        return run(arguments)
-
-    @jax.jit
-    def alone(single: Any) -> Any:
-        found = run(jax.tree.map(lambda leaf: leaf[..., None], single))
-        return jax.tree.map(lambda leaf: leaf[..., 0], found)
-
-    def unless_idle(single: Any) -> Any:
-        zeros = jax.tree.map(jnp.zeros_like, alone.eval_shape(single))
-        return jax.lax.cond(single[1].length > 0, alone, lambda _: zeros, single)
-
-    # Such a state fills the vector registers by itself, and several would overflow the cache.
-    result: Result = lanes.series_last(jax.lax.map(unless_idle, lanes.series_first(arguments)))
-    return result
+# Rival maxima go with a small gain in log-likelihood over a constant variance, and with scores that
+# vary more than the curvature implies, as under outliers.
+_EVIDENCE = 12.0
+_EXCESS = 1.7
+_NORMAL_ENTROPY = 0.5 * math.log(2 * math.pi * math.e)
+# Where a filter is not invertible the likelihood is chaotic. A run still there by now stays.
+_PATIENCE = 100
 
 
-def _state_size(problem: Problem, theta: Array, series: Series, summary: Summary) -> int:
-    """How many numbers the largest array in one series' state holds."""
+class Objective(ABC):
+    """The problem in each lane. k is the number of parameters, and m that of constraints.
 
-    def begin(theta: Array, series: Series, summary: Summary) -> Any:
-        params = with_constants(problem.model, problem.named(theta))
-        return problem.model.begin(params, series, summary)
+    Attributes:
+        length: The observations of each lane's series.
+        scale: Its residuals' standard deviation.
+        equality: Which constraints are equalities, of shape (m,).
+    """
 
-    state = jax.eval_shape(lanes.over_lanes(begin), theta, series, summary)
-    return max((leaf.size // theta.shape[-1] for leaf in jax.tree.leaves(state)), default=0)
+    problem: Problem
+    settings: Settings
+    length: Array
+    scale: Array
+    equality: Any
 
+    @abstractmethod
+    def candidates(self) -> Array:
+        """The model's starting points, of shape (starts, k, lanes)."""
 
-class Objective:
-    """The problem on one series a lane. ``cpu`` says whether to compile for the CPU's layout."""
+    @abstractmethod
+    def with_users_start(self, x: Array) -> Array:
+        """``x``, with the user's starting values for the parameters that have one."""
 
-    def __init__(
-        self, problem: Problem, settings: Settings, series: Series, summary: Summary, cpu: bool
-    ) -> None:
-        self.problem, self.settings, self.cpu = problem, settings, cpu
-        self.series, self.summary = series, summary
+    @abstractmethod
+    def box(self) -> tuple[Array, Array]:
+        """The lowest and highest value of each coordinate, each of shape (k, lanes)."""
 
-    def each(self, function: Callable[..., Result], *arguments: Array) -> Result:
-        """``function(coordinates, *arguments)`` for the series in each lane."""
+    @abstractmethod
+    def to_params(self, x: Array) -> Array:
+        """The parameters in the user's units."""
 
-        def one(summary: Summary, *arguments: Array) -> Result:
-            return function(Coordinates(self.problem, self.settings, summary), *arguments)
+    @abstractmethod
+    def params_with_jacobian(self, x: Array) -> tuple[Array, Array]:
+        """The same, and their derivatives in ``x``, of shape (k, k, lanes)."""
 
-        return lanes.over_lanes(one)(self.summary, *arguments)
+    @abstractmethod
+    def constraints_with_jacobian(self, x: Array) -> tuple[Array, Array]:
+        """The constraints' values, and their derivatives in ``x``, of shape (m, k, lanes)."""
 
-    def _scan(self, function: Callable[..., Result], theta: Array) -> Result:
-        return scan_lanes(function, self.problem, theta, self.series, self.summary, cpu=self.cpu)
+    @abstractmethod
+    def loss_at(self, theta: Array) -> Array:
+        """Minus the log-likelihood, at parameters in the user's units."""
+
+    @abstractmethod
+    def sweep_at(self, theta: Array) -> Sweep:
+        """One pass over the data, at parameters in the user's units."""
+
+    @abstractmethod
+    def collapsed(self, x: Array, lowest_variance: Array) -> Array:
+        """Whether the fit has shrunk onto tied observations."""
+
+    def nearest_cusp(self, value: Array) -> Array:
+        """The cusp nearest to this value of the model's cusped parameter."""
+        raise NotImplementedError
+
+    def iterate(self, iteration: Callable[[Any], Descent], region: Region) -> Descent:
+        """Run one iteration of the solver, given a function that replaces its step or None."""
+        return iteration(None)
+
+    def take(self, chosen: Any) -> Self:
+        """The objective on the lanes with these numbers, which may repeat. Only on NumPy."""
+        raise NotImplementedError
 
     def params(self, x: Array, pin: Array) -> Array:
-        """The parameters in the user's units."""
-        return self.problem.pinned(self.each(Coordinates.to_params, x), pin)
+        """The parameters in the user's units, with the cusped one at any ``pin``."""
+        return self.problem.pinned(self.to_params(x), pin)
 
-    def loss(self, x: Array, pin: Array | float = jnp.nan) -> Array:
+    def loss(self, x: Array, pin: Any = np.nan) -> Array:
         """Minus the log-likelihood."""
-        return self._scan(sweep.loss, self.params(x, jnp.asarray(pin)))
+        return self.loss_at(self.params(x, pin))
 
     def evaluate(self, x: Array, pin: Array) -> Point:
         """One pass, with its derivatives carried over to the coordinates."""
-        theta, jacobian = self._with_jacobian(lambda theta: theta, x)
-        found = self._scan(sweep.sweep, self.problem.pinned(theta, pin))
+        theta, jacobian = self.params_with_jacobian(x)
+        found = self.sweep_at(self.problem.pinned(theta, pin))
         information = lanes.multiply(found.information, jacobian)
         information = lanes.multiply(lanes.transpose(jacobian), information)
         # A dummy for one day fits that day exactly, so its score vanishes while its curvature
         # stays. Any other regressor has about as much information as there are observations.
         if names := sum(self.problem.regressors, ()):
-            floor = jnp.array([0.05 * (name in names) for name in self.problem.names])
-            lack = floor[:, None] * self.series.length - lanes.diagonal(information)
-            information += lanes.eye(len(x), x) * jnp.maximum(lack, 0.0)
+            floor = xp.library(x).array([0.05 * (name in names) for name in self.problem.names])
+            lack = floor[:, None] * self.length - lanes.diagonal(information)
+            information += lanes.eye(len(x), x) * xp.maximum(lack, 0.0)
         return Point(
             x=x,
             loss=found.loss,
@@ -115,22 +123,35 @@ class Objective:
 
     def region(self, x: Array, pin: Array) -> Region:
         """The feasible set, in which a pinned parameter stays at its value in ``x``."""
-        held = self.problem.pinned(jnp.zeros_like(x), 0 * pin + 1) == 1
-        lower, upper = (jnp.where(held, x, end) for end in self.each(Coordinates.box))
-        equality = jnp.array([kind for _, kind in self.problem.constraint_kinds()], bool)
+        held = self.problem.pinned(xp.zeros_like(x), 0 * pin + 1) == 1
+        lower, upper = (xp.where(held, x, end) for end in self.box())
 
         def linearize(x: Array) -> Linearization:
-            values, jacobian = self._with_jacobian(self.problem.constraint_values, x)
-            largest = jnp.abs(jacobian).max(axis=1)
-            norms = jnp.where(largest > 0, largest, 1.0)
-            return Linearization(values, jnp.where(lower < upper, jacobian, 0.0), norms)
+            values, jacobian = self.constraints_with_jacobian(x)
+            largest = xp.abs(jacobian).max(axis=1)
+            norms = xp.where(largest > 0, largest, 1.0)
+            return Linearization(values, xp.where(lower < upper, jacobian, 0.0), norms)
 
-        return Region(lower, upper, equality[:, None], linearize)
+        return Region(lower, upper, self.equality[:, None], linearize)
 
-    def _with_jacobian(self, function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
-        def one(coordinates: Coordinates, x: Array) -> tuple[Array, Array]:
-            twice = lambda x: (function(coordinates.to_params(x)),) * 2  # noqa: E731
-            jacobian, value = jax.jacfwd(twice, has_aux=True)(x)
-            return value, jacobian
+    def verdict(self, run: Descent) -> Array:
+        """The run's status, overruled where even a stationary point is no estimate."""
+        point = run.point
+        lost = (point.memory > 1) & (run.iterations >= _PATIENCE)
+        ended = ((run.status != Status.RUNNING) | lost) & xp.isfinite(point.loss)
+        if xp.on_host(ended) and not ended.any():
+            return run.status
+        status = xp.where(point.memory <= 1 + 1e-6, run.status, int(Status.NOT_INVERTIBLE))
+        shrunk = self.collapsed(point.x, point.lowest_variance)
+        return xp.where(ended, xp.where(shrunk, int(Status.COLLAPSED), status), run.status)
 
-        return self.each(one, x)
+    def weakly_supported(self, run: Descent) -> Array:
+        """Whether the likelihood at the end of a run is of a kind that tends to have rivals."""
+        count = self.length - self.problem.model.skip
+        constant_variance = count * (xp.log(self.scale) + _NORMAL_ENTROPY)
+        gain = constant_variance - run.point.loss
+        return (gain < _EVIDENCE * run.excess) | (run.excess > _EXCESS)
+
+    def handicap(self, status: Array) -> Array | float:
+        """What is added to the loss of an ending with this status, when the best is chosen."""
+        return 0.0

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvol.engine import lanes
-from jaxvol.engine.objective import Objective
-from jaxvol.engine.problem import Coordinates
+from jaxvol.engine.coordinates import Coordinates
+from jaxvol.engine.problem import Problem, Settings
 from jaxvol.engine.scan import log_likelihood
 from jaxvol.engine.steps import Proposal, Quadratic, Region
 from jaxvol.models.base import Series, Summary
@@ -22,13 +22,14 @@ from jaxvol.models.base import Series, Summary
 _MOST_UPDATES = 100
 
 
-def optax_step(objective: Objective, region: Region) -> Callable[[Quadratic, Proposal], Array]:
-    """The function that replaces each proposed step."""
-    problem = objective.problem
+def optax_step(
+    problem: Problem, settings: Settings, batch: Series, summaries: Summary, region: Region
+) -> Callable[[Quadratic, Proposal], Array]:
+    """The function that replaces each proposed step, for a batch with the series last."""
 
     def one(series: Series, summary: Summary, *arrays: Array) -> Array:
         x, gradient, root, step, response, multipliers, lower, upper = arrays
-        coordinates = Coordinates(problem, objective.settings, summary)
+        coordinates = Coordinates(problem, settings, summary)
         response = jnp.where((lower < upper)[:, None] & (lower < upper), response, 0.0)
         distance = jnp.sqrt(jnp.maximum(gradient @ response @ gradient, 1e-30))
         origin = x + step + response @ gradient
@@ -48,8 +49,8 @@ def optax_step(objective: Objective, region: Region) -> Callable[[Quadratic, Pro
 
     def replace(model: Quadratic, proposal: Proposal) -> Array:
         return lanes.over_lanes(one)(
-            objective.series,
-            objective.summary,
+            batch,
+            summaries,
             *(model.x, model.gradient, model.root, proposal.step, proposal.response),
             proposal.multipliers[len(model.x) :],
             jnp.maximum(region.lower, model.x - model.radius),

@@ -5,13 +5,12 @@ raises the multiplier of the most violated constraint until that constraint hold
 any whose multiplier reaches zero on the way. A batch that violates nothing makes no pivot.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxvol.engine import arrays as xp
 from jaxvol.engine import lanes
 
 
@@ -38,7 +37,7 @@ class _Pivoting(NamedTuple):
     side: Array
     abandoned: Array
     entering: Array
-    pivots: Array
+    pivots: Any
 
 
 def solve(root: Array, gradient: Array, rows: Array, lower: Array, upper: Array) -> Step:
@@ -48,48 +47,48 @@ def solve(root: Array, gradient: Array, rows: Array, lower: Array, upper: Array)
     cannot be met is left violated.
     """
     n, eps = len(gradient), float(np.finfo(gradient.dtype).eps)
-    normals = jnp.concatenate([root, lanes.multiply(root, lanes.transpose(rows))], axis=1)
+    normals = xp.concatenate([root, lanes.multiply(root, lanes.transpose(rows))], axis=1)
     tableau = lanes.multiply(lanes.transpose(normals), normals)
     values = -lanes.dot(normals, lanes.apply(root, gradient)[:, None])
     norms = lanes.diagonal(tableau)
 
     def pick(state: _Pivoting) -> Array:
-        excess = jnp.maximum(lower - state.values, state.values - upper)
+        excess = xp.maximum(lower - state.values, state.values - upper)
         wanted: Array = (excess > 2 * eps) & (state.side == 0) & ~state.abandoned & (norms > 0)
-        return wanted & lanes.first_largest(jnp.where(wanted, excess * jax.lax.rsqrt(norms), 0.0))
+        return wanted & lanes.first_largest(xp.where(wanted, excess * xp.rsqrt(norms), 0.0))
 
     def at(mask: Array, array: Array) -> Array:
-        return jnp.where(mask, array, 0.0).sum(axis=0)
+        return xp.where(mask, array, 0.0).sum(axis=0)
 
     def pivot(state: _Pivoting) -> _Pivoting:
         tableau, values, multipliers, side, abandoned, entering, pivots = state
         held = side != 0
-        shortfall = at(entering, jnp.clip(values, lower, upper) - values)
-        sign = jnp.sign(shortfall)
+        shortfall = at(entering, xp.clip(values, lower, upper) - values)
+        sign = xp.sign(shortfall)
         # A held row's entry is the change in its multiplier, and any other's that in its value.
         column = at(entering[:, None], lanes.transpose(tableau))
         slope = at(entering, column)
         independent = slope > 1000 * eps * at(entering, norms)
-        whole = jnp.where(independent, jnp.abs(shortfall) / slope, jnp.inf)
+        whole = xp.where(independent, xp.abs(shortfall) / slope, np.inf)
         falling = held & (lower < upper) & (side * sign * column < 0)
-        room = jnp.where(falling, jnp.abs(multipliers / column), jnp.inf)
+        room = xp.where(falling, xp.abs(multipliers / column), np.inf)
         blocked = room.min(axis=0) < whole
-        length = jnp.minimum(room.min(axis=0), whole)
-        moves = jnp.isfinite(length)
-        change = jnp.where(moves, sign * length, 0.0)
-        swapped = moves & jnp.where(blocked, lanes.first_largest(-room), entering)
+        length = xp.minimum(room.min(axis=0), whole)
+        moves = xp.isfinite(length)
+        change = xp.where(moves, sign * length, 0.0)
+        swapped = moves & xp.where(blocked, lanes.first_largest(-room), entering)
 
-        values = jnp.where(held, values, values + change * column)
-        multipliers += change * jnp.where(held, column, entering)
-        multipliers = jnp.where(swapped & held, 0.0, multipliers)
-        side = jnp.where(swapped, jnp.where(held, 0.0, sign), side)
-        values = jnp.where(side == 0, values, jnp.where(side > 0, lower, upper))
+        values = xp.where(held, values, values + change * column)
+        multipliers = multipliers + change * xp.where(held, column, entering)
+        multipliers = xp.where(swapped & held, 0.0, multipliers)
+        side = xp.where(swapped, xp.where(held, 0.0, sign), side)
+        values = xp.where(side == 0, values, xp.where(side > 0, lower, upper))
 
         row = at(swapped[:, None], tableau)
         column = at(swapped[:, None], lanes.transpose(tableau))
-        centre = jnp.where(moves, at(swapped, row), 1.0)
-        rest = jnp.where(swapped[:, None] | swapped, 0.0, tableau)
-        row, column = jnp.where(swapped, -1.0, row), jnp.where(swapped, 1.0, column)
+        centre = xp.where(moves, at(swapped, row), 1.0)
+        rest = xp.where(swapped[:, None] | swapped, 0.0, tableau)
+        row, column = xp.where(swapped, -1.0, row), xp.where(swapped, 1.0, column)
         tableau = rest - lanes.outer(column, row / centre)
         state = _Pivoting(
             tableau,
@@ -100,15 +99,15 @@ def solve(root: Array, gradient: Array, rows: Array, lower: Array, upper: Array)
             entering,
             pivots + 1,
         )
-        return state._replace(entering=jnp.where(blocked, entering, pick(state)))
+        return state._replace(entering=xp.where(blocked, entering, pick(state)))
 
-    nothing = jnp.zeros_like(values)
-    state = _Pivoting(tableau, values, nothing, nothing, nothing > 0, nothing > 0, jnp.int32(0))
-    state = jax.lax.while_loop(
+    nothing = xp.zeros_like(values)
+    state = _Pivoting(tableau, values, nothing, nothing, nothing > 0, nothing > 0, np.int32(0))
+    state = xp.while_loop(
         lambda state: state.entering.any() & (state.pivots < 4 * len(values)),
         pivot,
         state._replace(entering=pick(state)),
     )
     free = state.side[:n] == 0
-    response = jnp.where(free[:, None] & free, state.tableau[:n, :n], 0.0)
+    response = xp.where(free[:, None] & free, state.tableau[:n, :n], 0.0)
     return Step(state.values, state.multipliers, state.side, response)

@@ -4,7 +4,6 @@ A lane whose series is finished takes the next from the queue, so a slow series 
 other. An accelerator has as many lanes as series, and the queue then holds only further starts.
 """
 
-from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -12,11 +11,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvol.engine import lanes, search
-from jaxvol.engine.objective import Objective
 from jaxvol.engine.problem import Problem, Settings
 from jaxvol.engine.search import Ending, Solution
 from jaxvol.engine.solver import Descent
 from jaxvol.engine.status import Status
+from jaxvol.engine.traced_objective import TracedObjective
 from jaxvol.models.base import Row, Series, Summary
 
 Tree = TypeVar("Tree")
@@ -48,7 +47,7 @@ def solve(
     The batch's size is a multiple of ``width``, the number of lanes. Rows of the solution past
     ``count`` mean nothing.
     """
-    batch, weight = _with_unit_weights(batch)
+    batch, weight = search.with_unit_weights(batch)
     summaries, starts = _prepare(problem, width, cpu, settings, batch, count)
     size, start_count = starts.shape[:2]
     slots = search.slots(problem, start_count)
@@ -69,7 +68,7 @@ def solve(
 
         length, summary = _fetch((batch.length, summaries), series)
         data = Series(rows, jnp.where(busy, length, 0))
-        objective = Objective(problem, settings, data, summary, cpu)
+        objective = TracedObjective(problem, settings, data, summary, cpu)
         run, wanted = search.advance(objective, run, first, start_count)
 
         done = busy & (run.status != Status.RUNNING)
@@ -97,16 +96,9 @@ def solve(
     )
     queue = jax.lax.while_loop(lambda q: q.busy.any() | (q.taken < q.listed), iterate, queue)
     endings = jax.tree.map(lambda x: x.reshape(size, slots, *x.shape[1:]), queue.endings)
-    solution = jax.vmap(partial(search.conclude, problem, settings))(summaries, endings)
+    everything = TracedObjective(problem, settings, *lanes.series_last((batch, summaries)), cpu)
+    solution = search.conclude(everything, lanes.series_last(endings))
     return solution._replace(loglik=solution.loglik * weight)
-
-
-def _with_unit_weights(batch: Series) -> tuple[Series, Array | float]:
-    """Weights of mean one, so that their size affects no tolerance, and the mean they had."""
-    if batch.rows.weight is None:
-        return batch, 1.0
-    mean = batch.rows.weight.sum(axis=1) / batch.length
-    return Series(batch.rows._replace(weight=batch.rows.weight / mean[:, None]), batch.length), mean
 
 
 def _prepare(
@@ -116,7 +108,7 @@ def _prepare(
 
     def prepare(block: Series) -> tuple[Summary, Array]:
         summary = jax.vmap(problem.model.summarize)(block)
-        objective = Objective(problem, settings, lanes.series_last(block), summary, cpu)
+        objective = TracedObjective(problem, settings, lanes.series_last(block), summary, cpu)
         return summary, lanes.series_first(search.ranked_starts(objective))
 
     size = len(batch.length)

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvol.engine.native import once
 from jaxvol.engine.tangents import Sparse, SparseFunction
 from jaxvol.models.base import Model, Row, Series, Summary, with_constants
+from jaxvol.runtime.xla import once
 
 # Past this many operations in a model's start, one copy for each parameter compiles too slowly.
 _LONG_START = 200

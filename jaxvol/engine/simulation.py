@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvol.engine.native import native
+from jaxvol.engine.problem import Problem
 from jaxvol.models.base import Model, Params, Row, State, with_constants
+from jaxvol.runtime.xla import native
 
 
 def width(steps: int) -> int:
@@ -16,12 +17,19 @@ def width(steps: int) -> int:
 
 
 def paths(
-    model: Model, burn: int, cpu: bool, params: Params, rows: Row, seed: Array, replications: Array
+    problem: Problem,
+    burn: int,
+    cpu: bool,
+    params: Params,
+    rows: Row,
+    seed: Array,
+    replications: Array,
 ) -> tuple[Array, Array]:
     """Observations and their variances, with time first, for these replication numbers.
 
     ``rows`` gives the length, the regressors and the time gaps. The burn-in sees their means.
     """
+    model = problem.model
     params = with_constants(model, params)
     means = jax.tree.map(jnp.mean, rows)
     rows = jax.tree.map(lambda x, mean: jnp.concatenate([jnp.full(burn, mean), x]), rows, means)

@@ -3,16 +3,16 @@
 This is sequential quadratic programming in a trust region. Every trial point is made feasible
 before it is evaluated, so the loss alone decides whether to accept it. ``advance`` takes the
 evaluation of one trial point and returns the next, which lets lanes start and finish at
-different times.
+different times. It runs on NumPy arrays or under JAX's tracing, as ``arrays`` explains.
 """
 
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxvol.engine import arrays as xp
 from jaxvol.engine import curvature, kinks, lanes, steps
 from jaxvol.engine.curvature import Metric
 from jaxvol.engine.problem import Settings
@@ -68,30 +68,30 @@ class Descent(NamedTuple):
 
 def begin(x: Array, constraints: int, kinked_parameters: int) -> Descent:
     """A run that will evaluate ``x`` first."""
-    zero, identity = jnp.zeros_like(x[0]), lanes.eye(len(x), x)
-    rows = jnp.zeros((constraints, *x.shape), x.dtype)
+    zero, identity = xp.zeros_like(x[0]), lanes.eye(len(x), x)
+    rows = xp.zeros((constraints, *x.shape), x)
     return Descent(
-        point=Point(x, zero + jnp.inf, jnp.zeros_like(x), identity, zero, zero + jnp.inf),
+        point=Point(x, zero + np.inf, xp.zeros_like(x), identity, zero, zero + np.inf),
         constraints=Linearization(rows[:, 0], rows, rows[:, 0] + 1),
         metric=Metric(identity, identity),
         correction=identity,
         cuts=kinks.no_cuts(x, kinked_parameters),
         multipliers=rows[:, 0],
-        radius=zero + jnp.inf,
+        radius=zero + np.inf,
         trial=x,
         promised=zero,
-        optimality=zero + jnp.inf,
-        errors=jnp.zeros_like(x),
+        optimality=zero + np.inf,
+        errors=xp.zeros_like(x),
         excess=zero,
-        pin=zero + jnp.nan,
-        iterations=jnp.zeros(zero.shape, jnp.int32),
-        status=jnp.full(zero.shape, Status.RUNNING, jnp.int32),
+        pin=zero + np.nan,
+        iterations=xp.zeros_like(zero, dtype=np.int32),
+        status=xp.full_like(zero, int(Status.RUNNING), dtype=np.int32),
     )
 
 
 def noise(loss: Array, count: Array) -> Array:
     """How much rounding error a sum of ``count`` log densities can carry."""
-    return min(1e-6, 2048 * float(np.finfo(loss.dtype).eps)) * (jnp.abs(loss) + count)
+    return min(1e-6, 2048 * float(np.finfo(loss.dtype).eps)) * (xp.abs(loss) + count)
 
 
 def advance(
@@ -104,14 +104,14 @@ def advance(
 ) -> Descent:
     """Take in the evaluation of ``run.trial``, test the certificate and choose the next trial."""
     free = region.lower < region.upper
-    trial = trial._replace(gradient=jnp.where(free, trial.gradient, 0.0))
+    trial = trial._replace(gradient=xp.where(free, trial.gradient, 0.0))
     at_trial = region.linearize(trial.x)
     feasible = region.feasible(at_trial)
-    normals = jnp.where(at_trial.touching[:, None], at_trial.jacobian, 0.0)
+    normals = xp.where(at_trial.touching[:, None], at_trial.jacobian, 0.0)
     metric = curvature.metric(trial.information, free, region.on_bound(trial.x), normals)
     run = _absorb(run, trial, at_trial, feasible, metric, count)
 
-    point, started = run.point, jnp.isfinite(run.point.loss)
+    point, started = run.point, xp.isfinite(run.point.loss)
     factor, inverse = lanes.cholesky(run.correction)
     model = Quadratic(
         x=point.x,
@@ -124,7 +124,7 @@ def advance(
     )
     proposal = steps.propose(model, region)
     step = proposal.step if replace_step is None else replace_step(model, proposal)
-    x = steps.restore(model, region, jnp.where(started, step, proposal.step))
+    x = steps.restore(model, region, xp.where(started, step, proposal.step))
 
     step = x - point.x
     curved = lanes.dot(factor, lanes.dot(run.metric.factor, step[:, None])[:, None])
@@ -132,9 +132,9 @@ def advance(
     promised = -lanes.dot(point.gradient, step) - lanes.dot(curved, curved) / 2 - corner
 
     residual, depth = steps.stationarity(model, region, proposal)
-    optimality = jnp.where(started, jnp.sqrt(run.metric.size(residual)), jnp.inf)
+    optimality = xp.where(started, xp.sqrt(run.metric.size(residual)), np.inf)
     certified = (optimality <= settings.tolerance) & (depth <= 0.01 * settings.tolerance)
-    stuck = (step == 0).all(axis=0) | ~jnp.isfinite(step).all(axis=0)
+    stuck = (step == 0).all(axis=0) | ~xp.isfinite(step).all(axis=0)
     verdicts = [
         (~started & feasible, Status.NOT_FINITE),
         (~started & (stuck | (run.iterations > 5)), Status.INFEASIBLE),
@@ -145,15 +145,15 @@ def advance(
     ]
     status = run.status
     for holds, verdict in reversed(verdicts):
-        status = jnp.where(holds, int(verdict), status)
+        status = xp.where(holds, int(verdict), status)
     return run._replace(
         cuts=run.cuts._replace(weight=proposal.weights),
         multipliers=proposal.multipliers[len(x) :],
         trial=x,
         promised=promised,
         optimality=optimality,
-        errors=jnp.sqrt(jnp.where(free, lanes.dot(model.root, model.root), 0.0)),
-        excess=jnp.where(free, lanes.dot(inverse, inverse), 0.0).sum(axis=0) / free.sum(axis=0),
+        errors=xp.sqrt(xp.where(free, lanes.dot(model.root, model.root), 0.0)),
+        excess=xp.where(free, lanes.dot(inverse, inverse), 0.0).sum(axis=0) / free.sum(axis=0),
         status=status,
     )
 
@@ -167,41 +167,41 @@ def _absorb(
     count: Array,
 ) -> Descent:
     """Accept or reject a trial point, and learn from it either way."""
-    point, started = run.point, jnp.isfinite(run.point.loss)
-    finite = jnp.isfinite(trial.loss + trial.gradient.sum(axis=0) + metric.inverse.sum(axis=(0, 1)))
+    point, started = run.point, xp.isfinite(run.point.loss)
+    finite = xp.isfinite(trial.loss + trial.gradient.sum(axis=0) + metric.inverse.sum(axis=(0, 1)))
     gain, rounding = point.loss - trial.loss, noise(trial.loss, count)
     usable = finite & feasible
-    accepted = usable & (gain > 1e-4 * jnp.maximum(run.promised, 0.0) - rounding)
+    accepted = usable & (gain > 1e-4 * xp.maximum(run.promised, 0.0) - rounding)
 
     step = trial.x - point.x
     bend = lanes.dot(at_trial.jacobian - run.constraints.jacobian, run.multipliers[:, None])
     change = trial.gradient - point.gradient - bend
     # A point far uphill says little about the curvature here.
-    informative = started & usable & (gain > -4 * jnp.abs(run.promised) - 1)
+    informative = started & usable & (gain > -4 * xp.abs(run.promised) - 1)
     metric = lanes.select(accepted, metric, run.metric)
     learnt = curvature.learn(run.correction, run.metric, metric, step, change, run.iterations == 1)
 
-    cuts, cornered = run.cuts, jnp.zeros_like(started)
+    cuts, cornered = run.cuts, xp.zeros_like(started)
     if len(cuts.loss):
         cornered = informative & kinks.crossed(step, change, run.metric)
         other = lanes.select(accepted, point, trial)
         depth = kinks.depths(cuts, point.x, point.loss, run.metric)
         cuts = kinks.add(cuts, depth, cornered, other.x, other.loss, other.gradient)
 
-    length = jnp.abs(step).max(axis=0)
+    length = xp.abs(step).max(axis=0)
     good = gain > 0.25 * run.promised - rounding
-    radius = jnp.where(good, jnp.maximum(run.radius, 2 * length), length)
-    radius = jnp.where(accepted, radius, jnp.where(informative, 0.5, 0.25) * length)
-    radius = jnp.where(cornered, jnp.maximum(radius, 0.5 * run.radius), radius)
-    radius = jnp.where(started, radius, jnp.where(accepted, _FIRST_RADIUS, jnp.inf))
+    radius = xp.where(good, xp.maximum(run.radius, 2 * length), length)
+    radius = xp.where(accepted, radius, xp.where(informative, 0.5, 0.25) * length)
+    radius = xp.where(cornered, xp.maximum(radius, 0.5 * run.radius), radius)
+    radius = xp.where(started, radius, xp.where(accepted, _FIRST_RADIUS, np.inf))
 
     # Until a point is accepted, the run only moves towards the feasible set.
-    waiting = point._replace(x=jnp.where(started, point.x, trial.x))
+    waiting = point._replace(x=xp.where(started, point.x, trial.x))
     return run._replace(
         point=lanes.select(accepted, trial, waiting),
         constraints=lanes.select(accepted | ~started, at_trial, run.constraints),
         metric=metric,
-        correction=jnp.where(informative & ~cornered, learnt, run.correction),
+        correction=xp.where(informative & ~cornered, learnt, run.correction),
         cuts=cuts,
         radius=radius,
         iterations=run.iterations + 1,

@@ -1,13 +1,12 @@
 """Steps from a quadratic model that respect the bounds and the constraints."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxvol.engine import arrays as xp
 from jaxvol.engine import lanes, qp
 
 _MOST_RESTORATIONS = 12
@@ -33,7 +32,7 @@ class Linearization(NamedTuple):
     @property
     def touching(self) -> Array:
         """Which constraints are at their boundary, to rounding error."""
-        return jnp.abs(self.slack) <= _allowance(self.values)
+        return xp.abs(self.slack) <= _allowance(self.values)
 
 
 class Region(NamedTuple):
@@ -54,16 +53,16 @@ class Region(NamedTuple):
 
     def move(self, x: Array, step: Array) -> Array:
         """``x + step``, exactly on any bound that it reaches within rounding error."""
-        near = 8 * np.finfo(x.dtype).eps * (jnp.abs(x) + jnp.abs(step))
+        near = 8 * np.finfo(x.dtype).eps * (xp.abs(x) + xp.abs(step))
         x = x + step
-        x = jnp.where(x <= self.lower + near, self.lower, x)
-        return jnp.where(x >= self.upper - near, self.upper, x)
+        x = xp.where(x <= self.lower + near, self.lower, x)
+        return xp.where(x >= self.upper - near, self.upper, x)
 
     def limits(self, at: Linearization) -> tuple[Array, Array, Array]:
         """Rows of unit size, and the range in which their product with a step must lie."""
         # Aiming a hair inside keeps rounding from leaving an inequality violated.
-        lower = jnp.where(self.equality, 0.0, 4 * np.finfo(at.values.dtype).eps) - at.slack
-        return at.jacobian / at.norms[:, None], lower, jnp.where(self.equality, lower, jnp.inf)
+        lower = xp.where(self.equality, 0.0, 4 * np.finfo(at.values.dtype).eps) - at.slack
+        return at.jacobian / at.norms[:, None], lower, xp.where(self.equality, lower, np.inf)
 
 
 class Quadratic(NamedTuple):
@@ -103,29 +102,27 @@ def propose(model: Quadratic, region: Region) -> Proposal:
     k, m, cuts = len(model.x), len(region.equality), len(model.depths)
     root, gradient = model.root, model.gradient
     rows, row_lower, row_upper = region.limits(model.constraints)
-    lower = jnp.maximum(region.lower - model.x, -model.radius)
-    upper = jnp.minimum(region.upper - model.x, model.radius)
+    lower = xp.maximum(region.lower - model.x, -model.radius)
+    upper = xp.minimum(region.upper - model.x, model.radius)
     if cuts:
         # One more variable t >= 0 lies above every cut, and costs t + t²/2.
-        one = jnp.ones_like(gradient[:1])
-        root = jnp.pad(root, ((0, 1), (0, 1), (0, 0))) + (jnp.arange(k + 1) == k)[
-            :, None, None
-        ] * lanes.eye(k + 1, root)
-        gradient = jnp.concatenate([gradient, one])
-        lower, upper = jnp.concatenate([lower, 0 * one]), jnp.concatenate([upper, jnp.inf * one])
-        planes = jnp.pad(-model.jumps, ((0, 0), (0, 1), (0, 0)), constant_values=1.0)
-        rows = jnp.concatenate([jnp.pad(rows, ((0, 0), (0, 1), (0, 0))), planes])
-        row_lower = jnp.concatenate([row_lower, -model.depths])
-        row_upper = jnp.concatenate([row_upper, jnp.full_like(model.depths, jnp.inf)])
-    lower, upper = jnp.concatenate([lower, row_lower]), jnp.concatenate([upper, row_upper])
+        one, last = xp.full_like(gradient[:1], 1.0), xp.arange(k + 1, root) == k
+        root = xp.pad(root, 1, 1) + last[:, None, None] * lanes.eye(k + 1, root)
+        gradient = xp.concatenate([gradient, one])
+        lower, upper = xp.concatenate([lower, 0 * one]), xp.concatenate([upper, np.inf * one])
+        planes = xp.pad(-model.jumps, 0, 1, value=1.0)
+        rows = xp.concatenate([xp.pad(rows, 0, 1), planes])
+        row_lower = xp.concatenate([row_lower, -model.depths])
+        row_upper = xp.concatenate([row_upper, xp.full_like(model.depths, np.inf)])
+    lower, upper = xp.concatenate([lower, row_lower]), xp.concatenate([upper, row_upper])
     solution = qp.solve(root, gradient, rows, lower, upper)
     n = len(gradient)
     of_constraints = solution.multipliers[n : n + m] / model.constraints.norms
-    weights = jnp.maximum(solution.multipliers[n + m :], 0.0)
+    weights = xp.maximum(solution.multipliers[n + m :], 0.0)
     return Proposal(
         step=solution.values[:k],
-        multipliers=jnp.concatenate([solution.multipliers[:k], of_constraints]),
-        weights=weights / jnp.maximum(weights.sum(axis=0), 1.0),
+        multipliers=xp.concatenate([solution.multipliers[:k], of_constraints]),
+        weights=weights / xp.maximum(lanes.total(weights), 1.0),
         response=solution.response[:k, :k],
     )
 
@@ -137,27 +134,29 @@ def restore(model: Quadratic, region: Region, step: Array) -> Array:
         return x
 
     def violated(at: Linearization) -> Array:
-        return jnp.where(region.equality, ~at.touching, at.values < 0).any(axis=0)
+        return xp.where(region.equality, ~at.touching, at.values < 0).any(axis=0)
 
-    def project(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def project(state: tuple[Array, Any, Any]) -> tuple[Array, Any, Any]:
         x, _, count = state
         at = region.linearize(x)
         needed = violated(at)
+        if xp.on_host(needed) and not needed.any():
+            return x, needed.any(), count
         rows, lower, upper = region.limits(at)
         # A coordinate that the step put on a bound stays there, unless that proves too tight.
         pinned = region.on_bound(x) & (count < 2)
-        lower = jnp.concatenate([region.lower - x, lower])
-        upper = jnp.concatenate([region.upper - x, upper])
-        held = jnp.pad(pinned, ((0, len(rows)), (0, 0)))
-        lower = jnp.where(needed, jnp.where(held, 0.0, lower), -jnp.inf)
-        upper = jnp.where(needed, jnp.where(held, 0.0, upper), jnp.inf)
-        back = qp.solve(model.root, jnp.zeros_like(x), rows, lower, upper).values[: len(x)]
-        return jnp.where(needed, region.move(x, back), x), needed.any(), count + 1
+        lower = xp.concatenate([region.lower - x, lower])
+        upper = xp.concatenate([region.upper - x, upper])
+        held = xp.pad(pinned, len(rows))
+        lower = xp.where(needed, xp.where(held, 0.0, lower), -np.inf)
+        upper = xp.where(needed, xp.where(held, 0.0, upper), np.inf)
+        back = qp.solve(model.root, xp.zeros_like(x), rows, lower, upper).values[: len(x)]
+        return xp.where(needed, region.move(x, back), x), needed.any(), count + 1
 
-    restored: Array = jax.lax.while_loop(
+    restored: Array = xp.while_loop(
         lambda state: state[1] & (state[2] < _MOST_RESTORATIONS),
         project,
-        (x, jnp.array(True), jnp.int32(0)),
+        (x, np.True_, np.int32(0)),
     )[0]
     return restored
 
@@ -170,13 +169,13 @@ def stationarity(model: Quadratic, region: Region, proposal: Proposal) -> tuple[
     """
     k = len(model.x)
     box, general = proposal.multipliers[:k], proposal.multipliers[k:]
-    general = jnp.where(region.equality, general, jnp.maximum(general, 0.0))
-    general = jnp.where(model.constraints.touching, general, 0.0)
+    general = xp.where(region.equality, general, xp.maximum(general, 0.0))
+    general = xp.where(model.constraints.touching, general, 0.0)
     residual = model.gradient + lanes.dot(model.jumps, proposal.weights[:, None])
     residual -= lanes.dot(model.constraints.jacobian, general[:, None])
-    pressed = jnp.where(residual > 0, model.x == region.lower, model.x == region.upper)
-    depth = jnp.where(proposal.weights > 0, proposal.weights * model.depths, 0.0).sum(axis=0)
-    return jnp.where(pressed & (box != 0), 0.0, residual), depth
+    pressed = xp.where(residual > 0, model.x == region.lower, model.x == region.upper)
+    depth = xp.where(proposal.weights > 0, proposal.weights * model.depths, 0.0).sum(axis=0)
+    return xp.where(pressed & (box != 0), 0.0, residual), depth
 
 
 def _allowance(like: Array) -> float:

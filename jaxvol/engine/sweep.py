@@ -12,12 +12,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvol.engine.native import once
 from jaxvol.engine.recursion import Recursion
 from jaxvol.engine.scan import walk, weigh
 from jaxvol.engine.tangents import Sparse
 from jaxvol.models.base import Model, Row, Series, Summary
 from jaxvol.models.elementary import Product
+from jaxvol.runtime.xla import once
 
 # Past this many parameters, one carry for each product of scores takes too long to compile.
 _MOST_UNROLLED = 10

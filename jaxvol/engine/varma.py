@@ -11,9 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvol.engine.native import native
 from jaxvol.models.elementary import log
 from jaxvol.models.multi_loggarch import MultiLogModel, Past
+from jaxvol.runtime.devices import on_cpu
+from jaxvol.runtime.xla import native
 
 
 class Sample(NamedTuple):
@@ -112,7 +113,7 @@ def _linearized(
         both: tuple[Array, Array] = jax.jacfwd(twice, has_aux=True)(theta)
         return both
 
-    jacobian, values = native(scan, theta, elnz2, sample, cpu=jax.default_backend() == "cpu")
+    jacobian, values = native(scan, theta, elnz2, sample, cpu=on_cpu())
     total, errors, root = _whitened(values, elnz2, sample)
     counted = jnp.where(sample.complete[:, None, None], jacobian, 0.0)
     return total, jacobian, errors, jnp.einsum("ij,tjk->tik", root, counted)

@@ -14,7 +14,6 @@ from jaxvol.data.errors import InputError
 from jaxvol.data.panel import Floats, Needs, Packed, Panel, coefficient_names, read_panel
 from jaxvol.data.slips import looks_like_prices, warn_of_prices
 from jaxvol.data.tables import one_series
-from jaxvol.engine import schedule
 from jaxvol.engine.mean_step import mean_size
 from jaxvol.engine.problem import Problem
 from jaxvol.engine.search import Solution
@@ -23,6 +22,9 @@ from jaxvol.fitting.estimation import Estimation, read_estimation
 from jaxvol.fitting.options import require_model
 from jaxvol.models.base import Model, Regressors, Row, Series
 from jaxvol.models.log_model import LogModel
+from jaxvol.runtime import schedule, threads
+from jaxvol.runtime.devices import precision
+from jaxvol.runtime.schedule import Route
 
 
 class Outcome(NamedTuple):
@@ -81,10 +83,18 @@ class Batch:
         """The estimation's problem."""
         return self.estimation.problem
 
+    @cached_property
     def plan(self) -> schedule.Schedule:
-        """The schedule for this panel."""
-        nobs, count = self.panel.y.values.shape
-        return self.estimation.plan(count, nobs, self.panel.arrays)
+        """The schedule for fitting this panel. Its route is chosen once."""
+        values, weighted = self.panel.y.values, self.panel.weights is not None
+        nobs, count = values.shape
+        route = self.estimation.route(count, nobs, weighted, values[:, 0])
+        return self.estimation.plan(count, nobs, self.panel.arrays, route)
+
+    @property
+    def single_plan(self) -> schedule.Schedule:
+        """The schedule for a look at one fitted series, which needs no solver."""
+        return schedule.plan(1, len(self.panel.y.index), route=Route.SMALL)
 
     @cached_property
     def needs(self) -> Needs:
@@ -111,27 +121,29 @@ class Batch:
 
     def only_series(self) -> Series:
         """That series as the engine takes it alone: padded, and with no axis for the batch."""
-        packed = self.pack_only(self.plan().capacity)
+        packed = self.pack_only(self.single_plan.capacity)
         series: Series = jax.tree.map(lambda x: x[0], as_series(packed))
         return series
 
     def solve_only(self) -> Outcome:
         """Fit the one series of a panel of one. Bad data raise before anything is compiled."""
-        plan = self.plan()
-        with schedule.precision():
-            packed = self.pack_only(plan.capacity)
-            return self._outcome(self.estimation.solve(plan, as_series(packed), 1), packed)
+        plan = self.plan
+        with precision():
+            series, packed = self.pack(range(1), plan.rows(1), plan.capacity)
+            if packed.faults:
+                raise InputError(packed.faults[0])
+            return self._outcome(self.estimation.solve(plan, series, 1), packed)
 
     def solve(self, advance: Callable[[int], None] = lambda _: None) -> Outcome:
         """Fit every series, reporting each finished chunk's size to ``advance``."""
-        plan, parts = self.plan(), []
+        plan, parts = self.plan, []
 
         def work(columns: range) -> Outcome:
-            series, packed = self.pack(columns, plan.size, plan.capacity)
+            series, packed = self.pack(columns, plan.rows(len(columns)), plan.capacity)
             return self._outcome(self.estimation.solve(plan, series, len(columns)), packed)
 
         chunks = plan.chunks(len(self.panel.y.columns))
-        for part in schedule.run_chunks(work, chunks, plan.workers):
+        for part in threads.run_chunks(work, chunks, plan.workers):
             parts.append(part)
             advance(len(part.status))
         return Outcome(*map(np.concatenate, zip(*parts, strict=True)))
@@ -142,8 +154,8 @@ class Batch:
 
     def covariance_of_only(self, outcome: Outcome) -> Floats:
         """The same for a panel from ``Panel.only``, whose data cannot have changed."""
-        plan = self.plan()
-        with schedule.precision():
+        plan = self.single_plan
+        with precision():
             series = as_series(self.pack_only(plan.capacity))
             return np.asarray(self.estimation.covariances(plan, series, outcome)[0])
 
@@ -159,17 +171,18 @@ class Batch:
 
     def _revisit(self, read: Callable[..., Floats], outcome: Outcome) -> Floats:
         """``read(plan, series, outcome)`` on the data again, a block at a time."""
-        plan = self.plan()
-        plan = replace(plan, size=plan.width)
+        plan = self.single_plan if len(outcome.status) == 1 else self.plan
+        if plan.route is Route.LARGE:
+            plan = replace(plan, size=plan.width)
 
         def work(columns: range) -> Floats:
             part = outcome.rows(slice(columns.start, columns.stop))
-            series, packed = self.pack(columns, plan.size, plan.capacity)
+            series, packed = self.pack(columns, plan.rows(len(columns)), plan.capacity)
             require_unchanged(packed, part)
             return read(plan, series, part)
 
         chunks = plan.chunks(len(outcome.status))
-        return np.concatenate(list(schedule.run_chunks(work, chunks, plan.workers)))
+        return np.concatenate(list(threads.run_chunks(work, chunks, plan.workers)))
 
     @property
     def _drops_zeros(self) -> bool:
@@ -212,7 +225,7 @@ class Batch:
 
 def read_batch(model: Model, panel: Panel, **choices: Any) -> Batch:
     """A model on a panel, with the options of ``read_estimation``."""
-    with schedule.precision():
+    with precision():
         estimation = read_estimation(model, regressors_of(panel), panel.dt is not None, **choices)
     return Batch(estimation, panel)
 

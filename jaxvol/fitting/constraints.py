@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvol.data.errors import InputError, shown, suggest
-from jaxvol.engine.capture import Captured
 from jaxvol.engine.problem import Constraint
-from jaxvol.engine.schedule import precision
 from jaxvol.models.base import Model, Params
 from jaxvol.models.multivariate import MultivariateModel
+from jaxvol.runtime.capture import Captured
+from jaxvol.runtime.devices import precision
 
 
 @dataclass(frozen=True)
@@ -83,14 +83,14 @@ def _traced(label: str, item: Any, names: Sequence[str]) -> Constraint:
             f"{label} must compute a number from a dict of parameters, with arithmetic and "
             f"jax.numpy only. It raised: {str(error).splitlines()[0]}"
         ) from error
-    if captured.program.out_avals[0].dtype.kind == "b":
+    if captured.results[0].dtype.kind == "b":
         raise InputError(
             f"{label} returns True or False. Return a number that must not be negative: "
             "write b - a for a <= b."
         )
 
     labelled = _Labelled(label, item, names, captured)
-    return Constraint((label, captured.key), labelled, isinstance(item, Equality))
+    return Constraint(captured.form, labelled, isinstance(item, Equality), captured.numbers, label)
 
 
 @dataclass(frozen=True)
@@ -100,8 +100,8 @@ class _Labelled:
     names: Sequence[str]
     captured: Captured
 
-    def __call__(self, params: Params) -> dict[str, Array]:
-        (values,) = self.captured(*(params[name] for name in self.names))
+    def __call__(self, params: Params, numbers: Any = None) -> dict[str, Array]:
+        (values,) = self.captured(*(params[name] for name in self.names), numbers=numbers)
         label = self.label
         return {label if len(values) == 1 else f"{label}[{i}]": x for i, x in enumerate(values)}
 
@@ -112,4 +112,4 @@ class _Labelled:
 
 def _captured_again(label: str, item: Any, names: Sequence[str]) -> Any:
     with precision():
-        return _traced(label, item, names).function
+        return _traced(label, item, names).formula

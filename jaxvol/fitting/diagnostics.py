@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc
+import scipy
 
 from jaxvol.analysis import serial
 from jaxvol.data import checks
@@ -35,7 +35,9 @@ class HypothesisTest(Reported):
     def pvalue(self) -> Any:
         """The probability of a statistic further from zero under the null hypothesis."""
         values = (
-            chdtrc(1, self.statistic**2) if self.df is None else chdtrc(self.df, self.statistic)
+            scipy.special.chdtrc(1, self.statistic**2)
+            if self.df is None
+            else scipy.special.chdtrc(self.df, self.statistic)
         )
         return values.rename("pvalue") if isinstance(values, pd.Series) else float(values)
 

@@ -1,11 +1,12 @@
 """What every result with estimates and standard errors derives from them."""
 
 import math
+from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri, stdtr, stdtrit
+import scipy
 
 from jaxvol.data import checks
 from jaxvol.fitting.storage import Saved
@@ -33,12 +34,17 @@ class Estimates(Saved):
     def pvalues(self) -> "Numbers":
         """Two-sided p-values of ``tvalues``, from the normal law, or Student's for a regression."""
         t, df = -self.tvalues.abs().to_numpy(), self._degrees_of_freedom
-        return self._by_parameter(2 * (ndtr(t) if df is None else stdtr(df, t)), "pvalues")
+        if df is not None:
+            return self._by_parameter(2 * scipy.special.stdtr(df, t), "pvalues")
+        # The standard library serves the normal case, since importing scipy.special takes a fifth
+        # of the time that a second run of a script does.
+        return self._by_parameter([math.erfc(-x / math.sqrt(2)) for x in t], "pvalues")
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Intervals of coverage ``1 - alpha``, by the law of ``pvalues``: ``lower``, ``upper``."""
-        level, df = 1 - checks.tail(alpha) / 2, self._degrees_of_freedom
-        reach = self.std_err * (ndtri(level) if df is None else stdtrit(df, level))
+        tail, df = checks.tail(alpha) / 2, self._degrees_of_freedom
+        quantile = NormalDist().inv_cdf(tail) if df is None else scipy.special.stdtrit(df, tail)
+        reach = self.std_err * -quantile
         return pd.DataFrame({"lower": self.params - reach, "upper": self.params + reach})
 
     @property

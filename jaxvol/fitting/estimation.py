@@ -12,7 +12,6 @@ from jaxvol.analysis.covariance import KINDS
 from jaxvol.data import checks
 from jaxvol.data.errors import InputError, suggest
 from jaxvol.data.panel import Floats
-from jaxvol.engine import schedule
 from jaxvol.engine.mean_step import mean_size
 from jaxvol.engine.problem import Problem, Settings
 from jaxvol.engine.search import Solution
@@ -22,6 +21,8 @@ from jaxvol.fitting.estimator import Estimator
 from jaxvol.fitting.mean_first import MeanFirst
 from jaxvol.fitting.methods import METHODS
 from jaxvol.models.base import Model, Regressors, Series
+from jaxvol.runtime import schedule
+from jaxvol.runtime.schedule import Route
 
 
 @dataclass(frozen=True)
@@ -52,15 +53,25 @@ class Estimation:
         """How many leading observations only serve as lags."""
         return self.estimator.skip(self.problem.model)
 
-    def plan(self, count: int, nobs: int, arrays: int) -> schedule.Schedule:
+    def route(self, count: int, nobs: int, weighted: bool, data: Floats, seed: int = 0) -> Route:
+        """The route for one call of so many fits, which ``data`` and ``seed`` tell from others."""
+        # An optax solver differentiates the likelihood inside the solver's iteration.
+        if self.problem.optimizer is not None:
+            return Route.LARGE
+        program = self.problem.split.template, weighted, bool(self.fixed.all())
+        sample = data[:: max(len(data) // 64, 1)]
+        mark = hash((self.problem, seed, *(x.tobytes() for x in (sample, *self.settings))))
+        return schedule.choose_route(program, count, nobs, mark)
+
+    def plan(self, count: int, nobs: int, arrays: int, route: Route) -> schedule.Schedule:
         """The schedule for so many series on the default backend."""
-        plan = schedule.plan(count, nobs, arrays)
+        plan = schedule.plan(count, nobs, arrays, route=route)
         # Only a search has a queue behind its lanes.
         direct = self.estimator.closed_form or self.fixed.all()
-        return replace(plan, size=plan.width) if direct else plan
+        return replace(plan, size=plan.width) if direct and route is Route.LARGE else plan
 
     def solve(self, plan: schedule.Schedule, series: Series, count: int) -> Solution:
-        """Fit the first ``count`` of ``plan.size`` series. The result is in NumPy arrays."""
+        """Fit the first ``count`` of ``plan.rows(count)`` series. The result is in NumPy arrays."""
         found = self.estimator.run(self, plan, series, count)
         solution: Any = Solution._make(np.array(np.asarray(x)[:count]) for x in found)
         void = np.equal.outer(solution.status, NO_ESTIMATE).any(axis=1)

@@ -1,24 +1,24 @@
 """What a value of ``method=`` consists of. The base class is maximum likelihood."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
-from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
-import jax
 import numpy as np
 from jax import Array
 
 from jaxvol.analysis.covariance import KINDS, covariance
 from jaxvol.data.errors import InputError
 from jaxvol.data.panel import Floats
-from jaxvol.engine import implicit, inspection, linear, queue, schedule
-from jaxvol.engine.blocks import narrow_width
+from jaxvol.engine import host_search, implicit, inspection, linear, queue
 from jaxvol.engine.log_statistics import log_statistics
 from jaxvol.engine.problem import Problem, Settings
 from jaxvol.engine.search import Solution
+from jaxvol.fitting.blockwise import in_blocks, narrowed, on_batch, one_at_a_time
 from jaxvol.fitting.options import require_few
 from jaxvol.models.base import Description, Model, Row, Series
+from jaxvol.runtime import schedule
+from jaxvol.runtime.programs import Program
+from jaxvol.runtime.schedule import Route
 
 if TYPE_CHECKING:
     from jaxvol.fitting.estimation import Estimation
@@ -63,11 +63,28 @@ class Estimator(Description):
     def run(
         self, estimation: "Estimation", plan: schedule.Schedule, series: Series, count: int
     ) -> Solution:
-        """Call ``solve``, or only evaluate the likelihood if every parameter is fixed."""
-        engine = inspection.evaluate if estimation.fixed.all() else type(self).solve
-        run: Callable[..., Solution] = schedule.compiled(engine, 3, plan.cpu)
-        problem, settings = estimation.problem, estimation.settings
-        return run(problem, plan.width, plan.cpu, settings, series, np.int32(count))
+        """Estimate the first ``count`` series, or evaluate them if every parameter is fixed."""
+        problem, settings, fixed = estimation.problem, estimation.settings, estimation.fixed.all()
+        if not (plan.route is Route.LARGE or fixed or self.closed_form):
+            return self.search_on_host(problem, settings, plan, series, count)
+        solve = Program(inspection.evaluate if fixed else type(self).solve, 3, plan.effort)
+
+        def run(batch: Series) -> Solution:
+            return solve(problem, plan.width, plan.cpu, settings, batch, np.int32(count))
+
+        solution: Solution = on_batch(run, plan, count, series)
+        return solution
+
+    def search_on_host(
+        self,
+        problem: Problem,
+        settings: Settings,
+        plan: schedule.Schedule,
+        series: Series,
+        count: int,
+    ) -> Solution:
+        """What ``solve`` finds, with the solver on NumPy."""
+        return host_search.solve(problem, settings, plan, series, count)
 
     def estimate(self, problem: Problem, settings: Settings, rows: Row) -> tuple[Array, Array]:
         """One series' parameters and ``Status``, in a form that JAX can map and differentiate."""
@@ -77,11 +94,15 @@ class Estimator(Description):
         self, estimation: "Estimation", plan: schedule.Schedule, series: Series, solution: Any
     ) -> Floats:
         """The covariance matrix for each row of a solution."""
-        hessian, information, normals = in_blocks(
-            type(self).derivatives, estimation.problem, plan, series, solution.params
+        problem, theta = estimation.problem, solution.params
+        if plan.route is Route.MEDIUM and not self.closed_form:
+            # One series at a time takes less than compiling the Hessian for many.
+            plan, series = one_at_a_time(plan, series)
+        hessian, information = in_blocks(
+            type(self).derivatives, problem.likelihood, plan, series, theta
         )
-        held = (solution.bounds != 0) | estimation.fixed | estimation.unidentified(solution.params)
-        normals = np.where(solution.binding[:, :, None], normals, 0.0)
+        held = (solution.bounds != 0) | estimation.fixed | estimation.unidentified(theta)
+        normals = inspection.binding_normals(problem, theta, solution.binding)
         return covariance(estimation.covariance, hessian, information, normals, held)
 
     def degrees_of_freedom(self, estimation: "Estimation", nobs: int) -> Floats | None:
@@ -92,7 +113,7 @@ class Estimator(Description):
         self, estimation: "Estimation", plan: schedule.Schedule, series: Series, solution: Any
     ) -> Floats:
         """For each row of a log model's solution: E ln z², its standard error, and the zeros."""
-        problem, plan = estimation.problem, narrowed(plan, 8)
+        problem, plan = estimation.problem.likelihood, narrowed(plan, 8)
         return np.stack(in_blocks(log_statistics, problem, plan, series, solution.params), axis=1)
 
     def note(self, method: str, kind: str) -> str:
@@ -120,40 +141,3 @@ class Linear(Estimator):
 
     def note(self, method: str, kind: str) -> str:
         return f"Method: {method}, with its asymptotic standard errors."
-
-
-def in_blocks(
-    function: Callable[..., Any],
-    problem: Problem,
-    plan: schedule.Schedule,
-    series: Series,
-    params: Floats,
-) -> list[Floats]:
-    """The arrays of ``function(problem, cpu, batch, theta)``, a block of lanes at a time."""
-    run, parts = schedule.compiled(function, 2, plan.cpu), []
-    for first in range(0, len(params), plan.width):
-        theta = params[first : first + plan.width]
-        block = series if plan.size == plan.width else _block(series, first, plan.width)
-        found = run(problem, plan.cpu, block, np.resize(theta, (plan.width, theta.shape[1])))
-        parts.append([np.asarray(x)[: len(theta)] for x in found])
-    return list(map(np.concatenate, zip(*parts, strict=True)))
-
-
-def narrowed(plan: schedule.Schedule, arrays: int) -> schedule.Schedule:
-    """The plan for ``in_blocks`` with a function that stores so many arrays along time."""
-    return replace(plan, width=narrow_width(plan.width, plan.capacity, arrays, plan.cpu))
-
-
-def _block(series: Series, first: int, width: int) -> Series:
-    # A view, since a compiled slice would copy the whole of a NumPy array for each block.
-    if isinstance(jax.tree.leaves(series)[0], np.ndarray):
-        block: Series = jax.tree.map(lambda x: x[first : first + width], series)
-    else:
-        block = _compiled_block(series, first, width)
-    return block
-
-
-@partial(jax.jit, static_argnums=2)
-def _compiled_block(series: Series, first: int, width: int) -> Series:
-    cut: Series = jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, first, width), series)
-    return cut

@@ -9,18 +9,19 @@ from typing import TYPE_CHECKING, Any, Self
 import jax
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
+import scipy
 
 from jaxvol.analysis import plots, risk_plots
 from jaxvol.data import checks, continuation
 from jaxvol.data.errors import ConvergenceWarning, InputError, warn
 from jaxvol.data.panel import Floats, Panel
-from jaxvol.engine import forecasting, inspection, schedule
+from jaxvol.engine import forecasting, inspection
 from jaxvol.fitting import diagnostics, forecast
 from jaxvol.fitting.batch import Batch, Outcome
 from jaxvol.fitting.diagnostics import HypothesisTest
 from jaxvol.fitting.forecast import Forecast, Origin
-from jaxvol.models.base import Model, Output, Row, Series, State, Summary
+from jaxvol.models.base import Model, Output, Row, Series, State
+from jaxvol.runtime.programs import call
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -161,12 +162,12 @@ class Filtered:
         """Draw the standardised residuals, their quantiles and autocorrelations; return that."""
         count = self.std_resid.count()
         places = (np.arange(count) + 0.5) / count
-        quantiles, law = ndtri(places), "the normal law"
+        quantiles, law = scipy.special.ndtri(places), "the normal law"
         if self.model.error_law is not None and self._batch.estimation.assumes_law:
             # A quantile function is smooth in the normal one, so a few values of it are enough.
             knots = np.linspace(quantiles[0], quantiles[-1], 64)
-            arguments = self._batch.problem, self._outcome.params[0], knots
-            exact = schedule.call(forecasting.law_quantiles, 1, *arguments)
+            arguments = self._batch.problem.likelihood, self._outcome.params[0], knots
+            exact = call(forecasting.law_quantiles, 1, *arguments)
             quantiles, law = np.interp(quantiles, knots, exact), "the fitted law"
         return risk_plots.residuals(self.std_resid, quantiles, law, self._title)
 
@@ -187,16 +188,20 @@ class Filtered:
         return f"{self.model!r} fitted to {y.columns[0]}" if y.named else repr(self.model)
 
     def _news_impact(self) -> tuple["Numbers", float]:
-        series, problem, theta = self._series(self._seen), self._batch.problem, self._theta
+        series, problem, theta = (
+            self._series(self._seen),
+            self._batch.problem.likelihood,
+            self._theta,
+        )
         variances = self._carried[1].variance[: series.length - self.model.skip]
         middle = np.argsort(variances)[len(variances) // 2]
         time: Any = np.int32(middle + self.model.skip)
         sample = self._series(self._batch.panel)
-        state = schedule.call(
-            forecasting.carried, 1, problem, sample, series._replace(length=time), theta
-        )[0]
+        state = call(forecasting.carried, 1, problem, sample, series._replace(length=time), theta)[
+            0
+        ]
         row, z = jax.tree.map(lambda x: x[time], series.rows), np.linspace(-5, 5, 200)
-        curve = schedule.call(forecasting.news_impact, 1, problem, theta, state, row, z)
+        curve = call(forecasting.news_impact, 1, problem, theta, state, row, z)
         shocks = pd.Index(z * np.sqrt(variances[middle]), name="shock")
         return pd.Series(curve, shocks, name="variance"), float(variances[middle])
 
@@ -209,7 +214,7 @@ class Filtered:
             )
         if method == "historical" or (method == "auto" and not self._batch.estimation.assumes_law):
             pool = forecast.standardised(self._standardized())
-        return Origin(self._batch.problem, self._theta, self._carried[0], coming, pool)
+        return Origin(self._batch.problem.likelihood, self._theta, self._carried[0], coming, pool)
 
     @property
     def _theta(self) -> Floats:
@@ -217,12 +222,12 @@ class Filtered:
         return theta
 
     @cached_property
-    def _carried(self) -> tuple[State, Output, Summary]:
-        """The last state and the outputs of all the data, and the summary of the fitted ones."""
+    def _carried(self) -> tuple[State, Output]:
+        """The last state and the outputs of the filter along all the data."""
         sample = self._series(self._batch.panel)
         seen = sample if self._seen is self._batch.panel else self._series(self._seen)
-        found: tuple[State, Output, Summary] = schedule.call(
-            forecasting.carried, 1, self._batch.problem, sample, seen, self._theta
+        found: tuple[State, Output] = call(
+            forecasting.carried, 1, self._batch.problem.likelihood, sample, seen, self._theta
         )
         return found
 
@@ -234,7 +239,7 @@ class Filtered:
     def _inspect(self, function: Callable[..., Any], panel: Panel | None = None) -> Any:
         """``function(problem, series, theta)`` on the fitted data or others, in NumPy arrays."""
         series = self._series(panel or self._batch.panel)
-        return schedule.call(function, 1, self._batch.problem, series, self._theta)
+        return call(function, 1, self._batch.problem.likelihood, series, self._theta)
 
     def _series(self, panel: Panel) -> Series:
         return replace(self._batch, panel=panel).only_series()

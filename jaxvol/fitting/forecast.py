@@ -14,10 +14,12 @@ from jaxvol.data import checks
 from jaxvol.data.errors import InputError
 from jaxvol.data.panel import Floats, Panel, coefficient_names
 from jaxvol.data.tables import label_text
-from jaxvol.engine import forecasting, schedule
+from jaxvol.engine import forecasting
 from jaxvol.engine.problem import Problem
 from jaxvol.fitting.report import Report, Reported
 from jaxvol.models.base import Row, State
+from jaxvol.runtime.programs import call
+from jaxvol.runtime.xla import Effort
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -45,7 +47,7 @@ class Origin:
     def exact(self) -> Any:
         """``forecasting.exact``, in NumPy arrays."""
         return self.cut(
-            schedule.call(forecasting.exact, 1, self.problem, self.theta, self.state, self._padded)
+            call(forecasting.exact, 1, self.problem, self.theta, self.state, self._padded)
         )
 
     def paths(self, reps: int, seed: int) -> tuple[Floats, Floats]:
@@ -53,7 +55,7 @@ class Origin:
         pool = None if self.pool is None else padded_pool(self.pool)
         arguments = self.theta, self.state, self._padded, np.int64(seed), pool
         found: tuple[Floats, Floats] = self.cut(
-            schedule.call(forecasting.paths, 2, self.problem, reps, *arguments)
+            call(forecasting.paths, 2, self.problem, reps, *arguments, effort=Effort.FULL)
         )
         return found
 
@@ -295,9 +297,7 @@ def forecast(
 
     def first_tail(probability: float) -> tuple[float, float]:
         if origin.pool is None:
-            found = schedule.call(
-                forecasting.law_tails, 1, origin.problem, origin.theta[None], probability
-            )
+            found = call(forecasting.law_tails, 1, origin.problem, origin.theta[None], probability)
         else:
             found = sample_tail(origin.pool, probability, 'residuals. Use method="simulation"')
         quantile, beyond = first_mean + np.sqrt(first_variance) * np.ravel(found)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
@@ -9,15 +10,19 @@ from jax import Array
 
 from jaxvol.data.errors import InputError
 from jaxvol.data.panel import Floats
-from jaxvol.engine import log_arma, log_regression, schedule
+from jaxvol.engine import host_search, inspection, log_arma, log_regression
 from jaxvol.engine.problem import Problem, Settings
+from jaxvol.engine.search import Solution
 from jaxvol.fitting import restrictions
-from jaxvol.fitting.estimator import Estimator, in_blocks, narrowed
+from jaxvol.fitting.blockwise import in_blocks, narrowed, on_batch
+from jaxvol.fitting.estimator import Estimator
 from jaxvol.fitting.mean_first import require_sandwich, require_unrestricted, sandwich_covariances
 from jaxvol.models.base import Model, Row, Series
 from jaxvol.models.log_model import LogModel
 from jaxvol.models.logarch import LogARCH
 from jaxvol.models.loggarch import LogGARCH
+from jaxvol.runtime import schedule
+from jaxvol.runtime.programs import Program
 
 if TYPE_CHECKING:
     from jaxvol.fitting.estimation import Estimation
@@ -97,6 +102,21 @@ class Arma(_DensityFree):
                 f"method={method!r} is for {served}, and not for {model!r}. Leave it out."
             )
 
+    def search_on_host(
+        self,
+        problem: Problem,
+        settings: Settings,
+        plan: schedule.Schedule,
+        series: Series,
+        count: int,
+    ) -> Solution:
+        prepare = partial(Program(log_arma.prepare, 1, plan.effort), problem)
+        logs, means = on_batch(prepare, plan, count, series)
+        found = host_search.solve(*log_arma.in_arma_form(problem, settings), plan, logs, count)
+        data: Any = series, logs, means
+        theta, loglik = in_blocks(log_arma.finish, problem, narrowed(plan, 6), data, found.params)
+        return Solution._make([theta, loglik, *found[2:]])
+
     def estimate(self, problem: Problem, settings: Settings, rows: Row) -> tuple[Array, Array]:
         return log_arma.estimate(problem, settings, rows)
 
@@ -104,11 +124,9 @@ class Arma(_DensityFree):
         self, estimation: "Estimation", plan: schedule.Schedule, series: Series, solution: Any
     ) -> Floats:
         theta, plan = solution.params, narrowed(plan, 8 + 2 * len(estimation.fixed))
-        *equations, normals = in_blocks(
-            log_arma.sandwiches, estimation.problem, plan, series, theta
-        )
+        equations = in_blocks(log_arma.sandwiches, estimation.problem, plan, series, theta)
         held = (solution.bounds != 0) | estimation.fixed | estimation.unidentified(theta)
-        normals = np.where(solution.binding[:, :, None], normals, 0.0)
+        normals = inspection.binding_normals(estimation.problem, theta, solution.binding)
         return sandwich_covariances(estimation.covariance, equations, held, normals)
 
     def log_statistics(

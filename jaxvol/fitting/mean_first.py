@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, cast
 
 import jax
@@ -12,16 +13,19 @@ from jax import Array
 from jaxvol.analysis.covariance import covariance
 from jaxvol.data.errors import InputError
 from jaxvol.data.panel import Floats
-from jaxvol.engine import mean_step, regression, schedule
+from jaxvol.engine import mean_step, regression
 from jaxvol.engine.mean_step import mean_size
 from jaxvol.engine.problem import Problem, Settings
 from jaxvol.engine.search import Solution
 from jaxvol.engine.status import Status
 from jaxvol.engine.tangents import SparseFunction
 from jaxvol.fitting import restrictions
-from jaxvol.fitting.estimator import Estimator, in_blocks
+from jaxvol.fitting.blockwise import in_blocks, on_batch
+from jaxvol.fitting.estimator import Estimator
 from jaxvol.models.base import Row, Series, with_constants
 from jaxvol.models.log_model import LogModel
+from jaxvol.runtime import schedule
+from jaxvol.runtime.programs import Program
 
 if TYPE_CHECKING:
     from jaxvol.fitting.estimation import Estimation
@@ -52,8 +56,10 @@ class MeanFirst(Estimator):
     def run(
         self, estimation: "Estimation", plan: schedule.Schedule, series: Series, count: int
     ) -> Solution:
-        fit_mean = schedule.compiled(mean_step.fit, 1, plan.cpu)
-        mean, residuals = fit_mean(estimation.problem, estimation.settings, series)
+        fit_mean = Program(mean_step.fit, 1, plan.effort)
+        mean, residuals = on_batch(
+            partial(fit_mean, estimation.problem, estimation.settings), plan, count, series
+        )
         mean = np.asarray(mean)[:count]
         found: Any = _second(estimation).solve(plan, residuals, count)
         status = found.status
@@ -176,7 +182,8 @@ def _second_arguments(
 ) -> tuple[schedule.Schedule, Series, Any]:
     """The plan, the residuals and the solution, as the second step sees them."""
     size, theta = mean_size(estimation.problem), solution.params
-    find = schedule.compiled(mean_step.all_residuals, 1, plan.cpu)
-    residuals = find(estimation.problem, series, np.resize(theta, (plan.size, theta.shape[1])))
+    find = partial(Program(mean_step.all_residuals, 1, plan.effort), estimation.problem)
+    padded = np.resize(theta, (len(series.length), theta.shape[1]))
+    residuals = on_batch(find, plan, len(theta), series, padded)
     cut = solution._replace(params=theta[:, size:], bounds=solution.bounds[:, size:])
     return plan, residuals, cut

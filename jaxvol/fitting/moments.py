@@ -13,13 +13,15 @@ from jaxvol.analysis import blocks
 from jaxvol.data import checks
 from jaxvol.data.errors import InputError
 from jaxvol.data.panel import Floats
-from jaxvol.engine import inspection, schedule
+from jaxvol.engine import inspection
 from jaxvol.engine.problem import Problem, Settings
 from jaxvol.engine.search import Solution
 from jaxvol.engine.status import Status
-from jaxvol.fitting.estimator import Estimator, in_blocks
+from jaxvol.fitting.blockwise import in_blocks
+from jaxvol.fitting.estimator import Estimator
 from jaxvol.models.base import Model, Row, Series
 from jaxvol.models.diffusion import GARCHDiffusion
+from jaxvol.runtime import schedule
 
 if TYPE_CHECKING:
     from jaxvol.fitting.estimation import Estimation

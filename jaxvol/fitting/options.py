@@ -2,15 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
-from typing import Any
+from typing import Any, cast
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from jaxvol.data import checks
 from jaxvol.data.errors import InputError, shown, suggest
+from jaxvol.engine import inspection
 from jaxvol.engine.problem import SEARCHES, Problem, Settings
 from jaxvol.fitting.constraints import read_constraints
 from jaxvol.models.base import Model, Parameter, Regressors, checked_model
@@ -75,8 +75,7 @@ def read_settings(
         if lower[i] < upper[i]:
             begin[i] = within(f"start[{name!r}]", value, lower[i], upper[i])
     if (lower == upper).all():
-        with jax.ensure_compile_time_eval():
-            require_constraints("fixed", problem, lower)
+        require_constraints("fixed", problem, lower)
     dtype = jnp.result_type(float)
     if tolerance is None:
         tolerance = 1e-6 if dtype == np.float64 else 1e-2
@@ -132,15 +131,16 @@ def within(subject: str, value: Any, lower: float, upper: float) -> float:
 
 def violations(problem: Problem, theta: Any) -> str:
     """The constraints that these parameters break, as the end of a message."""
-    theta = jnp.asarray(theta)
-    found = problem.constraints(theta)
-    if all(value == 0 or (value > 0 and not equality) for _, equality, value in found):
-        return ""
-    rounding = max(1e-12, 8 * float(np.finfo(theta.dtype).eps))
+    values, gradients = inspection.constraints_at(problem, theta)
+    rounding = max(1e-12, 8 * float(np.finfo(values.dtype).eps))
+    with np.errstate(all="ignore"):
+        slacks = inspection.relative_slack(cast(Any, np.asarray(theta)), values, gradients)
+    found = zip(problem.constraint_kinds(), values, slacks, strict=True)
     broken = [
         label
-        for (label, equality, _), slack in zip(found, problem.relative_slack(theta), strict=True)
-        if not (abs(slack) if equality else -slack) <= rounding
+        for (label, equality), value, slack in found
+        if not (value == 0 or (value > 0 and not equality))
+        and not (abs(slack) if equality else -slack) <= rounding
     ]
     lift = any(label.startswith("persistence <=") for label in broken)
     hint = " To lift the limit, give the model max_persistence=None." if lift else ""

@@ -4,10 +4,10 @@ import numpy as np
 
 from jaxvol.data.errors import InputError
 from jaxvol.data.slips import warn_of_prices
-from jaxvol.engine import schedule
 from jaxvol.engine.status import NO_ESTIMATE, Status
 from jaxvol.fitting import options
 from jaxvol.fitting.batch import Batch, Outcome
+from jaxvol.runtime.devices import precision
 
 
 def review(batch: Batch, outcome: Outcome) -> None:
@@ -15,7 +15,7 @@ def review(batch: Batch, outcome: Outcome) -> None:
     warn_of_prices(list(map(batch.panel.y.subject, np.flatnonzero(outcome.like_prices).tolist())))
     tried = np.flatnonzero(outcome.status != Status.BAD_INPUT)
     if len(tried) and (outcome.status[tried] == Status.INFEASIBLE).all():
-        with schedule.precision():
+        with precision():
             raise infeasible(options.violations(batch.problem, outcome.params[tried[0]]))
 
 

@@ -18,6 +18,8 @@ from jaxvol.engine.scan import log_likelihood
 from jaxvol.fitting import options
 from jaxvol.fitting.estimation import estimator_of, read_estimation
 from jaxvol.models.base import Model, Regressors, Row, Series
+from jaxvol.runtime.programs import Program
+from jaxvol.runtime.xla import Effort
 
 
 def loglik(
@@ -119,8 +121,8 @@ def _estimate_of_rows(problem: Problem, settings: Settings, rows: Row) -> tuple[
     return implicit.certified(*estimator_of(problem).estimate(problem, settings, rows), rows)
 
 
-_loglik = jax.jit(_loglik_of_vector, static_argnums=0)
-_estimate = jax.jit(_estimate_of_rows, static_argnums=0)
+_loglik = Program(_loglik_of_vector, 1, Effort.FULL)
+_estimate = Program(_estimate_of_rows, 1, Effort.FULL, templated=False)
 
 
 def _read(

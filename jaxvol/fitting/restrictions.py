@@ -2,12 +2,13 @@
 
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 
 from jaxvol.data.errors import InputError
 from jaxvol.data.panel import Floats
-from jaxvol.engine import mean_step, regression, schedule
+from jaxvol.engine import inspection, mean_step, regression
+from jaxvol.runtime.devices import precision
+from jaxvol.runtime.programs import call
 
 if TYPE_CHECKING:
     from jaxvol.fitting.estimation import Estimation
@@ -19,9 +20,9 @@ def require_linear(estimation: "Estimation", size: int) -> None:
     if not problem.extra_constraints:
         return
     points: Any = np.random.default_rng(0).uniform(-1, 1, (4, len(problem.names)))
-    with jax.ensure_compile_time_eval(), schedule.precision():
-        slopes, offsets = map(np.asarray, regression.restrictions(problem, len(problem.names)))
-        values = np.asarray(jax.vmap(problem.constraint_values)(points))
+    with precision():
+        offsets, slopes = inspection.constraints_at(problem, np.zeros(len(problem.names)))
+        values = np.array([inspection.constraints_at(problem, x)[0] for x in points])
     for label, equality in problem.constraint_kinds():
         if not equality:
             raise InputError(
@@ -45,12 +46,13 @@ def require_linear(estimation: "Estimation", size: int) -> None:
 def normals(estimation: "Estimation", size: int, count: int) -> Floats:
     """The equalities' gradients, once for each of ``count`` series."""
     problem = estimation.problem
-    with schedule.precision():
-        whole = size == len(problem.names)
-        slopes = (
-            regression.restrictions(problem, size) if whole else mean_step.restrictions(problem)
-        )[0]
-    return np.tile(np.asarray(slopes), (count, 1, 1))
+    if not problem.extra_constraints:
+        return np.zeros((count, 0, size))
+    if size == len(problem.names):
+        slopes = call(regression.restrictions, 2, problem, size)[0]
+    else:
+        slopes = call(mean_step.restrictions, 1, problem)[0]
+    return np.tile(slopes, (count, 1, 1))
 
 
 def count_free(estimation: "Estimation", size: int) -> int:

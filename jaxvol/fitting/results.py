@@ -11,7 +11,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxvol.engine import inspection, schedule
+from jaxvol.engine import inspection
 from jaxvol.engine.problem import Problem
 from jaxvol.engine.status import Status
 from jaxvol.fitting import storage
@@ -21,10 +21,12 @@ from jaxvol.fitting.filtered import Filtered
 from jaxvol.fitting.report import Report, figure
 from jaxvol.fitting.simulation import simulated_variance
 from jaxvol.fitting.unconditional import UnconditionalMoments
-from jaxvol.models.base import Model
+from jaxvol.models.base import Model, Summary
 from jaxvol.models.distributions import Empirical
 from jaxvol.models.log_model import LogModel
 from jaxvol.models.variance import MANY_ZEROS
+from jaxvol.runtime.devices import precision
+from jaxvol.runtime.programs import call, to_numpy
 
 if TYPE_CHECKING:
     Floats = pd.Series[float]
@@ -74,9 +76,9 @@ class Fit(Maximum, Filtered):
         equalities = [equality for _, equality in self._constraint_kinds]
         if not (any(equalities) and free.any()):
             return int(free.sum())
-        with schedule.precision():
-            theta = self._outcome.params[0]
-            normals = np.asarray(jax.jacfwd(self._batch.problem.constraint_values)(theta))
+        theta = self._outcome.params[0]
+        with precision():
+            normals = inspection.constraints_at(self._batch.problem, theta)[1]
         normals = (normals * np.where(theta == 0, 1, theta))[equalities][:, free]
         normals /= np.maximum(np.abs(normals).max(axis=1, keepdims=True), 1e-300)
         return int(free.sum() - np.linalg.matrix_rank(normals))
@@ -143,7 +145,7 @@ class Fit(Maximum, Filtered):
         exact = self._exact_variance
         if exact is not None:
             return exact
-        means = {name: float(x) for name, x in self._carried[2].regressor_means.items()}
+        means = {name: float(x) for name, x in self._sample_summary.regressor_means.items()}
         problem = replace(self._batch.problem, model=self._fitted_law)
         return simulated_variance(problem, self._outcome.params[0], means)
 
@@ -157,7 +159,7 @@ class Fit(Maximum, Filtered):
         """
         params, means = (
             dict(zip(self._batch.problem.names, self.params, strict=True)),
-            self._carried[2].regressor_means,
+            self._sample_summary.regressor_means,
         )
         return UnconditionalMoments(self._fitted_law, params, means, orders, lags)
 
@@ -168,7 +170,7 @@ class Fit(Maximum, Filtered):
         It is NaN for a model that has no formula for it, such as one with several lags.
         """
         arguments = self._batch.problem, self._outcome.params
-        return float(schedule.call(inspection.lyapunov_exponents, 1, *arguments)[0])
+        return float(call(inspection.lyapunov_exponents, 1, *arguments)[0])
 
     def summary(self) -> Report:
         """The estimates and their standard errors, with anything that qualifies them."""
@@ -223,7 +225,7 @@ class Fit(Maximum, Filtered):
             )
         if not fixed.all() and self.params.notna().all() and self.std_err.isna().all():
             notes.append("No standard errors: the likelihood is flat or not concave here.")
-        if (zeros := float(self._carried[2].zeros)) >= MANY_ZEROS:
+        if (zeros := float(self._sample_summary.zeros)) >= MANY_ZEROS:
             notes.append(f"{zeros:.0%} of the observations are exactly zero.")
         return notes
 
@@ -242,13 +244,19 @@ class Fit(Maximum, Filtered):
 
     @cached_property
     def _constraint_kinds(self) -> list[tuple[str, bool]]:
-        with schedule.precision():
+        with precision():
             return self._batch.problem.constraint_kinds()
 
     @property
     def _degrees_of_freedom(self) -> Any:
         estimation = self._batch.estimation
         return estimation.estimator.degrees_of_freedom(estimation, self.nobs)
+
+    @cached_property
+    def _sample_summary(self) -> Summary:
+        problem, series = self._batch.problem.likelihood, self._batch.only_series()
+        found: Summary = call(inspection.summary, 1, problem, series)
+        return found
 
     @cached_property
     def _log_statistics(self) -> Any:
@@ -258,7 +266,7 @@ class Fit(Maximum, Filtered):
     def _exact_variance(self) -> float | None:
         if self.persistence >= 1:
             return math.inf
-        means = self._carried[2].regressor_means
+        means = self._sample_summary.regressor_means
         variance = self._at_estimates(inspection.long_run_variance, self._fitted_law, means)
         return None if variance is None else float(variance)
 
@@ -278,9 +286,9 @@ class Fit(Maximum, Filtered):
         arguments = Problem(model, self._batch.problem.regressors), self._theta, *more
         if model is self.model:
             with suppress(jax.errors.JAXTypeError):
-                return schedule.call(formula, 1, *arguments)
-        with schedule.precision():
-            return jax.device_get(formula(*arguments))
+                return call(formula, 1, *arguments)
+        with precision():
+            return to_numpy(formula(*arguments))
 
     def _record(self) -> dict[str, Any]:
         updated = self._seen is not self._batch.panel

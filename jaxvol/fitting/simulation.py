@@ -1,10 +1,9 @@
 """``simulate``."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, overload
 
-import jax
 import numpy as np
 import pandas as pd
 from jax import Array
@@ -13,12 +12,16 @@ from jaxvol.data import checks
 from jaxvol.data.errors import InputError
 from jaxvol.data.panel import Floats, check_finite, check_gaps, coefficient_names, read_panel
 from jaxvol.data.tables import Table, as_table
-from jaxvol.engine import schedule, simulation
+from jaxvol.engine import simulation
 from jaxvol.engine.problem import Problem
 from jaxvol.fitting import options
 from jaxvol.fitting.report import Report, Reported
 from jaxvol.models.base import Model, Row
 from jaxvol.models.multivariate import MultivariateModel
+from jaxvol.runtime import devices, threads
+from jaxvol.runtime.devices import precision
+from jaxvol.runtime.programs import Program
+from jaxvol.runtime.xla import Effort
 
 if TYPE_CHECKING:
     from jaxvol.fitting.multivariate.simulation import MultiSimulation
@@ -124,10 +127,11 @@ class Process:
 
     def block(self, first: int) -> tuple[Array, Array]:
         """Returns and variances on the device, from path ``first``, a multiple of ``width``."""
-        cpu, numbers = jax.default_backend() == "cpu", np.arange(first, first + self.width)
+        cpu, numbers = devices.on_cpu(), np.arange(first, first + self.width)
         params = {name: np.float64(value) for name, value in self.params.items()}
-        paths: Callable[..., tuple[Array, Array]] = schedule.compiled(simulation.paths, 3, cpu)
-        return paths(self.model, self.burn, cpu, params, self.rows, np.int64(self.seed), numbers)
+        paths = Program(simulation.paths, 3, Effort.FULL)
+        problem = Problem(self.model, self.rows.regressors)
+        return paths(problem, self.burn, cpu, params, self.rows, np.int64(self.seed), numbers)
 
 
 def read_process(
@@ -139,7 +143,7 @@ def read_process(
     burn = model.default_burn if burn is None else checks.integer("burn", burn, 0)
     checks.fits_in_memory("One path", 64 * (nobs + burn), "Lower nobs or burn.")
     rows = read_rows(nobs, **data)
-    with schedule.precision():
+    with precision():
         problem = options.read_problem(model, rows.regressors, rows.dt is not None)
         given = options.all_by_name("params", params, problem.names)
         values = {
@@ -165,7 +169,7 @@ def _blocks(process: Process, count: int) -> Iterator[tuple[slice, Floats, Float
         y, variance = (np.asarray(x)[:, : count - first] for x in process.block(first))
         return slice(first, first + process.width), y, variance
 
-    return schedule.run_chunks(work, range(0, count, process.width), schedule.local_workers())
+    return threads.run_chunks(work, range(0, count, process.width), devices.local_workers())
 
 
 def read_rows(nobs: int, **given: Any) -> Row:

@@ -16,7 +16,6 @@ from jaxvol.data import archive
 from jaxvol.data.errors import InputError
 from jaxvol.data.panel import Floats, Panel
 from jaxvol.data.tables import Table
-from jaxvol.engine import schedule
 from jaxvol.engine.problem import SEARCHES, Constraint, Problem, Settings
 from jaxvol.engine.status import Status
 from jaxvol.fitting.batch import Batch, Outcome, regressors_of
@@ -25,6 +24,7 @@ from jaxvol.fitting.estimation import Estimation
 from jaxvol.fitting.report import Reported
 from jaxvol.models import catalogue
 from jaxvol.models.base import Params
+from jaxvol.runtime.devices import precision
 
 _TABLES = ("y", "weights", "mean_x", "variance_x", "dt")
 
@@ -208,7 +208,7 @@ class Tangent:
 def _constraint_record(problem: Problem, constraint: Constraint, theta: Floats) -> Any:
     if isinstance(constraint.key, str):
         return constraint.key
-    with schedule.precision():
+    with precision():
         values = constraint.function(problem.named(jax.numpy.asarray(theta)))
         slopes = jax.jacfwd(lambda x: list(constraint.function(problem.named(x)).values()))(theta)
     tangent = {"labels": list(values), "theta": theta, "slopes": np.array(slopes)}

@@ -10,11 +10,11 @@ import pandas as pd
 
 from jaxvol.data import checks
 from jaxvol.data.errors import InputError
-from jaxvol.engine import schedule
 from jaxvol.fitting import options
 from jaxvol.fitting.report import Report, Reported, figure
 from jaxvol.models.base import Model, Regressors, with_constants
 from jaxvol.models.variance import VarianceModel
+from jaxvol.runtime.devices import precision
 
 _MOST_LAGS = 10_000
 _HIGHEST_ORDER = 100
@@ -42,7 +42,7 @@ class UnconditionalMoments(Reported):
     ) -> None:
         lags, orders = checks.integer("lags", lags, 0, _MOST_LAGS), _read_orders(orders)
         self._title = f"Unconditional moments of {model!r}"
-        with schedule.precision():
+        with precision():
             known = with_constants(model, {name: jnp.asarray(x) for name, x in params.items()})
             own = isinstance(model, VarianceModel) and model.moment_formulas(known, regressor_means)
             if not own:
@@ -94,7 +94,7 @@ def unconditional_moments(
         lags: How many autocorrelations.
     """
     options.require_model(model)
-    with schedule.precision():
+    with precision():
         problem = options.read_problem(model, Regressors(), model.uses_dt)
     given = options.all_by_name("params", params, problem.names)
     values = {

@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 
 from jaxvol.data.errors import InputError
-from jaxvol.engine import schedule
 from jaxvol.fitting import options
 from jaxvol.fitting.constraints import Equality, read_constraints
 from jaxvol.fitting.diagnostics import HypothesisTest
+from jaxvol.runtime.devices import precision
 
 
 def wald_test(fit: Any, restrictions: Any) -> HypothesisTest:
@@ -29,7 +29,7 @@ def wald_test(fit: Any, restrictions: Any) -> HypothesisTest:
     if not fit.converged:
         raise InputError("fit did not converge, so it has no estimates to test.")
     names, theta = list(fit.params.index), fit.params.to_numpy()
-    with schedule.precision():
+    with precision():
         constraints = read_constraints(fit.model, names, _labelled(restrictions, names))
 
         def values(theta: Array) -> tuple[Array, Array]:

@@ -26,6 +26,7 @@ from jaxvol.models.base import (
     Scalar,
     Series,
     Summary,
+    as_data,
 )
 from jaxvol.models.log_model import (
     NORMAL_ELNZ2,
@@ -78,7 +79,7 @@ class ArmaForm(Model):
         means = {name: average(column, weight) for name, column in (linear | {"y": logs}).items()}
         columns = x | {name: column - means[name] for name, column in linear.items()}
         if not isinstance(source.presample, str):
-            first = math.log(source.presample) + NORMAL_ELNZ2 - means["y"]
+            first = jnp.log(as_data(source.presample)) + NORMAL_ELNZ2 - means["y"]
             columns[_FIRST] = jnp.full_like(logs, first)
         y = jnp.where(observed, jnp.where(logs == means["y"], _NUDGE, 0.0) + (logs - means["y"]), 0)
         return Series(series.rows._replace(y=y, variance_x=columns), series.length), means

@@ -8,8 +8,9 @@ import inspect
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +25,7 @@ Params = Mapping[str, Array]
 Scalar = Array | float
 # A named tuple whose fields are pytrees of floats.
 State = Any
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
@@ -120,6 +122,26 @@ class Output(NamedTuple):
     loglik: Array
     resid: Array
     variance: Array
+
+
+class TracedNumber(float):
+    """Stands in a model for one of its numbers, such as ``presample``, while a program is traced.
+
+    The program then serves every value of that number. Read it with ``as_data``. As a float it is
+    NaN, so code that overlooks the stand-in cannot give a plausible result.
+    """
+
+    array: Array
+
+    def __new__(cls, array: Array) -> Self:
+        number = super().__new__(cls, math.nan)
+        number.array = array
+        return number
+
+
+def as_data(number: Any) -> Any:
+    """A model's number, or the traced array that a ``TracedNumber`` stands for."""
+    return number.array if isinstance(number, TracedNumber) else number
 
 
 class Description:
@@ -353,6 +375,21 @@ def checked_model(argument: str, model: Any) -> Model:
 def with_constants(model: Model, params: Params) -> dict[str, Array]:
     """``params`` as the step receives them."""
     return {**params, **model.constants(params)}
+
+
+def with_constants_if_read(
+    model: Model, params: Params, function: Callable[[Params], Result]
+) -> Result:
+    """``function`` of ``with_constants``, where the constants are traced only if it reads one.
+
+    Tracing them, with their derivatives, takes longer than all the rest of a small program.
+    """
+    owners = (model, getattr(model, "distribution", model))
+    # Other code might ask for its own constant with ``get``, and so never fail for lack of it.
+    if all(type(owner).constants.__module__.startswith("jaxvol.") for owner in owners):
+        with suppress(KeyError):
+            return function(params)
+    return function(with_constants(model, params))
 
 
 def summarize_residuals(

@@ -22,6 +22,7 @@ from jaxvol.models.base import (
     Scalar,
     Series,
     Summary,
+    as_data,
     fields_repr,
     summarize_residuals,
 )
@@ -131,7 +132,7 @@ class COGARCH(Model):
     def constraints(self, params: Params) -> dict[str, Array]:
         if self.max_persistence is None:
             return {}
-        room = _decay(params) + math.log(self.max_persistence)
+        room = _decay(params) + jnp.log(as_data(self.max_persistence))
         return {f"persistence <= {self.max_persistence:g}": room}
 
     def named_constraints(self) -> dict[str, Callable[[Params], dict[str, Array]]]:
@@ -161,7 +162,7 @@ class COGARCH(Model):
         if self.presample == "unconditional":
             return Spot(self.unconditional_variance(params, {}))
         if not isinstance(self.presample, str):
-            return Spot(jnp.asarray(self.presample, summary.scale.dtype))
+            return Spot(jnp.asarray(as_data(self.presample), summary.scale.dtype))
         square = summary.backcast if self.presample == "backcast" else summary.scale**2
         return Spot(square / summary.regressor_sizes["eta"])
 
@@ -212,7 +213,7 @@ class COGARCH(Model):
     def begin_simulation(self, params: Params, first: Params, regressor_means: Params) -> Spot:
         if isinstance(self.presample, str):
             return Spot(self.unconditional_variance(params, {}))
-        return Spot(jnp.asarray(self.presample))
+        return Spot(jnp.asarray(as_data(self.presample)))
 
     def generate(
         self, params: Params, state: Spot, row: Row, noise: Array

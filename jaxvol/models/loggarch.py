@@ -12,7 +12,17 @@ from jax import Array
 from jaxvol.data import checks
 from jaxvol.data.errors import InputError
 from jaxvol.models import expectations, regressor_function
-from jaxvol.models.base import Parameter, Params, Regressors, Row, Scalar, Series, State, Summary
+from jaxvol.models.base import (
+    Parameter,
+    Params,
+    Regressors,
+    Row,
+    Scalar,
+    Series,
+    State,
+    Summary,
+    as_data,
+)
 from jaxvol.models.lagged import LaggedModel
 from jaxvol.models.log_model import (
     NORMAL_ELNZ2,
@@ -203,7 +213,7 @@ class LogGARCH(LogModel, LaggedModel):
             if self.presample == "unconditional":
                 level = self.long_run_level(known, summary.regressor_means)
             else:
-                level = self.to_level(params, jnp.asarray(self.presample, logs.dtype))
+                level = self.to_level(params, jnp.asarray(as_data(self.presample), logs.dtype))
             first = {name: column[0] for name, column in x.items()}
             return self._at(known, level, self.variance_x_term(params, first), returns)
 

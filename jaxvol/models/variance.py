@@ -22,6 +22,7 @@ from jaxvol.models.base import (
     Scalar,
     Series,
     Summary,
+    as_data,
     fields_repr,
     summarize_residuals,
 )
@@ -210,7 +211,7 @@ class VarianceModel(Model):
     def constraints(self, params: Params) -> dict[str, Array]:
         limits = self.mean_equation.constraints(params)
         if self.max_persistence is not None:
-            room = self.max_persistence - self.persistence(params)
+            room = as_data(self.max_persistence) - self.persistence(params)
             limits[f"persistence <= {self.max_persistence:g}"] = jnp.asarray(room)
         return limits
 
@@ -283,7 +284,7 @@ class VarianceModel(Model):
         if self.presample == "unconditional":
             level = self.long_run_level(params, summary.regressor_means)
         else:
-            level = self.to_level(params, jnp.asarray(self.presample, y.dtype))
+            level = self.to_level(params, jnp.asarray(as_data(self.presample), y.dtype))
         first = {name: x[self.skip] for name, x in series.rows.variance_x.items()}
         return self._at(params, level, self.variance_x_term(params, first), returns)
 
@@ -313,7 +314,7 @@ class VarianceModel(Model):
             pull = self.intercept(params) + self.variance_x_term(params, regressor_means)
             level = pull / jnp.where(gap > 1e-9, gap, 0.01)
         else:
-            level = self.to_level(params, jnp.asarray(self.presample))
+            level = self.to_level(params, jnp.asarray(as_data(self.presample)))
         mean, zero = self.mean_equation, jnp.zeros(())
         x = {name: regressor_means[name] for name in _prefixed(regressor_means, "mean[")}
         centre = mean.linear(params, (zero,) * mean.ar_order, (zero,) * mean.ma_order, x)

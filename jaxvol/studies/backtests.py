@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
+import scipy
 
 from jaxvol.analysis import risk
 from jaxvol.data import checks
@@ -33,7 +33,12 @@ def backtest(returns: Any, value_at_risk: Any, level: float) -> HypothesisTest:
     if (limit < 0).all():
         raise InputError("value_at_risk is negative throughout. Give it as a positive loss.")
     # Under a normal law this has the median size of the returns.
-    warn_of_units("returns", actual, "the forecasts", limit * ndtri(0.25) / ndtri(level))
+    warn_of_units(
+        "returns",
+        actual,
+        "the forecasts",
+        limit * scipy.special.ndtri(0.25) / scipy.special.ndtri(level),
+    )
     breaches = actual < -limit
     coverage, independence = risk.kupiec(breaches, level), risk.independence(breaches)
     labels = ["Kupiec", "Christoffersen", "joint"]

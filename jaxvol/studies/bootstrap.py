@@ -12,13 +12,13 @@ from jaxvol.data import checks
 from jaxvol.data.errors import BoundaryWarning, ConvergenceWarning, DataWarning, InputError, warn
 from jaxvol.data.panel import Floats, check_finite
 from jaxvol.data.tables import align, as_table
-from jaxvol.engine import schedule
 from jaxvol.engine.problem import SEARCHES
 from jaxvol.fitting.multivariate.results import MultiFit
 from jaxvol.fitting.results import Fit
 from jaxvol.fitting.storage import Tangent
 from jaxvol.models.log_model import LogModel
 from jaxvol.models.variance import VarianceModel
+from jaxvol.runtime.devices import precision
 from jaxvol.studies import runner
 from jaxvol.studies.bootstrap_results import Bootstrap
 from jaxvol.studies.draws import SAMPLERS, Draws, ResidualDraws, WeightedDraws
@@ -66,7 +66,7 @@ def bootstrap(
         raise InputError(f"fit has no estimate to bootstrap: it did not converge ({fit.status}).")
     if not fit.num_params:
         raise InputError("fit has no free parameter to bootstrap. Fix fewer.")
-    if any(isinstance(c.function, Tangent) for c in fit._batch.problem.extra_constraints):
+    if any(isinstance(c.formula, Tangent) for c in fit._batch.problem.extra_constraints):
         raise InputError(
             "fit was loaded from a file, which cannot hold the functions among its constraints. "
             "Fit again with them, and bootstrap that."
@@ -79,8 +79,10 @@ def bootstrap(
         raise InputError(f"draws={draws}, but scheme has only {table.shape[1]} columns of weights.")
     checks.fits_in_memory("This bootstrap", 32 * draws * (len(fit.params) + 1), "Lower draws.")
     seed = 0 if table is not None and seed is None else checks.seed(seed)
-    job = _read_job(fit, scheme if table is None else table, seed, search)
-    with schedule.precision():
+    job = _read_job(fit, scheme if table is None else table, seed, search).routed(
+        draws, seed, fit.params
+    )
+    with precision():
         spread = job.spread(draws)
         alike = not isinstance(scheme, str) and job.repeats_itself()
     if not spread > 1e-8:
@@ -170,9 +172,9 @@ def _pool(fit: Fit) -> Floats:
 def _check_sampler(sampler: Any, nobs: int) -> None:
     demand = f"scheme(key, nobs) must return {nobs} weights, drawn with jax.random"
     try:
-        with schedule.precision():
+        with precision():
             shape = jax.eval_shape(
-                lambda key: jnp.asarray(sampler(key, nobs)), jax.random.key(0)
+                lambda seed: jnp.asarray(sampler(jax.random.key(seed), nobs)), 0
             ).shape
     except TypeError as error:
         raise InputError(f"{demand}. It raised: {str(error).splitlines()[0]}") from error

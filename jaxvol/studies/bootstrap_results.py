@@ -15,11 +15,12 @@ from jaxvol.analysis import plots
 from jaxvol.data import checks
 from jaxvol.data.errors import InputError, suggest
 from jaxvol.data.panel import Floats
-from jaxvol.engine import schedule
 from jaxvol.fitting.report import Report
 from jaxvol.fitting.results import Fit
 from jaxvol.fitting.storage import Saved
 from jaxvol.models.base import with_constants
+from jaxvol.runtime.devices import precision
+from jaxvol.runtime.programs import to_numpy
 from jaxvol.studies.records import Records
 from jaxvol.studies.statistics import labelled
 
@@ -118,13 +119,13 @@ class Bootstrap(Saved):
             return OrderedDict((name, jnp.asarray(x, float)) for name, x in result.items())
 
         def covariances() -> Floats:
-            with schedule.precision():
+            with precision():
                 slopes = jax.vmap(jax.jacfwd(of_vector))(self._points)
-            jacobian = np.stack(list(jax.device_get(slopes).values()), axis=1)
+            jacobian = np.stack(list(to_numpy(slopes).values()), axis=1)
             return np.asarray(jacobian @ np.nan_to_num(self._covariances()) @ jacobian.mT)
 
-        with schedule.precision():
-            table = pd.DataFrame(jax.device_get(jax.vmap(of_vector)(jnp.asarray(self._points))))
+        with precision():
+            table = pd.DataFrame(to_numpy(jax.vmap(of_vector)(jnp.asarray(self._points))))
         return Bootstrap(
             self.fit, self.scheme, self.weight_spread, self._records, covariances, table
         )

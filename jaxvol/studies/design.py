@@ -9,10 +9,10 @@ import jax
 import numpy as np
 
 from jaxvol.engine.problem import SEARCHES, Constraint, Problem
-from jaxvol.engine.schedule import precision
 from jaxvol.fitting.estimation import Estimation
 from jaxvol.fitting.simulation import Process
 from jaxvol.models.base import Description
+from jaxvol.runtime.devices import precision
 
 
 def digest(arrays: Any) -> str:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +10,14 @@ import numpy as np
 from jax import Array
 
 from jaxvol.data.panel import Floats
-from jaxvol.engine import schedule, simulation
+from jaxvol.engine import simulation
 from jaxvol.engine.problem import Problem
 from jaxvol.models.base import Row, Series, with_constants
 from jaxvol.models.elementary import log
+from jaxvol.runtime import devices, schedule
+from jaxvol.runtime.programs import Program
+from jaxvol.runtime.schedule import Route
+from jaxvol.runtime.xla import Effort
 from jaxvol.studies.design import describe_estimation, describe_function, digest
 from jaxvol.studies.refits import Refits
 
@@ -53,7 +57,8 @@ class Draws(Refits):
     def plan(self) -> schedule.Schedule:
         # The usual 999 draws would leave a full-sized batch mostly empty.
         plan = super().plan()
-        return replace(plan, size=min(plan.size, 8 * plan.width))
+        large = plan.route is Route.LARGE
+        return replace(plan, size=min(plan.size, 8 * plan.width)) if large else plan
 
     def spread(self, count: int) -> float:
         """The standard deviation of the weights in the first ``count`` draws."""
@@ -95,14 +100,16 @@ class WeightedDraws(Draws):
     def weights(self, first: int) -> Array:
         """A block of the scheme's weights."""
         if callable(self.source):
-            return _sampled(self.source, len(self.rows.y), *self._numbers(first))
+            sample = Program(_sample, 2, Effort.FULL)
+            return sample(self.source, len(self.rows.y), *self._numbers(first))
         columns = np.arange(first, first + self.width)
         block = np.take(self.source, columns, axis=1, mode="clip")
-        return jnp.asarray(block / block.mean(axis=0))
+        return cast(Array, block / block.mean(axis=0))
 
     def block(self, first: int) -> Array:
         own = self.rows.weight
-        return self.weights(first) if own is None else self.weights(first) * own[:, None]
+        weights = self.weights(first)
+        return weights if own is None else own[:, None] * np.asarray(weights)
 
     def spread(self, count: int) -> float:
         nobs = len(self.rows.y)
@@ -133,9 +140,8 @@ class ResidualDraws(Draws):
     pool: Floats
 
     def block(self, first: int) -> Array:
-        cpu = jax.default_backend() == "cpu"
-        rebuild: Callable[..., Array] = schedule.compiled(_rebuilt, 2, cpu)
-        problem = self.estimation.problem
+        cpu = devices.on_cpu()
+        rebuild, problem = Program(_rebuilt, 2, Effort.FULL), self.estimation.problem.likelihood
         return rebuild(problem, cpu, self.theta, self.rows, self.pool, *self._numbers(first))
 
     def design(self) -> dict[str, Any]:
@@ -146,9 +152,6 @@ def _sample(sampler: Sampler, size: int, seed: Array, numbers: Array) -> Array:
     weights = simulation.draw(lambda key: jnp.asarray(sampler(key, size), float), seed, numbers)
     # A negative weight has no meaning in a likelihood, so it spoils its draw.
     return jnp.where(weights >= 0, weights, jnp.nan) / weights.mean(axis=0)
-
-
-_sampled: Callable[..., Array] = jax.jit(_sample, static_argnums=(0, 1))
 
 
 def _rebuilt(

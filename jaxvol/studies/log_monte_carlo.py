@@ -7,10 +7,10 @@ from typing import Any
 import jax.numpy as jnp
 import pandas as pd
 
-from jaxvol.engine import schedule
 from jaxvol.fitting.simulation import Process
 from jaxvol.models.base import with_constants
 from jaxvol.models.variance import VarianceModel
+from jaxvol.runtime.devices import precision
 from jaxvol.studies.monte_carlo_results import MonteCarlo
 from jaxvol.studies.records import Records
 
@@ -45,6 +45,6 @@ def true_elnz2(process: Process) -> float:
     """E ln z² under the error law that makes the samples, if there is one."""
     if not isinstance(model := process.model, VarianceModel):
         return math.nan
-    with schedule.precision():
+    with precision():
         params = with_constants(model, {k: jnp.asarray(v) for k, v in process.params.items()})
         return float(sum(model.distribution.partial_log_squares(params)))

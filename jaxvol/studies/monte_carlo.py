@@ -13,12 +13,13 @@ from jax import Array
 from jaxvol.data import checks
 from jaxvol.data.errors import ConvergenceWarning, InputError, shown, suggest, warn
 from jaxvol.data.panel import Floats
-from jaxvol.engine import schedule
 from jaxvol.fitting import options
 from jaxvol.fitting.estimation import FIT_OPTIONS, Estimation, read_estimation, require_fit_options
 from jaxvol.fitting.simulation import Process, read_process
 from jaxvol.models.base import Model, Series
 from jaxvol.models.log_model import LogModel
+from jaxvol.runtime import schedule
+from jaxvol.runtime.devices import precision
 from jaxvol.studies import runner
 from jaxvol.studies.checkpoint import as_folder
 from jaxvol.studies.design import describe_estimation, describe_process
@@ -242,7 +243,10 @@ def _read(
         job, title = Statistics(process, statistic), f"A statistic of samples of {model!r}"
 
     def run(resources: runner.Resources) -> MonteCarlo:
-        records = runner.run(job, reps, "Replications", resources)
+        routed = job
+        if isinstance(job, Refits):
+            routed = job.routed(reps, process.seed, process.params.values())
+        records = runner.run(routed, reps, "Replications", resources)
         if failures := records.failures():
             warn(f"Of {reps:,} replications, {'; '.join(failures)}", ConvergenceWarning)
         if len(records.names) and (unused := targets.keys() - set(records.names)):
@@ -254,7 +258,7 @@ def _read(
 
 def _read_fit(model: Model, process: Process, **choices: Any) -> Estimation:
     rows = process.rows
-    with schedule.precision():
+    with precision():
         estimation = read_estimation(model, rows.regressors, rows.dt is not None, **choices)
     checks.enough("A sample", len(rows.y), estimation.skip, int(np.sum(~estimation.fixed)))
     if model.equal_gaps:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
+import scipy
 
 from jaxvol.analysis import plots
 from jaxvol.data import checks
@@ -55,7 +55,9 @@ class MonteCarlo(Saved):
         """
         good, errors = self.estimates[self.converged], self.std_err[self.converged]
         miss = good - self.truth
-        covers = (miss.abs() <= ndtri(1 - checks.tail(alpha) / 2) * errors).astype(float)
+        covers = (miss.abs() <= scipy.special.ndtri(1 - checks.tail(alpha) / 2) * errors).astype(
+            float
+        )
         failed = pd.DataFrame(dict.fromkeys(good.columns, ~self.converged), dtype=float)
 
         def root(squares: pd.DataFrame, ddof: int) -> tuple[Any, Any]:

@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import lru_cache, partial
+from functools import lru_cache
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
@@ -14,7 +14,9 @@ from jax import Array
 
 from jaxvol.data.errors import InputError, shown
 from jaxvol.data.panel import Floats
-from jaxvol.engine.capture import Captured
+from jaxvol.runtime import programs
+from jaxvol.runtime.capture import Captured
+from jaxvol.runtime.xla import Effort
 from jaxvol.studies.statistics import labelled
 
 _STEADY_PACKAGES = ("jax", "math", "numpy")
@@ -35,15 +37,21 @@ class Program:
     def __call__(self, x: Any) -> Array:
         return self.traced(x)[0]
 
-    @partial(jax.jit, static_argnums=0)
     def linearize(self, x: Floats) -> tuple[Array, Array]:
         """The results and their Jacobian."""
-        return self(x), jax.jacfwd(self)(x)
+        return programs.Program(_linearize, 1)(self, x)
 
-    @partial(jax.jit, static_argnums=0)
     def each(self, rows: Floats) -> Array:
         """The results for each row."""
-        return jax.vmap(self)(rows)
+        return programs.Program(_each, 1, Effort.SOME)(self, rows)
+
+
+def _linearize(program: Program, x: Array) -> tuple[Array, Array]:
+    return program(x), jax.jacfwd(program)(x)
+
+
+def _each(program: Program, rows: Array) -> Array:
+    return jax.vmap(program)(rows)
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,9 @@
 """A job that makes its samples on the device and fits them as one batch."""
 
 from abc import abstractmethod
-from dataclasses import dataclass
-from functools import partial
-from typing import Any, ClassVar
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +11,13 @@ import numpy as np
 from jax import Array
 
 from jaxvol.data.panel import Floats
-from jaxvol.engine.schedule import Schedule
 from jaxvol.engine.status import LAST_CERTIFIED, MESSAGES, NO_ESTIMATE
 from jaxvol.fitting.estimation import Estimation
 from jaxvol.models.base import Row, Series
+from jaxvol.runtime.devices import on_cpu
+from jaxvol.runtime.programs import Program
+from jaxvol.runtime.schedule import Route, Schedule
+from jaxvol.runtime.xla import Effort
 from jaxvol.studies.records import Records, join
 from jaxvol.studies.runner import Job
 
@@ -32,6 +35,7 @@ class Refits(Job):
 
     estimation: Estimation
     rows: Row
+    route: Route = field(default=Route.LARGE, kw_only=True)
 
     varied: ClassVar[str] = "y"
 
@@ -48,11 +52,20 @@ class Refits(Job):
     def errors(self, plan: Schedule, series: Series, solution: Any) -> Floats:
         """What to keep of each replication's uncertainty."""
 
+    def routed(self, count: int, seed: int, params: Iterable[float]) -> Self:
+        """The job, with the route for so many replications. All its chunks take that route.
+
+        ``seed`` and ``params``, from which the replications are made, tell this call from others.
+        """
+        weighted = self.varied == "weight" or self.rows.weight is not None
+        route = self.estimation.route(count, len(self.rows.y), weighted, np.array([*params]), seed)
+        return replace(self, route=route)
+
     def plan(self) -> Schedule:
-        """One schedule for any number of replications, so that the number changes no result."""
-        count = _CHUNK if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK
+        """The route's one schedule for any number of replications."""
+        count = _CHUNK if on_cpu() else _ACCELERATOR_CHUNK
         arrays = len(jax.tree.leaves(_with(self.rows, self.varied, self.rows.y)))
-        return self.estimation.plan(count, len(self.rows.y), arrays)
+        return self.estimation.plan(count, len(self.rows.y), arrays, self.route)
 
     def chunk_sizes(self) -> tuple[int, int]:
         plan = self.plan()
@@ -69,13 +82,33 @@ class Refits(Job):
         return join([self._fit(plan, chunk[i : i + step]) for i in range(0, len(chunk), step)])
 
     def _fit(self, plan: Schedule, chunk: range) -> Records:
-        series = _shared(self.rows, self.varied, plan.size, plan.capacity, len(chunk))
-        varied = getattr(series.rows, self.varied)
-        for first in range(chunk.start // self.width * self.width, chunk.stop, self.width):
-            varied = _place(varied, self.block(first), first - chunk.start)
-        series = series._replace(rows=_with(series.rows, self.varied, varied))
+        batch = self._batch_on_device if plan.route is Route.LARGE else self._batch_on_host
+        series = batch(plan, chunk)
         solution: Any = self.estimation.solve(plan, series, len(chunk))
         return self.records(plan, series, solution)
+
+    def _firsts(self, chunk: range) -> range:
+        """The first replication of each block that a chunk reaches into."""
+        return range(chunk.start // self.width * self.width, chunk.stop, self.width)
+
+    def _batch_on_device(self, plan: Schedule, chunk: range) -> Series:
+        shared = Program(_shared, 3, Effort.FULL)
+        place = Program(_place, 0, Effort.FULL, donate=True)
+        series = shared(self.varied, plan.size, plan.capacity, self.rows, len(chunk))
+        varied = getattr(series.rows, self.varied)
+        for first in self._firsts(chunk):
+            varied = place(varied, self.block(first), first - chunk.start)
+        return series._replace(rows=_with(series.rows, self.varied, varied))
+
+    def _batch_on_host(self, plan: Schedule, chunk: range) -> Series:
+        nobs, size = len(self.rows.y), plan.rows(len(chunk))
+        padded = jax.tree.map(lambda x: np.pad(x, (0, plan.capacity - nobs)), self.rows)
+        rows = jax.tree.map(lambda x: np.broadcast_to(x, (size, plan.capacity)), padded)
+        blocks = np.hstack([self.block(first) for first in self._firsts(chunk)])
+        varied = np.zeros((size, plan.capacity))
+        varied[: len(chunk), :nobs] = blocks.T[chunk.start % self.width :][: len(chunk)]
+        length = np.where(np.arange(size) < len(chunk), nobs, 0).astype(np.int32)
+        return Series._make([_with(rows, self.varied, varied), length])
 
     def records(self, plan: Schedule, series: Series, solution: Any) -> Records:
         """What to keep of a batch's solution."""
@@ -92,12 +125,11 @@ class Refits(Job):
         )
 
 
-def _with(rows: Row, field: str, values: Any) -> Row:
-    return rows._replace(**{field: values})
+def _with(rows: Row, name: str, values: Any) -> Row:
+    return rows._replace(**{name: values})
 
 
-@partial(jax.jit, static_argnums=(1, 2, 3))
-def _shared(rows: Row, varied: str, size: int, capacity: int, count: int) -> Series:
+def _shared(varied: str, size: int, capacity: int, rows: Row, count: int) -> Series:
     """A batch in which every series has these rows, and zeros in the varied field."""
     nobs = len(rows.y)
     rows = _with(rows, varied, jnp.zeros(nobs))
@@ -105,7 +137,6 @@ def _shared(rows: Row, varied: str, size: int, capacity: int, count: int) -> Ser
     return Series(rows, jnp.where(jnp.arange(size) < count, nobs, 0).astype(jnp.int32))
 
 
-@partial(jax.jit, donate_argnums=0)
 def _place(batch: Array, block: Array, offset: int) -> Array:
     """Write a block's columns into the batch's rows from ``offset`` on, as far as they fit."""
     places = offset + jnp.arange(block.shape[1])

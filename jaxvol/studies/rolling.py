@@ -58,7 +58,7 @@ def rolling(
             f"window is {window:,}, and leaves none of {count:,} observations to forecast."
         )
     every = min(checks.integer("refit_every", refit_every, 1), count - window)
-    job = Windows(batch, window, every, checks.flag("growing", growing))
+    job = Windows(batch, window, every, checks.flag("growing", growing)).routed()
     resources = runner.Resources(checkpoint, executor, chunk_size, progress)
     records = runner.run(job, len(job.origins), "Windows", resources)
     if failures := records.failures():

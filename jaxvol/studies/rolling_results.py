@@ -11,12 +11,14 @@ from jaxvol.data.errors import InputError
 from jaxvol.data.panel import Floats
 from jaxvol.data.slips import warn_of_units
 from jaxvol.data.tables import align, label_text, one_series
-from jaxvol.engine import forecasting, schedule
+from jaxvol.engine import forecasting
 from jaxvol.fitting import forecast, storage
 from jaxvol.fitting.diagnostics import HypothesisTest
 from jaxvol.fitting.report import Report, figure
 from jaxvol.fitting.storage import Saved
 from jaxvol.models.base import Model
+from jaxvol.runtime import threads
+from jaxvol.runtime.programs import call
 from jaxvol.studies.backtests import backtest
 from jaxvol.studies.records import Records
 from jaxvol.studies.windows import Windows
@@ -165,9 +167,9 @@ class Rolling(Saved):
             np.column_stack([shapes, np.zeros(len(shapes))]), True, True, axis=0
         )
         theta = self._records.values[first]
-        return np.array(
-            schedule.call(forecasting.law_tails, 1, self._job.batch.problem, theta, level)
-        )[:, inverse]
+        return np.array(call(forecasting.law_tails, 1, self._job.batch.problem, theta, level))[
+            :, inverse
+        ]
 
     def _of_residuals(self, level: float) -> Floats:
         plan, params = self._job.plan(), self._records.values
@@ -182,7 +184,7 @@ class Rolling(Saved):
                 )
             return tails
 
-        return np.hstack(list(schedule.run_chunks(work, plan.chunks(len(params)), plan.workers)))
+        return np.hstack(list(threads.run_chunks(work, plan.chunks(len(params)), plan.workers)))
 
     def _record(self) -> dict[str, Any]:
         job = self._job

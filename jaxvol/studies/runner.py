@@ -16,8 +16,8 @@ import numpy as np
 
 from jaxvol.data import checks
 from jaxvol.data.errors import InputError, shown
-from jaxvol.engine import schedule
 from jaxvol.fitting.progress import progress_bar
+from jaxvol.runtime import devices, threads
 from jaxvol.studies.checkpoint import Checkpoint
 from jaxvol.studies.records import Records, join
 
@@ -43,7 +43,7 @@ class Job(ABC):
 
     def local_workers(self) -> int:
         """How many chunks one machine should run at once."""
-        return schedule.local_workers()
+        return devices.local_workers()
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ def run(job: Job, total: int, label: str, resources: Resources) -> Records:
         smallest, largest = job.chunk_sizes()
         share = -(-total // (workers * smallest)) * smallest
         chunks = _missing(total, list(done), resources.chunk_size or min(share, largest))
-        results = schedule.in_order(submit, chunks, 2 * workers)
+        results = threads.in_order(submit, chunks, 2 * workers)
         with progress_bar(label, total, resources.progress) as advance, closing(results):
             advance(total - sum(map(len, chunks)))
             for chunk, part in zip(chunks, results, strict=True):
@@ -114,10 +114,10 @@ def _require_same_results(
 def _submitter(job: Job, executor: Any) -> Iterator[tuple[Callable[[range], Future[Records]], int]]:
     """A function that starts a chunk, and the number of chunks that can run at once."""
     if executor is None:
-        with schedule.local_pool(job.local_workers()) as submit:
+        with threads.local_pool(job.local_workers()) as submit:
             yield partial(submit, job.run), job.local_workers()
         return
-    workers = schedule.cores()
+    workers = devices.cores()
     if hasattr(executor, "get_executor") and hasattr(executor, "nthreads"):
         workers, executor = (
             max(sum(executor.nthreads().values()), 8),
@@ -131,7 +131,7 @@ def _submitter(job: Job, executor: Any) -> Iterator[tuple[Callable[[range], Futu
     # cloudpickle carries lambdas, and models defined in a script or a notebook.
     local = isinstance(executor, ThreadPoolExecutor)
     work = job.run if local else partial(_run_shipped, cloudpickle.dumps(job), _LOADED)
-    yield lambda chunk: executor.submit(schedule.in_precision, work, chunk), workers
+    yield lambda chunk: executor.submit(threads.in_precision, work, chunk), workers
 
 
 def _run_shipped(shipped: bytes, sender: tuple[str, int], chunk: range) -> Records:

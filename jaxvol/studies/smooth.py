@@ -11,7 +11,7 @@ from jaxvol.data import checks
 from jaxvol.data.errors import DataWarning, InputError, warn
 from jaxvol.data.panel import Floats, read_panel
 from jaxvol.data.tables import one_series
-from jaxvol.engine import schedule
+from jaxvol.runtime.devices import precision
 from jaxvol.studies.programs import read_program
 from jaxvol.studies.smooth_results import SmoothEstimate
 
@@ -61,7 +61,7 @@ def smooth_function(
     means, rows = _products(x, powers, missing)
     if block_length is not None:
         block_length = _read_length(block_length, scheme, len(rows))
-    with schedule.precision():
+    with precision():
         program = read_program(function, len(powers))
         value, gradient = map(np.asarray, program.linearize(means))
         checks.fits_in_memory("This bootstrap", 32 * draws * sum(gradient.shape), "Lower draws.")

@@ -10,8 +10,8 @@ import pandas as pd
 
 from jaxvol.data.errors import InputError
 from jaxvol.data.panel import Floats
-from jaxvol.engine.schedule import stop_if_abandoned
 from jaxvol.fitting.simulation import Process
+from jaxvol.runtime.threads import stop_if_abandoned
 from jaxvol.studies.design import describe_function, describe_process
 from jaxvol.studies.records import Records, join
 from jaxvol.studies.runner import Job

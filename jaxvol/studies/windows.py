@@ -1,19 +1,21 @@
 """The job behind ``rolling``: each window is a series of its own, so none sees a later row."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import jax
 import numpy as np
 
 from jaxvol.data.errors import InputError
 from jaxvol.data.panel import Floats, Positions
-from jaxvol.engine import forecasting, schedule
+from jaxvol.engine import forecasting
 from jaxvol.engine.status import LAST_CERTIFIED, MESSAGES, NO_ESTIMATE, Status
 from jaxvol.fitting.batch import Batch
-from jaxvol.fitting.estimator import in_blocks
+from jaxvol.fitting.blockwise import in_blocks
 from jaxvol.models.base import Row, Series
+from jaxvol.runtime import schedule
+from jaxvol.runtime.schedule import Route
 from jaxvol.studies.design import describe_estimation, digest
 from jaxvol.studies.records import Records, join
 from jaxvol.studies.runner import Job
@@ -30,6 +32,7 @@ class Windows(Job):
     window: int
     every: int
     growing: bool
+    route: Route | None = None
 
     @cached_property
     def positions(self) -> Positions:
@@ -48,10 +51,22 @@ class Windows(Job):
         """The first row that each fit forecasts."""
         return np.arange(self.window, len(self.positions), self.every)
 
+    @property
+    def _longest(self) -> int:
+        """The rows of the longest window, with those that it forecasts."""
+        return len(self.positions) if self.growing else self.window + self.every
+
+    def routed(self) -> Self:
+        """The job, with the route that all its chunks take."""
+        y = np.asarray(self.rows.y)
+        route = self.batch.estimation.route(len(self.origins), self._longest, False, y)
+        return replace(self, route=route)
+
     def plan(self) -> schedule.Schedule:
         """The schedule, with room for each window and the rows that it forecasts."""
-        longest = len(self.positions) if self.growing else self.window + self.every
-        return self.batch.estimation.plan(len(self.origins), longest, self.batch.panel.arrays)
+        shape = len(self.origins), self._longest
+        route = self.route or schedule.route_by_size(*shape)
+        return self.batch.estimation.plan(*shape, self.batch.panel.arrays, route)
 
     def chunk_sizes(self) -> tuple[int, int]:
         plan = self.plan()
@@ -119,11 +134,11 @@ class Windows(Job):
         """These windows as a batch, each with so many further rows."""
         plan, origins = self.plan(), self.origins[chunk.start : chunk.stop]
         starts = np.zeros_like(origins) if self.growing else origins - self.window
-        length = np.zeros(plan.size, np.int32)
+        length = np.zeros(plan.rows(len(chunk)), np.int32)
         length[: len(origins)] = np.minimum(origins + ahead, len(self.positions)) - starts
 
         def cut(column: Floats) -> Floats:
-            batch = np.zeros((plan.size, plan.capacity))
+            batch = np.zeros((len(length), plan.capacity))
             for row, start, count in zip(batch, starts, length, strict=False):
                 row[:count] = column[start : start + count]
             return batch
@@ -133,5 +148,5 @@ class Windows(Job):
     def _filtered(self, sample: Series, seen: Series, params: Floats) -> list[Floats]:
         both: Any = sample, seen
         return in_blocks(
-            forecasting.carried_in_lanes, self.batch.problem, self.plan(), both, params
+            forecasting.carried_in_lanes, self.batch.problem.likelihood, self.plan(), both, params
         )

@@ -21,7 +21,6 @@ def run(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(os, "environ", dict(os.environ))
     os.environ["HOME"] = os.environ["USERPROFILE"] = str(tmp_path)
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = ""  # Leaves this process's cache as it is.
     prices = jv.datasets.dax().rename("Close")
     prices.to_csv("dax.txt")
     prices.to_csv("dax.csv")
@@ -190,7 +189,7 @@ def test_help_needs_no_jax():
 
 def test_a_new_process_keeps_its_compiled_code(tmp_path):
     jv.datasets.dax().to_csv(tmp_path / "dax.csv")
-    environment = {k: v for k, v in os.environ.items() if not k.startswith(("JAX_", "TF_"))}
+    environment = {k: v for k, v in os.environ.items() if not k.startswith(("JAX", "TF_"))}
     environment["XDG_CACHE_HOME"] = str(tmp_path)
     command = [
         sys.executable,

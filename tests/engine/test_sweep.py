@@ -8,11 +8,12 @@ import numpy as np
 import pytest
 
 import jaxvol as jv
-from jaxvol.engine import inspection, lanes, native, sweep
+from jaxvol.engine import inspection, lanes, sweep
 from jaxvol.engine.problem import Problem
 from jaxvol.models.base import Row, Series
 from jaxvol.models.distributions import Normal
 from jaxvol.models.elementary import Product
+from jaxvol.runtime.xla import native
 from tests.support import S, garch_paths, garch_terms
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -66,7 +67,7 @@ def test_native_calls_survive_unread_operands_and_library_calls(body):
     def loop(x, unread):
         return jax.lax.fori_loop(0, 3, lambda _, pair: (body(pair[0]), pair[1]), (x, unread))[0]
 
-    run = jax.jit(lambda x: native.native(loop, x, x + 1, cpu=True))
+    run = jax.jit(lambda x: native(loop, x, x + 1, cpu=True))
     np.testing.assert_allclose(run(jnp.arange(8.0)), np.arange(8) / 8)
 
 

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import jaxvol as jv
-from jaxvol.engine.schedule import precision
+from jaxvol.runtime.devices import precision
 from jaxvol.studies.bootstrap import _read_job
 from tests.support import S, garch_paths
 

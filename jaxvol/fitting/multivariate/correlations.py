@@ -9,9 +9,8 @@ import numpy as np
 from jaxvol.analysis.covariance import covariance
 from jaxvol.data import checks
 from jaxvol.data.panel import Floats, Positions
-from jaxvol.engine import correlation, stepwise
+from jaxvol.engine import correlation, surface
 from jaxvol.engine.problem import Constraint, Problem, Settings
-from jaxvol.engine.schedule import call
 from jaxvol.engine.search import Solution
 from jaxvol.fitting import options
 from jaxvol.fitting.multivariate.layout import Layout, require_definite
@@ -24,9 +23,11 @@ from jaxvol.fitting.multivariate.parts import (
     verdict_of,
 )
 from jaxvol.models.multivariate import DCC, Dynamics
+from jaxvol.runtime.programs import call
+from jaxvol.runtime.xla import Effort
 
 _STILL = np.zeros(2)
-PROBLEM: Problem = stepwise.problem_of(
+PROBLEM: Problem = surface.problem_of(
     Dynamics.parameters, [Constraint("dynamics", Dynamics.constraints)]
 )
 
@@ -100,7 +101,9 @@ class Correlations:
         checks.fits_in_memory("These matrices", size, "Ask for one pair with correlation().")
         x = self._run(correlation.shocks, self.theta)[:, columns]
         target = self.target[np.ix_(columns, columns)]
-        found = call(correlation.correlations, 1, self.dynamics, self.theta, target, x)
+        found = call(
+            correlation.correlations, 1, self.dynamics, self.theta, target, x, effort=Effort.FULL
+        )
         return np.asarray(found)[: len(self.rows)]
 
     def next_q(self) -> Floats:
@@ -162,8 +165,8 @@ class Correlations:
         def loss(theta: Floats) -> float:
             return -float(self._run(correlation.terms, theta).sum())
 
-        surface = stepwise.Surface(loss, slopes, self.nobs * len(self.held), np.ones(2))
-        return stepwise.solve(PROBLEM, self.settings, surface, np.array(Dynamics.starts))
+        likelihood = surface.Surface(loss, slopes, self.nobs * len(self.held), np.ones(2))
+        return surface.solve(PROBLEM, self.settings, likelihood, np.array(Dynamics.starts))
 
     def _own_influence(self) -> Floats:
         """Each row's share in the error of the sample correlations, at known parameters.
@@ -192,4 +195,4 @@ class Correlations:
         return np.asarray(covariance("hessian", *arrays)[0])
 
     def _run(self, function: Callable[..., Any], theta: Floats, *more: Floats) -> Any:
-        return call(function, 1, self.dynamics, theta, self._sample, *more)
+        return call(function, 1, self.dynamics, theta, self._sample, *more, effort=Effort.FULL)

@@ -10,7 +10,6 @@ import pandas as pd
 from jaxvol.data.errors import InputError
 from jaxvol.data.panel import Panel, coefficient_names, read_panel
 from jaxvol.data.tables import Table, as_table
-from jaxvol.engine import schedule
 from jaxvol.fitting.batch import Batch, read_batch
 from jaxvol.fitting.equations import variance_equation
 from jaxvol.fitting.multivariate import margins
@@ -20,6 +19,7 @@ from jaxvol.fitting.results import Fit
 from jaxvol.models.logarch import LogARCH
 from jaxvol.models.multi_loggarch import MultiLogARCH
 from jaxvol.models.multivariate import MultivariateModel
+from jaxvol.runtime.devices import precision
 
 
 class Univariate(NamedTuple):
@@ -48,7 +48,7 @@ def equations(
     layout, panel = read_layout(model, read_panel(as_table("y", y), **data))
     if not isinstance(layout.margins, MultiLogARCH):
         raise InputError(f"{model!r} is not fitted equation by equation. Use MultiLogARCH.")
-    with schedule.precision():
+    with precision():
         found = _split(layout, panel, layout.read("fixed", fixed))
     return dict(zip(panel.y.columns, found, strict=True))
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
+import scipy
 
 from jaxvol.data import checks, continuation
 from jaxvol.data.errors import InputError, suggest
@@ -105,7 +105,7 @@ class MultiForecast(Reported):
         table = forecast.moments_table(mean, *np.where(infinite, np.inf, [variance, own, summed]))
 
         def first_tail(probability: float) -> tuple[float, float]:
-            z = ndtri(probability)
+            z = scipy.special.ndtri(probability)
             beyond = -np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi) / probability
             return mean[0] + np.sqrt(variance[0]) * z, mean[0] + np.sqrt(variance[0]) * beyond
 

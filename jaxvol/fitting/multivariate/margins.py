@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxvol.data.errors import InputError
 from jaxvol.data.panel import Floats, Panel
-from jaxvol.engine import inspection, mean_step, schedule
+from jaxvol.engine import inspection, mean_step
 from jaxvol.engine.problem import Problem, Settings
 from jaxvol.fitting import outcomes
 from jaxvol.fitting.batch import Batch, Outcome, read_batch
@@ -34,6 +34,8 @@ from jaxvol.fitting.results import Fit
 from jaxvol.models.base import Model, Output, Row, Series
 from jaxvol.models.log_model import LogModel
 from jaxvol.models.multivariate import DCC
+from jaxvol.runtime.programs import Program
+from jaxvol.runtime.xla import Effort
 
 
 def fit_margins(layout: Layout, panel: Panel, choices: Mapping[str, Any]) -> Margins:
@@ -144,7 +146,7 @@ def _by_weights(batch: Batch, theta: Floats) -> Floats:
     series = batch.pack(range(1), 1, len(batch.panel.y.index))[0]
     rows = jax.tree.map(lambda x: x[0, : series.length[0]], series.rows)
     settings = batch.estimation.settings._replace(start=theta)  # type: ignore[arg-type]
-    run = schedule.compiled(_weight_derivatives, 1, batch.plan().cpu)
+    run = Program(_weight_derivatives, 1, Effort.SOME, templated=False)
     return np.asarray(run(batch.problem, settings, rows)).T
 
 

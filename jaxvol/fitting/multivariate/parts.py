@@ -10,12 +10,12 @@ from numpy.typing import NDArray
 
 from jaxvol.data.errors import InputError
 from jaxvol.data.panel import Floats
-from jaxvol.engine import schedule
 from jaxvol.engine.problem import Problem, Settings
 from jaxvol.engine.search import Solution
 from jaxvol.engine.status import LAST_CERTIFIED, MESSAGES, Status
 from jaxvol.fitting import options, outcomes
 from jaxvol.fitting.results import Fit
+from jaxvol.runtime.devices import precision
 
 BY_NAME = ("start", "fixed", "bounds")
 SOLVER_OPTIONS = ("search", "tolerance", "max_iterations")
@@ -66,7 +66,7 @@ class Part:
     @cached_property
     def sensitivity(self) -> Sensitivity:
         """The result of ``analyse``."""
-        with schedule.precision():
+        with precision():
             return self.analyse()
 
 
@@ -105,7 +105,7 @@ def read_settings(problem: Problem, choices: Mapping[str, Any]) -> Settings:
 
 
 def verdict_of(problem: Problem, settings: Settings, solution: Solution, subject: str) -> Verdict:
-    """The ending of ``stepwise.solve`` in words. Raises if it holds no estimate."""
+    """The ending of ``surface.solve`` in words. Raises if it holds no estimate."""
     status = Status(int(solution.status))
     if status == Status.INFEASIBLE:
         raise outcomes.infeasible(options.violations(problem, solution.params))

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -11,7 +12,7 @@ from jax import Array
 
 from jaxvol.data.errors import InputError
 from jaxvol.data.panel import Floats
-from jaxvol.engine import forecasting, schedule, varma
+from jaxvol.engine import forecasting, varma
 from jaxvol.fitting import forecast
 from jaxvol.fitting.forecast import Origin
 from jaxvol.fitting.multivariate.layout import Layout
@@ -20,9 +21,13 @@ from jaxvol.models.distributions import Distribution
 from jaxvol.models.logarch import filler_of
 from jaxvol.models.multi_loggarch import MultiLogGARCH, MultiLogModel, Past
 from jaxvol.models.multivariate import Dynamics
+from jaxvol.runtime.programs import call
+from jaxvol.runtime.xla import Effort
 
 # The correlation matrices of one block of paths hold at most this many numbers.
 _BLOCK = 2**23
+# Paths are the same to the last digit in every release, so the compiler's effort is fixed.
+_call = partial(call, effort=Effort.FULL)
 
 
 class Known(NamedTuple):
@@ -63,7 +68,7 @@ class Separate:
     def drive(self, z: Floats) -> tuple[Floats, Floats]:
         """See ``Variances``."""
         found = [
-            schedule.call(forecasting.driven, 1, o.problem, o.theta, o.state, o.rows, z[:, i])
+            _call(forecasting.driven, 1, o.problem, o.theta, o.state, o.rows, z[:, i])
             for i, o in enumerate(self.origins)
         ]
         y, variance = np.moveaxis(np.array(found), 0, 2)
@@ -88,7 +93,7 @@ class Together:
         levels = 2 * np.log(volatility)
         fillers = np.exp(levels + elnz2)
         if not isinstance(model, MultiLogGARCH):
-            fillers = schedule.call(_fillers, 0, np.nan_to_num(resid), np.isfinite(resid))
+            fillers = _call(_fillers, 0, np.nan_to_num(resid), np.isfinite(resid))
         logs = np.log(np.where(resid == 0, fillers, resid**2))
         depths = map(len, jax.eval_shape(model.begin, elnz2, elnz2))
         self._past = Past._make(
@@ -108,7 +113,7 @@ class Together:
         """See ``Variances``."""
         x = np.reshape(list(self._rows.variance_x.values()), (-1, len(z))).T
         plain = replace(self._model, mean="zero", dist="normal")
-        shocks, variance = schedule.call(log_paths, 1, plain, self._coefficients, self._past, x, z)
+        shocks, variance = _call(log_paths, 1, plain, self._coefficients, self._past, x, z)
         return self._observed(shocks), variance
 
     def _observed(self, shocks: Floats) -> Floats:
@@ -188,9 +193,9 @@ def noise(
     """Uncorrelated errors of shape (steps, series, paths), from the laws or from rows of a pool."""
     if pool is not None:
         arguments = forecast.padded_pool(pool), np.int64(seed), np.arange(steps)
-        return np.asarray(schedule.call(_resampled, 1, reps, *arguments))
+        return np.asarray(_call(_resampled, 1, reps, *arguments))
     columns = [
-        schedule.call(_drawn, 2, law, reps, dict(shape), np.int64(seed), np.arange(steps), i)
+        _call(_drawn, 2, law, reps, dict(shape), np.int64(seed), np.arange(steps), i)
         for i, (law, shape) in enumerate(laws)
     ]
     return np.stack(columns, axis=1)

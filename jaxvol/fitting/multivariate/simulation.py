@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -16,8 +16,7 @@ from jaxvol.analysis.feedback import spectral_radius
 from jaxvol.data import checks
 from jaxvol.data.errors import InputError
 from jaxvol.data.panel import Floats
-from jaxvol.engine import correlation, schedule, simulation
-from jaxvol.engine.schedule import call
+from jaxvol.engine import correlation, simulation
 from jaxvol.fitting import options
 from jaxvol.fitting.multivariate.correlations import PROBLEM
 from jaxvol.fitting.multivariate.layout import Layout, require_definite
@@ -31,10 +30,16 @@ from jaxvol.models.log_model import NORMAL_ELNZ2
 from jaxvol.models.multi_loggarch import MultiLogModel
 from jaxvol.models.multivariate import CorrelationModel, Dynamics, MultivariateModel
 from jaxvol.models.variance import VarianceModel
+from jaxvol.runtime import devices, threads
+from jaxvol.runtime.devices import precision
+from jaxvol.runtime.programs import call
+from jaxvol.runtime.xla import Effort
 
 _BURN = 500
 # From the noise of all series, of shape (steps, series, paths), to their returns and variances.
 Variances = Callable[[Floats], tuple[Floats, Floats]]
+# Paths are the same to the last digit in every release, so the compiler's effort is fixed.
+_call = partial(call, effort=Effort.FULL)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -102,7 +107,7 @@ def simulate_together(
     target = layout.matrix("rho", values)
     require_definite("The correlations in params", target)
     theta = np.array([values.get(name, 0.0) for name in PROBLEM.names])
-    with schedule.precision():
+    with precision():
         options.require_constraints("params", PROBLEM, theta)
 
     if isinstance(layout.margins, MultiLogModel):
@@ -128,7 +133,7 @@ def simulate_together(
         require_finite(y.reshape(nobs, -1), h.reshape(nobs, -1))
         returns[..., paths], variance[..., paths] = y, h
 
-    list(schedule.run_chunks(work, range(0, count, errors.width), schedule.local_workers()))
+    list(threads.run_chunks(work, range(0, count, errors.width), devices.local_workers()))
     if reps is None:
         returns, variance = returns[..., 0], variance[..., 0]
     return MultiSimulation(model, series, returns, variance, _errors=errors)
@@ -156,8 +161,8 @@ class _Errors:
         numbers, noise = np.arange(first, first + self.width), []
         for i, (law, params) in enumerate(zip(self.laws, self.params, strict=True)):
             shape = {p.name: np.float64(params[p.name]) for p in law.parameters}
-            noise.append(call(_draw, 2, law, self.steps, shape, np.int64(self.seed), numbers, i))
-        z, x = call(_correlate, 1, self.dynamics, self.theta, self.target, np.stack(noise, axis=1))
+            noise.append(_call(_draw, 2, law, self.steps, shape, np.int64(self.seed), numbers, i))
+        z, x = _call(_correlate, 1, self.dynamics, self.theta, self.target, np.stack(noise, axis=1))
         if not np.isfinite(z).all():
             raise InputError("params drive the correlation matrix to a singular one. Lower a + b.")
         return z, x
@@ -166,7 +171,7 @@ class _Errors:
         """The correlation matrices of the same block, with the paths last."""
         shocks = np.moveaxis(self.block(first)[1], -1, 0)
         arguments = self.dynamics, self.theta, self.target
-        return np.stack([call(correlation.correlations, 1, *arguments, x) for x in shocks], -1)
+        return np.stack([_call(correlation.correlations, 1, *arguments, x) for x in shocks], -1)
 
 
 def _draw(
@@ -203,12 +208,12 @@ def _margin_paths(
         laws.append(model.distribution)
 
     def variances(z: Floats) -> tuple[Floats, Floats]:
-        cpu, found = jax.default_backend() == "cpu", []
+        cpu, found = devices.on_cpu(), []
         for i, process in enumerate(processes):
             params = {name: np.float64(value) for name, value in process.params.items()}
             rows, noise = _after_burn(process.rows, process.burn), z[-process.burn - nobs :, i]
             found.append(
-                [x[-nobs:] for x in call(_drive, 2, process.model, cpu, params, rows, noise)]
+                [x[-nobs:] for x in _call(_drive, 2, process.model, cpu, params, rows, noise)]
             )
         y, variance = np.moveaxis(np.array(found), 0, 2)
         return y, variance
@@ -255,7 +260,7 @@ def _log_paths(layout: Layout, values: Mapping[str, float], rows: Row) -> Varian
         x = np.reshape([longer.variance_x[name] for name in rows.variance_x], (-1, len(z))).T
         plain = replace(model, mean="zero", dist="normal")
         first = model.begin(level + NORMAL_ELNZ2, level)
-        shocks, variance = call(log_paths, 1, plain, coefficients, first, x, z)
+        shocks, variance = _call(log_paths, 1, plain, coefficients, first, x, z)
         y = np.empty(shocks.shape)
         for i, params in enumerate(own):
             ar = [1.0, *(-params.get(f"ar[{lag + 1}]", 0.0) for lag in range(mean.ar_order))]

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from jaxvol.engine import schedule
 from jaxvol.engine.search import Solution
 from jaxvol.engine.status import Status
 from jaxvol.fitting import storage
@@ -12,6 +11,7 @@ from jaxvol.fitting.multivariate.correlations import Correlations
 from jaxvol.fitting.multivariate.layout import Layout
 from jaxvol.fitting.multivariate.parts import LogFacts, Margins, Part, Sensitivity, Verdict
 from jaxvol.fitting.results import Fit
+from jaxvol.runtime.devices import precision
 
 if TYPE_CHECKING:
     from jaxvol.fitting.multivariate.results import MultiFit
@@ -65,7 +65,7 @@ def restored(record: Mapping[str, Any], given: Any) -> tuple[Any, ...]:
     arrays = record["resid"], record["volatility"]
     first = Margins(list(map(_part, record["parts"])), *arrays, fits, record["excluded"], facts)
     solution = Solution(**record["solution"] | {"status": Status[record["solution"]["status"]]})
-    with schedule.precision():
+    with precision():
         settings = storage.restore_settings(record["settings"])
         second = Correlations(layout, first, record["rows"], settings, record["held"], solution)
     return layout, panel, first, second, {name: record[name] for name in ("fixed", "covariance")}

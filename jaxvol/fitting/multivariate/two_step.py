@@ -8,7 +8,6 @@ import numpy as np
 
 from jaxvol.data.panel import Panel
 from jaxvol.data.tables import require_distinct
-from jaxvol.engine import schedule
 from jaxvol.fitting.multivariate import correlations
 from jaxvol.fitting.multivariate.equations import fit_equations
 from jaxvol.fitting.multivariate.layout import read_layout
@@ -19,13 +18,14 @@ from jaxvol.fitting.multivariate.results import MultiFit
 from jaxvol.fitting.multivariate.varma import fit_varma
 from jaxvol.models.multi_loggarch import MultiLogARCH, MultiLogGARCH
 from jaxvol.models.multivariate import MultivariateModel
+from jaxvol.runtime.devices import precision
 
 
 def fit_together(model: MultivariateModel, panel: Panel, choices: Mapping[str, Any]) -> MultiFit:
     """Fit the variances, and then the correlations. ``choices`` are the options of ``fit``."""
     layout, panel = read_layout(model, panel)
     choices = {**choices, **{name: layout.read(name, choices[name]) for name in BY_NAME}}
-    with schedule.precision():
+    with precision():
         settings, held = correlations.read_options(layout, choices)
         if isinstance(layout.margins, MultiLogGARCH):
             margins = fit_varma(layout, panel, choices)

@@ -5,7 +5,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxvol.analysis.covariance import KINDS, covariance
@@ -15,9 +14,8 @@ from jaxvol.data.errors import InputError
 from jaxvol.data.panel import Floats, Needs, Panel, Positions
 from jaxvol.data.slips import looks_like_prices, warn_of_prices
 from jaxvol.data.tables import require_distinct
-from jaxvol.engine import stepwise, varma
+from jaxvol.engine import inspection, surface, varma
 from jaxvol.engine.problem import SEARCHES
-from jaxvol.engine.schedule import call
 from jaxvol.engine.status import Status
 from jaxvol.fitting import options
 from jaxvol.fitting.constraints import read_constraints
@@ -38,6 +36,8 @@ from jaxvol.fitting.multivariate.parts import (
 from jaxvol.models.log_model import NORMAL_ELNZ2
 from jaxvol.models.logarch import LogARCH
 from jaxvol.models.multi_loggarch import MultiLogGARCH
+from jaxvol.runtime.programs import call
+from jaxvol.runtime.xla import Effort
 
 # A pass holds a derivative of every ln σ² for each parameter.
 MAX_PARAMETERS = 256
@@ -118,7 +118,7 @@ class _System:
         self.solution, subject = solution, "the variance equations"
         verdict = verdict_of(self.problem, self.settings, solution, subject)
         self.levels = self._run(varma.levels, self.theta)[: len(rows)]
-        self.normals = np.asarray(jax.jacfwd(self.problem.constraint_values)(self.theta))
+        self.normals = inspection.constraints_at(self.problem, self.theta)[1]
         equalities = [equality for _, equality in self.problem.constraint_kinds()]
         restricted = self.normals[equalities][:, ~self.fixed]
         free = int((~self.fixed).sum() - (restricted.size and np.linalg.matrix_rank(restricted)))
@@ -136,7 +136,7 @@ class _System:
         layout.require_searched("start", choices, set(others) - set(names))
         constraints = read_constraints(self.model, slopes, choices["constraints"])
         parameters = [layout.entries[name].parameter for name in names]
-        self.problem = stepwise.problem_of(parameters, constraints)
+        self.problem = surface.problem_of(parameters, constraints)
         self.settings = read_settings(self.problem, choices)
         self.fixed = np.asarray(self.settings.lower == self.settings.upper)
 
@@ -150,7 +150,7 @@ class _System:
         first = np.where(unset, np.nan, np.linalg.solve(jacobian, guess - offset))
         settings, passes = settings._replace(start=first), 0
         for _ in range(_MOST_ROUNDS):
-            solution: Any = stepwise.solve(self.problem, settings, self._surface(), starts)
+            solution: Any = surface.solve(self.problem, settings, self._surface(), starts)
             x, earlier, passes = solution.params, self.elnz2, passes + solution.iterations
             levels = self._run(varma.levels, self._theta(x))[: len(self.logs)]
             if (np.abs(levels) < _LARGEST_LOG).all():
@@ -177,7 +177,7 @@ class _System:
     def _columns(self, prefix: str) -> list[int]:
         return [k for k, term in enumerate(self.terms) if term.block.startswith(prefix)]
 
-    def _surface(self) -> stepwise.Surface:
+    def _surface(self) -> surface.Surface:
         (jacobian, offset), count = self._coordinates(), self.count
         sizes = np.ones(len(self.terms))
         sizes[self._columns("variance[")] = self.x.std(axis=0)
@@ -195,7 +195,7 @@ class _System:
         def loss(x: Floats) -> Any:
             return self._run(varma.loss, jacobian @ x + offset)
 
-        return stepwise.Surface(loss, slopes, self.logs.size, units, invertible)
+        return surface.Surface(loss, slopes, self.logs.size, units, invertible)
 
     def _coordinates(self) -> tuple[Floats, Floats]:
         """The affine map from the solver's coordinates to the parameters."""
@@ -244,7 +244,7 @@ class _System:
 
     def _run(self, function: Callable[..., Any], theta: Floats) -> Any:
         model = MultiLogGARCH(self.model.p, self.model.q)
-        return call(function, 1, model, theta, self.elnz2, self.sample)
+        return call(function, 1, model, theta, self.elnz2, self.sample, effort=Effort.SOME)
 
 
 def _require_options(model: MultiLogGARCH, panel: Panel, choices: Mapping[str, Any]) -> None:

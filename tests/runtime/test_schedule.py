@@ -1,12 +1,16 @@
+from collections import OrderedDict
+
 import jax
 import numpy as np
 import pytest
 
 import jaxvol as jv
-from jaxvol.engine import inspection, queue, schedule, simulation
+from jaxvol.engine import inspection, queue, simulation
 from jaxvol.engine.problem import Problem
 from jaxvol.fitting.options import read_settings
 from jaxvol.models.base import Row, Series
+from jaxvol.runtime import schedule
+from jaxvol.runtime.schedule import Route
 from tests.support import garch_paths, garch_terms
 
 
@@ -40,11 +44,11 @@ def test_everything_lowers_for_cuda_with_no_return_to_the_host(model, float64):
     calls = [
         (queue.solve, (problem, plan.width, False), (read_settings(problem), batch, np.int32(9))),
         (inspection.derivatives, (problem, False), (batch, theta)),
-        (simulation.paths, (model, 5, False), (problem.named(theta[0]), rows, 0, np.arange(8))),
+        (simulation.paths, (problem, 5, False), (problem.named(theta[0]), rows, 0, np.arange(8))),
     ]
     for function, static, arguments in calls:
-        jitted = schedule.compiled(function, len(static), False)
-        exported = jax.export.export(jitted.traced, platforms=["cuda"])(*static, *arguments)
+        jitted = jax.jit(function, static_argnums=range(len(static)))
+        exported = jax.export.export(jitted, platforms=["cuda"])(*static, *arguments)
         assert exported.platforms == ("cuda",)
         assert "stablehlo.while" in exported.mlir_module()
         assert "callback" not in exported.mlir_module().partition("#loc")[0]
@@ -76,3 +80,50 @@ def test_chunks_cover_the_batch_in_bounded_memory(count, nobs):
 
 def test_many_lengths_share_few_shapes():
     assert len({schedule.plan(1, nobs) for nobs in range(100, 60_000, 97)}) == 3
+
+
+@pytest.fixture
+def choose(monkeypatch):
+    """``choose_route`` in a process that has done no work yet."""
+    monkeypatch.delenv("JAXVOL_ROUTE", raising=False)
+    monkeypatch.setattr(schedule, "_tallies", OrderedDict())
+    return schedule.choose_route
+
+
+@pytest.mark.parametrize(
+    ("count", "nobs", "route"),
+    [
+        (1, 1200, Route.SMALL),
+        (30, 3000, Route.SMALL),
+        (999, 1200, Route.MEDIUM),
+        (4096, 1000, Route.LARGE),
+        (5000, 250, Route.LARGE),
+        (1, 5_000_000, Route.LARGE),
+    ],
+)
+def test_the_route_follows_the_amount_of_work(count, nobs, route, choose):
+    assert choose("model", count, nobs, 0) is route
+
+
+def test_repeated_work_earns_the_compiled_search_and_keeps_it(choose):
+    routes = [choose("model", 1, 2000, mark) for mark in range(100)]
+    assert routes == [Route.SMALL] * 53 + [Route.LARGE] * 47
+    assert choose("another model", 1, 2000, 0) is Route.SMALL
+    draws = [choose("model", 999, 1000, 0) for _ in range(3)]
+    assert draws == [Route.MEDIUM, Route.MEDIUM, Route.LARGE]
+    assert choose("model", 100, 1000, 1) is Route.LARGE
+
+
+def test_a_call_made_a_second_time_keeps_its_route(choose):
+    first, second, third = ([choose("model", 1, 2000, i) for i in range(60)] for _ in range(3))
+    assert first == second
+    assert set(first) == {Route.SMALL, Route.LARGE}
+    assert set(third) == {Route.LARGE}
+
+
+def test_the_variable_holds_a_route_and_is_checked(choose, monkeypatch):
+    monkeypatch.setenv("JAXVOL_ROUTE", "small")
+    assert choose("model", 10**6, 1000, 0) is Route.SMALL
+    monkeypatch.setenv("JAXVOL_ROUTE", "fast")
+    with pytest.raises(jv.InputError, match=r"JAXVOL_ROUTE.*'fast'"):
+        jv.fit(jv.GARCH(), garch_paths(100, 1, seed=0))

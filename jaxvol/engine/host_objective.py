@@ -1,0 +1,242 @@
+"""The objective for a search that runs on NumPy, from a few small compiled programs.
+
+A model needs two of its own, ``_geometry`` and a pass over the data, and shares the summary with
+all models that have its mean. Only ``_geometry`` knows of the user's constraints, so new ones
+compile no new pass.
+"""
+
+import copy
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxvol.engine import inspection, lanes, stacked, sweep
+from jaxvol.engine.coordinates import Coordinates
+from jaxvol.engine.objective import Objective
+from jaxvol.engine.passes import scan_lanes
+from jaxvol.engine.problem import Problem, Settings
+from jaxvol.models.base import Series, Summary
+from jaxvol.runtime import schedule
+from jaxvol.runtime.programs import Program, to_device, to_numpy
+from jaxvol.runtime.xla import Effort, native
+
+# Points in one call of a program that does not read the series. It loops over the real ones only.
+_POINTS = 64
+
+
+class _Geometry(NamedTuple):
+    """All that the search needs of a series at a point, apart from a pass over the data."""
+
+    theta: Array
+    of_theta: Array
+    constraints: Array
+    of_constraints: Array
+    collapsed: Array
+    box: Array
+    candidates: Array
+
+
+class HostObjective(Objective):
+    """The problem on each series of a batch in NumPy arrays, which has the series first.
+
+    Args:
+        plan: Its ``width`` is the number of series in one pass.
+        count: How many of the batch's series to take.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        settings: Settings,
+        plan: schedule.Schedule,
+        batch: Series,
+        count: int,
+    ) -> None:
+        self.problem, self.settings, self._plan, self._batch = problem, settings, plan, batch
+        self._numbers = np.arange(count)
+        self._latest: tuple[Any, _Geometry] | None = None
+        summarize = Program(inspection.summary if plan.width == 1 else _summary_in_lanes, 1)
+        self._summary = self._by_blocks(
+            lambda series, _: summarize(problem.likelihood, series), self._series_blocks
+        )
+        self.length, self.scale = batch.length[:count], self._summary.scale
+        self.equality = np.array([kind for _, kind in problem.constraint_kinds()], bool)
+        *_, self._box, self._candidates = self._geometry(np.ones((len(problem.names), count)))
+
+    def take(self, chosen: Any) -> Self:
+        taken = copy.copy(self)
+        for name in ("_numbers", "_summary", "_candidates", "_box", "length", "scale"):
+            setattr(taken, name, lanes.take(getattr(self, name), chosen))
+        taken._latest = None
+        for name in ("_series_blocks", "_data_blocks"):
+            vars(taken).pop(name, None)
+        return taken
+
+    def candidates(self) -> Array:
+        return self._candidates
+
+    def with_users_start(self, x: Array) -> Array:
+        if np.isnan(self.settings.start).all():
+            return x
+        return self._at_points(_users_starts, self.problem.likelihood, x)  # type: ignore[no-any-return]
+
+    def box(self) -> tuple[Array, Array]:
+        return self._box[0], self._box[1]
+
+    def to_params(self, x: Array) -> Array:
+        return self._geometry(x).theta
+
+    def params_with_jacobian(self, x: Array) -> tuple[Array, Array]:
+        return self._geometry(x)[:2]
+
+    def constraints_with_jacobian(self, x: Array) -> tuple[Array, Array]:
+        return self._geometry(x)[2:4]
+
+    def collapsed(self, x: Array, lowest_variance: Array) -> Array:
+        found: _Geometry = self._at_points(_geometry, self.problem, x, lowest_variance)
+        return found.collapsed
+
+    def loss_at(self, theta: Array) -> Array:
+        # A pass for the loss alone would take longer to compile than it saves.
+        return self.sweep_at(theta).loss
+
+    def sweep_at(self, theta: Array) -> sweep.Sweep:
+        plan = self._plan
+        run = Program(stacked.sweep if plan.width == 1 else _sweep_in_lanes, 2, plan.effort)
+        found: sweep.Sweep = self._by_blocks(
+            lambda data, cut: run(self.problem.likelihood, plan.cpu, cut(theta), *data),
+            self._data_blocks,
+        )
+        return found
+
+    def nearest_cusp(self, value: Array) -> Array:
+        run = Program(_nearest_cusp, 1)
+        pairs = zip(value, self._numbers, strict=True)
+        found: Any = np.array([run(self.problem.likelihood, x, self._series(i)) for x, i in pairs])
+        return found  # type: ignore[no-any-return]
+
+    def _geometry(self, x: Array) -> _Geometry:
+        """An iteration asks for the same point several times over, so the latest is kept."""
+        if self._latest is None or not np.array_equal(self._latest[0], x):
+            self._latest = x, self._at_points(_geometry, self.problem, x, self.scale)
+        return self._latest[1]
+
+    def _at_points(self, function: Callable[..., Any], problem: Problem, *arrays: Array) -> Any:
+        """A program of the coordinates alone, at each lane's point."""
+        run, count, parts = Program(function, 1, Effort.SOME), len(self._numbers), []
+        for first in range(0, count, _POINTS):
+            chosen = np.minimum(np.arange(first, first + _POINTS), count - 1)
+            block = lanes.take((self._summary, *arrays), chosen)
+            parts.append(run(problem, self.settings, np.int32(min(count - first, _POINTS)), *block))
+        return jax.tree.map(lambda *x: _joined(x, count), *parts)
+
+    def _series(self, number: int) -> Series:
+        series: Series = jax.tree.map(lambda x: x[number], self._batch)
+        return series
+
+    def _cutters(self) -> list[Callable[[Any], Any]]:
+        """For each pass, a function that takes its lanes from an array. Blanks repeat the last."""
+        width, count = self._plan.width, len(self._numbers)
+        if width == 1:
+            return [lambda x, i=i: x[..., i] for i in range(count)]  # type: ignore[misc]
+        spans = np.minimum(np.arange(count + -count % width), count - 1).reshape(-1, width)
+        return [lambda x, span=span: x.take(span, axis=-1) for span in spans]  # type: ignore[misc]
+
+    @cached_property
+    def _series_blocks(self) -> list[Series]:
+        """The series of each pass, with time first."""
+        blocks = [self._series(cut(self._numbers)) for cut in self._cutters()]
+        if self._plan.width == 1:
+            return blocks
+        return [jax.tree.map(lambda x: to_device(x.T.copy()), block) for block in blocks]
+
+    @cached_property
+    def _data_blocks(self) -> list[tuple[Series, Summary]]:
+        summaries = (jax.tree.map(cut, self._summary) for cut in self._cutters())
+        return list(zip(self._series_blocks, summaries, strict=True))
+
+    def _by_blocks(self, run: Callable[[Any, Any], Any], blocks: list[Any]) -> Any:
+        """``run(block, cutter)`` for each pass, with the results joined along the lanes."""
+        parts = to_numpy([run(*pair) for pair in zip(blocks, self._cutters(), strict=True)])
+        if self._plan.width == 1:
+            return jax.tree.map(lambda *x: np.stack(x, axis=-1), *parts)
+        return jax.tree.map(lambda *x: _joined(x, len(self._numbers)), *parts)
+
+
+def _joined(parts: Any, count: int) -> Any:
+    """The first ``count`` lanes of these blocks, in an array that runs along the lanes."""
+    whole = np.asarray(parts[0]) if len(parts) == 1 else np.concatenate(parts, axis=-1)
+    return np.ascontiguousarray(whole[..., :count])
+
+
+def _summary_in_lanes(problem: Problem, series: Series) -> Summary:
+    return lanes.over_lanes(problem.model.summarize)(series)
+
+
+def _sweep_in_lanes(
+    problem: Problem, cpu: bool, theta: Array, series: Series, summary: Summary
+) -> sweep.Sweep:
+    return scan_lanes(sweep.sweep, problem, theta, series, summary, cpu=cpu)
+
+
+def _nearest_cusp(problem: Problem, value: Array, series: Series) -> Array:
+    return problem.model.nearest_cusp(value, series)
+
+
+def _geometry(
+    problem: Problem, settings: Settings, count: Array, summaries: Summary, *points: Array
+) -> _Geometry:
+    """At each of the first ``count`` points, given with the lowest variance there."""
+
+    def one(summary: Summary, x: Array, lowest_variance: Array) -> _Geometry:
+        coordinates = Coordinates(problem, settings, summary)
+
+        def both(x: Array) -> tuple[Any, Any]:
+            theta = coordinates.to_params(x)
+            return ((theta, problem.constraint_values(theta)),) * 2
+
+        (of_theta, of_constraints), (theta, constraints) = jax.jacfwd(both, has_aux=True)(x)
+        collapsed, box = coordinates.collapsed(theta, lowest_variance), jnp.stack(coordinates.box())
+        return _Geometry(
+            theta, of_theta, constraints, of_constraints, collapsed, box, coordinates.candidates()
+        )
+
+    found: _Geometry = _one_by_one(one, count, summaries, *points)
+    return found
+
+
+def _users_starts(
+    problem: Problem, settings: Settings, count: Array, summaries: Summary, x: Array
+) -> Array:
+    def one(summary: Summary, x: Array) -> Array:
+        return Coordinates(problem, settings, summary).with_users_start(x)
+
+    found: Array = _one_by_one(one, count, summaries, x)
+    return found
+
+
+def _one_by_one(function: Callable[..., Any], count: Array, *arguments: Any) -> Any:
+    """``function`` of each of the first ``count`` lanes. A loop traces faster than ``vmap``."""
+
+    def loop(count: Array, arguments: Any) -> Any:
+        @jax.jit
+        def at(lane: Array, arguments: Any) -> Any:
+            cut = partial(
+                jax.lax.dynamic_index_in_dim, axis=-1, keepdims=False, allow_negative_indices=False
+            )
+            return function(*jax.tree.map(lambda x: cut(x, lane), arguments))
+
+        def fill(lane: Array, results: Any) -> Any:
+            put = partial(jax.lax.dynamic_update_index_in_dim, allow_negative_indices=False)
+            return jax.tree.map(lambda x, new: put(x, new, lane, -1), results, at(lane, arguments))
+
+        like = at.eval_shape(count, arguments)
+        room = jax.tree.map(lambda x: jax.lax.full((*x.shape, _POINTS), 0, x.dtype), like)
+        return jax.lax.fori_loop(np.int32(0), count, fill, room)
+
+    return native(loop, count, arguments, cpu=True)

@@ -1,0 +1,86 @@
+"""The search on NumPy, for work too small to earn back the compiling of ``queue``.
+
+It makes the same runs from the same starts: first each series' best start, and then the further
+runs that those call for. All runs of a stage go side by side, and those that end drop out.
+"""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxvol.engine import lanes, search
+from jaxvol.engine.host_objective import HostObjective
+from jaxvol.engine.objective import Objective
+from jaxvol.engine.problem import Problem, Settings
+from jaxvol.engine.search import Ending, Solution
+from jaxvol.engine.status import Status
+from jaxvol.models.base import Series
+from jaxvol.runtime.programs import to_numpy
+from jaxvol.runtime.schedule import Schedule
+from jaxvol.runtime.threads import stop_if_abandoned
+
+
+def solve(
+    problem: Problem, settings: Settings, plan: Schedule, batch: Series, count: int
+) -> Solution:
+    """Fit the first ``count`` series of a batch that has the series first, as ``queue.solve``."""
+    with np.errstate(all="ignore"):
+        batch, weight = search.with_unit_weights(jax.tree.map(lambda x: x[:count], to_numpy(batch)))
+        objective = HostObjective(problem, settings, plan, batch, count)
+        solution = maximize(objective, plan.size, regroup=plan.width == 1)
+    return solution._replace(loglik=solution.loglik * weight)
+
+
+def maximize(objective: Objective, most: int, *, regroup: bool) -> Solution:
+    """The best ending for each lane of an objective on NumPy.
+
+    Args:
+        most: How many runs may go side by side.
+        regroup: Whether to drop each run as soon as it ends. Otherwise runs that have ended are
+            carried along until they are half of all, since regrouping moves the data.
+    """
+    starts = search.ranked_starts(objective)
+    count, slots = starts.shape[-1], search.slots(objective.problem, len(starts))
+    blank = search.ending(search.begin(objective.problem, starts[0]))
+    endings = jax.tree.map(lambda x: np.repeat(x[None], slots, axis=0), blank)
+
+    def run(slot: Any, series: Any) -> Any:
+        """Make these runs and store their endings. Return the slots that each calls for."""
+        first = lanes.take(jax.tree.map(lambda x: x[0], endings), series)
+        listed = np.ascontiguousarray(starts[np.minimum(slot, len(starts) - 1), :, series].T)
+        x = search.start_of(objective.problem, slot, listed, len(starts), first)
+        ended, wanted = _descend(objective.take(series), x, first, len(starts), regroup)
+        for table, values in zip(endings, ended, strict=True):
+            table[slot, ..., series] = np.moveaxis(values, -1, 0)
+        return wanted
+
+    series, slot = np.nonzero(run(np.zeros(count, int), np.arange(count)).T)
+    for part in range(0, len(slot), max(most, slots)):
+        run(*(numbers[part : part + max(most, slots)] for numbers in (slot, series)))
+    return search.conclude(objective, endings)
+
+
+def _descend(
+    objective: Objective, x: Any, first: Ending, starts: int, regroup: bool
+) -> tuple[Ending, Any]:
+    """Each lane's run from ``x`` to its end, and the further slots that it calls for."""
+    run = search.begin(objective.problem, x)
+    places, busy = np.arange(x.shape[-1]), np.ones(x.shape[-1], bool)
+    wanted = np.zeros((search.slots(objective.problem, starts), len(places)), bool)
+    results = jax.tree.map(np.array, (search.ending(run), wanted))
+    while busy.any():
+        stop_if_abandoned()
+        run, calls = search.advance(objective, run, first, starts)
+        done = busy & (run.status != Status.RUNNING)
+        if not done.any():
+            continue
+        now = jax.tree.leaves((search.ending(run), calls))
+        for table, values in zip(jax.tree.leaves(results), now, strict=True):
+            table[..., places[done]] = values[..., done]
+        busy = busy & ~done
+        if busy.any() and (regroup or 2 * busy.sum() <= len(busy)):
+            kept = np.flatnonzero(busy)
+            objective = objective.take(kept)
+            run, first, places, busy = lanes.take((run, first, places, busy), kept)
+    return results[0], results[1]

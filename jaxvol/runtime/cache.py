@@ -1,0 +1,53 @@
+"""Where compiled code is kept on disk. This module works without JAX."""
+
+import os
+from pathlib import Path
+
+from jaxvol.data.errors import InputError, shown
+
+VARIABLE = "JAXVOL_CACHE"
+_OFF = ("", "0", "off", "false", "no", "none")
+_ON = ("1", "on", "true", "yes")
+
+
+def cache_folder() -> Path | None:
+    """The folder that ``JAXVOL_CACHE`` names, or else the user's own; None if the cache is off."""
+    chosen = os.environ.get(VARIABLE, "on")
+    if chosen.lower() in _OFF:
+        return None
+    if chosen.lower() not in _ON:
+        return Path(os.path.expanduser(chosen))
+    import platformdirs
+
+    folder = platformdirs.user_cache_path("jaxvol", appauthor=False)
+    # A user with no home gets a path that begins with a literal "~".
+    return folder if folder.is_absolute() else None
+
+
+def use_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
+    """Choose the folder in which compiled code is kept for later processes.
+
+    The cache is on without this call, in ``jaxvol`` under the user's cache folder. The call sets
+    the environment variable ``JAXVOL_CACHE``, so that worker processes use the same folder. Set
+    that variable to ``off`` to keep nothing.
+
+    Args:
+        folder: Where. By default the folder that ``JAXVOL_CACHE`` or else
+            ``JAX_COMPILATION_CACHE_DIR`` names, or else the usual one.
+
+    Returns:
+        The folder, which can be deleted at any time. None if no folder is given and the variable
+        turns the cache off, as an empty value does.
+
+    Example:
+        ``jv.use_cache("~/scratch/jaxvol")``
+    """
+    if not isinstance(folder, str | os.PathLike | None):
+        raise InputError(f"folder must be a path; got {shown(folder)}.")
+    if not folder and VARIABLE not in os.environ:
+        folder = os.environ.get("JAX_COMPILATION_CACHE_DIR")
+        if folder == "":
+            os.environ[VARIABLE] = "off"
+    if folder:
+        os.environ[VARIABLE] = os.path.abspath(os.path.expanduser(folder))
+    return cache_folder()

@@ -1,0 +1,80 @@
+"""A user's function, traced at the moment that it is passed.
+
+Compiled code is then shared between equal functions, and is never reused for one that reads a
+variable which has since changed.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import Jaxpr, Literal, Var, jaxprs_in_params
+
+
+class Captured:
+    """What ``function`` computes on arguments like these.
+
+    Attributes:
+        results: The shape and dtype of each result.
+        numbers: The real constants in the function, such as the 0.99 of ``0.99 - p["beta[1]"]``.
+        form: Equal for functions that differ only in ``numbers``.
+        key: Equal for functions that give equal results.
+    """
+
+    def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
+        traced = jax.make_jaxpr(function)(*arguments)
+        self.results = traced.out_avals
+        self._program, self._constants = _with_constants_as_inputs(traced.jaxpr, traced.consts)
+        real = [x for x in self._constants if x.dtype.kind == "f"]
+        self.numbers = tuple(float(number) for x in real for number in x.ravel())
+        others = [x for x in self._constants if x.dtype.kind != "f"]
+        arrays = (*others, *_inner_arrays(self._program))
+        # In a set, for which the disk cache has no key of its own: the text leaves out custom rules
+        # of differentiation, so a user's code is traced in every process.
+        self.form = frozenset([(str(self._program), *(np.asarray(x).tobytes() for x in arrays))])
+        self.key = self.form, self.numbers
+
+    def __call__(self, *arguments: Any, numbers: Sequence[Any] | None = None) -> list[Array]:
+        """The function's results as a flat list, with other ``numbers`` if they are given."""
+        constants: list[Any] = list(self._constants)
+        if numbers is not None:
+            remaining = list(numbers)
+            for i, old in enumerate(self._constants):
+                if old.dtype.kind == "f":
+                    new, remaining = remaining[: old.size], remaining[old.size :]
+                    constants[i] = jnp.array(new, old.dtype).reshape(old.shape)
+        return jax.core.eval_jaxpr(self._program, [], *constants, *arguments)
+
+
+def _with_constants_as_inputs(jaxpr: Jaxpr, consts: Sequence[Any]) -> tuple[Jaxpr, list[Any]]:
+    """The program with a leading input for each constant array and real literal; their values."""
+    inputs, values = list(jaxpr.constvars), [np.array(x) for x in consts]
+
+    def as_input(operand: Any) -> Any:
+        if not (isinstance(operand, Literal) and operand.aval.dtype.kind == "f"):  # type: ignore[attr-defined]
+            return operand
+        inputs.append(Var(operand.aval))
+        values.append(np.array(operand.val, operand.aval.dtype))  # type: ignore[attr-defined]
+        return inputs[-1]
+
+    equations = [step.replace(invars=[*map(as_input, step.invars)]) for step in jaxpr.eqns]
+    changed = jaxpr.replace(
+        constvars=[],
+        invars=[*inputs, *jaxpr.invars],
+        eqns=equations,
+        debug_info=jaxpr.debug_info.with_unknown_names(),
+    )
+    return changed, values
+
+
+def _inner_arrays(jaxpr: Jaxpr) -> Iterator[Any]:
+    """The numbers that a program's text leaves out, such as those which an inner ``jit`` holds."""
+    for equation in jaxpr.eqns:
+        yield from (operand.val for operand in equation.invars if isinstance(operand, Literal))
+        for parameter in jax.tree.leaves(dict(equation.params)):
+            yield from getattr(parameter, "consts", ())
+        for inner in jaxprs_in_params(equation.params):
+            yield from _inner_arrays(inner)

@@ -1,0 +1,87 @@
+"""Where computations run, and in what precision."""
+
+import math
+import os
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import jax
+
+_CGROUP = Path("/sys/fs/cgroup")
+# JAX's settings that change what a traced function computes.
+_TRACING_SETTINGS = (
+    "jax_enable_x64",
+    "jax_default_matmul_precision",
+    "jax_default_prng_impl",
+    "jax_random_seed_offset",
+    "jax_threefry_partitionable",
+)
+
+
+@contextmanager
+def precision() -> Iterator[None]:
+    """Compute in float64 under JAX's usual rules, for this thread and this block only."""
+    with (
+        jax.enable_x64(True),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.threefry_partitionable(True),
+        jax.debug_nans(False),
+    ):
+        yield
+
+
+def tracing_settings() -> tuple[Hashable, ...]:
+    """The values in this thread of JAX's settings that change a program."""
+    return tuple(getattr(jax.config, name) for name in _TRACING_SETTINGS)
+
+
+def on_cpu() -> bool:
+    """Whether JAX's default backend is the CPU."""
+    return jax.default_backend() == "cpu"
+
+
+def chosen_device() -> Any:
+    """The device or platform that ``jax.default_device`` names in this thread, or None."""
+    config: Any = jax.config
+    return config.jax_default_device
+
+
+def current_device() -> Any:
+    """The device on which this thread's next computation runs."""
+    chosen = chosen_device()
+    if chosen is None or isinstance(chosen, str):
+        return jax.local_devices(backend=chosen)[0]
+    return chosen
+
+
+def local_devices() -> list[Any]:
+    """This process's devices on the default backend."""
+    return list(jax.local_devices())
+
+
+def local_workers() -> int:
+    """How many threads keep every local device, and on the CPU every core, busy."""
+    return max(len(local_devices()), cores() if on_cpu() else 1)
+
+
+def cores() -> int:
+    """The processors that this process may use, within any container's quota."""
+    if hasattr(os, "sched_getaffinity"):
+        available = len(os.sched_getaffinity(0))
+    else:
+        available = os.cpu_count() or 1
+    return min(available, _quota() or available)
+
+
+def _quota() -> int | None:
+    """A control group's share of processor time in whole cores, under version 2 or 1."""
+    for names in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
+        # With no limit, the quota is "max" or -1.
+        with suppress(OSError, ValueError):
+            words = " ".join((_CGROUP / name).read_text() for name in names).split()
+            quota, period = map(int, words)
+            return math.ceil(quota / period) if quota > 0 else None
+    return None

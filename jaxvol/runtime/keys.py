@@ -1,0 +1,172 @@
+"""Keys for the disk cache, which must change whenever the compiled code would.
+
+A program has up to two. ``of_text`` is a digest of the traced program, so it is right for any
+code, but a process must trace before it can look it up. ``of_call`` needs no tracing: it names the
+function and its arguments, and stands for them by this package's source. So it exists only where
+no code from outside the package takes part.
+"""
+
+import dataclasses
+import hashlib
+import os
+import platform
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from types import FunctionType
+from typing import Any
+
+import jax
+import numpy as np
+from jaxlib.version import __version__ as jaxlib_version
+
+from jaxvol.models.base import Description
+
+_PLAIN = (type(None), bool, int, float, str, bytes)
+_PACKAGE = Path(__file__).parents[1]
+_TRUSTED = {"jaxvol", "jax", "numpy", *sys.stdlib_module_names}
+# The lines of /proc/cpuinfo that say what a processor can run, on x86 and on Arm.
+_PROCESSOR_FACTS = ("vendor_id", "cpu family", "model", "flags", "Features", "CPU part")
+
+
+class _ForeignError(Exception):
+    """Something that the package's source does not determine."""
+
+
+def of_text(text: str, context: Any, device: Any) -> str:
+    """The key of a traced program, given as StableHLO. The rest is as in ``of_call``."""
+    return _digest(_platform(device), context, text)
+
+
+def of_call(
+    function: Callable[..., Any], static: Any, context: Any, libraries: Iterable[str], device: Any
+) -> str | None:
+    """The key of a call, or None if code from outside the package takes part in it.
+
+    Args:
+        function, static: The function and its static arguments.
+        context: All else that decides the program, with a ``repr`` that is the same in every
+            process.
+        libraries: The packages whose code the function traces, besides JAX.
+        device: Where it runs.
+    """
+    try:
+        described = _source(), _describe(function), _describe(static)
+    except _ForeignError:
+        return None
+    return _digest(_platform(device), described, context, [*map(_version, libraries)])
+
+
+def _digest(*parts: Any) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()
+
+
+def _platform(device: Any) -> tuple[Any, ...]:
+    """The versions, flags and hardware on which machine code depends."""
+    versions = sys.version, jax.__version__, jaxlib_version, np.__version__
+    hardware = device.platform, device.id, device.device_kind, device.client.platform_version
+    return versions, os.environ.get("XLA_FLAGS"), hardware, _processor()
+
+
+@cache
+def _processor() -> list[str]:
+    """The processor's make and features. Machines that share a home folder may differ in them."""
+    facts = []
+    with suppress(OSError), open("/proc/cpuinfo") as lines:
+        for line in iter(lines.readline, ""):
+            if not line.strip():
+                break
+            if line.startswith(_PROCESSOR_FACTS):
+                facts.append(line)
+    # Where the features are unknown, the machine's name stands for them.
+    return [platform.machine(), *(facts or [platform.node(), platform.processor()])]
+
+
+@cache
+def _version(library: str) -> str:
+    from importlib.metadata import version
+
+    return version(library)
+
+
+@cache
+def _source() -> str:
+    """A digest of the source that this process runs."""
+    digest, paths = hashlib.sha256(), sorted(_PACKAGE.rglob("*.py"))
+    try:
+        for path in paths:
+            # A file that is newer than the import may not be the one that was loaded.
+            if path.stat().st_ctime > sys.modules["jaxvol"]._imported_at:
+                raise _ForeignError
+            digest.update(path.read_bytes())
+    except OSError:
+        raise _ForeignError from None
+    if not paths:
+        raise _ForeignError
+    return digest.hexdigest()
+
+
+def is_built_in(value: Any) -> bool:
+    """Whether a static argument is made of the package's own classes alone, unpatched."""
+    try:
+        _describe(value)
+    except _ForeignError:
+        return False
+    return True
+
+
+def _name(thing: Any) -> str:
+    """The full name of one of the package's own functions or classes."""
+    module, name = getattr(thing, "__module__", ""), getattr(thing, "__qualname__", "<")
+    if not module.startswith("jaxvol.") or "<" in name:
+        raise _ForeignError
+    return f"{module}:{name}"
+
+
+def _describe(value: Any) -> Any:
+    """All that decides a static argument's equality, as plain values."""
+    if type(value) in _PLAIN:
+        return value
+    if type(value) is tuple:
+        return [*map(_describe, value)]
+    if isinstance(value, FunctionType):
+        _require_own_code(value)
+        return _name(value)
+    name = _name(type(value))
+    if isinstance(value, tuple):
+        return name, _describe(tuple(value))
+    if isinstance(value, Description):
+        parts = (value, *(getattr(value, x, value) for x in ("distribution", "mean_equation")))
+        kinds = dict.fromkeys(kind for part in parts for kind in type(part).__mro__)
+        settings = [*_class_settings(k for k in kinds if k.__module__.startswith("jaxvol."))]
+        return name, _describe(tuple(sorted(vars(value).items()))), settings
+    if not dataclasses.is_dataclass(value):
+        raise _ForeignError
+    compared = (getattr(value, field.name) for field in dataclasses.fields(value) if field.compare)
+    return name, _describe(tuple(compared))
+
+
+def _class_settings(kinds: Iterable[type]) -> Iterator[tuple[str, str]]:
+    """The plain values in these classes and in their modules, which a script may have changed.
+
+    Raises ``_ForeignError`` if it has replaced one of their functions.
+    """
+    owners = dict.fromkeys(x for kind in kinds for x in (kind, sys.modules[kind.__module__]))
+    for owner in owners:
+        for name, member in vars(owner).items():
+            if name.startswith("__"):
+                continue
+            inner = getattr(member, "fget", None) or getattr(member, "__func__", member)
+            if isinstance(inner, FunctionType):
+                if isinstance(owner, type) or inner.__module__.split(".")[0] not in _TRUSTED:
+                    _require_own_code(inner)
+                yield name, inner.__qualname__
+            elif isinstance(member, (*_PLAIN, tuple, dict)):
+                yield name, repr(member)
+
+
+def _require_own_code(function: FunctionType) -> None:
+    if not function.__code__.co_filename.startswith(str(_PACKAGE)):
+        raise _ForeignError

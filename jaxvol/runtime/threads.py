@@ -1,0 +1,83 @@
+"""Run chunks of work on threads, one for each core or device."""
+
+import threading
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import partial
+from itertools import cycle
+from typing import Any, TypeVar
+
+import jax
+
+from jaxvol.runtime.devices import chosen_device, local_devices, precision
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_thread = threading.local()
+
+
+def run_chunks(
+    work: Callable[[Item], Result], items: Sequence[Item], workers: int
+) -> Iterator[Result]:
+    """``work`` on each item in float64, in order, on up to ``workers`` threads."""
+    if len(items) == 1:
+        yield in_precision(work, items[0])
+        return
+    with local_pool(workers) as submit:
+        yield from in_order(partial(submit, work), items, 2 * workers)
+
+
+def in_precision(work: Callable[[Item], Result], item: Item) -> Result:
+    """``work(item)`` in float64."""
+    with precision():
+        return work(item)
+
+
+@contextmanager
+def local_pool(workers: int) -> Iterator[Callable[..., Future[Any]]]:
+    """Yield a ``submit(work, item)`` whose threads each keep to one of the local devices."""
+    # A device that the caller has chosen stands for all.
+    chosen = chosen_device()
+    devices = cycle([chosen] if chosen else local_devices())
+    closed = threading.Event()
+
+    def run(work: Callable[[Item], Result], item: Item) -> Result:
+        if not hasattr(_thread, "device"):
+            _thread.device, _thread.closed = next(devices), closed
+        # With one device, naming it would only make JAX compile its own operations again.
+        with jax.default_device(_thread.device if len(local_devices()) > 1 else chosen):
+            return in_precision(work, item)
+
+    pool = ThreadPoolExecutor(workers)
+    try:
+        yield lambda work, item: pool.submit(run, work, item)
+    finally:
+        # An interrupt does not wait for the chunks under way.
+        closed.set()
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def stop_if_abandoned() -> None:
+    """Lets long work in a ``local_pool`` end early once nobody waits for it."""
+    if hasattr(_thread, "closed") and _thread.closed.is_set():
+        raise CancelledError
+
+
+def in_order(
+    submit: Callable[[Item], Future[Result]], items: Iterable[Item], window: int
+) -> Generator[Result, None, None]:
+    """Each item's result in turn, with at most ``window`` submitted and not yet collected."""
+    pending: deque[Future[Result]] = deque()
+    try:
+        for item in items:
+            pending.append(submit(item))
+            if len(pending) >= window:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        for future in pending:
+            future.cancel()

@@ -1,0 +1,200 @@
+"""All that depends on XLA's version: its options, its executables as bytes, and its loops.
+
+These use names that are experimental in JAX or internal to XLA, so they are kept in one place.
+"""
+
+import math
+import pickle
+import re
+from collections.abc import Callable
+from enum import Enum
+from functools import cache
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.experimental import serialize_executable
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import Jaxpr, jaxprs_in_params
+from jaxlib.version import __version__ as jaxlib_version
+
+from jaxvol.runtime.devices import on_cpu
+
+Result = TypeVar("Result")
+
+# Library calls, sorts and scatters cannot be part of such a function. A model that uses an
+# operation not listed here runs on the ordinary path.
+_PLAIN = frozenset(
+    """abs add add_any and asinh atan atanh bitcast_convert_type broadcast_in_dim clamp
+    closed_call concatenate convert_element_type copy cos cosh custom_jvp_call digamma div
+    dynamic_slice dynamic_update_slice eq erf erfc exp expm1 ge gt integer_pow iota is_finite jit le
+    lgamma log log1p logistic lt max min mul ne neg not or pad polygamma pow reduce_and reduce_max
+    reduce_min reduce_or reduce_sum rem reshape rsqrt scan select_n shift_left
+    shift_right_arithmetic sign sin sinh slice split sqrt square squeeze stack stop_gradient sub
+    tanh transpose unstack while""".split()  # noqa: SIM905
+)
+
+
+# Options that this jaxlib does not know. None of them changes a result.
+_refused: set[str] = set()
+# How often JAX's own persistent cache has supplied an executable.
+_supplied_by_jax = [0]
+
+
+class Effort(Enum):
+    """How hard the compiler optimises for a CPU.
+
+    ``LEAST`` compiles in about half the time of ``FULL``, and its loops run five to ten times
+    slower. ``SOME`` compiles a pass over many series in two thirds of the time.
+    """
+
+    LEAST = 0
+    SOME = 1
+    FULL = 2
+
+
+def require_sound_version() -> None:
+    """Refuse a jaxlib that is known to give wrong numbers."""
+    if re.match(r"0\.10\.2(?!\d)", jaxlib_version):
+        raise RuntimeError(
+            "jaxlib 0.10.2 miscomputes some batched matrix-vector products with no error (jax "
+            'issue 39103), so jaxvol does not run on it. Run: pip install "jax!=0.10.2,!=0.11.1" '
+            '"jaxlib!=0.10.2,!=0.11.1"'
+        )
+
+
+def options(effort: Effort, cpu: bool) -> dict[str, Any]:
+    """The compiler's options for one program. No process-wide ``XLA_FLAGS`` are needed."""
+    if not cpu:
+        return {}
+    chosen: dict[str, Any] = {
+        "xla_cpu_prefer_vector_width": 512,
+        # Chunks already fill the cores, so an operation split among them would only wait.
+        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    }
+    if jaxlib_version.startswith("0.10."):
+        # The older emitters compile many small kernels in half the time.
+        chosen["xla_cpu_use_fusion_emitters"] = False
+    if effort is not Effort.FULL:
+        chosen["xla_backend_optimization_level"] = effort.value
+        # Splitting a small program among threads costs more time and memory maps than it saves.
+        chosen["xla_cpu_parallel_codegen_split_count"] = 1
+    return chosen
+
+
+def compile_lowered(lowered: Any, wanted: dict[str, Any]) -> tuple[Any, bool]:
+    """The executable, compiled without any option that is refused, and whether it can be stored.
+
+    One that came out of JAX's own persistent cache has lost its object code, so a copy made from
+    it would load and then fail when called.
+    """
+    _watch_jax_cache()
+    before = _supplied_by_jax[0]
+    while True:
+        tried = {name: value for name, value in wanted.items() if name not in _refused}
+        try:
+            return lowered.compile(tried or None), _supplied_by_jax[0] == before
+        except jax.errors.JaxRuntimeError as error:
+            named = {name for name in tried if name in str(error)}
+            if not named:
+                raise
+            _refused.update(named)
+
+
+@cache
+def _watch_jax_cache() -> None:
+    def count(event: str, **_: object) -> None:
+        _supplied_by_jax[0] += event.endswith("/cache_hits")
+
+    jax.monitoring.register_event_listener(count)
+
+
+def to_bytes(executable: Any) -> bytes:
+    """An executable's machine code, with the layout of its arguments and results."""
+    return pickle.dumps(serialize_executable.serialize(executable))
+
+
+def from_bytes(content: bytes, device: Any) -> Any:
+    """The inverse of ``to_bytes``. The content is code, so it must come from a trusted place."""
+    code, *layout = pickle.loads(content)
+    # For AVX-512, XLA lists two tuning hints among the processor's features. On loading, it finds
+    # that no processor has them, and logs a long error for each. The code does not depend on them.
+    code = code.replace(b",+prefer-no-", b",-prefer-no-")
+    if b"lapack_" in code:
+        _connect_lapack()
+    return serialize_executable.deserialize_and_load(
+        code, *layout, backend=device.client, execution_devices=[device]
+    )
+
+
+@cache
+def _connect_lapack() -> None:
+    """JAX finds LAPACK when it first lowers a call to it. Until then, such a call crashes."""
+    jax.jit(jax.lax.linalg.cholesky).trace(np.eye(2, dtype=np.float32)).lower(
+        lowering_platforms=("cpu",)
+    )
+
+
+def is_plain(jaxpr: Jaxpr) -> bool:
+    """Whether a program is only arithmetic and loops."""
+    return all(
+        (equation.primitive.name in _PLAIN or _is_vector_product(equation))
+        and all(map(is_plain, jaxprs_in_params(equation.params)))
+        for equation in jaxpr.eqns
+    )
+
+
+def _is_vector_product(equation: Any) -> bool:
+    """Whether it multiplies by a single vector. XLA calls a library for any larger product."""
+    if equation.primitive.name != "dot_general":
+        return False
+    shapes = (operand.aval.shape for operand in equation.invars)
+    pairs = zip(shapes, equation.params["dimension_numbers"][0], strict=True)
+    return any(len(axes) == 1 and math.prod(shape) == shape[axes[0]] for shape, axes in pairs)
+
+
+@jax.custom_jvp
+def once(vector: Array) -> Array:
+    """The same numbers, computed once and stored, however many operations read them.
+
+    XLA's CPU backend gives each result a loop of its own, and repeats cheap arithmetic in all the
+    loops that need it.
+    """
+    if vector.size == 1 or not on_cpu():
+        return vector
+    if not jaxlib_version.startswith("0.10."):
+        stored: Array = jax.lax.optimization_barrier(vector)
+        return stored
+    # This version drops barriers before it fuses, but never repeats a reduction.
+    return jnp.broadcast_to(vector, (2, *vector.shape)).max(axis=0)
+
+
+@once.defjvp
+def _once_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return once(primals[0]), once(tangents[0])
+
+
+def native(function: Callable[..., Result], *arguments: Any, cpu: bool) -> Result:
+    """``function(*arguments)``, compiled as one machine function where that helps and can be done.
+
+    Left alone, jaxlib 0.10 dispatches every operation of a loop body separately, which costs more
+    than the arithmetic. A frontend attribute on the call prevents that for this call only. It
+    changes speed and never results. Later versions of jaxlib need no help.
+    """
+    if not (cpu and jaxlib_version.startswith("0.10.")):
+        return function(*arguments)
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+
+    def run(constants: list[Any], leaves: list[Any]) -> tuple[list[Any], Any]:
+        # XLA aborts on such a call if any operand ends up unread, so each is read once.
+        firsts = [x[(0,) * x.ndim].astype(float) for x in (*constants, *leaves) if x.size]
+        return jax.core.eval_jaxpr(closed.jaxpr, constants, *leaves), sum(firsts)
+
+    called = jax.jit(run)(closed.consts, jax.tree.leaves(arguments))
+    if is_plain(closed.jaxpr):
+        called = set_xla_metadata(called, xla_cpu_small_call="true", inlineable="false")
+        called = jax.lax.optimization_barrier(called)
+    result: Result = jax.tree.unflatten(jax.tree.structure(shapes), called[0])
+    return result

@@ -1,0 +1,165 @@
+"""Every model gives the same answers on the three routes, on series that are hard to fit."""
+
+import warnings
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxvol as jv
+from experiments.hard_problems import SIMULATED, problems
+from jaxvol.models import catalogue
+from jaxvol.models.base import Output
+from tests.manual import ROOT, examples
+from tests.support import WILD, S, dax
+
+exec(examples(ROOT / "docs" / "writing-a-model.md")[0], OWN := {"__name__": __name__})
+ROUTES = ("small", "medium", "large")
+NOBS = 1000
+MODELS = {
+    "GARCH": (jv.GARCH(), {}),
+    "ARCH": (jv.ARCH(3, mean="zero"), {}),
+    "linear": (jv.ARCH(3, mean="zero"), {"method": "linear"}),
+    "IGARCH": (jv.IGARCH(), {}),
+    "GJR": (jv.GJR(dist="skewt"), {"bounds": {"omega": (1e-9, None)}}),
+    "EGARCH": (jv.EGARCH(dist="t"), {}),
+    "APARCH": (jv.APARCH(), {}),
+    "ARMA": (jv.GARCH(mean=jv.ARMA(1, 1), dist="ged"), {"constraints": "finite_kurtosis"}),
+    "your own": (OWN["NAGARCH"](), {}),
+    "LogGARCH": (jv.LogGARCH(mean="constant"), {}),
+    "LogARCH": (jv.LogARCH(lags=2), {}),
+    "COGARCH": (jv.COGARCH(), {"dt": np.tile([1.0, 1, 1, 1, 3], NOBS // 5)}),
+    "GARCHDiffusion": (jv.GARCHDiffusion(nodes=32), {"dt": 1}),
+}
+
+
+def hard_panel():
+    """Nearly integrated, with no ARCH, with t(3) errors, with zeros, a break, an outlier..."""
+    series = {f"{kind} {i}": y for i, (kind, y) in enumerate(problems(15, list(SIMULATED)))}
+    time, y = np.arange(NOBS), S[:NOBS]
+    series |= {
+        "DAX": dax().to_numpy()[:NOBS],
+        "infinite kurtosis": WILD,
+        "tenfold break": np.where(time < NOBS // 2, y, 10 * y),
+        "outlier": np.where(time == 400, 40.0, y),
+        "zeros": np.where(np.random.default_rng(0).random(NOBS) < 0.4, 0.0, y),
+        "small units": 1e-3 * y,
+        "large units": 1e3 * y,
+        "short": y[:100],
+        "constant": np.ones(NOBS),
+    }
+    return pd.DataFrame({name: pd.Series(y) for name, y in series.items()})
+
+
+def on_each_route(monkeypatch, work, routes=ROUTES):
+    found = []
+    for route in routes:
+        monkeypatch.setenv("JAXVOL_ROUTE", route)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", jv.ConvergenceWarning)
+            found.append(work())
+    return found
+
+
+def assert_agree(one, other):
+    """To 1e-6: of the estimate's size, or of 1 if that is larger."""
+    np.testing.assert_allclose(np.asarray(one), np.asarray(other), rtol=1e-6, atol=1e-6)
+
+
+def test_every_built_in_model_of_one_series_is_listed():
+    built_in = {kind for kind in catalogue.CLASSES.values() if issubclass(kind, jv.Model)}
+    assert built_in <= {type(model) for model, _ in MODELS.values()}
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "GARCH")) for name in MODELS]
+)
+def test_hard_series(name, monkeypatch):
+    model, options = MODELS[name]
+    panel = hard_panel()
+    *others, large = on_each_route(monkeypatch, lambda: jv.fit_many(model, panel, **options))
+    good = large.converged
+    assert good.sum() >= len(good) // 2
+    for fits in others:
+        assert fits.converged.equals(good)
+        np.testing.assert_allclose(fits.loglikelihood[good], large.loglikelihood[good], atol=1e-6)
+        assert_agree(fits.params[good], large.params[good])
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        jv.CCC(jv.GARCH()),
+        jv.DCC(jv.GARCH()),
+        pytest.param(jv.MultiLogARCH(), marks=pytest.mark.slow),
+        pytest.param(jv.MultiLogGARCH(), marks=pytest.mark.slow),
+    ],
+    ids=repr,
+)
+def test_several_series(model, monkeypatch):
+    panel = hard_panel()[["DAX", "infinite kurtosis", "outlier"]] @ np.triu(np.full((3, 3), 0.5))
+    *others, large = on_each_route(monkeypatch, lambda: jv.fit(model, panel))
+    assert large.converged
+    for fit in others:
+        assert_agree(fit.params, large.params)
+
+
+def test_studies_and_their_standard_errors(monkeypatch):
+    def work():
+        fit = jv.fit(jv.GARCH(), S[:NOBS])
+        study = jv.monte_carlo(fit.model, fit.params, nobs=NOBS, reps=30, seed=0)
+        return [
+            fit.std_err,
+            study.estimates,
+            study.std_errors,
+            jv.bootstrap(fit, draws=30, seed=0).draws,
+            jv.bootstrap(fit, scheme="residual", draws=30, seed=0).draws,
+            jv.rolling(fit.model, S[: NOBS + 30], window=NOBS).variance,
+        ]
+
+    *others, large = on_each_route(monkeypatch, work)
+    for found in others:
+        for one, other in zip(found, large, strict=True):
+            assert_agree(one, other)
+
+
+@pytest.mark.parametrize("route", ROUTES[:2])
+def test_a_series_has_the_same_digits_whatever_lies_beside_it(route, monkeypatch):
+    monkeypatch.setenv("JAXVOL_ROUTE", route)
+    panel = hard_panel().drop(columns="constant")
+    together = jv.fit_many(jv.GARCH(), panel).params
+    for name in ("DAX", "outlier", "no ARCH 1"):
+        np.testing.assert_array_equal(jv.fit(jv.GARCH(), panel[name]).params, together.loc[name])
+
+
+class _Last(NamedTuple):
+    y: jnp.ndarray
+
+
+class _RootOfLast(jv.Model):
+    """σ² = omega + alpha √|y[t-1]|, whose slope in its state is infinite after a zero."""
+
+    stable_fields = ("y",)
+
+    def parameters(self, regressors):
+        return jv.Parameter("omega", 0, units=2, margin=1e-9), jv.Parameter("alpha", 0, units=1.5)
+
+    def candidates(self, summary):
+        return [{"omega": 0.8, "alpha": 0.2}]
+
+    def begin(self, params, series, summary):
+        return _Last(jnp.zeros(()))
+
+    def observe(self, params, state, row):
+        variance = params["omega"] + params["alpha"] * jnp.sqrt(jnp.abs(state.y))
+        loglik = -0.5 * (jnp.log(2 * jnp.pi * variance) + row.y**2 / variance)
+        return _Last(row.y), Output(loglik, row.y, variance)
+
+
+def test_state_that_no_parameter_reaches_is_not_differentiated(monkeypatch):
+    small, medium = on_each_route(monkeypatch, lambda: jv.fit(_RootOfLast(), WILD), ROUTES[:2])
+    assert small.converged
+    assert small.std_err.notna().all()
+    assert_agree(small.params, medium.params)
