@@ -74,5 +74,5 @@ $(VENV)/.base: pyproject.toml | $(BIN)/python
 	touch $@
 
 $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet $(PINS) --editable '.[$*]'
+	$(BIN)/python -m pip install --quiet --no-compile $(PINS) --editable '.[$*]'
 	touch $@

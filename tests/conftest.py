@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -8,6 +9,12 @@ import pytest
 matplotlib.use("Agg")
 # The workers and the processes that tests start share one cache, which is not the user's own.
 os.environ.setdefault("JAXVOL_CACHE", str(Path(__file__).parents[1] / "build" / "cache"))
+
+
+def pytest_collection_finish():
+    """Tracing makes millions of objects, and each full collection would walk every module too."""
+    gc.freeze()
+    gc.set_threshold(50_000, 20, 20)
 
 
 @pytest.fixture

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxvol.bayes.layout import Slot
@@ -20,6 +21,7 @@ from jaxvol.engine.coordinates import Coordinates
 from jaxvol.engine.passes import scan_lanes
 from jaxvol.engine.problem import Problem, Settings
 from jaxvol.models.base import Series, Summary
+from jaxvol.runtime.programs import Program
 
 # The standard deviation of the default prior, in the solver's coordinates.
 DEFAULT_SPREAD = 10.0
@@ -53,7 +55,7 @@ class Inputs(NamedTuple):
     series: Series
     summary: Summary
     anchor: Array
-    clones: Array
+    clones: Array | float
 
 
 class Density:
@@ -98,7 +100,7 @@ class Density:
 
     def real_position(self, x: Array) -> Array:
         """The unbounded position of a point that is moved a little inside each interval."""
-        wanted, entries = x[jnp.array(self.target.sampled)], []
+        wanted, entries = [x[j] for j in self.target.sampled], []
 
         def choose(entry: int, transform: Any) -> Array:
             ends = transform(jnp.array([-jnp.inf, jnp.inf]))
@@ -134,7 +136,7 @@ class Density:
                 value = choose(entry, _onto(*self._interval(slot, x)))
             else:
                 value = self._root(slot.equality, slot.position, x)
-            x = x.at[slot.position].set(value)
+            x = _with(x, slot.position, value)
         return x
 
     def _interval(self, slot: Slot, x: Array) -> tuple[Array | None, Array | None]:
@@ -143,7 +145,7 @@ class Density:
         for constraint, side, later in slot.limits:
             roomiest = x
             for k, best in later:
-                roomiest = roomiest.at[k].set(self.box[best, k])
+                roomiest = _with(roomiest, k, self.box[best, k])
             ends[side].append(self._root(constraint, j, roomiest))
         if slot.prior and slot.prior.needs:
             theta, flips = self.coordinates.to_params(x), self.problem.parameters[j].reciprocal
@@ -152,7 +154,7 @@ class Density:
                     end = jnp.clip(
                         end, self.inputs.settings.lower[j], self.inputs.settings.upper[j]
                     )
-                    ends[side ^ flips].append(self.coordinates.from_params(theta.at[j].set(end))[j])
+                    ends[side ^ flips].append(self.coordinates.from_params(_with(theta, j, end))[j])
         lower = jnp.stack(ends[0]).max() if ends[0] else None
         return lower, jnp.stack(ends[1]).min() if ends[1] else None
 
@@ -160,7 +162,7 @@ class Density:
         """The value of coordinate j at which a constraint that is linear in it is zero."""
 
         def value(own: Array) -> Array:
-            theta = self.coordinates.to_params(x.at[j].set(own))
+            theta = self.coordinates.to_params(_with(x, j, own))
             return self.problem.constraints(theta)[constraint][2]
 
         level, slope = jax.jvp(value, (x[j],), (jnp.ones_like(x[j]),))
@@ -174,6 +176,11 @@ class Density:
             return 0.0 if flat else -0.5 * (own / DEFAULT_SPREAD) ** 2
         flips = self.problem.parameters[slot.position].reciprocal
         return slot.prior.function(theta)[0] - (2 * jnp.log(own) if flips else 0.0)
+
+
+def _with(vector: Array, index: int, value: Array) -> Array:
+    """One entry replaced. A selection fuses with its neighbours, where a scatter compiles alone."""
+    return jnp.where(np.arange(len(vector)) == index, value, vector)
 
 
 def _onto(lower: Array | None, upper: Array | None) -> Any:
@@ -203,7 +210,8 @@ def _in_lanes(function: Any, problem: Problem, cpu: bool, *arguments: Any) -> An
     """A pass of ``sweep`` at one theta, which under ``vmap`` puts the chains in the lanes."""
 
     def together(thetas: Array, series: Series, summary: Summary) -> Any:
-        found = _pass(function, problem, cpu, thetas.T, series, summary)
+        # As a program of its own, the pass is traced once however often the sampler asks for it.
+        found = Program(_pass, 3)(function, problem, cpu, thetas.T, series, summary)
         return jax.tree.map(jnp.transpose, found)
 
     @jax.custom_batching.custom_vmap
@@ -219,6 +227,5 @@ def _in_lanes(function: Any, problem: Problem, cpu: bool, *arguments: Any) -> An
     return alone(*arguments)
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
 def _pass(function: Any, problem: Problem, cpu: bool, *arguments: Any) -> Any:
     return scan_lanes(function, problem, *arguments, cpu=cpu)

@@ -30,13 +30,11 @@ class Tuning(NamedTuple):
 
 
 class Trace(NamedTuple):
-    """For each transition and chain. ``room`` is as in ``Density.room``."""
+    """For each transition and chain."""
 
     position: Any
-    theta: Any
-    loglik: Any
+    logdensity: Any
     divergent: Any
-    room: dict[str, Any]
 
 
 def begin(target: Target, inputs: Inputs, positions: Array) -> Any:
@@ -68,17 +66,29 @@ def advance(
         keys = jax.random.split(jax.random.fold_in(key, i), chains)
         states, tuning, divergent = transition(density, keys, states, tuning)
         new = states.position, states.logdensity, divergent
-        return states, tuning, jax.tree.map(lambda rows, row: rows.at[i].set(row), kept, new)
+        return (
+            states,
+            tuning,
+            jax.tree.map(
+                lambda rows, row: jax.lax.dynamic_update_index_in_dim(rows, row, i, 0), kept, new
+            ),
+        )
 
     first = states.position, states.logdensity, jnp.zeros(chains, bool)
     kept = jax.tree.map(lambda row: jnp.broadcast_to(row, (SEGMENT, *row.shape)), first)
-    states, tuning, (positions, logdensity, divergent) = jax.lax.fori_loop(
-        0, count, step, (states, tuning, kept)
-    )
-    theta, log_prior = jax.vmap(jax.vmap(density.locate))(positions)
-    room = jax.vmap(jax.vmap(density.room))(theta)
-    loglik = (logdensity - log_prior) / inputs.clones
-    return states, tuning, Trace(positions, theta, loglik, divergent, room)
+    states, tuning, kept = jax.lax.fori_loop(0, count, step, (states, tuning, kept))
+    return states, tuning, Trace(*kept)
+
+
+def locate(target: Target, inputs: Inputs, positions: Array) -> tuple[Array, Array, Any]:
+    """For each row: theta, the log density under the prior, and ``Density.room``."""
+    density = Density(target, inputs)
+
+    def one(position: Array) -> tuple[Array, Array, Any]:
+        theta, log_prior = density.locate(position)
+        return theta, log_prior, density.room(theta)
+
+    return jax.vmap(one)(positions)
 
 
 def _nuts(density: Density, keys: Array, states: Any, tuning: Tuning) -> tuple[Any, Tuning, Array]:

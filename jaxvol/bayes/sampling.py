@@ -30,11 +30,13 @@ from jaxvol.runtime.programs import Program, call, to_device, to_numpy
 _WINDOWS = ((0.15, False), (0.25, True), (0.4, True), (0.2, False))
 # How many draws' worth of trust the previous metric keeps.
 _MEMORY = 20
+# Draws in one call that carries them over to the user's units.
+_BLOCK = 500
 
 _LIBRARIES = ("blackjax", "numpyro")
 _begin = Program(kernels.begin, 1, xla.Effort.SOME, libraries=_LIBRARIES)
-_advance = Program(kernels.advance, 1, xla.Effort.FULL, libraries=_LIBRARIES)
-_placed = partial(Program, static=1, effort=xla.Effort.LEAST, libraries=_LIBRARIES)
+_advance = Program(kernels.advance, 1, xla.Effort.SOME, libraries=_LIBRARIES)
+_small = partial(Program, static=1, effort=xla.Effort.LEAST, libraries=_LIBRARIES)
 
 
 class Effort(NamedTuple):
@@ -94,7 +96,7 @@ class Sampling:
         )
         if not target.real:
             positions, covariance = to_numpy(
-                _placed(_bounded)(self._unbounded, inputs, positions, covariance)
+                _small(_bounded)(self._unbounded, inputs, positions, covariance)
             )
         states = _begin(target, inputs, positions)
 
@@ -119,11 +121,24 @@ class Sampling:
                     covariance, tuning.averaging.log_step_size_avg, effort.acceptance
                 )
         trace = window(effort.draws, tuning._replace(adapting=np.False_))[1]
-        crowded = [label for label, room in self._rooms(trace).items() if chains.piles_up(room)]
-        arrays = trace.theta, trace.loglik, trace.divergent
+        theta, log_prior, rooms = self._located(trace.position)
+        rooms = self._rooms(theta) | rooms
+        crowded = [label for label, room in rooms.items() if chains.piles_up(room)]
+        arrays = theta, (trace.logdensity - log_prior) / clones, trace.divergent
         return Run(clones, effort.sampler, *arrays, target.sampled, crowded)
 
-    def _rooms(self, trace: Trace) -> dict[str, Floats]:
+    def _located(self, positions: Floats) -> Any:
+        """``kernels.locate`` for each chain and draw, in blocks of one size."""
+        rows = positions.reshape(-1, positions.shape[-1])
+        blocks = np.resize(rows, (-(-len(rows) // _BLOCK), _BLOCK, rows.shape[1]))
+        parts = [_small(kernels.locate)(self.target, self.inputs, block) for block in blocks]
+
+        def joined(*x: Any) -> Floats:
+            return np.concatenate(x)[: len(rows)].reshape(*positions.shape[:2], *x[0].shape[1:])
+
+        return jax.tree.map(joined, *parts)
+
+    def _rooms(self, theta: Floats) -> dict[str, Floats]:
         """Every draw's distance from each bound, by a label that says whose bound it is."""
         problem, rooms = self.target.problem, {}
         names, parameters = problem.names, problem.parameters
@@ -133,10 +148,8 @@ class Sampling:
                 own = (parameters[j].lower, parameters[j].upper)[side]
                 is_priors = prior and not prior.needs and prior.ends[side] == end != own
                 whose = "the prior's" if is_priors else "the"
-                rooms[f"{whose} bound {names[j]} {relation} {end:g}"] = sign * (
-                    trace.theta[..., j] - end
-                )
-        return rooms | trace.room
+                rooms[f"{whose} bound {names[j]} {relation} {end:g}"] = sign * (theta[..., j] - end)
+        return rooms
 
     @property
     def _unbounded(self) -> Target:
@@ -164,7 +177,7 @@ def prepare(batch: Batch, priors: Mapping[int, Prior], effort: Effort) -> Sampli
     summaries = jax.tree.map(lambda x: np.full((effort.chains, *x.shape), x), summary)
     inputs = Inputs(settings, lanes.series_last(copies), summaries, starts[0], np.float64(1))
     inputs = to_device(inputs)
-    candidates = np.unique(np.asarray(_placed(_real_positions)(target, inputs, starts)), axis=0)
+    candidates = np.unique(np.asarray(_small(_real_positions)(target, inputs, starts)), axis=0)
     weight = packed.length[0] if packed.weight is None else packed.weight.sum()
     target = replace(target, real=effort.sampler == "nuts")
     return Sampling(target, inputs, candidates, float(weight), effort)

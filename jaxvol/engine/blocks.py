@@ -5,7 +5,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+
+from jaxvol.models.base import Series
 
 _STORED_BYTES = 2**28
 
@@ -14,6 +17,13 @@ def narrow_width(width: int, capacity: int, arrays: int, cpu: bool) -> int:
     """The largest divisor of ``width`` at which so many arrays a series take little memory."""
     most = min(max(_STORED_BYTES // (8 * capacity * arrays), 1), width) if cpu else width
     return max(lanes for lanes in range(1, most + 1) if width % lanes == 0)
+
+
+def with_capacity(batch: Series, capacity: int) -> Series:
+    """A batch in NumPy arrays, with its padding cut or extended to so many rows a series."""
+    more = max(capacity - batch.rows.y.shape[1], 0)
+    rows = jax.tree.map(lambda x: np.pad(x[:, :capacity], ((0, 0), (0, more))), batch.rows)
+    return Series(rows, batch.length)
 
 
 def by_blocks(function: Callable[..., Any], width: int, count: Array, *arguments: Any) -> Any:

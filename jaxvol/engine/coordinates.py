@@ -63,8 +63,11 @@ class Coordinates:
 
     def candidates(self) -> Array:
         """The same in these coordinates, inside the box."""
-        placed = jax.vmap(lambda start: self._from(self.rescale(start, self.scale), start))
-        return jnp.clip(placed(self.starts()), *self.box())
+
+        def place(start: Array) -> Array:
+            return self._from(self.rescale(start, self.scale), start)
+
+        return jnp.clip(jax.vmap(place)(self.starts()), *self.box())
 
     def with_users_start(self, x: Array) -> Array:
         """``x``, with the user's starting values for the parameters that have one."""

@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 
 from jaxvol.engine import inspection, lanes, stacked, sweep
+from jaxvol.engine.blocks import with_capacity
 from jaxvol.engine.coordinates import Coordinates
 from jaxvol.engine.objective import Objective
 from jaxvol.engine.passes import scan_lanes
@@ -23,6 +24,7 @@ from jaxvol.engine.problem import Problem, Settings
 from jaxvol.models.base import Series, Summary
 from jaxvol.runtime import schedule
 from jaxvol.runtime.programs import Program, to_device, to_numpy
+from jaxvol.runtime.schedule import Route
 from jaxvol.runtime.xla import Effort, native
 
 # Points in one call of a program that does not read the series. It loops over the real ones only.
@@ -77,6 +79,18 @@ class HostObjective(Objective):
             vars(taken).pop(name, None)
         return taken
 
+    def for_runs(self, chosen: Any) -> Self:
+        """Many runs of a few series are as much work as one run each of many, and go in lanes."""
+        taken, nobs = self.take(chosen), int(self.length.max())
+        if self._plan.width == 1 and schedule.route_by_size(len(chosen), nobs) is not Route.SMALL:
+            taken._plan = schedule.plan(len(chosen), nobs, route=Route.MEDIUM)
+            taken._batch = with_capacity(self._batch, taken._plan.capacity)
+        return taken
+
+    @property
+    def regroups_freely(self) -> bool:
+        return self._plan.width == 1
+
     def candidates(self) -> Array:
         return self._candidates
 
@@ -107,7 +121,7 @@ class HostObjective(Objective):
 
     def sweep_at(self, theta: Array) -> sweep.Sweep:
         plan = self._plan
-        run = Program(stacked.sweep if plan.width == 1 else _sweep_in_lanes, 2, plan.effort)
+        run = Program(stacked.sweep if plan.width == 1 else _sweep_in_lanes, 2, Effort.SOME)
         found: sweep.Sweep = self._by_blocks(
             lambda data, cut: run(self.problem.likelihood, plan.cpu, cut(theta), *data),
             self._data_blocks,
@@ -120,7 +134,7 @@ class HostObjective(Objective):
         found: Any = np.array([run(self.problem.likelihood, x, self._series(i)) for x, i in pairs])
         return found  # type: ignore[no-any-return]
 
-    def _geometry(self, x: Array) -> _Geometry:
+    def _geometry(self, x: Any) -> _Geometry:
         """An iteration asks for the same point several times over, so the latest is kept."""
         if self._latest is None or not np.array_equal(self._latest[0], x):
             self._latest = x, self._at_points(_geometry, self.problem, x, self.scale)
@@ -135,7 +149,7 @@ class HostObjective(Objective):
             parts.append(run(problem, self.settings, np.int32(min(count - first, _POINTS)), *block))
         return jax.tree.map(lambda *x: _joined(x, count), *parts)
 
-    def _series(self, number: int) -> Series:
+    def _series(self, number: Any) -> Series:
         series: Series = jax.tree.map(lambda x: x[number], self._batch)
         return series
 

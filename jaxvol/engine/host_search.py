@@ -20,6 +20,9 @@ from jaxvol.runtime.programs import to_numpy
 from jaxvol.runtime.schedule import Schedule
 from jaxvol.runtime.threads import stop_if_abandoned
 
+# In observations: the further runs that may go side by side, however few series there are.
+_MOST_RUNS_OF_FEW = 2**21
+
 
 def solve(
     problem: Problem, settings: Settings, plan: Schedule, batch: Series, count: int
@@ -28,18 +31,12 @@ def solve(
     with np.errstate(all="ignore"):
         batch, weight = search.with_unit_weights(jax.tree.map(lambda x: x[:count], to_numpy(batch)))
         objective = HostObjective(problem, settings, plan, batch, count)
-        solution = maximize(objective, plan.size, regroup=plan.width == 1)
+        solution = maximize(objective)
     return solution._replace(loglik=solution.loglik * weight)
 
 
-def maximize(objective: Objective, most: int, *, regroup: bool) -> Solution:
-    """The best ending for each lane of an objective on NumPy.
-
-    Args:
-        most: How many runs may go side by side.
-        regroup: Whether to drop each run as soon as it ends. Otherwise runs that have ended are
-            carried along until they are half of all, since regrouping moves the data.
-    """
+def maximize(objective: Objective) -> Solution:
+    """The best ending for each lane of an objective on NumPy."""
     starts = search.ranked_starts(objective)
     count, slots = starts.shape[-1], search.slots(objective.problem, len(starts))
     blank = search.ending(search.begin(objective.problem, starts[0]))
@@ -48,22 +45,23 @@ def maximize(objective: Objective, most: int, *, regroup: bool) -> Solution:
     def run(slot: Any, series: Any) -> Any:
         """Make these runs and store their endings. Return the slots that each calls for."""
         first = lanes.take(jax.tree.map(lambda x: x[0], endings), series)
-        listed = np.ascontiguousarray(starts[np.minimum(slot, len(starts) - 1), :, series].T)
+        listed: Any = np.ascontiguousarray(starts[np.minimum(slot, len(starts) - 1), :, series].T)
         x = search.start_of(objective.problem, slot, listed, len(starts), first)
-        ended, wanted = _descend(objective.take(series), x, first, len(starts), regroup)
+        ended: Any
+        ended, wanted = _descend(objective.for_runs(series), x, first, len(starts))
         for table, values in zip(endings, ended, strict=True):
             table[slot, ..., series] = np.moveaxis(values, -1, 0)
         return wanted
 
     series, slot = np.nonzero(run(np.zeros(count, int), np.arange(count)).T)
-    for part in range(0, len(slot), max(most, slots)):
-        run(*(numbers[part : part + max(most, slots)] for numbers in (slot, series)))
+    # Each run has its own copy of its series, so no more go side by side than a chunk holds.
+    most = max(count, _MOST_RUNS_OF_FEW // max(int(objective.length.max()), 1000), slots)
+    for part in range(0, len(slot), most):
+        run(slot[part : part + most], series[part : part + most])
     return search.conclude(objective, endings)
 
 
-def _descend(
-    objective: Objective, x: Any, first: Ending, starts: int, regroup: bool
-) -> tuple[Ending, Any]:
+def _descend(objective: Objective, x: Any, first: Ending, starts: int) -> tuple[Ending, Any]:
     """Each lane's run from ``x`` to its end, and the further slots that it calls for."""
     run = search.begin(objective.problem, x)
     places, busy = np.arange(x.shape[-1]), np.ones(x.shape[-1], bool)
@@ -79,7 +77,8 @@ def _descend(
         for table, values in zip(jax.tree.leaves(results), now, strict=True):
             table[..., places[done]] = values[..., done]
         busy = busy & ~done
-        if busy.any() and (regroup or 2 * busy.sum() <= len(busy)):
+        # Where regrouping moves the data, runs that have ended go along until they are half of all.
+        if busy.any() and (objective.regroups_freely or 2 * busy.sum() <= len(busy)):
             kept = np.flatnonzero(busy)
             objective = objective.take(kept)
             run, first, places, busy = lanes.take((run, first, places, busy), kept)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxvol.engine import arrays as xp
 from jaxvol.engine import queue
 from jaxvol.engine.problem import Problem, Settings
 from jaxvol.engine.scan import run_filter
@@ -24,15 +25,15 @@ def maximum(problem: Problem, settings: Settings, rows: Row) -> tuple[Array, Arr
 
 def certified(params: Array, status: Array, rows: Row) -> tuple[Array, Array]:
     """An estimator's result, with NaN unless the data are valid and the status is certified."""
-    valid = jnp.array([jnp.isfinite(column).all() for column in jax.tree.leaves(rows)]).all()
+    valid = xp.stack([xp.isfinite(column).all() for column in jax.tree.leaves(rows)]).all()
     valid &= rows.y.max() > rows.y.min()
     if rows.weight is not None:
         valid &= (rows.weight.min() >= 0) & (rows.weight.max() > 0)
     if rows.dt is not None:
         valid &= rows.dt.min() > 0
-    status = jnp.where(valid, status, int(Status.BAD_INPUT))
+    status = xp.where(valid, status, int(Status.BAD_INPUT))
     # A factor, unlike a selection, makes the derivative of a failure NaN too.
-    return params * jnp.where(status <= LAST_CERTIFIED, 1.0, jnp.nan), status
+    return params * xp.where(status <= LAST_CERTIFIED, 1.0, jnp.nan), status
 
 
 def _solve_primal(problem: Problem, settings: Settings, rows: Row) -> Solution:

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxvol.engine import arrays as xp
 from jaxvol.engine import lanes, stacked, sweep
+from jaxvol.engine.forecasting import carried
 from jaxvol.engine.passes import scan_lanes
 from jaxvol.engine.problem import Problem, Settings
 from jaxvol.engine.scan import run_filter
@@ -41,14 +42,29 @@ def evaluate(
 ) -> Solution:
     """In place of ``queue.solve`` when every parameter is fixed, so that no solver is compiled."""
     theta = jnp.asarray(settings.lower)
-    columns = jnp.tile(theta[:, None], len(batch.length))
-    loglik = logliks(problem, cpu, batch, columns)
-    status = jnp.where(jnp.isfinite(loglik), int(Status.EVALUATED), int(Status.NOT_FINITE))
-    none = jnp.zeros_like(status)
-    binding = jnp.abs(relative_slack(theta, *_constraints_at(problem, theta))) < 1e-12
-    binding = jnp.broadcast_to(binding, (len(loglik), len(binding)))
+    loglik = logliks(problem, cpu, batch, jnp.tile(theta[:, None], len(batch.length)))
+    return _evaluated(theta, loglik, relative_slack(theta, *_constraints_at(problem, theta)))
+
+
+def evaluate_each(problem: Problem, settings: Settings, batch: Series, count: int) -> Solution:
+    """The same for a few series in NumPy arrays, by the filter that their results need anyway."""
+    run, theta, totals = Program(carried, 1), settings.lower, []
+    for i in range(count):
+        series = jax.tree.map(lambda x, i=i: x[i], batch)
+        totals.append(np.asarray(run(problem.likelihood, series, series, theta)[1].loglik))
+    with np.errstate(all="ignore"):
+        slack = relative_slack(theta, *constraints_at(problem, theta))
+        return _evaluated(theta, np.sum(totals, axis=1), slack)
+
+
+def _evaluated(theta: Array, loglik: Array, slack: Array) -> Solution:
+    status = xp.where(xp.isfinite(loglik), int(Status.EVALUATED), int(Status.NOT_FINITE))
+    params, binding = (
+        xp.broadcast_to(x, (len(loglik), len(x))) for x in (theta, xp.abs(slack) < 1e-12)
+    )
+    none = xp.zeros_like(status)
     return Solution(
-        columns.T, loglik, status, jnp.zeros(columns.T.shape, int), binding, 0.0 * none, none + 1
+        params, loglik, status, xp.zeros_like(params, dtype=int), binding, 0.0 * none, none + 1
     )
 
 

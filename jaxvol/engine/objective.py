@@ -92,6 +92,15 @@ class Objective(ABC):
         """The objective on the lanes with these numbers, which may repeat. Only on NumPy."""
         raise NotImplementedError
 
+    def for_runs(self, chosen: Any) -> Self:
+        """As ``take``, for runs that are about to begin."""
+        return self.take(chosen)
+
+    @property
+    def regroups_freely(self) -> bool:
+        """Whether ``take`` costs so little that each run can drop out as soon as it ends."""
+        return True
+
     def params(self, x: Array, pin: Array) -> Array:
         """The parameters in the user's units, with the cusped one at any ``pin``."""
         return self.problem.pinned(self.to_params(x), pin)

@@ -82,7 +82,7 @@ def solve(problem: Problem, settings: Settings, surface: Surface, starts: Floats
         return Solution._make([lower, -loss, status, np.zeros(len(lower), int), binding, 0.0, 1])
     with np.errstate(all="ignore"):
         objective = SurfaceObjective(problem, settings, surface, starts)
-        solution = host_search.maximize(objective, len(starts), regroup=True)
+        solution = host_search.maximize(objective)
     only: Solution = jax.tree.map(lambda leaf: leaf[0], solution)
     return only
 

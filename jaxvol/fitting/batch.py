@@ -94,7 +94,9 @@ class Batch:
     @property
     def single_plan(self) -> schedule.Schedule:
         """The schedule for a look at one fitted series, which needs no solver."""
-        return schedule.plan(1, len(self.panel.y.index), route=Route.SMALL)
+        plan = schedule.plan(1, len(self.panel.y.index), route=Route.SMALL)
+        # A series that came out of larger or repeated work is one of many to be looked at.
+        return replace(plan, brief="plan" in vars(self) and self.plan.brief)
 
     @cached_property
     def needs(self) -> Needs:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxvol.data.panel import Floats
-from jaxvol.engine.blocks import narrow_width
+from jaxvol.engine.blocks import narrow_width, with_capacity
 from jaxvol.engine.problem import Problem
 from jaxvol.models.base import Series
 from jaxvol.runtime.programs import Program, to_numpy
@@ -46,9 +46,8 @@ def one_at_a_time(plan: Schedule, series: Series) -> tuple[Schedule, Series]:
     """A plan and a batch in the shape that the programs for a single series have."""
     series = to_numpy(series)
     capacity = single_capacity(int(series.length.max()))
-    more = max(capacity - plan.capacity, 0)
-    rows = jax.tree.map(lambda x: np.pad(x[:, :capacity], ((0, 0), (0, more))), series.rows)
-    return replace(plan, width=1, capacity=capacity, route=Route.SMALL), Series(rows, series.length)
+    single = replace(plan, width=1, capacity=capacity, route=Route.SMALL)
+    return single, with_capacity(series, capacity)
 
 
 def narrowed(plan: Schedule, arrays: int) -> Schedule:

@@ -67,6 +67,8 @@ class Estimator(Description):
         problem, settings, fixed = estimation.problem, estimation.settings, estimation.fixed.all()
         if not (plan.route is Route.LARGE or fixed or self.closed_form):
             return self.search_on_host(problem, settings, plan, series, count)
+        if fixed and plan.route is Route.SMALL:
+            return inspection.evaluate_each(problem, settings, series, count)
         solve = Program(inspection.evaluate if fixed else type(self).solve, 3, plan.effort)
 
         def run(batch: Series) -> Solution:

@@ -55,7 +55,7 @@ class Origin:
         pool = None if self.pool is None else padded_pool(self.pool)
         arguments = self.theta, self.state, self._padded, np.int64(seed), pool
         found: tuple[Floats, Floats] = self.cut(
-            call(forecasting.paths, 2, self.problem, reps, *arguments, effort=Effort.FULL)
+            call(forecasting.paths, 2, self.problem, reps, *arguments, effort=Effort.SOME)
         )
         return found
 

@@ -112,7 +112,7 @@ class Arma(_DensityFree):
     ) -> Solution:
         prepare = partial(Program(log_arma.prepare, 1, plan.effort), problem)
         logs, means = on_batch(prepare, plan, count, series)
-        found = host_search.solve(*log_arma.in_arma_form(problem, settings), plan, logs, count)
+        found: Any = host_search.solve(*log_arma.in_arma_form(problem, settings), plan, logs, count)
         data: Any = series, logs, means
         theta, loglik = in_blocks(log_arma.finish, problem, narrowed(plan, 6), data, found.params)
         return Solution._make([theta, loglik, *found[2:]])

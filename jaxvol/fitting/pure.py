@@ -12,13 +12,15 @@ from jaxvol.data import checks
 from jaxvol.data.errors import InputError
 from jaxvol.data.panel import coefficient_names, read_panel
 from jaxvol.data.tables import Table, as_table
+from jaxvol.engine import arrays as xp
 from jaxvol.engine import implicit
 from jaxvol.engine.problem import Problem, Settings
 from jaxvol.engine.scan import log_likelihood
 from jaxvol.fitting import options
-from jaxvol.fitting.estimation import estimator_of, read_estimation
+from jaxvol.fitting.estimation import Estimation, estimator_of, read_estimation
 from jaxvol.models.base import Model, Regressors, Row, Series
-from jaxvol.runtime.programs import Program
+from jaxvol.runtime.devices import precision
+from jaxvol.runtime.programs import Program, to_device, to_numpy
 from jaxvol.runtime.xla import Effort
 
 
@@ -48,7 +50,8 @@ def loglik(
     for name, value in given.items():
         if np.ndim(value) != 0 or value is None or isinstance(value, str):
             raise InputError(f"params[{name!r}] must be a number. Use jax.vmap for many.")
-    total: Array = _loglik(problem, jnp.array(list(given.values()), float), rows)
+    theta = xp.stack([_as_floats(value) for value in given.values()])
+    total: Array = _loglik(problem, theta, rows)
     return total
 
 
@@ -106,8 +109,35 @@ def estimate(  # type: ignore[misc]
         max_iterations=max_iterations,
     )
     checks.enough("y", len(rows.y), estimation.skip, int(np.sum(~estimation.fixed)))
-    params, status = _estimate(estimation.problem, estimation.settings, rows)
+    if _searches_as_fit_does(estimation, rows):
+        params, status = _searched(estimation, to_numpy(rows))
+    else:
+        params, status = _estimate(estimation.problem, estimation.settings, rows)
     return (params, status) if checks.flag("return_status", return_status) else params
+
+
+def _searches_as_fit_does(estimation: Estimation, rows: Row) -> bool:
+    """Whether a search is needed, on known data in float64, so that it can take any route."""
+    known = not any(isinstance(column, jax.core.Tracer) for column in jax.tree.leaves(rows))
+    direct = estimation.estimator.closed_form or estimation.fixed.all()
+    return known and rows.y.dtype == np.float64 and not direct
+
+
+def _searched(estimation: Estimation, rows: Any) -> tuple[Array, Array]:
+    nobs, arrays = len(rows.y), len(jax.tree.leaves(rows))
+    plan = estimation.plan(
+        1, nobs, arrays, estimation.route(1, nobs, rows.weight is not None, rows.y)
+    )
+    size = plan.rows(1)
+    padded = jax.tree.map(
+        lambda x: np.pad(x[None], ((0, size - 1), (0, plan.capacity - nobs))), rows
+    )
+    length = np.where(np.arange(size) == 0, nobs, 0).astype(np.int32)
+    with precision():
+        solution = estimation.solve(plan, Series._make([padded, length]), 1)
+    found: tuple[Array, Array]
+    found = to_device(implicit.certified(solution.params[0], solution.status[0], rows))
+    return found
 
 
 def _loglik_of_vector(problem: Problem, theta: Array, rows: Row) -> Array:
@@ -121,8 +151,8 @@ def _estimate_of_rows(problem: Problem, settings: Settings, rows: Row) -> tuple[
     return implicit.certified(*estimator_of(problem).estimate(problem, settings, rows), rows)
 
 
-_loglik = Program(_loglik_of_vector, 1, Effort.FULL)
-_estimate = Program(_estimate_of_rows, 1, Effort.FULL, templated=False)
+_loglik = Program(_loglik_of_vector, 1)
+_estimate = Program(_estimate_of_rows, 1, Effort.SOME, templated=False)
 
 
 def _read(
@@ -149,12 +179,13 @@ def _read(
         for j, values in enumerate(table.values.T):
             part = parts[j if len(parts) > 1 else 0]
             if not isinstance(part, jax.Array):
-                found.append(jnp.asarray(values, float))
+                found.append(_as_floats(values))
             elif part.ndim == 0:
                 found.append(jnp.full(len(values), part, float))
             else:
                 column = part if part.ndim == 1 else part[:, j]
-                found.append(column[values.astype(int)].astype(float))
+                in_order = np.array_equal(values, np.arange(len(column)))
+                found.append((column if in_order else column[values.astype(int)]).astype(float))
         return found
 
     regressors = Regressors(coefficient_names(panel.mean_x), coefficient_names(panel.variance_x))
@@ -166,6 +197,12 @@ def _read(
         next(iter(columns(panel.dt)), None),
     )
     return options.read_problem(model, regressors, dt is not None), rows
+
+
+def _as_floats(values: Any) -> Any:
+    """In the caller's precision. NumPy converts what it can, since JAX would compile to do so."""
+    library = jnp if isinstance(values, jax.Array) else np
+    return library.asarray(values, jnp.result_type(float))
 
 
 def _stand_in(data: Any) -> Any:

@@ -129,7 +129,7 @@ class Process:
         """Returns and variances on the device, from path ``first``, a multiple of ``width``."""
         cpu, numbers = devices.on_cpu(), np.arange(first, first + self.width)
         params = {name: np.float64(value) for name, value in self.params.items()}
-        paths = Program(simulation.paths, 3, Effort.FULL)
+        paths = Program(simulation.paths, 3, Effort.SOME)
         problem = Problem(self.model, self.rows.regressors)
         return paths(problem, self.burn, cpu, params, self.rows, np.int64(self.seed), numbers)
 

@@ -38,6 +38,12 @@ def tracing_settings() -> tuple[Hashable, ...]:
     return tuple(getattr(jax.config, name) for name in _TRACING_SETTINGS)
 
 
+def jit_is_disabled() -> bool:
+    """Whether the user is stepping through their code under ``jax.disable_jit``."""
+    config: Any = jax.config
+    return bool(config.jax_disable_jit)
+
+
 def on_cpu() -> bool:
     """Whether JAX's default backend is the CPU."""
     return jax.default_backend() == "cpu"

@@ -14,6 +14,7 @@ from functools import partial
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxvol.runtime import devices, disk, keys, memory, xla
@@ -74,6 +75,8 @@ class Program(Generic[Result]):
     def _run(self, static: tuple[Hashable, ...], data: tuple[Any, ...], numbers: Any) -> Result:
         leaves, structure = jax.tree.flatten((data, numbers))
         result: Result
+        if devices.jit_is_disabled():
+            return self._apply(static, *jax.tree.map(jnp.asarray, (data, numbers)))
         if any(map(_needs_jit, leaves)):
             jitted = _programs.get((self, static), lambda: jax.jit(partial(self._apply, static)))
             result = jitted(data, numbers)
@@ -92,7 +95,7 @@ class Program(Generic[Result]):
     def _build(self, static: tuple[Hashable, ...], shapes: Any, leaves: Sequence[Any]) -> _Built:
         device, effort = devices.current_device(), self.effort
         if effort is None:
-            effort = Effort.LEAST if sum(map(np.size, leaves)) <= _FEW_NUMBERS else Effort.FULL
+            effort = Effort.LEAST if sum(map(np.size, leaves)) <= _FEW_NUMBERS else Effort.SOME
         cpu = device.platform == "cpu"
         options = xla.options(effort, cpu)
         context = shapes, options, self.templated, self.donate, devices.on_cpu()

@@ -2,7 +2,7 @@
 
 Compiling the whole search takes seconds for each model, and only large or repeated work earns
 that back. So the route depends on the amount of work, counted in observations. It never depends
-on a clock or on what the disk cache holds, so a script gives the same numbers on every run.
+on a clock or on what the disk cache holds, so the same calls give the same digits in every run.
 """
 
 import os
@@ -23,6 +23,7 @@ _LANES = 72
 _FEW = 24
 _MOST_BLOCKS = 58
 _MOST_SMALL = 256
+_SHORT = 4096
 _CHUNK_BYTES = 36 * 2**20
 _BLOCK_BYTES = 128 * 2**20
 _ACCELERATOR_BYTES = 2**30
@@ -32,6 +33,8 @@ _ACCELERATOR_BYTES = 2**30
 _MEDIUM = 250_000
 _LARGE = 4_000_000
 _SHORTEST = 1000
+# The call to a pass over one series costs as much as so many observations.
+_EACH_PASS = 500
 # Smaller calls add up. Each counts its observations and _EACH_CALL for the solver's overhead on
 # NumPy, but at most _MEDIUM in all: so about 55 single fits, or three bootstraps, reach it.
 _REPEATED = 3 * _MEDIUM
@@ -64,6 +67,7 @@ class Schedule:
         cpu: Whether to use the CPU's layout.
         workers: Calls in flight at once.
         route: How much is compiled.
+        brief: Whether all the work is one short series.
     """
 
     width: int
@@ -72,11 +76,14 @@ class Schedule:
     cpu: bool
     workers: int = 1
     route: Route = Route.LARGE
+    brief: bool = False
 
     @property
     def effort(self) -> Effort:
-        """How hard to optimise the programs that pass over the data."""
-        return Effort.FULL if self.route is Route.LARGE else Effort.SOME
+        """How hard to optimise a program that runs once for each series."""
+        if self.route is Route.LARGE:
+            return Effort.FULL
+        return Effort.LEAST if self.brief else Effort.SOME
 
     def rows(self, count: int) -> int:
         """The rows of a batch that holds ``count`` series. Only the large route has one shape."""
@@ -101,7 +108,7 @@ def plan(
     if route is Route.SMALL:
         capacity = single_capacity(nobs)
         size = max(min(count, _MOST_SMALL, _CHUNK_BYTES // (8 * capacity * columns)), 1)
-        return Schedule(1, size, capacity, cpu, route=route)
+        return Schedule(1, size, capacity, cpu, 1, route, brief=count == 1 and nobs <= _SHORT)
     if route is Route.LARGE and (count == 1 or (cpu and count < _FEW)):
         return Schedule(1, 1, single_capacity(nobs), cpu)
     capacity = _round_up(nobs, 512, 2) if nobs <= 2**14 else nobs + -nobs % 2**13
@@ -120,7 +127,7 @@ def plan(
 
 def single_capacity(nobs: int) -> int:
     """The rows to which a series is padded for a program that takes one series."""
-    return _round_up(nobs, 4096, 4)
+    return _round_up(nobs, _SHORT, 4)
 
 
 def route_by_size(count: int, nobs: int) -> Route:
@@ -133,7 +140,8 @@ def route_by_size(count: int, nobs: int) -> Route:
         return forced
     if not devices.on_cpu() or count * max(nobs, _SHORTEST) >= _LARGE:
         return Route.LARGE
-    return Route.MEDIUM if count >= _FEW and count * nobs >= _MEDIUM else Route.SMALL
+    many = count >= _FEW and count * (nobs + _EACH_PASS) >= _MEDIUM
+    return Route.MEDIUM if many else Route.SMALL
 
 
 @dataclass
@@ -167,7 +175,7 @@ def choose_route(program: Hashable, count: int, nobs: int, mark: Hashable) -> Ro
     shape = plan(count, nobs)
     key = program, shape.width, shape.capacity
     with _lock:
-        tally = _tallies[key] = _tallies.pop(key, None) or _Tally()
+        tally = _tallies[key] = _tallies.pop(key, _Tally())
         if len(_tallies) > _MOST_TALLIES:
             _tallies.popitem(last=False)
         call = count, nobs, mark

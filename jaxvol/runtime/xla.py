@@ -46,8 +46,9 @@ _supplied_by_jax = [0]
 class Effort(Enum):
     """How hard the compiler optimises for a CPU.
 
-    ``LEAST`` compiles in about half the time of ``FULL``, and its loops run five to ten times
-    slower. ``SOME`` compiles a pass over many series in two thirds of the time.
+    ``SOME`` compiles in about two thirds of the time of ``FULL``, runs nearly as fast, and gives
+    the same digits. ``LEAST`` compiles in half that time again, but its loops run five to ten
+    times slower and round differently, so it never makes samples.
     """
 
     LEAST = 0
@@ -118,14 +119,14 @@ def to_bytes(executable: Any) -> bytes:
 
 def from_bytes(content: bytes, device: Any) -> Any:
     """The inverse of ``to_bytes``. The content is code, so it must come from a trusted place."""
-    code, *layout = pickle.loads(content)
+    code, arguments, results = pickle.loads(content)
     # For AVX-512, XLA lists two tuning hints among the processor's features. On loading, it finds
     # that no processor has them, and logs a long error for each. The code does not depend on them.
     code = code.replace(b",+prefer-no-", b",-prefer-no-")
     if b"lapack_" in code:
         _connect_lapack()
     return serialize_executable.deserialize_and_load(
-        code, *layout, backend=device.client, execution_devices=[device]
+        code, arguments, results, backend=device.client, execution_devices=[device]
     )
 
 

@@ -100,7 +100,7 @@ class WeightedDraws(Draws):
     def weights(self, first: int) -> Array:
         """A block of the scheme's weights."""
         if callable(self.source):
-            sample = Program(_sample, 2, Effort.FULL)
+            sample = Program(_sample, 2, Effort.SOME)
             return sample(self.source, len(self.rows.y), *self._numbers(first))
         columns = np.arange(first, first + self.width)
         block = np.take(self.source, columns, axis=1, mode="clip")
@@ -141,7 +141,7 @@ class ResidualDraws(Draws):
 
     def block(self, first: int) -> Array:
         cpu = devices.on_cpu()
-        rebuild, problem = Program(_rebuilt, 2, Effort.FULL), self.estimation.problem.likelihood
+        rebuild, problem = Program(_rebuilt, 2, Effort.SOME), self.estimation.problem.likelihood
         return rebuild(problem, cpu, self.theta, self.rows, self.pool, *self._numbers(first))
 
     def design(self) -> dict[str, Any]:

@@ -102,7 +102,7 @@ class Correlations:
         x = self._run(correlation.shocks, self.theta)[:, columns]
         target = self.target[np.ix_(columns, columns)]
         found = call(
-            correlation.correlations, 1, self.dynamics, self.theta, target, x, effort=Effort.FULL
+            correlation.correlations, 1, self.dynamics, self.theta, target, x, effort=Effort.SOME
         )
         return np.asarray(found)[: len(self.rows)]
 
@@ -195,4 +195,4 @@ class Correlations:
         return np.asarray(covariance("hessian", *arrays)[0])
 
     def _run(self, function: Callable[..., Any], theta: Floats, *more: Floats) -> Any:
-        return call(function, 1, self.dynamics, theta, self._sample, *more, effort=Effort.FULL)
+        return call(function, 1, self.dynamics, theta, self._sample, *more, effort=Effort.SOME)

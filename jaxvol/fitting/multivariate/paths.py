@@ -26,8 +26,8 @@ from jaxvol.runtime.xla import Effort
 
 # The correlation matrices of one block of paths hold at most this many numbers.
 _BLOCK = 2**23
-# Paths are the same to the last digit in every release, so the compiler's effort is fixed.
-_call = partial(call, effort=Effort.FULL)
+# A path's digits must not depend on the size of the work, so the compiler's effort does not.
+_call = partial(call, effort=Effort.SOME)
 
 
 class Known(NamedTuple):

@@ -38,8 +38,8 @@ from jaxvol.runtime.xla import Effort
 _BURN = 500
 # From the noise of all series, of shape (steps, series, paths), to their returns and variances.
 Variances = Callable[[Floats], tuple[Floats, Floats]]
-# Paths are the same to the last digit in every release, so the compiler's effort is fixed.
-_call = partial(call, effort=Effort.FULL)
+# A path's digits must not depend on the size of the work, so the compiler's effort does not.
+_call = partial(call, effort=Effort.SOME)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
