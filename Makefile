@@ -32,7 +32,9 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# pip has compiled the peers to bytecode, but does not do so for an editable install.
 bench: $(VENV)/.bench
+	$(BIN)/python -m compileall -q jaxvol
 	$(BIN)/python -m experiments.benchmarks
 
 worksheet: $(VENV)/.base
@@ -74,5 +76,5 @@ $(VENV)/.base: pyproject.toml | $(BIN)/python
 	touch $@
 
 $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --no-compile $(PINS) --editable '.[$*]'
+	$(BIN)/python -m pip install --quiet $(PINS) --editable '.[$*]'
 	touch $@

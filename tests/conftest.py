@@ -9,6 +9,10 @@ import pytest
 matplotlib.use("Agg")
 # The workers and the processes that tests start share one cache, which is not the user's own.
 os.environ.setdefault("JAXVOL_CACHE", str(Path(__file__).parents[1] / "build" / "cache"))
+# What a test compiles for itself runs once. The package's own programs set their own level.
+_QUICKLY = ["--xla_backend_optimization_level=0"]
+_QUICKLY += ["--xla_cpu_use_fusion_emitters=false"] * jax.__version__.startswith("0.10.")
+os.environ.setdefault("XLA_FLAGS", " ".join(_QUICKLY))
 
 
 def pytest_collection_finish():

@@ -19,6 +19,12 @@ def narrow_width(width: int, capacity: int, arrays: int, cpu: bool) -> int:
     return max(lanes for lanes in range(1, most + 1) if width % lanes == 0)
 
 
+def head(batch: Series, count: int) -> Series:
+    """The first ``count`` series of a batch, in NumPy arrays."""
+    first: Series = jax.tree.map(lambda x: np.asarray(x)[:count], batch)
+    return first
+
+
 def with_capacity(batch: Series, capacity: int) -> Series:
     """A batch in NumPy arrays, with its padding cut or extended to so many rows a series."""
     more = max(capacity - batch.rows.y.shape[1], 0)

@@ -10,13 +10,13 @@ import jax
 import numpy as np
 
 from jaxvol.engine import lanes, search
+from jaxvol.engine.blocks import head
 from jaxvol.engine.host_objective import HostObjective
 from jaxvol.engine.objective import Objective
 from jaxvol.engine.problem import Problem, Settings
 from jaxvol.engine.search import Ending, Solution
 from jaxvol.engine.status import Status
 from jaxvol.models.base import Series
-from jaxvol.runtime.programs import to_numpy
 from jaxvol.runtime.schedule import Schedule
 from jaxvol.runtime.threads import stop_if_abandoned
 
@@ -29,7 +29,7 @@ def solve(
 ) -> Solution:
     """Fit the first ``count`` series of a batch that has the series first, as ``queue.solve``."""
     with np.errstate(all="ignore"):
-        batch, weight = search.with_unit_weights(jax.tree.map(lambda x: x[:count], to_numpy(batch)))
+        batch, weight = search.with_unit_weights(head(batch, count))
         objective = HostObjective(problem, settings, plan, batch, count)
         solution = maximize(objective)
     return solution._replace(loglik=solution.loglik * weight)

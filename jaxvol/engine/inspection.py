@@ -46,15 +46,24 @@ def evaluate(
     return _evaluated(theta, loglik, relative_slack(theta, *_constraints_at(problem, theta)))
 
 
-def evaluate_each(problem: Problem, settings: Settings, batch: Series, count: int) -> Solution:
-    """The same for a few series in NumPy arrays, by the filter that their results need anyway."""
-    run, theta, totals = Program(carried, 1), settings.lower, []
-    for i in range(count):
+def each_loglik(problem: Problem, batch: Series, params: Any) -> Any:
+    """The log-likelihoods of a few series in NumPy arrays, each at its row of ``params``.
+
+    They come from the filter, which the series' results need anyway.
+    """
+    run, terms = Program(carried, 1), []
+    for i, theta in enumerate(params):
         series = jax.tree.map(lambda x, i=i: x[i], batch)
-        totals.append(np.asarray(run(problem.likelihood, series, series, theta)[1].loglik))
+        terms.append(np.asarray(run(problem.likelihood, series, series, theta)[1].loglik))
+    return np.sum(terms, axis=1)
+
+
+def evaluate_on_host(problem: Problem, settings: Settings, batch: Series) -> Solution:
+    """What ``evaluate`` gives, for a few series in NumPy arrays."""
+    theta = settings.lower
     with np.errstate(all="ignore"):
-        slack = relative_slack(theta, *constraints_at(problem, theta))
-        return _evaluated(theta, np.sum(totals, axis=1), slack)
+        loglik = each_loglik(problem, batch, [theta] * len(batch.length))
+        return _evaluated(theta, loglik, relative_slack(theta, *constraints_at(problem, theta)))
 
 
 def _evaluated(theta: Array, loglik: Array, slack: Array) -> Solution:

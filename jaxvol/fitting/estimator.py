@@ -1,7 +1,7 @@
 """What a value of ``method=`` consists of. The base class is maximum likelihood."""
 
-from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, ClassVar
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, cast
 
 import numpy as np
 from jax import Array
@@ -10,6 +10,7 @@ from jaxvol.analysis.covariance import KINDS, covariance
 from jaxvol.data.errors import InputError
 from jaxvol.data.panel import Floats
 from jaxvol.engine import host_search, implicit, inspection, linear, queue
+from jaxvol.engine.blocks import head
 from jaxvol.engine.log_statistics import log_statistics
 from jaxvol.engine.problem import Problem, Settings
 from jaxvol.engine.search import Solution
@@ -31,13 +32,11 @@ class Estimator(Description):
         closed_form: Whether it needs no search, and so no queue and none of the solver's options.
         assumes_law: Whether forecasts after it should draw from the model's error law.
         solve: Has the signature of ``queue.solve``, and is compiled by the caller.
-        derivatives: Has the signature of ``inspection.derivatives``.
     """
 
     closed_form: ClassVar[bool] = False
     assumes_law: ClassVar[bool] = True
     solve: ClassVar[Callable[..., Solution]] = staticmethod(queue.solve)
-    derivatives: ClassVar[Callable[..., Any]] = staticmethod(inspection.derivatives)
 
     def require(self, method: str, model: Model, given: Mapping[str, bool]) -> None:
         """Refuse a model, or one of the options that were ``given``, that it cannot serve."""
@@ -68,7 +67,7 @@ class Estimator(Description):
         if not (plan.route is Route.LARGE or fixed or self.closed_form):
             return self.search_on_host(problem, settings, plan, series, count)
         if fixed and plan.route is Route.SMALL:
-            return inspection.evaluate_each(problem, settings, series, count)
+            return inspection.evaluate_on_host(problem, settings, head(series, count))
         solve = Program(inspection.evaluate if fixed else type(self).solve, 3, plan.effort)
 
         def run(batch: Series) -> Solution:
@@ -97,15 +96,19 @@ class Estimator(Description):
     ) -> Floats:
         """The covariance matrix for each row of a solution."""
         problem, theta = estimation.problem, solution.params
-        if plan.route is Route.MEDIUM and not self.closed_form:
-            # One series at a time takes less than compiling the Hessian for many.
-            plan, series = one_at_a_time(plan, series)
-        hessian, information = in_blocks(
-            type(self).derivatives, problem.likelihood, plan, series, theta
-        )
+        hessian, information = self.second_derivatives(problem.likelihood, plan, series, theta)
         held = (solution.bounds != 0) | estimation.fixed | estimation.unidentified(theta)
         normals = inspection.binding_normals(problem, theta, solution.binding)
         return covariance(estimation.covariance, hessian, information, normals, held)
+
+    def second_derivatives(
+        self, problem: Problem, plan: schedule.Schedule, series: Series, theta: Floats
+    ) -> Sequence[Any]:
+        """The Hessian and the information at each row of ``theta``."""
+        if plan.route is Route.MEDIUM:
+            # One series at a time takes less than compiling the Hessian for many.
+            plan, series = one_at_a_time(plan, series)
+        return in_blocks(inspection.derivatives, problem, plan, series, theta)
 
     def degrees_of_freedom(self, estimation: "Estimation", nobs: int) -> Floats | None:
         """Those of each parameter's t-ratio, or None if all are referred to the normal law."""
@@ -128,7 +131,6 @@ class Linear(Estimator):
 
     closed_form = True
     solve = staticmethod(linear.solve)
-    derivatives = staticmethod(linear.derivatives)
 
     def require(self, method: str, model: Model, given: Mapping[str, bool]) -> None:
         model.linear_order()
@@ -137,6 +139,21 @@ class Linear(Estimator):
 
     def skip(self, model: Model) -> int:
         return model.linear_order()
+
+    def run(
+        self, estimation: "Estimation", plan: schedule.Schedule, series: Series, count: int
+    ) -> Solution:
+        if plan.route is not Route.SMALL or estimation.fixed.all():
+            return super().run(estimation, plan, series, count)
+        return linear.solve_on_host(estimation.problem, estimation.settings, head(series, count))
+
+    def second_derivatives(
+        self, problem: Problem, plan: schedule.Schedule, series: Series, theta: Floats
+    ) -> Sequence[Any]:
+        if plan.route is not Route.SMALL:
+            return in_blocks(linear.derivatives, problem, plan, series, theta)
+        with np.errstate(all="ignore"):
+            return linear.derivatives(problem, True, head(series, len(theta)), cast(Array, theta))
 
     def estimate(self, problem: Problem, settings: Settings, rows: Row) -> tuple[Array, Array]:
         return linear.estimate(problem, settings, rows)

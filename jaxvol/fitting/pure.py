@@ -133,7 +133,8 @@ def _searched(estimation: Estimation, rows: Any) -> tuple[Array, Array]:
         lambda x: np.pad(x[None], ((0, size - 1), (0, plan.capacity - nobs))), rows
     )
     length = np.where(np.arange(size) == 0, nobs, 0).astype(np.int32)
-    with precision():
+    # The caller may be tracing, though none of this depends on what it traces.
+    with jax.core.eval_context(), precision():
         solution = estimation.solve(plan, Series._make([padded, length]), 1)
     found: tuple[Array, Array]
     found = to_device(implicit.certified(solution.params[0], solution.status[0], rows))

@@ -53,7 +53,7 @@ class Effort(Enum):
 
     LEAST = 0
     SOME = 1
-    FULL = 2
+    FULL = 3
 
 
 def require_sound_version() -> None:
@@ -71,6 +71,7 @@ def options(effort: Effort, cpu: bool) -> dict[str, Any]:
     if not cpu:
         return {}
     chosen: dict[str, Any] = {
+        "xla_backend_optimization_level": effort.value,
         "xla_cpu_prefer_vector_width": 512,
         # Chunks already fill the cores, so an operation split among them would only wait.
         "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
@@ -79,7 +80,6 @@ def options(effort: Effort, cpu: bool) -> dict[str, Any]:
         # The older emitters compile many small kernels in half the time.
         chosen["xla_cpu_use_fusion_emitters"] = False
     if effort is not Effort.FULL:
-        chosen["xla_backend_optimization_level"] = effort.value
         # Splitting a small program among threads costs more time and memory maps than it saves.
         chosen["xla_cpu_parallel_codegen_split_count"] = 1
     return chosen

@@ -57,6 +57,7 @@ def test_cloning_agrees_with_fit_under_two_different_priors(cloned):
     assert cloned.verdict == "The parameters are identified, and K = 400 is large enough."
 
 
+@pytest.mark.slow
 def test_too_few_clones_are_reported_with_the_distance_that_is_left():
     fit = jv.fit(jv.GARCH(), dax(), covariance="hessian")
     with pytest.warns(jv.ConvergenceWarning, match="K = 3 is too small"):
@@ -67,6 +68,7 @@ def test_too_few_clones_are_reported_with_the_distance_that_is_left():
     assert ((result.params - fit.params).abs() / fit.std_err).max() > 0.1
 
 
+@pytest.mark.slow
 def test_the_sandwich_is_the_fits_under_fat_tails():
     y = jv.simulate(jv.GARCH(dist="t"), [0, 0.1, 0.1, 0.8, 5], 3000, seed=1).returns
     result = jv.data_clone(jv.GARCH(), y, clones=400, covariance="robust", draws=2000, seed=0)

@@ -48,6 +48,7 @@ def test_a_small_posterior_agrees_with_numerical_integration(sampler, weight):
     np.testing.assert_allclose(result.hpd(0.1).iloc[1], [inside.min(), inside.max()], atol=reach)
 
 
+@pytest.mark.slow
 def test_with_no_data_the_draws_follow_the_priors_so_every_jacobian_is_right():
     model, size = jv.GARCH(p=2, dist="t"), 1e-3
     priors = {"mu": laws.Normal(1e-3, 2e-3), "nu": laws.Gamma(20.0, 2.0)}
@@ -103,6 +104,7 @@ def test_poor_mixing_is_reported():
 
 
 @pytest.mark.filterwarnings("ignore:.*diverged")
+@pytest.mark.slow
 def test_a_curved_constraint_is_a_wall_that_cuts_the_posterior():
     priors = {"omega": laws.LogNormal(0, 0.3), "alpha[1]": laws.Normal(3, 0.5)}
     options = {"weights": 1e-14, "constraints": "strict_stationarity", "draws": 2000}

@@ -187,6 +187,7 @@ def test_help_needs_no_jax():
     assert all(word in done.stdout for word in ("backtest", "demo", "--column", "Exit codes"))
 
 
+@pytest.mark.slow
 def test_a_new_process_keeps_its_compiled_code(tmp_path):
     jv.datasets.dax().to_csv(tmp_path / "dax.csv")
     environment = {k: v for k, v in os.environ.items() if not k.startswith(("JAX", "TF_"))}
@@ -217,6 +218,7 @@ def test_all_columns_of_prices_bridge_their_own_holidays(run):
     assert "--drop-missing" in run.errors
 
 
+@pytest.mark.slow
 def test_the_manuals_commands_run(run):
     jv.datasets.dax().to_csv("prices.csv")
     lines = [

@@ -43,6 +43,7 @@ def test_the_separate_check_notices_a_point_that_is_not_a_maximum(name):
     ],
     ids=["EGARCH", "APARCH", "GED"],
 )
+@pytest.mark.slow
 def test_maxima_at_kinks_are_found_and_hold_on_both_sides(model, options):
     series = [y for _, y in hard_problems.problems(80, ("t(3) errors",))]
     fits = jv.fit_many(model, dict(enumerate(series)))
@@ -80,6 +81,7 @@ def test_the_search_finds_maxima_that_one_start_misses():
 
 
 @pytest.mark.parametrize("solver", [optax.lbfgs(), optax.adam(0.05)], ids=["lbfgs", "adam"])
+@pytest.mark.slow
 def test_optax_reaches_the_same_certified_point_bounds_included(solver):
     for options in ({}, {"bounds": {"alpha[1]": (0.15, None)}}, {"fixed": {"mu": 0.1}}):
         own, theirs = (jv.fit(jv.GARCH(), dax(), solver=s, **options) for s in (None, solver))
@@ -87,6 +89,7 @@ def test_optax_reaches_the_same_certified_point_bounds_included(solver):
         assert theirs.active_constraints == own.active_constraints
 
 
+@pytest.mark.slow
 def test_an_optimiser_that_goes_nowhere_is_not_certified():
     with pytest.warns(jv.ConvergenceWarning):
         fit = jv.fit(jv.GARCH(), S, solver=optax.sgd(0.0))

@@ -113,7 +113,7 @@ def test_studies_and_their_standard_errors(monkeypatch):
         return [
             fit.std_err,
             study.estimates,
-            study.std_errors,
+            study.std_err,
             jv.bootstrap(fit, draws=30, seed=0).draws,
             jv.bootstrap(fit, scheme="residual", draws=30, seed=0).draws,
             jv.rolling(fit.model, S[: NOBS + 30], window=NOBS).variance,

@@ -8,11 +8,12 @@ import numpy as np
 import pytest
 
 import jaxvol as jv
-from jaxvol.engine import inspection, lanes, sweep
+from jaxvol.engine import inspection, lanes, stacked, sweep
 from jaxvol.engine.problem import Problem
 from jaxvol.models.base import Row, Series
 from jaxvol.models.distributions import Normal
 from jaxvol.models.elementary import Product
+from jaxvol.runtime.programs import call
 from jaxvol.runtime.xla import native
 from tests.support import S, garch_paths, garch_terms
 
@@ -26,9 +27,10 @@ LENGTHS = [130, 77, 101]
     [
         (jv.GJR(2, 1, 2, dist="t"), [0.1, 0.1, 0.05, 0.04, 0.1, 0.4, 0.3, 6.0]),
         (jv.EGARCH(mean=jv.ARMA(1, 1, in_mean="log")), [0.1, 0.2, 0.1, 0.1, 0.0, 0.1, -0.1, 0.9]),
-        (
+        pytest.param(
             jv.APARCH(2, 2, 1, mean=jv.ARMA(0, 2), dist="ged", presample="sample"),
             [0.1, 0.2, -0.1, 0.1, 0.05, 0.05, 0.3, -0.2, 0.8, 1.4, 1.6],
+            marks=pytest.mark.slow,
         ),
     ],
 )
@@ -59,7 +61,18 @@ def test_weighted_ragged_derivatives(model, params):
     assert -passed(batch).loss[1] == pytest.approx(float(loglik(theta)), rel=1e-13)
     np.testing.assert_allclose(-passed(batch).gradient[:, 1], w @ scores, atol=1e-10)
     np.testing.assert_allclose(found.information[1], scores.T * w @ scores, atol=1e-9)
-    np.testing.assert_allclose(-found.hessian[1], jax.hessian(loglik)(theta), atol=1e-8)
+    hessian = jax.hessian(loglik)(theta)
+    np.testing.assert_allclose(-found.hessian[1], hessian, atol=1e-8)
+
+    # The passes for one series, whose tangents are stacked.
+    one = jax.tree.map(lambda x: x[1], batch)
+    arguments = Problem(model), True, theta, one, call(inspection.summary, 1, Problem(model), one)
+    alone = call(stacked.sweep, 2, *arguments)
+    for ours, in_lanes in zip(alone, passed(batch), strict=True):
+        np.testing.assert_allclose(ours, in_lanes[..., 1], rtol=1e-9)
+    second, information = call(stacked.second_order, 2, *arguments)
+    np.testing.assert_allclose(information, scores.T * w @ scores, atol=1e-9)
+    np.testing.assert_allclose(-second, hessian, atol=1e-8)
 
 
 @pytest.mark.parametrize("body", [lambda x: 0.5 * x, lambda x: jnp.sort(x) / 2])

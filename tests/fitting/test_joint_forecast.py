@@ -76,6 +76,7 @@ def test_a_portfolio(fit):
 @pytest.mark.parametrize(
     "model", [jv.MultiLogGARCH(), jv.MultiLogARCH(lags=2, moving_averages=[5], mean=jv.ARMA(1))]
 )
+@pytest.mark.slow
 def test_a_log_models_first_step_is_what_its_filter_gives_a_row_later(model, y, tmp_path):
     fit = jv.fit(model, y[:-1])
     found, later = fit.forecast(2), jv.fit(model, y, fixed=fit.params)

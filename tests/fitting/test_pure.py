@@ -32,6 +32,7 @@ def test_both_follow_the_callers_precision():
     assert loglik == pytest.approx(fit.loglikelihood, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_estimate_equals_fit_alone_and_under_nested_vmap(float64):
     panel = garch_paths(600, 30, seed=0)
     expected = jv.fit_many(MODEL, panel).params.to_numpy()
@@ -81,6 +82,7 @@ def test_gradients_through_estimate_equal_finite_differences(model, data, option
     np.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_failures_are_nan_with_a_status_and_harm_no_other(float64):
     rows = np.stack([Y, np.where(np.arange(600) == 9, np.nan, Y), np.ones(600)])
     params, status = jax.vmap(lambda y: jv.estimate(MODEL, y, return_status=True))(rows)

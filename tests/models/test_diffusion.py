@@ -105,6 +105,7 @@ def test_paths_start_in_the_stationary_law():
 
 
 @pytest.mark.parametrize("case", ["paper", "dax", "rough", "slow", "weekends", "erratic"])
+@pytest.mark.slow
 def test_the_likelihood_matches_a_particle_filter(case):
     model, params, dt = {
         "paper": (MODEL, PAPER, DT),

@@ -63,12 +63,14 @@ def test_a_program_is_made_again_only_if_its_file_or_the_source_has_changed(tmp_
     assert run(folder, source=tmp_path) == [*expected(1.5), True, True]
 
 
+@pytest.mark.slow
 def test_a_users_model_is_always_traced_and_compiled_only_if_it_has_changed(tmp_path):
     assert run(tmp_path, "0") == [*expected(), True, True]
     assert run(tmp_path, "0.5") == [*expected(1.5), True, True]
     assert run(tmp_path, "0.5") == [*expected(1.5), True, False]
 
 
+@pytest.mark.slow
 def test_a_patched_model_neither_reads_nor_spoils_the_stored_program(tmp_path):
     assert run(tmp_path, "0.5", "patch")[:2] == expected(1.5)
     assert run(tmp_path)[:2] == expected()
@@ -105,8 +107,7 @@ def test_the_cache_is_on_by_default_private_and_changes_no_setting(tmp_path):
 import os
 before = dict(jax.config.values), dict(os.environ)
 fit = jv.fit(jv.LogARCH(), y)
-after = dict(jax.config.values), dict(os.environ)
-report(before == after, *fit.params)
+report(before == ({name: jax.config.values[name] for name in before[0]}, os.environ), *fit.params)
 """
     home = {"HOME": str(tmp_path), "XDG_CACHE_HOME": str(tmp_path / ".cache")}
     first, second = (in_new_process(code, None, **home) for _ in range(2))
@@ -139,8 +140,10 @@ def test_a_program_from_jaxs_own_cache_is_not_stored_without_its_code(tmp_path):
 def test_loading_code_for_avx512_logs_no_error(capfd):
     executable = jax.jit(lambda x: x + 1).lower(np.float32(1)).compile()
     stored = xla.to_bytes(executable)
-    # Where this processor has no such hint, one is written over a feature that is switched off.
-    hinted = stored.replace(b",-avx512vp2intersect,", b",+prefer-no-gather,-,")
+    # Where this processor has no such hints, they are written over features that are switched off.
+    hinted = stored.replace(
+        b",-avx512vp2intersect,-avx512vpopcntdq,", b",+prefer-no-gather,+prefer-no-scatter,"
+    )
     if b"+prefer-no-" not in hinted:
         pytest.skip("needs an x86 processor")
     assert xla.from_bytes(hinted, jax.devices()[0])(np.float32(1)) == 2

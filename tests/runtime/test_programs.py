@@ -156,7 +156,6 @@ def _shifted(shift, x):
 
 
 def maps():
-    gc.collect()
     return Path("/proc/self/maps").read_bytes().count(b"\n")
 
 
@@ -166,6 +165,7 @@ def test_old_executables_give_back_their_memory_maps(monkeypatch):
     monkeypatch.setattr(programs, "_programs", memory.Programs())
     run, x = Program(_shifted, 1, xla.Effort.FULL), np.arange(3.0)
     run(0.25, x)
+    gc.collect()
     start = maps()
     for shift in range(20):
         run(shift, x)
@@ -174,6 +174,7 @@ def test_old_executables_give_back_their_memory_maps(monkeypatch):
     monkeypatch.setattr(memory, "_MOST_MAPS", start + 20 * each)
     for shift in range(20, 80):
         np.testing.assert_array_equal(run(shift, x), x + shift)
+    gc.collect()
     # All 80 would take twice as many. The maps are counted after every eight programs.
     assert maps() - start <= 40 * each
 

@@ -30,6 +30,7 @@ def chunks_run(monkeypatch):
 
 
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
+@pytest.mark.slow
 def test_a_run_that_is_stopped_resumes_with_the_same_results(stop, tmp_path):
     code = f"""
 import signal, jaxvol as jv

@@ -44,6 +44,7 @@ def test_threads():
         assert_as_local(executor=executor, chunk_size=45)
 
 
+@pytest.mark.slow
 def test_spawned_processes():
     fit = jv.fit(MODEL, local()[0].ravel()[:500], method="linear")
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as executor:
@@ -88,6 +89,7 @@ np.savez({str(tmp_path / "found.npz")!r}, samples=samples(), estimates=fitted)
         np.testing.assert_allclose(found["estimates"], local()[1], rtol=0, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_that_loses_a_worker(tmp_path):
     options = {
         "n_workers": 2,

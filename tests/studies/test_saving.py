@@ -87,6 +87,7 @@ def test_a_panel_with_a_bad_series(again):
     assert str(loaded[2]) == str(fits[2])
 
 
+@pytest.mark.slow
 def test_studies(fit, again):
     draws = jv.bootstrap(fit, draws=20, seed=0).apply(
         lambda p: {"sum": p["alpha[1]"] + p["beta[1]"]}

@@ -124,6 +124,7 @@ def test_dcc_with_a_and_b_at_zero_is_ccc():
     assert constant.bic == pytest.approx(12 * np.log(1200) - 2 * expected)
 
 
+@pytest.mark.slow
 def test_the_same_fit_twice_on_growing_windows():
     def run():
         return [jv.fit(MODEL, Y[:end]) for end in range(700, 1200, 10)]

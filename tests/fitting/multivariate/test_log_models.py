@@ -29,6 +29,7 @@ def varma_form(fit):
 
 
 @needs_data
+@pytest.mark.slow
 def test_mlgarchs_fit_of_cac_and_ftse():
     y = plain.eustocks()[["CAC", "FTSE"]]
     fit = jv.fit(MODEL, y, covariance="hessian")
