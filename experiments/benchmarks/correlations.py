@@ -12,7 +12,7 @@ import numpy as np
 
 import jaxvol as jv
 from experiments import sources
-from experiments.benchmarks.timing import peak_memory, race
+from experiments.benchmarks.timing import peak_memory, race, until_large
 
 MODEL, NOBS = jv.DCC(jv.GARCH()), 2000
 PARAMS = {"mu": 0.05, "omega": 0.05, "alpha[1]": 0.1, "beta[1]": 0.85, "a": 0.01, "b": 0.97}
@@ -30,7 +30,7 @@ def measure(job: str, y: Any, rounds: int = 3) -> None:
         "errors": (lambda: jv.fit(MODEL, y).std_err, 1),
         "cholesky": (lambda: [np.linalg.cholesky(block).size for _ in range(fit.nobs // 16)], 1),
     }
-    seconds = race(rivals, rounds)
+    seconds = race(rivals, rounds, warm_up=until_large(y.shape[1], len(y)) // 2 + 1)
     print(
         f"  {job}, {fit.nobs:,} shared rows: {fit.status}\n"
         f"    first fit {first:.1f} s; warm {seconds['fit']:.2f} s, as long as "

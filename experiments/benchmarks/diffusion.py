@@ -9,7 +9,7 @@ from arch import arch_model
 from arch.bootstrap import MovingBlockBootstrap
 
 import jaxvol as jv
-from experiments.benchmarks.timing import peak_memory, race, report
+from experiments.benchmarks.timing import peak_memory, race, report, until_large
 
 MODEL, PARAMS, DT = jv.GARCHDiffusion(), [0.6, 0.5, 0.4], 0.25
 MOMENTS = [(2,), (4,), (2, 2)]
@@ -61,7 +61,7 @@ def growth(nobs: int) -> None:
         "fit": (partial(jv.fit, MODEL, y, dt=DT), nobs * passes),
         "draws": (partial(by_jaxvol, y, 20), nobs),
     }
-    seconds = race(jobs, 3)
+    seconds = race(jobs, 3, warm_up=max(until_large(1, nobs), 3))
     print(
         f"  {nobs:>7,} observations: {seconds['fit'] * 1e9:,.0f} ns each in a pass of the filter, "
         f"{seconds['draws'] * 1e9:,.0f} ns in 999 draws; process peak {peak_memory() / 1e6:,.0f} MB"

@@ -12,7 +12,8 @@ def race(
 ) -> dict[str, float]:
     """Median seconds an item for each ``(job, items)``, warm, with the rivals taking turns.
 
-    The first ``warm_up`` rounds do not count. Three let repeated work earn the large route.
+    The first ``warm_up`` rounds do not count. They must be enough for a loop to reach the route
+    on which it then stays, which three are for a bootstrap.
     """
     times: dict[str, list[float]] = {name: [] for name in rivals}
     for _ in range(warm_up + rounds):
@@ -21,6 +22,14 @@ def race(
             job()
             times[name].append((time.perf_counter() - began) / items)
     return {name: median(taken[warm_up:]) for name, taken in times.items()}
+
+
+def until_large(count: int, nobs: int) -> int:
+    """The calls, each of so many fits, after which a loop has earned the large route."""
+    from jaxvol.runtime.schedule import Route, choose_route
+
+    program = object()
+    return next(n for n in range(1, 1000) if choose_route(program, count, nobs, n) is Route.LARGE)
 
 
 def peak_memory() -> int:

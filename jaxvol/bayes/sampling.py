@@ -35,7 +35,8 @@ _BLOCK = 500
 
 _LIBRARIES = ("blackjax", "numpyro")
 _begin = Program(kernels.begin, 1, xla.Effort.SOME, libraries=_LIBRARIES)
-_advance = Program(kernels.advance, 1, xla.Effort.SOME, libraries=_LIBRARIES)
+_advance = Program(kernels.advance, 1, xla.Effort.FULL, libraries=_LIBRARIES)
+_locate = Program(kernels.locate, 1, xla.Effort.SOME, libraries=_LIBRARIES)
 _small = partial(Program, static=1, effort=xla.Effort.LEAST, libraries=_LIBRARIES)
 
 
@@ -131,7 +132,7 @@ class Sampling:
         """``kernels.locate`` for each chain and draw, in blocks of one size."""
         rows = positions.reshape(-1, positions.shape[-1])
         blocks = np.resize(rows, (-(-len(rows) // _BLOCK), _BLOCK, rows.shape[1]))
-        parts = [_small(kernels.locate)(self.target, self.inputs, block) for block in blocks]
+        parts = [_locate(self.target, self.inputs, block) for block in blocks]
 
         def joined(*x: Any) -> Floats:
             return np.concatenate(x)[: len(rows)].reshape(*positions.shape[:2], *x[0].shape[1:])

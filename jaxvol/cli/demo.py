@@ -32,7 +32,7 @@ def main(folder: Path, series: int = 5000) -> None:
     refits, again = study()
     print(f"\n{refits.summary()}\n")
     print(f"That took {again:.2f} s, or {again / series * 1e6:.0f} microseconds a series.")
-    print(f"The first time, with compilation, it took {first:.1f} s.")
+    print(f"The first time took {first:.1f} s, with compiling or loading the whole search.")
 
 
 if __name__ == "__main__":

@@ -19,7 +19,7 @@ from jaxvol.engine import inspection, lanes, stacked, sweep
 from jaxvol.engine.blocks import with_capacity
 from jaxvol.engine.coordinates import Coordinates
 from jaxvol.engine.objective import Objective
-from jaxvol.engine.passes import scan_lanes
+from jaxvol.engine.passes import has_large_state, scan_lanes
 from jaxvol.engine.problem import Problem, Settings
 from jaxvol.models.base import Series, Summary
 from jaxvol.runtime import schedule
@@ -116,14 +116,16 @@ class HostObjective(Objective):
         return found.collapsed
 
     def loss_at(self, theta: Array) -> Array:
-        # A pass for the loss alone would take longer to compile than it saves.
-        return self.sweep_at(theta).loss
+        return self._pass(theta, complete=False).loss
 
     def sweep_at(self, theta: Array) -> sweep.Sweep:
-        plan = self._plan
-        run = Program(stacked.sweep if plan.width == 1 else _sweep_in_lanes, 2, Effort.SOME)
+        return self._pass(theta, complete=True)
+
+    def _pass(self, theta: Array, *, complete: bool) -> sweep.Sweep:
+        plan, problem = self._plan, self.problem.likelihood
+        run = Program(_pass_of_one if plan.width == 1 else _pass_in_lanes, 2, Effort.SOME)
         found: sweep.Sweep = self._by_blocks(
-            lambda data, cut: run(self.problem.likelihood, plan.cpu, cut(theta), *data),
+            lambda data, cut: run(problem, plan.cpu, np.bool_(complete), cut(theta), *data),
             self._data_blocks,
         )
         return found
@@ -192,10 +194,31 @@ def _summary_in_lanes(problem: Problem, series: Series) -> Summary:
     return lanes.over_lanes(problem.model.summarize)(series)
 
 
-def _sweep_in_lanes(
-    problem: Problem, cpu: bool, theta: Array, series: Series, summary: Summary
-) -> sweep.Sweep:
-    return scan_lanes(sweep.sweep, problem, theta, series, summary, cpu=cpu)
+def _pass_of_one(problem: Problem, cpu: bool, complete: Array, *arguments: Any) -> sweep.Sweep:
+    """``_pass_in_lanes`` with no axis for the lanes."""
+    in_lane = jax.tree.map(lambda x: x[..., None], arguments)
+    if not has_large_state(problem, *in_lane):
+        return stacked.sweep(problem, cpu, *arguments)
+    # Stacking would multiply large arrays by tangents that are known to be zero.
+    found = _pass_in_lanes(problem, cpu, complete, *in_lane)
+    return sweep.Sweep._make(x[..., 0] for x in found)
+
+
+def _pass_in_lanes(problem: Problem, cpu: bool, complete: Array, *arguments: Any) -> sweep.Sweep:
+    """A pass at ``(theta, series, summary)``. Unless ``complete``, only its loss is needed.
+
+    A pass for the loss alone earns back its compiling only where the state is large.
+    """
+    if not has_large_state(problem, *arguments):
+        return scan_lanes(sweep.sweep, problem, *arguments, cpu=cpu)
+
+    def loss_alone() -> sweep.Sweep:
+        loss, zeros = scan_lanes(sweep.loss, problem, *arguments, cpu=cpu), 0 * arguments[0]
+        return sweep.Sweep(loss, zeros, lanes.outer(zeros, zeros), zeros[0], zeros[0])
+
+    whole = partial(scan_lanes, sweep.sweep, problem, *arguments, cpu=cpu)
+    found: sweep.Sweep = jax.lax.cond(complete, whole, loss_alone)
+    return found
 
 
 def _nearest_cusp(problem: Problem, value: Array, series: Series) -> Array:

@@ -10,7 +10,7 @@ from jax import Array
 from jaxvol.engine import arrays as xp
 from jaxvol.engine import lanes, stacked, sweep
 from jaxvol.engine.forecasting import carried
-from jaxvol.engine.passes import scan_lanes
+from jaxvol.engine.passes import has_large_state, scan_lanes
 from jaxvol.engine.problem import Problem, Settings
 from jaxvol.engine.scan import run_filter
 from jaxvol.engine.search import Solution
@@ -88,7 +88,7 @@ def hessians(
 ) -> Derivatives:
     """The same for a batch with the series last, given its summary."""
     arguments = theta, series, summary
-    if theta.shape[-1] == 1:
+    if theta.shape[-1] == 1 and not has_large_state(problem, *arguments):
         found = stacked.second_order(problem, cpu, *jax.tree.map(lambda x: x[..., 0], arguments))
         return Derivatives(*(matrix[..., None] for matrix in found))
     hessian = scan_lanes(sweep.hessian, problem, *arguments, cpu=cpu)

@@ -34,7 +34,7 @@ def scan_lanes(
     def run(arguments: Any) -> Result:
         return native(partial(function, model, problem.names), *arguments, cpu=cpu)
 
-    if not cpu or theta.shape[-1] == 1 or _state_size(problem, *arguments) < _LARGE_STATE:
+    if not cpu or theta.shape[-1] == 1 or not has_large_state(problem, *arguments):
         return run(arguments)
 
     @jax.jit
@@ -51,12 +51,13 @@ def scan_lanes(
     return result
 
 
-def _state_size(problem: Problem, theta: Array, series: Series, summary: Summary) -> int:
-    """How many numbers the largest array in one series' state holds."""
+def has_large_state(problem: Problem, theta: Array, series: Series, summary: Summary) -> bool:
+    """Whether one series' state holds a large array, as a filter on a grid does."""
 
     def begin(theta: Array, series: Series, summary: Summary) -> Any:
+        theta, series, summary = jax.tree.map(lambda x: x[..., 0], (theta, series, summary))
         params = with_constants(problem.model, problem.named(theta))
         return problem.model.begin(params, series, summary)
 
-    state = jax.eval_shape(lanes.over_lanes(begin), theta, series, summary)
-    return max((leaf.size // theta.shape[-1] for leaf in jax.tree.leaves(state)), default=0)
+    state = jax.eval_shape(begin, theta, series, summary)
+    return any(leaf.size >= _LARGE_STATE for leaf in jax.tree.leaves(state))

@@ -94,9 +94,10 @@ class Batch:
     @property
     def single_plan(self) -> schedule.Schedule:
         """The schedule for a look at one fitted series, which needs no solver."""
-        plan = schedule.plan(1, len(self.panel.y.index), route=Route.SMALL)
-        # A series that came out of larger or repeated work is one of many to be looked at.
-        return replace(plan, brief="plan" in vars(self) and self.plan.brief)
+        if "plan" in vars(self) and self.plan.size == 1:
+            return self.plan
+        # A series that came out of a panel is one of many to be looked at.
+        return replace(schedule.plan(1, len(self.panel.y.index), route=Route.SMALL), brief=False)
 
     @cached_property
     def needs(self) -> Needs:

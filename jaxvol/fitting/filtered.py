@@ -22,6 +22,7 @@ from jaxvol.fitting.diagnostics import HypothesisTest
 from jaxvol.fitting.forecast import Forecast, Origin
 from jaxvol.models.base import Model, Output, Row, Series, State
 from jaxvol.runtime.programs import call
+from jaxvol.runtime.xla import Effort
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -239,7 +240,9 @@ class Filtered:
     def _inspect(self, function: Callable[..., Any], panel: Panel | None = None) -> Any:
         """``function(problem, series, theta)`` on the fitted data or others, in NumPy arrays."""
         series = self._series(panel or self._batch.panel)
-        return call(function, 1, self._batch.problem.likelihood, series, self._theta)
+        return call(
+            function, 1, self._batch.problem.likelihood, series, self._theta, effort=Effort.SOME
+        )
 
     def _series(self, panel: Panel) -> Series:
         return replace(self._batch, panel=panel).only_series()

@@ -43,7 +43,7 @@ class Program:
 
     def each(self, rows: Floats) -> Array:
         """The results for each row."""
-        return programs.Program(_each, 1, Effort.SOME)(self, rows)
+        return programs.Program(_each, 1, Effort.FULL)(self, rows)
 
 
 def _linearize(program: Program, x: Array) -> tuple[Array, Array]:

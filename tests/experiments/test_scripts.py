@@ -1,6 +1,9 @@
+import inspect
+
 import numpy as np
 import pytest
 
+import jaxvol as jv
 from experiments import (
     bootstrap_coverage,
     data_cloning,
@@ -9,6 +12,7 @@ from experiments import (
     weighted_bootstrap,
 )
 from jaxvol.cli import demo
+from jaxvol.runtime.schedule import Route, route_by_size
 from tests.support import needs_data
 
 pytestmark = pytest.mark.slow
@@ -37,6 +41,12 @@ def test_the_demo(tmp_path, capsys):
     assert "Bootstrap of GARCH" in text
     assert "95% coverage" in text
     assert "microseconds a series" in text
+
+
+def test_the_demos_study_is_large_enough_for_the_compiled_search(monkeypatch):
+    monkeypatch.delenv("JAXVOL_ROUTE", raising=False)
+    series = inspect.signature(demo.main).parameters["series"].default
+    assert route_by_size(series, len(jv.datasets.dax()) - 1) is Route.LARGE
 
 
 @needs_data
