@@ -99,9 +99,11 @@ def constraints_at(problem: Problem, theta: Any) -> tuple[Any, Any]:
     """The constraints' values at one vector of parameters and their gradients, in NumPy arrays."""
     if not problem.constraint_kinds():
         return np.zeros(0), np.zeros((0, len(theta)))
-    found: tuple[Any, Any] = to_numpy(
-        Program(_constraints_at, 1)(problem, np.asarray(theta, float))
-    )
+    # The arguments of ``estimate`` are checked at once, even if the caller is tracing.
+    with jax.core.eval_context():
+        found: tuple[Any, Any] = to_numpy(
+            Program(_constraints_at, 1)(problem, np.asarray(theta, float))
+        )
     return found
 
 

@@ -150,4 +150,4 @@ class SurfaceObjective(Objective):
 
     def handicap(self, status: Any) -> Any:
         # The edge of the invertible region is no estimate, however high the likelihood there.
-        return np.where(status == Status.NOT_INVERTIBLE, 1e100, 0.0)
+        return np.where(status == Status.NOT_INVERTIBLE, 1e9, 0.0)

@@ -69,7 +69,10 @@ def _traced(label: str, item: Any, names: Sequence[str]) -> Constraint:
         )
 
     def flat(*values: Array) -> Array:
-        return jnp.ravel(jnp.asarray(function(dict(zip(names, values, strict=True)))))
+        # What does not depend on the parameters, such as a sample variance, becomes a constant.
+        with jax.ensure_compile_time_eval():
+            found = function(dict(zip(names, values, strict=True)))
+        return jnp.ravel(jnp.asarray(found))
 
     try:
         scalar = jax.ShapeDtypeStruct((), jnp.result_type(float))

@@ -19,7 +19,7 @@ from jaxvol.engine.scan import log_likelihood
 from jaxvol.fitting import options
 from jaxvol.fitting.estimation import Estimation, estimator_of, read_estimation
 from jaxvol.models.base import Model, Regressors, Row, Series
-from jaxvol.runtime.devices import precision
+from jaxvol.runtime.devices import is_tracing, precision
 from jaxvol.runtime.programs import Program, to_device, to_numpy
 from jaxvol.runtime.xla import Effort
 
@@ -118,9 +118,8 @@ def estimate(  # type: ignore[misc]
 
 def _searches_as_fit_does(estimation: Estimation, rows: Row) -> bool:
     """Whether a search is needed, on known data in float64, so that it can take any route."""
-    known = not any(isinstance(column, jax.core.Tracer) for column in jax.tree.leaves(rows))
     direct = estimation.estimator.closed_form or estimation.fixed.all()
-    return known and rows.y.dtype == np.float64 and not direct
+    return not is_tracing() and rows.y.dtype == np.float64 and not direct
 
 
 def _searched(estimation: Estimation, rows: Any) -> tuple[Array, Array]:
@@ -133,8 +132,7 @@ def _searched(estimation: Estimation, rows: Any) -> tuple[Array, Array]:
         lambda x: np.pad(x[None], ((0, size - 1), (0, plan.capacity - nobs))), rows
     )
     length = np.where(np.arange(size) == 0, nobs, 0).astype(np.int32)
-    # The caller may be tracing, though none of this depends on what it traces.
-    with jax.core.eval_context(), precision():
+    with precision():
         solution = estimation.solve(plan, Series._make([padded, length]), 1)
     found: tuple[Array, Array]
     found = to_device(implicit.certified(solution.params[0], solution.status[0], rows))

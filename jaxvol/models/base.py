@@ -127,8 +127,8 @@ class Output(NamedTuple):
 class TracedNumber(float):
     """Stands in a model for one of its numbers, such as ``presample``, while a program is traced.
 
-    The program then serves every value of that number. Read it with ``as_data``. As a float it is
-    NaN, so code that overlooks the stand-in cannot give a plausible result.
+    The program then serves every value of that number. Only built-in models ever hold one, and
+    they read it with ``as_data``. As a float it is NaN.
     """
 
     array: Array
@@ -385,8 +385,8 @@ def with_constants_if_read(
     Tracing them, with their derivatives, takes longer than all the rest of a small program.
     """
     owners = (model, getattr(model, "distribution", model))
-    # Other code might ask for its own constant with ``get``, and so never fail for lack of it.
-    if all(type(owner).constants.__module__.startswith("jaxvol.") for owner in owners):
+    # A user's code might ask for a constant with ``get``, and so never fail for lack of it.
+    if all(type(owner).__module__.startswith("jaxvol.") for owner in owners):
         with suppress(KeyError):
             return function(params)
     return function(with_constants(model, params))

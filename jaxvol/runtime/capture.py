@@ -13,6 +13,9 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Jaxpr, Literal, Var, jaxprs_in_params
 
+# Each number is traced on its own, so a longer array stays part of the function's form.
+_MOST_NUMBERS = 16
+
 
 class Captured:
     """What ``function`` computes on arguments like these.
@@ -28,9 +31,8 @@ class Captured:
         traced = jax.make_jaxpr(function)(*arguments)
         self.results = traced.out_avals
         self._program, self._constants = _with_constants_as_inputs(traced.jaxpr, traced.consts)
-        real = [x for x in self._constants if x.dtype.kind == "f"]
-        self.numbers = tuple(float(number) for x in real for number in x.ravel())
-        others = [x for x in self._constants if x.dtype.kind != "f"]
+        self.numbers = tuple(float(n) for x in self._constants if _is_data(x) for n in x.ravel())
+        others = [x for x in self._constants if not _is_data(x)]
         arrays = (*others, *_inner_arrays(self._program))
         # In a set, for which the disk cache has no key of its own: the text leaves out custom rules
         # of differentiation, so a user's code is traced in every process.
@@ -43,10 +45,14 @@ class Captured:
         if numbers is not None:
             remaining = list(numbers)
             for i, old in enumerate(self._constants):
-                if old.dtype.kind == "f":
+                if _is_data(old):
                     new, remaining = remaining[: old.size], remaining[old.size :]
                     constants[i] = jnp.array(new, old.dtype).reshape(old.shape)
         return jax.core.eval_jaxpr(self._program, [], *constants, *arguments)
+
+
+def _is_data(constant: Any) -> bool:
+    return bool(constant.dtype.kind == "f" and constant.size <= _MOST_NUMBERS)
 
 
 def _with_constants_as_inputs(jaxpr: Jaxpr, consts: Sequence[Any]) -> tuple[Jaxpr, list[Any]]:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+from jax.extend.core import get_opaque_trace_state
 
 _CGROUP = Path("/sys/fs/cgroup")
 # JAX's settings that change what a traced function computes.
@@ -36,6 +37,13 @@ def precision() -> Iterator[None]:
 def tracing_settings() -> tuple[Hashable, ...]:
     """The values in this thread of JAX's settings that change a program."""
     return tuple(getattr(jax.config, name) for name in _TRACING_SETTINGS)
+
+
+def is_tracing() -> bool:
+    """Whether this thread is inside one of JAX's transformations, such as ``jit`` or ``grad``."""
+    now = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return bool(now != get_opaque_trace_state())
 
 
 def jit_is_disabled() -> bool:

@@ -77,7 +77,8 @@ class Program(Generic[Result]):
         result: Result
         if devices.jit_is_disabled():
             return self._apply(static, *jax.tree.map(jnp.asarray, (data, numbers)))
-        if any(map(_needs_jit, leaves)):
+        # Under a transformation, even a model that is given known arrays may hold traced ones.
+        if devices.is_tracing() or any(map(_needs_jit, leaves)):
             jitted = _programs.get((self, static), lambda: jax.jit(partial(self._apply, static)))
             result = jitted(data, numbers)
             return result

@@ -3,6 +3,7 @@
 import ctypes
 import gc
 import sys
+from dataclasses import dataclass, replace
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -61,20 +62,51 @@ def test_presample_is_data_in_the_other_families(kind, data, monkeypatch):
     assert firsts == pytest.approx([1.0, 7.0], rel=0.1 if data else 1e-12)
 
 
-def _doubled(model):
-    return 2 * model.presample
+@dataclass(frozen=True)
+class _Floored(jv.ARCH):
+    """It derives one number from its presample at once, and reads another through a copy."""
+
+    def __post_init__(self):
+        super().__post_init__()
+        object.__setattr__(self, "floor", self.presample / 10)
+
+    def step(self, params, news, levels):
+        share = min(0.99, replace(self, dist="t").max_persistence)
+        return share * super().step(params, news, levels) + self.floor
 
 
-class _Reader(jv.GARCH):
-    def begin(self, params, series, summary):
-        state = super().begin(params, series, summary)
-        return state._replace(levels=(jnp.asarray(_doubled(self)),))
+def test_a_users_model_gets_its_own_numbers(float64):
+    for first, share in ((1.5, 0.9), (20.0, 0.8)):
+        model = _Floored(mean="zero", presample=first, max_persistence=share)
+        variances = garch_variances(S, share + first / 10, share * 0.3, 0.0, first)
+        expected = pytest.approx(normal_terms(S, variances).sum(), rel=1e-12)
+        assert float(jv.loglik(model, [1.0, 0.3], S)) == expected
+        assert jv.fit(model, S, fixed=[1.0, 0.3]).loglikelihood == expected
 
 
-def test_a_users_model_that_reads_its_presample_gets_the_number():
-    for value in (1.0, 7.0):
-        fit = jv.fit(_Reader(presample=value), S, fixed=[0.0, 0.1, 0.1, 0.8])
-        assert fit.conditional_volatility.iloc[0] ** 2 == pytest.approx(2 * value)
+def test_a_model_may_hold_what_the_caller_differentiates(float64):
+    def loglik(shift):
+        class Shifted(jv.ARCH):
+            def step(self, params, news, levels):
+                return super().step(params, news, levels) + shift
+
+        return jv.loglik(Shifted(mean="zero"), [1.0, 0.3], S)
+
+    in_omega = jax.grad(lambda omega: jv.loglik(jv.ARCH(mean="zero"), [omega, 0.3], S))(1.5)
+    assert float(jax.grad(loglik)(0.5)) == pytest.approx(float(in_omega), rel=1e-10)
+
+
+@pytest.mark.usefixtures("route")
+def test_a_constraint_may_read_a_whole_series():
+    def targeted(y):
+        rule = jv.Equality(lambda p: jnp.var(y) * (1 - p["alpha[1]"] - p["beta[1]"]) - p["omega"])
+        return jv.fit(jv.GARCH(mean="zero", presample=1.0), y, constraints=rule)
+
+    targeted(S[::-1].copy())
+    with lowerings() as made:
+        fit = targeted(2 * S)
+    assert made == []
+    assert fit.unconditional_variance == pytest.approx(4 * S.var())
 
 
 @pytest.mark.usefixtures("route")
