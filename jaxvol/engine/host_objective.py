@@ -124,10 +124,16 @@ class HostObjective(Objective):
     def _pass(self, theta: Array, *, complete: bool) -> sweep.Sweep:
         plan, problem = self._plan, self.problem.likelihood
         run = Program(_pass_of_one if plan.width == 1 else _pass_in_lanes, 2, Effort.SOME)
-        found: sweep.Sweep = self._by_blocks(
-            lambda data, cut: run(problem, plan.cpu, np.bool_(complete), cut(theta), *data),
-            self._data_blocks,
-        )
+
+        def of_block(data: tuple[Series, Summary], cut: Callable[[Any], Any]) -> sweep.Sweep:
+            # Blanks repeat the last lane. With no length, they and idle lanes can be skipped.
+            length = cut(self.length)
+            if plan.width > 1:
+                length *= np.diff(cut(np.arange(len(self._numbers))), prepend=-1) > 0
+            series = Series(data[0].rows, length)
+            return run(problem, plan.cpu, np.bool_(complete), cut(theta), series, data[1])
+
+        found: sweep.Sweep = self._by_blocks(of_block, self._data_blocks)
         return found
 
     def nearest_cusp(self, value: Array) -> Array:

@@ -82,4 +82,5 @@ def _descend(objective: Objective, x: Any, first: Ending, starts: int) -> tuple[
             kept = np.flatnonzero(busy)
             objective = objective.take(kept)
             run, first, places, busy = lanes.take((run, first, places, busy), kept)
+        objective.length = objective.length * busy
     return results[0], results[1]

@@ -33,7 +33,7 @@ class Objective(ABC):
     """The problem in each lane. k is the number of parameters, and m that of constraints.
 
     Attributes:
-        length: The observations of each lane's series.
+        length: The observations of each lane's series, and zero in a lane that is idle.
         scale: Its residuals' standard deviation.
         equality: Which constraints are equalities, of shape (m,).
     """

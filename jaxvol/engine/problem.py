@@ -117,7 +117,9 @@ class Problem(Templated):
 
     def filled(self, numbers: Sequence[Array]) -> Self:
         remaining = map(TracedNumber, numbers)
-        model = templates.with_numbers(self.model, remaining)
+        model = self.model
+        if len(numbers) > sum(len(extra.numbers) for extra in self.extra_constraints):
+            model = templates.with_numbers(model, remaining)
         constraints = tuple(
             replace(extra, numbers=tuple(next(remaining) for _ in extra.numbers))
             for extra in self.extra_constraints

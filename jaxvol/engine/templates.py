@@ -38,7 +38,7 @@ def without_numbers(model: SomeModel) -> tuple[SomeModel, tuple[float, ...]]:
 
 def with_numbers(template: SomeModel, numbers: Iterator[float]) -> SomeModel:
     """The inverse of ``without_numbers``, taking as many numbers as it needs."""
-    return _mapped(template, lambda *_: next(numbers)) if _is_built_in(template) else template
+    return _mapped(template, lambda *_: next(numbers))
 
 
 def is_being_traced(model: Model) -> bool:

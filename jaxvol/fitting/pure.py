@@ -134,8 +134,9 @@ def _searched(estimation: Estimation, rows: Any) -> tuple[Array, Array]:
     length = np.where(np.arange(size) == 0, nobs, 0).astype(np.int32)
     with precision():
         solution = estimation.solve(plan, Series._make([padded, length]), 1)
-    found: tuple[Array, Array]
-    found = to_device(implicit.certified(solution.params[0], solution.status[0], rows))
+    found: tuple[Array, Array] = to_device(
+        implicit.certified(solution.params[0], solution.status[0], rows)
+    )
     return found
 
 

@@ -70,7 +70,7 @@ class UnconditionalMoments(Reported):
         facts = [("Variance", figure(self.variance)), ("Kurtosis", figure(self.kurtosis))]
         notes = [
             f"E|e|^{order:g} does not exist: {quantity} is {figure(value)}, and must be "
-            + (f"below {upper:g}." if value >= upper else f"above {lower:g}.")
+            + (f"below {upper:g}." if value > upper - 1e-9 else f"above {lower:g}.")
             for order, quantity, value, lower, upper, holds in self.conditions.reset_index().values
             if not holds
         ]

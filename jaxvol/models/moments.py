@@ -22,6 +22,7 @@ Floats = NDArray[np.float64]
 _SMALL_POWER = 0.25
 _DEGREE = 16
 _MOST_LAGS = 2**19
+_ROUNDING = 1e-14
 
 
 class Condition(NamedTuple):
@@ -34,8 +35,8 @@ class Condition(NamedTuple):
 
     @property
     def holds(self) -> bool:
-        """Whether it does."""
-        return self.lower < self.value < self.upper
+        """Whether it does. An estimate on a limit can lie a rounding error inside it."""
+        return self.lower + _ROUNDING < self.value < self.upper - _ROUNDING
 
 
 class MomentFormulas(ABC):

@@ -118,3 +118,9 @@ def test_regressors_are_at_their_means():
 def test_refusals(model, params, options, message):
     with pytest.raises(jv.InputError, match=message):
         jv.unconditional_moments(model, params, **options)
+
+
+def test_a_persistence_of_one_less_a_rounding_error_has_no_variance():
+    moments = jv.unconditional_moments(jv.IGARCH(), [0.0, 0.1, 0.1, 0.9 - 3e-16])
+    assert moments.variance == np.inf
+    assert "must be below 1" in " ".join(str(moments.summary()).split())
