@@ -118,11 +118,8 @@ class Program(Generic[Result]):
             return xla.native(flat, *leaves, cpu=cpu and effort is Effort.LEAST)
 
         whole.__name__ = self.function.__name__
-        # Unused arguments stay, or two programs that read different ones could have one text.
-        lowered = jax.jit(whole, donate_argnums=(0,) * self.donate, keep_unused=True).lower(*leaves)
-        text = lowered.as_text()
-        # A call back into Python is not part of the text, so equal texts may differ.
-        if "callback" in text:
+        lowered = jax.jit(whole, donate_argnums=(0,) * self.donate).lower(*leaves)
+        if (text := xla.identifying_text(lowered)) is None:
             return _Built(xla.compile_lowered(lowered, options)[0], layouts[0])
         text_key = keys.of_text(text, (shapes[1], options), device)
         executable = _load_text(text_key, device) or _compile(text_key, lowered, options)

@@ -85,6 +85,22 @@ def options(effort: Effort, cpu: bool) -> dict[str, Any]:
     return chosen
 
 
+def identifying_text(lowered: Any) -> str | None:
+    """A text that is equal only for programs that compute the same, or None if there is none.
+
+    JAX drops the arguments that a program does not read, so the text names those that are left.
+    Having JAX keep them all would make its caches hold every executable for good.
+    """
+    operations = lowered.compiler_ir("stablehlo").body.operations
+    main = next(op for op in operations if op.attributes["sym_name"].value == "main")
+    read = [re.search(r"\w+\[\d+\]", str(argument.location)) for argument in main.arguments]
+    text = lowered.as_text()
+    # A call back into Python is not part of the text.
+    if "callback" in text or not all(read):
+        return None
+    return f"{[name and name[0] for name in read]} {text}"
+
+
 def compile_lowered(lowered: Any, wanted: dict[str, Any]) -> tuple[Any, bool]:
     """The executable, compiled without any option that is refused, and whether it can be stored.
 

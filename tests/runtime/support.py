@@ -46,5 +46,5 @@ def in_new_process(code, cache, *arguments, source=Path(jv.__file__).parents[1],
     environment |= {} if cache is None else {"JAXVOL_CACHE": str(cache)}
     command = [sys.executable, "-c", PROLOGUE + code, *arguments]
     done = subprocess.run(command, capture_output=True, text=True, cwd=source, env=environment)
-    assert (done.returncode, done.stderr) == (0, "")
+    assert (done.returncode, done.stderr) == (0, ""), done.stderr
     return json.loads(done.stdout)
