@@ -6,6 +6,8 @@ import jax
 import matplotlib
 import pytest
 
+from jaxvol.runtime import schedule
+
 matplotlib.use("Agg")
 # The workers and the processes that tests start share one cache, which is not the user's own.
 os.environ.setdefault("JAXVOL_CACHE", str(Path(__file__).parents[1] / "build" / "cache"))
@@ -19,6 +21,12 @@ def pytest_collection_finish():
     """Tracing makes millions of objects, and each full collection would walk every module too."""
     gc.freeze()
     gc.set_threshold(50_000, 20, 20)
+
+
+@pytest.fixture(autouse=True)
+def no_earlier_work():
+    """Each test takes the routes that it would in a new process, whichever tests ran before it."""
+    schedule._tallies.clear()
 
 
 @pytest.fixture

@@ -79,11 +79,10 @@ class HostObjective(Objective):
             vars(taken).pop(name, None)
         return taken
 
-    def for_runs(self, chosen: Any) -> Self:
-        """Many runs of a few series are as much work as one run each of many, and go in lanes."""
-        taken, nobs = self.take(chosen), int(self.length.max())
-        if self._plan.width == 1 and schedule.route_by_size(len(chosen), nobs) is not Route.SMALL:
-            taken._plan = schedule.plan(len(chosen), nobs, route=Route.MEDIUM)
+    def for_further_runs(self, chosen: Any) -> Self:
+        taken, count = self.take(chosen), len(self._numbers)
+        if self._plan.width == 1 and schedule.further_runs_go_in_lanes(count):
+            taken._plan = schedule.plan(count, int(self.length.max()), route=Route.MEDIUM)
             taken._batch = with_capacity(self._batch, taken._plan.capacity)
         return taken
 

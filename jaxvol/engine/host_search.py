@@ -42,22 +42,24 @@ def maximize(objective: Objective) -> Solution:
     blank = search.ending(search.begin(objective.problem, starts[0]))
     endings = jax.tree.map(lambda x: np.repeat(x[None], slots, axis=0), blank)
 
-    def run(slot: Any, series: Any) -> Any:
+    def run(part: Objective, slot: Any, series: Any) -> Any:
         """Make these runs and store their endings. Return the slots that each calls for."""
         first = lanes.take(jax.tree.map(lambda x: x[0], endings), series)
         listed: Any = np.ascontiguousarray(starts[np.minimum(slot, len(starts) - 1), :, series].T)
         x = search.start_of(objective.problem, slot, listed, len(starts), first)
         ended: Any
-        ended, wanted = _descend(objective.for_runs(series), x, first, len(starts))
+        ended, wanted = _descend(part, x, first, len(starts))
         for table, values in zip(endings, ended, strict=True):
             table[slot, ..., series] = np.moveaxis(values, -1, 0)
         return wanted
 
-    series, slot = np.nonzero(run(np.zeros(count, int), np.arange(count)).T)
+    everyone = np.arange(count)
+    series, slot = np.nonzero(run(objective.take(everyone), 0 * everyone, everyone).T)
     # Each run has its own copy of its series, so no more go side by side than a chunk holds.
     most = max(count, _MOST_RUNS_OF_FEW // max(int(objective.length.max()), 1000), slots)
-    for part in range(0, len(slot), most):
-        run(slot[part : part + most], series[part : part + most])
+    for first in range(0, len(slot), most):
+        some = slice(first, first + most)
+        run(objective.for_further_runs(series[some]), slot[some], series[some])
     return search.conclude(objective, endings)
 
 

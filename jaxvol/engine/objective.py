@@ -92,8 +92,8 @@ class Objective(ABC):
         """The objective on the lanes with these numbers, which may repeat. Only on NumPy."""
         raise NotImplementedError
 
-    def for_runs(self, chosen: Any) -> Self:
-        """As ``take``, for runs that are about to begin."""
+    def for_further_runs(self, chosen: Any) -> Self:
+        """As ``take``, for the runs that follow each series' first."""
         return self.take(chosen)
 
     @property

@@ -21,6 +21,7 @@ from jaxvol.runtime.xla import Effort
 _LANES = 72
 # Below this many series, fitting them one by one is faster than filling the lanes with blanks.
 _FEW = 24
+_MANY = 64
 _MOST_BLOCKS = 58
 _MOST_SMALL = 256
 _SHORT = 4096
@@ -142,6 +143,15 @@ def route_by_size(count: int, nobs: int) -> Route:
         return Route.LARGE
     many = count >= _FEW and count * (nobs + _EACH_PASS) >= _MEDIUM
     return Route.MEDIUM if many else Route.SMALL
+
+
+def further_runs_go_in_lanes(count: int) -> bool:
+    """Whether so many series on the small route make their further runs on the medium one.
+
+    A doubtful series takes ten times the work of its first run. How many are in doubt is not asked,
+    so that no series' last digits depend on another's data.
+    """
+    return count >= _MANY and _forced_route() is None
 
 
 @dataclass

@@ -115,6 +115,7 @@ def test_several_series(model, monkeypatch):
         assert_agree(fit.params, large.params)
 
 
+@pytest.mark.slow
 def test_studies_and_their_standard_errors(monkeypatch):
     def work():
         fit = jv.fit(jv.GARCH(), S[:NOBS])
@@ -123,8 +124,8 @@ def test_studies_and_their_standard_errors(monkeypatch):
             fit.std_err,
             study.estimates,
             study.std_err,
-            jv.bootstrap(fit, draws=30, seed=0).draws,
-            jv.bootstrap(fit, scheme="residual", draws=30, seed=0).draws,
+            jv.bootstrap(fit, draws=30, seed=0).estimates,
+            jv.bootstrap(fit, scheme="residual", draws=30, seed=0).estimates,
             jv.rolling(fit.model, S[: NOBS + 30], window=NOBS).variance,
         ]
 
