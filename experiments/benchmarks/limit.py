@@ -14,7 +14,7 @@ from jaxvol.engine import lanes, sweep
 from jaxvol.engine.passes import scan_lanes
 from jaxvol.engine.problem import Problem
 from jaxvol.models.base import Row, Series
-from jaxvol.runtime import schedule
+from jaxvol.runtime import schedule, xla
 from jaxvol.runtime.devices import precision
 
 REPEATS = 100
@@ -47,8 +47,9 @@ def main() -> None:
             theta = np.tile(np.array(params)[:, None], plan.width)
             arguments, rivals = jax.device_put((theta, series, summary)), {}
             for kind in (sweep.sweep, sweep.loss):
-                run = schedule.compiled(partial(scan_lanes, kind, cpu=plan.cpu), 1, plan.cpu)
-                call = partial(run, Problem(model), *arguments)
+                run = partial(scan_lanes, kind, Problem(model), cpu=plan.cpu)
+                options = xla.options(xla.Effort.FULL, plan.cpu)
+                call = partial(jax.jit(run, compiler_options=options), *arguments)
                 rivals[kind.__name__] = partial(repeat, call), REPEATS * y.size
             rivals["operation"] = partial(np.matmul, matrix, matrix), 2 * len(matrix) ** 3
             ns = {name: 1e9 * seconds for name, seconds in race(rivals, rounds=9).items()}

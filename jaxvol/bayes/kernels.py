@@ -53,6 +53,11 @@ def averaging(acceptance: Any) -> Any:
     return dual_averaging_adaptation(acceptance)
 
 
+def first_average(step_size: Array) -> Any:
+    """The state in which the adaptation starts, whatever rate it aims for."""
+    return averaging(None)[0](step_size)
+
+
 def advance(
     target: Target, inputs: Inputs, states: Any, tuning: Tuning, seed: Array, count: Array
 ) -> tuple[Any, Tuning, Trace]:

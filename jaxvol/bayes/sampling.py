@@ -235,9 +235,8 @@ def _bounded(
 
 
 def _restarted(covariance: Any, log_step_size: Any, acceptance: float) -> Tuning:
-    state = kernels.averaging(acceptance)[0](np.exp(np.float64(log_step_size)))
-    # Weakly typed entries would make the next call compile again.
-    state = jax.tree.map(np.asarray, state)
+    # In NumPy arrays, since weakly typed entries would make the next call compile again.
+    state = to_numpy(_small(kernels.first_average, static=0)(np.exp(np.float64(log_step_size))))
     return Tuning(np.asarray(covariance), state, np.float64(acceptance), np.True_)
 
 

@@ -146,7 +146,7 @@ def long_run_variance(problem: Problem, theta: Array, regressor_means: Params) -
 
 
 def _params(problem: Problem, theta: Array) -> Params:
-    return with_constants(problem.model, problem.named(jnp.asarray(theta)))
+    return with_constants(problem.model, problem.named(theta))
 
 
 def lyapunov_exponents(problem: Problem, theta: Array) -> Array:

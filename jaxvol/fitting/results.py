@@ -26,7 +26,8 @@ from jaxvol.models.distributions import Empirical
 from jaxvol.models.log_model import LogModel
 from jaxvol.models.variance import MANY_ZEROS
 from jaxvol.runtime.devices import precision
-from jaxvol.runtime.programs import call, to_numpy
+from jaxvol.runtime.keys import is_built_in
+from jaxvol.runtime.programs import call, to_device, to_numpy
 
 if TYPE_CHECKING:
     Floats = pd.Series[float]
@@ -283,12 +284,14 @@ class Fit(Maximum, Filtered):
 
     def _at_estimates(self, formula: Callable[..., Any], model: Model, *more: Any) -> Any:
         """One of the model's formulas, compiled whole unless it needs the numbers themselves."""
-        arguments = Problem(model, self._batch.problem.regressors), self._theta, *more
+        problem, theta = Problem(model, self._batch.problem.regressors), self._theta
         if model is self.model:
             with suppress(jax.errors.JAXTypeError):
-                return call(formula, 1, *arguments)
-        with precision():
-            return to_numpy(formula(*arguments))
+                return call(formula, 1, problem, theta, *more)
+        with precision(), np.errstate(all="ignore"):
+            # JAX would compile each operation alone, but a user's formula may expect its arrays.
+            theta = theta if is_built_in(model) else to_device(theta)
+            return to_numpy(formula(problem, theta, *more))
 
     def _record(self) -> dict[str, Any]:
         updated = self._seen is not self._batch.panel

@@ -77,6 +77,21 @@ def test_a_patched_model_neither_reads_nor_spoils_the_stored_program(tmp_path):
     assert run(tmp_path, "0.5", "patch")[:2] == expected(1.5)
 
 
+@pytest.mark.slow
+def test_a_second_run_of_a_varied_script_traces_nothing(tmp_path):
+    script = """
+import warnings
+warnings.simplefilter("ignore")
+fit = jv.fit(jv.GARCH(), y)
+results = [fit, fit.forecast(10), jv.fit(jv.LogGARCH(), y), jv.fit(jv.LogARCH(2), y)]
+results.append(jv.data_clone(jv.GARCH(), y, clones=10, draws=100, warmup=100, seed=0))
+report(*(str(result.summary()) for result in results))
+"""
+    first, traced, _ = in_new_process(script, tmp_path)
+    assert traced
+    assert in_new_process(script, tmp_path) == [first, 0, 0]
+
+
 def call_key():
     return keys.of_call(garch.match_kurtosis, (jv.GARCH(),), (), (), jax.devices()[0])
 
