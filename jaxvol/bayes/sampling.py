@@ -20,6 +20,7 @@ from jaxvol.data.errors import InputError
 from jaxvol.data.panel import Floats
 from jaxvol.engine import lanes
 from jaxvol.engine.coordinates import Coordinates
+from jaxvol.engine.passes import has_large_state
 from jaxvol.engine.problem import Problem, Settings
 from jaxvol.fitting.batch import Batch
 from jaxvol.models.base import Series, Summary
@@ -35,7 +36,6 @@ _BLOCK = 500
 
 _LIBRARIES = ("blackjax", "numpyro")
 _begin = Program(kernels.begin, 1, xla.Effort.SOME, libraries=_LIBRARIES)
-_advance = Program(kernels.advance, 1, xla.Effort.FULL, libraries=_LIBRARIES)
 _locate = Program(kernels.locate, 1, xla.Effort.SOME, libraries=_LIBRARIES)
 _small = partial(Program, static=1, effort=xla.Effort.LEAST, libraries=_LIBRARIES)
 
@@ -75,6 +75,7 @@ class Sampling:
     Attributes:
         candidates: Starting points, as unbounded positions.
         weight: The observations' total weight.
+        large_state: Whether the model's state holds a large array.
     """
 
     target: Target
@@ -82,6 +83,7 @@ class Sampling:
     candidates: Floats
     weight: float
     effort: Effort
+    large_state: bool
 
     def run(self, clones: int, advance: Callable[[int], None]) -> Run:
         """The draws. They depend on the seed and on no other run."""
@@ -100,13 +102,15 @@ class Sampling:
                 _small(_bounded)(self._unbounded, inputs, positions, covariance)
             )
         states = _begin(target, inputs, positions)
+        level = xla.Effort.FULL if self.large_state else xla.Effort.MOST
+        transitions = Program(kernels.advance, 1, level, libraries=_LIBRARIES)
 
         def window(length: int, tuning: Tuning) -> tuple[Tuning, Trace]:
             nonlocal states
             parts = []
             for count in np.diff([*range(0, length, SEGMENT), length]):
                 seed = random.integers(2**63)
-                states, tuning, part = _advance(target, inputs, states, tuning, seed, count)
+                states, tuning, part = transitions(target, inputs, states, tuning, seed, count)
                 parts.append(to_numpy(part))
                 advance(int(count))
             joined = jax.tree.map(lambda *x: np.concatenate(x)[:length].swapaxes(0, 1), *parts)
@@ -170,7 +174,7 @@ def prepare(batch: Batch, priors: Mapping[int, Prior], effort: Effort) -> Sampli
     problem, plan = batch.problem, batch.single_plan
     settings = _within_priors(problem, batch.estimation.settings, priors)
     series, packed = batch.pack(range(1), 1, plan.capacity)
-    summary, box, starts = call(_outline, 1, problem.likelihood, settings, series)
+    summary, box, starts, large_state = call(_outline, 1, problem.likelihood, settings, series)
     target = Target(problem, arrange(problem, settings, summary, box, priors), plan.cpu)
     if not target.sampled:
         raise InputError("No parameter is left to sample. Fix fewer.")
@@ -181,7 +185,7 @@ def prepare(batch: Batch, priors: Mapping[int, Prior], effort: Effort) -> Sampli
     candidates = np.unique(np.asarray(_small(_real_positions)(target, inputs, starts)), axis=0)
     weight = packed.length[0] if packed.weight is None else packed.weight.sum()
     target = replace(target, real=effort.sampler == "nuts")
-    return Sampling(target, inputs, candidates, float(weight), effort)
+    return Sampling(target, inputs, candidates, float(weight), effort, bool(large_state))
 
 
 def _within_priors(problem: Problem, settings: Settings, priors: Mapping[int, Prior]) -> Settings:
@@ -204,8 +208,13 @@ def _within_priors(problem: Problem, settings: Settings, priors: Mapping[int, Pr
     return settings._replace(**changes)
 
 
-def _outline(problem: Problem, settings: Settings, batch: Series) -> tuple[Summary, Array, Array]:
-    """The summary, the ends of the coordinates, and starting points: the user's, if given."""
+def _outline(
+    problem: Problem, settings: Settings, batch: Series
+) -> tuple[Summary, Array, Array, bool]:
+    """The summary, the ends of the coordinates, starting points, and whether the state is large.
+
+    The starting points are the user's, if given.
+    """
     summary = problem.model.summarize(jax.tree.map(lambda x: x[0], batch))
     coordinates = Coordinates(problem, settings, summary)
 
@@ -214,7 +223,10 @@ def _outline(problem: Problem, settings: Settings, batch: Series) -> tuple[Summa
         theta = jnp.where(jnp.isnan(settings.start), theta, settings.start)
         return jnp.clip(coordinates.from_params(theta), *coordinates.box())
 
-    return summary, jnp.stack(coordinates.box()), jax.vmap(place)(coordinates.starts())
+    starts = jax.vmap(place)(coordinates.starts())
+    in_lane = jax.tree.map(lambda x: x[..., None], summary)
+    large = has_large_state(problem, starts.T, lanes.series_last(batch), in_lane)
+    return summary, jnp.stack(coordinates.box()), starts, large
 
 
 def _real_positions(target: Target, inputs: Inputs, starts: Array) -> Array:

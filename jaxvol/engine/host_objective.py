@@ -68,7 +68,12 @@ class HostObjective(Objective):
         )
         self.length, self.scale = batch.length[:count], self._summary.scale
         self.equality = np.array([kind for _, kind in problem.constraint_kinds()], bool)
-        *_, self._box, self._candidates = self._geometry(np.ones((len(problem.names), count)))
+        ones: Any = np.ones((len(problem.names), count))
+        *_, self._box, self._candidates = self._geometry(ones)
+        # Only a large state runs faster for full optimisation, and only many series repay it.
+        self._effort = Effort.SOME
+        if plan.width > 1 and has_large_state(problem, ones, *self._data_blocks[0]):
+            self._effort = Effort.FULL
 
     def take(self, chosen: Any) -> Self:
         taken = copy.copy(self)
@@ -122,7 +127,7 @@ class HostObjective(Objective):
 
     def _pass(self, theta: Array, *, complete: bool) -> sweep.Sweep:
         plan, problem = self._plan, self.problem.likelihood
-        run = Program(_pass_of_one if plan.width == 1 else _pass_in_lanes, 2, Effort.SOME)
+        run = Program(_pass_of_one if plan.width == 1 else _pass_in_lanes, 2, self._effort)
 
         def of_block(data: tuple[Series, Summary], cut: Callable[[Any], Any]) -> sweep.Sweep:
             # Blanks repeat the last lane. With no length, they and idle lanes can be skipped.

@@ -46,13 +46,15 @@ _supplied_by_jax = [0]
 class Effort(Enum):
     """How hard the compiler optimises for a CPU.
 
-    ``SOME`` compiles in about two thirds of the time of ``FULL``, runs nearly as fast, and gives
-    the same digits. ``LEAST`` compiles in half that time again, but its loops run five to ten
-    times slower and round differently, so it never makes samples.
+    ``MOST`` compiles in two thirds of the time of ``FULL``, and runs as fast unless a loop works on
+    large arrays. ``SOME`` compiles a little sooner still, and runs a few percent slower. ``LEAST``
+    compiles in half that time again, but its loops run five to ten times slower and round
+    differently, so it never makes samples.
     """
 
     LEAST = 0
     SOME = 1
+    MOST = 2
     FULL = 3
 
 
