@@ -125,11 +125,11 @@ class Process:
         """The paths in a block."""
         return simulation.width(self.burn + len(self.rows.y))
 
-    def block(self, first: int) -> tuple[Array, Array]:
+    def block(self, first: int, effort: Effort = Effort.SOME) -> tuple[Array, Array]:
         """Returns and variances on the device, from path ``first``, a multiple of ``width``."""
         cpu, numbers = devices.on_cpu(), np.arange(first, first + self.width)
         params = {name: np.float64(value) for name, value in self.params.items()}
-        paths = Program(simulation.paths, 3, Effort.SOME)
+        paths = Program(simulation.paths, 3, effort)
         problem = Problem(self.model, self.rows.regressors)
         return paths(problem, self.burn, cpu, params, self.rows, np.int64(self.seed), numbers)
 

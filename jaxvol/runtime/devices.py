@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -87,15 +88,16 @@ def cores() -> int:
         available = len(os.sched_getaffinity(0))
     else:
         available = os.cpu_count() or 1
-    return min(available, _quota() or available)
+    return min(available, _quota(_CGROUP) or available)
 
 
-def _quota() -> int | None:
+@cache
+def _quota(folder: Path) -> int | None:
     """A control group's share of processor time in whole cores, under version 2 or 1."""
     for names in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
         # With no limit, the quota is "max" or -1.
         with suppress(OSError, ValueError):
-            words = " ".join((_CGROUP / name).read_text() for name in names).split()
+            words = " ".join((folder / name).read_text() for name in names).split()
             quota, period = map(int, words)
             return math.ceil(quota / period) if quota > 0 else None
     return None

@@ -156,7 +156,8 @@ def _needs_jit(leaf: Any) -> bool:
 def _type_of(leaf: Any) -> Hashable:
     if isinstance(leaf, np.ndarray | np.generic):
         return leaf.shape, leaf.dtype, False
-    abstract = jax.typeof(leaf)
+    # An array knows its own type, and asking JAX takes several times as long.
+    abstract = leaf.aval if hasattr(leaf, "aval") else jax.typeof(leaf)
     return abstract.shape, abstract.dtype, abstract.weak_type
 
 

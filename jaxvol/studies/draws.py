@@ -17,7 +17,6 @@ from jaxvol.models.elementary import log
 from jaxvol.runtime import devices, schedule
 from jaxvol.runtime.programs import Program
 from jaxvol.runtime.schedule import Route
-from jaxvol.runtime.xla import Effort
 from jaxvol.studies.design import describe_estimation, describe_function, digest
 from jaxvol.studies.refits import Refits
 
@@ -100,7 +99,7 @@ class WeightedDraws(Draws):
     def weights(self, first: int) -> Array:
         """A block of the scheme's weights."""
         if callable(self.source):
-            sample = Program(_sample, 2, Effort.SOME)
+            sample = Program(_sample, 2, self.effort)
             return sample(self.source, len(self.rows.y), *self._numbers(first))
         columns = np.arange(first, first + self.width)
         block = np.take(self.source, columns, axis=1, mode="clip")
@@ -141,7 +140,7 @@ class ResidualDraws(Draws):
 
     def block(self, first: int) -> Array:
         cpu = devices.on_cpu()
-        rebuild, problem = Program(_rebuilt, 2, Effort.SOME), self.estimation.problem.likelihood
+        rebuild, problem = Program(_rebuilt, 2, self.effort), self.estimation.problem.likelihood
         return rebuild(problem, cpu, self.theta, self.rows, self.pool, *self._numbers(first))
 
     def design(self) -> dict[str, Any]:

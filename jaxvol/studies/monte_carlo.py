@@ -39,7 +39,7 @@ class _SimulatedFits(Refits):
         return self.process.width
 
     def block(self, first: int) -> Array:
-        return self.process.block(first)[0]
+        return self.process.block(first, self.effort)[0]
 
     def errors(self, plan: schedule.Schedule, series: Series, solution: Any) -> Floats:
         covariances = self.estimation.covariances(plan, series, solution)

@@ -40,6 +40,11 @@ class Refits(Job):
     varied: ClassVar[str] = "y"
 
     @property
+    def effort(self) -> Effort:
+        """How hard to optimise the making of samples. Both levels give the same samples."""
+        return Effort.FULL if self.route is Route.LARGE else Effort.SOME
+
+    @property
     @abstractmethod
     def width(self) -> int:
         """The replications in a block."""
