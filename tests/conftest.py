@@ -15,6 +15,8 @@ os.environ.setdefault("JAXVOL_CACHE", str(Path(__file__).parents[1] / "build" / 
 _QUICKLY = ["--xla_backend_optimization_level=0"]
 _QUICKLY += ["--xla_cpu_use_fusion_emitters=false"] * jax.__version__.startswith("0.10.")
 os.environ.setdefault("XLA_FLAGS", " ".join(_QUICKLY))
+# Source lines in compiled code serve only a profiler, and pytest's deep stack makes them costly.
+jax.config.update("jax_traceback_in_locations_limit", 0)
 
 
 def pytest_collection_finish():

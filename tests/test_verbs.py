@@ -61,8 +61,10 @@ class Verbs:
     def __init__(self, model):
         self.model, self.several = model, not isinstance(model, jv.Model)
         self.data = {"dt": 1} if getattr(model, "uses_dt", False) else {}
-        self.all = series(self.several)
-        self.y = self.all[:NOBS]
+        # A row costs the diffusion's filter as much as a hundred cost the others.
+        self.nobs = 700 if isinstance(model, jv.GARCHDiffusion) else NOBS
+        self.all = series(self.several)[: self.nobs + 10]
+        self.y = self.all[: self.nobs]
 
     @cached_property
     def fitted(self):
@@ -118,7 +120,7 @@ class Verbs:
         self.near(fits.params.loc["one"], 1e-4)
 
     def monte_carlo(self):
-        design = {"nobs": NOBS, "seed": 0, "reps": 2, **self.data}
+        design = {"nobs": self.nobs, "seed": 0, "reps": 2, **self.data}
         study = jv.monte_carlo(self.model, self.fitted.params, **design)
         last = jv.simulate(self.model, self.fitted.params, **design).returns[:, 1]
         self.near(study.estimates.loc[1], 1e-4, jv.fit(self.model, last, **self.data))
@@ -145,13 +147,13 @@ class Verbs:
         assert ranked["loglikelihood"].iloc[0] == pytest.approx(self.maximum.loglikelihood)
 
     def rolling(self):
-        rolled = jv.rolling(self.model, self.all, window=NOBS, refit_every=5, **self.data)
+        rolled = jv.rolling(self.model, self.all, window=self.nobs, refit_every=5, **self.data)
         first = self.fitted.forecast().variance[1]
         assert rolled.variance.iloc[0] == pytest.approx(first, rel=1e-4)
 
     def update(self):
-        later = self.fitted.update(self.all[NOBS:], **self.data).conditional_volatility
-        assert later[NOBS] == pytest.approx(self.fitted.forecast().volatility[1], rel=1e-4)
+        later = self.fitted.update(self.all[self.nobs :], **self.data).conditional_volatility
+        assert later[self.nobs] == pytest.approx(self.fitted.forecast().volatility[1], rel=1e-4)
 
     def loglik(self):
         with jax.enable_x64(True):

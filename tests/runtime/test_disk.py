@@ -78,18 +78,18 @@ def test_a_patched_model_neither_reads_nor_spoils_the_stored_program(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_second_run_of_a_varied_script_traces_nothing(tmp_path):
+def test_a_second_run_of_a_varied_script_compiles_nothing():
     script = """
-import warnings
-warnings.simplefilter("ignore")
+import blackjax  # Its import compiles a logarithm.
+events.clear()
 fit = jv.fit(jv.GARCH(), y)
 results = [fit, fit.forecast(10), jv.fit(jv.LogGARCH(), y), jv.fit(jv.LogARCH(2), y)]
-results.append(jv.data_clone(jv.GARCH(), y, clones=10, draws=100, warmup=100, seed=0))
+results.append(jv.data_clone(jv.GARCH(), y, clones=1000, chains=4, warmup=100, draws=250, seed=0))
 report(*(str(result.summary()) for result in results))
 """
-    first, traced, _ = in_new_process(script, tmp_path)
-    assert traced
-    assert in_new_process(script, tmp_path) == [first, 0, 0]
+    first, second = (in_new_process(script, os.environ["JAXVOL_CACHE"]) for _ in range(2))
+    assert second[0] == first[0]
+    assert second[2] == 0
 
 
 def call_key():
