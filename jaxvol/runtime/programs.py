@@ -25,6 +25,7 @@ Result = TypeVar("Result")
 
 # With at most so many numbers in its arguments, a program runs for less time than optimising takes.
 _FEW_NUMBERS = 2**15
+_NUMPY = np.ndarray, np.generic
 
 _programs = memory.Programs()
 _by_text: "weakref.WeakValueDictionary[str, Any]" = weakref.WeakValueDictionary()
@@ -148,13 +149,13 @@ def to_numpy(tree: Any) -> Any:
 
 def _needs_jit(leaf: Any) -> bool:
     """Whether an argument is being traced, or has been placed on particular devices."""
-    if type(leaf) is np.ndarray:
+    if isinstance(leaf, _NUMPY):
         return False
     return isinstance(leaf, jax.core.Tracer) or getattr(leaf, "committed", False)
 
 
 def _type_of(leaf: Any) -> Hashable:
-    if isinstance(leaf, np.ndarray | np.generic):
+    if isinstance(leaf, _NUMPY):
         return leaf.shape, leaf.dtype, False
     # An array knows its own type, and asking JAX takes several times as long.
     abstract = leaf.aval if hasattr(leaf, "aval") else jax.typeof(leaf)

@@ -198,8 +198,9 @@ def choose_route(program: Hashable, count: int, nobs: int, mark: Hashable) -> Ro
 
 def _forced_route() -> Route | None:
     name = os.environ.get("JAXVOL_ROUTE") or "auto"
-    checks.choice("JAXVOL_ROUTE", name, ["auto", *(route.value for route in Route)])
-    return None if name == "auto" else Route(name)
+    if name == "auto":
+        return None
+    return Route(checks.choice("JAXVOL_ROUTE", name, ["auto", *(route.value for route in Route)]))
 
 
 def _round_up(value: int, smallest: int, factor: int) -> int:
