@@ -22,6 +22,8 @@ Floats = NDArray[np.float64]
 _SMALL_POWER = 0.25
 _DEGREE = 16
 _MOST_LAGS = 2**19
+# A Python loop over so many lags takes a twentieth of the time of importing scipy.signal.
+_FEW_LAGS = 2**14
 _ROUNDING = 1e-14
 
 
@@ -161,9 +163,11 @@ class LogMoments(MomentFormulas):
     @cached_property
     def _responses(self) -> Floats:
         """ψ and χ, as far as their squares matter."""
+        lags = min(int(-16 / math.log(max(self._radius, 0.5))), _MOST_LAGS) + 8 * len(self._ar)
+        if lags <= _FEW_LAGS:
+            return _impulse_responses(self._ma, self._ar, lags)
         from scipy.signal import lfilter
 
-        lags = min(int(-16 / math.log(max(self._radius, 0.5))), _MOST_LAGS) + 8 * len(self._ar)
         impulse = np.eye(1, lags)[0]
         return np.array([lfilter(ma, self._ar, impulse) for ma in self._ma])
 
@@ -191,3 +195,13 @@ class LogMoments(MomentFormulas):
         beyond = rest[-1] * self._radius**2 / (1 - self._radius**2)
         with np.errstate(over="ignore"):
             return float(np.exp(linear + rest.sum() + beyond))
+
+
+def _impulse_responses(ma: Floats, ar: Floats, lags: int) -> Floats:
+    """The first coefficients of ma(L) / ar(L), for each row of ``ma``, where ``ar[0]`` is 1."""
+    order, weights = len(ar) - 1, -ar[:0:-1]
+    responses = np.zeros((order + lags, len(ma)))
+    responses[order : order + ma.shape[1]] = ma.T
+    for lag in range(lags):
+        responses[order + lag] += weights @ responses[lag : order + lag]
+    return responses[order:].T
