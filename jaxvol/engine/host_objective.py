@@ -80,7 +80,7 @@ class HostObjective(Objective):
         for name in ("_numbers", "_summary", "_candidates", "_box", "length", "scale"):
             setattr(taken, name, lanes.take(getattr(self, name), chosen))
         taken._latest = None
-        for name in ("_series_blocks", "_data_blocks"):
+        for name in ("_series_blocks", "_data_blocks", "_point_blocks"):
             vars(taken).pop(name, None)
         return taken
 
@@ -152,14 +152,23 @@ class HostObjective(Objective):
             self._latest = x, self._at_points(_geometry, self.problem, x, self.scale)
         return self._latest[1]
 
-    def _at_points(self, function: Callable[..., Any], problem: Problem, *arrays: Array) -> Any:
+    def _at_points(self, function: Callable[..., Any], problem: Problem, *arrays: Any) -> Any:
         """A program of the coordinates alone, at each lane's point."""
         run, count, parts = Program(function, 1, Effort.SOME), len(self._numbers), []
+        for real, chosen, summary in self._point_blocks:
+            points = (array.take(chosen, axis=-1) for array in arrays)
+            parts.append(run(problem, self.settings, real, summary, *points))
+        return jax.tree.map(lambda *x: _joined(x, count), *parts)
+
+    @cached_property
+    def _point_blocks(self) -> list[tuple[Any, Any, Summary]]:
+        """For each call of such a program: how many lanes are real, the lanes, their summaries."""
+        count, blocks = len(self._numbers), []
         for first in range(0, count, _POINTS):
             chosen = np.minimum(np.arange(first, first + _POINTS), count - 1)
-            block = lanes.take((self._summary, *arrays), chosen)
-            parts.append(run(problem, self.settings, np.int32(min(count - first, _POINTS)), *block))
-        return jax.tree.map(lambda *x: _joined(x, count), *parts)
+            real = np.int32(min(count - first, _POINTS))
+            blocks.append((real, chosen, lanes.take(self._summary, chosen)))
+        return blocks
 
     def _series(self, number: Any) -> Series:
         series: Series = jax.tree.map(lambda x: x[number], self._batch)
@@ -190,8 +199,13 @@ class HostObjective(Objective):
         """``run(block, cutter)`` for each pass, with the results joined along the lanes."""
         parts = to_numpy([run(*pair) for pair in zip(blocks, self._cutters(), strict=True)])
         if self._plan.width == 1:
-            return jax.tree.map(lambda *x: np.stack(x, axis=-1), *parts)
+            return jax.tree.map(_stacked, *parts)
         return jax.tree.map(lambda *x: _joined(x, len(self._numbers)), *parts)
+
+
+def _stacked(*parts: Any) -> Any:
+    """One array for each lane, as one that runs along the lanes. Most fits have a single lane."""
+    return parts[0][..., None] if len(parts) == 1 else np.stack(parts, axis=-1)
 
 
 def _joined(parts: Any, count: int) -> Any:

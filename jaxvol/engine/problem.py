@@ -21,6 +21,7 @@ from jaxvol.models.base import (
     as_data,
     with_constants_if_read,
 )
+from jaxvol.runtime.programs import stored_fact
 from jaxvol.runtime.templates import Split, Templated
 
 Fact = TypeVar("Fact")
@@ -170,11 +171,18 @@ class Problem(Templated):
 
     def constraint_kinds(self) -> list[tuple[str, bool]]:
         """Each constraint's label, and whether it is an equality."""
-        return _remembered(_constraint_kinds, self)
+        return _remembered(_stored_constraint_kinds, self)
 
 
 def _parameters(problem: Problem) -> tuple[Parameter, ...]:
     return problem.model.parameters(problem.regressors)
+
+
+def _stored_constraint_kinds(problem: Problem) -> list[tuple[str, bool]]:
+    # A loop over numbers or names would leave a file for each.
+    if problem.split.numbers or problem.split.names:
+        return _constraint_kinds(problem)
+    return stored_fact(_constraint_kinds, problem)
 
 
 def _constraint_kinds(problem: Problem) -> list[tuple[str, bool]]:

@@ -137,6 +137,18 @@ def call(
         return to_numpy(Program(function, static, effort)(*arguments))
 
 
+def stored_fact(function: Callable[[Any], Result], static: Hashable) -> Result:
+    """``function(static)``, kept on disk: for a plain fact that only tracing can find."""
+    key = keys.of_call(function, (static,), "fact", (), devices.current_device())
+    if key and (content := disk.read(key)):
+        stored: Result = pickle.loads(content)
+        return stored
+    fact = function(static)
+    if key:
+        disk.write(key, pickle.dumps(fact))
+    return fact
+
+
 def to_device(tree: Any) -> Any:
     """Arrays moved to the device once, for programs that read them many times."""
     return jax.device_put(tree)
