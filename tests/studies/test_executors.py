@@ -72,8 +72,8 @@ import numpy as np
 from jaxvol.fitting.simulation import Process
 from tests.studies.test_executors import estimates, samples
 used, block = set(), Process.block
-def spy(self, first):
-    paths = block(self, first)
+def spy(*arguments):
+    paths = block(*arguments)
     used.update(device.id for device in paths[0].devices())
     return paths
 Process.block = spy
