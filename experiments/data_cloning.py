@@ -1,6 +1,6 @@
 """Tables 1 to 10 of the data-cloning paper by Marín, Rodríguez-Bernal and Romero, and coverage.
 
-python -m experiments.data_cloning [--quick] [tables | coverage]
+python -m experiments.data_cloning [--quick] [tables | pseudo_likelihood | coverage]
 """
 
 import sys
@@ -11,12 +11,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpyro.distributions import Uniform
+from scipy.special import ndtri
 
 import jaxvol as jv
 from experiments import sources
 
 GARCH_TRUTH = {"omega": 3.0, "alpha[1]": 0.7, "beta[1]": 0.1}
 COGARCH_TRUTH = {"beta": 0.25, "eta": 0.35, "phi": 0.02}
+PERSISTENT_TRUTH = {"beta": 0.02, "eta": 0.06, "phi": 0.05}
 # By table: the estimates, and the column headed "S.D.".
 PRINTED = {
     1: ([3.229, 0.744, 0.088], [0.333, 0.075, 0.031]),
@@ -98,16 +100,18 @@ def daily_cogarch(paper: bool, **effort: Any) -> jv.Cloning:
 
 
 def table_6() -> pd.DataFrame:
-    """The criteria under the paper's start, which drops the first term, and under the default."""
-    y = weekly()
-
-    def criteria(weights: Any, **start: Any) -> pd.DataFrame:
-        models = {f"p={p}, q={q}": jv.GARCH(p, q, mean="zero", **start) for p, q in TABLE_6}
-        return jv.select(models, y, weights=weights).loc[list(models), ["aic", "bic"]]
-
-    theirs = criteria(np.arange(len(y)) > 0, presample=y.var(ddof=0))
-    printed = pd.DataFrame(TABLE_6.values(), theirs.index, theirs.columns)
-    return pd.concat({"paper": printed, "its settings": theirs, "defaults": criteria(None)}, axis=1)
+    """The criteria under the paper's start, which drops max(p, q) terms, and the default."""
+    y, rows = weekly(), {}
+    for (p, q), (aic, bic) in TABLE_6.items():
+        model = jv.GARCH(p, q, mean="zero", presample=y.var(ddof=0))
+        fits = {
+            "its settings": jv.fit(model, y, weights=np.arange(len(y)) >= max(p, q)),
+            "defaults": jv.fit(jv.GARCH(p, q, mean="zero"), y),
+        }
+        row = rows[f"p={p}, q={q}"] = {("paper", "aic"): aic, ("paper", "bic"): bic}
+        for label, fit in fits.items():
+            row |= {(label, "aic"): fit.aic, (label, "bic"): fit.bic}
+    return pd.DataFrame(rows).T
 
 
 def compare(number: int, experiment: Any, **effort: Any) -> None:
@@ -143,6 +147,39 @@ def tables(quick: bool) -> None:
     return compare(9, daily_cogarch)
 
 
+def cogarch_study(truth: dict, simulation: str, nobs: int, reps: int) -> jv.MonteCarlo:
+    """Plain fits of COGARCH's pseudo-likelihood, on the gaps of working days."""
+    model = jv.COGARCH(simulation=simulation)
+    return jv.monte_carlo(model, truth, nobs=nobs, reps=reps, seed=0, dt=week(nobs))
+
+
+def long_path(simulation: str, nobs: int) -> pd.DataFrame:
+    """The estimates from one path, and their distances from the truth in standard errors."""
+    study = cogarch_study(PERSISTENT_TRUTH, simulation, nobs, 1)
+    estimate, error = study.estimates.iloc[0], study.std_err.iloc[0]
+    columns = {"truth": study.truth, "estimate": estimate, "std. error": error}
+    return pd.DataFrame(columns | {"distance": (estimate - study.truth) / error})
+
+
+def pseudo_likelihood(quick: bool) -> None:
+    """Print what COGARCH's maximum does without cloning, under each simulator."""
+    reps, longest = (20, 5000) if quick else (1000, 200_000)
+    for simulation in ("exact", "discrete")[: 1 if quick else None]:
+        print(f'\nCOGARCH by plain fits, with simulation="{simulation}" and {reps:,} samples')
+        short = cogarch_study(COGARCH_TRUTH, simulation, 180, reps)
+        flat = short.converged & (short.estimates["phi"] == 0)
+        print(
+            f"The paper's design: the maximum is at phi = 0 in {flat.mean():.3f}, "
+            f"and {(~short.converged).sum()} fits do not converge."
+        )
+        study = cogarch_study(PERSISTENT_TRUTH, simulation, 2000, reps)
+        # An estimate with no standard error compares as False, and so is a miss.
+        covers = (study.estimates - study.truth).abs() <= ndtri(0.975) * study.std_err
+        table = long_path(simulation, longest).assign(coverage=covers.mean())
+        print(f"Persistent COGARCH: one path of {longest:,} rows, and coverage at 2,000")
+        print(table.round(4).to_string(), flush=True)
+
+
 def covered(model: jv.Model, truth: dict, options: dict, y: np.ndarray, seed: int) -> dict:
     """Whether one sample's intervals hold the truth, and whether its verdict is good."""
     plain = jv.data_clone(model, y, seed=seed, draws=200, warmup=100, **options)
@@ -156,12 +193,12 @@ def covered(model: jv.Model, truth: dict, options: dict, y: np.ndarray, seed: in
 def coverage(quick: bool) -> None:
     """Print how often 95% intervals cover, under default priors."""
     zero, fat = jv.GARCH(mean="zero"), jv.GARCH(mean="zero", dist="t")
-    scheme, daily = jv.COGARCH(simulation="discrete"), {"beta": 0.02, "eta": 0.06, "phi": 0.05}
+    scheme = jv.COGARCH(simulation="discrete")
     designs = {
         "GARCH, the paper's design": (zero, zero, GARCH_TRUTH, 1000, 10),
         "The same with t(6) errors": (zero, fat, GARCH_TRUTH | {"nu": 6}, 1000, 10),
         "COGARCH, the paper's design": (jv.COGARCH(), scheme, COGARCH_TRUTH, 180, 20),
-        "Persistent COGARCH": (jv.COGARCH(), scheme, daily, 2000, 20),
+        "Persistent COGARCH": (jv.COGARCH(), scheme, PERSISTENT_TRUTH, 2000, 20),
     }
     reps = 4 if quick else 300
     print(f"\nCoverage over {reps} samples, with an error of {(0.95 * 0.05 / reps) ** 0.5:.3f}")
@@ -178,12 +215,12 @@ def coverage(quick: bool) -> None:
 
 
 def main(quick: bool = False, parts: tuple[str, ...] = ()) -> None:
-    """Run these parts, or both."""
+    """Run these parts, or all."""
     with warnings.catch_warnings():
         # Each verdict is printed or counted instead.
         warnings.simplefilter("ignore", jv.BoundaryWarning)
         warnings.simplefilter("ignore", jv.ConvergenceWarning)
-        for part in (tables, coverage):
+        for part in (tables, pseudo_likelihood, coverage):
             if part.__name__ in parts or not parts:
                 part(quick)
 

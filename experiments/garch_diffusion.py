@@ -3,12 +3,13 @@
     python -m experiments.garch_diffusion [folder] [--quick]
 
 The design is that of the paper which continues Albano et al. (2010). It gives neither a block
-length nor the scaling of its tables, so only their pattern can be compared. Here blocks have
-n^(1/3) rows, and an entry is the RMSE of the bootstrap's estimate of n var(statistic).
+length nor the scaling of its tables. Here blocks have n^(1/3) rows, and an entry is the RMSE of
+the bootstrap's estimate of n var(statistic), times the power of dt that the statistic divides by.
 """
 
 import sys
 import warnings
+from functools import cache
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 import jaxvol as jv
 
@@ -28,6 +30,8 @@ PRINTED = {
     "E1": [[0.1453, 0.3310, 2.0566], [0.1207, 0.1872, 1.3008], [0.0746, 0.1659, 1.2919]],
     "gamma(0)": [[0.1404, 0.0998, 3.7975], [0.0506, 0.0851, 0.8231], [0.0386, 0.0635, 0.6784]],
 }
+SCALES = {"M2": DT, "M4": DT**2, "E1": DT**2, "gamma(0)": DT**2}
+Z = ndtri(0.975)
 
 
 def truth(alpha: float) -> dict[str, float]:
@@ -68,10 +72,13 @@ def paper_study(reps: int, lengths: tuple[int, ...]) -> tuple[pd.DataFrame, pd.D
             MODEL, truth(alpha), nobs=nobs, reps=reps, seed=0, dt=DT, statistic=bootstrapped
         ).estimates
         for name, target in true_variances(alpha, nobs, 20 * reps).items():
+            scaled = SCALES[name] * np.sqrt(((found[f"variance {name}"] - target) ** 2).mean())
+            printed = PRINTED[name][LENGTHS.index(nobs)][ALPHAS.index(alpha)]
             rows[name, nobs, alpha] = {
                 "target": target,
-                "RMSE": np.sqrt(((found[f"variance {name}"] - target) ** 2).mean()),
-                "paper": PRINTED[name][LENGTHS.index(nobs)][ALPHAS.index(alpha)],
+                "scaled RMSE": scaled,
+                "paper": printed,
+                "ratio": scaled / printed,
             }
     table = pd.DataFrame(rows).T.rename_axis(["", "n", "alpha"]).unstack().loc[list(PRINTED)]
     return pd.concat(samples, names=["alpha", "n"]), table
@@ -101,21 +108,60 @@ def draw(samples: pd.DataFrame, folder: Path) -> list[Path]:
     return paths
 
 
+@cache
+def study(alpha: float, nobs: int, reps: int, method: str) -> jv.MonteCarlo:
+    """One estimator's fits, with its default standard errors."""
+    with warnings.catch_warnings(action="ignore", category=jv.ConvergenceWarning):
+        return jv.monte_carlo(
+            MODEL, truth(alpha), nobs=nobs, reps=reps, seed=0, dt=DT, method=method
+        )
+
+
+def outcomes(miss: pd.DataFrame, std_err: pd.DataFrame) -> pd.DataFrame:
+    """The shares of normal 95% intervals that cover, and that miss in each of three ways."""
+    kinds = {
+        "coverage": miss.abs() <= Z * std_err,
+        "too low": miss < -Z * std_err,
+        "too high": miss > Z * std_err,
+        "no std. error": miss.isna() | std_err.isna(),
+    }
+    return pd.DataFrame({kind: flags.mean() for kind, flags in kinds.items()})
+
+
 def compare(alpha: float, nobs: int, reps: int) -> pd.DataFrame:
     """Both estimators on the same samples, each over those on which it converges."""
     parts = {}
     for method in ("moments", "likelihood"):
-        with warnings.catch_warnings(action="ignore", category=jv.ConvergenceWarning):
-            study = jv.monte_carlo(
-                MODEL, truth(alpha), nobs=nobs, reps=reps, seed=0, dt=DT, method=method
-            )
-        good, figures = study.estimates[study.converged], study.statistics()
+        found = study(alpha, nobs, reps, method)
+        good = found.estimates[found.converged]
+        miss = good - found.truth
         parts[method] = pd.DataFrame(
-            {"defined": study.converged.mean()}
+            {"defined": found.converged.mean()}
             | {f"{q:.0%}": good.quantile(q) for q in (0.25, 0.5, 0.75)}
-            | {"RMSE": figures["rmse"], "coverage": figures["coverage"]}
-        )
+            | {"RMSE": np.sqrt((miss**2).mean())}
+        ).join(outcomes(miss, found.std_err[found.converged]))
     return pd.concat(parts)
+
+
+def intervals(alpha: float, nobs: int, reps: int) -> tuple[pd.DataFrame, pd.Series]:
+    """The likelihood's intervals on all samples, and its ratios against a constant variance."""
+    sandwich = study(alpha, nobs, reps, "likelihood")
+    x = jv.simulate(MODEL, truth(alpha), nobs, reps=reps, seed=0, dt=DT).returns
+    with warnings.catch_warnings(action="ignore", category=jv.ConvergenceWarning):
+        free = jv.fit_many(MODEL, x, dt=DT, covariance="hessian")
+        held = jv.fit_many(MODEL, x, dt=DT, fixed={"theta": truth(alpha)["theta"]})
+    miss = free.params - sandwich.truth
+    parts = {
+        "sandwich": outcomes(sandwich.estimates - sandwich.truth, sandwich.std_err),
+        "Hessian": outcomes(miss, free.std_err),
+    }
+    # The signed root of the likelihood ratio is on the scale of a t-ratio.
+    root = np.sqrt(2 * (free.loglikelihood - held.loglikelihood).clip(lower=0))
+    signed = (np.sign(miss["theta"]) * root).to_frame("theta")
+    parts["profile"] = outcomes(signed, pd.DataFrame(1.0, signed.index, signed.columns))
+    print(f"Converged: {free.converged.sum()} free fits, {held.converged.sum()} at the true theta.")
+    constant = -nobs / 2 * (np.log(2 * np.pi * (x**2).mean(axis=0)) + 1)
+    return pd.concat(parts), 2 * (free.loglikelihood - constant)
 
 
 def dax() -> list[Any]:
@@ -133,6 +179,8 @@ def main(quick: bool, folder: Path = Path("output")) -> None:
     blocks = ", ".join(f"{block_length(n)} at n = {n}" for n in lengths)
     print(f"Tables 1 and 2, from {reps} samples and 999 draws. Block lengths: {blocks}.")
     print(table.to_string(float_format="{:.4f}".format))
+    ratios = table["ratio"].stack()
+    print(f"Ours are {ratios.min():.2f} to {ratios.max():.2f} times the paper's.")
     gamma = samples["E1"] - samples["M2"] ** 2
     defined = ((samples["gamma(0)"] > gamma) & (gamma > 0)).groupby(["n", "alpha"]).mean()
     print(f"\nShare of samples with a moment estimate\n{defined.unstack().round(2)}")
@@ -140,6 +188,10 @@ def main(quick: bool, folder: Path = Path("output")) -> None:
     table = pd.concat({alpha: compare(alpha, 2000, reps) for alpha in alphas}, names=["alpha"])
     print("\nMoments against likelihood, at n = 2000")
     print(table.to_string(float_format="{:.3f}".format))
+    print(f"\nThe likelihood's 95% intervals, at alpha = {alphas[0]} and n = 2000", flush=True)
+    table, ratios = intervals(alphas[0], 2000, reps)
+    print(table.to_string(float_format="{:.3f}".format))
+    print(f"Median likelihood ratio against a constant variance: {ratios.median():.2f}")
     print("", *dax(), sep="\n\n")
 
 

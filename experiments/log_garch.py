@@ -77,6 +77,12 @@ def study(law: str, design: int, nobs: int, reps: int) -> pd.DataFrame:
     return table
 
 
+def largest_gap(table: pd.DataFrame) -> float:
+    """The largest of a study's gaps in the means and spreads of alpha and beta."""
+    gaps = table.loc[["alpha[1]", "beta[1]"], ["gap in mean", "gap in spread"]]
+    return float(gaps.abs().max(axis=None))
+
+
 def shocks() -> tuple[str, pd.Series]:
     """The residuals of a weekly autoregression of electricity returns, or else of the DAX's."""
     name, prices = "DAX", jv.datasets.dax()
@@ -140,10 +146,15 @@ def main(quick: bool, folder: Path = Path("output")) -> None:
     print(f"Drew {draw(name, resid, sigma, folder)}")
 
     reps, sizes = (100, SIZES[:1]) if quick else (PAPER_REPS, SIZES)
+    gaps = []
     # The longest go first, before the allocator has kept any of the others' memory.
     for nobs, law, design in product(sizes[::-1], paper.ESTIMATES, range(len(DESIGNS))):
         print(f"\n{law} errors, (alpha, beta) = {DESIGNS[design]}, {reps} samples of {nobs:,}")
-        print(study(law, design, nobs, reps).round(4).to_string(na_rep=""), flush=True)
+        table = study(law, design, nobs, reps)
+        gaps.append(largest_gap(table))
+        print(table.round(4).to_string(na_rep=""))
+        print(f"Largest gap for alpha and beta: {gaps[-1]:.1f}", flush=True)
+    print(f"\nThat gap is within 2 in {sum(gap <= 2 for gap in gaps)} of {len(gaps)} studies.")
     print(f"\nPeak memory: {peak_memory() / 1e9:.2f} GB")
 
 

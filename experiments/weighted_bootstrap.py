@@ -4,6 +4,8 @@
 
 The paper does not say what it does with negative estimates. Its tables reproduce when only
 samples and draws with no negative coefficient in either stage are kept, so that is the rule here.
+Two more guesses are printed too: var(z²) = 2 in the normal approximation, where the text estimates
+it, and no draws whose alphas sum to 1 or more.
 """
 
 import sys
@@ -51,7 +53,7 @@ TABLE_2 = {
     (500, "exponential"): [[0.0001, 0.1721, -0.1060, -0.1213], [0.0010, 1.3066, 1.9078, 1.8245]],
     (500, "residual"): [[0.0079, 0.0711, -0.3006, -0.2604], [0.0010, 1.2910, 2.1318, 1.9985]],
 }
-FIGURES = ("mean", "mean square", "normal approximation")
+FIGURES = ("mean", "mean square", "normal approximation", "the same with V = 2")
 
 
 def admissible(held: pd.DataFrame, raw: pd.DataFrame) -> pd.Series:
@@ -81,19 +83,37 @@ def studies(length: int, reps: int) -> tuple[jv.MonteCarlo, pd.Series]:
     return held, admissible(held.estimates, raw.estimates)
 
 
+def normal_variances(paths: np.ndarray, estimates: pd.DataFrame) -> pd.DataFrame:
+    """The diagonal of V (mean ZZ′/h²)⁻¹ for each column of ``paths``, with the normal's V = 2."""
+    squares = paths.T**2
+    lags = [squares[:, 3 - lag : -lag] for lag in (1, 2, 3)]
+    z = np.stack([np.ones_like(lags[0]), *lags], axis=-1)
+    z /= z @ estimates.to_numpy()[..., None]
+    covariances = 2 * np.linalg.inv(z.mT @ z / z.shape[1])
+    return pd.DataFrame(covariances.diagonal(0, 1, 2), estimates.index, estimates.columns)
+
+
 def table_1(reps: int, lengths: tuple[int, ...] = LENGTHS) -> tuple[pd.DataFrame, pd.Series]:
     """The law of √T (estimate − truth), and the share of samples kept."""
     parts, shares = {}, {}
     for length in lengths:
         study, kept = studies(length, reps)
         scaled = np.sqrt(length) * (study.estimates[kept] - TRUTH)
-        samples = [scaled, scaled**2, length * study.std_err[kept] ** 2]
-        parts[length], shares[length] = beside_the_paper(samples, TABLE_1[length]), kept.mean()
+        paths = jv.simulate(MODEL, TRUTH, length + 3, reps=reps, seed=length).returns
+        normal = normal_variances(paths[:, kept], study.estimates[kept])
+        samples = [scaled, scaled**2, length * study.std_err[kept] ** 2, normal]
+        printed = [*TABLE_1[length], TABLE_1[length][-1]]
+        parts[length], shares[length] = beside_the_paper(samples, printed), kept.mean()
     return pd.concat(parts), pd.Series(shares)
 
 
-def table_2(samples: int, draws: int, lengths: tuple[int, ...] = LENGTHS) -> pd.DataFrame:
-    """The law of √T (draw − estimate) / σ_w, averaged over samples."""
+def table_2(
+    samples: int, draws: int, lengths: tuple[int, ...] = LENGTHS, below: float = np.inf
+) -> pd.DataFrame:
+    """The law of √T (draw − estimate) / σ_w, averaged over samples.
+
+    Only draws whose alphas sum to less than ``below`` count.
+    """
     parts = {}
     for length in lengths:
         kept = np.flatnonzero(studies(length, 10 * samples)[1])[:samples]
@@ -107,6 +127,7 @@ def table_2(samples: int, draws: int, lengths: tuple[int, ...] = LENGTHS) -> pd.
                     for method in ("linear", "linear_unconstrained")
                 )
                 chosen = held.estimates[admissible(held.estimates, raw.estimates)]
+                chosen = chosen[chosen.filter(like="alpha").sum(axis=1) < below]
                 scaled = np.sqrt(length) * (chosen - held.params) / held.weight_spread
                 means.append(scaled.mean())
                 squares.append((scaled**2).mean())
@@ -133,11 +154,19 @@ def main(quick: bool) -> None:
     """Print the tables."""
     reps, samples, draws, lengths = (500, 3, 99, (250,)) if quick else (10_000, 100, 999, LENGTHS)
     first, shares = table_1(reps, lengths)
-    for title, table in {"Table 1": first, "Table 2": table_2(samples, draws, lengths)}.items():
+    tables = {
+        "Table 1": first,
+        "Table 2": table_2(samples, draws, lengths),
+        "Table 2, without draws whose alphas sum to 1 or more": table_2(
+            samples, draws, lengths[:1], below=1
+        ),
+    }
+    for title, table in tables.items():
         wide = table.stack().unstack(-2, sort=False)
         print(f"\n{title}\n{wide.to_string(float_format='{:.4f}'.format)}")
-        wide_gaps = (table["gap"].abs() > 3).sum()
-        print(f"Gaps are in standard errors. Of {len(table)}, {wide_gaps} exceed 3.")
+        near = (table["gap"].abs() <= 3).groupby(level=[0, -2], sort=False).agg(["sum", "size"])
+        near = near.set_axis(["within 3", "of"], axis=1)
+        print(f"Gaps are in standard errors.\n{near.to_string()}")
     print(f"\nShare of samples kept\n{shares.to_string()}")
     print(f"\n{reps:,} fits; the paper's 10,000 ran on a 2 GHz Core 2 Duo\n{timing(reps).round(4)}")
 

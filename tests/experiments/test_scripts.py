@@ -58,14 +58,24 @@ def test_the_electricity_applications(tmp_path, capsys):
 
 def test_the_linear_estimators_table_1_at_full_size():
     table, kept = weighted_bootstrap.table_1(10_000)
-    # The paper's normal approximation does not follow from its formula: see docs/papers.md.
-    assert table["gap"].drop("normal approximation", level=1).abs().max() < 4
+    # The paper's normal approximation needs V = 2, and T above 50: see docs/papers.md.
+    gaps = table["gap"].abs()
+    assert gaps.loc[:, ["mean", "mean square"]].max() < 4
+    assert gaps.loc[[250, 500], "the same with V = 2"].max() < 3
     # Recomputed independently, to the nearest percent; a share of 10,000 has an error of 0.5%.
     np.testing.assert_allclose(kept, [0.17, 0.68, 0.87], atol=0.005 + 3 * 0.005)
 
 
 def test_its_table_2_on_fewer_samples():
     assert weighted_bootstrap.table_2(25, 199, (500,))["gap"].abs().max() < 4
+
+
+@needs_data
+def test_two_rows_of_the_cloning_papers_table_6_reproduce_and_ours_beat_the_rest():
+    aic = data_cloning.table_6().xs("aic", axis=1, level=1)
+    gap, same = aic["paper"] - aic["its settings"], ["p=2, q=0", "p=1, q=1"]
+    assert gap[same].abs().max() < 1e-3
+    assert gap.drop(same).min() > 3
 
 
 @pytest.mark.parametrize(
