@@ -1,0 +1,104 @@
+"""Join errors of any distributions by a normal copula, so that they have given correlations.
+
+A Cholesky factor times independent errors would keep only the first one's distribution, and thin
+the tails of the rest. Here each error's normal score is mixed instead, and carried back. That
+shrinks a correlation a little, so the scores are given the larger one which ends at the wanted
+value. With z = Σ a[k] He[k](score) / √k! in Hermite polynomials, scores of correlation ρ give two
+errors the correlation Σ a[k] b[k] ρ^k.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.lax.linalg import cholesky
+
+from jaxvol.models import normal_scores
+from jaxvol.models.base import Params
+from jaxvol.models.distributions import Distribution
+from jaxvol.models.normal_scores import SCORES
+
+_TERMS = 16
+_NEWTON_STEPS = 6
+_LOWEST_EIGENVALUE = 1e-8
+
+
+class Copula(NamedTuple):
+    """What joining some series needs, one row a series.
+
+    Attributes:
+        quantiles: As ``normal_scores.quantiles`` gives them.
+        hermite: a[1], a[2] and so on. The last stands for all that follow.
+    """
+
+    quantiles: Any
+    hermite: Any
+
+
+def quantiles_of(dist: Distribution, shape: Params) -> Array:
+    """One row of ``Copula.quantiles``, for these values of a distribution's parameters."""
+    params = {**shape, **dist.constants(shape)}
+    return normal_scores.quantiles(lambda z: dist.logpdf(params, z))
+
+
+def from_quantiles(rows: Sequence[Any]) -> Copula:
+    """The copula of the series that have these quantiles."""
+    tables, weights = np.array(rows), np.exp(-(SCORES**2) / 2)
+    weights /= weights.sum()
+    centred = tables - (tables @ weights)[:, None]
+    polynomials = np.polynomial.hermite_e.hermevander(SCORES, _TERMS)[:, 1:]
+    polynomials /= np.sqrt([float(math.factorial(k + 1)) for k in range(_TERMS)])
+    terms = (centred * weights) @ polynomials / np.sqrt(centred**2 @ weights)[:, None]
+    rest = np.sqrt(np.maximum(1 - (terms**2).sum(axis=1), 0.0))
+    return Copula(tables, np.column_stack([terms, rest]))
+
+
+def joined(copula: Copula, correlations: Array, noise: Array) -> Array:
+    """Errors with these correlations, each of which keeps its own distribution.
+
+    Args:
+        correlations: Of shape (paths, series, series), or with one matrix for all paths.
+        noise: Independent errors from those distributions, of shape (series, paths).
+    """
+    scores = jax.vmap(normal_scores.to_scores)(copula.quantiles, noise)
+    mixed = (_factors(copula, correlations) * scores.T[:, None]).sum(axis=2)
+    return jax.vmap(normal_scores.from_scores)(copula.quantiles, mixed.T)
+
+
+def attained(copula: Copula, correlations: Array) -> Array:
+    """The correlations that ``joined`` gives for one matrix. Unlike tails put some out of reach."""
+    factor = _factors(copula, correlations[None])[0]
+    return _of_errors(copula, factor @ factor.T)
+
+
+def _of_errors(copula: Copula, of_scores: Array) -> Array:
+    """The errors' correlation matrices, given those of their scores."""
+    total = jnp.zeros_like(of_scores)
+    for term in copula.hermite.T[::-1]:
+        total = (total + term[:, None] * term) * of_scores
+    return total
+
+
+def _factors(copula: Copula, correlations: Array) -> Array:
+    """The Cholesky factors of the scores' correlations."""
+
+    def newton(_: int, guess: Array) -> Array:
+        value, slope = jax.jvp(lambda x: _of_errors(copula, x), (guess,), (jnp.ones_like(guess),))
+        return jnp.clip(guess - (value - correlations) / jnp.maximum(slope, 0.01), -1.0, 1.0)
+
+    identity = jnp.eye(correlations.shape[-1], dtype=bool)
+    wanted = jnp.where(identity, 1.0, jax.lax.fori_loop(0, _NEWTON_STEPS, newton, correlations))
+    factors = cholesky(wanted, symmetrize_input=False)
+    definite = jnp.isfinite(factors).all(axis=(1, 2), keepdims=True)
+
+    def repaired() -> Array:
+        values, vectors = jnp.linalg.eigh(wanted)
+        nearest = vectors * jnp.maximum(values, _LOWEST_EIGENVALUE)[:, None] @ vectors.mT
+        size = jnp.sqrt(jnp.diagonal(nearest, 0, 1, 2))
+        return jnp.where(definite, factors, cholesky(nearest / size[:, None] / size[..., None]))
+
+    return jnp.asarray(jax.lax.cond(definite.all(), lambda: factors, repaired))

@@ -1,0 +1,42 @@
+"""The map between any distribution and the standard normal one, from its density alone.
+
+A value's normal score is Φ⁻¹(F(z)). Both directions interpolate in one table, so each is the exact
+inverse of the other.
+"""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import ndtri
+
+# A normal score lies beyond the ends with a probability of 1e-15.
+SCORES = np.linspace(-8.0, 8.0, 4097)
+# The density is integrated in s, with z = _WIDTH sinh(s), which reaches the tails of a t(2).
+_WIDTH, _REACH, _CELLS = 0.1, 22.0, 2**15
+
+
+def quantiles(logpdf: Callable[[Array], Array]) -> Array:
+    """The quantile of a distribution at each of ``SCORES``, given its log density."""
+    edges, step = np.linspace(-_REACH, _REACH, _CELLS + 1, retstep=True)
+    # Gauss's rule of two points in each cell.
+    s = (edges[:-1, None] + step * (0.5 + np.array([-1, 1]) / 12**0.5)).ravel()
+    density = jnp.nan_to_num(jnp.exp(logpdf(jnp.asarray(_WIDTH * np.sinh(s))))) * np.cosh(s)
+    mass = density.reshape(-1, 2).sum(axis=1) / density.sum()
+    # Each tail is summed from its own end, so that neither loses digits.
+    below, above = jnp.cumsum(mass)[:-1], jnp.cumsum(mass[::-1])[::-1][1:]
+    scores = jnp.where(below < above, 1.0, -1.0) * ndtri(jnp.minimum(below, above))
+    return _WIDTH * jnp.sinh(jnp.interp(SCORES, jnp.clip(scores, -40, 40), edges[1:-1]))
+
+
+def from_scores(table: Array, scores: Array) -> Array:
+    """The values that have these normal scores, given the result of ``quantiles``."""
+    place = jnp.clip((scores - SCORES[0]) / (SCORES[1] - SCORES[0]), 0, len(SCORES) - 1)
+    cell = jnp.minimum(place.astype(int), len(SCORES) - 2)
+    return table[cell] + (place - cell) * (table[cell + 1] - table[cell])
+
+
+def to_scores(table: Array, values: Array) -> Array:
+    """The inverse of ``from_scores``."""
+    return jnp.interp(values, table, SCORES)
