@@ -10,6 +10,7 @@ from .data.dummies import weekday_dummies as weekday_dummies
 from .data.errors import BoundaryWarning as BoundaryWarning
 from .data.errors import ConvergenceWarning as ConvergenceWarning
 from .data.errors import DataWarning as DataWarning
+from .data.errors import InferenceWarning as InferenceWarning
 from .data.errors import InputError as InputError
 from .data.files.reading import read_series as read_series
 from .data.gaps import time_gaps as time_gaps

@@ -32,6 +32,7 @@ import pytest
 
 import jaxvol as jv
 from jaxvol import fit
+from jaxvol.data.keywords import FROM_ARCH
 from tests.support import WILD, S, garch_paths
 
 OUT = object()
@@ -63,6 +64,15 @@ class OwnNormal(jv.Distribution):
 
 
 OWN = jv.GARCH(dist=OwnNormal())
+
+
+class Halved(jv.LogARCH):
+    def step(self, params, news, levels):
+        return super().step(params, news, levels) / 2
+
+
+def fit_to_heavy_tails(model):
+    return fit(model, jv.simulate(model, [0, 0.5, 0.3, 0, 0.4, 0.5], 2000, seed=0).returns)
 
 
 def capped(p):
@@ -180,10 +190,10 @@ CASES = [
     case("to skip such rows", partial(jv.arch_lm, GAP, 2)),
     case("to skip such rows", partial(jv.variance_autocovariance, GAP, 1, seed=0)),
     case("to skip such rows", partial(update, GARCH, new_data=[0.1, np.nan, 0.2])),
-    case("has no complete observation", partial(update, GARCH, new_data=[np.nan, 0.2])),
+    case("Fill it in, or pass missing=\"drop\".", partial(update, GARCH, new_data=[np.nan, 0.2])),
     case("or their ratios", partial(fit, GARCH, PRICES),
          {"jaxvol.to_returns": lambda: fit(GARCH, jv.to_returns(PRICES))}),
-    case("new_data looks like prices", partial(update, GARCH, new_data=PRICES),
+    case("If they are prices", partial(update, GARCH, new_data=PRICES),
          {"jaxvol.to_returns": {"new_data": jv.to_returns(PRICES, percent=True)}}),
     case("needs the time gaps", partial(fit, COGARCH, Y), {"dt=": 1.0}),
     case("needs the time gaps", partial(jv.select, [GARCH, COGARCH], Y), {"dt=": 1.0}),
@@ -206,10 +216,13 @@ CASES = [
          {"jaxvol.fit(model, y).forecast": lambda: fit(GARCH, Y).forecast()}),
     case("To lift the limit", partial(simulate, GARCH, EXPLOSIVE)),
     case("To lift the limit", partial(fit, GARCH, Y, fixed=TOO_PERSISTENT)),
+    case("or another first variance", partial(simulate, COGARCH, [0.1, 0.09, 0.1], dt=1)),
+    case("so uneven", partial(fit_to_heavy_tails, jv.LogARCH(2, mean=jv.ARMA(ar=2))), slow=True),
     # Methods
+    case("is derived from the equation", partial(fit, Halved(), Y, method="least_squares")),
     case("linear estimator is for ARCH(p)", partial(fit, GARCH, Y, method="linear")),
     case("is for GARCHDiffusion at equal gaps", partial(fit, GARCH, Y, method="moments")),
-    case("is a closed form", partial(fit, LOG, Y, search="full"),
+    case("which searches", partial(fit, LOG, Y, search="full"),
          {"Leave it out": {"search": OUT}}),
     case("cannot estimate the shape", partial(fit, LOG_T, Y, method="least_squares")),
     case("cannot impose max_persistence", partial(fit, LOG_LIMITED, Y),
@@ -219,9 +232,12 @@ CASES = [
          slow=True),
     case("is an inequality", partial(fit, LOG, Y, constraints=capped),
          {"jaxvol.Equality": {"constraints": jv.Equality(capped)}}),
-    case("is not linear", partial(fit, LOG, Y, constraints=jv.Equality(curved))),
+    case("which takes any constraint", partial(fit, LOG, Y, constraints=jv.Equality(curved))),
     case("does not apply to", partial(fit, LOG, Y, covariance="opg")),
     # Results
+    case("To carry these estimates on", partial(update, CCC, new_data=PAIR),
+         {"fixed=fit.params": lambda: fit(CCC, pd.concat([PAIR, PAIR], ignore_index=True),
+                                          fixed=fitted(CCC).params)}),
     case("rests on one observation", partial(notes, LOG, Y, variance_x=ONE_DAY)),
     case("A residual is zero", partial(notes, jv.EGARCH(), KINKED), slow=True),
     case("so pass its values", partial(forecast_with_regressor), {"variance_x=": 0.0}),
@@ -255,13 +271,13 @@ CASES = [
 DEAD_ENDS = [
     case("is an inequality", partial(fit, LOG_MEAN, Y, constraints=lambda p: p["mu"]),
          {"jaxvol.Equality": {"constraints": jv.Equality(lambda p: p["mu"])}}),
-    case("is an inequality", partial(fit, LOG, Y, constraints=curved),
+    case("is not linear", partial(fit, LOG, Y, constraints=curved),
          {"jaxvol.Equality": {"constraints": jv.Equality(curved)}}),
     case("is not linear",
          partial(fit, LOG_MEAN, Y, constraints=jv.Equality(lambda p: p["mu"] ** 2 - 0.01))),
     case("bounds", partial(fit, LOG_MEAN, Y, bounds={"mu": (0, 1)})),
     case("is a closed form", partial(fit, jv.LogARCH(range(1, 70)), Y, search="full")),
-    case("cannot estimate the shape", partial(jv.gets, LOG_T, Y, diagnostics=False)),
+    case("has no dist", partial(jv.gets, LOG_T, Y, diagnostics=False)),
     case("max_persistence", partial(jv.gets, LOG_LIMITED, Y, diagnostics=False)),
     case("omega", partial(jv.gets, LOG, Y, fixed={"omega": 0}, diagnostics=False)),
     case("fails its diagnostics", partial(jv.gets, jv.LogARCH([5]), SERIAL)),
@@ -348,8 +364,11 @@ def said(call):
             result = call()
         except (jv.InputError, AttributeError) as error:
             complaints.append(str(error))
+    # A caveat on the inference does not keep a call from working.
+    caveats = [str(w.message) for w in caught if w.category is jv.InferenceWarning]
     complaints += [str(w.message) for w in caught if issubclass(w.category, UserWarning)]
-    return complaints, result if isinstance(result, str) else ""
+    text = result if isinstance(result, str) else " ".join(caveats)
+    return [x for x in complaints if x not in caveats], text
 
 
 def follow(phrase, call, by_words):
@@ -377,6 +396,15 @@ def test_remedy_works_when_pasted(phrase, call, by_words):
 @pytest.mark.parametrize(("phrase", "call", "by_words"), DEAD_ENDS)
 def test_no_remedy_leads_to_a_dead_end(phrase, call, by_words):
     follow(phrase, call, by_words)
+
+
+@pytest.mark.parametrize("keyword", FROM_ARCH)
+def test_the_code_offered_for_a_keyword_of_archs_runs(keyword):
+    hint, scope = FROM_ARCH[keyword], {"jaxvol": jv, "y": Y}
+    for code in re.findall(r"jaxvol\.\w+(?:\(.*\))?|y\[.*?\]", hint):
+        assert eval(code, scope) is not None
+    for option in re.findall(r'covariance="\w+"', hint):
+        assert eval(f"jaxvol.fit(jaxvol.GARCH(), y, {option})", scope).converged
 
 
 def strings(node):
@@ -408,7 +436,7 @@ def messages_with_code():
 
 
 def test_every_message_that_suggests_code_has_a_case():
-    phrases = [*(entry.values[0] for entry in CASES), *NOT_ADVICE]
+    phrases = [*(entry.values[0] for entry in CASES), *NOT_ADVICE, *FROM_ARCH.values()]
     lacking = [text for text in messages_with_code() if not any(p in text for p in phrases)]
     assert not lacking, "Add to CASES:\n" + "\n".join(lacking)
 
@@ -428,3 +456,14 @@ b = "See jaxvol.fit.", f"method={method!r} is not known.", "a + b <= 1", "jaxvol
 """
     found = [suggests_code(text) for text in strings(ast.parse(source))]
     assert found == [True, True, True, True, False, False, False]
+
+
+@pytest.mark.parametrize("model", [CCC, jv.MultiLogGARCH()], ids=["CCC", "MultiLogGARCH"])
+def test_bootstrap_names_a_margin_only_if_there_is_one(model):
+    joint = fit(model, PAIR, fixed={"beta[1]": 0.8 if model == CCC else 0.8 * np.eye(2)})
+    with pytest.raises(jv.InputError) as caught:
+        jv.bootstrap(joint, seed=0)
+    margins = re.findall(r"fit\.margins\[.*\]", str(caught.value))
+    assert len(margins) == ("margin" in str(caught.value)) == (model == CCC)
+    for code in margins:
+        assert jv.bootstrap(eval(code, {"fit": joint}), draws=4, seed=0).converged.all()

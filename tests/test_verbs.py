@@ -1,5 +1,6 @@
 """Every verb on every model, as the manual's table has it."""
 
+import inspect
 import re
 import warnings
 from functools import cache, cached_property
@@ -190,7 +191,7 @@ def test_the_table_has_every_model_and_every_verb_that_takes_one():
         models == set(MODELS) == kinds - {"Model", "VarianceModel", "Distribution"} | {"your own"}
     )
     for name, item in public.items():
-        first = getattr(getattr(item, "__code__", None), "co_varnames", [""])[0]
+        first = getattr(getattr(inspect.unwrap(item), "__code__", None), "co_varnames", [""])[0]
         if first in ("model", "models", "fit") and name != "monte_carlo_grid":
             assert any(verb.startswith(name) for verb in verbs), name
 

@@ -61,6 +61,8 @@ def covariance(
     if kind == "robust":
         result = result @ information @ result
     moves = usable[:, None] & (np.diagonal(projector, axis1=1, axis2=2) > 1e-12)
+    # In a matrix that is all but singular, rounding can leave a variance below zero.
+    moves &= np.diagonal(result, axis1=1, axis2=2) >= 0
     return np.where(moves[:, :, None] & moves[:, None], result * scale, np.nan)
 
 

@@ -16,6 +16,19 @@ def sample_tail(values: Floats, probability: float) -> tuple[Floats, Floats]:
     return quantile, np.where(beyond, values, 0.0).sum(axis=-1) / beyond.sum(axis=-1)
 
 
+def tail_errors(values: Floats, probability: float) -> tuple[Floats, Floats]:
+    """The standard errors of ``sample_tail``, for independent values along the last axis.
+
+    The quantile's is a quarter of the distance between the quantiles that lie two binomial standard
+    errors to each side. The tail mean's follows from its influence function.
+    """
+    count = values.shape[-1]
+    reach = 2 * np.sqrt(probability * (1 - probability) / count)
+    low, quantile, high = np.quantile(values, probability + reach * np.arange(-1, 2), axis=-1)
+    excess = np.maximum(quantile[..., None] - values, 0.0)
+    return (high - low) / 4, excess.std(axis=-1) / (probability * np.sqrt(count))
+
+
 def through_mean(variance: Floats, responses: Floats) -> Floats:
     """The variance of observations that add up earlier shocks, each times its response."""
     infinite, squares = np.isinf(variance), responses**2
@@ -29,9 +42,15 @@ def kupiec(breaches: NDArray[np.bool_], level: float) -> float:
     return _ratio(counts, counts.sum() * np.array([1 - level, level]))
 
 
-def independence(breaches: NDArray[np.bool_]) -> float:
-    """Christoffersen's likelihood ratio against a Markov chain: χ² with one degree of freedom."""
-    counts = np.bincount(2 * breaches[:-1] + breaches[1:], minlength=4).reshape(2, 2)
+def independence(breaches: NDArray[np.bool_], gaps: NDArray[np.bool_] | bool = False) -> float:
+    """Christoffersen's likelihood ratio against a Markov chain: χ² with one degree of freedom.
+
+    ``gaps`` marks the pairs of neighbours that are not successive days.
+    """
+    pairs = (2 * breaches[:-1] + breaches[1:])[~np.broadcast_to(gaps, len(breaches) - 1)]
+    if not len(pairs):
+        return np.nan
+    counts = np.bincount(pairs, minlength=4).reshape(2, 2)
     return _ratio(counts, np.outer(counts.sum(axis=1), counts.sum(axis=0)) / counts.sum())
 
 

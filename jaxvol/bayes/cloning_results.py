@@ -10,9 +10,11 @@ import pandas as pd
 from jaxvol.analysis import chain_plots, chains
 from jaxvol.bayes.posterior_results import Posterior
 from jaxvol.engine import inspection
+from jaxvol.fitting import clustering
 from jaxvol.fitting.blockwise import in_blocks
 from jaxvol.fitting.estimates import Estimates
 from jaxvol.fitting.report import Report
+from jaxvol.fitting.results import Fit
 from jaxvol.models.base import Model
 from jaxvol.runtime.devices import precision
 
@@ -44,7 +46,8 @@ class Cloning(Estimates):
             covariance; ``ms_error`` and ``r_squared`` fall to 0 as the draws become normal;
             ``r_hat`` and ``ess`` are the worst over the parameters; ``divergences`` is a count.
         rates: For each parameter, the r for which its variance falls like K to the power −r.
-        identified: Whether every rate is nearer 1 than 0.
+        identified: Whether every rate is nearer 1 than 0, and the data show the volatility
+            clustering without which a rate of decay, such as GARCH's beta, means nothing.
         enough_clones: Whether, besides, the draws are near normal, and more clones would move no
             estimate by a tenth of a standard error.
         converged: Whether the chains have mixed, and both of those hold.
@@ -69,7 +72,10 @@ class Cloning(Estimates):
                 rates = 2 * np.log(ratio.to_numpy()) / np.log(last.clones / earlier[-1])
         self.rates = pd.Series(rates, moving, name="rates")
         self._drift = pd.Series(np.abs(drift) / np.sqrt(last.clones), moving)
-        self.identified = bool((self.rates >= _LEAST_RATE).all())
+        best = int(last._run.loglik.argmax())
+        theta, loglik = np.array(self.draws.iloc[best], float), last._run.loglik.flat[best]
+        self._ratio = clustering.likelihood_ratio(last._batch, theta, float(loglik))
+        self.identified = bool((self.rates >= _LEAST_RATE).all() and self._ratio >= clustering.NONE)
         self._normal = bool(self.diagnostics["r_squared"].iloc[-1] <= _MOST_R_SQUARED)
         self.enough_clones = self.identified and self._normal and self._drift.max() <= _MOST_DRIFT
         self.converged = last.converged and self.enough_clones
@@ -79,6 +85,13 @@ class Cloning(Estimates):
         """Whether the parameters are identified and K is large enough, in words."""
         clones, last = self._last.clones, self._last
         doubt = "" if last.converged else " The chains mixed poorly, so this may be wrong."
+        if self._ratio < clustering.NONE:
+            return (
+                "Not identified: the data show no significant volatility clustering. The "
+                f"likelihood ratio against a constant variance is {self._ratio:.3f}. With none, "
+                f"{', '.join(clustering.at_stake(last._batch))} can take any value. No K helps."
+                + doubt
+            )
         if not self.identified:
             names = ", ".join(self.rates.index[~(self.rates >= _LEAST_RATE)])
             return (
@@ -86,9 +99,11 @@ class Cloning(Estimates):
                 f"data cannot tell, or the prior still outweighs them at K = {clones:,}.{doubt}"
             )
         start = "The parameters are identified"
+        if self._ratio < clustering.WEAK:
+            start += f", if weakly (likelihood ratio {self._ratio:.1f} against a constant variance)"
         if self.enough_clones:
             return f"{start}, and K = {clones:,} is large enough.{doubt}"
-        if last.crowded_bounds:
+        if last.crowded_bounds or self._has_maximum_on_bound:
             return f"{start}, but lie at a bound, where no K makes the draws normal.{doubt}"
         reason = "the draws are not yet normal"
         if self._drift.max() > _MOST_DRIFT:
@@ -97,6 +112,12 @@ class Cloning(Estimates):
                 "from the maximum"
             )
         return f"{start}, but K = {clones:,} is too small: {reason}. Use more clones.{doubt}"
+
+    @cached_property
+    def _has_maximum_on_bound(self) -> bool:
+        """Draws at a small K can lie too far from a bound to pile up at it."""
+        fit = Fit(self._last._batch, self._last._batch.solve_only())
+        return fit.converged and bool(fit._binding_inequalities)
 
     @cached_property
     def param_cov(self) -> pd.DataFrame:
@@ -116,7 +137,7 @@ class Cloning(Estimates):
         """The estimates, their standard errors and intervals, and the verdict."""
         facts = [("Clones", ", ".join(map(str, self.clones))), *self._last._facts()]
         notes = [self.verdict, f"Standard errors: {COVARIANCES[self.covariance]}."]
-        if self.model.pseudo_likelihood and self.covariance != "robust":
+        if self._last._model.pseudo_likelihood and self.covariance != "robust":
             notes.append('This is a pseudo-likelihood, whose errors need covariance="robust".')
         return Report(self._title, facts, self._table(), notes + self._last._notes())
 
@@ -127,7 +148,7 @@ class Cloning(Estimates):
 
     @property
     def _title(self) -> str:
-        return f"Data cloning of {self.model!r}"
+        return f"Data cloning of {self._last._model!r}"
 
     def _record(self) -> dict[str, Any]:
         runs = [posterior._run._asdict() for posterior in self.posteriors.values()]

@@ -56,7 +56,8 @@ class Posterior(Saved):
         from numpyro import diagnostics
 
         self._batch, self._run = batch, run
-        self.model: Model = batch.problem.model
+        self.model: Model = batch.estimation.given_model
+        self._model = batch.problem.model
         self.clones = run.clones
         names, fixed = list(batch.problem.names), batch.estimation.fixed
         theta = np.where(fixed, batch.estimation.settings.lower, run.theta)
@@ -101,7 +102,7 @@ class Posterior(Saved):
         The band holds ``1 - alpha`` of the probability at each date, by 512 evenly spaced draws.
         """
         tail, panel = checks.tail(alpha) / 2, self._batch.panel
-        rows = panel.positions(0)[self.model.skip :]
+        rows = panel.positions(0)[self._model.skip :]
         paths = self._volatility_paths()[:, : len(rows)]
         table = np.full((len(panel.y.index), 3), np.nan)
         table[rows] = np.column_stack([paths.mean(0), *np.quantile(paths, [tail, 1 - tail], 0)])
@@ -150,7 +151,7 @@ class Posterior(Saved):
     @property
     def _title(self) -> str:
         clones = f" with {self.clones:,} clones" if self.clones > 1 else ""
-        return f"Posterior of {self.model!r}{clones}"
+        return f"Posterior of {self._model!r}{clones}"
 
     def _facts(self) -> list[tuple[str, str]]:
         return [
@@ -166,7 +167,7 @@ class Posterior(Saved):
             notes.append(f"Fixed: {', '.join(fixed)}.")
         if self.crowded_bounds:
             notes.append(f"Draws pile up at {'; '.join(self.crowded_bounds)}.")
-        return notes
+        return [*notes, *self._model.caveats]
 
     def _mixing_faults(self) -> list[str]:
         # A chain that never moves has no R-hat at all.

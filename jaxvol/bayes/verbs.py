@@ -13,6 +13,7 @@ from jaxvol.bayes.priors import read_priors
 from jaxvol.bayes.sampling import Effort
 from jaxvol.data import checks
 from jaxvol.data.errors import BoundaryWarning, ConvergenceWarning, InputError, shown, warn
+from jaxvol.data.keywords import explains_keywords
 from jaxvol.engine import mean_step
 from jaxvol.engine.mean_step import mean_size
 from jaxvol.fitting.batch import Batch, read_single
@@ -29,6 +30,7 @@ _LENGTHS = {"nuts": (500, 250), "gibbs": (5000, 500)}
 _ACCEPTANCE = 0.85
 
 
+@explains_keywords
 def data_clone(
     model: Model,
     y: Any,
@@ -98,6 +100,7 @@ def data_clone(
     return result
 
 
+@explains_keywords
 def posterior(
     model: Model,
     y: Any,
@@ -167,7 +170,10 @@ def _with_mean_held(batch: Batch, priors: Any) -> Batch:
         return batch
     for name in set(problem.names[:size]) & set(priors if isinstance(priors, Mapping) else ()):
         raise InputError(f"Least squares holds {name} in a log model. Leave it out of priors.")
-    mean = call(mean_step.coefficients, 1, problem, settings, batch.only_series())
+    if getattr(problem.model, "weighted_mean", False):
+        mean = batch.solve_only().params[0, :size]
+    else:
+        mean = call(mean_step.coefficients, 1, problem, settings, batch.only_series())
     held: Any = {
         name: np.concatenate([first, getattr(settings, name)[size:]])
         for name, first in (("lower", mean), ("upper", mean), ("narrowed", np.ones(size, bool)))

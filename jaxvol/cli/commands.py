@@ -10,7 +10,8 @@ import jaxvol as jv
 from jaxvol.cli import demo as first_look
 from jaxvol.cli.inputs import Data, read_data, read_model, read_numbers
 from jaxvol.cli.outputs import Output, working
-from jaxvol.data import archive, checks, continuation
+from jaxvol.data import archive, checks
+from jaxvol.data.calendars import next_dates
 from jaxvol.data.errors import ConvergenceWarning, DataWarning, InputError, warn
 from jaxvol.data.tables import row_keys
 from jaxvol.fitting.forecast import read_level, read_options, require_tail
@@ -243,7 +244,7 @@ def _coming_gaps(found: Any, options: Any) -> Any:
     ):
         return options.dt
     rows = panel.positions(0)
-    if (dates := continuation.next_dates(panel.y, rows[-1], options.horizon)) is None:
+    if (dates := next_dates(panel.y, rows[-1], options.horizon)) is None:
         raise InputError("The dates follow no calendar, so the coming gaps are unknown. Pass --dt.")
     days = jv.time_gaps(row_keys(panel.y)[rows].append(dates)).to_numpy()
     units = panel.dt.values[rows[1:], 0] / days[: len(rows) - 1]

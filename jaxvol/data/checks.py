@@ -104,7 +104,8 @@ def equal_gaps(dt: Any, place: Callable[[int], str] = "position {}".format) -> N
     for i in np.flatnonzero(np.abs(dt - dt[0]) > SAME_GAP * dt[0])[:1].tolist():
         raise InputError(
             f"dt is {dt[i]:.8g} at {place(i)} and {dt[0]:.8g} before, but this model takes equal "
-            "gaps. Pass one number as dt, or give the model equal_gaps=False."
+            "gaps. Pass one number as dt, or give the model equal_gaps=False and use "
+            'method="likelihood".'
         )
 
 

@@ -1,8 +1,7 @@
-"""What comes after a sample: the rows to forecast, their dates, and data that arrive later."""
+"""What comes after a sample: the rows to forecast, and data that arrive later."""
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,37 +16,7 @@ from jaxvol.data.tables import Table, as_table, label_text, one_series, row_keys
 # New rows that all exceed the fitted ones by this factor are not taken for returns.
 _PRICE_LIKE = 10
 _COMPANIONS = ("mean_x", "variance_x", "dt")
-_MONTHLY = ("ME", "MS", "BME", "BMS", "3ME", "3MS", "12ME", "12MS")
 _Dates = pd.DatetimeIndex | pd.PeriodIndex
-
-
-def next_dates(table: Table, last: int, count: int) -> pd.Index | None:
-    """The dates that follow row ``last``, if the earlier ones show a calendar.
-
-    Daily rows with none on a weekend go on in business days, whose holidays are not known.
-    """
-    dates = row_keys(table)[: last + 1]
-    if isinstance(dates, pd.PeriodIndex) and (dates.freqstr != "D" or len(dates) < 5):
-        return pd.period_range(dates[-1] + 1, periods=count)
-    if not isinstance(dates, _Dates) or len(dates) < 5:
-        return None
-    stamps = dates.to_timestamp() if isinstance(dates, pd.PeriodIndex) else dates
-    if (step := stamps.freq or _calendar(stamps[-260:])) is None:
-        return None
-    following = pd.date_range(stamps[-1], periods=count + 1, freq=step, unit=stamps.unit)[1:]
-    return following.to_period("D") if isinstance(dates, pd.PeriodIndex) else following
-
-
-def _calendar(dates: pd.DatetimeIndex) -> Any:
-    """The step from one of these dates to the next, or None."""
-    clock = dates.tz_localize(None)
-    gaps: Any = clock[1:] - clock[:-1]
-    daily = (clock - clock.normalize()).nunique() == 1
-    if daily and gaps.median() == pd.Timedelta(days=1) and dates.day_of_week.max() < 5:
-        return "B"
-    steps: Any = [pd.DateOffset(days=gaps[0].days), *_MONTHLY] if daily else [dates[1] - dates[0]]
-    regular = partial(pd.date_range, dates[0], periods=len(dates), unit=dates.unit)
-    return next((step for step in steps if dates.equals(regular(freq=step))), None)
 
 
 def future(panel: Panel, last: int, horizon: int, given: Mapping[str, Any]) -> Panel:
@@ -91,15 +60,17 @@ def extended(panel: Panel, new_data: Any, given: Mapping[str, Any], missing: str
     skipped = np.setdiff1d(np.flatnonzero(fresh)[:1], rows)
     if not len(rows) or (len(skipped) and not arrived.drop):
         where = f"at {new.place(skipped[0])}" if len(skipped) else "after the fit's last row"
-        raise InputError(
-            f'new_data has no complete observation {where}. Fill it in, or pass missing="drop".'
-        )
+        remedy = 'Fill it in, or pass missing="drop".' if len(rows) else "Give at least one."
+        raise InputError(f"new_data has no complete observation {where}. {remedy}")
     if arrived.dt:
         check_gaps(arrived.dt, rows)
     if new.values[rows].min() > _PRICE_LIKE * np.abs(panel.y.values[old]).max():
+        remedy = "If they are prices, convert them with jaxvol.to_returns."
+        if len(new.index) == 1:
+            remedy = "Give the return since the last price."
         warn(
             "new_data looks like prices, or has other units: it is positive, and far larger than "
-            "any fitted observation. Convert prices with jaxvol.to_returns.",
+            f"any fitted observation. {remedy}",
             DataWarning,
         )
     else:

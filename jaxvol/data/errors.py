@@ -26,6 +26,10 @@ class BoundaryWarning(UserWarning):
     """An estimate lies on a bound, where the method at hand is unreliable."""
 
 
+class InferenceWarning(UserWarning):
+    """A fit is a certified maximum, but its standard errors and intervals are unreliable."""
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the line of the caller's own code, however deep the cause was found."""
     level, frame = 1, inspect.currentframe()

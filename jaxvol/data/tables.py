@@ -196,7 +196,10 @@ def _from_pandas(name: str, data: "pd.Series[Any] | pd.DataFrame") -> Table:
     for j in range(frame.shape[1]):
         column = frame.iloc[:, j]
         if column.dtype.kind in "mMc":
-            remedies = {"M": " Make dates the index.", "m": " For time gaps, use jaxvol.time_gaps."}
+            remedies = {
+                "M": " Make dates the index.",
+                "m": ' For time gaps, divide by pandas.Timedelta("1D").',
+            }
             remedy = remedies.get(column.dtype.kind, "")
             faults[j] = f"{table.subject(j)} holds {column.dtype}, not real numbers.{remedy}"
             continue

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax.linalg import cholesky, triangular_solve
 
+from jaxvol.models.copula import Copula, joined
 from jaxvol.models.multivariate import Dynamics
 
 SEGMENT = 16
@@ -123,7 +124,7 @@ def correlations(dynamics: Dynamics, theta: Array, goal: Array, x: Array) -> Arr
 
 
 def correlate(dynamics: Dynamics, theta: Array, goal: Array, noise: Array) -> tuple[Array, Array]:
-    """One path of z from uncorrelated noise of unit variance, and its shocks."""
+    """One path of z from independent normal noise, and its shocks."""
 
     def step(q: Array, row: Array) -> tuple[Array, tuple[Array, Array]]:
         z = (cholesky(_to_unit_diagonal(q), symmetrize_input=False) * row).sum(axis=1)
@@ -131,6 +132,19 @@ def correlate(dynamics: Dynamics, theta: Array, goal: Array, noise: Array) -> tu
         return dynamics.step(theta, goal, jnp.outer(x, x), q), (z, x)
 
     return jax.lax.scan(step, goal, noise)[1]
+
+
+def join(
+    dynamics: Dynamics, theta: Array, goal: Array, noise: Array, copula: Copula
+) -> tuple[Array, Array]:
+    """As ``correlate``, for noise of other distributions and of shape (steps, series, paths)."""
+
+    def step(q: Array, row: Array) -> tuple[Array, tuple[Array, Array]]:
+        z = joined(copula, jax.vmap(_to_unit_diagonal)(q), row).T
+        x = dynamics.shock(jnp.diagonal(q, 0, 1, 2), z)
+        return dynamics.step(theta, goal, x[:, None] * x[..., None], q), (z.T, x.T)
+
+    return jax.lax.scan(step, jnp.broadcast_to(goal, (noise.shape[-1], *goal.shape)), noise)[1]
 
 
 def _target(x: Array, sample: Sample) -> Array:

@@ -1,5 +1,6 @@
 """The solver as a pure function of one series, for use under ``jit``, ``vmap`` and ``grad``."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -8,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxvol.engine import arrays as xp
-from jaxvol.engine import queue
+from jaxvol.engine import invertibility, queue
 from jaxvol.engine.problem import Problem, Settings
 from jaxvol.engine.scan import run_filter
 from jaxvol.engine.search import Solution
@@ -44,7 +45,8 @@ def _solve_primal(problem: Problem, settings: Settings, rows: Row) -> Solution:
         width = plan.width if plan.cpu else count
         rows = jax.tree.map(lambda x: jnp.pad(x, ((0, -count % width), (0, 0))), rows)
         batch = Series(rows, jnp.full(len(rows.y), nobs, jnp.int32))
-        solution = queue.solve(problem, width, plan.cpu, settings, batch, jnp.int32(count))
+        solve = partial(queue.solve, problem, width, plan.cpu)
+        solution = invertibility.solve(problem, solve, settings, batch, jnp.int32(count))
         kept: Solution = jax.tree.map(lambda leaf: leaf[:count], solution)
         return kept
 
@@ -85,7 +87,9 @@ def _solve_jvp(
     # At a kink, some residuals are zero and stay so.
     corners = len(model.kinks(problem.regressors))
     closeness, nearest = jax.lax.top_k(-jnp.abs(outputs(theta, rows)[1]), corners)
-    at_kink = (solution.status == Status.AT_KINK) & (-closeness < np.finfo(theta.dtype).eps ** 0.35)
+    # The statuses that concern invertibility do not say whether there is a kink.
+    may_be_kink = (solution.status == Status.AT_KINK) | (solution.status < Status.CONVERGED)
+    at_kink = may_be_kink & (-closeness < np.finfo(theta.dtype).eps ** 0.35)
     holds = jnp.concatenate([solution.bounds != 0, solution.binding, at_kink])
 
     def limits(theta: Array, rows: Row) -> Array:
@@ -98,9 +102,9 @@ def _solve_jvp(
 
     k, none = len(theta), jnp.zeros(len(holds), theta.dtype)
     plain = jax.jacfwd(conditions)(theta, none, rows)
-    units = _inverse_sizes(jnp.sqrt(jnp.abs(jnp.diag(plain[:k]))))
+    units = _inverse_sizes(jnp.abs(jnp.diag(plain[:k])))
     normals = plain[k:] * units
-    norms = _inverse_sizes(jnp.linalg.norm(normals, axis=1))
+    norms = _inverse_sizes((normals**2).sum(axis=1))
     slope = conditions(theta, none, rows)[:k] * units
     multipliers = -norms * (jnp.linalg.pinv((normals * norms[:, None]).T) @ slope)
 
@@ -113,8 +117,9 @@ def _solve_jvp(
     return solution, still._replace(params=change)
 
 
-def _inverse_sizes(sizes: Array) -> Array:
-    return 1 / jnp.where(sizes > 0, sizes, 1.0)
+def _inverse_sizes(squares: Array) -> Array:
+    """Scales for the equations. The solution does not depend on them, nor do its derivatives."""
+    return jax.lax.stop_gradient(jnp.where(squares > 0, squares, 1.0)) ** -0.5
 
 
 def _zero_tangent(x: Array) -> Any:

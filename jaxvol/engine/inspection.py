@@ -15,7 +15,9 @@ from jaxvol.engine.problem import Problem, Settings
 from jaxvol.engine.scan import run_filter
 from jaxvol.engine.search import Solution
 from jaxvol.engine.status import Status
+from jaxvol.models import expected_level
 from jaxvol.models.base import Output, Params, Scalar, Series, Summary, with_constants
+from jaxvol.models.variance import VarianceModel
 from jaxvol.runtime.programs import Program, to_numpy
 
 
@@ -136,8 +138,12 @@ def summary(problem: Problem, series: Series) -> Summary:
 
 
 def persistence(problem: Problem, theta: Array) -> Scalar:
-    """The model's persistence."""
-    return problem.model.persistence(_params(problem, theta))
+    """The model's persistence; NaN if that is only the one at large variances."""
+    model, params = problem.model, _params(problem, theta)
+    if isinstance(model, VarianceModel) and type(model).persistence is expected_level.persistence:
+        linear = expected_level.is_linear(model, params, model.intercept(params))
+        return jnp.where(linear, model.persistence(params), jnp.nan)
+    return model.persistence(params)
 
 
 def long_run_variance(problem: Problem, theta: Array, regressor_means: Params) -> Scalar | None:

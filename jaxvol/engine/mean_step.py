@@ -1,19 +1,24 @@
 """The first step of a log model: its mean by least squares, and the series of its residuals."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any, cast
+from dataclasses import replace
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxvol.engine import regression
-from jaxvol.engine.problem import Problem, Settings
+from jaxvol.engine.problem import Problem, Settings, WithZeros
 from jaxvol.engine.regression import Regression, Sandwich
-from jaxvol.models.base import Params, Regressors, Series
-from jaxvol.models.log_model import LogModel, weights_from
+from jaxvol.engine.scan import run_filter
+from jaxvol.models.base import Regressors, Series
+from jaxvol.models.log_model import LogModel, average, weights_from
 from jaxvol.models.logarch import LogARCH
+
+_WEIGHTED_ROUNDS = 4
+# A residual that is near zero by chance makes the next fitted variance far too small. So this share
+# of their geometric mean is added to the variances, which cuts the mean's error to a fifth.
+_FLOOR = 0.1
 
 
 def mean_size(problem: Problem) -> int:
@@ -32,7 +37,7 @@ def second_problem(problem: Problem) -> Problem:
         model=cast(LogModel, problem.model).without_mean(),
         regressors=Regressors((), problem.regressors.variance),
         extra_constraints=tuple(
-            replace(extra, formula=_Blind(extra.formula, absent))
+            replace(extra, formula=WithZeros(extra.formula, absent))
             for extra in problem.extra_constraints
         ),
     )
@@ -43,17 +48,35 @@ def second_settings(problem: Problem, settings: Settings) -> Settings:
     return Settings._make(x[mean_size(problem) :] if x.ndim else x for x in settings)
 
 
-def equation(problem: Problem, series: Series) -> Regression:
-    """The mean's regression. Its sample starts after the AR lags, ahead of the variance's."""
+def rounds(problem: Problem) -> int:
+    """How often the mean is fitted. Each round after the first is weighted by the one before."""
+    return _WEIGHTED_ROUNDS if cast(LogModel, problem.model).weighted_mean else 1
+
+
+def equation(problem: Problem, series: Series, theta: Array | None = None) -> Regression:
+    """The mean's regression. Its sample starts after the AR lags, ahead of the variance's.
+
+    Under ``weighted_mean``, each row is divided by its volatility at ``theta``, if that is given.
+    """
     model = cast(LogModel, problem.model)
     names, weight = problem.names[: mean_size(problem)], weights_from(series, _order(problem))
-    return regression.stacked(names, series.rows.y, model.mean_columns(series), weight)
+    plain = regression.stacked(names, series.rows.y, model.mean_columns(series), weight)
+    if theta is None or not model.weighted_mean:
+        return plain
+    output = run_filter(model, problem.named(theta), series, model.summarize(series))[1]
+    used = series.used(model.skip)
+    variance = jnp.where(used, jnp.pad(output.variance, (model.skip, 0)), 1.0)
+    sigma = jnp.sqrt(variance + _FLOOR * jnp.exp(average(jnp.log(variance), weight * used)))
+    return Regression(plain.target / sigma, plain.design / sigma[:, None], weight * used)
 
 
-def coefficients(problem: Problem, settings: Settings, series: Series) -> Array:
-    """The mean's estimates for one series."""
+def coefficients(
+    problem: Problem, settings: Settings, series: Series, theta: Array | None = None
+) -> Array:
+    """The mean's estimates for one series. ``theta`` is as in ``equation``."""
     lower, upper = (jnp.asarray(end)[: mean_size(problem)] for end in settings[:2])
-    return regression.coefficients(equation(problem, series), lower, upper, restrictions(problem))
+    found = equation(problem, series, theta)
+    return regression.coefficients(found, lower, upper, restrictions(problem))
 
 
 def restrictions(problem: Problem) -> tuple[Array, Array]:
@@ -73,17 +96,23 @@ def residuals(problem: Problem, series: Series, theta: Array) -> Series:
     return Series(rows, jnp.maximum(series.length - order, 0))
 
 
-def fit(problem: Problem, settings: Settings, batch: Series) -> tuple[Array, Series]:
-    """The mean's estimates and the residuals, for a batch with the series first."""
+def fit(
+    problem: Problem, settings: Settings, batch: Series, earlier: Array | None = None
+) -> tuple[Array, Series]:
+    """The mean's estimates and the residuals, for a batch with the series first.
 
-    def one(series: Series) -> tuple[Array, Series]:
+    ``earlier`` has the estimates of the round before, one row a series.
+    """
+
+    def one(item: tuple[Series, Array | None]) -> tuple[Array, Series]:
+        series, before = item
         # Most rows of a batch can be padding.
         blank = jnp.full(mean_size(problem), jnp.nan)
-        solve = lambda: coefficients(problem, settings, series)  # noqa: E731
+        solve = lambda: coefficients(problem, settings, series, before)  # noqa: E731
         theta = jax.lax.cond(series.length > 0, solve, lambda: blank)
         return theta, residuals(problem, series, theta)
 
-    found: tuple[Array, Series] = jax.lax.map(one, batch)
+    found: tuple[Array, Series] = jax.lax.map(one, (batch, earlier))
     return found
 
 
@@ -96,7 +125,7 @@ def sandwiches(problem: Problem, cpu: bool, batch: Series, theta: Array) -> Sand
     """The mean's normal equations, for a batch with the series first."""
 
     def one(item: tuple[Series, Array]) -> Sandwich:
-        target, design, weight = equation(problem, item[0])
+        target, design, weight = equation(problem, *item)
         return regression.sandwich(design, target - design @ item[1][: design.shape[1]], weight)
 
     found: Sandwich = jax.lax.map(one, (batch, theta))
@@ -105,15 +134,3 @@ def sandwiches(problem: Problem, cpu: bool, batch: Series, theta: Array) -> Sand
 
 def _order(problem: Problem) -> int:
     return cast(LogModel, problem.model).mean_equation.ar_order
-
-
-@dataclass(frozen=True)
-class _Blind:
-    """A constraint that is given zeros for parameters which it is known not to read."""
-
-    formula: Callable[..., dict[str, Array]]
-    absent: tuple[str, ...]
-
-    def __call__(self, params: Params, *numbers: Any) -> dict[str, Array]:
-        zero = jnp.zeros_like(params["omega"])
-        return self.formula({**dict.fromkeys(self.absent, zero), **params}, *numbers)

@@ -51,6 +51,18 @@ class Constraint:
         return self.formula(params, [as_data(number) for number in self.numbers])
 
 
+@dataclass(frozen=True)
+class WithZeros:
+    """A constraint's formula, which is given zeros for the parameters that a problem lacks."""
+
+    formula: Callable[..., dict[str, Array]]
+    absent: tuple[str, ...]
+
+    def __call__(self, params: Params, *numbers: Any) -> dict[str, Array]:
+        zero = jnp.zeros_like(next(iter(params.values())))
+        return self.formula({**dict.fromkeys(self.absent, zero), **params}, *numbers)
+
+
 class Settings(NamedTuple):
     """What can change between calls without compiling again. Vectors are in the user's units.
 

@@ -28,6 +28,8 @@ from jaxvol.models.base import Series
 # In standard errors.
 _SAME_PLACE = 0.01
 _HOP = 0.25
+# Added to a loss, to put it behind every other.
+_HANDICAP = 1e9
 
 
 class Solution(NamedTuple):
@@ -143,6 +145,10 @@ def conclude(objective: Objective, endings: Ending) -> Solution:
     """
     # A certified ending yields only to a clearly better one, and the first to a better one.
     loss = endings.loss + xp.where(endings.status <= LAST_CERTIFIED, 0.0, 1e-6)
+    # Where the filter is not invertible the likelihood is high by chance, and so is that of any run
+    # which gets stuck near there.
+    chaotic = endings.status == Status.NOT_INVERTIBLE
+    loss += xp.where(chaotic.any(axis=0) & (endings.status > LAST_CERTIFIED), _HANDICAP, 0.0)
     loss += objective.handicap(endings.status)
     # Where a model is reached both on a bound and in a limit, such as a constant variance, the
     # bound is the one that can be reported.
@@ -154,6 +160,8 @@ def conclude(objective: Objective, endings: Ending) -> Solution:
         return xp.take_along_axis(leaf, best.reshape(*[1] * (leaf.ndim - 1), -1), axis=0)[0]
 
     x, loss, status, binding, optimality, *_, pin = jax.tree.map(of_best, endings)
+    passed_over = (chaotic & (endings.loss < loss)).any(axis=0) & (status <= LAST_CERTIFIED)
+    status = xp.where(passed_over, int(Status.BEST_INVERTIBLE), status)
     params, bounds = _reported(objective, x)
     params, passes = objective.problem.pinned(params, pin), endings.iterations.sum(axis=0)
     return lanes.series_first(Solution(params, -loss, status, bounds, binding, optimality, passes))
@@ -184,4 +192,5 @@ def _doubtful(objective: Objective, run: Descent, region: Region) -> Array:
     on_constraint = (run.constraints.touching & ~region.equality).any(axis=0)
     limits = np.array([[parameter.loose] for parameter in objective.problem.parameters])
     loose = (run.errors > limits).any(axis=0) | objective.weakly_supported(run)
-    return (run.status > LAST_CERTIFIED) | on_bound | on_constraint | loose
+    doubts = on_bound | on_constraint | loose | objective.problem.model.has_rival_maxima
+    return (run.status > LAST_CERTIFIED) | doubts

@@ -4,8 +4,10 @@ from enum import IntEnum
 
 
 class Status(IntEnum):
-    """The solver's verdict. Only the first three are certified."""
+    """The solver's verdict. Those up to ``EVALUATED`` are certified."""
 
+    RESTRICTED = -2
+    BEST_INVERTIBLE = -1
     CONVERGED = 0
     AT_KINK = 1
     EVALUATED = 2
@@ -27,12 +29,19 @@ LAST_CERTIFIED = Status.EVALUATED
 NO_ESTIMATE = (Status.NOT_FINITE, Status.INFEASIBLE, Status.BAD_INPUT, Status.SINGULAR)
 
 MESSAGES = {
+    Status.RESTRICTED: (
+        "converged under alpha >= 0, since no invertible maximum was found without that bound"
+    ),
+    Status.BEST_INVERTIBLE: (
+        "converged at the best invertible maximum; the likelihood is higher where the filter is "
+        "not invertible"
+    ),
     Status.CONVERGED: "converged",
     Status.AT_KINK: "converged at a kink of the likelihood",
     Status.EVALUATED: "evaluated at fixed parameters",
     Status.NOT_INVERTIBLE: (
         "not invertible: the best point found has a filter that never forgets its start; "
-        "try a longer series, or bounds such as alpha >= 0"
+        "try a longer series or another model"
     ),
     Status.COLLAPSED: "collapsed: the variance or the error shape shrinks onto the zero returns",
     Status.ITERATION_LIMIT: "iteration limit reached before the first-order conditions held",

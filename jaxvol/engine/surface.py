@@ -54,6 +54,7 @@ class _Space:
     own: tuple[Parameter, ...]
 
     cusped = None
+    has_rival_maxima = False
 
     def parameters(self, regressors: Regressors) -> tuple[Parameter, ...]:
         return self.own

@@ -108,6 +108,10 @@ class Batch:
         spanned = {argument: name in free for argument, name in intercepts.items()}
         return Needs(self.estimation.skip, len(free), spanned, self.problem.model.equal_gaps)
 
+    def only(self, column: int) -> "Batch":
+        """The same estimation on one of the series."""
+        return replace(self, panel=self.panel.only(column))
+
     def pack(self, columns: range, size: int, capacity: int) -> tuple[Series, Packed]:
         """Some of the series, as the engine takes them."""
         packed = self.panel.pack(columns, size, capacity, self.needs)
@@ -236,7 +240,7 @@ def read_batch(model: Model, panel: Panel, **choices: Any) -> Batch:
 def read_single(model: Model, y: Any, data: Mapping[str, Any], choices: Mapping[str, Any]) -> Batch:
     """A model on one series, checked before any compilation. ``data`` is for ``read_panel``."""
     require_model(model)
-    table = one_series("y", y, "Choose a column, or use fit_many, with time down the rows.")
+    table = one_series("y", y, "Choose a column.")
     batch = read_batch(model, read_panel(table, **data).only(0), **choices)
     warn_of_prices([table.subject(i) for i in looks_like_prices(batch.pack_only())])
     return batch

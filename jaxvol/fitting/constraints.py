@@ -14,6 +14,7 @@ from jaxvol.models.base import Model, Params
 from jaxvol.models.multivariate import MultivariateModel
 from jaxvol.runtime.capture import Captured
 from jaxvol.runtime.devices import precision
+from jaxvol.runtime.snapshot import snapshot
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ def read_constraints(
         many = isinstance(given, Iterable) and not isinstance(given, str)
         labelled = [(_label(item, i), item) for i, item in enumerate(given if many else [given])]
     return tuple(
-        _named(model, item) if isinstance(item, str) else _traced(label, item, names)
+        _named(model, item) if isinstance(item, str) else _traced(label, snapshot(item), names)
         for label, item in labelled
     )
 

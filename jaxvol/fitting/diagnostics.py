@@ -24,12 +24,14 @@ class HypothesisTest(Reported):
         name: The test.
         null: Its null hypothesis.
         statistic, df: The statistic, and its χ² degrees of freedom; None if it is standard normal.
+        notes: What qualifies the test, such as the rows that it left out.
     """
 
     name: str
     null: str
     statistic: Any
     df: Any
+    notes: tuple[str, ...] = ()
 
     @property
     def pvalue(self) -> Any:
@@ -46,7 +48,7 @@ class HypothesisTest(Reported):
         columns = {"statistic": self.statistic, "df": self.df, "p-value": self.pvalue}
         table = pd.DataFrame(columns, getattr(self.statistic, "index", [""]))
         table = table.drop(columns=["df"] * (self.df is None))
-        return Report(self.name, [], table, [f"Null hypothesis: {self.null}."])
+        return Report(self.name, [], table, [f"Null hypothesis: {self.null}.", *self.notes])
 
 
 def arch_lm(y: Any, lags: Any, *, missing: str = "raise") -> HypothesisTest:

@@ -40,18 +40,18 @@ class Equation(NamedTuple):
 def mean_equation(fit: Fit) -> Equation:
     """The regression of y on the constant, its own lags and ``mean_x``."""
     problem = fit._batch.problem
-    if not isinstance(fit.model, LogModel) or not (size := mean_step.mean_size(problem)):
-        raise InputError(f"{fit.model!r} has no least-squares mean equation.")
-    found, order = fit._inspect(_mean), fit.model.mean_equation.ar_order
+    if not isinstance(fit._model, LogModel) or not (size := mean_step.mean_size(problem)):
+        raise InputError(f"{fit._model!r} has no least-squares mean equation.")
+    found, order = fit._inspect(_mean), fit._model.mean_equation.ar_order
     return _cut(fit, problem.names[:size], found, order, order)
 
 
 def variance_equation(fit: Fit) -> Equation:
     """The regression of ln e² on the terms of a ``LogARCH`` and ``variance_x``."""
-    if not isinstance(fit.model, LogARCH):
-        raise InputError(f"{fit.model!r} has no least-squares variance equation. Use LogARCH.")
+    if not isinstance(fit._model, LogARCH):
+        raise InputError(f"{fit._model!r} has no least-squares variance equation. Use LogARCH.")
     names = mean_step.second_problem(fit._batch.problem).names
-    return _cut(fit, names, fit._inspect(_variance), fit.model.reach, fit.model.skip)
+    return _cut(fit, names, fit._inspect(_variance), fit._model.reach, fit._model.skip)
 
 
 def _mean(problem: Problem, series: Series, theta: Array) -> tuple[Regression, Array]:

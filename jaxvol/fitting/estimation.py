@@ -5,13 +5,16 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
+import jax
 import numpy as np
 from numpy.typing import NDArray
 
 from jaxvol.analysis.covariance import KINDS
 from jaxvol.data import checks
-from jaxvol.data.errors import InputError, suggest
+from jaxvol.data.errors import InputError
+from jaxvol.data.keywords import unknown_keyword
 from jaxvol.data.panel import Floats
+from jaxvol.engine import invertibility
 from jaxvol.engine.mean_step import mean_size
 from jaxvol.engine.problem import Problem, Settings
 from jaxvol.engine.search import Solution
@@ -22,16 +25,24 @@ from jaxvol.fitting.mean_first import MeanFirst
 from jaxvol.fitting.methods import METHODS
 from jaxvol.models.base import Model, Regressors, Series
 from jaxvol.runtime import schedule
+from jaxvol.runtime.keys import is_built_in
 from jaxvol.runtime.schedule import Route
+from jaxvol.runtime.snapshot import snapshot
 
 
 @dataclass(frozen=True)
 class Estimation:
-    """A problem, the solver's settings, and the kind of standard errors."""
+    """A problem, the solver's settings, and the kind of standard errors.
+
+    Attributes:
+        given_model: The user's own object, for a result to hand back. It may have changed since
+            the call, so everything is computed from the problem's model.
+    """
 
     problem: Problem
     settings: Settings
     covariance: str
+    given_model: Model
 
     @property
     def fixed(self) -> NDArray[np.bool_]:
@@ -47,6 +58,12 @@ class Estimation:
     def assumes_law(self) -> bool:
         """Whether the estimates rest on the model's error law, or were given with it."""
         return METHODS[self.problem.method].assumes_law or bool(self.fixed.all())
+
+    @property
+    def has_own_code(self) -> bool:
+        """Whether the model or a constraint is the user's own."""
+        own = (not isinstance(x.key, str) for x in self.problem.extra_constraints)
+        return any(own) or not is_built_in(self.problem.model)
 
     @property
     def skip(self) -> int:
@@ -72,6 +89,20 @@ class Estimation:
 
     def solve(self, plan: schedule.Schedule, series: Series, count: int) -> Solution:
         """Fit the first ``count`` of ``plan.rows(count)`` series. The result is in NumPy arrays."""
+        solution: Any = self._solve_once(plan, series, count)
+        if self.problem.model.invertibility_bounds():
+            settings, is_tighter = invertibility.tightened(self.problem, self.settings)
+            again = np.flatnonzero(solution.status == Status.NOT_INVERTIBLE)
+            if len(again) and is_tighter:
+                chosen = np.resize(again, plan.rows(len(again)))
+                part = jax.tree.map(lambda x: np.asarray(x)[chosen], series)
+                second = replace(self, settings=settings)._solve_once(plan, part, len(again))
+                merged = invertibility.merged(Solution._make(x[again] for x in solution), second)
+                for whole, rows in zip(solution, merged, strict=True):
+                    whole[again] = rows
+        return Solution._make(solution)
+
+    def _solve_once(self, plan: schedule.Schedule, series: Series, count: int) -> Solution:
         found = self.estimator.run(self, plan, series, count)
         solution: Any = Solution._make(np.array(np.asarray(x)[:count]) for x in found)
         void = np.equal.outer(solution.status, NO_ESTIMATE).any(axis=1)
@@ -82,8 +113,13 @@ class Estimation:
         return Solution._make(solution)
 
     def covariances(self, plan: schedule.Schedule, series: Series, solution: Any) -> Floats:
-        """The covariance matrix for each row of a solution."""
-        return self.estimator.covariances(self, plan, series, solution)
+        """The covariance matrix for each row of a solution; NaN where an estimate is arbitrary."""
+        matrices = np.array(self.estimator.covariances(self, plan, series, solution))
+        silent = self.unidentified(solution.params)
+        for i in np.flatnonzero(silent.any(axis=1)):
+            arbitrary = np.isin(self.problem.names, self.confounded(silent[i]))
+            matrices[i, arbitrary] = matrices[i, :, arbitrary] = np.nan
+        return matrices
 
     def log_statistics(self, plan: schedule.Schedule, series: Series, solution: Any) -> Floats:
         """For each row of a log model's solution: E ln z², its standard error, and the zeros."""
@@ -94,6 +130,12 @@ class Estimation:
         names, model = self.problem.names, self.problem.model
         silent = (model.unidentified(dict(zip(names, row, strict=True))) for row in params.tolist())
         return np.logical_and([[name in some for name in names] for some in silent], ~self.fixed)
+
+    def confounded(self, unidentified: NDArray[np.bool_]) -> tuple[str, ...]:
+        """The parameters that rest on those of one row of ``unidentified``, unless one is fixed."""
+        names = np.array(self.problem.names)
+        found = self.problem.model.confounded(names[unidentified].tolist())
+        return () if np.isin(found, names[self.fixed]).any() else found
 
 
 def estimator_of(problem: Problem) -> Estimator:
@@ -119,6 +161,7 @@ def read_estimation(
     max_iterations: int = options.MAX_ITERATIONS,
 ) -> Estimation:
     """Check the options of ``fit`` that do not concern the data, in the current precision."""
+    given_model, model = model, snapshot(model)
     method = model.default_method if method is None else checks.choice("method", method, METHODS)
     checks.choice("covariance", covariance, KINDS)
     given = {
@@ -144,7 +187,9 @@ def read_estimation(
         tolerance=tolerance,
         max_iterations=max_iterations,
     )
-    estimation = Estimation(replace(problem, method=method), settings, covariance)
+    estimation = Estimation(replace(problem, method=method), settings, covariance, given_model)
+    if getattr(model, "weighted_mean", False) and not mean_size(problem):
+        raise InputError(f"{model!r} has no mean to weight. Leave weighted_mean out.")
     if not estimation.fixed.all():
         estimation.estimator.check(estimation)
     return estimation
@@ -157,4 +202,4 @@ def require_fit_options(verb: str, given: Iterable[str], without: str = "") -> N
     """Refuse a keyword that is none of ``read_estimation``'s."""
     known = [name for name in FIT_OPTIONS if name != without]
     for name in (name for name in given if name not in known):
-        raise InputError(f"{verb} takes no argument {name!r}. {suggest(name, known)}")
+        raise unknown_keyword(verb, name, known)

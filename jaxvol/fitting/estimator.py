@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxvol.analysis.covariance import KINDS, covariance
+from jaxvol.data import checks
 from jaxvol.data.errors import InputError
 from jaxvol.data.panel import Floats
 from jaxvol.engine import host_search, implicit, inspection, linear, queue
@@ -16,7 +17,8 @@ from jaxvol.engine.problem import Problem, Settings
 from jaxvol.engine.search import Solution
 from jaxvol.fitting.blockwise import in_blocks, narrowed, on_batch, one_at_a_time
 from jaxvol.fitting.options import require_few
-from jaxvol.models.base import Description, Model, Row, Series
+from jaxvol.models.base import Description, Model, Row, Series, changes_equation
+from jaxvol.models.log_model import LogModel
 from jaxvol.runtime import schedule
 from jaxvol.runtime.programs import Program
 from jaxvol.runtime.schedule import Route
@@ -41,9 +43,14 @@ class Estimator(Description):
     def require(self, method: str, model: Model, given: Mapping[str, bool]) -> None:
         """Refuse a model, or one of the options that were ``given``, that it cannot serve."""
         for name in filter(given.get, given if self.closed_form else ()):
+            # A log model's mean is no search under any method, and a search takes fewer terms.
+            direct = (
+                isinstance(model, LogModel) and name in ("start", "bounds") and model.mean != "zero"
+            )
+            served = len(model.parameter_names) <= checks.MAX_PARAMETERS and not direct
             raise InputError(
-                f"method={method!r} is a closed form, and takes no {name}. Leave it out, or use "
-                'method="likelihood".'
+                f"method={method!r} is a closed form, and takes no {name}. Leave it out"
+                + (', or use method="likelihood", which searches.' if served else ".")
             )
 
     def serving(self, model: Model) -> "Estimator":
@@ -52,8 +59,14 @@ class Estimator(Description):
 
     def check(self, estimation: "Estimation") -> None:
         """Refuse options that it cannot serve, once they have been read."""
+        problem = estimation.problem
+        if problem.method != "likelihood" and changes_equation(problem.model):
+            raise InputError(
+                f"method={problem.method!r} is derived from the equation that {problem.model!r} "
+                'changes. Use method="likelihood".'
+            )
         if not self.closed_form:
-            require_few(estimation.problem.model, len(estimation.problem.names))
+            require_few(problem.model, len(problem.names))
 
     def skip(self, model: Model) -> int:
         """How many leading observations only serve as lags."""

@@ -13,13 +13,16 @@ import scipy
 
 from jaxvol.analysis import plots, risk_plots
 from jaxvol.data import checks, continuation
+from jaxvol.data.calendars import next_dates
 from jaxvol.data.errors import ConvergenceWarning, InputError, warn
+from jaxvol.data.keywords import explains_keywords
 from jaxvol.data.panel import Floats, Panel
 from jaxvol.engine import forecasting, inspection
 from jaxvol.fitting import diagnostics, forecast
 from jaxvol.fitting.batch import Batch, Outcome
 from jaxvol.fitting.diagnostics import HypothesisTest
 from jaxvol.fitting.forecast import Forecast, Origin
+from jaxvol.fitting.forecast_moments import outlook
 from jaxvol.models.base import Model, Output, Row, Series, State
 from jaxvol.runtime.programs import call
 from jaxvol.runtime.xla import Effort
@@ -35,7 +38,7 @@ _DERIVED = ("_carried", "_latent")
 class Filtered:
     """A model at its estimates, on the fitted data and on any that ``update`` has added."""
 
-    model: Model
+    _model: Model
     converged: bool
     status: str
     _batch: Batch
@@ -70,6 +73,7 @@ class Filtered:
         """The residuals over the conditional volatility."""
         return (self.resid / self.conditional_volatility).rename("std_resid")
 
+    @explains_keywords
     def forecast(
         self,
         horizon: int = 1,
@@ -107,8 +111,8 @@ class Filtered:
         coming = forecast.coming_rows(continuation.future(self._seen, rows[-1], horizon, given))
         origin = self._origin(coming, method)
         past = pd.Series(y.values[rows, 0], y.index[rows], float)
-        dates = continuation.next_dates(y, rows[-1], horizon)
-        return Forecast(self._title, *forecast.forecast(origin, method, reps, seed), past, dates)
+        dates = next_dates(y, rows[-1], horizon)
+        return Forecast(self._title, *outlook(origin, method, reps, seed), past, dates)
 
     def update(
         self,
@@ -164,7 +168,7 @@ class Filtered:
         count = self.std_resid.count()
         places = (np.arange(count) + 0.5) / count
         quantiles, law = scipy.special.ndtri(places), "the normal law"
-        if self.model.error_law is not None and self._batch.estimation.assumes_law:
+        if self._model.error_law is not None and self._batch.estimation.assumes_law:
             # A quantile function is smooth in the normal one, so a few values of it are enough.
             knots = np.linspace(quantiles[0], quantiles[-1], 64)
             arguments = self._batch.problem.likelihood, self._outcome.params[0], knots
@@ -186,7 +190,7 @@ class Filtered:
     @property
     def _title(self) -> str:
         y = self._batch.panel.y
-        return f"{self.model!r} fitted to {y.columns[0]}" if y.named else repr(self.model)
+        return f"{self._model!r} fitted to {y.columns[0]}" if y.named else repr(self._model)
 
     def _news_impact(self) -> tuple["Numbers", float]:
         series, problem, theta = (
@@ -194,9 +198,9 @@ class Filtered:
             self._batch.problem.likelihood,
             self._theta,
         )
-        variances = self._carried[1].variance[: series.length - self.model.skip]
+        variances = self._carried[1].variance[: series.length - self._model.skip]
         middle = np.argsort(variances)[len(variances) // 2]
-        time: Any = np.int32(middle + self.model.skip)
+        time: Any = np.int32(middle + self._model.skip)
         sample = self._series(self._batch.panel)
         state = call(forecasting.carried, 1, problem, sample, series._replace(length=time), theta)[
             0
@@ -207,10 +211,10 @@ class Filtered:
         return pd.Series(curve, shocks, name="variance"), float(variances[middle])
 
     def _origin(self, coming: Row, method: str) -> Origin:
-        has_law, pool = self.model.error_law is not None, None
+        has_law, pool = self._model.error_law is not None, None
         if method == "historical" and not has_law:
             raise InputError(
-                f"{self.model!r} is not driven by one error a step, so its residuals cannot be "
+                f"{self._model!r} is not driven by one error a step, so its residuals cannot be "
                 'resampled. Use method="simulation".'
             )
         if method == "historical" or (method == "auto" and not self._batch.estimation.assumes_law):
@@ -250,7 +254,7 @@ class Filtered:
     def _standardized(self) -> Floats:
         """The standardised residuals of the fitted rows that have any weight."""
         panel = self._batch.panel
-        rows = panel.positions(0)[self.model.skip :]
+        rows = panel.positions(0)[self._model.skip :]
         if panel.weights:
             rows = rows[panel.weights.values[rows, 0] > 0]
         return np.asarray(self.std_resid.to_numpy()[rows])
@@ -260,6 +264,6 @@ class Filtered:
 
     def _on_index(self, values: Any, name: str) -> "Numbers":
         panel = self._seen
-        rows, full = panel.positions(0)[self.model.skip :], np.full(len(panel.y.index), np.nan)
+        rows, full = panel.positions(0)[self._model.skip :], np.full(len(panel.y.index), np.nan)
         full[rows] = values[: len(rows)]
         return pd.Series(full, panel.y.index, name=name)

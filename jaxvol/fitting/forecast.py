@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 METHODS = ("auto", "exact", "simulation", "historical")
+FIGURES = ("mean", "variance", "return_variance", "cumulative_mean", "cumulative_variance")
 MAX_HORIZON = 10_000
 # Fewer values than this beyond a quantile say too little of it.
 _FEWEST_BEYOND = 5
@@ -130,6 +131,13 @@ def sample_tail(values: Floats, probability: float, what: str) -> tuple[Floats, 
     return risk.sample_tail(values, probability)
 
 
+class Moments(NamedTuple):
+    """The table of a forecast, with ``FIGURES`` as its columns, and how each was found."""
+
+    table: pd.DataFrame
+    methods: dict[str, str]
+
+
 class Forecast(Reported):
     """The law of the coming observations, as ``Fit.forecast`` returns it.
 
@@ -141,23 +149,26 @@ class Forecast(Reported):
         variance: The expected variance of the shock; infinite where it has none.
         return_variance: The variance of the observation, which an ARMA mean makes larger.
         cumulative_mean, cumulative_variance: Those of the sum of the observations up to the step.
-        method: How ``variance`` was found: ``"exact"``, ``"simulation"`` or ``"historical"``.
+        methods: How each of those five was found, by its name: ``"exact"``, ``"simulation"`` or
+            ``"historical"``. An exact one does not depend on the seed.
+        method: ``"exact"`` if all five are, and otherwise how the others were found.
         dates: The steps' dates, or None if the data's show no calendar.
     """
 
     def __init__(
         self,
         title: str,
-        moments: pd.DataFrame,
-        method: str,
+        found: Moments,
         paths: Callable[[], Floats],
         first_tail: Callable[[float], tuple[float, float]] | None,
         past: "pd.Series[float]",
         dates: pd.Index | None,
     ) -> None:
+        moments, self.methods = found.table, dict(found.methods)
         self._title, self._moments, self._past = title, moments, past
         self._paths, self._first_tail = paths, first_tail
-        self.method, self.dates = method, dates
+        self.method = next((x for x in self.methods.values() if x != "exact"), "exact")
+        self.dates = dates
         self.mean, self.variance = moments["mean"] + 0.0, moments["variance"]  # Never minus zero.
         self.return_variance = moments["return_variance"]
         self.cumulative_mean = moments["cumulative_mean"]
@@ -176,8 +187,9 @@ class Forecast(Reported):
     def value_at_risk(self, level: float = 0.01, *, cumulative: bool = False) -> "pd.Series[float]":
         """The loss that is exceeded with probability ``level``, as a positive number.
 
-        It is exact at the first step, and from the simulated paths after it. ``cumulative`` takes
-        the sum up to each step in place of that step's own observation.
+        It is from the simulated paths, with a ``simulation_error``, except at the first step of a
+        model that has one error a step. ``cumulative`` takes the sum up to each step in place of
+        that step's own observation.
         """
         return -self._tail(read_level(level), cumulative)[0].rename("value_at_risk")
 
@@ -189,6 +201,21 @@ class Forecast(Reported):
         Where ``variance`` is infinite this can be too, and the figure is only the paths' average.
         """
         return -self._tail(read_level(level), cumulative)[1].rename("expected_shortfall")
+
+    def simulation_error(self, level: float = 0.01, *, cumulative: bool = False) -> pd.DataFrame:
+        """The standard deviations over seeds of ``value_at_risk`` and ``expected_shortfall``.
+
+        They are in columns of those names, and zero where no paths are used. Four times as many
+        ``reps`` halve them. They take no account of the error in the estimates.
+        """
+        level, errors = read_level(level), np.zeros((2, len(self.mean)))
+        if self._uses_paths:
+            paths = self._paths_of(cumulative)
+            require_tail(paths.shape[1], level, "paths. Raise reps")
+            errors[:] = risk.tail_errors(paths, level)
+        if self._first_tail is not None:
+            errors[:, 0] = 0.0
+        return pd.DataFrame(errors.T, self.mean.index, ["value_at_risk", "expected_shortfall"])
 
     def interval(self, alpha: float = 0.05, *, cumulative: bool = False) -> pd.DataFrame:
         """Bands that the observation misses with probability ``alpha``: ``lower``, ``upper``."""
@@ -218,8 +245,17 @@ class Forecast(Reported):
             table.insert(0, "date", list(map(label_text, self.dates)))
         facts = [("From", label_text(self._past.index[-1])), ("Method", self.method)]
         notes = [f"VaR and ES are losses in the data's units, at the {100 * level:g}% level."]
-        if len(table) > 1:
-            notes[0] += f" After the first step they come from {self.paths.shape[1]:,} paths."
+        if self._uses_paths:
+            own, summed = (self.simulation_error(level, cumulative=x) for x in (False, True))
+            largest = [*own.max(), summed["value_at_risk"].max()]
+            notes[0] += (
+                f" {'They' if self._first_tail is None else 'After the first step they'} come from "
+                f"{self.paths.shape[1]:,} paths, with simulation errors of up to "
+                "{:.2g} in VaR, {:.2g} in ES and {:.2g} in the VaR of the sum.".format(*largest)
+            )
+        formulas = [name for name, method in self.methods.items() if method == "exact"]
+        if formulas and self.method != "exact":
+            notes.append(f"Exact all the same: {', '.join(formulas)}.")
         if np.isinf(self.variance).any():
             notes.append(
                 f"The expected variance is infinite from step {np.isinf(self.variance).idxmax()} "
@@ -235,13 +271,17 @@ class Forecast(Reported):
         title = f"Forecast of {self._title}, from {label_text(past.index[-1])}"
         return risk_plots.fan(past, mean, bands, cumulative, title)
 
+    @property
+    def _uses_paths(self) -> bool:
+        return len(self.mean) > 1 or self._first_tail is None
+
+    def _paths_of(self, cumulative: bool) -> Floats:
+        return self.paths.cumsum(axis=0) if checks.flag("cumulative", cumulative) else self.paths
+
     def _tail(self, probability: float, cumulative: bool) -> list["pd.Series[float]"]:
         found = np.empty((2, len(self.mean)))
-        if len(self.mean) > 1 or self._first_tail is None:
-            paths = (
-                self.paths.cumsum(axis=0) if checks.flag("cumulative", cumulative) else self.paths
-            )
-            found[:] = sample_tail(paths, probability, "paths. Raise reps")
+        if self._uses_paths:
+            found[:] = sample_tail(self._paths_of(cumulative), probability, "paths. Raise reps")
         if self._first_tail is not None:
             found[:, 0] = self._first_tail(probability)
         return [pd.Series(row, self.mean.index) for row in found]
@@ -254,75 +294,3 @@ def moments_table(
     columns = {"mean": mean, "variance": variance, "return_variance": return_variance}
     columns |= {"cumulative_mean": mean.cumsum(), "cumulative_variance": cumulative_variance}
     return pd.DataFrame(columns, pd.RangeIndex(1, len(mean) + 1, name="step"))
-
-
-def forecast(
-    origin: Origin, method: str, reps: int, seed: int
-) -> tuple[pd.DataFrame, str, Callable[[], Floats], Callable[[float], tuple[float, float]] | None]:
-    """The middle arguments of ``Forecast``. Nothing is simulated until it is needed."""
-    model, exact, horizon = origin.problem.model, origin.exact(), len(origin.rows.y)
-    simulated = _Paths(origin, reps, seed)
-    first_mean, first_variance = exact.first[:2]
-    if not 0 < first_variance < np.inf:
-        raise _not_positive(1)
-    variance = exact.first[1:2] if horizon == 1 else exact.variance
-    variance = None if variance is None or np.isnan(variance[0]) else variance
-    if method == "exact" and (variance is None or (exact.mean is None and horizon > 1)):
-        raise InputError(
-            f'{model!r} has no formula beyond one step. Use method="simulation", or leave it out.'
-        )
-    if origin.pool is not None:
-        method = "historical"
-    elif method == "auto":
-        method = "simulation" if variance is None else "exact"
-    if method != "exact" and horizon > 1:
-        variance = np.append(first_variance, simulated.found[1][1:].mean(axis=1))
-    if origin.pool is None:
-        variance = np.where(exact.infinite, np.inf, variance)
-    for step in np.flatnonzero(~(variance > 0))[:1].tolist():
-        raise _not_positive(step + 1)
-
-    if exact.mean is not None:
-        spreads = (
-            risk.through_mean(variance, r) for r in (exact.responses, exact.responses.cumsum())
-        )
-        table = moments_table(exact.mean, variance, *spreads)
-    else:
-        later = simulated.found[0] if horizon > 1 else np.zeros((1, 2))
-        own, summed = (
-            np.where(np.isinf(variance), np.inf, np.append(first_variance, x[1:].var(axis=1)))
-            for x in (later, later.cumsum(axis=0))
-        )
-        table = moments_table(np.append(first_mean, later[1:].mean(axis=1)), variance, own, summed)
-
-    def first_tail(probability: float) -> tuple[float, float]:
-        if origin.pool is None:
-            found = call(forecasting.law_tails, 1, origin.problem, origin.theta[None], probability)
-        else:
-            found = sample_tail(origin.pool, probability, 'residuals. Use method="simulation"')
-        quantile, beyond = first_mean + np.sqrt(first_variance) * np.ravel(found)
-        return quantile, beyond
-
-    known = model.error_law is not None
-    return table, method, lambda: simulated.found[0], first_tail if known else None
-
-
-class _Paths:
-    """One simulation, run when first read."""
-
-    def __init__(self, origin: Origin, reps: int, seed: int) -> None:
-        self._simulate = partial(origin.paths, reps, seed)
-
-    @cached_property
-    def found(self) -> tuple[Floats, Floats]:
-        y, variance = self._simulate()
-        for step in np.flatnonzero(~((variance > 0) & np.isfinite(y)).all(axis=1))[:1].tolist():
-            raise _not_positive(step + 1)
-        return y, variance
-
-
-def _not_positive(step: int) -> InputError:
-    return InputError(
-        f"The variance turns negative or overflows at step {step}. Check that the coming "
-        "variance_x keeps it positive, or shorten the horizon of an explosive model."
-    )

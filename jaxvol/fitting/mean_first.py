@@ -56,9 +56,27 @@ class MeanFirst(Estimator):
     def run(
         self, estimation: "Estimation", plan: schedule.Schedule, series: Series, count: int
     ) -> Solution:
-        fit_mean = Program(mean_step.fit, 1, plan.effort)
+        found: Any = self._round(estimation, plan, series, count, None)
+        for _ in range(mean_step.rounds(estimation.problem) - 1):
+            earlier = np.resize(found.params, (len(series.length), found.params.shape[1]))
+            later = self._round(estimation, plan, series, count, earlier)
+            # A series that has failed keeps the status that says why.
+            for old, new in zip(found, later, strict=True):
+                np.copyto(old.T, new.T, where=np.isfinite(earlier[:count]).all(axis=1))
+        return Solution._make(found)
+
+    def _round(
+        self,
+        estimation: "Estimation",
+        plan: schedule.Schedule,
+        series: Series,
+        count: int,
+        earlier: Floats | None,
+    ) -> Solution:
+        """The mean, weighted by the variances at any earlier estimates, and then the variance."""
+        fit_mean = partial(Program(mean_step.fit, 1, plan.effort), estimation.problem)
         mean, residuals = on_batch(
-            partial(fit_mean, estimation.problem, estimation.settings), plan, count, series
+            partial(fit_mean, estimation.settings), plan, count, series, earlier
         )
         mean = np.asarray(mean)[:count]
         found: Any = _second(estimation).solve(plan, residuals, count)
@@ -70,8 +88,17 @@ class MeanFirst(Estimator):
         return Solution._make(found._replace(params=np.hstack([mean, found.params]), bounds=bounds))
 
     def estimate(self, problem: Problem, settings: Settings, rows: Row) -> tuple[Array, Array]:
+        def again(found: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+            return self._estimate(problem, settings, rows, found[0]), None
+
+        first, more = self._estimate(problem, settings, rows, None), mean_step.rounds(problem) - 1
+        return jax.lax.scan(again, first, length=more)[0] if more else first
+
+    def _estimate(
+        self, problem: Problem, settings: Settings, rows: Row, earlier: Array | None
+    ) -> tuple[Array, Array]:
         series = Series(rows, jnp.int32(len(rows.y)))
-        mean = mean_step.coefficients(problem, settings, series)
+        mean = mean_step.coefficients(problem, settings, series, earlier)
         kept = len(rows.y) - cast(LogModel, problem.model).mean_equation.ar_order
         rows = jax.tree.map(lambda x: x[:kept], mean_step.residuals(problem, series, mean).rows)
         theta, status = self.second.estimate(

@@ -16,6 +16,7 @@ from jaxvol.fitting.constraints import read_constraints
 from jaxvol.models.base import Model, Parameter, Regressors, checked_model
 from jaxvol.models.multivariate import MultivariateModel
 from jaxvol.models.variance import VarianceModel
+from jaxvol.runtime.snapshot import snapshot
 
 MAX_ITERATIONS = 300
 
@@ -33,7 +34,11 @@ def require_model(model: Any) -> None:
 def read_problem(
     model: Model, regressors: Regressors, has_dt: bool, constraints: Any = None, solver: Any = None
 ) -> Problem:
-    """Check a model against its data, and attach the user's constraints and optimiser."""
+    """Check a model against its data, and attach the user's constraints and optimiser.
+
+    The problem holds a snapshot of any code of the user's.
+    """
+    model = snapshot(model)
     if has_dt != model.uses_dt:
         raise InputError(
             f"{model!r} needs the time gaps: pass dt=."
@@ -143,7 +148,10 @@ def violations(problem: Problem, theta: Any) -> str:
         and not (abs(slack) if equality else -slack) <= rounding
     ]
     lift = any(label.startswith("persistence <=") for label in broken)
-    hint = " To lift the limit, give the model max_persistence=None." if lift else ""
+    hint = " To lift the limit, give the model max_persistence=None" * lift
+    if lift and getattr(problem.model, "presample", None) == "unconditional":
+        hint += " and presample=1.0, or another first variance"
+    hint += "." * lift
     return f"{'; '.join(broken)}.{hint}" if broken else ""
 
 

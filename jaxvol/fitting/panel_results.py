@@ -1,7 +1,6 @@
 """The result of fitting many series."""
 
 from collections.abc import Hashable, Iterator
-from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -9,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxvol.data.errors import InputError
-from jaxvol.engine.status import NO_ESTIMATE
+from jaxvol.engine.status import MESSAGES, NO_ESTIMATE
 from jaxvol.fitting import storage
 from jaxvol.fitting.batch import Batch, Outcome, require_unchanged
 from jaxvol.fitting.report import Report
@@ -32,7 +31,8 @@ class PanelFit(Saved):
 
     def __init__(self, batch: Batch, outcome: Outcome) -> None:
         self._batch, self._outcome, self._names = batch, outcome, batch.panel.y.columns
-        self.model: Model = batch.problem.model
+        self.model: Model = batch.estimation.given_model
+        self._model = batch.problem.model
         self.params = self._frame(
             np.where(np.isin(outcome.status, NO_ESTIMATE)[:, None], np.nan, outcome.params)
         )
@@ -73,7 +73,16 @@ class PanelFit(Saved):
         for code in np.unique(self._outcome.status[~self._outcome.converged]):
             failed = self.status[self._outcome.status == code]
             notes.append(f"{len(failed):,} did not, such as {failed.index[0]}: {failed.iloc[0]}")
-        return Report(repr(self.model), facts, table, notes)
+        codes, counts = np.unique(self._outcome.status, return_counts=True)
+        notes += [f"{n:,} {MESSAGES[x]}." for x, n in zip(codes, counts, strict=True) if x < 0]
+        silent = self._batch.estimation.unidentified(self._outcome.params)[self.converged]
+        if names := [*self.params.columns[np.unique(silent.nonzero()[1])]]:
+            notes.append(
+                f"In {silent.any(axis=1).sum():,} the shocks have no effect, so that "
+                f"{', '.join(names)} is unidentified. The table "
+                "includes its arbitrary values."
+            )
+        return Report(repr(self._model), facts, table, [*notes, *self._model.caveats])
 
     def __len__(self) -> int:
         return len(self._names)
@@ -88,7 +97,7 @@ class PanelFit(Saved):
         outcome = self._outcome.rows([column])
         if outcome.status[0] in NO_ESTIMATE:
             raise InputError(f"{name!r} has no fit: {self.status.iloc[column]}")
-        batch = replace(self._batch, panel=self._batch.panel.only(column))
+        batch = self._batch.only(column)
         require_unchanged(batch.pack_only(), outcome)
         known = self._covariances[column] if "_covariances" in vars(self) else None
         return Fit(batch, outcome, known)

@@ -10,10 +10,12 @@ from jax import Array
 
 from jaxvol.data import checks
 from jaxvol.data.errors import InputError
+from jaxvol.data.keywords import explains_keywords
 from jaxvol.data.panel import coefficient_names, read_panel
 from jaxvol.data.tables import Table, as_table
 from jaxvol.engine import arrays as xp
 from jaxvol.engine import implicit
+from jaxvol.engine.isolation import with_failures_isolated
 from jaxvol.engine.problem import Problem, Settings
 from jaxvol.engine.scan import log_likelihood
 from jaxvol.fitting import options
@@ -24,6 +26,7 @@ from jaxvol.runtime.programs import Program, to_device, to_numpy
 from jaxvol.runtime.xla import Effort
 
 
+@explains_keywords
 def loglik(
     model: Model,
     params: Any,
@@ -51,7 +54,7 @@ def loglik(
         if np.ndim(value) != 0 or value is None or isinstance(value, str):
             raise InputError(f"params[{name!r}] must be a number. Use jax.vmap for many.")
     theta = xp.stack([_as_floats(value) for value in given.values()])
-    total: Array = _loglik(problem, theta, rows)
+    total: Array = _loglik(problem, is_tracing(), theta, rows)
     return total
 
 
@@ -63,7 +66,8 @@ def estimate(
 def estimate(
     model: Model, y: Any, weights: Any = ..., *, return_status: Literal[True], **more: Any
 ) -> tuple[Array, Array]: ...
-def estimate(  # type: ignore[misc]
+@explains_keywords  # type: ignore[misc]
+def estimate(
     model: Model,
     y: Any,
     weights: Any = None,
@@ -84,7 +88,8 @@ def estimate(  # type: ignore[misc]
     """The estimates of ``fit`` as a vector, in the caller's precision; NaN unless certified.
 
     Derivatives with respect to the data and the weights come from the first-order conditions,
-    with whatever binds held binding. Under ``vmap`` the series are solved as one batch.
+    with whatever binds held binding. Under ``vmap`` the series are solved as one batch, and one
+    that fails spoils no derivative from which it is masked out.
 
     Args:
         model: Such as ``GARCH(dist="t")``.
@@ -112,7 +117,7 @@ def estimate(  # type: ignore[misc]
     if _searches_as_fit_does(estimation, rows):
         params, status = _searched(estimation, to_numpy(rows))
     else:
-        params, status = _estimate(estimation.problem, estimation.settings, rows)
+        params, status = _estimate(estimation.problem, is_tracing(), estimation.settings, rows)
     return (params, status) if checks.flag("return_status", return_status) else params
 
 
@@ -140,19 +145,28 @@ def _searched(estimation: Estimation, rows: Any) -> tuple[Array, Array]:
     return found
 
 
-def _loglik_of_vector(problem: Problem, theta: Array, rows: Row) -> Array:
-    series = Series(rows, jnp.int32(len(rows.y)))
-    summary = problem.model.summarize(series)
-    total = log_likelihood(problem.model, problem.named(theta), series, summary)
-    return total if rows.dt is None else total * jnp.where(rows.dt.min() > 0, 1.0, jnp.nan)
+def _loglik_of_vector(problem: Problem, traced: bool, theta: Array, rows: Row) -> Array:
+    def total(theta: Array, rows: Row) -> tuple[Array, None]:
+        series = Series(rows, jnp.int32(len(rows.y)))
+        summary = problem.model.summarize(series)
+        found = log_likelihood(problem.model, problem.named(theta), series, summary)
+        return found * (1 if rows.dt is None else jnp.where(rows.dt.min() > 0, 1.0, jnp.nan)), None
+
+    return (with_failures_isolated(total, theta, rows) if traced else total(theta, rows))[0]
 
 
-def _estimate_of_rows(problem: Problem, settings: Settings, rows: Row) -> tuple[Array, Array]:
-    return implicit.certified(*estimator_of(problem).estimate(problem, settings, rows), rows)
+def _estimate_of_rows(
+    problem: Problem, traced: bool, settings: Settings, rows: Row
+) -> tuple[Array, Array]:
+    def certified(rows: Row) -> tuple[Array, Array]:
+        return implicit.certified(*estimator_of(problem).estimate(problem, settings, rows), rows)
+
+    return with_failures_isolated(certified, rows) if traced else certified(rows)
 
 
-_loglik = Program(_loglik_of_vector, 1)
-_estimate = Program(_estimate_of_rows, 1, Effort.SOME, templated=False)
+# Only a call that is being traced can be differentiated.
+_loglik = Program(_loglik_of_vector, 2)
+_estimate = Program(_estimate_of_rows, 2, Effort.SOME, templated=False)
 
 
 def _read(

@@ -11,6 +11,8 @@ from typing import Any
 
 import pandas as pd
 
+from jaxvol.runtime.pickling import Portable
+
 _WIDTH = 78
 # Brackets and stars are braced because, first on a line, they would become arguments of \\.
 _LATEX = {
@@ -106,7 +108,7 @@ class Report:
         return [["", *map(str, self.table.columns)], *body]
 
 
-class Reported:
+class Reported(Portable):
     """A result that shows itself by its ``summary``."""
 
     def summary(self) -> Report:

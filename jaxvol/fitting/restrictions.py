@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxvol.data import checks
 from jaxvol.data.errors import InputError
 from jaxvol.data.panel import Floats
 from jaxvol.engine import inspection, mean_step, regression
@@ -23,16 +24,23 @@ def require_linear(estimation: "Estimation", size: int) -> None:
     with precision():
         offsets, slopes = inspection.constraints_at(problem, np.zeros(len(problem.names)))
         values = np.array([inspection.constraints_at(problem, x)[0] for x in points])
-    for label, equality in problem.constraint_kinds():
+        of_mean = inspection.constraints_at(problem, points[0])[1][
+            :, : mean_step.mean_size(problem)
+        ]
+    for i, (label, equality) in enumerate(problem.constraint_kinds()):
+        linear = np.allclose(values[:, i], points @ slopes[i] + offsets[i], rtol=1e-9, atol=0)
+        # The likelihood, too, comes after a least-squares mean.
+        other = 'use method="likelihood", which takes any constraint'
+        if of_mean[i].any() or len(problem.names) > checks.MAX_PARAMETERS:
+            other = "leave it out"
+        if not linear:
+            raise InputError(
+                f"{label} is not linear, so least squares cannot hold it. {other.capitalize()}."
+            )
         if not equality:
             raise InputError(
                 f"Least squares imposes only linear equalities, and {label} is an inequality. "
-                'Wrap it in jaxvol.Equality, or use method="likelihood".'
-            )
-    for i, (label, _) in enumerate(problem.constraint_kinds()):
-        if not np.allclose(values[:, i], points @ slopes[i] + offsets[i], rtol=1e-9, atol=0):
-            raise InputError(
-                f'{label} is not linear, so least squares cannot hold it. Use method="likelihood".'
+                f"Wrap it in jaxvol.Equality, or {other}."
             )
         if slopes[i, :size].any() and slopes[i, size:].any():
             raise InputError(f"{label} ties the mean to the variance, which are fitted in turn.")

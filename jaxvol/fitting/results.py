@@ -11,10 +11,10 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxvol.engine import inspection
+from jaxvol.engine import forecasting, inspection
 from jaxvol.engine.problem import Problem
 from jaxvol.engine.status import Status
-from jaxvol.fitting import storage
+from jaxvol.fitting import caveats, clustering, storage
 from jaxvol.fitting.batch import Batch, Outcome
 from jaxvol.fitting.estimates import Maximum
 from jaxvol.fitting.filtered import Filtered
@@ -54,7 +54,8 @@ class Fit(Maximum, Filtered):
     def __init__(self, batch: Batch, outcome: Outcome, covariance: Any = None) -> None:
         self._batch, self._outcome, self._seen = batch, outcome, batch.panel
         self._known_covariance = covariance
-        self.model: Model = batch.problem.model
+        self.model: Model = batch.estimation.given_model
+        self._model = batch.problem.model
         self.params = pd.Series(
             outcome.params[0].copy(),
             _index(batch.problem.names).copy(deep=True),
@@ -117,14 +118,23 @@ class Fit(Maximum, Filtered):
             sign, ends = (
                 (">=", settings.lower) if outcome.bounds[0, i] < 0 else ("<=", settings.upper)
             )
-            active.append(f"{self.params.index[i]} {sign} {ends[i]:g}")
+            # The bound of ``Status.RESTRICTED`` is not among the user's settings.
+            end = 0.0 if outcome.params[0, i] == 0 else ends[i]
+            active.append(f"{self.params.index[i]} {sign} {end:g}")
         kinds = zip(self._constraint_kinds, outcome.binding[0], strict=True)
         return active + [label for (label, _), binds in kinds if binds]
 
     @cached_property
     def persistence(self) -> float:
-        """The share of a shock to the variance equation that is left one period later."""
-        value = float(self._at_estimates(inspection.persistence, self.model))
+        """The share of a shock to the variance equation that is left one period later.
+
+        It is NaN if it rests on an unidentified parameter, as are the figures that follow from it.
+        """
+        return math.nan if self._has_arbitrary_decay else self._persistence
+
+    @cached_property
+    def _persistence(self) -> float:
+        value = float(self._at_estimates(inspection.persistence, self._model))
         # The solver stops a rounding error short of a limit that binds.
         rounded = round(value, 12)
         return rounded if rounded and abs(value - rounded) < 1e-14 else value
@@ -143,6 +153,8 @@ class Fit(Maximum, Filtered):
         It is infinite where none exists. Where no formula gives it, as in APARCH with a delta
         other than 2, it is the mean of a seeded simulation.
         """
+        if self._has_arbitrary_level:
+            return math.nan
         exact = self._exact_variance
         if exact is not None:
             return exact
@@ -170,6 +182,8 @@ class Fit(Maximum, Filtered):
 
         It is NaN for a model that has no formula for it, such as one with several lags.
         """
+        if self._has_arbitrary_decay:
+            return math.nan
         arguments = self._batch.problem, self._outcome.params
         return float(call(inspection.lyapunov_exponents, 1, *arguments)[0])
 
@@ -180,9 +194,9 @@ class Fit(Maximum, Filtered):
             ("Persistence", figure(self.persistence)),
             ("Half-life", figure(self.half_life)),
         ]
-        if self._exact_variance is not None:
+        if self._exact_variance is not None and not self._has_arbitrary_level:
             facts.append(("Long-run variance", figure(self._exact_variance)))
-        if isinstance(self.model, LogModel):
+        if isinstance(self._model, LogModel):
             facts.append(("E ln z²", f"{figure(self.elnz2)} ± {figure(self.elnz2_std_err)}"))
             facts.append(("Zeros", f"{self.num_zeros:,}"))
         return Report(self._title, facts, self._table(), self._notes())
@@ -194,7 +208,7 @@ class Fit(Maximum, Filtered):
             notes.append(f"Status: {self.status}.")
         if not self.converged:
             notes.append("These are not maximum-likelihood estimates. Do not rely on the table.")
-        if self._outcome.status[0] == Status.AT_KINK:
+        if self._outcome.status[0] == Status.AT_KINK and self.covariance != "opg":
             notes.append(
                 "A residual is zero at the maximum, where the Hessian can misstate the errors of "
                 'the mean. Compare them with covariance="opg".'
@@ -214,11 +228,23 @@ class Fit(Maximum, Filtered):
                 "known, so a parameter on a bound has none. At a binding inequality the estimates "
                 "are not normal, and the usual tests and intervals do not hold."
             )
-        if (silent := self._batch.estimation.unidentified(self._outcome.params)[0]).any():
+        if self._unidentified.any():
+            resting = self._batch.estimation.confounded(self._unidentified)
+            also = f" The estimate of {', '.join(resting)} and the persistence rest on it."
             notes.append(
-                f"Unidentified: {', '.join(names[silent])}. With no effect of the shocks, the data "
-                "show no volatility clustering from which to estimate it."
+                f"Unidentified: {', '.join(names[self._unidentified])}. With no effect of the "
+                "shocks, the data show no volatility clustering from which to estimate it."
+                + also
+                * bool(resting)
             )
+        elif self._has_arbitrary_decay:
+            notes.append(
+                "The shocks have no effect on the variance, so the parameters of its decay are "
+                "unidentified. Do not rely on them, on the intercept, or on their errors."
+            )
+        if not self._has_arbitrary_decay:
+            notes += caveats.of_fit(self._batch, self._outcome, all_of_them=True)
+        notes += self._model.caveats
         if self.covariance != "hessian" and (lone := self._batch.panel.one_day_regressors()):
             notes.append(
                 f"{', '.join(lone)} rests on one observation, so the scores cannot give its "
@@ -231,12 +257,44 @@ class Fit(Maximum, Filtered):
         return notes
 
     @cached_property
+    def _unidentified(self) -> Any:
+        return self._batch.estimation.unidentified(self._outcome.params)[0]
+
+    @cached_property
+    def _has_arbitrary_decay(self) -> bool:
+        """Whether the shocks have no effect, so that any persistence would fit as well."""
+        if self._unidentified.any():
+            return bool(self._batch.estimation.confounded(self._unidentified))
+        if not self._binding_inequalities or self._batch.panel.variance_x:
+            return False
+        if is_built_in(self._model) or not clustering.at_stake(self._batch):
+            return False
+        # A user's model does not say when that is, so its filter is given other shocks.
+        sample = self._batch.only_series()
+        other = sample._replace(rows=sample.rows._replace(y=-2 * sample.rows.y))
+        problem, count = self._batch.problem.likelihood, sample.length - self._model.skip
+        own, moved = (
+            call(forecasting.carried, 1, problem, sample, x, self._theta)[1].variance[:count]
+            for x in (sample, other)
+        )
+        return bool(np.allclose(own, moved, rtol=1e-9, atol=0))
+
+    @property
+    def _has_arbitrary_level(self) -> bool:
+        """Whether, besides, the variance is still far from its limit in much of the sample."""
+        return self._has_arbitrary_decay and min(abs(self._persistence), 1) ** self.nobs > 1e-3
+
+    @cached_property
     def _covariance(self) -> Any:
         if self._known_covariance is not None:
             return self._known_covariance
         if self._batch.estimation.fixed.all():
             return np.full((len(self.params),) * 2, np.nan)
         return self._batch.covariance_of_only(self._outcome)
+
+    @property
+    def _fixed(self) -> list[str]:
+        return list(self.params.index[self._batch.estimation.fixed])
 
     @property
     def _binding_inequalities(self) -> list[str]:
@@ -265,11 +323,11 @@ class Fit(Maximum, Filtered):
 
     @cached_property
     def _exact_variance(self) -> float | None:
-        if self.persistence >= 1:
+        if self._persistence >= 1:
             return math.inf
         means = self._sample_summary.regressor_means
         variance = self._at_estimates(inspection.long_run_variance, self._fitted_law, means)
-        return None if variance is None else float(variance)
+        return None if variance is None or np.isnan(variance) else float(variance)
 
     @cached_property
     def _fitted_law(self) -> Model:
@@ -277,15 +335,15 @@ class Fit(Maximum, Filtered):
 
         A log model's long-run level moves with E ln z², so normal errors would misstate it.
         """
-        if self._batch.estimation.assumes_law or not isinstance(self.model, LogModel):
-            return self.model
+        if self._batch.estimation.assumes_law or not isinstance(self._model, LogModel):
+            return self._model
         z = self._standardized()
-        return replace(self.model, dist=Empirical(z[z != 0]))
+        return replace(self._model, dist=Empirical(z[z != 0]))
 
     def _at_estimates(self, formula: Callable[..., Any], model: Model, *more: Any) -> Any:
         """One of the model's formulas, compiled whole unless it needs the numbers themselves."""
         problem, theta = Problem(model, self._batch.problem.regressors), self._theta
-        if model is self.model:
+        if model is self._model:
             with suppress(jax.errors.JAXTypeError):
                 return call(formula, 1, problem, theta, *more)
         with precision(), np.errstate(all="ignore"):

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxvol.data import checks
 from jaxvol.data.errors import InputError
+from jaxvol.data.keywords import explains_keywords
 from jaxvol.data.panel import Floats, check_finite, check_gaps, coefficient_names, read_panel
 from jaxvol.data.tables import Table, as_table
 from jaxvol.engine import simulation
@@ -17,6 +18,8 @@ from jaxvol.engine.problem import Problem
 from jaxvol.fitting import options
 from jaxvol.fitting.report import Report, Reported
 from jaxvol.models.base import Model, Row
+from jaxvol.models.diffusion import GARCHDiffusion
+from jaxvol.models.logarch import LogARCH
 from jaxvol.models.multivariate import MultivariateModel
 from jaxvol.runtime import devices, threads
 from jaxvol.runtime.devices import precision
@@ -60,7 +63,8 @@ def simulate(model: Model, params: Any, nobs: int, **more: Any) -> Simulation: .
 def simulate(
     model: MultivariateModel, params: Any, nobs: int, **more: Any
 ) -> "MultiSimulation": ...
-def simulate(  # type: ignore[misc]
+@explains_keywords  # type: ignore[misc]
+def simulate(
     model: Model | MultivariateModel,
     params: Any,
     nobs: int,
@@ -103,7 +107,7 @@ def simulate(  # type: ignore[misc]
     process = read_process(model, params, nobs, seed, burn, data)
     returns, variance = np.empty((nobs, count)), np.empty((nobs, count))
     for columns, y, h in _blocks(process, count):
-        require_finite(y, h)
+        require_finite(y, h, _takes_first_variance(process.model))
         returns[:, columns], variance[:, columns] = y, h
     if reps is None:
         return Simulation(model, returns[:, 0], variance[:, 0])
@@ -152,7 +156,7 @@ def read_process(
         }
         options.require_constraints("params", problem, list(values.values()))
     model.check_simulation(values, rows)
-    return Process(model, values, rows, burn, seed)
+    return Process(problem.model, values, rows, burn, seed)
 
 
 def simulated_variance(problem: Problem, theta: Any, regressors: Mapping[str, float]) -> float:
@@ -162,6 +166,11 @@ def simulated_variance(problem: Problem, theta: Any, regressors: Mapping[str, fl
     rows = Row._make([np.zeros(nobs), None, mean_x, variance_x, None])
     blocks = _blocks(Process(problem.model, params, rows, burn=nobs, seed=0), 256)
     return float(np.mean([variance.mean() for _, _, variance in blocks]))
+
+
+def _takes_first_variance(model: Model) -> bool:
+    own_start = isinstance(model, LogARCH | GARCHDiffusion)
+    return isinstance(getattr(model, "presample", None), str) and not own_start
 
 
 def _blocks(process: Process, count: int) -> Iterator[tuple[slice, Floats, Floats]]:
@@ -194,14 +203,18 @@ def read_rows(nobs: int, **given: Any) -> Row:
     return Row._make([np.zeros(nobs), None, columns(panel.mean_x), columns(panel.variance_x), gaps])
 
 
-def require_finite(y: Floats, variance: Floats) -> None:
-    """Refuse paths, one a column, that the parameters have driven out of range."""
+def require_finite(y: Floats, variance: Floats, can_start: bool = False) -> None:
+    """Refuse paths, one a column, that the parameters have driven out of range.
+
+    ``can_start`` says whether the model takes a first variance, and has not been given one.
+    """
     if not 0 < variance.min() <= variance.max() < np.inf:
         step, path = np.argwhere(~((variance > 0) & (variance < np.inf)))[0]
         raise InputError(
             f"params give a variance of {variance[step, path]:g} at step {step}. Check that the "
-            "model is not explosive and that regressors keep the variance positive. With no "
-            "intercept, give the model a first variance as presample."
+            "model is not explosive and that regressors keep the variance positive."
+            + " With no intercept, give the model a first variance as presample."
+            * can_start
         )
     if not np.isfinite(y).all():
         raise InputError("params give returns that overflow: the mean equation is explosive.")

@@ -16,6 +16,7 @@ from jaxvol.data import archive
 from jaxvol.data.errors import InputError
 from jaxvol.data.panel import Floats, Panel
 from jaxvol.data.tables import Table
+from jaxvol.engine import inspection
 from jaxvol.engine.problem import SEARCHES, Constraint, Problem, Settings
 from jaxvol.engine.status import Status
 from jaxvol.fitting.batch import Batch, Outcome, regressors_of
@@ -25,6 +26,8 @@ from jaxvol.fitting.report import Reported
 from jaxvol.models import catalogue
 from jaxvol.models.base import Params
 from jaxvol.runtime.devices import precision
+from jaxvol.runtime.keys import is_built_in
+from jaxvol.runtime.snapshot import snapshot
 
 _TABLES = ("y", "weights", "mean_x", "variance_x", "dt")
 
@@ -79,7 +82,8 @@ def restore_model(record: Any, given: Any) -> Any:
     """The model of a record: the one that the user gave, if any, or else rebuilt."""
     if given is not None:
         if not _matches(record, model_record(given)):
-            raise InputError(f"model={given!r} is not the one that was saved. Pass that, or None.")
+            remedy = "Pass that." if "'own':" in repr(record) else "Pass that, or None."
+            raise InputError(f"model={given!r} is not the one that was saved. {remedy}")
         return given
     if isinstance(record, tuple):
         return tuple(restore_model(item, None) for item in record)
@@ -148,13 +152,14 @@ def batch_record(batch: Batch, params: Floats) -> dict[str, Any]:
         "settings": settings_record(batch.estimation.settings),
         "constraints": [_constraint_record(problem, c, theta) for c in problem.extra_constraints],
         "data": panel_record(batch.panel),
+        "probe": None if is_built_in(problem.model) else _probe(batch, params),
     }
 
 
 def restore_batch(record: Mapping[str, Any], given: Any) -> Batch:
     """The inverse of ``batch_record``. An optax solver gives way to the default one."""
-    model, names = restore_model(record["model"], given), record["names"]
-    panel = restore_panel(record["data"])
+    given_model, names = restore_model(record["model"], given), record["names"]
+    model, panel = snapshot(given_model), restore_panel(record["data"])
     constraints = tuple(
         read_constraints(model, names, item)[0]
         if isinstance(item, str)
@@ -167,7 +172,34 @@ def restore_batch(record: Mapping[str, Any], given: Any) -> Batch:
             f"model has the parameters {list(problem.names)}; the saved one had {names}."
         )
     settings = restore_settings(record["settings"])
-    return Batch(Estimation(problem, settings, record["covariance"]), panel)
+    batch = Batch(Estimation(problem, settings, record["covariance"], given_model), panel)
+    if probe := record.get("probe"):
+        now = _loglik(batch, probe["column"], probe["params"])
+        if not np.isclose(now, probe["loglik"], rtol=1e-7, atol=1e-6):
+            raise InputError(
+                f"model={model!r} has changed since the result was saved: its log-likelihood at "
+                f"the estimates is {now:.4f}, and was {probe['loglik']:.4f}. Restore its code and "
+                "the variables that it reads."
+            )
+    return batch
+
+
+def _probe(batch: Batch, params: Floats) -> dict[str, Any] | None:
+    """A log-likelihood by which ``load`` can tell whether a user's code is still the same."""
+    for row in np.flatnonzero(np.isfinite(params).all(axis=1))[:8].tolist():
+        column = row if len(batch.panel.y.columns) > 1 else 0
+        # A chaotic filter would give another value on another machine.
+        value, nearby = (_loglik(batch, column, params[row] * x) for x in (1, 1 + 1e-13))
+        if abs(value - nearby) < 1e-8:
+            return {"column": column, "params": params[row], "loglik": value}
+    return None
+
+
+def _loglik(batch: Batch, column: int, theta: Floats) -> float:
+    one = batch.only(column)
+    series = one.pack(range(1), 1, one.single_plan.capacity)[0]
+    with precision():
+        return float(inspection.each_loglik(batch.problem, series, [theta])[0])
 
 
 def outcome_record(outcome: Outcome) -> dict[str, Any]:

@@ -101,7 +101,7 @@ def unconditional_moments(
         p.name: options.within(f"params[{p.name!r}]", given[p.name], p.lower, p.upper)
         for p in problem.parameters
     }
-    return UnconditionalMoments(model, values, {}, orders, lags)
+    return UnconditionalMoments(problem.model, values, {}, orders, lags)
 
 
 def _read_orders(given: Any) -> list[float]:

@@ -3,9 +3,11 @@
 from typing import Any, overload
 
 from jaxvol.data.errors import ConvergenceWarning, InputError, warn
+from jaxvol.data.keywords import explains_keywords
+from jaxvol.data.long_tables import several_series
 from jaxvol.data.panel import read_panel
-from jaxvol.data.tables import as_table, one_series
-from jaxvol.fitting import options, outcomes
+from jaxvol.data.tables import one_series
+from jaxvol.fitting import caveats, options, outcomes
 from jaxvol.fitting.batch import read_batch
 from jaxvol.fitting.multivariate.results import MultiFit
 from jaxvol.fitting.multivariate.two_step import fit_together
@@ -20,7 +22,8 @@ from jaxvol.models.multivariate import MultivariateModel
 def fit(model: Model, y: Any, **more: Any) -> Fit: ...
 @overload
 def fit(model: MultivariateModel, y: Any, **more: Any) -> MultiFit: ...
-def fit(  # type: ignore[misc]
+@explains_keywords  # type: ignore[misc]
+def fit(
     model: Model | MultivariateModel,
     y: Any,
     *,
@@ -73,7 +76,8 @@ def fit(  # type: ignore[misc]
 
     Warns:
         ConvergenceWarning: If the result is not a certified maximum.
-        DataWarning: If ``y`` looks like prices.
+        InferenceWarning: If it is, but its standard errors do not hold.
+        DataWarning: If ``y`` looks like prices, or a short series cuts a multivariate sample.
     """
     data = {"weights": weights, "mean_x": mean_x, "variance_x": variance_x, "dt": dt}
     choices = {
@@ -90,7 +94,9 @@ def fit(  # type: ignore[misc]
     }
     result: Fit | MultiFit
     if isinstance(model, MultivariateModel):
-        result = fit_together(model, read_panel(as_table("y", y), missing=missing, **data), choices)
+        result = fit_together(
+            model, read_panel(several_series("y", y), missing=missing, **data), choices
+        )
     else:
         options.require_model(model)
         table = one_series("y", y, "Choose a column, or use fit_many, with time down the rows.")
@@ -98,12 +104,14 @@ def fit(  # type: ignore[misc]
         outcome = batch.solve_only()
         outcomes.review(batch, outcome)
         outcomes.require_estimate(batch, outcome, "y")
+        caveats.warn_of(batch, outcome)
         result = Fit(batch, outcome)
     if not result.converged:
         warn(f"The fit did not converge ({result.status}).", ConvergenceWarning)
     return result
 
 
+@explains_keywords
 def fit_many(
     model: Model,
     panel: Any,
@@ -141,9 +149,10 @@ def fit_many(
 
     Warns:
         ConvergenceWarning: Once, if any series is not a certified maximum.
+        InferenceWarning: Once, if the standard errors of any do not hold.
     """
     options.require_model(model)
-    table = as_table("panel", panel)
+    table = several_series("panel", panel)
     if not len(table.columns):
         raise InputError("panel has no columns. Give one series a column.")
     data = read_panel(
@@ -166,6 +175,7 @@ def fit_many(
     with progress_bar("Fitting", len(table.columns), progress) as advance:
         outcome = batch.solve(advance)
     outcomes.review(batch, outcome)
+    caveats.warn_of(batch, outcome)
     result = PanelFit(batch, outcome)
     if len(failed := result.status[~outcome.converged]):
         rows, columns = table.values.shape

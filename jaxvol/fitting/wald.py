@@ -7,16 +7,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import NDArray
 
 from jaxvol.data.errors import InputError
+from jaxvol.data.panel import Floats
 from jaxvol.fitting import options
 from jaxvol.fitting.constraints import Equality, read_constraints
 from jaxvol.fitting.diagnostics import HypothesisTest
 from jaxvol.runtime.devices import precision
 
+_ON_A_BOUND = (
+    "The estimate lies on a bound, at the value that a restriction names, and so is no evidence "
+    "against it. With the null hypothesis on a bound, the p-value is conservative."
+)
+
 
 def wald_test(fit: Any, restrictions: Any) -> HypothesisTest:
     """Test restrictions on a fit's parameters jointly, by its covariance and the delta method.
+
+    A restriction that holds exactly, because the estimate lies on a bound, adds nothing to the
+    statistic. Such a test rejects less often than its level says.
 
     Args:
         fit: A converged result with ``params`` and ``param_cov``.
@@ -38,6 +48,8 @@ def wald_test(fit: Any, restrictions: Any) -> HypothesisTest:
             return found, found
 
         slopes, excess = map(np.asarray, jax.jacfwd(values, has_aux=True)(theta))
+    count, holds = len(excess), _held_by_a_bound(fit, slopes, excess)
+    slopes, excess = slopes[~holds], excess[~holds]
     covariance = fit.param_cov.to_numpy()
     for j in np.flatnonzero(slopes.any(axis=0) & np.isnan(covariance.diagonal()))[:1]:
         raise InputError(
@@ -48,13 +60,22 @@ def wald_test(fit: Any, restrictions: Any) -> HypothesisTest:
     size = np.abs(slopes) @ np.sqrt(covariance.diagonal())
     slopes, excess = (x / np.where(size > 0, size, 1.0) for x in (slopes.T, excess))
     spread = slopes.T @ covariance @ slopes
-    if not np.linalg.eigvalsh(spread)[0] > 1e-12:
+    if not (np.linalg.eigvalsh(spread) > 1e-12).all():
         raise InputError(
             "restrictions must be independent: one repeats the others, involves no parameter, or "
             "is already imposed on the fit."
         )
     statistic = float(excess @ np.linalg.solve(spread, excess))
-    return HypothesisTest("Wald test", "the restrictions hold", statistic, len(excess))
+    notes = (_ON_A_BOUND,) * bool(holds.any())
+    return HypothesisTest("Wald test", "the restrictions hold", statistic, count, notes)
+
+
+def _held_by_a_bound(fit: Any, slopes: Floats, excess: Floats) -> NDArray[np.bool_]:
+    """Which restrictions the estimates meet exactly, though the user did not impose them."""
+    if not getattr(fit, "_binding_inequalities", ()):
+        return np.zeros(len(excess), bool)
+    exact = np.abs(excess) <= 1e-9 * (np.abs(slopes) @ np.abs(fit.params.to_numpy()))
+    return np.asarray(exact & slopes[:, ~fit.params.index.isin(fit._fixed)].any(axis=1))
 
 
 def _labelled(given: Any, names: list[str]) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from jax import Array
 from jax.scipy.special import logsumexp
 
 from jaxvol.data.errors import InputError
+from jaxvol.data.keywords import init_explains_keywords
 from jaxvol.models import expectations, fourth_moment
 from jaxvol.models.base import Parameter, Params, Row, Scalar, State
 from jaxvol.models.elementary import absolute_power, log
@@ -26,6 +27,7 @@ _GRID = (
 )
 
 
+@init_explains_keywords
 @dataclass(frozen=True, eq=False, repr=False)
 class APARCH(LaggedModel):
     """The asymmetric power ARCH of Ding, Granger and Engle, with δ = ``delta``.
@@ -111,6 +113,9 @@ class APARCH(LaggedModel):
         expected = [down * negative + up * positive for down, up in self._tilts(params)]
         return self.weighted(params, "alpha", expected) + self.total(params, "beta")
 
+    def intercept(self, params: Params) -> Array:
+        return params["omega"]
+
     def rescale(self, params: Params, factor: Array) -> dict[str, Array]:
         omega = params["omega"] * factor ** params["delta"]
         return super().rescale(params, factor) | {"omega": omega}
@@ -132,16 +137,15 @@ class APARCH(LaggedModel):
         return float("inf") if infinite else None
 
     def expected_variances(self, params: Params, state: State, rows: Row) -> Array | None:
-        found = expectations.linear(self, params, state, rows) if self.steps_as(APARCH) else None
-        return None if found is None else jnp.where(params["delta"] == 2, found, jnp.nan)
+        found = expectations.linear(self, params, state, rows)
+        return jnp.where(params["delta"] == 2, found, jnp.nan)
 
-    def named_constraints(self) -> dict[str, Callable[[Params], dict[str, Array]]]:
+    def _moment_constraints(self) -> dict[str, Callable[[Params], dict[str, Array]]]:
         def finite_kurtosis(params: Params) -> dict[str, Array]:
             return fourth_moment.conditions(self.distribution, params, self._growth(params, 4))
 
         # For higher orders no exact condition is at hand unless 4/δ is a whole number.
-        own = {"finite_kurtosis": finite_kurtosis} if max(self.lags) == 1 else {}
-        return own | super().named_constraints()
+        return {"finite_kurtosis": finite_kurtosis} if max(self.lags) == 1 else {}
 
     def _tilts(self, params: Params) -> list[tuple[Array, Array]]:
         """(1 + gamma)^δ and (1 − gamma)^δ for each shock lag."""

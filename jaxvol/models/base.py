@@ -7,7 +7,7 @@ the derivatives.
 import inspect
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, TypeVar
@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvol.data.errors import InputError, shown
+from jaxvol.models.inheritance import Formula, drop_stale_formulas, overrides
 
 if TYPE_CHECKING:
     from jaxvol.models.distributions import Distribution
@@ -147,6 +148,20 @@ def as_data(number: Any) -> Any:
 class Description:
     """Equal and hashed by type and attributes, so that compiled code is reused safely."""
 
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        if not cls.__module__.startswith("jaxvol."):
+            cls._drop_stale_formulas()
+
+    @classmethod
+    def _drop_stale_formulas(cls) -> None:
+        drop_stale_formulas(cls, cls._formulas())
+
+    @classmethod
+    def _formulas(cls) -> dict[str, Formula]:
+        """The methods that a subclass does not inherit if it changes what they are derived from."""
+        return {}
+
     def __eq__(self, other: object) -> bool:
         return type(other) is type(self) and vars(other) == vars(self)
 
@@ -192,6 +207,20 @@ class Model(Description, ABC):
     pseudo_likelihood: ClassVar[bool] = False
     # Fields of the state whose errors the constraints keep from growing. The rest are checked.
     stable_fields: ClassVar[tuple[str, ...]] = ()
+    # The methods that state the equation.
+    _equation: ClassVar[tuple[str, ...]] = ("observe",)
+
+    @classmethod
+    def _formulas(cls) -> dict[str, Formula]:
+        derived = (
+            *("persistence", "top_lyapunov_exponent", "unconditional_variance", "unidentified"),
+            *("expected_variances", "mean_responses", "linear_order", "log_kernel"),
+            "_moment_constraints",
+        )
+        return {name: Formula(cls._equation, getattr(Model, name)) for name in derived} | {
+            "follow": Formula(("observe",), follow_the_filter),
+            "generate": Formula(("observe",), Model.generate),
+        }
 
     @abstractmethod
     def parameters(self, regressors: Regressors) -> tuple[Parameter, ...]:
@@ -240,6 +269,10 @@ class Model(Description, ABC):
 
     def named_constraints(self) -> dict[str, Callable[[Params], dict[str, Array]]]:
         """Further constraints, which a user asks for by name."""
+        return self._moment_constraints()
+
+    def _moment_constraints(self) -> dict[str, Callable[[Params], dict[str, Array]]]:
+        """Those of them that rest on a formula for the moments."""
         return {}
 
     def kinks(self, regressors: Regressors) -> tuple[str, ...]:
@@ -250,6 +283,15 @@ class Model(Description, ABC):
     def cusped(self) -> str | None:
         """The one kinked parameter whose corners can have infinite slopes, if there is one."""
         return None
+
+    @property
+    def has_rival_maxima(self) -> bool:
+        """Whether even a sharp maximum often has a higher rival, so that every start is tried."""
+        return False
+
+    def invertibility_bounds(self) -> tuple[str, ...]:
+        """The parameters to keep at zero or above, if no maximum without that is invertible."""
+        return ()
 
     def nearest_cusp(self, value: Array, series: Series) -> Array:
         """The cusp nearest to this value of that parameter: by default, an observation."""
@@ -280,6 +322,15 @@ class Model(Description, ABC):
 
     def unidentified(self, params: Mapping[str, float]) -> tuple[str, ...]:
         """The parameters of which the data say nothing at this point."""
+        return ()
+
+    def confounded(self, unidentified: Collection[str]) -> tuple[str, ...]:
+        """The other parameters whose estimates are arbitrary if these are unidentified."""
+        return ()
+
+    @property
+    def caveats(self) -> tuple[str, ...]:
+        """The known limits of this model's estimator, for every summary of its estimates."""
         return ()
 
     def persistence(self, params: Params) -> Scalar:
@@ -355,13 +406,28 @@ class Model(Description, ABC):
         )
 
 
+def follow_the_filter(
+    model: Model, params: Params, state: State, row: Row, z: Array
+) -> tuple[State, Array, Array]:
+    """``Model.follow`` from ``observe`` alone: the observation is its mean plus σ z."""
+    output = model.observe(params, state, row._replace(y=jnp.zeros_like(z)))[1]
+    y = jnp.sqrt(output.variance) * z - output.resid
+    return model.observe(params, state, row._replace(y=y))[0], y, output.variance
+
+
+def changes_equation(model: Model) -> bool:
+    """Whether a user's subclass has replaced a part of its parent's equation."""
+    return overrides(type(model), model._equation)
+
+
 def checked_model(argument: str, model: Any) -> Model:
     """``model``, if it is a model of one series by which compiled code can be looked up."""
     if not isinstance(model, Model):
         is_data = hasattr(model, "__len__") and not isinstance(model, str)
         hint = " It goes first." if is_data and argument == "model" else ""
-        if isinstance(model, type):
-            hint = f" Call it, as in {model.__name__}()."
+        if isinstance(model, type) and issubclass(model, Description):
+            margins = "GARCH()" if hasattr(model, "margins_of") else ""
+            hint = f" Call it, as in {model.__name__}({margins})."
         raise InputError(
             f"{argument} must be a univariate model such as GARCH(); got {shown(model)}.{hint}"
         )

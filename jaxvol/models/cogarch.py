@@ -1,7 +1,7 @@
 """The continuous-time GARCH model, observed at irregular times."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxvol.data import checks
 from jaxvol.data.errors import InputError
+from jaxvol.data.keywords import init_explains_keywords
 from jaxvol.models import distributions, means
 from jaxvol.models.base import (
     Model,
@@ -43,6 +44,7 @@ class Spot(NamedTuple):
     variance: Array
 
 
+@init_explains_keywords
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class COGARCH(Model):
     """The COGARCH(1,1) of Klüppelberg, Lindner and Maller, driven by a Lévy process L.
@@ -81,6 +83,7 @@ class COGARCH(Model):
 
     uses_dt: ClassVar[bool] = True
     pseudo_likelihood: ClassVar[bool] = True
+    _equation: ClassVar[tuple[str, ...]] = ("observe", "generate", "follow", "_through_jumps")
 
     def __post_init__(self) -> None:
         if isinstance(self.mean, means.ARMA):
@@ -160,7 +163,7 @@ class COGARCH(Model):
 
     def begin(self, params: Params, series: Series, summary: Summary) -> Spot:
         if self.presample == "unconditional":
-            return Spot(self.unconditional_variance(params, {}))
+            return Spot(_long_run_variance(params))
         if not isinstance(self.presample, str):
             return Spot(jnp.asarray(as_data(self.presample), summary.scale.dtype))
         square = summary.backcast if self.presample == "backcast" else summary.scale**2
@@ -179,8 +182,7 @@ class COGARCH(Model):
         return jnp.exp(-_decay(params))
 
     def unconditional_variance(self, params: Params, regressor_means: Params) -> Array:
-        k = _decay(params)
-        return jnp.where(k > 0, params["beta"] / jnp.where(k > 0, k, 1.0), jnp.inf)
+        return _long_run_variance(params)
 
     def top_lyapunov_exponent(self, params: Params) -> Array:
         """The growth of ln σ² in a unit of time, under the compound Poisson driver."""
@@ -191,12 +193,24 @@ class COGARCH(Model):
     def unidentified(self, params: Mapping[str, float]) -> tuple[str, ...]:
         return ("eta",) if params["phi"] == 0 else ()
 
+    def confounded(self, unidentified: Collection[str]) -> tuple[str, ...]:
+        return ("beta",) if unidentified else ()
+
+    @property
+    def caveats(self) -> tuple[str, ...]:
+        return (
+            "This pseudo-likelihood is inconsistent on paths of the continuous-time process: eta "
+            "and phi can be a quarter too low however long the sample, and their intervals then "
+            "miss. It is accurate for the discrete scheme, which shares its approximation.",
+        )
+
     def check_simulation(self, params: Mapping[str, float], rows: Row) -> None:
         jumps = self.jump_rate * float(_gap(rows).max())
         if self.simulation == "exact" and jumps > MAX_JUMPS:
             raise InputError(
                 f"jump_rate times the longest dt is {jumps:,.0f} jumps, and the limit is "
-                f'{MAX_JUMPS:,}. Lower jump_rate, or use simulation="discrete".'
+                f'{MAX_JUMPS:,}. Lower jump_rate, or use simulation="discrete" and leave '
+                "jump_rate out."
             )
         if isinstance(self.presample, str) and params["eta"] <= params["phi"]:
             raise InputError(
@@ -212,7 +226,7 @@ class COGARCH(Model):
 
     def begin_simulation(self, params: Params, first: Params, regressor_means: Params) -> Spot:
         if isinstance(self.presample, str):
-            return Spot(self.unconditional_variance(params, {}))
+            return Spot(_long_run_variance(params))
         return Spot(jnp.asarray(as_data(self.presample)))
 
     def generate(
@@ -274,6 +288,11 @@ def _gap(row: Row) -> Array:
 
 def _decay(params: Params) -> Array:
     return params["eta"] - params["phi"]
+
+
+def _long_run_variance(params: Params) -> Array:
+    k = _decay(params)
+    return jnp.where(k > 0, params["beta"] / jnp.where(k > 0, k, 1.0), jnp.inf)
 
 
 def _updated(params: Params, state: Spot, shock: Array, dt: Array) -> Spot:

@@ -1,7 +1,7 @@
 """The GARCH diffusion, whose variance has a noise of its own and so is hidden."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from types import ModuleType
 from typing import Any, ClassVar, NamedTuple
@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxvol.data import checks
 from jaxvol.data.errors import InputError, shown
+from jaxvol.data.keywords import init_explains_keywords
 from jaxvol.models import diffusion_grid, means
 from jaxvol.models.base import (
     Model,
@@ -24,6 +25,7 @@ from jaxvol.models.base import (
     Scalar,
     Series,
     Summary,
+    changes_equation,
     fields_repr,
     summarize_residuals,
 )
@@ -72,6 +74,7 @@ class Path(NamedTuple):
     variance: Array
 
 
+@init_explains_keywords
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class GARCHDiffusion(Model):
     """Nelson's diffusion limit of GARCH(1,1), with two independent Brownian motions.
@@ -108,6 +111,7 @@ class GARCHDiffusion(Model):
     uses_dt: ClassVar[bool] = True
     # Probabilities are normalised at each row, so no error in them can grow without limit.
     stable_fields: ClassVar[tuple[str, ...]] = Belief._fields
+    _equation: ClassVar[tuple[str, ...]] = ("observe", "generate")
 
     def __post_init__(self) -> None:
         if isinstance(self.mean, means.ARMA):
@@ -183,6 +187,11 @@ class GARCHDiffusion(Model):
         return {"theta": rate / dt, "omega": m2 * rate / dt, "alpha": maths.sqrt(square / dt)}
 
     def _mean_and_covariances(self, params: Any, dt: float, lags: int) -> tuple[float, list[float]]:
+        if changes_equation(self):
+            raise InputError(
+                f"{self!r} changes the diffusion's equation, so it has no formula for its moments. "
+                "Simulate it."
+            )
         theta, omega, alpha = self._read(params)
         count, lags = self.substeps, checks.integer("lags", lags, 0, 10**6)
         step = checks.number("dt", dt, positive=True) / count
@@ -227,7 +236,7 @@ class GARCHDiffusion(Model):
             Parameter("alpha", 0.0),
         )
 
-    def named_constraints(self) -> dict[str, Callable[[Params], dict[str, Array]]]:
+    def _moment_constraints(self) -> dict[str, Callable[[Params], dict[str, Array]]]:
         return {"finite_kurtosis": lambda p: {"finite_kurtosis": 2 * p["theta"] - p["alpha"] ** 2}}
 
     def summarize(self, series: Series) -> Summary:
@@ -316,6 +325,9 @@ class GARCHDiffusion(Model):
 
     def unidentified(self, params: Mapping[str, float]) -> tuple[str, ...]:
         return ("theta",) if params["alpha"] == 0 else ()
+
+    def confounded(self, unidentified: Collection[str]) -> tuple[str, ...]:
+        return ("omega",) if unidentified else ()
 
     def persistence(self, params: Params) -> Array:
         return jnp.exp(-params["theta"])

@@ -12,8 +12,10 @@ from jax import Array
 from jax.scipy.special import gammaln
 
 from jaxvol.data.errors import InputError
+from jaxvol.models import normal_scores
 from jaxvol.models.base import Description, Parameter, Params, Scalar
 from jaxvol.models.elementary import absolute_power, log
+from jaxvol.models.inheritance import Formula
 from jaxvol.models.quadrature import real_line
 
 
@@ -31,6 +33,17 @@ class Distribution(Description, ABC):
     parameters: ClassVar[tuple[Parameter, ...]] = ()
     start: ClassVar[Mapping[str, float]] = {}
     kinked: ClassVar[bool] = False
+
+    @classmethod
+    def _formulas(cls) -> dict[str, Formula]:
+        density = "logpdf", "logpdf_of_square"
+        by_quadrature = "partial_moments", "partial_log_squares", "negative_share", "mode"
+        formulas = {name: Formula(density, getattr(Distribution, name)) for name in by_quadrature}
+        if cls.sample is not Distribution.sample:
+            formulas["sample"] = Formula(density, _sample_by_inversion)
+        if cls.tail_index is not Distribution.tail_index:
+            formulas["tail_index"] = Formula(density, _tail_index_of_density)
+        return formulas
 
     @abstractmethod
     def logpdf(self, params: Params, z: Array) -> Array:
@@ -250,6 +263,27 @@ BY_NAME: dict[str, Distribution] = {
     "skewt": SkewT(),
     "ged": GED(),
 }
+
+
+def tail_index_of(dist: Distribution, params: Params) -> Scalar:
+    """The order at which moments cease to exist, or infinity, even if a user's law does not say."""
+    if (index := dist.tail_index(params)) is not None:
+        return index
+    built_in = type(dist).__module__.startswith("jaxvol.")
+    return math.inf if built_in else _tail_index_of_density(dist, params)
+
+
+def _tail_index_of_density(dist: Distribution, params: Params) -> Array:
+    """The k for which the heavier tail falls like |z|^(−k−1); infinite if it falls faster."""
+    far = float(np.finfo(jnp.result_type(float)).max) ** 0.1
+    near, further = (dist.logpdf(params, jnp.array([-x, x])) for x in (far, 2 * far))
+    index = jnp.nan_to_num((near - further) / math.log(2) - 1, nan=jnp.inf).min()
+    return jnp.where(index < 1000, index, jnp.inf)
+
+
+def _sample_by_inversion(dist: Distribution, params: Params, key: Array, size: int) -> Array:
+    quantiles = normal_scores.quantiles(lambda z: dist.logpdf(params, z))
+    return normal_scores.from_scores(quantiles, jax.random.normal(key, (size,)))
 
 
 def _t_log_peak(nu: Array) -> Array:

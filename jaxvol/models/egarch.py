@@ -9,8 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import logsumexp
 
+from jaxvol.data.keywords import init_explains_keywords
 from jaxvol.models import expectations
 from jaxvol.models.base import Parameter, Params, Row, Scalar, State
+from jaxvol.models.distributions import tail_index_of
 from jaxvol.models.elementary import log
 from jaxvol.models.lagged import LaggedModel
 from jaxvol.models.means import Lags, push
@@ -30,6 +32,7 @@ _GRID = (
 _EXACT_LAGS = 5000
 
 
+@init_explains_keywords
 @dataclass(frozen=True, eq=False, repr=False)
 class EGARCH(LaggedModel):
     """Nelson's exponential GARCH, with z = e / σ.
@@ -53,6 +56,9 @@ class EGARCH(LaggedModel):
 
     def starts(self, kurtosis: Array) -> list[dict[str, Scalar]]:
         return self.spread([{"omega": 0.0, "alpha": a, "gamma": g, "beta": b} for a, g, b in _GRID])
+
+    def invertibility_bounds(self) -> tuple[str, ...]:
+        return tuple(self.names("alpha"))
 
     def to_level(self, params: Params, variance: Array) -> Array:
         return log(variance)
@@ -87,8 +93,7 @@ class EGARCH(LaggedModel):
         return super().rescale(params, factor) | {"omega": params["omega"] + shift}
 
     def expected_variances(self, params: Params, state: State, rows: Row) -> Array | None:
-        own = self.steps_as(EGARCH)
-        return expectations.log_additive(self, params, state, rows) if own else None
+        return expectations.log_additive(self, params, state, rows)
 
     def unconditional_variance(self, params: Params, regressor_means: Params) -> Array:
         """E σ², a product over lags of the moment generating function of the news."""
@@ -112,5 +117,5 @@ class EGARCH(LaggedModel):
         variance = jnp.exp(self.long_run_level(params, regressor_means) + total)
         # A power tail has no exponential moment, on whichever side raises the variance.
         raises = (responses[:, 0] + jnp.abs(responses[:, 1]) > 0).any()
-        heavy = self.distribution.tail_index(params) is not None
+        heavy = jnp.isfinite(tail_index_of(self.distribution, params))
         return jnp.where((raises & heavy) | (self.persistence(params) >= 1), jnp.inf, variance)

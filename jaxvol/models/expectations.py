@@ -3,6 +3,7 @@
 Each function starts from the state after the last observation, and takes the rows to come.
 """
 
+import math
 from typing import TYPE_CHECKING
 
 import jax
@@ -11,6 +12,7 @@ from jax import Array
 from jax.scipy.special import logsumexp
 
 from jaxvol.models.base import Model, Params, Row, State
+from jaxvol.models.distributions import tail_index_of
 
 if TYPE_CHECKING:
     from jaxvol.models.variance import VarianceModel
@@ -60,10 +62,10 @@ def is_infinite(model: Model, params: Params, state: State, rows: Row) -> Array:
     logs = _log_variances(model, params, state, rows, jnp.concatenate([probes, 2 * probes]))
     powers = (logs[:, 4:] - logs[:, :4]) / jnp.log(2)
     found = (powers[:, 2:] <= -1).any(axis=1)
-    if (index := model.error_law.tail_index(params)) is not None:
+    if (index := tail_index_of(model.error_law, params)) is not math.inf:
         # An exponential overflows at once. A later overflow may be that of an explosive path.
         overflows = jnp.isposinf(logs[:, :2]) & (jnp.arange(len(logs))[:, None] <= _reach(state))
-        found |= ((powers[:, :2] >= index) | overflows).any(axis=1)
+        found |= ((powers[:, :2] >= index) | overflows).any(axis=1) & jnp.isfinite(index)
     return jnp.cumsum(found) > 0
 
 

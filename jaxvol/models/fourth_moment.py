@@ -17,7 +17,9 @@ _LOWEST_TAIL_INDEX = 4.001
 def conditions(dist: Distribution, params: Params, radius: Scalar) -> dict[str, Array]:
     """The constraints, given the rate at which E σ⁴ grows from one period to the next."""
     tail = dist.tail_index(params)
-    errors = {} if tail is None else {"finite_kurtosis of z": tail - _LOWEST_TAIL_INDEX}
+    errors = {}
+    if tail is not None:
+        errors["finite_kurtosis of z"] = jnp.minimum(tail, 1e6) - _LOWEST_TAIL_INDEX
     return {"finite_kurtosis": jnp.asarray(1 - radius)} | errors
 
 

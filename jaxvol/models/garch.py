@@ -1,12 +1,13 @@
 """The equations that are linear in the variance: GARCH, ARCH, IGARCH and GJR."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxvol.data.errors import InputError
+from jaxvol.data.keywords import init_explains_keywords
 from jaxvol.models import expectations, fourth_moment, means
 from jaxvol.models.base import Parameter, Params, Row, Scalar, State
 from jaxvol.models.lagged import OMEGA_MARGIN, LaggedModel
@@ -68,13 +69,19 @@ class _Linear(LaggedModel):
         symmetric = self.total(params, "alpha") + self.total(params, "beta")
         return symmetric + share * self.total(params, "gamma")
 
+    def intercept(self, params: Params) -> Array:
+        return params["omega"]
+
+    def unconditional_variance(self, params: Params, regressor_means: Params) -> Array:
+        return self.long_run_level(params, regressor_means)
+
     def constraints(self, params: Params) -> dict[str, Array]:
         pairs = zip(self.names("alpha"), self.names("gamma"), strict=False)
         sums = {f"{alpha} + {gamma} >= 0": params[alpha] + params[gamma] for alpha, gamma in pairs}
         return sums | super().constraints(params)
 
     def expected_variances(self, params: Params, state: State, rows: Row) -> Array | None:
-        return expectations.linear(self, params, state, rows) if self.steps_as(_Linear) else None
+        return expectations.linear(self, params, state, rows)
 
     def linear_order(self) -> int:
         if self.o or self.q or isinstance(self, IGARCH):
@@ -95,8 +102,8 @@ class _Linear(LaggedModel):
         slopes = (float(self.total(params, letter)) for letter in ("alpha", "gamma", "beta"))
         return LinearMoments(self.distribution, params, omega, *slopes)
 
-    def named_constraints(self) -> dict[str, Callable[[Params], dict[str, Array]]]:
-        return {"finite_kurtosis": self._finite_kurtosis} | super().named_constraints()
+    def _moment_constraints(self) -> dict[str, Callable[[Params], dict[str, Array]]]:
+        return {"finite_kurtosis": self._finite_kurtosis}
 
     def _finite_kurtosis(self, params: Params) -> dict[str, Array]:
         lagged = (self.padded(params, x, max(self.lags)) for x in ("alpha", "gamma", "beta"))
@@ -107,6 +114,7 @@ class _Linear(LaggedModel):
         )
 
 
+@init_explains_keywords
 @dataclass(frozen=True, eq=False, repr=False)
 class GJR(_Linear):
     """The threshold model of Glosten, Jagannathan and Runkle.
@@ -122,6 +130,7 @@ class GJR(_Linear):
     q: int = 1
 
 
+@init_explains_keywords
 @dataclass(frozen=True, eq=False, repr=False)
 class GARCH(_Linear):
     """The generalised autoregressive conditional heteroskedasticity model.
@@ -137,6 +146,7 @@ class GARCH(_Linear):
     q: int = 1
 
 
+@init_explains_keywords
 @dataclass(frozen=True, eq=False, repr=False)
 class ARCH(GARCH):
     """GARCH without lagged variances.
@@ -149,6 +159,7 @@ class ARCH(GARCH):
     q: int = field(default=0, init=False)
 
 
+@init_explains_keywords
 @dataclass(frozen=True, eq=False, repr=False)
 class IGARCH(GARCH):
     """GARCH whose alphas and betas sum to one.
@@ -174,8 +185,12 @@ class IGARCH(GARCH):
     def constraints(self, params: Params) -> dict[str, Array]:
         return self.mean_equation.constraints(params)
 
+    def unidentified(self, params: Mapping[str, float]) -> tuple[str, ...]:
+        # A single beta is one less the alphas.
+        return super().unidentified(params) if self.q > 1 else ()
+
     def equalities(self, params: Params) -> dict[str, Array]:
         return {"persistence = 1": jnp.asarray(self.persistence(params) - 1)}
 
-    def named_constraints(self) -> dict[str, Callable[[Params], dict[str, Array]]]:
-        return {k: v for k, v in super().named_constraints().items() if k != "finite_kurtosis"}
+    def _moment_constraints(self) -> dict[str, Callable[[Params], dict[str, Array]]]:
+        return {}

@@ -1,7 +1,7 @@
 """What the equations with alpha, gamma and beta lags have in common."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar
 
@@ -100,3 +100,7 @@ class LaggedModel(VarianceModel):
         drivers += [name for name in params if name.startswith("variance[")]
         silent = all(abs(params[name]) < 1e-12 for name in drivers)
         return tuple(self.names("beta")) if silent else ()
+
+    def confounded(self, unidentified: Collection[str]) -> tuple[str, ...]:
+        # Only omega / (1 − Σ beta) is known.
+        return ("omega",) if set(unidentified) & set(self.names("beta")) else ()

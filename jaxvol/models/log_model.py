@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxvol.data import checks
 from jaxvol.data.errors import InputError
-from jaxvol.models.base import Output, Params, Row, Scalar, Series, Summary
+from jaxvol.models.base import Output, Params, Row, Scalar, Series, Summary, changes_equation
 from jaxvol.models.distributions import Normal
 from jaxvol.models.elementary import log
 from jaxvol.models.means import Lags
@@ -38,6 +39,10 @@ class LogModel(VarianceModel):
     The likelihood has a pole wherever the mean meets an observation, so no method fits the mean
     jointly with the variance.
 
+    Args:
+        weighted_mean: Fit the mean again, with each row weighted by one over its fitted variance,
+            and then the variance again. Under very heavy tails plain least squares is too poor.
+
     Attributes:
         density_free_method: The default method under normal errors, which does not rely on them.
         zeros_are_missing: Whether a shock of zero is left out of the likelihood.
@@ -45,6 +50,7 @@ class LogModel(VarianceModel):
 
     mean: Any = "zero"
     presample: str | float = "sample"
+    weighted_mean: bool = False
 
     density_free_method: ClassVar[str]
     zeros_are_missing: ClassVar[bool] = False
@@ -52,6 +58,7 @@ class LogModel(VarianceModel):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        self._set("weighted_mean", checks.flag("weighted_mean", self.weighted_mean))
         if self.mean_equation.ma or self.mean_equation.in_mean:
             raise InputError(
                 f"The mean of {type(self).__name__} is fitted by least squares, so it can have no "
@@ -69,7 +76,8 @@ class LogModel(VarianceModel):
 
     @property
     def default_method(self) -> str:  # type: ignore[override]
-        return "likelihood" if self.has_chosen_law else self.density_free_method
+        needs_likelihood = self.has_chosen_law or changes_equation(self)
+        return "likelihood" if needs_likelihood else self.density_free_method
 
     @property
     def half_power(self) -> float:
@@ -78,7 +86,7 @@ class LogModel(VarianceModel):
 
     def without_mean(self) -> Self:
         """The model of this one's residuals."""
-        return replace(self, mean="zero")
+        return replace(self, mean="zero", weighted_mean=False)
 
     def to_level(self, params: Params, variance: Array) -> Array:
         return self.half_power * log(variance)

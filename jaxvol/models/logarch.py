@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -10,9 +10,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvol.data.errors import InputError
+from jaxvol.data.keywords import init_explains_keywords
 from jaxvol.models import expectations
-from jaxvol.models.base import Parameter, Params, Row, Scalar, Series, State, Summary
+from jaxvol.models.base import Model, Parameter, Params, Row, Scalar, Series, State, Summary
 from jaxvol.models.elementary import log
+from jaxvol.models.inheritance import Formula
 from jaxvol.models.log_model import NORMAL_ELNZ2, LogModel, LogPast
 from jaxvol.models.means import Lags, lag_list, push
 from jaxvol.models.moments import LogMoments, MomentFormulas
@@ -22,6 +24,7 @@ MAX_REACH = 1000
 _ZERO_QUANTILE = 0.1
 
 
+@init_explains_keywords
 @dataclass(frozen=True, eq=False, repr=False)
 class LogARCH(LogModel):
     """Log-ARCH with asymmetry and moving averages, fitted by least squares on ln e².
@@ -36,6 +39,7 @@ class LogARCH(LogModel):
         lags, asymmetry: The lags i of alpha and k of gamma, as lists or as orders.
         moving_averages: The lengths m, as a list.
         mean: ``"zero"``, ``"constant"`` or an ``ARMA`` of AR lags, fitted first by least squares.
+        weighted_mean: Fit that mean again by weighted least squares, as very heavy tails need.
         dist: Any but ``"normal"`` makes ``"likelihood"`` the default method.
         max_persistence: None by default, since least squares cannot impose a limit.
     """
@@ -47,6 +51,13 @@ class LogARCH(LogModel):
 
     density_free_method = "least_squares"
     max_parameters = 256
+
+    @classmethod
+    def _formulas(cls) -> dict[str, Formula]:
+        # The general forms need a step that takes lags of news, and this one takes the shocks.
+        formulas = super()._formulas() | {"persistence": Formula(cls._equation, Model.persistence)}
+        del formulas["intercept"], formulas["top_lyapunov_exponent"]
+        return formulas
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -109,6 +120,11 @@ class LogARCH(LogModel):
         negative, positive = self.distribution.partial_log_squares(params)
         shocks = self._total(params, "alpha") * (negative + positive)
         return params["omega"] + shocks + self._total(params, "gamma") * negative
+
+    def rescale(self, params: Params, factor: Array) -> dict[str, Array]:
+        # Any map of the parameters serves the solver, and a subclass may have no persistence.
+        plain = LogARCH(self.lags, self.asymmetry, self.moving_averages, mean=self.mean)
+        return LogModel.rescale(replace(plain, dist=self.dist), params, factor)
 
     def moment_formulas(self, params: Params, regressor_means: Params) -> MomentFormulas | None:
         if self.asymmetry or self.moving_averages:

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxvol.data import checks
 from jaxvol.data.errors import InputError
+from jaxvol.data.keywords import init_explains_keywords
 from jaxvol.models import expectations, regressor_function
 from jaxvol.models.base import (
     Parameter,
@@ -40,6 +41,7 @@ _GRID = ((0.06, 0.89), (0.03, 0.96), (0.12, 0.7), (0.2, 0.15))
 _NEWTON_STEPS = 2
 
 
+@init_explains_keywords
 @dataclass(frozen=True, eq=False, repr=False)
 class LogGARCH(LogModel, LaggedModel):
     """The log-GARCH-X model, fitted through the ARMA-X form of ln e² with no assumed density.
@@ -58,6 +60,7 @@ class LogGARCH(LogModel, LaggedModel):
             ``jax.numpy``. By default g is linear, with coefficients ``variance[column]``.
         g_params: The names of g's parameters, each with a starting value.
         mean: ``"zero"``, ``"constant"`` or an ``ARMA`` of AR lags, fitted first by least squares.
+        weighted_mean: Fit that mean again by weighted least squares, as very heavy tails need.
         dist: Any but ``"normal"`` makes ``"likelihood"`` the default method.
         presample: Under ``"sample"``, the default, earlier ln e² and their predictions equal the
             sample's mean ln e², and under ``"backcast"`` that of its first 75 rows with falling

@@ -1,10 +1,12 @@
 """The conditional mean: ARMA with regressors and an in-mean term."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxvol.data import checks
@@ -16,6 +18,8 @@ Lags = tuple[Array, ...]
 
 # The recursion for the lower lags is singular at exactly 1.
 _MOST_REFLECTION = 0.9999
+# Complex roots start at this distance from zero, at angles that cut π into so many parts.
+_MODULUS, _FREQUENCIES = 0.95, 12
 _IN_MEAN_UNITS = {"variance": -1.0, "volatility": 0.0, "log": 1.0}
 _ARCH_SPELLINGS = {"var": "variance", "vol": "volatility"}
 
@@ -88,17 +92,36 @@ class ARMA:
             terms = (terms - last * terms[::-1]) / jnp.maximum(1 - last**2, 1e-4)
         return found
 
+    @property
+    def cancelling_pair(self) -> tuple[int, ...]:
+        """Two lags, one twice the other, at which complex AR and MA roots can cancel; or none."""
+        shared = sorted(set(self.ar) & set(self.ma))
+        return next(((lag, 2 * lag) for lag in shared if 2 * lag in shared), ())
+
     def cancelling_starts(self, start: Mapping[str, Scalar]) -> list[dict[str, Scalar]]:
-        """Variants of a start with an AR and an MA root that cancel, where rival maxima lie."""
+        """Variants of a start with AR and MA roots that cancel, where rival maxima lie.
+
+        A complex pair of them can fit a peak of the spectrum at any frequency.
+        """
         if not (shared := sorted(set(self.ar) & set(self.ma))):
             return []
+        factors = [{shared[0]: root} for root in (0.96, 0.7, -0.9)]
+        if pair := self.cancelling_pair:
+            cosines = (math.cos(math.pi * k / _FREQUENCIES) for k in range(1, _FREQUENCIES))
+            factors += [{pair[0]: 2 * _MODULUS * x, pair[1]: -(_MODULUS**2)} for x in cosines]
         plain = {**start, **{f"ar[{lag}]": 0.0 for lag in self.ar}}
         return [
             plain
-            | {f"ar[{shared[0]}]": root, f"ma[{shared[0]}]": -root}
-            | ({"mu": start["mu"] * (1 - root)} if self.constant else {})
-            for root in (0.96, 0.7, -0.9)
+            | {f"ar[{lag}]": value for lag, value in factor.items()}
+            | {f"ma[{lag}]": -value for lag, value in factor.items()}
+            | ({"mu": start["mu"] * (1 - sum(factor.values()))} if self.constant else {})
+            for factor in factors
         ]
+
+    def has_unit_ma_root(self, params: Mapping[str, float]) -> bool:
+        """Whether a root of the MA polynomial lies on the unit circle, to within 0.1%."""
+        terms = [params.get(f"ma[{lag + 1}]", 0.0) for lag in range(self.ma_order)]
+        return bool(np.abs(np.roots([1.0, *terms])).max(initial=0.0) > 0.999)
 
     def linear(self, params: Params, returns: Lags, shocks: Lags, x: Params) -> Array | float:
         """The conditional mean less its in-mean term. Lags run newest first."""

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from jaxvol.data.errors import InputError
 from jaxvol.models.base import Params
-from jaxvol.models.distributions import Distribution
+from jaxvol.models.distributions import Distribution, tail_index_of
 
 Floats = NDArray[np.float64]
 
@@ -46,8 +46,7 @@ class MomentFormulas(ABC):
 
     def __init__(self, dist: Distribution, params: Params) -> None:
         self._dist, self._params = dist, params
-        tail = dist.tail_index(params)
-        self._tail = math.inf if tail is None else float(tail)
+        self._tail = float(tail_index_of(dist, params))
 
     @abstractmethod
     def conditions(self, order: float) -> list[Condition]:

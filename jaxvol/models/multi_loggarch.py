@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxvol.data import checks
 from jaxvol.data.errors import InputError
+from jaxvol.data.keywords import init_explains_keywords
 from jaxvol.models import distributions, means
 from jaxvol.models.distributions import Distribution
 from jaxvol.models.elementary import log
@@ -134,6 +135,7 @@ class MultiLogModel(MultivariateModel):
         return Past(*(jnp.concatenate([new[None], old])[: len(old)] for new, old in pairs))
 
 
+@init_explains_keywords
 @dataclass(frozen=True, eq=False, repr=False)
 class MultiLogGARCH(MultiLogModel):
     """The multivariate log-GARCH-X model of Sucarrat, Grønneberg and Escribano.
@@ -164,6 +166,7 @@ class MultiLogGARCH(MultiLogModel):
         return {"alpha": range(1, self.p + 1), "beta": range(1, self.q + 1)}
 
 
+@init_explains_keywords
 @dataclass(frozen=True, eq=False, repr=False)
 class MultiLogARCH(MultiLogModel):
     """A ``LogARCH`` for each series, with the other series' terms beside its own.

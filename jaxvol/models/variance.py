@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvol.data import checks
-from jaxvol.models import distributions, means
+from jaxvol.models import distributions, expected_level, means
 from jaxvol.models.base import (
     Model,
     Output,
@@ -24,10 +24,12 @@ from jaxvol.models.base import (
     Summary,
     as_data,
     fields_repr,
+    follow_the_filter,
     summarize_residuals,
 )
 from jaxvol.models.distributions import Distribution, OfSquare
 from jaxvol.models.elementary import inverse_root, log, reciprocal
+from jaxvol.models.inheritance import Formula, overrides
 from jaxvol.models.means import ARMA, Lags, push
 from jaxvol.models.moments import MomentFormulas
 from jaxvol.models.stationarity import first_order_exponent, strict_stationarity
@@ -79,6 +81,30 @@ class VarianceModel(Model):
     kinked: ClassVar[bool] = False
     max_parameters: ClassVar[int] = checks.MAX_PARAMETERS
     stable_fields: ClassVar[tuple[str, ...]] = ("returns", "shocks")
+    # The methods that join the variance equation to the mean, and then those of the equation.
+    _filter: ClassVar[tuple[str, ...]] = ("observe", "generate", "follow", "_predict", "_update")
+    _equation: ClassVar[tuple[str, ...]] = (
+        *(*_filter, "news", "step", "to_level", "to_variance", "standardize", "variance_x_term"),
+        *("constants", "weighted", "_news", "_terms", "_tilts"),
+    )
+
+    @classmethod
+    def _formulas(cls) -> dict[str, Formula]:
+        general = (
+            "intercept",
+            "moment_formulas",
+            "top_lyapunov_exponent",
+            "unconditional_variance",
+        )
+        return super()._formulas() | {
+            **{name: Formula(cls._equation, getattr(VarianceModel, name)) for name in general},
+            "persistence": Formula(cls._equation, expected_level.persistence),
+            "standardize": Formula(("to_variance",), VarianceModel.standardize),
+            "mean_responses": Formula(cls._filter, Model.mean_responses),
+            "log_kernel": Formula(("observe",), Model.log_kernel),
+            "generate": Formula(("observe",), follow_the_filter),
+            "follow": Formula((), Model.follow),
+        }
 
     def __post_init__(self) -> None:
         if not isinstance(self.mean, ARMA):
@@ -154,9 +180,7 @@ class VarianceModel(Model):
 
     def intercept(self, params: Params) -> Array:
         """The expected next level when all earlier levels are zero."""
-        zero = jnp.zeros(())
-        quiet = jax.tree.map(jnp.zeros_like, self.presample_news(params, zero + 1))
-        return self.step(params, (quiet,) * self.lags[0], (zero,) * self.lags[1])
+        return expected_level.intercept(self, params)
 
     def variance_x_term(self, params: Params, x: Params) -> Scalar:
         """What the variance regressors among ``x`` add to the level."""
@@ -216,7 +240,8 @@ class VarianceModel(Model):
         return limits
 
     def named_constraints(self) -> dict[str, Callable[[Params], dict[str, Array]]]:
-        return strict_stationarity(self) if max(self.lags) == 1 else {}
+        strict = strict_stationarity(self) if max(self.lags) == 1 else {}
+        return super().named_constraints() | strict
 
     def top_lyapunov_exponent(self, params: Params) -> Scalar:
         """E ln of the slope of one level in the last, such as E ln(αz² + β).
@@ -224,7 +249,7 @@ class VarianceModel(Model):
         That is the exponent only for one lag and a slope that is the same at every level, so
         any other equation gets NaN.
         """
-        if max(self.lags) > 1:
+        if max(self.lags) > 1 or overrides(type(self), self._filter):
             return math.nan
         return first_order_exponent(self, params)
 
@@ -232,6 +257,10 @@ class VarianceModel(Model):
         if not (self.kinked or self.distribution.kinked):
             return ()
         return tuple(p.name for p in self.mean_equation.parameters(regressors.mean))
+
+    @property
+    def has_rival_maxima(self) -> bool:
+        return bool(self.mean_equation.cancelling_pair)
 
     def summarize(self, series: Series) -> Summary:
         least_squares, resid = self.mean_equation.least_squares(series)
@@ -264,9 +293,12 @@ class VarianceModel(Model):
         return collapsed
 
     def unconditional_variance(self, params: Params, regressor_means: Params) -> Scalar | None:
-        if type(self).to_variance is not VarianceModel.to_variance:
+        """The long-run level, if that is σ² and its expectation is linear; or else NaN or None."""
+        kind = type(self)
+        if kind.to_variance is not VarianceModel.to_variance or overrides(kind, self._filter):
             return None
-        return self.long_run_level(params, regressor_means)
+        level = self.long_run_level(params, regressor_means)
+        return jnp.where(expected_level.is_linear(self, params, level), level, jnp.nan)
 
     def long_run_level(self, params: Params, regressor_means: Params) -> Array:
         """The expected level, with the regressors at their means; infinite if it has none."""

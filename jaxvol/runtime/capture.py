@@ -6,6 +6,7 @@ variable which has since changed.
 
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
+from uuid import uuid4
 
 import jax
 import jax.numpy as jnp
@@ -33,10 +34,9 @@ class Captured:
         self._program, self._constants = _with_constants_as_inputs(traced.jaxpr, traced.consts)
         self.numbers = tuple(float(n) for x in self._constants if _is_data(x) for n in x.ravel())
         others = [x for x in self._constants if not _is_data(x)]
-        arrays = (*others, *_inner_arrays(self._program))
-        # In a set, for which the disk cache has no key of its own: the text leaves out custom rules
-        # of differentiation, so a user's code is traced in every process.
-        self.form = frozenset([(str(self._program), *(np.asarray(x).tobytes() for x in arrays))])
+        # In a set, for which the disk cache has no key of its own, so that a user's code is traced
+        # in every process.
+        self.form = frozenset([(*_content(self._program, others), *self._custom_rules(arguments))])
         self.key = self.form, self.numbers
 
     def __call__(self, *arguments: Any, numbers: Sequence[Any] | None = None) -> list[Array]:
@@ -49,6 +49,31 @@ class Captured:
                     new, remaining = remaining[: old.size], remaining[old.size :]
                     constants[i] = jnp.array(new, old.dtype).reshape(old.shape)
         return jax.core.eval_jaxpr(self._program, [], *constants, *arguments)
+
+    def _custom_rules(self, arguments: Sequence[Any]) -> list[str | bytes]:
+        """The content of the first two derivatives, if the program's text does not decide them."""
+        if "custom_" not in str(self._program):
+            return []
+
+        def derivative(function: Callable[..., Any]) -> Callable[..., Any]:
+            return lambda *inputs: jax.jvp(function, inputs, inputs)[1]
+
+        def of_data(numbers: Array, *inputs: Array) -> list[Array]:
+            return self(*inputs, numbers=list(numbers))
+
+        numbers = np.array(self.numbers)
+        try:
+            traced = jax.make_jaxpr(derivative(derivative(of_data)))(numbers, *arguments)
+        except (TypeError, ValueError, NotImplementedError):
+            # Whatever needs the derivatives will raise. Until then it is like no other function.
+            return [uuid4().hex]
+        return _content(traced.jaxpr, traced.consts)
+
+
+def _content(jaxpr: Jaxpr, constants: Sequence[Any]) -> list[str | bytes]:
+    """A program's text, and the numbers that this leaves out."""
+    arrays = (*constants, *_inner_arrays(jaxpr))
+    return [str(jaxpr), *(np.asarray(x).tobytes() for x in arrays)]
 
 
 def _is_data(constant: Any) -> bool:

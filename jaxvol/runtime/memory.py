@@ -60,6 +60,10 @@ class Programs:
                     self._kept[key] = found
             return found
 
+    def clear(self) -> None:
+        """Drop every program."""
+        self._keep(0)
+
     def _find(self, key: Hashable) -> Any:
         with self._looking:
             if self._token() is None:

@@ -149,6 +149,11 @@ def stored_fact(function: Callable[[Any], Result], static: Hashable) -> Result:
     return fact
 
 
+def forget() -> None:
+    """Drop the programs in memory, so that each is traced again."""
+    _programs.clear()
+
+
 def to_device(tree: Any) -> Any:
     """Arrays moved to the device once, for programs that read them many times."""
     return jax.device_put(tree)

@@ -9,7 +9,7 @@ import scipy
 from jaxvol.analysis import risk
 from jaxvol.data import checks
 from jaxvol.data.errors import InputError
-from jaxvol.data.panel import Floats
+from jaxvol.data.panel import Floats, Positions
 from jaxvol.data.slips import warn_of_units
 from jaxvol.data.tables import align, one_series
 from jaxvol.fitting.diagnostics import HypothesisTest
@@ -21,7 +21,7 @@ def backtest(returns: Any, value_at_risk: Any, level: float) -> HypothesisTest:
 
     The result has three likelihood-ratio tests: ``"Kupiec"``, that the rate of breaches is
     ``level``; ``"Christoffersen"``, that a breach does not depend on the day before; and
-    ``"joint"``, of both. Rows that either series lacks are left out.
+    ``"joint"``, of both. Rows that either series lacks are left out, and counted in a note.
 
     Args:
         returns: The observations.
@@ -29,7 +29,7 @@ def backtest(returns: Any, value_at_risk: Any, level: float) -> HypothesisTest:
         level: The probability of a breach that the forecasts claim.
     """
     level = read_level(level)
-    actual, limit = _paired({"returns": returns, "value_at_risk": value_at_risk})
+    (actual, limit), rows, notes = _paired({"returns": returns, "value_at_risk": value_at_risk})
     if (limit < 0).all():
         raise InputError("value_at_risk is negative throughout. Give it as a positive loss.")
     # Under a normal law this has the median size of the returns.
@@ -40,13 +40,19 @@ def backtest(returns: Any, value_at_risk: Any, level: float) -> HypothesisTest:
         limit * scipy.special.ndtri(0.25) / scipy.special.ndtri(level),
     )
     breaches = actual < -limit
-    coverage, independence = risk.kupiec(breaches, level), risk.independence(breaches)
+    # Only rows that were left out for want of a forecast break the chain of days.
+    forecast_gaps = np.diff(rows) > 1
+    coverage, independence = (
+        risk.kupiec(breaches, level),
+        risk.independence(breaches, forecast_gaps),
+    )
     labels = ["Kupiec", "Christoffersen", "joint"]
     return HypothesisTest(
         f"Backtest of the {100 * level:g}% VaR: {breaches.sum():,} breaches in {len(breaches):,}",
         "breaches come at the stated rate (Kupiec), and independently (Christoffersen)",
         pd.Series([coverage, independence, coverage + independence], labels, name="statistic"),
         pd.Series([1, 1, 2], labels, name="df"),
+        notes,
     )
 
 
@@ -58,22 +64,28 @@ def diebold_mariano(first: Any, second: Any, *, lags: int | None = None) -> Hypo
             left out.
         lags: Those of the Newey-West variance; by default the cube root of the rows.
     """
-    differences = np.subtract(*_paired({"first": first, "second": second}))
+    losses, _, notes = _paired({"first": first, "second": second})
+    differences = losses[0] - losses[1]
     count = len(differences)
     lags = int(np.cbrt(count)) if lags is None else checks.integer("lags", lags, 0, count - 1)
     if np.ptp(differences) == 0:
         raise InputError("The losses differ by the same amount in every row, so there is no test.")
     statistic = risk.diebold_mariano(differences, lags)
-    return HypothesisTest("Diebold-Mariano test", "the mean losses are equal", statistic, None)
+    return HypothesisTest(
+        "Diebold-Mariano test", "the mean losses are equal", statistic, None, notes
+    )
 
 
-def _paired(given: dict[str, Any]) -> Floats:
-    """Two series on the rows that both have."""
+def _paired(given: dict[str, Any]) -> tuple[Floats, Positions, tuple[str, ...]]:
+    """Two series on the rows that both have, their places in the first, and a note of the rest."""
     first, second = (one_series(name, data, "Choose a column.") for name, data in given.items())
     values = np.array([first.values[:, 0], align(second, first).values[:, 0]], float)
     for side, row in np.argwhere(np.isinf(values))[:1]:
         raise InputError(f"{list(given)[side]} is infinite at {first.place(row)}.")
-    values = values[:, ~np.isnan(values).any(axis=0)]
+    values = values[:, ~np.isnan(values[0])]
+    rows = np.flatnonzero(~np.isnan(values[1]))
+    values, lost = values[:, rows], max(len(first.index), len(second.index)) - len(rows)
     if values.shape[1] < 2:
         raise InputError(f"{' and '.join(given)} have fewer than 2 rows in common.")
-    return values
+    note = f"{lost:,} rows are left out, on which {' or '.join(given)} is missing."
+    return values, rows, (note,) * bool(lost)

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxvol.data import checks
 from jaxvol.data.errors import BoundaryWarning, ConvergenceWarning, DataWarning, InputError, warn
+from jaxvol.data.keywords import explains_keywords
 from jaxvol.data.panel import Floats, check_finite
 from jaxvol.data.tables import align, as_table
 from jaxvol.engine.problem import SEARCHES
@@ -19,11 +20,14 @@ from jaxvol.fitting.storage import Tangent
 from jaxvol.models.log_model import LogModel
 from jaxvol.models.variance import VarianceModel
 from jaxvol.runtime.devices import precision
+from jaxvol.runtime.snapshot import snapshot
 from jaxvol.studies import runner
 from jaxvol.studies.bootstrap_results import Bootstrap
+from jaxvol.studies.design import describe_function
 from jaxvol.studies.draws import SAMPLERS, Draws, ResidualDraws, WeightedDraws
 
 
+@explains_keywords
 def bootstrap(
     fit: Fit,
     *,
@@ -56,9 +60,11 @@ def bootstrap(
         ConvergenceWarning: If any draw fails. It keeps its row and its status.
     """
     if isinstance(fit, MultiFit):
+        names = list(fit._first.fits)
+        margins = f", or bootstrap a margin, such as fit.margins[{names[0]!r}]" if names else ""
         raise InputError(
             f"bootstrap takes the fit of one series, and this is {fit.model!r}. Read its two-step "
-            "std_err, or bootstrap one of its margins."
+            f"std_err{margins}."
         )
     if not isinstance(fit, Fit):
         raise InputError(f"fit must be the result of jaxvol.fit; got {type(fit).__name__}.")
@@ -145,16 +151,21 @@ def _read_job(fit: Fit, scheme: Any, seed: int, search: str) -> Draws:
         and checks.choice("scheme", scheme, [*SAMPLERS, "residual"]) == "residual"
     ):
         return ResidualDraws(estimation, rows, seed, False, theta, _pool(fit))
-    if callable(scheme):
-        _check_sampler(scheme, len(rows.y))
-    source = SAMPLERS[scheme] if isinstance(scheme, str) else scheme
-    return WeightedDraws(estimation, rows, seed, False, source)
+    if isinstance(scheme, str):
+        return WeightedDraws(estimation, rows, seed, False, SAMPLERS[scheme], scheme)
+    if not callable(scheme):
+        return WeightedDraws(estimation, rows, seed, False, scheme)
+    _check_sampler(sampler := snapshot(scheme), len(rows.y))
+    return WeightedDraws(estimation, rows, seed, False, sampler, describe_function(scheme))
 
 
 def _pool(fit: Fit) -> Floats:
     """The standardised residuals that count, with mean 0 and variance 1 as the model has it."""
-    if not isinstance(fit.model, VarianceModel):
-        raise InputError(f'scheme="residual" needs a VarianceModel. Use weights for {fit.model!r}.')
+    if not isinstance(fit._model, VarianceModel):
+        raise InputError(
+            f'scheme="residual" needs a VarianceModel, which {fit.model!r} is not. Use '
+            'scheme="exponential".'
+        )
     pool = fit._standardized()
     negative = (
         fit.method == "linear_unconstrained" and (fit.params.drop("mu", errors="ignore") < 0).any()
@@ -165,7 +176,7 @@ def _pool(fit: Fit) -> Floats:
             'method="linear".'
         )
     # Centring would turn a log model's zeros into tiny shocks, whose logarithms are outliers.
-    kept = (pool == 0) & isinstance(fit.model, LogModel)
+    kept = (pool == 0) & isinstance(fit._model, LogModel)
     return np.where(kept, 0.0, (pool - pool[~kept].mean()) / pool[~kept].std())
 
 

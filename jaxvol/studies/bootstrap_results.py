@@ -15,12 +15,15 @@ from jaxvol.analysis import plots
 from jaxvol.data import checks
 from jaxvol.data.errors import InputError, suggest
 from jaxvol.data.panel import Floats
+from jaxvol.engine import inspection
+from jaxvol.engine.problem import Problem
 from jaxvol.fitting.report import Report
 from jaxvol.fitting.results import Fit
 from jaxvol.fitting.storage import Saved
-from jaxvol.models.base import with_constants
+from jaxvol.models.base import Params, Scalar
 from jaxvol.runtime.devices import precision
 from jaxvol.runtime.programs import to_numpy
+from jaxvol.runtime.snapshot import snapshot
 from jaxvol.studies.records import Records
 from jaxvol.studies.statistics import labelled
 
@@ -99,10 +102,12 @@ class Bootstrap(Saved):
             function: ``"persistence"``, or a function of the named parameters, written with
                 ``jax.numpy``, that returns a number, a vector or a dict of numbers.
         """
-        model, names = self.fit.model, list(self.params.index)
-        if not callable(function):
-            name = checks.choice("function", function, ["persistence"])
-            function = lambda p: {name: model.persistence(with_constants(model, p))}  # noqa: E731
+        names = list(self.params.index)
+        if callable(function):
+            function = snapshot(function)
+        else:
+            checks.choice("function", function, ["persistence"])
+            function = partial(_persistence, self.fit._batch.problem)
         label = getattr(function, "__name__", "<lambda>").replace("<lambda>", "function")
 
         def of_vector(theta: Array) -> dict[str, Array]:
@@ -140,7 +145,8 @@ class Bootstrap(Saved):
             ("Draws", f"{len(self.converged):,}"),
             ("Failed", f"{(~self.converged).sum():,}"),
         ]
-        notes = ["Percentile intervals, over the draws that converged.", *self._records.failures()]
+        notes = ["Percentile intervals, over the draws that converged.", *self._records.remarks()]
+        notes += self.fit._model.caveats
         if bounds := self.fit._binding_inequalities:
             notes.append(f"The estimate lies on a bound ({'; '.join(bounds)}): this is unreliable.")
         if table["std. error"].isna().any() and self.converged.sum() > 1:
@@ -154,7 +160,7 @@ class Bootstrap(Saved):
 
     @property
     def _title(self) -> str:
-        return f"Bootstrap of {self.fit.model!r} by the {self.fit.method} method"
+        return f"Bootstrap of {self.fit._model!r} by the {self.fit.method} method"
 
     def _deviations(self) -> pd.DataFrame:
         deviations = (self.estimates[self.converged] - self.params) / self.weight_spread
@@ -182,3 +188,8 @@ class Bootstrap(Saved):
         table = pd.DataFrame(record["points"], columns=record["names"])
         covariances = partial(np.asarray, record["covariances"])
         return cls(fit, record["scheme"], record["weight_spread"], records, covariances, table)
+
+
+def _persistence(problem: Problem, params: Params) -> dict[str, Scalar]:
+    theta = jnp.stack([params[name] for name in problem.names])
+    return {"persistence": inspection.persistence(problem, theta)}

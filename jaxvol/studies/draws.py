@@ -17,7 +17,7 @@ from jaxvol.models.elementary import log
 from jaxvol.runtime import devices, schedule
 from jaxvol.runtime.programs import Program
 from jaxvol.runtime.schedule import Route
-from jaxvol.studies.design import describe_estimation, describe_function, digest
+from jaxvol.studies.design import describe_estimation, digest
 from jaxvol.studies.refits import Refits
 
 Sampler = Callable[[Array, int], Array]
@@ -89,10 +89,12 @@ class Draws(Refits):
 class WeightedDraws(Draws):
     """Each draw multiplies the fit's weights by its own, which have mean 1.
 
-    ``source`` is a sampler, or a table with one column of weights for each draw.
+    ``source`` is a sampler, or a table with one column of weights for each draw. ``description``
+    is what a checkpoint stores of a sampler.
     """
 
     source: Sampler | Floats
+    description: str = ""
 
     varied: ClassVar[str] = "weight"
 
@@ -123,12 +125,12 @@ class WeightedDraws(Draws):
         total = sum(np.asarray(self.weights(i))[:, : count - i].var(axis=0).sum() for i in blocks)
         return float(np.sqrt(total / count))
 
+    @property
+    def has_own_code(self) -> bool:
+        return super().has_own_code or (callable(self.source) and self.description not in SAMPLERS)
+
     def design(self) -> dict[str, Any]:
-        source = self.source
-        if not callable(source):
-            return super().design() | {"scheme": digest(source)}
-        own = source not in SAMPLERS.values()
-        return super().design() | {"scheme": describe_function(source) if own else source.__name__}
+        return super().design() | {"scheme": self.description or digest(self.source)}
 
 
 @dataclass(frozen=True)

@@ -11,12 +11,14 @@ import numpy as np
 from jaxvol.analysis.simplification import Rules, Search
 from jaxvol.data import checks
 from jaxvol.data.errors import InputError
+from jaxvol.data.keywords import explains_keywords
 from jaxvol.data.panel import Floats
 from jaxvol.fitting import options
 from jaxvol.fitting.equations import Equation, mean_equation, variance_equation
 from jaxvol.fitting.multivariate.results import MultiFit
 from jaxvol.fitting.results import Fit
 from jaxvol.fitting.verbs import fit
+from jaxvol.models.base import Model
 from jaxvol.models.logarch import LogARCH
 from jaxvol.models.multi_loggarch import MultiLogARCH
 from jaxvol.studies.gets_results import TESTS, Gets, Searched
@@ -24,6 +26,7 @@ from jaxvol.studies.gets_results import TESTS, Gets, Searched
 EQUATIONS = ("mean", "variance")
 
 
+@explains_keywords
 def gets(
     model: Any,
     y: Any,
@@ -71,8 +74,9 @@ def gets(
     ):
         raise InputError(
             f"gets searches by least squares, so model must be a LogARCH or a MultiLogARCH; got "
-            f"{model!r}. To compare other models, use select."
+            f"{model!r}.{' To compare other models, use select.' * isinstance(model, Model)}"
         )
+    _require_least_squares(getattr(model, "margins", model), fixed)
     if covariance is not None:
         checks.choice("covariance", covariance, ("hessian", "robust"))
     levels = {
@@ -104,6 +108,22 @@ def gets(
     white = any(found.white for found in searches)
     final = refit(fixed=held, covariance="robust" if white else "hessian")
     return Gets(general, final, searches)
+
+
+def _require_least_squares(model: LogARCH | MultiLogARCH, fixed: Any) -> None:
+    """Refuse what ``fit`` would need another method for."""
+    held = map(str, fixed.keys()) if hasattr(fixed, "keys") else ()
+    unserved = {
+        "dist": model.distribution.parameters,
+        "max_persistence": getattr(model, "max_persistence", None) is not None,
+        "weighted_mean": getattr(model, "weighted_mean", False),
+    }
+    for name in filter(unserved.get, unserved):
+        raise InputError(
+            f"gets searches by plain least squares, which has no {name}. Leave {name} out."
+        )
+    if any(name.rpartition(".")[2] == "omega" for name in held):
+        raise InputError("gets derives omega from E ln z² at the end, so fixed cannot hold it.")
 
 
 def _equations(found: Fit | MultiFit) -> Iterator[tuple[str, Fit, dict[str, str]]]:
@@ -161,7 +181,8 @@ class _Plan:
         start = search.general
         for name, count in lags.items():
             if not (p := start.diagnostics[TESTS[name]]) > rules.diagnostic:
-                other = next((repr(test) for test in lags if test != name), False)
+                passed = (x for x in lags if start.diagnostics[TESTS[x]] > rules.diagnostic)
+                other = next(map(repr, passed), False)
                 raise InputError(
                     f"The general equation for the {label} fails its diagnostics, so no deletion "
                     f"can be trusted: the Ljung-Box test of the {'squared ' * (name == 'arch')}"

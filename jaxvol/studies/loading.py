@@ -31,7 +31,8 @@ def load(path: Any, model: Any = None) -> Any:
         model: The model again, if it has code of your own, which is never stored.
 
     Raises:
-        InputError: If the file is damaged, is from a newer jaxvol, or needs ``model``.
+        InputError: If the file is damaged, is from a newer jaxvol, or needs ``model``; or if
+            the code of ``model`` has changed since.
     """
     path = archive.as_path("path", path)
     kind, record = archive.read(path)

@@ -1,7 +1,7 @@
 """The result of a Monte Carlo study of a log model, which also estimates E ln z²."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -22,12 +22,19 @@ class LogMonteCarlo(MonteCarlo):
         elnz2, elnz2_std_err: As on ``Fit``, one entry a replication.
     """
 
-    def __init__(self, title: str, nobs: int, truth: Mapping[str, float], records: Records) -> None:
+    def __init__(
+        self,
+        title: str,
+        nobs: int,
+        truth: Mapping[str, float],
+        records: Records,
+        caveats: Sequence[str] = (),
+    ) -> None:
         """The last column of the records is E ln z²."""
-        self._whole = MonteCarlo(title, nobs, truth, records)
+        self._whole = MonteCarlo(title, nobs, truth, records, caveats)
         values, errors = records.values[:, :-1], records.errors[:, :-1]
         own = records._replace(names=records.names[:-1], values=values, errors=errors)
-        super().__init__(title, nobs, truth, own)
+        super().__init__(title, nobs, truth, own, caveats)
         self.elnz2 = self._whole.estimates["elnz2"]
         self.elnz2_std_err = self._whole.std_err["elnz2"].rename("elnz2_std_err")
 

@@ -20,6 +20,7 @@ from jaxvol.models.base import Model, Series
 from jaxvol.models.log_model import LogModel
 from jaxvol.runtime import schedule
 from jaxvol.runtime.devices import precision
+from jaxvol.runtime.keys import is_built_in
 from jaxvol.studies import runner
 from jaxvol.studies.checkpoint import as_folder
 from jaxvol.studies.design import describe_estimation, describe_process
@@ -44,6 +45,10 @@ class _SimulatedFits(Refits):
     def errors(self, plan: schedule.Schedule, series: Series, solution: Any) -> Floats:
         covariances = self.estimation.covariances(plan, series, solution)
         return np.sqrt(np.diagonal(covariances, axis1=1, axis2=2))
+
+    @property
+    def has_own_code(self) -> bool:
+        return super().has_own_code or not is_built_in(self.process.model)
 
     def design(self) -> dict[str, Any]:
         return describe_process(self.process) | describe_estimation(self.estimation)
@@ -215,6 +220,11 @@ def _read(
     reps = checks.integer("reps", reps, 1, checks.MAX_REPLICATIONS)
     require_fit_options("monte_carlo", fit_options)
     data = {"mean_x": mean_x, "variance_x": variance_x, "dt": dt}
+    if isinstance(true_model, Model) and true_model.uses_dt != model.uses_dt:
+        raise InputError(
+            f"Of {model!r} and {true_model!r}, only one counts time by dt, so they cannot share a "
+            "design. Simulate the samples, and fit them with fit_many."
+        )
     process = read_process(true_model or model, params, nobs, seed, burn, data)
     checks.fits_in_memory("This study", 48 * reps * (len(process.params) + 1), "Lower reps.")
     if truth is not None and not hasattr(truth, "keys"):
@@ -251,7 +261,8 @@ def _read(
             warn(f"Of {reps:,} replications, {'; '.join(failures)}", ConvergenceWarning)
         if len(records.names) and (unused := targets.keys() - set(records.names)):
             warn(f"truth names {sorted(unused)}, which the statistic does not give.", UserWarning)
-        return result(title, nobs, known | targets, records)
+        caveats = job.estimation.problem.model.caveats if isinstance(job, Refits) else ()
+        return result(title, nobs, known | targets, records, caveats)
 
     return run
 

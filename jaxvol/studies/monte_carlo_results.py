@@ -1,6 +1,6 @@
 """The results of Monte Carlo studies."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -18,6 +18,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _ERRORS = "A row marked ± is the simulation error of the row above it."
+_NO_ERROR = (
+    "An estimate that is fixed, on a bound or unidentified has no standard error. Their share is "
+    "shown. The mean standard error leaves them out, and they cover only if they equal the truth."
+)
 
 
 class MonteCarlo(Saved):
@@ -31,9 +35,15 @@ class MonteCarlo(Saved):
         nobs: The length of a sample.
     """
 
-    def __init__(self, title: str, nobs: int, truth: Mapping[str, float], records: Records) -> None:
-        self._title, self._failures, self.nobs = title, records.failures(), nobs
-        self._records = records
+    def __init__(
+        self,
+        title: str,
+        nobs: int,
+        truth: Mapping[str, float],
+        records: Records,
+        caveats: Sequence[str] = (),
+    ) -> None:
+        self._title, self.nobs, self._records, self._caveats = title, nobs, records, list(caveats)
         self.estimates = records.frame(records.values, "replication")
         self._has_errors = records.errors.size > 0
         errors = records.errors if self._has_errors else np.full_like(records.values, np.nan)
@@ -50,14 +60,19 @@ class MonteCarlo(Saved):
         """The figures of ``summary``, one row a parameter.
 
         The columns are ``truth``, ``mean``, ``bias``, ``spread``, ``rmse``, ``mean_std_err``,
-        ``coverage`` of normal intervals of level ``1 - alpha``, ``no_std_err`` and ``failed``.
-        Each but the first has its simulation error in a column with the suffix ``_error``.
+        ``coverage`` of normal intervals of level ``1 - alpha``, ``no_std_err``, ``failed`` and
+        ``coverage_with_std_err``. Each but the first has its simulation error in a column with the
+        suffix ``_error``.
+
+        All but ``failed`` are over the replications that converged. ``no_std_err`` is the share of
+        those whose estimate is on a bound or unidentified, and so has no interval. In ``coverage``
+        it covers only if it equals the truth. ``mean_std_err`` and the last column leave it out.
         """
         good, errors = self.estimates[self.converged], self.std_err[self.converged]
         miss = good - self.truth
-        covers = (miss.abs() <= scipy.special.ndtri(1 - checks.tail(alpha) / 2) * errors).astype(
-            float
-        )
+        reach = scipy.special.ndtri(1 - checks.tail(alpha) / 2) * errors
+        covers = (miss.abs() <= reach.fillna(1e-9 * good.abs().max())).astype(float)
+        covers = covers.where(miss.notna() & errors.notna().any())
         failed = pd.DataFrame(dict.fromkeys(good.columns, ~self.converged), dtype=float)
 
         def root(squares: pd.DataFrame, ddof: int) -> tuple[Any, Any]:
@@ -74,9 +89,10 @@ class MonteCarlo(Saved):
             "spread": root((good - good.mean()) ** 2, 1),
             "rmse": root(miss**2, 0),
             "mean_std_err": mean(errors),
-            "coverage": mean(covers.where(miss.notna() & errors.notna())),
+            "coverage": mean(covers),
             "no_std_err": mean(errors.isna().astype(float)),
             "failed": mean(failed),
+            "coverage_with_std_err": mean(covers.where(errors.notna())),
         }
         columns = {"truth": self.truth}
         for name, (value, error) in figures.items():
@@ -95,10 +111,7 @@ class MonteCarlo(Saved):
             }
             if figures["no_std_err"].any():
                 labels["no_std_err"] = "no std. error"
-                notes.append(
-                    "An estimate that is fixed or on a bound has no standard error. Their share is "
-                    "shown, and the two figures above it leave them out."
-                )
+                notes.append(_NO_ERROR)
         if self.truth.isna().any():
             labels = {"mean": "mean"} | labels
         rows = [("truth", "truth")]
@@ -110,7 +123,7 @@ class MonteCarlo(Saved):
             ("Observations", f"{self.nobs:,}"),
             ("Failed", f"{(~self.converged).sum():,}"),
         ]
-        return Report(self._title, facts, table, notes + self._failures)
+        return Report(self._title, facts, table, notes + self._records.remarks() + self._caveats)
 
     def plot(self) -> "Figure":
         """Draw a histogram of each column with its true value, and return the figure."""
@@ -119,11 +132,12 @@ class MonteCarlo(Saved):
 
     def _record(self) -> dict[str, Any]:
         facts = {"title": self._title, "nobs": self.nobs, "truth": self.truth.to_dict()}
-        return facts | {"records": self._records._asdict()}
+        return facts | {"records": self._records._asdict(), "caveats": self._caveats}
 
     @classmethod
     def _restore(cls, record: dict[str, Any], model: Any) -> Self:
-        return cls(record["title"], record["nobs"], record["truth"], Records(**record["records"]))
+        records, caveats = Records(**record["records"]), record.get("caveats", ())
+        return cls(record["title"], record["nobs"], record["truth"], records, caveats)
 
 
 class MonteCarloGrid(Saved):
@@ -149,19 +163,34 @@ class MonteCarloGrid(Saved):
         return pd.concat(frames, names=list(self.names))
 
     def summary(self, alpha: float = 0.05) -> Report:
-        """The main figures, one row for each design and parameter."""
-        table = self.statistics(alpha)[
-            ["bias", "spread", "rmse", "mean_std_err", "coverage", "failed"]
+        """The main figures, one row for each design and parameter or statistic."""
+        figures, studies = self.statistics(alpha), self._studies.values()
+        columns = ["bias", "spread", "rmse", "mean_std_err", "coverage"]
+        notes = [
+            "The figures are over the replications that converged, and failed is the share of the "
+            "others. statistics() has the simulation errors, and each design has its own summary."
         ]
+        fitted = [study for study in studies if study._has_errors]
+        if figures["truth"].hasnans or len(fitted) < len(studies):
+            columns = ["mean", "mean_error", *columns]
+            notes.append("mean_error is the simulation error of the mean.")
+        columns = [name for name in columns if figures[name].notna().any()]
+        if any(study.std_err[study.converged].isna().any(axis=None) for study in fitted):
+            columns.append("no_std_err")
+            notes.append(_NO_ERROR)
+        notes += dict.fromkeys(caveat for study in studies for caveat in study._caveats)
+        table = figures[[*columns, "failed"]]
         table = table.set_axis([", ".join(map(str, labels)) for labels in table.index])
-        note = "statistics() has the simulation errors, and each design has its own summary."
         title = f"Monte Carlo studies by {', '.join(self.names)}"
-        return Report(title, [("Designs", str(len(self)))], table, [note])
+        return Report(title, [("Designs", str(len(self)))], table, notes)
 
     def plot(self) -> "Figure":
         """Draw the spread of each parameter's estimates by design, and return the figure."""
-        studies = {", ".join(map(str, labels)): study for labels, study in self._studies.items()}
-        groups = {name: (s.estimates[s.converged], s.truth) for name, s in studies.items()}
+        groups = {}
+        for labels, study in self._studies.items():
+            failed = (~study.converged).sum()
+            name = ", ".join(map(str, labels)) + f" ({failed:,} failed)" * bool(failed)
+            groups[name] = study.estimates[study.converged], study.truth
         return plots.ranges(groups, ", ".join(self.names))
 
     def __len__(self) -> int:

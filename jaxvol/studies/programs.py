@@ -1,10 +1,10 @@
 """A user's function of one vector, compiled once for as long as it computes the same thing."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import lru_cache
-from types import CodeType, FunctionType, ModuleType
+from types import FunctionType
 from typing import Any
 
 import jax
@@ -16,10 +16,9 @@ from jaxvol.data.errors import InputError, shown
 from jaxvol.data.panel import Floats
 from jaxvol.runtime import programs
 from jaxvol.runtime.capture import Captured
+from jaxvol.runtime.snapshot import snapshot
 from jaxvol.runtime.xla import Effort
 from jaxvol.studies.statistics import labelled
-
-_STEADY_PACKAGES = ("jax", "math", "numpy")
 
 
 @dataclass(frozen=True)
@@ -54,48 +53,15 @@ def _each(program: Program, rows: Array) -> Array:
     return jax.vmap(program)(rows)
 
 
-@dataclass(frozen=True)
-class _Closed:
-    """A function with everything that decides its results as ``key``."""
-
-    key: Hashable
-    function: Any = field(compare=False)
-
-
 def read_program(function: Any, size: int) -> Program:
     """``function`` of a vector of this size. The caller provides float64."""
     if not callable(function):
         raise InputError(
             f"function must be a function of the vector of moments; got {shown(function)}."
         )
-    # Tracing costs more than a thousand draws, so it is skipped where nothing can have changed.
-    if isinstance(function, FunctionType):
-        named = (function.__globals__.get(name) for name in _names(function.__code__))
-        cells = (cell.cell_contents for cell in function.__closure__ or ())
-        read = (*named, *cells, function.__defaults__, function.__kwdefaults__)
-        if _is_steady(read):
-            return _traced_once(_Closed((function.__code__, repr(read)), function), size)
-    return _traced(function, size)
-
-
-def _names(code: CodeType) -> Iterator[str]:
-    yield from code.co_names
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from _names(constant)
-
-
-def _is_steady(value: Any) -> bool:
-    if type(value) is tuple:
-        return all(map(_is_steady, value))
-    if isinstance(value, ModuleType):
-        return value.__name__.partition(".")[0] in _STEADY_PACKAGES
-    return value is None or type(value) in (bool, int, float, str)
-
-
-@lru_cache(maxsize=256)
-def _traced_once(closed: _Closed, size: int) -> Program:
-    return _traced(closed.function, size)
+    # Tracing costs more than a thousand draws, so it is skipped where nothing has changed.
+    function = snapshot(function)
+    return (_traced_once if isinstance(function, FunctionType) else _traced)(function, size)
 
 
 def _traced(function: Any, size: int) -> Program:
@@ -121,3 +87,6 @@ def _traced(function: Any, size: int) -> Program:
             f"only. It raised: {str(error).splitlines()[0]}"
         ) from error
     return Program(traced.key, traced, labels[0])
+
+
+_traced_once = lru_cache(maxsize=128)(_traced)

@@ -9,6 +9,9 @@ from numpy.typing import NDArray
 
 from jaxvol.data.errors import InputError
 from jaxvol.data.panel import Floats
+from jaxvol.engine.status import LAST_CERTIFIED, MESSAGES, Status
+
+_PLAIN_STATUSES = {"computed", *(MESSAGES[Status(x)] for x in range(LAST_CERTIFIED + 1))}
 
 
 class Records(NamedTuple):
@@ -43,7 +46,16 @@ class Records(NamedTuple):
         """A line for each of the commonest ways in which replications failed."""
         counts = np.bincount(self.codes[~self.converged], minlength=len(self.statuses))
         order = np.argsort(-counts, kind="stable")[: min(np.count_nonzero(counts), 5)]
-        return [f"{counts[i]:,} failed: {self.statuses[i]}" for i in order]
+        rest = counts.sum() - counts[order].sum()
+        lines = [f"{counts[i]:,} failed: {self.statuses[i]}" for i in order]
+        return lines + [f"{rest:,} failed in other ways"] * bool(rest)
+
+    def remarks(self) -> list[str]:
+        """``failures``, and a line for each way of converging other than at the plain maximum."""
+        counts = np.bincount(self.codes[self.converged], minlength=len(self.statuses))
+        pairs = zip(counts, self.statuses, strict=True)
+        special = [f"{n:,} {x}" for n, x in pairs if n and x not in _PLAIN_STATUSES]
+        return self.failures() + special
 
     def columns(self, names: NDArray[np.str_]) -> Floats:
         """``values`` with its columns in this order; NaN if no replication gave any."""

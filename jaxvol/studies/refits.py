@@ -77,6 +77,10 @@ class Refits(Job):
         wanted = min(_CHUNK, _CHUNK * 1000 // len(self.rows.y)) if plan.cpu else 0
         return self.width, max(max(wanted, plan.width) // self.width, 1) * self.width
 
+    @property
+    def has_own_code(self) -> bool:
+        return self.estimation.has_own_code
+
     def local_workers(self) -> int:
         return self.plan().workers
 

@@ -5,11 +5,14 @@ from typing import Any
 import numpy as np
 
 from jaxvol.data import checks
-from jaxvol.data.errors import ConvergenceWarning, InputError, warn
+from jaxvol.data.errors import ConvergenceWarning, DataWarning, InputError, warn
+from jaxvol.data.panel import Positions
 from jaxvol.fitting.batch import read_single
 from jaxvol.fitting.estimation import require_fit_options
 from jaxvol.models.base import Model
+from jaxvol.runtime.devices import precision
 from jaxvol.studies import runner
+from jaxvol.studies.records import Records
 from jaxvol.studies.rolling_results import Rolling
 from jaxvol.studies.windows import Windows
 
@@ -46,7 +49,8 @@ def rolling(
         fit_options: ``method``, ``fixed``, ``bounds``, ``constraints`` and the solver's options.
 
     Warns:
-        ConvergenceWarning: If any fit fails. Its forecasts come from its best point, or are NaN.
+        ConvergenceWarning: If any fit fails. The last certified estimates then take its place.
+        DataWarning: If dates have no forecast for another reason.
     """
     require_fit_options("rolling", fit_options, without="covariance")
     data = {"mean_x": mean_x, "variance_x": variance_x, "dt": dt, "missing": missing}
@@ -61,6 +65,29 @@ def rolling(
     job = Windows(batch, window, every, checks.flag("growing", growing)).routed()
     resources = runner.Resources(checkpoint, executor, chunk_size, progress)
     records = runner.run(job, len(job.origins), "Windows", resources)
+    result = Rolling(job, *_with_failures_replaced(job, records))
     if failures := records.failures():
-        warn(f"Of {len(job.origins):,} windows, {'; '.join(failures)}", ConvergenceWarning)
-    return Rolling(job, records)
+        lines = f"Of {len(job.origins):,} windows, {'; '.join(failures)}.", *result._left_out()
+        warn(" ".join(lines), ConvergenceWarning)
+    elif lines := tuple(result._left_out()):
+        warn(" ".join(lines), DataWarning)
+    return result
+
+
+def _with_failures_replaced(job: Windows, records: Records) -> tuple[Records, Positions]:
+    """The records with their final forecasts, and the window whose estimates each one uses.
+
+    A window that fails takes those of the last that converged. If there is none it keeps its own
+    best point, unless the variances there are meaningless.
+    """
+    numbers, forecasts = np.arange(len(records.codes)), records.errors.copy()
+    latest = np.maximum.accumulate(np.where(records.converged, numbers, -1))
+    sources = np.where(latest < 0, numbers, latest)
+    if len(carried := np.flatnonzero(sources != numbers)):
+        fitted = sources[carried]
+        with precision():
+            forecasts[carried] = job.forecasts(carried, records.values[fitted], fitted)
+    meaningless = np.char.startswith(records.statuses, "not invertible")
+    meaningless |= np.char.startswith(records.statuses, "collapsed")
+    forecasts[(latest < 0) & meaningless[records.codes]] = np.nan
+    return records._replace(errors=forecasts), sources

@@ -1,5 +1,6 @@
 """The forecasts of ``rolling``, and their backtests."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 from jaxvol.analysis import risk, risk_plots
 from jaxvol.data import checks
 from jaxvol.data.errors import InputError
-from jaxvol.data.panel import Floats
+from jaxvol.data.panel import Floats, Positions
 from jaxvol.data.slips import warn_of_units
 from jaxvol.data.tables import align, label_text, one_series
 from jaxvol.engine import forecasting
@@ -34,15 +35,21 @@ class Rolling(Saved):
 
     Attributes:
         model: The model.
-        mean, variance: The forecasts; NaN where a window has no estimate.
+        mean, variance: The forecasts; NaN on a date that has none.
+        source: For each date, where its forecast is from: ``"own fit"``; ``"carried"``, the last
+            certified estimates, since its own fit failed; ``"uncertified"``, the best point of that
+            fit, since none had converged before; or ``"none"``.
         actual: The observations.
-        params: The estimates, one row a fit, indexed by the first date that it forecasts.
+        params: The estimates, one row a fit, indexed by the first date that it forecasts. A
+            regressor that a window cannot estimate, such as a dummy of zeros, has NaN.
         converged, status: How each fit ended.
     """
 
-    def __init__(self, job: Windows, records: Records) -> None:
-        self._job, self._records = job, records
-        self.model: Model = job.batch.problem.model
+    def __init__(self, job: Windows, records: Records, sources: Positions) -> None:
+        """``sources`` has, for each window, the one whose estimates make its forecasts."""
+        self._job, self._records, self._sources = job, records, sources
+        self.model: Model = job.batch.estimation.given_model
+        self._model = job.batch.problem.model
         self._dates = dates = job.batch.panel.y.index[job.positions[job.window :]]
         mean, variance = records.errors.reshape(-1, 2)[: len(dates)].T
         self.mean = pd.Series(mean, dates, name="mean")
@@ -51,6 +58,9 @@ class Rolling(Saved):
         refits = dates[:: job.every]
         self.params = records.frame(records.values, "fit").set_axis(refits)
         self.converged, self.status = (x.set_axis(refits) for x in records.outcomes("fit"))
+        carried = np.where(sources == np.arange(len(sources)), "uncertified", "carried")
+        kinds = np.where(records.converged, "own fit", carried).repeat(job.every)[: len(dates)]
+        self.source = pd.Series(np.where(np.isnan(variance), "none", kinds), dates, name="source")
         self._tails: dict[tuple[float, str], Floats] = {}
 
     @property
@@ -74,12 +84,18 @@ class Rolling(Saved):
         return self._loss_at(1, level, method).rename("expected_shortfall")
 
     def breaches(self, level: float = 0.01, *, method: str = "auto") -> "pd.Series[bool]":
-        """Where the loss exceeded ``value_at_risk``."""
-        return (self.actual < -self.value_at_risk(level, method=method)).rename("breaches")
+        """Where the loss exceeded ``value_at_risk``.
+
+        A date with no forecast is ``pandas.NA``, which a sum or a mean leaves out.
+        """
+        limit = self.value_at_risk(level, method=method)
+        found = (self.actual < -limit).rename("breaches")
+        return found.astype("boolean").mask(limit.isna()) if limit.hasnans else found
 
     def backtest(self, level: float = 0.01, *, method: str = "auto") -> HypothesisTest:
         """``jaxvol.backtest`` of ``value_at_risk``: the tests of Kupiec and Christoffersen."""
-        return backtest(self.actual, self.value_at_risk(level, method=method), level)
+        tests = backtest(self.actual, self.value_at_risk(level, method=method), level)
+        return replace(tests, notes=(*tests.notes, *self._left_out(missing=False)))
 
     def loss(self, kind: str = "qlike", *, proxy: Any = None) -> "Numbers":
         """Each variance forecast's loss. Pass those of two models to ``diebold_mariano``.
@@ -104,15 +120,16 @@ class Rolling(Saved):
         return pd.Series(risk.loss(kind, values, self.variance.to_numpy()), self._dates, name=kind)
 
     def to_frame(self, level: float = 0.01) -> pd.DataFrame:
-        """The observations, the forecasts and their risk, one row a date."""
+        """The observations, the forecasts and their risk and their ``source``, one row a date."""
         tails = self.value_at_risk(level), self.expected_shortfall(level), self.breaches(level)
-        return pd.concat([self.actual, self.mean, self.variance, *tails], axis=1)
+        return pd.concat([self.actual, self.mean, self.variance, *tails, self.source], axis=1)
 
     def summary(self, level: float = 0.01) -> Report:
         """The backtests of the value at risk, and the mean losses."""
         job, count, level = self._job, self.variance.count(), forecast.read_level(level)
         facts = [
             ("Forecasts", f"{count:,}"),
+            *[("No forecast", f"{len(self._dates) - count:,}")] * self.variance.hasnans,
             ("From", label_text(self._dates[0])),
             ("To", label_text(self._dates[-1])),
             ("First window" if job.growing else "Window", f"{job.window:,}"),
@@ -124,11 +141,11 @@ class Rolling(Saved):
         try:
             tests = self.backtest(level).summary()
         except InputError as error:
-            notes = [f"No backtest: {error}", *self._records.failures()]
+            notes = [f"No backtest: {error}", *self._records.remarks(), *self._left_out()]
             return Report(self._title, facts, self.params.describe().T[["mean", "std"]], notes)
         facts.append((f"Breaches of the {100 * level:g}% VaR", f"{self.breaches(level).sum():,}"))
         facts.append(("Expected", f"{level * count:,.1f}"))
-        notes = [*tests.notes, *self._records.failures()]
+        notes = [*tests.notes, *self._records.remarks()]
         if self._usual_method == "historical":
             notes.append("The VaR takes the quantile of each window's standardised residuals.")
         return Report(self._title, facts, tests.table, notes)
@@ -136,23 +153,43 @@ class Rolling(Saved):
     def plot(self, level: float = 0.01, *, method: str = "auto") -> "Figure":
         """Draw the observations, the value at risk and its breaches, and return the figure."""
         limit = self.value_at_risk(level, method=method)
-        return risk_plots.breaches(self.actual, limit, level, self._title)
+        counts = self.source[self.source != "own fit"].value_counts().rename({"none": "missing"})
+        marked = ", ".join(f"{count:,} {kind}" for kind, count in counts.items())
+        title = self._title + f" ({marked})" * bool(marked)
+        return risk_plots.breaches(self.actual, limit, level, title)
+
+    def _left_out(self, *, missing: bool = True) -> list[str]:
+        """A sentence for each kind of date whose forecast is not from its own certified fit."""
+        kinds = {
+            "carried": "have forecasts from the last certified estimates",
+            "uncertified": "have forecasts from a fit that did not converge",
+        } | ({"none": "have no forecast"} if missing else {})
+        return [
+            f"{count:,} of {len(self._dates):,} dates {words}; see source."
+            for kind, words in kinds.items()
+            if (count := (self.source == kind).sum())
+        ]
+
+    @property
+    def _used_params(self) -> Floats:
+        """The estimates behind each window's forecasts."""
+        return self._records.values[self._sources]
 
     @property
     def _title(self) -> str:
-        return f"Rolling forecasts by {self.model!r}"
+        return f"Rolling forecasts by {self._model!r}"
 
     @property
     def _usual_method(self) -> str:
-        has_law = self.model.error_law is not None and self._job.batch.estimation.assumes_law
+        has_law = self._model.error_law is not None and self._job.batch.estimation.assumes_law
         return "exact" if has_law else "historical"
 
     def _loss_at(self, which: int, level: float, method: str) -> "Numbers":
         checks.choice("method", method, ("auto", "exact", "historical"))
         method = self._usual_method if method == "auto" else method
-        if method == "exact" and self.model.error_law is None:
+        if method == "exact" and self._model.error_law is None:
             raise InputError(
-                f'{self.model!r} has no error law of its own. Use method="historical".'
+                f'{self._model!r} has no error law of its own. Use method="historical".'
             )
         key = forecast.read_level(level), method
         if key not in self._tails:
@@ -161,21 +198,22 @@ class Rolling(Saved):
         return -(self.mean + self.volatility * pd.Series(z, self._dates, float))
 
     def _of_law(self, level: float) -> Floats:
-        assert self.model.error_law is not None
-        shapes = self.params[[p.name for p in self.model.error_law.parameters]].to_numpy()
+        assert self._model.error_law is not None
+        shapes = self.params[[p.name for p in self._model.error_law.parameters]].to_numpy()
+        shapes = shapes[self._sources]
         _, first, inverse = np.unique(
             np.column_stack([shapes, np.zeros(len(shapes))]), True, True, axis=0
         )
-        theta = self._records.values[first]
+        theta = self._used_params[first]
         return np.array(call(forecasting.law_tails, 1, self._job.batch.problem, theta, level))[
             :, inverse
         ]
 
     def _of_residuals(self, level: float) -> Floats:
-        plan, params = self._job.plan(), self._records.values
+        plan, params = self._job.plan(), self._used_params
 
         def work(chunk: range) -> Floats:
-            pools = self._job.residuals(chunk, params[chunk.start : chunk.stop])
+            pools = self._job.residuals(np.array(chunk), params[chunk.start : chunk.stop])
             tails, known = np.full((2, len(pools)), np.nan), np.isfinite(pools).any(axis=1)
             if known.any():
                 what = "residuals of a window. Raise level or window"
@@ -194,10 +232,13 @@ class Rolling(Saved):
             "refit_every": job.every,
             "growing": job.growing,
             "records": self._records._asdict(),
+            "sources": self._sources,
         }
 
     @classmethod
     def _restore(cls, record: dict[str, Any], model: Any) -> Self:
         batch = storage.restore_batch(record["batch"], model)
         job = Windows(batch, record["window"], record["refit_every"], record["growing"])
-        return cls(job, Records(**record["records"]))
+        records = Records(**record["records"])
+        # In a file without them, every window forecasts from its own best point.
+        return cls(job, records, record.get("sources", np.arange(len(records.codes))))

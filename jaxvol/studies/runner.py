@@ -1,6 +1,7 @@
 """Run a study's replications in chunks: on local threads or an executor, with a checkpoint."""
 
 import os
+import pickle
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
@@ -11,13 +12,12 @@ from itertools import pairwise
 from typing import Any
 from uuid import uuid4
 
-import cloudpickle
 import numpy as np
 
 from jaxvol.data import checks
-from jaxvol.data.errors import InputError, shown
+from jaxvol.data.errors import DataWarning, InputError, shown, warn
 from jaxvol.fitting.progress import progress_bar
-from jaxvol.runtime import devices, threads
+from jaxvol.runtime import devices, pickling, threads
 from jaxvol.studies.checkpoint import Checkpoint
 from jaxvol.studies.records import Records, join
 
@@ -40,6 +40,11 @@ class Job(ABC):
     @abstractmethod
     def chunk_sizes(self) -> tuple[int, int]:
         """The smallest chunk that is efficient, and the largest worth waiting for."""
+
+    @property
+    def has_own_code(self) -> bool:
+        """Whether the results depend on code of the user's, which ``design`` cannot see."""
+        return True
 
     def local_workers(self) -> int:
         """How many chunks one machine should run at once."""
@@ -67,7 +72,7 @@ def run(job: Job, total: int, label: str, resources: Resources) -> Records:
         stored = store.load() if store else {}
         done = {chunk: part for chunk, part in stored.items() if chunk.start < total}
         if store and stored:
-            _require_same_results(store, *next(iter(stored.items())), submit)
+            _require_same_results(job, store, *next(iter(stored.items())), submit)
         smallest, largest = job.chunk_sizes()
         share = -(-total // (workers * smallest)) * smallest
         chunks = _missing(total, list(done), resources.chunk_size or min(share, largest))
@@ -93,7 +98,11 @@ def _missing(total: int, finished: list[range], size: int) -> list[range]:
 
 
 def _require_same_results(
-    store: Checkpoint, chunk: range, stored: Records, submit: Callable[[range], Future[Records]]
+    job: Job,
+    store: Checkpoint,
+    chunk: range,
+    stored: Records,
+    submit: Callable[[range], Future[Records]],
 ) -> None:
     """Run a few stored replications again, to catch a change in the user's own code."""
     stored, again = stored.head(_REPLAYED), submit(chunk[:_REPLAYED]).result()
@@ -102,8 +111,17 @@ def _require_same_results(
         return
     if both.any() and set(stored.names) == set(again.names):
         old, new = stored.values[both], again.columns(stored.names)[both]
-        if np.allclose(new, old, rtol=1e-4, atol=1e-4 * np.abs(old).max(axis=0)):
+        if np.allclose(
+            new, old, rtol=1e-4, atol=1e-4 * np.abs(np.nan_to_num(old)).max(axis=0), equal_nan=True
+        ):
             return
+    if not job.has_own_code:
+        warn(
+            f"Replication {chunk.start} in {store.folder} is from a release of jaxvol that gave "
+            "another result. The stored ones are kept. For corrected ones, choose another folder.",
+            DataWarning,
+        )
+        return
     raise store.refusal(
         f"belongs to another design: replication {chunk.start} now gives a different result. A "
         "model or a statistic has changed, or draws random numbers without its seed"
@@ -128,9 +146,8 @@ def _submitter(job: Job, executor: Any) -> Iterator[tuple[Callable[[range], Futu
             f"executor must be a concurrent.futures executor or a Dask client; "
             f"got {shown(executor)}."
         )
-    # cloudpickle carries lambdas, and models defined in a script or a notebook.
     local = isinstance(executor, ThreadPoolExecutor)
-    work = job.run if local else partial(_run_shipped, cloudpickle.dumps(job), _LOADED)
+    work = job.run if local else partial(_run_shipped, pickling.dumps(job), _LOADED)
     yield lambda chunk: executor.submit(threads.in_precision, work, chunk), workers
 
 
@@ -146,5 +163,5 @@ def _run_shipped(shipped: bytes, sender: tuple[str, int], chunk: range) -> Recor
 @lru_cache(maxsize=2)
 def _unpack(shipped: bytes) -> Job:
     """A worker keeps its job, and so the code compiled for it."""
-    job: Job = cloudpickle.loads(shipped)
+    job: Job = pickle.loads(shipped)
     return job

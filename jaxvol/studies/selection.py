@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxvol.data import checks
 from jaxvol.data.errors import InputError, shown
+from jaxvol.data.keywords import explains_keywords
 from jaxvol.data.panel import read_panel
 from jaxvol.data.tables import one_series
 from jaxvol.fitting import options
@@ -17,6 +18,7 @@ from jaxvol.models.base import Model
 CRITERIA = ("aic", "bic")
 
 
+@explains_keywords
 def select(
     models: Iterable[Model] | Mapping[Any, Model],
     y: Any,

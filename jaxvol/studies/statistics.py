@@ -11,6 +11,7 @@ import pandas as pd
 from jaxvol.data.errors import InputError
 from jaxvol.data.panel import Floats
 from jaxvol.fitting.simulation import Process
+from jaxvol.runtime.snapshot import snapshot
 from jaxvol.runtime.threads import stop_if_abandoned
 from jaxvol.studies.design import describe_function, describe_process
 from jaxvol.studies.records import Records, join
@@ -29,6 +30,10 @@ class Statistics(Job):
 
     def design(self) -> dict[str, Any]:
         return describe_process(self.process) | {"statistic": describe_function(self.statistic)}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Here the statistic runs during the call, and may have side effects that the user wants.
+        return Statistics, (self.process, snapshot(self.statistic))
 
     def chunk_sizes(self) -> tuple[int, int]:
         return 1, 32

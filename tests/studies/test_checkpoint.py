@@ -171,3 +171,14 @@ def test_a_checkpoint_of_format_1_opens(tmp_path, chunks_run):
     study = jv.monte_carlo(**DESIGN | {"reps": 8}, checkpoint=folder)
     assert chunks_run == [range(3)]
     assert_same(study, jv.monte_carlo(**DESIGN | {"reps": 8}))
+
+
+def test_results_that_a_later_release_corrects_are_kept_with_a_warning(tmp_path):
+    folder = shutil.copytree(Path(__file__).parent / "checkpoint_format_1", tmp_path / "old")
+    first = min(folder.glob("*.npz"))
+    with np.load(first) as arrays:
+        stored = dict(arrays)
+    np.savez(first, **stored | {"values": 2 * stored["values"]})
+    with pytest.warns(jv.DataWarning, match="from a release of jaxvol that gave another result"):
+        study = jv.monte_carlo(**DESIGN | {"reps": 8}, checkpoint=folder)
+    assert np.array_equal(study.estimates[:5], 2 * stored["values"])

@@ -69,17 +69,16 @@ def test_between_refits_the_filter_is_carried_on(growing):
 def test_each_window_has_its_own_shape_regressors_and_status():
     x = pd.Series(np.arange(1300) % 7 == 0, name="monday").mul(np.arange(1300) < 700).astype(float)
     y = jv.simulate(jv.GARCH(dist="t"), [0, 0.1, 0.1, 0.8, 5], 1300, seed=0).returns
-    with pytest.warns(jv.ConvergenceWarning, match="1 failed: bad input: mean_x does not vary"):
-        found = jv.rolling(jv.GARCH(dist="t"), y, window=500, refit_every=350, mean_x=x)
-    assert found.converged.tolist() == [True, True, False]
-    assert found.variance.isna().tolist() == [False] * 700 + [True] * 100
-    for date in (500, 850):
+    found = jv.rolling(jv.GARCH(dist="t"), y, window=500, refit_every=350, mean_x=x)
+    assert found.status.str.contains("without mean.monday.").tolist() == [False, False, True]
+    assert found.variance.notna().all()
+    for date in (500, 850, 1200):
         nu = found.params.loc[date, "nu"]
         z = stats.t.ppf(0.01, nu) * np.sqrt(1 - 2 / nu)
         assert found.value_at_risk()[date] == pytest.approx(
             -found.mean[date] - z * found.volatility[date]
         )
-    assert "in 700" in found.backtest().name
+    assert "in 800" in found.backtest().name
 
 
 def test_a_log_model_sees_no_later_zeros_or_logs():

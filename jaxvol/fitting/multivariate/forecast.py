@@ -1,23 +1,29 @@
 """Forecasts of covariance matrices, and of a portfolio's risk."""
 
-from collections.abc import Callable, Mapping
-from functools import cache, cached_property
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import scipy
+from jax import Array
 
 from jaxvol.data import checks, continuation
+from jaxvol.data.calendars import next_dates
 from jaxvol.data.errors import InputError, suggest
 from jaxvol.data.panel import Floats
 from jaxvol.data.tables import label_text
 from jaxvol.fitting import forecast, options
-from jaxvol.fitting.forecast import Forecast
-from jaxvol.fitting.multivariate import paths
+from jaxvol.fitting.forecast import FIGURES, Forecast, Moments
+from jaxvol.fitting.forecast_moments import outlook
+from jaxvol.fitting.multivariate import dependence, paths
 from jaxvol.fitting.multivariate.paths import Known, Variances
 from jaxvol.fitting.report import Report, Reported
-from jaxvol.models.distributions import Normal
+from jaxvol.models import tails
+from jaxvol.models.base import Params
+from jaxvol.models.distributions import Distribution, Normal
+from jaxvol.runtime.programs import call
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -43,13 +49,16 @@ class MultiForecast(Reported):
         known: Known,
         first: Floats,
         simulate: Callable[[], tuple[Floats, Floats]],
-        normal: bool,
+        laws: Sequence[Distribution] | None,
+        margin_tail: Callable[[int, float], tuple[float, float]],
         method: str,
         past: pd.DataFrame,
         dates: pd.Index | None,
     ) -> None:
+        """``laws`` is None if the residuals are resampled. ``margin_tail`` gives ``tails.tail``."""
         self._title, self._responses, self._simulate = title, known.responses, simulate
-        self._normal, self._past, self.method, self.dates = normal, past, method, dates
+        self._laws, self._margin_tail = laws, margin_tail
+        self._past, self.method, self.dates = past, method, dates
         mean, variance, self._correlation = known.mean, known.variance, first[None]
         if len(mean) > 1:
             y, covariance = simulate()
@@ -104,15 +113,11 @@ class MultiForecast(Reported):
         summed = spread(self._responses.cumsum(axis=0), lambda: returns().cumsum(axis=0))
         table = forecast.moments_table(mean, *np.where(infinite, np.inf, [variance, own, summed]))
 
-        def first_tail(probability: float) -> tuple[float, float]:
-            z = scipy.special.ndtri(probability)
-            beyond = -np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi) / probability
-            return mean[0] + np.sqrt(variance[0]) * z, mean[0] + np.sqrt(variance[0]) * beyond
-
-        tail = first_tail if self._normal else None
         past = pd.Series(self._past.to_numpy() @ w, self._past.index)
+        moments = Moments(table, dict.fromkeys(FIGURES, self.method))
+        tail = self._first_tail(w, mean[0], np.sqrt(variance[0]))
         return Forecast(
-            f"a portfolio under {self._title}", table, self.method, returns, tail, past, self.dates
+            f"a portfolio under {self._title}", moments, returns, tail, past, self.dates
         )
 
     def value_at_risk(
@@ -140,6 +145,28 @@ class MultiForecast(Reported):
     def plot(self, *, weights: Any = None) -> "Figure":
         """Draw the fan of ``portfolio(weights)``, and return the figure."""
         return self.portfolio(weights).plot()
+
+    def _first_tail(
+        self, w: Floats, mean: float, spread: float
+    ) -> Callable[[float], tuple[float, float]] | None:
+        """The exact tail of a portfolio's first step, if it holds one series or normal ones."""
+        held = np.flatnonzero(w).tolist()
+        if self._laws is None:
+            return None
+        normal = all(self._laws[i] == Normal() for i in held)
+
+        def tail(probability: float) -> tuple[float, float]:
+            if normal:
+                z = scipy.special.ndtri(probability)
+                beyond = -np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi) / probability
+            else:
+                # A short position's lower tail is the series' upper one.
+                side = np.sign(w[held[0]])
+                own = probability if side > 0 else 1 - probability
+                z, beyond = side * np.array(self._margin_tail(held[0], own))
+            return mean + spread * z, mean + spread * beyond
+
+        return tail if normal or len(held) == 1 else None
 
     @cached_property
     def _covariance(self) -> Floats:
@@ -185,16 +212,27 @@ def forecast_together(
             "so they have no common origin. Cut the data there, or drop the shorter series."
         )
     rows = forecast.coming_rows(continuation.future(panel, last, horizon, given))
-    models: Any = layout.margins if isinstance(layout.margins, list) else [layout.margins] * count
+    fits = list(fit._first.fits.values())
+    models: Any = [margin._model for margin in fits]
+    if not isinstance(layout.margins, list):
+        models = [layout.margins] * count
     for model in (model for model in models if model.error_law is None):
         raise InputError(
             f"{model!r} is not driven by one error a step, so it has no joint forecast."
         )
-
+    assumed = (
+        all(margin._batch.estimation.assumes_law for margin in fits) if fits else not fit.num_params
+    )
+    own_law = method == "simulation" or (method == "auto" and assumed)
     variances: Variances
-    fits = list(fit._first.fits.values())
     if isinstance(layout.margins, list):
-        variances = paths.Separate([margin._origin(rows, "simulation") for margin in fits])
+
+        def means_of(i: int) -> Floats:
+            alone = "auto" if own_law else "historical"
+            table = outlook(fits[i]._origin(rows, alone), alone, reps, seed).moments.table
+            return table["mean"].to_numpy(float)
+
+        variances = paths.Separate([x._origin(rows, "simulation") for x in fits], means_of)
     else:
         assert fit._first.log_facts is not None
         used = panel.positions(0)
@@ -203,37 +241,44 @@ def forecast_together(
         variances = paths.Together(
             layout, dict(zip(layout.entries, fit.params, strict=True)), past, rows
         )
-    assumed = (
-        all(margin._batch.estimation.assumes_law for margin in fits) if fits else not fit.num_params
-    )
-    own_law = method == "simulation" or (method == "auto" and assumed)
     correlating = paths.Correlating(second.dynamics, second.theta, second.target, second.next_q())
+    laws = [
+        (law, {p.name: fit.params[layout.name(i, p.name)] for p in law.parameters})
+        for i, law in enumerate(model.error_law for model in models)
+    ]
+    simulated: list[tuple[Floats, Floats]] = []
 
-    @cache
     def simulate() -> tuple[Floats, Floats]:
-        laws: Any = [
-            (law, {p.name: fit.params[layout.name(i, p.name)] for p in law.parameters})
-            for i, model in enumerate(models)
-            if (law := model.error_law) is not None
-        ]
-        pool = None if own_law else _decorrelated(fit)
-        return correlating.simulate(variances, paths.noise(laws, pool, horizon, reps, seed))
+        if not simulated:
+            pool = None
+            mix: dependence.Mixer = dependence.by_factor
+            if not own_law:
+                pool = dependence.decorrelated(
+                    fit.std_resid.to_numpy()[second.rows], fit._matrices()
+                )
+                mix = dependence.by_symmetric_root
+            elif joint := dependence.copula_of(laws, correlating.first, layout.labels):
+                mix = partial(dependence.by_copula, joint)
+            noise = paths.noise(laws, pool, horizon, reps, seed)
+            simulated.append(correlating.simulate(variances, noise, mix))
+        return simulated[0]
+
+    def margin_tail(i: int, probability: float) -> tuple[float, float]:
+        found: tuple[float, float] = call(_tail_of, 1, *laws[i], probability)
+        return found
 
     return MultiForecast(
         repr(fit.model),
         variances.known(own_law),
         correlating.first,
         simulate,
-        own_law and all(model.error_law == Normal() for model in models),
+        [law for law, _ in laws] if own_law else None,
+        margin_tail,
         "simulation" if own_law else "historical",
         pd.DataFrame(panel.y.values[second.rows], panel.y.index[second.rows], panel.y.columns),
-        continuation.next_dates(panel.y, last, horizon),
+        next_dates(panel.y, last, horizon),
     )
 
 
-def _decorrelated(fit: "MultiFit") -> Floats:
-    """The residuals less their conditional correlations, with mean 0 and unit covariance."""
-    z = fit.std_resid.to_numpy()[fit._second.rows]
-    pool = np.linalg.solve(np.linalg.cholesky(fit._matrices()), z[..., None])[..., 0]
-    pool -= pool.mean(axis=0)
-    return np.asarray(np.linalg.solve(np.linalg.cholesky(pool.T @ pool / len(pool)), pool.T).T)
+def _tail_of(law: Distribution, shape: Params, probability: Array) -> tuple[Array, Array]:
+    return tails.tail(law, {**shape, **law.constants(shape)}, probability)

@@ -11,13 +11,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxvol.data.errors import InputError
-from jaxvol.data.panel import Floats, Panel, coefficient_names
-from jaxvol.data.tables import require_distinct
+from jaxvol.data.errors import DataWarning, InputError, warn
+from jaxvol.data.panel import Floats, Panel, Positions, coefficient_names
+from jaxvol.data.tables import Table, require_distinct
 from jaxvol.fitting import options
 from jaxvol.models.base import Model, Parameter, Regressors
 from jaxvol.models.multi_loggarch import MultiLogModel
 from jaxvol.models.multivariate import DCC, CorrelationModel, Dynamics, MultivariateModel
+from jaxvol.runtime.snapshot import snapshot
+
+# The share of the longest series' rows that the others may lack without a warning.
+_TOLERATED_LOSS = 0.1
 
 
 class Entry(NamedTuple):
@@ -199,12 +203,35 @@ def read_layout(model: MultivariateModel, panel: Panel) -> tuple[Layout, Panel]:
         raise InputError(f"{y.subject(j)} has no observations. Drop that column.")
     rows = reduce(np.intersect1d, own)
     require_distinct(panel.y, rows, "values")
+    if lost := lost_rows(panel.y, own, _TOLERATED_LOSS):
+        warn(
+            f"{lost} Leave such a series out, or cut the table to the rows that all have.",
+            DataWarning,
+        )
     regressors = Regressors(coefficient_names(panel.mean_x), coefficient_names(panel.variance_x))
     layout = Layout(model, list(y.columns), regressors)
     if isinstance(layout.margins, MultiLogModel):
         panel.y.values[np.setdiff1d(np.arange(len(y.index)), rows)] = np.nan
         panel = replace(panel, drop=True)
     return layout, panel
+
+
+def lost_rows(y: Table, own: Sequence[Positions], tolerated: float = 0.0) -> str:
+    """Which series cut the rows that all have, if that loses more than this share of the longest.
+
+    ``own`` has the positions of each series' rows.
+    """
+    rows, longest = reduce(np.intersect1d, own), max(own, key=len)
+    if len(rows) >= (1 - tolerated) * len(longest):
+        return ""
+    lacking = np.array([len(np.setdiff1d(longest, x)) for x in own])
+    worst = [j for j in np.argsort(-lacking, kind="stable") if 2 * lacking[j] >= lacking.max()]
+    named = ", ".join(f"{y.subject(j)} lacks {lacking[j]:,}" for j in worst[:5])
+    return (
+        f"The correlations and the likelihood use the {len(rows):,} rows that all series have, "
+        f"from {y.place(rows[0])} to {y.place(rows[-1])}. Of the longest series' {len(longest):,}, "
+        f"{named}{f', and {len(worst) - 5:,} more lack many' if worst[5:] else ''}."
+    )
 
 
 def require_definite(subject: str, rho: Any) -> None:
@@ -218,7 +245,7 @@ def require_definite(subject: str, rho: Any) -> None:
 
 def _margins(model: Any, series: Sequence[Hashable]) -> list[Model] | MultiLogModel:
     inner = model.margins if isinstance(model, CorrelationModel) else model
-    return inner if isinstance(inner, MultiLogModel) else list(model.margins_of(series))
+    return snapshot(inner) if isinstance(inner, MultiLogModel) else list(model.margins_of(series))
 
 
 def _plain(parameters: Iterable[Parameter], series: int) -> list[Entry]:

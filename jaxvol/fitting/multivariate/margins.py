@@ -41,6 +41,11 @@ from jaxvol.runtime.xla import Effort
 def fit_margins(layout: Layout, panel: Panel, choices: Mapping[str, Any]) -> Margins:
     """Fit each series on all its own rows. Those with one model and options make one batch."""
     assert isinstance(layout.margins, list)
+    if len({model.uses_dt for model in layout.margins}) > 1:
+        raise InputError(
+            f"Only some margins of {layout.model!r} count time by dt. Use continuous-time models "
+            "for all series, or for none."
+        )
     groups: dict[tuple[Model, str], tuple[dict[str, Any], list[int]]] = {}
     for i, model in enumerate(layout.margins):
         own = {argument: layout.of_series(i, choices[argument]) or None for argument in BY_NAME}
@@ -76,7 +81,7 @@ def fits_of(batch: Batch, outcome: Outcome) -> Iterator[Fit]:
     for j in range(len(outcome.status)):
         own = outcome.rows([j])
         outcomes.require_estimate(batch, own, batch.panel.y.subject(j))
-        yield Fit(replace(batch, panel=batch.panel.only(j)), own)
+        yield Fit(batch.only(j), own)
 
 
 def as_margins(panel: Panel, fits: list[Fit], names: list[list[str]]) -> Margins:
@@ -111,7 +116,7 @@ def analyse(fit: Fit) -> Sensitivity:
     """The sensitivity of one series' fit."""
     batch, total = fit._batch, len(fit._batch.panel.y.index)
     rows, covariance = batch.panel.positions(0), fit.param_cov.to_numpy()
-    used = rows[fit.model.skip :]
+    used = rows[fit._model.skip :]
     scores, slopes = fit._inspect(_row_derivatives)
     if not fit.num_params:
         influence = np.zeros((total, len(covariance)))
@@ -155,7 +160,7 @@ def _weight_derivatives(problem: Problem, settings: Settings, rows: Row) -> Arra
         series = Series(rows._replace(weight=weight), jnp.int32(len(weight)))
         if not mean_step.mean_size(problem):
             return estimator_of(problem).estimate(problem, settings, series.rows)[0]
-        mean = mean_step.coefficients(problem, settings, series)
+        mean = mean_step.coefficients(problem, settings, series, settings.start)
         residuals = mean_step.residuals(problem, series, jax.lax.stop_gradient(mean)).rows
         kept = len(weight) - cast(LogModel, problem.model).mean_equation.ar_order
         second = mean_step.second_problem(problem)

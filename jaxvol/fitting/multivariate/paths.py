@@ -1,6 +1,6 @@
 """Joint paths from the end of a multivariate fit's sample."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple, Protocol
@@ -15,6 +15,7 @@ from jaxvol.data.panel import Floats
 from jaxvol.engine import forecasting, varma
 from jaxvol.fitting import forecast
 from jaxvol.fitting.forecast import Origin
+from jaxvol.fitting.multivariate.dependence import Laws, Mixer
 from jaxvol.fitting.multivariate.layout import Layout
 from jaxvol.models.base import Params, Row
 from jaxvol.models.distributions import Distribution
@@ -53,6 +54,8 @@ class Separate:
     """Univariate margins."""
 
     origins: Sequence[Origin]
+    # Gives the means of a margin that has no formula for them.
+    means_of: Callable[[int], Floats]
 
     def known(self, own_law: bool) -> Known:
         """See ``Variances``."""
@@ -61,6 +64,8 @@ class Separate:
             exact = origin.exact()
             for row, values in zip(found, exact[1 : 3 + own_law], strict=False):
                 row[:, i] = np.nan if values is None else values
+            if exact.mean is None:
+                found[0, :, i] = self.means_of(i)
             found[2, exact.infinite & own_law, i] = np.inf
             found[[0, 2], 0, i] = exact.first
         return Known(*found)
@@ -150,14 +155,16 @@ class Correlating:
         """The correlations of the first coming row."""
         return unit_diagonal(self.q)
 
-    def simulate(self, variances: Variances, noise: Floats) -> tuple[Floats, Floats]:
+    def simulate(self, variances: Variances, noise: Floats, mix: Mixer) -> tuple[Floats, Floats]:
         """The observations that uncorrelated noise gives, and the mean covariance at each step."""
         steps, count, reps = noise.shape
         y, total = np.empty(noise.shape), np.zeros((steps, count, count))
         width = min(max(_BLOCK // (steps * count**2), 1), reps)
         for first in range(0, reps, width):
             # The last block is filled up, so that all have one shape.
-            z, matrices = self._correlated(noise.take(range(first, first + width), -1, mode="clip"))
+            z, matrices = self._correlated(
+                noise.take(range(first, first + width), -1, mode="clip"), mix
+            )
             paths, variance = (x[..., : reps - first] for x in variances.drive(z))
             if not ((variance > 0) & np.isfinite(paths)).all():
                 raise InputError("A variance turns negative or overflows. Shorten the horizon.")
@@ -165,13 +172,14 @@ class Correlating:
             total += np.einsum("hir,hrij,hjr->hij", sigma, matrices[:, : reps - first], sigma)
         return y, total / reps
 
-    def _correlated(self, noise: Floats) -> tuple[Floats, Floats]:
+    def _correlated(self, noise: Floats, mix: Mixer) -> tuple[Floats, Floats]:
         q: Any = np.broadcast_to(self.q, (noise.shape[-1], *self.q.shape))
         z, matrices = np.empty(noise.shape), np.empty((len(noise), *q.shape))
         for step, row in enumerate(noise):
             matrices[step] = unit_diagonal(q)
-            x = np.einsum("rij,jr->ri", np.linalg.cholesky(matrices[step]), row)
-            z[step] = x.T
+            # With a = 0 all paths have the same correlations.
+            z[step] = mix(matrices[step, : None if self.theta[0] else 1], row)
+            x = z[step].T
             x = x * np.sqrt(np.diagonal(q, 0, 1, 2)) if self.dynamics.corrected else x
             q = self.dynamics.step(self.theta, self.target, x[:, None] * x[..., None], q)
         return z, matrices
@@ -184,7 +192,7 @@ def unit_diagonal(matrices: Floats) -> Floats:
 
 
 def noise(
-    laws: Sequence[tuple[Distribution, Mapping[str, float]]],
+    laws: Laws,
     pool: Floats | None,
     steps: int,
     reps: int,

@@ -11,13 +11,15 @@ from jaxvol.analysis import correlation_plots
 from jaxvol.analysis.covariance import KINDS
 from jaxvol.data import checks
 from jaxvol.data.errors import ConvergenceWarning, InputError, suggest, warn
+from jaxvol.data.keywords import explains_keywords
 from jaxvol.data.panel import Floats, Panel
 from jaxvol.engine.status import MESSAGES, Status
+from jaxvol.fitting import caveats
 from jaxvol.fitting.estimates import Maximum
 from jaxvol.fitting.multivariate import storage
 from jaxvol.fitting.multivariate.correlations import Correlations
 from jaxvol.fitting.multivariate.forecast import MultiForecast, forecast_together
-from jaxvol.fitting.multivariate.layout import Layout
+from jaxvol.fitting.multivariate.layout import Layout, lost_rows
 from jaxvol.fitting.multivariate.parts import Margins, on_rows
 from jaxvol.fitting.report import Report, figure
 from jaxvol.fitting.results import Fit
@@ -146,13 +148,16 @@ class MultiFit(Maximum):
 
     @property
     def persistence(self) -> float:
-        """a + b, the share of a shock to DCC's recursion that is left one period later."""
+        """a + b, the share of a shock to DCC's recursion that is left one period later.
+
+        It is NaN if a = 0, since b is then unidentified.
+        """
         if not isinstance(self.model, DCC):
             raise AttributeError(
                 f"The correlations of {self.model!r} are constant. For the variances, read each of "
                 "margins, or a log model's spectral_radius."
             )
-        return float(self._second.theta.sum())
+        return np.nan if self._second.unidentified else float(self._second.theta.sum())
 
     @property
     def rho(self) -> pd.DataFrame:
@@ -176,6 +181,7 @@ class MultiFit(Maximum):
         values = self._on_index(self._second.matrices(pair)[:, 0, 1])
         return pd.Series(values, self._y.index, name=f"{first}, {second}")
 
+    @explains_keywords
     def forecast(
         self,
         horizon: int = 1,
@@ -207,8 +213,8 @@ class MultiFit(Maximum):
     def update(self, new_data: Any, **data: Any) -> NoReturn:
         """Refused: only the filter of one series can be carried on."""
         raise InputError(
-            f"update takes the fit of one series, and this is {self.model!r}. Fit the longer table "
-            "again, with start=fit.params."
+            f"update takes the fit of one series, and this is {self.model!r}. To carry these "
+            "estimates on through later rows, fit the longer table with fixed=fit.params."
         )
 
     def plot(self, *, annualize: float | None = None) -> "Figure":
@@ -254,12 +260,9 @@ class MultiFit(Maximum):
         ]
         if not self.converged:
             notes.append(f"Status: {self.status}. Do not rely on the table.")
-        rows = self._second.rows
-        if len(rows) < np.isfinite(self._first.resid).sum(axis=0).max():
-            notes.append(
-                f"The correlations and the likelihood use the {len(rows):,} rows that all series "
-                f"have, from {self._y.place(rows[0])} to {self._y.place(rows[-1])}."
-            )
+        own = [np.flatnonzero(np.isfinite(column)) for column in self._first.resid.T]
+        if lost := lost_rows(self._y, own):
+            notes.append(lost)
         if self._fixed:
             notes.append(f"Fixed: {_listed(self._fixed, ', ')}.")
         if self.active_constraints:
@@ -269,6 +272,15 @@ class MultiFit(Maximum):
             )
         if self._second.unidentified:
             notes.append("Unidentified: b. With a = 0 the correlations are constant, as in CCC.")
+        fits = self._first.fits
+        if silent := [str(name) for name, x in fits.items() if x._has_arbitrary_decay]:
+            notes.append(
+                f"The shocks have no effect on the variance of {_listed(silent, ', ')}, so its "
+                "decay and its intercept are unidentified."
+            )
+        if doubtful := [str(k) for k, x in fits.items() if _has_caveat(x)]:
+            notes.append(f"Read the notes in the summary of the margin {_listed(doubtful, ', ')}.")
+        notes += dict.fromkeys(note for x in fits.values() for note in x._model.caveats)
         for part in self._first.parts:
             if part.num_params and np.isnan(part.sensitivity.covariance).all():
                 notes.append(
@@ -279,6 +291,10 @@ class MultiFit(Maximum):
     @cached_property
     def _influence(self) -> Floats:
         return self._second.influence(self._first.parts)[:, : len(self._later)]
+
+    @property
+    def _binding_inequalities(self) -> list[str]:
+        return [label for label in self.active_constraints if ">=" in label or "<=" in label]
 
     @property
     def _by_step(self) -> list[str]:
@@ -310,6 +326,11 @@ class MultiFit(Maximum):
     @classmethod
     def _restore(cls, record: dict[str, Any], model: Any) -> Self:
         return cls(*storage.restored(record, model))
+
+
+def _has_caveat(margin: Fit) -> bool:
+    outcome = margin._outcome
+    return bool(outcome.status[0] < Status.CONVERGED or caveats.of_fit(margin._batch, outcome))
 
 
 def _listed(items: list[str], separator: str) -> str:

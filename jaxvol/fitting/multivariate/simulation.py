@@ -1,10 +1,10 @@
 """``simulate`` for a multivariate model: correlated errors first, and then each variance."""
 
 import re
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from jaxvol.data.errors import InputError
 from jaxvol.data.panel import Floats
 from jaxvol.engine import correlation, simulation
 from jaxvol.fitting import options
+from jaxvol.fitting.multivariate import dependence
 from jaxvol.fitting.multivariate.correlations import PROBLEM
 from jaxvol.fitting.multivariate.layout import Layout, require_definite
 from jaxvol.fitting.multivariate.margins import naming
@@ -25,6 +26,7 @@ from jaxvol.fitting.multivariate.paths import log_paths
 from jaxvol.fitting.report import Report, Reported
 from jaxvol.fitting.simulation import read_process, read_rows, require_finite
 from jaxvol.models.base import Model, Params, Regressors, Row, with_constants
+from jaxvol.models.copula import Copula
 from jaxvol.models.distributions import Distribution
 from jaxvol.models.log_model import NORMAL_ELNZ2
 from jaxvol.models.multi_loggarch import MultiLogModel
@@ -120,9 +122,13 @@ def simulate_together(
     else:
         laws, burn, variances = _margin_paths(layout, values, nobs, burn, data)
     checks.fits_in_memory("One path", 64 * (nobs + burn) * len(series), "Lower nobs or burn.")
-    shapes = [layout.of_series(i, values) for i in range(len(series))]
+    shapes = [
+        (law, {p.name: np.float64(values[layout.name(i, p.name)]) for p in law.parameters})
+        for i, law in enumerate(laws)
+    ]
+    joint = dependence.copula_of(shapes, target, layout.labels)
     errors = _Errors(
-        Dynamics.of(model), theta, target, laws, shapes, burn + nobs, checks.seed(seed)
+        Dynamics.of(model), theta, target, shapes, joint, burn + nobs, checks.seed(seed)
     )
 
     returns, variance = np.empty((2, nobs, len(series), count))
@@ -146,8 +152,8 @@ class _Errors:
     dynamics: Dynamics
     theta: Floats
     target: Floats
-    laws: Sequence[Distribution]
-    params: Sequence[Mapping[str, float]]
+    laws: dependence.Laws
+    copula: Copula | None
     steps: int
     seed: int
 
@@ -159,10 +165,10 @@ class _Errors:
     def block(self, first: int) -> tuple[Floats, Floats]:
         """z and the recursion's shocks, of shape (steps, series, paths), from path ``first``."""
         numbers, noise = np.arange(first, first + self.width), []
-        for i, (law, params) in enumerate(zip(self.laws, self.params, strict=True)):
-            shape = {p.name: np.float64(params[p.name]) for p in law.parameters}
+        for i, (law, shape) in enumerate(self.laws):
             noise.append(_call(_draw, 2, law, self.steps, shape, np.int64(self.seed), numbers, i))
-        z, x = _call(_correlate, 1, self.dynamics, self.theta, self.target, np.stack(noise, axis=1))
+        arguments = self.theta, self.target, np.stack(noise, axis=1), self.copula
+        z, x = _call(_correlate, 1, self.dynamics, *arguments)
         if not np.isfinite(z).all():
             raise InputError("params drive the correlation matrix to a singular one. Lower a + b.")
         return z, x
@@ -183,7 +189,11 @@ def _draw(
     )
 
 
-def _correlate(dynamics: Dynamics, theta: Array, target: Array, noise: Array) -> Any:
+def _correlate(
+    dynamics: Dynamics, theta: Array, target: Array, noise: Array, copula: Copula | None
+) -> Any:
+    if copula is not None:
+        return correlation.join(dynamics, theta, target, noise, copula)
     return jax.vmap(lambda x: correlation.correlate(dynamics, theta, target, x), -1, -1)(noise)
 
 
@@ -205,7 +215,7 @@ def _margin_paths(
             )
         with naming(repr(layout.labels[i])):
             processes.append(read_process(model, layout.of_series(i, values), nobs, 0, burn, data))
-        laws.append(model.distribution)
+        laws.append(cast(VarianceModel, processes[-1].model).distribution)
 
     def variances(z: Floats) -> tuple[Floats, Floats]:
         cpu, found = devices.on_cpu(), []

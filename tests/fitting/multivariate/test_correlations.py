@@ -138,7 +138,8 @@ def test_the_same_fit_twice_on_growing_windows():
 def test_margins_are_the_univariate_fits_on_their_own_rows():
     ragged = Y.copy()
     ragged.iloc[:200, 2] = ragged.iloc[-50:, 0] = np.nan
-    fit, alone = jv.fit(MODEL, ragged), jv.fit_many(MARGIN, ragged)
+    with pytest.warns(jv.DataWarning, match=r"y\['C'\] lacks 200"):
+        fit, alone = jv.fit(MODEL, ragged), jv.fit_many(MARGIN, ragged)
     np.testing.assert_allclose(fit.params[:9], alone.params.to_numpy().ravel())
     np.testing.assert_allclose(fit.std_err[:9], alone.std_err.to_numpy().ravel())
     assert (fit.nobs, fit.margins["B.x"].nobs) == (950, 1200)

@@ -1,0 +1,86 @@
+"""The dates that follow a series, where its own dates show a calendar."""
+
+from functools import partial
+from typing import Any
+
+import pandas as pd
+
+from jaxvol.data.tables import Table, row_keys
+
+_MONTHLY = ("ME", "MS", "BME", "BMS", "3ME", "3MS", "12ME", "12MS")
+_DAY = pd.Timedelta(days=1)
+# The pattern is read from so many rows of daily or slower data, or days of faster data.
+_ROWS, _DAYS = 260, 15
+
+
+def next_dates(table: Table, last: int, count: int) -> pd.Index | None:
+    """The ``count`` dates that follow row ``last``, or None if the earlier ones do not tell.
+
+    Daily rows with none on a weekend go on in business days, whose holidays are not known. Bars
+    within a day go on in the sessions that the last days share.
+    """
+    dates = row_keys(table)[: last + 1]
+    if not isinstance(dates, pd.PeriodIndex):
+        return _following(dates, count) if isinstance(dates, pd.DatetimeIndex) else None
+    length = (dates[-1] + 1).start_time - dates[-1].start_time
+    if (length >= _DAY and dates.freqstr != "D") or (length == _DAY and len(dates) < 5):
+        return pd.period_range(dates[-1] + 1, periods=count)
+    stamps = _following(dates.to_timestamp(), count)
+    return None if stamps is None else stamps.to_period(dates.freqstr)
+
+
+def _following(dates: pd.DatetimeIndex, count: int) -> pd.DatetimeIndex | None:
+    if len(dates) < 5:
+        return None
+    if dates[-_ROWS:].normalize().has_duplicates:
+        return _within_days(dates, count)
+    step = dates.freq or _step(dates[-_ROWS:])
+    return None if step is None else _regular(dates, count, step)
+
+
+def _regular(dates: pd.DatetimeIndex, count: int, step: Any) -> pd.DatetimeIndex:
+    return pd.date_range(dates[-1], periods=count + 1, freq=step, unit=dates.unit)[1:]
+
+
+def _step(dates: pd.DatetimeIndex) -> Any:
+    """The step from one of these dates to the next, or None."""
+    clock = dates.tz_localize(None)
+    gaps: Any = clock[1:] - clock[:-1]
+    daily = (clock - clock.normalize()).nunique() == 1
+    if daily and gaps.median() == _DAY and dates.day_of_week.max() < 5:
+        return "B"
+    steps: Any = [pd.DateOffset(days=gaps[0].days), *_MONTHLY] if daily else [dates[1] - dates[0]]
+    regular = partial(pd.date_range, dates[0], periods=len(dates), unit=dates.unit)
+    return next((step for step in steps if dates.equals(regular(freq=step))), None)
+
+
+def _within_days(dates: pd.DatetimeIndex, count: int) -> pd.DatetimeIndex | None:
+    """The bars that follow. Less than a day of them cannot show whether the market ever closes."""
+    dates = dates[dates >= dates[-1].normalize() - _DAYS * _DAY]
+    gaps: Any = dates[1:] - dates[:-1]
+    if gaps.nunique() == 1:
+        following = _regular(dates, count, gaps[0])
+        weekdays = {*range(5), *dates.day_of_week}
+        known = dates[-1] - dates[0] >= _DAY and weekdays.issuperset(following.day_of_week)
+        return following if known else None
+    clock = dates.tz_localize(None)
+    days = clock.normalize()
+    *earlier, today = (list(clock[days == day] - day) for day in days.unique())
+    if not earlier:
+        return None
+    # The first day may begin late, and the last may not be over.
+    session = max([*earlier, today], key=len)
+    first = earlier[0] == session[-len(earlier[0]) :]
+    if not (first and today == session[: len(today)] and all(x == session for x in earlier[1:])):
+        return None
+    open_days, span = {*days.day_of_week}, days[-1] - days[0]
+    if max(open_days) < 5 and span < 14 * _DAY:
+        open_days = {*range(5)}
+    elif span < 6 * _DAY:
+        return None
+    coming = pd.date_range(days[-1], periods=7 * (count // len(session) + 2))
+    coming = coming[coming.day_of_week.isin(open_days)]
+    bars = (coming.to_numpy()[:, None] + pd.TimedeltaIndex(session).to_numpy()).ravel()
+    stamps = pd.DatetimeIndex(bars[len(today) :][:count]).as_unit(dates.unit)
+    stamps = stamps.tz_localize(dates.tz, ambiguous="NaT", nonexistent="NaT")
+    return None if stamps.hasnans else stamps

@@ -1,0 +1,49 @@
+"""Keep a series that fails from spoiling the derivatives of a batch from which it is masked out.
+
+Reverse mode multiplies a failure's derivative, NaN, by the zero that the mask gives it. The product
+is NaN, and is added to the gradient of whatever the series share.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+Extra = TypeVar("Extra")
+
+
+def with_failures_isolated(
+    function: Callable[..., tuple[Array, Extra]], *arguments: Any
+) -> tuple[Array, Extra]:
+    """``function(*arguments)``, whose first result is not finite if it fails.
+
+    A failure's derivative is NaN wherever it is used, and adds nothing where it is masked out.
+    To know of the failure in time takes a run ahead of the one that is differentiated. The
+    compiler drops that run if no derivative is taken.
+    """
+    traced_once = jax.jit(function)
+    failed = ~jnp.isfinite(traced_once(*jax.lax.stop_gradient(arguments))[0]).all()
+    gated = jax.tree.map(lambda x: jnp.where(failed, jax.lax.stop_gradient(x), x), arguments)
+    result, extra = traced_once(*gated)
+    return _marked(result, arguments, failed), extra
+
+
+@jax.custom_jvp
+def _marked(result: Array, arguments: Any, failed: Array) -> Array:
+    """The result. In a failure, it turns any derivative other than zero into NaN."""
+    return result
+
+
+@_marked.defjvp
+def _marked_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    def spoiled(_: Any, change: Array) -> Array:
+        return jnp.where(primals[2] & (change != 0), jnp.nan, jnp.zeros_like(change))
+
+    # This is JAX's one public way to state a linear map together with its transpose.
+    changes = [
+        jax.lax.custom_linear_solve(lambda x: x, change, spoiled, spoiled).sum()
+        for change in jax.tree.leaves(tangents[1])
+    ]
+    return _marked(*primals), tangents[0] + sum(changes)

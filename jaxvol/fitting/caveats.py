@@ -1,0 +1,102 @@
+"""Where a fit is certified, and yet its standard errors and intervals do not hold."""
+
+import math
+
+import numpy as np
+
+from jaxvol.data.errors import InferenceWarning, warn
+from jaxvol.engine import forecasting
+from jaxvol.engine.mean_step import mean_size
+from jaxvol.fitting import clustering
+from jaxvol.fitting.batch import Batch, Outcome
+from jaxvol.models.log_model import LogModel
+from jaxvol.models.means import ARMA
+from jaxvol.runtime.programs import call
+
+# The mean of σ² times that of its inverse, which is about the factor by which weights would cut the
+# variance of a least-squares mean; and a kurtosis below which it is never so large.
+_UNEVEN, _KURTOSIS = 15.0, 6.0
+
+
+def of_fit(batch: Batch, outcome: Outcome, *, all_of_them: bool = False) -> list[str]:
+    """The caveats of one series' fit that deserve a warning, or all that its summary prints."""
+    if not outcome.converged[0] or batch.estimation.fixed.all():
+        return []
+    found = [_unit_ma_root(batch, outcome), _unweighted_mean(batch, outcome)]
+    if all_of_them or _has_hidden_variance(batch):
+        found.append(_weak_clustering(batch, outcome))
+    return list(filter(None, found))
+
+
+def warn_of(batch: Batch, outcome: Outcome) -> None:
+    """Warn once of the caveats of a batch's series."""
+    mean = getattr(batch.problem.model, "mean", None)
+    if not (getattr(mean, "ma", ()) or mean_size(batch.problem) or _has_hidden_variance(batch)):
+        return
+    count, subject = len(outcome.status), batch.panel.y.subject
+    found = {
+        j: caveats
+        for j in np.flatnonzero(outcome.converged).tolist()
+        if (caveats := of_fit(batch.only(j) if count > 1 else batch, outcome.rows([j])))
+    }
+    if found:
+        j, caveats = next(iter(found.items()))
+        start = f"{len(found):,} of {count:,} series have a caveat. The first is {subject(j)}. "
+        warn(start * (count > 1) + " ".join(caveats), InferenceWarning)
+
+
+def _has_hidden_variance(batch: Batch) -> bool:
+    """Whether the data tell so little of the variance that weak evidence is the usual case."""
+    return batch.problem.model.uses_dt and batch.problem.model.error_law is None
+
+
+def _weak_clustering(batch: Batch, outcome: Outcome) -> str:
+    if batch.problem.method != "likelihood":
+        return ""
+    ratio = clustering.likelihood_ratio(batch, outcome.params[0], float(outcome.loglik[0]))
+    if not ratio < clustering.WEAK:
+        return ""
+    name = clustering.at_stake(batch)[0]
+    return (
+        f"The data show {'little' if ratio >= clustering.NONE else 'no significant'} volatility "
+        f"clustering: the likelihood ratio against a constant variance is {ratio:.2f}. So "
+        f"{name} is weakly identified, and the usual intervals are far too short. Use the 95% "
+        "profile-likelihood interval: the values that, held with fixed, lower the log-likelihood "
+        "by less than 1.92."
+    )
+
+
+def _unit_ma_root(batch: Batch, outcome: Outcome) -> str:
+    mean = getattr(batch.problem.model, "mean", None)
+    params = dict(zip(batch.problem.names, outcome.params[0].tolist(), strict=True))
+    if not (isinstance(mean, ARMA) and mean.ma and mean.has_unit_ma_root(params)):
+        return ""
+    return (
+        "An MA root lies on the unit circle, so the residuals never forget their start, and the "
+        "usual tests do not hold. The series may be differenced once too often, or the root may "
+        "cancel an AR root and fit only noise. Try lower orders."
+    )
+
+
+def _unweighted_mean(batch: Batch, outcome: Outcome) -> str:
+    model, size = batch.problem.model, mean_size(batch.problem)
+    if (
+        not isinstance(model, LogModel)
+        or model.weighted_mean
+        or batch.estimation.fixed[:size].all()
+    ):
+        return ""
+    y = batch.panel.y.values[:, 0]
+    squares = (y - np.nanmean(y)) ** 2
+    if np.nanmean((squares / np.nanmean(squares)) ** 2) < _KURTOSIS:
+        return ""
+    series, problem = batch.only_series(), batch.problem.likelihood
+    output = call(forecasting.carried, 1, problem, series, series, outcome.params[0])[1]
+    variance = output.variance[: int(series.length) - model.skip]
+    if not math.inf > (ratio := variance.mean() * (1 / variance).mean()) > _UNEVEN:
+        return ""
+    return (
+        f"The variance is so uneven (its mean is {ratio:,.0f} times its harmonic mean) that the "
+        "least-squares mean is poor, and its error biases the variance equation. Give the model "
+        "weighted_mean=True."
+    )
