@@ -89,10 +89,14 @@ class Referee:
         z, (alpha, gamma, beta) = resid / np.sqrt(variance), params[2:5]
         return bool(np.log(np.abs(beta - (alpha * np.abs(z) + gamma * z) / 2)).sum() <= 1e-6)
 
-    def local_gain(self, params: Floats) -> float:
-        """The most that SLSQP and random probes gain near these parameters, within arch's space."""
+    def local_gain(self, params: Floats, restricted: bool = False) -> float:
+        """The most that SLSQP and random probes gain near these parameters, within arch's space.
+
+        With ``restricted``, alpha stays at zero or above.
+        """
         limits = [(-np.inf, np.inf), *self.process.bounds(self.y), *self.law.bounds(self.y)]
         lower, upper = np.array(limits).T
+        lower[2] = 0.0 if restricted else lower[2]
         lower, upper = np.clip(lower - params, -REACH, 0), np.clip(upper - params, 0, REACH)
         rows, floors = self.process.constraints()
         base, rng = self.loglik(params), np.random.default_rng(0)
@@ -129,16 +133,21 @@ def examine(name: str, series: Sequence[tuple[str, Floats]]) -> pd.DataFrame:
             lead = ours.loglikelihood[i] - theirs.loglikelihood
             constraints, floors = referee.process.constraints()
             breach = (floors - constraints @ theirs.params.to_numpy()[1 : referee.split]).max()
+            # A higher likelihood counts only where the filter is invertible.
+            below = lead < -SHORTFALL and referee.invertible(theirs.params.to_numpy())
+            restricted = ours.status[i].startswith("converged under")
             rows.append(
                 {
                     "kind": kind,
-                    "below arch": lead < -SHORTFALL,
-                    "of which arch broke a constraint": lead < -SHORTFALL and breach > 1e-9,
+                    "below arch": below,
+                    "of which arch broke a constraint": below and breach > 1e-9,
                     "above arch": lead > SHORTFALL,
                     "converged": ours.converged[i],
                     "invertible": referee.invertible(params),
+                    "under alpha >= 0": restricted,
                     "said not invertible": ours.status[i].startswith("not invertible"),
-                    "improvable": ours.converged[i] and referee.local_gain(params) > GAIN,
+                    "improvable": ours.converged[i]
+                    and referee.local_gain(params, restricted) > GAIN,
                 }
             )
     return pd.DataFrame(rows)
@@ -153,6 +162,7 @@ def tally(found: pd.DataFrame) -> pd.Series:
             **found[comparisons].sum(),
             "invertible": found["invertible"].sum(),
             "of which converged": (found["invertible"] & found["converged"]).sum(),
+            "of which under alpha >= 0": found["under alpha >= 0"].sum(),
             "not invertible": (~found["invertible"]).sum(),
             "of which said so": (~found["invertible"] & found["said not invertible"]).sum(),
             "converged but improvable": found["improvable"].sum(),
