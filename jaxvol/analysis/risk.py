@@ -36,6 +36,18 @@ def through_mean(variance: Floats, responses: Floats) -> Floats:
     return np.where(np.convolve(infinite, squares)[: len(variance)] > 0, np.inf, finite)
 
 
+def has_collapsed(variance: Floats, resid: Floats, lowest: Floats | float) -> NDArray[np.bool_]:
+    """Along the last axis, from which row on a filter has run away downwards on new data.
+
+    A filter that is invertible on its sample need not be on later rows: if a large shock lowers the
+    variance, the next is larger still. The sign is a variance far below ``lowest``, the least in
+    the sample, and far below the squares of the new rows before it.
+    """
+    squares = np.cumsum(np.nan_to_num(resid) ** 2, axis=-1) / np.arange(1, resid.shape[-1] + 1)
+    before = np.concatenate([np.zeros_like(squares[..., :1]), squares[..., :-1]], axis=-1)
+    return np.logical_or.accumulate(variance < np.minimum(0.2 * lowest, 0.05 * before), axis=-1)
+
+
 def kupiec(breaches: NDArray[np.bool_], level: float) -> float:
     """The likelihood ratio for a rate of breaches of ``level``: χ² with one degree of freedom."""
     counts = np.bincount(breaches, minlength=2)

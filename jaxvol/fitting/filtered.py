@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from jaxvol.analysis import plots, risk_plots
+from jaxvol.analysis import plots, risk, risk_plots
 from jaxvol.data import checks, continuation
 from jaxvol.data.calendars import next_dates
-from jaxvol.data.errors import ConvergenceWarning, InputError, warn
+from jaxvol.data.errors import ConvergenceWarning, DataWarning, InputError, warn
 from jaxvol.data.keywords import explains_keywords
 from jaxvol.data.panel import Floats, Panel
 from jaxvol.engine import forecasting, inspection
@@ -131,6 +131,9 @@ class Filtered:
         Args:
             new_data: The observations after the last. They may repeat the earlier data.
             mean_x, variance_x, dt, missing: As in ``fit``, for those rows.
+
+        Warns:
+            DataWarning: If the variance collapses, turns negative or overflows on the new rows.
         """
         given = {"mean_x": mean_x, "variance_x": variance_x, "dt": dt}
         updated = copy.copy(self)
@@ -138,6 +141,7 @@ class Filtered:
         for name in _DERIVED:
             vars(updated).pop(name, None)
         updated._series(updated._seen)
+        updated._warn_of_collapse()
         return updated
 
     def arch_lm(self, lags: Any, *, standardized: bool = True) -> HypothesisTest:
@@ -191,6 +195,21 @@ class Filtered:
     def _title(self) -> str:
         y = self._batch.panel.y
         return f"{self._model!r} fitted to {y.columns[0]}" if y.named else repr(self._model)
+
+    def _warn_of_collapse(self) -> None:
+        output, rows = self._carried[1], self._seen.positions(0)[self._model.skip :]
+        old = len(self._batch.panel.positions(0)) - self._model.skip
+        variance, resid = output.variance[old : len(rows)], output.resid[old : len(rows)]
+        with np.errstate(all="ignore"):
+            lost = risk.has_collapsed(variance, resid, output.variance[:old].min())
+            lost |= ~((variance > 0) & (variance < np.inf))
+        if lost.any():
+            warn(
+                f"The filter breaks down at {self._seen.y.place(rows[old + lost.argmax()])}, where "
+                f"the variance is {variance[lost][0]:.3g}. Do not rely on it from there on. "
+                "Fit the longer series again.",
+                DataWarning,
+            )
 
     def _news_impact(self) -> tuple["Numbers", float]:
         series, problem, theta = (

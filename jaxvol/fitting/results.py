@@ -151,13 +151,15 @@ class Fit(Maximum, Filtered):
         """The long-run variance of the shocks, with any regressors at their sample means.
 
         It is infinite where none exists. Where no formula gives it, as in APARCH with a delta
-        other than 2, it is the mean of a seeded simulation.
+        other than 2, it is the mean of a seeded simulation, or NaN in continuous time.
         """
         if self._has_arbitrary_level:
             return math.nan
         exact = self._exact_variance
         if exact is not None:
             return exact
+        if self._model.uses_dt:
+            return math.nan
         means = {name: float(x) for name, x in self._sample_summary.regressor_means.items()}
         problem = replace(self._batch.problem, model=self._fitted_law)
         return simulated_variance(problem, self._outcome.params[0], means)

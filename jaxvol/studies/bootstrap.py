@@ -9,7 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxvol.data import checks
-from jaxvol.data.errors import BoundaryWarning, ConvergenceWarning, DataWarning, InputError, warn
+from jaxvol.data.errors import (
+    BoundaryWarning,
+    ConvergenceWarning,
+    DataWarning,
+    InferenceWarning,
+    InputError,
+    warn,
+)
 from jaxvol.data.keywords import explains_keywords
 from jaxvol.data.panel import Floats, check_finite
 from jaxvol.data.tables import align, as_table
@@ -57,6 +64,7 @@ def bootstrap(
 
     Warns:
         BoundaryWarning: If the estimate lies on a bound, where the bootstrap is unreliable.
+        InferenceWarning: For the moment estimator, whose terms are dependent.
         ConvergenceWarning: If any draw fails. It keeps its row and its status.
     """
     if isinstance(fit, MultiFit):
@@ -103,6 +111,12 @@ def bootstrap(
             "The bootstrap takes each row as one observation, whatever its weight. The fit's own "
             "standard errors take weights as frequencies, so the two will differ.",
             DataWarning,
+        )
+    if fit.method == "moments":
+        warn(
+            "The bootstrap weights single rows, and so misses the dependence between this method's "
+            "products. Read the fit's own standard errors, which come from blocks.",
+            InferenceWarning,
         )
     if bounds := fit._binding_inequalities:
         warn(

@@ -50,7 +50,7 @@ def rolling(
 
     Warns:
         ConvergenceWarning: If any fit fails. The last certified estimates then take its place.
-        DataWarning: If dates have no forecast for another reason.
+        DataWarning: If that happens for another reason, or dates have no forecast.
     """
     require_fit_options("rolling", fit_options, without="covariance")
     data = {"mean_x": mean_x, "variance_x": variance_x, "dt": dt, "missing": missing}
@@ -75,19 +75,20 @@ def rolling(
 
 
 def _with_failures_replaced(job: Windows, records: Records) -> tuple[Records, Positions]:
-    """The records with their final forecasts, and the window whose estimates each one uses.
+    """The records with their final forecasts, and for each date the window whose estimates it uses.
 
-    A window that fails takes those of the last that converged. If there is none it keeps its own
-    best point, unless the variances there are meaningless.
+    Where a window fails, or gives no forecast, the last that converged before it takes over. If
+    there is none, the window keeps its best point, unless the variances there are meaningless.
     """
     numbers, forecasts = np.arange(len(records.codes)), records.errors.copy()
-    latest = np.maximum.accumulate(np.where(records.converged, numbers, -1))
-    sources = np.where(latest < 0, numbers, latest)
-    if len(carried := np.flatnonzero(sources != numbers)):
-        fitted = sources[carried]
+    meaningless = [x.startswith(("not invertible", "collapsed")) for x in records.statuses]
+    forecasts[np.array(meaningless)[records.codes]] = np.nan
+    previous = np.append(-1, np.maximum.accumulate(np.where(records.converged, numbers, -1))[:-1])
+    lacking = (~records.converged[:, None] | np.isnan(forecasts[..., 1])) & (previous >= 0)[:, None]
+    lacking &= job.origins[:, None] + np.arange(job.every) < len(job.positions)
+    if len(some := np.flatnonzero(lacking.any(axis=1))):
         with precision():
-            forecasts[carried] = job.forecasts(carried, records.values[fitted], fitted)
-    meaningless = np.char.startswith(records.statuses, "not invertible")
-    meaningless |= np.char.startswith(records.statuses, "collapsed")
-    forecasts[(latest < 0) & meaningless[records.codes]] = np.nan
-    return records._replace(errors=forecasts), sources
+            carried = job.forecasts(some, records.values[previous[some]], previous[some])
+        forecasts[some] = np.where(lacking[some, :, None], carried, forecasts[some])
+    sources = np.where(lacking, previous[:, None], numbers[:, None]).ravel()
+    return records._replace(errors=forecasts), sources[: len(job.positions) - job.window]

@@ -37,8 +37,8 @@ class Rolling(Saved):
         model: The model.
         mean, variance: The forecasts; NaN on a date that has none.
         source: For each date, where its forecast is from: ``"own fit"``; ``"carried"``, the last
-            certified estimates, since its own fit failed; ``"uncertified"``, the best point of that
-            fit, since none had converged before; or ``"none"``.
+            certified estimates, since its own fit failed or broke down; ``"uncertified"``, the best
+            point of that fit, since none had converged before; or ``"none"``.
         actual: The observations.
         params: The estimates, one row a fit, indexed by the first date that it forecasts. A
             regressor that a window cannot estimate, such as a dummy of zeros, has NaN.
@@ -46,7 +46,7 @@ class Rolling(Saved):
     """
 
     def __init__(self, job: Windows, records: Records, sources: Positions) -> None:
-        """``sources`` has, for each window, the one whose estimates make its forecasts."""
+        """``sources`` has, for each date, the window whose estimates make its forecast."""
         self._job, self._records, self._sources = job, records, sources
         self.model: Model = job.batch.estimation.given_model
         self._model = job.batch.problem.model
@@ -58,8 +58,8 @@ class Rolling(Saved):
         refits = dates[:: job.every]
         self.params = records.frame(records.values, "fit").set_axis(refits)
         self.converged, self.status = (x.set_axis(refits) for x in records.outcomes("fit"))
-        carried = np.where(sources == np.arange(len(sources)), "uncertified", "carried")
-        kinds = np.where(records.converged, "own fit", carried).repeat(job.every)[: len(dates)]
+        own = np.where(records.converged[sources], "own fit", "uncertified")
+        kinds = np.where(sources == np.arange(len(dates)) // job.every, own, "carried")
         self.source = pd.Series(np.where(np.isnan(variance), "none", kinds), dates, name="source")
         self._tails: dict[tuple[float, str], Floats] = {}
 
@@ -171,11 +171,6 @@ class Rolling(Saved):
         ]
 
     @property
-    def _used_params(self) -> Floats:
-        """The estimates behind each window's forecasts."""
-        return self._records.values[self._sources]
-
-    @property
     def _title(self) -> str:
         return f"Rolling forecasts by {self._model!r}"
 
@@ -194,23 +189,22 @@ class Rolling(Saved):
         key = forecast.read_level(level), method
         if key not in self._tails:
             self._tails[key] = (self._of_law if method == "exact" else self._of_residuals)(key[0])
-        z = self._tails[key][which].repeat(self._job.every)[: len(self._dates)]
+        z = self._tails[key][which][self._sources]
         return -(self.mean + self.volatility * pd.Series(z, self._dates, float))
 
     def _of_law(self, level: float) -> Floats:
         assert self._model.error_law is not None
         shapes = self.params[[p.name for p in self._model.error_law.parameters]].to_numpy()
-        shapes = shapes[self._sources]
         _, first, inverse = np.unique(
             np.column_stack([shapes, np.zeros(len(shapes))]), True, True, axis=0
         )
-        theta = self._used_params[first]
+        theta = self._records.values[first]
         return np.array(call(forecasting.law_tails, 1, self._job.batch.problem, theta, level))[
             :, inverse
         ]
 
     def _of_residuals(self, level: float) -> Floats:
-        plan, params = self._job.plan(), self._used_params
+        plan, params = self._job.plan(), self._records.values
 
         def work(chunk: range) -> Floats:
             pools = self._job.residuals(np.array(chunk), params[chunk.start : chunk.stop])
@@ -239,6 +233,6 @@ class Rolling(Saved):
     def _restore(cls, record: dict[str, Any], model: Any) -> Self:
         batch = storage.restore_batch(record["batch"], model)
         job = Windows(batch, record["window"], record["refit_every"], record["growing"])
-        records = Records(**record["records"])
-        # In a file without them, every window forecasts from its own best point.
-        return cls(job, records, record.get("sources", np.arange(len(records.codes))))
+        # In a file without sources, every window forecasts from its own best point.
+        own = np.arange(len(job.positions) - job.window) // job.every
+        return cls(job, Records(**record["records"]), record.get("sources", own))

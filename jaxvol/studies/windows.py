@@ -8,6 +8,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
+from jaxvol.analysis import risk
 from jaxvol.data.errors import InputError
 from jaxvol.data.panel import Floats, Positions
 from jaxvol.engine import forecasting
@@ -158,11 +159,17 @@ class Windows(Job):
 
     def _forecasts(self, numbers: Positions, params: Floats) -> Floats:
         sample = self._cut(numbers, 0)
-        means, variance = self._filtered(sample, self._cut(numbers, self.every), params)
+        seen = self._cut(numbers, self.every)
+        means, variance = self._filtered(sample, seen, params)
         ahead = sample.length[: len(numbers), None] + np.arange(self.every)
         at = np.arange(len(numbers))[:, None], np.minimum(ahead - self._skip, means.shape[1] - 1)
         mean = means[at]
         usable = (variance[at] > 0) & np.isfinite(variance[at] + mean + params.sum(axis=1)[:, None])
+        fitted = np.arange(variance.shape[1]) < at[1][:, :1]
+        lowest = variance.min(axis=1, initial=np.inf, where=fitted, keepdims=True)
+        with np.errstate(all="ignore"):
+            resid = seen.rows.y[at[0], at[1] + self._skip] - mean
+            usable &= ~risk.has_collapsed(variance[at], resid, lowest)
         return np.where(usable[..., None], np.stack([mean, variance[at]], axis=-1), np.nan)
 
     def _without(self, dropped: tuple[str, ...]) -> "Windows":

@@ -82,6 +82,14 @@ def test_a_weakly_identified_diffusion_warns_and_names_the_profile_interval():
         jv.fit(model, dax(), dt=1)
 
 
+@pytest.mark.slow
+def test_a_bootstrap_of_the_moment_estimator_says_that_it_misses_the_dependence():
+    y = jv.simulate(jv.GARCHDiffusion(), [3, 2, 1.6], 4000, seed=0, dt=0.25).returns
+    fit = jv.fit(jv.GARCHDiffusion(), y, dt=0.25, method="moments")
+    with pytest.warns(jv.InferenceWarning, match="weights single rows"):
+        jv.bootstrap(fit, scheme="uniform", draws=2, seed=0)
+
+
 def test_every_summary_of_cogarch_says_that_its_estimator_is_inconsistent():
     model = jv.COGARCH()
     fit = jv.fit(model, S, dt=1)

@@ -84,7 +84,18 @@ def test_the_traced_search_makes_the_same_choice(float64):
 @needs_data
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxvol.ConvergenceWarning")
-def test_a_stocks_rolling_risk_does_not_depend_on_the_units():
-    y = jv.to_returns(sources.read("dow30.csv")["MSFT"])[-1250:]
+def test_a_stocks_rolling_risk_neither_collapses_nor_depends_on_the_units():
+    y = jv.to_returns(sources.read("dow30.csv")["GS"]).dropna()
     one, other = (jv.rolling(MODEL, c * y, window=250, refit_every=25) for c in (1, 100))
     assert_allclose(100 * one.value_at_risk(), other.value_at_risk(), rtol=1e-3)
+    assert other.variance.min() > 0.01
+
+
+def test_a_filter_that_collapses_on_new_rows_is_not_used_unmarked():
+    model, params = jv.EGARCH(mean="zero"), [0, -0.25, 0, 0.5]
+    y = np.r_[np.tile([0.5, -1.2], 150), 9, np.ones(9)]
+    with pytest.warns(jv.DataWarning, match="breaks down at position 301"):
+        jv.fit(model, y[:300], fixed=params).update(y[300:])
+    with pytest.warns(jv.DataWarning, match="9 of 10 dates have no forecast"):
+        rolled = jv.rolling(model, y, window=300, refit_every=10, fixed=params)
+    assert rolled.source.tolist() == ["own fit"] + ["none"] * 9

@@ -69,6 +69,8 @@ def test_figures_follow_the_new_equation_or_are_refused(model):
     fit = jv.fit(changed(model), y, fixed=fitted(model).params, **gaps(model))
     assert np.isnan([fit.persistence, fit.half_life, fit.lyapunov_exponent]).all()
     assert "Long-run variance" not in dict(fit.summary().facts)
+    if model.uses_dt:
+        assert math.isnan(fit.unconditional_variance)
     if model.error_law is None:
         with pytest.raises(jv.InputError, match="cannot be simulated"):
             fit.forecast(2)
@@ -171,3 +173,13 @@ def test_a_heavy_tail_is_found_in_a_density_that_does_not_declare_it():
 
     found = jv.unconditional_moments(jv.ARCH(mean="zero", dist=T3()), [1, 0])
     assert (found.variance, found.kurtosis) == (pytest.approx(1), math.inf)
+
+
+@pytest.mark.parametrize("parent", [jv.MultiLogGARCH, jv.MultiLogARCH])
+def test_a_joint_model_with_a_new_equation_is_not_fitted_by_the_old_one(parent):
+    class Halved(parent):
+        def level(self, coefficients, past, x):
+            return super().level(coefficients, past, x) / 2
+
+    with pytest.raises(jv.InputError, match="derived from the equation that it changes"):
+        jv.fit(Halved(), table())
