@@ -11,7 +11,6 @@ from jax import Array
 from jaxvol.data.errors import InputError, shown, suggest
 from jaxvol.fitting import options
 from jaxvol.runtime.capture import Captured
-from jaxvol.runtime.snapshot import snapshot
 
 
 @dataclass(frozen=True)
@@ -67,7 +66,6 @@ def _captured(name: str, item: Any, names: Sequence[str]) -> Prior:
     subject, index = f"priors[{name!r}]", names.index(name)
     needs: set[int] = set()
     is_function = callable(item) and not isinstance(item, Distribution | type)
-    item = snapshot(item) if is_function else item
 
     def evaluate(theta: Array) -> list[Array]:
         reader = _Reader(names, theta)

@@ -27,7 +27,7 @@ class BoundaryWarning(UserWarning):
 
 
 class InferenceWarning(UserWarning):
-    """A fit is a certified maximum, but its standard errors and intervals are unreliable."""
+    """A fit may be a certified maximum, but its errors or other usual figures are unreliable."""
 
 
 def warn(message: str, category: type[Warning]) -> None:

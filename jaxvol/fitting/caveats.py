@@ -51,8 +51,6 @@ def _has_hidden_variance(batch: Batch) -> bool:
 
 
 def _weak_clustering(batch: Batch, outcome: Outcome) -> str:
-    if batch.problem.method != "likelihood":
-        return ""
     ratio = clustering.likelihood_ratio(batch, outcome.params[0], float(outcome.loglik[0]))
     if not ratio < clustering.WEAK:
         return ""

@@ -5,6 +5,7 @@ estimates are far from normal, and the usual intervals are too short.
 """
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -16,6 +17,8 @@ from jaxvol.data.panel import Floats
 from jaxvol.engine import forecasting
 from jaxvol.fitting.batch import Batch
 from jaxvol.models.distributions import Distribution, Normal
+from jaxvol.models.lagged import LaggedModel
+from jaxvol.models.log_model import LogModel
 from jaxvol.models.variance import VarianceModel
 from jaxvol.runtime.keys import is_built_in
 from jaxvol.runtime.programs import call
@@ -28,18 +31,24 @@ _PLAIN, _LAGS = 200.0, 20
 
 
 def likelihood_ratio(batch: Batch, theta: Floats, loglik: float) -> float:
-    """Twice the gain of ``loglik``, at ``theta``, over a variance that is constant in time.
+    """Twice the gain of ``loglik``, at ``theta``, over a variance that only regressors move.
 
     It is infinite if the gain is plainly large, or if no parameter depends on there being one.
     """
-    if not at_stake(batch):
+    by_likelihood = batch.problem.method == "likelihood"
+    if not (at_stake(batch) and (by_likelihood or isinstance(batch.problem.model, LogModel))):
         return math.inf
     model, series = batch.problem.model, batch.only_series()
     rows, used = series.rows, slice(model.skip, int(series.length))
     y = np.asarray(rows.y[used])
     gaps, weight = (np.ones(len(y)) if x is None else x[used] for x in (rows.dt, rows.weight))
-    if _is_plain(y / np.sqrt(gaps)):
+    if not rows.variance_x and _is_plain(y / np.sqrt(gaps)):
         return math.inf
+    if not by_likelihood:
+        return _in_logarithms(batch, theta, np.asarray(weight))
+    if rows.variance_x and isinstance(model, LaggedModel):
+        gain = loglik - _without_lags(batch, model)
+        return math.inf if math.isnan(gain) else max(2 * gain, 0.0)
     mean = getattr(model, "mean", None)
     if mean in ("zero", "constant") and not rows.mean_x and model.error_law in (None, Normal()):
         resid = y - (mean == "constant") * gaps * (weight @ y) / (weight @ gaps)
@@ -63,6 +72,34 @@ def at_stake(batch: Batch) -> list[str]:
         # A user's model does not say which they are.
         return ["the decay of the variance"] if free and model.lags[1:] > (0,) else []
     return [name for name in silent if name in free]
+
+
+def _in_logarithms(batch: Batch, theta: Floats, weight: Floats) -> float:
+    """The ratio for a log model that is fitted by least squares on ln e²."""
+    series = batch.only_series()
+    output = call(forecasting.carried, 1, batch.problem.likelihood, series, series, theta)[1]
+    seen = np.flatnonzero((output.resid[: len(weight)] != 0) & (weight > 0))
+    logs, root = np.log(output.resid[seen] ** 2), np.sqrt(weight[seen])
+    x = [column[batch.problem.model.skip + seen] for column in series.rows.variance_x.values()]
+
+    def squares(target: Floats, columns: list[Any]) -> float:
+        design = np.column_stack([root, *(root * column for column in columns)])
+        return float(
+            ((root * target - design @ np.linalg.lstsq(design, root * target)[0]) ** 2).sum()
+        )
+
+    gain = math.log(squares(logs, x) / squares(logs - np.log(output.variance[seen]), []))
+    return max(float(weight[seen].sum()) * gain, 0.0)
+
+
+def _without_lags(batch: Batch, model: LaggedModel) -> float:
+    """The highest log-likelihood with each lag's coefficient at zero; NaN if that is infeasible."""
+    lags = [name for letter in ("alpha", "gamma", "beta") for name in model.names(letter)]
+    held, settings = np.isin(batch.problem.names, lags), batch.estimation.settings
+    changes: Any = {end: np.where(held, 0.0, getattr(settings, end)) for end in ("lower", "upper")}
+    changes |= {"narrowed": settings.narrowed | held, "start": np.full(len(held), np.nan)}
+    estimation = replace(batch.estimation, settings=settings._replace(**changes))
+    return float(replace(batch, estimation=estimation).solve_only().loglik[0])
 
 
 def _is_plain(y: Floats) -> bool:

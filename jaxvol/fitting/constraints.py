@@ -40,7 +40,7 @@ def read_constraints(
         many = isinstance(given, Iterable) and not isinstance(given, str)
         labelled = [(_label(item, i), item) for i, item in enumerate(given if many else [given])]
     return tuple(
-        _named(model, item) if isinstance(item, str) else _traced(label, snapshot(item), names)
+        _named(model, item) if isinstance(item, str) else _traced(label, item, names)
         for label, item in labelled
     )
 
@@ -93,7 +93,7 @@ def _traced(label: str, item: Any, names: Sequence[str]) -> Constraint:
             "write b - a for a <= b."
         )
 
-    labelled = _Labelled(label, item, names, captured)
+    labelled = _Labelled(label, snapshot(item), names, captured)
     return Constraint(captured.form, labelled, isinstance(item, Equality), captured.numbers, label)
 
 
@@ -110,7 +110,7 @@ class _Labelled:
         return {label if len(values) == 1 else f"{label}[{i}]": x for i, x in enumerate(values)}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # A traced program cannot travel to another process, but its function can.
+        # A traced program cannot travel to another process, but its function's snapshot can.
         return _captured_again, (self.label, self.item, self.names)
 
 

@@ -197,7 +197,8 @@ class Filtered:
         return f"{self._model!r} fitted to {y.columns[0]}" if y.named else repr(self._model)
 
     def _warn_of_collapse(self) -> None:
-        output, rows = self._carried[1], self._seen.positions(0)[self._model.skip :]
+        output: Any = self._carried[1]
+        rows = self._seen.positions(0)[self._model.skip :]
         old = len(self._batch.panel.positions(0)) - self._model.skip
         variance, resid = output.variance[old : len(rows)], output.resid[old : len(rows)]
         with np.errstate(all="ignore"):

@@ -98,7 +98,7 @@ def _in_mean_equation(model: Any) -> ARMA | None:
     if not isinstance(model, VarianceModel) or overrides(type(model), model._filter):
         return None
     equation = model.mean_equation
-    return equation if type(equation) is ARMA and equation.in_mean else None
+    return equation if equation.in_mean and not equation.is_changed else None
 
 
 def _with_premium(

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from jaxvol.data import checks
-from jaxvol.data.errors import InputError, shown, suggest
+from jaxvol.data.errors import InferenceWarning, InputError, shown, suggest, warn
 from jaxvol.engine import inspection
 from jaxvol.engine.problem import SEARCHES, Problem, Settings
 from jaxvol.fitting.constraints import read_constraints
+from jaxvol.fitting.standardization import fault_in_distribution
 from jaxvol.models.base import Model, Parameter, Regressors, checked_model
 from jaxvol.models.multivariate import MultivariateModel
 from jaxvol.models.variance import VarianceModel
@@ -50,6 +51,8 @@ def read_problem(
             f"solver must be an optax optimiser, such as optax.lbfgs(); got {shown(solver)}."
         )
     names = _checked_names(model, regressors)
+    if fault := fault_in_distribution(model):
+        warn(fault, InferenceWarning)
     return Problem(model, regressors, read_constraints(model, names, constraints), solver)
 
 

@@ -20,6 +20,7 @@ from jaxvol.fitting.estimates import Maximum
 from jaxvol.fitting.filtered import Filtered
 from jaxvol.fitting.report import Report, figure
 from jaxvol.fitting.simulation import simulated_variance
+from jaxvol.fitting.standardization import fault_in_distribution
 from jaxvol.fitting.unconditional import UnconditionalMoments
 from jaxvol.models.base import Model, Summary
 from jaxvol.models.distributions import Empirical
@@ -246,7 +247,7 @@ class Fit(Maximum, Filtered):
             )
         if not self._has_arbitrary_decay:
             notes += caveats.of_fit(self._batch, self._outcome, all_of_them=True)
-        notes += self._model.caveats
+        notes += filter(None, [*self._model.caveats, fault_in_distribution(self._model)])
         if self.covariance != "hessian" and (lone := self._batch.panel.one_day_regressors()):
             notes.append(
                 f"{', '.join(lone)} rests on one observation, so the scores cannot give its "

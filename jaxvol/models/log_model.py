@@ -59,10 +59,10 @@ class LogModel(VarianceModel):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._set("weighted_mean", checks.flag("weighted_mean", self.weighted_mean))
-        if self.mean_equation.ma or self.mean_equation.in_mean:
+        if self.mean_equation.ma or self.mean_equation.in_mean or self.mean_equation.is_changed:
             raise InputError(
                 f"The mean of {type(self).__name__} is fitted by least squares, so it can have no "
-                "ma or in_mean term. Use AR lags and mean_x."
+                "ma or in_mean term, nor an equation of its own. Use AR lags and mean_x."
             )
 
     @abstractmethod

@@ -13,6 +13,7 @@ from jaxvol.data import checks
 from jaxvol.data.errors import InputError
 from jaxvol.models.base import Parameter, Params, Scalar, Series
 from jaxvol.models.elementary import log
+from jaxvol.models.inheritance import overrides
 
 Lags = tuple[Array, ...]
 
@@ -67,6 +68,11 @@ class ARMA:
     def ma_order(self) -> int:
         """The longest moving-average lag."""
         return max(self.ma, default=0)
+
+    @property
+    def is_changed(self) -> bool:
+        """Whether a user's subclass has replaced the equation."""
+        return overrides(type(self), ("linear", "premium"))
 
     def parameters(self, regressors: Sequence[str]) -> tuple[Parameter, ...]:
         """The mean's parameters, with these coefficients of regressors."""
@@ -141,8 +147,8 @@ class ARMA:
         return params["kappa"] * (log(variance) if self.in_mean == "log" else jnp.sqrt(variance))
 
     def responses(self, params: Params, horizon: int) -> Array | None:
-        """The effect of a unit shock on y at lags 0, 1, ...; None with an in-mean term."""
-        if self.in_mean:
+        """The effect of a unit shock on y at lags 0, 1, ...; None unless that is linear."""
+        if self.in_mean or self.is_changed:
             return None
 
         def step(past: tuple[Lags, Lags], shock: Array) -> tuple[tuple[Lags, Lags], Array]:

@@ -65,10 +65,10 @@ class MultiLogModel(MultivariateModel):
     def __post_init__(self) -> None:
         if not isinstance(self.mean, ARMA):
             means.require_name(self.mean)
-        elif self.mean.ma or self.mean.in_mean:
+        elif self.mean.ma or self.mean.in_mean or self.mean.is_changed:
             raise InputError(
                 f"The mean of {type(self).__name__} is fitted by least squares, and takes no MA or "
-                "in-mean term. Use AR lags and mean_x."
+                "in-mean term, nor an equation of its own. Use AR lags and mean_x."
             )
         if not isinstance(self.dist, Distribution):
             checks.choice("dist", self.dist, distributions.BY_NAME)

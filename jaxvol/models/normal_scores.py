@@ -17,13 +17,21 @@ SCORES = np.linspace(-8.0, 8.0, 4097)
 _WIDTH, _REACH, _CELLS = 0.1, 22.0, 2**15
 
 
+def discretized(logpdf: Callable[[Array], Array]) -> tuple[Array, Array]:
+    """Points in rising order and the probability of each, by Gauss's rule of two points a cell.
+
+    Unlike ``quadrature``, this needs no smoothness of the density.
+    """
+    edges, step = np.linspace(-_REACH, _REACH, _CELLS + 1, retstep=True)
+    s = (edges[:-1, None] + step * (0.5 + np.array([-1, 1]) / 12**0.5)).ravel()
+    z = jnp.asarray(_WIDTH * np.sinh(s))
+    return z, jnp.nan_to_num(jnp.exp(logpdf(z))) * (_WIDTH * np.cosh(s) * step / 2)
+
+
 def quantiles(logpdf: Callable[[Array], Array]) -> Array:
     """The quantile of a distribution at each of ``SCORES``, given its log density."""
-    edges, step = np.linspace(-_REACH, _REACH, _CELLS + 1, retstep=True)
-    # Gauss's rule of two points in each cell.
-    s = (edges[:-1, None] + step * (0.5 + np.array([-1, 1]) / 12**0.5)).ravel()
-    density = jnp.nan_to_num(jnp.exp(logpdf(jnp.asarray(_WIDTH * np.sinh(s))))) * np.cosh(s)
-    mass = density.reshape(-1, 2).sum(axis=1) / density.sum()
+    edges, masses = np.linspace(-_REACH, _REACH, _CELLS + 1), discretized(logpdf)[1]
+    mass = masses.reshape(-1, 2).sum(axis=1) / masses.sum()
     # Each tail is summed from its own end, so that neither loses digits.
     below, above = jnp.cumsum(mass)[:-1], jnp.cumsum(mass[::-1])[::-1][1:]
     scores = jnp.where(below < above, 1.0, -1.0) * ndtri(jnp.minimum(below, above))

@@ -8,8 +8,6 @@ from types import CodeType, FunctionType
 from typing import Any, NamedTuple
 
 _INSTALLED = {"site-packages", "dist-packages"}
-# With these a function can reach a variable by a name that is only a string in its code.
-_INDIRECT = {"globals", "getattr", "vars"}
 
 
 class Names(NamedTuple):
@@ -66,9 +64,6 @@ def names_in(code: CodeType) -> Names:
     variables = {x.argval for x in steps if x.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
     imports = {x.argval for x in steps if x.opname == "IMPORT_NAME"}
     attributes = set(code.co_names)
-    if variables & _INDIRECT:
-        strings = {x for x in code.co_consts if isinstance(x, str)}
-        variables, attributes = variables | strings, attributes | strings
     for inner in (names_in(x) for x in code.co_consts if isinstance(x, CodeType)):
         variables.update(inner.variables)
         attributes.update(inner.attributes)

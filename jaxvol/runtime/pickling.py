@@ -47,6 +47,8 @@ def _dumps(value: Any, *, whole: bool) -> bytes:
                 name = item.__module__, item.__qualname__
                 if not whole and name[0] != "__main__" and find(*name) is not None:
                     return _by_name, (*name, None)
+                if whole and vars(item).get(MARK) is False:
+                    raise pickle.PicklingError(f"{name[1]} computes the names of its variables.")
                 # Loading a class that cloudpickle has stored overwrites the user's own methods.
                 if MARK not in vars(item) and (copy := snapshot(item)) is not item:
                     return _by_name, (*name, copy)

@@ -14,16 +14,19 @@ import collections
 import dataclasses
 import hashlib
 import importlib
+import io
 import pickle
 import sys
 import threading
-from collections.abc import Callable, Hashable
+import weakref
+from collections.abc import Callable, Hashable, MutableMapping, MutableSequence, MutableSet
 from contextlib import suppress
 from functools import cached_property, partial
 from types import (
     CellType,
     FunctionType,
     GetSetDescriptorType,
+    MappingProxyType,
     MemberDescriptorType,
     MethodType,
     ModuleType,
@@ -41,7 +44,7 @@ from jaxvol.runtime.ownership import find, is_library, module_of, names_in, pack
 
 Value = TypeVar("Value")
 
-# The attribute that marks a copied function or class.
+# The attribute that marks a copied function or class. It says whether the copy is whole in itself.
 MARK = "_jaxvol_snapshot"
 _PLAIN = (type(None), bool, int, float, complex, str, bytes)
 _MOST_SNAPSHOTS = 128
@@ -55,7 +58,9 @@ _HOLDERS = {
 _NOT_COPIED = {"__abstractmethods__", "_abc_impl", "__init_subclass__", "__slotnames__", MARK}
 # Code that uses one of these may read what lies outside the process, which cannot be copied.
 _OUTSIDE_MODULES = {"os", "posix", "nt", "sys", "io", "_io", "time", "random", "pathlib"}
-_OUTSIDE_NAMES = {"open", "eval", "load", "loadtxt", "genfromtxt", "read_csv"}
+_OUTSIDE_NAMES = {"open", "load", "loadtxt", "genfromtxt", "read_csv"}
+# With these, code can reach its own module's variables, or another's, by a name that it computes.
+_ANY_VARIABLE, _ANY_ATTRIBUTE = {"globals", "eval", "exec"}, {"getattr", "vars", "__dict__", "eval"}
 
 _kept: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
 _latest_uncopied: list[Hashable] = [None]
@@ -100,6 +105,23 @@ def _is_constant(value: Any) -> bool:
     return built_in and all(map(_is_constant, vars(value).values()))
 
 
+def _holds(value: Any) -> bool:
+    """Whether an object is a collection whose items can change."""
+    return isinstance(value, MutableMapping | MutableSequence | MutableSet)
+
+
+def _memoized(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Like ``functools.cache``, whose result ``pickle`` can store only by its name."""
+    results: dict[Hashable, Any] = {}
+
+    def remembering(*arguments: Any, **keywords: Any) -> Any:
+        if (key := (arguments, *keywords.items())) not in results:
+            results[key] = function(*arguments, **keywords)
+        return results[key]
+
+    return remembering
+
+
 class _ModuleCopy:
     """Stands for a user's module. It has copies of the attributes that the copied code names."""
 
@@ -140,6 +162,8 @@ class _Copier:
         while self._pending or self._fill_modules():
             while self._pending:
                 self._pending.popleft()()
+        for module, stand_in in self._modules if self._attributes & _ANY_ATTRIBUTE else ():
+            self._share(vars(module), vars(stand_in))
         for kind in self._classes:
             if issubclass(kind, Description):
                 kind._drop_stale_formulas()
@@ -207,15 +231,38 @@ class _Copier:
         described = package == "jaxvol" and dataclasses.is_dataclass(value)
         if kind in _HOLDERS or described:
             return self._rebuilt(value)
+        if kind in (MappingProxyType, weakref.WeakKeyDictionary):
+            return kind(self.copy(dict(value)))
         if hasattr(kind, "cache_clear"):
-            # The cache is the user's own, and stays shared.
-            self.copy(value.__wrapped__)
-        elif package != "jaxvol" and package not in sys.stdlib_module_names:
-            with suppress(Exception):
-                data = pickle.dumps(value)
-                self.content.append(hashlib.sha256(data).digest())
-                return pickle.loads(data)
-        return self._same(value)
+            return _memoized(self.copy(value.__wrapped__))
+        # Python's other objects, such as locks and sentinels, must keep their identity.
+        if package == "jaxvol" or (package in sys.stdlib_module_names and not _holds(value)):
+            return self._same(value)
+        return self._through_pickle(value)
+
+    def _through_pickle(self, value: Any) -> Any:
+        """A copy by the object's own rules, in which the user's code is copied by ours."""
+        inner: list[Any] = []
+
+        def place_of(item: Any) -> int | None:
+            if not (isinstance(item, FunctionType | type) and self._is_users(module_of(item))):
+                return None
+            inner.append(self.copy(item))
+            return len(inner) - 1
+
+        class Writer(pickle.Pickler):
+            persistent_id = staticmethod(place_of)
+
+        class Reader(pickle.Unpickler):
+            persistent_load = inner.__getitem__
+
+        try:
+            Writer(stream := io.BytesIO()).dump(value)
+            self.content.append(hashlib.sha256(stream.getvalue()).digest())
+            return Reader(io.BytesIO(stream.getvalue())).load()
+        except Exception:
+            self.reads_outside = True
+            return self._same(value)
 
     def _module(self, module: ModuleType) -> Any:
         self.reads_outside |= package_of(module.__name__) in _OUTSIDE_MODULES
@@ -266,9 +313,17 @@ class _Copier:
                 self._filled(
                     namespace, {x: variables[x] for x in names.variables if x in variables}
                 )
+                if _ANY_VARIABLE.intersection(names.variables):
+                    self._share(variables, namespace)
+                    vars(copy)[MARK] = False
 
         self._pending.append(fill)
         return copy
+
+    def _share(self, variables: dict[str, Any], copies: dict[str, Any]) -> None:
+        """Add the variables that no code names, uncopied. That keeps their present bindings."""
+        self.reads_outside = True
+        copies.update({k: v for k, v in variables.items() if k not in copies and k[:2] != "__"})
 
     def _cell(self, cell: CellType) -> CellType:
         if id(cell) not in self._seen:
@@ -352,12 +407,13 @@ class _Copier:
         copy = self._noted(value, make(*self.copy(arguments)))
         if copy is value:
             return value
-        if state is not None:
-            setter = getattr(copy, "__setstate__", partial(self._set_state, copy))
-            setter(self.copy(state))
         for item in items or ():
             copy.append(self.copy(item))
-        return self._filled(copy, dict(pairs or ()))
+        self._filled(copy, dict(pairs or ()))
+        if state is not None:
+            setter = getattr(type(copy), "__setstate__", self._set_state)
+            setter(copy, self.copy(state))
+        return copy
 
     @staticmethod
     def _set_state(copy: Any, state: Any) -> None:

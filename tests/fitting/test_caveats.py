@@ -167,3 +167,29 @@ def test_the_weighted_mean_is_weighted_least_squares_in_every_function(float64):
     np.testing.assert_allclose(jv.estimate(model, y), fit.params, atol=1e-9)
     with pytest.raises(jv.InputError, match="no mean to weight"):
         jv.fit(jv.LogARCH(weighted_mean=True), y)
+
+
+def test_weak_clustering_is_noted_for_a_log_garch_by_least_squares():
+    y = np.random.default_rng(0).standard_normal((1000, 100))[:, 2]
+    fit, logs = jv.fit(jv.LogGARCH(), y), np.log(y**2)
+    assert abs(fit.tvalues["beta[1]"]) > 20
+    right = 1000 * np.log(logs.var() / np.log(fit.std_resid**2).var(ddof=0))
+    assert ratio_in(notes(fit)) == pytest.approx(right, abs=0.006)
+
+
+def test_a_regressors_gain_does_not_pass_for_clustering():
+    late = np.arange(1000) >= 500
+    y = np.random.default_rng(9).standard_normal(1000) * np.sqrt(1 + late)
+    fit = jv.fit(jv.GARCH(mean="zero"), y, variance_x=late)
+    steps = sum(stats.norm.logpdf(x, 0, np.sqrt(np.mean(x**2))).sum() for x in (y[~late], y[late]))
+    assert ratio_in(notes(fit)) == pytest.approx(2 * (fit.loglikelihood - steps), abs=0.006)
+
+
+def test_a_distribution_that_is_not_standardised_gets_a_warning():
+    class Logistic(jv.Distribution):
+        def logpdf(self, params, z):
+            return -z - 2 * jnp.logaddexp(0, -z)
+
+    with pytest.warns(jv.InferenceWarning, match="mean square of 3.29"):
+        fit = jv.fit(jv.ARCH(dist=Logistic()), S, fixed=[0, 1, 0.1])
+    assert "not standardised" in notes(fit)

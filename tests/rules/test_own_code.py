@@ -10,7 +10,9 @@ import os
 import sys
 import threading
 import types
+from collections import UserDict
 from concurrent.futures import ProcessPoolExecutor
+from configparser import ConfigParser
 from dataclasses import dataclass
 
 import jax
@@ -109,7 +111,8 @@ def test_a_distribution_that_is_changed_in_place():
     model, plain = jv.ARCH(mean="zero", dist=(law := Wide())), jv.fit(ARCH, Y)
     first = jv.fit(model, Y)
     law.factor = 2.0
-    assert_allclose(jv.fit(model, Y).params, plain.params / 2, rtol=1e-5)
+    with pytest.warns(jv.InferenceWarning, match="not standardised"):
+        assert_allclose(jv.fit(model, Y).params, plain.params / 2, rtol=1e-5)
     assert_allclose(first.forecast().value_at_risk(), plain.forecast().value_at_risk(), rtol=1e-5)
 
 
@@ -228,6 +231,11 @@ def places():
     class Node:
         value: float = 1.0
 
+    class Attributes(dict):
+        def __init__(self, **values):
+            super().__init__(values)
+            self.__dict__ = self
+
     module = types.ModuleType("settings_of_a_user")
     module.value, cell, array, nested = 1.0, 1.0, np.ones(3), {"a": [1.0]}
     series, slotted, node, space = pd.Series([1.0]), Slotted(), Node(), types.SimpleNamespace(x=1.0)
@@ -246,6 +254,20 @@ def places():
 
     ruled.defjvp(lambda x, dx: (x[0], cell * dx[0]))
     jitted, mapped = jax.jit(lambda n: n * cell, static_argnums=0), jax.vmap(lambda x: x * cell)
+    parser, wrapped, attributes = ConfigParser(), UserDict(x=1.0), Attributes(x=1.0)
+    parser["DEFAULT"]["x"], proxy, key = "1", types.MappingProxyType(nested), "VALUE".lower()
+    dispatched, stored = functools.singledispatch(lambda x: cell), pd.Series([recursive])
+    factory = functools.cache(lambda: lambda: cell)
+    dispatched(0), factory()
+    yield "parser", lambda: float(parser["DEFAULT"]["x"]), lambda x: parser.set("", "x", str(x))
+    yield "user dict", lambda: wrapped["x"], functools.partial(wrapped.__setitem__, "x")
+    yield "attribute dict", lambda: attributes.x, functools.partial(attributes.__setitem__, "x")
+    yield "proxy", lambda: proxy["a"][0], functools.partial(nested["a"].__setitem__, 0)
+    yield "computed name", lambda: vars(module).get(key), functools.partial(setattr, module, key)
+    yield "dispatch", lambda: dispatched(0), set_cell
+    yield "function in a series", lambda: stored[0](), set_cell
+    yield "cached factory", lambda: factory()(), set_cell
+    yield "JAX partial", jax.tree_util.Partial(recursive, 1), set_cell
     yield "closure", recursive, set_cell
     yield "class", Child(), functools.partial(setattr, Holder, "value")
     yield "method", Holder.read, functools.partial(setattr, Holder, "value")
@@ -266,9 +288,15 @@ def places():
 def test_a_snapshot_keeps_the_value_wherever_it_lies(place):
     read, write = next(pair for name, *pair in places() if name == place)
     first = snapshot(read)
-    assert snapshot(read) is first
+    assert snapshot(read) is first or place == "computed name"
     write(2.0)
     assert (snapshot(read)(), first()) == (2.0, 1.0)
+
+
+def test_a_variable_whose_name_is_computed(change):
+    kept = snapshot(lambda name="power": (globals().get(name.upper()), eval(name.upper())))
+    change(2.0)
+    assert kept() == (1.0, 1.0)
 
 
 def test_code_that_reads_outside_the_process_is_traced_at_every_call(monkeypatch, float64):

@@ -183,3 +183,17 @@ def test_a_joint_model_with_a_new_equation_is_not_fitted_by_the_old_one(parent):
 
     with pytest.raises(jv.InputError, match="derived from the equation that it changes"):
         jv.fit(Halved(), table())
+
+
+def test_a_mean_with_a_new_equation_is_not_forecast_by_the_linear_one():
+    class Absolute(jv.ARMA):
+        def linear(self, params, returns, shocks, x):
+            return params["ar[1]"] * jnp.abs(returns[0])
+
+    model = jv.ARCH(mean=Absolute(ar=1, constant=False))
+    ahead = jv.fit(model, S, fixed=[0.6, 1, 0]).forecast(2)
+    right = 0.6 * stats.foldnorm.mean(ahead.mean[1])
+    assert ahead.mean[2] == pytest.approx(right, abs=4 * 1.1 / 100)
+    assert ahead.methods["mean"] == "simulation"
+    with pytest.raises(jv.InputError, match="an equation of its own"):
+        jv.LogARCH(mean=Absolute(ar=1))
