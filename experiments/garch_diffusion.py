@@ -148,6 +148,7 @@ def intervals(alpha: float, nobs: int, reps: int) -> tuple[pd.DataFrame, pd.Seri
     sandwich = study(alpha, nobs, reps, "likelihood")
     x = jv.simulate(MODEL, truth(alpha), nobs, reps=reps, seed=0, dt=DT).returns
     with warnings.catch_warnings(action="ignore", category=jv.ConvergenceWarning):
+        warnings.simplefilter("ignore", jv.InferenceWarning)
         free = jv.fit_many(MODEL, x, dt=DT, covariance="hessian")
         held = jv.fit_many(MODEL, x, dt=DT, fixed={"theta": truth(alpha)["theta"]})
     miss = free.params - sandwich.truth

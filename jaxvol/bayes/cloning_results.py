@@ -85,18 +85,19 @@ class Cloning(Estimates):
         """Whether the parameters are identified and K is large enough, in words."""
         clones, last = self._last.clones, self._last
         doubt = "" if last.converged else " The chains mixed poorly, so this may be wrong."
+        stuck = ", ".join(self.rates.index[~(self.rates >= _LEAST_RATE)])
+        rates = f"the variance does not fall like 1/K for {stuck}."
         if self._ratio < clustering.NONE:
             return (
-                "Not identified: the data show no significant volatility clustering. The "
-                f"likelihood ratio against a constant variance is {self._ratio:.3f}. With none, "
-                f"{', '.join(clustering.at_stake(last._batch))} can take any value. No K helps."
-                + doubt
+                f"Not identified: {f'{rates} Besides, ' * bool(stuck)}the data show no significant "
+                "volatility clustering. The likelihood ratio against a constant variance is "
+                f"{self._ratio:.3f}. With none, {', '.join(clustering.at_stake(last._batch))} can "
+                f"take any value. No K helps.{doubt}"
             )
-        if not self.identified:
-            names = ", ".join(self.rates.index[~(self.rates >= _LEAST_RATE)])
+        if stuck:
             return (
-                f"Not identified: the variance does not fall like 1/K for {names}. Either the "
-                f"data cannot tell, or the prior still outweighs them at K = {clones:,}.{doubt}"
+                f"Not identified: {rates} Either the data cannot tell, or the prior still "
+                f"outweighs them at K = {clones:,}.{doubt}"
             )
         start = "The parameters are identified"
         if self._ratio < clustering.WEAK:

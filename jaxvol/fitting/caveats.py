@@ -1,6 +1,7 @@
 """Where a fit is certified, and yet its standard errors and intervals do not hold."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,8 @@ from jaxvol.runtime.programs import call
 # The mean of σ² times that of its inverse, which is about the factor by which weights would cut the
 # variance of a least-squares mean; and a kurtosis below which it is never so large.
 _UNEVEN, _KURTOSIS = 15.0, 6.0
+# So many series at a time stay in the cache.
+_COLUMNS = 16
 
 
 def of_fit(batch: Batch, outcome: Outcome, *, all_of_them: bool = False) -> list[str]:
@@ -30,13 +33,12 @@ def of_fit(batch: Batch, outcome: Outcome, *, all_of_them: bool = False) -> list
 
 def warn_of(batch: Batch, outcome: Outcome) -> None:
     """Warn once of the caveats of a batch's series."""
-    mean = getattr(batch.problem.model, "mean", None)
-    if not (getattr(mean, "ma", ()) or mean_size(batch.problem) or _has_hidden_variance(batch)):
-        return
+    suspects = _has_hidden_variance(batch) | _has_unit_ma_root(batch, outcome)
+    suspects = outcome.converged & (suspects | _has_heavy_tails(batch))
     count, subject = len(outcome.status), batch.panel.y.subject
     found = {
         j: caveats
-        for j in np.flatnonzero(outcome.converged).tolist()
+        for j in np.flatnonzero(suspects).tolist()
         if (caveats := of_fit(batch.only(j) if count > 1 else batch, outcome.rows([j])))
     }
     if found:
@@ -64,10 +66,41 @@ def _weak_clustering(batch: Batch, outcome: Outcome) -> str:
     )
 
 
+def _has_unit_ma_root(batch: Batch, outcome: Outcome) -> Any:
+    """For each series, whether a root of the MA polynomial is within 0.1% of the unit circle."""
+    mean, names = getattr(batch.problem.model, "mean", None), batch.problem.names
+    if not (isinstance(mean, ARMA) and mean.ma):
+        return False
+    companion = np.tile(np.eye(mean.ma_order, k=-1), (len(outcome.params), 1, 1))
+    for lag in mean.ma:
+        companion[:, 0, lag - 1] = -np.nan_to_num(outcome.params[:, names.index(f"ma[{lag}]")])
+    return np.abs(np.linalg.eigvals(companion)).max(axis=1) > 0.999
+
+
+def _has_heavy_tails(batch: Batch) -> Any:
+    """For each series, whether it has an unweighted least-squares mean and a high kurtosis."""
+    model, size = batch.problem.model, mean_size(batch.problem)
+    if (
+        not isinstance(model, LogModel)
+        or model.weighted_mean
+        or batch.estimation.fixed[:size].all()
+    ):
+        return False
+    values, kurtoses = batch.panel.y.values, []
+    for first in range(0, values.shape[1], _COLUMNS):
+        y = np.array(values[:, first : first + _COLUMNS].T, float, order="C")
+        absent = ~np.isfinite(y)
+        y[absent], count = 0.0, y.shape[1] - np.count_nonzero(absent, axis=1)
+        with np.errstate(all="ignore"):
+            y -= (y.sum(axis=1) / count)[:, None]
+            y[absent] = 0.0
+            y *= y
+            kurtoses.append(count * np.einsum("it,it->i", y, y) / y.sum(axis=1) ** 2)
+    return np.concatenate(kurtoses) > _KURTOSIS
+
+
 def _unit_ma_root(batch: Batch, outcome: Outcome) -> str:
-    mean = getattr(batch.problem.model, "mean", None)
-    params = dict(zip(batch.problem.names, outcome.params[0].tolist(), strict=True))
-    if not (isinstance(mean, ARMA) and mean.ma and mean.has_unit_ma_root(params)):
+    if not np.any(_has_unit_ma_root(batch, outcome)):
         return ""
     return (
         "An MA root lies on the unit circle, so the residuals never forget their start, and the "
@@ -77,18 +110,9 @@ def _unit_ma_root(batch: Batch, outcome: Outcome) -> str:
 
 
 def _unweighted_mean(batch: Batch, outcome: Outcome) -> str:
-    model, size = batch.problem.model, mean_size(batch.problem)
-    if (
-        not isinstance(model, LogModel)
-        or model.weighted_mean
-        or batch.estimation.fixed[:size].all()
-    ):
+    if not np.any(_has_heavy_tails(batch)):
         return ""
-    y = batch.panel.y.values[:, 0]
-    squares = (y - np.nanmean(y)) ** 2
-    if np.nanmean((squares / np.nanmean(squares)) ** 2) < _KURTOSIS:
-        return ""
-    series, problem = batch.only_series(), batch.problem.likelihood
+    model, series, problem = batch.problem.model, batch.only_series(), batch.problem.likelihood
     output = call(forecasting.carried, 1, problem, series, series, outcome.params[0])[1]
     variance = output.variance[: int(series.length) - model.skip]
     if not math.inf > (ratio := variance.mean() * (1 / variance).mean()) > _UNEVEN:

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxvol.data import checks
@@ -123,11 +122,6 @@ class ARMA:
             | ({"mu": start["mu"] * (1 - sum(factor.values()))} if self.constant else {})
             for factor in factors
         ]
-
-    def has_unit_ma_root(self, params: Mapping[str, float]) -> bool:
-        """Whether a root of the MA polynomial lies on the unit circle, to within 0.1%."""
-        terms = [params.get(f"ma[{lag + 1}]", 0.0) for lag in range(self.ma_order)]
-        return bool(np.abs(np.roots([1.0, *terms])).max(initial=0.0) > 0.999)
 
     def linear(self, params: Params, returns: Lags, shocks: Lags, x: Params) -> Array | float:
         """The conditional mean less its in-mean term. Lags run newest first."""

@@ -208,6 +208,25 @@ def test_a_model_anywhere(change, executor):
         )
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxvol.BoundaryWarning")
+def test_a_g_and_a_distribution_anywhere(change, executor):
+    law, x = Wide(), {"load": LOAD["load"][:500]}
+    model = jv.LogGARCH(q=0, g=g, g_params={"slope": 0.5}, dist=law)
+
+    def draws(fit, **where):
+        return jv.bootstrap(fit, draws=2, seed=0, **where).estimates
+
+    first = jv.fit(model, Y, variance_x=x)
+    before = draws(first)
+    change(3.0)
+    law.factor = 1.01
+    second = jv.fit(model, Y, variance_x=x)
+    assert abs(second.params["slope"] / first.params["slope"] - 1) > 0.1
+    assert_allclose(draws(first, executor=executor), before, atol=1e-6)
+    assert_allclose(draws(second, executor=executor), draws(second), atol=1e-6)
+
+
 def places():
     """Where code can keep a number: a name, a function that reads it, and one that sets it."""
 
