@@ -151,7 +151,8 @@ def test_margins_are_the_univariate_fits_on_their_own_rows():
     ragged.iloc[500, 1] = np.nan
     with pytest.raises(jv.InputError, match=r"y\['B.x'\] is missing \(NaN\) at 2016-12-01"):
         jv.fit(MODEL, ragged)
-    assert jv.fit(MODEL, ragged, missing="drop").nobs == 949
+    with pytest.warns(jv.DataWarning, match="the 949 rows"):
+        assert jv.fit(MODEL, ragged, missing="drop").nobs == 949
 
 
 def test_the_order_of_rows_and_columns_does_not_matter():
