@@ -12,7 +12,18 @@ import pytest
 
 import jaxvol as jv
 
-LAYERS = ["cli", "studies", "bayes", "fitting", "analysis", "engine", "runtime", "models", "data"]
+LAYERS = [
+    "cli",
+    "studies",
+    "bayes",
+    "fitting",
+    "analysis",
+    "engine",
+    "runtime",
+    "models",
+    "io",
+    "data",
+]
 PACKAGE = Path(jv.__file__).parent
 
 

@@ -15,6 +15,7 @@ from jaxvol.fitting.blockwise import in_blocks
 from jaxvol.fitting.estimates import Estimates
 from jaxvol.fitting.report import Report
 from jaxvol.fitting.results import Fit
+from jaxvol.io import saved_keys
 from jaxvol.models.base import Model
 from jaxvol.runtime.devices import precision
 
@@ -152,7 +153,7 @@ class Cloning(Estimates):
         return f"Data cloning of {self._last._model!r}"
 
     def _record(self) -> dict[str, Any]:
-        runs = [posterior._run._asdict() for posterior in self.posteriors.values()]
+        runs = [saved_keys.CHAINS.record(posterior._run) for posterior in self.posteriors.values()]
         return {"batch": self._last._record()["batch"], "runs": runs, "covariance": self.covariance}
 
     @classmethod

@@ -20,6 +20,7 @@ from jaxvol.fitting import storage
 from jaxvol.fitting.batch import Batch
 from jaxvol.fitting.report import Report
 from jaxvol.fitting.storage import Saved
+from jaxvol.io import saved_keys
 from jaxvol.models.base import Model, Series
 from jaxvol.runtime.programs import call
 from jaxvol.runtime.xla import Effort
@@ -192,11 +193,14 @@ class Posterior(Saved):
 
     def _record(self) -> dict[str, Any]:
         batch = storage.batch_record(self._batch, self.params.to_numpy()[None])
-        return {"batch": batch, "run": self._run._asdict()}
+        return {"batch": batch, "run": saved_keys.CHAINS.record(self._run)}
 
     @classmethod
     def _restore(cls, record: dict[str, Any], model: Any) -> Self:
-        return cls(storage.restore_batch(record["batch"], model), Run(**record["run"]))
+        return cls(
+            storage.restore_batch(record["batch"], model),
+            Run(**saved_keys.CHAINS.arguments(record["run"])),
+        )
 
 
 def _variances(problem: Problem, series: Series, thetas: Array) -> Array:

@@ -23,13 +23,12 @@ from jaxvol.fitting.batch import Batch, Outcome, regressors_of
 from jaxvol.fitting.constraints import read_constraints
 from jaxvol.fitting.estimation import Estimation
 from jaxvol.fitting.report import Reported
+from jaxvol.io import saved_keys
 from jaxvol.models import catalogue
 from jaxvol.models.base import Params
 from jaxvol.runtime.devices import precision
 from jaxvol.runtime.keys import is_built_in
 from jaxvol.runtime.snapshot import snapshot
-
-_TABLES = ("y", "weights", "mean_x", "variance_x", "dt")
 
 
 class Saved(Reported):
@@ -113,31 +112,37 @@ def table_record(table: Table | None) -> dict[str, Any] | None:
     """An argument's numbers and labels."""
     if table is None:
         return None
-    labels = ("name", "index", "columns", "labelled", "named", "vector", "order")
-    record = {name: getattr(table, name) for name in labels}
+    record = saved_keys.TABLE.record(table)
     return record | {"values": np.asarray(table.values, float), "faults": dict(table.faults)}
 
 
 def panel_record(panel: Panel) -> dict[str, Any]:
     """The data of a call."""
-    return {name: table_record(getattr(panel, name)) for name in _TABLES} | {"drop": panel.drop}
+    tables = saved_keys.PANEL_TABLES.record(panel)
+    return {key: table_record(table) for key, table in tables.items()} | {"drop": panel.drop}
 
 
 def restore_panel(record: Mapping[str, Any]) -> Panel:
     """The inverse of ``panel_record``."""
-    tables = {name: record[name] and Table(**record[name]) for name in _TABLES}
+    tables = {
+        name: table and Table(**saved_keys.TABLE.arguments(table))
+        for name, table in saved_keys.PANEL_TABLES.arguments(record).items()
+    }
     return Panel(**tables, drop=record["drop"])
 
 
 def settings_record(settings: Settings) -> dict[str, Any]:
     """The solver's options."""
-    record: dict[str, Any] = {name: np.asarray(x) for name, x in settings._asdict().items()}
+    record: dict[str, Any] = {
+        name: np.asarray(x) for name, x in saved_keys.SETTINGS.record(settings).items()
+    }
     return record | {"search": SEARCHES[int(settings.search)]}
 
 
 def restore_settings(record: Mapping[str, Any]) -> Settings:
     """The inverse of ``settings_record``."""
-    return Settings(**{**record, "search": np.int32(SEARCHES.index(record["search"]))})
+    search = np.int32(SEARCHES.index(record["search"]))
+    return Settings(**saved_keys.SETTINGS.arguments({**record, "search": search}))
 
 
 def batch_record(batch: Batch, params: Floats) -> dict[str, Any]:
@@ -207,15 +212,16 @@ def outcome_record(outcome: Outcome) -> dict[str, Any]:
     codes, places = np.unique(outcome.status, return_inverse=True)
     faults = {i: outcome.fault[i] for i in np.flatnonzero(outcome.fault != "").tolist()}
     named = {"statuses": [Status(code).name for code in codes], "status": places, "fault": faults}
-    return outcome._asdict() | named
+    return saved_keys.SOLUTION.record(outcome) | saved_keys.SERIES_FACTS.record(outcome) | named
 
 
 def restore_outcome(record: Mapping[str, Any]) -> Outcome:
     """The inverse of ``outcome_record``."""
     status = np.array([Status[name] for name in record["statuses"]], np.int32)[record["status"]]
     fault = np.array([record["fault"].get(i, "") for i in range(len(status))], object)
+    record = {**record, "status": status, "fault": fault}
     return Outcome(
-        **{name: record[name] for name in Outcome._fields} | {"status": status, "fault": fault}
+        **saved_keys.SOLUTION.arguments(record), **saved_keys.SERIES_FACTS.arguments(record)
     )
 
 

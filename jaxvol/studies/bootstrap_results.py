@@ -20,6 +20,7 @@ from jaxvol.engine.problem import Problem
 from jaxvol.fitting.report import Report
 from jaxvol.fitting.results import Fit
 from jaxvol.fitting.storage import Saved
+from jaxvol.io import saved_keys
 from jaxvol.models.base import Params, Scalar
 from jaxvol.runtime.devices import precision
 from jaxvol.runtime.programs import to_numpy
@@ -176,7 +177,7 @@ class Bootstrap(Saved):
             "fit": self.fit._record(),
             "scheme": self.scheme,
             "weight_spread": self.weight_spread,
-            "records": self._records._asdict(),
+            "records": saved_keys.REPLICATIONS.record(self._records),
             "names": self.params.index,
             "points": self._points,
             "covariances": self._covariances(),
@@ -184,7 +185,10 @@ class Bootstrap(Saved):
 
     @classmethod
     def _restore(cls, record: dict[str, Any], model: Any) -> Self:
-        fit, records = Fit._restore(record["fit"], model), Records(**record["records"])
+        fit, records = (
+            Fit._restore(record["fit"], model),
+            Records(**saved_keys.REPLICATIONS.arguments(record["records"])),
+        )
         table = pd.DataFrame(record["points"], columns=record["names"])
         covariances = partial(np.asarray, record["covariances"])
         return cls(fit, record["scheme"], record["weight_spread"], records, covariances, table)

@@ -17,6 +17,7 @@ import numpy as np
 
 from jaxvol.data import archive
 from jaxvol.data.errors import DataWarning, InputError, shown, warn
+from jaxvol.io import saved_keys
 from jaxvol.studies.records import Records
 
 FORMAT = 1
@@ -59,7 +60,9 @@ class Checkpoint:
     def save(self, chunk: range, records: Records) -> None:
         """Keep a finished chunk."""
         name = f"{chunk.start:010}-{chunk.stop:010}.npz"
-        self._write(name, lambda stream: np.savez(stream, **records._asdict()))
+        self._write(
+            name, lambda stream: np.savez(stream, **saved_keys.REPLICATIONS.record(records))
+        )
 
     def refusal(self, cause: str) -> InputError:
         """The error for a folder that cannot be used."""
@@ -83,7 +86,7 @@ class Checkpoint:
     def _read(self, name: str, count: int) -> Records | None:
         try:
             with (self.folder / name).open("rb") as stream, np.load(stream) as arrays:
-                records = Records._make(arrays[field] for field in Records._fields)
+                records = Records(**saved_keys.REPLICATIONS.arguments(arrays))
             if len(records.codes) == count:
                 return records
         except (ValueError, KeyError, EOFError, zipfile.BadZipFile):

@@ -12,6 +12,7 @@ from jaxvol.analysis.simplification import DELETED, FAILED_BACKTEST, Step, Termi
 from jaxvol.fitting import storage
 from jaxvol.fitting.report import Report
 from jaxvol.fitting.storage import Saved
+from jaxvol.io.saved_keys import DELETION_STEP, EQUATION_SEARCH, TERMINAL_MODEL
 
 # Each Ljung-Box test, with the power of the standardised residuals that it takes.
 TESTS = {"ar": 1, "arch": 2}
@@ -107,11 +108,11 @@ class Gets(Saved):
 
     def _record(self) -> dict[str, Any]:
         searches = [
-            search._asdict()
+            EQUATION_SEARCH.record(search)
             | {
-                "general": search.general._asdict(),
-                "paths": [[step._asdict() for step in path] for path in search.paths],
-                "terminals": [terminal._asdict() for terminal in search.terminals],
+                "general": TERMINAL_MODEL.record(search.general),
+                "paths": [[DELETION_STEP.record(step) for step in path] for path in search.paths],
+                "terminals": [TERMINAL_MODEL.record(terminal) for terminal in search.terminals],
             }
             for search in self._searches
         ]
@@ -121,10 +122,16 @@ class Gets(Saved):
     @classmethod
     def _restore(cls, record: dict[str, Any], model: Any) -> Self:
         searches = [
-            Searched(**search)._replace(
-                general=Terminal(**search["general"]),
-                paths=[[Step(**step) for step in path] for path in search["paths"]],
-                terminals=[Terminal(**terminal) for terminal in search["terminals"]],
+            Searched(**EQUATION_SEARCH.arguments(search))._replace(
+                general=Terminal(**TERMINAL_MODEL.arguments(search["general"])),
+                paths=[
+                    [Step(**DELETION_STEP.arguments(step)) for step in path]
+                    for path in search["paths"]
+                ],
+                terminals=[
+                    Terminal(**TERMINAL_MODEL.arguments(terminal))
+                    for terminal in search["terminals"]
+                ],
             )
             for search in record["searches"]
         ]

@@ -12,6 +12,7 @@ from jaxvol.data import checks
 from jaxvol.fitting import storage
 from jaxvol.fitting.report import Report
 from jaxvol.fitting.storage import Saved
+from jaxvol.io import saved_keys
 from jaxvol.studies.records import Records
 
 if TYPE_CHECKING:
@@ -132,11 +133,17 @@ class MonteCarlo(Saved):
 
     def _record(self) -> dict[str, Any]:
         facts = {"title": self._title, "nobs": self.nobs, "truth": self.truth.to_dict()}
-        return facts | {"records": self._records._asdict(), "caveats": self._caveats}
+        return facts | {
+            "records": saved_keys.REPLICATIONS.record(self._records),
+            "caveats": self._caveats,
+        }
 
     @classmethod
     def _restore(cls, record: dict[str, Any], model: Any) -> Self:
-        records, caveats = Records(**record["records"]), record.get("caveats", ())
+        records, caveats = (
+            Records(**saved_keys.REPLICATIONS.arguments(record["records"])),
+            record.get("caveats", ()),
+        )
         return cls(record["title"], record["nobs"], record["truth"], records, caveats)
 
 

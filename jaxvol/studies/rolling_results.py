@@ -17,6 +17,7 @@ from jaxvol.fitting import forecast, storage
 from jaxvol.fitting.diagnostics import HypothesisTest
 from jaxvol.fitting.report import Report, figure
 from jaxvol.fitting.storage import Saved
+from jaxvol.io import saved_keys
 from jaxvol.models.base import Model
 from jaxvol.runtime import threads
 from jaxvol.runtime.programs import call
@@ -225,7 +226,7 @@ class Rolling(Saved):
             "window": job.window,
             "refit_every": job.every,
             "growing": job.growing,
-            "records": self._records._asdict(),
+            "records": saved_keys.REPLICATIONS.record(self._records),
             "sources": self._sources,
         }
 
@@ -235,4 +236,8 @@ class Rolling(Saved):
         job = Windows(batch, record["window"], record["refit_every"], record["growing"])
         # In a file without sources, every window forecasts from its own best point.
         own = np.arange(len(job.positions) - job.window) // job.every
-        return cls(job, Records(**record["records"]), record.get("sources", own))
+        return cls(
+            job,
+            Records(**saved_keys.REPLICATIONS.arguments(record["records"])),
+            record.get("sources", own),
+        )

@@ -11,6 +11,7 @@ from jaxvol.fitting.multivariate.correlations import Correlations
 from jaxvol.fitting.multivariate.layout import Layout
 from jaxvol.fitting.multivariate.parts import LogFacts, Margins, Part, Sensitivity, Verdict
 from jaxvol.fitting.results import Fit
+from jaxvol.io import saved_keys
 from jaxvol.runtime.devices import precision
 
 if TYPE_CHECKING:
@@ -22,11 +23,9 @@ def record_of(fit: "MultiFit") -> dict[str, Any]:
     first, second = fit._first, fit._second
     parts = [
         {
-            **{
-                name: getattr(part, name) for name in ("subject", "params", "columns", "num_params")
-            },
-            "verdict": part.verdict._asdict(),
-            "sensitivity": part.sensitivity._asdict(),
+            **saved_keys.PART.record(part),
+            "verdict": saved_keys.VERDICT.record(part.verdict),
+            "sensitivity": saved_keys.SENSITIVITY.record(part.sensitivity),
         }
         for part in first.parts
     ]
@@ -40,11 +39,11 @@ def record_of(fit: "MultiFit") -> dict[str, Any]:
         "volatility": first.volatility,
         "excluded": first.excluded,
         "margins": [margin._record() for margin in first.fits.values()],
-        "log_facts": first.log_facts and first.log_facts()._asdict(),
+        "log_facts": first.log_facts and saved_keys.LOG_FACTS.record(first.log_facts()),
         "rows": second.rows,
         "settings": storage.settings_record(second.settings),
         "held": second.held,
-        "solution": second.solution._asdict()
+        "solution": saved_keys.SOLUTION.record(second.solution)
         | {"status": Status(int(second.solution.status)).name},
     }
 
@@ -61,10 +60,13 @@ def restored(record: Mapping[str, Any], given: Any) -> tuple[Any, ...]:
         own if isinstance(own, list) else [getattr(own, "univariate", None)] * len(layout.labels)
     )
     fits = dict(zip(panel.y.columns, map(Fit._restore, record["margins"], models), strict=False))
-    facts = record["log_facts"] and (lambda: LogFacts(**record["log_facts"]))
+    facts = record["log_facts"] and (
+        lambda: LogFacts(**saved_keys.LOG_FACTS.arguments(record["log_facts"]))
+    )
     arrays = record["resid"], record["volatility"]
     first = Margins(list(map(_part, record["parts"])), *arrays, fits, record["excluded"], facts)
-    solution = Solution(**record["solution"] | {"status": Status[record["solution"]["status"]]})
+    stored = record["solution"] | {"status": Status[record["solution"]["status"]]}
+    solution = Solution(**saved_keys.SOLUTION.arguments(stored))
     with precision():
         settings = storage.restore_settings(record["settings"])
         second = Correlations(layout, first, record["rows"], settings, record["held"], solution)
@@ -72,7 +74,6 @@ def restored(record: Mapping[str, Any], given: Any) -> tuple[Any, ...]:
 
 
 def _part(record: Mapping[str, Any]) -> Part:
-    facts = (record[name] for name in ("subject", "params", "columns", "num_params"))
-    arguments: list[Any] = [*facts, Verdict(**record["verdict"])]
-    arguments.append(lambda: Sensitivity(**record["sensitivity"]))
-    return Part(*arguments)
+    verdict = Verdict(**saved_keys.VERDICT.arguments(record["verdict"]))
+    sensitivity = Sensitivity(**saved_keys.SENSITIVITY.arguments(record["sensitivity"]))
+    return Part(**saved_keys.PART.arguments(record), verdict=verdict, analyse=lambda: sensitivity)

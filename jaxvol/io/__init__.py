@@ -1,0 +1,1 @@
+"""Files: reading users' price files, and the format of saved results."""
