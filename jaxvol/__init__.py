@@ -12,7 +12,10 @@ _imported_at = _now()
 
 # Each name in __init__.pyi is imported when first used, so the command's help needs no JAX.
 _public, _, __all__ = lazy_loader.attach_stub(__name__, __file__)
-_LAYERS = ("analysis", "bayes", "data", "engine", "fitting", "models", "runtime", "studies")
+_LAYERS = (
+    *("bayes", "data", "estimators", "filter", "io", "models", "multivariate", "plots"),
+    *("results", "runtime", "selection", "solver", "stats", "studies"),
+)
 
 
 def __getattr__(name: str) -> Any:

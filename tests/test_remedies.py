@@ -429,7 +429,7 @@ def suggests_code(text):
 @cache
 def messages_with_code():
     package = Path(jv.__file__).parent
-    apart = package / "cli", package / "data" / "files"
+    apart = package / "cli", package / "io" / "files"
     files = [f for f in package.rglob("*.py") if not any(map(f.is_relative_to, apart))]
     found = (text for f in files for text in strings(ast.parse(f.read_text("utf-8"))))
     return sorted(set(filter(suggests_code, found)))

@@ -7,17 +7,18 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
-from jaxvol.analysis import chain_plots, chains
 from jaxvol.bayes.posterior_results import Posterior
-from jaxvol.engine import inspection
-from jaxvol.fitting import clustering
-from jaxvol.fitting.blockwise import in_blocks
-from jaxvol.fitting.estimates import Estimates
-from jaxvol.fitting.report import Report
-from jaxvol.fitting.results import Fit
+from jaxvol.estimators import clustering
+from jaxvol.estimators.blockwise import in_blocks
+from jaxvol.filter import evaluation
 from jaxvol.io import saved_keys
 from jaxvol.models.base import Model
+from jaxvol.plots import chain_plots
+from jaxvol.results.estimates import Estimates
+from jaxvol.results.report import Report
+from jaxvol.results.single_fit import Fit
 from jaxvol.runtime.devices import precision
+from jaxvol.stats import chains
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -170,7 +171,7 @@ class Cloning(Estimates):
         series = batch.pack(range(1), 1, plan.capacity)[0]
         with precision():
             information = in_blocks(
-                inspection.derivatives, batch.problem.likelihood, plan, series, theta
+                evaluation.derivatives, batch.problem.likelihood, plan, series, theta
             )[1]
         return pd.DataFrame(information[0], self.params.index, self.params.index)
 

@@ -15,11 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvol.bayes.layout import Slot
-from jaxvol.engine import sweep
-from jaxvol.engine.coordinates import Coordinates
-from jaxvol.engine.passes import scan_lanes
-from jaxvol.engine.problem import Problem, Settings
+from jaxvol.bayes.ordering import Slot
+from jaxvol.estimators.likelihood.coordinates import Coordinates
+from jaxvol.filter import batch_pass
+from jaxvol.filter.passes import scan_lanes
+from jaxvol.filter.problem import Problem, Settings
 from jaxvol.models.base import Series, Summary
 from jaxvol.runtime.programs import Program
 
@@ -195,14 +195,14 @@ def _onto(lower: Array | None, upper: Array | None) -> Any:
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _loss(problem: Problem, cpu: bool, theta: Array, series: Series, summary: Summary) -> Array:
-    loss: Array = _in_lanes(sweep.loss, problem, cpu, theta, series, summary)
+    loss: Array = _in_lanes(batch_pass.loss, problem, cpu, theta, series, summary)
     return loss
 
 
 @_loss.defjvp
 def _loss_jvp(problem: Problem, cpu: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
     # The sampler asks for reverse mode, and gets the engine's forward pass, which stores nothing.
-    loss, gradient = _in_lanes(sweep.slope, problem, cpu, *primals)
+    loss, gradient = _in_lanes(batch_pass.slope, problem, cpu, *primals)
     return loss, (gradient * tangents[0]).sum()
 
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxvol.data.errors import InputError
 from jaxvol.data.panel import Floats
+from jaxvol.errors import InputError
 
 # The log density and its gradient at each row.
 Probe = Callable[[Floats], tuple[Floats, Floats]]

@@ -9,19 +9,19 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxvol.analysis import chain_plots
 from jaxvol.bayes.sampling import Run
 from jaxvol.data import checks
-from jaxvol.data.errors import needs_extra
 from jaxvol.data.panel import Floats
-from jaxvol.engine import inspection
-from jaxvol.engine.problem import Problem
-from jaxvol.fitting import storage
-from jaxvol.fitting.batch import Batch
-from jaxvol.fitting.report import Report
-from jaxvol.fitting.storage import Saved
+from jaxvol.errors import needs_extra
+from jaxvol.estimators.batch import Batch
+from jaxvol.filter import evaluation
+from jaxvol.filter.problem import Problem
 from jaxvol.io import saved_keys
 from jaxvol.models.base import Model, Series
+from jaxvol.plots import chain_plots
+from jaxvol.results import saving
+from jaxvol.results.report import Report
+from jaxvol.results.saving import Saved
 from jaxvol.runtime.programs import call
 from jaxvol.runtime.xla import Effort
 
@@ -94,7 +94,7 @@ class Posterior(Saved):
         It can be below 1 only if the model has ``max_persistence=None``, or one above 1.
         """
         arguments = self._batch.problem, self.draws.to_numpy()
-        exponents = call(inspection.lyapunov_exponents, 1, *arguments)
+        exponents = call(evaluation.lyapunov_exponents, 1, *arguments)
         return math.nan if np.isnan(exponents).any() else float(np.mean(exponents < 0))
 
     def volatility_bands(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -192,16 +192,16 @@ class Posterior(Saved):
         return np.sqrt(variances)
 
     def _record(self) -> dict[str, Any]:
-        batch = storage.batch_record(self._batch, self.params.to_numpy()[None])
+        batch = saving.batch_record(self._batch, self.params.to_numpy()[None])
         return {"batch": batch, "run": saved_keys.CHAINS.record(self._run)}
 
     @classmethod
     def _restore(cls, record: dict[str, Any], model: Any) -> Self:
         return cls(
-            storage.restore_batch(record["batch"], model),
+            saving.restore_batch(record["batch"], model),
             Run(**saved_keys.CHAINS.arguments(record["run"])),
         )
 
 
 def _variances(problem: Problem, series: Series, thetas: Array) -> Array:
-    return jax.vmap(lambda theta: inspection.filtered(problem, series, theta)[0].variance)(thetas)
+    return jax.vmap(lambda theta: evaluation.filtered(problem, series, theta)[0].variance)(thetas)

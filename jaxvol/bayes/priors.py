@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvol.data.errors import InputError, shown, suggest
-from jaxvol.fitting import options
+from jaxvol.errors import InputError, shown, suggest
+from jaxvol.estimators import options
 from jaxvol.runtime.capture import Captured
 
 

@@ -10,22 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvol.analysis import chains
 from jaxvol.bayes import kernels, modes
 from jaxvol.bayes.density import Density, Inputs, Target
 from jaxvol.bayes.kernels import SEGMENT, Trace, Tuning
-from jaxvol.bayes.layout import arrange
+from jaxvol.bayes.ordering import arrange
 from jaxvol.bayes.priors import Prior
-from jaxvol.data.errors import InputError
 from jaxvol.data.panel import Floats
-from jaxvol.engine import lanes
-from jaxvol.engine.coordinates import Coordinates
-from jaxvol.engine.passes import has_large_state
-from jaxvol.engine.problem import Problem, Settings
-from jaxvol.fitting.batch import Batch
+from jaxvol.errors import InputError
+from jaxvol.estimators.batch import Batch
+from jaxvol.estimators.likelihood.coordinates import Coordinates
+from jaxvol.filter.passes import has_large_state
+from jaxvol.filter.problem import Problem, Settings
 from jaxvol.models.base import Series, Summary
-from jaxvol.runtime import xla
+from jaxvol.runtime import lanes, xla
 from jaxvol.runtime.programs import Program, call, to_device, to_numpy
+from jaxvol.stats import chains
 
 # Shares of the warm-up, each with whether its draws then set the metric.
 _WINDOWS = ((0.15, False), (0.25, True), (0.4, True), (0.2, False))

@@ -10,12 +10,13 @@ import jaxvol as jv
 from jaxvol.cli import demo as first_look
 from jaxvol.cli.inputs import Data, read_data, read_model, read_numbers
 from jaxvol.cli.outputs import Output, working
-from jaxvol.data import archive, checks
+from jaxvol.data import checks
 from jaxvol.data.calendars import next_dates
-from jaxvol.data.errors import ConvergenceWarning, DataWarning, InputError, warn
 from jaxvol.data.tables import row_keys
-from jaxvol.fitting.forecast import read_level, read_options, require_tail
-from jaxvol.fitting.report import Report
+from jaxvol.errors import ConvergenceWarning, DataWarning, InputError, warn
+from jaxvol.io import archive
+from jaxvol.results.forecast import read_level, read_options, require_tail
+from jaxvol.results.report import Report
 
 _OF_A_FILE = (
     "returns",

@@ -7,9 +7,10 @@ from typing import Any
 import pandas as pd
 
 import jaxvol as jv
-from jaxvol.data import archive, checks
-from jaxvol.data.errors import DataWarning, InputError, warn
-from jaxvol.data.files.reading import read_file
+from jaxvol.data import checks
+from jaxvol.errors import DataWarning, InputError, warn
+from jaxvol.io import archive
+from jaxvol.io.files.reading import read_file
 from jaxvol.models import catalogue
 
 _MODELS: dict[str, Any] = {

@@ -15,7 +15,7 @@ import typer
 from typer import Argument, Option
 
 import jaxvol
-from jaxvol.data.errors import InputError
+from jaxvol.errors import InputError
 
 BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
 

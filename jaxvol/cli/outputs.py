@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxvol.data import archive
-from jaxvol.data.errors import InputError
 from jaxvol.data.tables import label_text
-from jaxvol.fitting.report import Report, as_csv
+from jaxvol.errors import InputError
+from jaxvol.io import archive
+from jaxvol.results.report import Report, as_csv
 
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 _TABLES = (".csv", ".tsv", ".xlsx")

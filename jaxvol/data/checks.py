@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxvol.data.errors import DataWarning, InputError, shown, suggest, warn
+from jaxvol.errors import DataWarning, InputError, shown, suggest, warn
 
 # Every lag and every parameter is unrolled into the compiled step, so compilation bounds both.
 MAX_LAG = 100

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from jaxvol.data import checks
-from jaxvol.data.errors import DataWarning, InputError, warn
+from jaxvol.data.data_warnings import warn_of_units
 from jaxvol.data.panel import Panel, check_finite, check_gaps, read_panel
-from jaxvol.data.slips import warn_of_units
 from jaxvol.data.tables import Table, as_table, label_text, one_series, row_keys
+from jaxvol.errors import DataWarning, InputError, warn
 
 # New rows that all exceed the fitted ones by this factor are not taken for returns.
 _PRICE_LIKE = 10

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from jaxvol.data import checks
-from jaxvol.data.errors import InputError
 from jaxvol.data.gaps import read_dates
 from jaxvol.data.tables import one_series
+from jaxvol.errors import InputError
 
 _WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
 _MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")

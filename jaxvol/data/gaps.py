@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxvol.data.errors import InputError, shown
 from jaxvol.data.tables import Table, as_table, row_keys
+from jaxvol.errors import InputError, shown
 
 
 def time_gaps(dates: Any, *, unit: Any = "1D") -> Any:

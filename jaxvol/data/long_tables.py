@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxvol.data.errors import InputError
 from jaxvol.data.tables import Table, as_table
+from jaxvol.errors import InputError
 
 # A column of times or of labels must repeat its values at least so often on average.
 _FEWEST_SERIES, _FEWEST_TIMES = 2, 10

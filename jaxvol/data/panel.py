@@ -9,8 +9,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxvol.data import checks
-from jaxvol.data.errors import InputError
 from jaxvol.data.tables import Table, align, as_table
+from jaxvol.errors import InputError
 
 Floats = NDArray[np.float64]
 Positions = NDArray[np.intp]

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from jaxvol.data import checks
-from jaxvol.data.errors import InputError
 from jaxvol.data.tables import as_table
+from jaxvol.errors import InputError
 
 
 def to_returns(prices: Any, *, percent: bool = False, log: bool = True) -> Any:

@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxvol.data import checks
-from jaxvol.data.errors import InputError
+from jaxvol.errors import InputError
 
 _Dates = pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex
 # 20240131, 202401 and 2024-01.

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import logsumexp
 
-from jaxvol.data.errors import InputError
 from jaxvol.data.keywords import init_explains_keywords
-from jaxvol.models import expectations, fourth_moment
+from jaxvol.errors import InputError
 from jaxvol.models.base import Parameter, Params, Row, Scalar, State
 from jaxvol.models.elementary import absolute_power, log
 from jaxvol.models.lagged import OMEGA_MARGIN, LaggedModel
 from jaxvol.models.means import ARMA, Lags
+from jaxvol.models.theory import expected_variances, fourth_moment
 
 # (alpha, gamma, beta, delta): the usual region first, then the corners where rival maxima lie.
 _GRID = (
@@ -137,7 +137,7 @@ class APARCH(LaggedModel):
         return float("inf") if infinite else None
 
     def expected_variances(self, params: Params, state: State, rows: Row) -> Array | None:
-        found = expectations.linear(self, params, state, rows)
+        found = expected_variances.linear(self, params, state, rows)
         return jnp.where(params["delta"] == 2, found, jnp.nan)
 
     def _moment_constraints(self) -> dict[str, Callable[[Params], dict[str, Array]]]:

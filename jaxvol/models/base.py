@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvol.data.errors import InputError, shown
+from jaxvol.errors import InputError, shown
 from jaxvol.models.inheritance import Formula, drop_stale_formulas, overrides
 
 if TYPE_CHECKING:

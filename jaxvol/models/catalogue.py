@@ -6,10 +6,10 @@ from jaxvol.models.diffusion import GARCHDiffusion
 from jaxvol.models.distributions import GED, Normal, SkewT, StudentT
 from jaxvol.models.egarch import EGARCH
 from jaxvol.models.garch import ARCH, GARCH, GJR, IGARCH
-from jaxvol.models.logarch import LogARCH
-from jaxvol.models.loggarch import LogGARCH
+from jaxvol.models.log.logarch import LogARCH
+from jaxvol.models.log.loggarch import LogGARCH
+from jaxvol.models.log.multi_loggarch import MultiLogARCH, MultiLogGARCH
 from jaxvol.models.means import ARMA
-from jaxvol.models.multi_loggarch import MultiLogARCH, MultiLogGARCH
 from jaxvol.models.multivariate import CCC, DCC
 
 UNIVARIATE = (GARCH, ARCH, IGARCH, GJR, EGARCH, APARCH, LogGARCH, LogARCH, COGARCH, GARCHDiffusion)

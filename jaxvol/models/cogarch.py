@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvol.data import checks
-from jaxvol.data.errors import InputError
 from jaxvol.data.keywords import init_explains_keywords
+from jaxvol.errors import InputError
 from jaxvol.models import distributions, means
 from jaxvol.models.base import (
     Model,
@@ -30,7 +30,7 @@ from jaxvol.models.base import (
 from jaxvol.models.distributions import Distribution
 from jaxvol.models.elementary import inverse_root, log
 from jaxvol.models.lagged import OMEGA_MARGIN
-from jaxvol.models.stationarity import strict_stationarity
+from jaxvol.models.theory.stationarity import strict_stationarity
 
 # (phi, eta − phi), each times the mean gap: the usual region first, then the corners.
 _GRID = ((0.08, 0.02), (0.04, 0.005), (0.2, 0.05), (0.05, 0.3), (0.5, 1.0), (0.003, 0.002))

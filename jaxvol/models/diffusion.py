@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array
 
 from jaxvol.data import checks
-from jaxvol.data.errors import InputError, shown
 from jaxvol.data.keywords import init_explains_keywords
+from jaxvol.errors import InputError, shown
 from jaxvol.models import diffusion_grid, means
 from jaxvol.models.base import (
     Model,

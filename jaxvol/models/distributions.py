@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
-from jaxvol.data.errors import InputError
+from jaxvol.errors import InputError
 from jaxvol.models import normal_scores
 from jaxvol.models.base import Description, Parameter, Params, Scalar
 from jaxvol.models.elementary import absolute_power, log

@@ -10,12 +10,12 @@ from jax import Array
 from jax.scipy.special import logsumexp
 
 from jaxvol.data.keywords import init_explains_keywords
-from jaxvol.models import expectations
 from jaxvol.models.base import Parameter, Params, Row, Scalar, State
 from jaxvol.models.distributions import tail_index_of
 from jaxvol.models.elementary import log
 from jaxvol.models.lagged import LaggedModel
 from jaxvol.models.means import Lags, push
+from jaxvol.models.theory import expected_variances
 
 _NORMAL_MEAN_SIZE = math.sqrt(2 / math.pi)
 # (alpha, gamma, beta): the usual region first, then the corners where rival maxima lie.
@@ -93,7 +93,7 @@ class EGARCH(LaggedModel):
         return super().rescale(params, factor) | {"omega": params["omega"] + shift}
 
     def expected_variances(self, params: Params, state: State, rows: Row) -> Array | None:
-        return expectations.log_additive(self, params, state, rows)
+        return expected_variances.log_additive(self, params, state, rows)
 
     def unconditional_variance(self, params: Params, regressor_means: Params) -> Array:
         """E σ², a product over lags of the moment generating function of the news."""

@@ -6,13 +6,14 @@ from dataclasses import dataclass, field
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvol.data.errors import InputError
 from jaxvol.data.keywords import init_explains_keywords
-from jaxvol.models import expectations, fourth_moment, means
+from jaxvol.errors import InputError
+from jaxvol.models import means
 from jaxvol.models.base import Parameter, Params, Row, Scalar, State
 from jaxvol.models.lagged import OMEGA_MARGIN, LaggedModel
 from jaxvol.models.means import Lags
-from jaxvol.models.moments import LinearMoments, MomentFormulas
+from jaxvol.models.theory import expected_variances, fourth_moment
+from jaxvol.models.theory.moment_formulas import LinearMoments, MomentFormulas
 
 # (alpha, beta): the usual region first, then the corners where rival maxima lie.
 GRID = ((0.09, 0.87), (0.04, 0.95), (0.2, 0.78), (0.05, 0.7), (0.3, 0.05), (0.002, 0.997))
@@ -81,7 +82,7 @@ class _Linear(LaggedModel):
         return sums | super().constraints(params)
 
     def expected_variances(self, params: Params, state: State, rows: Row) -> Array | None:
-        return expectations.linear(self, params, state, rows)
+        return expected_variances.linear(self, params, state, rows)
 
     def linear_order(self) -> int:
         if self.o or self.q or isinstance(self, IGARCH):

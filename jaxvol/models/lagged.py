@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvol.data import checks
-from jaxvol.data.errors import InputError
+from jaxvol.errors import InputError
 from jaxvol.models.base import Parameter, Params, Scalar
 from jaxvol.models.variance import VarianceModel
 

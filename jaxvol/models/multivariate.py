@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvol.data import checks
-from jaxvol.data.errors import InputError, suggest
+from jaxvol.errors import InputError, suggest
 from jaxvol.models.base import Description, Model, Parameter, Params, Scalar, checked_model
 
 

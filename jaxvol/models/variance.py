@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvol.data import checks
-from jaxvol.models import distributions, expected_level, means
+from jaxvol.models import distributions, means
 from jaxvol.models.base import (
     Model,
     Output,
@@ -31,8 +31,9 @@ from jaxvol.models.distributions import Distribution, OfSquare
 from jaxvol.models.elementary import inverse_root, log, reciprocal
 from jaxvol.models.inheritance import Formula, overrides
 from jaxvol.models.means import ARMA, Lags, push
-from jaxvol.models.moments import MomentFormulas
-from jaxvol.models.stationarity import first_order_exponent, strict_stationarity
+from jaxvol.models.theory import expected_level
+from jaxvol.models.theory.moment_formulas import MomentFormulas
+from jaxvol.models.theory.stationarity import first_order_exponent, strict_stationarity
 
 # What an equation keeps of one shock: an array, or a tuple of them.
 News = Any

@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from jaxvol.data.errors import InputError, shown
+from jaxvol.errors import InputError, shown
 
 VARIABLE = "JAXVOL_CACHE"
 _OFF = ("", "0", "off", "false", "no", "none")

@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from jaxvol.analysis import risk
 from jaxvol.data import checks
-from jaxvol.data.errors import InputError
+from jaxvol.data.data_warnings import warn_of_units
 from jaxvol.data.panel import Floats, Positions
-from jaxvol.data.slips import warn_of_units
 from jaxvol.data.tables import align, one_series
-from jaxvol.fitting.diagnostics import HypothesisTest
-from jaxvol.fitting.forecast import read_level
+from jaxvol.errors import InputError
+from jaxvol.results.forecast import read_level
+from jaxvol.results.hypothesis_tests import HypothesisTest
+from jaxvol.stats import risk
 
 
 def backtest(returns: Any, value_at_risk: Any, level: float) -> HypothesisTest:

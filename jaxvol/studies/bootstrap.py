@@ -9,7 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxvol.data import checks
-from jaxvol.data.errors import (
+from jaxvol.data.keywords import explains_keywords
+from jaxvol.data.panel import Floats, check_finite
+from jaxvol.data.tables import align, as_table
+from jaxvol.errors import (
     BoundaryWarning,
     ConvergenceWarning,
     DataWarning,
@@ -17,15 +20,12 @@ from jaxvol.data.errors import (
     InputError,
     warn,
 )
-from jaxvol.data.keywords import explains_keywords
-from jaxvol.data.panel import Floats, check_finite
-from jaxvol.data.tables import align, as_table
-from jaxvol.engine.problem import SEARCHES
-from jaxvol.fitting.multivariate.results import MultiFit
-from jaxvol.fitting.results import Fit
-from jaxvol.fitting.storage import Tangent
-from jaxvol.models.log_model import LogModel
+from jaxvol.filter.problem import SEARCHES
+from jaxvol.models.log.log_model import LogModel
 from jaxvol.models.variance import VarianceModel
+from jaxvol.multivariate.multi_fit import MultiFit
+from jaxvol.results.saving import Tangent
+from jaxvol.results.single_fit import Fit
 from jaxvol.runtime.devices import precision
 from jaxvol.runtime.snapshot import snapshot
 from jaxvol.studies import runner

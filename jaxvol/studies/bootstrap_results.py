@@ -11,17 +11,17 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxvol.analysis import plots
 from jaxvol.data import checks
-from jaxvol.data.errors import InputError, suggest
 from jaxvol.data.panel import Floats
-from jaxvol.engine import inspection
-from jaxvol.engine.problem import Problem
-from jaxvol.fitting.report import Report
-from jaxvol.fitting.results import Fit
-from jaxvol.fitting.storage import Saved
+from jaxvol.errors import InputError, suggest
+from jaxvol.filter import evaluation
+from jaxvol.filter.problem import Problem
 from jaxvol.io import saved_keys
 from jaxvol.models.base import Params, Scalar
+from jaxvol.plots import figures
+from jaxvol.results.report import Report
+from jaxvol.results.saving import Saved
+from jaxvol.results.single_fit import Fit
 from jaxvol.runtime.devices import precision
 from jaxvol.runtime.programs import to_numpy
 from jaxvol.runtime.snapshot import snapshot
@@ -157,7 +157,7 @@ class Bootstrap(Saved):
     def plot(self) -> "Figure":
         """Draw a histogram of the scaled draws of each column, and return the figure."""
         title = f"{self._title}: {self.converged.sum():,} of {len(self.converged):,} draws"
-        return plots.histograms(self._deviations() + self.params, self.params, "Estimate", title)
+        return figures.histograms(self._deviations() + self.params, self.params, "Estimate", title)
 
     @property
     def _title(self) -> str:
@@ -196,4 +196,4 @@ class Bootstrap(Saved):
 
 def _persistence(problem: Problem, params: Params) -> dict[str, Scalar]:
     theta = jnp.stack([params[name] for name in problem.names])
-    return {"persistence": inspection.persistence(problem, theta)}
+    return {"persistence": evaluation.persistence(problem, theta)}

@@ -15,9 +15,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from jaxvol.data import archive
-from jaxvol.data.errors import DataWarning, InputError, shown, warn
-from jaxvol.io import saved_keys
+from jaxvol.errors import DataWarning, InputError, shown, warn
+from jaxvol.io import archive, saved_keys
 from jaxvol.studies.records import Records
 
 FORMAT = 1

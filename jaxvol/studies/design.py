@@ -8,10 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxvol.engine.problem import SEARCHES, Constraint, Problem
-from jaxvol.fitting.estimation import Estimation
-from jaxvol.fitting.simulation import Process
+from jaxvol.estimators.estimation import Estimation
+from jaxvol.filter.problem import SEARCHES, Constraint, Problem
 from jaxvol.models.base import Description
+from jaxvol.results.simulation import Process
 from jaxvol.runtime.devices import precision
 
 

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 
 from jaxvol.data.panel import Floats
-from jaxvol.engine import simulation
-from jaxvol.engine.problem import Problem
+from jaxvol.filter import sample_paths
+from jaxvol.filter.problem import Problem
 from jaxvol.models.base import Row, Series, with_constants
 from jaxvol.models.elementary import log
 from jaxvol.runtime import devices, schedule
@@ -51,7 +51,7 @@ class Draws(Refits):
 
     @property
     def width(self) -> int:
-        return simulation.width(len(self.rows.y))
+        return sample_paths.width(len(self.rows.y))
 
     def plan(self) -> schedule.Schedule:
         # The usual 999 draws would leave a full-sized batch mostly empty.
@@ -150,7 +150,7 @@ class ResidualDraws(Draws):
 
 
 def _sample(sampler: Sampler, size: int, seed: Array, numbers: Array) -> Array:
-    weights = simulation.draw(lambda key: jnp.asarray(sampler(key, size), float), seed, numbers)
+    weights = sample_paths.draw(lambda key: jnp.asarray(sampler(key, size), float), seed, numbers)
     # A negative weight has no meaning in a likelihood, so it spoils its draw.
     return jnp.where(weights >= 0, weights, jnp.nan) / weights.mean(axis=0)
 
@@ -162,8 +162,8 @@ def _rebuilt(
     params = with_constants(model, problem.named(theta))
     state = model.begin(params, series, model.summarize(series))
     later = jax.tree.map(lambda column: column[model.skip :], rows)
-    places = simulation.draw(lambda key: jax.random.uniform(key, later.y.shape), seed, numbers)
-    y, _ = simulation.drive(
+    places = sample_paths.draw(lambda key: jax.random.uniform(key, later.y.shape), seed, numbers)
+    y, _ = sample_paths.drive(
         model, cpu, params, state, later, pool[(len(pool) * places).astype(int)]
     )
     return jnp.concatenate([jnp.tile(rows.y[: model.skip, None], len(numbers)), y])

@@ -11,13 +11,18 @@ import numpy as np
 from jax import Array
 
 from jaxvol.data import checks
-from jaxvol.data.errors import ConvergenceWarning, InputError, shown, suggest, warn
 from jaxvol.data.panel import Floats
-from jaxvol.fitting import options
-from jaxvol.fitting.estimation import FIT_OPTIONS, Estimation, read_estimation, require_fit_options
-from jaxvol.fitting.simulation import Process, read_process
+from jaxvol.errors import ConvergenceWarning, InputError, shown, suggest, warn
+from jaxvol.estimators import options
+from jaxvol.estimators.estimation import (
+    FIT_OPTIONS,
+    Estimation,
+    read_estimation,
+    require_fit_options,
+)
 from jaxvol.models.base import Model, Series
-from jaxvol.models.log_model import LogModel
+from jaxvol.models.log.log_model import LogModel
+from jaxvol.results.simulation import Process, read_process
 from jaxvol.runtime import schedule
 from jaxvol.runtime.devices import precision
 from jaxvol.runtime.keys import is_built_in

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from jaxvol.analysis import plots
 from jaxvol.data import checks
-from jaxvol.fitting import storage
-from jaxvol.fitting.report import Report
-from jaxvol.fitting.storage import Saved
 from jaxvol.io import saved_keys
+from jaxvol.plots import figures
+from jaxvol.results import saving
+from jaxvol.results.report import Report
+from jaxvol.results.saving import Saved
 from jaxvol.studies.records import Records
 
 if TYPE_CHECKING:
@@ -129,7 +129,7 @@ class MonteCarlo(Saved):
     def plot(self) -> "Figure":
         """Draw a histogram of each column with its true value, and return the figure."""
         title = f"{self._title}: {self.converged.sum():,} of {len(self.converged):,} replications"
-        return plots.histograms(self.estimates[self.converged], self.truth, "Truth", title)
+        return figures.histograms(self.estimates[self.converged], self.truth, "Truth", title)
 
     def _record(self) -> dict[str, Any]:
         facts = {"title": self._title, "nobs": self.nobs, "truth": self.truth.to_dict()}
@@ -198,7 +198,7 @@ class MonteCarloGrid(Saved):
             failed = (~study.converged).sum()
             name = ", ".join(map(str, labels)) + f" ({failed:,} failed)" * bool(failed)
             groups[name] = study.estimates[study.converged], study.truth
-        return plots.ranges(groups, ", ".join(self.names))
+        return figures.ranges(groups, ", ".join(self.names))
 
     def __len__(self) -> int:
         return len(self._studies)
@@ -213,10 +213,10 @@ class MonteCarloGrid(Saved):
         return self._studies[key]
 
     def _record(self) -> dict[str, Any]:
-        studies = {labels: storage.nested(study) for labels, study in self._studies.items()}
+        studies = {labels: saving.nested(study) for labels, study in self._studies.items()}
         return {"names": self.names, "studies": studies}
 
     @classmethod
     def _restore(cls, record: dict[str, Any], model: Any) -> Self:
-        studies = {k: storage.restore_nested(v, model) for k, v in record["studies"].items()}
+        studies = {k: saving.restore_nested(v, model) for k, v in record["studies"].items()}
         return cls(record["names"], studies)

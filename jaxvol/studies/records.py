@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxvol.data.errors import InputError
 from jaxvol.data.panel import Floats
-from jaxvol.engine.status import LAST_CERTIFIED, MESSAGES, Status
+from jaxvol.errors import InputError
+from jaxvol.solver.status import LAST_CERTIFIED, MESSAGES, Status
 
 _PLAIN_STATUSES = {"computed", *(MESSAGES[Status(x)] for x in range(LAST_CERTIFIED + 1))}
 

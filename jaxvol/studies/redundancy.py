@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 
 from jaxvol.data.panel import Floats, Positions, coefficient_names
 from jaxvol.data.tables import Table
-from jaxvol.engine.problem import Settings, WithZeros
-from jaxvol.fitting.batch import Batch, regressors_of
+from jaxvol.estimators.batch import Batch, regressors_of
+from jaxvol.filter.problem import Settings, WithZeros
 
 _TOLERANCE = 1e-7
 

@@ -11,13 +11,13 @@ import numpy as np
 from jax import Array
 
 from jaxvol.data.panel import Floats
-from jaxvol.engine.status import LAST_CERTIFIED, MESSAGES, NO_ESTIMATE
-from jaxvol.fitting.estimation import Estimation
+from jaxvol.estimators.estimation import Estimation
 from jaxvol.models.base import Row, Series
 from jaxvol.runtime.devices import on_cpu
 from jaxvol.runtime.programs import Program
 from jaxvol.runtime.schedule import Route, Schedule
 from jaxvol.runtime.xla import Effort
+from jaxvol.solver.status import LAST_CERTIFIED, MESSAGES, NO_ESTIMATE
 from jaxvol.studies.records import Records, join
 from jaxvol.studies.runner import Job
 

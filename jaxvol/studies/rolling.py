@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from jaxvol.data import checks
-from jaxvol.data.errors import ConvergenceWarning, DataWarning, InputError, warn
 from jaxvol.data.panel import Positions
-from jaxvol.fitting.batch import read_single
-from jaxvol.fitting.estimation import require_fit_options
+from jaxvol.errors import ConvergenceWarning, DataWarning, InputError, warn
+from jaxvol.estimators.batch import read_single
+from jaxvol.estimators.estimation import require_fit_options
 from jaxvol.models.base import Model
 from jaxvol.runtime.devices import precision
 from jaxvol.studies import runner

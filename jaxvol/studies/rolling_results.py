@@ -6,21 +6,22 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
-from jaxvol.analysis import risk, risk_plots
 from jaxvol.data import checks
-from jaxvol.data.errors import InputError
+from jaxvol.data.data_warnings import warn_of_units
 from jaxvol.data.panel import Floats, Positions
-from jaxvol.data.slips import warn_of_units
 from jaxvol.data.tables import align, label_text, one_series
-from jaxvol.engine import forecasting
-from jaxvol.fitting import forecast, storage
-from jaxvol.fitting.diagnostics import HypothesisTest
-from jaxvol.fitting.report import Report, figure
-from jaxvol.fitting.storage import Saved
+from jaxvol.errors import InputError
+from jaxvol.filter import forecast_paths
 from jaxvol.io import saved_keys
 from jaxvol.models.base import Model
+from jaxvol.plots import risk_plots
+from jaxvol.results import forecast, saving
+from jaxvol.results.hypothesis_tests import HypothesisTest
+from jaxvol.results.report import Report, figure
+from jaxvol.results.saving import Saved
 from jaxvol.runtime import threads
 from jaxvol.runtime.programs import call
+from jaxvol.stats import risk
 from jaxvol.studies.backtests import backtest
 from jaxvol.studies.records import Records
 from jaxvol.studies.windows import Windows
@@ -200,7 +201,7 @@ class Rolling(Saved):
             np.column_stack([shapes, np.zeros(len(shapes))]), True, True, axis=0
         )
         theta = self._records.values[first]
-        return np.array(call(forecasting.law_tails, 1, self._job.batch.problem, theta, level))[
+        return np.array(call(forecast_paths.law_tails, 1, self._job.batch.problem, theta, level))[
             :, inverse
         ]
 
@@ -222,7 +223,7 @@ class Rolling(Saved):
     def _record(self) -> dict[str, Any]:
         job = self._job
         return {
-            "batch": storage.batch_record(job.batch, self._records.values),
+            "batch": saving.batch_record(job.batch, self._records.values),
             "window": job.window,
             "refit_every": job.every,
             "growing": job.growing,
@@ -232,7 +233,7 @@ class Rolling(Saved):
 
     @classmethod
     def _restore(cls, record: dict[str, Any], model: Any) -> Self:
-        batch = storage.restore_batch(record["batch"], model)
+        batch = saving.restore_batch(record["batch"], model)
         job = Windows(batch, record["window"], record["refit_every"], record["growing"])
         # In a file without sources, every window forecasts from its own best point.
         own = np.arange(len(job.positions) - job.window) // job.every

@@ -15,9 +15,9 @@ from uuid import uuid4
 import numpy as np
 
 from jaxvol.data import checks
-from jaxvol.data.errors import DataWarning, InputError, shown, warn
-from jaxvol.fitting.progress import progress_bar
+from jaxvol.errors import DataWarning, InputError, shown, warn
 from jaxvol.runtime import devices, pickling, threads
+from jaxvol.runtime.progress import progress_bar
 from jaxvol.studies.checkpoint import Checkpoint
 from jaxvol.studies.records import Records, join
 

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxvol.analysis import blocks
 from jaxvol.data import checks
-from jaxvol.data.errors import DataWarning, InputError, warn
 from jaxvol.data.panel import Floats, read_panel
 from jaxvol.data.tables import one_series
+from jaxvol.errors import DataWarning, InputError, warn
 from jaxvol.runtime.devices import precision
-from jaxvol.studies.programs import read_program
+from jaxvol.stats import block_bootstrap
 from jaxvol.studies.smooth_results import SmoothEstimate
+from jaxvol.studies.vector_function import read_program
 
 _FEWEST_ROWS = 10
 _MAX_POWER = 64
@@ -55,7 +55,7 @@ def smooth_function(
     Warns:
         DataWarning: If the function is not finite in some draws.
     """
-    scheme = checks.choice("scheme", scheme, blocks.SCHEMES)
+    scheme = checks.choice("scheme", scheme, block_bootstrap.SCHEMES)
     draws, seed = checks.integer("draws", draws, 2, checks.MAX_REPLICATIONS), checks.seed(seed)
     powers = _read_moments(moments)
     means, rows = _products(x, powers, missing)
@@ -71,8 +71,8 @@ def smooth_function(
                 "It must be smooth there."
             )
         if block_length is None:
-            block_length = blocks.optimal_length(rows @ gradient.T, scheme)
-        deviations = blocks.deviations(rows, scheme, block_length, draws, seed)
+            block_length = block_bootstrap.optimal_length(rows @ gradient.T, scheme)
+        deviations = block_bootstrap.deviations(rows, scheme, block_length, draws, seed)
         values = np.array(program.each(means + deviations))
     values[~np.isfinite(values)] = np.nan
     if failed := np.isnan(values).any(axis=1).sum():

@@ -8,8 +8,8 @@ import pandas as pd
 
 from jaxvol.data import checks
 from jaxvol.data.panel import Floats
-from jaxvol.fitting.report import Report
-from jaxvol.fitting.storage import Saved
+from jaxvol.results.report import Report
+from jaxvol.results.saving import Saved
 
 _SAVED = {name: name for name in ("moments", "nobs", "scheme", "block_length")}
 _SAVED |= {name: f"_{name}" for name in ("labels", "value", "linear", "draws")}

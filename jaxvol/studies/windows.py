@@ -8,16 +8,16 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from jaxvol.analysis import risk
-from jaxvol.data.errors import InputError
 from jaxvol.data.panel import Floats, Positions
-from jaxvol.engine import forecasting
-from jaxvol.engine.status import LAST_CERTIFIED, MESSAGES, NO_ESTIMATE, Status
-from jaxvol.fitting.batch import Batch
-from jaxvol.fitting.blockwise import in_blocks
+from jaxvol.errors import InputError
+from jaxvol.estimators.batch import Batch
+from jaxvol.estimators.blockwise import in_blocks
+from jaxvol.filter import forecast_paths
 from jaxvol.models.base import Row, Series
 from jaxvol.runtime import schedule
 from jaxvol.runtime.schedule import Route
+from jaxvol.solver.status import LAST_CERTIFIED, MESSAGES, NO_ESTIMATE, Status
+from jaxvol.stats import risk
 from jaxvol.studies import redundancy
 from jaxvol.studies.design import describe_estimation, digest
 from jaxvol.studies.records import Records, join
@@ -230,5 +230,9 @@ class Windows(Job):
     def _filtered(self, sample: Series, seen: Series, params: Floats) -> list[Floats]:
         both: Any = sample, seen
         return in_blocks(
-            forecasting.carried_in_lanes, self.batch.problem.likelihood, self.plan(), both, params
+            forecast_paths.carried_in_lanes,
+            self.batch.problem.likelihood,
+            self.plan(),
+            both,
+            params,
         )

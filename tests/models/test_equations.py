@@ -9,9 +9,10 @@ import pytest
 from scipy import stats
 
 import jaxvol as jv
-from jaxvol.models import elementary, fourth_moment
+from jaxvol.models import elementary
 from jaxvol.models.base import with_constants
 from jaxvol.models.distributions import Normal
+from jaxvol.models.theory import fourth_moment
 from tests.support import S, backcast, garch_variances, normal_terms
 
 pytestmark = pytest.mark.usefixtures("float64")

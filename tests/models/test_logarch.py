@@ -12,7 +12,7 @@ from scipy.optimize import minimize
 
 import jaxvol as jv
 from experiments import sources
-from jaxvol.fitting.equations import mean_equation, variance_equation
+from jaxvol.results.regressions import mean_equation, variance_equation
 from tests.models.log_reference import ARX
 from tests.support import S, assert_same_fit, needs_data
 

@@ -6,7 +6,7 @@ from scipy import stats
 from scipy.special import gammaln
 
 import jaxvol as jv
-from jaxvol.models import moments
+from jaxvol.models.theory import moment_formulas
 from tests.support import S
 
 GARCH = jv.GARCH(mean="zero")
@@ -130,7 +130,7 @@ def test_a_persistence_of_one_less_a_rounding_error_has_no_variance():
 def test_short_impulse_responses_equal_those_of_scipys_filter(monkeypatch):
     model, params = jv.LogGARCH(2, 1, leverage=[2]), [0.1, 0.1, 0.03, 0.8, 0.05]
     looped = jv.unconditional_moments(model, params)
-    monkeypatch.setattr(moments, "_FEW_LAGS", 0)
+    monkeypatch.setattr(moment_formulas, "_FEW_LAGS", 0)
     filtered = jv.unconditional_moments(model, params)
     assert np.isfinite(looped.kurtosis)
     np.testing.assert_allclose(looped.absolute, filtered.absolute, rtol=1e-12)

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import jaxvol as jv
-from jaxvol.fitting.report import Reported
+from jaxvol.results.report import Reported
 from tests.rules.everything import MULTIVARIATE, UNIVARIATE, fitted, name, public, table
 
 ARCH, FACTOR = jv.ARCH(mean="zero"), 1.0

@@ -5,9 +5,10 @@ import numpy as np
 import pytest
 
 import jaxvol as jv
-from jaxvol.engine import inspection, queue, simulation
-from jaxvol.engine.problem import Problem
-from jaxvol.fitting.options import read_settings
+from jaxvol.estimators.likelihood import queue
+from jaxvol.estimators.options import read_settings
+from jaxvol.filter import evaluation, sample_paths
+from jaxvol.filter.problem import Problem
 from jaxvol.models.base import Row, Series
 from jaxvol.runtime import schedule
 from jaxvol.runtime.schedule import Route
@@ -43,8 +44,8 @@ def test_everything_lowers_for_cuda_with_no_return_to_the_host(model, float64):
     theta, rows = np.ones((plan.size, len(problem.names))), Row(np.zeros(9), None, {}, {}, None)
     calls = [
         (queue.solve, (problem, plan.width, False), (read_settings(problem), batch, np.int32(9))),
-        (inspection.derivatives, (problem, False), (batch, theta)),
-        (simulation.paths, (problem, 5, False), (problem.named(theta[0]), rows, 0, np.arange(8))),
+        (evaluation.derivatives, (problem, False), (batch, theta)),
+        (sample_paths.paths, (problem, 5, False), (problem.named(theta[0]), rows, 0, np.arange(8))),
     ]
     for function, static, arguments in calls:
         jitted = jax.jit(function, static_argnums=range(len(static)))

@@ -1,0 +1,188 @@
+"""``fit`` and ``fit_many``."""
+
+from typing import Any, overload
+
+from jaxvol.data.keywords import explains_keywords
+from jaxvol.data.long_tables import several_series
+from jaxvol.data.panel import read_panel
+from jaxvol.data.tables import one_series
+from jaxvol.errors import ConvergenceWarning, InputError, warn
+from jaxvol.estimators import caveats, failures, options
+from jaxvol.estimators.batch import read_batch
+from jaxvol.models.base import Model
+from jaxvol.models.multivariate import MultivariateModel
+from jaxvol.multivariate.multi_fit import MultiFit
+from jaxvol.multivariate.two_step import fit_together
+from jaxvol.results.panel_fit import PanelFit
+from jaxvol.results.single_fit import Fit
+from jaxvol.runtime.progress import progress_bar
+
+
+@overload
+def fit(model: Model, y: Any, **more: Any) -> Fit: ...
+@overload
+def fit(model: MultivariateModel, y: Any, **more: Any) -> MultiFit: ...
+@explains_keywords  # type: ignore[misc]
+def fit(
+    model: Model | MultivariateModel,
+    y: Any,
+    *,
+    method: str | None = None,
+    weights: Any = None,
+    mean_x: Any = None,
+    variance_x: Any = None,
+    dt: Any = None,
+    missing: str = "raise",
+    start: Any = None,
+    fixed: Any = None,
+    bounds: Any = None,
+    constraints: Any = None,
+    covariance: str = "robust",
+    solver: Any = None,
+    search: str = "auto",
+    tolerance: float | None = None,
+    max_iterations: int = options.MAX_ITERATIONS,
+) -> Fit | MultiFit:
+    """Fit a model to one series of returns, or a multivariate model to the columns of a table.
+
+    Args:
+        model: Such as ``GARCH(dist="t")`` or ``DCC(GARCH())``.
+        y: The returns, in any units: a list, an array, or a pandas or polars series. For a
+            multivariate model, a table with time down the rows; ``MultiFit`` says how its
+            parameters are named.
+        method: ``"likelihood"``, the default except for the log models, which list their own.
+            For ARCH(p) also ``"linear"``, two stages of least squares under non-negativity, or
+            ``"linear_unconstrained"``, their raw closed form. For the diffusion, ``"moments"``.
+        weights: A factor for each observation's term in the likelihood, or one for all. The
+            recursion sees an observation whatever its weight.
+        mean_x, variance_x: Regressors. Row t enters the equation of observation t.
+        dt: Time gaps, for a model that uses them.
+        missing: ``"drop"`` skips rows with a gap. Leading and trailing gaps are always trimmed.
+        start: Starting values by name, for some or all parameters.
+        fixed: Values to hold, by name. With every name, the model is only evaluated.
+        bounds: ``(lower, upper)`` by name, within the parameter's own range. None keeps an end.
+        constraints: ``"finite_kurtosis"``, ``"strict_stationarity"``, a function of the named
+            parameters that must not be negative, or an ``Equality``; or a list of these, or a
+            dict that labels them.
+        covariance: ``"robust"``, ``"hessian"`` or ``"opg"``.
+        solver: An optax optimiser to choose the steps.
+        search: ``"auto"`` runs from further starts where the first maximum is in doubt,
+            ``"full"`` always, and ``"none"`` never.
+        tolerance: How near the first-order conditions must be, in standard errors: 1e-6.
+        max_iterations: The most passes over the data from each start.
+
+    Raises:
+        InputError: If an argument cannot be used, or no parameters satisfy the constraints.
+
+    Warns:
+        ConvergenceWarning: If the result is not a certified maximum.
+        InferenceWarning: If it is, but its standard errors do not hold.
+        DataWarning: If ``y`` looks like prices, or a short series cuts a multivariate sample.
+    """
+    data = {"weights": weights, "mean_x": mean_x, "variance_x": variance_x, "dt": dt}
+    choices = {
+        "method": method,
+        "covariance": covariance,
+        "constraints": constraints,
+        "solver": solver,
+        "start": start,
+        "fixed": fixed,
+        "bounds": bounds,
+        "search": search,
+        "tolerance": tolerance,
+        "max_iterations": max_iterations,
+    }
+    result: Fit | MultiFit
+    if isinstance(model, MultivariateModel):
+        result = fit_together(
+            model, read_panel(several_series("y", y), missing=missing, **data), choices
+        )
+    else:
+        options.require_model(model)
+        table = one_series("y", y, "Choose a column, or use fit_many, with time down the rows.")
+        batch = read_batch(model, read_panel(table, missing=missing, **data).only(0), **choices)
+        outcome = batch.solve_only()
+        failures.review(batch, outcome)
+        failures.require_estimate(batch, outcome, "y")
+        caveats.warn_of(batch, outcome)
+        result = Fit(batch, outcome)
+    if not result.converged:
+        warn(f"The fit did not converge ({result.status}).", ConvergenceWarning)
+    return result
+
+
+@explains_keywords
+def fit_many(
+    model: Model,
+    panel: Any,
+    *,
+    method: str | None = None,
+    weights: Any = None,
+    mean_x: Any = None,
+    variance_x: Any = None,
+    dt: Any = None,
+    missing: str = "raise",
+    start: Any = None,
+    fixed: Any = None,
+    bounds: Any = None,
+    constraints: Any = None,
+    covariance: str = "robust",
+    solver: Any = None,
+    search: str = "auto",
+    tolerance: float | None = None,
+    max_iterations: int = options.MAX_ITERATIONS,
+    progress: bool | None = None,
+) -> PanelFit:
+    """Fit a model to each of many series, with the result that ``fit`` gives each alone.
+
+    A series that cannot be used gets a status that says why, and harms no other.
+
+    Args:
+        model: Such as ``GARCH(dist="t")``.
+        panel: Time down the rows and one series a column, or a dict of series. They may start
+            and end on different rows, with NaN outside.
+        weights: As in ``fit``, or with one column for each series.
+        progress: Whether to show a progress bar. By default it appears on long work in a terminal
+            or a notebook.
+
+    The other arguments are those of ``fit``, and apply to every series.
+
+    Warns:
+        ConvergenceWarning: Once, if any series is not a certified maximum.
+        InferenceWarning: Once, if the standard errors of any do not hold.
+    """
+    options.require_model(model)
+    table = several_series("panel", panel)
+    if not len(table.columns):
+        raise InputError("panel has no columns. Give one series a column.")
+    data = read_panel(
+        table, weights=weights, mean_x=mean_x, variance_x=variance_x, dt=dt, missing=missing
+    )
+    batch = read_batch(
+        model,
+        data,
+        method=method,
+        covariance=covariance,
+        constraints=constraints,
+        solver=solver,
+        start=start,
+        fixed=fixed,
+        bounds=bounds,
+        search=search,
+        tolerance=tolerance,
+        max_iterations=max_iterations,
+    )
+    with progress_bar("Fitting", len(table.columns), progress) as advance:
+        outcome = batch.solve(advance)
+    failures.review(batch, outcome)
+    caveats.warn_of(batch, outcome)
+    result = PanelFit(batch, outcome)
+    if len(failed := result.status[~outcome.converged]):
+        rows, columns = table.values.shape
+        hint = " Does time run down the rows?" if len(failed) == columns > rows else ""
+        warn(
+            f"{len(failed):,} of {columns:,} series did not converge; see status. The first is "
+            f"{failed.index[0]} ({failed.iloc[0]}).{hint}",
+            ConvergenceWarning,
+        )
+    return result

@@ -1,1 +1,0 @@
-"""Reading series from the text files and workbooks that people have."""

@@ -1,1 +1,0 @@
-"""The likelihood scan, its derivatives, the constrained solver and the batch schedule."""

@@ -1,0 +1,1 @@
+"""The estimation methods, their options, and the batch of series that they run on."""

@@ -1,0 +1,42 @@
+"""What a verb raises or warns of, once the engine has run."""
+
+import numpy as np
+
+from jaxvol.data.data_warnings import warn_of_prices
+from jaxvol.errors import InputError
+from jaxvol.estimators import options
+from jaxvol.estimators.batch import Batch, Outcome
+from jaxvol.runtime.devices import precision
+from jaxvol.solver.status import NO_ESTIMATE, Status
+
+
+def review(batch: Batch, outcome: Outcome) -> None:
+    """Warn of prices. Constraints that no series can meet are a fault of the arguments."""
+    warn_of_prices(list(map(batch.panel.y.subject, np.flatnonzero(outcome.like_prices).tolist())))
+    tried = np.flatnonzero(outcome.status != Status.BAD_INPUT)
+    if len(tried) and (outcome.status[tried] == Status.INFEASIBLE).all():
+        with precision():
+            raise infeasible(options.violations(batch.problem, outcome.params[tried[0]]))
+
+
+def infeasible(broken: str) -> InputError:
+    """The error for a search that found no admissible point."""
+    return InputError(
+        f"No parameters were found that satisfy fixed, bounds and constraints together. "
+        f"The nearest break: {broken}"
+    )
+
+
+def require_estimate(batch: Batch, outcome: Outcome, subject: str) -> None:
+    """Refuse the outcome of one series, unless it holds an estimate."""
+    if outcome.status[0] == Status.BAD_INPUT:
+        raise InputError(outcome.fault[0])
+    if outcome.status[0] == Status.NOT_FINITE:
+        raise InputError(
+            f"The likelihood of {batch.problem.model!r} is not finite at any starting point. Check "
+            "that start, fixed and bounds allow a positive, finite variance at every observation, "
+            f"and that the mean equation neither explains {subject} exactly nor has a regressor "
+            "that repeats an AR lag."
+        )
+    if outcome.status[0] in NO_ESTIMATE:
+        raise InputError(f"{subject} has no estimate ({outcome.messages()[0]}).")

@@ -1,0 +1,1 @@
+"""Maximum likelihood: what joins the filter to the solver."""

@@ -1,0 +1,105 @@
+"""The unit-free coordinates in which a problem is solved.
+
+The model always runs on the user's data with parameters in the user's units. Only the solver
+works in coordinates that do not depend on those units.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxvol.filter.problem import Problem, Settings
+from jaxvol.models.base import Summary, with_constants_if_read
+
+
+class Coordinates:
+    """The solver's coordinates for one series. Vectors have one entry for each parameter.
+
+    They are the parameters for the series divided by its scale, with regressors of unit size.
+    The model's ``rescale`` may mix parameters, as it does for the omega of EGARCH. A parameter
+    that the user has narrowed is only divided by its unit, so that its range stays a box.
+    """
+
+    def __init__(self, problem: Problem, settings: Settings, summary: Summary) -> None:
+        self.problem, self.settings, self.scale = problem, settings, summary.scale
+        self.parameters, self.summary = problem.parameters, summary
+        self._sizes = self._vector([summary.regressor_sizes.get(n, 1.0) for n in problem.names])
+        self._units = self._vector(
+            [self.scale**p.units if p.units else 1.0 for p in self.parameters]
+        )
+        self._reciprocal = np.array([p.reciprocal for p in self.parameters])
+
+    def rescale(self, theta: Array, factor: Array) -> Array:
+        """The model's ``rescale``, on a vector of parameters."""
+        model = self.problem.model
+        scaled = with_constants_if_read(
+            model, self.problem.named(theta), lambda params: model.rescale(params, factor)
+        )
+        return jnp.stack([scaled[name] for name in self.problem.names])
+
+    def to_params(self, x: Array) -> Array:
+        """Parameters in the user's units."""
+        plain = self._flip(x) / self._sizes
+        return jnp.where(
+            self.settings.narrowed, plain * self._units, self.rescale(plain, self.scale)
+        )
+
+    def from_params(self, theta: Array) -> Array:
+        """The inverse of ``to_params``."""
+        return self._from(theta, self.rescale(theta, 1 / self.scale))
+
+    def box(self) -> tuple[Array, Array]:
+        """The lowest and highest value of each coordinate."""
+        low, high = (end * self._sizes / self._units for end in self.settings[:2])
+        inside = np.array([(p.lower + p.margin, p.upper - p.margin) for p in self.parameters]).T
+        lower, upper = (self._flip(jnp.clip(end.astype(low.dtype), low, high)) for end in inside)
+        return jnp.where(self._reciprocal, upper, lower), jnp.where(self._reciprocal, lower, upper)
+
+    def starts(self) -> Array:
+        """The model's starting points, one a row, as parameters of the series over its scale."""
+        names, starts = self.problem.names, self.problem.model.candidates(self.summary)
+        return jnp.stack([self._vector([start[name] for name in names]) for start in starts])
+
+    def candidates(self) -> Array:
+        """The same in these coordinates, inside the box."""
+
+        def place(start: Array) -> Array:
+            return self._from(self.rescale(start, self.scale), start)
+
+        return jnp.clip(jax.vmap(place)(self.starts()), *self.box())
+
+    def with_users_start(self, x: Array) -> Array:
+        """``x``, with the user's starting values for the parameters that have one."""
+        given = ~jnp.isnan(self.settings.start)
+        theta = jnp.where(given, self.settings.start, self.to_params(x))
+        return jnp.clip(jnp.where(given, self.from_params(theta), x), *self.box())
+
+    def collapsed(self, theta: Array, lowest_variance: Array) -> Array:
+        """Whether the fit at these parameters has shrunk onto tied observations."""
+        model = self.problem.model
+        return with_constants_if_read(
+            model,
+            self.problem.named(theta),
+            lambda params: jnp.asarray(model.collapsed(params, self.summary, lowest_variance)),
+        )
+
+    def _from(self, theta: Array, standardized: Array) -> Array:
+        """The coordinates of parameters that are given in the user's units and for a scale of 1."""
+        plain = jnp.where(self.settings.narrowed, theta / self._units, standardized)
+        return self._flip(plain * self._sizes)
+
+    def _flip(self, vector: Array) -> Array:
+        if not self._reciprocal.any():
+            return vector
+        # The other entries may be zero, and must not reach the division or its derivative.
+        return jnp.where(self._reciprocal, 1 / jnp.where(self._reciprocal, vector, 1.0), vector)
+
+    def _vector(self, entries: list[Array | float]) -> Array:
+        """Numbers and traced scalars as a vector, with one operation for each that is traced."""
+        traced = {i: x for i, x in enumerate(entries) if isinstance(x, jax.core.Tracer)}
+        known = [0.0 if i in traced else x for i, x in enumerate(entries)]
+        vector = jnp.asarray(np.array(known, self.scale.dtype))
+        for i, entry in traced.items():
+            vector = jnp.where(np.arange(len(entries)) == i, entry, vector)
+        return vector

@@ -1,0 +1,74 @@
+"""A second search under tighter bounds, for the series in which no maximum is invertible.
+
+Where a filter never forgets its start, the likelihood is chaotic and its forecasts can collapse.
+EGARCH gets there in short samples through a negative alpha.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxvol.filter.problem import SEARCHES, Problem, Settings
+from jaxvol.models.base import Series
+from jaxvol.runtime import arrays as xp
+from jaxvol.solver.search import Solution
+from jaxvol.solver.status import LAST_CERTIFIED, Status
+
+
+def tightened(problem: Problem, settings: Settings) -> tuple[Settings, Any]:
+    """The settings under the model's ``invertibility_bounds``, and whether those change a range.
+
+    A range of the user's that leaves no room above zero stays as it is.
+    """
+    bounded = np.isin(problem.names, problem.model.invertibility_bounds())
+    raised = bounded & (settings.lower < 0) & (settings.upper > 0)
+    lower = xp.where(raised, 0.0, settings.lower)
+    start = xp.where(raised & (settings.start < 0), 0.0, settings.start)
+    # The user's start has led astray, so the model's own are tried too.
+    search = xp.maximum(settings.search, np.int32(SEARCHES.index("auto")))
+    changed = settings._replace(lower=lower, narrowed=settings.narrowed | raised)
+    return changed._replace(start=start, search=search), raised.any()
+
+
+def merged(first: Solution, second: Solution) -> Solution:
+    """For each series the second solution, where it is certified and the first not invertible."""
+    replaces = (first.status == Status.NOT_INVERTIBLE) & (second.status <= LAST_CERTIFIED)
+    second = second._replace(
+        status=xp.full_like(second.status, int(Status.RESTRICTED)),
+        iterations=first.iterations + second.iterations,
+    )
+    pairs = zip(second, first, strict=True)
+    return Solution._make(xp.where(replaces, new.T, old.T).T for new, old in pairs)
+
+
+def solve(
+    problem: Problem,
+    search: Callable[[Settings, Series, Array], Solution],
+    settings: Settings,
+    batch: Series,
+    count: Array,
+) -> Solution:
+    """Both searches under JAX's tracing. They are turns of a loop, and so are compiled once."""
+    if not problem.model.invertibility_bounds():
+        return search(settings, batch, count)
+    tighter, is_tighter = tightened(problem, settings)
+    once = jax.jit(search)
+
+    def turn(carry: tuple[Array, Array, Solution]) -> Any:
+        is_first, wanted, so_far = carry
+        own = jax.tree.map(lambda a, b: jnp.where(is_first, a, b), settings, tighter)
+        order = jnp.argsort(~wanted, stable=True)
+        found = once(own, jax.tree.map(lambda x: x[order], batch), wanted.sum(dtype=jnp.int32))
+        found = jax.tree.map(lambda x: x[jnp.argsort(order)], found)
+        found = jax.tree.map(lambda a, b: jnp.where(is_first, a, b), found, merged(so_far, found))
+        again = wanted & is_first & is_tighter & (found.status == Status.NOT_INVERTIBLE)
+        return jnp.zeros((), bool), again, found
+
+    blank = jax.tree.map(jnp.zeros_like, once.eval_shape(settings, batch, count))
+    start = jnp.ones((), bool), jnp.arange(len(batch.length)) < count, blank
+    solution: Solution = jax.lax.while_loop(lambda carry: carry[1].any(), turn, start)[2]
+    return solution

@@ -1,0 +1,174 @@
+"""Solve a batch of series on the device, feeding them through a fixed number of lanes.
+
+A lane whose series is finished takes the next from the queue, so a slow series holds up no
+other. An accelerator has as many lanes as series, and the queue then holds only further starts.
+"""
+
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvol.estimators.likelihood.traced_objective import TracedObjective
+from jaxvol.filter.problem import Problem, Settings
+from jaxvol.models.base import Row, Series, Summary
+from jaxvol.runtime import lanes
+from jaxvol.solver import search
+from jaxvol.solver.search import Ending, Solution
+from jaxvol.solver.sqp import Descent
+from jaxvol.solver.status import Status
+
+Tree = TypeVar("Tree")
+
+
+class _Queue(NamedTuple):
+    """The lanes and the work.
+
+    A job is one run, numbered ``series * slots + slot``. ``jobs`` holds ``listed`` of them, of
+    which ``taken`` have gone to a lane. Each series' first run is listed from the outset, and
+    lists any others when it ends.
+    """
+
+    rows: Row
+    job: Array
+    busy: Array
+    run: Descent
+    jobs: Array
+    listed: Array
+    taken: Array
+    endings: Ending
+
+
+def solve(
+    problem: Problem, width: int, cpu: bool, settings: Settings, batch: Series, count: Array
+) -> Solution:
+    """Fit the first ``count`` series of a batch that has the series first and time second.
+
+    The batch's size is a multiple of ``width``, the number of lanes. Rows of the solution past
+    ``count`` mean nothing.
+    """
+    batch, weight = search.with_unit_weights(batch)
+    summaries, starts = _prepare(problem, width, cpu, settings, batch, count)
+    size, start_count = starts.shape[:2]
+    slots = search.slots(problem, start_count)
+    nowhere = size * slots
+
+    def iterate(queue: _Queue) -> _Queue:
+        idle = ~queue.busy
+        place = queue.taken + _count_before(idle)
+        takes = idle & (place < queue.listed)
+        job, busy = jnp.where(takes, _fetch(queue.jobs, place), queue.job), queue.busy | takes
+        series, slot = jnp.divmod(job, slots)
+        changed = series != queue.job // slots
+        rows = _load(queue.rows, batch.rows, series, changed) if cpu else _fetch(batch.rows, series)
+        first = _fetch(queue.endings, series * slots)
+        x = search.start_of(problem, slot, _fetch(starts, series, slot), start_count, first)
+        # Lanes left idle start afresh too, so that they never prolong the solver's inner loops.
+        run = lanes.select(idle, search.begin(problem, x), queue.run)
+
+        length, summary = _fetch((batch.length, summaries), series)
+        data = Series(rows, jnp.where(busy, length, 0))
+        objective = TracedObjective(problem, settings, data, summary, cpu)
+        run, wanted = search.advance(objective, run, first, start_count)
+
+        done = busy & (run.status != Status.RUNNING)
+        endings = _store(queue.endings, jnp.where(done, job, nowhere), search.ending(run))
+        wanted &= done & (slot == 0)
+        places = queue.listed + _count_before(wanted.sum(axis=0)) + _count_before(wanted)
+        later = job + jnp.arange(slots, dtype=job.dtype)[:, None]
+        jobs = _store(queue.jobs, jnp.where(wanted, places, nowhere).ravel(), later.ravel())
+        listed = queue.listed + wanted.sum(dtype=job.dtype)
+        taken = queue.taken + takes.sum(dtype=job.dtype)
+        return _Queue(rows, job, busy & ~done, run, jobs, listed, taken, endings)
+
+    run = search.begin(problem, lanes.series_last(starts[:width, 0]))
+    blank = lanes.series_first(search.ending(run))
+    jobs = jnp.arange(nowhere, dtype=jnp.int32) * slots
+    queue = _Queue(
+        rows=lanes.series_last(jax.tree.map(lambda column: column[:width], batch.rows)),
+        job=jobs[:width],
+        busy=jnp.zeros(width, bool),
+        run=run,
+        jobs=jobs,
+        listed=jnp.int32(count),
+        taken=jnp.int32(0),
+        endings=jax.tree.map(lambda x: jnp.broadcast_to(x[0], (nowhere, *x.shape[1:])), blank),
+    )
+    queue = jax.lax.while_loop(lambda q: q.busy.any() | (q.taken < q.listed), iterate, queue)
+    endings = jax.tree.map(lambda x: x.reshape(size, slots, *x.shape[1:]), queue.endings)
+    everything = TracedObjective(problem, settings, *lanes.series_last((batch, summaries)), cpu)
+    solution = search.conclude(everything, lanes.series_last(endings))
+    return solution._replace(loglik=solution.loglik * weight)
+
+
+def _prepare(
+    problem: Problem, width: int, cpu: bool, settings: Settings, batch: Series, count: Array
+) -> tuple[Summary, Array]:
+    """Each series' summary and ranked starting points, a block of lanes at a time."""
+
+    def prepare(block: Series) -> tuple[Summary, Array]:
+        summary = jax.vmap(problem.model.summarize)(block)
+        objective = TracedObjective(problem, settings, lanes.series_last(block), summary, cpu)
+        return summary, lanes.series_first(search.ranked_starts(objective))
+
+    size = len(batch.length)
+    if width == size:
+        return prepare(batch)
+    prepare_once = jax.jit(prepare)
+
+    def block(index: Array | int) -> Series:
+        cut = lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, index * width, width)  # noqa: E731
+        sliced: Series = jax.tree.map(cut, batch)
+        return sliced
+
+    def fill(index: Array, done: Any) -> Any:
+        put = lambda a, b: jax.lax.dynamic_update_slice_in_dim(a, b, index * width, 0)  # noqa: E731
+        return jax.tree.map(put, done, prepare_once(block(index)))
+
+    empty = _room_for(size, jax.eval_shape(prepare_once, block(0)))
+    prepared: tuple[Summary, Array] = jax.lax.fori_loop(0, -(-count // width), fill, empty)
+    return prepared
+
+
+def _load(rows: Row, source: Row, series: Array, wanted: Array) -> Row:
+    """Copy their new series into the lanes that want it, and leave the others in the cache."""
+    if len(source.y) == 1:
+        return rows
+    ranks = jnp.cumsum(wanted, dtype=jnp.int32)
+    order = (ranks[:, None] <= jnp.arange(len(series))).sum(axis=0)
+
+    def load_one(turn: Array, rows: Row) -> Row:
+        def copy(target: Array, origin: Array) -> Array:
+            column = jax.lax.dynamic_index_in_dim(origin, series[order[turn]], keepdims=False)
+            loaded: Array = jax.lax.dynamic_update_index_in_dim(target, column, order[turn], -1)
+            return loaded
+
+        loaded: Row = jax.tree.map(copy, rows, source)
+        return loaded
+
+    loaded: Row = jax.lax.fori_loop(0, ranks[-1], load_one, rows)
+    return loaded
+
+
+def _fetch(table: Tree, *index: Array) -> Tree:
+    """One row of a table for each lane."""
+    rows: Tree = jax.tree.map(lambda leaf: leaf.at[index].get(mode="clip"), table)
+    return lanes.series_last(rows)
+
+
+def _store(table: Tree, index: Array, values: Tree) -> Tree:
+    """Write each lane's values to its row of a table. An index past the end writes nothing."""
+    put = lambda rows, new: rows.at[index].set(new, mode="drop")  # noqa: E731
+    stored: Tree = jax.tree.map(put, table, lanes.series_first(values))
+    return stored
+
+
+def _count_before(counts: Array) -> Array:
+    counts = counts.astype(jnp.int32)
+    return jnp.cumsum(counts, axis=0, dtype=jnp.int32) - counts
+
+
+def _room_for(size: int, like: Tree) -> Tree:
+    room: Tree = jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape[1:]), leaf.dtype), like)
+    return room

@@ -1,0 +1,92 @@
+"""The objective inside a compiled search."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvol.estimators.likelihood.coordinates import Coordinates
+from jaxvol.estimators.likelihood.optax_step import optax_step
+from jaxvol.filter import batch_pass
+from jaxvol.filter.passes import scan_lanes
+from jaxvol.filter.problem import Problem, Settings
+from jaxvol.models.base import Series, Summary
+from jaxvol.runtime import lanes
+from jaxvol.runtime.xla import native
+from jaxvol.solver.objective import Objective
+from jaxvol.solver.sqp import Descent
+from jaxvol.solver.steps import Region
+
+Result = TypeVar("Result")
+
+
+class TracedObjective(Objective):
+    """The problem on one series a lane. ``cpu`` says whether to compile for the CPU's layout."""
+
+    def __init__(
+        self, problem: Problem, settings: Settings, series: Series, summary: Summary, cpu: bool
+    ) -> None:
+        self.problem, self.settings, self.cpu = problem, settings, cpu
+        self.series, self.summary = series, summary
+        self.length, self.scale = series.length, summary.scale
+        self.equality = jnp.array([kind for _, kind in problem.constraint_kinds()], bool)
+
+    def candidates(self) -> Array:
+        return self._each(Coordinates.candidates)
+
+    def with_users_start(self, x: Array) -> Array:
+        return self._each(Coordinates.with_users_start, x)
+
+    def box(self) -> tuple[Array, Array]:
+        return self._each(Coordinates.box)
+
+    def to_params(self, x: Array) -> Array:
+        return self._each(Coordinates.to_params, x)
+
+    def params_with_jacobian(self, x: Array) -> tuple[Array, Array]:
+        return self._with_jacobian(lambda theta: theta, x)
+
+    def constraints_with_jacobian(self, x: Array) -> tuple[Array, Array]:
+        return self._with_jacobian(self.problem.constraint_values, x)
+
+    def loss_at(self, theta: Array) -> Array:
+        return self._scan(batch_pass.loss, theta)
+
+    def sweep_at(self, theta: Array) -> batch_pass.Sweep:
+        return self._scan(batch_pass.sweep, theta)
+
+    def collapsed(self, x: Array, lowest_variance: Array) -> Array:
+        return self._each(Coordinates.collapsed, self.to_params(x), lowest_variance)
+
+    def nearest_cusp(self, value: Array) -> Array:
+        return lanes.over_lanes(self.problem.model.nearest_cusp)(value, self.series)
+
+    def iterate(self, iteration: Callable[[Any], Descent], region: Region) -> Descent:
+        replace_step = None
+        if self.problem.optimizer is not None:
+            replace_step = optax_step(
+                self.problem, self.settings, self.series, self.summary, region
+            )
+        return native(partial(iteration, replace_step), cpu=self.cpu)
+
+    def _each(self, function: Callable[..., Result], *arguments: Array) -> Result:
+        """``function(coordinates, *arguments)`` for the series in each lane."""
+
+        def one(summary: Summary, *arguments: Array) -> Result:
+            return function(Coordinates(self.problem, self.settings, summary), *arguments)
+
+        return lanes.over_lanes(one)(self.summary, *arguments)
+
+    def _scan(self, function: Callable[..., Result], theta: Array) -> Result:
+        return scan_lanes(function, self.problem, theta, self.series, self.summary, cpu=self.cpu)
+
+    def _with_jacobian(self, function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+        def one(coordinates: Coordinates, x: Array) -> tuple[Array, Array]:
+            twice = lambda x: (function(coordinates.to_params(x)),) * 2  # noqa: E731
+            jacobian, value = jax.jacfwd(twice, has_aux=True)(x)
+            return value, jacobian
+
+        return self._each(one, x)

@@ -1,0 +1,187 @@
+"""Log-GARCH through its ARMA-X form, for series with no mean.
+
+The solver finds the form's parameters. All but the first are the model's own, and omega follows
+from the first and from the residuals' estimate of E ln z².
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxvol.estimators.likelihood import implicit, queue
+from jaxvol.estimators.log import regression
+from jaxvol.estimators.log.log_statistics import standard_error, zeros
+from jaxvol.estimators.log.regression import Sandwich
+from jaxvol.filter import evaluation
+from jaxvol.filter.problem import Problem, Settings
+from jaxvol.filter.scan import run_filter
+from jaxvol.models.base import Params, Row, Series, with_constants
+from jaxvol.models.log.arma_form import ArmaForm, ChiSquaredForm
+from jaxvol.models.log.log_model import average, log_moment_estimate
+from jaxvol.models.log.loggarch import LogGARCH
+from jaxvol.runtime import arrays as xp
+from jaxvol.runtime import lanes
+from jaxvol.runtime.blocks import by_blocks, narrow_width
+from jaxvol.runtime.xla import native
+from jaxvol.solver.search import Solution
+
+
+class _Form:
+    """A problem's ARMA-X form. Each function of arrays is for one series."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.has_intercept, self.centres = problem.method != "cex2", problem.method == "arma"
+        kind = ArmaForm if self.has_intercept else ChiSquaredForm
+        self.model = kind(cast(LogGARCH, problem.model))
+        self.problem = replace(problem, model=self.model)
+
+    def residuals(self, phi: Array, series: Series) -> Array:
+        params = self.problem.named(phi)
+        return run_filter(self.model, params, series, self.model.summarize(series))[1].resid
+
+    def elnz2(self, u: Array, series: Series) -> Array:
+        """Only the default method centres the residuals first."""
+        weight = self.model.observed_weights(series)
+        return log_moment_estimate(u, weight) - (0.0 if self.centres else average(u, weight))
+
+    def reported(self, phi: Array, series: Series, means: Params, elnz2: Array) -> Array:
+        omega = self.model.omega(self.problem.named(phi), series, means, elnz2)
+        return jnp.concatenate([omega[None], phi[1:]])
+
+    def is_the_filter(self, series: Series) -> bool:
+        """Whether the model's own filter finds the same E ln z², and so the same variances."""
+        source = self.model.source
+        same_start = source.presample in ("sample", "backcast") and not source.has_chosen_law
+        return self.centres and same_start and series.rows.weight is None
+
+    def finished(
+        self, phi: Array, series: Series, means: Params, shocks: Array
+    ) -> tuple[Array, Array]:
+        """The model's parameters, and the log-likelihood of the shocks at the form's variances."""
+        u = self.residuals(phi, series)
+        elnz2, weight = self.elnz2(u, series), self.model.observed_weights(series)
+        theta = self.reported(phi, series, means, elnz2)
+        log_variance = series.rows.y + means["y"] - u - elnz2
+        params, dist = self.problem.named(theta), self.model.source.distribution
+        z = shocks * jnp.exp(-0.5 * log_variance)
+        terms = dist.logpdf(with_constants(self.model, params), z) - 0.5 * log_variance
+        return theta, average(terms, weight) * weight.sum()
+
+    def recovered(self, theta: Array, series: Series) -> tuple[Array, Array]:
+        """The form's parameters and residuals behind an estimate.
+
+        The residuals are linear in the intercept, so one step of least squares restores it.
+        """
+        phi = jnp.concatenate([jnp.zeros_like(theta[:1]), theta[1:]])
+        if not self.has_intercept:
+            return phi, self.residuals(phi, series)
+        first = (jnp.arange(len(phi)) == 0).astype(phi.dtype)
+        u, slope = jax.jvp(lambda phi: self.residuals(phi, series), (phi,), (first,))
+        weight = self.model.observed_weights(series)
+        intercept = -average(u * slope, weight) / average(slope**2, weight)
+        return phi + intercept * first, u + intercept * slope
+
+
+def in_arma_form(problem: Problem, settings: Settings) -> tuple[Problem, Settings]:
+    """What the solver is given. A start for omega says nothing of the form's first parameter."""
+    is_omega: Any = np.arange(len(problem.names)) == 0
+    start = xp.where(is_omega, np.nan, settings.start)
+    return _Form(problem).problem, settings._replace(start=start)
+
+
+def prepare(problem: Problem, batch: Series) -> tuple[Series, Params]:
+    """The series that the form reads, and their means, for a batch with the series first."""
+    return jax.vmap(_Form(problem).model.prepare)(batch)
+
+
+def finish(
+    problem: Problem, cpu: bool, data: tuple[Series, Series, Params], phi: Array
+) -> tuple[Array, Array]:
+    """The model's parameters and log-likelihood, from the form's parameters ``phi``.
+
+    ``data`` is a batch with the series first, followed by what ``prepare`` made of it.
+    """
+    form, (batch, logs, means) = _Form(problem), data
+    theta, loglik = _over(form.finished, cpu, *lanes.series_last((phi, logs, means, batch.rows.y)))
+    if not form.is_the_filter(batch):
+        loglik = evaluation.logliks(problem, cpu, batch, theta)
+    return theta.T, loglik
+
+
+def solve(
+    problem: Problem, width: int, cpu: bool, settings: Settings, batch: Series, count: Array
+) -> Solution:
+    """The estimates for a batch with the series first, in place of ``queue.solve``."""
+    few = narrow_width(width, batch.rows.y.shape[1], 6, cpu)
+    logs, means = by_blocks(partial(prepare, problem), few, count, batch)
+    form, settings = in_arma_form(problem, settings)
+    found = queue.solve(form, width, cpu, settings, logs, count)
+    data = batch, logs, means
+    theta, loglik = by_blocks(partial(finish, problem, cpu), few, count, data, found.params)
+    return found._replace(params=theta, loglik=loglik)
+
+
+def estimate(problem: Problem, settings: Settings, rows: Row) -> tuple[Array, Array]:
+    """The parameters and the ``Status`` for one series."""
+    form = _Form(problem)
+    logs, means = form.model.prepare(Series(rows, jnp.int32(len(rows.y))))
+    phi, status = implicit.maximum(*in_arma_form(problem, settings), logs.rows)
+    return form.finished(phi, logs, means, rows.y)[0], status
+
+
+def log_statistics(
+    problem: Problem, cpu: bool, batch: Series, theta: Array
+) -> tuple[Array, Array, Array]:
+    """The E ln z² that went into each series' omega, its standard error, and the zeros."""
+    form = _Form(problem)
+
+    def one(theta: Array, series: Series) -> tuple[Array, Array]:
+        u = form.recovered(theta, series)[1]
+        elnz2 = form.elnz2(u, series)
+        return elnz2, standard_error(u + elnz2, form.model.observed_weights(series))
+
+    logs = lanes.series_last(jax.vmap(form.model.prepare)(batch)[0])
+    elnz2, error = _over(one, cpu, theta.T, logs)
+    return elnz2, error, zeros(batch)
+
+
+def sandwiches(problem: Problem, cpu: bool, batch: Series, theta: Array) -> Sandwich:
+    """The estimating equations of the parameters and then of E ln z², for each series."""
+    form = _Form(problem)
+    logs, means = jax.vmap(form.model.prepare)(batch)
+    summary, columns = jax.vmap(form.model.summarize)(logs), lanes.series_last(logs)
+    phi, u = _over(form.recovered, cpu, theta.T, columns)
+    hessian = evaluation.hessians(form.problem, cpu, phi, columns, summary)[0]
+
+    def slope(direction: Array, phi: Array, series: Series) -> Array:
+        return jnp.asarray(jax.jvp(lambda at: -form.residuals(at, series), (phi,), (direction,))[1])
+
+    slopes = jax.lax.map(lambda d: _over(partial(slope, d), cpu, phi, columns), jnp.eye(len(phi)))
+
+    def one(item: Any) -> Sandwich:
+        series, means, phi, u, slopes, bread = item
+        weight, elnz2 = form.model.observed_weights(series), form.elnz2(u, series)
+        parts = jnp.where(weight != 0, slopes, 0.0).T, jnp.where(weight != 0, u, 0.0), weight
+        equations = regression.with_log_moment(regression.sandwich(*parts, bread), *parts, elnz2)
+
+        def mapped(both: Array) -> Array:
+            return jnp.append(form.reported(both[:-1], series, means, both[-1]), both[-1])
+
+        # Only omega's row differs from the identity's, so the inverse is at hand.
+        row = jax.jacfwd(mapped)(jnp.append(phi, elnz2))[0]
+        inverse = jnp.eye(len(row)).at[0].set(-row.at[0].set(-1.0) / row[0])
+        return regression.reparametrized(equations, inverse)
+
+    arrays = lanes.series_first((phi, u, slopes, hessian * summary.scale**2))
+    found: Sandwich = jax.lax.map(one, (logs, means, *arrays))
+    return found
+
+
+def _over(function: Callable[..., Any], cpu: bool, *arguments: Any) -> Any:
+    return native(lanes.over_lanes(function), *arguments, cpu=cpu)

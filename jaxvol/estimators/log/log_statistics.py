@@ -1,0 +1,44 @@
+"""What the standardised residuals of a log model say of E ln z²."""
+
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvol.filter.problem import Problem
+from jaxvol.filter.scan import run_filter
+from jaxvol.models.base import Series, Summary
+from jaxvol.models.elementary import log
+from jaxvol.models.log.log_model import LogModel, average, log_moment_estimate, weights_from
+from jaxvol.runtime import lanes
+from jaxvol.runtime.xla import native
+
+
+def log_statistics(
+    problem: Problem, cpu: bool, batch: Series, theta: Array
+) -> tuple[Array, Array, Array]:
+    """E ln z², its standard error and the count of zeros, for series with no mean."""
+    model = cast(LogModel, problem.model)
+
+    def one(theta: Array, series: Series, summary: Summary) -> tuple[Array, Array]:
+        variance = run_filter(model, problem.named(theta), series, summary)[1].variance
+        logs, observed = model.log_squares(series.rows.y, summary)
+        weight = (weights_from(series, model.skip) * observed)[model.skip :]
+        logs = logs[model.skip :] - log(variance)
+        return log_moment_estimate(logs, weight), standard_error(logs, weight)
+
+    arguments = theta.T, lanes.series_last(batch), jax.vmap(model.summarize)(batch)
+    return (*native(lanes.over_lanes(one), *arguments, cpu=cpu), zeros(batch))
+
+
+def standard_error(logs: Array, weight: Array) -> Array:
+    """That of the estimate of E ln z², given one series' ln z²."""
+    influence = logs - jnp.exp(logs)
+    spread = average((influence - average(influence, weight)) ** 2, weight)
+    return jnp.sqrt(spread / (weight.sum() - 1))
+
+
+def zeros(batch: Series) -> Array:
+    """How many shocks of each series are zero. Padding is zero too, and does not count."""
+    return (batch.length - jnp.count_nonzero(batch.rows.y, axis=1)).astype(batch.rows.y.dtype)

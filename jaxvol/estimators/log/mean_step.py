@@ -1,0 +1,136 @@
+"""The first step of a log model: its mean by least squares, and the series of its residuals."""
+
+from dataclasses import replace
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvol.estimators.log import regression
+from jaxvol.estimators.log.regression import Regression, Sandwich
+from jaxvol.filter.problem import Problem, Settings, WithZeros
+from jaxvol.filter.scan import run_filter
+from jaxvol.models.base import Regressors, Series
+from jaxvol.models.log.log_model import LogModel, average, weights_from
+from jaxvol.models.log.logarch import LogARCH
+
+_WEIGHTED_ROUNDS = 4
+# A residual that is near zero by chance makes the next fitted variance far too small. So this share
+# of their geometric mean is added to the variances, which cuts the mean's error to a fifth.
+_FLOOR = 0.1
+
+
+def mean_size(problem: Problem) -> int:
+    """How many leading parameters belong to a mean that least squares fits first."""
+    model = problem.model
+    if not isinstance(model, LogModel):
+        return 0
+    return len(model.mean_equation.parameters(problem.regressors.mean))
+
+
+def second_problem(problem: Problem) -> Problem:
+    """The problem of the residuals."""
+    absent = problem.names[: mean_size(problem)]
+    return replace(
+        problem,
+        model=cast(LogModel, problem.model).without_mean(),
+        regressors=Regressors((), problem.regressors.variance),
+        extra_constraints=tuple(
+            replace(extra, formula=WithZeros(extra.formula, absent))
+            for extra in problem.extra_constraints
+        ),
+    )
+
+
+def second_settings(problem: Problem, settings: Settings) -> Settings:
+    """The settings of ``second_problem``."""
+    return Settings._make(x[mean_size(problem) :] if x.ndim else x for x in settings)
+
+
+def rounds(problem: Problem) -> int:
+    """How often the mean is fitted. Each round after the first is weighted by the one before."""
+    return _WEIGHTED_ROUNDS if cast(LogModel, problem.model).weighted_mean else 1
+
+
+def equation(problem: Problem, series: Series, theta: Array | None = None) -> Regression:
+    """The mean's regression. Its sample starts after the AR lags, ahead of the variance's.
+
+    Under ``weighted_mean``, each row is divided by its volatility at ``theta``, if that is given.
+    """
+    model = cast(LogModel, problem.model)
+    names, weight = problem.names[: mean_size(problem)], weights_from(series, _order(problem))
+    plain = regression.stacked(names, series.rows.y, model.mean_columns(series), weight)
+    if theta is None or not model.weighted_mean:
+        return plain
+    output = run_filter(model, problem.named(theta), series, model.summarize(series))[1]
+    used = series.used(model.skip)
+    variance = jnp.where(used, jnp.pad(output.variance, (model.skip, 0)), 1.0)
+    sigma = jnp.sqrt(variance + _FLOOR * jnp.exp(average(jnp.log(variance), weight * used)))
+    return Regression(plain.target / sigma, plain.design / sigma[:, None], weight * used)
+
+
+def coefficients(
+    problem: Problem, settings: Settings, series: Series, theta: Array | None = None
+) -> Array:
+    """The mean's estimates for one series. ``theta`` is as in ``equation``."""
+    lower, upper = (jnp.asarray(end)[: mean_size(problem)] for end in settings[:2])
+    found = equation(problem, series, theta)
+    return regression.coefficients(found, lower, upper, restrictions(problem))
+
+
+def restrictions(problem: Problem) -> tuple[Array, Array]:
+    """``regression.restrictions`` on the mean. Only a log-ARCH by least squares can have any."""
+    size = mean_size(problem)
+    if problem.method != "least_squares" or not isinstance(problem.model, LogARCH):
+        problem = replace(problem, extra_constraints=())
+    return regression.restrictions(problem, size)
+
+
+def residuals(problem: Problem, series: Series, theta: Array) -> Series:
+    """The residuals at parameters that begin with the mean's, moved up to the first row."""
+    order, params = _order(problem), dict(zip(problem.names, theta, strict=False))
+    shocks = cast(LogModel, problem.model).residuals(params, series)
+    rows = series.rows._replace(y=shocks, mean_x={})
+    rows = jax.tree.map(lambda column: jnp.pad(column[order:], (0, order)), rows)
+    return Series(rows, jnp.maximum(series.length - order, 0))
+
+
+def fit(
+    problem: Problem, settings: Settings, batch: Series, earlier: Array | None = None
+) -> tuple[Array, Series]:
+    """The mean's estimates and the residuals, for a batch with the series first.
+
+    ``earlier`` has the estimates of the round before, one row a series.
+    """
+
+    def one(item: tuple[Series, Array | None]) -> tuple[Array, Series]:
+        series, before = item
+        # Most rows of a batch can be padding.
+        blank = jnp.full(mean_size(problem), jnp.nan)
+        solve = lambda: coefficients(problem, settings, series, before)  # noqa: E731
+        theta = jax.lax.cond(series.length > 0, solve, lambda: blank)
+        return theta, residuals(problem, series, theta)
+
+    found: tuple[Array, Series] = jax.lax.map(one, (batch, earlier))
+    return found
+
+
+def all_residuals(problem: Problem, batch: Series, theta: Array) -> Series:
+    """``residuals`` for a batch with the series first."""
+    return jax.vmap(lambda series, row: residuals(problem, series, row))(batch, theta)
+
+
+def sandwiches(problem: Problem, cpu: bool, batch: Series, theta: Array) -> Sandwich:
+    """The mean's normal equations, for a batch with the series first."""
+
+    def one(item: tuple[Series, Array]) -> Sandwich:
+        target, design, weight = equation(problem, *item)
+        return regression.sandwich(design, target - design @ item[1][: design.shape[1]], weight)
+
+    found: Sandwich = jax.lax.map(one, (batch, theta))
+    return found
+
+
+def _order(problem: Problem) -> int:
+    return cast(LogModel, problem.model).mean_equation.ar_order

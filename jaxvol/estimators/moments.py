@@ -1,0 +1,120 @@
+"""``method="moments"``: the GARCH diffusion's parameters from three moments of its returns."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxvol.data import checks
+from jaxvol.data.panel import Floats
+from jaxvol.errors import InputError
+from jaxvol.estimators.blockwise import in_blocks
+from jaxvol.estimators.estimator import Estimator
+from jaxvol.filter import evaluation
+from jaxvol.filter.problem import Problem, Settings
+from jaxvol.models.base import Model, Row, Series
+from jaxvol.models.diffusion import GARCHDiffusion
+from jaxvol.runtime import schedule
+from jaxvol.solver.search import Solution
+from jaxvol.solver.status import Status
+from jaxvol.stats import block_bootstrap
+
+if TYPE_CHECKING:
+    from jaxvol.estimators.estimation import Estimation
+
+
+def _estimate(problem: Problem, series: Series, weight: Array) -> tuple[Array, Array]:
+    """One series' parameters and ``Status``. Padding has weight zero."""
+    y, gaps = series.rows.y, jnp.asarray(series.rows.dt)
+    dt = gaps[0]
+    mu = [jnp.average(y, weights=weight) / dt] if "mu" in problem.names else []
+    squares = (y - sum(mu) * dt) ** 2
+    # In units of their mean, the squares' products cannot overflow.
+    unit = jnp.average(squares, weights=weight)
+    squares /= unit
+    m4 = jnp.average(squares**2, weights=weight) / 3
+    e1 = jnp.average(squares[1:] * squares[:-1], weights=weight[1:])
+    theta, omega, alpha = GARCHDiffusion.from_moments({"M2": 1.0, "M4": m4, "E1": e1}, dt).values()
+    verdicts = {
+        Status.BAD_INPUT: (series.used(0) & (jnp.abs(gaps - dt) > checks.SAME_GAP * dt)).any(),
+        Status.NOT_FINITE: ~jnp.isfinite(m4 + e1),
+        Status.NO_EXCESS_KURTOSIS: m4 <= 1,
+        Status.NO_CLUSTERING: e1 <= 1,
+        Status.NO_DECAY: m4 <= e1,
+    }
+    status = jnp.select(list(verdicts.values()), list(map(int, verdicts)), int(Status.CONVERGED))
+    params = jnp.stack([*mu, theta, omega * unit / dt, alpha])
+    return jnp.where(status == Status.CONVERGED, params, jnp.nan), status
+
+
+def _weights(series: Series) -> Array:
+    weight = series.rows.weight
+    return jnp.where(series.used(0), jnp.ones_like(series.rows.y) if weight is None else weight, 0)
+
+
+def _solve(
+    problem: Problem, width: int, cpu: bool, settings: Settings, batch: Series, count: Array
+) -> Solution:
+    theta, status = jax.vmap(lambda one: _estimate(problem, one, _weights(one)))(batch)
+    defined = status == Status.CONVERGED
+    # The filter costs far more than the estimator, and is spared the series that have no estimate.
+    batch = batch._replace(length=jnp.where(defined, batch.length, 0))
+    loglik = jnp.where(defined, evaluation.logliks(problem, cpu, batch, theta.T), jnp.nan)
+    bounds, binding = jnp.zeros(theta.shape, int), jnp.zeros((len(theta), 0), bool)
+    return Solution(theta, loglik, status, bounds, binding, 0 * loglik, 0 * status + 1)
+
+
+def _influence(problem: Problem, cpu: bool, batch: Series, theta: Array) -> tuple[Array, Array]:
+    """Each row's share in the estimates' error, to first order, and each series' length.
+
+    That is the estimator's gradient times the row's centred products, which is also the
+    derivative with respect to its weight. The weights count as frequencies.
+    """
+
+    def one(series: Series) -> Array:
+        weight = _weights(series)
+        slopes, _ = jax.jacrev(partial(_estimate, problem, series), has_aux=True)(weight)
+        return jnp.asarray(slopes * jnp.sqrt(weight)).T
+
+    return jax.vmap(one)(batch), batch.length
+
+
+class Moments(Estimator):
+    """Inverts M2, M4 and E1, with standard errors from the moving block bootstrap."""
+
+    closed_form = True
+    solve = staticmethod(_solve)
+
+    def require(self, method: str, model: Model, given: Mapping[str, bool]) -> None:
+        if not (isinstance(model, GARCHDiffusion) and model.equal_gaps):
+            raise InputError(
+                f"method={method!r} is for GARCHDiffusion at equal gaps, and not for {model!r}. "
+                'Use method="likelihood".'
+            )
+        super().require(method, model, given)
+
+    def estimate(self, problem: Problem, settings: Settings, rows: Row) -> tuple[Array, Array]:
+        series = Series(rows, jnp.int32(len(rows.y)))
+        return _estimate(problem, series, _weights(series))
+
+    def covariances(
+        self, estimation: "Estimation", plan: schedule.Schedule, series: Series, solution: Any
+    ) -> Floats:
+        params = solution.params
+        influence, lengths = in_blocks(_influence, estimation.problem, plan, series, params)
+        matrices = np.full((*params.shape, params.shape[1]), np.nan)
+        for i in np.flatnonzero(solution.status == Status.CONVERGED):
+            rows = influence[i, : int(lengths[i])]
+            length = int(block_bootstrap.optimal_length(rows, "moving"))
+            matrices[i] = block_bootstrap.covariance_of_sums(rows, length)
+        return matrices
+
+    def note(self, method: str, kind: str) -> str:
+        return (
+            f"Method: {method}. Standard errors: moving block bootstrap, with the block length of "
+            "Politis and White."
+        )

@@ -1,0 +1,1 @@
+"""The scan along time: likelihoods, their derivatives, filtered series and simulated paths."""

@@ -1,0 +1,160 @@
+"""One pass over a batch of series: the objective, its gradient and its information.
+
+The series lie in the vector lanes: time is the first axis of the data, and the batch is the
+last. Each tangent and each sum is a vector of its own in the scan's carry, so nothing is stored
+along time.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvol.filter.recursion import Recursion
+from jaxvol.filter.scan import walk, weigh
+from jaxvol.filter.tangents import Sparse
+from jaxvol.models.base import Model, Row, Series, Summary
+from jaxvol.models.elementary import Product
+from jaxvol.runtime.xla import once
+
+# Past this many parameters, one carry for each product of scores takes too long to compile.
+_MOST_UNROLLED = 10
+
+
+class Sweep(NamedTuple):
+    """Sums over time, with the batch last.
+
+    Attributes:
+        loss: Minus the log-likelihood.
+        gradient: Its gradient.
+        information: The weighted sum of the scores' outer products.
+        memory: What is left at the end of a unit disturbance to the first state.
+        lowest_variance: The smallest conditional variance.
+    """
+
+    loss: Array
+    gradient: Array
+    information: Array
+    memory: Array
+    lowest_variance: Array
+
+
+def loss(
+    model: Model, names: Sequence[str], theta: Array, series: Series, summary: Summary
+) -> Array:
+    """Minus the log-likelihood of each lane's series at that lane's column of ``theta``."""
+    return _run(Recursion(model, names, theta, series, summary), [], complete=False).loss
+
+
+def sweep(
+    model: Model, names: Sequence[str], theta: Array, series: Series, summary: Summary
+) -> Sweep:
+    """Everything that an iteration of the solver needs."""
+    recursion = Recursion(model, names, theta, series, summary)
+    return _run(recursion, recursion.directions(), complete=True)
+
+
+def slope(
+    model: Model, names: Sequence[str], theta: Array, series: Series, summary: Summary
+) -> tuple[Array, Array]:
+    """The loss and its gradient alone."""
+    recursion = Recursion(model, names, theta, series, summary)
+    return _run(recursion, recursion.directions(), complete=False)[:2]
+
+
+def hessian(
+    model: Model, names: Sequence[str], theta: Array, series: Series, summary: Summary
+) -> Array:
+    """The exact Hessian of the loss, one forward derivative of the gradient for each row."""
+
+    def gradient(theta: Array) -> Array:
+        return slope(model, names, theta, series, summary)[1]
+
+    def row(direction: Array) -> Array:
+        tangent = jnp.broadcast_to(direction[:, None], theta.shape)
+        change: Array = jax.jvp(gradient, (theta,), (tangent,))[1]
+        return change
+
+    rows: Array = jax.lax.map(row, jnp.eye(len(names), dtype=theta.dtype))
+    return rows
+
+
+class _Carry(NamedTuple):
+    state: list[Array]
+    tangents: list[Sparse]
+    echoes: list[Sparse]
+    loss: Array
+    variances: Product
+    lowest_variance: Array
+    gradient: list[Array]
+    products: Any
+
+
+def _run(recursion: Recursion, directions: list[tuple[Sparse, Sparse]], *, complete: bool) -> Sweep:
+    """Scan along these directions. Unless ``complete``, only the loss and gradient are kept."""
+    size, k, zero = recursion.size, len(directions), jnp.zeros_like(recursion.theta[0])
+    disturbances = recursion.disturbances() if complete else []
+    stacked = complete and k > _MOST_UNROLLED
+    pairs = [(i, j) for i in range(k) for j in range(i + 1)] if complete and not stacked else []
+
+    def step(carry: _Carry, row: Row, is_real: Array) -> tuple[_Carry, None]:
+        leaves = [*carry.state, *recursion.leaves[size:]]
+        *state, loglik, variance = recursion.step.function(leaves, row)
+        moving = [
+            (old, steady) for old, (_, steady) in zip(carry.tangents, directions, strict=True)
+        ]
+        pushed = recursion.carry(leaves, moving + [(echo, {}) for echo in carry.echoes], row)
+        counts = is_real if row.weight is None else is_real & (row.weight != 0)
+        scores = [jnp.where(counts, new[size], 0.0) for new in pushed[:k]]
+        scores = [once(score) for score in scores] if complete else scores
+        weighted = scores if row.weight is None else [row.weight * score for score in scores]
+        products: Any
+        if stacked:
+            products = carry.products + jnp.stack(weighted)[:, None] * jnp.stack(scores)
+        else:
+            products = {(i, j): carry.products[i, j] + weighted[i] * scores[j] for i, j in pairs}
+        lower = is_real & (variance < carry.lowest_variance)
+        variances = carry.variances
+        if (kernel := recursion.kernel(leaves, row)) is not None:
+            loglik, variances = kernel, variances.times(jnp.where(is_real, variance, 1.0))
+        return _Carry(
+            state=state,
+            variances=variances,
+            tangents=[{i: t for i, t in new.items() if i < size} for new in pushed[:k]],
+            echoes=[_hold(is_real, *pair) for pair in zip(pushed[k:], carry.echoes, strict=True)],
+            loss=carry.loss - weigh(loglik, row, is_real),
+            lowest_variance=jnp.where(lower, variance, carry.lowest_variance) if complete else zero,
+            gradient=[total - x for total, x in zip(carry.gradient, weighted, strict=True)],
+            products=products,
+        ), None
+
+    start = _Carry(
+        state=recursion.leaves[:size],
+        tangents=[riding for riding, _ in directions],
+        echoes=[echo for _, echo in disturbances],
+        loss=zero,
+        variances=Product(zero + 1, jnp.zeros(len(zero), int)),
+        lowest_variance=zero + jnp.inf if complete else zero,
+        gradient=[zero] * k,
+        products=jnp.zeros((k, k, len(zero)), zero.dtype)
+        if stacked
+        else dict.fromkeys(pairs, zero),
+    )
+    end = walk(step, start, recursion.series, recursion.skip, stop_early=True)[0]
+    information = end.products if stacked else zero
+    if pairs:
+        entries = [end.products[max(i, j), min(i, j)] for i in range(k) for j in range(k)]
+        information = jnp.stack(entries).reshape(k, k, -1)
+    memory = zero
+    for (field, _), echo in zip(disturbances, end.echoes, strict=True):
+        for i in field:
+            memory = jnp.maximum(memory, jnp.abs(echo[i]).reshape(len(zero), -1).max(axis=1))
+    total = end.loss + 0.5 * end.variances.log()
+    return Sweep(total, jnp.array(end.gradient), information, memory, end.lowest_variance)
+
+
+def _hold(is_real: Array, new: Sparse, old: Sparse) -> Sparse:
+    """``new`` in the lanes whose series goes on, and ``old`` in the others."""
+    return {i: jnp.where(is_real, new[i].T, old[i].T).T for i in old}

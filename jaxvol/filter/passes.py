@@ -1,0 +1,63 @@
+"""Run one of the passes of ``sweep`` over a batch, in the way that suits its state and device."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvol.filter.problem import Problem
+from jaxvol.models.base import Series, Summary, with_constants
+from jaxvol.runtime import lanes
+from jaxvol.runtime.xla import native
+
+Result = TypeVar("Result")
+
+# From this many numbers in one array of the state, a CPU is faster on one lane at a time.
+_LARGE_STATE = 256
+
+
+def scan_lanes(
+    function: Callable[..., Result],
+    problem: Problem,
+    theta: Array,
+    series: Series,
+    summary: Summary,
+    *,
+    cpu: bool,
+) -> Result:
+    """One of the passes of ``sweep``, at parameters in the user's units."""
+    model, arguments = problem.model, (theta, series, summary)
+
+    def run(arguments: Any) -> Result:
+        return native(partial(function, model, problem.names), *arguments, cpu=cpu)
+
+    if not cpu or theta.shape[-1] == 1 or not has_large_state(problem, *arguments):
+        return run(arguments)
+
+    @jax.jit
+    def alone(single: Any) -> Any:
+        found = run(jax.tree.map(lambda leaf: leaf[..., None], single))
+        return jax.tree.map(lambda leaf: leaf[..., 0], found)
+
+    def unless_idle(single: Any) -> Any:
+        zeros = jax.tree.map(jnp.zeros_like, alone.eval_shape(single))
+        return jax.lax.cond(single[1].length > 0, alone, lambda _: zeros, single)
+
+    # Such a state fills the vector registers by itself, and several would overflow the cache.
+    result: Result = lanes.series_last(jax.lax.map(unless_idle, lanes.series_first(arguments)))
+    return result
+
+
+def has_large_state(problem: Problem, theta: Array, series: Series, summary: Summary) -> bool:
+    """Whether one series' state holds a large array, as a filter on a grid does."""
+
+    def begin(theta: Array, series: Series, summary: Summary) -> Any:
+        theta, series, summary = jax.tree.map(lambda x: x[..., 0], (theta, series, summary))
+        params = with_constants(problem.model, problem.named(theta))
+        return problem.model.begin(params, series, summary)
+
+    state = jax.eval_shape(begin, theta, series, summary)
+    return any(leaf.size >= _LARGE_STATE for leaf in jax.tree.leaves(state))

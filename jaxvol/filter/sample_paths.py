@@ -1,0 +1,64 @@
+"""Simulated paths, from the model's own step."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvol.filter.problem import Problem
+from jaxvol.models.base import Model, Params, Row, State, with_constants
+from jaxvol.runtime.xla import native
+
+
+def width(steps: int) -> int:
+    """Paths a call. It depends on their length alone, so a path is the same in any batch."""
+    return min(max(2**21 // steps, 1), 128)
+
+
+def paths(
+    problem: Problem,
+    burn: int,
+    cpu: bool,
+    params: Params,
+    rows: Row,
+    seed: Array,
+    replications: Array,
+) -> tuple[Array, Array]:
+    """Observations and their variances, with time first, for these replication numbers.
+
+    ``rows`` gives the length, the regressors and the time gaps. The burn-in sees their means.
+    """
+    model = problem.model
+    params = with_constants(model, params)
+    means = jax.tree.map(jnp.mean, rows)
+    rows = jax.tree.map(lambda x, mean: jnp.concatenate([jnp.full(burn, mean), x]), rows, means)
+    first = {name: x[0] for name, x in rows.variance_x.items()}
+    state = model.begin_simulation(params, first, means.mean_x | means.variance_x)
+    noise = draw(lambda key: model.noise(params, key, len(rows.y)), seed, replications)
+    y, variance = drive(model, cpu, params, state, rows, noise)
+    return y[burn:], variance[burn:]
+
+
+def draw(sample: Callable[[Array], Array], seed: Array, replications: Array) -> Array:
+    """``sample(key)`` for each replication, one a column. A key depends on the seed and number."""
+    root = jax.random.key(seed, impl="threefry2x32")
+    return jax.vmap(lambda r: sample(jax.random.fold_in(root, r)), out_axes=1)(replications)
+
+
+def drive(
+    model: Model, cpu: bool, params: Params, state: State, rows: Row, noise: Array
+) -> tuple[Array, Array]:
+    """The paths that each column of noise gives from one state. ``params`` has its constants."""
+
+    def run(params: Params, states: State, rows: Row, noise: Array) -> tuple[Array, Array]:
+        def step(states: State, item: tuple[Row, Array]) -> tuple[State, tuple[Array, Array]]:
+            generate = jax.vmap(model.generate, in_axes=(None, 0, None, 0))
+            states, y, variance = generate(params, states, *item)
+            return states, (y, variance)
+
+        return jax.lax.scan(step, states, (rows, noise))[1]
+
+    count = jax.tree.leaves(noise)[0].shape[1]
+    states = jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), state)
+    return native(run, params, states, rows, noise, cpu=cpu)

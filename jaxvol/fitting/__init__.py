@@ -1,1 +1,0 @@
-"""The fitting and simulation verbs, and their results."""

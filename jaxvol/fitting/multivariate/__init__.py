@@ -1,1 +1,0 @@
-"""Fitting and simulating several series together: the variances first, then the correlations."""

@@ -1,0 +1,1 @@
+"""Readers of price files: text of any encoding and delimiter, and workbooks."""

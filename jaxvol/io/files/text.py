@@ -1,0 +1,161 @@
+"""The rows of a text file, whatever its encoding and delimiter."""
+
+import codecs
+import csv
+import io
+import re
+from collections.abc import Iterable, Iterator
+from itertools import islice
+
+from jaxvol.errors import InputError
+from jaxvol.io.files.cells import SAMPLE, Row, Source, is_missing, trim
+from jaxvol.io.files.column_names import role
+from jaxvol.io.files.numerals import is_number
+from jaxvol.io.files.spellings import is_clock, is_date
+
+MAX_LINES = 20_000_000
+MAX_LINE_BYTES = 2_000_000
+
+# UTF-32's mark begins with UTF-16's, so it comes first.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "UTF-32",
+    codecs.BOM_UTF32_BE: "UTF-32",
+    codecs.BOM_UTF16_LE: "UTF-16",
+    codecs.BOM_UTF16_BE: "UTF-16",
+    codecs.BOM_UTF8: "UTF-8",
+}
+_ASSUMED = "Windows-1252"
+# In order of preference, where several explain the file equally well.
+_DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", "": "", " ": "spaces"}
+
+
+def open_text(data: bytes, encoding: str | None, decimal: str | None) -> Source:
+    """The rows of a file's bytes."""
+    _check_size(data)
+    found = encoding or _encoding(data)
+    codec = found or _ASSUMED
+    if found:
+        _check_decodes(data, found)
+    elif b"\0" in data:
+        raise InputError("This is not a text file or an xlsx workbook. Save it as CSV or xlsx.")
+
+    def lines() -> Iterator[str]:
+        stream = io.TextIOWrapper(io.BytesIO(data), codec, errors="replace")
+        if stream.read(1) != "\ufeff":
+            stream.seek(0)
+        return stream
+
+    delimiter = _delimiter(list(islice(filter(str.strip, lines()), SAMPLE)), decimal)
+    notes = [found or f"{_ASSUMED} assumed", _DELIMITERS[delimiter]]
+    advice = f" The file was read as {_ASSUMED}; name another code page as in encoding='cp1250'."
+    return Source(_split(lines(), delimiter), notes, delimiter, "" if found else advice)
+
+
+def _check_size(data: bytes) -> None:
+    if (count := max(data.count(b"\n"), data.count(b"\r"))) > MAX_LINES:
+        raise InputError(f"The file has {count:,} lines, and the limit is {MAX_LINES:,}. Split it.")
+    start = 0
+    while (stop := start + MAX_LINE_BYTES) < len(data):
+        start = max(data.rfind(end, start, stop + 1) for end in (b"\n", b"\r")) + 1
+        if not start:
+            raise InputError(
+                f"A line is longer than the limit of {MAX_LINE_BYTES:,} bytes. Put time down the "
+                "rows, with one line for each date."
+            )
+
+
+def _encoding(data: bytes) -> str | None:
+    """The encoding that the bytes show. They cannot show which code page they are in."""
+    for mark, name in _MARKS.items():
+        if data.startswith(mark):
+            return name
+    head = data[:4096]
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if abs(even - odd) > len(head) / 4:
+        return "UTF-16BE" if even > odd else "UTF-16LE"
+    try:
+        data.decode()
+    except UnicodeDecodeError:
+        return None
+    return "UTF-8"
+
+
+def _check_decodes(data: bytes, encoding: str) -> None:
+    try:
+        text = data.decode(encoding)
+    except UnicodeError as error:
+        line = data[: getattr(error, "start", 0)].count(b"\n") + 1
+        raise InputError(
+            f"Line {line} is not {encoding} text. Unless the file is damaged, name its encoding, "
+            "as in encoding='cp1252'."
+        ) from None
+    except LookupError:
+        raise InputError(
+            f"encoding={encoding!r} is not known. Give a name such as 'utf-8' or 'cp1252'."
+        ) from None
+    if (position := text.find("\0")) >= 0:
+        line = text.count("\n", 0, position) + 1
+        raise InputError(
+            f"Line {line} holds a zero byte, so the file is damaged or is not {encoding} text. "
+            "Save it again as CSV or xlsx."
+        )
+
+
+def _split(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
+    if delimiter == " ":
+        lines = map(str.strip, lines)
+    # A file of one column is split at a character that it does not hold.
+    reader = csv.reader(lines, delimiter=delimiter or "\x1f", skipinitialspace=True)
+    line = 1
+    try:
+        for cells in reader:
+            # Only a quoted cell spans lines, and one left open would swallow the rows below it.
+            if reader.line_num > line and re.search(r"\n[^\n]*\d[^\n]*\n|\n\W*\d", "".join(cells)):
+                raise csv.Error
+            yield line, cells
+            line = reader.line_num + 1
+    except csv.Error:
+        raise InputError(
+            f"Line {line} has a cell that does not end. Close its quotation mark, or shorten it."
+        ) from None
+
+
+def _delimiter(lines: list[str], decimal: str | None) -> str:
+    """The delimiter that puts the most digits into cells that are numbers, dates or times."""
+    scores = {}
+    for delimiter in _DELIMITERS:
+        if delimiter == " " and all("," in line for line in lines):
+            continue
+        rows = [_cells(line[:2000], delimiter) for line in lines]
+        scores[delimiter] = sum(
+            sum(map(str.isdigit, cell))
+            for cells in rows
+            if len(cells) > 1 or not delimiter
+            for cell in cells
+            if is_number(cell) or is_date(cell) or is_clock(cell)
+        )
+    best = max(scores, key=scores.__getitem__)
+    if best not in (",", "") or scores[""] != scores[best] or not scores[best]:
+        return best
+    # Lines such as 6958,14 and 100 200 are one number or two, and the header may tell which.
+    header = next((trim(line) for line in reversed(lines) if _is_words(line)), "")
+    if best == "," and (decimal == "," or (header and len(_cells(header, ",")) == 1)):
+        return ""
+    spaced = scores.get(" ") == scores[""] and decimal is None
+    if spaced and len(header.split()) != 1 and not role(header):
+        raise InputError(
+            "A space may part either the columns or the thousands. If each line is one number, "
+            "pass decimal='.' or decimal=','; if not, part the columns with commas."
+        )
+    return best
+
+
+def _is_words(line: str) -> bool:
+    return not is_number(line) and not is_missing(line)
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    try:
+        return next(_split([line], delimiter))[1]
+    except InputError:  # It is raised again, with its line, when the file is read.
+        return []

@@ -1,0 +1,48 @@
+"""``load``."""
+
+from typing import Any
+
+from jaxvol.bayes.cloning_results import Cloning
+from jaxvol.bayes.posterior_results import Posterior
+from jaxvol.errors import InputError
+from jaxvol.io import archive
+from jaxvol.multivariate.log.multi_log_fit import MultiLogFit
+from jaxvol.multivariate.multi_fit import MultiFit
+from jaxvol.results.panel_fit import PanelFit
+from jaxvol.results.saving import Saved
+from jaxvol.results.single_fit import Fit
+from jaxvol.selection.gets_results import Gets
+from jaxvol.studies.bootstrap_results import Bootstrap
+from jaxvol.studies.log_monte_carlo import LogMonteCarlo
+from jaxvol.studies.monte_carlo_results import MonteCarlo, MonteCarloGrid
+from jaxvol.studies.rolling_results import Rolling
+from jaxvol.studies.smooth_results import SmoothEstimate
+
+_FITS = (Fit, PanelFit, MultiFit, MultiLogFit, Posterior, Cloning)
+_STUDIES = (Bootstrap, MonteCarlo, LogMonteCarlo, MonteCarloGrid, Rolling, Gets, SmoothEstimate)
+KINDS: dict[str, type[Saved]] = {kind.__name__: kind for kind in (*_FITS, *_STUDIES)}
+
+
+def load(path: Any, model: Any = None) -> Any:
+    """Bring back a result from the file that its ``save`` wrote. Nothing in the file is run.
+
+    Args:
+        path: The file.
+        model: The model again, if it has code of your own, which is never stored.
+
+    Raises:
+        InputError: If the file is damaged, is from a newer jaxvol, or needs ``model``; or if
+            the code of ``model`` has changed since.
+    """
+    path = archive.as_path("path", path)
+    kind, record = archive.read(path)
+    if kind not in KINDS:
+        raise InputError(
+            f"{str(path)!r} holds a {kind}, which this jaxvol does not know. Upgrade it."
+        )
+    try:
+        return KINDS[kind]._restore(record, model)
+    except InputError:
+        raise
+    except (LookupError, TypeError, ValueError, AttributeError) as error:
+        raise archive.damaged(path, error) from error

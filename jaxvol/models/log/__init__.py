@@ -1,0 +1,1 @@
+"""The models that are linear in the logarithm of the squared shocks."""

@@ -1,0 +1,213 @@
+"""The ARMA-X form of a log-GARCH model, as a model of its own for the solver.
+
+With L = ln e² and its prediction f = ln σ² + E ln z², the equation is free of the error law:
+
+    f[t] = intercept + Σ alpha[i] L[t-i] + Σ beta[j] f[t-j] + regressors,    u[t] = L[t] − f[t]
+
+That is ARMA with φ = alpha + beta and θ = −beta. The logarithms are taken once, ahead of the
+search. L and the regressors are centred, so no parameter depends on the units of the data.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvol.models.base import (
+    Model,
+    Output,
+    Parameter,
+    Params,
+    Regressors,
+    Row,
+    Scalar,
+    Series,
+    Summary,
+    as_data,
+)
+from jaxvol.models.log.log_model import (
+    NORMAL_ELNZ2,
+    average,
+    log_moment_estimate,
+    log_square,
+    weights_from,
+)
+from jaxvol.models.log.loggarch import LogGARCH
+from jaxvol.models.means import Lags, push
+
+# Zero marks a missing L, as it does a missing e, so a real L is kept off it by this much.
+_NUDGE = 1e-30
+# The column that carries the first prediction, if ``presample`` is a number.
+_FIRST = "first"
+
+
+class Prediction(NamedTuple):
+    """The state. Lags run newest first, and ``fitted[0]`` is the coming f less its regressors."""
+
+    fitted: Lags
+    logs: Lags
+    constants: dict[str, Array]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ArmaForm(Model):
+    """Least squares in u, as a normal likelihood. The parameter ``omega`` is the intercept.
+
+    Attributes:
+        source: The log-GARCH model, with no mean.
+    """
+
+    source: LogGARCH
+
+    stable_fields = ("logs", "constants")
+
+    def prepare(self, series: Series) -> tuple[Series, dict[str, Array]]:
+        """The series that this form reads, and the means that were taken out of it."""
+        source, shocks, real = self.source, series.rows.y, series.used(0)
+        logs, observed = log_square(shocks), real & (shocks != 0)
+        weight, negative = weights_from(series, 0) * observed, (shocks < 0).astype(logs.dtype)
+        signed = [
+            *(_lagged(negative * logs, lag) for lag in source.asymmetry),
+            *(_lagged(negative, lag) / source.half_power for lag in source.leverage),
+        ]
+        linear = dict(zip(source.names("gamma") + source.names("leverage"), signed, strict=True))
+        x = series.rows.variance_x
+        linear |= {} if source.g else {name: x[name] / source.half_power for name in x}
+        means = {name: average(column, weight) for name, column in (linear | {"y": logs}).items()}
+        columns = x | {name: column - means[name] for name, column in linear.items()}
+        if not isinstance(source.presample, str):
+            first = jnp.log(as_data(source.presample)) + NORMAL_ELNZ2 - means["y"]
+            columns[_FIRST] = jnp.full_like(logs, first)
+        y = jnp.where(observed, jnp.where(logs == means["y"], _NUDGE, 0.0) + (logs - means["y"]), 0)
+        return Series(series.rows._replace(y=y, variance_x=columns), series.length), means
+
+    def omega(self, params: Params, series: Series, means: Params, elnz2: Array) -> Array:
+        """The source's omega. ``series`` and ``means`` are as ``prepare`` returns them."""
+        source = self.source
+        alpha, beta = source.total(params, "alpha"), source.total(params, "beta")
+        taken_out = sum(params[name] * mean for name, mean in means.items() if name != "y")
+        intercept = self._offset(params, series) + (1 - alpha - beta) * means["y"] - taken_out
+        return source.half_power * (intercept - (1 - beta) * elnz2)
+
+    def observed_weights(self, series: Series) -> Array:
+        """Each row's weight, and zero where L is missing."""
+        return weights_from(series, 0) * (series.rows.y != 0)
+
+    def intercept(self, params: Params) -> Array:
+        """That of the centred equation."""
+        return params["omega"]
+
+    def density(self, params: Params, state: Prediction, u: Array, missing: Array) -> Array:
+        """One row's term. A missing row has the term that a constant prediction would earn."""
+        constants = state.constants
+        return constants["peak"] - jnp.where(missing, 0.5, u * u * constants["half_precision"])
+
+    def parameters(self, regressors: Regressors) -> tuple[Parameter, ...]:
+        return self.source.parameters(regressors)
+
+    def constants(self, params: Params) -> dict[str, Array]:
+        return self.source.constants(params)
+
+    def constraints(self, params: Params) -> dict[str, Array]:
+        return self.source.constraints(params)
+
+    def summarize(self, series: Series) -> Summary:
+        logs, x = series.rows.y, series.rows.variance_x
+        observed = (series.used(0) & (logs != 0)).astype(logs.dtype)
+        scale = jnp.sqrt(average(logs**2, observed))
+        sizes = {name: jnp.sqrt(average(x[name] ** 2, observed)) for name in self._linear(x)}
+        earlier, none = self.source.presample_log(logs, observed), jnp.zeros_like(scale)
+        return Summary(scale, none, none, earlier, {}, {}, sizes)
+
+    def candidates(self, summary: Summary) -> list[dict[str, Scalar]]:
+        flat = dict.fromkeys((*summary.regressor_sizes, "omega"), 0.0)
+        return [start | flat for start in self.source.starts(summary.kurtosis)]
+
+    def begin(self, params: Params, series: Series, summary: Summary) -> Prediction:
+        source, x = self.source, series.rows.variance_x
+        constants = {
+            "peak": -0.5 * jnp.log(2 * math.pi * summary.scale**2),
+            "half_precision": 0.5 / summary.scale**2,
+        }
+        constants |= {"offset": self._offset(params, series)} if source.g else {}
+        earlier, told = summary.backcast, source.presample not in ("sample", "backcast")
+        if source.presample == "unconditional":
+            gap = 1 - source.total(params, "alpha") - source.total(params, "beta")
+            earlier = self.intercept(params) / gap
+        elif told:
+            earlier = x[_FIRST][0]
+        logs, fitted = (earlier,) * source.p, (earlier,) * source.q
+        coming = self._coming(params, constants, logs, fitted)
+        if told:
+            coming = earlier - self._drift(params, {name: x[name][0] for name in x})
+        return Prediction((coming, *fitted[:-1]), logs[1:], constants)
+
+    def observe(self, params: Params, state: Prediction, row: Row) -> tuple[Prediction, Output]:
+        now, missing = state.fitted[0] + self._drift(params, row.variance_x), row.y == 0
+        logs, fitted = (jnp.where(missing, now, row.y), *state.logs), (now, *state.fitted[1:])
+        coming, u = self._coming(params, state.constants, logs, fitted), logs[0] - now
+        output = Output(self.density(params, state, u, missing), u, jnp.ones_like(u))
+        return Prediction(push(coming, fitted), logs[:-1], state.constants), output
+
+    def _coming(self, params: Params, constants: Params, logs: Lags, fitted: Lags) -> Array:
+        source, intercept = self.source, constants.get("offset", self.intercept(params))
+        past = source.weighted(params, "alpha", logs) + source.weighted(params, "beta", fitted)
+        return intercept + past
+
+    def _linear(self, x: Params) -> list[str]:
+        """The columns that have a coefficient of their own name."""
+        signed = self.source.names("gamma") + self.source.names("leverage")
+        return signed if self.source.g else [name for name in x if name != _FIRST]
+
+    def _drift(self, params: Params, x: Params) -> Scalar:
+        own = (
+            self.source.variance_x_term(params, x) / self.source.half_power
+            if self.source.g
+            else 0.0
+        )
+        return own + sum(params[name] * x[name] for name in self._linear(x))
+
+    def _offset(self, params: Params, series: Series) -> Array:
+        """The intercept less the mean of g, which can only be centred at each parameter value."""
+        if not self.source.g:
+            return self.intercept(params)
+        # g may be undefined on the zeros of the padding, which would spoil its derivative.
+        x = jax.tree.map(lambda x: jnp.where(series.used(0), x, x[0]), series.rows.variance_x)
+        values = jax.vmap(lambda row: jnp.asarray(self.source.variance_x_term(params, row)))(x)
+        mean = average(values, self.observed_weights(series)) / self.source.half_power
+        return self.intercept(params) - mean
+
+
+class ChiSquaredForm(ArmaForm):
+    """The centred exponential χ² likelihood, in which u + E ln z² is the log of a χ²(1).
+
+    The centred equation has no intercept, and the parameter ``omega`` is E ln z².
+    """
+
+    def intercept(self, params: Params) -> Array:
+        return jnp.zeros_like(params["omega"])
+
+    def density(self, params: Params, state: Prediction, u: Array, missing: Array) -> Array:
+        logs = u + params["omega"]
+        gain = 0.5 * (logs - jnp.exp(logs) - state.constants["flat"])
+        return state.constants["peak"] - 0.5 + jnp.where(missing, 0.0, gain)
+
+    def summarize(self, series: Series) -> Summary:
+        flat = log_moment_estimate(series.rows.y, self.observed_weights(series))
+        return super().summarize(series)._replace(least_squares={"omega": flat})
+
+    def candidates(self, summary: Summary) -> list[dict[str, Scalar]]:
+        return [start | summary.least_squares for start in super().candidates(summary)]
+
+    def begin(self, params: Params, series: Series, summary: Summary) -> Prediction:
+        # The search judges its evidence by the gain over a constant prediction.
+        state = super().begin(params, series, summary)
+        flat = {"flat": summary.least_squares["omega"] - 1}
+        return state._replace(constants=state.constants | flat)
+
+
+def _lagged(values: Array, lag: int) -> Array:
+    return jnp.pad(values, (lag, 0))[: len(values)]

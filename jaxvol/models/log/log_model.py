@@ -1,0 +1,173 @@
+"""What the equations in the logarithm of the squared shocks have in common."""
+
+import math
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxvol.data import checks
+from jaxvol.errors import InputError
+from jaxvol.models.base import Output, Params, Row, Scalar, Series, Summary, changes_equation
+from jaxvol.models.distributions import Normal
+from jaxvol.models.elementary import log
+from jaxvol.models.means import Lags
+from jaxvol.models.theory.moment_formulas import Floats
+from jaxvol.models.variance import VarianceModel
+
+NORMAL_ELNZ2 = -float(np.euler_gamma) - math.log(2)
+
+
+class LogPast(NamedTuple):
+    """``Past``, and the number with which the model fills in for a shock of zero."""
+
+    levels: Lags
+    news: Any
+    returns: Lags
+    shocks: Lags
+    filler: Array
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class LogModel(VarianceModel):
+    """A variance equation that is linear in logarithms, after a least-squares mean.
+
+    The likelihood has a pole wherever the mean meets an observation, so no method fits the mean
+    jointly with the variance.
+
+    Args:
+        weighted_mean: Fit the mean again, with each row weighted by one over its fitted variance,
+            and then the variance again. Under very heavy tails plain least squares is too poor.
+
+    Attributes:
+        density_free_method: The default method under normal errors, which does not rely on them.
+        zeros_are_missing: Whether a shock of zero is left out of the likelihood.
+    """
+
+    mean: Any = "zero"
+    presample: str | float = "sample"
+    weighted_mean: bool = False
+
+    density_free_method: ClassVar[str]
+    zeros_are_missing: ClassVar[bool] = False
+    stable_fields: ClassVar[tuple[str, ...]] = ("news", "returns", "shocks", "filler")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set("weighted_mean", checks.flag("weighted_mean", self.weighted_mean))
+        if self.mean_equation.ma or self.mean_equation.in_mean or self.mean_equation.is_changed:
+            raise InputError(
+                f"The mean of {type(self).__name__} is fitted by least squares, so it can have no "
+                "ma or in_mean term, nor an equation of its own. Use AR lags and mean_x."
+            )
+
+    @abstractmethod
+    def log_squares(self, shocks: Array, summary: Summary) -> tuple[Array, Array]:
+        """ln e² as the equation takes it, and which of the shocks count as observed."""
+
+    @property
+    def has_chosen_law(self) -> bool:
+        """Whether ``dist`` says what the errors are. Normal errors are only a working guess."""
+        return self.distribution != Normal()
+
+    @property
+    def default_method(self) -> str:  # type: ignore[override]
+        needs_likelihood = self.has_chosen_law or changes_equation(self)
+        return "likelihood" if needs_likelihood else self.density_free_method
+
+    @property
+    def half_power(self) -> float:
+        """The level over ln σ²."""
+        return 1.0
+
+    def without_mean(self) -> Self:
+        """The model of this one's residuals."""
+        return replace(self, mean="zero", weighted_mean=False)
+
+    def to_level(self, params: Params, variance: Array) -> Array:
+        return self.half_power * log(variance)
+
+    def to_variance(self, params: Params, level: Array) -> Array:
+        return jnp.exp(level / self.half_power)
+
+    def standardize(self, params: Params, shock: Array, level: Array) -> tuple[Array, Array]:
+        log_variance = level / self.half_power
+        return shock * jnp.exp(-0.5 * log_variance), log_variance
+
+    def rescale(self, params: Params, factor: Array) -> dict[str, Array]:
+        shift = self.to_level(params, factor**2) * (1 - self.persistence(params))
+        return super().rescale(params, factor) | {"omega": params["omega"] + shift}
+
+    def unconditional_variance(self, params: Params, regressor_means: Params) -> Scalar | None:
+        formulas = self.moment_formulas(params, regressor_means)
+        return None if formulas is None else formulas.absolute(2)
+
+    def by_lag(self, params: Params, letter: str, size: int) -> Floats:
+        """One letter's known coefficients at lags 1 to ``size``, and zero where it has none."""
+        return np.array([params.get(f"{letter}[{lag + 1}]", 0.0) for lag in range(size)], float)
+
+    def negative_chance(self, params: Params) -> Scalar:
+        """P(z < 0)."""
+        negative, positive = self.distribution.partial_moments(params, 0.0)
+        return negative / (negative + positive)
+
+    def mean_columns(self, series: Series) -> dict[str, Array]:
+        """What each parameter of the mean multiplies, from row ``mean_equation.ar_order`` on."""
+        y, mean = series.rows.y, self.mean_equation
+        columns = {f"ar[{lag}]": jnp.roll(y, lag) for lag in mean.ar} | series.rows.mean_x
+        return columns | ({"mu": jnp.ones_like(y)} if mean.constant else {})
+
+    def residuals(self, params: Params, series: Series) -> Array:
+        """Every row's shock, and zero in the rows that have none."""
+        y, order = series.rows.y, self.mean_equation.ar_order
+        returns = tuple(jnp.roll(y, lag) for lag in range(1, order + 1))
+        return jnp.where(series.used(order), self._shock(params, returns, series.rows), 0.0)
+
+    def observe(self, params: Params, state: Any, row: Row) -> tuple[Any, Output]:
+        level, variance, _ = self._predict(params, state, row)
+        shock = self._shock(params, state.returns, row)
+        z, log_variance = self.standardize(params, shock, level)
+        loglik = self.distribution.logpdf(params, z) - 0.5 * log_variance
+        if self.zeros_are_missing:
+            loglik = jnp.where(shock == 0, 0.0, loglik)
+        return self._update(params, state, level, row.y, shock), Output(loglik, shock, variance)
+
+    def _shock(self, params: Params, returns: Lags, row: Row) -> Array:
+        """A residual. One that is rounding error, as under a one-day dummy, is exactly zero."""
+        mean = self.mean_equation
+        if not mean.parameters(row.regressors.mean):
+            return row.y
+        shock = row.y - mean.linear(params, returns, (), row.mean_x)
+        sizes = jax.tree.map(jnp.abs, (dict(params), returns, (), row.mean_x))
+        rounding = min(4096 * float(np.finfo(shock.dtype).eps), 1e-6)
+        return jnp.where(jnp.abs(shock) <= rounding * mean.linear(*sizes), 0.0, shock)
+
+    def _first_returns(self, series: Series) -> Lags:
+        """The lags of y at the first row of the likelihood."""
+        return tuple(series.rows.y[self.skip - 1 - i] for i in range(self.mean_equation.ar_order))
+
+
+def log_square(shock: Array) -> Array:
+    """ln e², and 0 for a shock of zero."""
+    return 2 * log(jnp.where(shock == 0, 1.0, jnp.abs(shock)))
+
+
+def average(values: Array, weight: Array) -> Array:
+    """The weighted mean along time. A row of no weight cannot spoil it."""
+    return (weight * jnp.where(weight != 0, values, 0.0)).sum(axis=0) / weight.sum(axis=0)
+
+
+def log_moment_estimate(residuals: Array, weight: Array) -> Array:
+    """E ln z² from residuals u that are ln z² plus any constant: −ln mean exp(u − ū)."""
+    centred = jnp.where(weight != 0, residuals - average(residuals, weight), 0.0)
+    return -jnp.log(average(jnp.exp(centred), weight))
+
+
+def weights_from(series: Series, first: int) -> Array:
+    """Each row's weight, and zero before row ``first`` and in the padding."""
+    used = series.used(first).astype(series.rows.y.dtype)
+    return used if series.rows.weight is None else used * series.rows.weight

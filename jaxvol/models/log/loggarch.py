@@ -1,0 +1,262 @@
+"""The log-GARCH model."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvol.data import checks
+from jaxvol.data.keywords import init_explains_keywords
+from jaxvol.errors import InputError
+from jaxvol.models.base import (
+    Parameter,
+    Params,
+    Regressors,
+    Row,
+    Scalar,
+    Series,
+    State,
+    Summary,
+    as_data,
+)
+from jaxvol.models.lagged import LaggedModel
+from jaxvol.models.log import regressor_function
+from jaxvol.models.log.log_model import NORMAL_ELNZ2, LogModel, LogPast, average, log_square
+from jaxvol.models.means import ARMA, Lags, lag_list
+from jaxvol.models.theory import expected_variances
+from jaxvol.models.theory.moment_formulas import LogMoments, MomentFormulas
+
+# (alpha, beta): the usual region first, then the corners where rival maxima lie.
+_GRID = ((0.06, 0.89), (0.03, 0.96), (0.12, 0.7), (0.2, 0.15))
+# E ln z² moves the filter so little that Newton's method needs no more.
+_NEWTON_STEPS = 2
+
+
+@init_explains_keywords
+@dataclass(frozen=True, eq=False, repr=False)
+class LogGARCH(LogModel, LaggedModel):
+    """The log-GARCH-X model, fitted through the ARMA-X form of ln e² with no assumed density.
+
+        ln σ²[t] = omega + Σ alpha[i] ln e²[t-i] + Σ beta[j] ln σ²[t-j]
+                 + Σ gamma[k] 1(e[t-k] < 0) ln e²[t-k] + Σ leverage[k] 1(e[t-k] < 0) + g(x[t])
+
+    A shock of zero is a missing value: it is left out of the objective, and its ln e² is replaced
+    by the prediction ln σ² + E ln z².
+
+    Args:
+        p, q: The numbers of lags of alpha and of beta.
+        asymmetry, leverage: The lags of gamma and of leverage, as lists or as orders.
+        power: d, for the same model written in ln σ^d and ln |e|^d.
+        g: A function ``g(params, x)`` of one row of ``variance_x``, keyed by column, written with
+            ``jax.numpy``. By default g is linear, with coefficients ``variance[column]``.
+        g_params: The names of g's parameters, each with a starting value.
+        mean: ``"zero"``, ``"constant"`` or an ``ARMA`` of AR lags, fitted first by least squares.
+        weighted_mean: Fit that mean again by weighted least squares, as very heavy tails need.
+        dist: Any but ``"normal"`` makes ``"likelihood"`` the default method.
+        presample: Under ``"sample"``, the default, earlier ln e² and their predictions equal the
+            sample's mean ln e², and under ``"backcast"`` that of its first 75 rows with falling
+            weights. For the other keywords, see ``VarianceModel``.
+    """
+
+    p: int = 1
+    o: int = field(default=0, init=False)
+    q: int = 1
+    _: KW_ONLY
+    asymmetry: Any = ()
+    leverage: Any = ()
+    power: float = 2.0
+    g: Callable[[Params, Params], Any] | None = None
+    g_params: Any = ()
+
+    density_free_method = "arma"
+    zeros_are_missing = True
+
+    def __post_init__(self) -> None:
+        for name in ("asymmetry", "leverage"):
+            self._set(name, lag_list(name, getattr(self, name)))
+        self._set("o", max((*self.asymmetry, *self.leverage), default=0))
+        self._set("power", checks.number("power", self.power, positive=True))
+        self._set("g_params", regressor_function.read_starts(self.g, self.g_params))
+        super().__post_init__()
+        if not self.p and self.q:
+            raise InputError(f"{self!r} has no ln e² term for beta to carry on. Set p >= 1.")
+
+    @property
+    def half_power(self) -> float:
+        return self.power / 2
+
+    def names(self, letter: str) -> list[str]:
+        """The names of one letter's coefficients, where ``"leverage"`` is a letter too."""
+        listed = {"gamma": self.asymmetry, "leverage": self.leverage}
+        if letter not in listed:
+            return super().names(letter)
+        return [f"{letter}[{lag}]" for lag in listed[letter]]
+
+    def variance_parameters(self) -> list[Parameter]:
+        # With one lag, invertibility is a bound. With more, it is in ``constraints``.
+        reach = 1.0 if self.q == 1 else math.inf
+        return [
+            Parameter("omega"),
+            *self.block("alpha"),
+            *self.block("gamma"),
+            *self.block("beta", -reach, reach),
+            *self.block("leverage"),
+            *(Parameter(name) for name, _ in self.g_params),
+        ]
+
+    def parameters(self, regressors: Regressors) -> tuple[Parameter, ...]:
+        return super().parameters(regressors._replace(variance=()) if self.g else regressors)
+
+    def absorbed_regressors(self, regressors: Regressors) -> tuple[str, ...]:
+        if self.g is None:
+            return ()
+        return regressor_function.columns_read(self.g, dict(self.g_params), regressors.variance)
+
+    def variance_x_term(self, params: Params, x: Params) -> Scalar:
+        if self.g is None:
+            return super().variance_x_term(params, x)
+        return regressor_function.call(self.g, {n: params[n] for n, _ in self.g_params}, x)
+
+    def starts(self, kurtosis: Array) -> list[dict[str, Scalar]]:
+        pairs = _GRID if self.q else ((0.1, 0.0),)
+        others = dict.fromkeys(self.names("leverage"), 0.0) | dict(self.g_params)
+        totals = [{"omega": -a * NORMAL_ELNZ2, "alpha": a, "gamma": 0, "beta": b} for a, b in pairs]
+        return [s | others | {"omega": self.half_power * s["omega"]} for s in self.spread(totals)]
+
+    def news(self, params: Params, shock: Array, level: Array) -> dict[str, Array]:
+        """The term of each letter. ``params`` may hold the ``"filler"``, E ln z²."""
+        predicted = level + self.half_power * params.get("filler", NORMAL_ELNZ2)
+        logs = jnp.where(shock == 0, predicted, self.half_power * log_square(shock))
+        return self._news(logs, shock < 0)
+
+    def step(self, params: Params, news: Sequence[Mapping[str, Array]], levels: Lags) -> Array:
+        signed = (("gamma", self.asymmetry), ("leverage", self.leverage))
+        return (
+            params["omega"]
+            + self.weighted(params, "alpha", [item["alpha"] for item in news])
+            + sum(self.weighted(params, x, [news[k - 1][x] for k in lags]) for x, lags in signed)
+            + self.weighted(params, "beta", levels)
+        )
+
+    def persistence(self, params: Params) -> Scalar:
+        chance = self.negative_chance(params) if self.asymmetry else 0.0
+        symmetric = self.total(params, "alpha") + self.total(params, "beta")
+        return symmetric + chance * self.total(params, "gamma")
+
+    def intercept(self, params: Params) -> Array:
+        negative, positive = self.distribution.partial_log_squares(params)
+        shocks = self.total(params, "alpha") * params.get("filler", negative + positive)
+        shocks += self.total(params, "gamma") * negative
+        signs = self.total(params, "leverage") * self.negative_chance(params)
+        return params["omega"] + self.half_power * shocks + signs
+
+    def constraints(self, params: Params) -> dict[str, Array]:
+        as_ma = {f"ma[{lag}]": -params[f"beta[{lag}]"] for lag in range(1, self.q + 1)}
+        invertible = ARMA(ma=self.q).constraints(as_ma)
+        limits = {label.replace("MA", "beta"): room for label, room in invertible.items()}
+        if self.max_persistence is not None and max(self.lags) == 1:
+            limits["persistence >= -1"] = jnp.asarray(1 + self.persistence(params))
+        return super().constraints(params) | limits
+
+    def collapsed(self, params: Params, summary: Summary, lowest_variance: Array) -> Array:
+        return jnp.zeros_like(lowest_variance, bool)
+
+    def unidentified(self, params: Mapping[str, float]) -> tuple[str, ...]:
+        driven = self.g or any(params[name] for name in self.names("leverage"))
+        return () if driven else super().unidentified(params)
+
+    def moment_formulas(self, params: Params, regressor_means: Params) -> MomentFormulas | None:
+        if self.asymmetry:
+            return None
+        alpha, beta = (self.by_lag(params, x, max(self.lags)) for x in ("alpha", "beta"))
+        signs = self.by_lag(params, "leverage", max(self.lags)) / self.half_power
+        pull = (
+            float(params["omega"] + self.variance_x_term(params, regressor_means)) / self.half_power
+        )
+        return LogMoments(self.distribution, params, pull, alpha, beta, signs)
+
+    def expected_variances(self, params: Params, state: State, rows: Row) -> Array | None:
+        return (
+            None if self.asymmetry else expected_variances.log_additive(self, params, state, rows)
+        )
+
+    def log_squares(self, shocks: Array, summary: Summary) -> tuple[Array, Array]:
+        return log_square(shocks), shocks != 0
+
+    def presample_log(self, logs: Array, observed: Array) -> Array:
+        """The ln e² before the sample, given those in it."""
+        if self.presample != "backcast":
+            return average(logs, observed)
+        # A leading run of zeros must not leave the average empty.
+        rank = jax.lax.associative_scan(jnp.add, observed)
+        return average(logs, jnp.where(rank <= 75, observed * 0.94**rank, 0.0))
+
+    def begin(self, params: Params, series: Series, summary: Summary) -> Any:
+        """The start, with the E ln z² of a chosen law, or else that of the filter's own residuals.
+
+        Either way the likelihood is a function of the reported parameters alone, and at the
+        ARMA-X estimates this filter is that form's.
+        """
+        shocks = self.residuals(params, series)[self.skip :]
+        logs, observed = log_square(shocks), (shocks != 0).astype(shocks.dtype)
+        x = {name: column[self.skip :] for name, column in series.rows.variance_x.items()}
+        earlier = self.presample_log(logs, observed)
+
+        def start(filler: Array) -> Any:
+            known, returns = {**params, "filler": filler}, self._first_returns(series)
+            if self.presample in ("sample", "backcast"):
+                return self._following(known, self.half_power * (earlier - filler), returns)
+            if self.presample == "unconditional":
+                level = self.long_run_level(known, summary.regressor_means)
+            else:
+                level = self.to_level(params, jnp.asarray(as_data(self.presample), logs.dtype))
+            first = {name: column[0] for name, column in x.items()}
+            return self._at(known, level, self.variance_x_term(params, first), returns)
+
+        if self.has_chosen_law:
+            return start(jnp.add(*self.distribution.partial_log_squares(params)))
+
+        def advance(carry: Any, item: tuple[Array, dict[str, Array]]) -> tuple[Any, None]:
+            (state, total, squares), (shock, row) = carry, item
+            level = state.levels[0] + self.variance_x_term(params, row)
+            log_z2 = log_square(shock) - level / self.half_power
+            total += jnp.where(shock == 0, 0.0, log_z2)
+            squares += jnp.where(shock == 0, 0.0, jnp.exp(log_z2))
+            return (self._update(params, state, level, shock, shock), total, squares), None
+
+        def gap(filler: Array) -> Array:
+            zero, count = jnp.zeros_like(filler), observed.sum()
+            _, total, squares = jax.lax.scan(advance, (start(filler), zero, zero), (shocks, x))[0]
+            return total / count - jnp.log(squares / count) - filler
+
+        def newton(filler: Array, _: None) -> tuple[Array, None]:
+            value, slope = jax.jvp(gap, (filler,), (jnp.ones_like(filler),))
+            return filler - value / jnp.minimum(slope, -0.25), None
+
+        guess = jnp.full_like(earlier, NORMAL_ELNZ2)
+        return start(jax.lax.scan(newton, guess, length=_NEWTON_STEPS)[0])
+
+    def _news(self, logs: Array, negative: Array) -> dict[str, Array]:
+        news = {"alpha": logs}
+        news |= {"gamma": jnp.where(negative, logs, 0.0)} if self.asymmetry else {}
+        return news | ({"leverage": negative.astype(logs.dtype)} if self.leverage else {})
+
+    def _update(self, params: Params, state: Any, level: Array, y: Array, shock: Array) -> Any:
+        past = super()._update({**params, "filler": state.filler}, state, level, y, shock)
+        return LogPast(*past, state.filler)
+
+    def _at(self, params: Params, level: Array, drift: Scalar, returns: Lags) -> Any:
+        past = self._following(params, level, returns)
+        return past._replace(levels=(level - drift, *past.levels[1:]))
+
+    def _following(self, params: Params, level: Array, returns: Lags) -> LogPast:
+        """The state after positive shocks whose ln e² were just as predicted at this level."""
+        filler = jnp.asarray(params.get("filler", NORMAL_ELNZ2), level.dtype)
+        news = (self._news(level + self.half_power * filler, jnp.zeros((), bool)),) * self.lags[0]
+        levels = (level,) * self.q
+        coming = self.step(params, news, levels)
+        return LogPast((coming, *levels[:-1]), news[1:], returns, (), filler)

@@ -1,0 +1,70 @@
+"""A user's function g(params, x) of the variance regressors."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvol.data import checks
+from jaxvol.errors import InputError, shown, suggest
+from jaxvol.models.base import Params
+
+Function = Callable[[Params, Params], Any]
+
+
+def read_starts(g: Any, given: Any) -> tuple[tuple[str, float], ...]:
+    """``g_params`` as pairs, which can be hashed."""
+    try:
+        starts = dict(given)
+    except (TypeError, ValueError):
+        raise InputError(
+            f'g_params must map names to starting values, such as {{"slope": 0.1}}; '
+            f"got {shown(given)}."
+        ) from None
+    if g is None and starts:
+        raise InputError("g_params has no effect without g. Give the function too.")
+    if g is not None and not callable(g):
+        raise InputError(f"g must be a function g(params, x); got {shown(g)}.")
+    return tuple((str(k), checks.number(f"g_params[{k!r}]", v)) for k, v in starts.items())
+
+
+def call(g: Function, params: Params, x: Params) -> Array:
+    """g at one row, whose variance regressors it sees under their columns' own labels."""
+    columns = {_label(name): value for name, value in x.items() if name.startswith("variance[")}
+    return jnp.asarray(g(params, columns))
+
+
+def columns_read(g: Function, starts: Mapping[str, float], names: Sequence[str]) -> tuple[str, ...]:
+    """Check that g can be traced, and say which of these regressors it reads."""
+    if not names:
+        raise InputError("g is a function of the variance regressors. Pass them as variance_x.")
+
+    def flat(*values: Array) -> Array:
+        given = dict(zip((*starts, *names), values, strict=True))
+        return call(g, {name: given[name] for name in starts}, given)
+
+    try:
+        program = jax.make_jaxpr(flat)(*starts.values(), *[1.0] * len(names)).jaxpr
+    except KeyError as error:
+        hint = suggest(error.args[0], [*starts, *map(_label, names)])
+        raise InputError(
+            f"g reads {error}, which is neither in g_params nor a column of variance_x. {hint}"
+        ) from None
+    except (TypeError, ValueError, AttributeError) as error:
+        raise InputError(
+            "g(params, x) must compute a number from two dicts, with arithmetic and jax.numpy "
+            f"only. It raised: {str(error).splitlines()[0]}"
+        ) from error
+    if shape := getattr(program.outvars[0].aval, "shape", ()):
+        raise InputError(f"g must return one number for one row; got shape {shape}.")
+    used = {id(var) for step in program.eqns for var in step.invars} | set(map(id, program.outvars))
+    read = [n for n, var in zip((*starts, *names), program.invars, strict=True) if id(var) in used]
+    for name in [name for name in starts if name not in read][:1]:
+        raise InputError(f"g does not read g_params[{name!r}]. Leave it out.")
+    return tuple(name for name in names if name in read)
+
+
+def _label(name: str) -> str:
+    return name.removeprefix("variance[").removesuffix("]")

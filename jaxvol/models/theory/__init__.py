@@ -1,0 +1,1 @@
+"""What a variance equation implies: moments, stationarity and expected variances."""

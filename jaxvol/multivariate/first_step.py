@@ -1,0 +1,139 @@
+"""What the first step hands to the second."""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxvol.data.panel import Floats
+from jaxvol.errors import InputError
+from jaxvol.estimators import failures, options
+from jaxvol.filter.problem import Problem, Settings
+from jaxvol.results.single_fit import Fit
+from jaxvol.runtime.devices import precision
+from jaxvol.solver.search import Solution
+from jaxvol.solver.status import LAST_CERTIFIED, MESSAGES, Status
+
+BY_NAME = ("start", "fixed", "bounds")
+SOLVER_OPTIONS = ("search", "tolerance", "max_iterations")
+
+
+class Verdict(NamedTuple):
+    """How one estimation ended, under the names that ``Fit`` uses."""
+
+    converged: bool = True
+    status: str = MESSAGES[Status.CONVERGED]
+    optimality: float = 0.0
+    iterations: int = 0
+    active_constraints: Sequence[str] = ()
+
+
+class Sensitivity(NamedTuple):
+    """How a part's estimates depend on the rows, and how z depends on the estimates.
+
+    Attributes:
+        covariance: That of the estimates, of the kind that the user asked for.
+        influence: Each row's share in their error, of shape (rows, parameters).
+        slopes: The derivatives of z, of shape (rows, the part's series, parameters).
+    """
+
+    covariance: Floats
+    influence: Floats
+    slopes: Floats
+
+
+@dataclass
+class Part:
+    """Parameters that the first step estimates together.
+
+    Attributes:
+        subject: What a message calls it.
+        params: The estimates by full name.
+        columns: The series whose z they move.
+        num_params: How many are free.
+    """
+
+    subject: str
+    params: dict[str, float]
+    columns: list[int]
+    num_params: int
+    verdict: Verdict
+    analyse: Callable[[], Sensitivity]
+
+    @cached_property
+    def sensitivity(self) -> Sensitivity:
+        """The result of ``analyse``."""
+        with precision():
+            return self.analyse()
+
+
+class LogFacts(NamedTuple):
+    """For each series of a log model: E ln z², its standard error, the zeros; and the objective."""
+
+    elnz2: Floats
+    std_err: Floats
+    zeros: NDArray[np.int64]
+    objective: float
+
+
+@dataclass
+class Margins:
+    """The first step. Arrays have the input's rows and columns, and NaN where there is no value.
+
+    Attributes:
+        fits: Each series' own fit, if it has one.
+        excluded: Rows that the recursions see, but that are in no likelihood.
+        log_facts: Computes those of a log model.
+    """
+
+    parts: list[Part]
+    resid: Floats
+    volatility: Floats
+    fits: Mapping[Hashable, Fit]
+    excluded: NDArray[np.bool_] | None = None
+    log_facts: Callable[[], LogFacts] | None = None
+
+
+def read_settings(problem: Problem, choices: Mapping[str, Any]) -> Settings:
+    """The settings of a problem that holds some of the parameters."""
+    names = set(problem.names)
+    own: dict[str, Any] = {x: {k: v for k, v in choices[x].items() if k in names} for x in BY_NAME}
+    return options.read_settings(problem, **own, **{x: choices[x] for x in SOLVER_OPTIONS})
+
+
+def verdict_of(problem: Problem, settings: Settings, solution: Solution, subject: str) -> Verdict:
+    """The ending of ``surface.solve`` in words. Raises if it holds no estimate."""
+    status = Status(int(solution.status))
+    if status == Status.INFEASIBLE:
+        raise failures.infeasible(options.violations(problem, solution.params))
+    if status == Status.NOT_FINITE:
+        raise InputError(
+            f"The likelihood of {subject} is not finite at any starting point. Check that start, "
+            "fixed and bounds allow a recursion that neither explodes nor turns singular."
+        )
+    sides = np.where(settings.lower < settings.upper, solution.bounds, 0)
+    active = [
+        f"{name} {'>=' if side < 0 else '<='} {value:g}"
+        for name, side, value in zip(problem.names, sides, solution.params, strict=True)
+        if side
+    ]
+    kinds = zip(problem.constraint_kinds(), solution.binding, strict=True)
+    active += [label for (label, _), binds in kinds if binds]
+    facts = float(solution.optimality), int(solution.iterations), active
+    return Verdict(status <= LAST_CERTIFIED, MESSAGES[status], *facts)
+
+
+def on_rows(values: Any, rows: Any, total: int, fill: float = 0.0) -> Floats:
+    """The first values placed on these of ``total`` rows."""
+    full = np.full((total, *np.shape(values)[1:]), fill)
+    full[rows] = np.asarray(values)[: len(rows)]
+    return full
+
+
+def padded(values: Any) -> Any:
+    """Rows followed by zeros up to one of a few lengths, since each is compiled afresh."""
+    capacity = max(2048, 1 << (len(values) - 1).bit_length())
+    return np.pad(values, [(0, capacity - len(values))] + [(0, 0)] * (values.ndim - 1))

@@ -1,0 +1,143 @@
+"""A multivariate log model as one univariate regression a series."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxvol.data.panel import Panel, coefficient_names, read_panel
+from jaxvol.data.tables import Table, as_table
+from jaxvol.errors import InputError
+from jaxvol.estimators.batch import Batch, read_batch
+from jaxvol.models.log.logarch import LogARCH
+from jaxvol.models.log.multi_loggarch import MultiLogARCH
+from jaxvol.models.multivariate import MultivariateModel
+from jaxvol.multivariate import margins
+from jaxvol.multivariate.first_step import BY_NAME, LogFacts, Margins, on_rows
+from jaxvol.multivariate.parameter_layout import Layout, read_layout
+from jaxvol.results.regressions import variance_equation
+from jaxvol.results.single_fit import Fit
+from jaxvol.runtime.devices import precision
+
+
+class Univariate(NamedTuple):
+    """One equation, which ``fit(model, y, **data)`` estimates.
+
+    Attributes:
+        data: ``mean_x``, ``variance_x`` and ``missing``. The other series' terms lead
+            ``variance_x``, in columns such as ``alpha[1,CAC]``.
+        names: The multivariate model's name for each parameter of that fit.
+    """
+
+    model: LogARCH
+    y: "pd.Series[float]"
+    data: dict[str, Any]
+    names: dict[str, str]
+
+
+def equations(
+    model: MultivariateModel, y: Any, *, fixed: Any = None, **data: Any
+) -> dict[Hashable, Univariate]:
+    """Each series' equation in a ``MultiLogARCH``, or in a CCC or DCC over one.
+
+    ``data`` holds the ``mean_x``, ``variance_x`` and ``missing`` of ``fit``. Of ``fixed`` only the
+    means' parameters matter, since they decide the residuals that feed the other equations.
+    """
+    layout, panel = read_layout(model, read_panel(as_table("y", y), **data))
+    if not isinstance(layout.margins, MultiLogARCH):
+        raise InputError(f"{model!r} is not fitted equation by equation. Use MultiLogARCH.")
+    with precision():
+        found = _split(layout, panel, layout.read("fixed", fixed))
+    return dict(zip(panel.y.columns, found, strict=True))
+
+
+def fit_equations(layout: Layout, panel: Panel, choices: Mapping[str, Any]) -> Margins:
+    """The first step of a ``MultiLogARCH``."""
+    split, batches = _split(layout, panel, choices["fixed"]), []
+    for i, (model, _, data, names) in enumerate(split):
+        own = {
+            argument: {k: choices[argument][v] for k, v in names.items() if v in choices[argument]}
+            or None
+            for argument in BY_NAME
+        }
+        alone = read_panel(panel.only(i).y, **data)
+        batches.append(margins.read_margin(layout, model, alone, {**choices, **own}))
+        batches[-1].pack_only()  # Refuses a collinear regressor while it has its name.
+    fits = [fit for batch in batches for fit in margins.solve(_anonymous(batch))]
+    names_in_order = [
+        [equation.names[name] for name in batch.problem.names]
+        for equation, batch in zip(split, batches, strict=True)
+    ]
+
+    def log_facts() -> LogFacts:
+        found = [(fit.elnz2, fit.elnz2_std_err, fit.num_zeros) for fit in fits]
+        return LogFacts._make([*map(np.array, zip(*found, strict=True)), np.nan])
+
+    named = [Fit(batch, fit._outcome) for batch, fit in zip(batches, fits, strict=True)]
+    first = margins.as_margins(panel, fits, names_in_order)
+    return replace(first, fits=dict(zip(panel.y.columns, named, strict=True)), log_facts=log_facts)
+
+
+def _anonymous(batch: Batch) -> Batch:
+    """The batch with numbered regressors, so that all equations share their compiled code."""
+    table = batch.panel.variance_x
+    if table is None or batch.problem.extra_constraints:
+        return batch
+    table = replace(table, columns=pd.RangeIndex(len(table.columns)), named=False)
+    regressors = batch.problem.regressors._replace(variance=coefficient_names(table))
+    estimation = replace(batch.estimation, problem=replace(batch.problem, regressors=regressors))
+    return Batch(estimation, replace(batch.panel, variance_x=table))
+
+
+def fit_alone(
+    layout: Layout, panel: Panel, model: LogARCH, fixed: Mapping[str, Any], covariance: str
+) -> list[Fit]:
+    """Each series by least squares with no regard to the others, for its mean and residuals."""
+    means = [p.name for p in model.mean_equation.parameters(layout.regressors.mean)]
+    fits: list[Fit] = []
+    for i in range(len(layout.labels)):
+        own = {k: v for k, v in layout.of_series(i, fixed).items() if k in means}
+        alone = replace(panel.only(i), variance_x=None)
+        batch = read_batch(model, alone, fixed=own, covariance=covariance)
+        fits += margins.fits_of(batch, batch.solve())
+    return fits
+
+
+def _split(layout: Layout, panel: Panel, fixed: Mapping[str, Any]) -> list[Univariate]:
+    assert isinstance(layout.margins, MultiLogARCH)
+    model, index, labels = layout.margins.univariate, panel.y.index, layout.labels
+    rows = panel.positions(0)[model.skip :]
+    fits = fit_alone(layout, panel, replace(model, dist="normal"), fixed, "robust")
+    # The rows that only serve as lags enter no regression, and hold zeros.
+    own_terms = [
+        dict(zip(found.names, on_rows(found.design, rows, len(index)).T, strict=True))
+        for found in map(variance_equation, fits)
+    ]
+    split = []
+    for i, label in enumerate(panel.y.columns):
+        feedback = {
+            term.name(i, labels): own_terms[term.source][term.block]
+            for term in layout.margins.terms(len(labels), ())
+            if term.source is not None and term.source != i
+        }
+        names = {name: name for name in layout.of_series(i, layout.entries)}
+        for name in feedback:
+            names[f"variance[{name}]"] = names.pop(name)
+        regressors = feedback | _columns(panel.variance_x)
+        data = {
+            "mean_x": pd.DataFrame(_columns(panel.mean_x), index) if panel.mean_x else None,
+            "variance_x": pd.DataFrame(regressors, index) if regressors else None,
+            "missing": "drop",
+        }
+        y = pd.Series(panel.y.values[:, i], index, name=label)
+        split.append(Univariate(model, y, data, {k: layout.name(i, v) for k, v in names.items()}))
+    return split
+
+
+def _columns(table: Table | None) -> dict[str, Any]:
+    if table is None:
+        return {}
+    labels = table.columns if table.named else [f"x{j}" for j in table.columns]
+    return dict(zip(map(str, labels), np.transpose(table.values), strict=True))

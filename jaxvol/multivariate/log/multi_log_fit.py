@@ -1,0 +1,174 @@
+"""What the fit of a multivariate log model adds: stability, moments and spillover."""
+
+import math
+from collections.abc import Hashable
+from functools import cached_property
+from itertools import permutations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxvol.data import checks
+from jaxvol.errors import InputError, suggest
+from jaxvol.multivariate.first_step import LogFacts
+from jaxvol.multivariate.multi_fit import MultiFit
+from jaxvol.results.hypothesis_tests import HypothesisTest
+from jaxvol.results.report import figure
+from jaxvol.stats import feedback
+
+
+class MultiLogFit(MultiFit):
+    """The ``MultiFit`` of a ``MultiLogGARCH`` or ``MultiLogARCH``, or of a CCC or DCC over one.
+
+    In the equation of DAX, ``DAX.alpha[1]`` is its own term and ``DAX.alpha[1,CAC]`` that of CAC.
+    """
+
+    @property
+    def elnz2(self) -> "pd.Series[float]":
+        """Each series' estimate of E ln z², which is −1.27 for normal errors."""
+        return pd.Series(self._log_facts.elnz2, self._y.columns, name="elnz2", copy=True)
+
+    @property
+    def elnz2_std_err(self) -> "pd.Series[float]":
+        """Its standard error, the root of var(z² − ln z²) / n."""
+        return pd.Series(self._log_facts.std_err, self._y.columns, name="elnz2_std_err", copy=True)
+
+    @property
+    def num_zeros(self) -> "pd.Series[int]":
+        """How many of each series' residuals are zero, and so have no logarithm."""
+        return pd.Series(self._log_facts.zeros, self._y.columns, name="num_zeros", copy=True)
+
+    @property
+    def varma_loglikelihood(self) -> float:
+        """What the fit of a ``MultiLogGARCH`` maximises: the normal log-likelihood of ln e²."""
+        if math.isnan(self._log_facts.objective):
+            raise AttributeError(f"{self.model!r} is fitted equation by equation, not as a VARMA.")
+        return self._log_facts.objective
+
+    def matrix(self, name: str) -> pd.DataFrame:
+        """The coefficients of a term such as ``"alpha[1]"``, with one row an equation."""
+        entries = self._layout.entries.values()
+        blocks = dict.fromkeys(e.block for e in entries if len(e.place) == 2 and e.block != "rho")
+        if name not in blocks:
+            raise InputError(f"name={name!r} is no matrix of this model. {suggest(name, blocks)}")
+        return pd.DataFrame(
+            self._layout.matrix(name, self.params), self._y.columns, self._y.columns
+        )
+
+    @cached_property
+    def spectral_radius(self) -> float:
+        """The rate at which ln σ² forgets a shock, from the companion matrix of alpha + beta.
+
+        A moving average counts as equal shares on its lags, and an asymmetry term at half its size.
+        """
+        return feedback.spectral_radius(np.add(*self._layout.feedback(self.params)))
+
+    @property
+    def stable(self) -> bool:
+        """Whether ``spectral_radius`` is below 1."""
+        return self.spectral_radius < 1
+
+    def moment_conditions(self, order: float = 2, *, tail_index: float = math.inf) -> pd.DataFrame:
+        """Whether each series' E|e|^order is known to be finite, by the paper's Proposition 2.
+
+        With ln σ² = Ψ[0] + Σ Ψ[i] ln z²[t-i], the moment is a product over lags of E Π |z|^power,
+        where the powers are ``order`` times a row of Ψ[i]. A factor is finite if each power is
+        above −1 and the positive ones sum to less than the tail index. The errors' density must be
+        bounded near zero.
+
+        Args:
+            order: The moment.
+            tail_index: The order at which the moments of z cease to exist, such as a t's ν.
+
+        Returns:
+            For each series: ``lowest_power``, ``highest_sum`` and ``exists``.
+        """
+        order = checks.number("order", order, positive=True)
+        tail_index = checks.number("tail_index", tail_index, positive=True, infinite=True)
+        for name, entry in self._layout.entries.items():
+            if entry.block.startswith(("gamma[", "eqwma[")) and self.params[name] != 0:
+                raise InputError(
+                    f"Proposition 2 is for equations that are linear in ln e², and {name} is not "
+                    "such a term. Fit the model without asymmetry and moving averages."
+                )
+        lowest = highest = np.full(len(self._y.columns), np.nan)
+        if self.stable:
+            powers = order * feedback.responses(*self._layout.feedback(self.params))
+            lowest, highest = powers.min(axis=(0, 2)), np.maximum(powers, 0).sum(axis=2).max(axis=0)
+        exists = (lowest > -1) & (np.maximum(highest, order) < tail_index)
+        columns = {"lowest_power": lowest, "highest_sum": highest, "exists": exists}
+        return pd.DataFrame(columns, self._y.columns)
+
+    def granger(self, cause: Any = None, effect: Hashable | None = None) -> HypothesisTest:
+        """The Wald test that the terms of ``cause`` in the variance of ``effect`` are zero.
+
+        It uses the fit's kind of covariance, and leaves out terms that are fixed. Several tests
+        are labelled as in ``"CAC to DAX"``.
+
+        Args:
+            cause: A series, or a list of them to test together. By default, each in turn.
+            effect: A series. By default, each in turn.
+        """
+        labels, everyone = self._layout.labels, range(len(self._layout.labels))
+        pairs: list[tuple[tuple[int, ...], int]] = [((j,), i) for j, i in permutations(everyone, 2)]
+        if cause is not None:
+            listed = cause if isinstance(cause, list) else [cause]
+            sources = tuple(dict.fromkeys(self._column("cause", name) for name in listed))
+            pairs = [(sources, i) for i in everyone if i not in sources]
+        if effect is not None:
+            pairs = [pair for pair in pairs if pair[1] == self._column("effect", effect)]
+        tests = {
+            f"{', '.join(labels[j] for j in sources)} to {labels[i]}": found
+            for sources, i in pairs
+            if (found := self._wald(sources, i))
+        }
+        if not tests:
+            raise InputError(
+                "There is nothing to test. cause and effect must be different series, linked by a "
+                "term that is not fixed and has a standard error."
+            )
+        title = "Granger test of volatility spillover"
+        if cause is not None and effect is not None:
+            ((link, (statistic, df)),) = tests.items()
+            return HypothesisTest(title, f"no spillover from {link}", statistic, df)
+        table = pd.DataFrame(list(tests.values()), list(tests), ["statistic", "df"])
+        null = "the past of the first has no place in the variance of the second"
+        return HypothesisTest(title, null, table["statistic"], table["df"])
+
+    def _wald(self, sources: tuple[int, ...], effect: int) -> tuple[float, int] | None:
+        links, entries = {(effect, j) for j in sources}, self._layout.entries
+        for part in self._first.parts:
+            chosen = np.array([entries[name].place in links for name in part.params])
+            if (
+                chosen.any()
+                and (chosen := chosen & (np.diag(part.sensitivity.covariance) > 0)).any()
+            ):
+                matrix = part.sensitivity.covariance[np.ix_(chosen, chosen)]
+                errors = np.sqrt(np.diag(matrix))
+                t = np.array(list(part.params.values()))[chosen] / errors
+                # Constraints that tie the terms together leave fewer degrees of freedom.
+                solved, _, rank, _ = np.linalg.lstsq(matrix / np.outer(errors, errors), t, 1e-10)
+                return float(t @ solved), int(rank)
+        return None
+
+    @cached_property
+    def _log_facts(self) -> LogFacts:
+        assert self._first.log_facts is not None
+        return self._first.log_facts()
+
+    def _facts(self) -> list[tuple[str, str]]:
+        radius = ("Spectral radius", figure(self.spectral_radius))
+        return [*super()._facts(), radius, ("Zeros", f"{self.num_zeros.sum():,}")]
+
+    def _notes(self) -> list[str]:
+        facts = zip(self._layout.labels, self.elnz2, self.elnz2_std_err, strict=True)
+        moments = "; ".join(f"{name} {figure(x)} ± {figure(error)}" for name, x, error in facts)
+        notes = [*super()._notes(), f"E ln z²: {moments}."]
+        if (excluded := self._first.excluded) is not None and excluded.any():
+            notes.append(
+                f"{excluded.sum():,} rows hold a zero, and are left out of the likelihood."
+            )
+        if not self.stable:
+            notes.append("The equations are not stable: their spectral radius is not below 1.")
+        return notes

@@ -1,0 +1,271 @@
+"""The first step of a ``MultiLogGARCH``: normal quasi-likelihood on the VARMA form of ln e²."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from jaxvol.data import checks
+from jaxvol.data.data_warnings import looks_like_prices, warn_of_prices
+from jaxvol.data.panel import Floats, Needs, Panel, Positions
+from jaxvol.data.tables import require_distinct
+from jaxvol.errors import InputError
+from jaxvol.estimators import options
+from jaxvol.filter import evaluation
+from jaxvol.filter.constraints import read_constraints
+from jaxvol.filter.problem import SEARCHES
+from jaxvol.models.log.log_model import NORMAL_ELNZ2
+from jaxvol.models.log.logarch import LogARCH
+from jaxvol.models.log.multi_loggarch import MultiLogGARCH
+from jaxvol.multivariate import joint_objective, margins
+from jaxvol.multivariate.first_step import (
+    LogFacts,
+    Margins,
+    Part,
+    Sensitivity,
+    Verdict,
+    on_rows,
+    padded,
+    read_settings,
+    verdict_of,
+)
+from jaxvol.multivariate.log import varma_filter
+from jaxvol.multivariate.log.by_equation import fit_alone
+from jaxvol.multivariate.parameter_layout import Layout
+from jaxvol.runtime.programs import call
+from jaxvol.runtime.xla import Effort
+from jaxvol.solver.status import Status
+from jaxvol.stats.covariance import KINDS, covariance
+from jaxvol.stats.feedback import spectral_radius
+
+# A pass holds a derivative of every ln σ² for each parameter.
+MAX_PARAMETERS = 256
+# Each series' own (alpha, beta) at lag 1: the usual region, then the corners.
+_STARTS = ((0.05, 0.9), (0.02, 0.97), (0.1, 0.6), (0.05, 0.0))
+_MOST_ROUNDS = 50
+# A filter whose ln σ² goes beyond this has exploded, and would overflow further on.
+_LARGEST_LOG = 300.0
+
+
+def fit_varma(layout: Layout, panel: Panel, choices: Mapping[str, Any]) -> Margins:
+    """Fit the means by least squares, and then all the variance equations at once."""
+    model = layout.margins
+    assert isinstance(model, MultiLogGARCH)
+    _require_options(model, panel, choices)
+    terms = model.terms(len(layout.labels), layout.regressors.variance)
+    names = [
+        layout.name(i, t.name(i, layout.labels)) for i in range(len(layout.labels)) for t in terms
+    ]
+    options.require_few(model, len(names), MAX_PARAMETERS)  # type: ignore[arg-type]
+    _require_rows(panel, len(terms), model.mean_equation.ar_order)
+
+    resid, fits = panel.y.values, []
+    if means := len(model.mean_equation.parameters(layout.regressors.mean)):
+        alone = LogARCH((), mean=model.mean)
+        fits = fit_alone(layout, panel, alone, choices["fixed"], choices["covariance"])
+        resid = np.column_stack([fit.resid for fit in fits])
+    rows = panel.positions(0)[model.mean_equation.ar_order :]
+    system = _System(model, layout, panel, resid, rows, names, choices)
+    volatility = on_rows(np.exp(system.levels / 2), rows, len(resid), np.nan)
+
+    def of_mean(i: int) -> Sensitivity:
+        whole = margins.analyse(fits[i])
+        scale = np.nan_to_num(fits[i].conditional_volatility.to_numpy() / volatility[:, i])
+        slopes = whole.slopes[..., :means] * scale[:, None, None]
+        return Sensitivity(whole.covariance[:means, :means], whole.influence[:, :means], slopes)
+
+    parts = [system.part]
+    for i, fit in enumerate(fits):
+        params = {layout.name(i, str(k)): float(v) for k, v in fit.params.iloc[:means].items()}
+        subject, free = f"the mean of {panel.y.subject(i)}", fit.num_params - 1
+        parts.append(Part(subject, params, [i], free, Verdict(), partial(of_mean, i)))
+    return Margins(parts, resid, volatility, {}, (resid == 0).any(axis=1), lambda: system.facts)
+
+
+class _System:
+    """The variance equations, fitted.
+
+    The solver's coordinate for an intercept is that of the VARMA form in deviations from the means,
+    which depends neither on the data's units nor on E ln z². A fixed omega does depend on E ln z²,
+    so the two are then found by turns.
+    """
+
+    def __init__(
+        self,
+        model: MultiLogGARCH,
+        layout: Layout,
+        panel: Panel,
+        resid: Floats,
+        rows: Positions,
+        names: list[str],
+        choices: Mapping[str, Any],
+    ) -> None:
+        self.model, self.resid, self.rows, self.kind = model, resid, rows, choices["covariance"]
+        self.count, self.seen = len(layout.labels), resid[rows] != 0
+        self.logs = 2 * np.log(np.abs(np.where(self.seen, resid[rows], 1.0)))
+        self.x = panel.variance_x.values[rows] if panel.variance_x else np.zeros((len(rows), 0))
+        complete = np.flatnonzero(self.seen.all(axis=1))
+        self.terms = model.terms(self.count, layout.regressors.variance)
+        checks.enough("y", len(complete), 0, len(self.terms), "rows with no zero")
+        require_distinct(replace(panel.y, values=self.logs), complete, "log squares")
+        arrays = self.logs, self.seen, np.ones(len(rows), bool), self.x
+        self.sample = varma_filter.Sample(*map(padded, arrays))
+        self.intercepts = np.arange(len(names)) % len(self.terms) == 0
+        self._read(layout, names, choices)
+
+        solution = self._solve()
+        self.solution, subject = solution, "the variance equations"
+        verdict = verdict_of(self.problem, self.settings, solution, subject)
+        self.levels = self._run(varma_filter.levels, self.theta)[: len(rows)]
+        self.normals = evaluation.constraints_at(self.problem, self.theta)[1]
+        equalities = [equality for _, equality in self.problem.constraint_kinds()]
+        restricted = self.normals[equalities][:, ~self.fixed]
+        free = int((~self.fixed).sum() - (restricted.size and np.linalg.matrix_rank(restricted)))
+        params = dict(zip(names, self.theta.tolist(), strict=True))
+        self.part = Part(subject, params, list(range(self.count)), free, verdict, self._analyse)
+        errors = np.sqrt((self._elnz2_influence() ** 2).sum(axis=0))
+        self.facts = LogFacts(self.elnz2, errors, (~self.seen).sum(axis=0), float(solution.loglik))
+
+    def _read(self, layout: Layout, names: list[str], choices: Mapping[str, Any]) -> None:
+        slopes = [
+            name for name, is_omega in zip(names, self.intercepts, strict=True) if not is_omega
+        ]
+        others = [name for name, entry in layout.entries.items() if entry.place]
+        layout.require_searched("bounds", choices, set(others) - set(slopes))
+        layout.require_searched("start", choices, set(others) - set(names))
+        constraints = read_constraints(self.model, slopes, choices["constraints"])
+        parameters = [layout.entries[name].parameter for name in names]
+        self.problem = joint_objective.problem_of(parameters, constraints)
+        self.settings = read_settings(self.problem, choices)
+        self.fixed = np.asarray(self.settings.lower == self.settings.upper)
+
+    def _solve(self) -> Any:
+        """Set ``theta`` and ``elnz2``, and return the solution."""
+        self.elnz2, starts = np.full(self.count, NORMAL_ELNZ2), self._starts()
+        # An omega to start from becomes a coordinate by way of the other starting values.
+        settings: Any = self.settings
+        unset, (jacobian, offset) = np.isnan(settings.start), self._coordinates()
+        guess = np.where(self.fixed, settings.lower, np.where(unset, starts[0], settings.start))
+        first = np.where(unset, np.nan, np.linalg.solve(jacobian, guess - offset))
+        settings, passes = settings._replace(start=first), 0
+        for _ in range(_MOST_ROUNDS):
+            solution: Any = joint_objective.solve(self.problem, settings, self._surface(), starts)
+            x, earlier, passes = solution.params, self.elnz2, passes + solution.iterations
+            levels = self._run(varma_filter.levels, self._theta(x))[: len(self.logs)]
+            if (np.abs(levels) < _LARGEST_LOG).all():
+                self.elnz2 = -np.log(np.nanmean(np.exp(self._errors(levels)), axis=0))
+            elif solution.status != Status.INFEASIBLE:
+                solution = solution._replace(status=Status.NOT_FINITE)
+            self.theta = self._theta(x)
+            if not self.fixed[self.intercepts].any() or np.abs(self.elnz2 - earlier).max() < 1e-10:
+                break
+            settings = settings._replace(start=x, search=np.int32(SEARCHES.index("none")))
+        else:
+            solution = solution._replace(status=Status.ITERATION_LIMIT)
+        return solution._replace(params=self.theta, iterations=passes)
+
+    def _starts(self) -> Floats:
+        """Equations with no feedback, at the level of the data."""
+        starts = np.zeros((len(_STARTS), self.count, len(self.terms)))
+        for start, (alpha, beta) in zip(starts, _STARTS, strict=True):
+            start[:, self._columns("alpha[1]")] = alpha * np.eye(self.count)
+            if self.model.q:
+                start[:, self._columns("beta[1]")] = beta * np.eye(self.count)
+        return starts.reshape(len(starts), -1)
+
+    def _columns(self, prefix: str) -> list[int]:
+        return [k for k, term in enumerate(self.terms) if term.block.startswith(prefix)]
+
+    def _surface(self) -> joint_objective.Surface:
+        (jacobian, offset), count = self._coordinates(), self.count
+        sizes = np.ones(len(self.terms))
+        sizes[self._columns("variance[")] = self.x.std(axis=0)
+        units = np.tile(1 / np.where(sizes > 0, sizes, 1.0), count)
+
+        def slopes(x: Floats) -> tuple[Any, Floats, Floats]:
+            loss, gradient, information = self._run(varma_filter.slopes, jacobian @ x + offset)
+            with np.errstate(all="ignore"):
+                return loss, gradient @ jacobian, jacobian.T @ information @ jacobian
+
+        def invertible(x: Floats) -> bool:
+            beta = x.reshape(count, -1)[:, self._columns("beta[")]
+            return spectral_radius(beta.reshape(count, self.model.q, count).swapaxes(0, 1)) < 1
+
+        def loss(x: Floats) -> Any:
+            return self._run(varma_filter.loss, jacobian @ x + offset)
+
+        return joint_objective.Surface(loss, slopes, self.logs.size, units, invertible)
+
+    def _coordinates(self) -> tuple[Floats, Floats]:
+        """The affine map from the solver's coordinates to the parameters."""
+        mean = self.logs.sum(axis=0) / self.seen.sum(axis=0)
+        typical = [*[mean] * self.model.p, *[mean - self.elnz2] * self.model.q, self.x.mean(axis=0)]
+        block = np.eye(len(self.terms))
+        block[0, 1:] = -np.concatenate(typical)
+        jacobian, offset = np.kron(np.eye(self.count), block), np.zeros(len(self.fixed))
+        offset[self.intercepts] = mean - self.elnz2
+        jacobian[self.fixed], offset[self.fixed] = np.eye(len(offset))[self.fixed], 0.0
+        return np.asarray(jacobian, float), offset
+
+    def _theta(self, x: Floats) -> Floats:
+        jacobian, offset = self._coordinates()
+        return np.asarray(jacobian @ x + offset)
+
+    def _errors(self, levels: Floats) -> Floats:
+        """The VARMA form's errors less their means; NaN for a zero."""
+        errors = np.where(self.seen, self.logs - levels, np.nan)
+        return np.asarray(errors - np.nanmean(errors, axis=0))
+
+    def _elnz2_influence(self) -> Floats:
+        errors = self._errors(self.levels)
+        terms = np.nan_to_num(errors - np.exp(errors + self.elnz2) + 1)
+        return np.asarray(terms / self.seen.sum(axis=0))
+
+    def _analyse(self) -> Sensitivity:
+        """The sandwich of the scores and the equations of E ln z² together."""
+        size, count, total = len(self.theta), len(self.rows), len(self.resid)
+        scores, of_levels, hessian = self._run(varma_filter.derivatives, self.theta)
+        scores, moments = scores[:count], self._elnz2_influence()
+        held = (self.solution.bounds != 0) | self.fixed
+        normals = np.where(self.solution.binding[:, None], self.normals, 0.0)
+        arrays = (x[None] for x in (hessian[:, :size], scores.T @ scores, normals, held))
+        own = covariance("opg" if self.kind == "opg" else "hessian", *arrays)[0]
+        inverse, none = np.nan_to_num(own), np.isnan(np.diag(own))
+        direct = scores @ inverse
+        influence = direct - moments @ (inverse @ hessian[:, size:]).T
+        matrix = influence.T @ influence
+        if self.kind != "robust":
+            matrix += inverse - direct.T @ direct
+        matrix[none] = matrix[:, none] = np.nan
+        z = self.resid[self.rows] * np.exp(-self.levels / 2)
+        slopes = -z[..., None] * of_levels[:count] / 2
+        return Sensitivity(matrix, *(on_rows(x, self.rows, total) for x in (influence, slopes)))
+
+    def _run(self, function: Callable[..., Any], theta: Floats) -> Any:
+        model = MultiLogGARCH(self.model.p, self.model.q)
+        return call(function, 1, model, theta, self.elnz2, self.sample, effort=Effort.SOME)
+
+
+def _require_options(model: MultiLogGARCH, panel: Panel, choices: Mapping[str, Any]) -> None:
+    checks.choice("covariance", choices["covariance"], KINDS)
+    given = {"method": choices["method"], "solver": choices["solver"], "dt": panel.dt}
+    for name in (name for name, value in given.items() if value is not None):
+        raise InputError(
+            f"{name} has no effect on {model!r}, whose one fit is that of its VARMA form. Drop it."
+        )
+    if model.dist != "normal":
+        raise InputError(
+            f"The fit of MultiLogGARCH assumes no density, so dist={model.dist!r} has no effect on "
+            "it. Give dist to the model that you simulate."
+        )
+
+
+def _require_rows(panel: Panel, each: int, skip: int) -> None:
+    """The checks that a univariate fit makes of its series and regressors."""
+    count, needs = len(panel.y.columns), Needs(skip, each, {"variance_x": True})
+    packed = replace(panel, mean_x=None).pack(range(count), count, len(panel.y.index), needs)
+    for fault in packed.faults.values():
+        raise InputError(fault)
+    warn_of_prices(list(map(panel.y.subject, looks_like_prices(packed))))

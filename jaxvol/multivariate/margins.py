@@ -1,0 +1,175 @@
+"""The first step over univariate margins."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+from typing import Any, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxvol.data.panel import Floats, Panel
+from jaxvol.errors import InputError
+from jaxvol.estimators import failures
+from jaxvol.estimators.batch import Batch, Outcome, read_batch
+from jaxvol.estimators.estimation import estimator_of
+from jaxvol.estimators.estimator import Estimator
+from jaxvol.estimators.log import mean_step
+from jaxvol.estimators.methods import METHODS
+from jaxvol.filter import evaluation
+from jaxvol.filter.problem import Problem, Settings
+from jaxvol.models.base import Model, Output, Row, Series
+from jaxvol.models.log.log_model import LogModel
+from jaxvol.models.multivariate import DCC
+from jaxvol.multivariate.first_step import (
+    BY_NAME,
+    SOLVER_OPTIONS,
+    Margins,
+    Part,
+    Sensitivity,
+    Verdict,
+    on_rows,
+)
+from jaxvol.multivariate.parameter_layout import Layout
+from jaxvol.results.single_fit import Fit
+from jaxvol.runtime.programs import Program
+from jaxvol.runtime.xla import Effort
+
+
+def fit_margins(layout: Layout, panel: Panel, choices: Mapping[str, Any]) -> Margins:
+    """Fit each series on all its own rows. Those with one model and options make one batch."""
+    assert isinstance(layout.margins, list)
+    if len({model.uses_dt for model in layout.margins}) > 1:
+        raise InputError(
+            f"Only some margins of {layout.model!r} count time by dt. Use continuous-time models "
+            "for all series, or for none."
+        )
+    groups: dict[tuple[Model, str], tuple[dict[str, Any], list[int]]] = {}
+    for i, model in enumerate(layout.margins):
+        own = {argument: layout.of_series(i, choices[argument]) or None for argument in BY_NAME}
+        groups.setdefault((model, repr(own)), (own, []))[1].append(i)
+    # Every group's options are checked before the first is fitted.
+    batches = [
+        (read_margin(layout, model, _columns(panel, columns), {**choices, **own}), columns)
+        for (model, _), (own, columns) in groups.items()
+    ]
+    fits = {i: fit for b, columns in batches for i, fit in zip(columns, solve(b), strict=True)}
+    names = [[layout.name(i, own) for own in fits[i].params.index] for i in range(len(fits))]
+    return as_margins(panel, [fits[i] for i in range(len(fits))], names)
+
+
+def read_margin(layout: Layout, model: Model, panel: Panel, choices: Mapping[str, Any]) -> Batch:
+    """``read_batch``, where the solver's options may be meant for the second step alone."""
+    estimator = METHODS.get(str(choices["method"] or model.default_method))
+    if isinstance(layout.model, DCC) and estimator and estimator.closed_form:
+        choices = {name: value for name, value in choices.items() if name not in SOLVER_OPTIONS}
+    with naming(panel.y.subject(0)):
+        return read_batch(model, panel, **choices)
+
+
+def solve(batch: Batch) -> Iterator[Fit]:
+    """The fit of every series, with the warnings of ``fit``."""
+    outcome = batch.solve()
+    failures.review(batch, outcome)
+    return fits_of(batch, outcome)
+
+
+def fits_of(batch: Batch, outcome: Outcome) -> Iterator[Fit]:
+    """The ``Fit`` of every series. One that has no estimate stops them all."""
+    for j in range(len(outcome.status)):
+        own = outcome.rows([j])
+        failures.require_estimate(batch, own, batch.panel.y.subject(j))
+        yield Fit(batch.only(j), own)
+
+
+def as_margins(panel: Panel, fits: list[Fit], names: list[list[str]]) -> Margins:
+    """One fit a series as the first step. ``names`` gives each one's parameters full names."""
+    parts = []
+    for i, (fit, full) in enumerate(zip(fits, names, strict=True)):
+        subject = panel.y.subject(i)
+        active = [f"{panel.y.columns[i]}: {label}" for label in fit.active_constraints]
+        verdict = Verdict(fit.converged, fit.status, fit.optimality, fit.iterations, active)
+        params = dict(zip(full, fit.params.tolist(), strict=True))
+        parts.append(Part(subject, params, [i], fit.num_params, verdict, partial(analyse, fit)))
+    resid = np.column_stack([fit.resid for fit in fits])
+    volatility = np.column_stack([fit.conditional_volatility for fit in fits])
+    return Margins(parts, resid, volatility, dict(zip(panel.y.columns, fits, strict=True)))
+
+
+@contextmanager
+def naming(subject: str) -> Iterator[None]:
+    """Say in any error which series' model it is about."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"In the model of {subject}: {error}") from None
+
+
+def _columns(panel: Panel, columns: list[int]) -> Panel:
+    y = replace(panel.y, values=panel.y.values[:, columns], columns=panel.y.columns[columns])
+    return replace(panel, y=y)
+
+
+def analyse(fit: Fit) -> Sensitivity:
+    """The sensitivity of one series' fit."""
+    batch, total = fit._batch, len(fit._batch.panel.y.index)
+    rows, covariance = batch.panel.positions(0), fit.param_cov.to_numpy()
+    used = rows[fit._model.skip :]
+    scores, slopes = fit._inspect(_row_derivatives)
+    if not fit.num_params:
+        influence = np.zeros((total, len(covariance)))
+    elif type(batch.estimation.estimator) is Estimator:
+        plain = replace(batch, estimation=replace(batch.estimation, covariance="hessian"))
+        inverse = np.nan_to_num(plain.covariances(fit._outcome)[0])
+        influence = on_rows(scores, used, total) @ inverse
+    else:
+        influence = on_rows(_by_weights(batch, fit._outcome.params[0]), rows, total)
+    held = np.isnan(np.diag(covariance))
+    of_z = np.where(held, 0.0, on_rows(slopes, used, total))
+    return Sensitivity(covariance, np.where(held, 0.0, influence), of_z[:, None])
+
+
+def _row_derivatives(problem: Problem, series: Series, theta: Array) -> tuple[Array, Array]:
+    """The derivatives of each row's log-likelihood and of its z."""
+
+    def rows(theta: Array) -> tuple[Output, Output]:
+        output = evaluation.filtered(problem, series, theta)[0]
+        return output, output
+
+    change, output = jax.jacfwd(rows, has_aux=True)(theta)
+    # A log model's mean moves its variance by terms in 1/e, which have no mean to estimate. As in
+    # its own standard errors, they count as zero.
+    of_variance = change.variance.at[:, : mean_step.mean_size(problem)].set(0.0)
+    resid, variance = output.resid[:, None], output.variance[:, None]
+    return change.loglik, (change.resid - resid * of_variance / (2 * variance)) / jnp.sqrt(variance)
+
+
+def _by_weights(batch: Batch, theta: Floats) -> Floats:
+    """Under any estimator, a row's influence is the derivative of the estimate by its weight."""
+    series = batch.pack(range(1), 1, len(batch.panel.y.index))[0]
+    rows = jax.tree.map(lambda x: x[0, : series.length[0]], series.rows)
+    settings = batch.estimation.settings._replace(start=theta)  # type: ignore[arg-type]
+    run = Program(_weight_derivatives, 1, Effort.SOME, templated=False)
+    return np.asarray(run(batch.problem, settings, rows)).T
+
+
+def _weight_derivatives(problem: Problem, settings: Settings, rows: Row) -> Array:
+    def estimate(weight: Array) -> Array:
+        series = Series(rows._replace(weight=weight), jnp.int32(len(weight)))
+        if not mean_step.mean_size(problem):
+            return estimator_of(problem).estimate(problem, settings, series.rows)[0]
+        mean = mean_step.coefficients(problem, settings, series, settings.start)
+        residuals = mean_step.residuals(problem, series, jax.lax.stop_gradient(mean)).rows
+        kept = len(weight) - cast(LogModel, problem.model).mean_equation.ar_order
+        second = mean_step.second_problem(problem)
+        theta, _ = estimator_of(second).estimate(
+            second,
+            mean_step.second_settings(problem, settings),
+            jax.tree.map(lambda x: x[:kept], residuals),
+        )
+        return jnp.concatenate([mean, theta])
+
+    return jnp.asarray(jax.jacrev(estimate)(jnp.ones_like(rows.y)))

@@ -1,0 +1,338 @@
+"""The result of fitting several series together."""
+
+from collections.abc import Hashable, Mapping
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NoReturn, Self
+
+import numpy as np
+import pandas as pd
+
+from jaxvol.data import checks
+from jaxvol.data.keywords import explains_keywords
+from jaxvol.data.panel import Floats, Panel
+from jaxvol.errors import ConvergenceWarning, InputError, suggest, warn
+from jaxvol.estimators import caveats
+from jaxvol.models.multivariate import DCC
+from jaxvol.multivariate import multi_saving
+from jaxvol.multivariate.first_step import Margins, on_rows
+from jaxvol.multivariate.multi_forecast import MultiForecast, forecast_together
+from jaxvol.multivariate.parameter_layout import Layout, lost_rows
+from jaxvol.multivariate.second_step import Correlations
+from jaxvol.plots import correlation_plots
+from jaxvol.results.estimates import Maximum
+from jaxvol.results.report import Report, figure
+from jaxvol.results.single_fit import Fit
+from jaxvol.solver.status import MESSAGES, Status
+from jaxvol.stats.covariance import KINDS
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    Numbers = pd.Series[float]
+
+# Past this many rows, a summary leaves out the correlations, and then the margins too.
+_MOST_ROWS = 80
+_MOST_LISTED = 12
+
+
+class MultiFit(Maximum):
+    """A multivariate model fitted to the columns of a table, as ``fit`` returns it.
+
+    A series' parameters carry its name, as in ``DAX.omega``. Correlations are ``rho[DAX,CAC]``,
+    and DCC adds ``a`` and ``b``. In ``fixed``, ``start`` and ``bounds``, a name without its series,
+    such as ``omega``, stands for all series. Standard errors are computed when first read.
+
+    Attributes:
+        model: The model.
+        params: The estimates, in the units of the data.
+        loglikelihood: The joint normal log-likelihood of the residuals, with all constants.
+        converged: Whether the first-order conditions of both steps are certified.
+        status: The same in words, with the step and the reason if they are not.
+        optimality: The largest distance from those conditions, in standard errors.
+        iterations: Passes over the data, summed over the margins and the second step.
+        nobs: Rows in the likelihood: those that all series have.
+        active_constraints: The bounds and constraints that hold with equality.
+        covariance: The kind of the first step's standard errors.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        panel: Panel,
+        first: Margins,
+        second: Correlations,
+        choices: Mapping[str, Any],
+    ) -> None:
+        self._layout, self._y, self._first, self._second = layout, panel.y, first, second
+        self._panel = panel
+        self._fixed = list(choices["fixed"])
+        self.model, self.covariance = layout.model, str(choices["covariance"])
+        values = {name: value for part in first.parts for name, value in part.params.items()}
+        self._later = [name for name in layout.entries if name not in values]
+        values |= dict(zip(self._later, second.values, strict=False))
+        self.params = pd.Series({name: values[name] for name in layout.entries}, name="params")
+        self.loglikelihood, self.nobs = second.loglik, second.nobs
+
+        verdicts = [(part.subject, part.verdict) for part in first.parts]
+        verdicts.append(("the correlations", second.verdict))
+        failed = [f"{subject}: {v.status}" for subject, v in verdicts if not v.converged]
+        self.converged = not failed
+        self.status = MESSAGES[Status.CONVERGED if self.num_params else Status.EVALUATED]
+        if failed:
+            self.status = failed[0] + (f"; and {len(failed) - 1} more" if failed[1:] else "")
+        self.optimality = max(verdict.optimality for _, verdict in verdicts)
+        self.iterations = sum(verdict.iterations for _, verdict in verdicts)
+        self.active_constraints = [x for _, v in verdicts for x in v.active_constraints]
+
+    @property
+    def num_params(self) -> int:
+        """The number of free parameters."""
+        return sum(part.num_params for part in self._first.parts) + int(self._second.free.sum())
+
+    @property
+    def margins(self) -> dict[Hashable, Fit]:
+        """Each series' own ``Fit``, by its name."""
+        if not self._first.fits:
+            raise InputError(
+                f"The equations of {self.model!r} are fitted jointly, so no series has a Fit of "
+                "its own. Read params and conditional_volatility."
+            )
+        return dict(self._first.fits)
+
+    @cached_property
+    def param_cov(self) -> pd.DataFrame:
+        """The covariance of the estimates of both steps, with active constraints held as they are.
+
+        Between separately fitted parts it exists only under ``covariance="robust"``.
+        """
+        parts, names = self._first.parts, self.params.index
+        checks.fits_in_memory("param_cov", 24 * len(names) ** 2, "Use std_err.")
+        influence = np.hstack([*(part.sensitivity.influence for part in parts), self._influence])
+        matrix = influence.T @ influence
+        if self.covariance != "robust":
+            earlier = len(names) - len(self._later)
+            matrix[:earlier] = matrix[:, :earlier] = np.nan
+        end = 0
+        for part in parts:
+            start, end = end, end + len(part.params)
+            matrix[start:end, start:end] = part.sensitivity.covariance
+        none = np.isnan(np.diag(matrix))
+        matrix[none] = matrix[:, none] = np.nan
+        return pd.DataFrame(matrix, self._by_step, self._by_step).loc[names, names]
+
+    @cached_property
+    def std_err(self) -> "Numbers":
+        """Standard errors; NaN for a parameter that is fixed, on a bound or unidentified.
+
+        Those of the correlations, a and b allow for the error in the first step.
+        """
+        variances = [np.diag(part.sensitivity.covariance) for part in self._first.parts]
+        variances.append(np.einsum("tk,tk->k", self._influence, self._influence))
+        errors = pd.Series(np.sqrt(np.concatenate(variances)), self._by_step, name="std_err")
+        return errors[self.params.index]
+
+    @property
+    def resid(self) -> pd.DataFrame:
+        """The data less their conditional mean, on the input's index and columns."""
+        return self._frame(self._first.resid)
+
+    @property
+    def conditional_volatility(self) -> pd.DataFrame:
+        """Each series' conditional standard deviation, on the input's index and columns."""
+        return self._frame(self._first.volatility)
+
+    @property
+    def std_resid(self) -> pd.DataFrame:
+        """The residuals over the conditional volatility. They are still correlated."""
+        return self._frame(self._first.resid / self._first.volatility)
+
+    @property
+    def persistence(self) -> float:
+        """a + b, the share of a shock to DCC's recursion that is left one period later.
+
+        It is NaN if a = 0, since b is then unidentified.
+        """
+        if not isinstance(self.model, DCC):
+            raise AttributeError(
+                f"The correlations of {self.model!r} are constant. For the variances, read each of "
+                "margins, or a log model's spectral_radius."
+            )
+        return np.nan if self._second.unidentified else float(self._second.theta.sum())
+
+    @property
+    def rho(self) -> pd.DataFrame:
+        """The constant correlation matrix, or the one towards which DCC reverts."""
+        return pd.DataFrame(self._second.target, self._y.columns, self._y.columns, copy=True)
+
+    @property
+    def conditional_correlation(self) -> pd.DataFrame:
+        """The correlation matrices of the rows that all series have: ``.loc[date]`` gives one."""
+        return self._stacked(self._matrices())
+
+    @property
+    def conditional_covariance(self) -> pd.DataFrame:
+        """As ``conditional_correlation``, times both series' conditional volatilities."""
+        sigma = self._first.volatility[self._second.rows]
+        return self._stacked(self._matrices() * (sigma[:, None] * sigma[..., None]))
+
+    def correlation(self, first: Hashable, second: Hashable) -> "Numbers":
+        """The conditional correlation of two series, on the input's index."""
+        pair = [self._column("first", first), self._column("second", second)]
+        values = self._on_index(self._second.matrices(pair)[:, 0, 1])
+        return pd.Series(values, self._y.index, name=f"{first}, {second}")
+
+    @explains_keywords
+    def forecast(
+        self,
+        horizon: int = 1,
+        *,
+        method: str = "auto",
+        mean_x: Any = None,
+        variance_x: Any = None,
+        dt: Any = None,
+        reps: int = 10_000,
+        seed: int = 0,
+    ) -> MultiForecast:
+        """Forecast the covariance matrices and portfolios' risk, as ``Fit.forecast`` does."""
+        if not self.converged:
+            warn(
+                f"This forecast is from a fit that did not converge ({self.status}).",
+                ConvergenceWarning,
+            )
+        given = {"mean_x": mean_x, "variance_x": variance_x, "dt": dt}
+        return forecast_together(self, horizon, method, given, reps, seed)
+
+    def summary(self) -> Report:
+        """The estimates and their standard errors, with anything that qualifies them."""
+        table = self._table()
+        notes, shown = self._notes(), self._shown()
+        if hidden := len(table) - len(shown):
+            notes.append(f"The table leaves out {hidden:,} parameters: see params and std_err.")
+        return Report(repr(self.model), self._facts(), table.loc[shown], notes)
+
+    def update(self, new_data: Any, **data: Any) -> NoReturn:
+        """Refused: only the filter of one series can be carried on."""
+        raise InputError(
+            f"update takes the fit of one series, and this is {self.model!r}. To carry these "
+            "estimates on through later rows, fit the longer table with fixed=fit.params."
+        )
+
+    def plot(self, *, annualize: float | None = None) -> "Figure":
+        """Draw the conditional volatilities and correlations, and return the figure.
+
+        Args:
+            annualize: Periods a year, such as 252, by whose root to scale the volatility.
+        """
+        if annualize is not None:
+            annualize = checks.number("annualize", annualize, positive=True)
+        labels = self._layout.labels
+        first, second = np.triu_indices(len(labels), 1)
+        names = [f"{labels[i]}, {labels[j]}" for i, j in zip(first, second, strict=True)]
+        pairs = pd.DataFrame(
+            self._on_index(self._matrices()[:, first, second]), self._y.index, names
+        )
+        return correlation_plots.volatilities_and_correlations(
+            self.conditional_volatility, pairs, repr(self.model), annualize
+        )
+
+    def _shown(self) -> list[str]:
+        """The parameters in a summary: all, or the most telling if there are too many."""
+        fixed, entries = set(self._fixed), self._layout.entries
+        shown = list(entries)
+        if len(shown) > _MOST_ROWS // 2:
+            shown = [name for name in shown if name not in fixed] or shown
+        if len(shown) > _MOST_ROWS:
+            shown = [name for name in shown if entries[name].block != "rho"] or shown
+        if len(shown) > 2 * _MOST_ROWS:
+            shown = [name for name in shown if not entries[name].place] or shown[:_MOST_ROWS]
+        return shown
+
+    def _facts(self) -> list[tuple[str, str]]:
+        facts = [("Series", f"{len(self._y.columns):,}"), *super()._facts()]
+        if isinstance(self.model, DCC):
+            facts.append(("Persistence, a + b", figure(self.persistence)))
+        return facts
+
+    def _notes(self) -> list[str]:
+        notes = [
+            f"Standard errors: {KINDS[self.covariance]} in the first step. Those of the "
+            "correlations allow for the error in that step."
+        ]
+        if not self.converged:
+            notes.append(f"Status: {self.status}. Do not rely on the table.")
+        own = [np.flatnonzero(np.isfinite(column)) for column in self._first.resid.T]
+        if lost := lost_rows(self._y, own):
+            notes.append(lost)
+        if self._fixed:
+            notes.append(f"Fixed: {_listed(self._fixed, ', ')}.")
+        if self.active_constraints:
+            notes.append(
+                f"Active constraints: {_listed(self.active_constraints, '; ')}. Standard errors "
+                "take these as known, and the usual tests do not hold at a binding inequality."
+            )
+        if self._second.unidentified:
+            notes.append("Unidentified: b. With a = 0 the correlations are constant, as in CCC.")
+        fits = self._first.fits
+        if silent := [str(name) for name, x in fits.items() if x._has_arbitrary_decay]:
+            notes.append(
+                f"The shocks have no effect on the variance of {_listed(silent, ', ')}, so its "
+                "decay and its intercept are unidentified."
+            )
+        if doubtful := [str(k) for k, x in fits.items() if _has_caveat(x)]:
+            notes.append(f"Read the notes in the summary of the margin {_listed(doubtful, ', ')}.")
+        notes += dict.fromkeys(note for x in fits.values() for note in x._model.caveats)
+        for part in self._first.parts:
+            if part.num_params and np.isnan(part.sensitivity.covariance).all():
+                notes.append(
+                    f"The estimates for {part.subject} have no errors, and count as known."
+                )
+        return notes
+
+    @cached_property
+    def _influence(self) -> Floats:
+        return self._second.influence(self._first.parts)[:, : len(self._later)]
+
+    @property
+    def _binding_inequalities(self) -> list[str]:
+        return [label for label in self.active_constraints if ">=" in label or "<=" in label]
+
+    @property
+    def _by_step(self) -> list[str]:
+        return [name for part in self._first.parts for name in part.params] + self._later
+
+    def _column(self, argument: str, name: Hashable) -> int:
+        labels = self._layout.labels
+        if str(name) not in labels:
+            raise InputError(f"{argument}={name!r} is not a series. {suggest(name, labels)}")
+        return labels.index(str(name))
+
+    def _matrices(self) -> Floats:
+        return self._second.matrices(list(range(len(self._y.columns))))
+
+    def _on_index(self, values: Floats) -> Floats:
+        return on_rows(values, self._second.rows, len(self._y.index), np.nan)
+
+    def _stacked(self, matrices: Floats) -> pd.DataFrame:
+        dates, columns = self._y.index[self._second.rows], self._y.columns
+        index = pd.MultiIndex.from_product([dates.to_flat_index(), columns.to_flat_index()])
+        return pd.DataFrame(matrices.reshape(-1, len(columns)), index, columns, copy=True)
+
+    def _frame(self, values: Floats) -> pd.DataFrame:
+        return pd.DataFrame(values, self._y.index, self._y.columns, copy=True)
+
+    def _record(self) -> dict[str, Any]:
+        return multi_saving.record_of(self)
+
+    @classmethod
+    def _restore(cls, record: dict[str, Any], model: Any) -> Self:
+        return cls(*multi_saving.restored(record, model))
+
+
+def _has_caveat(margin: Fit) -> bool:
+    outcome = margin._outcome
+    return bool(outcome.status[0] < Status.CONVERGED or caveats.of_fit(margin._batch, outcome))
+
+
+def _listed(items: list[str], separator: str) -> str:
+    more = f" and {len(items) - _MOST_LISTED:,} more" if len(items) > _MOST_LISTED else ""
+    return separator.join(items[:_MOST_LISTED]) + more

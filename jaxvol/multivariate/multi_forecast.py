@@ -1,0 +1,289 @@
+"""Forecasts of covariance matrices, and of a portfolio's risk."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import scipy
+from jax import Array
+
+from jaxvol.data import checks, continuation
+from jaxvol.data.calendars import next_dates
+from jaxvol.data.panel import Floats
+from jaxvol.data.tables import label_text
+from jaxvol.errors import InputError, suggest
+from jaxvol.estimators import options
+from jaxvol.models import tails
+from jaxvol.models.base import Params
+from jaxvol.models.distributions import Distribution, Normal
+from jaxvol.multivariate import dependence, joint_paths
+from jaxvol.multivariate.joint_paths import Known, Variances
+from jaxvol.results import forecast
+from jaxvol.results.forecast import FIGURES, Forecast, Moments
+from jaxvol.results.forecast_moments import outlook
+from jaxvol.results.report import Report, Reported
+from jaxvol.runtime.programs import call
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from jaxvol.multivariate.multi_fit import MultiFit
+
+
+class MultiForecast(Reported):
+    """The joint law of the coming observations, as ``MultiFit.forecast`` returns it.
+
+    The first step is exact. Later correlations come from simulated paths, and so do the variances
+    of margins that have no formula.
+
+    Attributes:
+        mean, variance: The expected observations and variances of the shocks, one row a step.
+        method: ``"simulation"`` or ``"historical"``.
+        dates: The steps' dates, or None if the data's show no calendar.
+    """
+
+    def __init__(
+        self,
+        title: str,
+        known: Known,
+        first: Floats,
+        simulate: Callable[[], tuple[Floats, Floats]],
+        laws: Sequence[Distribution] | None,
+        margin_tail: Callable[[int, float], tuple[float, float]],
+        method: str,
+        past: pd.DataFrame,
+        dates: pd.Index | None,
+    ) -> None:
+        """``laws`` is None if the residuals are resampled. ``margin_tail`` gives ``tails.tail``."""
+        self._title, self._responses, self._simulate = title, known.responses, simulate
+        self._laws, self._margin_tail = laws, margin_tail
+        self._past, self.method, self.dates = past, method, dates
+        mean, variance, self._correlation = known.mean, known.variance, first[None]
+        if len(mean) > 1:
+            y, covariance = simulate()
+            mean = np.where(np.isnan(mean), y.mean(axis=2), mean)
+            variance = np.where(np.isnan(variance), np.diagonal(covariance, 0, 1, 2), variance)
+            self._correlation = np.concatenate(
+                [first[None], joint_paths.unit_diagonal(covariance[1:])]
+            )
+        steps = pd.RangeIndex(1, len(mean) + 1, name="step")
+        self.mean, self.variance = (pd.DataFrame(x, steps, past.columns) for x in (mean, variance))
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        """The expected covariance matrices of the shocks: ``.loc[step]`` gives one."""
+        return self._stacked(self._covariance)
+
+    @property
+    def correlation(self) -> pd.DataFrame:
+        """The same, scaled to a unit diagonal."""
+        return self._stacked(self._correlation)
+
+    def portfolio(self, weights: Any) -> Forecast:
+        """The forecast of a weighted sum of the series.
+
+        Args:
+            weights: One for each series, in order or by name, where a name left out has 0.
+        """
+        w = self._read_weights(weights)
+        held = np.flatnonzero(w)
+        mean, covariance = self.mean.to_numpy() @ w, self._covariance[:, held][:, :, held]
+
+        def returns() -> Floats:
+            return np.asarray(w @ self._simulate()[0])
+
+        def spread(responses: Floats, of_paths: Callable[[], Floats]) -> Floats:
+            """The variance of a sum in which each shock counts by its response."""
+            loadings, steps = (responses * w)[:, held], range(len(mean))
+            if np.isnan(loadings).any() and len(mean) > 1:
+                return np.append(variance[0], of_paths()[1:].var(axis=1))
+            loadings[0] = w[held]
+            return np.array(
+                [
+                    np.einsum("ki,kij,kj->", loadings[: h + 1], finite[h::-1], loadings[: h + 1])
+                    for h in steps
+                ]
+            )
+
+        infinite, finite = (
+            np.isinf(covariance).any(axis=(1, 2)),
+            np.nan_to_num(covariance, posinf=0, neginf=0),
+        )
+        variance = finite @ w[held] @ w[held]
+        own = spread(self._responses, returns)
+        summed = spread(self._responses.cumsum(axis=0), lambda: returns().cumsum(axis=0))
+        table = forecast.moments_table(mean, *np.where(infinite, np.inf, [variance, own, summed]))
+
+        past = pd.Series(self._past.to_numpy() @ w, self._past.index)
+        moments = Moments(table, dict.fromkeys(FIGURES, self.method))
+        tail = self._first_tail(w, mean[0], np.sqrt(variance[0]))
+        return Forecast(
+            f"a portfolio under {self._title}", moments, returns, tail, past, self.dates
+        )
+
+    def value_at_risk(
+        self, level: float = 0.01, *, weights: Any = None, cumulative: bool = False
+    ) -> "pd.Series[float]":
+        """``Forecast.value_at_risk`` of ``portfolio(weights)``."""
+        return self.portfolio(weights).value_at_risk(level, cumulative=cumulative)
+
+    def expected_shortfall(
+        self, level: float = 0.01, *, weights: Any = None, cumulative: bool = False
+    ) -> "pd.Series[float]":
+        """``Forecast.expected_shortfall`` of ``portfolio(weights)``."""
+        return self.portfolio(weights).expected_shortfall(level, cumulative=cumulative)
+
+    def summary(self) -> Report:
+        """Each series' mean and variance at the first and the last step."""
+        steps = dict.fromkeys((1, len(self.mean)))
+        table = {
+            f"{k} at {h}": getattr(self, k).loc[h] for k in ("mean", "variance") for h in steps
+        }
+        facts = [("From", label_text(self._past.index[-1])), ("Method", self.method)]
+        note = "See covariance for the matrices, and portfolio(weights) for its risk."
+        return Report(f"Forecast of {self._title}", facts, pd.DataFrame(table), [note])
+
+    def plot(self, *, weights: Any = None) -> "Figure":
+        """Draw the fan of ``portfolio(weights)``, and return the figure."""
+        return self.portfolio(weights).plot()
+
+    def _first_tail(
+        self, w: Floats, mean: float, spread: float
+    ) -> Callable[[float], tuple[float, float]] | None:
+        """The exact tail of a portfolio's first step, if it holds one series or normal ones."""
+        held = np.flatnonzero(w).tolist()
+        if self._laws is None:
+            return None
+        normal = all(self._laws[i] == Normal() for i in held)
+
+        def tail(probability: float) -> tuple[float, float]:
+            if normal:
+                z = scipy.special.ndtri(probability)
+                beyond = -np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi) / probability
+            else:
+                # A short position's lower tail is the series' upper one.
+                side = np.sign(w[held[0]])
+                own = probability if side > 0 else 1 - probability
+                z, beyond = side * np.array(self._margin_tail(held[0], own))
+            return mean + spread * z, mean + spread * beyond
+
+        return tail if normal or len(held) == 1 else None
+
+    @cached_property
+    def _covariance(self) -> Floats:
+        sigma = np.sqrt(self.variance.to_numpy())
+        return np.asarray(self._correlation * (sigma[:, None] * sigma[..., None]))
+
+    def _stacked(self, matrices: Floats) -> pd.DataFrame:
+        columns = self._past.columns
+        index = pd.MultiIndex.from_product([self.mean.index, columns.to_flat_index()])
+        return pd.DataFrame(matrices.reshape(-1, len(columns)), index, columns, copy=True)
+
+    def _read_weights(self, weights: Any) -> Floats:
+        names = list(map(str, self._past.columns))
+        if weights is None:
+            raise InputError(
+                f"weights is required, since this is the risk of a portfolio of "
+                f"{', '.join(names)}. "
+                f"For one series alone, pass weights={{{names[0]!r}: 1}}."
+            )
+        if isinstance(weights, Mapping | pd.Series):
+            weights = {str(name): value for name, value in weights.items()}
+            for name in (name for name in weights if name not in names):
+                raise InputError(f"weights names no series {name!r}. {suggest(name, names)}")
+        given = options.by_name("weights", weights, names)
+        w = np.array([checks.number(f"weights[{name!r}]", given.get(name, 0)) for name in names])
+        if not w.any():
+            raise InputError("weights are all zero, which is no portfolio.")
+        return w
+
+
+def forecast_together(
+    fit: "MultiFit", horizon: int, method: str, given: Mapping[str, Any], reps: int, seed: int
+) -> MultiForecast:
+    """``MultiFit.forecast``."""
+    layout, panel, second = fit._layout, fit._panel, fit._second
+    count, last = len(layout.labels), second.rows[-1]
+    forecast.read_options(horizon, method, reps, seed, count)
+    if method == "exact":
+        raise InputError('Correlations have no formula beyond one step. Leave out method="exact".')
+    for j in np.flatnonzero(np.isfinite(fit._first.resid[last + 1 :]).any(axis=0))[:1].tolist():
+        raise InputError(
+            f"{panel.y.subject(j)} goes on after {panel.y.place(last)}, where another series ends, "
+            "so they have no common origin. Cut the data there, or drop the shorter series."
+        )
+    rows = forecast.coming_rows(continuation.future(panel, last, horizon, given))
+    fits = list(fit._first.fits.values())
+    models: Any = [margin._model for margin in fits]
+    if not isinstance(layout.margins, list):
+        models = [layout.margins] * count
+    for model in (model for model in models if model.error_law is None):
+        raise InputError(
+            f"{model!r} is not driven by one error a step, so it has no joint forecast."
+        )
+    assumed = (
+        all(margin._batch.estimation.assumes_law for margin in fits) if fits else not fit.num_params
+    )
+    own_law = method == "simulation" or (method == "auto" and assumed)
+    variances: Variances
+    if isinstance(layout.margins, list):
+
+        def means_of(i: int) -> Floats:
+            alone = "auto" if own_law else "historical"
+            table = outlook(fits[i]._origin(rows, alone), alone, reps, seed).moments.table
+            return table["mean"].to_numpy(float)
+
+        variances = joint_paths.Separate([x._origin(rows, "simulation") for x in fits], means_of)
+    else:
+        assert fit._first.log_facts is not None
+        used = panel.positions(0)
+        arrays = (x[used] for x in (panel.y.values, fit._first.resid, fit._first.volatility))
+        past = [*arrays, fit._first.log_facts().elnz2]
+        variances = joint_paths.Together(
+            layout, dict(zip(layout.entries, fit.params, strict=True)), past, rows
+        )
+    correlating = joint_paths.Correlating(
+        second.dynamics, second.theta, second.target, second.next_q()
+    )
+    laws = [
+        (law, {p.name: fit.params[layout.name(i, p.name)] for p in law.parameters})
+        for i, law in enumerate(model.error_law for model in models)
+    ]
+    simulated: list[tuple[Floats, Floats]] = []
+
+    def simulate() -> tuple[Floats, Floats]:
+        if not simulated:
+            pool = None
+            mix: dependence.Mixer = dependence.by_factor
+            if not own_law:
+                pool = dependence.decorrelated(
+                    fit.std_resid.to_numpy()[second.rows], fit._matrices()
+                )
+                mix = dependence.by_symmetric_root
+            elif joint := dependence.copula_of(laws, correlating.first, layout.labels):
+                mix = partial(dependence.by_copula, joint)
+            noise = joint_paths.noise(laws, pool, horizon, reps, seed)
+            simulated.append(correlating.simulate(variances, noise, mix))
+        return simulated[0]
+
+    def margin_tail(i: int, probability: float) -> tuple[float, float]:
+        found: tuple[float, float] = call(_tail_of, 1, *laws[i], probability)
+        return found
+
+    return MultiForecast(
+        repr(fit.model),
+        variances.known(own_law),
+        correlating.first,
+        simulate,
+        [law for law, _ in laws] if own_law else None,
+        margin_tail,
+        "simulation" if own_law else "historical",
+        pd.DataFrame(panel.y.values[second.rows], panel.y.index[second.rows], panel.y.columns),
+        next_dates(panel.y, last, horizon),
+    )
+
+
+def _tail_of(law: Distribution, shape: Params, probability: Array) -> tuple[Array, Array]:
+    return tails.tail(law, {**shape, **law.constants(shape)}, probability)

@@ -1,0 +1,79 @@
+"""The record of a multivariate fit."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from jaxvol.estimators.batch import regressors_of
+from jaxvol.io import saved_keys
+from jaxvol.multivariate.first_step import LogFacts, Margins, Part, Sensitivity, Verdict
+from jaxvol.multivariate.parameter_layout import Layout
+from jaxvol.multivariate.second_step import Correlations
+from jaxvol.results import saving
+from jaxvol.results.single_fit import Fit
+from jaxvol.runtime.devices import precision
+from jaxvol.solver.search import Solution
+from jaxvol.solver.status import Status
+
+if TYPE_CHECKING:
+    from jaxvol.multivariate.multi_fit import MultiFit
+
+
+def record_of(fit: "MultiFit") -> dict[str, Any]:
+    """Both steps, with all that the standard errors need."""
+    first, second = fit._first, fit._second
+    parts = [
+        {
+            **saved_keys.PART.record(part),
+            "verdict": saved_keys.VERDICT.record(part.verdict),
+            "sensitivity": saved_keys.SENSITIVITY.record(part.sensitivity),
+        }
+        for part in first.parts
+    ]
+    return {
+        "model": saving.model_record(fit.model),
+        "data": saving.panel_record(fit._panel),
+        "fixed": fit._fixed,
+        "covariance": fit.covariance,
+        "parts": parts,
+        "resid": first.resid,
+        "volatility": first.volatility,
+        "excluded": first.excluded,
+        "margins": [margin._record() for margin in first.fits.values()],
+        "log_facts": first.log_facts and saved_keys.LOG_FACTS.record(first.log_facts()),
+        "rows": second.rows,
+        "settings": saving.settings_record(second.settings),
+        "held": second.held,
+        "solution": saved_keys.SOLUTION.record(second.solution)
+        | {"status": Status(int(second.solution.status)).name},
+    }
+
+
+def restored(record: Mapping[str, Any], given: Any) -> tuple[Any, ...]:
+    """The arguments of ``MultiFit``."""
+    model, panel = (
+        saving.restore_model(record["model"], given),
+        saving.restore_panel(record["data"]),
+    )
+    layout = Layout(model, list(panel.y.columns), regressors_of(panel))
+    own = layout.margins
+    models = (
+        own if isinstance(own, list) else [getattr(own, "univariate", None)] * len(layout.labels)
+    )
+    fits = dict(zip(panel.y.columns, map(Fit._restore, record["margins"], models), strict=False))
+    facts = record["log_facts"] and (
+        lambda: LogFacts(**saved_keys.LOG_FACTS.arguments(record["log_facts"]))
+    )
+    arrays = record["resid"], record["volatility"]
+    first = Margins(list(map(_part, record["parts"])), *arrays, fits, record["excluded"], facts)
+    stored = record["solution"] | {"status": Status[record["solution"]["status"]]}
+    solution = Solution(**saved_keys.SOLUTION.arguments(stored))
+    with precision():
+        settings = saving.restore_settings(record["settings"])
+        second = Correlations(layout, first, record["rows"], settings, record["held"], solution)
+    return layout, panel, first, second, {name: record[name] for name in ("fixed", "covariance")}
+
+
+def _part(record: Mapping[str, Any]) -> Part:
+    verdict = Verdict(**saved_keys.VERDICT.arguments(record["verdict"]))
+    sensitivity = Sensitivity(**saved_keys.SENSITIVITY.arguments(record["sensitivity"]))
+    return Part(**saved_keys.PART.arguments(record), verdict=verdict, analyse=lambda: sensitivity)

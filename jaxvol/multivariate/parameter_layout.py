@@ -1,0 +1,258 @@
+"""The names of a multivariate model's parameters, and values given by name or by block."""
+
+import difflib
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import reduce
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxvol.data.panel import Floats, Panel, Positions, coefficient_names
+from jaxvol.data.tables import Table, require_distinct
+from jaxvol.errors import DataWarning, InputError, warn
+from jaxvol.estimators import options
+from jaxvol.models.base import Model, Parameter, Regressors
+from jaxvol.models.log.multi_loggarch import MultiLogModel
+from jaxvol.models.multivariate import DCC, CorrelationModel, Dynamics, MultivariateModel
+from jaxvol.runtime.snapshot import snapshot
+
+# The share of the longest series' rows that the others may lack without a warning.
+_TOLERATED_LOSS = 0.1
+
+
+class Entry(NamedTuple):
+    """Where a parameter belongs.
+
+    Attributes:
+        block: The name that it shares with its like in other series, such as ``omega``.
+        place: Its series, then the other series if it links two. Empty for a and b.
+    """
+
+    parameter: Parameter
+    block: str
+    place: tuple[int, ...]
+
+
+class Layout:
+    """A multivariate model's parameters for these series and regressors.
+
+    Attributes:
+        labels: The series' names as text.
+        margins: Each series' univariate model, or the one log model of them all.
+        entries: Every parameter by name: series by series, then the correlations'.
+    """
+
+    def __init__(
+        self, model: MultivariateModel, series: Sequence[Hashable], regressors: Regressors
+    ) -> None:
+        self.model, self.regressors, self.labels = model, regressors, list(map(str, series))
+        if len(set(self.labels)) < len(self.labels):
+            raise InputError("Two series have names that read the same as text. Rename one.")
+        self.margins = _margins(model, series)
+        entries = [entry for i in range(len(series)) for entry in self._of_series(i)]
+        for i, j in combinations(range(len(series)), 2):
+            name = f"rho[{self.labels[i]},{self.labels[j]}]"
+            entries.append(Entry(Parameter(name, -1.0, 1.0), "rho", (i, j)))
+        if isinstance(model, DCC):
+            entries += [Entry(parameter, parameter.name, ()) for parameter in Dynamics.parameters]
+        self.entries = {entry.parameter.name: entry for entry in entries}
+        if len(self.entries) < len(entries):
+            raise InputError("The series' names give two parameters one name. Drop their commas.")
+
+    def name(self, series: int, own: str) -> str:
+        """The full name of a parameter in one series' equations."""
+        return f"{self.labels[series]}.{own}"
+
+    def of_series(self, series: int, values: Mapping[str, Any]) -> dict[str, Any]:
+        """Those of some values that belong to a series, by the names within its equations."""
+        prefix = self.name(series, "")
+        return {
+            name.removeprefix(prefix): value
+            for name, value in values.items()
+            if name.startswith(prefix) and self.entries[name].place[:1] == (series,)
+        }
+
+    def matrix(self, block: str, values: Any) -> Any:
+        """A block that links series, as a matrix. An entry with no value is NaN."""
+        matrix = np.full((len(self.labels),) * 2, np.nan)
+        for name, entry in self.entries.items():
+            if entry.block == block and name in values:
+                matrix[entry.place[0], entry.place[-1]] = values[name]
+        if block == "rho":
+            matrix = np.fmin(matrix, matrix.T)
+            np.fill_diagonal(matrix, 1.0)
+        return matrix
+
+    def feedback(self, values: Any) -> tuple[Floats, Floats]:
+        """A log model's matrices on the lags of ln e² and of ln σ², as two equal stacks.
+
+        A moving average is shared equally among its lags, and an asymmetry term counts half.
+        """
+        assert isinstance(self.margins, MultiLogModel)
+        lagged = [(letter, lag) for letter, lags in self.margins.orders.items() for lag in lags]
+        depth, count = max((lag for _, lag in lagged), default=1), len(self.labels)
+        alpha, beta = np.zeros((2, depth, count, count))
+        for letter, lag in lagged:
+            matrix = np.nan_to_num(self.matrix(f"{letter}[{lag}]", values))
+            if letter == "eqwma":
+                alpha[:lag] += matrix / lag
+            else:
+                (beta if letter == "beta" else alpha)[lag - 1] += matrix / (1 + (letter == "gamma"))
+        return alpha, beta
+
+    def read(self, argument: str, given: Any) -> dict[str, Any]:
+        """Values by full name. A block's name sets all of it, unless a full name says otherwise."""
+        if not isinstance(given, Mapping | pd.Series):
+            return options.by_name(argument, given, list(self.entries))
+        blocks = dict.fromkeys(entry.block for entry in self.entries.values())
+        values: dict[str, Any] = {}
+        for key, value in given.items():
+            if key in self.entries:
+                continue
+            if key not in blocks:
+                raise self._unknown(argument, key, blocks)
+            members = {name: e.place for name, e in self.entries.items() if e.block == key}
+            if (
+                argument == "bounds"
+                or not hasattr(value, "__len__")
+                or getattr(value, "ndim", 1) == 0
+            ):
+                values |= dict.fromkeys(members, value)
+                continue
+            array = self._array(f"{argument}[{key!r}]", value, max(map(len, members.values())))
+            if key == "rho":
+                _require_correlations(f"{argument}['rho']", array)
+            values |= {name: array[at] for name, at in members.items() if not np.isnan(array[at])}
+        return values | {str(key): value for key, value in given.items() if key in self.entries}
+
+    def checked(self, argument: str, values: Mapping[str, Any]) -> dict[str, float]:
+        """Values by full name, as numbers in their ranges."""
+        parameters = (self.entries[name].parameter for name in values)
+        return {
+            p.name: options.within(f"{argument}[{p.name!r}]", values[p.name], p.lower, p.upper)
+            for p in parameters
+        }
+
+    def require_searched(self, argument: str, choices: Mapping[str, Any], direct: set[str]) -> None:
+        """Refuse ``start`` or ``bounds`` for the parameters that are computed directly."""
+        # A start for every parameter is an earlier fit's params, and is welcome.
+        whole = argument == "start" and len(choices[argument]) == len(self.entries)
+        for name in () if whole else filter(direct.__contains__, choices[argument]):
+            raise InputError(
+                f"{argument} has no effect on {name}, which is computed and not searched for. "
+                "Leave it out, or hold it with fixed."
+            )
+
+    def _of_series(self, i: int) -> list[Entry]:
+        if isinstance(self.margins, MultiLogModel):
+            own = [
+                Entry(Parameter(term.name(i, self.labels)), term.block, term.place(i))
+                for term in self.margins.terms(len(self.labels), self.regressors.variance)
+            ]
+            mean = self.margins.mean_equation.parameters(self.regressors.mean)
+            shape = self.margins.distribution.parameters
+            own = [*_plain(mean, i), *own, *_plain(shape, i)]
+        else:
+            own = _plain(self.margins[i].parameters(self.regressors), i)
+        return [
+            e._replace(parameter=replace(e.parameter, name=self.name(i, e.parameter.name)))
+            for e in own
+        ]
+
+    def _array(self, subject: str, value: Any, ndim: int) -> Any:
+        if isinstance(value, pd.Series | pd.DataFrame):
+            if any(sorted(map(str, axis)) != sorted(self.labels) for axis in value.axes):
+                raise InputError(
+                    f"{subject} must be labelled by the series' names, or be an array."
+                )
+            places = (axis.map(str).get_indexer(pd.Index(self.labels)) for axis in value.axes)
+            value = value.to_numpy()[np.ix_(*places)]
+        shape = (len(self.labels),) * ndim
+        with suppress(TypeError, ValueError):
+            if (array := np.asarray(value, float)).shape == shape:
+                return array
+        raise InputError(f"{subject} must be one number for all series, or have shape {shape}.")
+
+    def _unknown(self, argument: str, key: Any, blocks: Iterable[str]) -> InputError:
+        near = difflib.get_close_matches(str(key), [*blocks, *self.entries], n=1)
+        hint = f"Did you mean {near[0]!r}? " if near else ""
+        return InputError(
+            f"{argument} names no parameter {key!r}. {hint}"
+            f"Give a full name such as {next(iter(self.entries))!r}, or for all series one of "
+            f"{', '.join(map(repr, blocks))}."
+        )
+
+
+def read_layout(model: MultivariateModel, panel: Panel) -> tuple[Layout, Panel]:
+    """Check the data, and copy them. A log model keeps only the rows that all series have."""
+    y = panel.y.require_readable()
+    if len(y.columns) < 2:
+        raise InputError(
+            f"{model!r} needs at least two series, one a column; y has shape {y.values.shape}. "
+            "For one series use a univariate model."
+        )
+    if panel.weights:
+        raise InputError(f"weights are not available for {model!r}. Leave them out.")
+    panel = replace(panel, y=replace(y, values=y.values.astype(float), named=True))
+    own = [panel.positions(j) for j in range(len(y.columns))]
+    for j in np.flatnonzero([not len(rows) for rows in own])[:1].tolist():
+        raise InputError(f"{y.subject(j)} has no observations. Drop that column.")
+    rows = reduce(np.intersect1d, own)
+    require_distinct(panel.y, rows, "values")
+    if lost := lost_rows(panel.y, own, _TOLERATED_LOSS):
+        warn(
+            f"{lost} Leave such a series out, or cut the table to the rows that all have.",
+            DataWarning,
+        )
+    regressors = Regressors(coefficient_names(panel.mean_x), coefficient_names(panel.variance_x))
+    layout = Layout(model, list(y.columns), regressors)
+    if isinstance(layout.margins, MultiLogModel):
+        panel.y.values[np.setdiff1d(np.arange(len(y.index)), rows)] = np.nan
+        panel = replace(panel, drop=True)
+    return layout, panel
+
+
+def lost_rows(y: Table, own: Sequence[Positions], tolerated: float = 0.0) -> str:
+    """Which series cut the rows that all have, if that loses more than this share of the longest.
+
+    ``own`` has the positions of each series' rows.
+    """
+    rows, longest = reduce(np.intersect1d, own), max(own, key=len)
+    if len(rows) >= (1 - tolerated) * len(longest):
+        return ""
+    lacking = np.array([len(np.setdiff1d(longest, x)) for x in own])
+    worst = [j for j in np.argsort(-lacking, kind="stable") if 2 * lacking[j] >= lacking.max()]
+    named = ", ".join(f"{y.subject(j)} lacks {lacking[j]:,}" for j in worst[:5])
+    return (
+        f"The correlations and the likelihood use the {len(rows):,} rows that all series have, "
+        f"from {y.place(rows[0])} to {y.place(rows[-1])}. Of the longest series' {len(longest):,}, "
+        f"{named}{f', and {len(worst) - 5:,} more lack many' if worst[5:] else ''}."
+    )
+
+
+def require_definite(subject: str, rho: Any) -> None:
+    """Refuse correlations that no series can have."""
+    if not (lowest := np.linalg.eigvalsh(rho)[0]) > 1e-12:
+        raise InputError(
+            f"{subject} do not make a positive definite matrix: its lowest eigenvalue is "
+            f"{lowest:.3g}. Change the values of rho."
+        )
+
+
+def _margins(model: Any, series: Sequence[Hashable]) -> list[Model] | MultiLogModel:
+    inner = model.margins if isinstance(model, CorrelationModel) else model
+    return snapshot(inner) if isinstance(inner, MultiLogModel) else list(model.margins_of(series))
+
+
+def _plain(parameters: Iterable[Parameter], series: int) -> list[Entry]:
+    return [Entry(parameter, parameter.name, (series,)) for parameter in parameters]
+
+
+def _require_correlations(subject: str, array: Any) -> None:
+    symmetric = np.allclose(array, array.T, rtol=0, atol=1e-10, equal_nan=True)
+    if not symmetric or (np.abs(np.diag(array) - 1) > 1e-10).any():
+        raise InputError(f"{subject} must be symmetric, with ones on its diagonal.")

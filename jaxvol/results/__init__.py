@@ -1,0 +1,1 @@
+"""The results for one series or a panel, and the tables that all results share."""

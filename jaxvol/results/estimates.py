@@ -1,0 +1,97 @@
+"""What every result with estimates and standard errors derives from them."""
+
+import math
+from statistics import NormalDist
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from jaxvol.data import checks
+from jaxvol.results.saving import Saved
+
+if TYPE_CHECKING:
+    Numbers = pd.Series[float]
+
+
+class Estimates(Saved):
+    """A result with ``params`` and ``std_err``."""
+
+    params: "Numbers"
+
+    @property
+    def std_err(self) -> "Numbers":
+        """The standard errors."""
+        raise NotImplementedError
+
+    @property
+    def tvalues(self) -> "Numbers":
+        """Each estimate over its standard error."""
+        return (self.params / self.std_err).rename("tvalues")
+
+    @property
+    def pvalues(self) -> "Numbers":
+        """Two-sided p-values of ``tvalues``, from the normal law, or Student's for a regression."""
+        t, df = -self.tvalues.abs().to_numpy(), self._degrees_of_freedom
+        if df is not None:
+            return self._by_parameter(2 * scipy.special.stdtr(df, t), "pvalues")
+        # The standard library serves the normal case, since importing scipy.special takes a fifth
+        # of the time that a second run of a script does.
+        return self._by_parameter([math.erfc(-x / math.sqrt(2)) for x in t], "pvalues")
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Intervals of coverage ``1 - alpha``, by the law of ``pvalues``: ``lower``, ``upper``."""
+        tail, df = checks.tail(alpha) / 2, self._degrees_of_freedom
+        quantile = NormalDist().inv_cdf(tail) if df is None else scipy.special.stdtrit(df, tail)
+        reach = self.std_err * -quantile
+        return pd.DataFrame({"lower": self.params - reach, "upper": self.params + reach})
+
+    @property
+    def _degrees_of_freedom(self) -> Any:
+        return None
+
+    def _table(self) -> pd.DataFrame:
+        """The rows of a summary."""
+        columns = {
+            "estimate": self.params,
+            "std. error": self.std_err,
+            "t": self.tvalues.map(lambda t: "-" if math.isnan(t) else f"{t:.2f}"),
+            "P>|t|": self.pvalues.map(lambda p: "-" if math.isnan(p) else f"{p:.4f}"),
+        }
+        return pd.DataFrame(columns).join(self.conf_int().set_axis(["2.5%", "97.5%"], axis=1))
+
+    def _by_parameter(self, values: Any, name: str) -> "Numbers":
+        return pd.Series(np.array(values, float), self.params.index, name=name, copy=False)
+
+
+class Maximum(Estimates):
+    """Estimates with a likelihood."""
+
+    loglikelihood: float
+    nobs: int
+    converged: bool
+
+    if TYPE_CHECKING:
+
+        @property
+        def num_params(self) -> int: ...
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion, 2k − 2 ln L."""
+        return 2 * self.num_params - 2 * self.loglikelihood
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's information criterion, k ln n − 2 ln L."""
+        return self.num_params * math.log(self.nobs) - 2 * self.loglikelihood
+
+    def _facts(self) -> list[tuple[str, str]]:
+        return [
+            ("Observations", f"{self.nobs:,}"),
+            ("Log-likelihood", f"{self.loglikelihood:.4f}"),
+            ("AIC", f"{self.aic:.4f}"),
+            ("BIC", f"{self.bic:.4f}"),
+            ("Converged", "yes" if self.converged else "NO"),
+        ]

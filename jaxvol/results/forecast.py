@@ -1,0 +1,297 @@
+"""Forecasts from a fit."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxvol.data import checks
+from jaxvol.data.panel import Floats, Panel, coefficient_names
+from jaxvol.data.tables import label_text
+from jaxvol.errors import InputError
+from jaxvol.filter import forecast_paths
+from jaxvol.filter.problem import Problem
+from jaxvol.models.base import Row, State
+from jaxvol.plots import risk_plots
+from jaxvol.results.report import Report, Reported
+from jaxvol.runtime.programs import call
+from jaxvol.runtime.xla import Effort
+from jaxvol.stats import risk
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+METHODS = ("auto", "exact", "simulation", "historical")
+FIGURES = ("mean", "variance", "return_variance", "cumulative_mean", "cumulative_variance")
+MAX_HORIZON = 10_000
+# Fewer values than this beyond a quantile say too little of it.
+_FEWEST_BEYOND = 5
+
+
+@dataclass(frozen=True)
+class Origin:
+    """A model at known parameters, in the state after its last observation.
+
+    Attributes:
+        pool: The standardised residuals to resample, or None for the model's own law.
+    """
+
+    problem: Problem
+    theta: Floats
+    state: State
+    rows: Row
+    pool: Floats | None
+
+    def exact(self) -> Any:
+        """``forecasting.exact``, in NumPy arrays."""
+        return self.cut(
+            call(forecast_paths.exact, 1, self.problem, self.theta, self.state, self._padded)
+        )
+
+    def paths(self, reps: int, seed: int) -> tuple[Floats, Floats]:
+        """Simulated observations and their variances, with time first."""
+        pool = None if self.pool is None else padded_pool(self.pool)
+        arguments = self.theta, self.state, self._padded, np.int64(seed), pool
+        found: tuple[Floats, Floats] = self.cut(
+            call(forecast_paths.paths, 2, self.problem, reps, *arguments, effort=Effort.SOME)
+        )
+        return found
+
+    def cut(self, found: Any) -> Any:
+        """Results for padded rows, less the padding."""
+        steps, padded = len(self.rows.y), len(self._padded.y)
+        return jax.tree.map(lambda x: x[:steps] if len(x) == padded else x, found)
+
+    @property
+    def _padded(self) -> Row:
+        """The rows, repeated to one of a few lengths, since each is compiled afresh."""
+        steps = len(self.rows.y)
+        extra = max(16, 1 << (steps - 1).bit_length()) - steps
+        padded: Row = jax.tree.map(lambda x: np.pad(x, (0, extra), "edge"), self.rows)
+        return padded
+
+
+def padded_pool(pool: Floats) -> Floats:
+    """Rows followed by NaN, as ``forecasting.resampled`` takes them."""
+    extra = max(4096, 1 << (len(pool) - 1).bit_length()) - len(pool)
+    return np.pad(pool, [(0, extra)] + [(0, 0)] * (pool.ndim - 1), constant_values=np.nan)
+
+
+def standardised(pool: Floats) -> Floats:
+    """Along the last axis, with mean 0 and variance 1 as a model's errors have. NaN is absent."""
+    centred = pool - np.nanmean(pool, axis=-1, keepdims=True)
+    return np.asarray(centred / np.nanstd(centred, axis=-1, keepdims=True))
+
+
+def coming_rows(future: Panel) -> Row:
+    """The engine's form of ``continuation.future``."""
+    mean_x, variance_x = (
+        dict(zip(coefficient_names(table), table.values.T, strict=True)) if table else {}
+        for table in (future.mean_x, future.variance_x)
+    )
+    gaps = future.dt.values[:, 0] if future.dt else None
+    return Row._make([future.y.values[:, 0], None, mean_x, variance_x, gaps])
+
+
+def read_options(horizon: int, method: str, reps: int, seed: int, series: int = 1) -> None:
+    """Refuse the options of a forecast that cannot be met."""
+    checks.integer("horizon", horizon, 1, MAX_HORIZON)
+    checks.choice("method", method, METHODS)
+    checks.integer("reps", reps, 100)
+    checks.seed(seed)
+    size = 64 * series * reps * max(horizon, 16)
+    checks.fits_in_memory("The paths of this forecast", size, "Lower reps or horizon.")
+
+
+def read_level(level: Any) -> float:
+    """``level`` as the probability of a loss beyond the value at risk."""
+    if not 0 < (value := checks.number("level", level)) < 0.5:
+        raise InputError(
+            "level is the probability of a larger loss, between 0 and 0.5, such as 0.01; "
+            f"got {level}."
+        )
+    return value
+
+
+def require_tail(count: int, probability: float, what: str) -> None:
+    """Refuse a quantile that ``count`` values do not reach. ``what`` names them, and the remedy."""
+    if count * min(probability, 1 - probability) < _FEWEST_BEYOND - 1e-9:
+        raise InputError(
+            f"A tail of {min(probability, 1 - probability):g} holds fewer than {_FEWEST_BEYOND} of "
+            f"the {count:,} {what}."
+        )
+
+
+def sample_tail(values: Floats, probability: float, what: str) -> tuple[Floats, Floats]:
+    """``risk.sample_tail``, if the values reach that far."""
+    require_tail(int((~np.isnan(values)).sum(axis=-1).max()), probability, what)
+    return risk.sample_tail(values, probability)
+
+
+class Moments(NamedTuple):
+    """The table of a forecast, with ``FIGURES`` as its columns, and how each was found."""
+
+    table: pd.DataFrame
+    methods: dict[str, str]
+
+
+class Forecast(Reported):
+    """The law of the coming observations, as ``Fit.forecast`` returns it.
+
+    Every series is indexed by the step, from 1. Sums over steps are returns over the whole
+    period if the data are log returns.
+
+    Attributes:
+        mean: The expected observation.
+        variance: The expected variance of the shock; infinite where it has none.
+        return_variance: The variance of the observation, which an ARMA mean makes larger.
+        cumulative_mean, cumulative_variance: Those of the sum of the observations up to the step.
+        methods: How each of those five was found, by its name: ``"exact"``, ``"simulation"`` or
+            ``"historical"``. An exact one does not depend on the seed.
+        method: ``"exact"`` if all five are, and otherwise how the others were found.
+        dates: The steps' dates, or None if the data's show no calendar.
+    """
+
+    def __init__(
+        self,
+        title: str,
+        found: Moments,
+        paths: Callable[[], Floats],
+        first_tail: Callable[[float], tuple[float, float]] | None,
+        past: "pd.Series[float]",
+        dates: pd.Index | None,
+    ) -> None:
+        moments, self.methods = found.table, dict(found.methods)
+        self._title, self._moments, self._past = title, moments, past
+        self._paths, self._first_tail = paths, first_tail
+        self.method = next((x for x in self.methods.values() if x != "exact"), "exact")
+        self.dates = dates
+        self.mean, self.variance = moments["mean"] + 0.0, moments["variance"]  # Never minus zero.
+        self.return_variance = moments["return_variance"]
+        self.cumulative_mean = moments["cumulative_mean"]
+        self.cumulative_variance = moments["cumulative_variance"]
+
+    @property
+    def volatility(self) -> "pd.Series[float]":
+        """The root of ``variance``."""
+        return (self.variance**0.5).rename("volatility")
+
+    @cached_property
+    def paths(self) -> Floats:
+        """The simulated observations, one row a step and one column a path."""
+        return self._paths()
+
+    def value_at_risk(self, level: float = 0.01, *, cumulative: bool = False) -> "pd.Series[float]":
+        """The loss that is exceeded with probability ``level``, as a positive number.
+
+        It is from the simulated paths, with a ``simulation_error``, except at the first step of a
+        model that has one error a step. ``cumulative`` takes the sum up to each step in place of
+        that step's own observation.
+        """
+        return -self._tail(read_level(level), cumulative)[0].rename("value_at_risk")
+
+    def expected_shortfall(
+        self, level: float = 0.01, *, cumulative: bool = False
+    ) -> "pd.Series[float]":
+        """The mean loss beyond ``value_at_risk``, as a positive number.
+
+        Where ``variance`` is infinite this can be too, and the figure is only the paths' average.
+        """
+        return -self._tail(read_level(level), cumulative)[1].rename("expected_shortfall")
+
+    def simulation_error(self, level: float = 0.01, *, cumulative: bool = False) -> pd.DataFrame:
+        """The standard deviations over seeds of ``value_at_risk`` and ``expected_shortfall``.
+
+        They are in columns of those names, and zero where no paths are used. Four times as many
+        ``reps`` halve them. They take no account of the error in the estimates.
+        """
+        level, errors = read_level(level), np.zeros((2, len(self.mean)))
+        if self._uses_paths:
+            paths = self._paths_of(cumulative)
+            require_tail(paths.shape[1], level, "paths. Raise reps")
+            errors[:] = risk.tail_errors(paths, level)
+        if self._first_tail is not None:
+            errors[:, 0] = 0.0
+        return pd.DataFrame(errors.T, self.mean.index, ["value_at_risk", "expected_shortfall"])
+
+    def interval(self, alpha: float = 0.05, *, cumulative: bool = False) -> pd.DataFrame:
+        """Bands that the observation misses with probability ``alpha``: ``lower``, ``upper``."""
+        tail = checks.tail(alpha) / 2
+        ends = {"lower": tail, "upper": 1 - tail}
+        return pd.DataFrame({name: self._tail(p, cumulative)[0] for name, p in ends.items()})
+
+    def to_frame(self) -> pd.DataFrame:
+        """The means and variances, after any dates."""
+        frame = self._moments.copy()
+        if self.dates is not None:
+            frame.insert(0, "date", self.dates)
+        return frame
+
+    def summary(self, level: float = 0.01) -> Report:
+        """Means, volatilities and risk, by step."""
+        table = pd.DataFrame(
+            {
+                "mean": self.mean,
+                "variance": self.variance,
+                "VaR": self.value_at_risk(level),
+                "ES": self.expected_shortfall(level),
+                "VaR of the sum": self.value_at_risk(level, cumulative=True),
+            }
+        )
+        if self.dates is not None:
+            table.insert(0, "date", list(map(label_text, self.dates)))
+        facts = [("From", label_text(self._past.index[-1])), ("Method", self.method)]
+        notes = [f"VaR and ES are losses in the data's units, at the {100 * level:g}% level."]
+        if self._uses_paths:
+            own, summed = (self.simulation_error(level, cumulative=x) for x in (False, True))
+            largest = [*own.max(), summed["value_at_risk"].max()]
+            notes[0] += (
+                f" {'They' if self._first_tail is None else 'After the first step they'} come from "
+                f"{self.paths.shape[1]:,} paths, with simulation errors of up to "
+                "{:.2g} in VaR, {:.2g} in ES and {:.2g} in the VaR of the sum.".format(*largest)
+            )
+        formulas = [name for name, method in self.methods.items() if method == "exact"]
+        if formulas and self.method != "exact":
+            notes.append(f"Exact all the same: {', '.join(formulas)}.")
+        if np.isinf(self.variance).any():
+            notes.append(
+                f"The expected variance is infinite from step {np.isinf(self.variance).idxmax()} "
+                "on. Quantiles such as VaR still exist, but ES is only the paths' average."
+            )
+        return Report(f"Forecast of {self._title}", facts, table, notes)
+
+    def plot(self, *, history: int = 100, cumulative: bool = False) -> "Figure":
+        """Draw the last ``history`` observations and a fan of intervals, and return the figure."""
+        past = self._past.tail(checks.integer("history", history, 1))
+        bands = {f"{1 - a:.0%}": self.interval(a, cumulative=cumulative) for a in (0.01, 0.05, 0.5)}
+        mean = self.cumulative_mean if cumulative else self.mean
+        title = f"Forecast of {self._title}, from {label_text(past.index[-1])}"
+        return risk_plots.fan(past, mean, bands, cumulative, title)
+
+    @property
+    def _uses_paths(self) -> bool:
+        return len(self.mean) > 1 or self._first_tail is None
+
+    def _paths_of(self, cumulative: bool) -> Floats:
+        return self.paths.cumsum(axis=0) if checks.flag("cumulative", cumulative) else self.paths
+
+    def _tail(self, probability: float, cumulative: bool) -> list["pd.Series[float]"]:
+        found = np.empty((2, len(self.mean)))
+        if self._uses_paths:
+            found[:] = sample_tail(self._paths_of(cumulative), probability, "paths. Raise reps")
+        if self._first_tail is not None:
+            found[:, 0] = self._first_tail(probability)
+        return [pd.Series(row, self.mean.index) for row in found]
+
+
+def moments_table(
+    mean: Floats, variance: Floats, return_variance: Floats, cumulative_variance: Floats
+) -> pd.DataFrame:
+    """The table of a ``Forecast``."""
+    columns = {"mean": mean, "variance": variance, "return_variance": return_variance}
+    columns |= {"cumulative_mean": mean.cumsum(), "cumulative_variance": cumulative_variance}
+    return pd.DataFrame(columns, pd.RangeIndex(1, len(mean) + 1, name="step"))

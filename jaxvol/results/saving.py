@@ -1,0 +1,253 @@
+"""What results share in being saved. A record is a dict of what ``archive`` can write.
+
+Users' files hold these records, so a key's name and meaning can change only with the format.
+"""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, is_dataclass
+from typing import Any, ClassVar, Self
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxvol.data.panel import Floats, Panel
+from jaxvol.data.tables import Table
+from jaxvol.errors import InputError
+from jaxvol.estimators.batch import Batch, Outcome, regressors_of
+from jaxvol.estimators.estimation import Estimation
+from jaxvol.filter import evaluation
+from jaxvol.filter.constraints import read_constraints
+from jaxvol.filter.problem import SEARCHES, Constraint, Problem, Settings
+from jaxvol.io import archive, saved_keys
+from jaxvol.models import catalogue
+from jaxvol.models.base import Params
+from jaxvol.results.report import Reported
+from jaxvol.runtime.devices import precision
+from jaxvol.runtime.keys import is_built_in
+from jaxvol.runtime.snapshot import snapshot
+from jaxvol.solver.status import Status
+
+
+class Saved(Reported):
+    """A result that ``jaxvol.load`` can bring back."""
+
+    # Subclasses by name, for a record that holds another result.
+    _kinds: ClassVar[dict[str, type["Saved"]]] = {}
+
+    def __init_subclass__(cls) -> None:
+        Saved._kinds.setdefault(cls.__name__, cls)
+
+    def save(self, path: Any) -> None:
+        """Write the result, with its data, to one file. An existing file is replaced whole."""
+        archive.write(archive.as_path("path", path), type(self).__name__, self._record())
+
+    def _record(self) -> dict[str, Any]:
+        raise NotImplementedError
+
+    @classmethod
+    def _restore(cls, record: dict[str, Any], model: Any) -> Self:
+        """The result again. ``model`` is the user's own, or None."""
+        raise NotImplementedError
+
+
+def nested(result: Saved) -> dict[str, Any]:
+    """The record of a result within another's."""
+    return {"kind": type(result).__name__, "record": result._record()}
+
+
+def restore_nested(record: Mapping[str, Any], model: Any) -> Any:
+    """The inverse of ``nested``."""
+    return Saved._kinds[record["kind"]]._restore(record["record"], model)
+
+
+def model_record(model: Any) -> Any:
+    """A built-in model as its class and arguments. Of the user's own code only a name is kept."""
+    if isinstance(model, tuple):
+        return tuple(map(model_record, model))
+    if isinstance(model, frozenset):
+        return {"margins": {k: model_record(v) for k, v in sorted(model, key=lambda p: str(p[0]))}}
+    if catalogue.CLASSES.get(name := type(model).__name__) is type(model):
+        given = [f.name for f in fields(model) if f.init] if is_dataclass(model) else []
+        return {"class": name, "arguments": {k: model_record(getattr(model, k)) for k in given}}
+    if model is None or isinstance(model, str | int | float):
+        return model
+    return {"own": getattr(model, "__name__", None) or re.sub(r" at 0x\w+", "", repr(model))}
+
+
+def restore_model(record: Any, given: Any) -> Any:
+    """The model of a record: the one that the user gave, if any, or else rebuilt."""
+    if given is not None:
+        if not _matches(record, model_record(given)):
+            remedy = "Pass that." if "'own':" in repr(record) else "Pass that, or None."
+            raise InputError(f"model={given!r} is not the one that was saved. {remedy}")
+        return given
+    if isinstance(record, tuple):
+        return tuple(restore_model(item, None) for item in record)
+    if not isinstance(record, dict):
+        return record
+    if "own" in record:
+        raise InputError(
+            f"The saved model has code of your own, {record['own']}, and code is never stored. "
+            "Build the model again, and pass it to load as model=."
+        )
+    if "margins" in record:
+        return {name: restore_model(item, None) for name, item in record["margins"].items()}
+    arguments = {name: restore_model(item, None) for name, item in record["arguments"].items()}
+    return catalogue.CLASSES[record["class"]](**arguments)
+
+
+def _matches(saved: Any, given: Any) -> bool:
+    """Whether two records agree, apart from arguments that a later release has added."""
+    if isinstance(saved, dict) and isinstance(given, dict):
+        return all(key in given and _matches(item, given[key]) for key, item in saved.items())
+    if isinstance(saved, tuple) and isinstance(given, tuple) and len(saved) == len(given):
+        return all(map(_matches, saved, given))
+    return bool(saved == given)
+
+
+def table_record(table: Table | None) -> dict[str, Any] | None:
+    """An argument's numbers and labels."""
+    if table is None:
+        return None
+    record = saved_keys.TABLE.record(table)
+    return record | {"values": np.asarray(table.values, float), "faults": dict(table.faults)}
+
+
+def panel_record(panel: Panel) -> dict[str, Any]:
+    """The data of a call."""
+    tables = saved_keys.PANEL_TABLES.record(panel)
+    return {key: table_record(table) for key, table in tables.items()} | {"drop": panel.drop}
+
+
+def restore_panel(record: Mapping[str, Any]) -> Panel:
+    """The inverse of ``panel_record``."""
+    tables = {
+        name: table and Table(**saved_keys.TABLE.arguments(table))
+        for name, table in saved_keys.PANEL_TABLES.arguments(record).items()
+    }
+    return Panel(**tables, drop=record["drop"])
+
+
+def settings_record(settings: Settings) -> dict[str, Any]:
+    """The solver's options."""
+    record: dict[str, Any] = {
+        name: np.asarray(x) for name, x in saved_keys.SETTINGS.record(settings).items()
+    }
+    return record | {"search": SEARCHES[int(settings.search)]}
+
+
+def restore_settings(record: Mapping[str, Any]) -> Settings:
+    """The inverse of ``settings_record``."""
+    search = np.int32(SEARCHES.index(record["search"]))
+    return Settings(**saved_keys.SETTINGS.arguments({**record, "search": search}))
+
+
+def batch_record(batch: Batch, params: Floats) -> dict[str, Any]:
+    """A model with its options and data. ``params`` are estimates, one a row."""
+    problem = batch.problem
+    theta = next(iter(params[np.isfinite(params).all(axis=1)]), np.zeros(params.shape[1]))
+    return {
+        "model": model_record(problem.model),
+        "names": list(problem.names),
+        "method": problem.method,
+        "covariance": batch.estimation.covariance,
+        "settings": settings_record(batch.estimation.settings),
+        "constraints": [_constraint_record(problem, c, theta) for c in problem.extra_constraints],
+        "data": panel_record(batch.panel),
+        "probe": None if is_built_in(problem.model) else _probe(batch, params),
+    }
+
+
+def restore_batch(record: Mapping[str, Any], given: Any) -> Batch:
+    """The inverse of ``batch_record``. An optax solver gives way to the default one."""
+    given_model, names = restore_model(record["model"], given), record["names"]
+    model, panel = snapshot(given_model), restore_panel(record["data"])
+    constraints = tuple(
+        read_constraints(model, names, item)[0]
+        if isinstance(item, str)
+        else Constraint(object(), Tangent(names, **item["tangent"]), item["equality"])
+        for item in record["constraints"]
+    )
+    problem = Problem(model, regressors_of(panel), constraints, None, record["method"])
+    if list(problem.names) != names:
+        raise InputError(
+            f"model has the parameters {list(problem.names)}; the saved one had {names}."
+        )
+    settings = restore_settings(record["settings"])
+    batch = Batch(Estimation(problem, settings, record["covariance"], given_model), panel)
+    if probe := record.get("probe"):
+        now = _loglik(batch, probe["column"], probe["params"])
+        if not np.isclose(now, probe["loglik"], rtol=1e-7, atol=1e-6):
+            raise InputError(
+                f"model={model!r} has changed since the result was saved: its log-likelihood at "
+                f"the estimates is {now:.4f}, and was {probe['loglik']:.4f}. Restore its code and "
+                "the variables that it reads."
+            )
+    return batch
+
+
+def _probe(batch: Batch, params: Floats) -> dict[str, Any] | None:
+    """A log-likelihood by which ``load`` can tell whether a user's code is still the same."""
+    for row in np.flatnonzero(np.isfinite(params).all(axis=1))[:8].tolist():
+        column = row if len(batch.panel.y.columns) > 1 else 0
+        # A chaotic filter would give another value on another machine.
+        value, nearby = (_loglik(batch, column, params[row] * x) for x in (1, 1 + 1e-13))
+        if abs(value - nearby) < 1e-8:
+            return {"column": column, "params": params[row], "loglik": value}
+    return None
+
+
+def _loglik(batch: Batch, column: int, theta: Floats) -> float:
+    one = batch.only(column)
+    series = one.pack(range(1), 1, one.single_plan.capacity)[0]
+    with precision():
+        return float(evaluation.each_loglik(batch.problem, series, [theta])[0])
+
+
+def outcome_record(outcome: Outcome) -> dict[str, Any]:
+    """How each series' fit ended, with the statuses by name."""
+    codes, places = np.unique(outcome.status, return_inverse=True)
+    faults = {i: outcome.fault[i] for i in np.flatnonzero(outcome.fault != "").tolist()}
+    named = {"statuses": [Status(code).name for code in codes], "status": places, "fault": faults}
+    return saved_keys.SOLUTION.record(outcome) | saved_keys.SERIES_FACTS.record(outcome) | named
+
+
+def restore_outcome(record: Mapping[str, Any]) -> Outcome:
+    """The inverse of ``outcome_record``."""
+    status = np.array([Status[name] for name in record["statuses"]], np.int32)[record["status"]]
+    fault = np.array([record["fault"].get(i, "") for i in range(len(status))], object)
+    record = {**record, "status": status, "fault": fault}
+    return Outcome(
+        **saved_keys.SOLUTION.arguments(record), **saved_keys.SERIES_FACTS.arguments(record)
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Tangent:
+    """What is left of a user's constraint in a loaded result: its tangent at the estimate."""
+
+    names: list[str]
+    labels: list[str]
+    theta: Floats
+    values: Floats
+    slopes: Floats
+
+    def __call__(self, params: Params) -> dict[str, Array]:
+        moves = [params[name] - at for name, at in zip(self.names, self.theta, strict=True)]
+        return {
+            label: value + sum(slope * move for slope, move in zip(row, moves, strict=True))
+            for label, value, row in zip(self.labels, self.values, self.slopes, strict=True)
+        }
+
+
+def _constraint_record(problem: Problem, constraint: Constraint, theta: Floats) -> Any:
+    if isinstance(constraint.key, str):
+        return constraint.key
+    with precision():
+        values = constraint.function(problem.named(jax.numpy.asarray(theta)))
+        slopes = jax.jacfwd(lambda x: list(constraint.function(problem.named(x)).values()))(theta)
+    tangent = {"labels": list(values), "theta": theta, "slopes": np.array(slopes)}
+    tangent["values"] = np.array(list(values.values()), float)
+    return {"equality": constraint.equality, "tangent": tangent}

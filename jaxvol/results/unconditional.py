@@ -1,0 +1,112 @@
+"""``unconditional_moments``."""
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from jaxvol.data import checks
+from jaxvol.errors import InputError
+from jaxvol.estimators import options
+from jaxvol.models.base import Model, Regressors, with_constants
+from jaxvol.models.variance import VarianceModel
+from jaxvol.results.report import Report, Reported, figure
+from jaxvol.runtime.devices import precision
+
+_MOST_LAGS = 10_000
+_HIGHEST_ORDER = 100
+
+
+class UnconditionalMoments(Reported):
+    """The stationary law of a model's shocks e, as ``unconditional_moments`` returns it.
+
+    Attributes:
+        absolute: E|e|^s by order s; infinite where it does not exist.
+        variance: E e².
+        kurtosis: E e⁴ over the squared variance; NaN if that is infinite.
+        autocorrelations: Those of e², by lag; NaN unless the fourth moment exists.
+        conditions: For each order, the quantities that must lie strictly between ``lower`` and
+            ``upper`` for its moment to exist, with their ``value`` and whether each ``holds``.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        params: Mapping[str, Any],
+        regressor_means: Mapping[str, Any],
+        orders: Any,
+        lags: int,
+    ) -> None:
+        lags, orders = checks.integer("lags", lags, 0, _MOST_LAGS), _read_orders(orders)
+        self._title = f"Unconditional moments of {model!r}"
+        with precision():
+            known = with_constants(model, {name: jnp.asarray(x) for name, x in params.items()})
+            own = isinstance(model, VarianceModel) and model.moment_formulas(known, regressor_means)
+            if not own:
+                raise InputError(
+                    f"{model!r} has no formula for its moments. There is one for GARCH and GJR of "
+                    "order one, and for log models without asymmetry or moving_averages. Use "
+                    "simulate for any other."
+                )
+            rows = [(s, *each, each.holds) for s in orders for each in own.conditions(s)]
+            absolute = {order: own.absolute(order) for order in {2, 4, *orders}}
+            second, fourth = absolute[2], absolute[4]
+            products = [own.product(j + 1) if fourth < math.inf else math.nan for j in range(lags)]
+        self.absolute = pd.Series(absolute, pd.Index(orders, name="order"), name="absolute")
+        self.variance, self.kurtosis = second, fourth / second / second
+        correlations = (np.array(products) / second / second - 1) / (self.kurtosis - 1)
+        index = pd.RangeIndex(1, lags + 1, name="lag")
+        self.autocorrelations = pd.Series(correlations, index, name="autocorrelations")
+        columns = ["order", "quantity", "value", "lower", "upper", "holds"]
+        self.conditions = pd.DataFrame(rows, columns=columns).set_index(columns[:2])
+
+    def summary(self) -> Report:
+        """The moments and autocorrelations, and why any that is infinite does not exist."""
+        rows = {f"E|e|^{order:g}": value for order, value in self.absolute.items()}
+        rows |= {f"corr(e²[t], e²[t-{j}])": x for j, x in self.autocorrelations.dropna().items()}
+        facts = [("Variance", figure(self.variance)), ("Kurtosis", figure(self.kurtosis))]
+        notes = [
+            f"E|e|^{order:g} does not exist: {quantity} is {figure(value)}, and must be "
+            + (f"below {upper:g}." if value > upper - 1e-9 else f"above {lower:g}.")
+            for order, quantity, value, lower, upper, holds in self.conditions.reset_index().values
+            if not holds
+        ]
+        if self.autocorrelations.isna().any():
+            notes.append("With no fourth moment, the squares have no autocorrelations.")
+        return Report(self._title, facts, pd.DataFrame({"value": rows}), notes)
+
+
+def unconditional_moments(
+    model: Model, params: Any, *, orders: Any = (2, 4), lags: int = 25
+) -> UnconditionalMoments:
+    """The moments of the shocks and the autocorrelations of their squares, under ``dist``.
+
+    ``Fit.unconditional_moments`` does the same for a fit, with any regressors at their means.
+
+    Args:
+        model: GARCH, ARCH or GJR of order one, or a log model of any order that has no
+            ``asymmetry`` or ``moving_averages``.
+        params: Every parameter by name, or a vector in order.
+        orders: The s of E|e|^s: even for GARCH, and any positive number for a log model.
+        lags: How many autocorrelations.
+    """
+    options.require_model(model)
+    with precision():
+        problem = options.read_problem(model, Regressors(), model.uses_dt)
+    given = options.all_by_name("params", params, problem.names)
+    values = {
+        p.name: options.within(f"params[{p.name!r}]", given[p.name], p.lower, p.upper)
+        for p in problem.parameters
+    }
+    return UnconditionalMoments(problem.model, values, {}, orders, lags)
+
+
+def _read_orders(given: Any) -> list[float]:
+    many = isinstance(given, Iterable) and not isinstance(given, str)
+    orders = [checks.number("orders", x, positive=True) for x in (given if many else [given])]
+    if max(orders, default=0) > _HIGHEST_ORDER:
+        raise InputError(f"orders is limited to {_HIGHEST_ORDER}; got {max(orders):g}.")
+    return [int(order) if order.is_integer() else order for order in dict.fromkeys(orders)]

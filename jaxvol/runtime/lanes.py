@@ -1,0 +1,127 @@
+"""Small dense linear algebra for a batch that lies along the last axis.
+
+A library call for each 3 by 3 matrix would cost more than the likelihood pass beside it. Apart
+from ``over_lanes``, all of it runs on NumPy arrays as well as on JAX's.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxvol.runtime import arrays as xp
+
+Tree = TypeVar("Tree")
+
+# Up to so many lanes, the number of calls to NumPy costs more than the arithmetic.
+_FEW_LANES = 4
+
+
+def over_lanes(function: Callable[..., Tree]) -> Callable[..., Tree]:
+    """A function of one series, applied to each lane."""
+    return jax.vmap(function, in_axes=-1, out_axes=-1)
+
+
+def series_last(tree: Tree) -> Tree:
+    """A batch with the series first, moved into the lanes."""
+    moved: Tree = jax.tree.map(lambda leaf: xp.moveaxis(leaf, 0, -1), tree)
+    return moved
+
+
+def series_first(tree: Tree) -> Tree:
+    """The inverse of ``series_last``."""
+    moved: Tree = jax.tree.map(lambda leaf: xp.moveaxis(leaf, -1, 0), tree)
+    return moved
+
+
+def select(mask: Array, chosen: Tree, other: Any) -> Tree:
+    """``chosen`` in the lanes where ``mask`` holds, and ``other`` in the rest."""
+    selected: Tree = jax.tree.map(lambda a, b: xp.where(mask, a, b), chosen, other)
+    return selected
+
+
+def take(tree: Tree, chosen: Any) -> Tree:
+    """The lanes with these numbers, of a batch in NumPy arrays."""
+    taken: Tree = jax.tree.map(lambda leaf: leaf.take(chosen, axis=-1), tree)
+    return taken
+
+
+def eye(size: int, like: Array) -> Array:
+    """The identity matrix in every lane."""
+    identity = xp.library(like).eye(size, dtype=like.dtype)[:, :, None]
+    return xp.broadcast_to(identity, (size, size, like.shape[-1]))
+
+
+def dot(a: Array, b: Array) -> Array:
+    """The inner product over the first axis."""
+    if len(a) == 0:
+        return xp.zeros(np.broadcast_shapes(a.shape[1:], b.shape[1:]), a)
+    if xp.on_host(a, b):
+        # Added in order, a lane's sum is the same to the last digit whatever lanes lie beside it.
+        if a.shape[-1] <= _FEW_LANES:
+            return cast(Array, np.add.accumulate(a * b)[-1])
+        running = a[0] * b[0]
+        for i in range(1, len(a)):
+            running += a[i] * b[i]
+        return running
+    # Written out, a short sum fuses with its neighbours and vectorises across the lanes.
+    terms = a * b
+    return sum(terms[1:], terms[0]) if len(terms) <= 16 else terms.sum(axis=0)
+
+
+def total(terms: Array) -> Array:
+    """The sum over the first axis, which on NumPy is taken in order, as in ``dot``."""
+    return sum(terms, xp.zeros(terms.shape[1:], terms)) if xp.on_host(terms) else terms.sum(axis=0)
+
+
+def transpose(matrix: Array) -> Array:
+    """The transpose in every lane."""
+    return matrix.swapaxes(0, 1)
+
+
+def apply(matrix: Array, vector: Array) -> Array:
+    """A matrix times a vector."""
+    return dot(transpose(matrix), vector[:, None])
+
+
+def multiply(a: Array, b: Array) -> Array:
+    """A matrix times a matrix."""
+    return dot(transpose(a)[:, :, None], b[:, None])
+
+
+def outer(a: Array, b: Array) -> Array:
+    """The outer product."""
+    return a[:, None] * b
+
+
+def diagonal(matrix: Array) -> Array:
+    """The diagonal, as a vector."""
+    if xp.on_host(matrix):
+        return matrix.diagonal().T
+    return xp.where(eye(len(matrix), matrix) > 0, matrix, 0.0).sum(axis=0)
+
+
+def first_largest(values: Array) -> Array:
+    """A mask of the first largest entry of each lane."""
+    places = xp.arange(len(values), values)[:, None]
+    return places == xp.where(values == values.max(axis=0), places, len(values)).min(axis=0)
+
+
+def cholesky(matrix: Array) -> tuple[Array, Array]:
+    """The lower factor L of a positive definite matrix, and the inverse of L."""
+    size = len(matrix)
+    places = xp.arange(size, matrix)[:, None]
+    floor = np.finfo(matrix.dtype).eps * diagonal(matrix)
+
+    def eliminate(j: Array, rows: Array) -> Array:
+        # Row operations that turn [A | I] into [L' | inverse of L].
+        row = xp.row(rows, j)
+        row = row * xp.rsqrt(xp.maximum(xp.row(row, j), xp.row(floor, j)))
+        below = xp.where(places > j, row[:size], 0.0)
+        return xp.where((places == j)[:, None], row, rows - outer(below, row))
+
+    rows = xp.concatenate([matrix, eye(size, matrix)], axis=1)
+    rows = xp.repeat(size, eliminate, rows)
+    return transpose(rows[:, :size]), rows[:, size:]

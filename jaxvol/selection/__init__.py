@@ -1,0 +1,1 @@
+"""Model selection, by information criteria and from general to specific."""

@@ -1,0 +1,54 @@
+"""Cusps of the likelihood, such as where a mean equals an observation under |e|^δ with δ < 1.
+
+The slope is infinite on both sides of a cusp, so no tangent plane leads onto it. A run that
+lingers beside one has the parameter pinned there exactly, and goes on in the other parameters.
+Once those are certified, the loss must rise on both sides of the pin.
+"""
+
+import numpy as np
+from jax import Array
+
+from jaxvol.runtime import arrays as xp
+from jaxvol.runtime import lanes
+from jaxvol.solver import sqp
+from jaxvol.solver.objective import Objective
+from jaxvol.solver.sqp import Descent
+from jaxvol.solver.status import LAST_CERTIFIED, Status
+
+# A run looks for a cusp this often, and pins to one this near, in the solver's coordinates.
+_PATIENCE = 20
+_NEAR = 1e-4
+_SIDE_STEP = 1e-9
+
+
+def review(objective: Objective, run: Descent) -> Descent:
+    """Pin the runs that linger by a cusp, and test those that have converged on one."""
+    problem = objective.problem
+    if problem.cusped is None:
+        return run
+    index = problem.names.index(problem.cusped)
+    pinned, point = ~xp.isnan(run.pin), run.point
+    looks = (run.iterations % _PATIENCE == 0) & (run.status == Status.RUNNING)
+    looks = (looks | (run.status == Status.STALLED)) & ~pinned & (objective.length > 0)
+    tests = pinned & (run.status <= LAST_CERTIFIED)
+    low, high = objective.settings.lower[index], objective.settings.upper[index]
+    scale = objective.scale ** problem.parameters[index].units
+    here = objective.params(point.x, run.pin)[index]
+
+    def rises() -> Array:
+        sides = xp.stack([here - _SIDE_STEP * scale, here + _SIDE_STEP * scale])
+        losses = xp.map_rows(lambda side: objective.loss(point.x, side), sides)
+        return (losses > point.loss + sqp.noise(point.loss, objective.length)).all(axis=0)
+
+    cusp = xp.cond(looks.any(), lambda: objective.nearest_cusp(here), lambda: here * np.nan)
+    pins = looks & (xp.abs(cusp - here) < _NEAR * scale) & (low < cusp) & (cusp < high)
+    pins &= run.iterations < objective.settings.max_iterations
+    passes = tests & xp.cond(tests.any(), rises, lambda: tests)
+
+    # Pinning, and letting go after a failed test, change the problem: the run starts anew.
+    shift = xp.where(pins, (cusp - here) / scale, 100 * _SIDE_STEP)
+    x = xp.where(problem.is_cusped, point.x + shift, point.x)
+    again = sqp.begin(x, len(run.multipliers), 1)
+    again = again._replace(pin=xp.where(pins, cusp, np.nan), iterations=run.iterations)
+    run = run._replace(status=xp.where(passes, int(Status.AT_KINK), run.status))
+    return lanes.select(pins | (tests & ~passes), again, run)

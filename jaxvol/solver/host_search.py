@@ -1,0 +1,89 @@
+"""The search on NumPy, for work too small to earn back the compiling of ``queue``.
+
+It makes the same runs from the same starts: first each series' best start, and then the further
+runs that those call for. All runs of a stage go side by side, and those that end drop out.
+"""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxvol.estimators.likelihood.host_objective import HostObjective
+from jaxvol.filter.problem import Problem, Settings
+from jaxvol.models.base import Series
+from jaxvol.runtime import lanes
+from jaxvol.runtime.blocks import head
+from jaxvol.runtime.schedule import Schedule
+from jaxvol.runtime.threads import stop_if_abandoned
+from jaxvol.solver import search
+from jaxvol.solver.objective import Objective
+from jaxvol.solver.search import Ending, Solution
+from jaxvol.solver.status import Status
+
+# In observations: the further runs that may go side by side, however few series there are.
+_MOST_RUNS_OF_FEW = 2**21
+
+
+def solve(
+    problem: Problem, settings: Settings, plan: Schedule, batch: Series, count: int
+) -> Solution:
+    """Fit the first ``count`` series of a batch that has the series first, as ``queue.solve``."""
+    with np.errstate(all="ignore"):
+        batch, weight = search.with_unit_weights(head(batch, count))
+        objective = HostObjective(problem, settings, plan, batch, count)
+        solution = maximize(objective)
+    return solution._replace(loglik=solution.loglik * weight)
+
+
+def maximize(objective: Objective) -> Solution:
+    """The best ending for each lane of an objective on NumPy."""
+    starts = search.ranked_starts(objective)
+    count, slots = starts.shape[-1], search.slots(objective.problem, len(starts))
+    blank = search.ending(search.begin(objective.problem, starts[0]))
+    endings = jax.tree.map(lambda x: np.repeat(x[None], slots, axis=0), blank)
+
+    def run(part: Objective, slot: Any, series: Any) -> Any:
+        """Make these runs and store their endings. Return the slots that each calls for."""
+        first = lanes.take(jax.tree.map(lambda x: x[0], endings), series)
+        listed: Any = np.ascontiguousarray(starts[np.minimum(slot, len(starts) - 1), :, series].T)
+        x = search.start_of(objective.problem, slot, listed, len(starts), first)
+        ended: Any
+        ended, wanted = _descend(part, x, first, len(starts))
+        for table, values in zip(endings, ended, strict=True):
+            table[slot, ..., series] = np.moveaxis(values, -1, 0)
+        return wanted
+
+    everyone = np.arange(count)
+    series, slot = np.nonzero(run(objective.take(everyone), 0 * everyone, everyone).T)
+    # Each run has its own copy of its series, so no more go side by side than a chunk holds.
+    most = max(count, _MOST_RUNS_OF_FEW // max(int(objective.length.max()), 1000), slots)
+    for first in range(0, len(slot), most):
+        some = slice(first, first + most)
+        run(objective.for_further_runs(series[some]), slot[some], series[some])
+    return search.conclude(objective, endings)
+
+
+def _descend(objective: Objective, x: Any, first: Ending, starts: int) -> tuple[Ending, Any]:
+    """Each lane's run from ``x`` to its end, and the further slots that it calls for."""
+    run = search.begin(objective.problem, x)
+    places, busy = np.arange(x.shape[-1]), np.ones(x.shape[-1], bool)
+    wanted = np.zeros((search.slots(objective.problem, starts), len(places)), bool)
+    results = jax.tree.map(np.array, (search.ending(run), wanted))
+    while busy.any():
+        stop_if_abandoned()
+        run, calls = search.advance(objective, run, first, starts)
+        done = busy & (run.status != Status.RUNNING)
+        if not done.any():
+            continue
+        now = jax.tree.leaves((search.ending(run), calls))
+        for table, values in zip(jax.tree.leaves(results), now, strict=True):
+            table[..., places[done]] = values[..., done]
+        busy = busy & ~done
+        # Where regrouping moves the data, runs that have ended go along until they are half of all.
+        if busy.any() and (objective.regroups_freely or 2 * busy.sum() <= len(busy)):
+            kept = np.flatnonzero(busy)
+            objective = objective.take(kept)
+            run, first, places, busy = lanes.take((run, first, places, busy), kept)
+        objective.length = objective.length * busy
+    return results[0], results[1]

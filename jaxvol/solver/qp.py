@@ -1,0 +1,113 @@
+"""A strictly convex quadratic programme in every lane.
+
+This is the dual active-set method in tableau form. It starts at the unconstrained minimum and
+raises the multiplier of the most violated constraint until that constraint holds, letting go of
+any whose multiplier reaches zero on the way. A batch that violates nothing makes no pivot.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxvol.runtime import arrays as xp
+from jaxvol.runtime import lanes
+
+
+class Step(NamedTuple):
+    """The solution, with one entry for each variable and then each row.
+
+    Attributes:
+        values: The variables, then the rows' values.
+        multipliers: Positive at a lower limit, negative at an upper one, otherwise zero.
+        side: 1 where the lower limit is held, -1 where the upper one is, otherwise 0.
+        response: The inverse curvature within the limits that are held.
+    """
+
+    values: Array
+    multipliers: Array
+    side: Array
+    response: Array
+
+
+class _Pivoting(NamedTuple):
+    tableau: Array
+    values: Array
+    multipliers: Array
+    side: Array
+    abandoned: Array
+    entering: Array
+    pivots: Any
+
+
+def solve(root: Array, gradient: Array, rows: Array, lower: Array, upper: Array) -> Step:
+    """Minimise ``gradient·d + d'Bd/2`` subject to ``lower <= [d, rows·d] <= upper``.
+
+    ``root`` is a matrix R with R'R the inverse of B. Equal limits make an equality. A limit that
+    cannot be met is left violated.
+    """
+    n, eps = len(gradient), float(np.finfo(gradient.dtype).eps)
+    normals = xp.concatenate([root, lanes.multiply(root, lanes.transpose(rows))], axis=1)
+    tableau = lanes.multiply(lanes.transpose(normals), normals)
+    values = -lanes.dot(normals, lanes.apply(root, gradient)[:, None])
+    norms = lanes.diagonal(tableau)
+
+    def pick(state: _Pivoting) -> Array:
+        excess = xp.maximum(lower - state.values, state.values - upper)
+        wanted: Array = (excess > 2 * eps) & (state.side == 0) & ~state.abandoned & (norms > 0)
+        return wanted & lanes.first_largest(xp.where(wanted, excess * xp.rsqrt(norms), 0.0))
+
+    def at(mask: Array, array: Array) -> Array:
+        return xp.where(mask, array, 0.0).sum(axis=0)
+
+    def pivot(state: _Pivoting) -> _Pivoting:
+        tableau, values, multipliers, side, abandoned, entering, pivots = state
+        held = side != 0
+        shortfall = at(entering, xp.clip(values, lower, upper) - values)
+        sign = xp.sign(shortfall)
+        # A held row's entry is the change in its multiplier, and any other's that in its value.
+        column = at(entering[:, None], lanes.transpose(tableau))
+        slope = at(entering, column)
+        independent = slope > 1000 * eps * at(entering, norms)
+        whole = xp.where(independent, xp.abs(shortfall) / slope, np.inf)
+        falling = held & (lower < upper) & (side * sign * column < 0)
+        room = xp.where(falling, xp.abs(multipliers / column), np.inf)
+        blocked = room.min(axis=0) < whole
+        length = xp.minimum(room.min(axis=0), whole)
+        moves = xp.isfinite(length)
+        change = xp.where(moves, sign * length, 0.0)
+        swapped = moves & xp.where(blocked, lanes.first_largest(-room), entering)
+
+        values = xp.where(held, values, values + change * column)
+        multipliers = multipliers + change * xp.where(held, column, entering)
+        multipliers = xp.where(swapped & held, 0.0, multipliers)
+        side = xp.where(swapped, xp.where(held, 0.0, sign), side)
+        values = xp.where(side == 0, values, xp.where(side > 0, lower, upper))
+
+        row = at(swapped[:, None], tableau)
+        column = at(swapped[:, None], lanes.transpose(tableau))
+        centre = xp.where(moves, at(swapped, row), 1.0)
+        rest = xp.where(swapped[:, None] | swapped, 0.0, tableau)
+        row, column = xp.where(swapped, -1.0, row), xp.where(swapped, 1.0, column)
+        tableau = rest - lanes.outer(column, row / centre)
+        state = _Pivoting(
+            tableau,
+            values,
+            multipliers,
+            side,
+            abandoned | (entering & ~moves),
+            entering,
+            pivots + 1,
+        )
+        return state._replace(entering=xp.where(blocked, entering, pick(state)))
+
+    nothing = xp.zeros_like(values)
+    state = _Pivoting(tableau, values, nothing, nothing, nothing > 0, nothing > 0, np.int32(0))
+    state = xp.while_loop(
+        lambda state: state.entering.any() & (state.pivots < 4 * len(values)),
+        pivot,
+        state._replace(entering=pick(state)),
+    )
+    free = state.side[:n] == 0
+    response = xp.where(free[:, None] & free, state.tableau[:n, :n], 0.0)
+    return Step(state.values, state.multipliers, state.side, response)

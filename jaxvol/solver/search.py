@@ -1,0 +1,197 @@
+"""The search over starting points, and the verdict on a series.
+
+The model's candidates are ranked by likelihood and the solver runs from the best. If that ends
+at a well-determined interior maximum, the search stops. Otherwise rival maxima are likely, and
+the solver runs from every candidate. A likelihood with kinks can also have rivals a fraction of
+a standard error apart, so there the solver hops to each side and runs again.
+
+This is the same on every route: ``queue`` drives it inside one compiled program, and
+``host_search`` drives it on NumPy.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxvol.filter.problem import SEARCHES, Problem
+from jaxvol.models.base import Series
+from jaxvol.runtime import arrays as xp
+from jaxvol.runtime import lanes
+from jaxvol.solver import cusps, sqp
+from jaxvol.solver.objective import Objective
+from jaxvol.solver.sqp import Descent
+from jaxvol.solver.status import LAST_CERTIFIED, Status
+from jaxvol.solver.steps import Region
+
+# In standard errors.
+_SAME_PLACE = 0.01
+_HOP = 0.25
+# Added to a loss, to put it behind every other.
+_HANDICAP = 1e9
+
+
+class Solution(NamedTuple):
+    """The outcome for each series.
+
+    Attributes:
+        params: In the user's units.
+        status: A ``Status``.
+        bounds: -1 for a parameter on its lower bound, 1 on its upper one, otherwise 0.
+        binding: Which constraints are at their boundary.
+        optimality: The distance from the first-order conditions, in standard errors.
+        iterations: Passes over the data, from all starting points.
+    """
+
+    params: Array
+    loglik: Array
+    status: Array
+    bounds: Array
+    binding: Array
+    optimality: Array
+    iterations: Array
+
+
+class Ending(NamedTuple):
+    """Where one run ended. A run that never took place has an infinite loss."""
+
+    x: Array
+    loss: Array
+    status: Array
+    binding: Array
+    optimality: Array
+    iterations: Array
+    errors: Array
+    pin: Array
+
+
+def with_unit_weights(batch: Series) -> tuple[Series, Array | float]:
+    """Weights of mean one, so that their size affects no tolerance, and the mean they had."""
+    if batch.rows.weight is None:
+        return batch, 1.0
+    mean = batch.rows.weight.sum(axis=1) / batch.length
+    return Series(batch.rows._replace(weight=batch.rows.weight / mean[:, None]), batch.length), mean
+
+
+def ranked_starts(objective: Objective) -> Array:
+    """The candidates, best first, after one more that takes the user's starting values."""
+    starts = objective.candidates()
+    losses = xp.map_rows(objective.loss, starts)
+    order = xp.argsort(xp.where(xp.isfinite(losses), losses, np.inf), axis=0, stable=True)
+    starts = xp.take_along_axis(starts, order[:, None], axis=0)
+    return xp.concatenate([objective.with_users_start(starts[0])[None], starts])
+
+
+def begin(problem: Problem, x: Array) -> Descent:
+    """A run from ``x`` in each lane."""
+    kinked = problem.model.kinks(problem.regressors)
+    return sqp.begin(x, len(problem.constraint_kinds()), len(kinked))
+
+
+def ending(run: Descent) -> Ending:
+    """A run's result as it stands."""
+    x, loss, *_ = run.point
+    binding = run.constraints.touching
+    return Ending(x, loss, run.status, binding, run.optimality, run.iterations, run.errors, run.pin)
+
+
+def slots(problem: Problem, starts: int) -> int:
+    """How many runs a series can have: one for each start, and then the hops."""
+    return starts + len(_hops(problem))
+
+
+def start_of(problem: Problem, slot: Array, listed: Array, starts: int, first: Ending) -> Array:
+    """Where the run in a slot begins: at its ``listed`` start, or a hop from the first ending."""
+    for index, hop in enumerate(_hops(problem)):
+        listed = xp.where(
+            slot == starts + index,
+            first.x + hop[:, None].astype(listed.dtype) * first.errors,
+            listed,
+        )
+    return listed
+
+
+def advance(
+    objective: Objective, run: Descent, first: Ending, starts: int
+) -> tuple[Descent, Array]:
+    """Make one pass. Also say which slots a first run that ends here calls for.
+
+    ``first`` is the ending of the series' first run, if this run is a later one.
+    """
+    settings = objective.settings
+    region = objective.region(run.trial, run.pin)
+    trial = objective.evaluate(xp.clip(run.trial, region.lower, region.upper), run.pin)
+    iteration = partial(sqp.advance, run, trial, region, settings, objective.length)
+    run = cusps.review(objective, objective.iterate(iteration, region))
+    status = objective.verdict(run)
+
+    # A run that is about to arrive where the first one ended has nothing to add.
+    repeats = (first.status <= LAST_CERTIFIED) & (run.point.loss >= first.loss)
+    repeats &= run.metric.length(run.trial - first.x) < _SAME_PLACE**2
+    run = run._replace(status=xp.where(repeats, int(Status.STALLED), status))
+
+    slot = xp.arange(slots(objective.problem, starts), status)[:, None]
+    # With no starting values from the user, the first two starts are the same.
+    wanted = (slot > xp.isnan(settings.start).all()) & (settings.search != SEARCHES.index("none"))
+    thorough = (settings.search == SEARCHES.index("full")) | _doubtful(objective, run, region)
+    return run, wanted & xp.where(slot < starts, thorough, status <= LAST_CERTIFIED)
+
+
+def conclude(objective: Objective, endings: Ending) -> Solution:
+    """The outcome for each series, from endings with the slot first and the series last.
+
+    The solution has the series first.
+    """
+    # A certified ending yields only to a clearly better one, and the first to a better one.
+    loss = endings.loss + xp.where(endings.status <= LAST_CERTIFIED, 0.0, 1e-6)
+    # Where the filter is not invertible the likelihood is high by chance, and so is that of any run
+    # which gets stuck near there.
+    chaotic = endings.status == Status.NOT_INVERTIBLE
+    loss += xp.where(chaotic.any(axis=0) & (endings.status > LAST_CERTIFIED), _HANDICAP, 0.0)
+    loss += objective.handicap(endings.status)
+    # Where a model is reached both on a bound and in a limit, such as a constant variance, the
+    # bound is the one that can be reported.
+    lower, upper = objective.box()
+    loss -= 1e-7 * (((endings.x <= lower) | (endings.x >= upper)) & (lower < upper)).any(axis=1)
+    best = xp.argmin(loss + 1e-8 * xp.arange(len(loss), loss)[:, None].astype(loss.dtype), axis=0)
+
+    def of_best(leaf: Array) -> Array:
+        return xp.take_along_axis(leaf, best.reshape(*[1] * (leaf.ndim - 1), -1), axis=0)[0]
+
+    x, loss, status, binding, optimality, *_, pin = jax.tree.map(of_best, endings)
+    passed_over = (chaotic & (endings.loss < loss)).any(axis=0) & (status <= LAST_CERTIFIED)
+    status = xp.where(passed_over, int(Status.BEST_INVERTIBLE), status)
+    params, bounds = _reported(objective, x)
+    params, passes = objective.problem.pinned(params, pin), endings.iterations.sum(axis=0)
+    return lanes.series_first(Solution(params, -loss, status, bounds, binding, optimality, passes))
+
+
+def _reported(objective: Objective, x: Array) -> tuple[Array, Array]:
+    """The parameters, exactly on any bound that they touch, and -1, 0 or 1 for that bound."""
+    (lower, upper), settings = objective.box(), objective.settings
+    side = xp.where(x <= lower, -1, xp.where(x >= upper, 1, 0))
+    side *= np.array([[-1 if p.reciprocal else 1] for p in objective.problem.parameters])
+    theta = objective.to_params(x)
+    end = xp.where(side < 0, settings.lower[:, None], settings.upper[:, None])
+    rounded = xp.abs(theta - end) <= 16 * np.finfo(x.dtype).eps * xp.abs(theta)
+    return xp.where((side != 0) & rounded, end, theta), side
+
+
+def _hops(problem: Problem) -> list[Any]:
+    """Steps to either side along the kinked parameters, in standard errors."""
+    kinked = problem.model.kinks(problem.regressors)
+    hop = np.array([_HOP * (name in kinked) for name in problem.names])
+    return [hop, -hop] if kinked else []
+
+
+def _doubtful(objective: Objective, run: Descent, region: Region) -> Array:
+    """Whether the end of a run gives reason to look for a rival."""
+    x, free = run.point.x, region.lower < region.upper
+    on_bound = (free & region.on_bound(x)).any(axis=0)
+    on_constraint = (run.constraints.touching & ~region.equality).any(axis=0)
+    limits = np.array([[parameter.loose] for parameter in objective.problem.parameters])
+    loose = (run.errors > limits).any(axis=0) | objective.weakly_supported(run)
+    doubts = on_bound | on_constraint | loose | objective.problem.model.has_rival_maxima
+    return (run.status > LAST_CERTIFIED) | doubts

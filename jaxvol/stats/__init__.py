@@ -1,0 +1,1 @@
+"""Statistics on plain arrays: covariances, tests and risk measures."""

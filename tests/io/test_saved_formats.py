@@ -1,0 +1,43 @@
+"""Files that a release wrote must open in every later one, so never write these again."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jaxvol as jv
+
+FORMAT_1 = Path(__file__).parents[1] / "studies" / "saved_format_1"
+ESTIMATES = {"params": lambda x: x.params, "std_err": lambda x: x.std_err}
+FITTED = ESTIMATES | {
+    "loglikelihood": lambda x: x.loglikelihood,
+    "volatility": lambda x: x.conditional_volatility.tail(2),
+    "forecast": lambda x: x.forecast().variance,
+}
+STUDIED = {"estimates": lambda x: x.estimates}
+READINGS = {
+    "Fit": FITTED | {"ten steps": lambda x: x.forecast(10).variance},
+    "PanelFit": ESTIMATES,
+    "MultiFit": FITTED,
+    "MultiLogFit": FITTED | {"elnz2": lambda x: x.elnz2},
+    "Posterior": {"params": lambda x: x.params, "hpd": lambda x: x.hpd()},
+    "Cloning": ESTIMATES,
+    "Bootstrap": STUDIED | {"intervals": lambda x: x.conf_int(0.5, kind="studentized")},
+    "MonteCarlo": STUDIED,
+    "LogMonteCarlo": STUDIED | {"elnz2": lambda x: x.elnz2},
+    "MonteCarloGrid": {"estimates": lambda x: x[0.5].estimates},
+    "Rolling": {"variance": lambda x: x.variance, "risk": lambda x: x.value_at_risk()},
+    "Gets": {"params": lambda x: x.params, "general": lambda x: x.general.params},
+    "SmoothEstimate": {"value": lambda x: x.value, "std_err": lambda x: x.std_err},
+}
+
+
+@pytest.mark.parametrize("kind", READINGS)
+def test_format_1_gives_what_the_result_gave_before_it_was_saved(kind):
+    loaded = jv.load(FORMAT_1 / f"{kind}.jaxvol")
+    expected = json.loads((FORMAT_1 / "expected.json").read_text())[kind]
+    assert type(loaded).__name__ == kind
+    assert str(loaded)
+    for name, values in expected.items():
+        np.testing.assert_allclose(READINGS[kind][name](loaded), values, rtol=1e-9, err_msg=name)
