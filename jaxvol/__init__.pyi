@@ -1,6 +1,7 @@
 # The public names. ``lazy_loader`` reads this list, and so do type checkers.
 from .api import fit as fit
 from .api import fit_many as fit_many
+from .api import simulate as simulate
 from .bayes.cloning_results import Cloning as Cloning
 from .bayes.inference import data_clone as data_clone
 from .bayes.inference import posterior as posterior
@@ -21,6 +22,7 @@ from .io.files.reading import read_series as read_series
 from .loading import load as load
 from .models.aparch import APARCH as APARCH
 from .models.base import Model as Model
+from .models.base import Output as Output
 from .models.base import Parameter as Parameter
 from .models.cogarch import COGARCH as COGARCH
 from .models.diffusion import GARCHDiffusion as GARCHDiffusion
@@ -50,7 +52,6 @@ from .results.hypothesis_tests import arch_lm as arch_lm
 from .results.hypothesis_tests import ljung_box as ljung_box
 from .results.panel_fit import PanelFit as PanelFit
 from .results.simulation import Simulation as Simulation
-from .results.simulation import simulate as simulate
 from .results.single_fit import Fit as Fit
 from .results.unconditional import UnconditionalMoments as UnconditionalMoments
 from .results.unconditional import unconditional_moments as unconditional_moments

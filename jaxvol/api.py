@@ -2,6 +2,9 @@
 
 from typing import Any, overload
 
+import numpy as np
+
+from jaxvol.data import checks
 from jaxvol.data.keywords import explains_keywords
 from jaxvol.data.long_tables import several_series
 from jaxvol.data.panel import read_panel
@@ -9,11 +12,15 @@ from jaxvol.data.tables import one_series
 from jaxvol.errors import ConvergenceWarning, InputError, warn
 from jaxvol.estimators import caveats, failures, options
 from jaxvol.estimators.batch import read_batch
+from jaxvol.filter import validation
+from jaxvol.filter.process import path_blocks, read_process, require_finite, takes_first_variance
 from jaxvol.models.base import Model
 from jaxvol.models.multivariate import MultivariateModel
 from jaxvol.multivariate.multi_fit import MultiFit
+from jaxvol.multivariate.multi_simulation import MultiSimulation, simulate_together
 from jaxvol.multivariate.two_step import fit_together
 from jaxvol.results.panel_fit import PanelFit
+from jaxvol.results.simulation import Simulation
 from jaxvol.results.single_fit import Fit
 from jaxvol.runtime.progress import progress_bar
 
@@ -98,9 +105,9 @@ def fit(
             model, read_panel(several_series("y", y), missing=missing, **data), choices
         )
     else:
-        options.require_model(model)
+        validation.require_model(model)
         table = one_series("y", y, "Choose a column, or use fit_many, with time down the rows.")
-        batch = read_batch(model, read_panel(table, missing=missing, **data).only(0), **choices)
+        batch = read_batch(model, read_panel(table, missing=missing, **data).single(0), **choices)
         outcome = batch.solve_only()
         failures.review(batch, outcome)
         failures.require_estimate(batch, outcome, "y")
@@ -151,7 +158,7 @@ def fit_many(
         ConvergenceWarning: Once, if any series is not a certified maximum.
         InferenceWarning: Once, if the standard errors of any do not hold.
     """
-    options.require_model(model)
+    validation.require_model(model)
     table = several_series("panel", panel)
     if not len(table.columns):
         raise InputError("panel has no columns. Give one series a column.")
@@ -186,3 +193,55 @@ def fit_many(
             ConvergenceWarning,
         )
     return result
+
+
+@overload
+def simulate(model: Model, params: Any, nobs: int, **more: Any) -> Simulation: ...
+@overload
+def simulate(model: MultivariateModel, params: Any, nobs: int, **more: Any) -> MultiSimulation: ...
+@explains_keywords  # type: ignore[misc]
+def simulate(
+    model: Model | MultivariateModel,
+    params: Any,
+    nobs: int,
+    *,
+    seed: int,
+    reps: int | None = None,
+    burn: int | None = None,
+    mean_x: Any = None,
+    variance_x: Any = None,
+    dt: Any = None,
+) -> Simulation | MultiSimulation:
+    """Simulate a model at given parameters.
+
+    Args:
+        model: Such as ``GARCH(dist="t")``. If its ``presample`` is a number, that is the first
+            variance. Otherwise the paths start at the long-run level.
+        params: Every parameter by name, or a vector in order. For a multivariate model the names
+            also say which series there are; a name without its series sets all of them, and
+            ``"rho"`` takes the whole correlation matrix.
+        nobs: The length of each path.
+        seed: Path r depends on this and on r, and not on ``reps``.
+        reps: The number of paths, one a column. None gives a single vector.
+        burn: Steps to discard first: by default 500, or none if ``presample`` is a number.
+        mean_x, variance_x: Regressors with ``nobs`` rows, shared by all paths.
+        dt: Time gaps, for a model that uses them.
+
+    Raises:
+        InputError: If the parameters are outside the model's space, or a variance turns
+            negative or overflows.
+    """
+    count = 1 if reps is None else checks.integer("reps", reps, 1, checks.MAX_REPLICATIONS)
+    nobs = checks.integer("nobs", nobs, 1)
+    checks.fits_in_memory("This simulation", 16 * nobs * count, "Lower nobs or reps.")
+    data = {"mean_x": mean_x, "variance_x": variance_x, "dt": dt}
+    if isinstance(model, MultivariateModel):
+        return simulate_together(model, params, nobs, seed, reps, burn, data)
+    process = read_process(model, params, nobs, seed, burn, data)
+    returns, variance = np.empty((nobs, count)), np.empty((nobs, count))
+    for columns, y, h in path_blocks(process, count):
+        require_finite(y, h, takes_first_variance(process.model))
+        returns[:, columns], variance[:, columns] = y, h
+    if reps is None:
+        return Simulation(model, returns[:, 0], variance[:, 0])
+    return Simulation(model, returns, variance)

@@ -9,7 +9,7 @@ from jaxvol.io import archive
 from jaxvol.multivariate.log.multi_log_fit import MultiLogFit
 from jaxvol.multivariate.multi_fit import MultiFit
 from jaxvol.results.panel_fit import PanelFit
-from jaxvol.results.saving import Saved
+from jaxvol.results.saved_result import Saved
 from jaxvol.results.single_fit import Fit
 from jaxvol.selection.gets_results import Gets
 from jaxvol.studies.bootstrap_results import Bootstrap

@@ -8,22 +8,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvol.data import checks
+from jaxvol.data import checks, named_values
 from jaxvol.data.keywords import explains_keywords
 from jaxvol.data.panel import coefficient_names, read_panel
+from jaxvol.data.series import Regressors, Row, Series
 from jaxvol.data.tables import Table, as_table
 from jaxvol.errors import InputError
 from jaxvol.estimators import options
 from jaxvol.estimators.estimation import Estimation, estimator_of, read_estimation
 from jaxvol.estimators.likelihood import implicit
+from jaxvol.filter import validation
 from jaxvol.filter.isolation import with_failures_isolated
-from jaxvol.filter.problem import Problem, Settings
+from jaxvol.filter.problem import Problem
 from jaxvol.filter.scan import log_likelihood
-from jaxvol.models.base import Model, Regressors, Row, Series
+from jaxvol.models.base import Model
 from jaxvol.runtime import arrays as xp
 from jaxvol.runtime.devices import is_tracing, precision
 from jaxvol.runtime.programs import Program, to_device, to_numpy
 from jaxvol.runtime.xla import Effort
+from jaxvol.solver.settings import Settings
 
 
 @explains_keywords
@@ -49,7 +52,7 @@ def loglik(
         y, weights, mean_x, variance_x, dt: As in ``fit``.
     """
     problem, rows = _read(model, y, weights, mean_x, variance_x, dt)
-    given = options.all_by_name("params", params, problem.names)
+    given = named_values.all_by_name("params", params, problem.names)
     for name, value in given.items():
         if np.ndim(value) != 0 or value is None or isinstance(value, str):
             raise InputError(f"params[{name!r}] must be a number. Use jax.vmap for many.")
@@ -165,15 +168,15 @@ def _estimate_of_rows(
 
 
 # Only a call that is being traced can be differentiated.
-_loglik = Program(_loglik_of_vector, 2)
-_estimate = Program(_estimate_of_rows, 2, Effort.SOME, templated=False)
+_loglik = Program(_loglik_of_vector, static=2)
+_estimate = Program(_estimate_of_rows, static=2, effort=Effort.SOME, templated=False)
 
 
 def _read(
     model: Model, y: Any, weights: Any, mean_x: Any, variance_x: Any, dt: Any
 ) -> tuple[Problem, Row]:
     """Pass the arguments through the usual door, by way of their row numbers if they are JAX's."""
-    options.require_model(model)
+    validation.require_model(model)
     given = {"y": y, "weights": weights, "mean_x": mean_x, "variance_x": variance_x, "dt": dt}
     table = as_table("y", _stand_in(y)).require_readable()
     if len(table.columns) != 1:
@@ -210,7 +213,7 @@ def _read(
         dict(zip(regressors.variance, columns(panel.variance_x), strict=True)),
         next(iter(columns(panel.dt)), None),
     )
-    return options.read_problem(model, regressors, dt is not None), rows
+    return validation.read_problem(model, regressors, dt is not None), rows
 
 
 def _as_floats(values: Any) -> Any:

@@ -10,10 +10,10 @@ import numpy as np
 import jaxvol as jv
 from experiments.benchmarks.fits import JOBS, NOBS, SERIES
 from experiments.benchmarks.timing import race
+from jaxvol.data.series import Row, Series
 from jaxvol.filter import batch_pass
 from jaxvol.filter.passes import scan_lanes
 from jaxvol.filter.problem import Problem
-from jaxvol.models.base import Row, Series
 from jaxvol.runtime import lanes, schedule, xla
 from jaxvol.runtime.devices import precision
 

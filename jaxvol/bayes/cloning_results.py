@@ -10,7 +10,7 @@ import pandas as pd
 from jaxvol.bayes.posterior_results import Posterior
 from jaxvol.estimators import clustering
 from jaxvol.estimators.blockwise import in_blocks
-from jaxvol.filter import evaluation
+from jaxvol.filter import likelihood
 from jaxvol.io import saved_keys
 from jaxvol.models.base import Model
 from jaxvol.plots import chain_plots
@@ -171,7 +171,7 @@ class Cloning(Estimates):
         series = batch.pack(range(1), 1, plan.capacity)[0]
         with precision():
             information = in_blocks(
-                evaluation.derivatives, batch.problem.likelihood, plan, series, theta
+                likelihood.derivatives, batch.problem.likelihood, plan, series, theta
             )[1]
         return pd.DataFrame(information[0], self.params.index, self.params.index)
 

@@ -16,12 +16,14 @@ import numpy as np
 from jax import Array
 
 from jaxvol.bayes.ordering import Slot
+from jaxvol.data.series import Series
 from jaxvol.estimators.likelihood.coordinates import Coordinates
 from jaxvol.filter import batch_pass
 from jaxvol.filter.passes import scan_lanes
-from jaxvol.filter.problem import Problem, Settings
-from jaxvol.models.base import Series, Summary
+from jaxvol.filter.problem import Problem
+from jaxvol.models.base import SampleStatistics
 from jaxvol.runtime.programs import Program
+from jaxvol.solver.settings import Settings
 
 # The standard deviation of the default prior, in the solver's coordinates.
 DEFAULT_SPREAD = 10.0
@@ -53,7 +55,7 @@ class Inputs(NamedTuple):
 
     settings: Settings
     series: Series
-    summary: Summary
+    summary: SampleStatistics
     anchor: Array
     clones: Array | float
 
@@ -194,7 +196,9 @@ def _onto(lower: Array | None, upper: Array | None) -> Any:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _loss(problem: Problem, cpu: bool, theta: Array, series: Series, summary: Summary) -> Array:
+def _loss(
+    problem: Problem, cpu: bool, theta: Array, series: Series, summary: SampleStatistics
+) -> Array:
     loss: Array = _in_lanes(batch_pass.loss, problem, cpu, theta, series, summary)
     return loss
 
@@ -209,13 +213,13 @@ def _loss_jvp(problem: Problem, cpu: bool, primals: Any, tangents: Any) -> tuple
 def _in_lanes(function: Any, problem: Problem, cpu: bool, *arguments: Any) -> Any:
     """A pass of ``sweep`` at one theta, which under ``vmap`` puts the chains in the lanes."""
 
-    def together(thetas: Array, series: Series, summary: Summary) -> Any:
+    def together(thetas: Array, series: Series, summary: SampleStatistics) -> Any:
         # As a program of its own, the pass is traced once however often the sampler asks for it.
-        found = Program(_pass, 3)(function, problem, cpu, thetas.T, series, summary)
+        found = Program(_pass, static=3)(function, problem, cpu, thetas.T, series, summary)
         return jax.tree.map(jnp.transpose, found)
 
     @jax.custom_batching.custom_vmap
-    def alone(theta: Array, series: Series, summary: Summary) -> Any:
+    def alone(theta: Array, series: Series, summary: SampleStatistics) -> Any:
         found = together(jnp.tile(theta, (len(series.length), 1)), series, summary)
         return jax.tree.map(lambda leaf: leaf[0], found)
 

@@ -173,7 +173,7 @@ def _with_mean_held(batch: Batch, priors: Any) -> Batch:
     if getattr(problem.model, "weighted_mean", False):
         mean = batch.solve_only().params[0, :size]
     else:
-        mean = call(mean_step.coefficients, 1, problem, settings, batch.only_series())
+        mean = call(mean_step.coefficients, problem, settings, batch.only_series(), static=1)
     held: Any = {
         name: np.concatenate([first, getattr(settings, name)[size:]])
         for name, first in (("lower", mean), ("upper", mean), ("narrowed", np.ones(size, bool)))

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxvol.data.panel import Floats
+from jaxvol.array_types import Floats
 from jaxvol.errors import InputError
 
 # The log density and its gradient at each row.

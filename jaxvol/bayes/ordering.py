@@ -14,13 +14,14 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
+from jaxvol.array_types import Floats
 from jaxvol.bayes.priors import Prior
-from jaxvol.data.panel import Floats
 from jaxvol.errors import InputError
 from jaxvol.estimators.likelihood.coordinates import Coordinates
-from jaxvol.filter.problem import Problem, Settings
-from jaxvol.models.base import Summary
+from jaxvol.filter.problem import Problem
+from jaxvol.models.base import SampleStatistics
 from jaxvol.runtime.programs import call
+from jaxvol.solver.settings import Settings
 
 _SHARES = np.array([0.03, 0.3, 0.6, 0.97])
 _LINES = 6
@@ -69,7 +70,11 @@ class _Shape(NamedTuple):
 
 
 def arrange(
-    problem: Problem, settings: Settings, summary: Summary, box: Floats, priors: Mapping[int, Prior]
+    problem: Problem,
+    settings: Settings,
+    summary: SampleStatistics,
+    box: Floats,
+    priors: Mapping[int, Prior],
 ) -> tuple[Slot, ...]:
     """The slots in order. ``box`` has the lower and the upper ends of the coordinates."""
     names, kinds = problem.names, problem.constraint_kinds()
@@ -117,7 +122,7 @@ def _in_order(preferred: list[int], priors: Mapping[int, Prior], names: Any) -> 
     return order
 
 
-def _shape(problem: Problem, settings: Settings, summary: Summary, box: Floats) -> _Shape:
+def _shape(problem: Problem, settings: Settings, summary: SampleStatistics, box: Floats) -> _Shape:
     size = box.shape[1]
     lower = np.where(np.isfinite(box[0]), box[0], np.minimum(box[1] - 2, -1))
     upper = np.where(np.isfinite(box[1]), box[1], np.maximum(box[0] + 2, 1))
@@ -125,7 +130,7 @@ def _shape(problem: Problem, settings: Settings, summary: Summary, box: Floats) 
     shares = np.random.default_rng(0).uniform(0.05, 0.95, (_LINES, 1, 1, size))
     shares = np.where(np.eye(size, dtype=bool)[:, None], _SHARES[:, None], shares)
     points = (lower + shares * (upper - lower)).reshape(-1, size)
-    values = call(_values_at, 1, problem, settings, summary, points)
+    values = call(_values_at, problem, settings, summary, points, static=1)
     values = values.reshape(*shares.shape[:3], values.shape[1])
     with np.errstate(invalid="ignore"):
         slopes = np.diff(values, axis=2) / np.diff(_SHARES)[:, None]
@@ -139,6 +144,8 @@ def _shape(problem: Problem, settings: Settings, summary: Summary, box: Floats) 
         )
 
 
-def _values_at(problem: Problem, settings: Settings, summary: Summary, points: Array) -> Array:
+def _values_at(
+    problem: Problem, settings: Settings, summary: SampleStatistics, points: Array
+) -> Array:
     to_params = Coordinates(problem, settings, summary).to_params
     return jax.vmap(lambda x: problem.constraint_values(to_params(x)))(points)

@@ -9,19 +9,20 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from jaxvol.array_types import Floats
 from jaxvol.bayes.sampling import Run
 from jaxvol.data import checks
-from jaxvol.data.panel import Floats
+from jaxvol.data.series import Series
 from jaxvol.errors import needs_extra
 from jaxvol.estimators.batch import Batch
 from jaxvol.filter import evaluation
 from jaxvol.filter.problem import Problem
 from jaxvol.io import saved_keys
-from jaxvol.models.base import Model, Series
+from jaxvol.models.base import Model
 from jaxvol.plots import chain_plots
-from jaxvol.results import saving
+from jaxvol.results import fit_records
 from jaxvol.results.report import Report
-from jaxvol.results.saving import Saved
+from jaxvol.results.saved_result import Saved
 from jaxvol.runtime.programs import call
 from jaxvol.runtime.xla import Effort
 
@@ -94,7 +95,7 @@ class Posterior(Saved):
         It can be below 1 only if the model has ``max_persistence=None``, or one above 1.
         """
         arguments = self._batch.problem, self.draws.to_numpy()
-        exponents = call(evaluation.lyapunov_exponents, 1, *arguments)
+        exponents = call(evaluation.lyapunov_exponents, *arguments, static=1)
         return math.nan if np.isnan(exponents).any() else float(np.mean(exponents < 0))
 
     def volatility_bands(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -187,18 +188,18 @@ class Posterior(Saved):
         count = min(_BAND_DRAWS, max(_BAND_NUMBERS // len(series.rows.y), 40))
         thetas = self.draws.to_numpy()[np.linspace(0, len(self.draws) - 1, count).astype(int)]
         variances: Floats = call(
-            _variances, 1, self._batch.problem, series, thetas, effort=Effort.SOME
+            _variances, self._batch.problem, series, thetas, static=1, effort=Effort.SOME
         )
         return np.sqrt(variances)
 
     def _record(self) -> dict[str, Any]:
-        batch = saving.batch_record(self._batch, self.params.to_numpy()[None])
+        batch = fit_records.batch_record(self._batch, self.params.to_numpy()[None])
         return {"batch": batch, "run": saved_keys.CHAINS.record(self._run)}
 
     @classmethod
     def _restore(cls, record: dict[str, Any], model: Any) -> Self:
         return cls(
-            saving.restore_batch(record["batch"], model),
+            fit_records.restore_batch(record["batch"], model),
             Run(**saved_keys.CHAINS.arguments(record["run"])),
         )
 

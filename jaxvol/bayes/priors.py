@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxvol.data import named_values
 from jaxvol.errors import InputError, shown, suggest
-from jaxvol.estimators import options
 from jaxvol.runtime.capture import Captured
 
 
@@ -36,7 +36,7 @@ def read_priors(given: Any, names: Sequence[str]) -> dict[int, Prior]:
         raise InputError(f"priors must map names to numpyro distributions; got {shown(given)}.")
     return {
         names.index(name): _captured(name, item, names)
-        for name, item in options.by_name("priors", given, names).items()
+        for name, item in named_values.by_name("priors", given, names).items()
     }
 
 

@@ -10,20 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxvol.array_types import Floats
 from jaxvol.bayes import kernels, modes
 from jaxvol.bayes.density import Density, Inputs, Target
 from jaxvol.bayes.kernels import SEGMENT, Trace, Tuning
 from jaxvol.bayes.ordering import arrange
 from jaxvol.bayes.priors import Prior
-from jaxvol.data.panel import Floats
+from jaxvol.data.series import Series
 from jaxvol.errors import InputError
 from jaxvol.estimators.batch import Batch
 from jaxvol.estimators.likelihood.coordinates import Coordinates
 from jaxvol.filter.passes import has_large_state
-from jaxvol.filter.problem import Problem, Settings
-from jaxvol.models.base import Series, Summary
+from jaxvol.filter.problem import Problem
+from jaxvol.models.base import SampleStatistics
 from jaxvol.runtime import lanes, xla
 from jaxvol.runtime.programs import Program, call, to_device, to_numpy
+from jaxvol.solver.settings import Settings
 from jaxvol.stats import chains
 
 # Shares of the warm-up, each with whether its draws then set the metric.
@@ -34,8 +36,8 @@ _MEMORY = 20
 _BLOCK = 500
 
 _LIBRARIES = ("blackjax", "numpyro")
-_begin = Program(kernels.begin, 1, xla.Effort.SOME, libraries=_LIBRARIES)
-_locate = Program(kernels.locate, 1, xla.Effort.SOME, libraries=_LIBRARIES)
+_begin = Program(kernels.begin, static=1, effort=xla.Effort.SOME, libraries=_LIBRARIES)
+_locate = Program(kernels.locate, static=1, effort=xla.Effort.SOME, libraries=_LIBRARIES)
 _small = partial(Program, static=1, effort=xla.Effort.LEAST, libraries=_LIBRARIES)
 
 
@@ -102,7 +104,7 @@ class Sampling:
             )
         states = _begin(target, inputs, positions)
         level = xla.Effort.FULL if self.large_state else xla.Effort.MOST
-        transitions = Program(kernels.advance, 1, level, libraries=_LIBRARIES)
+        transitions = Program(kernels.advance, static=1, effort=level, libraries=_LIBRARIES)
 
         def window(length: int, tuning: Tuning) -> tuple[Tuning, Trace]:
             nonlocal states
@@ -173,7 +175,9 @@ def prepare(batch: Batch, priors: Mapping[int, Prior], effort: Effort) -> Sampli
     problem, plan = batch.problem, batch.single_plan
     settings = _within_priors(problem, batch.estimation.settings, priors)
     series, packed = batch.pack(range(1), 1, plan.capacity)
-    summary, box, starts, large_state = call(_outline, 1, problem.likelihood, settings, series)
+    summary, box, starts, large_state = call(
+        _outline, problem.likelihood, settings, series, static=1
+    )
     target = Target(problem, arrange(problem, settings, summary, box, priors), plan.cpu)
     if not target.sampled:
         raise InputError("No parameter is left to sample. Fix fewer.")
@@ -209,7 +213,7 @@ def _within_priors(problem: Problem, settings: Settings, priors: Mapping[int, Pr
 
 def _outline(
     problem: Problem, settings: Settings, batch: Series
-) -> tuple[Summary, Array, Array, bool]:
+) -> tuple[SampleStatistics, Array, Array, bool]:
     """The summary, the ends of the coordinates, starting points, and whether the state is large.
 
     The starting points are the user's, if given.

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxvol.data.panel import Packed
+from jaxvol.data.panel import PaddedBatch
 from jaxvol.errors import DataWarning, warn
 
 # Well beyond a change of regime, and well short of the 100 between fractions and percent.
@@ -14,7 +14,7 @@ _OTHER_UNITS = 30
 _ENOUGH = 10
 
 
-def looks_like_prices(packed: Packed) -> list[int]:
+def looks_like_prices(packed: PaddedBatch) -> list[int]:
     """The series that are positive throughout, and either move slowly or stay close to 1."""
     # Returns nearly always have a sign change early on, which spares them a full pass.
     suspects = np.flatnonzero((packed.y[:, :20] > 0).all(axis=1)).tolist()

@@ -8,15 +8,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from jaxvol.array_types import Floats, Positions, as_operand
 from jaxvol.data import checks
+from jaxvol.data.series import Regressors, Row, Series
 from jaxvol.data.tables import Table, align, as_table
 from jaxvol.errors import InputError
 
-Floats = NDArray[np.float64]
-Positions = NDArray[np.intp]
 
-
-class Needs(NamedTuple):
+class Requirements(NamedTuple):
     """What a model asks of each series.
 
     Attributes:
@@ -32,16 +31,35 @@ class Needs(NamedTuple):
     equal_gaps: bool = False
 
 
-class Packed(NamedTuple):
-    """Series moved to the top and padded with zeros, one a row. A refused one has length 0."""
+class PaddedBatch(NamedTuple):
+    """Series in the form that the filter reads: moved to the top, and padded with zeros.
 
-    y: Floats
-    weight: Floats | None
-    mean_x: dict[str, Floats]
-    variance_x: dict[str, Floats]
-    dt: Floats | None
-    length: NDArray[np.int32]
+    Attributes
+    ----------
+    series
+        NumPy arrays of shape (series, capacity). A series that was refused has length 0.
+    faults
+        Why each such series was refused, by its row.
+    """
+
+    series: Series
     faults: dict[int, str]
+
+    @property
+    def y(self) -> Floats:
+        """The observations, of shape (series, capacity)."""
+        return np.asarray(self.series.rows.y)
+
+    @property
+    def weight(self) -> Floats | None:
+        """Their weights, in the same shape, or None."""
+        weight = self.series.rows.weight
+        return None if weight is None else np.asarray(weight)
+
+    @property
+    def length(self) -> NDArray[np.int32]:
+        """The real rows of each series, of shape (series,)."""
+        return np.asarray(self.series.length)
 
 
 @dataclass(frozen=True)
@@ -63,7 +81,7 @@ class Panel:
         regressors = len(coefficient_names(self.mean_x) + coefficient_names(self.variance_x))
         return 1 + regressors + (self.weights is not None) + (self.dt is not None)
 
-    def only(self, column: int) -> "Panel":
+    def single(self, column: int) -> "Panel":
         """One series, in a copy that later changes to the user's arrays cannot reach."""
 
         def cut(table: Table, at: int) -> Table:
@@ -104,7 +122,9 @@ class Panel:
             if table and np.count_nonzero(table.values[rows, j]) == 1
         ]
 
-    def pack(self, columns: Sequence[int], size: int, capacity: int, needs: Needs) -> Packed:
+    def pad(
+        self, columns: Sequence[int], size: int, capacity: int, needs: Requirements
+    ) -> PaddedBatch:
         """These series in arrays of shape ``(size, capacity)``."""
         count, nobs = len(columns), len(self.y.index)
         y, length = _aligned_zeros(size, capacity), np.zeros(size, np.int32)
@@ -130,24 +150,23 @@ class Panel:
             y[i, : len(rows)], length[i] = self.y.values[rows, columns[i]], len(rows)
             for array, (table, j) in zip(others, self._companions(columns[i]), strict=True):
                 array[i, : len(rows)] = table.values[rows, j]
-        arrays = iter(others)
-        return Packed(
-            y,
+        arrays = map(as_operand, others)
+        stacked = Row(
+            as_operand(y),
             next(arrays) if self.weights else None,
             {name: next(arrays) for name in coefficient_names(self.mean_x)},
             {name: next(arrays) for name in coefficient_names(self.variance_x)},
             next(arrays) if self.dt else None,
-            length,
-            faults,
         )
+        return PaddedBatch(Series(stacked, as_operand(length)), faults)
 
     def _companions(self, column: int) -> list[tuple[Table, int]]:
-        """Every other column that goes with a series, in the order of ``Packed``."""
+        """Every other column that goes with a series, in the order of ``Row``."""
         weights, dt = ([_own(table, column)] if table else [] for table in (self.weights, self.dt))
         tables = [table for table in (self.mean_x, self.variance_x) if table]
         return weights + [(table, j) for table in tables for j in range(len(table.columns))] + dt
 
-    def check(self, column: int, rows: Positions, needs: Needs) -> None:
+    def check(self, column: int, rows: Positions, needs: Requirements) -> None:
         """Refuse these rows of a series as a sample, saying why."""
         subject, counted, kind = self.y.subject(column), len(rows), "observations"
         if self.weights:
@@ -296,3 +315,8 @@ def _copy_transposed(target: Floats, source: NDArray[Any], columns: Sequence[int
     strip = 64 if chosen.strides[0] > chosen.strides[1] else max(len(chosen), 1)
     for start in range(0, len(chosen), strip):
         target[:, start : start + strip] = chosen[start : start + strip].T
+
+
+def regressors_of(panel: Panel) -> Regressors:
+    """The names of the coefficients of a panel's regressors."""
+    return Regressors(coefficient_names(panel.mean_x), coefficient_names(panel.variance_x))

@@ -9,21 +9,29 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxvol.array_types import Floats
 from jaxvol.data import checks
 from jaxvol.data.data_warnings import looks_like_prices, warn_of_prices
-from jaxvol.data.panel import Floats, Needs, Packed, Panel, coefficient_names, read_panel
+from jaxvol.data.panel import (
+    PaddedBatch,
+    Panel,
+    Requirements,
+    read_panel,
+    regressors_of,
+)
+from jaxvol.data.series import Series
 from jaxvol.data.tables import one_series
 from jaxvol.errors import InputError
 from jaxvol.estimators.estimation import Estimation, read_estimation
 from jaxvol.estimators.log.mean_step import mean_size
-from jaxvol.estimators.options import require_model
 from jaxvol.filter.problem import Problem
-from jaxvol.models.base import Model, Regressors, Row, Series
+from jaxvol.filter.validation import require_model
+from jaxvol.models.base import Model
 from jaxvol.models.log.log_model import LogModel
 from jaxvol.runtime import schedule, threads
 from jaxvol.runtime.devices import precision
 from jaxvol.runtime.schedule import Route
-from jaxvol.solver.search import Solution
+from jaxvol.solver.solution import Solution
 from jaxvol.solver.status import LAST_CERTIFIED, MESSAGES, Status
 
 
@@ -100,26 +108,26 @@ class Batch:
         return replace(schedule.plan(1, len(self.panel.y.index), route=Route.SMALL), brief=False)
 
     @cached_property
-    def needs(self) -> Needs:
+    def needs(self) -> Requirements:
         """What the estimation asks of each series."""
         names = self.problem.names
         intercepts = {"mean_x": "mu", "variance_x": "omega"}
         free = {name for name, fixed in zip(names, self.estimation.fixed, strict=True) if not fixed}
         spanned = {argument: name in free for argument, name in intercepts.items()}
-        return Needs(self.estimation.skip, len(free), spanned, self.problem.model.equal_gaps)
+        return Requirements(self.estimation.skip, len(free), spanned, self.problem.model.equal_gaps)
 
     def only(self, column: int) -> "Batch":
         """The same estimation on one of the series."""
-        return replace(self, panel=self.panel.only(column))
+        return replace(self, panel=self.panel.single(column))
 
-    def pack(self, columns: range, size: int, capacity: int) -> tuple[Series, Packed]:
+    def pack(self, columns: range, size: int, capacity: int) -> tuple[Series, PaddedBatch]:
         """Some of the series, as the engine takes them."""
-        packed = self.panel.pack(columns, size, capacity, self.needs)
+        packed = self.panel.pad(columns, size, capacity, self.needs)
         if self._drops_zeros:
             self._refuse_sparse(packed, columns, self.needs)
-        return as_series(packed), packed
+        return packed.series, packed
 
-    def pack_only(self, capacity: int | None = None) -> Packed:
+    def pack_only(self, capacity: int | None = None) -> PaddedBatch:
         """The one series of a panel of one, by default unpadded. Raises if it cannot be used."""
         packed = self.pack(range(1), 1, capacity or len(self.panel.y.index))[1]
         if packed.faults:
@@ -129,7 +137,7 @@ class Batch:
     def only_series(self) -> Series:
         """That series as the engine takes it alone: padded, and with no axis for the batch."""
         packed = self.pack_only(self.single_plan.capacity)
-        series: Series = jax.tree.map(lambda x: x[0], as_series(packed))
+        series: Series = jax.tree.map(lambda x: x[0], packed.series)
         return series
 
     def solve_only(self) -> Outcome:
@@ -163,7 +171,7 @@ class Batch:
         """The same for a panel from ``Panel.only``, whose data cannot have changed."""
         plan = self.single_plan
         with precision():
-            series = as_series(self.pack_only(plan.capacity))
+            series = self.pack_only(plan.capacity).series
             return np.asarray(self.estimation.covariances(plan, series, outcome)[0])
 
     def log_statistics(self, outcome: Outcome) -> Floats:
@@ -199,7 +207,7 @@ class Batch:
             isinstance(model, LogModel) and model.zeros_are_missing and not mean_size(self.problem)
         )
 
-    def _refuse_sparse(self, packed: Packed, columns: range, needs: Needs) -> None:
+    def _refuse_sparse(self, packed: PaddedBatch, columns: range, needs: Requirements) -> None:
         """Add the faults of series that have too few observations once their zeros are gone."""
         counts = _observed(packed, len(columns))
         for i in np.flatnonzero(counts < checks.fewest(0, needs.free)).tolist():
@@ -210,7 +218,7 @@ class Batch:
                 packed.faults.setdefault(i, str(error))
                 packed.y[i], packed.length[i] = 0.0, 0
 
-    def _outcome(self, solution: Solution, packed: Packed) -> Outcome:
+    def _outcome(self, solution: Solution, packed: PaddedBatch) -> Outcome:
         count, skip = len(solution.status), self.problem.model.skip
         length = packed.length[:count].astype(np.int64)
         nobs = np.maximum(length - skip, 0)
@@ -241,22 +249,12 @@ def read_single(model: Model, y: Any, data: Mapping[str, Any], choices: Mapping[
     """A model on one series, checked before any compilation. ``data`` is for ``read_panel``."""
     require_model(model)
     table = one_series("y", y, "Choose a column.")
-    batch = read_batch(model, read_panel(table, **data).only(0), **choices)
+    batch = read_batch(model, read_panel(table, **data).single(0), **choices)
     warn_of_prices([table.subject(i) for i in looks_like_prices(batch.pack_only())])
     return batch
 
 
-def as_series(packed: Packed) -> Series:
-    """Packed arrays under the engine's names."""
-    return Series._make([Row._make(packed[:5]), packed.length])
-
-
-def regressors_of(panel: Panel) -> Regressors:
-    """The names of the coefficients of a panel's regressors."""
-    return Regressors(coefficient_names(panel.mean_x), coefficient_names(panel.variance_x))
-
-
-def require_unchanged(packed: Packed, outcome: Outcome) -> None:
+def require_unchanged(packed: PaddedBatch, outcome: Outcome) -> None:
     """Refuse data that are not those which were fitted."""
     now = _checksums(packed, len(outcome.checksum))
     if not np.allclose(now, outcome.checksum, rtol=1e-6, atol=0):
@@ -265,7 +263,7 @@ def require_unchanged(packed: Packed, outcome: Outcome) -> None:
         )
 
 
-def _observed(packed: Packed, count: int) -> NDArray[np.int64]:
+def _observed(packed: PaddedBatch, count: int) -> NDArray[np.int64]:
     """For each series, the rows that are not zero and have some weight."""
     present = packed.y[:count] != 0
     if packed.weight is not None:
@@ -273,7 +271,7 @@ def _observed(packed: Packed, count: int) -> NDArray[np.int64]:
     return np.asarray(np.count_nonzero(present, axis=1))
 
 
-def _checksums(packed: Packed, count: int) -> Floats:
+def _checksums(packed: PaddedBatch, count: int) -> Floats:
     """Two sums for each series, which between them see a change of values, sign or order."""
     y = packed.y[:count]
     ramp = np.einsum("it,t->i", y, np.arange(y.shape[1], dtype=float))

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxvol.data.panel import Floats
+from jaxvol.array_types import Floats
+from jaxvol.data.series import Series
 from jaxvol.filter.problem import Problem
-from jaxvol.models.base import Series
 from jaxvol.runtime.blocks import narrow_width, with_capacity
 from jaxvol.runtime.programs import Program, to_numpy
 from jaxvol.runtime.schedule import Route, Schedule, single_capacity
@@ -20,7 +20,7 @@ def in_blocks(
     function: Callable[..., Any], problem: Problem, plan: Schedule, series: Series, params: Floats
 ) -> list[Floats]:
     """The arrays of ``function(problem, cpu, batch, theta)``, a block of lanes at a time."""
-    run, parts = Program(function, 2, plan.effort), []
+    run, parts = Program(function, static=2, effort=plan.effort), []
     for first in range(0, len(params), plan.width):
         theta = params[first : first + plan.width]
         block = _block(series, first, plan.width)
@@ -62,7 +62,7 @@ def _block(batch: Any, first: int, width: int) -> Any:
     # A view, since a compiled slice would copy the whole of a NumPy array for each block.
     if isinstance(leaf, np.ndarray):
         return jax.tree.map(lambda x: x[first : first + width], batch)
-    return Program(_cut, 1)(width, batch, first)
+    return Program(_cut, static=1)(width, batch, first)
 
 
 def _cut(width: int, batch: Any, first: Array) -> Any:

@@ -113,7 +113,9 @@ def _unweighted_mean(batch: Batch, outcome: Outcome) -> str:
     if not np.any(_has_heavy_tails(batch)):
         return ""
     model, series, problem = batch.problem.model, batch.only_series(), batch.problem.likelihood
-    output = call(forecast_paths.carried, 1, problem, series, series, outcome.params[0])[1]
+    output = call(
+        forecast_paths.filter_series, problem, series, series, outcome.params[0], static=1
+    )[1]
     variance = output.variance[: int(series.length) - model.skip]
     if not math.inf > (ratio := variance.mean() * (1 / variance).mean()) > _UNEVEN:
         return ""

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvol.data.panel import Floats
+from jaxvol.array_types import Floats
 from jaxvol.estimators.batch import Batch
 from jaxvol.filter import forecast_paths
 from jaxvol.models.distributions import Distribution, Normal
@@ -53,7 +53,9 @@ def likelihood_ratio(batch: Batch, theta: Floats, loglik: float) -> float:
     if mean in ("zero", "constant") and not rows.mean_x and model.error_law in (None, Normal()):
         resid = y - (mean == "constant") * gaps * (weight @ y) / (weight @ gaps)
     else:
-        output = call(forecast_paths.carried, 1, batch.problem.likelihood, series, series, theta)[1]
+        output = call(
+            forecast_paths.filter_series, batch.problem.likelihood, series, series, theta, static=1
+        )[1]
         resid = output.resid[: len(y)]
     if getattr(model, "zeros_are_missing", False):
         weight = weight * (resid != 0)
@@ -77,7 +79,9 @@ def at_stake(batch: Batch) -> list[str]:
 def _in_logarithms(batch: Batch, theta: Floats, weight: Floats) -> float:
     """The ratio for a log model that is fitted by least squares on ln e²."""
     series = batch.only_series()
-    output = call(forecast_paths.carried, 1, batch.problem.likelihood, series, series, theta)[1]
+    output = call(
+        forecast_paths.filter_series, batch.problem.likelihood, series, series, theta, static=1
+    )[1]
     seen = np.flatnonzero((output.resid[: len(weight)] != 0) & (weight > 0))
     logs, root = np.log(output.resid[seen] ** 2), np.sqrt(weight[seen])
     x = [column[batch.problem.model.skip + seen] for column in series.rows.variance_x.values()]
@@ -127,7 +131,7 @@ def _best_fit(batch: Batch, theta: Floats, z: Floats, weight: Floats) -> float:
         for i, p in zip(places, law.parameters, strict=True)
     ]
     padded = [np.pad(x, (0, batch.single_plan.capacity - len(x))) for x in (z, weight)]
-    loss: Any = lambda x: call(_loss_and_gradient, 1, law, x, *padded)  # noqa: E731
+    loss: Any = lambda x: call(_loss_and_gradient, law, x, *padded, static=1)  # noqa: E731
     found = minimize(
         loss,
         np.append(0.0, theta[places]),

@@ -9,9 +9,10 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxvol.array_types import Floats
 from jaxvol.data import checks
 from jaxvol.data.keywords import unknown_keyword
-from jaxvol.data.panel import Floats
+from jaxvol.data.series import Regressors, Series
 from jaxvol.errors import InputError
 from jaxvol.estimators import options
 from jaxvol.estimators.estimator import Estimator
@@ -19,13 +20,15 @@ from jaxvol.estimators.likelihood import invertibility
 from jaxvol.estimators.log.mean_first import MeanFirst
 from jaxvol.estimators.log.mean_step import mean_size
 from jaxvol.estimators.methods import METHODS
-from jaxvol.filter.problem import Problem, Settings
-from jaxvol.models.base import Model, Regressors, Series
+from jaxvol.filter import validation
+from jaxvol.filter.problem import Problem
+from jaxvol.models.base import Model
 from jaxvol.runtime import schedule
 from jaxvol.runtime.keys import is_built_in
 from jaxvol.runtime.schedule import Route
 from jaxvol.runtime.snapshot import snapshot
-from jaxvol.solver.search import Solution
+from jaxvol.solver.settings import Settings
+from jaxvol.solver.solution import Solution
 from jaxvol.solver.status import NO_ESTIMATE, Status
 from jaxvol.stats.covariance import KINDS
 
@@ -55,9 +58,9 @@ class Estimation:
         return estimator_of(self.problem)
 
     @property
-    def assumes_law(self) -> bool:
+    def assumes_distribution(self) -> bool:
         """Whether the estimates rest on the model's error law, or were given with it."""
-        return METHODS[self.problem.method].assumes_law or bool(self.fixed.all())
+        return METHODS[self.problem.method].assumes_distribution or bool(self.fixed.all())
 
     @property
     def has_own_code(self) -> bool:
@@ -177,7 +180,7 @@ def read_estimation(
         "max_iterations": max_iterations != options.MAX_ITERATIONS,
     }
     METHODS[method].serving(model).require(method, model, given)
-    problem = options.read_problem(model, regressors, has_dt, constraints, solver)
+    problem = validation.read_problem(model, regressors, has_dt, constraints, solver)
     settings = options.read_settings(
         problem,
         start=start,

@@ -6,41 +6,42 @@ from typing import TYPE_CHECKING, Any, ClassVar, cast
 import numpy as np
 from jax import Array
 
+from jaxvol.array_types import Floats
 from jaxvol.data import checks
-from jaxvol.data.panel import Floats
+from jaxvol.data.series import Row, Series
 from jaxvol.errors import InputError
-from jaxvol.estimators import linear
+from jaxvol.estimators import fixed_parameters, linear
 from jaxvol.estimators.blockwise import in_blocks, narrowed, on_batch, one_at_a_time
-from jaxvol.estimators.likelihood import implicit, queue
+from jaxvol.estimators.likelihood import host_objective, implicit, queue
 from jaxvol.estimators.log.log_statistics import log_statistics
-from jaxvol.estimators.options import require_few
-from jaxvol.filter import evaluation
-from jaxvol.filter.problem import Problem, Settings
-from jaxvol.models.base import Description, Model, Row, Series, changes_equation
+from jaxvol.filter import constraint_values, likelihood
+from jaxvol.filter.problem import Problem
+from jaxvol.filter.validation import require_few
+from jaxvol.models.base import Model, Specification, changes_equation
 from jaxvol.models.log.log_model import LogModel
 from jaxvol.runtime import schedule
 from jaxvol.runtime.blocks import head
 from jaxvol.runtime.programs import Program
 from jaxvol.runtime.schedule import Route
-from jaxvol.solver import host_search
-from jaxvol.solver.search import Solution
+from jaxvol.solver.settings import Settings
+from jaxvol.solver.solution import Solution
 from jaxvol.stats.covariance import KINDS, covariance
 
 if TYPE_CHECKING:
     from jaxvol.estimators.estimation import Estimation
 
 
-class Estimator(Description):
+class Estimator(Specification):
     """One way from packed series to estimates and their covariances.
 
     Attributes:
         closed_form: Whether it needs no search, and so no queue and none of the solver's options.
-        assumes_law: Whether forecasts after it should draw from the model's error law.
+        assumes_distribution: Whether forecasts after it should draw from the model's error law.
         solve: Has the signature of ``queue.solve``, and is compiled by the caller.
     """
 
     closed_form: ClassVar[bool] = False
-    assumes_law: ClassVar[bool] = True
+    assumes_distribution: ClassVar[bool] = True
     solve: ClassVar[Callable[..., Solution]] = staticmethod(queue.solve)
 
     def require(self, method: str, model: Model, given: Mapping[str, bool]) -> None:
@@ -83,8 +84,10 @@ class Estimator(Description):
         if not (plan.route is Route.LARGE or fixed or self.closed_form):
             return self.search_on_host(problem, settings, plan, series, count)
         if fixed and plan.route is Route.SMALL:
-            return evaluation.evaluate_on_host(problem, settings, head(series, count))
-        solve = Program(evaluation.evaluate if fixed else type(self).solve, 3, plan.effort)
+            return fixed_parameters.evaluate_on_host(problem, settings, head(series, count))
+        solve = Program(
+            fixed_parameters.evaluate if fixed else type(self).solve, static=3, effort=plan.effort
+        )
 
         def run(batch: Series) -> Solution:
             return solve(problem, plan.width, plan.cpu, settings, batch, np.int32(count))
@@ -101,7 +104,7 @@ class Estimator(Description):
         count: int,
     ) -> Solution:
         """What ``solve`` finds, with the solver on NumPy."""
-        return host_search.solve(problem, settings, plan, series, count)
+        return host_objective.solve(problem, settings, plan, series, count)
 
     def estimate(self, problem: Problem, settings: Settings, rows: Row) -> tuple[Array, Array]:
         """One series' parameters and ``Status``, in a form that JAX can map and differentiate."""
@@ -114,7 +117,7 @@ class Estimator(Description):
         problem, theta = estimation.problem, solution.params
         hessian, information = self.second_derivatives(problem.likelihood, plan, series, theta)
         held = (solution.bounds != 0) | estimation.fixed | estimation.unidentified(theta)
-        normals = evaluation.binding_normals(problem, theta, solution.binding)
+        normals = constraint_values.binding_normals(problem, theta, solution.binding)
         return covariance(estimation.covariance, hessian, information, normals, held)
 
     def second_derivatives(
@@ -124,7 +127,7 @@ class Estimator(Description):
         if plan.route is Route.MEDIUM:
             # One series at a time takes less than compiling the Hessian for many.
             plan, series = one_at_a_time(plan, series)
-        return in_blocks(evaluation.derivatives, problem, plan, series, theta)
+        return in_blocks(likelihood.derivatives, problem, plan, series, theta)
 
     def degrees_of_freedom(self, estimation: "Estimation", nobs: int) -> Floats | None:
         """Those of each parameter's t-ratio, or None if all are referred to the normal law."""

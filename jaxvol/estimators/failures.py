@@ -4,8 +4,8 @@ import numpy as np
 
 from jaxvol.data.data_warnings import warn_of_prices
 from jaxvol.errors import InputError
-from jaxvol.estimators import options
 from jaxvol.estimators.batch import Batch, Outcome
+from jaxvol.filter import constraint_values
 from jaxvol.runtime.devices import precision
 from jaxvol.solver.status import NO_ESTIMATE, Status
 
@@ -16,7 +16,7 @@ def review(batch: Batch, outcome: Outcome) -> None:
     tried = np.flatnonzero(outcome.status != Status.BAD_INPUT)
     if len(tried) and (outcome.status[tried] == Status.INFEASIBLE).all():
         with precision():
-            raise infeasible(options.violations(batch.problem, outcome.params[tried[0]]))
+            raise infeasible(constraint_values.violations(batch.problem, outcome.params[tried[0]]))
 
 
 def infeasible(broken: str) -> InputError:

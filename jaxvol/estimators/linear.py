@@ -13,15 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvol.filter import evaluation
-from jaxvol.filter.evaluation import Derivatives
-from jaxvol.filter.problem import Problem, Settings
-from jaxvol.models.base import Row, Series
+from jaxvol.data.series import Row, Series
+from jaxvol.filter import likelihood
+from jaxvol.filter.likelihood import Derivatives
+from jaxvol.filter.problem import Problem
 from jaxvol.runtime import arrays as xp
 from jaxvol.runtime import lanes
 from jaxvol.runtime.xla import native
 from jaxvol.solver import qp
-from jaxvol.solver.search import Solution
+from jaxvol.solver.settings import Settings
+from jaxvol.solver.solution import Solution
 from jaxvol.solver.status import Status
 
 
@@ -30,14 +31,14 @@ def solve(
 ) -> Solution:
     """The estimates for a batch with the series first, in place of ``queue.solve``."""
     theta, bounds = estimates(problem, cpu, settings, batch)
-    return _solution(problem, theta, bounds, evaluation.logliks(problem, cpu, batch, theta))
+    return _solution(problem, theta, bounds, likelihood.logliks(problem, cpu, batch, theta))
 
 
 def solve_on_host(problem: Problem, settings: Settings, batch: Series) -> Solution:
     """The same for a few series in NumPy arrays. Only their filter is compiled."""
     with np.errstate(all="ignore"):
         theta, bounds = estimates(problem, True, settings, batch)
-        return _solution(problem, theta, bounds, evaluation.each_loglik(problem, batch, theta.T))
+        return _solution(problem, theta, bounds, likelihood.each_loglik(problem, batch, theta.T))
 
 
 def _solution(problem: Problem, theta: Array, bounds: Array, loglik: Array) -> Solution:

@@ -9,17 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxvol.array_types import Floats
 from jaxvol.data import checks
-from jaxvol.data.panel import Floats
+from jaxvol.data.series import Row, Series
 from jaxvol.errors import InputError
 from jaxvol.estimators.blockwise import in_blocks
 from jaxvol.estimators.estimator import Estimator
-from jaxvol.filter import evaluation
-from jaxvol.filter.problem import Problem, Settings
-from jaxvol.models.base import Model, Row, Series
+from jaxvol.filter import likelihood
+from jaxvol.filter.problem import Problem
+from jaxvol.models.base import Model
 from jaxvol.models.diffusion import GARCHDiffusion
 from jaxvol.runtime import schedule
-from jaxvol.solver.search import Solution
+from jaxvol.solver.settings import Settings
+from jaxvol.solver.solution import Solution
 from jaxvol.solver.status import Status
 from jaxvol.stats import block_bootstrap
 
@@ -63,7 +65,7 @@ def _solve(
     defined = status == Status.CONVERGED
     # The filter costs far more than the estimator, and is spared the series that have no estimate.
     batch = batch._replace(length=jnp.where(defined, batch.length, 0))
-    loglik = jnp.where(defined, evaluation.logliks(problem, cpu, batch, theta.T), jnp.nan)
+    loglik = jnp.where(defined, likelihood.logliks(problem, cpu, batch, theta.T), jnp.nan)
     bounds, binding = jnp.zeros(theta.shape, int), jnp.zeros((len(theta), 0), bool)
     return Solution(theta, loglik, status, bounds, binding, 0 * loglik, 0 * status + 1)
 

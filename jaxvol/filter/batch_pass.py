@@ -12,10 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxvol.data.series import Row, Series
 from jaxvol.filter.recursion import Recursion
 from jaxvol.filter.scan import walk, weigh
 from jaxvol.filter.tangents import Sparse
-from jaxvol.models.base import Model, Row, Series, Summary
+from jaxvol.models.base import Model, SampleStatistics
 from jaxvol.models.elementary import Product
 from jaxvol.runtime.xla import once
 
@@ -23,41 +24,41 @@ from jaxvol.runtime.xla import once
 _MOST_UNROLLED = 10
 
 
-class Sweep(NamedTuple):
+class PassTotals(NamedTuple):
     """Sums over time, with the batch last.
 
     Attributes:
         loss: Minus the log-likelihood.
         gradient: Its gradient.
         information: The weighted sum of the scores' outer products.
-        memory: What is left at the end of a unit disturbance to the first state.
+        state_sensitivity: What is left at the end of a unit disturbance to the first state.
         lowest_variance: The smallest conditional variance.
     """
 
     loss: Array
     gradient: Array
     information: Array
-    memory: Array
+    state_sensitivity: Array
     lowest_variance: Array
 
 
 def loss(
-    model: Model, names: Sequence[str], theta: Array, series: Series, summary: Summary
+    model: Model, names: Sequence[str], theta: Array, series: Series, summary: SampleStatistics
 ) -> Array:
     """Minus the log-likelihood of each lane's series at that lane's column of ``theta``."""
     return _run(Recursion(model, names, theta, series, summary), [], complete=False).loss
 
 
 def sweep(
-    model: Model, names: Sequence[str], theta: Array, series: Series, summary: Summary
-) -> Sweep:
+    model: Model, names: Sequence[str], theta: Array, series: Series, summary: SampleStatistics
+) -> PassTotals:
     """Everything that an iteration of the solver needs."""
     recursion = Recursion(model, names, theta, series, summary)
     return _run(recursion, recursion.directions(), complete=True)
 
 
 def slope(
-    model: Model, names: Sequence[str], theta: Array, series: Series, summary: Summary
+    model: Model, names: Sequence[str], theta: Array, series: Series, summary: SampleStatistics
 ) -> tuple[Array, Array]:
     """The loss and its gradient alone."""
     recursion = Recursion(model, names, theta, series, summary)
@@ -65,7 +66,7 @@ def slope(
 
 
 def hessian(
-    model: Model, names: Sequence[str], theta: Array, series: Series, summary: Summary
+    model: Model, names: Sequence[str], theta: Array, series: Series, summary: SampleStatistics
 ) -> Array:
     """The exact Hessian of the loss, one forward derivative of the gradient for each row."""
 
@@ -84,7 +85,7 @@ def hessian(
 class _Carry(NamedTuple):
     state: list[Array]
     tangents: list[Sparse]
-    echoes: list[Sparse]
+    sensitivities: list[Sparse]
     loss: Array
     variances: Product
     lowest_variance: Array
@@ -92,7 +93,9 @@ class _Carry(NamedTuple):
     products: Any
 
 
-def _run(recursion: Recursion, directions: list[tuple[Sparse, Sparse]], *, complete: bool) -> Sweep:
+def _run(
+    recursion: Recursion, directions: list[tuple[Sparse, Sparse]], *, complete: bool
+) -> PassTotals:
     """Scan along these directions. Unless ``complete``, only the loss and gradient are kept."""
     size, k, zero = recursion.size, len(directions), jnp.zeros_like(recursion.theta[0])
     disturbances = recursion.disturbances() if complete else []
@@ -105,7 +108,9 @@ def _run(recursion: Recursion, directions: list[tuple[Sparse, Sparse]], *, compl
         moving = [
             (old, steady) for old, (_, steady) in zip(carry.tangents, directions, strict=True)
         ]
-        pushed = recursion.carry(leaves, moving + [(echo, {}) for echo in carry.echoes], row)
+        pushed = recursion.carry(
+            leaves, moving + [(sensitivity, {}) for sensitivity in carry.sensitivities], row
+        )
         counts = is_real if row.weight is None else is_real & (row.weight != 0)
         scores = [jnp.where(counts, new[size], 0.0) for new in pushed[:k]]
         scores = [once(score) for score in scores] if complete else scores
@@ -123,7 +128,9 @@ def _run(recursion: Recursion, directions: list[tuple[Sparse, Sparse]], *, compl
             state=state,
             variances=variances,
             tangents=[{i: t for i, t in new.items() if i < size} for new in pushed[:k]],
-            echoes=[_hold(is_real, *pair) for pair in zip(pushed[k:], carry.echoes, strict=True)],
+            sensitivities=[
+                _hold(is_real, *pair) for pair in zip(pushed[k:], carry.sensitivities, strict=True)
+            ],
             loss=carry.loss - weigh(loglik, row, is_real),
             lowest_variance=jnp.where(lower, variance, carry.lowest_variance) if complete else zero,
             gradient=[total - x for total, x in zip(carry.gradient, weighted, strict=True)],
@@ -133,7 +140,7 @@ def _run(recursion: Recursion, directions: list[tuple[Sparse, Sparse]], *, compl
     start = _Carry(
         state=recursion.leaves[:size],
         tangents=[riding for riding, _ in directions],
-        echoes=[echo for _, echo in disturbances],
+        sensitivities=[sensitivity for _, sensitivity in disturbances],
         loss=zero,
         variances=Product(zero + 1, jnp.zeros(len(zero), int)),
         lowest_variance=zero + jnp.inf if complete else zero,
@@ -147,12 +154,16 @@ def _run(recursion: Recursion, directions: list[tuple[Sparse, Sparse]], *, compl
     if pairs:
         entries = [end.products[max(i, j), min(i, j)] for i in range(k) for j in range(k)]
         information = jnp.stack(entries).reshape(k, k, -1)
-    memory = zero
-    for (field, _), echo in zip(disturbances, end.echoes, strict=True):
+    state_sensitivity = zero
+    for (field, _), sensitivity in zip(disturbances, end.sensitivities, strict=True):
         for i in field:
-            memory = jnp.maximum(memory, jnp.abs(echo[i]).reshape(len(zero), -1).max(axis=1))
+            state_sensitivity = jnp.maximum(
+                state_sensitivity, jnp.abs(sensitivity[i]).reshape(len(zero), -1).max(axis=1)
+            )
     total = end.loss + 0.5 * end.variances.log()
-    return Sweep(total, jnp.array(end.gradient), information, memory, end.lowest_variance)
+    return PassTotals(
+        total, jnp.array(end.gradient), information, state_sensitivity, end.lowest_variance
+    )
 
 
 def _hold(is_real: Array, new: Sparse, old: Sparse) -> Sparse:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxvol.array_types import Floats
 from jaxvol.errors import InputError, shown, suggest
 from jaxvol.filter.problem import Constraint
 from jaxvol.models.base import Model, Params
@@ -117,3 +118,21 @@ class _Labelled:
 def _captured_again(label: str, item: Any, names: Sequence[str]) -> Any:
     with precision():
         return _traced(label, item, names).formula
+
+
+@dataclass(frozen=True, eq=False)
+class LinearizedConstraint:
+    """What is left of a user's constraint in a loaded result: its tangent at the estimate."""
+
+    names: list[str]
+    labels: list[str]
+    theta: Floats
+    values: Floats
+    slopes: Floats
+
+    def __call__(self, params: Params) -> dict[str, Array]:
+        moves = [params[name] - at for name, at in zip(self.names, self.theta, strict=True)]
+        return {
+            label: value + sum(slope * move for slope, move in zip(row, moves, strict=True))
+            for label, value, row in zip(self.labels, self.values, self.slopes, strict=True)
+        }

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtr
 
+from jaxvol.data.series import Row, Series
 from jaxvol.filter.problem import Problem
 from jaxvol.filter.scan import run_filter, walk
 from jaxvol.models import tails
-from jaxvol.models.base import Model, Output, Params, Row, Series, State, Summary, with_constants
+from jaxvol.models.base import Model, Output, Params, SampleStatistics, State, with_constants
 from jaxvol.models.theory import expected_variances
 from jaxvol.runtime import lanes
 from jaxvol.runtime.xla import native
@@ -34,7 +35,9 @@ class Exact(NamedTuple):
     infinite: Array
 
 
-def carried(problem: Problem, sample: Series, seen: Series, theta: Array) -> tuple[State, Output]:
+def filter_series(
+    problem: Problem, sample: Series, seen: Series, theta: Array
+) -> tuple[State, Output]:
     """The last state and the outputs of the filter along ``seen``.
 
     It starts up from ``sample``, the fitted series, with which ``seen`` begins.
@@ -43,14 +46,14 @@ def carried(problem: Problem, sample: Series, seen: Series, theta: Array) -> tup
     return run_filter(problem.model, problem.named(theta), seen, summary, sample)
 
 
-def carried_in_lanes(
+def predictions_in_lanes(
     problem: Problem, cpu: bool, batch: tuple[Series, Series], theta: Array
 ) -> tuple[Array, Array]:
-    """The predicted means and variances of ``carried``, for pairs of series that lie first."""
+    """The predicted means and variances of ``filter_series``, for pairs of series."""
     model = problem.model
     summary = jax.vmap(model.summarize)(batch[0])
 
-    def run(theta: Array, sample: Series, seen: Series, summary: Summary) -> Any:
+    def run(theta: Array, sample: Series, seen: Series, summary: SampleStatistics) -> Any:
         params = with_constants(model, problem.named(theta))
 
         def step(state: State, row: Row, _: Array) -> tuple[State, tuple[Array, Array]]:
@@ -136,7 +139,7 @@ def resampled(pool: Array, key: Array, size: int) -> Array:
     return pool[(count * jax.random.uniform(key, (size,))).astype(int)]
 
 
-def law_tails(problem: Problem, theta: Array, probability: Array) -> tuple[Array, Array]:
+def distribution_tails(problem: Problem, theta: Array, probability: Array) -> tuple[Array, Array]:
     """``tails.tail`` of the model's error law at each row of ``theta``."""
     model = problem.model
 
@@ -148,9 +151,9 @@ def law_tails(problem: Problem, theta: Array, probability: Array) -> tuple[Array
     return found
 
 
-def law_quantiles(problem: Problem, theta: Array, normal: Array) -> Array:
+def distribution_quantiles(problem: Problem, theta: Array, normal: Array) -> Array:
     """The quantiles of the model's error law that match these of the normal law."""
-    return jax.vmap(lambda x: law_tails(problem, theta[None], ndtr(x))[0][0])(normal)
+    return jax.vmap(lambda x: distribution_tails(problem, theta[None], ndtr(x))[0][0])(normal)
 
 
 def driven(

@@ -13,7 +13,8 @@ from typing import Any, TypeVar
 
 from jax import Array
 
-from jaxvol.models.base import Model, Params, Regressors, TracedNumber
+from jaxvol.data.series import Regressors
+from jaxvol.models.base import Model, Params, TracedNumber
 from jaxvol.runtime.keys import is_built_in
 
 SomeModel = TypeVar("SomeModel", bound=Model)

@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxvol.data.series import Series
 from jaxvol.filter.problem import Problem
-from jaxvol.models.base import Series, Summary, with_constants
+from jaxvol.models.base import SampleStatistics, with_constants
 from jaxvol.runtime import lanes
 from jaxvol.runtime.xla import native
 
@@ -24,7 +25,7 @@ def scan_lanes(
     problem: Problem,
     theta: Array,
     series: Series,
-    summary: Summary,
+    summary: SampleStatistics,
     *,
     cpu: bool,
 ) -> Result:
@@ -51,10 +52,12 @@ def scan_lanes(
     return result
 
 
-def has_large_state(problem: Problem, theta: Array, series: Series, summary: Summary) -> bool:
+def has_large_state(
+    problem: Problem, theta: Array, series: Series, summary: SampleStatistics
+) -> bool:
     """Whether one series' state holds a large array, as a filter on a grid does."""
 
-    def begin(theta: Array, series: Series, summary: Summary) -> Any:
+    def begin(theta: Array, series: Series, summary: SampleStatistics) -> Any:
         theta, series, summary = jax.tree.map(lambda x: x[..., 0], (theta, series, summary))
         params = with_constants(problem.model, problem.named(theta))
         return problem.model.begin(params, series, summary)

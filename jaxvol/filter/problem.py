@@ -3,19 +3,19 @@
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, lru_cache
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxvol.data.series import Regressors
 from jaxvol.filter import model_templates
 from jaxvol.models.base import (
     Model,
     Parameter,
     Params,
-    Regressors,
     TracedNumber,
     as_data,
     with_constants_if_read,
@@ -61,30 +61,6 @@ class WithZeros:
     def __call__(self, params: Params, *numbers: Any) -> dict[str, Array]:
         zero = jnp.zeros_like(next(iter(params.values())))
         return self.formula({**dict.fromkeys(self.absent, zero), **params}, *numbers)
-
-
-class Settings(NamedTuple):
-    """What can change between calls without compiling again. Vectors are in the user's units.
-
-    Attributes:
-        lower, upper: Each parameter's range. Equal ends fix it.
-        narrowed: Whether the user set that range.
-        start: Starting values, NaN where the search is to choose.
-        tolerance: How far from a maximum a certified point may lie, in standard errors.
-        max_iterations: The passes allowed from each starting point.
-        search: An index into ``SEARCHES``.
-    """
-
-    lower: Array
-    upper: Array
-    narrowed: Array
-    start: Array
-    tolerance: Array
-    max_iterations: Array
-    search: Array
-
-
-SEARCHES = ("none", "auto", "full")
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxvol.data.series import Row, Series
 from jaxvol.filter.tangents import Sparse, SparseFunction
-from jaxvol.models.base import Model, Row, Series, Summary, with_constants
+from jaxvol.models.base import Model, SampleStatistics, with_constants
 from jaxvol.runtime.xla import once
 
 # Past this many operations in a model's start, one copy for each parameter compiles too slowly.
@@ -24,9 +25,14 @@ class Recursion:
     """
 
     def __init__(
-        self, model: Model, names: Sequence[str], theta: Array, series: Series, summary: Summary
+        self,
+        model: Model,
+        names: Sequence[str],
+        theta: Array,
+        series: Series,
+        summary: SampleStatistics,
     ) -> None:
-        def begin(values: list[Array], series: Series, summary: Summary) -> Any:
+        def begin(values: list[Array], series: Series, summary: SampleStatistics) -> Any:
             params = with_constants(model, dict(zip(names, values, strict=True)))
             return model.begin(params, series, summary), params
 

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxvol.data.series import Row
 from jaxvol.filter.problem import Problem
-from jaxvol.models.base import Model, Params, Row, State, with_constants
+from jaxvol.models.base import Model, Params, State, with_constants
 from jaxvol.runtime.xla import native
 
 

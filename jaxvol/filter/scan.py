@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvol.models.base import Model, Output, Params, Row, Series, State, Summary, with_constants
+from jaxvol.data.series import Row, Series
+from jaxvol.models.base import Model, Output, Params, SampleStatistics, State, with_constants
 
 Carry = TypeVar("Carry")
 
@@ -59,7 +60,11 @@ def weigh(term: Array, row: Row, is_real: Array) -> Array:
 
 
 def run_filter(
-    model: Model, params: Params, series: Series, summary: Summary, sample: Series | None = None
+    model: Model,
+    params: Params,
+    series: Series,
+    summary: SampleStatistics,
+    sample: Series | None = None,
 ) -> tuple[State, Output]:
     """The last state of one series, and its outputs from row ``model.skip`` on, weighted.
 
@@ -76,6 +81,8 @@ def run_filter(
     return walk(step, model.begin(params, sample or series, summary), series, model.skip)
 
 
-def log_likelihood(model: Model, params: Params, series: Series, summary: Summary) -> Array:
+def log_likelihood(
+    model: Model, params: Params, series: Series, summary: SampleStatistics
+) -> Array:
     """The weighted log-likelihood of one series."""
     return run_filter(model, params, series, summary)[1].loglik.sum()

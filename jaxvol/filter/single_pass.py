@@ -14,11 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvol.filter.batch_pass import Sweep
+from jaxvol.data.series import Row, Series
+from jaxvol.filter.batch_pass import PassTotals
 from jaxvol.filter.problem import Problem
 from jaxvol.filter.scan import walk, weigh
 from jaxvol.filter.tangents import SparseFunction
-from jaxvol.models.base import Model, Output, Params, Row, Series, State, Summary, with_constants
+from jaxvol.models.base import Model, Output, Params, SampleStatistics, State, with_constants
 from jaxvol.runtime.xla import native
 
 
@@ -29,19 +30,21 @@ class _Jet(NamedTuple):
     slopes: Any
 
 
-def sweep(problem: Problem, cpu: bool, theta: Array, series: Series, summary: Summary) -> Sweep:
+def sweep(
+    problem: Problem, cpu: bool, theta: Array, series: Series, summary: SampleStatistics
+) -> PassTotals:
     """What ``sweep.sweep`` gives for one lane, with no axis for the lanes."""
     return native(partial(_sweep, problem), theta, series, summary, cpu=cpu)
 
 
 def second_order(
-    problem: Problem, cpu: bool, theta: Array, series: Series, summary: Summary
+    problem: Problem, cpu: bool, theta: Array, series: Series, summary: SampleStatistics
 ) -> tuple[Array, Array]:
     """The exact Hessian of minus the log-likelihood, and the information, each of shape (k, k)."""
     return native(partial(_second_order, problem), theta, series, summary, cpu=cpu)
 
 
-def _sweep(problem: Problem, theta: Array, series: Series, summary: Summary) -> Sweep:
+def _sweep(problem: Problem, theta: Array, series: Series, summary: SampleStatistics) -> PassTotals:
     model, k, zero = problem.model, len(theta), jnp.zeros((), theta.dtype)
     begin = partial(_begin, problem, series, summary)
     (params, state), (of_params, of_state) = _forward(begin)(_Jet(theta, _identity(theta)))
@@ -55,7 +58,7 @@ def _sweep(problem: Problem, theta: Array, series: Series, summary: Summary) -> 
     )
     observe = _forward(_observer(model, begin, theta, params, state, series))
 
-    def step(carry: tuple[_Jet, Sweep], row: Row, is_real: Array) -> tuple[Any, None]:
+    def step(carry: tuple[_Jet, PassTotals], row: Row, is_real: Array) -> tuple[Any, None]:
         (state, of_state), sums = carry
         (state, output), (of_state, of_output) = observe(
             _Jet((params, state), (of_params, of_state)), row
@@ -66,22 +69,25 @@ def _sweep(problem: Problem, theta: Array, series: Series, summary: Summary) -> 
             for leaf in jax.tree.leaves(getattr(of_state, name)):
                 left = jnp.maximum(left, jnp.abs(leaf[k + place]).max())
         lower = is_real & (output.variance < sums.lowest_variance)
-        sums = Sweep(
+        sums = PassTotals(
             loss=sums.loss - weigh(output.loglik, row, is_real),
             gradient=sums.gradient - weighted,
             information=sums.information + weighted[:, None] * scores,
-            memory=jnp.where(is_real, left, sums.memory),
+            state_sensitivity=jnp.where(is_real, left, sums.state_sensitivity),
             lowest_variance=jnp.where(lower, output.variance, sums.lowest_variance),
         )
         return (_Jet(state, of_state), sums), None
 
     none = jnp.zeros((k, k), theta.dtype)
-    start = _Jet(state, of_state), Sweep(zero, none[0], none, zero + bool(fields), zero + jnp.inf)
+    start = (
+        _Jet(state, of_state),
+        PassTotals(zero, none[0], none, zero + bool(fields), zero + jnp.inf),
+    )
     return walk(step, start, series, model.skip, stop_early=True)[0][1]
 
 
 def _second_order(
-    problem: Problem, theta: Array, series: Series, summary: Summary
+    problem: Problem, theta: Array, series: Series, summary: SampleStatistics
 ) -> tuple[Array, Array]:
     model, k, identity = problem.model, len(theta), _identity(theta)
     begin = partial(_begin, problem, series, summary)
@@ -122,7 +128,7 @@ def _unzipped(jet: _Jet) -> tuple[_Jet, _Jet]:
 
 
 def _begin(
-    problem: Problem, series: Series, summary: Summary, theta: Array
+    problem: Problem, series: Series, summary: SampleStatistics, theta: Array
 ) -> tuple[Params, State]:
     params = with_constants(problem.model, problem.named(theta))
     return params, problem.model.begin(params, series, summary)

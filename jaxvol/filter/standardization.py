@@ -27,7 +27,7 @@ def fault_in_distribution(model: Model) -> str:
 def _fault(law: Distribution) -> str:
     if any(parameter.name not in law.start for parameter in law.parameters):
         return ""
-    mass, mean, square = call(_moments, 1, law)
+    mass, mean, square = call(_moments, law, static=1)
     if np.allclose([mass, mean, square], [1, 0, 1], rtol=0, atol=_TOLERANCE):
         return ""
     return (

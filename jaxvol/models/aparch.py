@@ -8,8 +8,9 @@ from jax import Array
 from jax.scipy.special import logsumexp
 
 from jaxvol.data.keywords import init_explains_keywords
+from jaxvol.data.series import Row
 from jaxvol.errors import InputError
-from jaxvol.models.base import Parameter, Params, Row, Scalar, State
+from jaxvol.models.base import Parameter, Params, Scalar, State
 from jaxvol.models.elementary import absolute_power, log
 from jaxvol.models.lagged import OMEGA_MARGIN, LaggedModel
 from jaxvol.models.means import ARMA, Lags

@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxvol.data.series import Regressors, Row, Series
 from jaxvol.errors import InputError, shown
 from jaxvol.models.inheritance import Formula, drop_stale_formulas, overrides
 
@@ -68,41 +69,7 @@ class Parameter:
             )
 
 
-class Regressors(NamedTuple):
-    """The names of the regressors' coefficients, such as ``mean[oil]``."""
-
-    mean: tuple[str, ...] = ()
-    variance: tuple[str, ...] = ()
-
-
-class Row(NamedTuple):
-    """One observation, with regressors keyed by the names of their coefficients."""
-
-    y: Array
-    weight: Array | None
-    mean_x: dict[str, Array]
-    variance_x: dict[str, Array]
-    dt: Array | None
-
-    @property
-    def regressors(self) -> Regressors:
-        """The names of the regressors' coefficients."""
-        return Regressors(tuple(self.mean_x), tuple(self.variance_x))
-
-
-class Series(NamedTuple):
-    """Rows stacked along time, and how many of them are real. The rest are zero padding."""
-
-    rows: Row
-    length: Array
-
-    def used(self, skip: int) -> Array:
-        """Which rows enter the likelihood when the first ``skip`` only start it."""
-        time = jnp.arange(self.rows.y.shape[0])
-        return (time >= skip) & (time < self.length)
-
-
-class Summary(NamedTuple):
+class SampleStatistics(NamedTuple):
     """What a model learns from a series before it sees any parameter.
 
     The solver multiplies each parameter by its entry in ``regressor_sizes``, if it has one.
@@ -145,7 +112,7 @@ def as_data(number: Any) -> Any:
     return number.array if isinstance(number, TracedNumber) else number
 
 
-class Description:
+class Specification:
     """Equal and hashed by type and attributes, so that compiled code is reused safely."""
 
     def __init_subclass__(cls, **keywords: Any) -> None:
@@ -193,7 +160,12 @@ def _named(value: Any) -> str:
     return value.__name__ if inspect.isfunction(value) else repr(value)
 
 
-class Model(Description, ABC):
+# The released names of these two classes.
+Summary = SampleStatistics
+Description = Specification
+
+
+class Model(Specification, ABC):
     """Anything whose likelihood is one step repeated along a series.
 
     Models of a conditional mean and variance are shorter as a ``VarianceModel``.
@@ -227,11 +199,11 @@ class Model(Description, ABC):
         """All parameters in order, the regressors' coefficients among them."""
 
     @abstractmethod
-    def candidates(self, summary: Summary) -> Sequence[Mapping[str, Scalar]]:
+    def candidates(self, summary: SampleStatistics) -> Sequence[Mapping[str, Scalar]]:
         """Starting points, for the series divided by ``summary.scale``."""
 
     @abstractmethod
-    def begin(self, params: Params, series: Series, summary: Summary) -> State:
+    def begin(self, params: Params, series: Series, summary: SampleStatistics) -> State:
         """The state before the first observation of the likelihood."""
 
     @abstractmethod
@@ -304,7 +276,7 @@ class Model(Description, ABC):
             f'The linear estimator is for ARCH(p), and not for {self!r}. Use method="likelihood".'
         )
 
-    def summarize(self, series: Series) -> Summary:
+    def summarize(self, series: Series) -> SampleStatistics:
         """Prepare a series. Padded rows must not reach the result."""
         return summarize_residuals(series, series.rows.y, self.skip, {})
 
@@ -316,7 +288,7 @@ class Model(Description, ABC):
             for name, value in params.items()
         }
 
-    def collapsed(self, params: Params, summary: Summary, lowest_variance: Array) -> Array:
+    def collapsed(self, params: Params, summary: SampleStatistics, lowest_variance: Array) -> Array:
         """Whether the fit has shrunk onto tied observations, where the density has no limit."""
         return (summary.zeros > 0) & (lowest_variance < 1e-6 * summary.scale**2)
 
@@ -342,7 +314,7 @@ class Model(Description, ABC):
         return math.nan
 
     def latent_variances(
-        self, params: Params, series: Series, summary: Summary
+        self, params: Params, series: Series, summary: SampleStatistics
     ) -> tuple[Array, Array] | None:
         """Each row's expected variance given the data up to it, and given all the data.
 
@@ -425,7 +397,7 @@ def checked_model(argument: str, model: Any) -> Model:
     if not isinstance(model, Model):
         is_data = hasattr(model, "__len__") and not isinstance(model, str)
         hint = " It goes first." if is_data and argument == "model" else ""
-        if isinstance(model, type) and issubclass(model, Description):
+        if isinstance(model, type) and issubclass(model, Specification):
             margins = "GARCH()" if hasattr(model, "margins_of") else ""
             hint = f" Call it, as in {model.__name__}({margins})."
         raise InputError(
@@ -460,7 +432,7 @@ def with_constants_if_read(
 
 def summarize_residuals(
     series: Series, resid: Array, skip: int, least_squares: dict[str, Array]
-) -> Summary:
+) -> SampleStatistics:
     """The summary of a series whose least-squares mean leaves ``resid``."""
     used = series.used(skip)
     count = series.length - skip
@@ -473,7 +445,7 @@ def summarize_residuals(
     decay = jnp.where(used[skip : skip + 75], 1.0, 0.0)
     decay *= 0.94 ** jnp.arange(len(decay), dtype=resid.dtype)
     regressors = {**series.rows.mean_x, **series.rows.variance_x}
-    return Summary(
+    return SampleStatistics(
         scale=jnp.sqrt(variance),
         kurtosis=mean((squares * (1 / variance)) ** 2),
         zeros=mean((series.rows.y == 0).astype(resid.dtype)),

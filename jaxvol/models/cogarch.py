@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxvol.data import checks
 from jaxvol.data.keywords import init_explains_keywords
+from jaxvol.data.series import Regressors, Row, Series
 from jaxvol.errors import InputError
 from jaxvol.models import distributions, means
 from jaxvol.models.base import (
@@ -18,11 +19,8 @@ from jaxvol.models.base import (
     Output,
     Parameter,
     Params,
-    Regressors,
-    Row,
+    SampleStatistics,
     Scalar,
-    Series,
-    Summary,
     as_data,
     fields_repr,
     summarize_residuals,
@@ -144,7 +142,7 @@ class COGARCH(Model):
     def kinks(self, regressors: Regressors) -> tuple[str, ...]:
         return ("mu",) if self.distribution.kinked and self.mean == "constant" else ()
 
-    def summarize(self, series: Series) -> Summary:
+    def summarize(self, series: Series) -> SampleStatistics:
         y, dt = series.rows.y, _gap(series.rows)
         span = jnp.where(series.used(0), dt, 0.0).sum()
         drift = {"mu": y.sum() / span} if self.mean == "constant" else {}
@@ -153,7 +151,7 @@ class COGARCH(Model):
         gap = span / series.length
         return summary._replace(regressor_sizes={"mu": gap, "beta": gap**2, "eta": gap, "phi": gap})
 
-    def candidates(self, summary: Summary) -> list[dict[str, Scalar]]:
+    def candidates(self, summary: SampleStatistics) -> list[dict[str, Scalar]]:
         gap, drift = summary.regressor_sizes["eta"], summary.least_squares.get("mu", 0.0)
         shared: dict[str, Scalar] = {"mu": drift / summary.scale, **self.distribution.start}
         return [
@@ -161,7 +159,7 @@ class COGARCH(Model):
             for phi, k in _GRID
         ]
 
-    def begin(self, params: Params, series: Series, summary: Summary) -> Spot:
+    def begin(self, params: Params, series: Series, summary: SampleStatistics) -> Spot:
         if self.presample == "unconditional":
             return Spot(_long_run_variance(params))
         if not isinstance(self.presample, str):

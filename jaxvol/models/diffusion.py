@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxvol.data import checks
 from jaxvol.data.keywords import init_explains_keywords
+from jaxvol.data.series import Regressors, Row, Series
 from jaxvol.errors import InputError, shown
 from jaxvol.models import diffusion_grid, means
 from jaxvol.models.base import (
@@ -20,11 +21,8 @@ from jaxvol.models.base import (
     Output,
     Parameter,
     Params,
-    Regressors,
-    Row,
+    SampleStatistics,
     Scalar,
-    Series,
-    Summary,
     changes_equation,
     fields_repr,
     summarize_residuals,
@@ -239,7 +237,7 @@ class GARCHDiffusion(Model):
     def _moment_constraints(self) -> dict[str, Callable[[Params], dict[str, Array]]]:
         return {"finite_kurtosis": lambda p: {"finite_kurtosis": 2 * p["theta"] - p["alpha"] ** 2}}
 
-    def summarize(self, series: Series) -> Summary:
+    def summarize(self, series: Series) -> SampleStatistics:
         y, dt = series.rows.y, _gap(series.rows)
         span = dt.sum()
         drift = {"mu": y.sum() / span} if self.mean == "constant" else {}
@@ -249,7 +247,7 @@ class GARCHDiffusion(Model):
         sizes = {"mu": gap, "theta": gap, "omega": gap**2, "alpha": jnp.sqrt(gap)}
         return summary._replace(regressor_sizes=sizes)
 
-    def candidates(self, summary: Summary) -> list[dict[str, Scalar]]:
+    def candidates(self, summary: SampleStatistics) -> list[dict[str, Scalar]]:
         gap = summary.regressor_sizes["theta"]
         return [
             {
@@ -261,7 +259,7 @@ class GARCHDiffusion(Model):
             for rate, variation in _STARTS
         ]
 
-    def begin(self, params: Params, series: Series, summary: Summary) -> Belief:
+    def begin(self, params: Params, series: Series, summary: SampleStatistics) -> Belief:
         dt = _gap(series.rows)
         gap = dt[0] if self.equal_gaps else summary.regressor_sizes["theta"]
         squares = (series.rows.y - summary.least_squares.get("mu", 0.0) * dt) ** 2
@@ -291,7 +289,7 @@ class GARCHDiffusion(Model):
         return Belief(joint * (1 / total), state.grid, move), Output(loglik, shock, variance)
 
     def latent_variances(
-        self, params: Params, series: Series, summary: Summary
+        self, params: Params, series: Series, summary: SampleStatistics
     ) -> tuple[Array, Array]:
         # Multiplying a row's density by 1 + εσ² raises the log-likelihood by ε times the smoothed
         # mean of σ². So reverse-mode differentiation is the backward pass.
@@ -317,7 +315,7 @@ class GARCHDiffusion(Model):
         last = jnp.arange(len(filtered)) == series.length - 1
         return filtered, jnp.where(last, filtered, smoothed)
 
-    def collapsed(self, params: Params, summary: Summary, lowest_variance: Array) -> Array:
+    def collapsed(self, params: Params, summary: SampleStatistics, lowest_variance: Array) -> Array:
         # The conditional variance is a mean over the nodes, and stays large while some shrink.
         gap = summary.regressor_sizes["theta"]
         mode = diffusion_grid.stationary_law(step_over(params, gap))[0]

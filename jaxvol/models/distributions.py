@@ -13,13 +13,13 @@ from jax.scipy.special import gammaln
 
 from jaxvol.errors import InputError
 from jaxvol.models import normal_scores
-from jaxvol.models.base import Description, Parameter, Params, Scalar
+from jaxvol.models.base import Parameter, Params, Scalar, Specification
 from jaxvol.models.elementary import absolute_power, log
 from jaxvol.models.inheritance import Formula
 from jaxvol.models.quadrature import real_line
 
 
-class Distribution(Description, ABC):
+class Distribution(Specification, ABC):
     """The law of the standardised error z, with mean 0 and variance 1.
 
     A subclass needs ``logpdf``, and ``sample`` to simulate. Moments come by quadrature.

@@ -10,7 +10,8 @@ from jax import Array
 from jax.scipy.special import logsumexp
 
 from jaxvol.data.keywords import init_explains_keywords
-from jaxvol.models.base import Parameter, Params, Row, Scalar, State
+from jaxvol.data.series import Row
+from jaxvol.models.base import Parameter, Params, Scalar, State
 from jaxvol.models.distributions import tail_index_of
 from jaxvol.models.elementary import log
 from jaxvol.models.lagged import LaggedModel

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvol.data.keywords import init_explains_keywords
+from jaxvol.data.series import Row
 from jaxvol.errors import InputError
 from jaxvol.models import means
-from jaxvol.models.base import Parameter, Params, Row, Scalar, State
+from jaxvol.models.base import Parameter, Params, Scalar, State
 from jaxvol.models.lagged import OMEGA_MARGIN, LaggedModel
 from jaxvol.models.means import Lags
 from jaxvol.models.theory import expected_variances, fourth_moment

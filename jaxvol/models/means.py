@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvol.data import checks
+from jaxvol.data.series import Series
 from jaxvol.errors import InputError
-from jaxvol.models.base import Parameter, Params, Scalar, Series
+from jaxvol.models.base import Parameter, Params, Scalar
 from jaxvol.models.elementary import log
 from jaxvol.models.inheritance import overrides
 

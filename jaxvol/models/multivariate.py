@@ -9,10 +9,10 @@ from jax import Array
 
 from jaxvol.data import checks
 from jaxvol.errors import InputError, suggest
-from jaxvol.models.base import Description, Model, Parameter, Params, Scalar, checked_model
+from jaxvol.models.base import Model, Parameter, Params, Scalar, Specification, checked_model
 
 
-class MultivariateModel(Description):
+class MultivariateModel(Specification):
     """A model of all the columns of a table together. Its parameters are named after them."""
 
 

@@ -11,17 +11,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvol.data import checks
+from jaxvol.data.series import Regressors, Row, Series
 from jaxvol.models import distributions, means
 from jaxvol.models.base import (
     Model,
     Output,
     Parameter,
     Params,
-    Regressors,
-    Row,
+    SampleStatistics,
     Scalar,
-    Series,
-    Summary,
     as_data,
     fields_repr,
     follow_the_filter,
@@ -263,11 +261,11 @@ class VarianceModel(Model):
     def has_rival_maxima(self) -> bool:
         return bool(self.mean_equation.cancelling_pair)
 
-    def summarize(self, series: Series) -> Summary:
+    def summarize(self, series: Series) -> SampleStatistics:
         least_squares, resid = self.mean_equation.least_squares(series)
         return summarize_residuals(series, resid, self.skip, least_squares)
 
-    def candidates(self, summary: Summary) -> list[dict[str, Scalar]]:
+    def candidates(self, summary: SampleStatistics) -> list[dict[str, Scalar]]:
         shared: dict[str, Scalar] = dict.fromkeys(summary.regressor_sizes, 0.0)
         for parameter in self.mean_equation.parameters(_prefixed(shared, "mean[")):
             value = summary.least_squares.get(parameter.name, 0.0)
@@ -286,7 +284,7 @@ class VarianceModel(Model):
             scaled["mu"] -= scaled["kappa"] * 2 * jnp.log(factor)
         return scaled
 
-    def collapsed(self, params: Params, summary: Summary, lowest_variance: Array) -> Array:
+    def collapsed(self, params: Params, summary: SampleStatistics, lowest_variance: Array) -> Array:
         collapsed = super().collapsed(params, summary, lowest_variance)
         for shape in self.distribution.parameters:
             at_end = jnp.isclose(params[shape.name], shape.lower)
@@ -307,7 +305,7 @@ class VarianceModel(Model):
         pull = self.intercept(params) + self.variance_x_term(params, regressor_means)
         return jnp.where(gap > 0, pull / jnp.where(gap > 0, gap, 1.0), jnp.inf)
 
-    def begin(self, params: Params, series: Series, summary: Summary) -> Past:
+    def begin(self, params: Params, series: Series, summary: SampleStatistics) -> Past:
         y = series.rows.y
         returns = tuple(y[i] for i in reversed(range(self.skip)))
         if self.presample == "backcast":

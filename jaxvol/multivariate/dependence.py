@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
-from jaxvol.data.panel import Floats
+from jaxvol.array_types import Floats
 from jaxvol.errors import DataWarning, warn
 from jaxvol.models import copula
 from jaxvol.models.copula import Copula
@@ -29,9 +29,9 @@ def copula_of(laws: Laws, correlations: Floats, labels: Sequence[str]) -> Copula
         return None
     shapes = [(law, {k: np.float64(v) for k, v in shape.items()}) for law, shape in laws]
     found = copula.from_quantiles(
-        [call(copula.quantiles_of, 1, *shape, effort=Effort.SOME) for shape in shapes]
+        [call(copula.quantiles_of, *shape, static=1, effort=Effort.SOME) for shape in shapes]
     )
-    attained = call(copula.attained, 0, found, correlations, effort=Effort.SOME)
+    attained = call(copula.attained, found, correlations, effort=Effort.SOME)
     misses = np.abs(attained - correlations)
     if misses.max() > _LARGEST_MISS:
         i, j = np.unravel_index(misses.argmax(), misses.shape)
@@ -51,7 +51,7 @@ def by_factor(correlations: Floats, noise: Floats) -> Floats:
 
 def by_copula(joint: Copula, correlations: Floats, noise: Floats) -> Floats:
     """For errors drawn from any other distributions."""
-    return np.asarray(call(copula.joined, 0, joint, correlations, noise, effort=Effort.SOME))
+    return np.asarray(call(copula.joined, joint, correlations, noise, effort=Effort.SOME))
 
 
 def by_symmetric_root(correlations: Floats, noise: Floats) -> Floats:

@@ -8,13 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxvol.data.panel import Floats
+from jaxvol.array_types import Floats
 from jaxvol.errors import InputError
 from jaxvol.estimators import failures, options
-from jaxvol.filter.problem import Problem, Settings
+from jaxvol.filter import constraint_values
+from jaxvol.filter.problem import Problem
 from jaxvol.results.single_fit import Fit
 from jaxvol.runtime.devices import precision
-from jaxvol.solver.search import Solution
+from jaxvol.solver.settings import Settings
+from jaxvol.solver.solution import Solution
 from jaxvol.solver.status import LAST_CERTIFIED, MESSAGES, Status
 
 BY_NAME = ("start", "fixed", "bounds")
@@ -108,7 +110,7 @@ def verdict_of(problem: Problem, settings: Settings, solution: Solution, subject
     """The ending of ``surface.solve`` in words. Raises if it holds no estimate."""
     status = Status(int(solution.status))
     if status == Status.INFEASIBLE:
-        raise failures.infeasible(options.violations(problem, solution.params))
+        raise failures.infeasible(constraint_values.violations(problem, solution.params))
     if status == Status.NOT_FINITE:
         raise InputError(
             f"The likelihood of {subject} is not finite at any starting point. Check that start, "

@@ -12,19 +12,19 @@ from typing import Any, NamedTuple, Self, cast
 import jax
 import numpy as np
 from jax import Array
-from numpy.typing import NDArray
 
-from jaxvol.filter import evaluation
-from jaxvol.filter.batch_pass import Sweep
-from jaxvol.filter.problem import Constraint, Problem, Settings
-from jaxvol.models.base import Model, Parameter, Params, Regressors
+from jaxvol.array_types import Floats
+from jaxvol.data.series import Regressors
+from jaxvol.filter import constraint_values
+from jaxvol.filter.batch_pass import PassTotals
+from jaxvol.filter.problem import Constraint, Problem
+from jaxvol.models.base import Model, Parameter, Params
 from jaxvol.solver import host_search
 from jaxvol.solver.objective import Objective
-from jaxvol.solver.search import Solution
+from jaxvol.solver.settings import Settings
+from jaxvol.solver.solution import Solution
 from jaxvol.solver.sqp import Descent
 from jaxvol.solver.status import LAST_CERTIFIED, Status
-
-Floats = NDArray[np.float64]
 
 # A run with this many trials beyond the invertible region is pressing against its edge.
 _PATIENCE = 25
@@ -80,7 +80,7 @@ def solve(problem: Problem, settings: Settings, surface: Surface, starts: Floats
     if (lower == settings.upper).all():
         loss = float(surface.loss(lower))
         status = Status.EVALUATED if np.isfinite(loss) else Status.NOT_FINITE
-        binding = np.abs(evaluation.constraints_at(problem, lower)[0]) < 1e-12
+        binding = np.abs(constraint_values.constraints_at(problem, lower)[0]) < 1e-12
         return Solution._make([lower, -loss, status, np.zeros(len(lower), int), binding, 0.0, 1])
     with np.errstate(all="ignore"):
         objective = SurfaceObjective(problem, settings, surface, starts)
@@ -125,20 +125,24 @@ class SurfaceObjective(Objective):
         return self.to_params(x), np.diag(self._surface.units)[:, :, None]
 
     def constraints_with_jacobian(self, x: Any) -> Any:
-        found = [evaluation.constraints_at(self.problem, theta) for theta in self.to_params(x).T]
+        found = [
+            constraint_values.constraints_at(self.problem, theta) for theta in self.to_params(x).T
+        ]
         values, jacobian = (np.stack(part, axis=-1) for part in zip(*found, strict=True))
         return values, jacobian * self._units
 
     def loss_at(self, theta: Any) -> Any:
         return np.array([self._surface.loss(column) for column in theta.T], float)
 
-    def sweep_at(self, theta: Any) -> Sweep:
+    def sweep_at(self, theta: Any) -> PassTotals:
         found = [self._surface.slopes(column) for column in theta.T]
         loss, gradient, information = (np.stack(x, axis=-1) for x in zip(*found, strict=True))
         outside = ~np.array([self._surface.invertible(column) for column in theta.T])
         self._outside = self._outside + outside
         none = np.zeros_like(loss)
-        return Sweep._make([np.where(outside, np.inf, loss), gradient, information, none, none])
+        return PassTotals._make(
+            [np.where(outside, np.inf, loss), gradient, information, none, none]
+        )
 
     def collapsed(self, x: Any, lowest_variance: Any) -> Any:
         return np.zeros(len(lowest_variance), bool)

@@ -10,10 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvol.data.panel import Floats
+from jaxvol.array_types import Floats
+from jaxvol.data.series import Row
 from jaxvol.errors import InputError
-from jaxvol.filter import forecast_paths
-from jaxvol.models.base import Params, Row
+from jaxvol.filter import forecast_origin, forecast_paths
+from jaxvol.filter.forecast_origin import Origin
+from jaxvol.models.base import Params
 from jaxvol.models.distributions import Distribution
 from jaxvol.models.log.logarch import filler_of
 from jaxvol.models.log.multi_loggarch import MultiLogGARCH, MultiLogModel, Past
@@ -21,8 +23,6 @@ from jaxvol.models.multivariate import Dynamics
 from jaxvol.multivariate.dependence import Laws, Mixer
 from jaxvol.multivariate.log import varma_filter
 from jaxvol.multivariate.parameter_layout import Layout
-from jaxvol.results import forecast
-from jaxvol.results.forecast import Origin
 from jaxvol.runtime.programs import call
 from jaxvol.runtime.xla import Effort
 
@@ -32,7 +32,7 @@ _BLOCK = 2**23
 _call = partial(call, effort=Effort.SOME)
 
 
-class Known(NamedTuple):
+class ExactMoments(NamedTuple):
     """What formulas give, with time first and the series second; NaN where there is none."""
 
     mean: Floats
@@ -43,7 +43,7 @@ class Known(NamedTuple):
 class Variances(Protocol):
     """The first step's equations, in their state at the end of the sample."""
 
-    def known(self, own_law: bool) -> Known:
+    def known(self, own_law: bool) -> ExactMoments:
         """The formulas. Beyond one step, those of the variance need the model's own law."""
 
     def drive(self, z: Floats) -> tuple[Floats, Floats]:
@@ -51,14 +51,14 @@ class Variances(Protocol):
 
 
 @dataclass(frozen=True)
-class Separate:
+class UnivariateMargins:
     """Univariate margins."""
 
     origins: Sequence[Origin]
     # Gives the means of a margin that has no formula for them.
     means_of: Callable[[int], Floats]
 
-    def known(self, own_law: bool) -> Known:
+    def known(self, own_law: bool) -> ExactMoments:
         """See ``Variances``."""
         found = np.full((3, len(self.origins[0].rows.y), len(self.origins)), np.nan)
         for i, origin in enumerate(self.origins):
@@ -69,19 +69,19 @@ class Separate:
                 found[0, :, i] = self.means_of(i)
             found[2, exact.infinite & own_law, i] = np.inf
             found[[0, 2], 0, i] = exact.first
-        return Known(*found)
+        return ExactMoments(*found)
 
     def drive(self, z: Floats) -> tuple[Floats, Floats]:
         """See ``Variances``."""
         found = [
-            _call(forecast_paths.driven, 1, o.problem, o.theta, o.state, o.rows, z[:, i])
+            _call(forecast_paths.driven, o.problem, o.theta, o.state, o.rows, z[:, i], static=1)
             for i, o in enumerate(self.origins)
         ]
         y, variance = np.moveaxis(np.array(found), 0, 2)
         return y, variance
 
 
-class Together:
+class JointLogVariances:
     """The equations of a multivariate log model."""
 
     def __init__(
@@ -99,27 +99,27 @@ class Together:
         levels = 2 * np.log(volatility)
         fillers = np.exp(levels + elnz2)
         if not isinstance(model, MultiLogGARCH):
-            fillers = _call(_fillers, 0, np.nan_to_num(resid), np.isfinite(resid))
+            fillers = _call(_fillers, np.nan_to_num(resid), np.isfinite(resid))
         logs = np.log(np.where(resid == 0, fillers, resid**2))
         depths = map(len, jax.eval_shape(model.begin, elnz2, elnz2))
         self._past = Past._make(
             x[::-1][:n] for x, n in zip((logs, levels, resid), depths, strict=True)
         )
 
-    def known(self, own_law: bool) -> Known:
+    def known(self, own_law: bool) -> ExactMoments:
         """See ``Variances``."""
         zeros = np.zeros((len(self._rows.y), len(self._own), 1))
         mean, impulse = self._observed(zeros), zeros.copy()
         impulse[0] = 1.0
         variance = np.full(mean.shape[:2], np.nan)
         variance[0] = self.drive(zeros + 1)[1][0, :, 0]
-        return Known(mean[..., 0], (self._observed(impulse) - mean)[..., 0], variance)
+        return ExactMoments(mean[..., 0], (self._observed(impulse) - mean)[..., 0], variance)
 
     def drive(self, z: Floats) -> tuple[Floats, Floats]:
         """See ``Variances``."""
         x = np.reshape(list(self._rows.variance_x.values()), (-1, len(z))).T
         plain = replace(self._model, mean="zero", dist="normal")
-        shocks, variance = _call(log_paths, 1, plain, self._coefficients, self._past, x, z)
+        shocks, variance = _call(log_paths, plain, self._coefficients, self._past, x, z, static=1)
         return self._observed(shocks), variance
 
     def _observed(self, shocks: Floats) -> Floats:
@@ -201,10 +201,10 @@ def noise(
 ) -> Floats:
     """Uncorrelated errors of shape (steps, series, paths), from the laws or from rows of a pool."""
     if pool is not None:
-        arguments = forecast.padded_pool(pool), np.int64(seed), np.arange(steps)
-        return np.asarray(_call(_resampled, 1, reps, *arguments))
+        arguments = forecast_origin.padded_pool(pool), np.int64(seed), np.arange(steps)
+        return np.asarray(_call(_resampled, reps, *arguments, static=1))
     columns = [
-        _call(_drawn, 2, law, reps, dict(shape), np.int64(seed), np.arange(steps), i)
+        _call(_drawn, law, reps, dict(shape), np.int64(seed), np.arange(steps), i, static=2)
         for i, (law, shape) in enumerate(laws)
     ]
     return np.stack(columns, axis=1)

@@ -11,7 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvol.data.panel import Floats, Panel
+from jaxvol.array_types import Floats
+from jaxvol.data.panel import Panel
+from jaxvol.data.series import Row, Series
 from jaxvol.errors import InputError
 from jaxvol.estimators import failures
 from jaxvol.estimators.batch import Batch, Outcome, read_batch
@@ -20,8 +22,8 @@ from jaxvol.estimators.estimator import Estimator
 from jaxvol.estimators.log import mean_step
 from jaxvol.estimators.methods import METHODS
 from jaxvol.filter import evaluation
-from jaxvol.filter.problem import Problem, Settings
-from jaxvol.models.base import Model, Output, Row, Series
+from jaxvol.filter.problem import Problem
+from jaxvol.models.base import Model, Output
 from jaxvol.models.log.log_model import LogModel
 from jaxvol.models.multivariate import DCC
 from jaxvol.multivariate.first_step import (
@@ -37,6 +39,7 @@ from jaxvol.multivariate.parameter_layout import Layout
 from jaxvol.results.single_fit import Fit
 from jaxvol.runtime.programs import Program
 from jaxvol.runtime.xla import Effort
+from jaxvol.solver.settings import Settings
 
 
 def fit_margins(layout: Layout, panel: Panel, choices: Mapping[str, Any]) -> Margins:
@@ -152,7 +155,7 @@ def _by_weights(batch: Batch, theta: Floats) -> Floats:
     series = batch.pack(range(1), 1, len(batch.panel.y.index))[0]
     rows = jax.tree.map(lambda x: x[0, : series.length[0]], series.rows)
     settings = batch.estimation.settings._replace(start=theta)  # type: ignore[arg-type]
-    run = Program(_weight_derivatives, 1, Effort.SOME, templated=False)
+    run = Program(_weight_derivatives, static=1, effort=Effort.SOME, templated=False)
     return np.asarray(run(batch.problem, settings, rows)).T
 
 

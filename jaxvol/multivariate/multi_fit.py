@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any, NoReturn, Self
 import numpy as np
 import pandas as pd
 
+from jaxvol.array_types import Floats
 from jaxvol.data import checks
 from jaxvol.data.keywords import explains_keywords
-from jaxvol.data.panel import Floats, Panel
+from jaxvol.data.panel import Panel
 from jaxvol.errors import ConvergenceWarning, InputError, suggest, warn
 from jaxvol.estimators import caveats
 from jaxvol.models.multivariate import DCC
@@ -19,7 +20,7 @@ from jaxvol.multivariate.multi_forecast import MultiForecast, forecast_together
 from jaxvol.multivariate.parameter_layout import Layout, lost_rows
 from jaxvol.multivariate.second_step import Correlations
 from jaxvol.plots import correlation_plots
-from jaxvol.results.estimates import Maximum
+from jaxvol.results.estimates import LikelihoodResults
 from jaxvol.results.report import Report, figure
 from jaxvol.results.single_fit import Fit
 from jaxvol.solver.status import MESSAGES, Status
@@ -35,7 +36,7 @@ _MOST_ROWS = 80
 _MOST_LISTED = 12
 
 
-class MultiFit(Maximum):
+class MultiFit(LikelihoodResults):
     """A multivariate model fitted to the columns of a table, as ``fit`` returns it.
 
     A series' parameters carry its name, as in ``DAX.omega``. Correlations are ``rho[DAX,CAC]``,

@@ -9,17 +9,17 @@ import pandas as pd
 import scipy
 from jax import Array
 
-from jaxvol.data import checks, continuation
+from jaxvol.array_types import Floats
+from jaxvol.data import checks, continuation, named_values
 from jaxvol.data.calendars import next_dates
-from jaxvol.data.panel import Floats
 from jaxvol.data.tables import label_text
 from jaxvol.errors import InputError, suggest
-from jaxvol.estimators import options
+from jaxvol.filter import forecast_origin
 from jaxvol.models import tails
 from jaxvol.models.base import Params
 from jaxvol.models.distributions import Distribution, Normal
 from jaxvol.multivariate import dependence, joint_paths
-from jaxvol.multivariate.joint_paths import Known, Variances
+from jaxvol.multivariate.joint_paths import ExactMoments, Variances
 from jaxvol.results import forecast
 from jaxvol.results.forecast import FIGURES, Forecast, Moments
 from jaxvol.results.forecast_moments import outlook
@@ -47,7 +47,7 @@ class MultiForecast(Reported):
     def __init__(
         self,
         title: str,
-        known: Known,
+        known: ExactMoments,
         first: Floats,
         simulate: Callable[[], tuple[Floats, Floats]],
         laws: Sequence[Distribution] | None,
@@ -193,7 +193,7 @@ class MultiForecast(Reported):
             weights = {str(name): value for name, value in weights.items()}
             for name in (name for name in weights if name not in names):
                 raise InputError(f"weights names no series {name!r}. {suggest(name, names)}")
-        given = options.by_name("weights", weights, names)
+        given = named_values.by_name("weights", weights, names)
         w = np.array([checks.number(f"weights[{name!r}]", given.get(name, 0)) for name in names])
         if not w.any():
             raise InputError("weights are all zero, which is no portfolio.")
@@ -214,7 +214,7 @@ def forecast_together(
             f"{panel.y.subject(j)} goes on after {panel.y.place(last)}, where another series ends, "
             "so they have no common origin. Cut the data there, or drop the shorter series."
         )
-    rows = forecast.coming_rows(continuation.future(panel, last, horizon, given))
+    rows = forecast_origin.coming_rows(continuation.future(panel, last, horizon, given))
     fits = list(fit._first.fits.values())
     models: Any = [margin._model for margin in fits]
     if not isinstance(layout.margins, list):
@@ -224,7 +224,9 @@ def forecast_together(
             f"{model!r} is not driven by one error a step, so it has no joint forecast."
         )
     assumed = (
-        all(margin._batch.estimation.assumes_law for margin in fits) if fits else not fit.num_params
+        all(margin._batch.estimation.assumes_distribution for margin in fits)
+        if fits
+        else not fit.num_params
     )
     own_law = method == "simulation" or (method == "auto" and assumed)
     variances: Variances
@@ -235,13 +237,15 @@ def forecast_together(
             table = outlook(fits[i]._origin(rows, alone), alone, reps, seed).moments.table
             return table["mean"].to_numpy(float)
 
-        variances = joint_paths.Separate([x._origin(rows, "simulation") for x in fits], means_of)
+        variances = joint_paths.UnivariateMargins(
+            [x._origin(rows, "simulation") for x in fits], means_of
+        )
     else:
         assert fit._first.log_facts is not None
         used = panel.positions(0)
         arrays = (x[used] for x in (panel.y.values, fit._first.resid, fit._first.volatility))
         past = [*arrays, fit._first.log_facts().elnz2]
-        variances = joint_paths.Together(
+        variances = joint_paths.JointLogVariances(
             layout, dict(zip(layout.entries, fit.params, strict=True)), past, rows
         )
     correlating = joint_paths.Correlating(
@@ -269,7 +273,7 @@ def forecast_together(
         return simulated[0]
 
     def margin_tail(i: int, probability: float) -> tuple[float, float]:
-        found: tuple[float, float] = call(_tail_of, 1, *laws[i], probability)
+        found: tuple[float, float] = call(_tail_of, *laws[i], probability, static=1)
         return found
 
     return MultiForecast(

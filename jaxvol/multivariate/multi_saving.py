@@ -3,15 +3,15 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from jaxvol.estimators.batch import regressors_of
+from jaxvol.data.panel import regressors_of
 from jaxvol.io import saved_keys
 from jaxvol.multivariate.first_step import LogFacts, Margins, Part, Sensitivity, Verdict
 from jaxvol.multivariate.parameter_layout import Layout
 from jaxvol.multivariate.second_step import Correlations
-from jaxvol.results import saving
+from jaxvol.results import fit_records, model_records
 from jaxvol.results.single_fit import Fit
 from jaxvol.runtime.devices import precision
-from jaxvol.solver.search import Solution
+from jaxvol.solver.solution import Solution
 from jaxvol.solver.status import Status
 
 if TYPE_CHECKING:
@@ -30,8 +30,8 @@ def record_of(fit: "MultiFit") -> dict[str, Any]:
         for part in first.parts
     ]
     return {
-        "model": saving.model_record(fit.model),
-        "data": saving.panel_record(fit._panel),
+        "model": model_records.model_record(fit.model),
+        "data": fit_records.panel_record(fit._panel),
         "fixed": fit._fixed,
         "covariance": fit.covariance,
         "parts": parts,
@@ -41,7 +41,7 @@ def record_of(fit: "MultiFit") -> dict[str, Any]:
         "margins": [margin._record() for margin in first.fits.values()],
         "log_facts": first.log_facts and saved_keys.LOG_FACTS.record(first.log_facts()),
         "rows": second.rows,
-        "settings": saving.settings_record(second.settings),
+        "settings": fit_records.settings_record(second.settings),
         "held": second.held,
         "solution": saved_keys.SOLUTION.record(second.solution)
         | {"status": Status(int(second.solution.status)).name},
@@ -51,8 +51,8 @@ def record_of(fit: "MultiFit") -> dict[str, Any]:
 def restored(record: Mapping[str, Any], given: Any) -> tuple[Any, ...]:
     """The arguments of ``MultiFit``."""
     model, panel = (
-        saving.restore_model(record["model"], given),
-        saving.restore_panel(record["data"]),
+        model_records.restore_model(record["model"], given),
+        fit_records.restore_panel(record["data"]),
     )
     layout = Layout(model, list(panel.y.columns), regressors_of(panel))
     own = layout.margins
@@ -68,7 +68,7 @@ def restored(record: Mapping[str, Any], given: Any) -> tuple[Any, ...]:
     stored = record["solution"] | {"status": Status[record["solution"]["status"]]}
     solution = Solution(**saved_keys.SOLUTION.arguments(stored))
     with precision():
-        settings = saving.restore_settings(record["settings"])
+        settings = fit_records.restore_settings(record["settings"])
         second = Correlations(layout, first, record["rows"], settings, record["held"], solution)
     return layout, panel, first, second, {name: record[name] for name in ("fixed", "covariance")}
 

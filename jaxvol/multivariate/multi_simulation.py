@@ -12,12 +12,13 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from jaxvol.array_types import Floats
 from jaxvol.data import checks
-from jaxvol.data.panel import Floats
+from jaxvol.data.series import Regressors, Row
 from jaxvol.errors import InputError
-from jaxvol.estimators import options
-from jaxvol.filter import sample_paths
-from jaxvol.models.base import Model, Params, Regressors, Row, with_constants
+from jaxvol.filter import constraint_values, sample_paths
+from jaxvol.filter.process import read_process, read_rows, require_finite
+from jaxvol.models.base import Model, Params, with_constants
 from jaxvol.models.copula import Copula
 from jaxvol.models.distributions import Distribution
 from jaxvol.models.log.log_model import NORMAL_ELNZ2
@@ -30,7 +31,6 @@ from jaxvol.multivariate.margins import naming
 from jaxvol.multivariate.parameter_layout import Layout, require_definite
 from jaxvol.multivariate.second_step import PROBLEM
 from jaxvol.results.report import Report, Reported
-from jaxvol.results.simulation import read_process, read_rows, require_finite
 from jaxvol.runtime import devices, threads
 from jaxvol.runtime.devices import precision
 from jaxvol.runtime.programs import call
@@ -110,7 +110,7 @@ def simulate_together(
     require_definite("The correlations in params", target)
     theta = np.array([values.get(name, 0.0) for name in PROBLEM.names])
     with precision():
-        options.require_constraints("params", PROBLEM, theta)
+        constraint_values.require_constraints("params", PROBLEM, theta)
 
     if isinstance(layout.margins, MultiLogModel):
         reach = max((max(lags, default=0) for lags in layout.margins.orders.values()), default=0)
@@ -166,9 +166,11 @@ class _Errors:
         """z and the recursion's shocks, of shape (steps, series, paths), from path ``first``."""
         numbers, noise = np.arange(first, first + self.width), []
         for i, (law, shape) in enumerate(self.laws):
-            noise.append(_call(_draw, 2, law, self.steps, shape, np.int64(self.seed), numbers, i))
+            noise.append(
+                _call(_draw, law, self.steps, shape, np.int64(self.seed), numbers, i, static=2)
+            )
         arguments = self.theta, self.target, np.stack(noise, axis=1), self.copula
-        z, x = _call(_correlate, 1, self.dynamics, *arguments)
+        z, x = _call(_correlate, self.dynamics, *arguments, static=1)
         if not np.isfinite(z).all():
             raise InputError("params drive the correlation matrix to a singular one. Lower a + b.")
         return z, x
@@ -177,7 +179,9 @@ class _Errors:
         """The correlation matrices of the same block, with the paths last."""
         shocks = np.moveaxis(self.block(first)[1], -1, 0)
         arguments = self.dynamics, self.theta, self.target
-        return np.stack([_call(dcc_recursion.correlations, 1, *arguments, x) for x in shocks], -1)
+        return np.stack(
+            [_call(dcc_recursion.correlations, *arguments, x, static=1) for x in shocks], -1
+        )
 
 
 def _draw(
@@ -223,7 +227,10 @@ def _margin_paths(
             params = {name: np.float64(value) for name, value in process.params.items()}
             rows, noise = _after_burn(process.rows, process.burn), z[-process.burn - nobs :, i]
             found.append(
-                [x[-nobs:] for x in _call(_drive, 2, process.model, cpu, params, rows, noise)]
+                [
+                    x[-nobs:]
+                    for x in _call(_drive, process.model, cpu, params, rows, noise, static=2)
+                ]
             )
         y, variance = np.moveaxis(np.array(found), 0, 2)
         return y, variance
@@ -270,7 +277,7 @@ def _log_paths(layout: Layout, values: Mapping[str, float], rows: Row) -> Varian
         x = np.reshape([longer.variance_x[name] for name in rows.variance_x], (-1, len(z))).T
         plain = replace(model, mean="zero", dist="normal")
         first = model.begin(level + NORMAL_ELNZ2, level)
-        shocks, variance = _call(log_paths, 1, plain, coefficients, first, x, z)
+        shocks, variance = _call(log_paths, plain, coefficients, first, x, z, static=1)
         y = np.empty(shocks.shape)
         for i, params in enumerate(own):
             ar = [1.0, *(-params.get(f"ar[{lag + 1}]", 0.0) for lag in range(mean.ar_order))]

@@ -11,11 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxvol.data.panel import Floats, Panel, Positions, coefficient_names
+from jaxvol.array_types import Floats, Positions
+from jaxvol.data import named_values
+from jaxvol.data.panel import Panel, coefficient_names
+from jaxvol.data.series import Regressors
 from jaxvol.data.tables import Table, require_distinct
 from jaxvol.errors import DataWarning, InputError, warn
-from jaxvol.estimators import options
-from jaxvol.models.base import Model, Parameter, Regressors
+from jaxvol.models.base import Model, Parameter
 from jaxvol.models.log.multi_loggarch import MultiLogModel
 from jaxvol.models.multivariate import DCC, CorrelationModel, Dynamics, MultivariateModel
 from jaxvol.runtime.snapshot import snapshot
@@ -107,7 +109,7 @@ class Layout:
     def read(self, argument: str, given: Any) -> dict[str, Any]:
         """Values by full name. A block's name sets all of it, unless a full name says otherwise."""
         if not isinstance(given, Mapping | pd.Series):
-            return options.by_name(argument, given, list(self.entries))
+            return named_values.by_name(argument, given, list(self.entries))
         blocks = dict.fromkeys(entry.block for entry in self.entries.values())
         values: dict[str, Any] = {}
         for key, value in given.items():
@@ -133,7 +135,7 @@ class Layout:
         """Values by full name, as numbers in their ranges."""
         parameters = (self.entries[name].parameter for name in values)
         return {
-            p.name: options.within(f"{argument}[{p.name!r}]", values[p.name], p.lower, p.upper)
+            p.name: named_values.within(f"{argument}[{p.name!r}]", values[p.name], p.lower, p.upper)
             for p in parameters
         }
 

@@ -6,17 +6,18 @@ from typing import Any, cast
 
 import numpy as np
 
+from jaxvol.array_types import Floats, Positions
 from jaxvol.data import checks
-from jaxvol.data.panel import Floats, Positions
 from jaxvol.estimators import options
-from jaxvol.filter.problem import Constraint, Problem, Settings
+from jaxvol.filter.problem import Constraint, Problem
 from jaxvol.models.multivariate import DCC, Dynamics
 from jaxvol.multivariate import dcc_recursion, joint_objective
 from jaxvol.multivariate.first_step import Margins, Part, on_rows, padded, read_settings, verdict_of
 from jaxvol.multivariate.parameter_layout import Layout, require_definite
 from jaxvol.runtime.programs import call
 from jaxvol.runtime.xla import Effort
-from jaxvol.solver.search import Solution
+from jaxvol.solver.settings import Settings
+from jaxvol.solver.solution import Solution
 from jaxvol.stats.covariance import covariance
 
 _STILL = np.zeros(2)
@@ -95,7 +96,13 @@ class Correlations:
         x = self._run(dcc_recursion.shocks, self.theta)[:, columns]
         target = self.target[np.ix_(columns, columns)]
         found = call(
-            dcc_recursion.correlations, 1, self.dynamics, self.theta, target, x, effort=Effort.SOME
+            dcc_recursion.correlations,
+            self.dynamics,
+            self.theta,
+            target,
+            x,
+            static=1,
+            effort=Effort.SOME,
         )
         return np.asarray(found)[: len(self.rows)]
 
@@ -190,4 +197,6 @@ class Correlations:
         return np.asarray(covariance("hessian", *arrays)[0])
 
     def _run(self, function: Callable[..., Any], theta: Floats, *more: Floats) -> Any:
-        return call(function, 1, self.dynamics, theta, self._sample, *more, effort=Effort.SOME)
+        return call(
+            function, self.dynamics, theta, self._sample, *more, static=1, effort=Effort.SOME
+        )

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from jaxvol.data.panel import Floats
+from jaxvol.array_types import Floats
 from jaxvol.plots import figures
 
 if TYPE_CHECKING:

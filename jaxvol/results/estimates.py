@@ -9,7 +9,7 @@ import pandas as pd
 import scipy
 
 from jaxvol.data import checks
-from jaxvol.results.saving import Saved
+from jaxvol.results.saved_result import Saved
 
 if TYPE_CHECKING:
     Numbers = pd.Series[float]
@@ -65,7 +65,7 @@ class Estimates(Saved):
         return pd.Series(np.array(values, float), self.params.index, name=name, copy=False)
 
 
-class Maximum(Estimates):
+class LikelihoodResults(Estimates):
     """Estimates with a likelihood."""
 
     loglikelihood: float

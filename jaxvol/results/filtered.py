@@ -11,17 +11,20 @@ import numpy as np
 import pandas as pd
 import scipy
 
+from jaxvol.array_types import Floats
 from jaxvol.data import checks, continuation
 from jaxvol.data.calendars import next_dates
 from jaxvol.data.keywords import explains_keywords
-from jaxvol.data.panel import Floats, Panel
+from jaxvol.data.panel import Panel
+from jaxvol.data.series import Row, Series
 from jaxvol.errors import ConvergenceWarning, DataWarning, InputError, warn
 from jaxvol.estimators.batch import Batch, Outcome
-from jaxvol.filter import evaluation, forecast_paths
-from jaxvol.models.base import Model, Output, Row, Series, State
+from jaxvol.filter import evaluation, forecast_origin, forecast_paths
+from jaxvol.filter.forecast_origin import Origin
+from jaxvol.models.base import Model, Output, State
 from jaxvol.plots import figures, risk_plots
 from jaxvol.results import forecast, hypothesis_tests
-from jaxvol.results.forecast import Forecast, Origin
+from jaxvol.results.forecast import Forecast
 from jaxvol.results.forecast_moments import outlook
 from jaxvol.results.hypothesis_tests import HypothesisTest
 from jaxvol.runtime.programs import call
@@ -109,7 +112,9 @@ class Filtered:
             )
         y, rows = self._seen.y, self._seen.positions(0)
         given = {"mean_x": mean_x, "variance_x": variance_x, "dt": dt}
-        coming = forecast.coming_rows(continuation.future(self._seen, rows[-1], horizon, given))
+        coming = forecast_origin.coming_rows(
+            continuation.future(self._seen, rows[-1], horizon, given)
+        )
         origin = self._origin(coming, method)
         past = pd.Series(y.values[rows, 0], y.index[rows], float)
         dates = next_dates(y, rows[-1], horizon)
@@ -173,11 +178,11 @@ class Filtered:
         count = self.std_resid.count()
         places = (np.arange(count) + 0.5) / count
         quantiles, law = scipy.special.ndtri(places), "the normal law"
-        if self._model.error_law is not None and self._batch.estimation.assumes_law:
+        if self._model.error_law is not None and self._batch.estimation.assumes_distribution:
             # A quantile function is smooth in the normal one, so a few values of it are enough.
             knots = np.linspace(quantiles[0], quantiles[-1], 64)
             arguments = self._batch.problem.likelihood, self._outcome.params[0], knots
-            exact = call(forecast_paths.law_quantiles, 1, *arguments)
+            exact = call(forecast_paths.distribution_quantiles, *arguments, static=1)
             quantiles, law = np.interp(quantiles, knots, exact), "the fitted law"
         return risk_plots.residuals(self.std_resid, quantiles, law, self._title)
 
@@ -224,10 +229,15 @@ class Filtered:
         time: Any = np.int32(middle + self._model.skip)
         sample = self._series(self._batch.panel)
         state = call(
-            forecast_paths.carried, 1, problem, sample, series._replace(length=time), theta
+            forecast_paths.filter_series,
+            problem,
+            sample,
+            series._replace(length=time),
+            theta,
+            static=1,
         )[0]
         row, z = jax.tree.map(lambda x: x[time], series.rows), np.linspace(-5, 5, 200)
-        curve = call(forecast_paths.news_impact, 1, problem, theta, state, row, z)
+        curve = call(forecast_paths.news_impact, problem, theta, state, row, z, static=1)
         shocks = pd.Index(z * np.sqrt(variances[middle]), name="shock")
         return pd.Series(curve, shocks, name="variance"), float(variances[middle])
 
@@ -238,8 +248,10 @@ class Filtered:
                 f"{self._model!r} is not driven by one error a step, so its residuals cannot be "
                 'resampled. Use method="simulation".'
             )
-        if method == "historical" or (method == "auto" and not self._batch.estimation.assumes_law):
-            pool = forecast.standardised(self._standardized())
+        if method == "historical" or (
+            method == "auto" and not self._batch.estimation.assumes_distribution
+        ):
+            pool = forecast_origin.standardised(self._standardized())
         return Origin(self._batch.problem.likelihood, self._theta, self._carried[0], coming, pool)
 
     @property
@@ -253,7 +265,12 @@ class Filtered:
         sample = self._series(self._batch.panel)
         seen = sample if self._seen is self._batch.panel else self._series(self._seen)
         found: tuple[State, Output] = call(
-            forecast_paths.carried, 1, self._batch.problem.likelihood, sample, seen, self._theta
+            forecast_paths.filter_series,
+            self._batch.problem.likelihood,
+            sample,
+            seen,
+            self._theta,
+            static=1,
         )
         return found
 
@@ -266,7 +283,12 @@ class Filtered:
         """``function(problem, series, theta)`` on the fitted data or others, in NumPy arrays."""
         series = self._series(panel or self._batch.panel)
         return call(
-            function, 1, self._batch.problem.likelihood, series, self._theta, effort=Effort.SOME
+            function,
+            self._batch.problem.likelihood,
+            series,
+            self._theta,
+            static=1,
+            effort=Effort.SOME,
         )
 
     def _series(self, panel: Panel) -> Series:

@@ -1,25 +1,18 @@
 """Forecasts from a fit."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 
+from jaxvol.array_types import Floats
 from jaxvol.data import checks
-from jaxvol.data.panel import Floats, Panel, coefficient_names
 from jaxvol.data.tables import label_text
 from jaxvol.errors import InputError
-from jaxvol.filter import forecast_paths
-from jaxvol.filter.problem import Problem
-from jaxvol.models.base import Row, State
 from jaxvol.plots import risk_plots
 from jaxvol.results.report import Report, Reported
-from jaxvol.runtime.programs import call
-from jaxvol.runtime.xla import Effort
 from jaxvol.stats import risk
 
 if TYPE_CHECKING:
@@ -30,71 +23,6 @@ FIGURES = ("mean", "variance", "return_variance", "cumulative_mean", "cumulative
 MAX_HORIZON = 10_000
 # Fewer values than this beyond a quantile say too little of it.
 _FEWEST_BEYOND = 5
-
-
-@dataclass(frozen=True)
-class Origin:
-    """A model at known parameters, in the state after its last observation.
-
-    Attributes:
-        pool: The standardised residuals to resample, or None for the model's own law.
-    """
-
-    problem: Problem
-    theta: Floats
-    state: State
-    rows: Row
-    pool: Floats | None
-
-    def exact(self) -> Any:
-        """``forecasting.exact``, in NumPy arrays."""
-        return self.cut(
-            call(forecast_paths.exact, 1, self.problem, self.theta, self.state, self._padded)
-        )
-
-    def paths(self, reps: int, seed: int) -> tuple[Floats, Floats]:
-        """Simulated observations and their variances, with time first."""
-        pool = None if self.pool is None else padded_pool(self.pool)
-        arguments = self.theta, self.state, self._padded, np.int64(seed), pool
-        found: tuple[Floats, Floats] = self.cut(
-            call(forecast_paths.paths, 2, self.problem, reps, *arguments, effort=Effort.SOME)
-        )
-        return found
-
-    def cut(self, found: Any) -> Any:
-        """Results for padded rows, less the padding."""
-        steps, padded = len(self.rows.y), len(self._padded.y)
-        return jax.tree.map(lambda x: x[:steps] if len(x) == padded else x, found)
-
-    @property
-    def _padded(self) -> Row:
-        """The rows, repeated to one of a few lengths, since each is compiled afresh."""
-        steps = len(self.rows.y)
-        extra = max(16, 1 << (steps - 1).bit_length()) - steps
-        padded: Row = jax.tree.map(lambda x: np.pad(x, (0, extra), "edge"), self.rows)
-        return padded
-
-
-def padded_pool(pool: Floats) -> Floats:
-    """Rows followed by NaN, as ``forecasting.resampled`` takes them."""
-    extra = max(4096, 1 << (len(pool) - 1).bit_length()) - len(pool)
-    return np.pad(pool, [(0, extra)] + [(0, 0)] * (pool.ndim - 1), constant_values=np.nan)
-
-
-def standardised(pool: Floats) -> Floats:
-    """Along the last axis, with mean 0 and variance 1 as a model's errors have. NaN is absent."""
-    centred = pool - np.nanmean(pool, axis=-1, keepdims=True)
-    return np.asarray(centred / np.nanstd(centred, axis=-1, keepdims=True))
-
-
-def coming_rows(future: Panel) -> Row:
-    """The engine's form of ``continuation.future``."""
-    mean_x, variance_x = (
-        dict(zip(coefficient_names(table), table.values.T, strict=True)) if table else {}
-        for table in (future.mean_x, future.variance_x)
-    )
-    gaps = future.dt.values[:, 0] if future.dt else None
-    return Row._make([future.y.values[:, 0], None, mean_x, variance_x, gaps])
 
 
 def read_options(horizon: int, method: str, reps: int, seed: int, series: int = 1) -> None:

@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxvol.data.panel import Floats
+from jaxvol.array_types import Floats
 from jaxvol.errors import InputError
 from jaxvol.filter import forecast_paths
+from jaxvol.filter.forecast_origin import Origin
 from jaxvol.models.inheritance import overrides
 from jaxvol.models.means import ARMA, push
 from jaxvol.models.variance import VarianceModel
-from jaxvol.results.forecast import FIGURES, Moments, Origin, moments_table, sample_tail
+from jaxvol.results.forecast import FIGURES, Moments, moments_table, sample_tail
 from jaxvol.runtime.devices import precision
 from jaxvol.runtime.programs import call
 from jaxvol.stats import risk
@@ -81,7 +82,13 @@ def first_tail(
 ) -> tuple[float, float]:
     """The quantile of the first coming observation, and the mean beyond it."""
     if origin.pool is None:
-        found = call(forecast_paths.law_tails, 1, origin.problem, origin.theta[None], probability)
+        found = call(
+            forecast_paths.distribution_tails,
+            origin.problem,
+            origin.theta[None],
+            probability,
+            static=1,
+        )
     else:
         found = sample_tail(origin.pool, probability, 'residuals. Use method="simulation"')
     quantile, beyond = mean + np.sqrt(variance) * np.ravel(found)

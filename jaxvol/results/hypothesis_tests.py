@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 import scipy
 
+from jaxvol.array_types import Floats
 from jaxvol.data import checks
-from jaxvol.data.panel import Floats, read_panel
+from jaxvol.data.panel import read_panel
 from jaxvol.data.tables import one_series
 from jaxvol.errors import InputError
 from jaxvol.results.report import Report, Reported

@@ -10,9 +10,9 @@ import pandas as pd
 from jaxvol.errors import InputError
 from jaxvol.estimators.batch import Batch, Outcome, require_unchanged
 from jaxvol.models.base import Model
-from jaxvol.results import saving
+from jaxvol.results import fit_records
 from jaxvol.results.report import Report
-from jaxvol.results.saving import Saved
+from jaxvol.results.saved_result import Saved
 from jaxvol.results.single_fit import Fit
 from jaxvol.solver.status import MESSAGES, NO_ESTIMATE
 
@@ -109,15 +109,15 @@ class PanelFit(Saved):
     def _record(self) -> dict[str, Any]:
         self._batch.require_unchanged(self._outcome)
         return {
-            "batch": saving.batch_record(self._batch, self._outcome.params),
-            "outcome": saving.outcome_record(self._outcome),
+            "batch": fit_records.batch_record(self._batch, self._outcome.params),
+            "outcome": fit_records.outcome_record(self._outcome),
             "param_cov": self._covariances,
         }
 
     @classmethod
     def _restore(cls, record: dict[str, Any], model: Any) -> Self:
-        batch = saving.restore_batch(record["batch"], model)
-        result = cls(batch, saving.restore_outcome(record["outcome"]))
+        batch = fit_records.restore_batch(record["batch"], model)
+        result = cls(batch, fit_records.restore_outcome(record["outcome"]))
         result._covariances = record["param_cov"]
         return result
 

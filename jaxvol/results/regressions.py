@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxvol.data.panel import Floats
+from jaxvol.array_types import Floats
+from jaxvol.data.series import Series
 from jaxvol.errors import InputError
 from jaxvol.estimators.log import log_regression, mean_step
 from jaxvol.estimators.log.regression import Regression
 from jaxvol.filter.problem import Problem
-from jaxvol.models.base import Series
 from jaxvol.models.log.log_model import LogModel
 from jaxvol.models.log.logarch import LogARCH
 from jaxvol.results.single_fit import Fit

@@ -11,7 +11,7 @@ from typing import Any
 
 import pandas as pd
 
-from jaxvol.runtime.pickling import Portable
+from jaxvol.runtime.pickling import Picklable
 
 _WIDTH = 78
 # Brackets and stars are braced because, first on a line, they would become arguments of \\.
@@ -108,7 +108,7 @@ class Report:
         return [["", *map(str, self.table.columns)], *body]
 
 
-class Reported(Portable):
+class Reported(Picklable):
     """A result that shows itself by its ``summary``."""
 
     def summary(self) -> Report:

@@ -13,18 +13,18 @@ import pandas as pd
 
 from jaxvol.estimators import caveats, clustering
 from jaxvol.estimators.batch import Batch, Outcome
-from jaxvol.filter import evaluation, forecast_paths
+from jaxvol.filter import constraint_values, evaluation, forecast_paths
 from jaxvol.filter.problem import Problem
+from jaxvol.filter.process import simulated_variance
 from jaxvol.filter.standardization import fault_in_distribution
-from jaxvol.models.base import Model, Summary
+from jaxvol.models.base import Model, SampleStatistics
 from jaxvol.models.distributions import Empirical
 from jaxvol.models.log.log_model import LogModel
 from jaxvol.models.variance import MANY_ZEROS
-from jaxvol.results import saving
-from jaxvol.results.estimates import Maximum
+from jaxvol.results import fit_records
+from jaxvol.results.estimates import LikelihoodResults
 from jaxvol.results.filtered import Filtered
 from jaxvol.results.report import Report, figure
-from jaxvol.results.simulation import simulated_variance
 from jaxvol.results.unconditional import UnconditionalMoments
 from jaxvol.runtime.devices import precision
 from jaxvol.runtime.keys import is_built_in
@@ -35,7 +35,7 @@ if TYPE_CHECKING:
     Floats = pd.Series[float]
 
 
-class Fit(Maximum, Filtered):
+class Fit(LikelihoodResults, Filtered):
     """A model fitted to one series, as ``fit`` returns it.
 
     Standard errors and series are computed when first read.
@@ -82,7 +82,7 @@ class Fit(Maximum, Filtered):
             return int(free.sum())
         theta = self._outcome.params[0]
         with precision():
-            normals = evaluation.constraints_at(self._batch.problem, theta)[1]
+            normals = constraint_values.constraints_at(self._batch.problem, theta)[1]
         normals = (normals * np.where(theta == 0, 1, theta))[equalities][:, free]
         normals /= np.maximum(np.abs(normals).max(axis=1, keepdims=True), 1e-300)
         return int(free.sum() - np.linalg.matrix_rank(normals))
@@ -189,7 +189,7 @@ class Fit(Maximum, Filtered):
         if self._has_arbitrary_decay:
             return math.nan
         arguments = self._batch.problem, self._outcome.params
-        return float(call(evaluation.lyapunov_exponents, 1, *arguments)[0])
+        return float(call(evaluation.lyapunov_exponents, *arguments, static=1)[0])
 
     def summary(self) -> Report:
         """The estimates and their standard errors, with anything that qualifies them."""
@@ -278,7 +278,9 @@ class Fit(Maximum, Filtered):
         other = sample._replace(rows=sample.rows._replace(y=-2 * sample.rows.y))
         problem, count = self._batch.problem.likelihood, sample.length - self._model.skip
         own, moved = (
-            call(forecast_paths.carried, 1, problem, sample, x, self._theta)[1].variance[:count]
+            call(forecast_paths.filter_series, problem, sample, x, self._theta, static=1)[
+                1
+            ].variance[:count]
             for x in (sample, other)
         )
         return bool(np.allclose(own, moved, rtol=1e-9, atol=0))
@@ -316,9 +318,9 @@ class Fit(Maximum, Filtered):
         return estimation.estimator.degrees_of_freedom(estimation, self.nobs)
 
     @cached_property
-    def _sample_summary(self) -> Summary:
+    def _sample_summary(self) -> SampleStatistics:
         problem, series = self._batch.problem.likelihood, self._batch.only_series()
-        found: Summary = call(evaluation.summary, 1, problem, series)
+        found: SampleStatistics = call(evaluation.summary, problem, series, static=1)
         return found
 
     @cached_property
@@ -339,7 +341,7 @@ class Fit(Maximum, Filtered):
 
         A log model's long-run level moves with E ln z², so normal errors would misstate it.
         """
-        if self._batch.estimation.assumes_law or not isinstance(self._model, LogModel):
+        if self._batch.estimation.assumes_distribution or not isinstance(self._model, LogModel):
             return self._model
         z = self._standardized()
         return replace(self._model, dist=Empirical(z[z != 0]))
@@ -349,7 +351,7 @@ class Fit(Maximum, Filtered):
         problem, theta = Problem(model, self._batch.problem.regressors), self._theta
         if model is self._model:
             with suppress(jax.errors.JAXTypeError):
-                return call(formula, 1, problem, theta, *more)
+                return call(formula, problem, theta, *more, static=1)
         with precision(), np.errstate(all="ignore"):
             # JAX would compile each operation alone, but a user's formula may expect its arrays.
             theta = theta if is_built_in(model) else to_device(theta)
@@ -358,18 +360,18 @@ class Fit(Maximum, Filtered):
     def _record(self) -> dict[str, Any]:
         updated = self._seen is not self._batch.panel
         return {
-            "batch": saving.batch_record(self._batch, self._outcome.params),
-            "outcome": saving.outcome_record(self._outcome),
+            "batch": fit_records.batch_record(self._batch, self._outcome.params),
+            "outcome": fit_records.outcome_record(self._outcome),
             "param_cov": self.param_cov.to_numpy(),
-            "updated": saving.panel_record(self._seen) if updated else None,
+            "updated": fit_records.panel_record(self._seen) if updated else None,
         }
 
     @classmethod
     def _restore(cls, record: dict[str, Any], model: Any) -> Self:
-        batch = saving.restore_batch(record["batch"], model)
-        fit = cls(batch, saving.restore_outcome(record["outcome"]), record["param_cov"])
+        batch = fit_records.restore_batch(record["batch"], model)
+        fit = cls(batch, fit_records.restore_outcome(record["outcome"]), record["param_cov"])
         if record["updated"]:
-            fit._seen = saving.restore_panel(record["updated"])
+            fit._seen = fit_records.restore_panel(record["updated"])
         return fit
 
 

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxvol.data import checks
+from jaxvol.data import checks, named_values
+from jaxvol.data.series import Regressors
 from jaxvol.errors import InputError
-from jaxvol.estimators import options
-from jaxvol.models.base import Model, Regressors, with_constants
+from jaxvol.filter import validation
+from jaxvol.models.base import Model, with_constants
 from jaxvol.models.variance import VarianceModel
 from jaxvol.results.report import Report, Reported, figure
 from jaxvol.runtime.devices import precision
@@ -93,12 +94,12 @@ def unconditional_moments(
         orders: The s of E|e|^s: even for GARCH, and any positive number for a log model.
         lags: How many autocorrelations.
     """
-    options.require_model(model)
+    validation.require_model(model)
     with precision():
-        problem = options.read_problem(model, Regressors(), model.uses_dt)
-    given = options.all_by_name("params", params, problem.names)
+        problem = validation.read_problem(model, Regressors(), model.uses_dt)
+    given = named_values.all_by_name("params", params, problem.names)
     values = {
-        p.name: options.within(f"params[{p.name!r}]", given[p.name], p.lower, p.upper)
+        p.name: named_values.within(f"params[{p.name!r}]", given[p.name], p.lower, p.upper)
         for p in problem.parameters
     }
     return UnconditionalMoments(problem.model, values, {}, orders, lags)

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from jaxvol.data.panel import Floats
+from jaxvol.array_types import Floats
+from jaxvol.data import named_values
 from jaxvol.errors import InputError
-from jaxvol.estimators import options
 from jaxvol.filter.constraints import Equality, read_constraints
 from jaxvol.results.hypothesis_tests import HypothesisTest
 from jaxvol.runtime.devices import precision
@@ -91,7 +91,7 @@ def _labelled(given: Any, names: list[str]) -> dict[str, Any]:
     def read(item: Any) -> Callable[..., Any] | Equality:
         if not isinstance(item, str):
             return item if isinstance(item, Equality) else Equality(item)
-        options.by_name("restrictions", {item: 0}, names)
+        named_values.by_name("restrictions", {item: 0}, names)
         return lambda params: params[item]
 
     return {f"restrictions[{i}]": read(item) for i, item in enumerate(items)}

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvol.models.base import Series
+from jaxvol.data.series import Series
 
 _STORED_BYTES = 2**28
 

@@ -22,7 +22,7 @@ import jax
 import numpy as np
 from jaxlib.version import __version__ as jaxlib_version
 
-from jaxvol.models.base import Description
+from jaxvol.models.base import Specification
 
 _PLAIN = (type(None), bool, int, float, str, bytes)
 _PACKAGE = Path(__file__).parents[1]
@@ -137,7 +137,7 @@ def _describe(value: Any) -> Any:
     name = _name(type(value))
     if isinstance(value, tuple):
         return name, _describe(tuple(value))
-    if isinstance(value, Description):
+    if isinstance(value, Specification):
         parts = (value, *(getattr(value, x, value) for x in ("distribution", "mean_equation")))
         kinds = dict.fromkeys(kind for part in parts for kind in type(part).__mro__)
         settings = [*_class_settings(k for k in kinds if k.__module__.startswith("jaxvol."))]

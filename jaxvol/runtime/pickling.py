@@ -15,7 +15,7 @@ from jaxvol.runtime.ownership import find, is_library, module_of
 from jaxvol.runtime.snapshot import MARK, snapshot
 
 
-class Portable:
+class Picklable:
     """An object that ``pickle`` can store even if it holds lambdas or local classes."""
 
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
@@ -41,7 +41,7 @@ def _dumps(value: Any, *, whole: bool) -> bytes:
 
     class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         def reducer_override(self, item: Any) -> Any:
-            if isinstance(item, Portable):
+            if isinstance(item, Picklable):
                 return object.__reduce_ex__(item, pickle.HIGHEST_PROTOCOL)
             if isinstance(item, FunctionType | type) and not is_library(module_of(item)):
                 name = item.__module__, item.__qualname__

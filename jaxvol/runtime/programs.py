@@ -9,7 +9,7 @@ import pickle
 import weakref
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -59,6 +59,7 @@ class Program(Generic[Result]):
     """
 
     function: Callable[..., Result]
+    _: KW_ONLY
     static: int = 0
     effort: Effort | None = None
     templated: bool = True
@@ -130,11 +131,11 @@ class Program(Generic[Result]):
 
 
 def call(
-    function: Callable[..., Any], static: int, *arguments: Any, effort: Effort | None = None
+    function: Callable[..., Any], *arguments: object, static: int = 0, effort: Effort | None = None
 ) -> Any:
     """A ``Program`` run in float64, with its result in NumPy arrays."""
     with devices.precision():
-        return to_numpy(Program(function, static, effort)(*arguments))
+        return to_numpy(Program(function, static=static, effort=effort)(*arguments))
 
 
 def stored_fact(function: Callable[[Any], Result], static: Hashable) -> Result:

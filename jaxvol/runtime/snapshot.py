@@ -37,7 +37,7 @@ from typing import Any, Generic, TypeVar
 import jax
 import numpy as np
 
-from jaxvol.models.base import Description
+from jaxvol.models.base import Specification
 from jaxvol.models.means import ARMA
 from jaxvol.runtime import programs
 from jaxvol.runtime.ownership import find, is_library, module_of, names_in, package_of
@@ -101,7 +101,7 @@ def _is_constant(value: Any) -> bool:
         return True
     if kind in (tuple, frozenset):
         return all(map(_is_constant, value))
-    built_in = isinstance(value, Description | ARMA) and kind.__module__.startswith("jaxvol.")
+    built_in = isinstance(value, Specification | ARMA) and kind.__module__.startswith("jaxvol.")
     return built_in and all(map(_is_constant, vars(value).values()))
 
 
@@ -165,7 +165,7 @@ class _Copier:
         for module, stand_in in self._modules if self._attributes & _ANY_ATTRIBUTE else ():
             self._share(vars(module), vars(stand_in))
         for kind in self._classes:
-            if issubclass(kind, Description):
+            if issubclass(kind, Specification):
                 kind._drop_stale_formulas()
         return copy
 
@@ -204,7 +204,7 @@ class _Copier:
         if kind in (list, dict):
             self.content.append((kind, len(value)))
             return self._filled(self._noted(value, kind()), value)
-        if self._is_users(module_of(value)) or isinstance(value, Description):
+        if self._is_users(module_of(value)) or isinstance(value, Specification):
             return self._instance(value)
         return self._library_object(value)
 
@@ -339,7 +339,7 @@ class _Copier:
         return shared
 
     def _class(self, kind: type) -> type:
-        if issubclass(kind, Description) and package_of(kind.__module__) != "jaxvol":
+        if issubclass(kind, Specification) and package_of(kind.__module__) != "jaxvol":
             self._model_packages.add(package_of(kind.__module__))
         if not self._is_users(kind.__module__):
             return self._same(kind)

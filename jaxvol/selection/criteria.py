@@ -12,7 +12,7 @@ from jaxvol.data.keywords import explains_keywords
 from jaxvol.data.panel import read_panel
 from jaxvol.data.tables import one_series
 from jaxvol.errors import InputError, shown
-from jaxvol.estimators import options
+from jaxvol.filter import validation
 from jaxvol.models.base import Model
 
 CRITERIA = ("aic", "bic")
@@ -101,7 +101,7 @@ def _read_models(models: Any) -> dict[Any, Model]:
     if not listed:
         raise InputError("models is empty. Give at least one.")
     for model in listed:
-        options.require_model(model)
+        validation.require_model(model)
     if len(set(listed)) < len(listed):
         repeated = next(model for model in listed if listed.count(model) > 1)
         raise InputError(f"models has {repeated!r} twice. List each once.")

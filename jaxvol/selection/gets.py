@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 
 from jaxvol.api import fit
-from jaxvol.data import checks
+from jaxvol.array_types import Floats
+from jaxvol.data import checks, named_values
 from jaxvol.data.keywords import explains_keywords
-from jaxvol.data.panel import Floats
 from jaxvol.errors import InputError
-from jaxvol.estimators import options
 from jaxvol.models.base import Model
 from jaxvol.models.log.logarch import LogARCH
 from jaxvol.models.log.multi_loggarch import MultiLogARCH
@@ -137,7 +136,7 @@ def _equations(found: Fit | MultiFit) -> Iterator[tuple[str, Fit, dict[str, str]
 
 def _by_full_name(found: Fit | MultiFit, argument: str, given: Any) -> dict[str, Any]:
     if isinstance(found, Fit):
-        return options.by_name(argument, given, list(found.params.index))
+        return named_values.by_name(argument, given, list(found.params.index))
     return found._layout.read(argument, given)
 
 

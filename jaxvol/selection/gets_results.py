@@ -9,9 +9,9 @@ from typing import Any, NamedTuple, Self
 import pandas as pd
 
 from jaxvol.io.saved_keys import DELETION_STEP, EQUATION_SEARCH, TERMINAL_MODEL
-from jaxvol.results import saving
+from jaxvol.results import saved_result
 from jaxvol.results.report import Report
-from jaxvol.results.saving import Saved
+from jaxvol.results.saved_result import Saved
 from jaxvol.selection.simplification import DELETED, FAILED_BACKTEST, Step, Terminal
 
 # Each Ljung-Box test, with the power of the standardised residuals that it takes.
@@ -116,7 +116,7 @@ class Gets(Saved):
             }
             for search in self._searches
         ]
-        fits = {"general": saving.nested(self.general), "fit": saving.nested(self.fit)}
+        fits = {"general": saved_result.nested(self.general), "fit": saved_result.nested(self.fit)}
         return fits | {"searches": searches}
 
     @classmethod
@@ -135,7 +135,9 @@ class Gets(Saved):
             )
             for search in record["searches"]
         ]
-        general, fit = (saving.restore_nested(record[name], model) for name in ("general", "fit"))
+        general, fit = (
+            saved_result.restore_nested(record[name], model) for name in ("general", "fit")
+        )
         return cls(general, fit, searches)
 
 

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from scipy.linalg.blas import dger
 from scipy.special import chdtrc, stdtr
 
-from jaxvol.data.panel import Floats
+from jaxvol.array_types import Floats
 from jaxvol.stats.serial import ljung_box
 
 DELETED = "deleted"

@@ -9,31 +9,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxvol.estimators.likelihood.host_objective import HostObjective
-from jaxvol.filter.problem import Problem, Settings
-from jaxvol.models.base import Series
 from jaxvol.runtime import lanes
-from jaxvol.runtime.blocks import head
-from jaxvol.runtime.schedule import Schedule
 from jaxvol.runtime.threads import stop_if_abandoned
 from jaxvol.solver import search
 from jaxvol.solver.objective import Objective
-from jaxvol.solver.search import Ending, Solution
+from jaxvol.solver.search import Ending
+from jaxvol.solver.solution import Solution
 from jaxvol.solver.status import Status
 
 # In observations: the further runs that may go side by side, however few series there are.
 _MOST_RUNS_OF_FEW = 2**21
-
-
-def solve(
-    problem: Problem, settings: Settings, plan: Schedule, batch: Series, count: int
-) -> Solution:
-    """Fit the first ``count`` series of a batch that has the series first, as ``queue.solve``."""
-    with np.errstate(all="ignore"):
-        batch, weight = search.with_unit_weights(head(batch, count))
-        objective = HostObjective(problem, settings, plan, batch, count)
-        solution = maximize(objective)
-    return solution._replace(loglik=solution.loglik * weight)
 
 
 def maximize(objective: Objective) -> Solution:

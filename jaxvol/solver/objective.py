@@ -12,10 +12,11 @@ from typing import Any, Self
 import numpy as np
 from jax import Array
 
-from jaxvol.filter.batch_pass import Sweep
-from jaxvol.filter.problem import Problem, Settings
+from jaxvol.filter.batch_pass import PassTotals
+from jaxvol.filter.problem import Problem
 from jaxvol.runtime import arrays as xp
 from jaxvol.runtime import lanes
+from jaxvol.solver.settings import Settings
 from jaxvol.solver.sqp import Descent, Point
 from jaxvol.solver.status import Status
 from jaxvol.solver.steps import Linearization, Region
@@ -73,7 +74,7 @@ class Objective(ABC):
         """Minus the log-likelihood, at parameters in the user's units."""
 
     @abstractmethod
-    def sweep_at(self, theta: Array) -> Sweep:
+    def sweep_at(self, theta: Array) -> PassTotals:
         """One pass over the data, at parameters in the user's units."""
 
     @abstractmethod
@@ -126,7 +127,7 @@ class Objective(ABC):
             loss=found.loss,
             gradient=lanes.dot(jacobian, found.gradient[:, None]),
             information=information,
-            memory=found.memory,
+            state_sensitivity=found.state_sensitivity,
             lowest_variance=found.lowest_variance,
         )
 
@@ -146,11 +147,13 @@ class Objective(ABC):
     def verdict(self, run: Descent) -> Array:
         """The run's status, overruled where even a stationary point is no estimate."""
         point = run.point
-        lost = (point.memory > 1) & (run.iterations >= _PATIENCE)
+        lost = (point.state_sensitivity > 1) & (run.iterations >= _PATIENCE)
         ended = ((run.status != Status.RUNNING) | lost) & xp.isfinite(point.loss)
         if xp.on_host(ended) and not ended.any():
             return run.status
-        status = xp.where(point.memory <= 1 + 1e-6, run.status, int(Status.NOT_INVERTIBLE))
+        status = xp.where(
+            point.state_sensitivity <= 1 + 1e-6, run.status, int(Status.NOT_INVERTIBLE)
+        )
         shrunk = self.collapsed(point.x, point.lowest_variance)
         return xp.where(ended, xp.where(shrunk, int(Status.COLLAPSED), status), run.status)
 

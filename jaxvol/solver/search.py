@@ -16,12 +16,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxvol.filter.problem import SEARCHES, Problem
-from jaxvol.models.base import Series
+from jaxvol.filter.problem import Problem
 from jaxvol.runtime import arrays as xp
 from jaxvol.runtime import lanes
 from jaxvol.solver import cusps, sqp
 from jaxvol.solver.objective import Objective
+from jaxvol.solver.settings import SEARCHES
+from jaxvol.solver.solution import Solution
 from jaxvol.solver.sqp import Descent
 from jaxvol.solver.status import LAST_CERTIFIED, Status
 from jaxvol.solver.steps import Region
@@ -31,27 +32,6 @@ _SAME_PLACE = 0.01
 _HOP = 0.25
 # Added to a loss, to put it behind every other.
 _HANDICAP = 1e9
-
-
-class Solution(NamedTuple):
-    """The outcome for each series.
-
-    Attributes:
-        params: In the user's units.
-        status: A ``Status``.
-        bounds: -1 for a parameter on its lower bound, 1 on its upper one, otherwise 0.
-        binding: Which constraints are at their boundary.
-        optimality: The distance from the first-order conditions, in standard errors.
-        iterations: Passes over the data, from all starting points.
-    """
-
-    params: Array
-    loglik: Array
-    status: Array
-    bounds: Array
-    binding: Array
-    optimality: Array
-    iterations: Array
 
 
 class Ending(NamedTuple):
@@ -65,14 +45,6 @@ class Ending(NamedTuple):
     iterations: Array
     errors: Array
     pin: Array
-
-
-def with_unit_weights(batch: Series) -> tuple[Series, Array | float]:
-    """Weights of mean one, so that their size affects no tolerance, and the mean they had."""
-    if batch.rows.weight is None:
-        return batch, 1.0
-    mean = batch.rows.weight.sum(axis=1) / batch.length
-    return Series(batch.rows._replace(weight=batch.rows.weight / mean[:, None]), batch.length), mean
 
 
 def ranked_starts(objective: Objective) -> Array:

@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxvol.filter.problem import Settings
 from jaxvol.runtime import arrays as xp
 from jaxvol.runtime import lanes
 from jaxvol.solver import curvature, kinks, steps
 from jaxvol.solver.curvature import Metric
+from jaxvol.solver.settings import Settings
 from jaxvol.solver.status import Status
 from jaxvol.solver.steps import Linearization, Quadratic, Region
 
@@ -30,7 +30,7 @@ class Point(NamedTuple):
     loss: Array
     gradient: Array
     information: Array
-    memory: Array
+    state_sensitivity: Array
     lowest_variance: Array
 
 

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxvol.data.panel import Floats
+from jaxvol.array_types import Floats
 
 SCHEMES = ("moving", "circular", "stationary")
 # Blocks drawn at a time. They stay in the cache.

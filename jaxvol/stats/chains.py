@@ -3,7 +3,7 @@
 import numpy as np
 import scipy
 
-from jaxvol.data.panel import Floats
+from jaxvol.array_types import Floats
 
 # Draws pile up at a bound when this share of them lies within so many standard deviations of it.
 # A normal law does that once the bound is within about one standard deviation of its mode.

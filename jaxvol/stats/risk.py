@@ -4,7 +4,7 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from jaxvol.data.panel import Floats
+from jaxvol.array_types import Floats
 
 LOSSES = ("qlike", "squared")
 

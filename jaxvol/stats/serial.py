@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxvol.data.panel import Floats
+from jaxvol.array_types import Floats
 
 
 def ljung_box(x: Floats, lags: int) -> float:

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import scipy
 
+from jaxvol.array_types import Floats, Positions
 from jaxvol.data import checks
 from jaxvol.data.data_warnings import warn_of_units
-from jaxvol.data.panel import Floats, Positions
 from jaxvol.data.tables import align, one_series
 from jaxvol.errors import InputError
 from jaxvol.results.forecast import read_level

@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxvol.array_types import Floats
 from jaxvol.data import checks
 from jaxvol.data.keywords import explains_keywords
-from jaxvol.data.panel import Floats, check_finite
+from jaxvol.data.panel import check_finite
 from jaxvol.data.tables import align, as_table
 from jaxvol.errors import (
     BoundaryWarning,
@@ -20,14 +21,14 @@ from jaxvol.errors import (
     InputError,
     warn,
 )
-from jaxvol.filter.problem import SEARCHES
+from jaxvol.filter.constraints import LinearizedConstraint
 from jaxvol.models.log.log_model import LogModel
 from jaxvol.models.variance import VarianceModel
 from jaxvol.multivariate.multi_fit import MultiFit
-from jaxvol.results.saving import Tangent
 from jaxvol.results.single_fit import Fit
 from jaxvol.runtime.devices import precision
 from jaxvol.runtime.snapshot import snapshot
+from jaxvol.solver.settings import SEARCHES
 from jaxvol.studies import runner
 from jaxvol.studies.bootstrap_results import Bootstrap
 from jaxvol.studies.design import describe_function
@@ -80,7 +81,9 @@ def bootstrap(
         raise InputError(f"fit has no estimate to bootstrap: it did not converge ({fit.status}).")
     if not fit.num_params:
         raise InputError("fit has no free parameter to bootstrap. Fix fewer.")
-    if any(isinstance(c.formula, Tangent) for c in fit._batch.problem.extra_constraints):
+    if any(
+        isinstance(c.formula, LinearizedConstraint) for c in fit._batch.problem.extra_constraints
+    ):
         raise InputError(
             "fit was loaded from a file, which cannot hold the functions among its constraints. "
             "Fit again with them, and bootstrap that."

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from jaxvol.array_types import Floats
 from jaxvol.data import checks
-from jaxvol.data.panel import Floats
 from jaxvol.errors import InputError, suggest
 from jaxvol.filter import evaluation
 from jaxvol.filter.problem import Problem
@@ -20,7 +20,7 @@ from jaxvol.io import saved_keys
 from jaxvol.models.base import Params, Scalar
 from jaxvol.plots import figures
 from jaxvol.results.report import Report
-from jaxvol.results.saving import Saved
+from jaxvol.results.saved_result import Saved
 from jaxvol.results.single_fit import Fit
 from jaxvol.runtime.devices import precision
 from jaxvol.runtime.programs import to_numpy

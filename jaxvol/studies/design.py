@@ -9,10 +9,11 @@ import jax
 import numpy as np
 
 from jaxvol.estimators.estimation import Estimation
-from jaxvol.filter.problem import SEARCHES, Constraint, Problem
-from jaxvol.models.base import Description
-from jaxvol.results.simulation import Process
+from jaxvol.filter.problem import Constraint, Problem
+from jaxvol.filter.process import Process
+from jaxvol.models.base import Specification
 from jaxvol.runtime.devices import precision
+from jaxvol.solver.settings import SEARCHES
 
 
 def digest(arrays: Any) -> str:
@@ -70,7 +71,7 @@ def _visible(value: Any, module: str | None, visited: set[int]) -> Any:
     """
     if isinstance(value, str | int | float):
         return value
-    if isinstance(value, Description):
+    if isinstance(value, Specification):
         return repr(value)
     if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biuf":
         return digest(value)

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvol.data.panel import Floats
+from jaxvol.array_types import Floats
+from jaxvol.data.series import Row, Series
 from jaxvol.filter import sample_paths
 from jaxvol.filter.problem import Problem
-from jaxvol.models.base import Row, Series, with_constants
+from jaxvol.models.base import with_constants
 from jaxvol.models.elementary import log
 from jaxvol.runtime import devices, schedule
 from jaxvol.runtime.programs import Program
@@ -101,7 +102,7 @@ class WeightedDraws(Draws):
     def weights(self, first: int) -> Array:
         """A block of the scheme's weights."""
         if callable(self.source):
-            sample = Program(_sample, 2, self.effort)
+            sample = Program(_sample, static=2, effort=self.effort)
             return sample(self.source, len(self.rows.y), *self._numbers(first))
         columns = np.arange(first, first + self.width)
         block = np.take(self.source, columns, axis=1, mode="clip")
@@ -142,7 +143,10 @@ class ResidualDraws(Draws):
 
     def block(self, first: int) -> Array:
         cpu = devices.on_cpu()
-        rebuild, problem = Program(_rebuilt, 2, self.effort), self.estimation.problem.likelihood
+        rebuild, problem = (
+            Program(_rebuilt, static=2, effort=self.effort),
+            self.estimation.problem.likelihood,
+        )
         return rebuild(problem, cpu, self.theta, self.rows, self.pool, *self._numbers(first))
 
     def design(self) -> dict[str, Any]:

@@ -7,9 +7,9 @@ from typing import Any
 import jax.numpy as jnp
 import pandas as pd
 
+from jaxvol.filter.process import Process
 from jaxvol.models.base import with_constants
 from jaxvol.models.variance import VarianceModel
-from jaxvol.results.simulation import Process
 from jaxvol.runtime.devices import precision
 from jaxvol.studies.monte_carlo_results import MonteCarlo
 from jaxvol.studies.records import Records

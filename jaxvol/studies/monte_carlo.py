@@ -10,19 +10,20 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxvol.data import checks
-from jaxvol.data.panel import Floats
+from jaxvol.array_types import Floats
+from jaxvol.data import checks, named_values
+from jaxvol.data.series import Series
 from jaxvol.errors import ConvergenceWarning, InputError, shown, suggest, warn
-from jaxvol.estimators import options
 from jaxvol.estimators.estimation import (
     FIT_OPTIONS,
     Estimation,
     read_estimation,
     require_fit_options,
 )
-from jaxvol.models.base import Model, Series
+from jaxvol.filter import validation
+from jaxvol.filter.process import Process, read_process
+from jaxvol.models.base import Model
 from jaxvol.models.log.log_model import LogModel
-from jaxvol.results.simulation import Process, read_process
 from jaxvol.runtime import schedule
 from jaxvol.runtime.devices import precision
 from jaxvol.runtime.keys import is_built_in
@@ -192,9 +193,11 @@ def _read_cell(
         raise InputError(f"{absent[0]} is needed, in grid or on its own.")
     if changes := {name: value for name, value in cell.items() if name not in known}:
         params, model = arguments["params"], arguments.get("true_model") or arguments["model"]
-        options.require_model(model)
+        validation.require_model(model)
         named = hasattr(params, "keys")
-        params = dict(params) if named else options.by_name("params", params, model.parameter_names)
+        params = (
+            dict(params) if named else named_values.by_name("params", params, model.parameter_names)
+        )
         if strange := [name for name in changes if name not in (*params, *model.parameter_names)]:
             choices = [name for name in (*params, *known) if name != "fit_options"]
             hint = suggest(strange[0], choices)
@@ -221,7 +224,7 @@ def _read(
     **fit_options: Any,
 ) -> Callable[[runner.Resources], MonteCarlo]:
     """Check a design, and return the function that runs it."""
-    options.require_model(model)
+    validation.require_model(model)
     reps = checks.integer("reps", reps, 1, checks.MAX_REPLICATIONS)
     require_fit_options("monte_carlo", fit_options)
     data = {"mean_x": mean_x, "variance_x": variance_x, "dt": dt}
@@ -246,7 +249,7 @@ def _read(
         if isinstance(model, LogModel):
             names, fits, result = (*names, "elnz2"), _SimulatedLogFits, LogMonteCarlo
             known = known | {"elnz2": true_elnz2(process)}
-        options.by_name("truth", targets, names)
+        named_values.by_name("truth", targets, names)
         job = fits(estimation, process.rows, process)
         title = f"{model!r} by the {estimation.problem.method} method"
         title += f", on samples of {true_model!r}" if true_model else ""

@@ -10,9 +10,9 @@ import scipy
 from jaxvol.data import checks
 from jaxvol.io import saved_keys
 from jaxvol.plots import figures
-from jaxvol.results import saving
+from jaxvol.results import saved_result
 from jaxvol.results.report import Report
-from jaxvol.results.saving import Saved
+from jaxvol.results.saved_result import Saved
 from jaxvol.studies.records import Records
 
 if TYPE_CHECKING:
@@ -213,10 +213,10 @@ class MonteCarloGrid(Saved):
         return self._studies[key]
 
     def _record(self) -> dict[str, Any]:
-        studies = {labels: saving.nested(study) for labels, study in self._studies.items()}
+        studies = {labels: saved_result.nested(study) for labels, study in self._studies.items()}
         return {"names": self.names, "studies": studies}
 
     @classmethod
     def _restore(cls, record: dict[str, Any], model: Any) -> Self:
-        studies = {k: saving.restore_nested(v, model) for k, v in record["studies"].items()}
+        studies = {k: saved_result.restore_nested(v, model) for k, v in record["studies"].items()}
         return cls(record["names"], studies)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxvol.data.panel import Floats
+from jaxvol.array_types import Floats
 from jaxvol.errors import InputError
 from jaxvol.solver.status import LAST_CERTIFIED, MESSAGES, Status
 

@@ -11,10 +11,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxvol.data.panel import Floats, Positions, coefficient_names
+from jaxvol.array_types import Floats, Positions
+from jaxvol.data.panel import coefficient_names, regressors_of
 from jaxvol.data.tables import Table
-from jaxvol.estimators.batch import Batch, regressors_of
-from jaxvol.filter.problem import Settings, WithZeros
+from jaxvol.estimators.batch import Batch
+from jaxvol.filter.problem import WithZeros
+from jaxvol.solver.settings import Settings
 
 _TOLERANCE = 1e-7
 

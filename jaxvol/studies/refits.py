@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvol.data.panel import Floats
+from jaxvol.array_types import Floats
+from jaxvol.data.series import Row, Series
 from jaxvol.estimators.estimation import Estimation
-from jaxvol.models.base import Row, Series
 from jaxvol.runtime.devices import on_cpu
 from jaxvol.runtime.programs import Program
 from jaxvol.runtime.schedule import Route, Schedule
@@ -101,8 +101,8 @@ class Refits(Job):
         return range(chunk.start // self.width * self.width, chunk.stop, self.width)
 
     def _batch_on_device(self, plan: Schedule, chunk: range) -> Series:
-        shared = Program(_shared, 3, Effort.FULL)
-        place = Program(_place, 0, Effort.FULL, donate=True)
+        shared = Program(_shared, static=3, effort=Effort.FULL)
+        place = Program(_place, effort=Effort.FULL, donate=True)
         series = shared(self.varied, plan.size, plan.capacity, self.rows, len(chunk))
         varied = getattr(series.rows, self.varied)
         for first in self._firsts(chunk):

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxvol.array_types import Positions
 from jaxvol.data import checks
-from jaxvol.data.panel import Positions
 from jaxvol.errors import ConvergenceWarning, DataWarning, InputError, warn
 from jaxvol.estimators.batch import read_single
 from jaxvol.estimators.estimation import require_fit_options

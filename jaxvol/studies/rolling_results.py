@@ -6,19 +6,19 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
+from jaxvol.array_types import Floats, Positions
 from jaxvol.data import checks
 from jaxvol.data.data_warnings import warn_of_units
-from jaxvol.data.panel import Floats, Positions
 from jaxvol.data.tables import align, label_text, one_series
 from jaxvol.errors import InputError
-from jaxvol.filter import forecast_paths
+from jaxvol.filter import forecast_origin, forecast_paths
 from jaxvol.io import saved_keys
 from jaxvol.models.base import Model
 from jaxvol.plots import risk_plots
-from jaxvol.results import forecast, saving
+from jaxvol.results import fit_records, forecast
 from jaxvol.results.hypothesis_tests import HypothesisTest
 from jaxvol.results.report import Report, figure
-from jaxvol.results.saving import Saved
+from jaxvol.results.saved_result import Saved
 from jaxvol.runtime import threads
 from jaxvol.runtime.programs import call
 from jaxvol.stats import risk
@@ -178,7 +178,9 @@ class Rolling(Saved):
 
     @property
     def _usual_method(self) -> str:
-        has_law = self._model.error_law is not None and self._job.batch.estimation.assumes_law
+        has_law = (
+            self._model.error_law is not None and self._job.batch.estimation.assumes_distribution
+        )
         return "exact" if has_law else "historical"
 
     def _loss_at(self, which: int, level: float, method: str) -> "Numbers":
@@ -201,9 +203,9 @@ class Rolling(Saved):
             np.column_stack([shapes, np.zeros(len(shapes))]), True, True, axis=0
         )
         theta = self._records.values[first]
-        return np.array(call(forecast_paths.law_tails, 1, self._job.batch.problem, theta, level))[
-            :, inverse
-        ]
+        return np.array(
+            call(forecast_paths.distribution_tails, self._job.batch.problem, theta, level, static=1)
+        )[:, inverse]
 
     def _of_residuals(self, level: float) -> Floats:
         plan, params = self._job.plan(), self._records.values
@@ -214,7 +216,7 @@ class Rolling(Saved):
             if known.any():
                 what = "residuals of a window. Raise level or window"
                 tails[:, known] = forecast.sample_tail(
-                    forecast.standardised(pools[known]), level, what
+                    forecast_origin.standardised(pools[known]), level, what
                 )
             return tails
 
@@ -223,7 +225,7 @@ class Rolling(Saved):
     def _record(self) -> dict[str, Any]:
         job = self._job
         return {
-            "batch": saving.batch_record(job.batch, self._records.values),
+            "batch": fit_records.batch_record(job.batch, self._records.values),
             "window": job.window,
             "refit_every": job.every,
             "growing": job.growing,
@@ -233,7 +235,7 @@ class Rolling(Saved):
 
     @classmethod
     def _restore(cls, record: dict[str, Any], model: Any) -> Self:
-        batch = saving.restore_batch(record["batch"], model)
+        batch = fit_records.restore_batch(record["batch"], model)
         job = Windows(batch, record["window"], record["refit_every"], record["growing"])
         # In a file without sources, every window forecasts from its own best point.
         own = np.arange(len(job.positions) - job.window) // job.every

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from jaxvol.array_types import Floats
 from jaxvol.data import checks
-from jaxvol.data.panel import Floats, read_panel
+from jaxvol.data.panel import read_panel
 from jaxvol.data.tables import one_series
 from jaxvol.errors import DataWarning, InputError, warn
 from jaxvol.runtime.devices import precision

@@ -6,10 +6,10 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from jaxvol.array_types import Floats
 from jaxvol.data import checks
-from jaxvol.data.panel import Floats
 from jaxvol.results.report import Report
-from jaxvol.results.saving import Saved
+from jaxvol.results.saved_result import Saved
 
 _SAVED = {name: name for name in ("moments", "nobs", "scheme", "block_length")}
 _SAVED |= {name: f"_{name}" for name in ("labels", "value", "linear", "draws")}

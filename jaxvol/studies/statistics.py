@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxvol.data.panel import Floats
+from jaxvol.array_types import Floats
 from jaxvol.errors import InputError
-from jaxvol.results.simulation import Process
+from jaxvol.filter.process import Process
 from jaxvol.runtime.snapshot import snapshot
 from jaxvol.runtime.threads import stop_if_abandoned
 from jaxvol.studies.design import describe_function, describe_process

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvol.data.panel import Floats
+from jaxvol.array_types import Floats
 from jaxvol.errors import InputError, shown
 from jaxvol.runtime import programs
 from jaxvol.runtime.capture import Captured
@@ -38,11 +38,11 @@ class Program:
 
     def linearize(self, x: Floats) -> tuple[Array, Array]:
         """The results and their Jacobian."""
-        return programs.Program(_linearize, 1)(self, x)
+        return programs.Program(_linearize, static=1)(self, x)
 
     def each(self, rows: Floats) -> Array:
         """The results for each row."""
-        return programs.Program(_each, 1, Effort.FULL)(self, rows)
+        return programs.Program(_each, static=1, effort=Effort.FULL)(self, rows)
 
 
 def _linearize(program: Program, x: Array) -> tuple[Array, Array]:

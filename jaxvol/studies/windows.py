@@ -8,12 +8,12 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from jaxvol.data.panel import Floats, Positions
+from jaxvol.array_types import Floats, Positions
+from jaxvol.data.series import Row, Series
 from jaxvol.errors import InputError
 from jaxvol.estimators.batch import Batch
 from jaxvol.estimators.blockwise import in_blocks
 from jaxvol.filter import forecast_paths
-from jaxvol.models.base import Row, Series
 from jaxvol.runtime import schedule
 from jaxvol.runtime.schedule import Route
 from jaxvol.solver.status import LAST_CERTIFIED, MESSAGES, NO_ESTIMATE, Status
@@ -230,7 +230,7 @@ class Windows(Job):
     def _filtered(self, sample: Series, seen: Series, params: Floats) -> list[Floats]:
         both: Any = sample, seen
         return in_blocks(
-            forecast_paths.carried_in_lanes,
+            forecast_paths.predictions_in_lanes,
             self.batch.problem.likelihood,
             self.plan(),
             both,

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import jaxvol as jv
-from jaxvol.filter import batch_pass, evaluation, single_pass
+from jaxvol.data.series import Row, Series
+from jaxvol.filter import batch_pass, evaluation, likelihood, single_pass
 from jaxvol.filter.problem import Problem
-from jaxvol.models.base import Row, Series
 from jaxvol.models.distributions import Normal
 from jaxvol.models.elementary import Product
 from jaxvol.runtime import lanes
@@ -42,7 +42,7 @@ def test_weighted_ragged_derivatives(model, params):
         y[i, length:] = weights[i, length:] = 0
     batch = Series(Row(y, weights, {}, {}, None), np.array(LENGTHS, np.int32))
     thetas = np.tile(theta, (3, 1))
-    found = jax.jit(evaluation.derivatives, static_argnums=(0, 1))(
+    found = jax.jit(likelihood.derivatives, static_argnums=(0, 1))(
         Problem(model), True, batch, thetas
     )
 
@@ -67,11 +67,17 @@ def test_weighted_ragged_derivatives(model, params):
 
     # The passes for one series, whose tangents are stacked.
     one = jax.tree.map(lambda x: x[1], batch)
-    arguments = Problem(model), True, theta, one, call(evaluation.summary, 1, Problem(model), one)
-    alone = call(single_pass.sweep, 2, *arguments)
+    arguments = (
+        Problem(model),
+        True,
+        theta,
+        one,
+        call(evaluation.summary, Problem(model), one, static=1),
+    )
+    alone = call(single_pass.sweep, *arguments, static=2)
     for ours, in_lanes in zip(alone, passed(batch), strict=True):
         np.testing.assert_allclose(ours, in_lanes[..., 1], rtol=1e-9)
-    second, information = call(single_pass.second_order, 2, *arguments)
+    second, information = call(single_pass.second_order, *arguments, static=2)
     np.testing.assert_allclose(information, scores.T * w @ scores, atol=1e-9)
     np.testing.assert_allclose(-second, hessian, atol=1e-8)
 

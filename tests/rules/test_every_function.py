@@ -185,7 +185,7 @@ def case(request):
 def test_the_table_has_every_model_and_every_verb_that_takes_one():
     models, verbs = map(set, zip(*table(), strict=True))
     public = {name: getattr(jv, name) for name in jv.__all__}
-    described = jv.models.base.Description
+    described = jv.models.base.Specification
     kinds = {k for k, v in public.items() if isinstance(v, type) and issubclass(v, described)}
     assert (
         models == set(MODELS) == kinds - {"Model", "VarianceModel", "Distribution"} | {"your own"}

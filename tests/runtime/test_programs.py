@@ -179,7 +179,7 @@ def _second(a, b):
 def test_programs_that_read_different_arguments_are_not_taken_for_one():
     _second.__name__ = _first.__name__
     arguments = np.float32(1), np.float32(5)
-    found = [Program(f, 0, xla.Effort.FULL)(*arguments) for f in (_first, _second)]
+    found = [Program(f, effort=xla.Effort.FULL)(*arguments) for f in (_first, _second)]
     assert found == [2, 6]
 
 
@@ -195,7 +195,7 @@ def maps():
 def test_old_executables_give_back_their_memory_maps(monkeypatch):
     monkeypatch.setenv("JAXVOL_CACHE", "off")
     monkeypatch.setattr(programs, "_programs", memory.Programs())
-    run, x = Program(_shifted, 1, xla.Effort.FULL), np.arange(3.0)
+    run, x = Program(_shifted, static=1, effort=xla.Effort.FULL), np.arange(3.0)
     run(0.25, x)
     gc.collect()
     start = maps()

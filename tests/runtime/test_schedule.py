@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 
 import jaxvol as jv
+from jaxvol.data.series import Row, Series
 from jaxvol.estimators.likelihood import queue
 from jaxvol.estimators.options import read_settings
-from jaxvol.filter import evaluation, sample_paths
+from jaxvol.filter import likelihood, sample_paths
 from jaxvol.filter.problem import Problem
-from jaxvol.models.base import Row, Series
 from jaxvol.runtime import schedule
 from jaxvol.runtime.schedule import Route
 from tests.support import garch_paths, garch_terms
@@ -44,7 +44,7 @@ def test_everything_lowers_for_cuda_with_no_return_to_the_host(model, float64):
     theta, rows = np.ones((plan.size, len(problem.names))), Row(np.zeros(9), None, {}, {}, None)
     calls = [
         (queue.solve, (problem, plan.width, False), (read_settings(problem), batch, np.int32(9))),
-        (evaluation.derivatives, (problem, False), (batch, theta)),
+        (likelihood.derivatives, (problem, False), (batch, theta)),
         (sample_paths.paths, (problem, 5, False), (problem.named(theta[0]), rows, 0, np.arange(8))),
     ]
     for function, static, arguments in calls:

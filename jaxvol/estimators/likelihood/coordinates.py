@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvol.filter.problem import Problem, Settings
-from jaxvol.models.base import Summary, with_constants_if_read
+from jaxvol.filter.problem import Problem
+from jaxvol.models.base import SampleStatistics, with_constants_if_read
+from jaxvol.solver.settings import Settings
 
 
 class Coordinates:
@@ -21,7 +22,7 @@ class Coordinates:
     that the user has narrowed is only divided by its unit, so that its range stays a box.
     """
 
-    def __init__(self, problem: Problem, settings: Settings, summary: Summary) -> None:
+    def __init__(self, problem: Problem, settings: Settings, summary: SampleStatistics) -> None:
         self.problem, self.settings, self.scale = problem, settings, summary.scale
         self.parameters, self.summary = problem.parameters, summary
         self._sizes = self._vector([summary.regressor_sizes.get(n, 1.0) for n in problem.names])

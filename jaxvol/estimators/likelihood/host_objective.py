@@ -15,17 +15,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxvol.data.series import Series
+from jaxvol.estimators.likelihood import likelihood_objective
 from jaxvol.estimators.likelihood.coordinates import Coordinates
 from jaxvol.filter import batch_pass, evaluation, single_pass
 from jaxvol.filter.passes import has_large_state, scan_lanes
-from jaxvol.filter.problem import Problem, Settings
-from jaxvol.models.base import Series, Summary
+from jaxvol.filter.problem import Problem
+from jaxvol.models.base import SampleStatistics
 from jaxvol.runtime import lanes, schedule
-from jaxvol.runtime.blocks import with_capacity
+from jaxvol.runtime.blocks import head, with_capacity
 from jaxvol.runtime.programs import Program, to_device, to_numpy
-from jaxvol.runtime.schedule import Route
+from jaxvol.runtime.schedule import Route, Schedule
 from jaxvol.runtime.xla import Effort, native
+from jaxvol.solver.host_search import maximize
 from jaxvol.solver.objective import Objective
+from jaxvol.solver.settings import Settings
+from jaxvol.solver.solution import Solution
 
 # Points in one call of a program that does not read the series. It loops over the real ones only.
 _POINTS = 64
@@ -62,7 +67,7 @@ class HostObjective(Objective):
         self.problem, self.settings, self._plan, self._batch = problem, settings, plan, batch
         self._numbers = np.arange(count)
         self._latest: tuple[Any, _Geometry] | None = None
-        summarize = Program(evaluation.summary if plan.width == 1 else _summary_in_lanes, 1)
+        summarize = Program(evaluation.summary if plan.width == 1 else _summary_in_lanes, static=1)
         self._summary = self._by_blocks(
             lambda series, _: summarize(problem.likelihood, series), self._series_blocks
         )
@@ -122,14 +127,18 @@ class HostObjective(Objective):
     def loss_at(self, theta: Array) -> Array:
         return self._pass(theta, complete=False).loss
 
-    def sweep_at(self, theta: Array) -> batch_pass.Sweep:
+    def sweep_at(self, theta: Array) -> batch_pass.PassTotals:
         return self._pass(theta, complete=True)
 
-    def _pass(self, theta: Array, *, complete: bool) -> batch_pass.Sweep:
+    def _pass(self, theta: Array, *, complete: bool) -> batch_pass.PassTotals:
         plan, problem = self._plan, self.problem.likelihood
-        run = Program(_pass_of_one if plan.width == 1 else _pass_in_lanes, 2, self._effort)
+        run = Program(
+            _pass_of_one if plan.width == 1 else _pass_in_lanes, static=2, effort=self._effort
+        )
 
-        def of_block(data: tuple[Series, Summary], cut: Callable[[Any], Any]) -> batch_pass.Sweep:
+        def of_block(
+            data: tuple[Series, SampleStatistics], cut: Callable[[Any], Any]
+        ) -> batch_pass.PassTotals:
             # Blanks repeat the last lane. With no length, they and idle lanes can be skipped.
             length = cut(self.length)
             if plan.width > 1:
@@ -137,11 +146,11 @@ class HostObjective(Objective):
             series = Series(data[0].rows, length)
             return run(problem, plan.cpu, np.bool_(complete), cut(theta), series, data[1])
 
-        found: batch_pass.Sweep = self._by_blocks(of_block, self._data_blocks)
+        found: batch_pass.PassTotals = self._by_blocks(of_block, self._data_blocks)
         return found
 
     def nearest_cusp(self, value: Array) -> Array:
-        run = Program(_nearest_cusp, 1)
+        run = Program(_nearest_cusp, static=1)
         pairs = zip(value, self._numbers, strict=True)
         found: Any = np.array([run(self.problem.likelihood, x, self._series(i)) for x, i in pairs])
         return found  # type: ignore[no-any-return]
@@ -154,14 +163,14 @@ class HostObjective(Objective):
 
     def _at_points(self, function: Callable[..., Any], problem: Problem, *arrays: Any) -> Any:
         """A program of the coordinates alone, at each lane's point."""
-        run, count, parts = Program(function, 1, Effort.SOME), len(self._numbers), []
+        run, count, parts = Program(function, static=1, effort=Effort.SOME), len(self._numbers), []
         for real, chosen, summary in self._point_blocks:
             points = (array.take(chosen, axis=-1) for array in arrays)
             parts.append(run(problem, self.settings, real, summary, *points))
         return jax.tree.map(lambda *x: _joined(x, count), *parts)
 
     @cached_property
-    def _point_blocks(self) -> list[tuple[Any, Any, Summary]]:
+    def _point_blocks(self) -> list[tuple[Any, Any, SampleStatistics]]:
         """For each call of such a program: how many lanes are real, the lanes, their summaries."""
         count, blocks = len(self._numbers), []
         for first in range(0, count, _POINTS):
@@ -191,7 +200,7 @@ class HostObjective(Objective):
         return [jax.tree.map(lambda x: to_device(x.T.copy()), block) for block in blocks]
 
     @cached_property
-    def _data_blocks(self) -> list[tuple[Series, Summary]]:
+    def _data_blocks(self) -> list[tuple[Series, SampleStatistics]]:
         summaries = (jax.tree.map(cut, self._summary) for cut in self._cutters())
         return list(zip(self._series_blocks, summaries, strict=True))
 
@@ -214,23 +223,25 @@ def _joined(parts: Any, count: int) -> Any:
     return np.ascontiguousarray(whole[..., :count])
 
 
-def _summary_in_lanes(problem: Problem, series: Series) -> Summary:
+def _summary_in_lanes(problem: Problem, series: Series) -> SampleStatistics:
     return lanes.over_lanes(problem.model.summarize)(series)
 
 
-def _pass_of_one(problem: Problem, cpu: bool, complete: Array, *arguments: Any) -> batch_pass.Sweep:
+def _pass_of_one(
+    problem: Problem, cpu: bool, complete: Array, *arguments: Any
+) -> batch_pass.PassTotals:
     """``_pass_in_lanes`` with no axis for the lanes."""
     in_lane = jax.tree.map(lambda x: x[..., None], arguments)
     if not has_large_state(problem, *in_lane):
         return single_pass.sweep(problem, cpu, *arguments)
     # Stacking would multiply large arrays by tangents that are known to be zero.
     found = _pass_in_lanes(problem, cpu, complete, *in_lane)
-    return batch_pass.Sweep._make(x[..., 0] for x in found)
+    return batch_pass.PassTotals._make(x[..., 0] for x in found)
 
 
 def _pass_in_lanes(
     problem: Problem, cpu: bool, complete: Array, *arguments: Any
-) -> batch_pass.Sweep:
+) -> batch_pass.PassTotals:
     """A pass at ``(theta, series, summary)``. Unless ``complete``, only its loss is needed.
 
     A pass for the loss alone earns back its compiling only where the state is large.
@@ -238,12 +249,12 @@ def _pass_in_lanes(
     if not has_large_state(problem, *arguments):
         return scan_lanes(batch_pass.sweep, problem, *arguments, cpu=cpu)
 
-    def loss_alone() -> batch_pass.Sweep:
+    def loss_alone() -> batch_pass.PassTotals:
         loss, zeros = scan_lanes(batch_pass.loss, problem, *arguments, cpu=cpu), 0 * arguments[0]
-        return batch_pass.Sweep(loss, zeros, lanes.outer(zeros, zeros), zeros[0], zeros[0])
+        return batch_pass.PassTotals(loss, zeros, lanes.outer(zeros, zeros), zeros[0], zeros[0])
 
     whole = partial(scan_lanes, batch_pass.sweep, problem, *arguments, cpu=cpu)
-    found: batch_pass.Sweep = jax.lax.cond(complete, whole, loss_alone)
+    found: batch_pass.PassTotals = jax.lax.cond(complete, whole, loss_alone)
     return found
 
 
@@ -252,11 +263,11 @@ def _nearest_cusp(problem: Problem, value: Array, series: Series) -> Array:
 
 
 def _geometry(
-    problem: Problem, settings: Settings, count: Array, summaries: Summary, *points: Array
+    problem: Problem, settings: Settings, count: Array, summaries: SampleStatistics, *points: Array
 ) -> _Geometry:
     """At each of the first ``count`` points, given with the lowest variance there."""
 
-    def one(summary: Summary, x: Array, lowest_variance: Array) -> _Geometry:
+    def one(summary: SampleStatistics, x: Array, lowest_variance: Array) -> _Geometry:
         coordinates = Coordinates(problem, settings, summary)
 
         def both(x: Array) -> tuple[Any, Any]:
@@ -274,9 +285,9 @@ def _geometry(
 
 
 def _users_starts(
-    problem: Problem, settings: Settings, count: Array, summaries: Summary, x: Array
+    problem: Problem, settings: Settings, count: Array, summaries: SampleStatistics, x: Array
 ) -> Array:
-    def one(summary: Summary, x: Array) -> Array:
+    def one(summary: SampleStatistics, x: Array) -> Array:
         return Coordinates(problem, settings, summary).with_users_start(x)
 
     found: Array = _one_by_one(one, count, summaries, x)
@@ -303,3 +314,14 @@ def _one_by_one(function: Callable[..., Any], count: Array, *arguments: Any) -> 
         return jax.lax.fori_loop(np.int32(0), count, fill, room)
 
     return native(loop, count, arguments, cpu=True)
+
+
+def solve(
+    problem: Problem, settings: Settings, plan: Schedule, batch: Series, count: int
+) -> Solution:
+    """Fit the first ``count`` series of a batch that has the series first, as ``queue.solve``."""
+    with np.errstate(all="ignore"):
+        batch, weight = likelihood_objective.with_unit_weights(head(batch, count))
+        objective = HostObjective(problem, settings, plan, batch, count)
+        solution = maximize(objective)
+    return solution._replace(loglik=solution.loglik * weight)

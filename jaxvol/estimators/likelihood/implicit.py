@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxvol.data.series import Row, Series
 from jaxvol.estimators.likelihood import invertibility, queue
-from jaxvol.filter.problem import Problem, Settings
+from jaxvol.filter.problem import Problem
 from jaxvol.filter.scan import run_filter
-from jaxvol.models.base import Row, Series
 from jaxvol.runtime import arrays as xp
 from jaxvol.runtime import schedule
-from jaxvol.solver.search import Solution
+from jaxvol.solver.settings import Settings
+from jaxvol.solver.solution import Solution
 from jaxvol.solver.status import LAST_CERTIFIED, Status
 
 

@@ -12,10 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvol.filter.problem import SEARCHES, Problem, Settings
-from jaxvol.models.base import Series
+from jaxvol.data.series import Series
+from jaxvol.filter.problem import Problem
 from jaxvol.runtime import arrays as xp
-from jaxvol.solver.search import Solution
+from jaxvol.solver.settings import SEARCHES, Settings
+from jaxvol.solver.solution import Solution
 from jaxvol.solver.status import LAST_CERTIFIED, Status
 
 

@@ -12,22 +12,24 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxvol.data.series import Series
 from jaxvol.estimators.likelihood.coordinates import Coordinates
-from jaxvol.filter.problem import Problem, Settings
+from jaxvol.filter.problem import Problem
 from jaxvol.filter.scan import log_likelihood
-from jaxvol.models.base import Series, Summary
+from jaxvol.models.base import SampleStatistics
 from jaxvol.runtime import lanes
+from jaxvol.solver.settings import Settings
 from jaxvol.solver.steps import Proposal, Quadratic, Region
 
 _MOST_UPDATES = 100
 
 
 def optax_step(
-    problem: Problem, settings: Settings, batch: Series, summaries: Summary, region: Region
+    problem: Problem, settings: Settings, batch: Series, summaries: SampleStatistics, region: Region
 ) -> Callable[[Quadratic, Proposal], Array]:
     """The function that replaces each proposed step, for a batch with the series last."""
 
-    def one(series: Series, summary: Summary, *arrays: Array) -> Array:
+    def one(series: Series, summary: SampleStatistics, *arrays: Array) -> Array:
         x, gradient, root, step, response, multipliers, lower, upper = arrays
         coordinates = Coordinates(problem, settings, summary)
         response = jnp.where((lower < upper)[:, None] & (lower < upper), response, 0.0)

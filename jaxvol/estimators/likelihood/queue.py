@@ -10,12 +10,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxvol.data.series import Row, Series
+from jaxvol.estimators.likelihood import likelihood_objective
 from jaxvol.estimators.likelihood.traced_objective import TracedObjective
-from jaxvol.filter.problem import Problem, Settings
-from jaxvol.models.base import Row, Series, Summary
+from jaxvol.filter.problem import Problem
+from jaxvol.models.base import SampleStatistics
 from jaxvol.runtime import lanes
 from jaxvol.solver import search
-from jaxvol.solver.search import Ending, Solution
+from jaxvol.solver.search import Ending
+from jaxvol.solver.settings import Settings
+from jaxvol.solver.solution import Solution
 from jaxvol.solver.sqp import Descent
 from jaxvol.solver.status import Status
 
@@ -48,7 +52,7 @@ def solve(
     The batch's size is a multiple of ``width``, the number of lanes. Rows of the solution past
     ``count`` mean nothing.
     """
-    batch, weight = search.with_unit_weights(batch)
+    batch, weight = likelihood_objective.with_unit_weights(batch)
     summaries, starts = _prepare(problem, width, cpu, settings, batch, count)
     size, start_count = starts.shape[:2]
     slots = search.slots(problem, start_count)
@@ -104,10 +108,10 @@ def solve(
 
 def _prepare(
     problem: Problem, width: int, cpu: bool, settings: Settings, batch: Series, count: Array
-) -> tuple[Summary, Array]:
+) -> tuple[SampleStatistics, Array]:
     """Each series' summary and ranked starting points, a block of lanes at a time."""
 
-    def prepare(block: Series) -> tuple[Summary, Array]:
+    def prepare(block: Series) -> tuple[SampleStatistics, Array]:
         summary = jax.vmap(problem.model.summarize)(block)
         objective = TracedObjective(problem, settings, lanes.series_last(block), summary, cpu)
         return summary, lanes.series_first(search.ranked_starts(objective))
@@ -127,7 +131,7 @@ def _prepare(
         return jax.tree.map(put, done, prepare_once(block(index)))
 
     empty = _room_for(size, jax.eval_shape(prepare_once, block(0)))
-    prepared: tuple[Summary, Array] = jax.lax.fori_loop(0, -(-count // width), fill, empty)
+    prepared: tuple[SampleStatistics, Array] = jax.lax.fori_loop(0, -(-count // width), fill, empty)
     return prepared
 
 

@@ -8,15 +8,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxvol.data.series import Series
 from jaxvol.estimators.likelihood.coordinates import Coordinates
 from jaxvol.estimators.likelihood.optax_step import optax_step
 from jaxvol.filter import batch_pass
 from jaxvol.filter.passes import scan_lanes
-from jaxvol.filter.problem import Problem, Settings
-from jaxvol.models.base import Series, Summary
+from jaxvol.filter.problem import Problem
+from jaxvol.models.base import SampleStatistics
 from jaxvol.runtime import lanes
 from jaxvol.runtime.xla import native
 from jaxvol.solver.objective import Objective
+from jaxvol.solver.settings import Settings
 from jaxvol.solver.sqp import Descent
 from jaxvol.solver.steps import Region
 
@@ -27,7 +29,12 @@ class TracedObjective(Objective):
     """The problem on one series a lane. ``cpu`` says whether to compile for the CPU's layout."""
 
     def __init__(
-        self, problem: Problem, settings: Settings, series: Series, summary: Summary, cpu: bool
+        self,
+        problem: Problem,
+        settings: Settings,
+        series: Series,
+        summary: SampleStatistics,
+        cpu: bool,
     ) -> None:
         self.problem, self.settings, self.cpu = problem, settings, cpu
         self.series, self.summary = series, summary
@@ -55,7 +62,7 @@ class TracedObjective(Objective):
     def loss_at(self, theta: Array) -> Array:
         return self._scan(batch_pass.loss, theta)
 
-    def sweep_at(self, theta: Array) -> batch_pass.Sweep:
+    def sweep_at(self, theta: Array) -> batch_pass.PassTotals:
         return self._scan(batch_pass.sweep, theta)
 
     def collapsed(self, x: Array, lowest_variance: Array) -> Array:
@@ -75,7 +82,7 @@ class TracedObjective(Objective):
     def _each(self, function: Callable[..., Result], *arguments: Array) -> Result:
         """``function(coordinates, *arguments)`` for the series in each lane."""
 
-        def one(summary: Summary, *arguments: Array) -> Result:
+        def one(summary: SampleStatistics, *arguments: Array) -> Result:
             return function(Coordinates(self.problem, self.settings, summary), *arguments)
 
         return lanes.over_lanes(one)(self.summary, *arguments)

@@ -14,14 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxvol.data.series import Row, Series
 from jaxvol.estimators.likelihood import implicit, queue
 from jaxvol.estimators.log import regression
 from jaxvol.estimators.log.log_statistics import standard_error, zeros
 from jaxvol.estimators.log.regression import Sandwich
-from jaxvol.filter import evaluation
-from jaxvol.filter.problem import Problem, Settings
+from jaxvol.filter import likelihood
+from jaxvol.filter.problem import Problem
 from jaxvol.filter.scan import run_filter
-from jaxvol.models.base import Params, Row, Series, with_constants
+from jaxvol.models.base import Params, with_constants
 from jaxvol.models.log.arma_form import ArmaForm, ChiSquaredForm
 from jaxvol.models.log.log_model import average, log_moment_estimate
 from jaxvol.models.log.loggarch import LogGARCH
@@ -29,7 +30,8 @@ from jaxvol.runtime import arrays as xp
 from jaxvol.runtime import lanes
 from jaxvol.runtime.blocks import by_blocks, narrow_width
 from jaxvol.runtime.xla import native
-from jaxvol.solver.search import Solution
+from jaxvol.solver.settings import Settings
+from jaxvol.solver.solution import Solution
 
 
 class _Form:
@@ -110,7 +112,7 @@ def finish(
     form, (batch, logs, means) = _Form(problem), data
     theta, loglik = _over(form.finished, cpu, *lanes.series_last((phi, logs, means, batch.rows.y)))
     if not form.is_the_filter(batch):
-        loglik = evaluation.logliks(problem, cpu, batch, theta)
+        loglik = likelihood.logliks(problem, cpu, batch, theta)
     return theta.T, loglik
 
 
@@ -157,7 +159,7 @@ def sandwiches(problem: Problem, cpu: bool, batch: Series, theta: Array) -> Sand
     logs, means = jax.vmap(form.model.prepare)(batch)
     summary, columns = jax.vmap(form.model.summarize)(logs), lanes.series_last(logs)
     phi, u = _over(form.recovered, cpu, theta.T, columns)
-    hessian = evaluation.hessians(form.problem, cpu, phi, columns, summary)[0]
+    hessian = likelihood.hessians(form.problem, cpu, phi, columns, summary)[0]
 
     def slope(direction: Array, phi: Array, series: Series) -> Array:
         return jnp.asarray(jax.jvp(lambda at: -form.residuals(at, series), (phi,), (direction,))[1])

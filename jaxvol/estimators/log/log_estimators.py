@@ -8,26 +8,25 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 from jax import Array
 
-from jaxvol.data.panel import Floats
+from jaxvol.array_types import Floats
+from jaxvol.data.series import Row, Series
 from jaxvol.errors import InputError
 from jaxvol.estimators.blockwise import in_blocks, narrowed, on_batch
 from jaxvol.estimators.estimator import Estimator
+from jaxvol.estimators.likelihood import host_objective
 from jaxvol.estimators.log import log_arma, log_regression, restrictions
-from jaxvol.estimators.log.mean_first import (
-    require_sandwich,
-    require_unrestricted,
-    sandwich_covariances,
-)
-from jaxvol.filter import evaluation
-from jaxvol.filter.problem import Problem, Settings
-from jaxvol.models.base import Model, Row, Series
+from jaxvol.estimators.log.mean_first import require_sandwich, require_unrestricted
+from jaxvol.estimators.log.sandwich import sandwich_covariances
+from jaxvol.filter import constraint_values
+from jaxvol.filter.problem import Problem
+from jaxvol.models.base import Model
 from jaxvol.models.log.log_model import LogModel
 from jaxvol.models.log.logarch import LogARCH
 from jaxvol.models.log.loggarch import LogGARCH
 from jaxvol.runtime import schedule
 from jaxvol.runtime.programs import Program
-from jaxvol.solver import host_search
-from jaxvol.solver.search import Solution
+from jaxvol.solver.settings import Settings
+from jaxvol.solver.solution import Solution
 
 if TYPE_CHECKING:
     from jaxvol.estimators.estimation import Estimation
@@ -38,7 +37,7 @@ _KINDS = {"robust": "robust (White)", "hessian": "ordinary"}
 class _DensityFree(Estimator):
     """A method that finds omega only at the end, from its estimate of E ln z²."""
 
-    assumes_law = False
+    assumes_distribution = False
 
     def check(self, estimation: "Estimation") -> None:
         super().check(estimation)
@@ -115,9 +114,11 @@ class Arma(_DensityFree):
         series: Series,
         count: int,
     ) -> Solution:
-        prepare = partial(Program(log_arma.prepare, 1, plan.effort), problem)
+        prepare = partial(Program(log_arma.prepare, static=1, effort=plan.effort), problem)
         logs, means = on_batch(prepare, plan, count, series)
-        found: Any = host_search.solve(*log_arma.in_arma_form(problem, settings), plan, logs, count)
+        found: Any = host_objective.solve(
+            *log_arma.in_arma_form(problem, settings), plan, logs, count
+        )
         data: Any = series, logs, means
         theta, loglik = in_blocks(log_arma.finish, problem, narrowed(plan, 6), data, found.params)
         return Solution._make([theta, loglik, *found[2:]])
@@ -131,7 +132,7 @@ class Arma(_DensityFree):
         theta, plan = solution.params, narrowed(plan, 8 + 2 * len(estimation.fixed))
         equations = in_blocks(log_arma.sandwiches, estimation.problem, plan, series, theta)
         held = (solution.bounds != 0) | estimation.fixed | estimation.unidentified(theta)
-        normals = evaluation.binding_normals(estimation.problem, theta, solution.binding)
+        normals = constraint_values.binding_normals(estimation.problem, theta, solution.binding)
         return sandwich_covariances(estimation.covariance, equations, held, normals)
 
     def log_statistics(

@@ -9,13 +9,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxvol.data.series import Row, Series
 from jaxvol.estimators.log import regression
 from jaxvol.estimators.log.regression import Regression, Sandwich
-from jaxvol.filter.problem import Problem, Settings
-from jaxvol.models.base import Row, Series, with_constants
+from jaxvol.filter.problem import Problem
+from jaxvol.models.base import with_constants
 from jaxvol.models.log.log_model import average, log_moment_estimate, weights_from
 from jaxvol.models.log.logarch import LogARCH
-from jaxvol.solver.search import Solution
+from jaxvol.solver.settings import Settings
+from jaxvol.solver.solution import Solution
 
 
 def equation(problem: Problem, series: Series) -> Regression:

@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxvol.data.series import Series
 from jaxvol.filter.problem import Problem
 from jaxvol.filter.scan import run_filter
-from jaxvol.models.base import Series, Summary
+from jaxvol.models.base import SampleStatistics
 from jaxvol.models.elementary import log
 from jaxvol.models.log.log_model import LogModel, average, log_moment_estimate, weights_from
 from jaxvol.runtime import lanes
@@ -21,7 +22,7 @@ def log_statistics(
     """E ln z², its standard error and the count of zeros, for series with no mean."""
     model = cast(LogModel, problem.model)
 
-    def one(theta: Array, series: Series, summary: Summary) -> tuple[Array, Array]:
+    def one(theta: Array, series: Series, summary: SampleStatistics) -> tuple[Array, Array]:
         variance = run_filter(model, problem.named(theta), series, summary)[1].variance
         logs, observed = model.log_squares(series.rows.y, summary)
         weight = (weights_from(series, model.skip) * observed)[model.skip :]

@@ -10,21 +10,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvol.data.panel import Floats
+from jaxvol.array_types import Floats
+from jaxvol.data.series import Row, Series
 from jaxvol.errors import InputError
 from jaxvol.estimators.blockwise import in_blocks, on_batch
 from jaxvol.estimators.estimator import Estimator
 from jaxvol.estimators.log import mean_step, regression, restrictions
 from jaxvol.estimators.log.mean_step import mean_size
-from jaxvol.filter.problem import Problem, Settings
+from jaxvol.estimators.log.sandwich import sandwich_covariances
+from jaxvol.filter.problem import Problem
 from jaxvol.filter.tangents import SparseFunction
-from jaxvol.models.base import Row, Series, with_constants
+from jaxvol.models.base import with_constants
 from jaxvol.models.log.log_model import LogModel
 from jaxvol.runtime import schedule
 from jaxvol.runtime.programs import Program
-from jaxvol.solver.search import Solution
+from jaxvol.solver.settings import Settings
+from jaxvol.solver.solution import Solution
 from jaxvol.solver.status import Status
-from jaxvol.stats.covariance import covariance
 
 if TYPE_CHECKING:
     from jaxvol.estimators.estimation import Estimation
@@ -73,7 +75,7 @@ class MeanFirst(Estimator):
         earlier: Floats | None,
     ) -> Solution:
         """The mean, weighted by the variances at any earlier estimates, and then the variance."""
-        fit_mean = partial(Program(mean_step.fit, 1, plan.effort), estimation.problem)
+        fit_mean = partial(Program(mean_step.fit, static=1, effort=plan.effort), estimation.problem)
         mean, residuals = on_batch(
             partial(fit_mean, estimation.settings), plan, count, series, earlier
         )
@@ -142,25 +144,6 @@ class MeanFirst(Estimator):
         return f"{self.second.note(method, kind)} The mean is fitted first, by least squares."
 
 
-def sandwich_covariances(
-    kind: str, equations: Sequence[Floats], held: Any, normals: Floats | None = None
-) -> Floats:
-    """The covariances from the arrays of a ``Sandwich``, for the parameters that ``held`` lists.
-
-    The equations may go on to further parameters, which are free and are then left out.
-    """
-    bread, robust, ordinary, count = equations
-    size, extra = held.shape[1], bread.shape[1] - held.shape[1]
-    normals = np.zeros((len(held), 0, size)) if normals is None else normals
-    tied = restrictions.rank(np.where(held[:, None], 0.0, np.nan_to_num(normals)))
-    with np.errstate(divide="ignore", invalid="ignore"):
-        correction = count / (count - (~held).sum(axis=1) + tied)
-    filling = robust if kind == "robust" else ordinary * correction[:, None, None]
-    normals = np.pad(normals, ((0, 0), (0, 0), (0, extra)))
-    held = np.pad(held, ((0, 0), (0, extra)))
-    return covariance("robust", bread, filling, normals, held, size_by=bread)[:, :size, :size]
-
-
 def require_sandwich(estimation: "Estimation", subject: str) -> None:
     """Refuse the covariance that only a true likelihood has."""
     if estimation.covariance == "opg":
@@ -208,7 +191,9 @@ def _second_arguments(
 ) -> tuple[schedule.Schedule, Series, Any]:
     """The plan, the residuals and the solution, as the second step sees them."""
     size, theta = mean_size(estimation.problem), solution.params
-    find = partial(Program(mean_step.all_residuals, 1, plan.effort), estimation.problem)
+    find = partial(
+        Program(mean_step.all_residuals, static=1, effort=plan.effort), estimation.problem
+    )
     padded = np.resize(theta, (len(series.length), theta.shape[1]))
     residuals = on_batch(find, plan, len(theta), series, padded)
     cut = solution._replace(params=theta[:, size:], bounds=solution.bounds[:, size:])

@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxvol.data.series import Regressors, Series
 from jaxvol.estimators.log import regression
 from jaxvol.estimators.log.regression import Regression, Sandwich
-from jaxvol.filter.problem import Problem, Settings, WithZeros
+from jaxvol.filter.problem import Problem, WithZeros
 from jaxvol.filter.scan import run_filter
-from jaxvol.models.base import Regressors, Series
 from jaxvol.models.log.log_model import LogModel, average, weights_from
 from jaxvol.models.log.logarch import LogARCH
+from jaxvol.solver.settings import Settings
 
 _WEIGHTED_ROUNDS = 4
 # A residual that is near zero by chance makes the next fitted variance far too small. So this share

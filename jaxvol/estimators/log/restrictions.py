@@ -4,11 +4,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxvol.array_types import Floats
 from jaxvol.data import checks
-from jaxvol.data.panel import Floats
 from jaxvol.errors import InputError
 from jaxvol.estimators.log import mean_step, regression
-from jaxvol.filter import evaluation
+from jaxvol.filter import constraint_values
 from jaxvol.runtime.devices import precision
 from jaxvol.runtime.programs import call
 
@@ -23,9 +23,9 @@ def require_linear(estimation: "Estimation", size: int) -> None:
         return
     points: Any = np.random.default_rng(0).uniform(-1, 1, (4, len(problem.names)))
     with precision():
-        offsets, slopes = evaluation.constraints_at(problem, np.zeros(len(problem.names)))
-        values = np.array([evaluation.constraints_at(problem, x)[0] for x in points])
-        of_mean = evaluation.constraints_at(problem, points[0])[1][
+        offsets, slopes = constraint_values.constraints_at(problem, np.zeros(len(problem.names)))
+        values = np.array([constraint_values.constraints_at(problem, x)[0] for x in points])
+        of_mean = constraint_values.constraints_at(problem, points[0])[1][
             :, : mean_step.mean_size(problem)
         ]
     for i, (label, equality) in enumerate(problem.constraint_kinds()):
@@ -58,9 +58,9 @@ def normals(estimation: "Estimation", size: int, count: int) -> Floats:
     if not problem.extra_constraints:
         return np.zeros((count, 0, size))
     if size == len(problem.names):
-        slopes = call(regression.restrictions, 2, problem, size)[0]
+        slopes = call(regression.restrictions, problem, size, static=2)[0]
     else:
-        slopes = call(mean_step.restrictions, 1, problem)[0]
+        slopes = call(mean_step.restrictions, problem, static=1)[0]
     return np.tile(slopes, (count, 1, 1))
 
 

@@ -16,18 +16,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvol.models.base import (
-    Model,
-    Output,
-    Parameter,
-    Params,
-    Regressors,
-    Row,
-    Scalar,
-    Series,
-    Summary,
-    as_data,
-)
+from jaxvol.data.series import Regressors, Row, Series
+from jaxvol.models.base import Model, Output, Parameter, Params, SampleStatistics, Scalar, as_data
 from jaxvol.models.log.log_model import (
     NORMAL_ELNZ2,
     average,
@@ -114,19 +104,19 @@ class ArmaForm(Model):
     def constraints(self, params: Params) -> dict[str, Array]:
         return self.source.constraints(params)
 
-    def summarize(self, series: Series) -> Summary:
+    def summarize(self, series: Series) -> SampleStatistics:
         logs, x = series.rows.y, series.rows.variance_x
         observed = (series.used(0) & (logs != 0)).astype(logs.dtype)
         scale = jnp.sqrt(average(logs**2, observed))
         sizes = {name: jnp.sqrt(average(x[name] ** 2, observed)) for name in self._linear(x)}
         earlier, none = self.source.presample_log(logs, observed), jnp.zeros_like(scale)
-        return Summary(scale, none, none, earlier, {}, {}, sizes)
+        return SampleStatistics(scale, none, none, earlier, {}, {}, sizes)
 
-    def candidates(self, summary: Summary) -> list[dict[str, Scalar]]:
+    def candidates(self, summary: SampleStatistics) -> list[dict[str, Scalar]]:
         flat = dict.fromkeys((*summary.regressor_sizes, "omega"), 0.0)
         return [start | flat for start in self.source.starts(summary.kurtosis)]
 
-    def begin(self, params: Params, series: Series, summary: Summary) -> Prediction:
+    def begin(self, params: Params, series: Series, summary: SampleStatistics) -> Prediction:
         source, x = self.source, series.rows.variance_x
         constants = {
             "peak": -0.5 * jnp.log(2 * math.pi * summary.scale**2),
@@ -195,14 +185,14 @@ class ChiSquaredForm(ArmaForm):
         gain = 0.5 * (logs - jnp.exp(logs) - state.constants["flat"])
         return state.constants["peak"] - 0.5 + jnp.where(missing, 0.0, gain)
 
-    def summarize(self, series: Series) -> Summary:
+    def summarize(self, series: Series) -> SampleStatistics:
         flat = log_moment_estimate(series.rows.y, self.observed_weights(series))
         return super().summarize(series)._replace(least_squares={"omega": flat})
 
-    def candidates(self, summary: Summary) -> list[dict[str, Scalar]]:
+    def candidates(self, summary: SampleStatistics) -> list[dict[str, Scalar]]:
         return [start | summary.least_squares for start in super().candidates(summary)]
 
-    def begin(self, params: Params, series: Series, summary: Summary) -> Prediction:
+    def begin(self, params: Params, series: Series, summary: SampleStatistics) -> Prediction:
         # The search judges its evidence by the gain over a constant prediction.
         state = super().begin(params, series, summary)
         flat = {"flat": summary.least_squares["omega"] - 1}

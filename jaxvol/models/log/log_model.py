@@ -10,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxvol.array_types import Floats
 from jaxvol.data import checks
+from jaxvol.data.series import Row, Series
 from jaxvol.errors import InputError
-from jaxvol.models.base import Output, Params, Row, Scalar, Series, Summary, changes_equation
+from jaxvol.models.base import Output, Params, SampleStatistics, Scalar, changes_equation
 from jaxvol.models.distributions import Normal
 from jaxvol.models.elementary import log
 from jaxvol.models.means import Lags
-from jaxvol.models.theory.moment_formulas import Floats
 from jaxvol.models.variance import VarianceModel
 
 NORMAL_ELNZ2 = -float(np.euler_gamma) - math.log(2)
@@ -66,7 +67,7 @@ class LogModel(VarianceModel):
             )
 
     @abstractmethod
-    def log_squares(self, shocks: Array, summary: Summary) -> tuple[Array, Array]:
+    def log_squares(self, shocks: Array, summary: SampleStatistics) -> tuple[Array, Array]:
         """ln e² as the equation takes it, and which of the shocks count as observed."""
 
     @property

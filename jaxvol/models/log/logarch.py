@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvol.data.keywords import init_explains_keywords
+from jaxvol.data.series import Row, Series
 from jaxvol.errors import InputError
-from jaxvol.models.base import Model, Parameter, Params, Row, Scalar, Series, State, Summary
+from jaxvol.models.base import Model, Parameter, Params, SampleStatistics, Scalar, State
 from jaxvol.models.elementary import log
 from jaxvol.models.inheritance import Formula
 from jaxvol.models.log.log_model import NORMAL_ELNZ2, LogModel, LogPast
@@ -139,7 +140,7 @@ class LogARCH(LogModel):
     def named_constraints(self) -> dict[str, Callable[[Params], dict[str, Array]]]:
         return {}
 
-    def summarize(self, series: Series) -> Summary:
+    def summarize(self, series: Series) -> SampleStatistics:
         """``backcast`` holds the filler of a series that is its own residual."""
         summary = super().summarize(series)
         return summary._replace(backcast=filler_of(series.rows.y, series.used(0)))
@@ -148,7 +149,7 @@ class LogARCH(LogModel):
         plain = not (self.asymmetry or self.moving_averages)
         return expected_variances.log_additive(self, params, state, rows) if plain else None
 
-    def log_squares(self, shocks: Array, summary: Summary) -> tuple[Array, Array]:
+    def log_squares(self, shocks: Array, summary: SampleStatistics) -> tuple[Array, Array]:
         return _filled_log(shocks**2, summary.backcast), jnp.ones(shocks.shape, bool)
 
     def variance_columns(self, series: Series) -> tuple[Array, dict[str, Array]]:
@@ -167,7 +168,7 @@ class LogARCH(LogModel):
         columns = {"omega": jnp.ones_like(shocks)} | terms | series.rows.variance_x
         return _filled_log(shocks**2, filler), columns
 
-    def begin(self, params: Params, series: Series, summary: Summary) -> Any:
+    def begin(self, params: Params, series: Series, summary: SampleStatistics) -> Any:
         shocks, first, filler = self.residuals(params, series), self.skip, summary.backcast
         if self.mean_equation.parameters(series.rows.regressors.mean):
             filler = filler_of(shocks, series.used(first - self.reach))

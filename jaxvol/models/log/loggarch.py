@@ -11,18 +11,9 @@ from jax import Array
 
 from jaxvol.data import checks
 from jaxvol.data.keywords import init_explains_keywords
+from jaxvol.data.series import Regressors, Row, Series
 from jaxvol.errors import InputError
-from jaxvol.models.base import (
-    Parameter,
-    Params,
-    Regressors,
-    Row,
-    Scalar,
-    Series,
-    State,
-    Summary,
-    as_data,
-)
+from jaxvol.models.base import Parameter, Params, SampleStatistics, Scalar, State, as_data
 from jaxvol.models.lagged import LaggedModel
 from jaxvol.models.log import regressor_function
 from jaxvol.models.log.log_model import NORMAL_ELNZ2, LogModel, LogPast, average, log_square
@@ -162,7 +153,7 @@ class LogGARCH(LogModel, LaggedModel):
             limits["persistence >= -1"] = jnp.asarray(1 + self.persistence(params))
         return super().constraints(params) | limits
 
-    def collapsed(self, params: Params, summary: Summary, lowest_variance: Array) -> Array:
+    def collapsed(self, params: Params, summary: SampleStatistics, lowest_variance: Array) -> Array:
         return jnp.zeros_like(lowest_variance, bool)
 
     def unidentified(self, params: Mapping[str, float]) -> tuple[str, ...]:
@@ -184,7 +175,7 @@ class LogGARCH(LogModel, LaggedModel):
             None if self.asymmetry else expected_variances.log_additive(self, params, state, rows)
         )
 
-    def log_squares(self, shocks: Array, summary: Summary) -> tuple[Array, Array]:
+    def log_squares(self, shocks: Array, summary: SampleStatistics) -> tuple[Array, Array]:
         return log_square(shocks), shocks != 0
 
     def presample_log(self, logs: Array, observed: Array) -> Array:
@@ -195,7 +186,7 @@ class LogGARCH(LogModel, LaggedModel):
         rank = jax.lax.associative_scan(jnp.add, observed)
         return average(logs, jnp.where(rank <= 75, observed * 0.94**rank, 0.0))
 
-    def begin(self, params: Params, series: Series, summary: Summary) -> Any:
+    def begin(self, params: Params, series: Series, summary: SampleStatistics) -> Any:
         """The start, with the E ln z² of a chosen law, or else that of the filter's own residuals.
 
         Either way the likelihood is a function of the reported parameters alone, and at the

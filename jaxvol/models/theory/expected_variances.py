@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import logsumexp
 
-from jaxvol.models.base import Model, Params, Row, State
+from jaxvol.data.series import Row
+from jaxvol.models.base import Model, Params, State
 from jaxvol.models.distributions import tail_index_of
 
 if TYPE_CHECKING:

@@ -10,13 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import Chebyshev
-from numpy.typing import NDArray
 
+from jaxvol.array_types import Floats
 from jaxvol.errors import InputError
 from jaxvol.models.base import Params
 from jaxvol.models.distributions import Distribution, tail_index_of
-
-Floats = NDArray[np.float64]
 
 # E|z|^a is interpolated for powers this near zero, far from its poles at −1 and beyond 2.
 _SMALL_POWER = 0.25

@@ -62,7 +62,7 @@ def fit_equations(layout: Layout, panel: Panel, choices: Mapping[str, Any]) -> M
             or None
             for argument in BY_NAME
         }
-        alone = read_panel(panel.only(i).y, **data)
+        alone = read_panel(panel.single(i).y, **data)
         batches.append(margins.read_margin(layout, model, alone, {**choices, **own}))
         batches[-1].pack_only()  # Refuses a collinear regressor while it has its name.
     fits = [fit for batch in batches for fit in margins.solve(_anonymous(batch))]
@@ -99,7 +99,7 @@ def fit_alone(
     fits: list[Fit] = []
     for i in range(len(layout.labels)):
         own = {k: v for k, v in layout.of_series(i, fixed).items() if k in means}
-        alone = replace(panel.only(i), variance_x=None)
+        alone = replace(panel.single(i), variance_x=None)
         batch = read_batch(model, alone, fixed=own, covariance=covariance)
         fits += margins.fits_of(batch, batch.solve())
     return fits

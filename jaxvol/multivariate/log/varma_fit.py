@@ -7,15 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from jaxvol.array_types import Floats, Positions
 from jaxvol.data import checks
 from jaxvol.data.data_warnings import looks_like_prices, warn_of_prices
-from jaxvol.data.panel import Floats, Needs, Panel, Positions
+from jaxvol.data.panel import Panel, Requirements
 from jaxvol.data.tables import require_distinct
 from jaxvol.errors import InputError
-from jaxvol.estimators import options
-from jaxvol.filter import evaluation
+from jaxvol.filter import constraint_values, validation
 from jaxvol.filter.constraints import read_constraints
-from jaxvol.filter.problem import SEARCHES
 from jaxvol.models.log.log_model import NORMAL_ELNZ2
 from jaxvol.models.log.logarch import LogARCH
 from jaxvol.models.log.multi_loggarch import MultiLogGARCH
@@ -36,6 +35,7 @@ from jaxvol.multivariate.log.by_equation import fit_alone
 from jaxvol.multivariate.parameter_layout import Layout
 from jaxvol.runtime.programs import call
 from jaxvol.runtime.xla import Effort
+from jaxvol.solver.settings import SEARCHES
 from jaxvol.solver.status import Status
 from jaxvol.stats.covariance import KINDS, covariance
 from jaxvol.stats.feedback import spectral_radius
@@ -58,7 +58,7 @@ def fit_varma(layout: Layout, panel: Panel, choices: Mapping[str, Any]) -> Margi
     names = [
         layout.name(i, t.name(i, layout.labels)) for i in range(len(layout.labels)) for t in terms
     ]
-    options.require_few(model, len(names), MAX_PARAMETERS)  # type: ignore[arg-type]
+    validation.require_few(model, len(names), MAX_PARAMETERS)  # type: ignore[arg-type]
     _require_rows(panel, len(terms), model.mean_equation.ar_order)
 
     resid, fits = panel.y.values, []
@@ -119,7 +119,7 @@ class _System:
         self.solution, subject = solution, "the variance equations"
         verdict = verdict_of(self.problem, self.settings, solution, subject)
         self.levels = self._run(varma_filter.levels, self.theta)[: len(rows)]
-        self.normals = evaluation.constraints_at(self.problem, self.theta)[1]
+        self.normals = constraint_values.constraints_at(self.problem, self.theta)[1]
         equalities = [equality for _, equality in self.problem.constraint_kinds()]
         restricted = self.normals[equalities][:, ~self.fixed]
         free = int((~self.fixed).sum() - (restricted.size and np.linalg.matrix_rank(restricted)))
@@ -245,7 +245,7 @@ class _System:
 
     def _run(self, function: Callable[..., Any], theta: Floats) -> Any:
         model = MultiLogGARCH(self.model.p, self.model.q)
-        return call(function, 1, model, theta, self.elnz2, self.sample, effort=Effort.SOME)
+        return call(function, model, theta, self.elnz2, self.sample, static=1, effort=Effort.SOME)
 
 
 def _require_options(model: MultiLogGARCH, panel: Panel, choices: Mapping[str, Any]) -> None:
@@ -264,8 +264,8 @@ def _require_options(model: MultiLogGARCH, panel: Panel, choices: Mapping[str, A
 
 def _require_rows(panel: Panel, each: int, skip: int) -> None:
     """The checks that a univariate fit makes of its series and regressors."""
-    count, needs = len(panel.y.columns), Needs(skip, each, {"variance_x": True})
-    packed = replace(panel, mean_x=None).pack(range(count), count, len(panel.y.index), needs)
+    count, needs = len(panel.y.columns), Requirements(skip, each, {"variance_x": True})
+    packed = replace(panel, mean_x=None).pad(range(count), count, len(panel.y.index), needs)
     for fault in packed.faults.values():
         raise InputError(fault)
     warn_of_prices(list(map(panel.y.subject, looks_like_prices(packed))))

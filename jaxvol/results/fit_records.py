@@ -3,108 +3,28 @@
 Users' files hold these records, so a key's name and meaning can change only with the format.
 """
 
-import re
 from collections.abc import Mapping
-from dataclasses import dataclass, fields, is_dataclass
-from typing import Any, ClassVar, Self
+from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 
-from jaxvol.data.panel import Floats, Panel
+from jaxvol.array_types import Floats
+from jaxvol.data.panel import Panel, regressors_of
 from jaxvol.data.tables import Table
 from jaxvol.errors import InputError
-from jaxvol.estimators.batch import Batch, Outcome, regressors_of
+from jaxvol.estimators.batch import Batch, Outcome
 from jaxvol.estimators.estimation import Estimation
-from jaxvol.filter import evaluation
-from jaxvol.filter.constraints import read_constraints
-from jaxvol.filter.problem import SEARCHES, Constraint, Problem, Settings
-from jaxvol.io import archive, saved_keys
-from jaxvol.models import catalogue
-from jaxvol.models.base import Params
-from jaxvol.results.report import Reported
+from jaxvol.filter import likelihood
+from jaxvol.filter.constraints import LinearizedConstraint, read_constraints
+from jaxvol.filter.problem import Constraint, Problem
+from jaxvol.io import saved_keys
+from jaxvol.results.model_records import model_record, restore_model
 from jaxvol.runtime.devices import precision
 from jaxvol.runtime.keys import is_built_in
 from jaxvol.runtime.snapshot import snapshot
+from jaxvol.solver.settings import SEARCHES, Settings
 from jaxvol.solver.status import Status
-
-
-class Saved(Reported):
-    """A result that ``jaxvol.load`` can bring back."""
-
-    # Subclasses by name, for a record that holds another result.
-    _kinds: ClassVar[dict[str, type["Saved"]]] = {}
-
-    def __init_subclass__(cls) -> None:
-        Saved._kinds.setdefault(cls.__name__, cls)
-
-    def save(self, path: Any) -> None:
-        """Write the result, with its data, to one file. An existing file is replaced whole."""
-        archive.write(archive.as_path("path", path), type(self).__name__, self._record())
-
-    def _record(self) -> dict[str, Any]:
-        raise NotImplementedError
-
-    @classmethod
-    def _restore(cls, record: dict[str, Any], model: Any) -> Self:
-        """The result again. ``model`` is the user's own, or None."""
-        raise NotImplementedError
-
-
-def nested(result: Saved) -> dict[str, Any]:
-    """The record of a result within another's."""
-    return {"kind": type(result).__name__, "record": result._record()}
-
-
-def restore_nested(record: Mapping[str, Any], model: Any) -> Any:
-    """The inverse of ``nested``."""
-    return Saved._kinds[record["kind"]]._restore(record["record"], model)
-
-
-def model_record(model: Any) -> Any:
-    """A built-in model as its class and arguments. Of the user's own code only a name is kept."""
-    if isinstance(model, tuple):
-        return tuple(map(model_record, model))
-    if isinstance(model, frozenset):
-        return {"margins": {k: model_record(v) for k, v in sorted(model, key=lambda p: str(p[0]))}}
-    if catalogue.CLASSES.get(name := type(model).__name__) is type(model):
-        given = [f.name for f in fields(model) if f.init] if is_dataclass(model) else []
-        return {"class": name, "arguments": {k: model_record(getattr(model, k)) for k in given}}
-    if model is None or isinstance(model, str | int | float):
-        return model
-    return {"own": getattr(model, "__name__", None) or re.sub(r" at 0x\w+", "", repr(model))}
-
-
-def restore_model(record: Any, given: Any) -> Any:
-    """The model of a record: the one that the user gave, if any, or else rebuilt."""
-    if given is not None:
-        if not _matches(record, model_record(given)):
-            remedy = "Pass that." if "'own':" in repr(record) else "Pass that, or None."
-            raise InputError(f"model={given!r} is not the one that was saved. {remedy}")
-        return given
-    if isinstance(record, tuple):
-        return tuple(restore_model(item, None) for item in record)
-    if not isinstance(record, dict):
-        return record
-    if "own" in record:
-        raise InputError(
-            f"The saved model has code of your own, {record['own']}, and code is never stored. "
-            "Build the model again, and pass it to load as model=."
-        )
-    if "margins" in record:
-        return {name: restore_model(item, None) for name, item in record["margins"].items()}
-    arguments = {name: restore_model(item, None) for name, item in record["arguments"].items()}
-    return catalogue.CLASSES[record["class"]](**arguments)
-
-
-def _matches(saved: Any, given: Any) -> bool:
-    """Whether two records agree, apart from arguments that a later release has added."""
-    if isinstance(saved, dict) and isinstance(given, dict):
-        return all(key in given and _matches(item, given[key]) for key, item in saved.items())
-    if isinstance(saved, tuple) and isinstance(given, tuple) and len(saved) == len(given):
-        return all(map(_matches, saved, given))
-    return bool(saved == given)
 
 
 def table_record(table: Table | None) -> dict[str, Any] | None:
@@ -167,7 +87,7 @@ def restore_batch(record: Mapping[str, Any], given: Any) -> Batch:
     constraints = tuple(
         read_constraints(model, names, item)[0]
         if isinstance(item, str)
-        else Constraint(object(), Tangent(names, **item["tangent"]), item["equality"])
+        else Constraint(object(), LinearizedConstraint(names, **item["tangent"]), item["equality"])
         for item in record["constraints"]
     )
     problem = Problem(model, regressors_of(panel), constraints, None, record["method"])
@@ -203,7 +123,7 @@ def _loglik(batch: Batch, column: int, theta: Floats) -> float:
     one = batch.only(column)
     series = one.pack(range(1), 1, one.single_plan.capacity)[0]
     with precision():
-        return float(evaluation.each_loglik(batch.problem, series, [theta])[0])
+        return float(likelihood.each_loglik(batch.problem, series, [theta])[0])
 
 
 def outcome_record(outcome: Outcome) -> dict[str, Any]:
@@ -222,24 +142,6 @@ def restore_outcome(record: Mapping[str, Any]) -> Outcome:
     return Outcome(
         **saved_keys.SOLUTION.arguments(record), **saved_keys.SERIES_FACTS.arguments(record)
     )
-
-
-@dataclass(frozen=True, eq=False)
-class Tangent:
-    """What is left of a user's constraint in a loaded result: its tangent at the estimate."""
-
-    names: list[str]
-    labels: list[str]
-    theta: Floats
-    values: Floats
-    slopes: Floats
-
-    def __call__(self, params: Params) -> dict[str, Array]:
-        moves = [params[name] - at for name, at in zip(self.names, self.theta, strict=True)]
-        return {
-            label: value + sum(slope * move for slope, move in zip(row, moves, strict=True))
-            for label, value, row in zip(self.labels, self.values, self.slopes, strict=True)
-        }
 
 
 def _constraint_record(problem: Problem, constraint: Constraint, theta: Floats) -> Any:

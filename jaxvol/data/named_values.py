@@ -1,0 +1,48 @@
+"""Values that the user gives for named parameters, as a mapping or as a vector in order."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from jaxvol.data import checks
+from jaxvol.errors import InputError, shown, suggest
+
+
+def by_name(argument: str, given: Any, names: Sequence[str]) -> dict[str, Any]:
+    """A mapping from some of the names, or a vector with a value for each, as a dict."""
+    if given is None:
+        return {}
+    if isinstance(given, Mapping | pd.Series):
+        for name in given.keys():  # noqa: SIM118 (a Series iterates over its values)
+            if name not in names:
+                raise InputError(f"{argument} names no parameter {name!r}. {suggest(name, names)}")
+        return {str(name): value for name, value in given.items()}
+    sized = (
+        not isinstance(given, str | set)
+        and hasattr(given, "__len__")
+        and getattr(given, "shape", None) != ()
+    )
+    if not sized or len(given) != len(names):
+        got = f"{len(given)} values" if sized else shown(given)
+        raise InputError(
+            f"{argument} must map names to values, or hold {len(names)} values in the order "
+            f"{', '.join(names)}; got {got}."
+        )
+    return dict(zip(names, given, strict=True))
+
+
+def all_by_name(argument: str, given: Any, names: Sequence[str]) -> dict[str, Any]:
+    """As ``by_name``, with no name left out."""
+    values = by_name(argument, given, names)
+    if absent := [name for name in names if name not in values]:
+        raise InputError(f"{argument} lacks {', '.join(map(repr, absent))}. Give every parameter.")
+    return {name: values[name] for name in names}
+
+
+def within(subject: str, value: Any, lower: float, upper: float) -> float:
+    """``value`` as a number in a parameter's range."""
+    number = checks.number(subject, value)
+    if not lower <= number <= upper:
+        raise InputError(f"{subject} is {number:g}, outside its range of {lower:g} to {upper:g}.")
+    return number

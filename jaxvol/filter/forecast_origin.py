@@ -1,0 +1,81 @@
+"""The point from which a forecast starts: a filter's last state, and the coming rows."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxvol.array_types import Floats
+from jaxvol.data.panel import Panel, coefficient_names
+from jaxvol.data.series import Row
+from jaxvol.filter import forecast_paths
+from jaxvol.filter.problem import Problem
+from jaxvol.models.base import State
+from jaxvol.runtime.programs import call
+from jaxvol.runtime.xla import Effort
+
+
+@dataclass(frozen=True)
+class Origin:
+    """A model at known parameters, in the state after its last observation.
+
+    Attributes:
+        pool: The standardised residuals to resample, or None for the model's own law.
+    """
+
+    problem: Problem
+    theta: Floats
+    state: State
+    rows: Row
+    pool: Floats | None
+
+    def exact(self) -> Any:
+        """``forecasting.exact``, in NumPy arrays."""
+        return self.cut(
+            call(forecast_paths.exact, self.problem, self.theta, self.state, self._padded, static=1)
+        )
+
+    def paths(self, reps: int, seed: int) -> tuple[Floats, Floats]:
+        """Simulated observations and their variances, with time first."""
+        pool = None if self.pool is None else padded_pool(self.pool)
+        arguments = self.theta, self.state, self._padded, np.int64(seed), pool
+        found: tuple[Floats, Floats] = self.cut(
+            call(forecast_paths.paths, self.problem, reps, *arguments, static=2, effort=Effort.SOME)
+        )
+        return found
+
+    def cut(self, found: Any) -> Any:
+        """Results for padded rows, less the padding."""
+        steps, padded = len(self.rows.y), len(self._padded.y)
+        return jax.tree.map(lambda x: x[:steps] if len(x) == padded else x, found)
+
+    @property
+    def _padded(self) -> Row:
+        """The rows, repeated to one of a few lengths, since each is compiled afresh."""
+        steps = len(self.rows.y)
+        extra = max(16, 1 << (steps - 1).bit_length()) - steps
+        padded: Row = jax.tree.map(lambda x: np.pad(x, (0, extra), "edge"), self.rows)
+        return padded
+
+
+def padded_pool(pool: Floats) -> Floats:
+    """Rows followed by NaN, as ``forecasting.resampled`` takes them."""
+    extra = max(4096, 1 << (len(pool) - 1).bit_length()) - len(pool)
+    return np.pad(pool, [(0, extra)] + [(0, 0)] * (pool.ndim - 1), constant_values=np.nan)
+
+
+def standardised(pool: Floats) -> Floats:
+    """Along the last axis, with mean 0 and variance 1 as a model's errors have. NaN is absent."""
+    centred = pool - np.nanmean(pool, axis=-1, keepdims=True)
+    return np.asarray(centred / np.nanstd(centred, axis=-1, keepdims=True))
+
+
+def coming_rows(future: Panel) -> Row:
+    """The engine's form of ``continuation.future``."""
+    mean_x, variance_x = (
+        dict(zip(coefficient_names(table), table.values.T, strict=True)) if table else {}
+        for table in (future.mean_x, future.variance_x)
+    )
+    gaps = future.dt.values[:, 0] if future.dt else None
+    return Row._make([future.y.values[:, 0], None, mean_x, variance_x, gaps])

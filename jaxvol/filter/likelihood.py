@@ -1,0 +1,68 @@
+"""The log-likelihood of a batch at known parameters, and its second derivatives."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxvol.data.series import Series
+from jaxvol.filter import batch_pass, single_pass
+from jaxvol.filter.forecast_paths import filter_series
+from jaxvol.filter.passes import has_large_state, scan_lanes
+from jaxvol.filter.problem import Problem
+from jaxvol.models.base import SampleStatistics
+from jaxvol.runtime import lanes
+from jaxvol.runtime.programs import Program
+
+
+class Derivatives(NamedTuple):
+    """For each series, in the user's units.
+
+    Attributes:
+        hessian: That of minus the log-likelihood.
+        information: The weighted sum of the scores' outer products.
+    """
+
+    hessian: Array
+    information: Array
+
+
+def logliks(problem: Problem, cpu: bool, batch: Series, theta: Array) -> Array:
+    """The log-likelihoods of a batch with the series first, each at its column of ``theta``."""
+    summary = jax.vmap(problem.model.summarize)(batch)
+    return -scan_lanes(batch_pass.loss, problem, theta, lanes.series_last(batch), summary, cpu=cpu)
+
+
+def each_loglik(problem: Problem, batch: Series, params: Any) -> Any:
+    """The log-likelihoods of a few series in NumPy arrays, each at its row of ``params``.
+
+    They come from the filter, which the series' results need anyway.
+    """
+    run, terms = Program(filter_series, static=1), []
+    for i, theta in enumerate(params):
+        series = jax.tree.map(lambda x, i=i: x[i], batch)
+        terms.append(np.asarray(run(problem.likelihood, series, series, theta)[1].loglik))
+    return np.sum(terms, axis=1)
+
+
+def derivatives(problem: Problem, cpu: bool, batch: Series, theta: Array) -> Derivatives:
+    """The derivatives behind the standard errors, for a batch with the series first."""
+    summary = jax.vmap(problem.model.summarize)(batch)
+    return lanes.series_first(hessians(problem, cpu, theta.T, lanes.series_last(batch), summary))
+
+
+def hessians(
+    problem: Problem, cpu: bool, theta: Array, series: Series, summary: SampleStatistics
+) -> Derivatives:
+    """The same for a batch with the series last, given its summary."""
+    arguments = theta, series, summary
+    if theta.shape[-1] == 1 and not has_large_state(problem, *arguments):
+        found = single_pass.second_order(
+            problem, cpu, *jax.tree.map(lambda x: x[..., 0], arguments)
+        )
+        return Derivatives(*(matrix[..., None] for matrix in found))
+    hessian = scan_lanes(batch_pass.hessian, problem, *arguments, cpu=cpu)
+    return Derivatives(
+        hessian, scan_lanes(batch_pass.sweep, problem, *arguments, cpu=cpu).information
+    )

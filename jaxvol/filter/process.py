@@ -1,0 +1,130 @@
+"""A model at known parameters, checked and ready to give numbered simulated paths."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jaxvol.array_types import Floats
+from jaxvol.data import checks, named_values
+from jaxvol.data.panel import check_finite, check_gaps, coefficient_names, read_panel
+from jaxvol.data.series import Row
+from jaxvol.data.tables import Table, as_table
+from jaxvol.errors import InputError
+from jaxvol.filter import constraint_values, sample_paths, validation
+from jaxvol.filter.problem import Problem
+from jaxvol.models.base import Model
+from jaxvol.models.diffusion import GARCHDiffusion
+from jaxvol.models.log.logarch import LogARCH
+from jaxvol.runtime import devices, threads
+from jaxvol.runtime.devices import precision
+from jaxvol.runtime.programs import Program
+from jaxvol.runtime.xla import Effort
+
+
+@dataclass(frozen=True)
+class Process:
+    """Everything that decides the numbered paths of a simulation."""
+
+    model: Model
+    params: dict[str, float]
+    rows: Row
+    burn: int
+    seed: int
+
+    @property
+    def width(self) -> int:
+        """The paths in a block."""
+        return sample_paths.width(self.burn + len(self.rows.y))
+
+    def block(self, first: int, effort: Effort = Effort.SOME) -> tuple[Array, Array]:
+        """Returns and variances on the device, from path ``first``, a multiple of ``width``."""
+        cpu, numbers = devices.on_cpu(), np.arange(first, first + self.width)
+        params = {name: np.float64(value) for name, value in self.params.items()}
+        paths = Program(sample_paths.paths, static=3, effort=effort)
+        problem = Problem(self.model, self.rows.regressors)
+        return paths(problem, self.burn, cpu, params, self.rows, np.int64(self.seed), numbers)
+
+
+def read_process(
+    model: Model, params: Any, nobs: int, seed: int, burn: int | None, data: Mapping[str, Any]
+) -> Process:
+    """Check the arguments of a simulation. ``data`` holds the regressors and time gaps."""
+    validation.require_model(model)
+    nobs, seed = checks.integer("nobs", nobs, 1), checks.seed(seed)
+    burn = model.default_burn if burn is None else checks.integer("burn", burn, 0)
+    checks.fits_in_memory("One path", 64 * (nobs + burn), "Lower nobs or burn.")
+    rows = read_rows(nobs, **data)
+    with precision():
+        problem = validation.read_problem(model, rows.regressors, rows.dt is not None)
+        given = named_values.all_by_name("params", params, problem.names)
+        values = {
+            p.name: named_values.within(f"params[{p.name!r}]", given[p.name], p.lower, p.upper)
+            for p in problem.parameters
+        }
+        constraint_values.require_constraints("params", problem, list(values.values()))
+    model.check_simulation(values, rows)
+    return Process(problem.model, values, rows, burn, seed)
+
+
+def simulated_variance(problem: Problem, theta: Any, regressors: Mapping[str, float]) -> float:
+    """The mean conditional variance of two million seeded steps, at constant regressors."""
+    nobs, params = 8000, dict(zip(problem.names, theta, strict=True))
+    mean_x, variance_x = ({n: np.full(nobs, regressors[n]) for n in x} for x in problem.regressors)
+    rows = Row._make([np.zeros(nobs), None, mean_x, variance_x, None])
+    blocks = path_blocks(Process(problem.model, params, rows, burn=nobs, seed=0), 256)
+    return float(np.mean([variance.mean() for _, _, variance in blocks]))
+
+
+def takes_first_variance(model: Model) -> bool:
+    own_start = isinstance(model, LogARCH | GARCHDiffusion)
+    return isinstance(getattr(model, "presample", None), str) and not own_start
+
+
+def path_blocks(process: Process, count: int) -> Iterator[tuple[slice, Floats, Floats]]:
+    def work(first: int) -> tuple[slice, Floats, Floats]:
+        y, variance = (np.asarray(x)[:, : count - first] for x in process.block(first))
+        return slice(first, first + process.width), y, variance
+
+    return threads.run_chunks(work, range(0, count, process.width), devices.local_workers())
+
+
+def read_rows(nobs: int, **given: Any) -> Row:
+    """The regressors and time gaps of a simulation, checked."""
+    # Dated regressors are aligned with one another, on the rows of the first.
+    first = next((as_table(k, v) for k, v in given.items() if v is not None and k != "dt"), None)
+    if first is None or len(first.index) != nobs:
+        first = as_table("the simulation", np.zeros(nobs))
+    panel = read_panel(replace(first, values=np.zeros((nobs, 1))), **given)
+    for table in (panel.mean_x, panel.variance_x, panel.dt):
+        if table:
+            check_finite(table)
+    if panel.dt:
+        check_gaps(panel.dt, np.arange(nobs))
+
+    def columns(table: Table | None) -> dict[str, Any]:
+        return {
+            name: table.values[:, j] for j, name in enumerate(coefficient_names(table)) if table
+        }
+
+    gaps = panel.dt.values[:, 0] if panel.dt else None
+    return Row._make([np.zeros(nobs), None, columns(panel.mean_x), columns(panel.variance_x), gaps])
+
+
+def require_finite(y: Floats, variance: Floats, can_start: bool = False) -> None:
+    """Refuse paths, one a column, that the parameters have driven out of range.
+
+    ``can_start`` says whether the model takes a first variance, and has not been given one.
+    """
+    if not 0 < variance.min() <= variance.max() < np.inf:
+        step, path = np.argwhere(~((variance > 0) & (variance < np.inf)))[0]
+        raise InputError(
+            f"params give a variance of {variance[step, path]:g} at step {step}. Check that the "
+            "model is not explosive and that regressors keep the variance positive."
+            + " With no intercept, give the model a first variance as presample."
+            * can_start
+        )
+    if not np.isfinite(y).all():
+        raise InputError("params give returns that overflow: the mean equation is explosive.")

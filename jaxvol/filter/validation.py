@@ -1,0 +1,72 @@
+"""Check a model against its data, and make the ``Problem`` that the filter runs."""
+
+from functools import lru_cache
+from typing import Any
+
+from jaxvol.data import checks
+from jaxvol.data.series import Regressors
+from jaxvol.errors import InferenceWarning, InputError, shown, warn
+from jaxvol.filter.constraints import read_constraints
+from jaxvol.filter.problem import Problem
+from jaxvol.filter.standardization import fault_in_distribution
+from jaxvol.models.base import Model, checked_model
+from jaxvol.models.multivariate import MultivariateModel
+from jaxvol.models.variance import VarianceModel
+from jaxvol.runtime.snapshot import snapshot
+
+
+def require_model(model: Any) -> None:
+    """Refuse a first argument that is not a usable model."""
+    if isinstance(model, MultivariateModel):
+        raise InputError(
+            f"{model!r} is one model of several series together, which only fit and simulate "
+            "take. Call fit with one series a column; for a study, loop over the paths of simulate."
+        )
+    checked_model("model", model)
+
+
+def read_problem(
+    model: Model, regressors: Regressors, has_dt: bool, constraints: Any = None, solver: Any = None
+) -> Problem:
+    """Check a model against its data, and attach the user's constraints and optimiser.
+
+    The problem holds a snapshot of any code of the user's.
+    """
+    model = snapshot(model)
+    if has_dt != model.uses_dt:
+        raise InputError(
+            f"{model!r} needs the time gaps: pass dt=."
+            if model.uses_dt
+            else f"dt has no effect on {model!r}, which counts time in observations. Leave it out."
+        )
+    if solver is not None and not (hasattr(solver, "init") and hasattr(solver, "update")):
+        raise InputError(
+            f"solver must be an optax optimiser, such as optax.lbfgs(); got {shown(solver)}."
+        )
+    names = _checked_names(model, regressors)
+    if fault := fault_in_distribution(model):
+        warn(fault, InferenceWarning)
+    return Problem(model, regressors, read_constraints(model, names, constraints), solver)
+
+
+def require_few(model: Model, count: int, limit: int = checks.MAX_PARAMETERS) -> None:
+    """Refuse a model with so many parameters that compiling it would take too long."""
+    if count > limit:
+        raise InputError(
+            f"{model!r} has {count} parameters, and the limit is {limit}. "
+            "Use lower orders or fewer regressors."
+        )
+
+
+@lru_cache(maxsize=256)
+def _checked_names(model: Model, regressors: Regressors) -> tuple[str, ...]:
+    names = tuple(parameter.name for parameter in model.parameters(regressors))
+    placed, limit = names, checks.MAX_PARAMETERS
+    if isinstance(model, VarianceModel):
+        placed, limit = names + model.absorbed_regressors(regressors), model.max_parameters
+    if unused := [name for name in regressors.mean + regressors.variance if name not in placed]:
+        raise InputError(f"{model!r} has no place for the regressor {unused[0]}. Leave it out.")
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"{model!r} has two parameters named {repeated[0]!r}. Rename one.")
+    require_few(model, len(names), limit)
+    return names
