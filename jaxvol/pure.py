@@ -24,6 +24,7 @@ from jaxvol.filter.scan import log_likelihood
 from jaxvol.models.base import Model
 from jaxvol.runtime import arrays as xp
 from jaxvol.runtime.devices import is_tracing, precision
+from jaxvol.runtime.padding import repeated_batch
 from jaxvol.runtime.programs import Program, to_device, to_numpy
 from jaxvol.runtime.xla import Effort
 from jaxvol.solver.settings import Settings
@@ -135,13 +136,9 @@ def _searched(estimation: Estimation, rows: Any) -> tuple[Array, Array]:
     plan = estimation.plan(
         1, nobs, arrays, estimation.route(1, nobs, rows.weight is not None, rows.y)
     )
-    size = plan.rows(1)
-    padded = jax.tree.map(
-        lambda x: np.pad(x[None], ((0, size - 1), (0, plan.capacity - nobs))), rows
-    )
-    length = np.where(np.arange(size) == 0, nobs, 0).astype(np.int32)
+    batch = repeated_batch(rows, plan.rows(1), plan.capacity, 1)
     with precision():
-        solution = estimation.solve(plan, Series._make([padded, length]), 1)
+        solution = estimation.solve(plan, batch, 1)
     found: tuple[Array, Array] = to_device(
         implicit.certified(solution.params[0], solution.status[0], rows)
     )

@@ -9,7 +9,6 @@ import pandas as pd
 
 from jaxvol.bayes.posterior_results import Posterior
 from jaxvol.estimators import clustering
-from jaxvol.estimators.blockwise import in_blocks
 from jaxvol.filter import likelihood
 from jaxvol.io import saved_keys
 from jaxvol.models.base import Model
@@ -17,6 +16,7 @@ from jaxvol.plots import chain_plots
 from jaxvol.results.estimates import Estimates
 from jaxvol.results.report import Report
 from jaxvol.results.single_fit import Fit
+from jaxvol.runtime.blocks import in_blocks
 from jaxvol.runtime.devices import precision
 from jaxvol.stats import chains
 

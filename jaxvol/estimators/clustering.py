@@ -21,6 +21,7 @@ from jaxvol.models.lagged import LaggedModel
 from jaxvol.models.log.log_model import LogModel
 from jaxvol.models.variance import VarianceModel
 from jaxvol.runtime.keys import is_built_in
+from jaxvol.runtime.padding import pad_rows
 from jaxvol.runtime.programs import call
 
 # Likelihood ratios against a constant variance. The first is the 5% point of χ²(2). Below the
@@ -130,7 +131,7 @@ def _best_fit(batch: Batch, theta: Floats, z: Floats, weight: Floats) -> float:
         (max(settings.lower[i], p.lower + p.margin), min(settings.upper[i], p.upper - p.margin))
         for i, p in zip(places, law.parameters, strict=True)
     ]
-    padded = [np.pad(x, (0, batch.single_plan.capacity - len(x))) for x in (z, weight)]
+    padded = [pad_rows(x, batch.single_plan.capacity) for x in (z, weight)]
     loss: Any = lambda x: call(_loss_and_gradient, law, x, *padded, static=1)  # noqa: E731
     found = minimize(
         loss,

@@ -1,6 +1,7 @@
 """What a value of ``method=`` consists of. The base class is maximum likelihood."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar, cast
 
 import numpy as np
@@ -11,7 +12,6 @@ from jaxvol.data import checks
 from jaxvol.data.series import Row, Series
 from jaxvol.errors import InputError
 from jaxvol.estimators import fixed_parameters, linear
-from jaxvol.estimators.blockwise import in_blocks, narrowed, on_batch, one_at_a_time
 from jaxvol.estimators.likelihood import host_objective, implicit, queue
 from jaxvol.estimators.log.log_statistics import log_statistics
 from jaxvol.filter import constraint_values, likelihood
@@ -20,8 +20,9 @@ from jaxvol.filter.validation import require_few
 from jaxvol.models.base import Model, Specification, changes_equation
 from jaxvol.models.log.log_model import LogModel
 from jaxvol.runtime import schedule
-from jaxvol.runtime.blocks import head
-from jaxvol.runtime.programs import Program
+from jaxvol.runtime.blocks import head, in_blocks, narrowed, on_batch
+from jaxvol.runtime.padding import with_capacity
+from jaxvol.runtime.programs import Program, to_numpy
 from jaxvol.runtime.schedule import Route
 from jaxvol.solver.settings import Settings
 from jaxvol.solver.solution import Solution
@@ -126,7 +127,10 @@ class Estimator(Specification):
         """The Hessian and the information at each row of ``theta``."""
         if plan.route is Route.MEDIUM:
             # One series at a time takes less than compiling the Hessian for many.
-            plan, series = one_at_a_time(plan, series)
+            series = to_numpy(series)
+            capacity = schedule.single_capacity(int(series.length.max()))
+            plan = replace(plan, width=1, capacity=capacity, route=Route.SMALL)
+            series = with_capacity(series, capacity)
         return in_blocks(likelihood.derivatives, problem, plan, series, theta)
 
     def degrees_of_freedom(self, estimation: "Estimation", nobs: int) -> Floats | None:

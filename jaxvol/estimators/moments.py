@@ -13,13 +13,13 @@ from jaxvol.array_types import Floats
 from jaxvol.data import checks
 from jaxvol.data.series import Row, Series
 from jaxvol.errors import InputError
-from jaxvol.estimators.blockwise import in_blocks
 from jaxvol.estimators.estimator import Estimator
 from jaxvol.filter import likelihood
 from jaxvol.filter.problem import Problem
 from jaxvol.models.base import Model
 from jaxvol.models.diffusion import GARCHDiffusion
 from jaxvol.runtime import schedule
+from jaxvol.runtime.blocks import in_blocks
 from jaxvol.solver.settings import Settings
 from jaxvol.solver.solution import Solution
 from jaxvol.solver.status import Status

@@ -12,6 +12,7 @@ from jaxvol.data.series import Row
 from jaxvol.filter import forecast_paths
 from jaxvol.filter.problem import Problem
 from jaxvol.models.base import State
+from jaxvol.runtime.padding import pad_rows, rounded_length
 from jaxvol.runtime.programs import call
 from jaxvol.runtime.xla import Effort
 
@@ -54,15 +55,14 @@ class Origin:
     def _padded(self) -> Row:
         """The rows, repeated to one of a few lengths, since each is compiled afresh."""
         steps = len(self.rows.y)
-        extra = max(16, 1 << (steps - 1).bit_length()) - steps
+        extra = rounded_length(steps, 16) - steps
         padded: Row = jax.tree.map(lambda x: np.pad(x, (0, extra), "edge"), self.rows)
         return padded
 
 
 def padded_pool(pool: Floats) -> Floats:
     """Rows followed by NaN, as ``forecasting.resampled`` takes them."""
-    extra = max(4096, 1 << (len(pool) - 1).bit_length()) - len(pool)
-    return np.pad(pool, [(0, extra)] + [(0, 0)] * (pool.ndim - 1), constant_values=np.nan)
+    return pad_rows(pool, rounded_length(len(pool), 4096), np.nan)
 
 
 def standardised(pool: Floats) -> Floats:

@@ -7,7 +7,6 @@ from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxvol.data.series import Regressors
@@ -20,7 +19,6 @@ from jaxvol.models.base import (
     as_data,
     with_constants_if_read,
 )
-from jaxvol.runtime import arrays as xp
 from jaxvol.runtime.programs import stored_fact
 from jaxvol.runtime.templates import Split, Templated
 
@@ -118,25 +116,9 @@ class Problem(Templated):
     def __getstate__(self) -> dict[str, Any]:
         return {item.name: getattr(self, item.name) for item in fields(self)}
 
-    @property
-    def cusped(self) -> str | None:
-        """The model's cusped parameter, if no regressor moves its cusps."""
-        return None if self.regressors.mean else self.model.cusped
-
-    @property
-    def is_cusped(self) -> Any:
-        """A column that marks that parameter."""
-        return np.array([[name == self.cusped] for name in self.names])
-
     def named(self, theta: Any) -> dict[str, Array]:
         """A vector of parameters as a mapping."""
         return dict(zip(self.names, theta, strict=True))
-
-    def pinned(self, theta: Array, pin: Array) -> Array:
-        """``theta``, one column a lane, with the cusped parameter at ``pin`` unless that is NaN."""
-        if self.cusped is None:
-            return theta
-        return xp.where(self.is_cusped & ~xp.isnan(pin), pin, theta)
 
     def constraints(self, theta: Array) -> list[tuple[str, bool, Array]]:
         """Each constraint's label, whether it is an equality, and its value."""

@@ -15,6 +15,7 @@ from jaxvol.filter import constraint_values
 from jaxvol.filter.problem import Problem
 from jaxvol.results.single_fit import Fit
 from jaxvol.runtime.devices import precision
+from jaxvol.runtime.padding import pad_rows, rounded_length
 from jaxvol.solver.settings import Settings
 from jaxvol.solver.solution import Solution
 from jaxvol.solver.status import LAST_CERTIFIED, MESSAGES, Status
@@ -137,5 +138,4 @@ def on_rows(values: Any, rows: Any, total: int, fill: float = 0.0) -> Floats:
 
 def padded(values: Any) -> Any:
     """Rows followed by zeros up to one of a few lengths, since each is compiled afresh."""
-    capacity = max(2048, 1 << (len(values) - 1).bit_length())
-    return np.pad(values, [(0, capacity - len(values))] + [(0, 0)] * (values.ndim - 1))
+    return pad_rows(values, rounded_length(len(values), 2048))

@@ -15,15 +15,15 @@ from jax import Array
 
 from jaxvol.array_types import Floats
 from jaxvol.data.series import Regressors
+from jaxvol.estimators.likelihood.likelihood_objective import search_space
 from jaxvol.filter import constraint_values
-from jaxvol.filter.batch_pass import PassTotals
 from jaxvol.filter.problem import Constraint, Problem
 from jaxvol.models.base import Model, Parameter, Params
 from jaxvol.solver import host_search
 from jaxvol.solver.objective import Objective
 from jaxvol.solver.settings import Settings
 from jaxvol.solver.solution import Solution
-from jaxvol.solver.sqp import Descent
+from jaxvol.solver.sqp import Descent, Point
 from jaxvol.solver.status import LAST_CERTIFIED, Status
 
 # A run with this many trials beyond the invertible region is pressing against its edge.
@@ -96,12 +96,13 @@ class SurfaceObjective(Objective):
         self, problem: Problem, settings: Settings, surface: Surface, starts: Floats
     ) -> None:
         self.problem, self.settings, self._surface = problem, settings, surface
+        self.space = search_space(problem)
         self._starts = np.unique(np.clip(starts, settings.lower, settings.upper), axis=0)
         self._units: Any = surface.units[:, None]
         # For each lane, its run's trials beyond the invertible region.
         self._outside = np.zeros(1, int)
         self.length = cast(Array, np.full(1, surface.terms))
-        self.equality = np.array([kind for _, kind in problem.constraint_kinds()], bool)
+        self.equality = self.space.equality
 
     def take(self, chosen: Any) -> Self:
         taken = copy.copy(self)
@@ -134,25 +135,19 @@ class SurfaceObjective(Objective):
     def loss_at(self, theta: Any) -> Any:
         return np.array([self._surface.loss(column) for column in theta.T], float)
 
-    def sweep_at(self, theta: Any) -> PassTotals:
+    def point_at(self, theta: Any) -> Point:
         found = [self._surface.slopes(column) for column in theta.T]
         loss, gradient, information = (np.stack(x, axis=-1) for x in zip(*found, strict=True))
         outside = ~np.array([self._surface.invertible(column) for column in theta.T])
         self._outside = self._outside + outside
         none = np.zeros_like(loss)
-        return PassTotals._make(
-            [np.where(outside, np.inf, loss), gradient, information, none, none]
+        return Point._make(
+            [theta, np.where(outside, np.inf, loss), gradient, information, none, none]
         )
-
-    def collapsed(self, x: Any, lowest_variance: Any) -> Any:
-        return np.zeros(len(lowest_variance), bool)
 
     def verdict(self, run: Descent) -> Any:
         pressing = (self._outside >= _PATIENCE) & (run.status > LAST_CERTIFIED)
         return np.where(pressing, int(Status.NOT_INVERTIBLE), run.status)
-
-    def weakly_supported(self, run: Descent) -> Any:
-        return np.zeros(len(run.status), bool)
 
     def handicap(self, status: Any) -> Any:
         # The edge of the invertible region is no estimate, however high the likelihood there.

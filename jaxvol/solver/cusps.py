@@ -23,16 +23,15 @@ _SIDE_STEP = 1e-9
 
 def review(objective: Objective, run: Descent) -> Descent:
     """Pin the runs that linger by a cusp, and test those that have converged on one."""
-    problem = objective.problem
-    if problem.cusped is None:
+    space = objective.space
+    if (index := space.cusped) is None:
         return run
-    index = problem.names.index(problem.cusped)
     pinned, point = ~xp.isnan(run.pin), run.point
     looks = (run.iterations % _PATIENCE == 0) & (run.status == Status.RUNNING)
     looks = (looks | (run.status == Status.STALLED)) & ~pinned & (objective.length > 0)
     tests = pinned & (run.status <= LAST_CERTIFIED)
     low, high = objective.settings.lower[index], objective.settings.upper[index]
-    scale = objective.scale ** problem.parameters[index].units
+    scale = objective.scale**space.cusp_units
     here = objective.params(point.x, run.pin)[index]
 
     def rises() -> Array:
@@ -47,7 +46,7 @@ def review(objective: Objective, run: Descent) -> Descent:
 
     # Pinning, and letting go after a failed test, change the problem: the run starts anew.
     shift = xp.where(pins, (cusp - here) / scale, 100 * _SIDE_STEP)
-    x = xp.where(problem.is_cusped, point.x + shift, point.x)
+    x = xp.where(space.is_cusped, point.x + shift, point.x)
     again = sqp.begin(x, len(run.multipliers), 1)
     again = again._replace(pin=xp.where(pins, cusp, np.nan), iterations=run.iterations)
     run = run._replace(status=xp.where(passes, int(Status.AT_KINK), run.status))

@@ -24,15 +24,15 @@ _MOST_RUNS_OF_FEW = 2**21
 def maximize(objective: Objective) -> Solution:
     """The best ending for each lane of an objective on NumPy."""
     starts = search.ranked_starts(objective)
-    count, slots = starts.shape[-1], search.slots(objective.problem, len(starts))
-    blank = search.ending(search.begin(objective.problem, starts[0]))
+    count, slots = starts.shape[-1], search.slots(objective.space, len(starts))
+    blank = search.ending(search.begin(objective.space, starts[0]))
     endings = jax.tree.map(lambda x: np.repeat(x[None], slots, axis=0), blank)
 
     def run(part: Objective, slot: Any, series: Any) -> Any:
         """Make these runs and store their endings. Return the slots that each calls for."""
         first = lanes.take(jax.tree.map(lambda x: x[0], endings), series)
         listed: Any = np.ascontiguousarray(starts[np.minimum(slot, len(starts) - 1), :, series].T)
-        x = search.start_of(objective.problem, slot, listed, len(starts), first)
+        x = search.start_of(objective.space, slot, listed, len(starts), first)
         ended: Any
         ended, wanted = _descend(part, x, first, len(starts))
         for table, values in zip(endings, ended, strict=True):
@@ -51,9 +51,9 @@ def maximize(objective: Objective) -> Solution:
 
 def _descend(objective: Objective, x: Any, first: Ending, starts: int) -> tuple[Ending, Any]:
     """Each lane's run from ``x`` to its end, and the further slots that it calls for."""
-    run = search.begin(objective.problem, x)
+    run = search.begin(objective.space, x)
     places, busy = np.arange(x.shape[-1]), np.ones(x.shape[-1], bool)
-    wanted = np.zeros((search.slots(objective.problem, starts), len(places)), bool)
+    wanted = np.zeros((search.slots(objective.space, starts), len(places)), bool)
     results = jax.tree.map(np.array, (search.ending(run), wanted))
     while busy.any():
         stop_if_abandoned()

@@ -1,10 +1,9 @@
 """What the search asks of a batch: the loss and the constraints in the solver's coordinates.
 
-Arrays have one lane for each run along their last axis. ``TracedObjective`` computes all this
-inside a compiled search. ``HostObjective`` and ``SurfaceObjective`` call small programs from NumPy.
+Arrays have one lane for each run along their last axis. A subclass computes these either inside a
+compiled search, or on NumPy.
 """
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, Self
@@ -12,22 +11,12 @@ from typing import Any, Self
 import numpy as np
 from jax import Array
 
-from jaxvol.filter.batch_pass import PassTotals
-from jaxvol.filter.problem import Problem
 from jaxvol.runtime import arrays as xp
 from jaxvol.runtime import lanes
 from jaxvol.solver.settings import Settings
+from jaxvol.solver.space import SearchSpace
 from jaxvol.solver.sqp import Descent, Point
-from jaxvol.solver.status import Status
 from jaxvol.solver.steps import Linearization, Region
-
-# Rival maxima go with a small gain in log-likelihood over a constant variance, and with scores that
-# vary more than the curvature implies, as under outliers.
-_EVIDENCE = 12.0
-_EXCESS = 1.7
-_NORMAL_ENTROPY = 0.5 * math.log(2 * math.pi * math.e)
-# Where a filter is not invertible the likelihood is chaotic. A run still there by now stays.
-_PATIENCE = 100
 
 
 class Objective(ABC):
@@ -39,7 +28,7 @@ class Objective(ABC):
         equality: Which constraints are equalities, of shape (m,).
     """
 
-    problem: Problem
+    space: SearchSpace
     settings: Settings
     length: Array
     scale: Array
@@ -74,12 +63,8 @@ class Objective(ABC):
         """Minus the log-likelihood, at parameters in the user's units."""
 
     @abstractmethod
-    def sweep_at(self, theta: Array) -> PassTotals:
-        """One pass over the data, at parameters in the user's units."""
-
-    @abstractmethod
-    def collapsed(self, x: Array, lowest_variance: Array) -> Array:
-        """Whether the fit has shrunk onto tied observations."""
+    def point_at(self, theta: Array) -> Point:
+        """The loss with its gradient and information, all in the user's units."""
 
     def nearest_cusp(self, value: Array) -> Array:
         """The cusp nearest to this value of the model's cusped parameter."""
@@ -104,7 +89,7 @@ class Objective(ABC):
 
     def params(self, x: Array, pin: Array) -> Array:
         """The parameters in the user's units, with the cusped one at any ``pin``."""
-        return self.problem.pinned(self.to_params(x), pin)
+        return self.space.pinned(self.to_params(x), pin)
 
     def loss(self, x: Array, pin: Any = np.nan) -> Array:
         """Minus the log-likelihood."""
@@ -113,15 +98,9 @@ class Objective(ABC):
     def evaluate(self, x: Array, pin: Array) -> Point:
         """One pass, with its derivatives carried over to the coordinates."""
         theta, jacobian = self.params_with_jacobian(x)
-        found = self.sweep_at(self.problem.pinned(theta, pin))
+        found = self.point_at(self.space.pinned(theta, pin))
         information = lanes.multiply(found.information, jacobian)
         information = lanes.multiply(lanes.transpose(jacobian), information)
-        # A dummy for one day fits that day exactly, so its score vanishes while its curvature
-        # stays. Any other regressor has about as much information as there are observations.
-        if names := sum(self.problem.regressors, ()):
-            floor = xp.library(x).array([0.05 * (name in names) for name in self.problem.names])
-            lack = floor[:, None] * self.length - lanes.diagonal(information)
-            information += lanes.eye(len(x), x) * xp.maximum(lack, 0.0)
         return Point(
             x=x,
             loss=found.loss,
@@ -133,7 +112,7 @@ class Objective(ABC):
 
     def region(self, x: Array, pin: Array) -> Region:
         """The feasible set, in which a pinned parameter stays at its value in ``x``."""
-        held = self.problem.pinned(xp.zeros_like(x), 0 * pin + 1) == 1
+        held = self.space.pinned(xp.zeros_like(x), 0 * pin + 1) == 1
         lower, upper = (xp.where(held, x, end) for end in self.box())
 
         def linearize(x: Array) -> Linearization:
@@ -145,24 +124,12 @@ class Objective(ABC):
         return Region(lower, upper, self.equality[:, None], linearize)
 
     def verdict(self, run: Descent) -> Array:
-        """The run's status, overruled where even a stationary point is no estimate."""
-        point = run.point
-        lost = (point.state_sensitivity > 1) & (run.iterations >= _PATIENCE)
-        ended = ((run.status != Status.RUNNING) | lost) & xp.isfinite(point.loss)
-        if xp.on_host(ended) and not ended.any():
-            return run.status
-        status = xp.where(
-            point.state_sensitivity <= 1 + 1e-6, run.status, int(Status.NOT_INVERTIBLE)
-        )
-        shrunk = self.collapsed(point.x, point.lowest_variance)
-        return xp.where(ended, xp.where(shrunk, int(Status.COLLAPSED), status), run.status)
+        """Each lane's status, which a subclass overrules if a stationary point is no estimate."""
+        return run.status
 
     def weakly_supported(self, run: Descent) -> Array:
-        """Whether the likelihood at the end of a run is of a kind that tends to have rivals."""
-        count = self.length - self.problem.model.skip
-        constant_variance = count * (xp.log(self.scale) + _NORMAL_ENTROPY)
-        gain = constant_variance - run.point.loss
-        return (gain < _EVIDENCE * run.excess) | (run.excess > _EXCESS)
+        """Whether the loss at the end of each lane's run is of a kind that tends to have rivals."""
+        return xp.zeros_like(run.status, dtype=bool)
 
     def handicap(self, status: Array) -> Array | float:
         """What is added to the loss of an ending with this status, when the best is chosen."""

@@ -16,13 +16,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxvol.filter.problem import Problem
 from jaxvol.runtime import arrays as xp
 from jaxvol.runtime import lanes
 from jaxvol.solver import cusps, sqp
 from jaxvol.solver.objective import Objective
 from jaxvol.solver.settings import SEARCHES
 from jaxvol.solver.solution import Solution
+from jaxvol.solver.space import SearchSpace
 from jaxvol.solver.sqp import Descent
 from jaxvol.solver.status import LAST_CERTIFIED, Status
 from jaxvol.solver.steps import Region
@@ -56,10 +56,9 @@ def ranked_starts(objective: Objective) -> Array:
     return xp.concatenate([objective.with_users_start(starts[0])[None], starts])
 
 
-def begin(problem: Problem, x: Array) -> Descent:
+def begin(space: SearchSpace, x: Array) -> Descent:
     """A run from ``x`` in each lane."""
-    kinked = problem.model.kinks(problem.regressors)
-    return sqp.begin(x, len(problem.constraint_kinds()), len(kinked))
+    return sqp.begin(x, len(space.equality), int(space.kinked.sum()))
 
 
 def ending(run: Descent) -> Ending:
@@ -69,14 +68,14 @@ def ending(run: Descent) -> Ending:
     return Ending(x, loss, run.status, binding, run.optimality, run.iterations, run.errors, run.pin)
 
 
-def slots(problem: Problem, starts: int) -> int:
+def slots(space: SearchSpace, starts: int) -> int:
     """How many runs a series can have: one for each start, and then the hops."""
-    return starts + len(_hops(problem))
+    return starts + len(_hops(space))
 
 
-def start_of(problem: Problem, slot: Array, listed: Array, starts: int, first: Ending) -> Array:
+def start_of(space: SearchSpace, slot: Array, listed: Array, starts: int, first: Ending) -> Array:
     """Where the run in a slot begins: at its ``listed`` start, or a hop from the first ending."""
-    for index, hop in enumerate(_hops(problem)):
+    for index, hop in enumerate(_hops(space)):
         listed = xp.where(
             slot == starts + index,
             first.x + hop[:, None].astype(listed.dtype) * first.errors,
@@ -104,7 +103,7 @@ def advance(
     repeats &= run.metric.length(run.trial - first.x) < _SAME_PLACE**2
     run = run._replace(status=xp.where(repeats, int(Status.STALLED), status))
 
-    slot = xp.arange(slots(objective.problem, starts), status)[:, None]
+    slot = xp.arange(slots(objective.space, starts), status)[:, None]
     # With no starting values from the user, the first two starts are the same.
     wanted = (slot > xp.isnan(settings.start).all()) & (settings.search != SEARCHES.index("none"))
     thorough = (settings.search == SEARCHES.index("full")) | _doubtful(objective, run, region)
@@ -136,7 +135,7 @@ def conclude(objective: Objective, endings: Ending) -> Solution:
     passed_over = (chaotic & (endings.loss < loss)).any(axis=0) & (status <= LAST_CERTIFIED)
     status = xp.where(passed_over, int(Status.BEST_INVERTIBLE), status)
     params, bounds = _reported(objective, x)
-    params, passes = objective.problem.pinned(params, pin), endings.iterations.sum(axis=0)
+    params, passes = objective.space.pinned(params, pin), endings.iterations.sum(axis=0)
     return lanes.series_first(Solution(params, -loss, status, bounds, binding, optimality, passes))
 
 
@@ -144,18 +143,17 @@ def _reported(objective: Objective, x: Array) -> tuple[Array, Array]:
     """The parameters, exactly on any bound that they touch, and -1, 0 or 1 for that bound."""
     (lower, upper), settings = objective.box(), objective.settings
     side = xp.where(x <= lower, -1, xp.where(x >= upper, 1, 0))
-    side *= np.array([[-1 if p.reciprocal else 1] for p in objective.problem.parameters])
+    side *= np.where(objective.space.reciprocal, -1, 1)[:, None]
     theta = objective.to_params(x)
     end = xp.where(side < 0, settings.lower[:, None], settings.upper[:, None])
     rounded = xp.abs(theta - end) <= 16 * np.finfo(x.dtype).eps * xp.abs(theta)
     return xp.where((side != 0) & rounded, end, theta), side
 
 
-def _hops(problem: Problem) -> list[Any]:
+def _hops(space: SearchSpace) -> list[Any]:
     """Steps to either side along the kinked parameters, in standard errors."""
-    kinked = problem.model.kinks(problem.regressors)
-    hop = np.array([_HOP * (name in kinked) for name in problem.names])
-    return [hop, -hop] if kinked else []
+    hop = _HOP * space.kinked
+    return [hop, -hop] if space.kinked.any() else []
 
 
 def _doubtful(objective: Objective, run: Descent, region: Region) -> Array:
@@ -163,7 +161,7 @@ def _doubtful(objective: Objective, run: Descent, region: Region) -> Array:
     x, free = run.point.x, region.lower < region.upper
     on_bound = (free & region.on_bound(x)).any(axis=0)
     on_constraint = (run.constraints.touching & ~region.equality).any(axis=0)
-    limits = np.array([[parameter.loose] for parameter in objective.problem.parameters])
+    limits = objective.space.loose[:, None]
     loose = (run.errors > limits).any(axis=0) | objective.weakly_supported(run)
-    doubts = on_bound | on_constraint | loose | objective.problem.model.has_rival_maxima
+    doubts = on_bound | on_constraint | loose | objective.space.has_rival_maxima
     return (run.status > LAST_CERTIFIED) | doubts

@@ -14,6 +14,7 @@ from jaxvol.array_types import Floats
 from jaxvol.data.series import Row, Series
 from jaxvol.estimators.estimation import Estimation
 from jaxvol.runtime.devices import on_cpu
+from jaxvol.runtime.padding import repeated_batch
 from jaxvol.runtime.programs import Program
 from jaxvol.runtime.schedule import Route, Schedule
 from jaxvol.runtime.xla import Effort
@@ -111,13 +112,11 @@ class Refits(Job):
 
     def _batch_on_host(self, plan: Schedule, chunk: range) -> Series:
         nobs, size = len(self.rows.y), plan.rows(len(chunk))
-        padded = jax.tree.map(lambda x: np.pad(x, (0, plan.capacity - nobs)), self.rows)
-        rows = jax.tree.map(lambda x: np.broadcast_to(x, (size, plan.capacity)), padded)
+        batch = repeated_batch(self.rows, size, plan.capacity, len(chunk))
         blocks = np.hstack([self.block(first) for first in self._firsts(chunk)])
         varied = np.zeros((size, plan.capacity))
         varied[: len(chunk), :nobs] = blocks.T[chunk.start % self.width :][: len(chunk)]
-        length = np.where(np.arange(size) < len(chunk), nobs, 0).astype(np.int32)
-        return Series._make([_with(rows, self.varied, varied), length])
+        return batch._replace(rows=_with(batch.rows, self.varied, varied))
 
     def records(self, plan: Schedule, series: Series, solution: Any) -> Records:
         """What to keep of a batch's solution."""

@@ -12,9 +12,9 @@ from jaxvol.array_types import Floats, Positions
 from jaxvol.data.series import Row, Series
 from jaxvol.errors import InputError
 from jaxvol.estimators.batch import Batch
-from jaxvol.estimators.blockwise import in_blocks
 from jaxvol.filter import forecast_paths
 from jaxvol.runtime import schedule
+from jaxvol.runtime.blocks import in_blocks
 from jaxvol.runtime.schedule import Route
 from jaxvol.solver.status import LAST_CERTIFIED, MESSAGES, NO_ESTIMATE, Status
 from jaxvol.stats import risk

@@ -18,17 +18,18 @@ from jax import Array
 from jaxvol.data.series import Series
 from jaxvol.estimators.likelihood import likelihood_objective
 from jaxvol.estimators.likelihood.coordinates import Coordinates
+from jaxvol.estimators.likelihood.likelihood_objective import LikelihoodObjective
 from jaxvol.filter import batch_pass, evaluation, single_pass
 from jaxvol.filter.passes import has_large_state, scan_lanes
 from jaxvol.filter.problem import Problem
 from jaxvol.models.base import SampleStatistics
 from jaxvol.runtime import lanes, schedule
-from jaxvol.runtime.blocks import head, with_capacity
+from jaxvol.runtime.blocks import head
+from jaxvol.runtime.padding import with_capacity
 from jaxvol.runtime.programs import Program, to_device, to_numpy
 from jaxvol.runtime.schedule import Route, Schedule
 from jaxvol.runtime.xla import Effort, native
 from jaxvol.solver.host_search import maximize
-from jaxvol.solver.objective import Objective
 from jaxvol.solver.settings import Settings
 from jaxvol.solver.solution import Solution
 
@@ -48,7 +49,7 @@ class _Geometry(NamedTuple):
     candidates: Array
 
 
-class HostObjective(Objective):
+class HostObjective(LikelihoodObjective):
     """The problem on each series of a batch in NumPy arrays, which has the series first.
 
     Args:
@@ -64,7 +65,8 @@ class HostObjective(Objective):
         batch: Series,
         count: int,
     ) -> None:
-        self.problem, self.settings, self._plan, self._batch = problem, settings, plan, batch
+        super().__init__(problem, settings)
+        self._plan, self._batch = plan, batch
         self._numbers = np.arange(count)
         self._latest: tuple[Any, _Geometry] | None = None
         summarize = Program(evaluation.summary if plan.width == 1 else _summary_in_lanes, static=1)
@@ -72,7 +74,7 @@ class HostObjective(Objective):
             lambda series, _: summarize(problem.likelihood, series), self._series_blocks
         )
         self.length, self.scale = batch.length[:count], self._summary.scale
-        self.equality = np.array([kind for _, kind in problem.constraint_kinds()], bool)
+        self.equality = self.space.equality
         ones: Any = np.ones((len(problem.names), count))
         *_, self._box, self._candidates = self._geometry(ones)
         # Only a large state runs faster for full optimisation, and only many series repay it.
@@ -127,7 +129,7 @@ class HostObjective(Objective):
     def loss_at(self, theta: Array) -> Array:
         return self._pass(theta, complete=False).loss
 
-    def sweep_at(self, theta: Array) -> batch_pass.PassTotals:
+    def pass_at(self, theta: Array) -> batch_pass.PassTotals:
         return self._pass(theta, complete=True)
 
     def _pass(self, theta: Array, *, complete: bool) -> batch_pass.PassTotals:

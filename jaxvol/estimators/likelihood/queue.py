@@ -4,7 +4,7 @@ A lane whose series is finished takes the next from the queue, so a slow series 
 other. An accelerator has as many lanes as series, and the queue then holds only further starts.
 """
 
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +12,12 @@ from jax import Array
 
 from jaxvol.data.series import Row, Series
 from jaxvol.estimators.likelihood import likelihood_objective
+from jaxvol.estimators.likelihood.likelihood_objective import search_space
 from jaxvol.estimators.likelihood.traced_objective import TracedObjective
 from jaxvol.filter.problem import Problem
 from jaxvol.models.base import SampleStatistics
 from jaxvol.runtime import lanes
+from jaxvol.runtime.blocks import by_blocks
 from jaxvol.solver import search
 from jaxvol.solver.search import Ending
 from jaxvol.solver.settings import Settings
@@ -55,7 +57,8 @@ def solve(
     batch, weight = likelihood_objective.with_unit_weights(batch)
     summaries, starts = _prepare(problem, width, cpu, settings, batch, count)
     size, start_count = starts.shape[:2]
-    slots = search.slots(problem, start_count)
+    space = search_space(problem)
+    slots = search.slots(space, start_count)
     nowhere = size * slots
 
     def iterate(queue: _Queue) -> _Queue:
@@ -67,9 +70,9 @@ def solve(
         changed = series != queue.job // slots
         rows = _load(queue.rows, batch.rows, series, changed) if cpu else _fetch(batch.rows, series)
         first = _fetch(queue.endings, series * slots)
-        x = search.start_of(problem, slot, _fetch(starts, series, slot), start_count, first)
+        x = search.start_of(space, slot, _fetch(starts, series, slot), start_count, first)
         # Lanes left idle start afresh too, so that they never prolong the solver's inner loops.
-        run = lanes.select(idle, search.begin(problem, x), queue.run)
+        run = lanes.select(idle, search.begin(space, x), queue.run)
 
         length, summary = _fetch((batch.length, summaries), series)
         data = Series(rows, jnp.where(busy, length, 0))
@@ -86,7 +89,7 @@ def solve(
         taken = queue.taken + takes.sum(dtype=job.dtype)
         return _Queue(rows, job, busy & ~done, run, jobs, listed, taken, endings)
 
-    run = search.begin(problem, lanes.series_last(starts[:width, 0]))
+    run = search.begin(space, lanes.series_last(starts[:width, 0]))
     blank = lanes.series_first(search.ending(run))
     jobs = jnp.arange(nowhere, dtype=jnp.int32) * slots
     queue = _Queue(
@@ -116,23 +119,7 @@ def _prepare(
         objective = TracedObjective(problem, settings, lanes.series_last(block), summary, cpu)
         return summary, lanes.series_first(search.ranked_starts(objective))
 
-    size = len(batch.length)
-    if width == size:
-        return prepare(batch)
-    prepare_once = jax.jit(prepare)
-
-    def block(index: Array | int) -> Series:
-        cut = lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, index * width, width)  # noqa: E731
-        sliced: Series = jax.tree.map(cut, batch)
-        return sliced
-
-    def fill(index: Array, done: Any) -> Any:
-        put = lambda a, b: jax.lax.dynamic_update_slice_in_dim(a, b, index * width, 0)  # noqa: E731
-        return jax.tree.map(put, done, prepare_once(block(index)))
-
-    empty = _room_for(size, jax.eval_shape(prepare_once, block(0)))
-    prepared: tuple[SampleStatistics, Array] = jax.lax.fori_loop(0, -(-count // width), fill, empty)
-    return prepared
+    return by_blocks(prepare, width, count, batch)
 
 
 def _load(rows: Row, source: Row, series: Array, wanted: Array) -> Row:
@@ -171,8 +158,3 @@ def _store(table: Tree, index: Array, values: Tree) -> Tree:
 def _count_before(counts: Array) -> Array:
     counts = counts.astype(jnp.int32)
     return jnp.cumsum(counts, axis=0, dtype=jnp.int32) - counts
-
-
-def _room_for(size: int, like: Tree) -> Tree:
-    room: Tree = jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape[1:]), leaf.dtype), like)
-    return room

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxvol.data.series import Series
 from jaxvol.estimators.likelihood.coordinates import Coordinates
+from jaxvol.estimators.likelihood.likelihood_objective import LikelihoodObjective
 from jaxvol.estimators.likelihood.optax_step import optax_step
 from jaxvol.filter import batch_pass
 from jaxvol.filter.passes import scan_lanes
@@ -17,7 +18,6 @@ from jaxvol.filter.problem import Problem
 from jaxvol.models.base import SampleStatistics
 from jaxvol.runtime import lanes
 from jaxvol.runtime.xla import native
-from jaxvol.solver.objective import Objective
 from jaxvol.solver.settings import Settings
 from jaxvol.solver.sqp import Descent
 from jaxvol.solver.steps import Region
@@ -25,7 +25,7 @@ from jaxvol.solver.steps import Region
 Result = TypeVar("Result")
 
 
-class TracedObjective(Objective):
+class TracedObjective(LikelihoodObjective):
     """The problem on one series a lane. ``cpu`` says whether to compile for the CPU's layout."""
 
     def __init__(
@@ -36,10 +36,11 @@ class TracedObjective(Objective):
         summary: SampleStatistics,
         cpu: bool,
     ) -> None:
-        self.problem, self.settings, self.cpu = problem, settings, cpu
+        super().__init__(problem, settings)
+        self.cpu = cpu
         self.series, self.summary = series, summary
         self.length, self.scale = series.length, summary.scale
-        self.equality = jnp.array([kind for _, kind in problem.constraint_kinds()], bool)
+        self.equality = jnp.array(self.space.equality)
 
     def candidates(self) -> Array:
         return self._each(Coordinates.candidates)
@@ -62,7 +63,7 @@ class TracedObjective(Objective):
     def loss_at(self, theta: Array) -> Array:
         return self._scan(batch_pass.loss, theta)
 
-    def sweep_at(self, theta: Array) -> batch_pass.PassTotals:
+    def pass_at(self, theta: Array) -> batch_pass.PassTotals:
         return self._scan(batch_pass.sweep, theta)
 
     def collapsed(self, x: Array, lowest_variance: Array) -> Array:

@@ -11,7 +11,6 @@ from jax import Array
 from jaxvol.array_types import Floats
 from jaxvol.data.series import Row, Series
 from jaxvol.errors import InputError
-from jaxvol.estimators.blockwise import in_blocks, narrowed, on_batch
 from jaxvol.estimators.estimator import Estimator
 from jaxvol.estimators.likelihood import host_objective
 from jaxvol.estimators.log import log_arma, log_regression, restrictions
@@ -24,6 +23,7 @@ from jaxvol.models.log.log_model import LogModel
 from jaxvol.models.log.logarch import LogARCH
 from jaxvol.models.log.loggarch import LogGARCH
 from jaxvol.runtime import schedule
+from jaxvol.runtime.blocks import in_blocks, narrowed, on_batch
 from jaxvol.runtime.programs import Program
 from jaxvol.solver.settings import Settings
 from jaxvol.solver.solution import Solution

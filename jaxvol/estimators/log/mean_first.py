@@ -13,7 +13,6 @@ from jax import Array
 from jaxvol.array_types import Floats
 from jaxvol.data.series import Row, Series
 from jaxvol.errors import InputError
-from jaxvol.estimators.blockwise import in_blocks, on_batch
 from jaxvol.estimators.estimator import Estimator
 from jaxvol.estimators.log import mean_step, regression, restrictions
 from jaxvol.estimators.log.mean_step import mean_size
@@ -23,6 +22,7 @@ from jaxvol.filter.tangents import SparseFunction
 from jaxvol.models.base import with_constants
 from jaxvol.models.log.log_model import LogModel
 from jaxvol.runtime import schedule
+from jaxvol.runtime.blocks import in_blocks, on_batch
 from jaxvol.runtime.programs import Program
 from jaxvol.solver.settings import Settings
 from jaxvol.solver.solution import Solution
@@ -76,10 +76,10 @@ class MeanFirst(Estimator):
     ) -> Solution:
         """The mean, weighted by the variances at any earlier estimates, and then the variance."""
         fit_mean = partial(Program(mean_step.fit, static=1, effort=plan.effort), estimation.problem)
-        mean, residuals = on_batch(
+        means, residuals = on_batch(
             partial(fit_mean, estimation.settings), plan, count, series, earlier
         )
-        mean = np.asarray(mean)[:count]
+        mean = np.asarray(means)[:count]
         found: Any = _second(estimation).solve(plan, residuals, count)
         status = found.status
         if not estimation.fixed.all():
