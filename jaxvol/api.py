@@ -10,10 +10,12 @@ from jaxvol.data.long_tables import several_series
 from jaxvol.data.panel import read_panel
 from jaxvol.data.tables import one_series
 from jaxvol.errors import ConvergenceWarning, InputError, warn
-from jaxvol.estimators import caveats, failures, options
+from jaxvol.estimators import caveats, failures
 from jaxvol.estimators.batch import read_batch
+from jaxvol.estimators.fitted_state import FittedState
+from jaxvol.estimators.options import MAX_ITERATIONS, FitOptions
 from jaxvol.filter import validation
-from jaxvol.filter.process import path_blocks, read_process, require_finite, takes_first_variance
+from jaxvol.filter.process import path_blocks, read_process, require_finite
 from jaxvol.models.base import Model
 from jaxvol.models.multivariate import MultivariateModel
 from jaxvol.multivariate.multi_fit import MultiFit
@@ -48,7 +50,7 @@ def fit(
     solver: Any = None,
     search: str = "auto",
     tolerance: float | None = None,
-    max_iterations: int = options.MAX_ITERATIONS,
+    max_iterations: int = MAX_ITERATIONS,
 ) -> Fit | MultiFit:
     """Fit a model to one series of returns, or a multivariate model to the columns of a table.
 
@@ -86,33 +88,21 @@ def fit(
         InferenceWarning: If it is, but its standard errors do not hold.
         DataWarning: If ``y`` looks like prices, or a short series cuts a multivariate sample.
     """
+    options = FitOptions.among(locals())
     data = {"weights": weights, "mean_x": mean_x, "variance_x": variance_x, "dt": dt}
-    choices = {
-        "method": method,
-        "covariance": covariance,
-        "constraints": constraints,
-        "solver": solver,
-        "start": start,
-        "fixed": fixed,
-        "bounds": bounds,
-        "search": search,
-        "tolerance": tolerance,
-        "max_iterations": max_iterations,
-    }
     result: Fit | MultiFit
     if isinstance(model, MultivariateModel):
-        result = fit_together(
-            model, read_panel(several_series("y", y), missing=missing, **data), choices
-        )
+        panel = read_panel(several_series("y", y), missing=missing, **data)
+        result = fit_together(model, panel, options)
     else:
         validation.require_model(model)
         table = one_series("y", y, "Choose a column, or use fit_many, with time down the rows.")
-        batch = read_batch(model, read_panel(table, missing=missing, **data).single(0), **choices)
-        outcome = batch.solve_only()
-        failures.review(batch, outcome)
-        failures.require_estimate(batch, outcome, "y")
-        caveats.warn_of(batch, outcome)
-        result = Fit(batch, outcome)
+        batch = read_batch(model, read_panel(table, missing=missing, **data).single(0), options)
+        state = FittedState(batch, *batch.solve(strict=True))
+        failures.review(state)
+        failures.require_estimate(state, "y")
+        caveats.warn_of(state)
+        result = Fit(state)
     if not result.converged:
         warn(f"The fit did not converge ({result.status}).", ConvergenceWarning)
     return result
@@ -137,7 +127,7 @@ def fit_many(
     solver: Any = None,
     search: str = "auto",
     tolerance: float | None = None,
-    max_iterations: int = options.MAX_ITERATIONS,
+    max_iterations: int = MAX_ITERATIONS,
     progress: bool | None = None,
 ) -> PanelFit:
     """Fit a model to each of many series, with the result that ``fit`` gives each alone.
@@ -158,6 +148,7 @@ def fit_many(
         ConvergenceWarning: Once, if any series is not a certified maximum.
         InferenceWarning: Once, if the standard errors of any do not hold.
     """
+    options = FitOptions.among(locals())
     validation.require_model(model)
     table = several_series("panel", panel)
     if not len(table.columns):
@@ -165,26 +156,13 @@ def fit_many(
     data = read_panel(
         table, weights=weights, mean_x=mean_x, variance_x=variance_x, dt=dt, missing=missing
     )
-    batch = read_batch(
-        model,
-        data,
-        method=method,
-        covariance=covariance,
-        constraints=constraints,
-        solver=solver,
-        start=start,
-        fixed=fixed,
-        bounds=bounds,
-        search=search,
-        tolerance=tolerance,
-        max_iterations=max_iterations,
-    )
+    batch = read_batch(model, data, options)
     with progress_bar("Fitting", len(table.columns), progress) as advance:
-        outcome = batch.solve(advance)
-    failures.review(batch, outcome)
-    caveats.warn_of(batch, outcome)
-    result = PanelFit(batch, outcome)
-    if len(failed := result.status[~outcome.converged]):
+        state = FittedState(batch, *batch.solve(advance))
+    failures.review(state)
+    caveats.warn_of(state)
+    result = PanelFit(state)
+    if len(failed := result.status[~state.solution.converged]):
         rows, columns = table.values.shape
         hint = " Does time run down the rows?" if len(failed) == columns > rows else ""
         warn(
@@ -240,7 +218,7 @@ def simulate(
     process = read_process(model, params, nobs, seed, burn, data)
     returns, variance = np.empty((nobs, count)), np.empty((nobs, count))
     for columns, y, h in path_blocks(process, count):
-        require_finite(y, h, takes_first_variance(process.model))
+        require_finite(y, h, process.model)
         returns[:, columns], variance[:, columns] = y, h
     if reps is None:
         return Simulation(model, returns[:, 0], variance[:, 0])

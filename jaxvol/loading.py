@@ -9,7 +9,7 @@ from jaxvol.io import archive
 from jaxvol.multivariate.log.multi_log_fit import MultiLogFit
 from jaxvol.multivariate.multi_fit import MultiFit
 from jaxvol.results.panel_fit import PanelFit
-from jaxvol.results.saved_result import Saved
+from jaxvol.results.saved_result import Saved, restore_result
 from jaxvol.results.single_fit import Fit
 from jaxvol.selection.gets_results import Gets
 from jaxvol.studies.bootstrap_results import Bootstrap
@@ -41,7 +41,7 @@ def load(path: Any, model: Any = None) -> Any:
             f"{str(path)!r} holds a {kind}, which this jaxvol does not know. Upgrade it."
         )
     try:
-        return KINDS[kind]._restore(record, model)
+        return restore_result(KINDS[kind], record, model)
     except InputError:
         raise
     except (LookupError, TypeError, ValueError, AttributeError) as error:

@@ -14,9 +14,10 @@ from jaxvol.data.panel import coefficient_names, read_panel
 from jaxvol.data.series import Regressors, Row, Series
 from jaxvol.data.tables import Table, as_table
 from jaxvol.errors import InputError
-from jaxvol.estimators import options
-from jaxvol.estimators.estimation import Estimation, estimator_of, read_estimation
+from jaxvol.estimators.estimator import Estimator
 from jaxvol.estimators.likelihood import implicit
+from jaxvol.estimators.methods import estimator_for, read_estimator
+from jaxvol.estimators.options import MAX_ITERATIONS, FitOptions
 from jaxvol.filter import validation
 from jaxvol.filter.isolation import with_failures_isolated
 from jaxvol.filter.problem import Problem
@@ -87,7 +88,7 @@ def estimate(
     constraints: Any = None,
     search: str = "auto",
     tolerance: float | None = None,
-    max_iterations: int = options.MAX_ITERATIONS,
+    max_iterations: int = MAX_ITERATIONS,
 ) -> Array | tuple[Array, Array]:
     """The estimates of ``fit`` as a vector, in the caller's precision; NaN unless certified.
 
@@ -103,42 +104,30 @@ def estimate(
 
     The other arguments are those of ``fit``, and cannot be traced.
     """
+    options = FitOptions.among(locals())
     problem, rows = _read(model, y, weights, mean_x, variance_x, dt)
-    estimation = read_estimation(
-        model,
-        problem.regressors,
-        dt is not None,
-        method=method,
-        constraints=constraints,
-        start=start,
-        fixed=fixed,
-        bounds=bounds,
-        search=search,
-        tolerance=tolerance,
-        max_iterations=max_iterations,
-    )
-    checks.enough("y", len(rows.y), estimation.skip, int(np.sum(~estimation.fixed)))
-    if _searches_as_fit_does(estimation, rows):
-        params, status = _searched(estimation, to_numpy(rows))
+    estimator = read_estimator(model, problem.regressors, dt is not None, options)
+    checks.enough("y", len(rows.y), estimator.skip, int(np.sum(~estimator.fixed)))
+    if _searches_as_fit_does(estimator, rows):
+        params, status = _searched(estimator, to_numpy(rows))
     else:
-        params, status = _estimate(estimation.problem, is_tracing(), estimation.settings, rows)
+        params, status = _estimate(estimator.problem, is_tracing(), estimator.settings, rows)
     return (params, status) if checks.flag("return_status", return_status) else params
 
 
-def _searches_as_fit_does(estimation: Estimation, rows: Row) -> bool:
+def _searches_as_fit_does(estimator: Estimator, rows: Row) -> bool:
     """Whether a search is needed, on known data in float64, so that it can take any route."""
-    direct = estimation.estimator.closed_form or estimation.fixed.all()
-    return not is_tracing() and rows.y.dtype == np.float64 and not direct
+    return not is_tracing() and rows.y.dtype == np.float64 and estimator.searches
 
 
-def _searched(estimation: Estimation, rows: Any) -> tuple[Array, Array]:
+def _searched(estimator: Estimator, rows: Any) -> tuple[Array, Array]:
     nobs, arrays = len(rows.y), len(jax.tree.leaves(rows))
-    plan = estimation.plan(
-        1, nobs, arrays, estimation.route(1, nobs, rows.weight is not None, rows.y)
+    plan = estimator.plan(
+        1, nobs, arrays, estimator.route(1, nobs, rows.weight is not None, rows.y)
     )
     batch = repeated_batch(rows, plan.rows(1), plan.capacity, 1)
     with precision():
-        solution = estimation.solve(plan, batch, 1)
+        solution = estimator.solve(plan, batch, 1)
     found: tuple[Array, Array] = to_device(
         implicit.certified(solution.params[0], solution.status[0], rows)
     )
@@ -159,7 +148,7 @@ def _estimate_of_rows(
     problem: Problem, traced: bool, settings: Settings, rows: Row
 ) -> tuple[Array, Array]:
     def certified(rows: Row) -> tuple[Array, Array]:
-        return implicit.certified(*estimator_of(problem).estimate(problem, settings, rows), rows)
+        return implicit.certified(*estimator_for(problem, settings).estimate(rows), rows)
 
     return with_failures_isolated(certified, rows) if traced else certified(rows)
 

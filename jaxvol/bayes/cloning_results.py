@@ -9,13 +9,13 @@ import pandas as pd
 
 from jaxvol.bayes.posterior_results import Posterior
 from jaxvol.estimators import clustering
+from jaxvol.estimators.fitted_state import FittedState
 from jaxvol.filter import likelihood
 from jaxvol.io import saved_keys
 from jaxvol.models.base import Model
 from jaxvol.plots import chain_plots
 from jaxvol.results.estimates import Estimates
 from jaxvol.results.report import Report
-from jaxvol.results.single_fit import Fit
 from jaxvol.runtime.blocks import in_blocks
 from jaxvol.runtime.devices import precision
 from jaxvol.stats import chains
@@ -119,8 +119,9 @@ class Cloning(Estimates):
     @cached_property
     def _has_maximum_on_bound(self) -> bool:
         """Draws at a small K can lie too far from a bound to pile up at it."""
-        fit = Fit(self._last._batch, self._last._batch.solve_only())
-        return fit.converged and bool(fit._binding_inequalities)
+        batch = self._last._batch
+        state = FittedState(batch, *batch.solve(strict=True))
+        return bool(state.solution.converged[0] and state.binding_inequalities)
 
     @cached_property
     def param_cov(self) -> pd.DataFrame:
@@ -168,7 +169,7 @@ class Cloning(Estimates):
         """The sum of the scores' outer products at the estimates."""
         batch = self._last._batch
         plan, theta = batch.single_plan, np.array([self.params], np.float64)
-        series = batch.pack(range(1), 1, plan.capacity)[0]
+        series = batch.pad(range(1), 1, plan.capacity).series
         with precision():
             information = in_blocks(
                 likelihood.derivatives, batch.problem.likelihood, plan, series, theta

@@ -13,10 +13,14 @@ from jaxvol.bayes.priors import read_priors
 from jaxvol.bayes.sampling import Effort
 from jaxvol.data import checks
 from jaxvol.data.keywords import explains_keywords
+from jaxvol.data.panel import read_panel
+from jaxvol.data.tables import one_series
 from jaxvol.errors import BoundaryWarning, ConvergenceWarning, InputError, shown, warn
 from jaxvol.estimators.batch import Batch, read_single
 from jaxvol.estimators.log import mean_step
 from jaxvol.estimators.log.mean_step import mean_size
+from jaxvol.estimators.options import FitOptions
+from jaxvol.filter.validation import require_model
 from jaxvol.models.base import Model
 from jaxvol.runtime.devices import precision
 from jaxvol.runtime.programs import call
@@ -84,8 +88,12 @@ def data_clone(
     checks.choice("covariance", covariance, COVARIANCES)
     effort = _read_effort(sampler, chains, draws, warmup, target_acceptance, seed)
     data = {"weights": weights, "mean_x": mean_x, "variance_x": variance_x, "dt": dt}
-    limits = {"start": start, "fixed": fixed, "bounds": bounds, "constraints": constraints}
-    batch = read_single(model, y, data | {"missing": missing}, limits | {"method": "likelihood"})
+    options = FitOptions(
+        method="likelihood", start=start, fixed=fixed, bounds=bounds, constraints=constraints
+    )
+    require_model(model)
+    panel = read_panel(one_series("y", y, "Choose a column."), missing=missing, **data)
+    batch = read_single(model, panel, options)
     result = Cloning(_sample(batch, priors, _read_clones(clones), effort, progress), covariance)
     last = result.posteriors[result.clones[-1]]
     if last.crowded_bounds:
@@ -131,8 +139,12 @@ def posterior(
     """
     effort = _read_effort(sampler, chains, draws, warmup, target_acceptance, seed)
     data = {"weights": weights, "mean_x": mean_x, "variance_x": variance_x, "dt": dt}
-    limits = {"start": start, "fixed": fixed, "bounds": bounds, "constraints": constraints}
-    batch = read_single(model, y, data | {"missing": missing}, limits | {"method": "likelihood"})
+    options = FitOptions(
+        method="likelihood", start=start, fixed=fixed, bounds=bounds, constraints=constraints
+    )
+    require_model(model)
+    panel = read_panel(one_series("y", y, "Choose a column."), missing=missing, **data)
+    batch = read_single(model, panel, options)
     result = _sample(batch, priors, [1], effort, progress)[1]
     if own := [label for label in result.crowded_bounds if label.startswith("the prior's")]:
         warn(
@@ -165,20 +177,20 @@ def _sample(
 
 def _with_mean_held(batch: Batch, priors: Any) -> Batch:
     """A log model's likelihood has a pole at each residual of zero, so its mean is not sampled."""
-    problem, settings, size = batch.problem, batch.estimation.settings, mean_size(batch.problem)
-    if batch.estimation.fixed[:size].all():
+    problem, settings, size = batch.problem, batch.estimator.settings, mean_size(batch.problem)
+    if batch.estimator.fixed[:size].all():
         return batch
     for name in set(problem.names[:size]) & set(priors if isinstance(priors, Mapping) else ()):
         raise InputError(f"Least squares holds {name} in a log model. Leave it out of priors.")
     if getattr(problem.model, "weighted_mean", False):
-        mean = batch.solve_only().params[0, :size]
+        mean = batch.solve(strict=True)[0].params[0, :size]
     else:
-        mean = call(mean_step.coefficients, problem, settings, batch.only_series(), static=1)
+        mean = call(mean_step.coefficients, problem, settings, batch.first_series(), static=1)
     held: Any = {
         name: np.concatenate([first, getattr(settings, name)[size:]])
         for name, first in (("lower", mean), ("upper", mean), ("narrowed", np.ones(size, bool)))
     }
-    return replace(batch, estimation=replace(batch.estimation, settings=settings._replace(**held)))
+    return replace(batch, estimator=batch.estimator.with_settings(**held))
 
 
 def _read_clones(clones: Any) -> list[int]:

@@ -58,11 +58,11 @@ class Posterior(Saved):
         from numpyro import diagnostics
 
         self._batch, self._run = batch, run
-        self.model: Model = batch.estimation.given_model
+        self.model: Model = batch.estimator.given_model
         self._model = batch.problem.model
         self.clones = run.clones
-        names, fixed = list(batch.problem.names), batch.estimation.fixed
-        theta = np.where(fixed, batch.estimation.settings.lower, run.theta)
+        names, fixed = list(batch.problem.names), batch.estimator.fixed
+        theta = np.where(fixed, batch.estimator.settings.lower, run.theta)
         index = pd.MultiIndex.from_product(
             [range(n) for n in theta.shape[:2]], names=["chain", "draw"]
         )
@@ -184,7 +184,7 @@ class Posterior(Saved):
         return [fault for fault, found in faults.items() if found]
 
     def _volatility_paths(self) -> Floats:
-        series = self._batch.only_series()
+        series = self._batch.first_series()
         count = min(_BAND_DRAWS, max(_BAND_NUMBERS // len(series.rows.y), 40))
         thetas = self.draws.to_numpy()[np.linspace(0, len(self.draws) - 1, count).astype(int)]
         variances: Floats = call(

@@ -173,8 +173,9 @@ class Sampling:
 def prepare(batch: Batch, priors: Mapping[int, Prior], effort: Effort) -> Sampling:
     """Set up the density of a batch of one series. The caller provides float64."""
     problem, plan = batch.problem, batch.single_plan
-    settings = _within_priors(problem, batch.estimation.settings, priors)
-    series, packed = batch.pack(range(1), 1, plan.capacity)
+    settings = _within_priors(problem, batch.estimator.settings, priors)
+    packed = batch.pad(range(1), 1, plan.capacity)
+    series = packed.series
     summary, box, starts, large_state = call(
         _outline, problem.likelihood, settings, series, static=1
     )

@@ -1,106 +1,82 @@
-"""Run the engine over a panel, chunk by chunk. One series is a panel of one."""
+"""Run an estimator over a panel, a padded chunk at a time. One series is a panel of one."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxvol.array_types import Floats
+from jaxvol.array_types import Bools, Floats, Ints
 from jaxvol.data import checks
 from jaxvol.data.data_warnings import looks_like_prices, warn_of_prices
-from jaxvol.data.panel import (
-    PaddedBatch,
-    Panel,
-    Requirements,
-    read_panel,
-    regressors_of,
-)
-from jaxvol.data.series import Series
-from jaxvol.data.tables import one_series
+from jaxvol.data.panel import PaddedBatch, Panel, Requirements, regressors_of
+from jaxvol.data.series import Row, Series
 from jaxvol.errors import InputError
-from jaxvol.estimators.estimation import Estimation, read_estimation
-from jaxvol.estimators.log.mean_step import mean_size
+from jaxvol.estimators.estimator import Estimator
+from jaxvol.estimators.methods import read_estimator
+from jaxvol.estimators.options import FitOptions
 from jaxvol.filter.problem import Problem
-from jaxvol.filter.validation import require_model
 from jaxvol.models.base import Model
-from jaxvol.models.log.log_model import LogModel
 from jaxvol.runtime import schedule, threads
 from jaxvol.runtime.devices import precision
-from jaxvol.runtime.schedule import Route
+from jaxvol.runtime.schedule import Route, Schedule
 from jaxvol.solver.solution import Solution
-from jaxvol.solver.status import LAST_CERTIFIED, MESSAGES, Status
+from jaxvol.solver.status import Status
 
 
-class Outcome(NamedTuple):
-    """The engine's ``Solution`` on the host, with facts about the data, for each series.
+class SeriesFacts(NamedTuple):
+    """What was noted of each of n series while it was fitted. Each field has n rows.
 
-    Attributes:
-        nobs: Observations in the likelihood.
-        zeros: The share of exact zeros in a series that collapsed.
-        checksum: Reveals data that change between the fit and a later look at it.
-        fault: Why the series was refused, or an empty string.
+    Attributes
+    ----------
+    nobs
+        The observations in the likelihood.
+    zeros
+        The share of exact zeros, if the fit collapsed onto them, and otherwise 0.
+    checksum
+        Two sums that reveal a change in the data after the fit, of shape (n, 2).
+    like_prices
+        Whether the series looks like prices.
+    fault
+        Why the series was refused, or an empty string.
     """
 
-    params: Floats
-    loglik: Floats
-    status: NDArray[np.int32]
-    bounds: NDArray[np.int64]
-    binding: NDArray[np.bool_]
-    optimality: Floats
-    iterations: NDArray[np.int64]
-    nobs: NDArray[np.int64]
+    nobs: Ints
     zeros: Floats
     checksum: Floats
-    like_prices: NDArray[np.bool_]
+    like_prices: Bools
     fault: NDArray[np.object_]
 
-    @property
-    def converged(self) -> NDArray[np.bool_]:
-        """Which series are certified."""
-        return self.status <= LAST_CERTIFIED
-
-    def rows(self, index: Any) -> "Outcome":
-        """The outcome of some of the series."""
-        return Outcome(*(field[index] for field in self))
-
-    def messages(self) -> list[str]:
-        """Each series' status in words."""
-        words = [MESSAGES[code] for code in self.status.tolist()]
-        for i in np.flatnonzero(self.status == Status.BAD_INPUT):
-            words[i] += f": {self.fault[i]}"
-        for i in np.flatnonzero(self.status == Status.COLLAPSED):
-            exact = ", or onto residuals that the mean equation makes zero"
-            share = self.zeros[i]
-            words[i] += f", which are {share:.0%} of the series" if share > 0.005 else exact
-        return words
+    def rows(self, chosen: Sequence[int]) -> "SeriesFacts":
+        """Return the facts of some of the series."""
+        return SeriesFacts._make(field[chosen] for field in self)
 
 
 @dataclass(frozen=True)
 class Batch:
-    """An estimation, with the panel on which to run it."""
+    """An estimator, with the checked panel on which to run it."""
 
-    estimation: Estimation
+    estimator: Estimator
     panel: Panel
 
     @property
     def problem(self) -> Problem:
-        """The estimation's problem."""
-        return self.estimation.problem
+        """The estimator's model, regressors and constraints."""
+        return self.estimator.problem
 
     @cached_property
-    def plan(self) -> schedule.Schedule:
+    def plan(self) -> Schedule:
         """The schedule for fitting this panel. Its route is chosen once."""
         values, weighted = self.panel.y.values, self.panel.weights is not None
         nobs, count = values.shape
-        route = self.estimation.route(count, nobs, weighted, values[:, 0])
-        return self.estimation.plan(count, nobs, self.panel.arrays, route)
+        route = self.estimator.route(count, nobs, weighted, values[:, 0])
+        return self.estimator.plan(count, nobs, self.panel.arrays, route)
 
     @property
-    def single_plan(self) -> schedule.Schedule:
+    def single_plan(self) -> Schedule:
         """The schedule for a look at one fitted series, which needs no solver."""
         if "plan" in vars(self) and self.plan.size == 1:
             return self.plan
@@ -108,171 +84,126 @@ class Batch:
         return replace(schedule.plan(1, len(self.panel.y.index), route=Route.SMALL), brief=False)
 
     @cached_property
-    def needs(self) -> Requirements:
-        """What the estimation asks of each series."""
-        names = self.problem.names
-        intercepts = {"mean_x": "mu", "variance_x": "omega"}
-        free = {name for name, fixed in zip(names, self.estimation.fixed, strict=True) if not fixed}
+    def requirements(self) -> Requirements:
+        """What the estimator asks of each series."""
+        estimator, intercepts = self.estimator, {"mean_x": "mu", "variance_x": "omega"}
+        pairs = zip(self.problem.names, estimator.fixed, strict=True)
+        free = {name for name, fixed in pairs if not fixed}
         spanned = {argument: name in free for argument, name in intercepts.items()}
-        return Requirements(self.estimation.skip, len(free), spanned, self.problem.model.equal_gaps)
+        return Requirements(estimator.skip, len(free), spanned, self.problem.model.equal_gaps)
 
-    def only(self, column: int) -> "Batch":
-        """The same estimation on one of the series."""
+    def single(self, column: int) -> "Batch":
+        """Return the same estimator with a private copy of one of the series."""
         return replace(self, panel=self.panel.single(column))
 
-    def pack(self, columns: range, size: int, capacity: int) -> tuple[Series, PaddedBatch]:
-        """Some of the series, as the engine takes them."""
-        packed = self.panel.pad(columns, size, capacity, self.needs)
-        if self._drops_zeros:
-            self._refuse_sparse(packed, columns, self.needs)
-        return packed.series, packed
+    def pad(self, columns: range, size: int, capacity: int, *, strict: bool = False) -> PaddedBatch:
+        """Return some of the series in arrays of shape (size, capacity).
 
-    def pack_only(self, capacity: int | None = None) -> PaddedBatch:
-        """The one series of a panel of one, by default unpadded. Raises if it cannot be used."""
-        packed = self.pack(range(1), 1, capacity or len(self.panel.y.index))[1]
-        if packed.faults:
-            raise InputError(packed.faults[0])
-        return packed
+        A series that cannot be used gets length zero, or with ``strict`` raises ``InputError``.
+        """
+        padded = self.panel.pad(columns, size, capacity, self.requirements)
+        if self.estimator.drops_zeros:
+            self._refuse_sparse(padded, columns)
+        if strict and padded.faults:
+            raise InputError(next(iter(padded.faults.values())))
+        return padded
 
-    def only_series(self) -> Series:
-        """That series as the engine takes it alone: padded, and with no axis for the batch."""
-        packed = self.pack_only(self.single_plan.capacity)
-        series: Series = jax.tree.map(lambda x: x[0], packed.series)
+    def first_series(self) -> Series:
+        """Return the first series as the filter takes one alone, of shape (capacity,)."""
+        padded = self.pad(range(1), 1, self.single_plan.capacity, strict=True)
+        series: Series = jax.tree.map(lambda x: x[0], padded.series)
         return series
 
-    def solve_only(self) -> Outcome:
-        """Fit the one series of a panel of one. Bad data raise before anything is compiled."""
-        plan = self.plan
-        with precision():
-            series, packed = self.pack(range(1), plan.rows(1), plan.capacity)
-            if packed.faults:
-                raise InputError(packed.faults[0])
-            return self._outcome(self.estimation.solve(plan, series, 1), packed)
+    def first_rows(self) -> Row:
+        """Return the first series with no padding, of shape (nobs,)."""
+        series = self.first_series()
+        rows: Row = jax.tree.map(lambda x: x[: series.length], series.rows)
+        return rows
 
-    def solve(self, advance: Callable[[int], None] = lambda _: None) -> Outcome:
-        """Fit every series, reporting each finished chunk's size to ``advance``."""
+    def solve(
+        self, advance: Callable[[int], None] = lambda _: None, *, strict: bool = False
+    ) -> tuple[Solution, SeriesFacts]:
+        """Fit every series, and report the size of each finished chunk to ``advance``.
+
+        With ``strict``, a series that cannot be used raises before its chunk is compiled or fitted.
+        """
         plan, parts = self.plan, []
 
-        def work(columns: range) -> Outcome:
-            series, packed = self.pack(columns, plan.rows(len(columns)), plan.capacity)
-            return self._outcome(self.estimation.solve(plan, series, len(columns)), packed)
+        def work(columns: range) -> tuple[Solution, SeriesFacts]:
+            padded = self.pad(columns, plan.rows(len(columns)), plan.capacity, strict=strict)
+            solution = self.estimator.solve(plan, padded.series, len(columns))
+            for i in padded.faults:
+                solution.status[i], solution.iterations[i] = Status.BAD_INPUT, 0
+                solution.params[i] = solution.loglik[i] = np.nan
+            return solution, self._facts(padded, solution)
 
-        chunks = plan.chunks(len(self.panel.y.columns))
-        for part in threads.run_chunks(work, chunks, plan.workers):
+        for part in threads.run_chunks(work, plan.chunks(len(self.panel.y.columns)), plan.workers):
             parts.append(part)
-            advance(len(part.status))
-        return Outcome(*map(np.concatenate, zip(*parts, strict=True)))
+            advance(len(part[0].status))
+        if len(parts) == 1:
+            return parts[0]
+        whole: tuple[Solution, SeriesFacts] = jax.tree.map(lambda *x: np.concatenate(x), *parts)
+        return whole
 
-    def covariances(self, outcome: Outcome) -> Floats:
-        """The covariance matrix of each series' estimates."""
-        return self._revisit(self.estimation.covariances, outcome)
-
-    def covariance_of_only(self, outcome: Outcome) -> Floats:
-        """The same for a panel from ``Panel.only``, whose data cannot have changed."""
-        plan = self.single_plan
-        with precision():
-            series = self.pack_only(plan.capacity).series
-            return np.asarray(self.estimation.covariances(plan, series, outcome)[0])
-
-    def log_statistics(self, outcome: Outcome) -> Floats:
-        """For each series of a log model: E ln z², its standard error, and the zeros."""
-        if not isinstance(self.problem.model, LogModel):
-            raise AttributeError(f"Only log models have this, and not {self.problem.model!r}.")
-        return self._revisit(self.estimation.log_statistics, outcome)
-
-    def require_unchanged(self, outcome: Outcome) -> None:
-        """Refuse a panel that has been changed in place since it was fitted."""
-        self._revisit(lambda *_: np.empty(0), outcome)
-
-    def _revisit(self, read: Callable[..., Floats], outcome: Outcome) -> Floats:
-        """``read(plan, series, outcome)`` on the data again, a block at a time."""
-        plan = self.single_plan if len(outcome.status) == 1 else self.plan
-        if plan.route is Route.LARGE:
-            plan = replace(plan, size=plan.width)
-
-        def work(columns: range) -> Floats:
-            part = outcome.rows(slice(columns.start, columns.stop))
-            series, packed = self.pack(columns, plan.rows(len(columns)), plan.capacity)
-            require_unchanged(packed, part)
-            return read(plan, series, part)
-
-        chunks = plan.chunks(len(outcome.status))
-        return np.concatenate(list(threads.run_chunks(work, chunks, plan.workers)))
-
-    @property
-    def _drops_zeros(self) -> bool:
-        """Whether a zero in y is a zero shock, which the model takes as missing."""
-        model = self.problem.model
-        return (
-            isinstance(model, LogModel) and model.zeros_are_missing and not mean_size(self.problem)
-        )
-
-    def _refuse_sparse(self, packed: PaddedBatch, columns: range, needs: Requirements) -> None:
+    def _refuse_sparse(self, padded: PaddedBatch, columns: range) -> None:
         """Add the faults of series that have too few observations once their zeros are gone."""
-        counts = _observed(packed, len(columns))
-        for i in np.flatnonzero(counts < checks.fewest(0, needs.free)).tolist():
+        counts, free = _count_nonzero(padded, len(columns)), self.requirements.free
+        for i in np.flatnonzero(counts < checks.fewest(0, free)).tolist():
             try:
                 subject = self.panel.y.subject(columns[i])
-                checks.enough(subject, counts[i], 0, needs.free, "observations other than zero")
+                checks.enough(subject, counts[i], 0, free, "observations other than zero")
             except InputError as error:
-                packed.faults.setdefault(i, str(error))
-                packed.y[i], packed.length[i] = 0.0, 0
+                padded.faults.setdefault(i, str(error))
+                padded.y[i], padded.length[i] = 0.0, 0
 
-    def _outcome(self, solution: Solution, packed: PaddedBatch) -> Outcome:
+    def _facts(self, padded: PaddedBatch, solution: Solution) -> SeriesFacts:
+        """Note what a result needs to know of a chunk's series, while they are at hand."""
         count, skip = len(solution.status), self.problem.model.skip
-        length = packed.length[:count].astype(np.int64)
-        nobs = np.maximum(length - skip, 0)
-        if packed.weight is not None:
-            nobs = np.count_nonzero(packed.weight[:count, skip:], axis=1)
-        if self._drops_zeros:
-            nobs = _observed(packed, count)
-        like_prices = np.zeros(count, bool)
-        like_prices[looks_like_prices(packed)] = True
-        facts = [nobs, np.zeros(count), _checksums(packed, count), like_prices]
-        outcome = Outcome._make([*solution, *facts, np.full(count, "", object)])
-        for i, fault in packed.faults.items():
-            outcome.status[i], outcome.fault[i], outcome.iterations[i] = Status.BAD_INPUT, fault, 0
-            outcome.params[i] = outcome.loglik[i] = np.nan
-        for i in np.flatnonzero(outcome.status == Status.COLLAPSED).tolist():
-            outcome.zeros[i] = np.mean(packed.y[i, : length[i]] == 0)
-        return outcome
+        length = padded.length[:count].astype(np.int64)
+        if self.estimator.drops_zeros:
+            nobs = _count_nonzero(padded, count)
+        elif padded.weight is not None:
+            nobs = np.count_nonzero(padded.weight[:count, skip:], axis=1)
+        else:
+            nobs = np.maximum(length - skip, 0)
+        zeros, like_prices = np.zeros(count), np.zeros(count, bool)
+        fault = np.full(count, "", object)
+        like_prices[looks_like_prices(padded)] = True
+        for i, text in padded.faults.items():
+            fault[i] = text
+        for i in np.flatnonzero(solution.status == Status.COLLAPSED).tolist():
+            zeros[i] = np.mean(padded.y[i, : length[i]] == 0)
+        return SeriesFacts(nobs, zeros, checksums(padded, count), like_prices, fault)
 
 
-def read_batch(model: Model, panel: Panel, **choices: Any) -> Batch:
-    """A model on a panel, with the options of ``read_estimation``."""
+def read_batch(model: Model, panel: Panel, options: FitOptions) -> Batch:
+    """Check a model and the options of its fit against a panel."""
     with precision():
-        estimation = read_estimation(model, regressors_of(panel), panel.dt is not None, **choices)
-    return Batch(estimation, panel)
+        estimator = read_estimator(model, regressors_of(panel), panel.dt is not None, options)
+    return Batch(estimator, panel)
 
 
-def read_single(model: Model, y: Any, data: Mapping[str, Any], choices: Mapping[str, Any]) -> Batch:
-    """A model on one series, checked before any compilation. ``data`` is for ``read_panel``."""
-    require_model(model)
-    table = one_series("y", y, "Choose a column.")
-    batch = read_batch(model, read_panel(table, **data).single(0), **choices)
-    warn_of_prices([table.subject(i) for i in looks_like_prices(batch.pack_only())])
+def read_single(model: Model, panel: Panel, options: FitOptions) -> Batch:
+    """Do as ``read_batch`` for a panel of one series, and check that series at once.
+
+    This is for work that takes long before it would come upon bad data, such as sampling.
+    """
+    batch = read_batch(model, panel.single(0), options)
+    padded = batch.pad(range(1), 1, len(panel.y.index), strict=True)
+    warn_of_prices([panel.y.subject(i) for i in looks_like_prices(padded)])
     return batch
 
 
-def require_unchanged(packed: PaddedBatch, outcome: Outcome) -> None:
-    """Refuse data that are not those which were fitted."""
-    now = _checksums(packed, len(outcome.checksum))
-    if not np.allclose(now, outcome.checksum, rtol=1e-6, atol=0):
-        raise InputError(
-            "The panel has been changed in place since it was fitted. Fit it again, or pass a copy."
-        )
-
-
-def _observed(packed: PaddedBatch, count: int) -> NDArray[np.int64]:
-    """For each series, the rows that are not zero and have some weight."""
-    present = packed.y[:count] != 0
-    if packed.weight is not None:
-        present &= packed.weight[:count] != 0
-    return np.asarray(np.count_nonzero(present, axis=1))
-
-
-def _checksums(packed: PaddedBatch, count: int) -> Floats:
-    """Two sums for each series, which between them see a change of values, sign or order."""
-    y = packed.y[:count]
+def checksums(padded: PaddedBatch, count: int) -> Floats:
+    """Return two sums for each series, which between them see a change of values, sign or order."""
+    y = padded.y[:count]
     ramp = np.einsum("it,t->i", y, np.arange(y.shape[1], dtype=float))
     return np.stack([np.einsum("it,it->i", y, y), ramp], axis=1)
+
+
+def _count_nonzero(padded: PaddedBatch, count: int) -> Ints:
+    """Count, for each of the first series, the rows that are not zero and have some weight."""
+    present = padded.y[:count] != 0
+    if padded.weight is not None:
+        present &= padded.weight[:count] != 0
+    return np.asarray(np.count_nonzero(present, axis=1))

@@ -39,7 +39,7 @@ def likelihood_ratio(batch: Batch, theta: Floats, loglik: float) -> float:
     by_likelihood = batch.problem.method == "likelihood"
     if not (at_stake(batch) and (by_likelihood or isinstance(batch.problem.model, LogModel))):
         return math.inf
-    model, series = batch.problem.model, batch.only_series()
+    model, series = batch.problem.model, batch.first_series()
     rows, used = series.rows, slice(model.skip, int(series.length))
     y = np.asarray(rows.y[used])
     gaps, weight = (np.ones(len(y)) if x is None else x[used] for x in (rows.dt, rows.weight))
@@ -67,8 +67,8 @@ def likelihood_ratio(batch: Batch, theta: Floats, loglik: float) -> float:
 
 def at_stake(batch: Batch) -> list[str]:
     """The free parameters that would be unidentified if the shocks had no effect."""
-    problem, fixed = batch.problem, batch.estimation.fixed
-    model, values = problem.model, np.where(fixed, batch.estimation.settings.lower, 0.0)
+    problem, fixed = batch.problem, batch.estimator.fixed
+    model, values = problem.model, np.where(fixed, batch.estimator.settings.lower, 0.0)
     free = [name for name, held in zip(problem.names, fixed, strict=True) if not held]
     silent = model.unidentified(dict(zip(problem.names, values.tolist(), strict=True)))
     if not silent and isinstance(model, VarianceModel) and not is_built_in(model):
@@ -79,7 +79,7 @@ def at_stake(batch: Batch) -> list[str]:
 
 def _in_logarithms(batch: Batch, theta: Floats, weight: Floats) -> float:
     """The ratio for a log model that is fitted by least squares on ln e²."""
-    series = batch.only_series()
+    series = batch.first_series()
     output = call(
         forecast_paths.filter_series, batch.problem.likelihood, series, series, theta, static=1
     )[1]
@@ -100,11 +100,11 @@ def _in_logarithms(batch: Batch, theta: Floats, weight: Floats) -> float:
 def _without_lags(batch: Batch, model: LaggedModel) -> float:
     """The highest log-likelihood with each lag's coefficient at zero; NaN if that is infeasible."""
     lags = [name for letter in ("alpha", "gamma", "beta") for name in model.names(letter)]
-    held, settings = np.isin(batch.problem.names, lags), batch.estimation.settings
+    held, settings = np.isin(batch.problem.names, lags), batch.estimator.settings
     changes: Any = {end: np.where(held, 0.0, getattr(settings, end)) for end in ("lower", "upper")}
     changes |= {"narrowed": settings.narrowed | held, "start": np.full(len(held), np.nan)}
-    estimation = replace(batch.estimation, settings=settings._replace(**changes))
-    return float(replace(batch, estimation=estimation).solve_only().loglik[0])
+    estimator = replace(batch.estimator, settings=settings._replace(**changes))
+    return float(replace(batch, estimator=estimator).solve(strict=True)[0].loglik[0])
 
 
 def _is_plain(y: Floats) -> bool:
@@ -120,7 +120,7 @@ def _is_plain(y: Floats) -> bool:
 
 def _best_fit(batch: Batch, theta: Floats, z: Floats, weight: Floats) -> float:
     """The highest log-likelihood of independent z under the model's distribution, at any scale."""
-    law, settings = batch.problem.model.error_law, batch.estimation.settings
+    law, settings = batch.problem.model.error_law, batch.estimator.settings
     if law in (None, Normal()):
         return float(-0.5 * weight @ (z**2 + math.log(2 * math.pi)))
     from scipy.optimize import minimize

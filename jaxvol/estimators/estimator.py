@@ -1,70 +1,121 @@
-"""What a value of ``method=`` consists of. The base class is maximum likelihood."""
+"""What every estimation method implements, and what they all share."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any, ClassVar, cast
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
 
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
-from jaxvol.array_types import Floats
+from jaxvol.array_types import Bools, Floats, as_operand
 from jaxvol.data import checks
 from jaxvol.data.series import Row, Series
 from jaxvol.errors import InputError
-from jaxvol.estimators import fixed_parameters, linear
-from jaxvol.estimators.likelihood import host_objective, implicit, queue
-from jaxvol.estimators.log.log_statistics import log_statistics
-from jaxvol.filter import constraint_values, likelihood
+from jaxvol.estimators import fixed_parameters
+from jaxvol.filter.constraint_values import binding_normals
 from jaxvol.filter.problem import Problem
 from jaxvol.filter.validation import require_few
-from jaxvol.models.base import Model, Specification, changes_equation
-from jaxvol.models.log.log_model import LogModel
+from jaxvol.models.base import Model, changes_equation
 from jaxvol.runtime import schedule
-from jaxvol.runtime.blocks import head, in_blocks, narrowed, on_batch
-from jaxvol.runtime.padding import with_capacity
-from jaxvol.runtime.programs import Program, to_numpy
-from jaxvol.runtime.schedule import Route
+from jaxvol.runtime.blocks import head, on_batch
+from jaxvol.runtime.keys import is_built_in
+from jaxvol.runtime.programs import Program
+from jaxvol.runtime.schedule import Route, Schedule
 from jaxvol.solver.settings import Settings
 from jaxvol.solver.solution import Solution
-from jaxvol.stats.covariance import KINDS, covariance
+from jaxvol.solver.status import Status
 
-if TYPE_CHECKING:
-    from jaxvol.estimators.estimation import Estimation
+# A traceable function (problem, width, cpu, settings, batch, count) that estimates the first
+# ``count`` series of a batch of shape (series, time), ``width`` of them at a time.
+BatchSolver = Callable[[Problem, int, bool, Settings, Series, Array], Solution]
 
 
-class Estimator(Specification):
-    """One way from packed series to estimates and their covariances.
+@dataclass(frozen=True, eq=False)
+class Estimator(ABC):
+    """A value of ``method=``, set up with a model and the checked options of one call.
 
-    Attributes:
-        closed_form: Whether it needs no search, and so no queue and none of the solver's options.
-        assumes_distribution: Whether forecasts after it should draw from the model's error law.
-        solve: Has the signature of ``queue.solve``, and is compiled by the caller.
+    A method is a subclass that writes the four abstract methods, and a line in ``METHODS``. It is
+    given padded batches of shape (series, time), and never the user's data.
+
+    Attributes
+    ----------
+    problem
+        The model, its regressors and its constraints.
+    settings
+        The parameters' ranges, any starting values, and the solver's limits.
+    covariance
+        The kind of standard errors.
+    given_model
+        The user's own model object, for a result to hand back. It may have changed since the call,
+        so everything is computed from ``problem.model``.
+    model_type
+        The class of the models that the method serves.
+    closed_form
+        Whether the method needs no search, and so none of the solver's options.
+    assumes_distribution
+        Whether its estimates rest on the model's error distribution.
+    has_log_statistics
+        Whether it estimates E ln z², and so writes ``log_statistics``.
     """
 
+    problem: Problem
+    settings: Settings
+    covariance: str
+    given_model: Model
+
+    model_type: ClassVar[type] = Model
     closed_form: ClassVar[bool] = False
     assumes_distribution: ClassVar[bool] = True
-    solve: ClassVar[Callable[..., Solution]] = staticmethod(queue.solve)
+    has_log_statistics: ClassVar[bool] = False
 
-    def require(self, method: str, model: Model, given: Mapping[str, bool]) -> None:
-        """Refuse a model, or one of the options that were ``given``, that it cannot serve."""
-        for name in filter(given.get, given if self.closed_form else ()):
-            # A log model's mean is no search under any method, and a search takes fewer terms.
-            direct = (
-                isinstance(model, LogModel) and name in ("start", "bounds") and model.mean != "zero"
-            )
-            served = len(model.parameter_names) <= checks.MAX_PARAMETERS and not direct
+    # What a method writes.
+
+    @abstractmethod
+    def solve_free(self, plan: Schedule, series: Series, count: int) -> Solution:
+        """Estimate the first ``count`` series of a batch. At least one parameter is free.
+
+        Rows of the solution past ``count`` are ignored. ``run_compiled`` does the work for a method
+        that is one traceable function.
+        """
+
+    @abstractmethod
+    def estimate(self, rows: Row) -> tuple[Array, Array]:
+        """Estimate one series, of shape (time,), in a form that JAX can map and differentiate.
+
+        Return its parameters, of shape (k,), and its ``Status``.
+        """
+
+    @abstractmethod
+    def asymptotic_covariances(self, plan: Schedule, series: Series, solution: Solution) -> Floats:
+        """Return the covariance matrix of each row of a solution, of shape (series, k, k)."""
+
+    @abstractmethod
+    def note(self) -> str:
+        """Return what a summary says of the method and its standard errors."""
+
+    # What a method may replace.
+
+    @classmethod
+    def require(cls, method: str, model: Model, given: Sequence[str]) -> None:
+        """Refuse a model that the method cannot serve, or one of the options named in ``given``."""
+        if cls.closed_form and given:
+            remedy = "."
+            if cls._likelihood_takes(model, given[0]):
+                remedy = ', or use method="likelihood", which searches.'
             raise InputError(
-                f"method={method!r} is a closed form, and takes no {name}. Leave it out"
-                + (', or use method="likelihood", which searches.' if served else ".")
+                f"method={method!r} is a closed form, and takes no {given[0]}. Leave it out{remedy}"
             )
 
-    def serving(self, model: Model) -> "Estimator":
-        """The estimator that this method's name stands for with this model."""
-        return self
+    @classmethod
+    def _likelihood_takes(cls, model: Model, option: str) -> bool:
+        """Whether maximum likelihood would take an option that this method refuses."""
+        return len(model.parameter_names) <= checks.MAX_PARAMETERS
 
-    def check(self, estimation: "Estimation") -> None:
-        """Refuse options that it cannot serve, once they have been read."""
-        problem = estimation.problem
+    def check(self) -> None:
+        """Refuse settings that the method cannot serve, once the options have been read."""
+        problem = self.problem
         if problem.method != "likelihood" and changes_equation(problem.model):
             raise InputError(
                 f"method={problem.method!r} is derived from the equation that {problem.model!r} "
@@ -73,113 +124,133 @@ class Estimator(Specification):
         if not self.closed_form:
             require_few(problem.model, len(problem.names))
 
-    def skip(self, model: Model) -> int:
+    @property
+    def skip(self) -> int:
         """How many leading observations only serve as lags."""
-        return model.skip
+        return self.problem.model.skip
 
-    def run(
-        self, estimation: "Estimation", plan: schedule.Schedule, series: Series, count: int
-    ) -> Solution:
-        """Estimate the first ``count`` series, or evaluate them if every parameter is fixed."""
-        problem, settings, fixed = estimation.problem, estimation.settings, estimation.fixed.all()
-        if not (plan.route is Route.LARGE or fixed or self.closed_form):
-            return self.search_on_host(problem, settings, plan, series, count)
-        if fixed and plan.route is Route.SMALL:
-            return fixed_parameters.evaluate_on_host(problem, settings, head(series, count))
-        solve = Program(
-            fixed_parameters.evaluate if fixed else type(self).solve, static=3, effort=plan.effort
-        )
+    @property
+    def drops_zeros(self) -> bool:
+        """Whether an observation of zero is left out of the objective."""
+        return False
 
-        def run(batch: Series) -> Solution:
-            return solve(problem, plan.width, plan.cpu, settings, batch, np.int32(count))
-
-        solution: Solution = on_batch(run, plan, count, series)
-        return solution
-
-    def search_on_host(
-        self,
-        problem: Problem,
-        settings: Settings,
-        plan: schedule.Schedule,
-        series: Series,
-        count: int,
-    ) -> Solution:
-        """What ``solve`` finds, with the solver on NumPy."""
-        return host_objective.solve(problem, settings, plan, series, count)
-
-    def estimate(self, problem: Problem, settings: Settings, rows: Row) -> tuple[Array, Array]:
-        """One series' parameters and ``Status``, in a form that JAX can map and differentiate."""
-        return implicit.maximum(problem, settings, rows)
-
-    def covariances(
-        self, estimation: "Estimation", plan: schedule.Schedule, series: Series, solution: Any
-    ) -> Floats:
-        """The covariance matrix for each row of a solution."""
-        problem, theta = estimation.problem, solution.params
-        hessian, information = self.second_derivatives(problem.likelihood, plan, series, theta)
-        held = (solution.bounds != 0) | estimation.fixed | estimation.unidentified(theta)
-        normals = constraint_values.binding_normals(problem, theta, solution.binding)
-        return covariance(estimation.covariance, hessian, information, normals, held)
-
-    def second_derivatives(
-        self, problem: Problem, plan: schedule.Schedule, series: Series, theta: Floats
-    ) -> Sequence[Any]:
-        """The Hessian and the information at each row of ``theta``."""
-        if plan.route is Route.MEDIUM:
-            # One series at a time takes less than compiling the Hessian for many.
-            series = to_numpy(series)
-            capacity = schedule.single_capacity(int(series.length.max()))
-            plan = replace(plan, width=1, capacity=capacity, route=Route.SMALL)
-            series = with_capacity(series, capacity)
-        return in_blocks(likelihood.derivatives, problem, plan, series, theta)
-
-    def degrees_of_freedom(self, estimation: "Estimation", nobs: int) -> Floats | None:
-        """Those of each parameter's t-ratio, or None if all are referred to the normal law."""
+    def degrees_of_freedom(self, nobs: int) -> Floats | None:
+        """Return those of each parameter's t-ratio, or None if all are referred to the normal."""
         return None
 
-    def log_statistics(
-        self, estimation: "Estimation", plan: schedule.Schedule, series: Series, solution: Any
-    ) -> Floats:
-        """For each row of a log model's solution: E ln z², its standard error, and the zeros."""
-        problem, plan = estimation.problem.likelihood, narrowed(plan, 8)
-        return np.stack(in_blocks(log_statistics, problem, plan, series, solution.params), axis=1)
+    def log_statistics(self, plan: Schedule, series: Series, solution: Solution) -> Floats:
+        """Return E ln z², its standard error and the count of zeros, of shape (series, 3)."""
+        raise NotImplementedError
 
-    def note(self, method: str, kind: str) -> str:
-        """What a summary says of the method and its standard errors."""
-        return f"Standard errors: {KINDS[kind]}."
+    # What the rest of the package calls.
 
+    @property
+    def fixed(self) -> Bools:
+        """Which parameters the user has fixed, of shape (k,)."""
+        return np.asarray(self.settings.lower == self.settings.upper)
 
-class Linear(Estimator):
-    """Two stages of least squares for ARCH(p)."""
+    @property
+    def searches(self) -> bool:
+        """Whether the estimates need the solver."""
+        return not (self.closed_form or self.fixed.all())
 
-    closed_form = True
-    solve = staticmethod(linear.solve)
+    @property
+    def rests_on_distribution(self) -> bool:
+        """Whether the estimates rest on the model's error distribution, or were given with it."""
+        return self.assumes_distribution or bool(self.fixed.all())
 
-    def require(self, method: str, model: Model, given: Mapping[str, bool]) -> None:
-        model.linear_order()
-        served = {"fixed": False} | ({"bounds": False} if method == "linear" else {})
-        super().require(method, model, {**given, **served})
+    @property
+    def has_own_code(self) -> bool:
+        """Whether the model or a constraint is the user's own."""
+        own = (not isinstance(x.key, str) for x in self.problem.extra_constraints)
+        return any(own) or not is_built_in(self.problem.model)
 
-    def skip(self, model: Model) -> int:
-        return model.linear_order()
+    def with_settings(self, **changes: ArrayLike) -> Self:
+        """Return the same estimator, with these fields of its ``Settings`` replaced."""
+        arrays = {name: as_operand(values) for name, values in changes.items()}
+        return replace(self, settings=self.settings._replace(**arrays))
 
-    def run(
-        self, estimation: "Estimation", plan: schedule.Schedule, series: Series, count: int
+    def route(self, count: int, nobs: int, weighted: bool, data: Floats, seed: int = 0) -> Route:
+        """Choose the route for one call of ``count`` fits of ``nobs`` observations each.
+
+        ``data`` and ``seed`` tell a new call from a repeat of an earlier one.
+        """
+        # An optax solver differentiates the likelihood inside the solver's iteration.
+        if self.problem.optimizer is not None:
+            return Route.LARGE
+        program = self.problem.split.template, weighted, bool(self.fixed.all())
+        sample = data[:: max(len(data) // 64, 1)]
+        mark = hash((self.problem, seed, *(x.tobytes() for x in (sample, *self.settings))))
+        return schedule.choose_route(program, count, nobs, mark)
+
+    def plan(self, count: int, nobs: int, arrays: int, route: Route) -> Schedule:
+        """Return the schedule for ``count`` series, each of ``arrays`` arrays along time."""
+        plan = schedule.plan(count, nobs, arrays, route=route)
+        # Only a search has a queue behind its lanes.
+        if route is Route.LARGE and not self.searches:
+            return replace(plan, size=plan.width)
+        return plan
+
+    def solve(self, plan: Schedule, series: Series, count: int) -> Solution:
+        """Fit the first ``count`` of a batch's ``plan.rows(count)`` series.
+
+        The solution has ``count`` rows, in NumPy arrays that the caller may change.
+        """
+        found = (self.evaluate if self.fixed.all() else self.solve_free)(plan, series, count)
+        solution = Solution._make(np.array(np.asarray(x)[:count]) for x in found)
+        void = solution.lacks_estimate
+        solution.loglik[void] = solution.optimality[void] = np.nan
+        solution.bounds[void], solution.binding[void] = 0, False
+        # An infeasible point stays, to show which constraints it breaks.
+        solution.params[void & (solution.status != Status.INFEASIBLE)] = np.nan
+        return solution
+
+    def evaluate(self, plan: Schedule, series: Series, count: int) -> Solution:
+        """Take the place of ``solve_free`` when every parameter is fixed."""
+        if plan.route is Route.SMALL:
+            few = head(series, count)
+            return fixed_parameters.evaluate_on_host(self.problem, self.settings, few)
+        return self.run_compiled(fixed_parameters.evaluate, plan, series, count)
+
+    def run_compiled(
+        self, solver: BatchSolver, plan: Schedule, series: Series, count: int
     ) -> Solution:
-        if plan.route is not Route.SMALL or estimation.fixed.all():
-            return super().run(estimation, plan, series, count)
-        return linear.solve_on_host(estimation.problem, estimation.settings, head(series, count))
+        """Compile a function at the top level of a module, and run it on a batch."""
+        program = Program(solver, static=3, effort=plan.effort)
 
-    def second_derivatives(
-        self, problem: Problem, plan: schedule.Schedule, series: Series, theta: Floats
-    ) -> Sequence[Any]:
-        if plan.route is not Route.SMALL:
-            return in_blocks(linear.derivatives, problem, plan, series, theta)
-        with np.errstate(all="ignore"):
-            return linear.derivatives(problem, True, head(series, len(theta)), cast(Array, theta))
+        def run(batch: Series) -> Solution:
+            return program(
+                self.problem, plan.width, plan.cpu, self.settings, batch, np.int32(count)
+            )
 
-    def estimate(self, problem: Problem, settings: Settings, rows: Row) -> tuple[Array, Array]:
-        return linear.estimate(problem, settings, rows)
+        return on_batch(run, plan, count, series)
 
-    def note(self, method: str, kind: str) -> str:
-        return f"Method: {method}, with its asymptotic standard errors."
+    def covariances(self, plan: Schedule, series: Series, solution: Solution) -> Floats:
+        """Return ``asymptotic_covariances``, with NaN wherever an estimate is arbitrary."""
+        matrices = np.array(self.asymptotic_covariances(plan, series, solution))
+        unidentified = self.unidentified(solution.theta)
+        for i in np.flatnonzero(unidentified.any(axis=1)):
+            arbitrary = np.isin(self.problem.names, self.confounded(unidentified[i]))
+            matrices[i, arbitrary] = matrices[i, :, arbitrary] = np.nan
+        return matrices
+
+    def active_set(self, solution: Solution) -> tuple[Floats, Bools]:
+        """Return what the standard errors take as known, for each row of a solution.
+
+        That is the gradients of the constraints that bind, of shape (series, m, k), and a mask of
+        shape (series, k) of the parameters that are fixed, on a bound or unidentified.
+        """
+        held = np.asarray(solution.bounds != 0) | self.fixed | self.unidentified(solution.theta)
+        return binding_normals(self.problem, solution.theta, np.asarray(solution.binding)), held
+
+    def unidentified(self, params: Floats) -> Bools:
+        """Mark the free parameters of which the data say nothing, at estimates of shape (n, k)."""
+        names, model = self.problem.names, self.problem.model
+        silent = (model.unidentified(dict(zip(names, row, strict=True))) for row in params.tolist())
+        return np.logical_and([[name in some for name in names] for some in silent], ~self.fixed)
+
+    def confounded(self, unidentified: Bools) -> tuple[str, ...]:
+        """Name the parameters that rest on one row of ``unidentified``, unless one is fixed."""
+        names = np.array(self.problem.names)
+        found = self.problem.model.confounded(names[unidentified].tolist())
+        return () if np.isin(found, names[self.fixed]).any() else found

@@ -1,22 +1,26 @@
-"""What a verb raises or warns of, once the engine has run."""
+"""What a function raises or warns of, once its estimator has run."""
 
 import numpy as np
 
 from jaxvol.data.data_warnings import warn_of_prices
 from jaxvol.errors import InputError
-from jaxvol.estimators.batch import Batch, Outcome
+from jaxvol.estimators.fitted_state import FittedState
 from jaxvol.filter import constraint_values
 from jaxvol.runtime.devices import precision
 from jaxvol.solver.status import NO_ESTIMATE, Status
 
 
-def review(batch: Batch, outcome: Outcome) -> None:
+def review(state: FittedState) -> None:
     """Warn of prices. Constraints that no series can meet are a fault of the arguments."""
-    warn_of_prices(list(map(batch.panel.y.subject, np.flatnonzero(outcome.like_prices).tolist())))
-    tried = np.flatnonzero(outcome.status != Status.BAD_INPUT)
-    if len(tried) and (outcome.status[tried] == Status.INFEASIBLE).all():
+    warn_of_prices(
+        list(map(state.batch.panel.y.subject, np.flatnonzero(state.facts.like_prices).tolist()))
+    )
+    tried = np.flatnonzero(state.solution.status != Status.BAD_INPUT)
+    if len(tried) and (state.solution.status[tried] == Status.INFEASIBLE).all():
         with precision():
-            raise infeasible(constraint_values.violations(batch.problem, outcome.params[tried[0]]))
+            raise infeasible(
+                constraint_values.violations(state.problem, state.solution.params[tried[0]])
+            )
 
 
 def infeasible(broken: str) -> InputError:
@@ -27,16 +31,16 @@ def infeasible(broken: str) -> InputError:
     )
 
 
-def require_estimate(batch: Batch, outcome: Outcome, subject: str) -> None:
+def require_estimate(state: FittedState, subject: str) -> None:
     """Refuse the outcome of one series, unless it holds an estimate."""
-    if outcome.status[0] == Status.BAD_INPUT:
-        raise InputError(outcome.fault[0])
-    if outcome.status[0] == Status.NOT_FINITE:
+    if state.solution.status[0] == Status.BAD_INPUT:
+        raise InputError(state.facts.fault[0])
+    if state.solution.status[0] == Status.NOT_FINITE:
         raise InputError(
-            f"The likelihood of {batch.problem.model!r} is not finite at any starting point. Check "
+            f"The likelihood of {state.problem.model!r} is not finite at any starting point. Check "
             "that start, fixed and bounds allow a positive, finite variance at every observation, "
             f"and that the mean equation neither explains {subject} exactly nor has a regressor "
             "that repeats an AR lag."
         )
-    if outcome.status[0] in NO_ESTIMATE:
-        raise InputError(f"{subject} has no estimate ({outcome.messages()[0]}).")
+    if state.solution.status[0] in NO_ESTIMATE:
+        raise InputError(f"{subject} has no estimate ({state.messages()[0]}).")

@@ -5,7 +5,7 @@ with each row weighted by the first's fitted variance to the power −2. The use
 both. The first p observations serve only as lags. It runs on NumPy arrays as well as on JAX's.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import jax
@@ -13,17 +13,62 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxvol.array_types import Floats
 from jaxvol.data.series import Row, Series
+from jaxvol.estimators.estimator import Estimator
 from jaxvol.filter import likelihood
 from jaxvol.filter.likelihood import Derivatives
 from jaxvol.filter.problem import Problem
+from jaxvol.models.base import Model
 from jaxvol.runtime import arrays as xp
 from jaxvol.runtime import lanes
+from jaxvol.runtime.blocks import head, in_blocks
+from jaxvol.runtime.schedule import Route, Schedule
 from jaxvol.runtime.xla import native
 from jaxvol.solver import qp
 from jaxvol.solver.settings import Settings
 from jaxvol.solver.solution import Solution
 from jaxvol.solver.status import Status
+from jaxvol.stats.covariance import covariance
+
+
+class LinearEstimator(Estimator):
+    """``method="linear"``, and ``"linear_unconstrained"``, which drops the non-negativity."""
+
+    closed_form = True
+
+    @classmethod
+    def require(cls, method: str, model: Model, given: Sequence[str]) -> None:
+        model.linear_order()
+        served = ("fixed", "bounds") if method == "linear" else ("fixed",)
+        super().require(method, model, [name for name in given if name not in served])
+
+    @property
+    def skip(self) -> int:
+        return self.problem.model.linear_order()
+
+    def solve_free(self, plan: Schedule, series: Series, count: int) -> Solution:
+        if plan.route is Route.SMALL:
+            return solve_on_host(self.problem, self.settings, head(series, count))
+        return self.run_compiled(solve, plan, series, count)
+
+    def estimate(self, rows: Row) -> tuple[Array, Array]:
+        batch = jax.tree.map(lambda x: x[None], Series(rows, jnp.int32(len(rows.y))))
+        theta = estimates(self.problem, False, self.settings, batch)[0][:, 0]
+        return theta, _status(theta)
+
+    def asymptotic_covariances(self, plan: Schedule, series: Series, solution: Solution) -> Floats:
+        problem, theta = self.problem.likelihood, solution.theta
+        if plan.route is Route.SMALL:
+            with np.errstate(all="ignore"):
+                found = derivatives(problem, True, head(series, len(theta)), solution.params)
+            precision = np.asarray(found.information)
+        else:
+            precision = in_blocks(derivatives, problem, plan, series, theta)[1]
+        return covariance(self.covariance, precision, precision, *self.active_set(solution))
+
+    def note(self) -> str:
+        return f"Method: {self.problem.method}, with its asymptotic standard errors."
 
 
 def solve(
@@ -45,13 +90,6 @@ def _solution(problem: Problem, theta: Array, bounds: Array, loglik: Array) -> S
     status = _status(theta)
     binding = xp.zeros((len(status), len(problem.constraint_kinds())), status) > 0
     return Solution(theta.T, loglik, status, bounds.T, binding, 0.0 * status, 0 * status + 2)
-
-
-def estimate(problem: Problem, settings: Settings, rows: Row) -> tuple[Array, Array]:
-    """The parameters and the ``Status`` for one series."""
-    batch = jax.tree.map(lambda x: x[None], Series(rows, jnp.int32(len(rows.y))))
-    theta = estimates(problem, False, settings, batch)[0][:, 0]
-    return theta, _status(theta)
 
 
 def estimates(

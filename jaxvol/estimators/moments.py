@@ -1,8 +1,7 @@
 """``method="moments"``: the GARCH diffusion's parameters from three moments of its returns."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -18,15 +17,12 @@ from jaxvol.filter import likelihood
 from jaxvol.filter.problem import Problem
 from jaxvol.models.base import Model
 from jaxvol.models.diffusion import GARCHDiffusion
-from jaxvol.runtime import schedule
 from jaxvol.runtime.blocks import in_blocks
+from jaxvol.runtime.schedule import Schedule
 from jaxvol.solver.settings import Settings
 from jaxvol.solver.solution import Solution
 from jaxvol.solver.status import Status
 from jaxvol.stats import block_bootstrap
-
-if TYPE_CHECKING:
-    from jaxvol.estimators.estimation import Estimation
 
 
 def _estimate(problem: Problem, series: Series, weight: Array) -> tuple[Array, Array]:
@@ -85,13 +81,13 @@ def _influence(problem: Problem, cpu: bool, batch: Series, theta: Array) -> tupl
     return jax.vmap(one)(batch), batch.length
 
 
-class Moments(Estimator):
+class MomentEstimator(Estimator):
     """Inverts M2, M4 and E1, with standard errors from the moving block bootstrap."""
 
     closed_form = True
-    solve = staticmethod(_solve)
 
-    def require(self, method: str, model: Model, given: Mapping[str, bool]) -> None:
+    @classmethod
+    def require(cls, method: str, model: Model, given: Sequence[str]) -> None:
         if not (isinstance(model, GARCHDiffusion) and model.equal_gaps):
             raise InputError(
                 f"method={method!r} is for GARCHDiffusion at equal gaps, and not for {model!r}. "
@@ -99,15 +95,16 @@ class Moments(Estimator):
             )
         super().require(method, model, given)
 
-    def estimate(self, problem: Problem, settings: Settings, rows: Row) -> tuple[Array, Array]:
-        series = Series(rows, jnp.int32(len(rows.y)))
-        return _estimate(problem, series, _weights(series))
+    def solve_free(self, plan: Schedule, series: Series, count: int) -> Solution:
+        return self.run_compiled(_solve, plan, series, count)
 
-    def covariances(
-        self, estimation: "Estimation", plan: schedule.Schedule, series: Series, solution: Any
-    ) -> Floats:
-        params = solution.params
-        influence, lengths = in_blocks(_influence, estimation.problem, plan, series, params)
+    def estimate(self, rows: Row) -> tuple[Array, Array]:
+        series = Series(rows, jnp.int32(len(rows.y)))
+        return _estimate(self.problem, series, _weights(series))
+
+    def asymptotic_covariances(self, plan: Schedule, series: Series, solution: Solution) -> Floats:
+        params = solution.theta
+        influence, lengths = in_blocks(_influence, self.problem, plan, series, params)
         matrices = np.full((*params.shape, params.shape[1]), np.nan)
         for i in np.flatnonzero(solution.status == Status.CONVERGED):
             rows = influence[i, : int(lengths[i])]
@@ -115,8 +112,8 @@ class Moments(Estimator):
             matrices[i] = block_bootstrap.covariance_of_sums(rows, length)
         return matrices
 
-    def note(self, method: str, kind: str) -> str:
+    def note(self) -> str:
         return (
-            f"Method: {method}. Standard errors: moving block bootstrap, with the block length of "
-            "Politis and White."
+            f"Method: {self.problem.method}. Standard errors: moving block bootstrap, with the "
+            "block length of Politis and White."
         )

@@ -1,14 +1,19 @@
-"""From the user's arguments to the engine's problem and settings."""
+"""The options of a fit as the user gives them, and as the solver's settings."""
 
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
 
+from jaxvol.array_types import BoundsLike, ParamsLike
 from jaxvol.data import checks
+from jaxvol.data.keywords import unknown_keyword
 from jaxvol.data.named_values import by_name, within
 from jaxvol.errors import InputError, shown
 from jaxvol.filter.constraint_values import require_constraints
+from jaxvol.filter.constraints import ConstraintsLike
 from jaxvol.filter.problem import Problem
 from jaxvol.models.base import Parameter
 from jaxvol.solver.settings import SEARCHES, Settings
@@ -16,35 +21,77 @@ from jaxvol.solver.settings import SEARCHES, Settings
 MAX_ITERATIONS = 300
 
 
-def read_settings(
-    problem: Problem,
-    *,
-    start: Any = None,
-    fixed: Any = None,
-    bounds: Any = None,
-    search: str = "auto",
-    tolerance: float | None = None,
-    max_iterations: int = MAX_ITERATIONS,
-) -> Settings:
-    """Check the options that need no new compilation, and put them in vectors."""
+@dataclass(frozen=True, kw_only=True, eq=False)
+class FitOptions:
+    """The arguments of ``fit`` that do not concern the data, as given and not yet checked.
+
+    Every function that estimates makes one of these, and hands it on whole. ``fit`` documents them.
+    """
+
+    method: str | None = None
+    start: ParamsLike | None = None
+    fixed: ParamsLike | None = None
+    bounds: BoundsLike | None = None
+    constraints: ConstraintsLike | None = None
+    covariance: str = "robust"
+    solver: object = None
+    search: str = "auto"
+    tolerance: float | None = None
+    max_iterations: int = MAX_ITERATIONS
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> Self:
+        """Pick the options out of a function's arguments, such as its ``locals()``."""
+        return cls(**{name: arguments[name] for name in OPTION_NAMES if name in arguments})
+
+    @classmethod
+    def from_keywords(
+        cls, function: str, keywords: Mapping[str, object], without: str = ""
+    ) -> Self:
+        """Read a function's ``**keywords``, and refuse ``without`` and any that is no option."""
+        known = [name for name in OPTION_NAMES if name != without]
+        for name in keywords:
+            if name not in known:
+                raise unknown_keyword(function, name, known)
+        return cls.among(keywords)
+
+    @property
+    def given(self) -> list[str]:
+        """The names of the options, apart from ``method``, that differ from their defaults."""
+        pairs = ((field, getattr(self, field.name)) for field in fields(self)[1:])
+        return [
+            field.name
+            for field, value in pairs
+            if (value is not None if field.default is None else value != field.default)
+        ]
+
+
+OPTION_NAMES = tuple(field.name for field in fields(FitOptions))
+
+
+def read_settings(problem: Problem, options: FitOptions) -> Settings:
+    """Check the options that need no new compilation, and put them in the solver's arrays.
+
+    Those are ``start``, ``fixed``, ``bounds``, ``search``, ``tolerance`` and ``max_iterations``.
+    """
     parameters, names = problem.parameters, problem.names
     lower, upper = np.array([(p.lower, p.upper) for p in parameters], float).T.copy()
     narrowed, begin = np.zeros(len(names), bool), np.full(len(names), np.nan)
-    for name, pair in by_name("bounds", bounds, names).items():
+    for name, pair in by_name("bounds", options.bounds, names).items():
         i = names.index(name)
         (lower[i], upper[i]), narrowed[i] = _range(parameters[i], pair), True
-    for name, value in by_name("fixed", fixed, names).items():
+    for name, value in by_name("fixed", options.fixed, names).items():
         i = names.index(name)
         lower[i] = upper[i] = within(f"fixed[{name!r}]", value, lower[i], upper[i])
         narrowed[i] = True
-    for name, value in by_name("start", start, names).items():
+    for name, value in by_name("start", options.start, names).items():
         i = names.index(name)
         value = checks.number(f"start[{name!r}]", value)
         if lower[i] < upper[i]:
             begin[i] = within(f"start[{name!r}]", value, lower[i], upper[i])
     if (lower == upper).all():
         require_constraints("fixed", problem, lower)
-    dtype = jnp.result_type(float)
+    dtype, tolerance = jnp.result_type(float), options.tolerance
     if tolerance is None:
         tolerance = 1e-6 if dtype == np.float64 else 1e-2
     if checks.number("tolerance", tolerance, positive=True) > 0.1:
@@ -52,8 +99,8 @@ def read_settings(
     vectors: list[Any] = [
         *(lower.astype(dtype), upper.astype(dtype), narrowed, begin.astype(dtype)),
         np.asarray(tolerance, dtype),
-        np.int32(checks.integer("max_iterations", max_iterations, 1, 10**6)),
-        np.int32(SEARCHES.index(checks.choice("search", search, SEARCHES))),
+        np.int32(checks.integer("max_iterations", options.max_iterations, 1, 10**6)),
+        np.int32(SEARCHES.index(checks.choice("search", options.search, SEARCHES))),
     ]
     return Settings(*vectors)
 

@@ -29,6 +29,11 @@ class Equality:
     function: Callable[[Params], Any]
 
 
+# What ``constraints=`` takes: one, several, or several under the user's labels.
+_OneConstraint = str | Equality | Callable[[Params], object]
+ConstraintsLike = _OneConstraint | Iterable[_OneConstraint] | Mapping[str, _OneConstraint]
+
+
 def read_constraints(
     model: Model | MultivariateModel, names: Sequence[str], given: Any
 ) -> tuple[Constraint, ...]:

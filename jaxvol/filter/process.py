@@ -1,7 +1,7 @@
 """A model at known parameters, checked and ready to give numbered simulated paths."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, is_dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,8 +16,6 @@ from jaxvol.errors import InputError
 from jaxvol.filter import constraint_values, sample_paths, validation
 from jaxvol.filter.problem import Problem
 from jaxvol.models.base import Model
-from jaxvol.models.diffusion import GARCHDiffusion
-from jaxvol.models.log.logarch import LogARCH
 from jaxvol.runtime import devices, threads
 from jaxvol.runtime.devices import precision
 from jaxvol.runtime.programs import Program
@@ -78,9 +76,15 @@ def simulated_variance(problem: Problem, theta: Any, regressors: Mapping[str, fl
     return float(np.mean([variance.mean() for _, _, variance in blocks]))
 
 
-def takes_first_variance(model: Model) -> bool:
-    own_start = isinstance(model, LogARCH | GARCHDiffusion)
-    return isinstance(getattr(model, "presample", None), str) and not own_start
+def _takes_first_variance(model: Model | None) -> bool:
+    """Whether a model has no number as its ``presample``, and would accept one."""
+    if not (is_dataclass(model) and isinstance(getattr(model, "presample", None), str)):
+        return False
+    try:
+        replace(model, presample=1.0)
+    except (InputError, TypeError):
+        return False
+    return True
 
 
 def path_blocks(process: Process, count: int) -> Iterator[tuple[slice, Floats, Floats]]:
@@ -113,10 +117,10 @@ def read_rows(nobs: int, **given: Any) -> Row:
     return Row._make([np.zeros(nobs), None, columns(panel.mean_x), columns(panel.variance_x), gaps])
 
 
-def require_finite(y: Floats, variance: Floats, can_start: bool = False) -> None:
+def require_finite(y: Floats, variance: Floats, model: Model | None = None) -> None:
     """Refuse paths, one a column, that the parameters have driven out of range.
 
-    ``can_start`` says whether the model takes a first variance, and has not been given one.
+    The error suggests a first variance if ``model`` is given and could take one.
     """
     if not 0 < variance.min() <= variance.max() < np.inf:
         step, path = np.argwhere(~((variance > 0) & (variance < np.inf)))[0]
@@ -124,7 +128,7 @@ def require_finite(y: Floats, variance: Floats, can_start: bool = False) -> None
             f"params give a variance of {variance[step, path]:g} at step {step}. Check that the "
             "model is not explosive and that regressors keep the variance positive."
             + " With no intercept, give the model a first variance as presample."
-            * can_start
+            * _takes_first_variance(model)
         )
     if not np.isfinite(y).all():
         raise InputError("params give returns that overflow: the mean equation is explosive.")

@@ -1,7 +1,7 @@
 """What the first step hands to the second."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -10,7 +10,9 @@ from numpy.typing import NDArray
 
 from jaxvol.array_types import Floats
 from jaxvol.errors import InputError
-from jaxvol.estimators import failures, options
+from jaxvol.estimators import failures
+from jaxvol.estimators.convergence import active_constraints
+from jaxvol.estimators.options import FitOptions, read_settings
 from jaxvol.filter import constraint_values
 from jaxvol.filter.problem import Problem
 from jaxvol.results.single_fit import Fit
@@ -100,11 +102,13 @@ class Margins:
     log_facts: Callable[[], LogFacts] | None = None
 
 
-def read_settings(problem: Problem, choices: Mapping[str, Any]) -> Settings:
+def settings_of_part(problem: Problem, options: FitOptions) -> Settings:
     """The settings of a problem that holds some of the parameters."""
     names = set(problem.names)
-    own: dict[str, Any] = {x: {k: v for k, v in choices[x].items() if k in names} for x in BY_NAME}
-    return options.read_settings(problem, **own, **{x: choices[x] for x in SOLVER_OPTIONS})
+    own: dict[str, Any] = {
+        x: {k: v for k, v in getattr(options, x).items() if k in names} for x in BY_NAME
+    }
+    return read_settings(problem, replace(options, **own))
 
 
 def verdict_of(problem: Problem, settings: Settings, solution: Solution, subject: str) -> Verdict:
@@ -117,14 +121,7 @@ def verdict_of(problem: Problem, settings: Settings, solution: Solution, subject
             f"The likelihood of {subject} is not finite at any starting point. Check that start, "
             "fixed and bounds allow a recursion that neither explodes nor turns singular."
         )
-    sides = np.where(settings.lower < settings.upper, solution.bounds, 0)
-    active = [
-        f"{name} {'>=' if side < 0 else '<='} {value:g}"
-        for name, side, value in zip(problem.names, sides, solution.params, strict=True)
-        if side
-    ]
-    kinds = zip(problem.constraint_kinds(), solution.binding, strict=True)
-    active += [label for (label, _), binds in kinds if binds]
+    active = active_constraints(problem, settings, solution)
     facts = float(solution.optimality), int(solution.iterations), active
     return Verdict(status <= LAST_CERTIFIED, MESSAGES[status], *facts)
 

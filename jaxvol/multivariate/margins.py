@@ -1,10 +1,10 @@
 """The first step over univariate margins."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,19 +16,19 @@ from jaxvol.data.panel import Panel
 from jaxvol.data.series import Row, Series
 from jaxvol.errors import InputError
 from jaxvol.estimators import failures
-from jaxvol.estimators.batch import Batch, Outcome, read_batch
-from jaxvol.estimators.estimation import estimator_of
-from jaxvol.estimators.estimator import Estimator
+from jaxvol.estimators.batch import Batch, read_batch
+from jaxvol.estimators.fitted_state import FittedState
+from jaxvol.estimators.likelihood.maximum_likelihood import MaximumLikelihood
 from jaxvol.estimators.log import mean_step
-from jaxvol.estimators.methods import METHODS
+from jaxvol.estimators.log.mean_first import MeanFirst
+from jaxvol.estimators.methods import estimator_class, estimator_for, method_of
+from jaxvol.estimators.options import MAX_ITERATIONS, FitOptions
 from jaxvol.filter import evaluation
 from jaxvol.filter.problem import Problem
 from jaxvol.models.base import Model, Output
-from jaxvol.models.log.log_model import LogModel
 from jaxvol.models.multivariate import DCC
 from jaxvol.multivariate.first_step import (
     BY_NAME,
-    SOLVER_OPTIONS,
     Margins,
     Part,
     Sensitivity,
@@ -36,13 +36,13 @@ from jaxvol.multivariate.first_step import (
     on_rows,
 )
 from jaxvol.multivariate.parameter_layout import Layout
-from jaxvol.results.single_fit import Fit
+from jaxvol.results.single_fit import Fit, state_of
 from jaxvol.runtime.programs import Program
 from jaxvol.runtime.xla import Effort
 from jaxvol.solver.settings import Settings
 
 
-def fit_margins(layout: Layout, panel: Panel, choices: Mapping[str, Any]) -> Margins:
+def fit_margins(layout: Layout, panel: Panel, options: FitOptions) -> Margins:
     """Fit each series on all its own rows. Those with one model and options make one batch."""
     assert isinstance(layout.margins, list)
     if len({model.uses_dt for model in layout.margins}) > 1:
@@ -52,11 +52,14 @@ def fit_margins(layout: Layout, panel: Panel, choices: Mapping[str, Any]) -> Mar
         )
     groups: dict[tuple[Model, str], tuple[dict[str, Any], list[int]]] = {}
     for i, model in enumerate(layout.margins):
-        own = {argument: layout.of_series(i, choices[argument]) or None for argument in BY_NAME}
+        own = {
+            argument: layout.of_series(i, getattr(options, argument)) or None
+            for argument in BY_NAME
+        }
         groups.setdefault((model, repr(own)), (own, []))[1].append(i)
     # Every group's options are checked before the first is fitted.
     batches = [
-        (read_margin(layout, model, _columns(panel, columns), {**choices, **own}), columns)
+        (read_margin(layout, model, _columns(panel, columns), replace(options, **own)), columns)
         for (model, _), (own, columns) in groups.items()
     ]
     fits = {i: fit for b, columns in batches for i, fit in zip(columns, solve(b), strict=True)}
@@ -64,28 +67,28 @@ def fit_margins(layout: Layout, panel: Panel, choices: Mapping[str, Any]) -> Mar
     return as_margins(panel, [fits[i] for i in range(len(fits))], names)
 
 
-def read_margin(layout: Layout, model: Model, panel: Panel, choices: Mapping[str, Any]) -> Batch:
+def read_margin(layout: Layout, model: Model, panel: Panel, options: FitOptions) -> Batch:
     """``read_batch``, where the solver's options may be meant for the second step alone."""
-    estimator = METHODS.get(str(choices["method"] or model.default_method))
-    if isinstance(layout.model, DCC) and estimator and estimator.closed_form:
-        choices = {name: value for name, value in choices.items() if name not in SOLVER_OPTIONS}
     with naming(panel.y.subject(0)):
-        return read_batch(model, panel, **choices)
+        closed_form = estimator_class(method_of(model, options), model).closed_form
+        if isinstance(layout.model, DCC) and closed_form:
+            options = replace(options, search="auto", tolerance=None, max_iterations=MAX_ITERATIONS)
+        return read_batch(model, panel, options)
 
 
 def solve(batch: Batch) -> Iterator[Fit]:
     """The fit of every series, with the warnings of ``fit``."""
-    outcome = batch.solve()
-    failures.review(batch, outcome)
-    return fits_of(batch, outcome)
+    state = FittedState(batch, *batch.solve())
+    failures.review(state)
+    return fits_of(state)
 
 
-def fits_of(batch: Batch, outcome: Outcome) -> Iterator[Fit]:
+def fits_of(state: FittedState) -> Iterator[Fit]:
     """The ``Fit`` of every series. One that has no estimate stops them all."""
-    for j in range(len(outcome.status)):
-        own = outcome.rows([j])
-        failures.require_estimate(batch, own, batch.panel.y.subject(j))
-        yield Fit(batch.only(j), own)
+    for j in range(len(state.solution.status)):
+        own = state.single(j)
+        failures.require_estimate(own, state.batch.panel.y.subject(j))
+        yield Fit(own)
 
 
 def as_margins(panel: Panel, fits: list[Fit], names: list[list[str]]) -> Margins:
@@ -118,18 +121,20 @@ def _columns(panel: Panel, columns: list[int]) -> Panel:
 
 def analyse(fit: Fit) -> Sensitivity:
     """The sensitivity of one series' fit."""
-    batch, total = fit._batch, len(fit._batch.panel.y.index)
+    batch, total = state_of(fit).batch, len(state_of(fit).batch.panel.y.index)
     rows, covariance = batch.panel.positions(0), fit.param_cov.to_numpy()
-    used = rows[fit._model.skip :]
-    scores, slopes = fit._inspect(_row_derivatives)
+    used = rows[state_of(fit).model.skip :]
+    scores, slopes = state_of(fit).inspect(_row_derivatives)
     if not fit.num_params:
         influence = np.zeros((total, len(covariance)))
-    elif type(batch.estimation.estimator) is Estimator:
-        plain = replace(batch, estimation=replace(batch.estimation, covariance="hessian"))
-        inverse = np.nan_to_num(plain.covariances(fit._outcome)[0])
+    elif isinstance(batch.estimator, MaximumLikelihood):
+        plain = replace(batch, estimator=replace(batch.estimator, covariance="hessian"))
+        inverse = np.nan_to_num(
+            FittedState(plain, state_of(fit).solution, state_of(fit).facts).covariances[0]
+        )
         influence = on_rows(scores, used, total) @ inverse
     else:
-        influence = on_rows(_by_weights(batch, fit._outcome.params[0]), rows, total)
+        influence = on_rows(_by_weights(batch, state_of(fit).theta), rows, total)
     held = np.isnan(np.diag(covariance))
     of_z = np.where(held, 0.0, on_rows(slopes, used, total))
     return Sensitivity(covariance, np.where(held, 0.0, influence), of_z[:, None])
@@ -152,9 +157,8 @@ def _row_derivatives(problem: Problem, series: Series, theta: Array) -> tuple[Ar
 
 def _by_weights(batch: Batch, theta: Floats) -> Floats:
     """Under any estimator, a row's influence is the derivative of the estimate by its weight."""
-    series = batch.pack(range(1), 1, len(batch.panel.y.index))[0]
-    rows = jax.tree.map(lambda x: x[0, : series.length[0]], series.rows)
-    settings = batch.estimation.settings._replace(start=theta)  # type: ignore[arg-type]
+    rows = batch.first_rows()
+    settings = batch.estimator.settings._replace(start=theta)  # type: ignore[arg-type]
     run = Program(_weight_derivatives, static=1, effort=Effort.SOME, templated=False)
     return np.asarray(run(batch.problem, settings, rows)).T
 
@@ -162,17 +166,12 @@ def _by_weights(batch: Batch, theta: Floats) -> Floats:
 def _weight_derivatives(problem: Problem, settings: Settings, rows: Row) -> Array:
     def estimate(weight: Array) -> Array:
         series = Series(rows._replace(weight=weight), jnp.int32(len(weight)))
-        if not mean_step.mean_size(problem):
-            return estimator_of(problem).estimate(problem, settings, series.rows)[0]
+        estimator = estimator_for(problem, settings)
+        if not isinstance(estimator, MeanFirst):
+            return estimator.estimate(series.rows)[0]
         mean = mean_step.coefficients(problem, settings, series, settings.start)
-        residuals = mean_step.residuals(problem, series, jax.lax.stop_gradient(mean)).rows
-        kept = len(weight) - cast(LogModel, problem.model).mean_equation.ar_order
-        second = mean_step.second_problem(problem)
-        theta, _ = estimator_of(second).estimate(
-            second,
-            mean_step.second_settings(problem, settings),
-            jax.tree.map(lambda x: x[:kept], residuals),
-        )
+        residuals = estimator.residual_rows(series, jax.lax.stop_gradient(mean))
+        theta, _ = estimator.second.estimate(residuals)
         return jnp.concatenate([mean, theta])
 
     return jnp.asarray(jax.jacrev(estimate)(jnp.ones_like(rows.y)))

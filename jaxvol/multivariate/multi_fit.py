@@ -1,6 +1,6 @@
 """The result of fitting several series together."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NoReturn, Self
 
@@ -22,7 +22,7 @@ from jaxvol.multivariate.second_step import Correlations
 from jaxvol.plots import correlation_plots
 from jaxvol.results.estimates import LikelihoodResults
 from jaxvol.results.report import Report, figure
-from jaxvol.results.single_fit import Fit
+from jaxvol.results.single_fit import Fit, state_of
 from jaxvol.solver.status import MESSAGES, Status
 from jaxvol.stats.covariance import KINDS
 
@@ -62,12 +62,13 @@ class MultiFit(LikelihoodResults):
         panel: Panel,
         first: Margins,
         second: Correlations,
-        choices: Mapping[str, Any],
+        fixed: Sequence[str],
+        covariance: str,
     ) -> None:
         self._layout, self._y, self._first, self._second = layout, panel.y, first, second
         self._panel = panel
-        self._fixed = list(choices["fixed"])
-        self.model, self.covariance = layout.model, str(choices["covariance"])
+        self._fixed = list(fixed)
+        self.model, self.covariance = layout.model, covariance
         values = {name: value for part in first.parts for name, value in part.params.items()}
         self._later = [name for name in layout.entries if name not in values]
         values |= dict(zip(self._later, second.values, strict=False))
@@ -274,14 +275,16 @@ class MultiFit(LikelihoodResults):
         if self._second.unidentified:
             notes.append("Unidentified: b. With a = 0 the correlations are constant, as in CCC.")
         fits = self._first.fits
-        if silent := [str(name) for name, x in fits.items() if x._has_arbitrary_decay]:
+        if silent := [
+            str(name) for name, x in fits.items() if caveats.has_arbitrary_decay(state_of(x))
+        ]:
             notes.append(
                 f"The shocks have no effect on the variance of {_listed(silent, ', ')}, so its "
                 "decay and its intercept are unidentified."
             )
         if doubtful := [str(k) for k, x in fits.items() if _has_caveat(x)]:
             notes.append(f"Read the notes in the summary of the margin {_listed(doubtful, ', ')}.")
-        notes += dict.fromkeys(note for x in fits.values() for note in x._model.caveats)
+        notes += dict.fromkeys(note for x in fits.values() for note in state_of(x).model.caveats)
         for part in self._first.parts:
             if part.num_params and np.isnan(part.sensitivity.covariance).all():
                 notes.append(
@@ -329,9 +332,20 @@ class MultiFit(LikelihoodResults):
         return cls(*multi_saving.restored(record, model))
 
 
+def names_by_margin(fit: MultiFit) -> dict[Hashable, list[str]]:
+    """Return the full names of the parameters of each series that has a ``Fit`` of its own."""
+    pairs = zip(fit._first.fits, fit._first.parts, strict=False)
+    return {series: list(part.params) for series, part in pairs}
+
+
+def values_by_full_name(fit: MultiFit, argument: str, given: object) -> dict[str, Any]:
+    """Read an argument such as ``fixed``, in which a name without its series stands for all."""
+    return fit._layout.read(argument, given)
+
+
 def _has_caveat(margin: Fit) -> bool:
-    outcome = margin._outcome
-    return bool(outcome.status[0] < Status.CONVERGED or caveats.of_fit(margin._batch, outcome))
+    state = state_of(margin)
+    return bool(state.solution.status[0] < Status.CONVERGED or caveats.of_fit(state))
 
 
 def _listed(items: list[str], separator: str) -> str:

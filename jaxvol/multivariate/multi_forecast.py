@@ -24,6 +24,7 @@ from jaxvol.results import forecast
 from jaxvol.results.forecast import FIGURES, Forecast, Moments
 from jaxvol.results.forecast_moments import outlook
 from jaxvol.results.report import Report, Reported
+from jaxvol.results.single_fit import state_of
 from jaxvol.runtime.programs import call
 
 if TYPE_CHECKING:
@@ -216,7 +217,7 @@ def forecast_together(
         )
     rows = forecast_origin.coming_rows(continuation.future(panel, last, horizon, given))
     fits = list(fit._first.fits.values())
-    models: Any = [margin._model for margin in fits]
+    models: Any = [state_of(margin).model for margin in fits]
     if not isinstance(layout.margins, list):
         models = [layout.margins] * count
     for model in (model for model in models if model.error_law is None):
@@ -224,7 +225,7 @@ def forecast_together(
             f"{model!r} is not driven by one error a step, so it has no joint forecast."
         )
     assumed = (
-        all(margin._batch.estimation.assumes_distribution for margin in fits)
+        all(state_of(margin).estimator.rests_on_distribution for margin in fits)
         if fits
         else not fit.num_params
     )
@@ -234,11 +235,13 @@ def forecast_together(
 
         def means_of(i: int) -> Floats:
             alone = "auto" if own_law else "historical"
-            table = outlook(fits[i]._origin(rows, alone), alone, reps, seed).moments.table
+            table = outlook(
+                state_of(fits[i]).forecast_origin(rows, alone), alone, reps, seed
+            ).moments.table
             return table["mean"].to_numpy(float)
 
         variances = joint_paths.UnivariateMargins(
-            [x._origin(rows, "simulation") for x in fits], means_of
+            [state_of(x).forecast_origin(rows, "simulation") for x in fits], means_of
         )
     else:
         assert fit._first.log_facts is not None

@@ -1,6 +1,7 @@
 """The record of a multivariate fit."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from jaxvol.data.panel import regressors_of
@@ -9,6 +10,7 @@ from jaxvol.multivariate.first_step import LogFacts, Margins, Part, Sensitivity,
 from jaxvol.multivariate.parameter_layout import Layout
 from jaxvol.multivariate.second_step import Correlations
 from jaxvol.results import fit_records, model_records
+from jaxvol.results.saved_result import record_of_result, restore_result
 from jaxvol.results.single_fit import Fit
 from jaxvol.runtime.devices import precision
 from jaxvol.solver.solution import Solution
@@ -38,7 +40,7 @@ def record_of(fit: "MultiFit") -> dict[str, Any]:
         "resid": first.resid,
         "volatility": first.volatility,
         "excluded": first.excluded,
-        "margins": [margin._record() for margin in first.fits.values()],
+        "margins": [record_of_result(margin) for margin in first.fits.values()],
         "log_facts": first.log_facts and saved_keys.LOG_FACTS.record(first.log_facts()),
         "rows": second.rows,
         "settings": fit_records.settings_record(second.settings),
@@ -59,7 +61,13 @@ def restored(record: Mapping[str, Any], given: Any) -> tuple[Any, ...]:
     models = (
         own if isinstance(own, list) else [getattr(own, "univariate", None)] * len(layout.labels)
     )
-    fits = dict(zip(panel.y.columns, map(Fit._restore, record["margins"], models), strict=False))
+    fits = dict(
+        zip(
+            panel.y.columns,
+            map(partial(restore_result, Fit), record["margins"], models),
+            strict=False,
+        )
+    )
     facts = record["log_facts"] and (
         lambda: LogFacts(**saved_keys.LOG_FACTS.arguments(record["log_facts"]))
     )
@@ -70,7 +78,7 @@ def restored(record: Mapping[str, Any], given: Any) -> tuple[Any, ...]:
     with precision():
         settings = fit_records.restore_settings(record["settings"])
         second = Correlations(layout, first, record["rows"], settings, record["held"], solution)
-    return layout, panel, first, second, {name: record[name] for name in ("fixed", "covariance")}
+    return layout, panel, first, second, record["fixed"], record["covariance"]
 
 
 def _part(record: Mapping[str, Any]) -> Part:

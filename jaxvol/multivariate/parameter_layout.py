@@ -17,6 +17,7 @@ from jaxvol.data.panel import Panel, coefficient_names
 from jaxvol.data.series import Regressors
 from jaxvol.data.tables import Table, require_distinct
 from jaxvol.errors import DataWarning, InputError, warn
+from jaxvol.estimators.options import FitOptions
 from jaxvol.models.base import Model, Parameter
 from jaxvol.models.log.multi_loggarch import MultiLogModel
 from jaxvol.models.multivariate import DCC, CorrelationModel, Dynamics, MultivariateModel
@@ -139,11 +140,11 @@ class Layout:
             for p in parameters
         }
 
-    def require_searched(self, argument: str, choices: Mapping[str, Any], direct: set[str]) -> None:
+    def require_searched(self, argument: str, options: FitOptions, direct: set[str]) -> None:
         """Refuse ``start`` or ``bounds`` for the parameters that are computed directly."""
         # A start for every parameter is an earlier fit's params, and is welcome.
-        whole = argument == "start" and len(choices[argument]) == len(self.entries)
-        for name in () if whole else filter(direct.__contains__, choices[argument]):
+        whole = argument == "start" and len(getattr(options, argument)) == len(self.entries)
+        for name in () if whole else filter(direct.__contains__, getattr(options, argument)):
             raise InputError(
                 f"{argument} has no effect on {name}, which is computed and not searched for. "
                 "Leave it out, or hold it with fixed."

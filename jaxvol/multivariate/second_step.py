@@ -1,18 +1,25 @@
 """The second step: the correlations of the standardised residuals, and their standard errors."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, cast
 
 import numpy as np
 
 from jaxvol.array_types import Floats, Positions
 from jaxvol.data import checks
-from jaxvol.estimators import options
+from jaxvol.estimators.options import FitOptions, read_settings
 from jaxvol.filter.problem import Constraint, Problem
 from jaxvol.models.multivariate import DCC, Dynamics
 from jaxvol.multivariate import dcc_recursion, joint_objective
-from jaxvol.multivariate.first_step import Margins, Part, on_rows, padded, read_settings, verdict_of
+from jaxvol.multivariate.first_step import (
+    Margins,
+    Part,
+    on_rows,
+    padded,
+    settings_of_part,
+    verdict_of,
+)
 from jaxvol.multivariate.parameter_layout import Layout, require_definite
 from jaxvol.runtime.programs import call
 from jaxvol.runtime.xla import Effort
@@ -26,15 +33,15 @@ PROBLEM: Problem = joint_objective.problem_of(
 )
 
 
-def read_options(layout: Layout, choices: Mapping[str, Any]) -> tuple[Settings, Floats]:
+def read_options(layout: Layout, options: FitOptions) -> tuple[Settings, Floats]:
     """The settings for a and b, and the fixed correlations, with NaN for the others."""
     correlations = {name for name, entry in layout.entries.items() if entry.block == "rho"}
     for argument in ("start", "bounds"):
-        layout.require_searched(argument, choices, correlations)
-    held = layout.matrix("rho", layout.checked("fixed", choices["fixed"]))
+        layout.require_searched(argument, options, correlations)
+    held = layout.matrix("rho", layout.checked("fixed", layout.read("fixed", options.fixed)))
     if not isinstance(layout.model, DCC):
-        return options.read_settings(PROBLEM, fixed=[0.0, 0.0]), held
-    return read_settings(PROBLEM, choices), held
+        return read_settings(PROBLEM, FitOptions(fixed=[0.0, 0.0])), held
+    return settings_of_part(PROBLEM, options), held
 
 
 class Correlations:

@@ -1,19 +1,17 @@
 """``fit`` for a multivariate model."""
 
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from jaxvol.data.panel import Panel
 from jaxvol.data.tables import require_distinct
 from jaxvol.errors import InputError
+from jaxvol.estimators.options import FitOptions
 from jaxvol.models.inheritance import overrides
 from jaxvol.models.log.multi_loggarch import MultiLogARCH, MultiLogGARCH
 from jaxvol.models.multivariate import MultivariateModel
 from jaxvol.multivariate import second_step
-from jaxvol.multivariate.first_step import BY_NAME
 from jaxvol.multivariate.log.by_equation import fit_equations
 from jaxvol.multivariate.log.multi_log_fit import MultiLogFit
 from jaxvol.multivariate.log.varma_fit import fit_varma
@@ -23,26 +21,31 @@ from jaxvol.multivariate.parameter_layout import read_layout
 from jaxvol.runtime.devices import precision
 
 
-def fit_together(model: MultivariateModel, panel: Panel, choices: Mapping[str, Any]) -> MultiFit:
-    """Fit the variances, and then the correlations. ``choices`` are the options of ``fit``."""
+def fit_together(model: MultivariateModel, panel: Panel, options: FitOptions) -> MultiFit:
+    """Fit the variances, and then the correlations. ``options`` are the options of ``fit``."""
     layout, panel = read_layout(model, panel)
     if overrides(type(layout.margins), ("begin", "level", "advance", "terms")):
         raise InputError(
             f"The estimators of {layout.margins!r} are derived from the equation that it changes. "
             "It can only be simulated."
         )
-    choices = {**choices, **{name: layout.read(name, choices[name]) for name in BY_NAME}}
+    options = replace(
+        options,
+        start=layout.read("start", options.start),
+        fixed=(fixed := layout.read("fixed", options.fixed)),
+        bounds=layout.read("bounds", options.bounds),
+    )
     with precision():
-        settings, held = second_step.read_options(layout, choices)
+        settings, held = second_step.read_options(layout, options)
         if isinstance(layout.margins, MultiLogGARCH):
-            margins = fit_varma(layout, panel, choices)
+            margins = fit_varma(layout, panel, options)
         elif isinstance(layout.margins, MultiLogARCH):
-            margins = fit_equations(layout, panel, choices)
+            margins = fit_equations(layout, panel, options)
         else:
-            margins = fit_margins(layout, panel, choices)
+            margins = fit_margins(layout, panel, options)
         z = replace(panel.y, values=margins.resid / margins.volatility)
         rows = np.flatnonzero(np.isfinite(z.values).all(axis=1))
         require_distinct(z, rows, "standardised residuals")
         second = second_step.Correlations(layout, margins, rows, settings, held)
     kind = MultiFit if isinstance(layout.margins, list) else MultiLogFit
-    return kind(layout, panel, margins, second, choices)
+    return kind(layout, panel, margins, second, list(fixed), options.covariance)

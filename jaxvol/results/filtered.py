@@ -1,8 +1,6 @@
 """The part of a ``Fit`` that comes from running its filter: series, diagnostics and forecasts."""
 
 import copy
-from collections.abc import Callable
-from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
@@ -11,24 +9,18 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from jaxvol.array_types import Floats
 from jaxvol.data import checks, continuation
 from jaxvol.data.calendars import next_dates
 from jaxvol.data.keywords import explains_keywords
-from jaxvol.data.panel import Panel
-from jaxvol.data.series import Row, Series
-from jaxvol.errors import ConvergenceWarning, DataWarning, InputError, warn
-from jaxvol.estimators.batch import Batch, Outcome
+from jaxvol.errors import ConvergenceWarning, DataWarning, warn
+from jaxvol.estimators.fitted_state import FittedState
 from jaxvol.filter import evaluation, forecast_origin, forecast_paths
-from jaxvol.filter.forecast_origin import Origin
-from jaxvol.models.base import Model, Output, State
 from jaxvol.plots import figures, risk_plots
 from jaxvol.results import forecast, hypothesis_tests
 from jaxvol.results.forecast import Forecast
 from jaxvol.results.forecast_moments import outlook
 from jaxvol.results.hypothesis_tests import HypothesisTest
 from jaxvol.runtime.programs import call
-from jaxvol.runtime.xla import Effort
 from jaxvol.stats import risk
 
 if TYPE_CHECKING:
@@ -36,28 +28,23 @@ if TYPE_CHECKING:
 
     Numbers = pd.Series[float]
 
-_DERIVED = ("_carried", "_latent")
-
 
 class Filtered:
     """A model at its estimates, on the fitted data and on any that ``update`` has added."""
 
-    _model: Model
     converged: bool
     status: str
-    _batch: Batch
-    _outcome: Outcome
-    _seen: Panel
+    _state: FittedState
 
     @property
     def resid(self) -> "Numbers":
         """The data less their conditional mean, on the input's index."""
-        return self._on_index(self._carried[1].resid, "resid")
+        return self._on_index(self._state.filtered[1].resid, "resid")
 
     @property
     def conditional_volatility(self) -> "Numbers":
         """The conditional standard deviation, on the input's index."""
-        return self._volatility(self._carried[1].variance, "conditional_volatility")
+        return self._volatility(self._state.filtered[1].variance, "conditional_volatility")
 
     @property
     def filtered_volatility(self) -> "Numbers":
@@ -110,12 +97,12 @@ class Filtered:
                 f"This forecast is from a fit that did not converge ({self.status}).",
                 ConvergenceWarning,
             )
-        y, rows = self._seen.y, self._seen.positions(0)
+        y, rows = self._state.seen.y, self._state.seen.positions(0)
         given = {"mean_x": mean_x, "variance_x": variance_x, "dt": dt}
         coming = forecast_origin.coming_rows(
-            continuation.future(self._seen, rows[-1], horizon, given)
+            continuation.future(self._state.seen, rows[-1], horizon, given)
         )
-        origin = self._origin(coming, method)
+        origin = self._state.forecast_origin(coming, method)
         past = pd.Series(y.values[rows, 0], y.index[rows], float)
         dates = next_dates(y, rows[-1], horizon)
         return Forecast(self._title, *outlook(origin, method, reps, seed), past, dates)
@@ -143,10 +130,9 @@ class Filtered:
         """
         given = {"mean_x": mean_x, "variance_x": variance_x, "dt": dt}
         updated = copy.copy(self)
-        updated._seen = continuation.extended(self._seen, new_data, given, missing)
-        for name in _DERIVED:
-            vars(updated).pop(name, None)
-        updated._series(updated._seen)
+        seen = continuation.extended(self._state.seen, new_data, given, missing)
+        updated._state = self._state.extended(seen)
+        vars(updated).pop("_latent", None)
         updated._warn_of_collapse()
         return updated
 
@@ -178,10 +164,10 @@ class Filtered:
         count = self.std_resid.count()
         places = (np.arange(count) + 0.5) / count
         quantiles, law = scipy.special.ndtri(places), "the normal law"
-        if self._model.error_law is not None and self._batch.estimation.assumes_distribution:
+        if self._state.model.error_law is not None and self._state.estimator.rests_on_distribution:
             # A quantile function is smooth in the normal one, so a few values of it are enough.
             knots = np.linspace(quantiles[0], quantiles[-1], 64)
-            arguments = self._batch.problem.likelihood, self._outcome.params[0], knots
+            arguments = self._state.problem.likelihood, self._state.theta, knots
             exact = call(forecast_paths.distribution_quantiles, *arguments, static=1)
             quantiles, law = np.interp(quantiles, knots, exact), "the fitted law"
         return risk_plots.residuals(self.std_resid, quantiles, law, self._title)
@@ -199,114 +185,55 @@ class Filtered:
 
     @property
     def _title(self) -> str:
-        y = self._batch.panel.y
-        return f"{self._model!r} fitted to {y.columns[0]}" if y.named else repr(self._model)
+        y = self._state.batch.panel.y
+        return (
+            f"{self._state.model!r} fitted to {y.columns[0]}"
+            if y.named
+            else repr(self._state.model)
+        )
 
     def _warn_of_collapse(self) -> None:
-        output: Any = self._carried[1]
-        rows = self._seen.positions(0)[self._model.skip :]
-        old = len(self._batch.panel.positions(0)) - self._model.skip
+        output: Any = self._state.filtered[1]
+        rows = self._state.seen.positions(0)[self._state.model.skip :]
+        old = len(self._state.batch.panel.positions(0)) - self._state.model.skip
         variance, resid = output.variance[old : len(rows)], output.resid[old : len(rows)]
         with np.errstate(all="ignore"):
             lost = risk.has_collapsed(variance, resid, output.variance[:old].min())
             lost |= ~((variance > 0) & (variance < np.inf))
         if lost.any():
+            place = self._state.seen.y.place(rows[old + lost.argmax()])
             warn(
-                f"The filter breaks down at {self._seen.y.place(rows[old + lost.argmax()])}, where "
+                f"The filter breaks down at {place}, where "
                 f"the variance is {variance[lost][0]:.3g}. Do not rely on it from there on. "
                 "Fit the longer series again.",
                 DataWarning,
             )
 
     def _news_impact(self) -> tuple["Numbers", float]:
-        series, problem, theta = (
-            self._series(self._seen),
-            self._batch.problem.likelihood,
-            self._theta,
-        )
-        variances = self._carried[1].variance[: series.length - self._model.skip]
+        fitted = self._state
+        series, problem, theta = fitted.seen_series(), fitted.problem.likelihood, fitted.theta
+        variances = self._state.filtered[1].variance[: series.length - self._state.model.skip]
         middle = np.argsort(variances)[len(variances) // 2]
-        time: Any = np.int32(middle + self._model.skip)
-        sample = self._series(self._batch.panel)
-        state = call(
-            forecast_paths.filter_series,
-            problem,
-            sample,
-            series._replace(length=time),
-            theta,
-            static=1,
-        )[0]
+        time: Any = np.int32(middle + self._state.model.skip)
+        state = fitted.filter(series._replace(length=time), fitted.batch.first_series())[0]
         row, z = jax.tree.map(lambda x: x[time], series.rows), np.linspace(-5, 5, 200)
         curve = call(forecast_paths.news_impact, problem, theta, state, row, z, static=1)
         shocks = pd.Index(z * np.sqrt(variances[middle]), name="shock")
         return pd.Series(curve, shocks, name="variance"), float(variances[middle])
 
-    def _origin(self, coming: Row, method: str) -> Origin:
-        has_law, pool = self._model.error_law is not None, None
-        if method == "historical" and not has_law:
-            raise InputError(
-                f"{self._model!r} is not driven by one error a step, so its residuals cannot be "
-                'resampled. Use method="simulation".'
-            )
-        if method == "historical" or (
-            method == "auto" and not self._batch.estimation.assumes_distribution
-        ):
-            pool = forecast_origin.standardised(self._standardized())
-        return Origin(self._batch.problem.likelihood, self._theta, self._carried[0], coming, pool)
-
-    @property
-    def _theta(self) -> Floats:
-        theta: Floats = self._outcome.params[0]
-        return theta
-
-    @cached_property
-    def _carried(self) -> tuple[State, Output]:
-        """The last state and the outputs of the filter along all the data."""
-        sample = self._series(self._batch.panel)
-        seen = sample if self._seen is self._batch.panel else self._series(self._seen)
-        found: tuple[State, Output] = call(
-            forecast_paths.filter_series,
-            self._batch.problem.likelihood,
-            sample,
-            seen,
-            self._theta,
-            static=1,
-        )
-        return found
-
     @cached_property
     def _latent(self) -> tuple[Any, Any]:
-        found = self._inspect(evaluation.latent, self._seen)
-        return found or (self._carried[1].variance,) * 2
-
-    def _inspect(self, function: Callable[..., Any], panel: Panel | None = None) -> Any:
-        """``function(problem, series, theta)`` on the fitted data or others, in NumPy arrays."""
-        series = self._series(panel or self._batch.panel)
-        return call(
-            function,
-            self._batch.problem.likelihood,
-            series,
-            self._theta,
-            static=1,
-            effort=Effort.SOME,
-        )
-
-    def _series(self, panel: Panel) -> Series:
-        return replace(self._batch, panel=panel).only_series()
-
-    def _standardized(self) -> Floats:
-        """The standardised residuals of the fitted rows that have any weight."""
-        panel = self._batch.panel
-        rows = panel.positions(0)[self._model.skip :]
-        if panel.weights:
-            rows = rows[panel.weights.values[rows, 0] > 0]
-        return np.asarray(self.std_resid.to_numpy()[rows])
+        found = self._state.inspect(evaluation.latent, all_seen=True)
+        return found or (self._state.filtered[1].variance,) * 2
 
     def _volatility(self, variance: Any, name: str) -> "Numbers":
         return self._on_index(np.sqrt(np.where(variance > 0, variance, np.nan)), name)
 
     def _on_index(self, values: Any, name: str) -> "Numbers":
-        panel = self._seen
-        rows, full = panel.positions(0)[self._model.skip :], np.full(len(panel.y.index), np.nan)
+        panel = self._state.seen
+        rows, full = (
+            panel.positions(0)[self._state.model.skip :],
+            np.full(len(panel.y.index), np.nan),
+        )
         full[rows] = values[: len(rows)]
         return pd.Series(full, panel.y.index, name=name)

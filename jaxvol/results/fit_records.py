@@ -13,8 +13,9 @@ from jaxvol.array_types import Floats
 from jaxvol.data.panel import Panel, regressors_of
 from jaxvol.data.tables import Table
 from jaxvol.errors import InputError
-from jaxvol.estimators.batch import Batch, Outcome
-from jaxvol.estimators.estimation import Estimation
+from jaxvol.estimators.batch import Batch, SeriesFacts
+from jaxvol.estimators.fitted_state import FittedState
+from jaxvol.estimators.methods import estimator_for
 from jaxvol.filter import likelihood
 from jaxvol.filter.constraints import LinearizedConstraint, read_constraints
 from jaxvol.filter.problem import Constraint, Problem
@@ -24,6 +25,7 @@ from jaxvol.runtime.devices import precision
 from jaxvol.runtime.keys import is_built_in
 from jaxvol.runtime.snapshot import snapshot
 from jaxvol.solver.settings import SEARCHES, Settings
+from jaxvol.solver.solution import Solution
 from jaxvol.solver.status import Status
 
 
@@ -72,8 +74,8 @@ def batch_record(batch: Batch, params: Floats) -> dict[str, Any]:
         "model": model_record(problem.model),
         "names": list(problem.names),
         "method": problem.method,
-        "covariance": batch.estimation.covariance,
-        "settings": settings_record(batch.estimation.settings),
+        "covariance": batch.estimator.covariance,
+        "settings": settings_record(batch.estimator.settings),
         "constraints": [_constraint_record(problem, c, theta) for c in problem.extra_constraints],
         "data": panel_record(batch.panel),
         "probe": None if is_built_in(problem.model) else _probe(batch, params),
@@ -96,7 +98,7 @@ def restore_batch(record: Mapping[str, Any], given: Any) -> Batch:
             f"model has the parameters {list(problem.names)}; the saved one had {names}."
         )
     settings = restore_settings(record["settings"])
-    batch = Batch(Estimation(problem, settings, record["covariance"], given_model), panel)
+    batch = Batch(estimator_for(problem, settings, record["covariance"], given_model), panel)
     if probe := record.get("probe"):
         now = _loglik(batch, probe["column"], probe["params"])
         if not np.isclose(now, probe["loglik"], rtol=1e-7, atol=1e-6):
@@ -120,28 +122,33 @@ def _probe(batch: Batch, params: Floats) -> dict[str, Any] | None:
 
 
 def _loglik(batch: Batch, column: int, theta: Floats) -> float:
-    one = batch.only(column)
-    series = one.pack(range(1), 1, one.single_plan.capacity)[0]
+    one = batch.single(column)
+    series = one.pad(range(1), 1, one.single_plan.capacity).series
     with precision():
         return float(likelihood.each_loglik(batch.problem, series, [theta])[0])
 
 
-def outcome_record(outcome: Outcome) -> dict[str, Any]:
-    """How each series' fit ended, with the statuses by name."""
-    codes, places = np.unique(outcome.status, return_inverse=True)
-    faults = {i: outcome.fault[i] for i in np.flatnonzero(outcome.fault != "").tolist()}
-    named = {"statuses": [Status(code).name for code in codes], "status": places, "fault": faults}
-    return saved_keys.SOLUTION.record(outcome) | saved_keys.SERIES_FACTS.record(outcome) | named
+def state_record(state: FittedState) -> dict[str, Any]:
+    """Return the record of a fit's model, options, data and solution, without its covariances."""
+    solution, facts = state.solution, state.facts
+    outcome = saved_keys.SOLUTION.record(solution) | saved_keys.SERIES_FACTS.record(facts)
+    # A status is stored by its name, and a fault only for the series that has one.
+    codes, outcome["status"] = np.unique(solution.status, return_inverse=True)
+    outcome["statuses"] = [Status(code).name for code in codes]
+    outcome["fault"] = {i: facts.fault[i] for i in np.flatnonzero(facts.fault != "").tolist()}
+    return {"batch": batch_record(state.batch, solution.theta), "outcome": outcome}
 
 
-def restore_outcome(record: Mapping[str, Any]) -> Outcome:
-    """The inverse of ``outcome_record``."""
-    status = np.array([Status[name] for name in record["statuses"]], np.int32)[record["status"]]
-    fault = np.array([record["fault"].get(i, "") for i in range(len(status))], object)
-    record = {**record, "status": status, "fault": fault}
-    return Outcome(
-        **saved_keys.SOLUTION.arguments(record), **saved_keys.SERIES_FACTS.arguments(record)
-    )
+def restore_state(record: Mapping[str, Any], given: object, covariances: Floats) -> FittedState:
+    """Invert ``state_record``. ``given`` is the user's own model, or None."""
+    outcome = dict(record["outcome"])
+    codes = np.array([Status[name] for name in outcome["statuses"]], np.int32)
+    outcome["status"] = codes[outcome["status"]]
+    faults = [outcome["fault"].get(i, "") for i in range(len(outcome["status"]))]
+    outcome["fault"] = np.array(faults, object)
+    solution = Solution(**saved_keys.SOLUTION.arguments(outcome))
+    facts = SeriesFacts(**saved_keys.SERIES_FACTS.arguments(outcome))
+    return FittedState(restore_batch(record["batch"], given), solution, facts, covariances)
 
 
 def _constraint_record(problem: Problem, constraint: Constraint, theta: Floats) -> Any:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxvol.errors import InputError
-from jaxvol.estimators.batch import Batch, Outcome, require_unchanged
+from jaxvol.estimators.fitted_state import FittedState
 from jaxvol.models.base import Model
 from jaxvol.results import fit_records
 from jaxvol.results.report import Report
@@ -29,23 +29,20 @@ class PanelFit(Saved):
         loglikelihood, converged, status, nobs, iterations: As on ``Fit``, one entry a series.
     """
 
-    def __init__(self, batch: Batch, outcome: Outcome) -> None:
-        self._batch, self._outcome, self._names = batch, outcome, batch.panel.y.columns
-        self.model: Model = batch.estimation.given_model
-        self._model = batch.problem.model
-        self.params = self._frame(
-            np.where(np.isin(outcome.status, NO_ESTIMATE)[:, None], np.nan, outcome.params)
-        )
-        self.loglikelihood = self._series(outcome.loglik, "loglikelihood")
-        self.converged = self._series(outcome.converged, "converged")
-        self.status = self._series(outcome.messages(), "status")
-        self.nobs = self._series(outcome.nobs, "nobs")
-        self.iterations = self._series(outcome.iterations, "iterations")
+    def __init__(self, state: FittedState) -> None:
+        self._state, self._names, solution = state, state.batch.panel.y.columns, state.solution
+        self.model: Model = state.estimator.given_model
+        self.params = self._frame(solution.estimates)
+        self.loglikelihood = self._series(solution.loglik, "loglikelihood")
+        self.converged = self._series(solution.converged, "converged")
+        self.status = self._series(state.messages(), "status")
+        self.nobs = self._series(state.facts.nobs, "nobs")
+        self.iterations = self._series(solution.iterations, "iterations")
 
     @cached_property
     def std_err(self) -> pd.DataFrame:
         """Standard errors, one row a series, computed when first read."""
-        variances = np.diagonal(self._covariances, axis1=1, axis2=2)
+        variances = np.diagonal(self._state.covariances, axis1=1, axis2=2)
         return self._frame(np.sqrt(variances)).where(self.params.notna())
 
     @property
@@ -70,19 +67,19 @@ class PanelFit(Saved):
         table = pd.DataFrame({"mean": good.mean(), "std. dev.": good.std(), **quantiles})
         facts = [("Series", f"{len(self):,}"), ("Converged", f"{len(good):,}")]
         notes = ["The table is over the series that converged."]
-        for code in np.unique(self._outcome.status[~self._outcome.converged]):
-            failed = self.status[self._outcome.status == code]
+        for code in np.unique(self._state.solution.status[~self._state.solution.converged]):
+            failed = self.status[self._state.solution.status == code]
             notes.append(f"{len(failed):,} did not, such as {failed.index[0]}: {failed.iloc[0]}")
-        codes, counts = np.unique(self._outcome.status, return_counts=True)
+        codes, counts = np.unique(self._state.solution.status, return_counts=True)
         notes += [f"{n:,} {MESSAGES[x]}." for x, n in zip(codes, counts, strict=True) if x < 0]
-        silent = self._batch.estimation.unidentified(self._outcome.params)[self.converged]
+        silent = self._state.unidentified[self.converged]
         if names := [*self.params.columns[np.unique(silent.nonzero()[1])]]:
             notes.append(
                 f"In {silent.any(axis=1).sum():,} the shocks have no effect, so that "
                 f"{', '.join(names)} is unidentified. The table "
                 "includes its arbitrary values."
             )
-        return Report(repr(self._model), facts, table, [*notes, *self._model.caveats])
+        return Report(repr(self._state.model), facts, table, [*notes, *self._state.model.caveats])
 
     def __len__(self) -> int:
         return len(self._names)
@@ -94,40 +91,27 @@ class PanelFit(Saved):
         column = self._names.get_loc(name)
         if not isinstance(column, int):
             raise KeyError(f"{name!r} matches several series. Give one column's whole label.")
-        outcome = self._outcome.rows([column])
-        if outcome.status[0] in NO_ESTIMATE:
+        if self._state.solution.status[column] in NO_ESTIMATE:
             raise InputError(f"{name!r} has no fit: {self.status.iloc[column]}")
-        batch = self._batch.only(column)
-        require_unchanged(batch.pack_only(), outcome)
-        known = self._covariances[column] if "_covariances" in vars(self) else None
-        return Fit(batch, outcome, known)
-
-    @cached_property
-    def _covariances(self) -> Any:
-        return self._batch.covariances(self._outcome)
+        state = self._state.single(column)
+        state.require_unchanged()
+        return Fit(state)
 
     def _record(self) -> dict[str, Any]:
-        self._batch.require_unchanged(self._outcome)
-        return {
-            "batch": fit_records.batch_record(self._batch, self._outcome.params),
-            "outcome": fit_records.outcome_record(self._outcome),
-            "param_cov": self._covariances,
-        }
+        self._state.require_unchanged()
+        return fit_records.state_record(self._state) | {"param_cov": self._state.covariances}
 
     @classmethod
     def _restore(cls, record: dict[str, Any], model: Any) -> Self:
-        batch = fit_records.restore_batch(record["batch"], model)
-        result = cls(batch, fit_records.restore_outcome(record["outcome"]))
-        result._covariances = record["param_cov"]
-        return result
+        return cls(fit_records.restore_state(record, model, record["param_cov"]))
 
     @cached_property
     def _log_statistics(self) -> Any:
         estimated = self.params.notna().all(axis=1).to_numpy()
-        return np.where(estimated[:, None], self._batch.log_statistics(self._outcome), np.nan)
+        return np.where(estimated[:, None], self._state.log_statistics, np.nan)
 
     def _frame(self, values: Any) -> pd.DataFrame:
-        return pd.DataFrame(values, self._names, list(self._batch.problem.names))
+        return pd.DataFrame(values, self._names, list(self._state.problem.names))
 
     def _series(self, values: Any, name: str) -> "pd.Series[Any]":
         return pd.Series(values, self._names, name=name, copy=True)

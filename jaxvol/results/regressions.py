@@ -14,7 +14,7 @@ from jaxvol.estimators.log.regression import Regression
 from jaxvol.filter.problem import Problem
 from jaxvol.models.log.log_model import LogModel
 from jaxvol.models.log.logarch import LogARCH
-from jaxvol.results.single_fit import Fit
+from jaxvol.results.single_fit import Fit, state_of
 
 
 class Equation(NamedTuple):
@@ -39,19 +39,25 @@ class Equation(NamedTuple):
 
 def mean_equation(fit: Fit) -> Equation:
     """The regression of y on the constant, its own lags and ``mean_x``."""
-    problem = fit._batch.problem
-    if not isinstance(fit._model, LogModel) or not (size := mean_step.mean_size(problem)):
-        raise InputError(f"{fit._model!r} has no least-squares mean equation.")
-    found, order = fit._inspect(_mean), fit._model.mean_equation.ar_order
+    problem, model = state_of(fit).problem, state_of(fit).model
+    if not isinstance(model, LogModel) or not (size := mean_step.mean_size(problem)):
+        raise InputError(f"{model!r} has no least-squares mean equation.")
+    found, order = state_of(fit).inspect(_mean), model.mean_equation.ar_order
     return _cut(fit, problem.names[:size], found, order, order)
 
 
 def variance_equation(fit: Fit) -> Equation:
     """The regression of ln e² on the terms of a ``LogARCH`` and ``variance_x``."""
-    if not isinstance(fit._model, LogARCH):
-        raise InputError(f"{fit._model!r} has no least-squares variance equation. Use LogARCH.")
-    names = mean_step.second_problem(fit._batch.problem).names
-    return _cut(fit, names, fit._inspect(_variance), fit._model.reach, fit._model.skip)
+    if not isinstance(model := state_of(fit).model, LogARCH):
+        raise InputError(f"{model!r} has no least-squares variance equation. Use LogARCH.")
+    names = mean_step.second_problem(state_of(fit).problem).names
+    return _cut(
+        fit,
+        names,
+        state_of(fit).inspect(_variance),
+        model.reach,
+        model.skip,
+    )
 
 
 def _mean(problem: Problem, series: Series, theta: Array) -> tuple[Regression, Array]:
@@ -68,7 +74,7 @@ def _cut(
     fit: Fit, names: tuple[str, ...], found: tuple[Regression, Array], first: int, lost: int
 ) -> Equation:
     """The arrays from row ``first`` on, which is row ``lost`` of the series."""
-    panel = fit._batch.panel
+    panel = state_of(fit).batch.panel
     index = panel.y.index[panel.positions(0)[lost:]]
     arrays = (np.array(x[first : first + len(index)]) for x in (*found[0], found[1]))
     return Equation._make([names, *arrays, index])

@@ -1,7 +1,7 @@
 """The base of every result that ``save`` writes and ``load`` brings back."""
 
 from collections.abc import Mapping
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 from jaxvol.io import archive
 from jaxvol.results.report import Reported
@@ -27,6 +27,19 @@ class Saved(Reported):
     def _restore(cls, record: dict[str, Any], model: Any) -> Self:
         """The result again. ``model`` is the user's own, or None."""
         raise NotImplementedError
+
+
+Result = TypeVar("Result", bound=Saved)
+
+
+def record_of_result(result: Saved) -> dict[str, Any]:
+    """Return what a saved file holds of a result."""
+    return result._record()
+
+
+def restore_result(kind: type[Result], record: dict[str, Any], model: object) -> Result:
+    """Rebuild a result of this class from its record. ``model`` is the user's own, or None."""
+    return kind._restore(record, model)
 
 
 def nested(result: Saved) -> dict[str, Any]:

@@ -11,16 +11,15 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxvol.estimators import caveats, clustering
-from jaxvol.estimators.batch import Batch, Outcome
-from jaxvol.filter import constraint_values, evaluation, forecast_paths
+from jaxvol.estimators import caveats
+from jaxvol.estimators.fitted_state import FittedState
+from jaxvol.filter import constraint_values, evaluation
 from jaxvol.filter.problem import Problem
 from jaxvol.filter.process import simulated_variance
 from jaxvol.filter.standardization import fault_in_distribution
 from jaxvol.models.base import Model, SampleStatistics
 from jaxvol.models.distributions import Empirical
-from jaxvol.models.log.log_model import LogModel
-from jaxvol.models.variance import MANY_ZEROS
+from jaxvol.models.variance import MANY_ZEROS, VarianceModel
 from jaxvol.results import fit_records
 from jaxvol.results.estimates import LikelihoodResults
 from jaxvol.results.filtered import Filtered
@@ -53,36 +52,35 @@ class Fit(LikelihoodResults, Filtered):
         covariance: The kind of standard errors.
     """
 
-    def __init__(self, batch: Batch, outcome: Outcome, covariance: Any = None) -> None:
-        self._batch, self._outcome, self._seen = batch, outcome, batch.panel
-        self._known_covariance = covariance
-        self.model: Model = batch.estimation.given_model
-        self._model = batch.problem.model
+    def __init__(self, state: FittedState) -> None:
+        self._state, batch, solution = state, state.batch, state.solution
+        self.model: Model = batch.estimator.given_model
         self.params = pd.Series(
-            outcome.params[0].copy(),
+            state.theta.copy(),
             _index(batch.problem.names).copy(deep=True),
             name="params",
             copy=False,
         )
-        self.loglikelihood = float(outcome.loglik[0])
-        self.converged = bool(outcome.converged[0])
-        self.status = outcome.messages()[0]
-        self.optimality = float(outcome.optimality[0])
-        self.iterations = int(outcome.iterations[0])
-        self.nobs = int(outcome.nobs[0])
+        self.loglikelihood = float(solution.loglik[0])
+        self.converged = bool(solution.converged[0])
+        self.status = state.messages()[0]
+        self.optimality = float(solution.optimality[0])
+        self.iterations = int(solution.iterations[0])
+        self.nobs = int(state.facts.nobs[0])
         self.method = batch.problem.method
-        self.covariance = batch.estimation.covariance
+        self.covariance = batch.estimator.covariance
 
     @cached_property
     def num_params(self) -> int:
         """The number of parameters, less those fixed and the equalities among the rest."""
-        free = ~self._batch.estimation.fixed
-        equalities = [equality for _, equality in self._constraint_kinds]
+        free = ~self._state.estimator.fixed
+        with precision():
+            equalities = [equality for _, equality in self._state.problem.constraint_kinds()]
         if not (any(equalities) and free.any()):
             return int(free.sum())
-        theta = self._outcome.params[0]
+        theta = self._state.theta
         with precision():
-            normals = constraint_values.constraints_at(self._batch.problem, theta)[1]
+            normals = constraint_values.constraints_at(self._state.problem, theta)[1]
         normals = (normals * np.where(theta == 0, 1, theta))[equalities][:, free]
         normals /= np.maximum(np.abs(normals).max(axis=1, keepdims=True), 1e-300)
         return int(free.sum() - np.linalg.matrix_rank(normals))
@@ -90,41 +88,34 @@ class Fit(LikelihoodResults, Filtered):
     @cached_property
     def param_cov(self) -> pd.DataFrame:
         """The covariance of the estimates, with the active constraints held as they are."""
-        return pd.DataFrame(self._covariance, self.params.index, self.params.index, copy=True)
+        return pd.DataFrame(
+            self._state.covariances[0], self.params.index, self.params.index, copy=True
+        )
 
     @property
     def std_err(self) -> "Floats":
         """Standard errors; NaN for a parameter that is fixed, on a bound or unidentified."""
-        return self._by_parameter(np.sqrt(np.diag(self._covariance)), "std_err")
+        return self._by_parameter(np.sqrt(np.diag(self._state.covariances[0])), "std_err")
 
     @property
     def elnz2(self) -> float:
         """A log model's estimate of E ln z², which is −1.27 for normal errors."""
-        return float(self._log_statistics[0])
+        return float(self._state.log_statistics[0, 0])
 
     @property
     def elnz2_std_err(self) -> float:
         """Its standard error, the root of var(z² − ln z²) / n."""
-        return float(self._log_statistics[1])
+        return float(self._state.log_statistics[0, 1])
 
     @property
     def num_zeros(self) -> int:
         """How many of a log model's residuals are zero, and so have no logarithm."""
-        return int(self._log_statistics[2])
+        return int(self._state.log_statistics[0, 2])
 
     @property
     def active_constraints(self) -> list[str]:
         """The bounds and constraints that hold with equality, apart from fixed parameters."""
-        settings, outcome, active = self._batch.estimation.settings, self._outcome, []
-        for i in np.flatnonzero((outcome.bounds[0] != 0) & ~self._batch.estimation.fixed).tolist():
-            sign, ends = (
-                (">=", settings.lower) if outcome.bounds[0, i] < 0 else ("<=", settings.upper)
-            )
-            # The bound of ``Status.RESTRICTED`` is not among the user's settings.
-            end = 0.0 if outcome.params[0, i] == 0 else ends[i]
-            active.append(f"{self.params.index[i]} {sign} {end:g}")
-        kinds = zip(self._constraint_kinds, outcome.binding[0], strict=True)
-        return active + [label for (label, _), binds in kinds if binds]
+        return list(self._state.active_constraints)
 
     @cached_property
     def persistence(self) -> float:
@@ -136,7 +127,7 @@ class Fit(LikelihoodResults, Filtered):
 
     @cached_property
     def _persistence(self) -> float:
-        value = float(self._at_estimates(evaluation.persistence, self._model))
+        value = float(self._at_estimates(evaluation.persistence, self._state.model))
         # The solver stops a rounding error short of a limit that binds.
         rounded = round(value, 12)
         return rounded if rounded and abs(value - rounded) < 1e-14 else value
@@ -160,11 +151,11 @@ class Fit(LikelihoodResults, Filtered):
         exact = self._exact_variance
         if exact is not None:
             return exact
-        if self._model.uses_dt:
+        if self._state.model.uses_dt:
             return math.nan
         means = {name: float(x) for name, x in self._sample_summary.regressor_means.items()}
-        problem = replace(self._batch.problem, model=self._fitted_law)
-        return simulated_variance(problem, self._outcome.params[0], means)
+        problem = replace(self._state.problem, model=self._fitted_law)
+        return simulated_variance(problem, self._state.theta, means)
 
     def unconditional_moments(
         self, *, orders: Any = (2, 4), lags: int = 25
@@ -175,7 +166,7 @@ class Fit(LikelihoodResults, Filtered):
         and in ``unconditional_variance``.
         """
         params, means = (
-            dict(zip(self._batch.problem.names, self.params, strict=True)),
+            dict(zip(self._state.problem.names, self.params, strict=True)),
             self._sample_summary.regressor_means,
         )
         return UnconditionalMoments(self._fitted_law, params, means, orders, lags)
@@ -188,7 +179,7 @@ class Fit(LikelihoodResults, Filtered):
         """
         if self._has_arbitrary_decay:
             return math.nan
-        arguments = self._batch.problem, self._outcome.params
+        arguments = self._state.problem, self._state.solution.params
         return float(call(evaluation.lyapunov_exponents, *arguments, static=1)[0])
 
     def summary(self) -> Report:
@@ -200,19 +191,19 @@ class Fit(LikelihoodResults, Filtered):
         ]
         if self._exact_variance is not None and not self._has_arbitrary_level:
             facts.append(("Long-run variance", figure(self._exact_variance)))
-        if isinstance(self._model, LogModel):
+        if self._state.estimator.has_log_statistics:
             facts.append(("E ln z²", f"{figure(self.elnz2)} ± {figure(self.elnz2_std_err)}"))
             facts.append(("Zeros", f"{self.num_zeros:,}"))
         return Report(self._title, facts, self._table(), self._notes())
 
     def _notes(self) -> list[str]:
-        notes = [self._batch.estimation.estimator.note(self.method, self.covariance)]
-        names, fixed = self.params.index, self._batch.estimation.fixed
-        if self._outcome.status[0] != Status.CONVERGED:
+        notes = [self._state.estimator.note()]
+        names, fixed = self.params.index, self._state.estimator.fixed
+        if self._state.solution.status[0] != Status.CONVERGED:
             notes.append(f"Status: {self.status}.")
         if not self.converged:
             notes.append("These are not maximum-likelihood estimates. Do not rely on the table.")
-        if self._outcome.status[0] == Status.AT_KINK and self.covariance != "opg":
+        if self._state.solution.status[0] == Status.AT_KINK and self.covariance != "opg":
             notes.append(
                 "A residual is zero at the maximum, where the Hessian can misstate the errors of "
                 'the mean. Compare them with covariance="opg".'
@@ -222,7 +213,7 @@ class Fit(LikelihoodResults, Filtered):
                 f"The process is {'still' if exponent < 0 else 'not'} strictly stationary: its "
                 f"Lyapunov exponent is {figure(exponent)}."
             )
-        if later := len(self._seen.positions(0)) - len(self._batch.panel.positions(0)):
+        if later := len(self._state.seen.positions(0)) - len(self._state.batch.panel.positions(0)):
             notes.append(f"The filter has since gone on through {later:,} more observations.")
         if fixed.any():
             notes.append(f"Fixed: {', '.join(names[fixed])}.")
@@ -232,12 +223,12 @@ class Fit(LikelihoodResults, Filtered):
                 "known, so a parameter on a bound has none. At a binding inequality the estimates "
                 "are not normal, and the usual tests and intervals do not hold."
             )
-        if self._unidentified.any():
-            resting = self._batch.estimation.confounded(self._unidentified)
+        if self._state.unidentified[0].any():
+            resting = self._state.estimator.confounded(self._state.unidentified[0])
             also = f" The estimate of {', '.join(resting)} and the persistence rest on it."
             notes.append(
-                f"Unidentified: {', '.join(names[self._unidentified])}. With no effect of the "
-                "shocks, the data show no volatility clustering from which to estimate it."
+                f"Unidentified: {', '.join(names[self._state.unidentified[0]])}. With no effect "
+                "of the shocks, the data show no volatility clustering from which to estimate it."
                 + also
                 * bool(resting)
             )
@@ -247,9 +238,11 @@ class Fit(LikelihoodResults, Filtered):
                 "unidentified. Do not rely on them, on the intercept, or on their errors."
             )
         if not self._has_arbitrary_decay:
-            notes += caveats.of_fit(self._batch, self._outcome, all_of_them=True)
-        notes += filter(None, [*self._model.caveats, fault_in_distribution(self._model)])
-        if self.covariance != "hessian" and (lone := self._batch.panel.one_day_regressors()):
+            notes += caveats.of_fit(self._state, all_of_them=True)
+        notes += filter(
+            None, [*self._state.model.caveats, fault_in_distribution(self._state.model)]
+        )
+        if self.covariance != "hessian" and (lone := self._state.batch.panel.one_day_regressors()):
             notes.append(
                 f"{', '.join(lone)} rests on one observation, so the scores cannot give its "
                 'standard error. Use covariance="hessian".'
@@ -261,71 +254,31 @@ class Fit(LikelihoodResults, Filtered):
         return notes
 
     @cached_property
-    def _unidentified(self) -> Any:
-        return self._batch.estimation.unidentified(self._outcome.params)[0]
-
-    @cached_property
     def _has_arbitrary_decay(self) -> bool:
-        """Whether the shocks have no effect, so that any persistence would fit as well."""
-        if self._unidentified.any():
-            return bool(self._batch.estimation.confounded(self._unidentified))
-        if not self._binding_inequalities or self._batch.panel.variance_x:
-            return False
-        if is_built_in(self._model) or not clustering.at_stake(self._batch):
-            return False
-        # A user's model does not say when that is, so its filter is given other shocks.
-        sample = self._batch.only_series()
-        other = sample._replace(rows=sample.rows._replace(y=-2 * sample.rows.y))
-        problem, count = self._batch.problem.likelihood, sample.length - self._model.skip
-        own, moved = (
-            call(forecast_paths.filter_series, problem, sample, x, self._theta, static=1)[
-                1
-            ].variance[:count]
-            for x in (sample, other)
-        )
-        return bool(np.allclose(own, moved, rtol=1e-9, atol=0))
+        return caveats.has_arbitrary_decay(self._state)
 
     @property
     def _has_arbitrary_level(self) -> bool:
         """Whether, besides, the variance is still far from its limit in much of the sample."""
         return self._has_arbitrary_decay and min(abs(self._persistence), 1) ** self.nobs > 1e-3
 
-    @cached_property
-    def _covariance(self) -> Any:
-        if self._known_covariance is not None:
-            return self._known_covariance
-        if self._batch.estimation.fixed.all():
-            return np.full((len(self.params),) * 2, np.nan)
-        return self._batch.covariance_of_only(self._outcome)
-
     @property
     def _fixed(self) -> list[str]:
-        return list(self.params.index[self._batch.estimation.fixed])
+        return list(self.params.index[self._state.estimator.fixed])
 
     @property
     def _binding_inequalities(self) -> list[str]:
-        equalities = {label for label, equality in self._constraint_kinds if equality}
-        return [label for label in self.active_constraints if label not in equalities]
-
-    @cached_property
-    def _constraint_kinds(self) -> list[tuple[str, bool]]:
-        with precision():
-            return self._batch.problem.constraint_kinds()
+        return self._state.binding_inequalities
 
     @property
     def _degrees_of_freedom(self) -> Any:
-        estimation = self._batch.estimation
-        return estimation.estimator.degrees_of_freedom(estimation, self.nobs)
+        return self._state.estimator.degrees_of_freedom(self.nobs)
 
     @cached_property
     def _sample_summary(self) -> SampleStatistics:
-        problem, series = self._batch.problem.likelihood, self._batch.only_series()
+        problem, series = self._state.problem.likelihood, self._state.batch.first_series()
         found: SampleStatistics = call(evaluation.summary, problem, series, static=1)
         return found
-
-    @cached_property
-    def _log_statistics(self) -> Any:
-        return self._batch.log_statistics(self._outcome)[0]
 
     @cached_property
     def _exact_variance(self) -> float | None:
@@ -341,15 +294,17 @@ class Fit(LikelihoodResults, Filtered):
 
         A log model's long-run level moves with E ln z², so normal errors would misstate it.
         """
-        if self._batch.estimation.assumes_distribution or not isinstance(self._model, LogModel):
-            return self._model
-        z = self._standardized()
-        return replace(self._model, dist=Empirical(z[z != 0]))
+        if self._state.estimator.rests_on_distribution or not isinstance(
+            self._state.model, VarianceModel
+        ):
+            return self._state.model
+        z = self._state.standardized_residuals()
+        return replace(self._state.model, dist=Empirical(z[z != 0]))
 
     def _at_estimates(self, formula: Callable[..., Any], model: Model, *more: Any) -> Any:
         """One of the model's formulas, compiled whole unless it needs the numbers themselves."""
-        problem, theta = Problem(model, self._batch.problem.regressors), self._theta
-        if model is self._model:
+        problem, theta = Problem(model, self._state.problem.regressors), self._state.theta
+        if model is self._state.model:
             with suppress(jax.errors.JAXTypeError):
                 return call(formula, problem, theta, *more, static=1)
         with precision(), np.errstate(all="ignore"):
@@ -358,21 +313,26 @@ class Fit(LikelihoodResults, Filtered):
             return to_numpy(formula(problem, theta, *more))
 
     def _record(self) -> dict[str, Any]:
-        updated = self._seen is not self._batch.panel
-        return {
-            "batch": fit_records.batch_record(self._batch, self._outcome.params),
-            "outcome": fit_records.outcome_record(self._outcome),
-            "param_cov": self.param_cov.to_numpy(),
-            "updated": fit_records.panel_record(self._seen) if updated else None,
+        state = self._state
+        updated = (
+            fit_records.panel_record(state.seen) if state.seen is not state.batch.panel else None
+        )
+        return fit_records.state_record(state) | {
+            "param_cov": state.covariances[0],
+            "updated": updated,
         }
 
     @classmethod
     def _restore(cls, record: dict[str, Any], model: Any) -> Self:
-        batch = fit_records.restore_batch(record["batch"], model)
-        fit = cls(batch, fit_records.restore_outcome(record["outcome"]), record["param_cov"])
+        state = fit_records.restore_state(record, model, record["param_cov"][None])
         if record["updated"]:
-            fit._seen = fit_records.restore_panel(record["updated"])
-        return fit
+            state = state.extended(fit_records.restore_panel(record["updated"]))
+        return cls(state)
+
+
+def state_of(fit: Fit) -> FittedState:
+    """Return what lies behind a fit, for the functions that take one, such as ``bootstrap``."""
+    return fit._state
 
 
 @lru_cache(maxsize=256)

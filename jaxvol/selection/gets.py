@@ -16,7 +16,7 @@ from jaxvol.errors import InputError
 from jaxvol.models.base import Model
 from jaxvol.models.log.logarch import LogARCH
 from jaxvol.models.log.multi_loggarch import MultiLogARCH
-from jaxvol.multivariate.multi_fit import MultiFit
+from jaxvol.multivariate.multi_fit import MultiFit, names_by_margin, values_by_full_name
 from jaxvol.results.regressions import Equation, mean_equation, variance_equation
 from jaxvol.results.single_fit import Fit
 from jaxvol.selection.gets_results import TESTS, Gets, Searched
@@ -130,14 +130,15 @@ def _equations(found: Fit | MultiFit) -> Iterator[tuple[str, Fit, dict[str, str]
     if isinstance(found, Fit):
         yield "", found, {name: name for name in found.params.index}
         return
-    for (series, one), part in zip(found.margins.items(), found._first.parts, strict=True):
-        yield str(series), one, dict(zip(one.params.index, part.params, strict=True))
+    names = names_by_margin(found)
+    for series, one in found.margins.items():
+        yield str(series), one, dict(zip(one.params.index, names[series], strict=True))
 
 
 def _by_full_name(found: Fit | MultiFit, argument: str, given: Any) -> dict[str, Any]:
     if isinstance(found, Fit):
         return named_values.by_name(argument, given, list(found.params.index))
-    return found._layout.read(argument, given)
+    return values_by_full_name(found, argument, given)
 
 
 @dataclass(frozen=True)

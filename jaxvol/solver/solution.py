@@ -1,20 +1,37 @@
-"""The one record of how a solver ended."""
+"""The one record of how an estimation ended."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 from jax import Array
+
+from jaxvol.array_types import Bools, Floats, Positions
+from jaxvol.solver.status import LAST_CERTIFIED, NO_ESTIMATE
 
 
 class Solution(NamedTuple):
-    """The outcome for each series.
+    """How the estimation of each of n series ended, with k parameters and m constraints.
 
-    Attributes:
-        params: In the user's units.
-        status: A ``Status``.
-        bounds: -1 for a parameter on its lower bound, 1 on its upper one, otherwise 0.
-        binding: Which constraints are at their boundary.
-        optimality: The distance from the first-order conditions, in standard errors.
-        iterations: Passes over the data, from all starting points.
+    The solver and every closed-form estimator give this. Its fields are traced inside a compiled
+    program, and NumPy arrays outside one, where alone its properties can be read.
+
+    Attributes
+    ----------
+    params
+        The best point found, in the user's units, of shape (n, k).
+    loglik
+        The log-likelihood there, of shape (n,).
+    status
+        A ``Status``, of shape (n,).
+    bounds
+        -1 for a parameter on its lower bound, 1 on its upper one, otherwise 0, of shape (n, k).
+    binding
+        Which constraints are at their boundary, of shape (n, m).
+    optimality
+        The distance from the first-order conditions, in standard errors, of shape (n,).
+    iterations
+        The passes over the data from all starting points, of shape (n,).
     """
 
     params: Array
@@ -24,3 +41,27 @@ class Solution(NamedTuple):
     binding: Array
     optimality: Array
     iterations: Array
+
+    @property
+    def converged(self) -> Bools:
+        """Which series are certified, of shape (n,)."""
+        return np.asarray(self.status <= LAST_CERTIFIED)
+
+    @property
+    def lacks_estimate(self) -> Bools:
+        """Which series have no estimate at all, not even an uncertified one, of shape (n,)."""
+        return np.asarray(np.equal.outer(self.status, NO_ESTIMATE).any(axis=1))
+
+    @property
+    def theta(self) -> Floats:
+        """``params``, typed as the NumPy array that it is outside a program."""
+        return np.asarray(self.params)
+
+    @property
+    def estimates(self) -> Floats:
+        """``params``, with NaN for the series that have no estimate."""
+        return np.where(self.lacks_estimate[:, None], np.nan, self.params)
+
+    def rows(self, chosen: int | slice | Sequence[int] | Positions) -> "Solution":
+        """Return the solution of some of the series. One number drops the axis of the series."""
+        return Solution._make(field[chosen] for field in self)

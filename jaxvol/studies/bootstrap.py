@@ -24,8 +24,8 @@ from jaxvol.errors import (
 from jaxvol.filter.constraints import LinearizedConstraint
 from jaxvol.models.log.log_model import LogModel
 from jaxvol.models.variance import VarianceModel
-from jaxvol.multivariate.multi_fit import MultiFit
-from jaxvol.results.single_fit import Fit
+from jaxvol.multivariate.multi_fit import MultiFit, names_by_margin
+from jaxvol.results.single_fit import Fit, state_of
 from jaxvol.runtime.devices import precision
 from jaxvol.runtime.snapshot import snapshot
 from jaxvol.solver.settings import SEARCHES
@@ -69,7 +69,7 @@ def bootstrap(
         ConvergenceWarning: If any draw fails. It keeps its row and its status.
     """
     if isinstance(fit, MultiFit):
-        names = list(fit._first.fits)
+        names = list(names_by_margin(fit))
         margins = f", or bootstrap a margin, such as fit.margins[{names[0]!r}]" if names else ""
         raise InputError(
             f"bootstrap takes the fit of one series, and this is {fit.model!r}. Read its two-step "
@@ -82,7 +82,7 @@ def bootstrap(
     if not fit.num_params:
         raise InputError("fit has no free parameter to bootstrap. Fix fewer.")
     if any(
-        isinstance(c.formula, LinearizedConstraint) for c in fit._batch.problem.extra_constraints
+        isinstance(c.formula, LinearizedConstraint) for c in state_of(fit).problem.extra_constraints
     ):
         raise InputError(
             "fit was loaded from a file, which cannot hold the functions among its constraints. "
@@ -121,7 +121,7 @@ def bootstrap(
             "products. Read the fit's own standard errors, which come from blocks.",
             InferenceWarning,
         )
-    if bounds := fit._binding_inequalities:
+    if bounds := state_of(fit).binding_inequalities:
         warn(
             f"The estimate lies on a bound ({'; '.join(bounds)}), where the bootstrap "
             "is unreliable. Consider a model without that term.",
@@ -155,35 +155,33 @@ class _Covariances:
 
 
 def _read_job(fit: Fit, scheme: Any, seed: int, search: str) -> Draws:
-    estimation, theta = fit._batch.estimation, fit._outcome.params[0]
+    estimator, theta = state_of(fit).estimator, state_of(fit).theta
     code = SEARCHES.index(checks.choice("search", search, SEARCHES))
-    if estimation.estimator.closed_form and search != "none":
+    if estimator.closed_form and search != "none":
         raise InputError(f"search has no effect on the {fit.method} estimator. Leave it out.")
-    changes: Any = {"start": theta, "search": np.int32(code)}
-    estimation = replace(estimation, settings=estimation.settings._replace(**changes))
-    series, packed = fit._batch.pack(range(1), 1, len(fit._batch.panel.y.index))
-    rows = jax.tree.map(lambda column: column[0, : packed.length[0]], series.rows)
+    estimator = estimator.with_settings(start=theta, search=np.int32(code))
+    rows = state_of(fit).batch.first_rows()
     if (
         isinstance(scheme, str)
         and checks.choice("scheme", scheme, [*SAMPLERS, "residual"]) == "residual"
     ):
-        return ResidualDraws(estimation, rows, seed, False, theta, _pool(fit))
+        return ResidualDraws(estimator, rows, seed, False, theta, _pool(fit))
     if isinstance(scheme, str):
-        return WeightedDraws(estimation, rows, seed, False, SAMPLERS[scheme], scheme)
+        return WeightedDraws(estimator, rows, seed, False, SAMPLERS[scheme], scheme)
     if not callable(scheme):
-        return WeightedDraws(estimation, rows, seed, False, scheme)
+        return WeightedDraws(estimator, rows, seed, False, scheme)
     _check_sampler(sampler := snapshot(scheme), len(rows.y))
-    return WeightedDraws(estimation, rows, seed, False, sampler, describe_function(scheme))
+    return WeightedDraws(estimator, rows, seed, False, sampler, describe_function(scheme))
 
 
 def _pool(fit: Fit) -> Floats:
     """The standardised residuals that count, with mean 0 and variance 1 as the model has it."""
-    if not isinstance(fit._model, VarianceModel):
+    if not isinstance(state_of(fit).model, VarianceModel):
         raise InputError(
             f'scheme="residual" needs a VarianceModel, which {fit.model!r} is not. Use '
             'scheme="exponential".'
         )
-    pool = fit._standardized()
+    pool = state_of(fit).standardized_residuals()
     negative = (
         fit.method == "linear_unconstrained" and (fit.params.drop("mu", errors="ignore") < 0).any()
     )
@@ -193,7 +191,7 @@ def _pool(fit: Fit) -> Floats:
             'method="linear".'
         )
     # Centring would turn a log model's zeros into tiny shocks, whose logarithms are outliers.
-    kept = (pool == 0) & isinstance(fit._model, LogModel)
+    kept = (pool == 0) & isinstance(state_of(fit).model, LogModel)
     return np.where(kept, 0.0, (pool - pool[~kept].mean()) / pool[~kept].std())
 
 
@@ -211,7 +209,7 @@ def _check_sampler(sampler: Any, nobs: int) -> None:
 
 
 def _read_table(fit: Fit, given: Any) -> Floats:
-    panel = fit._batch.panel
+    panel = state_of(fit).batch.panel
     table, rows = align(as_table("scheme", given).require_readable(), panel.y), panel.positions(0)
     table = replace(table, values=table.values[rows].astype(float), index=table.index[rows])
     check_finite(table)

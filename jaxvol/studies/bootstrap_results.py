@@ -20,8 +20,8 @@ from jaxvol.io import saved_keys
 from jaxvol.models.base import Params, Scalar
 from jaxvol.plots import figures
 from jaxvol.results.report import Report
-from jaxvol.results.saved_result import Saved
-from jaxvol.results.single_fit import Fit
+from jaxvol.results.saved_result import Saved, record_of_result, restore_result
+from jaxvol.results.single_fit import Fit, state_of
 from jaxvol.runtime.devices import precision
 from jaxvol.runtime.programs import to_numpy
 from jaxvol.runtime.snapshot import snapshot
@@ -108,7 +108,7 @@ class Bootstrap(Saved):
             function = snapshot(function)
         else:
             checks.choice("function", function, ["persistence"])
-            function = partial(_persistence, self.fit._batch.problem)
+            function = partial(_persistence, state_of(self.fit).problem)
         label = getattr(function, "__name__", "<lambda>").replace("<lambda>", "function")
 
         def of_vector(theta: Array) -> dict[str, Array]:
@@ -147,8 +147,8 @@ class Bootstrap(Saved):
             ("Failed", f"{(~self.converged).sum():,}"),
         ]
         notes = ["Percentile intervals, over the draws that converged.", *self._records.remarks()]
-        notes += self.fit._model.caveats
-        if bounds := self.fit._binding_inequalities:
+        notes += state_of(self.fit).model.caveats
+        if bounds := state_of(self.fit).binding_inequalities:
             notes.append(f"The estimate lies on a bound ({'; '.join(bounds)}): this is unreliable.")
         if table["std. error"].isna().any() and self.converged.sum() > 1:
             notes.append("A dash marks a quantity that is not finite in some draws.")
@@ -161,7 +161,7 @@ class Bootstrap(Saved):
 
     @property
     def _title(self) -> str:
-        return f"Bootstrap of {self.fit._model!r} by the {self.fit.method} method"
+        return f"Bootstrap of {state_of(self.fit).model!r} by the {self.fit.method} method"
 
     def _deviations(self) -> pd.DataFrame:
         deviations = (self.estimates[self.converged] - self.params) / self.weight_spread
@@ -174,7 +174,7 @@ class Bootstrap(Saved):
 
     def _record(self) -> dict[str, Any]:
         return {
-            "fit": self.fit._record(),
+            "fit": record_of_result(self.fit),
             "scheme": self.scheme,
             "weight_spread": self.weight_spread,
             "records": saved_keys.REPLICATIONS.record(self._records),
@@ -186,7 +186,7 @@ class Bootstrap(Saved):
     @classmethod
     def _restore(cls, record: dict[str, Any], model: Any) -> Self:
         fit, records = (
-            Fit._restore(record["fit"], model),
+            restore_result(Fit, record["fit"], model),
             Records(**saved_keys.REPLICATIONS.arguments(record["records"])),
         )
         table = pd.DataFrame(record["points"], columns=record["names"])

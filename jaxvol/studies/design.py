@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxvol.estimators.estimation import Estimation
+from jaxvol.estimators.estimator import Estimator
 from jaxvol.filter.problem import Constraint, Problem
 from jaxvol.filter.process import Process
 from jaxvol.models.base import Specification
@@ -32,9 +32,9 @@ def describe_function(function: Any) -> str:
     return f"{name} {hashlib.sha256(repr(seen).encode()).hexdigest()[:16]}"
 
 
-def describe_estimation(estimation: Estimation) -> dict[str, Any]:
+def describe_estimator(estimator: Estimator) -> dict[str, Any]:
     """The model and the options of its fit."""
-    problem, settings = estimation.problem, estimation.settings
+    problem, settings = estimator.problem, estimator.settings
     ranges = zip(problem.names, settings.lower.tolist(), settings.upper.tolist(), strict=True)
     return {
         "model": repr(problem.model),
@@ -45,7 +45,7 @@ def describe_estimation(estimation: Estimation) -> dict[str, Any]:
             if own
         },
         "constraints": [_describe_constraint(problem, c) for c in problem.extra_constraints],
-        "covariance": estimation.covariance,
+        "covariance": estimator.covariance,
         "start": str(settings.start.tolist()),
         "search": SEARCHES[int(settings.search)],
         "tolerance": float(settings.tolerance),

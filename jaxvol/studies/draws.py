@@ -18,7 +18,7 @@ from jaxvol.models.elementary import log
 from jaxvol.runtime import devices, schedule
 from jaxvol.runtime.programs import Program
 from jaxvol.runtime.schedule import Route
-from jaxvol.studies.design import describe_estimation, digest
+from jaxvol.studies.design import describe_estimator, digest
 from jaxvol.studies.refits import Refits
 
 Sampler = Callable[[Array, int], Array]
@@ -70,11 +70,11 @@ class Draws(Refits):
 
     def errors(self, plan: schedule.Schedule, series: Series, solution: Any) -> Floats:
         if self.studentized:
-            return self.estimation.covariances(plan, series, solution)
+            return self.estimator.covariances(plan, series, solution)
         return np.empty((len(solution.status), 0))
 
     def design(self) -> dict[str, Any]:
-        design = describe_estimation(self.estimation) | {
+        design = describe_estimator(self.estimator) | {
             "seed": self.seed,
             "data": digest(self.rows),
         }
@@ -145,7 +145,7 @@ class ResidualDraws(Draws):
         cpu = devices.on_cpu()
         rebuild, problem = (
             Program(_rebuilt, static=2, effort=self.effort),
-            self.estimation.problem.likelihood,
+            self.estimator.problem.likelihood,
         )
         return rebuild(problem, cpu, self.theta, self.rows, self.pool, *self._numbers(first))
 

@@ -14,22 +14,18 @@ from jaxvol.array_types import Floats
 from jaxvol.data import checks, named_values
 from jaxvol.data.series import Series
 from jaxvol.errors import ConvergenceWarning, InputError, shown, suggest, warn
-from jaxvol.estimators.estimation import (
-    FIT_OPTIONS,
-    Estimation,
-    read_estimation,
-    require_fit_options,
-)
+from jaxvol.estimators.estimator import Estimator
+from jaxvol.estimators.methods import read_estimator
+from jaxvol.estimators.options import OPTION_NAMES, FitOptions
 from jaxvol.filter import validation
 from jaxvol.filter.process import Process, read_process
 from jaxvol.models.base import Model
-from jaxvol.models.log.log_model import LogModel
 from jaxvol.runtime import schedule
 from jaxvol.runtime.devices import precision
 from jaxvol.runtime.keys import is_built_in
 from jaxvol.studies import runner
 from jaxvol.studies.checkpoint import as_folder
-from jaxvol.studies.design import describe_estimation, describe_process
+from jaxvol.studies.design import describe_estimator, describe_process
 from jaxvol.studies.log_monte_carlo import LogMonteCarlo, true_elnz2
 from jaxvol.studies.monte_carlo_results import MonteCarlo, MonteCarloGrid
 from jaxvol.studies.records import Records
@@ -49,7 +45,7 @@ class _SimulatedFits(Refits):
         return self.process.block(first, self.effort)[0]
 
     def errors(self, plan: schedule.Schedule, series: Series, solution: Any) -> Floats:
-        covariances = self.estimation.covariances(plan, series, solution)
+        covariances = self.estimator.covariances(plan, series, solution)
         return np.sqrt(np.diagonal(covariances, axis1=1, axis2=2))
 
     @property
@@ -57,14 +53,14 @@ class _SimulatedFits(Refits):
         return super().has_own_code or not is_built_in(self.process.model)
 
     def design(self) -> dict[str, Any]:
-        return describe_process(self.process) | describe_estimation(self.estimation)
+        return describe_process(self.process) | describe_estimator(self.estimator)
 
 
 class _SimulatedLogFits(_SimulatedFits):
     def records(self, plan: schedule.Schedule, series: Series, solution: Any) -> Records:
         """With a last column for E ln z²."""
         records = super().records(plan, series, solution)
-        found = self.estimation.log_statistics(plan, series, solution)
+        found = self.estimator.log_statistics(plan, series, solution)
         found[np.isnan(records.values).any(axis=1)] = np.nan
         return records._replace(
             names=np.append(records.names, "elnz2"),
@@ -187,7 +183,7 @@ def _axis(name: str, values: Any, arguments: Mapping[str, Any]) -> list[tuple[An
 def _read_cell(
     arguments: dict[str, Any], cell: dict[str, Any]
 ) -> Callable[[runner.Resources], MonteCarlo]:
-    known = [*inspect.signature(_read).parameters, *FIT_OPTIONS]
+    known = [*inspect.signature(_read).parameters, *OPTION_NAMES]
     arguments |= {name: value for name, value in cell.items() if name in known}
     if absent := [name for name in ("nobs", "reps", "seed") if name not in arguments]:
         raise InputError(f"{absent[0]} is needed, in grid or on its own.")
@@ -226,7 +222,7 @@ def _read(
     """Check a design, and return the function that runs it."""
     validation.require_model(model)
     reps = checks.integer("reps", reps, 1, checks.MAX_REPLICATIONS)
-    require_fit_options("monte_carlo", fit_options)
+    options = FitOptions.from_keywords("monte_carlo", fit_options | {"method": method})
     data = {"mean_x": mean_x, "variance_x": variance_x, "dt": dt}
     if isinstance(true_model, Model) and true_model.uses_dt != model.uses_dt:
         raise InputError(
@@ -244,14 +240,14 @@ def _read(
     job: runner.Job
     result, known = MonteCarlo, process.params
     if statistic is None:
-        estimation = _read_fit(model, process, method=method, **fit_options)
-        names, fits = estimation.problem.names, _SimulatedFits
-        if isinstance(model, LogModel):
+        estimator = _read_fit(model, process, options)
+        names, fits = estimator.problem.names, _SimulatedFits
+        if estimator.has_log_statistics:
             names, fits, result = (*names, "elnz2"), _SimulatedLogFits, LogMonteCarlo
             known = known | {"elnz2": true_elnz2(process)}
         named_values.by_name("truth", targets, names)
-        job = fits(estimation, process.rows, process)
-        title = f"{model!r} by the {estimation.problem.method} method"
+        job = fits(estimator, process.rows, process)
+        title = f"{model!r} by the {estimator.problem.method} method"
         title += f", on samples of {true_model!r}" if true_model else ""
     else:
         if not callable(statistic):
@@ -269,17 +265,17 @@ def _read(
             warn(f"Of {reps:,} replications, {'; '.join(failures)}", ConvergenceWarning)
         if len(records.names) and (unused := targets.keys() - set(records.names)):
             warn(f"truth names {sorted(unused)}, which the statistic does not give.", UserWarning)
-        caveats = job.estimation.problem.model.caveats if isinstance(job, Refits) else ()
+        caveats = job.estimator.problem.model.caveats if isinstance(job, Refits) else ()
         return result(title, nobs, known | targets, records, caveats)
 
     return run
 
 
-def _read_fit(model: Model, process: Process, **choices: Any) -> Estimation:
+def _read_fit(model: Model, process: Process, options: FitOptions) -> Estimator:
     rows = process.rows
     with precision():
-        estimation = read_estimation(model, rows.regressors, rows.dt is not None, **choices)
-    checks.enough("A sample", len(rows.y), estimation.skip, int(np.sum(~estimation.fixed)))
+        estimator = read_estimator(model, rows.regressors, rows.dt is not None, options)
+    checks.enough("A sample", len(rows.y), estimator.skip, int(np.sum(~estimator.fixed)))
     if model.equal_gaps:
         checks.equal_gaps(rows.dt)
-    return estimation
+    return estimator

@@ -15,6 +15,7 @@ from jaxvol.array_types import Floats, Positions
 from jaxvol.data.panel import coefficient_names, regressors_of
 from jaxvol.data.tables import Table
 from jaxvol.estimators.batch import Batch
+from jaxvol.estimators.methods import estimator_for
 from jaxvol.filter.problem import WithZeros
 from jaxvol.solver.settings import Settings
 
@@ -64,14 +65,14 @@ def without(batch: Batch, dropped: tuple[str, ...]) -> Batch:
         for x in problem.extra_constraints
     )
     problem = replace(problem, regressors=regressors_of(panel), extra_constraints=constraints)
-    settings = Settings._make(x[kept] if x.ndim else x for x in batch.estimation.settings)
-    return Batch(replace(batch.estimation, problem=problem, settings=settings), panel)
+    settings = Settings._make(x[kept] if x.ndim else x for x in batch.estimator.settings)
+    return Batch(estimator_for(problem, settings, batch.estimator.covariance), panel)
 
 
 def _equations(batch: Batch) -> Iterator[tuple[Table, tuple[str, ...], Floats]]:
     """Each table of regressors, their coefficients, and a column for a free intercept, if any."""
     for table in filter(None, (batch.panel.mean_x, batch.panel.variance_x)):
-        intercept = np.ones((len(table.index), int(batch.needs.spanned[table.name])))
+        intercept = np.ones((len(table.index), int(batch.requirements.spanned[table.name])))
         yield table, coefficient_names(table), intercept
 
 

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxvol.array_types import Floats
 from jaxvol.data.series import Row, Series
-from jaxvol.estimators.estimation import Estimation
+from jaxvol.estimators.estimator import Estimator
 from jaxvol.runtime.devices import on_cpu
 from jaxvol.runtime.padding import repeated_batch
 from jaxvol.runtime.programs import Program
@@ -34,7 +34,7 @@ class Refits(Job):
     A subclass makes that field for a block of replications at a time.
     """
 
-    estimation: Estimation
+    estimator: Estimator
     rows: Row
     route: Route = field(default=Route.LARGE, kw_only=True)
 
@@ -64,14 +64,14 @@ class Refits(Job):
         ``seed`` and ``params``, from which the replications are made, tell this call from others.
         """
         weighted = self.varied == "weight" or self.rows.weight is not None
-        route = self.estimation.route(count, len(self.rows.y), weighted, np.array([*params]), seed)
+        route = self.estimator.route(count, len(self.rows.y), weighted, np.array([*params]), seed)
         return replace(self, route=route)
 
     def plan(self) -> Schedule:
         """The route's one schedule for any number of replications."""
         count = _CHUNK if on_cpu() else _ACCELERATOR_CHUNK
         arrays = len(jax.tree.leaves(_with(self.rows, self.varied, self.rows.y)))
-        return self.estimation.plan(count, len(self.rows.y), arrays, self.route)
+        return self.estimator.plan(count, len(self.rows.y), arrays, self.route)
 
     def chunk_sizes(self) -> tuple[int, int]:
         plan = self.plan()
@@ -80,7 +80,7 @@ class Refits(Job):
 
     @property
     def has_own_code(self) -> bool:
-        return self.estimation.has_own_code
+        return self.estimator.has_own_code
 
     def local_workers(self) -> int:
         return self.plan().workers
@@ -94,7 +94,7 @@ class Refits(Job):
     def _fit(self, plan: Schedule, chunk: range) -> Records:
         batch = self._batch_on_device if plan.route is Route.LARGE else self._batch_on_host
         series = batch(plan, chunk)
-        solution: Any = self.estimation.solve(plan, series, len(chunk))
+        solution: Any = self.estimator.solve(plan, series, len(chunk))
         return self.records(plan, series, solution)
 
     def _firsts(self, chunk: range) -> range:
@@ -122,7 +122,7 @@ class Refits(Job):
         """What to keep of a batch's solution."""
         present, codes = np.unique(solution.status, return_inverse=True)
         return Records(
-            names=np.array(self.estimation.problem.names),
+            names=np.array(self.estimator.problem.names),
             values=np.where(
                 np.isin(solution.status, NO_ESTIMATE)[:, None], np.nan, solution.params
             ),

@@ -6,9 +6,12 @@ import numpy as np
 
 from jaxvol.array_types import Positions
 from jaxvol.data import checks
+from jaxvol.data.panel import read_panel
+from jaxvol.data.tables import one_series
 from jaxvol.errors import ConvergenceWarning, DataWarning, InputError, warn
 from jaxvol.estimators.batch import read_single
-from jaxvol.estimators.estimation import require_fit_options
+from jaxvol.estimators.options import FitOptions
+from jaxvol.filter.validation import require_model
 from jaxvol.models.base import Model
 from jaxvol.runtime.devices import precision
 from jaxvol.studies import runner
@@ -52,11 +55,13 @@ def rolling(
         ConvergenceWarning: If any fit fails. The last certified estimates then take its place.
         DataWarning: If that happens for another reason, or dates have no forecast.
     """
-    require_fit_options("rolling", fit_options, without="covariance")
-    data = {"mean_x": mean_x, "variance_x": variance_x, "dt": dt, "missing": missing}
-    batch = read_single(model, y, data, fit_options)
+    options = FitOptions.from_keywords("rolling", fit_options, without="covariance")
+    require_model(model)
+    table = one_series("y", y, "Choose a column.")
+    panel = read_panel(table, mean_x=mean_x, variance_x=variance_x, dt=dt, missing=missing)
+    batch = read_single(model, panel, options)
     count, window = len(batch.panel.positions(0)), checks.integer("window", window, 1)
-    checks.enough("window", window, batch.estimation.skip, int(np.sum(~batch.estimation.fixed)))
+    checks.enough("window", window, batch.estimator.skip, int(np.sum(~batch.estimator.fixed)))
     if window >= count:
         raise InputError(
             f"window is {window:,}, and leaves none of {count:,} observations to forecast."

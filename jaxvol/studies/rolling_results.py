@@ -50,7 +50,7 @@ class Rolling(Saved):
     def __init__(self, job: Windows, records: Records, sources: Positions) -> None:
         """``sources`` has, for each date, the window whose estimates make its forecast."""
         self._job, self._records, self._sources = job, records, sources
-        self.model: Model = job.batch.estimation.given_model
+        self.model: Model = job.batch.estimator.given_model
         self._model = job.batch.problem.model
         self._dates = dates = job.batch.panel.y.index[job.positions[job.window :]]
         mean, variance = records.errors.reshape(-1, 2)[: len(dates)].T
@@ -179,7 +179,7 @@ class Rolling(Saved):
     @property
     def _usual_method(self) -> str:
         has_law = (
-            self._model.error_law is not None and self._job.batch.estimation.assumes_distribution
+            self._model.error_law is not None and self._job.batch.estimator.rests_on_distribution
         )
         return "exact" if has_law else "historical"
 

@@ -19,7 +19,7 @@ from jaxvol.runtime.schedule import Route
 from jaxvol.solver.status import LAST_CERTIFIED, MESSAGES, NO_ESTIMATE, Status
 from jaxvol.stats import risk
 from jaxvol.studies import redundancy
-from jaxvol.studies.design import describe_estimation, digest
+from jaxvol.studies.design import describe_estimator, digest
 from jaxvol.studies.records import Records, join
 from jaxvol.studies.runner import Job
 
@@ -45,9 +45,7 @@ class Windows(Job):
     @cached_property
     def rows(self) -> Row:
         """The whole series."""
-        series = self.batch.pack(range(1), 1, len(self.batch.panel.y.index))[0]
-        rows: Row = jax.tree.map(lambda x: x[0, : len(self.positions)], series.rows)
-        return rows
+        return self.batch.first_rows()
 
     @cached_property
     def origins(self) -> Positions:
@@ -62,14 +60,14 @@ class Windows(Job):
     def routed(self) -> Self:
         """The job, with the route that all its chunks take."""
         y = np.asarray(self.rows.y)
-        route = self.batch.estimation.route(len(self.origins), self._longest, False, y)
+        route = self.batch.estimator.route(len(self.origins), self._longest, False, y)
         return replace(self, route=route)
 
     def plan(self) -> schedule.Schedule:
         """The schedule, with room for each window and the rows that it forecasts."""
         shape = len(self.origins), self._longest
         route = self.route or schedule.route_by_size(*shape)
-        return self.batch.estimation.plan(*shape, self.batch.panel.arrays, route)
+        return self.batch.estimator.plan(*shape, self.batch.panel.arrays, route)
 
     def chunk_sizes(self) -> tuple[int, int]:
         plan = self.plan()
@@ -80,11 +78,11 @@ class Windows(Job):
 
     @property
     def has_own_code(self) -> bool:
-        return self.batch.estimation.has_own_code
+        return self.batch.estimator.has_own_code
 
     def design(self) -> dict[str, Any]:
         windows = {"window": self.window, "refit_every": self.every, "growing": self.growing}
-        return describe_estimation(self.batch.estimation) | windows | {"data": digest(self.rows)}
+        return describe_estimator(self.batch.estimator) | windows | {"data": digest(self.rows)}
 
     def run(self, chunk: range) -> Records:
         return join([self._fit(part) for part in self._batches(np.array(chunk))])
@@ -130,7 +128,7 @@ class Windows(Job):
                 faults[i] = f"{MESSAGES[Status.BAD_INPUT]}: {error}"
         length: Any = np.array(sample.length)
         length[list(faults)] = 0
-        found: Any = self.batch.estimation.solve(
+        found: Any = self.batch.estimator.solve(
             self.plan(), sample._replace(length=length), len(numbers)
         )
         found.status[list(faults)] = Status.BAD_INPUT
@@ -204,13 +202,13 @@ class Windows(Job):
         """The input's rows in a window's likelihood."""
         origin = self.origins[number]
         first = 0 if self.growing else origin - self.window
-        return self.positions[first + self.batch.needs.skip : origin]
+        return self.positions[first + self.batch.requirements.skip : origin]
 
     def _check(self, y: Any, origin: int) -> None:
         """Refuse a window as ``fit`` would. Without regressors only a constant one can be bad."""
         panel = self.batch.panel
         if panel.mean_x or panel.variance_x or y[0] == y[-1]:
-            panel.check(0, self.positions[origin - len(y) : origin], self.batch.needs)
+            panel.check(0, self.positions[origin - len(y) : origin], self.batch.requirements)
 
     def _cut(self, numbers: Positions, ahead: int) -> Series:
         """These windows as a batch, each with so many further rows."""

@@ -7,7 +7,7 @@ import pytest
 import jaxvol as jv
 from jaxvol.data.series import Row, Series
 from jaxvol.estimators.likelihood import queue
-from jaxvol.estimators.options import read_settings
+from jaxvol.estimators.options import FitOptions, read_settings
 from jaxvol.filter import likelihood, sample_paths
 from jaxvol.filter.problem import Problem
 from jaxvol.runtime import schedule
@@ -43,7 +43,11 @@ def test_everything_lowers_for_cuda_with_no_return_to_the_host(model, float64):
     batch = Series(Row(y, y, {}, {}, None), np.zeros(plan.size, np.int32))
     theta, rows = np.ones((plan.size, len(problem.names))), Row(np.zeros(9), None, {}, {}, None)
     calls = [
-        (queue.solve, (problem, plan.width, False), (read_settings(problem), batch, np.int32(9))),
+        (
+            queue.solve,
+            (problem, plan.width, False),
+            (read_settings(problem, FitOptions()), batch, np.int32(9)),
+        ),
         (likelihood.derivatives, (problem, False), (batch, theta)),
         (sample_paths.paths, (problem, 5, False), (problem.named(theta[0]), rows, 0, np.arange(8))),
     ]

@@ -3,21 +3,74 @@
 The regression's intercept is omega + E ln z², and its residuals give E ln z².
 """
 
+from collections.abc import Sequence
 from typing import cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxvol.array_types import Floats
 from jaxvol.data.series import Row, Series
-from jaxvol.estimators.log import regression
+from jaxvol.errors import InputError
+from jaxvol.estimators.log import regression, restrictions
+from jaxvol.estimators.log.log_estimator import DensityFree
 from jaxvol.estimators.log.regression import Regression, Sandwich
+from jaxvol.estimators.log.sandwich import sandwich_covariances
 from jaxvol.filter.problem import Problem
-from jaxvol.models.base import with_constants
+from jaxvol.models.base import Model, with_constants
 from jaxvol.models.log.log_model import average, log_moment_estimate, weights_from
 from jaxvol.models.log.logarch import LogARCH
+from jaxvol.runtime.blocks import in_blocks
+from jaxvol.runtime.schedule import Schedule
 from jaxvol.solver.settings import Settings
 from jaxvol.solver.solution import Solution
+
+
+class LogRegression(DensityFree):
+    """``method="least_squares"`` for log-ARCH: ordinary least squares on ln e²."""
+
+    model_type = LogARCH
+    closed_form = True
+
+    @classmethod
+    def require(cls, method: str, model: Model, given: Sequence[str]) -> None:
+        if cast(LogARCH, model).max_persistence is not None:
+            raise InputError(
+                f"method={method!r} cannot impose max_persistence on LogARCH. Leave it out, or use "
+                'method="likelihood".'
+            )
+        served = ("mean_x or variance_x", "fixed", "constraints", "covariance")
+        super().require(method, model, [name for name in given if name not in served])
+
+    @classmethod
+    def _likelihood_takes(cls, model: Model, option: str) -> bool:
+        # The mean is fitted by least squares under any method.
+        concerns_mean = option in ("start", "bounds") and cast(LogARCH, model).mean != "zero"
+        return super()._likelihood_takes(model, option) and not concerns_mean
+
+    def check(self) -> None:
+        super().check()
+        restrictions.require_linear(self, len(self.fixed))
+
+    def solve_free(self, plan: Schedule, series: Series, count: int) -> Solution:
+        return self.run_compiled(solve, plan, series, count)
+
+    def estimate(self, rows: Row) -> tuple[Array, Array]:
+        theta = _fit(self.problem, self.settings, Series(rows, jnp.int32(len(rows.y))))[0]
+        return theta, regression.status_of(theta)
+
+    def asymptotic_covariances(self, plan: Schedule, series: Series, solution: Solution) -> Floats:
+        theta = solution.theta
+        equations = in_blocks(sandwiches, self.problem, plan, series, theta)
+        held = np.broadcast_to(self.fixed, theta.shape)
+        normals = restrictions.normals(self, theta.shape[1], len(theta))
+        return sandwich_covariances(self.covariance, equations, held, normals)
+
+    def degrees_of_freedom(self, nobs: int) -> Floats:
+        size = len(self.fixed)
+        return np.full(size, nobs - restrictions.count_free(self, size), float)
 
 
 def equation(problem: Problem, series: Series) -> Regression:
@@ -36,12 +89,6 @@ def solve(
     bounds = jnp.zeros(theta.shape, int)
     binding = jnp.ones((len(theta), len(problem.constraint_kinds())), bool)
     return Solution(theta, loglik, status, bounds, binding, 0.0 * status, 0 * status + 1)
-
-
-def estimate(problem: Problem, settings: Settings, rows: Row) -> tuple[Array, Array]:
-    """The parameters and the ``Status`` for one series."""
-    theta = _fit(problem, settings, Series(rows, jnp.int32(len(rows.y))))[0]
-    return theta, regression.status_of(theta)
 
 
 def sandwiches(problem: Problem, cpu: bool, batch: Series, theta: Array) -> Sandwich:

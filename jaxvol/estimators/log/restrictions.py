@@ -1,24 +1,29 @@
-"""The user's linear equalities on one regression: its first ``size`` parameters."""
+"""The options that least squares can honour: fixed values and linear equalities.
 
-from typing import TYPE_CHECKING, Any
+A function with the argument ``size`` concerns one regression, on the first ``size`` parameters.
+"""
+
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+from jax import Array
 
 from jaxvol.array_types import Floats
 from jaxvol.data import checks
 from jaxvol.errors import InputError
+from jaxvol.estimators.estimator import Estimator
 from jaxvol.estimators.log import mean_step, regression
 from jaxvol.filter import constraint_values
+from jaxvol.filter.tangents import SparseFunction
+from jaxvol.models.base import with_constants
 from jaxvol.runtime.devices import precision
 from jaxvol.runtime.programs import call
 
-if TYPE_CHECKING:
-    from jaxvol.estimators.estimation import Estimation
 
-
-def require_linear(estimation: "Estimation", size: int) -> None:
+def require_linear(estimator: Estimator, size: int) -> None:
     """Refuse constraints that least squares cannot impose on this regression."""
-    problem = estimation.problem
+    problem = estimator.problem
     if not problem.extra_constraints:
         return
     points: Any = np.random.default_rng(0).uniform(-1, 1, (4, len(problem.names)))
@@ -45,16 +50,16 @@ def require_linear(estimation: "Estimation", size: int) -> None:
             )
         if slopes[i, :size].any() and slopes[i, size:].any():
             raise InputError(f"{label} ties the mean to the variance, which are fitted in turn.")
-    own, fixed = slopes[:, :size].any(axis=1), estimation.fixed
-    offsets = offsets + slopes @ np.where(fixed, estimation.settings.lower, 0.0)
+    own, fixed = slopes[:, :size].any(axis=1), estimator.fixed
+    offsets = offsets + slopes @ np.where(fixed, estimator.settings.lower, 0.0)
     rows = (slopes * ~fixed)[own]
     if rank(np.column_stack([rows, offsets[own]])) > rank(rows):
         raise InputError("No parameters satisfy fixed and constraints together. Drop one of them.")
 
 
-def normals(estimation: "Estimation", size: int, count: int) -> Floats:
+def normals(estimator: Estimator, size: int, count: int) -> Floats:
     """The equalities' gradients, once for each of ``count`` series."""
-    problem = estimation.problem
+    problem = estimator.problem
     if not problem.extra_constraints:
         return np.zeros((count, 0, size))
     if size == len(problem.names):
@@ -64,10 +69,10 @@ def normals(estimation: "Estimation", size: int, count: int) -> Floats:
     return np.tile(slopes, (count, 1, 1))
 
 
-def count_free(estimation: "Estimation", size: int) -> int:
+def count_free(estimator: Estimator, size: int) -> int:
     """The coefficients that are neither fixed nor determined by the others."""
-    free = ~estimation.fixed[:size]
-    return int(free.sum() - rank(normals(estimation, size, 1)[0] * free))
+    free = ~estimator.fixed[:size]
+    return int(free.sum() - rank(normals(estimator, size, 1)[0] * free))
 
 
 def rank(rows: Floats) -> Any:
@@ -76,3 +81,39 @@ def rank(rows: Floats) -> Any:
         return 0
     largest = np.abs(rows).max(axis=-1, keepdims=True)
     return np.linalg.matrix_rank(rows / np.where(largest > 0, largest, 1.0), 1e-10)
+
+
+def require_sandwich(estimator: Estimator, subject: str) -> None:
+    """Refuse the covariance that only a true likelihood has."""
+    if estimator.covariance == "opg":
+        raise InputError(
+            f'covariance="opg" does not apply to {subject}. Use "robust" for White\'s, or '
+            '"hessian" for the ordinary one.'
+        )
+
+
+def require_unrestricted(
+    estimator: Estimator,
+    places: Sequence[int],
+    reason: str,
+    can_fix: bool = False,
+    can_tie: bool = False,
+) -> None:
+    """Refuse the options that concern the parameters at these places, which no search sets."""
+    problem, names = estimator.problem, estimator.problem.names
+    # Earlier estimates are a natural start, so only a start with nothing else in it is refused.
+    started = np.flatnonzero(~np.isnan(estimator.settings.start)).tolist()
+    if started and set(started) <= set(places):
+        raise InputError(f"start has no effect on {names[started[0]]}: {reason}.")
+
+    def constraints(values: list[Array]) -> list[Array]:
+        params = with_constants(problem.model, problem.named(values))
+        return [x for extra in problem.extra_constraints for x in extra.function(params).values()]
+
+    dependence = SparseFunction(constraints, [0.0] * len(names))
+    for i in places:
+        if dependence.reached([i]) and not can_tie:
+            raise InputError(f"constraints cannot involve {names[i]}: {reason}.")
+        if estimator.settings.narrowed[i] and not (can_fix and estimator.fixed[i]):
+            argument = "fixed" if estimator.fixed[i] else "bounds"
+            raise InputError(f"{argument} cannot hold {names[i]}: {reason}.")

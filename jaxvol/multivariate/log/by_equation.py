@@ -11,6 +11,8 @@ from jaxvol.data.panel import Panel, coefficient_names, read_panel
 from jaxvol.data.tables import Table, as_table
 from jaxvol.errors import InputError
 from jaxvol.estimators.batch import Batch, read_batch
+from jaxvol.estimators.fitted_state import FittedState
+from jaxvol.estimators.options import FitOptions
 from jaxvol.models.log.logarch import LogARCH
 from jaxvol.models.log.multi_loggarch import MultiLogARCH
 from jaxvol.models.multivariate import MultivariateModel
@@ -18,7 +20,7 @@ from jaxvol.multivariate import margins
 from jaxvol.multivariate.first_step import BY_NAME, LogFacts, Margins, on_rows
 from jaxvol.multivariate.parameter_layout import Layout, read_layout
 from jaxvol.results.regressions import variance_equation
-from jaxvol.results.single_fit import Fit
+from jaxvol.results.single_fit import Fit, state_of
 from jaxvol.runtime.devices import precision
 
 
@@ -53,18 +55,22 @@ def equations(
     return dict(zip(panel.y.columns, found, strict=True))
 
 
-def fit_equations(layout: Layout, panel: Panel, choices: Mapping[str, Any]) -> Margins:
+def fit_equations(layout: Layout, panel: Panel, options: FitOptions) -> Margins:
     """The first step of a ``MultiLogARCH``."""
-    split, batches = _split(layout, panel, choices["fixed"]), []
+    split, batches = _split(layout, panel, layout.read("fixed", options.fixed)), []
     for i, (model, _, data, names) in enumerate(split):
-        own = {
-            argument: {k: choices[argument][v] for k, v in names.items() if v in choices[argument]}
+        own: dict[str, Any] = {
+            argument: {
+                k: getattr(options, argument)[v]
+                for k, v in names.items()
+                if v in getattr(options, argument)
+            }
             or None
             for argument in BY_NAME
         }
         alone = read_panel(panel.single(i).y, **data)
-        batches.append(margins.read_margin(layout, model, alone, {**choices, **own}))
-        batches[-1].pack_only()  # Refuses a collinear regressor while it has its name.
+        batches.append(margins.read_margin(layout, model, alone, replace(options, **own)))
+        batches[-1].first_series()  # Refuses a collinear regressor while it has its name.
     fits = [fit for batch in batches for fit in margins.solve(_anonymous(batch))]
     names_in_order = [
         [equation.names[name] for name in batch.problem.names]
@@ -75,7 +81,10 @@ def fit_equations(layout: Layout, panel: Panel, choices: Mapping[str, Any]) -> M
         found = [(fit.elnz2, fit.elnz2_std_err, fit.num_zeros) for fit in fits]
         return LogFacts._make([*map(np.array, zip(*found, strict=True)), np.nan])
 
-    named = [Fit(batch, fit._outcome) for batch, fit in zip(batches, fits, strict=True)]
+    named = [
+        Fit(FittedState(batch, state_of(fit).solution, state_of(fit).facts))
+        for batch, fit in zip(batches, fits, strict=True)
+    ]
     first = margins.as_margins(panel, fits, names_in_order)
     return replace(first, fits=dict(zip(panel.y.columns, named, strict=True)), log_facts=log_facts)
 
@@ -87,8 +96,8 @@ def _anonymous(batch: Batch) -> Batch:
         return batch
     table = replace(table, columns=pd.RangeIndex(len(table.columns)), named=False)
     regressors = batch.problem.regressors._replace(variance=coefficient_names(table))
-    estimation = replace(batch.estimation, problem=replace(batch.problem, regressors=regressors))
-    return Batch(estimation, replace(batch.panel, variance_x=table))
+    estimator = replace(batch.estimator, problem=replace(batch.problem, regressors=regressors))
+    return Batch(estimator, replace(batch.panel, variance_x=table))
 
 
 def fit_alone(
@@ -100,8 +109,8 @@ def fit_alone(
     for i in range(len(layout.labels)):
         own = {k: v for k, v in layout.of_series(i, fixed).items() if k in means}
         alone = replace(panel.single(i), variance_x=None)
-        batch = read_batch(model, alone, fixed=own, covariance=covariance)
-        fits += margins.fits_of(batch, batch.solve())
+        batch = read_batch(model, alone, FitOptions(fixed=own, covariance=covariance))
+        fits += margins.fits_of(FittedState(batch, *batch.solve()))
     return fits
 
 

@@ -1,6 +1,6 @@
 """The first step of a ``MultiLogGARCH``: normal quasi-likelihood on the VARMA form of ln e²."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -13,6 +13,7 @@ from jaxvol.data.data_warnings import looks_like_prices, warn_of_prices
 from jaxvol.data.panel import Panel, Requirements
 from jaxvol.data.tables import require_distinct
 from jaxvol.errors import InputError
+from jaxvol.estimators.options import FitOptions
 from jaxvol.filter import constraint_values, validation
 from jaxvol.filter.constraints import read_constraints
 from jaxvol.models.log.log_model import NORMAL_ELNZ2
@@ -27,7 +28,7 @@ from jaxvol.multivariate.first_step import (
     Verdict,
     on_rows,
     padded,
-    read_settings,
+    settings_of_part,
     verdict_of,
 )
 from jaxvol.multivariate.log import varma_filter
@@ -49,11 +50,11 @@ _MOST_ROUNDS = 50
 _LARGEST_LOG = 300.0
 
 
-def fit_varma(layout: Layout, panel: Panel, choices: Mapping[str, Any]) -> Margins:
+def fit_varma(layout: Layout, panel: Panel, options: FitOptions) -> Margins:
     """Fit the means by least squares, and then all the variance equations at once."""
     model = layout.margins
     assert isinstance(model, MultiLogGARCH)
-    _require_options(model, panel, choices)
+    _require_options(model, panel, options)
     terms = model.terms(len(layout.labels), layout.regressors.variance)
     names = [
         layout.name(i, t.name(i, layout.labels)) for i in range(len(layout.labels)) for t in terms
@@ -64,10 +65,12 @@ def fit_varma(layout: Layout, panel: Panel, choices: Mapping[str, Any]) -> Margi
     resid, fits = panel.y.values, []
     if means := len(model.mean_equation.parameters(layout.regressors.mean)):
         alone = LogARCH((), mean=model.mean)
-        fits = fit_alone(layout, panel, alone, choices["fixed"], choices["covariance"])
+        fits = fit_alone(
+            layout, panel, alone, layout.read("fixed", options.fixed), options.covariance
+        )
         resid = np.column_stack([fit.resid for fit in fits])
     rows = panel.positions(0)[model.mean_equation.ar_order :]
-    system = _System(model, layout, panel, resid, rows, names, choices)
+    system = _System(model, layout, panel, resid, rows, names, options)
     volatility = on_rows(np.exp(system.levels / 2), rows, len(resid), np.nan)
 
     def of_mean(i: int) -> Sensitivity:
@@ -100,9 +103,9 @@ class _System:
         resid: Floats,
         rows: Positions,
         names: list[str],
-        choices: Mapping[str, Any],
+        options: FitOptions,
     ) -> None:
-        self.model, self.resid, self.rows, self.kind = model, resid, rows, choices["covariance"]
+        self.model, self.resid, self.rows, self.kind = model, resid, rows, options.covariance
         self.count, self.seen = len(layout.labels), resid[rows] != 0
         self.logs = 2 * np.log(np.abs(np.where(self.seen, resid[rows], 1.0)))
         self.x = panel.variance_x.values[rows] if panel.variance_x else np.zeros((len(rows), 0))
@@ -113,7 +116,7 @@ class _System:
         arrays = self.logs, self.seen, np.ones(len(rows), bool), self.x
         self.sample = varma_filter.Sample(*map(padded, arrays))
         self.intercepts = np.arange(len(names)) % len(self.terms) == 0
-        self._read(layout, names, choices)
+        self._read(layout, names, options)
 
         solution = self._solve()
         self.solution, subject = solution, "the variance equations"
@@ -128,17 +131,17 @@ class _System:
         errors = np.sqrt((self._elnz2_influence() ** 2).sum(axis=0))
         self.facts = LogFacts(self.elnz2, errors, (~self.seen).sum(axis=0), float(solution.loglik))
 
-    def _read(self, layout: Layout, names: list[str], choices: Mapping[str, Any]) -> None:
+    def _read(self, layout: Layout, names: list[str], options: FitOptions) -> None:
         slopes = [
             name for name, is_omega in zip(names, self.intercepts, strict=True) if not is_omega
         ]
         others = [name for name, entry in layout.entries.items() if entry.place]
-        layout.require_searched("bounds", choices, set(others) - set(slopes))
-        layout.require_searched("start", choices, set(others) - set(names))
-        constraints = read_constraints(self.model, slopes, choices["constraints"])
+        layout.require_searched("bounds", options, set(others) - set(slopes))
+        layout.require_searched("start", options, set(others) - set(names))
+        constraints = read_constraints(self.model, slopes, options.constraints)
         parameters = [layout.entries[name].parameter for name in names]
         self.problem = joint_objective.problem_of(parameters, constraints)
-        self.settings = read_settings(self.problem, choices)
+        self.settings = settings_of_part(self.problem, options)
         self.fixed = np.asarray(self.settings.lower == self.settings.upper)
 
     def _solve(self) -> Any:
@@ -248,9 +251,9 @@ class _System:
         return call(function, model, theta, self.elnz2, self.sample, static=1, effort=Effort.SOME)
 
 
-def _require_options(model: MultiLogGARCH, panel: Panel, choices: Mapping[str, Any]) -> None:
-    checks.choice("covariance", choices["covariance"], KINDS)
-    given = {"method": choices["method"], "solver": choices["solver"], "dt": panel.dt}
+def _require_options(model: MultiLogGARCH, panel: Panel, options: FitOptions) -> None:
+    checks.choice("covariance", options.covariance, KINDS)
+    given = {"method": options.method, "solver": options.solver, "dt": panel.dt}
     for name in (name for name, value in given.items() if value is not None):
         raise InputError(
             f"{name} has no effect on {model!r}, whose one fit is that of its VARMA form. Drop it."

@@ -1,0 +1,63 @@
+"""``method="likelihood"``: constrained maximum likelihood, for any model."""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxvol.array_types import Floats
+from jaxvol.data.series import Row, Series
+from jaxvol.estimators.estimator import Estimator
+from jaxvol.estimators.likelihood import host_objective, implicit, invertibility, queue
+from jaxvol.filter.likelihood import derivatives
+from jaxvol.runtime.blocks import in_blocks
+from jaxvol.runtime.padding import with_capacity
+from jaxvol.runtime.programs import to_numpy
+from jaxvol.runtime.schedule import Route, Schedule, single_capacity
+from jaxvol.solver.solution import Solution
+from jaxvol.solver.status import Status
+from jaxvol.stats.covariance import KINDS, covariance
+
+
+class MaximumLikelihood(Estimator):
+    """Maximises the log-likelihood from several starts, and certifies the best maximum."""
+
+    def solve_free(self, plan: Schedule, series: Series, count: int) -> Solution:
+        # The large route compiles the whole search. The others run the same search on NumPy.
+        if plan.route is Route.LARGE:
+            return self.run_compiled(queue.solve, plan, series, count)
+        return host_objective.solve(self.problem, self.settings, plan, series, count)
+
+    def solve(self, plan: Schedule, series: Series, count: int) -> Solution:
+        """Fit a batch, and search again under tighter bounds where no maximum is invertible."""
+        solution = super().solve(plan, series, count)
+        again = np.flatnonzero(solution.status == Status.NOT_INVERTIBLE)
+        if not len(again):
+            return solution
+        settings, is_tighter = invertibility.tightened(self.problem, self.settings)
+        if is_tighter:
+            chosen = np.resize(again, plan.rows(len(again)))
+            part = jax.tree.map(lambda x: np.asarray(x)[chosen], series)
+            second = Estimator.solve(replace(self, settings=settings), plan, part, len(again))
+            merged = invertibility.merged(solution.rows(again), second)
+            for whole, rows in zip(solution, merged, strict=True):
+                whole[again] = rows
+        return solution
+
+    def estimate(self, rows: Row) -> tuple[Array, Array]:
+        return implicit.maximum(self.problem, self.settings, rows)
+
+    def asymptotic_covariances(self, plan: Schedule, series: Series, solution: Solution) -> Floats:
+        if plan.route is Route.MEDIUM:
+            # One series at a time takes less than compiling the Hessian for many.
+            series = to_numpy(series)
+            capacity = single_capacity(int(series.length.max()))
+            plan = replace(plan, width=1, capacity=capacity, route=Route.SMALL)
+            series = with_capacity(series, capacity)
+        problem = self.problem.likelihood
+        hessian, information = in_blocks(derivatives, problem, plan, series, solution.theta)
+        return covariance(self.covariance, hessian, information, *self.active_set(solution))
+
+    def note(self) -> str:
+        return f"Standard errors: {KINDS[self.covariance]}."
