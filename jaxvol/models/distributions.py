@@ -13,10 +13,11 @@ from jax.scipy.special import gammaln
 
 from jaxvol.errors import InputError
 from jaxvol.models import normal_scores
-from jaxvol.models.base import Parameter, Params, Scalar, Specification
 from jaxvol.models.elementary import absolute_power, log
 from jaxvol.models.inheritance import Formula
+from jaxvol.models.parameter import Parameter, Params, Scalar
 from jaxvol.models.quadrature import real_line
+from jaxvol.models.specification import Specification
 
 
 class Distribution(Specification, ABC):

@@ -11,9 +11,9 @@ from jax import Array
 from jaxvol.data import checks
 from jaxvol.data.series import Series
 from jaxvol.errors import InputError
-from jaxvol.models.base import Parameter, Params, Scalar
 from jaxvol.models.elementary import log
 from jaxvol.models.inheritance import overrides
+from jaxvol.models.parameter import Parameter, Params, Scalar
 
 Lags = tuple[Array, ...]
 

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvol.errors import InputError
-from jaxvol.models.base import Params, Scalar
 from jaxvol.models.distributions import Distribution
+from jaxvol.models.parameter import Params, Scalar
 
 # The matrix below has order⁴ entries.
 MAX_ORDER = 8

@@ -13,8 +13,8 @@ from numpy.polynomial import Chebyshev
 
 from jaxvol.array_types import Floats
 from jaxvol.errors import InputError
-from jaxvol.models.base import Params
 from jaxvol.models.distributions import Distribution, tail_index_of
+from jaxvol.models.parameter import Params
 
 # E|z|^a is interpolated for powers this near zero, far from its poles at −1 and beyond 2.
 _SMALL_POWER = 0.25

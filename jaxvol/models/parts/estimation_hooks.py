@@ -1,0 +1,79 @@
+"""The optional part of a model that guides its estimation."""
+
+from collections.abc import Collection, Mapping
+from typing import ClassVar
+
+from jax import Array
+
+from jaxvol.data.series import Row
+from jaxvol.errors import InputError
+from jaxvol.models.parameter import Params
+from jaxvol.models.sample_statistics import SampleStatistics
+from jaxvol.models.step_output import State
+
+
+class EstimationHooks:
+    """The hooks that choose the estimator, steer the search and qualify the estimates.
+
+    Maximum likelihood works with none of these, and each can be written alone, except that
+    ``confounded`` adds to ``unidentified``.
+
+    - The method: ``default_method`` and ``linear_order``.
+    - The search: ``has_rival_maxima``, ``invertibility_bounds`` and ``collapsed``.
+    - Inference: ``unidentified``, ``confounded``, ``pseudo_likelihood`` and ``caveats``.
+    - Speed: ``log_kernel`` and ``stable_fields``.
+
+    Attributes
+    ----------
+    default_method : str
+        The ``method`` of ``fit`` when the user names none.
+    pseudo_likelihood : bool
+        Whether the likelihood only approximates the model's own, so that standard errors from
+        its Hessian mislead.
+    stable_fields : tuple of str
+        The fields of the state in which the constraints already keep an error from growing. The
+        check of the filter's invertibility leaves them out.
+    """
+
+    default_method: ClassVar[str] = "likelihood"
+    pseudo_likelihood: ClassVar[bool] = False
+    stable_fields: ClassVar[tuple[str, ...]] = ()
+
+    def linear_order(self) -> int:
+        """p, if the linear estimator of ARCH(p) applies. Otherwise raise, saying why not."""
+        raise InputError(
+            f'The linear estimator is for ARCH(p), and not for {self!r}. Use method="likelihood".'
+        )
+
+    @property
+    def has_rival_maxima(self) -> bool:
+        """Whether even a sharp maximum often has a higher rival, so that every start is tried."""
+        return False
+
+    def invertibility_bounds(self) -> tuple[str, ...]:
+        """The parameters to keep at zero or above, if no maximum without that is invertible."""
+        return ()
+
+    def collapsed(self, params: Params, summary: SampleStatistics, lowest_variance: Array) -> Array:
+        """Whether the fit has shrunk onto tied observations, where the density has no limit."""
+        return (summary.zeros > 0) & (lowest_variance < 1e-6 * summary.scale**2)
+
+    def unidentified(self, params: Mapping[str, float]) -> tuple[str, ...]:
+        """The parameters of which the data say nothing at this point."""
+        return ()
+
+    def confounded(self, unidentified: Collection[str]) -> tuple[str, ...]:
+        """The other parameters whose estimates are arbitrary if these are unidentified."""
+        return ()
+
+    @property
+    def caveats(self) -> tuple[str, ...]:
+        """The known limits of this model's estimator, for every summary of its estimates."""
+        return ()
+
+    def log_kernel(self, params: Params, state: State, row: Row) -> Array | None:
+        """``observe``'s log density plus half the log of its variance, if that takes no log of it.
+
+        The engine then multiplies the variances up, and takes one logarithm for a whole series.
+        """
+        return None
