@@ -3,21 +3,17 @@
 These serve a model that states no formula of its own, or whose parent's formula no longer holds.
 """
 
-from typing import TYPE_CHECKING
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvol.models.base import Params
 from jaxvol.models.inheritance import overrides
+from jaxvol.models.parameter import Params
+from jaxvol.models.theory.protocols import Equation
 
-if TYPE_CHECKING:
-    from jaxvol.models.variance import VarianceModel
 
-
-def following(model: "VarianceModel", params: Params, variance: Array) -> Array:
+def following(model: Equation, params: Params, variance: Array) -> Array:
     """The expected next level when every earlier variance is this one."""
     z, weights = model.distribution.quadrature(params)
     level, (shocks, levels) = model.to_level(params, variance), model.lags
@@ -31,7 +27,7 @@ def following(model: "VarianceModel", params: Params, variance: Array) -> Array:
     return (probabilities * jnp.where(probabilities > 0, values, 0.0)).sum() / probabilities.sum()
 
 
-def intercept(model: "VarianceModel", params: Params) -> Array:
+def intercept(model: Equation, params: Params) -> Array:
     """The expected next level when all earlier levels are zero.
 
     That is at a variance of next to zero, or of one if the level is a logarithm.
@@ -41,7 +37,7 @@ def intercept(model: "VarianceModel", params: Params) -> Array:
     return following(model, params, jnp.where(nearer, tiny, one))
 
 
-def persistence(model: "VarianceModel", params: Params) -> Array:
+def persistence(model: Equation, params: Params) -> Array:
     """The slope of the expected level at very large variances, which decides stationarity."""
     variances = _extreme_variance() * jnp.array([1.0, 4.0])
     earlier = jax.vmap(lambda x: model.to_level(params, x))(variances)
@@ -49,7 +45,7 @@ def persistence(model: "VarianceModel", params: Params) -> Array:
     return (later[1] - later[0]) / (earlier[1] - earlier[0])
 
 
-def is_linear(model: "VarianceModel", params: Params, usual: Array) -> Array:
+def is_linear(model: Equation, params: Params, usual: Array) -> Array:
     """Whether the expected level is the intercept plus the persistence times the earlier levels.
 
     It is tried at variances from far below to far above that of the level ``usual``.

@@ -4,7 +4,6 @@ Each function starts from the state after the last observation, and takes the ro
 """
 
 import math
-from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -14,15 +13,13 @@ from jax.scipy.special import logsumexp
 from jaxvol.data.series import Row
 from jaxvol.models.base import Model, Params, State
 from jaxvol.models.distributions import tail_index_of
-
-if TYPE_CHECKING:
-    from jaxvol.models.variance import VarianceModel
+from jaxvol.models.theory.protocols import ErrorDriven
 
 # So far out, and so near zero, that only the limiting behaviour of an equation is left.
 _PROBES = (1e12, -1e12, 1e-12, -1e-12)
 
 
-def linear(model: "VarianceModel", params: Params, state: State, rows: Row) -> Array:
+def linear(model: ErrorDriven, params: Params, state: State, rows: Row) -> Array:
     """For a state that is linear in the last, with coefficients in z² and z² 1(z < 0).
 
     Any law with the same means of those gives the same expected state, and two points suffice.
@@ -39,7 +36,7 @@ def linear(model: "VarianceModel", params: Params, state: State, rows: Row) -> A
     return jax.lax.scan(step, state, rows)[1]
 
 
-def log_additive(model: "VarianceModel", params: Params, state: State, rows: Row) -> Array:
+def log_additive(model: ErrorDriven, params: Params, state: State, rows: Row) -> Array:
     """For a ln σ² that is a sum of functions of single errors.
 
     E σ² is then its value along any one path, times the mean factor that each error brings.
@@ -75,7 +72,9 @@ def _reach(state: State) -> int:
     return sum(leaf.size for leaf in jax.tree.leaves(state))
 
 
-def _log_variances(model: Model, params: Params, state: State, rows: Row, first: Array) -> Array:
+def _log_variances(
+    model: Model | ErrorDriven, params: Params, state: State, rows: Row, first: Array
+) -> Array:
     """ln σ² along time, for each of these first errors. All later errors are 1."""
 
     def path(z: Array) -> Array:

@@ -1,19 +1,16 @@
 """Strict stationarity: the Lyapunov exponent of a variance equation, and the constraint on it."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxvol.models.base import Model, Params
-
-if TYPE_CHECKING:
-    from jaxvol.models.variance import VarianceModel
+from jaxvol.models.theory.protocols import Equation
 
 
-def first_order_exponent(model: "VarianceModel", params: Params) -> Array:
+def first_order_exponent(model: Equation, params: Params) -> Array:
     """E ln of the slope of one level in the last; NaN if that depends on the level."""
     z, weights = model.distribution.quadrature(params)
 

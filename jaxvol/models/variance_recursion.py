@@ -1,0 +1,85 @@
+"""One step of a ``VarianceModel``'s filter and of its simulator, built from its equation."""
+
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvol.data.series import Row
+from jaxvol.models.base import Output, Params, Scalar
+from jaxvol.models.distributions import OfSquare
+from jaxvol.models.elementary import inverse_root, log, reciprocal
+from jaxvol.models.means import Lags, push
+from jaxvol.models.theory.protocols import News
+from jaxvol.models.variance_equation import VarianceEquation
+
+
+class Past(NamedTuple):
+    """The state between observations. Lags run newest first.
+
+    ``levels[0]`` is the coming observation's level, still without its regressors.
+    """
+
+    levels: Lags
+    news: tuple[News, ...]
+    returns: Lags
+    shocks: Lags
+
+
+class VarianceRecursion(VarianceEquation):
+    """The part of ``VarianceModel`` that moves the state on by one observation.
+
+    Filtering and simulating share ``_predict`` and ``_update``. Between the two, the filter
+    infers the shock from the observation, and the simulator the observation from the shock.
+    """
+
+    stable_fields: ClassVar[tuple[str, ...]] = ("returns", "shocks")
+
+    def observe(self, params: Params, state: Past, row: Row) -> tuple[Past, Output]:
+        level, variance, mean = self._predict(params, state, row)
+        shock = row.y - mean
+        if type(self).standardize is VarianceEquation.standardize:
+            loglik = self._kernel(params, shock, variance) - 0.5 * log(variance)
+        else:
+            z, log_variance = self.standardize(params, shock, level)
+            loglik = self.distribution.logpdf(params, z) - 0.5 * log_variance
+        return self._update(params, state, level, row.y, shock), Output(loglik, shock, variance)
+
+    def log_kernel(self, params: Params, state: Past, row: Row) -> Array | None:
+        if (
+            type(self).observe is not VarianceRecursion.observe
+            or type(self).standardize is not VarianceEquation.standardize
+        ):
+            return None
+        _, variance, mean = self._predict(params, state, row)
+        return self._kernel(params, row.y - mean, variance)
+
+    def noise(self, params: Params, key: Array, nobs: int) -> Array:
+        return self.distribution.sample(params, key, nobs)
+
+    def generate(
+        self, params: Params, state: Past, row: Row, noise: Array
+    ) -> tuple[Past, Array, Array]:
+        level, variance, mean = self._predict(params, state, row)
+        shock = jnp.sqrt(variance) * noise
+        return self._update(params, state, level, mean + shock, shock), mean + shock, variance
+
+    def _predict(self, params: Params, state: Past, row: Row) -> tuple[Array, Array, Scalar]:
+        level = state.levels[0] + self.variance_x_term(params, row.variance_x)
+        variance = self.to_variance(params, level)
+        mean = self.mean_equation.linear(params, state.returns, state.shocks, row.mean_x)
+        return level, variance, mean + self.mean_equation.premium(params, variance)
+
+    def _update(self, params: Params, state: Past, level: Array, y: Array, shock: Array) -> Past:
+        news = (self.news(params, shock, level), *state.news)
+        levels = (level, *state.levels[1:])
+        coming = self.step(params, news, levels[: self.lags[1]])
+        return Past(
+            push(coming, levels), news[:-1], push(y, state.returns), push(shock, state.shocks)
+        )
+
+    def _kernel(self, params: Params, shock: Array, variance: Array) -> Array:
+        law = self.distribution
+        if isinstance(law, OfSquare) and type(law).logpdf is OfSquare.logpdf:
+            return law.logpdf_of_square(params, shock**2 * reciprocal(variance))
+        return law.logpdf(params, shock * inverse_root(variance))

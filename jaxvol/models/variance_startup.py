@@ -1,0 +1,97 @@
+"""The state in which a ``VarianceModel``'s filter and its simulator start."""
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvol.data.series import Row, Series
+from jaxvol.models.base import Params, SampleStatistics, Scalar, as_data
+from jaxvol.models.means import Lags, push
+from jaxvol.models.theory.protocols import News
+from jaxvol.models.variance_equation import VarianceEquation, with_prefix
+from jaxvol.models.variance_recursion import Past
+
+
+class VarianceStartup(VarianceEquation):
+    """The part of ``VarianceModel`` that applies its ``presample`` rule."""
+
+    if TYPE_CHECKING:
+
+        @property
+        def presample(self) -> str | float: ...
+
+    def begin(self, params: Params, series: Series, summary: SampleStatistics) -> Past:
+        y = series.rows.y
+        returns = tuple(y[i] for i in reversed(range(self.skip)))
+        if self.presample == "backcast":
+            return self._after(params, summary.backcast, None, returns)
+        if self.presample == "sample":
+            return self._after(params, *self._sample_averages(params, series, returns), returns)
+        if self.presample == "unconditional":
+            level = self.long_run_level(params, summary.regressor_means)
+        else:
+            level = self.to_level(params, jnp.asarray(as_data(self.presample), y.dtype))
+        first = {name: x[self.skip] for name, x in series.rows.variance_x.items()}
+        return self._at(params, level, self.variance_x_term(params, first), returns)
+
+    def begin_simulation(self, params: Params, first: Params, regressor_means: Params) -> Past:
+        if isinstance(self.presample, str):
+            # An integrated equation has no long-run level, and starts as a persistent one would.
+            gap = 1 - self.persistence(params)
+            pull = self.intercept(params) + self.variance_x_term(params, regressor_means)
+            level = pull / jnp.where(gap > 1e-9, gap, 0.01)
+        else:
+            level = self.to_level(params, jnp.asarray(as_data(self.presample)))
+        mean, zero = self.mean_equation, jnp.zeros(())
+        x = {name: regressor_means[name] for name in with_prefix(regressor_means, "mean[")}
+        centre = mean.linear(params, (zero,) * mean.ar_order, (zero,) * mean.ma_order, x)
+        centre += mean.premium(params, self.to_variance(params, level))
+        gap = 1 - sum(params[f"ar[{lag}]"] for lag in mean.ar)
+        returns = (jnp.where(gap > 1e-9, centre / jnp.maximum(gap, 1e-9), 0.0),) * mean.ar_order
+        return self._at(params, level, self.variance_x_term(params, first), returns)
+
+    @property
+    def default_burn(self) -> int:
+        return super().default_burn if isinstance(self.presample, str) else 0
+
+    def long_run_level(self, params: Params, regressor_means: Params) -> Array:
+        """The expected level, with the regressors at their means; infinite if it has none."""
+        gap = 1 - self.persistence(params)
+        pull = self.intercept(params) + self.variance_x_term(params, regressor_means)
+        return jnp.where(gap > 0, pull / jnp.where(gap > 0, gap, 1.0), jnp.inf)
+
+    def _at(self, params: Params, level: Array, drift: Scalar, returns: Lags) -> Past:
+        """The state in which the first observation, and all before it, have this level."""
+        past = self._after(params, self.to_variance(params, level), None, returns)
+        return past._replace(levels=(level - drift, *past.levels[1:]))
+
+    def _after(self, params: Params, variance: Array, news: News | None, returns: Lags) -> Past:
+        """The state that follows a presample of this variance."""
+        earlier = (self.presample_news(params, variance) if news is None else news,) * self.lags[0]
+        levels = (self.to_level(params, variance),) * self.lags[1]
+        shocks = (jnp.zeros_like(variance),) * self.mean_equation.ma_order
+        return Past(
+            (self.step(params, earlier, levels), *levels[:-1]), earlier[1:], returns, shocks
+        )
+
+    def _sample_averages(self, params: Params, series: Series, returns: Lags) -> tuple[Array, News]:
+        """The means of e² and of ``sample_news``. The in-mean term needs σ², and is left out."""
+
+        def add(carry: Any, item: tuple[Row, Array]) -> tuple[Any, None]:
+            (returns, shocks, totals), (row, used) = carry, item
+            shock = row.y - self.mean_equation.linear(params, returns, shocks, row.mean_x)
+            shock = jnp.where(used, shock, 0.0)
+            terms = (shock**2, self.sample_news(params, shock))
+            totals = jax.tree.map(lambda a, b: a + jnp.where(used, b, 0.0), totals, terms)
+            return (push(row.y, returns), push(shock, shocks), totals), None
+
+        zero = jnp.zeros((), series.rows.y.dtype)
+        totals = jax.tree.map(jnp.zeros_like, (zero, self.sample_news(params, zero)))
+        items = jax.tree.map(lambda x: x[self.skip :], (series.rows, series.used(self.skip)))
+        carry, _ = jax.lax.scan(
+            add, (returns, (zero,) * self.mean_equation.ma_order, totals), items
+        )
+        square, news = jax.tree.map(lambda total: total / (series.length - self.skip), carry[2])
+        return square, news
