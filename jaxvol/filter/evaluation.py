@@ -8,8 +8,7 @@ from jaxvol.data.series import Series
 from jaxvol.filter.problem import Problem
 from jaxvol.filter.scan import run_filter
 from jaxvol.models.base import Output, Params, SampleStatistics, Scalar, with_constants
-from jaxvol.models.theory import expected_level
-from jaxvol.models.variance import VarianceModel
+from jaxvol.models.variance import reported_persistence
 
 
 def summary(problem: Problem, series: Series) -> SampleStatistics:
@@ -19,11 +18,7 @@ def summary(problem: Problem, series: Series) -> SampleStatistics:
 
 def persistence(problem: Problem, theta: Array) -> Scalar:
     """The model's persistence; NaN if that is only the one at large variances."""
-    model, params = problem.model, _params(problem, theta)
-    if isinstance(model, VarianceModel) and type(model).persistence is expected_level.persistence:
-        linear = expected_level.is_linear(model, params, model.intercept(params))
-        return jnp.where(linear, model.persistence(params), jnp.nan)
-    return model.persistence(params)
+    return reported_persistence(problem.model, _params(problem, theta))
 
 
 def long_run_variance(problem: Problem, theta: Array, regressor_means: Params) -> Scalar | None:

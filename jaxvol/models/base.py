@@ -17,7 +17,7 @@ from jax import Array
 
 from jaxvol.data.series import Regressors, Row, Series
 from jaxvol.errors import InputError, shown
-from jaxvol.models.inheritance import Formula, overrides
+from jaxvol.models.inheritance import Formula, changes_equation, is_users_class
 from jaxvol.models.parameter import Parameter, Params, Scalar
 from jaxvol.models.parts.estimation_hooks import EstimationHooks
 from jaxvol.models.parts.forecast_hooks import ForecastHooks
@@ -152,11 +152,6 @@ def follow_the_filter(
     return model.observe(params, state, row._replace(y=y))[0], y, output.variance
 
 
-def changes_equation(model: Model) -> bool:
-    """Whether a user's subclass has replaced a part of its parent's equation."""
-    return overrides(type(model), model._equation)
-
-
 def checked_model(argument: str, model: Any) -> Model:
     """``model``, if it is a model of one series by which compiled code can be looked up."""
     if not isinstance(model, Model):
@@ -189,7 +184,7 @@ def with_constants_if_read(
     """
     owners = (model, getattr(model, "distribution", model))
     # A user's code might ask for a constant with ``get``, and so never fail for lack of it.
-    if all(type(owner).__module__.startswith("jaxvol.") for owner in owners):
+    if not any(is_users_class(type(owner)) for owner in owners):
         with suppress(KeyError):
             return function(params)
     return function(with_constants(model, params))

@@ -14,7 +14,7 @@ from jax.scipy.special import gammaln
 from jaxvol.errors import InputError
 from jaxvol.models import normal_scores
 from jaxvol.models.elementary import absolute_power, log
-from jaxvol.models.inheritance import Formula
+from jaxvol.models.inheritance import Formula, is_users_class, keeps_default
 from jaxvol.models.parameter import Parameter, Params, Scalar
 from jaxvol.models.quadrature import real_line
 from jaxvol.models.specification import Specification
@@ -40,9 +40,9 @@ class Distribution(Specification, ABC):
         density = "logpdf", "logpdf_of_square"
         by_quadrature = "partial_moments", "partial_log_squares", "negative_share", "mode"
         formulas = {name: Formula(density, getattr(Distribution, name)) for name in by_quadrature}
-        if cls.sample is not Distribution.sample:
+        if not keeps_default(cls, "sample"):
             formulas["sample"] = Formula(density, _sample_by_inversion)
-        if cls.tail_index is not Distribution.tail_index:
+        if not keeps_default(cls, "tail_index"):
             formulas["tail_index"] = Formula(density, _tail_index_of_density)
         return formulas
 
@@ -270,8 +270,7 @@ def tail_index_of(dist: Distribution, params: Params) -> Scalar:
     """The order at which moments cease to exist, or infinity, even if a user's law does not say."""
     if (index := dist.tail_index(params)) is not None:
         return index
-    built_in = type(dist).__module__.startswith("jaxvol.")
-    return math.inf if built_in else _tail_index_of_density(dist, params)
+    return _tail_index_of_density(dist, params) if is_users_class(type(dist)) else math.inf
 
 
 def _tail_index_of_density(dist: Distribution, params: Params) -> Array:

@@ -12,7 +12,7 @@ from jaxvol.data import checks
 from jaxvol.data.series import Series
 from jaxvol.errors import InputError
 from jaxvol.models.elementary import log
-from jaxvol.models.inheritance import overrides
+from jaxvol.models.inheritance import changes_mean
 from jaxvol.models.parameter import Parameter, Params, Scalar
 
 Lags = tuple[Array, ...]
@@ -72,7 +72,7 @@ class ARMA:
     @property
     def is_changed(self) -> bool:
         """Whether a user's subclass has replaced the equation."""
-        return overrides(type(self), ("linear", "premium"))
+        return changes_mean(self)
 
     def parameters(self, regressors: Sequence[str]) -> tuple[Parameter, ...]:
         """The mean's parameters, with these coefficients of regressors."""

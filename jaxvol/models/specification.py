@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from jax import Array
 
-from jaxvol.models.inheritance import Formula, drop_stale_formulas
+from jaxvol.models.inheritance import Formula, drop_stale_formulas, is_users_class
 
 
 class Specification:
@@ -15,12 +15,8 @@ class Specification:
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
-        if not cls.__module__.startswith("jaxvol."):
-            cls._drop_stale_formulas()
-
-    @classmethod
-    def _drop_stale_formulas(cls) -> None:
-        drop_stale_formulas(cls, cls._formulas())
+        if is_users_class(cls):
+            drop_stale_formulas(cls)
 
     @classmethod
     def _formulas(cls) -> dict[str, Formula]:

@@ -31,7 +31,13 @@ from jaxvol.models.base import (
     summarize_residuals,
 )
 from jaxvol.models.distributions import Distribution
-from jaxvol.models.inheritance import Formula, overrides
+from jaxvol.models.inheritance import (
+    Formula,
+    changes_filter,
+    falls_back_on,
+    level_is_variance,
+    same_methods,
+)
 from jaxvol.models.means import ARMA
 from jaxvol.models.theory import expected_level
 from jaxvol.models.theory.protocols import News
@@ -40,7 +46,7 @@ from jaxvol.models.variance_equation import with_prefix
 from jaxvol.models.variance_recursion import Past, VarianceRecursion
 from jaxvol.models.variance_startup import VarianceStartup
 
-__all__ = ["MANY_ZEROS", "News", "Past", "VarianceModel"]
+__all__ = ["MANY_ZEROS", "News", "Past", "VarianceModel", "reported_persistence"]
 
 # From this share of exact zeros on, a shape parameter at its lower end is blamed on them.
 MANY_ZEROS = 0.1
@@ -180,14 +186,13 @@ class VarianceModel(VarianceStartup, VarianceRecursion):
         That is the exponent only for one lag and a slope that is the same at every level, so
         any other equation gets NaN.
         """
-        if max(self.lags) > 1 or overrides(type(self), self._filter):
+        if max(self.lags) > 1 or changes_filter(self):
             return math.nan
         return first_order_exponent(self, params)
 
     def unconditional_variance(self, params: Params, regressor_means: Params) -> Scalar | None:
         """The long-run level, if that is σ² and its expectation is linear; or else NaN or None."""
-        kind = type(self)
-        if kind.to_variance is not VarianceModel.to_variance or overrides(kind, self._filter):
+        if not level_is_variance(self) or changes_filter(self):
             return None
         level = self.long_run_level(params, regressor_means)
         return jnp.where(expected_level.is_linear(self, params, level), level, jnp.nan)
@@ -235,4 +240,19 @@ class VarianceModel(VarianceStartup, VarianceRecursion):
 
     def steps_as(self, parent: type, hooks: Sequence[str] = ("news", "step", "to_level")) -> bool:
         """Whether a subclass keeps this parent's equation, and so its formulas."""
-        return all(getattr(type(self), x) is getattr(parent, x) for x in hooks)
+        return same_methods(type(self), parent, hooks)
+
+
+def reported_persistence(model: Model, params: Params) -> Scalar:
+    """Compute the persistence that a fit shows. ``params`` includes the model's constants.
+
+    A subclass that changes the equation and states no persistence gets the slope of its expected
+    level at large variances. That serves the stationarity constraint, but it describes the model
+    only if the expected level is linear, so the result is otherwise NaN.
+    """
+    if isinstance(model, VarianceModel) and falls_back_on(
+        model, "persistence", expected_level.persistence
+    ):
+        linear = expected_level.is_linear(model, params, model.intercept(params))
+        return jnp.where(linear, model.persistence(params), jnp.nan)
+    return model.persistence(params)

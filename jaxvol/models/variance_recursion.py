@@ -9,6 +9,11 @@ from jaxvol.data.series import Row
 from jaxvol.models.base import Output, Params, Scalar
 from jaxvol.models.distributions import OfSquare
 from jaxvol.models.elementary import inverse_root, log, reciprocal
+from jaxvol.models.inheritance import (
+    density_is_of_square,
+    has_plain_likelihood,
+    standardizes_by_variance,
+)
 from jaxvol.models.means import Lags, push
 from jaxvol.models.theory.protocols import News
 from jaxvol.models.variance_equation import VarianceEquation
@@ -38,7 +43,7 @@ class VarianceRecursion(VarianceEquation):
     def observe(self, params: Params, state: Past, row: Row) -> tuple[Past, Output]:
         level, variance, mean = self._predict(params, state, row)
         shock = row.y - mean
-        if type(self).standardize is VarianceEquation.standardize:
+        if standardizes_by_variance(self):
             loglik = self._kernel(params, shock, variance) - 0.5 * log(variance)
         else:
             z, log_variance = self.standardize(params, shock, level)
@@ -46,10 +51,7 @@ class VarianceRecursion(VarianceEquation):
         return self._update(params, state, level, row.y, shock), Output(loglik, shock, variance)
 
     def log_kernel(self, params: Params, state: Past, row: Row) -> Array | None:
-        if (
-            type(self).observe is not VarianceRecursion.observe
-            or type(self).standardize is not VarianceEquation.standardize
-        ):
+        if not has_plain_likelihood(self):
             return None
         _, variance, mean = self._predict(params, state, row)
         return self._kernel(params, row.y - mean, variance)
@@ -80,6 +82,6 @@ class VarianceRecursion(VarianceEquation):
 
     def _kernel(self, params: Params, shock: Array, variance: Array) -> Array:
         law = self.distribution
-        if isinstance(law, OfSquare) and type(law).logpdf is OfSquare.logpdf:
+        if isinstance(law, OfSquare) and density_is_of_square(law):
             return law.logpdf_of_square(params, shock**2 * reciprocal(variance))
         return law.logpdf(params, shock * inverse_root(variance))

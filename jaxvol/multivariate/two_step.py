@@ -8,7 +8,7 @@ from jaxvol.data.panel import Panel
 from jaxvol.data.tables import require_distinct
 from jaxvol.errors import InputError
 from jaxvol.estimators.options import FitOptions
-from jaxvol.models.inheritance import overrides
+from jaxvol.models.inheritance import changes_joint_equation
 from jaxvol.models.log.multi_loggarch import MultiLogARCH, MultiLogGARCH
 from jaxvol.models.multivariate import MultivariateModel
 from jaxvol.multivariate import second_step
@@ -24,7 +24,7 @@ from jaxvol.runtime.devices import precision
 def fit_together(model: MultivariateModel, panel: Panel, options: FitOptions) -> MultiFit:
     """Fit the variances, and then the correlations. ``options`` are the options of ``fit``."""
     layout, panel = read_layout(model, panel)
-    if overrides(type(layout.margins), ("begin", "level", "advance", "terms")):
+    if changes_joint_equation(layout.margins):
         raise InputError(
             f"The estimators of {layout.margins!r} are derived from the equation that it changes. "
             "It can only be simulated."

@@ -10,7 +10,7 @@ from jaxvol.array_types import Floats
 from jaxvol.errors import InputError
 from jaxvol.filter import forecast_paths
 from jaxvol.filter.forecast_origin import Origin
-from jaxvol.models.inheritance import overrides
+from jaxvol.models.inheritance import changes_filter
 from jaxvol.models.means import ARMA, push
 from jaxvol.models.variance import VarianceModel
 from jaxvol.results.forecast import FIGURES, Moments, moments_table, sample_tail
@@ -102,7 +102,7 @@ def _spreads(variance: Floats, responses: Floats) -> list[Floats]:
 
 def _in_mean_equation(model: Any) -> ARMA | None:
     """The model's mean, if it is the built-in one with an in-mean term."""
-    if not isinstance(model, VarianceModel) or overrides(type(model), model._filter):
+    if not isinstance(model, VarianceModel) or changes_filter(model):
         return None
     equation = model.mean_equation
     return equation if equation.in_mean and not equation.is_changed else None

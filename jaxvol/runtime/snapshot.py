@@ -38,6 +38,7 @@ import jax
 import numpy as np
 
 from jaxvol.models.base import Specification
+from jaxvol.models.inheritance import drop_stale_formulas
 from jaxvol.models.means import ARMA
 from jaxvol.runtime import programs
 from jaxvol.runtime.ownership import find, is_library, module_of, names_in, package_of
@@ -166,7 +167,7 @@ class _Copier:
             self._share(vars(module), vars(stand_in))
         for kind in self._classes:
             if issubclass(kind, Specification):
-                kind._drop_stale_formulas()
+                drop_stale_formulas(kind)
         return copy
 
     def copy(self, value: Any) -> Any:

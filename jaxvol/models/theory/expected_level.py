@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvol.models.inheritance import overrides
+from jaxvol.models.inheritance import changes_filter
 from jaxvol.models.parameter import Params
 from jaxvol.models.theory.protocols import Equation
 
@@ -50,7 +50,7 @@ def is_linear(model: Equation, params: Params, usual: Array) -> Array:
 
     It is tried at variances from far below to far above that of the level ``usual``.
     """
-    if overrides(type(model), model._filter):
+    if changes_filter(model):
         return jnp.zeros((), bool)
     centre, slope = model.intercept(params), model.persistence(params)
 
