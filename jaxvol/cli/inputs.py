@@ -15,7 +15,7 @@ from jaxvol.models import catalogue
 
 _MODELS: dict[str, Any] = {
     kind.__name__.lower().replace("garchdiffusion", "diffusion"): kind
-    for kind in catalogue.UNIVARIATE
+    for kind in catalogue.univariate()
 }
 
 

@@ -14,7 +14,7 @@ def model_record(model: Any) -> Any:
         return tuple(map(model_record, model))
     if isinstance(model, frozenset):
         return {"margins": {k: model_record(v) for k, v in sorted(model, key=lambda p: str(p[0]))}}
-    if catalogue.CLASSES.get(name := type(model).__name__) is type(model):
+    if catalogue.find(name := type(model).__name__) is type(model):
         given = [f.name for f in fields(model) if f.init] if is_dataclass(model) else []
         return {"class": name, "arguments": {k: model_record(getattr(model, k)) for k in given}}
     if model is None or isinstance(model, str | int | float):
@@ -41,7 +41,9 @@ def restore_model(record: Any, given: Any) -> Any:
     if "margins" in record:
         return {name: restore_model(item, None) for name, item in record["margins"].items()}
     arguments = {name: restore_model(item, None) for name, item in record["arguments"].items()}
-    return catalogue.CLASSES[record["class"]](**arguments)
+    if (kind := catalogue.find(record["class"])) is None:
+        raise KeyError(record["class"])
+    return kind(**arguments)
 
 
 def _matches(saved: Any, given: Any) -> bool:

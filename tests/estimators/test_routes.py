@@ -73,7 +73,7 @@ def assert_agree(one, other):
 
 
 def test_every_built_in_model_of_one_series_is_listed():
-    built_in = {kind for kind in catalogue.CLASSES.values() if issubclass(kind, jv.Model)}
+    built_in = set(catalogue.univariate())
     assert built_in <= {type(model) for model, _ in MODELS.values()}
 
 

@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 import jaxvol as jv
+from jaxvol.models import base, catalogue
 from jaxvol.models.base import Output
 from tests.support import S, assert_same_fit
 
@@ -100,3 +101,37 @@ def test_a_users_own_names_mean_nothing_to_the_library():
     assert mine.loglikelihood == plain.loglikelihood
     assert mine.lyapunov_exponent == plain.lyapunov_exponent
     assert not hasattr(jv.Model, "distribution")
+
+
+def test_a_model_must_write_four_methods_and_a_variance_equation_five():
+    assert jv.Model.__abstractmethods__ == {"parameters", "candidates", "begin", "observe"}
+    five = {"variance_parameters", "starts", "news", "step", "persistence"}
+    assert jv.VarianceModel.__abstractmethods__ == five
+
+
+def test_the_released_names_can_be_imported_from_the_base_module():
+    released = {
+        *("Summary", "Description", "Regressors", "Row", "Series", "Output", "Params", "Scalar"),
+        *("State", "Parameter", "Model", "fields_repr", "checked_model", "with_constants"),
+        "summarize_residuals",
+    }
+    assert released <= set(base.__all__) <= set(vars(base))
+
+
+def test_the_catalogue_has_the_models_means_and_distributions_and_nothing_else():
+    for name in ("GARCH", "LogARCH", "DCC", "MultiLogARCH", "ARMA"):
+        assert catalogue.find(name) is getattr(jv, name)
+    for distribution in jv.models.distributions.BY_NAME.values():
+        assert catalogue.find(type(distribution).__name__) is type(distribution)
+    for name in ("Model", "VarianceModel", "Distribution", "Parameter", "Output", "Fit", "tuple"):
+        assert catalogue.find(name) is None
+
+
+def test_one_line_of_the_stub_registers_a_family(tmp_path, monkeypatch):
+    listed, stub = catalogue.univariate(), tmp_path / "__init__.pyi"
+    line = "from .models.garch import TwoRegimes as TwoRegimes\n"
+    stub.write_text(line + catalogue._STUB.read_text(encoding="utf-8"), encoding="utf-8")
+    monkeypatch.setattr(jv.models.garch, "TwoRegimes", TwoRegimes, raising=False)
+    monkeypatch.setattr(catalogue, "_STUB", stub)
+    monkeypatch.setattr(catalogue, "_modules", catalogue._modules.__wrapped__)
+    assert catalogue.univariate() == [*listed, TwoRegimes]
