@@ -7,14 +7,29 @@ from jax import Array
 
 
 class Regressors(NamedTuple):
-    """The names of the regressors' coefficients, such as ``mean[oil]``."""
+    """The names of the coefficients of the regressors in the mean and in the variance equation.
+
+    A name is the equation and the column, such as ``mean[oil]`` or ``variance[oil]``.
+    """
 
     mean: tuple[str, ...] = ()
     variance: tuple[str, ...] = ()
 
 
 class Row(NamedTuple):
-    """One observation, with regressors keyed by the names of their coefficients."""
+    """One observation, whose arrays have shape (), or several stacked along time, of shape (T,).
+
+    Attributes
+    ----------
+    y : Array
+        The observed value.
+    weight : Array or None
+        What its term in the log-likelihood is multiplied by. None stands for 1.
+    mean_x, variance_x : dict of str to Array
+        The regressors of each equation, keyed by the names of their coefficients.
+    dt : Array or None
+        The time since the observation before, for a model with ``uses_dt``.
+    """
 
     y: Array
     weight: Array | None
@@ -29,12 +44,23 @@ class Row(NamedTuple):
 
 
 class Series(NamedTuple):
-    """Rows stacked along time, and how many of them are real. The rest are zero padding."""
+    """One series, padded with zeros so that series of similar lengths share a compiled program.
+
+    Attributes
+    ----------
+    rows : Row
+        The observations and then the padding, in arrays of shape (T,).
+    length : Array
+        The number of rows that are observations, of shape ().
+    """
 
     rows: Row
     length: Array
 
     def used(self, skip: int) -> Array:
-        """Which rows enter the likelihood when the first ``skip`` only start it."""
+        """Mark the rows that enter the likelihood: neither the first ``skip`` nor the padding.
+
+        The result is a Boolean array of shape (T,).
+        """
         time = jnp.arange(self.rows.y.shape[0])
         return (time >= skip) & (time < self.length)

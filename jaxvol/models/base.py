@@ -10,7 +10,7 @@ This module also exports every type and helper that the author of a model needs.
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from typing import Any, ClassVar, TypeVar
+from typing import ClassVar, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -63,28 +63,95 @@ Description = Specification
 class Model(
     ForecastHooks, SimulationHooks, TheoryHooks, NonSmoothHooks, EstimationHooks, Specification, ABC
 ):
-    """Anything whose likelihood is one step repeated along a series.
+    """The base class of any model whose likelihood is one step repeated along a series.
 
-    Models of a conditional mean and variance are shorter as a ``VarianceModel``.
+        state[0] = begin(params, series, summary)
+        state[t+1], output[t] = observe(params, state[t], row[t])
+        log-likelihood = Σ weight[t] output[t].loglik
+
+    A subclass writes ``parameters``, ``candidates``, ``begin`` and ``observe``, and can then be
+    fitted. Write them with ``jax.numpy`` for one series: ``params`` maps each name to an array of
+    shape (). A model holds settings and no data, and its attributes must be hashable. A model of
+    a conditional mean and variance is shorter as a ``VarianceModel``.
+
+    Everything else is optional. Each class in ``jaxvol.models.parts`` explains one group:
+
+    - ``SimulationHooks``: simulation, and with it Monte Carlo studies.
+    - ``ForecastHooks``: exact forecasts and risk measures.
+    - ``TheoryHooks``: the persistence, the Lyapunov exponent and the long-run variance.
+    - ``NonSmoothHooks``: likelihoods with corners or cusps.
+    - ``EstimationHooks``: guidance for the search and for inference.
+
+    Attributes
+    ----------
+    uses_dt : bool
+        Whether the model needs the time gaps, which ``observe`` then finds in ``row.dt``.
+    equal_gaps : bool
+        Whether the likelihood needs every time gap to be the same.
+
+    Examples
+    --------
+    An exponentially weighted moving average of the squared returns, with normal errors:
+
+    >>> import jaxvol as jv
+    >>> from typing import NamedTuple
+    >>> import jax
+    >>> from jax.scipy.stats import norm
+    >>> class State(NamedTuple):
+    ...     variance: jax.Array
+    >>> class EWMA(jv.Model):
+    ...     def parameters(self, regressors):
+    ...         return (jv.Parameter("decay", 0.5, 1.0),)
+    ...
+    ...     def candidates(self, summary):
+    ...         return [{"decay": 0.94}]
+    ...
+    ...     def begin(self, params, series, summary):
+    ...         return State(summary.backcast)
+    ...
+    ...     def observe(self, params, state, row):
+    ...         loglik = norm.logpdf(row.y, scale=state.variance**0.5)
+    ...         coming = params["decay"] * state.variance + (1 - params["decay"]) * row.y**2
+    ...         return State(coming), jv.Output(loglik, row.y, state.variance)
+    >>> returns = jv.to_returns(jv.datasets.dax(), percent=True)
+    >>> round(float(jv.fit(EWMA(), returns).params["decay"]), 2)
+    0.91
     """
 
     # What every model writes.
 
     @abstractmethod
     def parameters(self, regressors: Regressors) -> tuple[Parameter, ...]:
-        """All parameters in order, the regressors' coefficients among them."""
+        """Declare all the parameters, in the order in which results list them.
+
+        ``regressors`` names the coefficients of the user's regressors. A model that takes
+        regressors includes a parameter of each name; any that it leaves out is refused.
+        """
 
     @abstractmethod
     def candidates(self, summary: SampleStatistics) -> Sequence[Mapping[str, Scalar]]:
-        """Starting points, for the series divided by ``summary.scale``."""
+        """Propose starting points, each a value of shape () for every parameter's name.
+
+        They are for the series divided by ``summary.scale``, where ``summary`` is the result of
+        ``summarize``. The search finds only maxima to which a start leads, so spread them.
+        """
 
     @abstractmethod
     def begin(self, params: Params, series: Series, summary: SampleStatistics) -> State:
-        """The state before the first observation of the likelihood."""
+        """Build the state before row ``skip``, the first that enters the likelihood.
+
+        ``series`` is the whole padded sample, in arrays of shape (T,), and ``summary`` is the
+        result of ``summarize``. The state is a named tuple whose fields are arrays of floats, or
+        pytrees of them.
+        """
 
     @abstractmethod
     def observe(self, params: Params, state: State, row: Row) -> tuple[State, Output]:
-        """One step of the filter."""
+        """Run the filter over one observation, ``row``, whose arrays have shape ().
+
+        ``state`` holds what is known before it, and ``params`` includes ``constants``. Return the
+        next state, with the same structure and shapes, and the observation's ``Output``.
+        """
 
     # General defaults.
 
@@ -102,23 +169,36 @@ class Model(
         return 0
 
     def constants(self, params: Params) -> dict[str, Array]:
-        """Functions of the parameters that every step needs. They join ``params``."""
+        """Compute, once for all steps, any costly functions of the parameters alone.
+
+        They join ``params`` under their keys, which must differ from the parameters' names.
+        """
         return {}
 
     def constraints(self, params: Params) -> dict[str, Array]:
-        """Labelled quantities that must not be negative."""
+        """Compute the quantities, each of shape (), that the estimates must keep at zero or above.
+
+        Each key is the label under which results and messages name that constraint.
+        """
         return {}
 
     def equalities(self, params: Params) -> dict[str, Array]:
-        """Labelled quantities that must be zero."""
+        """Compute the quantities, each of shape () and under its label, that must equal zero."""
         return {}
 
     def summarize(self, series: Series) -> SampleStatistics:
-        """Prepare a series. Padded rows must not reach the result."""
+        """Compute the statistics of one padded series that ``candidates`` and ``begin`` receive.
+
+        The default takes the mean to be zero. Padded rows must not reach the result.
+        """
         return summarize_residuals(series, series.rows.y, self.skip, {})
 
     def rescale(self, params: Params, factor: Array) -> dict[str, Array]:
-        """The parameters that describe ``factor * y`` as ``params`` describe ``y``."""
+        """Convert parameters that describe ``y`` into those that describe ``factor * y``.
+
+        ``factor`` has shape (). The default multiplies each parameter by it to the power of its
+        ``units``. Override this if a change of units does more, as it does to a log variance.
+        """
         units = {p.name: p.units for p in self.parameters(Regressors())}
         return {
             name: value * factor ** units[name] if units.get(name) else value
@@ -146,14 +226,21 @@ class Model(
 def follow_the_filter(
     model: Model, params: Params, state: State, row: Row, z: Array
 ) -> tuple[State, Array, Array]:
-    """``Model.follow`` from ``observe`` alone: the observation is its mean plus σ z."""
+    """Simulate one step with ``observe`` alone: the observation is its conditional mean plus σ z.
+
+    This replaces ``Model.follow`` in a subclass with a new filter, and has the same arguments and
+    result. A first call of ``observe``, at y = 0, reveals the mean and the variance.
+    """
     output = model.observe(params, state, row._replace(y=jnp.zeros_like(z)))[1]
     y = jnp.sqrt(output.variance) * z - output.resid
     return model.observe(params, state, row._replace(y=y))[0], y, output.variance
 
 
-def checked_model(argument: str, model: Any) -> Model:
-    """``model``, if it is a model of one series by which compiled code can be looked up."""
+def checked_model(argument: str, model: object) -> Model:
+    """Return ``model`` if it is a hashable model of one series, and else raise an ``InputError``.
+
+    ``argument`` is the name under which the user passed it, for the message.
+    """
     if not isinstance(model, Model):
         is_data = hasattr(model, "__len__") and not isinstance(model, str)
         hint = " It goes first." if is_data and argument == "model" else ""
@@ -171,14 +258,14 @@ def checked_model(argument: str, model: Any) -> Model:
 
 
 def with_constants(model: Model, params: Params) -> dict[str, Array]:
-    """``params`` as the step receives them."""
+    """Add the model's ``constants`` to ``params``, as its hooks expect to receive them."""
     return {**params, **model.constants(params)}
 
 
 def with_constants_if_read(
     model: Model, params: Params, function: Callable[[Params], Result]
 ) -> Result:
-    """``function`` of ``with_constants``, where the constants are traced only if it reads one.
+    """Call ``function`` on ``params``, with the model's constants added only if it reads one.
 
     Tracing them, with their derivatives, takes longer than all the rest of a small program.
     """

@@ -1,9 +1,9 @@
-"""Error distributions. All have mean 0 and variance 1."""
+"""The distributions of the standardised errors. All have mean 0 and variance 1."""
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
+from jaxvol.array_types import Floats
 from jaxvol.errors import InputError
 from jaxvol.models import normal_scores
 from jaxvol.models.elementary import absolute_power, log
@@ -21,14 +22,44 @@ from jaxvol.models.specification import Specification
 
 
 class Distribution(Specification, ABC):
-    """The law of the standardised error z, with mean 0 and variance 1.
+    """The base class of distributions of the standardised error z, for a model's ``dist``.
 
-    A subclass needs ``logpdf``, and ``sample`` to simulate. Moments come by quadrature.
+    A subclass writes ``logpdf``, for a density with mean 0 and variance 1, and ``sample`` if it is
+    to be simulated. Its moments come by quadrature, unless it overrides them with formulas.
 
-    Attributes:
-        parameters: Its shape parameters.
-        start: A starting value for each.
-        kinked: Whether the log density has a corner or a cusp.
+    In every method, ``params`` maps the name of each shape parameter and of each of the
+    ``constants`` to an array of shape ().
+
+    Attributes
+    ----------
+    parameters : tuple of Parameter
+        The shape parameters, which are estimated with the model's own. By default there are none.
+    start : dict of str to float
+        A starting value for each of them.
+    kinked : bool
+        Whether the log density has a corner or a cusp.
+
+    Examples
+    --------
+    The logistic distribution, scaled to unit variance:
+
+    >>> import jaxvol as jv
+    >>> import math
+    >>> import jax
+    >>> class Logistic(jv.Distribution):
+    ...     scale = math.sqrt(3) / math.pi
+    ...
+    ...     def logpdf(self, params, z):
+    ...         return jax.scipy.stats.logistic.logpdf(z, scale=self.scale)
+    ...
+    ...     def sample(self, params, key, size):
+    ...         return self.scale * jax.random.logistic(key, (size,))
+    >>> round(float(sum(Logistic().partial_moments({}, 4.0))), 2)  # the kurtosis
+    4.2
+    >>> returns = jv.to_returns(jv.datasets.dax(), percent=True)
+    >>> fit = jv.fit(jv.GARCH(dist=Logistic()), returns)
+    >>> fit.params.drop("mu").round(2).to_dict()
+    {'omega': 0.03, 'alpha[1]': 0.1, 'beta[1]': 0.9}
     """
 
     parameters: ClassVar[tuple[Parameter, ...]] = ()
@@ -48,53 +79,59 @@ class Distribution(Specification, ABC):
 
     @abstractmethod
     def logpdf(self, params: Params, z: Array) -> Array:
-        """The log density, element by element. ``params`` includes ``constants``."""
+        """Compute the log density at each element of ``z``, which may have any shape."""
 
     def sample(self, params: Params, key: Array, size: int) -> Array:
-        """``size`` independent draws."""
+        """Draw independent errors, of shape (size,), from the JAX key ``key``."""
         raise InputError(f"dist={self!r} cannot be simulated: define its sample method.")
 
     def constants(self, params: Params) -> dict[str, Array]:
-        """Functions of the parameters alone, computed once for all observations."""
+        """Compute, once for all observations, any costly functions of the shape parameters.
+
+        They join ``params`` under their keys, which must differ from the parameters' names.
+        """
         return {}
 
     def mode(self, params: Params) -> Scalar:
-        """Where quadrature should cut the density, besides at zero."""
+        """Return the point, of shape (), at which quadrature cuts the density, besides at zero."""
         return 0.0
 
     def tail_index(self, params: Params) -> Array | None:
-        """The order at which moments cease to exist, or None if all do."""
+        """Return the order at which moments cease to exist, of shape (), or None if all exist."""
         return None
 
     def quadrature(self, params: Params) -> tuple[Array, Array]:
-        """Nodes and log probabilities for expectations under this law."""
+        """Compute nodes z and their log probabilities w, both of shape (nodes,).
+
+        The expectation of g(z) is then approximately Σ exp(w) g(z).
+        """
         nodes, weights = real_line(self.mode(params))
         return nodes, weights + jnp.maximum(self.logpdf(params, nodes), -1e30)
 
     def partial_moments(self, params: Params, power: Scalar) -> tuple[Scalar, Scalar]:
-        """E[|z|^power; z < 0] and E[|z|^power; z > 0]."""
+        """Compute E[|z|^power; z < 0] and E[|z|^power; z > 0], each of shape ()."""
         nodes, weights = self.quadrature(params)
         terms = jnp.exp(power * log(jnp.maximum(jnp.abs(nodes), 1e-37)) + weights)
         return jnp.where(nodes < 0, terms, 0.0).sum(), jnp.where(nodes > 0, terms, 0.0).sum()
 
     def partial_log_squares(self, params: Params) -> tuple[Array, Array]:
-        """E[ln z²; z < 0] and E[ln z²; z > 0]."""
+        """Compute E[ln z²; z < 0] and E[ln z²; z > 0], each of shape ()."""
         nodes, weights = self.quadrature(params)
         terms = 2 * log(jnp.maximum(jnp.abs(nodes), 1e-37)) * jnp.exp(weights)
         return jnp.where(nodes < 0, terms, 0.0).sum(), jnp.where(nodes > 0, terms, 0.0).sum()
 
     def negative_share(self, params: Params) -> Scalar:
-        """E[z²; z < 0], the part of the variance that bad news brings."""
+        """Compute E[z²; z < 0], of shape (): the share of the variance due to negative errors."""
         negative, positive = self.partial_moments(params, 2.0)
         return negative / (negative + positive)
 
 
 class _Symmetric(Distribution):
-    """A symmetric law whose absolute moments have a closed form."""
+    """A symmetric distribution whose absolute moments have a closed form."""
 
     @abstractmethod
     def log_moment(self, params: Params, power: Scalar) -> Array:
-        """ln E|z|^power."""
+        """Compute ln E|z|^power, of shape ()."""
 
     def partial_moments(self, params: Params, power: Scalar) -> tuple[Scalar, Scalar]:
         half = 0.5 * jnp.exp(self.log_moment(params, power))
@@ -110,18 +147,18 @@ class _Symmetric(Distribution):
 
 
 class OfSquare(_Symmetric):
-    """A law whose density is smooth in z², which a filter has without taking a root."""
+    """A distribution whose density is smooth in z², which spares the filter a square root."""
 
     @abstractmethod
     def logpdf_of_square(self, params: Params, square: Array) -> Array:
-        """The log density of z, given z²."""
+        """Compute the log density of z from each element of ``square``, which is z²."""
 
     def logpdf(self, params: Params, z: Array) -> Array:
         return self.logpdf_of_square(params, z**2)
 
 
 class Normal(OfSquare):
-    """The standard normal law: ``dist="normal"``."""
+    """The standard normal distribution: ``dist="normal"``."""
 
     def logpdf_of_square(self, params: Params, square: Array) -> Array:
         return -0.5 * (square + math.log(2 * math.pi))
@@ -154,8 +191,8 @@ class StudentT(OfSquare):
     def log_moment(self, params: Params, power: Scalar) -> Array:
         nu = params["nu"]
         # Past the limit of existence the moment stays huge but finite, for the solver's sake.
-        room = jnp.maximum(nu - power, 1e-8)
-        gammas = gammaln((power + 1) / 2) + gammaln(room / 2) - gammaln(nu / 2)
+        slack = jnp.maximum(nu - power, 1e-8)
+        gammas = gammaln((power + 1) / 2) + gammaln(slack / 2) - gammaln(nu / 2)
         return power / 2 * jnp.log(nu - 2) + gammas - 0.5 * math.log(math.pi)
 
 
@@ -164,6 +201,10 @@ class SkewT(Distribution):
 
     With a = 4λc(η − 2)/(η − 1), b² = 1 + 3λ² − a² and c the peak of the unit-variance t, the
     density is b times that t's at (bz + a)/(1 ∓ λ), with the minus sign left of the mode −a/b.
+
+    References
+    ----------
+    Hansen, B. E. (1994). Autoregressive conditional density estimation.
     """
 
     parameters = (
@@ -205,7 +246,7 @@ class SkewT(Distribution):
 
 
 class GED(_Symmetric):
-    """The generalised error law with shape ``nu``, where 2 is normal: ``dist="ged"``."""
+    """The generalised error distribution with shape ``nu``, where 2 is normal: ``dist="ged"``."""
 
     parameters = (Parameter("nu", 1.01, 500.0, reciprocal=True),)
     start: ClassVar[Mapping[str, float]] = {"nu": 1.5}
@@ -233,17 +274,20 @@ class GED(_Symmetric):
 
 
 class Empirical(Distribution):
-    """The law of a fit's standardised residuals, for a method that assumes none."""
+    """The distribution of a fit's standardised residuals, for a method that assumes no density.
 
-    def __init__(self, residuals: Any) -> None:
-        # As bytes, the values can be hashed and compared like any other description.
+    ``residuals`` has shape (nobs,), and is rescaled to a mean square of 1.
+    """
+
+    def __init__(self, residuals: Floats | Array) -> None:
+        # As bytes, the values can be hashed and compared like any other specification's.
         self.data: bytes = np.asarray(residuals / np.sqrt(np.mean(residuals**2)), float).tobytes()
 
     def __repr__(self) -> str:
         return f"<{len(np.frombuffer(self.data)):,} standardised residuals>"
 
     def logpdf(self, params: Params, z: Array) -> Array:
-        raise InputError("The law of the residuals has no density. Choose another dist.")
+        raise InputError("The distribution of the residuals has no density. Choose another dist.")
 
     def sample(self, params: Params, key: Array, size: int) -> Array:
         return jax.random.choice(key, np.frombuffer(self.data), (size,))
@@ -267,14 +311,17 @@ BY_NAME: dict[str, Distribution] = {
 
 
 def tail_index_of(dist: Distribution, params: Params) -> Scalar:
-    """The order at which moments cease to exist, or infinity, even if a user's law does not say."""
+    """Find the order at which moments cease to exist, of shape (), or infinity if all exist.
+
+    If a user's distribution does not state it, it is read from the tails of the density.
+    """
     if (index := dist.tail_index(params)) is not None:
         return index
     return _tail_index_of_density(dist, params) if is_users_class(type(dist)) else math.inf
 
 
 def _tail_index_of_density(dist: Distribution, params: Params) -> Array:
-    """The k for which the heavier tail falls like |z|^(−k−1); infinite if it falls faster."""
+    """Find the k for which the heavier tail falls like |z|^(−k−1); infinity if it falls faster."""
     far = float(np.finfo(jnp.result_type(float)).max) ** 0.1
     near, further = (dist.logpdf(params, jnp.array([-x, x])) for x in (far, 2 * far))
     index = jnp.nan_to_num((near - further) / math.log(2) - 1, nan=jnp.inf).min()
@@ -282,15 +329,18 @@ def _tail_index_of_density(dist: Distribution, params: Params) -> Array:
 
 
 def _sample_by_inversion(dist: Distribution, params: Params, key: Array, size: int) -> Array:
+    """Draw errors of shape (size,) from the density alone, through a table of its quantiles."""
     quantiles = normal_scores.quantiles(lambda z: dist.logpdf(params, z))
     return normal_scores.from_scores(quantiles, jax.random.normal(key, (size,)))
 
 
 def _t_log_peak(nu: Array) -> Array:
+    """Compute the log density at zero of the unit-variance t with ``nu`` degrees of freedom."""
     return gammaln((nu + 1) / 2) - gammaln(nu / 2) - 0.5 * jnp.log(math.pi * (nu - 2))
 
 
 def _t_sample(nu: Array, key: Array, size: int) -> Array:
+    """Draw errors of shape (size,) from the unit-variance t with ``nu`` degrees of freedom."""
     # One coordinate of a spherical bivariate t, whose radius inverts in closed form.
     radial, angle = jax.random.uniform(key, (size, 2)).T
     radius = jnp.sqrt((nu - 2) * jnp.expm1(-2 / nu * log(1 - radial)))

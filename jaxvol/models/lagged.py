@@ -1,9 +1,9 @@
-"""What the equations with alpha, gamma and beta lags have in common."""
+"""The base class of the variance equations whose coefficients are lags of alpha, gamma and beta."""
 
 import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, ClassVar, Literal
 
 import jax.numpy as jnp
 from jax import Array
@@ -15,11 +15,16 @@ from jaxvol.models.variance import VarianceModel
 
 # The search keeps a variance intercept this far above zero, as a share of the sample variance.
 OMEGA_MARGIN = 1e-12
+_LETTERS = ("alpha", "gamma", "beta")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LaggedModel(VarianceModel):
-    """A variance equation with ``p`` shock lags, ``o`` asymmetry lags and ``q`` level lags."""
+    """A variance equation with ``p`` shock lags, ``o`` asymmetry lags and ``q`` level lags.
+
+    Their coefficients are ``alpha[i]``, ``gamma[k]`` and ``beta[j]``. The methods here take one of
+    those three words as ``letter``. A subclass declares the three orders as fields.
+    """
 
     if TYPE_CHECKING:
 
@@ -47,52 +52,61 @@ class LaggedModel(VarianceModel):
         return max(self.p, self.o), self.q
 
     def names(self, letter: str) -> list[str]:
-        """The names of the ``"alpha"``, ``"gamma"`` or ``"beta"`` coefficients."""
+        """List the names of one letter's coefficients, such as ``alpha[1]`` and ``alpha[2]``."""
         order = {"alpha": self.p, "gamma": self.o, "beta": self.q}[letter]
         return [f"{letter}[{lag}]" for lag in range(1, order + 1)]
 
     def block(
         self, letter: str, lower: float = -math.inf, upper: float = math.inf
     ) -> list[Parameter]:
-        """One letter's coefficients, as parameters with a common range."""
+        """Declare one letter's coefficients as parameters with a common range."""
         return [Parameter(name, lower, upper) for name in self.names(letter)]
 
     def total(self, params: Params, letter: str) -> Scalar:
-        """The sum of one letter's coefficients."""
+        """Sum one letter's coefficients. The sum is zero if it has none."""
         return sum(params[name] for name in self.names(letter))
 
     def weighted(self, params: Params, letter: str, lagged: Sequence[Array]) -> Scalar:
-        """The sum of one letter's coefficients, each times its lagged value."""
+        """Sum one letter's coefficients, each times its value in ``lagged``, newest first."""
         return sum(params[name] * x for name, x in zip(self.names(letter), lagged, strict=False))
 
     def padded(self, params: Params, letter: str, size: int) -> Array:
-        """One letter's coefficients as a vector of this size."""
+        """Stack one letter's coefficients, followed by zeros, in an array of shape (size,)."""
         values = [params[name] for name in self.names(letter)]
         return jnp.pad(jnp.array(values, float), (0, size - len(values)))
 
     def spread(self, totals: Sequence[Mapping[str, Scalar]]) -> list[dict[str, Scalar]]:
-        """Starting points from totals by letter.
+        """Turn starting points that give one total for each letter into ones for every lag.
 
         With several lags, a higher order starts from the lower one that it nests, from even
-        shares, and from its last lag, since each of these can be a maximum of its own.
+        shares, and from its last lag, since each of these can be a maximum of its own. Only the
+        first few of ``totals`` get the last two forms, so list the likeliest first.
         """
 
-        def share(start: Mapping[str, Scalar], place: int | None) -> dict[str, Scalar]:
-            shared = {k: v for k, v in start.items() if k not in ("alpha", "gamma", "beta")}
-            for letter in ("alpha", "gamma", "beta"):
-                names = self.names(letter)
-                chosen = names if place is None or not names else [names[place]]
-                if letter != "beta" and place == -1:
-                    chosen = names
-                shared |= {n: start[letter] / len(chosen) if n in chosen else 0.0 for n in names}
-            return shared
-
-        starts = [share(start, 0) for start in totals]
+        starts = [self._shared_out(start, "first") for start in totals]
         if max(self.p, self.o, self.q) > 1:
-            starts += [share(start, None) for start in totals[:3]]
+            starts += [self._shared_out(start, "even") for start in totals[:3]]
         if self.q > 1:
-            starts += [share(start, -1) for start in totals[:2]]
+            starts += [self._shared_out(start, "last beta") for start in totals[:2]]
         return starts
+
+    def _shared_out(
+        self, totals: Mapping[str, Scalar], rule: Literal["first", "even", "last beta"]
+    ) -> dict[str, Scalar]:
+        """Divide each letter's total among its lags, and keep the other entries as they are.
+
+        ``"first"`` gives all of it to the first lag, and ``"even"`` the same to each lag.
+        ``"last beta"`` gives all of beta to its last lag, and divides the other letters evenly.
+        """
+        start = {name: value for name, value in totals.items() if name not in _LETTERS}
+        for letter in _LETTERS:
+            chosen = names = self.names(letter)
+            if rule == "first":
+                chosen = names[:1]
+            elif rule == "last beta" and letter == "beta":
+                chosen = names[-1:]
+            start |= {n: totals[letter] / len(chosen) if n in chosen else 0.0 for n in names}
+        return start
 
     def unidentified(self, params: Mapping[str, float]) -> tuple[str, ...]:
         # With no shock term the level is a fixed path, and beta only shapes its start.

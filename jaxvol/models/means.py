@@ -15,28 +15,50 @@ from jaxvol.models.elementary import log
 from jaxvol.models.inheritance import changes_mean
 from jaxvol.models.parameter import Parameter, Params, Scalar
 
+# Past values of one quantity, newest first, each of shape ().
 Lags = tuple[Array, ...]
 
-# The recursion for the lower lags is singular at exactly 1.
+# The limit on a reflection coefficient. The recursion for the lower lags is singular at exactly 1.
 _MOST_REFLECTION = 0.9999
 # Complex roots start at this distance from zero, at angles that cut π into so many parts.
 _MODULUS, _FREQUENCIES = 0.95, 12
+# The power of the data's unit that kappa carries, for each form of the in-mean term.
 _IN_MEAN_UNITS = {"variance": -1.0, "volatility": 0.0, "log": 1.0}
 _ARCH_SPELLINGS = {"var": "variance", "vol": "volatility"}
 
 
 @dataclass(frozen=True, init=False)
 class ARMA:
-    """The mean equation, for a model's ``mean=``.
+    """The conditional mean of a model, to be passed as its ``mean``.
 
         y[t] = mu + Σ ar[i] y[t-i] + Σ ma[j] e[t-j] + Σ mean[c] x[t, c] + kappa g(σ²[t]) + e[t]
 
-    The likelihood conditions on the first ``max(ar)`` observations, and earlier e are zero.
+    The likelihood conditions on the first ``max(ar)`` observations, and earlier e are zero. The
+    regressors x are the ``mean_x`` of ``fit``. The moving-average part is kept invertible.
 
-    Args:
-        ar, ma: An order, or a list of lags.
-        constant: Whether ``mu`` is present.
-        in_mean: g, one of ``"variance"``, ``"volatility"`` and ``"log"`` (of the variance).
+    Parameters
+    ----------
+    ar, ma : int or sequence of int, default 0
+        The autoregressive and the moving-average lags: an order, which takes every lag up to it,
+        or a list of lags.
+    constant : bool, default True
+        Whether ``mu`` is present.
+    in_mean : {"variance", "volatility", "log"} or None, default None
+        The function g of the in-mean term: σ², σ or ln σ². None leaves the term out. The
+        spellings ``"var"`` and ``"vol"`` of the ``arch`` package work too.
+
+    Raises
+    ------
+    InputError
+        If a lag is repeated or out of range, or ``in_mean`` is none of its choices.
+
+    Examples
+    --------
+    >>> import jaxvol as jv
+    >>> jv.ARMA(ar=2, ma=[5])
+    ARMA(ar=(1, 2), ma=(5,), constant=True, in_mean=None)
+    >>> jv.GARCH(mean=jv.ARMA(ar=1, in_mean="volatility")).parameter_names
+    ('mu', 'ar[1]', 'kappa', 'omega', 'alpha[1]', 'beta[1]')
     """
 
     ar: tuple[int, ...]
@@ -75,19 +97,22 @@ class ARMA:
         return changes_mean(self)
 
     def parameters(self, regressors: Sequence[str]) -> tuple[Parameter, ...]:
-        """The mean's parameters, with these coefficients of regressors."""
+        """Declare the mean's parameters. ``regressors`` names its regressors' coefficients."""
         # With one lag, invertibility is a bound. With more, it is in ``constraints``.
-        reach = 1.0 if len(self.ma) == 1 else float("inf")
+        limit = 1.0 if len(self.ma) == 1 else float("inf")
         return (
             *([Parameter("mu", units=1)] if self.constant else []),
             *(Parameter(f"ar[{lag}]") for lag in self.ar),
-            *(Parameter(f"ma[{lag}]", -reach, reach) for lag in self.ma),
+            *(Parameter(f"ma[{lag}]", -limit, limit) for lag in self.ma),
             *(Parameter(name, units=1) for name in regressors),
             *([Parameter("kappa", units=_IN_MEAN_UNITS[self.in_mean])] if self.in_mean else []),
         )
 
     def constraints(self, params: Params) -> dict[str, Array]:
-        """Invertibility of several MA terms: each reflection coefficient lies inside ±1."""
+        """Compute the labelled quantities, of shape (), that must not be negative.
+
+        They keep several MA terms invertible, by holding each reflection coefficient inside ±1.
+        """
         if len(self.ma) < 2:
             return {}
         lags = range(1, self.ma_order + 1)
@@ -105,9 +130,10 @@ class ARMA:
         return next(((lag, 2 * lag) for lag in shared if 2 * lag in shared), ())
 
     def cancelling_starts(self, start: Mapping[str, Scalar]) -> list[dict[str, Scalar]]:
-        """Variants of a start with AR and MA roots that cancel, where rival maxima lie.
+        """Vary the starting point ``start`` so that AR and MA roots cancel, as rival maxima do.
 
-        A complex pair of them can fit a peak of the spectrum at any frequency.
+        A complex pair of such roots can fit a peak of the spectrum at any frequency. The list is
+        empty if no lag has both an AR and an MA term.
         """
         if not (shared := sorted(set(self.ar) & set(self.ma))):
             return []
@@ -125,7 +151,11 @@ class ARMA:
         ]
 
     def linear(self, params: Params, returns: Lags, shocks: Lags, x: Params) -> Array | float:
-        """The conditional mean less its in-mean term. Lags run newest first."""
+        """Compute the conditional mean without its in-mean term, of shape ().
+
+        ``returns`` and ``shocks`` have the lags of y and of e, newest first. ``x`` has the row's
+        regressors under the names of their coefficients.
+        """
         terms = [
             *(params[f"ar[{lag}]"] * returns[lag - 1] for lag in self.ar),
             *(params[f"ma[{lag}]"] * shocks[lag - 1] for lag in self.ma),
@@ -134,7 +164,7 @@ class ARMA:
         return sum(terms, params["mu"] if self.constant else 0.0)
 
     def premium(self, params: Params, variance: Array) -> Array | float:
-        """The in-mean term."""
+        """Compute the in-mean term kappa g(σ²), in the shape of ``variance``; 0 if it has none."""
         if self.in_mean is None:
             return 0.0
         if self.in_mean == "variance":
@@ -142,20 +172,28 @@ class ARMA:
         return params["kappa"] * (log(variance) if self.in_mean == "log" else jnp.sqrt(variance))
 
     def responses(self, params: Params, horizon: int) -> Array | None:
-        """The effect of a unit shock on y at lags 0, 1, ...; None unless that is linear."""
+        """Compute the effect of a unit shock on y after 0, 1, ... rows, of shape (horizon,).
+
+        The result is None for an in-mean term or a changed equation, which need not be linear.
+        """
         if self.in_mean or self.is_changed:
             return None
 
         def step(past: tuple[Lags, Lags], shock: Array) -> tuple[tuple[Lags, Lags], Array]:
-            y = self.linear({**params, "mu": 0 * shock}, *past, {}) + shock
-            return (push(y, past[0]), push(shock, past[1])), y
+            returns, shocks = past
+            y = self.linear({**params, "mu": 0 * shock}, returns, shocks, {}) + shock
+            return (push(y, returns), push(shock, shocks)), y
 
         zero = jnp.zeros(())
         start = (zero,) * self.ar_order, (zero,) * self.ma_order
         return jax.lax.scan(step, start, jnp.zeros(horizon).at[0].set(1.0))[1]
 
     def least_squares(self, series: Series) -> tuple[dict[str, Array], Array]:
-        """The regression on the constant, the lags of y and the regressors, and its residuals."""
+        """Regress y on the constant, its own lags and the regressors, with no MA or in-mean term.
+
+        Return the estimates by name, and the residuals, of shape (T,). Those are zero in the
+        rows that do not enter the likelihood.
+        """
         y, used = series.rows.y, series.used(self.ar_order)
         columns = {f"ar[{lag}]": jnp.roll(y, lag) for lag in self.ar} | series.rows.mean_x
 
@@ -177,7 +215,7 @@ class ARMA:
 
 
 def require_name(mean: object) -> None:
-    """Refuse a ``mean=`` that names no mean."""
+    """Raise an ``InputError`` unless ``mean`` is the name of a built-in mean."""
     try:
         checks.choice("mean", mean, BY_NAME)
     except InputError as error:
@@ -185,12 +223,15 @@ def require_name(mean: object) -> None:
 
 
 def push(newest: Array, lags: Lags) -> Lags:
-    """The same number of lags, one period later."""
+    """Move ``lags`` on by one period: put ``newest`` first, and drop the oldest."""
     return (newest, *lags)[: len(lags)]
 
 
 def lag_list(name: str, lags: int | Iterable[int], most: int = checks.MAX_LAG) -> tuple[int, ...]:
-    """An order, or a list of lags, as the lags in rising order."""
+    """Validate an order or a list of lags, and return the lags in rising order.
+
+    ``name`` is the argument's name, for messages, and ``most`` is the longest lag allowed.
+    """
     if isinstance(lags, str) or not isinstance(lags, Iterable):
         return tuple(range(1, checks.integer(name, lags, 0, most) + 1))
     listed = [checks.integer(f"A lag in {name}", lag, 1, most) for lag in lags]

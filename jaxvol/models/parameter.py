@@ -15,18 +15,41 @@ Scalar = Array | float
 
 @dataclass(frozen=True)
 class Parameter:
-    """One parameter of a model or a distribution.
+    """The name, range and units of one parameter of a model or a distribution.
 
-    Attributes:
-        name: Its key in ``params``.
-        lower, upper: The ends of its range.
-        units: The power of the data's unit that it carries: 2 for a variance, 1 for a mean.
-        margin: How far inside its range the search stays, for data of unit variance. Use it
-            where the likelihood is undefined at the very end.
-        reciprocal: Search over one over the parameter, as suits degrees of freedom.
-        loose: The standard error, for data of unit variance, from which a maximum counts as
-            weakly determined, so that the search looks for a rival. The default suits a
-            coefficient between 0 and 1.
+    Parameters
+    ----------
+    name : str
+        Its key in the ``params`` that a model's methods receive, and its label in results.
+    lower, upper : float, default -inf and inf
+        The ends of its range. If it has ``units``, each end must be zero or infinite.
+    units : float, default 0.0
+        The power of the data's unit that it carries: 2 for a variance, 1 for a mean.
+    margin : float, default 0.0
+        How far inside its range the search stays, for data of unit variance. Use it where the
+        likelihood is undefined at the very end.
+    reciprocal : bool, default False
+        Whether to search over one over the parameter, as suits degrees of freedom. ``lower`` must
+        then be positive.
+    loose : float, default 0.1
+        The standard error, for data of unit variance, from which a maximum counts as weakly
+        determined, so that the search looks for a rival. The default suits a coefficient between
+        0 and 1.
+
+    Raises
+    ------
+    InputError
+        If the range is empty or does not suit ``units`` or ``reciprocal``, or if ``loose`` is not
+        positive.
+
+    Examples
+    --------
+    The intercept of a variance equation is positive, and is measured in squared units:
+
+    >>> import jaxvol as jv
+    >>> omega = jv.Parameter("omega", lower=0.0, units=2, margin=1e-12)
+    >>> omega.name, omega.lower, omega.upper
+    ('omega', 0.0, inf)
     """
 
     name: str

@@ -3,24 +3,32 @@
 import inspect
 import math
 from dataclasses import fields
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Self, cast
 
 from jax import Array
 
 from jaxvol.models.inheritance import Formula, drop_stale_formulas, is_users_class
+from jaxvol.models.parameter import Scalar
+
+if TYPE_CHECKING:
+    from _typeshed import DataclassInstance
 
 
 class Specification:
-    """Equal and hashed by type and attributes, so that compiled code is reused safely."""
+    """A model or a distribution, which is equal to another of the same class and attributes.
 
-    def __init_subclass__(cls, **keywords: Any) -> None:
+    Compiled programs are looked up by it, so its attributes must be hashable. A user's subclass
+    that changes an equation loses the formulas derived from the old one: see ``inheritance``.
+    """
+
+    def __init_subclass__(cls, **keywords: object) -> None:
         super().__init_subclass__(**keywords)
         if is_users_class(cls):
             drop_stale_formulas(cls)
 
     @classmethod
     def _formulas(cls) -> dict[str, Formula]:
-        """The methods that a subclass does not inherit if it changes what they are derived from."""
+        """List the methods that a subclass loses if it changes what they are derived from."""
         return {}
 
     def __eq__(self, other: object) -> bool:
@@ -31,7 +39,7 @@ class Specification:
 
     if not TYPE_CHECKING:
 
-        def __getattr__(self, name: str) -> Any:
+        def __getattr__(self, name: str) -> object:
             if name in ("fit", "simulate", "forecast"):
                 call = "jaxvol.fit(model, y).forecast" if name == "forecast" else f"jaxvol.{name}"
                 raise AttributeError(f"A model holds no data, and has no {name}. Call {call}.")
@@ -41,16 +49,16 @@ class Specification:
         return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in vars(self).items())})"
 
 
-def fields_repr(model: Any) -> str:
-    """A dataclass as its call, with only those keywords that differ from their defaults."""
+def fields_repr(model: "DataclassInstance") -> str:
+    """Write a dataclass as the call that builds it, without keywords that have their defaults."""
     listed = [f for f in fields(model) if f.init and not f.kw_only]
     listed += [f for f in fields(model) if f.kw_only and getattr(model, f.name) != f.default]
-    arguments = ", ".join(f"{f.name}={_named(getattr(model, f.name))}" for f in listed)
+    arguments = ", ".join(f"{f.name}={_stable_repr(getattr(model, f.name))}" for f in listed)
     return f"{type(model).__name__}({arguments})"
 
 
-def _named(value: Any) -> str:
-    """A function goes by its name, since its address differs from one process to the next."""
+def _stable_repr(value: object) -> str:
+    """Like ``repr``, but write a function as its name, since its address varies by process."""
     return value.__name__ if inspect.isfunction(value) else repr(value)
 
 
@@ -69,6 +77,6 @@ class TracedNumber(float):
         return number
 
 
-def as_data(number: Any) -> Any:
-    """A model's number, or the traced array that a ``TracedNumber`` stands for."""
-    return number.array if isinstance(number, TracedNumber) else number
+def as_data(number: object) -> Scalar:
+    """Read a model's number: the array that a ``TracedNumber`` stands for, or else the float."""
+    return number.array if isinstance(number, TracedNumber) else cast(float, number)

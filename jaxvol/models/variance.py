@@ -42,7 +42,7 @@ from jaxvol.models.means import ARMA
 from jaxvol.models.theory import expected_level
 from jaxvol.models.theory.protocols import News
 from jaxvol.models.theory.stationarity import first_order_exponent, strict_stationarity
-from jaxvol.models.variance_equation import with_prefix
+from jaxvol.models.variance_equation import VarianceEquation, with_prefix
 from jaxvol.models.variance_recursion import Past, VarianceRecursion
 from jaxvol.models.variance_startup import VarianceStartup
 
@@ -54,22 +54,69 @@ MANY_ZEROS = 0.1
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class VarianceModel(VarianceStartup, VarianceRecursion):
-    """A model of y[t] = mean[t] + σ[t] z[t], given by its variance equation.
+    """The base class of models that are given by an equation for the conditional variance.
 
-    A subclass states ``variance_parameters``, ``starts``, ``news``, ``step`` and
-    ``persistence``. The equation runs on a *level*, which is σ² unless ``to_level`` and
-    ``to_variance`` say otherwise. Regressors in the variance are added to the level.
+        y[t] = mean[t] + e[t],  e[t] = σ[t] z[t]
+        level[t] = step(news(e[t-1], level[t-1]), ..., level[t-1], ...) + Σ variance[c] x[t, c]
 
-    Args:
-        mean: ``"constant"``, ``"zero"`` or an ``ARMA``.
-        dist: ``"normal"``, ``"t"``, ``"skewt"``, ``"ged"`` or a ``Distribution``.
-        presample: How the recursion starts: ``"backcast"``, ``"sample"``, ``"unconditional"``,
-            or the first observation's variance.
-        max_persistence: The upper limit of the persistence, or None for no limit.
+    The *level* is σ² unless ``to_level`` and ``to_variance`` say otherwise. A subclass writes
+    five methods, and then has every mean, distribution and start-up rule, regressors, simulation
+    and forecasts:
 
-    Attributes:
-        kinked: Whether ``news`` has a corner, as an absolute value has.
-        max_parameters: How many it may have. A search is held to the usual limit regardless.
+    - ``variance_parameters`` declares the equation's parameters.
+    - ``starts`` proposes starting values for them.
+    - ``news`` computes what the equation keeps of a shock.
+    - ``step`` computes the next level from lags of the news and the level.
+    - ``persistence`` computes the slope of the expected level in the earlier ones.
+
+    These and the optional methods are declared in ``jaxvol.models.variance_equation``.
+
+    Parameters
+    ----------
+    mean : {"constant", "zero"} or ARMA, default "constant"
+        The conditional mean.
+    dist : {"normal", "t", "skewt", "ged"} or Distribution, default "normal"
+        The distribution of the standardised errors z.
+    presample : {"backcast", "sample", "unconditional"} or float, default "backcast"
+        How the recursion starts: from an exponentially weighted mean of the first squared
+        residuals, from their mean over the sample, or at the long-run level. A number is the first
+        observation's variance.
+    max_persistence : float or None, default 1.0
+        The upper limit of the persistence, or None for no limit.
+
+    Raises
+    ------
+    InputError
+        If an option is none of its choices, or a number is not positive.
+
+    Examples
+    --------
+    NAGARCH, in which σ²[t] = omega + alpha (e[t-1] − gamma σ[t-1])² + beta σ²[t-1]:
+
+    >>> import jaxvol as jv
+    >>> class NAGARCH(jv.VarianceModel):
+    ...     def variance_parameters(self):
+    ...         return [
+    ...             jv.Parameter("omega", lower=0, units=2, margin=1e-12),
+    ...             jv.Parameter("alpha", lower=0),
+    ...             jv.Parameter("gamma", loose=0.5),
+    ...             jv.Parameter("beta", lower=0),
+    ...         ]
+    ...
+    ...     def starts(self, kurtosis):
+    ...         return [{"omega": 0.03, "alpha": 0.07, "gamma": 0.7, "beta": 0.865}]
+    ...
+    ...     def news(self, params, shock, level):
+    ...         return (shock - params["gamma"] * level**0.5) ** 2
+    ...
+    ...     def step(self, params, news, levels):
+    ...         return params["omega"] + params["alpha"] * news[0] + params["beta"] * levels[0]
+    ...
+    ...     def persistence(self, params):
+    ...         return params["alpha"] * (1 + params["gamma"] ** 2) + params["beta"]
+    >>> returns = jv.to_returns(jv.datasets.dax(), percent=True)
+    >>> jv.fit(NAGARCH(), returns).params.round(2).to_dict()
+    {'mu': -0.07, 'omega': 0.03, 'alpha': 0.05, 'gamma': 1.34, 'beta': 0.87}
     """
 
     mean: str | ARMA = "constant"
@@ -91,6 +138,7 @@ class VarianceModel(VarianceStartup, VarianceRecursion):
             self._set("max_persistence", limit)
 
     def _set(self, name: str, value: object) -> None:
+        """Set a field of this frozen dataclass, as ``__post_init__`` must to normalise it."""
         object.__setattr__(self, name, value)
 
     def __repr__(self) -> str:
@@ -98,12 +146,12 @@ class VarianceModel(VarianceStartup, VarianceRecursion):
 
     @property
     def mean_equation(self) -> ARMA:
-        """``mean`` as an object."""
+        """The option ``mean`` as an ``ARMA``, even if it was given by name."""
         return self.mean if isinstance(self.mean, ARMA) else means.BY_NAME[self.mean]
 
     @property
     def distribution(self) -> Distribution:
-        """``dist`` as an object."""
+        """The option ``dist`` as a ``Distribution``, even if it was given by name."""
         dist = self.dist
         return dist if isinstance(dist, Distribution) else distributions.BY_NAME[dist]
 
@@ -138,8 +186,8 @@ class VarianceModel(VarianceStartup, VarianceRecursion):
     def constraints(self, params: Params) -> dict[str, Array]:
         limits = self.mean_equation.constraints(params)
         if self.max_persistence is not None:
-            room = as_data(self.max_persistence) - self.persistence(params)
-            limits[f"persistence <= {self.max_persistence:g}"] = jnp.asarray(room)
+            slack = as_data(self.max_persistence) - self.persistence(params)
+            limits[f"persistence <= {self.max_persistence:g}"] = jnp.asarray(slack)
         return limits
 
     def summarize(self, series: Series) -> SampleStatistics:
@@ -148,8 +196,11 @@ class VarianceModel(VarianceStartup, VarianceRecursion):
 
     def rescale(self, params: Params, factor: Array) -> dict[str, Array]:
         scaled = super().rescale(params, factor)
-        levels = [self.to_level(params, v * f**2) for f in (factor, factor**0) for v in (2, 1)]
-        stretch = (levels[0] - levels[1]) / (levels[2] - levels[3])
+        # A regressor's term is a difference of levels, and stretches as any such difference does.
+        one = factor**0
+        new_high, new_low = (self.to_level(params, v * factor**2) for v in (2, 1))
+        old_high, old_low = (self.to_level(params, v * one**2) for v in (2, 1))
+        stretch = (new_high - new_low) / (old_high - old_low)
         scaled |= {name: params[name] * factor for name in with_prefix(params, "mean[")}
         scaled |= {name: params[name] * stretch for name in with_prefix(params, "variance[")}
         if self.mean_equation.in_mean == "log" and self.mean_equation.constant:
@@ -181,7 +232,7 @@ class VarianceModel(VarianceStartup, VarianceRecursion):
         return super().named_constraints() | strict
 
     def top_lyapunov_exponent(self, params: Params) -> Scalar:
-        """E ln of the slope of one level in the last, such as E ln(αz² + β).
+        """Compute E ln of the slope of one level in the last, such as E ln(αz² + β).
 
         That is the exponent only for one lag and a slope that is the same at every level, so
         any other equation gets NaN.
@@ -191,7 +242,11 @@ class VarianceModel(VarianceStartup, VarianceRecursion):
         return first_order_exponent(self, params)
 
     def unconditional_variance(self, params: Params, regressor_means: Params) -> Scalar | None:
-        """The long-run level, if that is σ² and its expectation is linear; or else NaN or None."""
+        """Compute the long-run level, of shape (), which is the variance if the level is σ².
+
+        The result is None for any other level or a changed filter, and NaN if the expected level
+        is not linear in the earlier ones.
+        """
         if not level_is_variance(self) or changes_filter(self):
             return None
         level = self.long_run_level(params, regressor_means)
@@ -209,7 +264,7 @@ class VarianceModel(VarianceStartup, VarianceRecursion):
     # The methods that state the equation.
     _equation: ClassVar[tuple[str, ...]] = (
         *(
-            *VarianceRecursion._filter,
+            *VarianceEquation._filter,
             "news",
             "step",
             "to_level",
@@ -239,7 +294,10 @@ class VarianceModel(VarianceStartup, VarianceRecursion):
         }
 
     def steps_as(self, parent: type, hooks: Sequence[str] = ("news", "step", "to_level")) -> bool:
-        """Whether a subclass keeps this parent's equation, and so its formulas."""
+        """Tell whether this model has the very methods of the class ``parent`` named in ``hooks``.
+
+        With the default ``hooks`` it then has that class's equation, and so its formulas hold.
+        """
         return same_methods(type(self), parent, hooks)
 
 

@@ -23,31 +23,56 @@ class VarianceEquation(Model):
     """The recursion of the conditional variance, apart from the mean and the start-up.
 
     The equation runs on a *level*, which is σ² unless ``to_level`` and ``to_variance`` say
-    otherwise. Parameters, shocks and levels are all arrays of shape (). Derive a model from
-    ``VarianceModel``, which adds everything else.
+    otherwise. Parameters, shocks, levels and variances are all arrays of shape (). Derive a model
+    from ``VarianceModel``, which adds everything else.
+
+    Attributes
+    ----------
+    kinked : bool
+        Whether ``news`` has a corner, as an absolute value has.
+    max_parameters : int
+        How many parameters the model may have. A search is held to the usual limit regardless.
     """
 
     # What every equation writes.
 
     @abstractmethod
     def variance_parameters(self) -> Sequence[Parameter]:
-        """The parameters of the variance equation."""
+        """Declare the parameters of the variance equation, in the order of the results.
+
+        Those of the mean, the regressors and the distribution are added to them.
+        """
 
     @abstractmethod
     def starts(self, kurtosis: Array) -> Sequence[Mapping[str, Scalar]]:
-        """Starting points for data of unit variance and this kurtosis. Spread them widely."""
+        """Propose starting points, each a value for every one of ``variance_parameters``.
+
+        They are for data of unit variance and this ``kurtosis``, which is traced and is 3 for
+        normal data. The search finds only maxima to which a start leads, so spread them widely.
+        """
 
     @abstractmethod
     def news(self, params: Params, shock: Array, level: Array) -> News:
-        """What the equation keeps of a shock that arrived at this level."""
+        """Compute what the equation keeps of a shock e = y − mean, such as e² in GARCH.
+
+        ``level`` is that of the shock's own period. Return an array or a tuple of arrays, which
+        ``step`` receives in later periods.
+        """
 
     @abstractmethod
     def step(self, params: Params, news: Sequence[News], levels: Lags) -> Array:
-        """The next level, from the latest news and levels, newest first."""
+        """Compute the next level, of shape (), without the terms of any regressors.
+
+        ``news`` has the latest results of the method ``news``, and ``levels`` the latest levels.
+        Both run newest first, and ``lags`` gives their lengths.
+        """
 
     @abstractmethod
     def persistence(self, params: Params) -> Scalar:
-        """The slope of the expected level in the levels before it."""
+        """Compute the slope of the expected level in the earlier ones, such as α + β in GARCH.
+
+        The result has shape (), and ``max_persistence`` is its upper limit.
+        """
 
     # What an equation may override.
 
@@ -60,45 +85,62 @@ class VarianceEquation(Model):
         return 1, 1
 
     def to_level(self, params: Params, variance: Array) -> Array:
-        """The level that stands for a variance."""
+        """Convert a variance to the level, such as its logarithm. Write ``to_variance`` with it."""
         return variance
 
     def to_variance(self, params: Params, level: Array) -> Array:
-        """The variance that a level stands for."""
+        """Convert a level to the variance. This is the inverse of ``to_level``."""
         return level
 
     def standardize(self, params: Params, shock: Array, level: Array) -> tuple[Array, Array]:
-        """z and ln σ². Worth overriding where the level gives them more cheaply."""
+        """Compute z = shock / σ and ln σ² from a shock and the level of its period.
+
+        This is worth overriding only where the level gives them more cheaply than σ² does.
+        """
         variance = self.to_variance(params, level)
         return shock * inverse_root(variance), log(variance)
 
     def presample_news(self, params: Params, variance: Array) -> News:
-        """The news before the sample: that of a one-sigma shock, averaged over its sign."""
+        """Compute the news of each period before the sample, given the variance assumed there.
+
+        The default is the average of ``news`` over the two shocks +σ and −σ.
+        """
         level, size = self.to_level(params, variance), jnp.sqrt(variance)
         up, down = self.news(params, size, level), self.news(params, -size, level)
         return jax.tree.map(lambda a, b: (a + b) / 2, up, down)
 
     def sample_news(self, params: Params, shock: Array) -> News | None:
-        """News to average over the sample under ``presample="sample"``.
+        """Compute one shock's news without a level, to be averaged under ``presample="sample"``.
 
-        None leaves it to ``presample_news`` at the mean squared shock.
+        The average over the sample is then the news before it. None leaves that to
+        ``presample_news`` at the mean squared shock.
         """
         return None
 
     def intercept(self, params: Params) -> Array:
-        """The expected next level when all earlier levels are zero."""
+        """Compute the expected next level when all earlier levels are zero, such as ω in GARCH.
+
+        The default integrates ``step`` over the error distribution by quadrature.
+        """
         return expected_level.intercept(self, params)
 
     def variance_x_term(self, params: Params, x: Params) -> Scalar:
-        """What the variance regressors among ``x`` add to the level."""
+        """Compute what the variance regressors add to the level: by default, a linear term.
+
+        ``x`` has one value of each regressor under the name of its coefficient. It may hold the
+        mean's regressors too, which must be ignored.
+        """
         return sum(params[name] * x[name] for name in with_prefix(x, "variance["))
 
     def absorbed_regressors(self, regressors: Regressors) -> tuple[str, ...]:
-        """The regressors that ``variance_x_term`` reads without a coefficient of their own."""
+        """Name the regressors that ``variance_x_term`` reads with no coefficient of their own."""
         return ()
 
     def moment_formulas(self, params: Params, regressor_means: Params) -> MomentFormulas | None:
-        """The stationary law of the shocks at known parameters, if formulas give it."""
+        """Build the formulas behind ``unconditional_moments``, or return None if there are none.
+
+        ``params`` and ``regressor_means`` have known values here, and are never traced.
+        """
         return None
 
     # What ``VarianceModel`` supplies.

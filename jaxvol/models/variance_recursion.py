@@ -20,9 +20,16 @@ from jaxvol.models.variance_equation import VarianceEquation
 
 
 class Past(NamedTuple):
-    """The state between observations. Lags run newest first.
+    """The state of a ``VarianceModel`` between observations. All lags run newest first.
 
-    ``levels[0]`` is the coming observation's level, still without its regressors.
+    Attributes
+    ----------
+    levels : tuple of Array
+        The coming observation's level, still without its regressors, and then earlier levels.
+    news : tuple
+        The news of earlier shocks: one lag fewer than ``step`` takes, as the newest is to come.
+    returns, shocks : tuple of Array
+        The lags of y and of e that the mean equation needs.
     """
 
     levels: Lags
@@ -67,12 +74,14 @@ class VarianceRecursion(VarianceEquation):
         return self._update(params, state, level, mean + shock, shock), mean + shock, variance
 
     def _predict(self, params: Params, state: Past, row: Row) -> tuple[Array, Array, Scalar]:
+        """Compute a row's level, variance and mean, each of shape (), from the state before it."""
         level = state.levels[0] + self.variance_x_term(params, row.variance_x)
         variance = self.to_variance(params, level)
         mean = self.mean_equation.linear(params, state.returns, state.shocks, row.mean_x)
         return level, variance, mean + self.mean_equation.premium(params, variance)
 
     def _update(self, params: Params, state: Past, level: Array, y: Array, shock: Array) -> Past:
+        """Build the state after an observation ``y``, given its level and its shock."""
         news = (self.news(params, shock, level), *state.news)
         levels = (level, *state.levels[1:])
         coming = self.step(params, news, levels[: self.lags[1]])
@@ -81,7 +90,8 @@ class VarianceRecursion(VarianceEquation):
         )
 
     def _kernel(self, params: Params, shock: Array, variance: Array) -> Array:
-        law = self.distribution
-        if isinstance(law, OfSquare) and density_is_of_square(law):
-            return law.logpdf_of_square(params, shock**2 * reciprocal(variance))
-        return law.logpdf(params, shock * inverse_root(variance))
+        """Compute ln f(z) at z = shock / σ, with no square root if the density needs only z²."""
+        dist = self.distribution
+        if isinstance(dist, OfSquare) and density_is_of_square(dist):
+            return dist.logpdf_of_square(params, shock**2 * reciprocal(variance))
+        return dist.logpdf(params, shock * inverse_root(variance))

@@ -1,6 +1,6 @@
 """The state in which a ``VarianceModel``'s filter and its simulator start."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,9 @@ from jaxvol.models.means import Lags, push
 from jaxvol.models.theory.protocols import News
 from jaxvol.models.variance_equation import VarianceEquation, with_prefix
 from jaxvol.models.variance_recursion import Past
+
+# What ``_sample_averages`` carries: the lags of y and of e, and the sums of e² and of news.
+_Sums = tuple[Lags, Lags, tuple[Array, News]]
 
 
 class VarianceStartup(VarianceEquation):
@@ -40,8 +43,8 @@ class VarianceStartup(VarianceEquation):
         if isinstance(self.presample, str):
             # An integrated equation has no long-run level, and starts as a persistent one would.
             gap = 1 - self.persistence(params)
-            pull = self.intercept(params) + self.variance_x_term(params, regressor_means)
-            level = pull / jnp.where(gap > 1e-9, gap, 0.01)
+            constant = self.intercept(params) + self.variance_x_term(params, regressor_means)
+            level = constant / jnp.where(gap > 1e-9, gap, 0.01)
         else:
             level = self.to_level(params, jnp.asarray(as_data(self.presample)))
         mean, zero = self.mean_equation, jnp.zeros(())
@@ -57,29 +60,45 @@ class VarianceStartup(VarianceEquation):
         return super().default_burn if isinstance(self.presample, str) else 0
 
     def long_run_level(self, params: Params, regressor_means: Params) -> Array:
-        """The expected level, with the regressors at their means; infinite if it has none."""
+        """Compute the unconditional mean of the level, of shape (); infinite if it has none.
+
+        The regressors are held at ``regressor_means``.
+        """
         gap = 1 - self.persistence(params)
-        pull = self.intercept(params) + self.variance_x_term(params, regressor_means)
-        return jnp.where(gap > 0, pull / jnp.where(gap > 0, gap, 1.0), jnp.inf)
+        constant = self.intercept(params) + self.variance_x_term(params, regressor_means)
+        return jnp.where(gap > 0, constant / jnp.where(gap > 0, gap, 1.0), jnp.inf)
 
     def _at(self, params: Params, level: Array, drift: Scalar, returns: Lags) -> Past:
-        """The state in which the first observation, and all before it, have this level."""
+        """Build the state in which the first observation, and all before it, have this level.
+
+        ``drift`` is what the first row's regressors will add to the level, and so is taken off
+        here. ``returns`` has the lags of y before that row.
+        """
         past = self._after(params, self.to_variance(params, level), None, returns)
         return past._replace(levels=(level - drift, *past.levels[1:]))
 
     def _after(self, params: Params, variance: Array, news: News | None, returns: Lags) -> Past:
-        """The state that follows a presample of this variance."""
-        earlier = (self.presample_news(params, variance) if news is None else news,) * self.lags[0]
-        levels = (self.to_level(params, variance),) * self.lags[1]
+        """Build the state one step after a presample in which every period has this variance.
+
+        ``news`` is that of each of those periods, or None for ``presample_news``. ``returns`` has
+        the lags of y before the first row.
+        """
+        news_lags, level_lags = self.lags
+        earlier = (self.presample_news(params, variance) if news is None else news,) * news_lags
+        levels = (self.to_level(params, variance),) * level_lags
         shocks = (jnp.zeros_like(variance),) * self.mean_equation.ma_order
         return Past(
             (self.step(params, earlier, levels), *levels[:-1]), earlier[1:], returns, shocks
         )
 
     def _sample_averages(self, params: Params, series: Series, returns: Lags) -> tuple[Array, News]:
-        """The means of e² and of ``sample_news``. The in-mean term needs σ², and is left out."""
+        """Average e² and ``sample_news`` over the rows that enter the likelihood.
 
-        def add(carry: Any, item: tuple[Row, Array]) -> tuple[Any, None]:
+        ``returns`` has the lags of y before the first of them. The shocks leave out the in-mean
+        term, since that needs σ².
+        """
+
+        def add(carry: _Sums, item: tuple[Row, Array]) -> tuple[_Sums, None]:
             (returns, shocks, totals), (row, used) = carry, item
             shock = row.y - self.mean_equation.linear(params, returns, shocks, row.mean_x)
             shock = jnp.where(used, shock, 0.0)
@@ -90,8 +109,7 @@ class VarianceStartup(VarianceEquation):
         zero = jnp.zeros((), series.rows.y.dtype)
         totals = jax.tree.map(jnp.zeros_like, (zero, self.sample_news(params, zero)))
         items = jax.tree.map(lambda x: x[self.skip :], (series.rows, series.used(self.skip)))
-        carry, _ = jax.lax.scan(
-            add, (returns, (zero,) * self.mean_equation.ma_order, totals), items
-        )
-        square, news = jax.tree.map(lambda total: total / (series.length - self.skip), carry[2])
+        shocks = (zero,) * self.mean_equation.ma_order
+        (_, _, totals), _ = jax.lax.scan(add, (returns, shocks, totals), items)
+        square, news = jax.tree.map(lambda total: total / (series.length - self.skip), totals)
         return square, news

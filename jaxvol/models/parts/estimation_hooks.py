@@ -40,7 +40,10 @@ class EstimationHooks:
     stable_fields: ClassVar[tuple[str, ...]] = ()
 
     def linear_order(self) -> int:
-        """p, if the linear estimator of ARCH(p) applies. Otherwise raise, saying why not."""
+        """Return p if the model is an ARCH(p) to which ``method="linear"`` applies.
+
+        Otherwise raise an ``InputError`` that says why it does not.
+        """
         raise InputError(
             f'The linear estimator is for ARCH(p), and not for {self!r}. Use method="likelihood".'
         )
@@ -51,29 +54,37 @@ class EstimationHooks:
         return False
 
     def invertibility_bounds(self) -> tuple[str, ...]:
-        """The parameters to keep at zero or above, if no maximum without that is invertible."""
+        """Name the parameters to keep at zero or above, if no maximum without that is invertible.
+
+        A filter is invertible if an error in its starting state dies out along the sample.
+        """
         return ()
 
     def collapsed(self, params: Params, summary: SampleStatistics, lowest_variance: Array) -> Array:
-        """Whether the fit has shrunk onto tied observations, where the density has no limit."""
+        """Tell whether the fit has shrunk onto tied observations, where the density has no limit.
+
+        ``summary`` is the result of ``summarize``, and ``lowest_variance`` is the smallest
+        conditional variance along the sample. That and the Boolean result have shape ().
+        """
         return (summary.zeros > 0) & (lowest_variance < 1e-6 * summary.scale**2)
 
     def unidentified(self, params: Mapping[str, float]) -> tuple[str, ...]:
-        """The parameters of which the data say nothing at this point."""
+        """Name the parameters of which the data say nothing at these estimates, given as floats."""
         return ()
 
     def confounded(self, unidentified: Collection[str]) -> tuple[str, ...]:
-        """The other parameters whose estimates are arbitrary if these are unidentified."""
+        """Name the other parameters whose estimates are arbitrary if these are unidentified."""
         return ()
 
     @property
     def caveats(self) -> tuple[str, ...]:
-        """The known limits of this model's estimator, for every summary of its estimates."""
+        """Sentences on the known limits of the estimator, which every summary of a fit shows."""
         return ()
 
     def log_kernel(self, params: Params, state: State, row: Row) -> Array | None:
-        """``observe``'s log density plus half the log of its variance, if that takes no log of it.
+        """Compute ``observe``'s log density plus ½ ln σ², of shape (), without taking ln σ².
 
-        The engine then multiplies the variances up, and takes one logarithm for a whole series.
+        The arguments are those of ``observe``. Given this, the filter multiplies the variances
+        together and takes one logarithm for a whole series. None declines that shortcut.
         """
         return None

@@ -26,23 +26,37 @@ class ForecastHooks(SimulationHooks):
 
     @property
     def error_law(self) -> "Distribution | None":
-        """The law of a residual over its conditional standard deviation, if it is always one."""
+        """The distribution of z = resid / σ, or None if that is not the same at every step."""
         return None
 
     def follow(
         self, params: Params, state: State, row: Row, z: Array
     ) -> tuple[State, Array, Array]:
-        """As ``generate``, from a filter's state and with an error of that law."""
+        """Simulate one step from a state of the filter, with the standardised error ``z``.
+
+        ``z`` has shape () and comes from ``error_law`` or from the fit's residuals. ``row`` and
+        the result are as in ``generate``: the next state, the observation and its variance.
+        """
         return self.generate(params, state, row, z)
 
     def begin_forecast(self, params: Params, state: State, key: Array) -> State:
-        """The state from which one path of a forecast starts, given the filter's last."""
+        """Build the state in which one simulated path starts, from the filter's last state.
+
+        A model with a hidden variance draws it here, with the path's own JAX key ``key``.
+        """
         return state
 
     def expected_variances(self, params: Params, state: State, rows: Row) -> Array | None:
-        """The expected variance of each row after a filter's state; None or NaN with no formula."""
+        """Compute the expected conditional variance of each coming row, of shape (horizon,).
+
+        ``state`` is the filter's last, and ``rows`` has the coming regressors and time gaps, of
+        shape (horizon,). None or NaN says that there is no formula, so that paths are simulated.
+        """
         return None
 
     def mean_responses(self, params: Params, horizon: int) -> Array | None:
-        """The effect of a unit shock on the observation 0, 1, ... rows later, if it is linear."""
+        """Compute the effect of a unit shock on y after 0, 1, ... rows, of shape (horizon,).
+
+        None says that the mean is not linear in the shocks, so that its forecast is simulated.
+        """
         return None

@@ -23,15 +23,22 @@ class NonSmoothHooks:
         def skip(self) -> int: ...
 
     def kinks(self, regressors: Regressors) -> tuple[str, ...]:
-        """The parameters along which the likelihood can have corners."""
+        """Name the parameters along which the likelihood can have corners.
+
+        ``regressors`` names the regressors' coefficients, which may be among them.
+        """
         return ()
 
     @property
     def cusped(self) -> str | None:
-        """The one kinked parameter whose corners can have infinite slopes, if there is one."""
+        """The name of the one kinked parameter whose corners can have infinite slopes, or None."""
         return None
 
     def nearest_cusp(self, value: Array, series: Series) -> Array:
-        """The cusp nearest to this value of that parameter: by default, an observation."""
+        """Find the cusp nearest to ``value``, a value of the parameter that ``cusped`` names.
+
+        Both have shape (). By default the cusps are the observations of ``series`` that enter
+        the likelihood.
+        """
         y = series.rows.y
         return y[jnp.argmin(jnp.where(series.used(self.skip), jnp.abs(y - value), jnp.inf))]

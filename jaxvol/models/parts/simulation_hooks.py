@@ -18,21 +18,36 @@ class SimulationHooks:
     """
 
     def noise(self, params: Params, key: Array, nobs: int) -> Array:
-        """The random input of ``nobs`` simulated steps, stacked along time."""
+        """Draw the random input of ``nobs`` steps from the JAX key ``key``.
+
+        The result has shape (nobs, ...), and ``generate`` receives one row of it at each step.
+        """
         raise self._cannot_simulate()
 
     def begin_simulation(self, params: Params, first: Params, regressor_means: Params) -> State:
-        """The state in which a simulation starts, given its first row of regressors."""
+        """Build the state in which a simulation starts. It need not be of the filter's type.
+
+        ``first`` has the regressors of the first simulated row, and ``regressor_means`` their
+        means, each of shape () and under the name of its coefficient.
+        """
         raise self._cannot_simulate()
 
     def generate(
         self, params: Params, state: State, row: Row, noise: Array
     ) -> tuple[State, Array, Array]:
-        """One simulated step: the next state, the observation and its conditional variance."""
+        """Simulate one step from ``state``, driven by one row of the result of ``noise``.
+
+        ``row`` has the step's regressors and time gap, and its ``y`` means nothing. Return the
+        next state, the observation and its conditional variance, the last two of shape ().
+        """
         raise self._cannot_simulate()
 
     def check_simulation(self, params: Mapping[str, float], rows: Row) -> None:
-        """Raise if these parameters cannot be simulated on these rows, saying why not."""
+        """Raise an ``InputError`` that says why, if these parameters cannot be simulated.
+
+        It runs before any tracing. ``params`` has plain floats, and ``rows`` has the regressors
+        and time gaps of the sample to be simulated, of shape (nobs,).
+        """
 
     @property
     def default_burn(self) -> int:

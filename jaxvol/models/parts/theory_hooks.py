@@ -19,30 +19,48 @@ class TheoryHooks:
     """
 
     def persistence(self, params: Params) -> Scalar:
-        """The share of a shock to the variance equation that is left one period later."""
+        """Compute the share of a shock to the variance equation that is left one period later.
+
+        The result has shape (). NaN says that the model has no such number.
+        """
         return math.nan
 
     def top_lyapunov_exponent(self, params: Params) -> Scalar:
-        """The mean log growth of the variance recursion: negative if it is strictly stationary."""
+        """Compute the mean log growth of the variance recursion, of shape (); NaN if unknown.
+
+        It is negative if the process is strictly stationary.
+        """
         return math.nan
 
     def unconditional_variance(self, params: Params, regressor_means: Params) -> Scalar | None:
-        """The long-run variance of the shocks, or None if only simulation can give it."""
+        """Compute the long-run variance of the shocks, of shape (), or infinity if there is none.
+
+        ``regressor_means`` has the mean of each regressor under the name of its coefficient.
+        None says that only simulation can give the variance.
+        """
         return None
 
     def named_constraints(self) -> dict[str, Callable[[Params], dict[str, Array]]]:
-        """Further constraints, which a user asks for by name."""
+        """List the further constraints that a user may ask for by name in ``constraints=``.
+
+        Each is a function like ``constraints``: it takes ``params``, and returns labelled
+        quantities of shape () that must not be negative.
+        """
         return self._moment_constraints()
 
     def _moment_constraints(self) -> dict[str, Callable[[Params], dict[str, Array]]]:
-        """Those of them that rest on a formula for the moments."""
+        """List the named constraints that rest on a formula for the moments.
+
+        They are kept apart because a subclass that changes the equation must lose them.
+        """
         return {}
 
     def latent_variances(
         self, params: Params, series: Series, summary: SampleStatistics
     ) -> tuple[Array, Array] | None:
-        """Each row's expected variance given the data up to it, and given all the data.
+        """Compute each row's expected variance given the data up to it, and given all the data.
 
-        Both run from row ``skip`` on. None says that the past alone decides the variance.
+        The arguments are those of ``begin``. Both results run from row ``skip`` on, with shape
+        (T − skip,). None says that the past alone decides the variance.
         """
         return None

@@ -1,6 +1,7 @@
 """The expected next level of any variance equation, by quadrature over its own step.
 
-These serve a model that states no formula of its own, or whose parent's formula no longer holds.
+These serve a model that states no formula of its own, or whose parent's formula does not hold for
+it. Every array that they take or return has shape ().
 """
 
 import jax
@@ -13,56 +14,58 @@ from jaxvol.models.parameter import Params
 from jaxvol.models.theory.protocols import Equation
 
 
-def following(model: Equation, params: Params, variance: Array) -> Array:
-    """The expected next level when every earlier variance is this one."""
+def next_level(model: Equation, params: Params, variance: Array) -> Array:
+    """Compute the expected next level when every earlier period has this variance."""
     z, weights = model.distribution.quadrature(params)
-    level, (shocks, levels) = model.to_level(params, variance), model.lags
+    level = model.to_level(params, variance)
+    news_lags, level_lags = model.lags
 
     def after(z: Array) -> Array:
         news = model.news(params, jnp.sqrt(variance) * z, level)
-        return model.step(params, (news,) * shocks, (level,) * levels)
+        return model.step(params, (news,) * news_lags, (level,) * level_lags)
 
-    probabilities, reach = jnp.exp(weights), _extreme_variance()
-    values = jax.vmap(after)(jnp.clip(z, -reach, reach))
+    probabilities, limit = jnp.exp(weights), _extreme_variance()
+    values = jax.vmap(after)(jnp.clip(z, -limit, limit))
     return (probabilities * jnp.where(probabilities > 0, values, 0.0)).sum() / probabilities.sum()
 
 
 def intercept(model: Equation, params: Params) -> Array:
-    """The expected next level when all earlier levels are zero.
+    """Compute the expected next level when all earlier levels are zero.
 
     That is at a variance of next to zero, or of one if the level is a logarithm.
     """
     tiny, one = jnp.asarray(_extreme_variance() ** -3), jnp.ones(())
     nearer = jnp.abs(model.to_level(params, tiny)) < jnp.abs(model.to_level(params, one))
-    return following(model, params, jnp.where(nearer, tiny, one))
+    return next_level(model, params, jnp.where(nearer, tiny, one))
 
 
 def persistence(model: Equation, params: Params) -> Array:
-    """The slope of the expected level at very large variances, which decides stationarity."""
+    """Compute the expected level's slope at very large variances, which decides stationarity."""
     variances = _extreme_variance() * jnp.array([1.0, 4.0])
     earlier = jax.vmap(lambda x: model.to_level(params, x))(variances)
-    later = jax.vmap(lambda x: following(model, params, x))(variances)
+    later = jax.vmap(lambda x: next_level(model, params, x))(variances)
     return (later[1] - later[0]) / (earlier[1] - earlier[0])
 
 
 def is_linear(model: Equation, params: Params, usual: Array) -> Array:
-    """Whether the expected level is the intercept plus the persistence times the earlier levels.
+    """Tell whether the expected level is the intercept plus the persistence times the last level.
 
-    It is tried at variances from far below to far above that of the level ``usual``.
+    That is tried at variances from far below to far above that of the level ``usual``. The answer
+    is True if ``usual`` is infinite, and False for a model with a changed filter.
     """
     if changes_filter(model):
         return jnp.zeros((), bool)
-    centre, slope = model.intercept(params), model.persistence(params)
+    constant, slope = model.intercept(params), model.persistence(params)
 
     def holds(variance: Array) -> Array:
         rise = slope * model.to_level(params, variance)
-        miss = following(model, params, variance) - centre - rise
-        return jnp.abs(miss) <= 1e-4 * (jnp.abs(centre) + jnp.abs(rise))
+        miss = next_level(model, params, variance) - constant - rise
+        return jnp.abs(miss) <= 1e-4 * (jnp.abs(constant) + jnp.abs(rise))
 
     variances = model.to_variance(params, usual) * 4.0 ** jnp.arange(-3, 6)
     return jax.vmap(holds)(variances).all() | jnp.isinf(usual)
 
 
 def _extreme_variance() -> float:
-    """A number whose tenth power is the largest of the current precision."""
+    """Return the number whose tenth power is the largest float of the current precision."""
     return float(np.finfo(jnp.result_type(float)).max ** 0.1)

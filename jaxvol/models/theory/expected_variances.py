@@ -1,6 +1,7 @@
 """Expected variances several steps ahead, from a model's own step.
 
-Each function starts from the state after the last observation, and takes the rows to come.
+Each function takes ``state``, the filter's state after the last observation, and ``rows``, the
+coming regressors in arrays of shape (horizon,). The public ones return shape (horizon,).
 """
 
 import math
@@ -20,9 +21,10 @@ _PROBES = (1e12, -1e12, 1e-12, -1e-12)
 
 
 def linear(model: ErrorDriven, params: Params, state: State, rows: Row) -> Array:
-    """For a state that is linear in the last, with coefficients in z² and z² 1(z < 0).
+    """Compute E σ² for a state that is linear in the last, with slopes in z² and z² 1(z < 0).
 
-    Any law with the same means of those gives the same expected state, and two points suffice.
+    Any error distribution with the same means of those two gives the same expected state, so one
+    with just two points takes the place of the model's.
     """
     share = model.distribution.negative_share(params)
     odds = jnp.sqrt(share / (1 - share))
@@ -37,7 +39,7 @@ def linear(model: ErrorDriven, params: Params, state: State, rows: Row) -> Array
 
 
 def log_additive(model: ErrorDriven, params: Params, state: State, rows: Row) -> Array:
-    """For a ln σ² that is a sum of functions of single errors.
+    """Compute E σ² for a model whose ln σ² is a sum of functions of single errors.
 
     E σ² is then its value along any one path, times the mean factor that each error brings.
     """
@@ -51,35 +53,43 @@ def log_additive(model: ErrorDriven, params: Params, state: State, rows: Row) ->
 
 
 def is_infinite(model: Model, params: Params, state: State, rows: Row) -> Array:
-    """Which rows have an infinite expected variance, through the tails or the centre of one z.
+    """Mark the rows whose expected variance is infinite, through the tails or the centre of one z.
 
-    If σ² grows like |z|^c, its mean needs c below the law's tail index, and above −1 at zero.
+    If σ² grows like |z|^c, its mean needs c below the distribution's tail index, and above −1 at
+    zero. The model must have an ``error_law``.
     """
     assert model.error_law is not None
     probes = jnp.array(_PROBES)
     logs = _log_variances(model, params, state, rows, jnp.concatenate([probes, 2 * probes]))
+    # Doubling z multiplies σ² by 2^c. The first two probes are in the tails, the others near zero.
     powers = (logs[:, 4:] - logs[:, :4]) / jnp.log(2)
     found = (powers[:, 2:] <= -1).any(axis=1)
     if (index := tail_index_of(model.error_law, params)) is not math.inf:
         # An exponential overflows at once. A later overflow may be that of an explosive path.
-        overflows = jnp.isposinf(logs[:, :2]) & (jnp.arange(len(logs))[:, None] <= _reach(state))
+        overflows = jnp.isposinf(logs[:, :2]) & (
+            jnp.arange(len(logs))[:, None] <= _most_lags(state)
+        )
         found |= ((powers[:, :2] >= index) | overflows).any(axis=1) & jnp.isfinite(index)
     return jnp.cumsum(found) > 0
 
 
-def _reach(state: State) -> int:
-    """A bound on the longest lag: the numbers that the state holds."""
+def _most_lags(state: State) -> int:
+    """Count the numbers that the state holds, which is a bound on the model's longest lag."""
     return sum(leaf.size for leaf in jax.tree.leaves(state))
 
 
 def _log_variances(
     model: Model | ErrorDriven, params: Params, state: State, rows: Row, first: Array
 ) -> Array:
-    """ln σ² along time, for each of these first errors. All later errors are 1."""
+    """Compute ln σ² along n paths, in an array of shape (horizon, n).
+
+    ``first``, of shape (n,), has each path's first standardised error. All later errors are 1.
+    """
 
     def path(z: Array) -> Array:
         def step(carry: tuple[State, Array], row: Row) -> tuple[tuple[State, Array], Array]:
-            state, _, variance = model.follow(params, carry[0], row, carry[1])
+            state, error = carry
+            state, _, variance = model.follow(params, state, row, error)
             return (state, jnp.ones_like(z)), jnp.log(variance)
 
         return jax.lax.scan(step, (state, z), rows)[1]

@@ -1,4 +1,4 @@
-"""When the shocks have a finite kurtosis."""
+"""The conditions for a finite kurtosis of the shocks, behind the constraint ``finite_kurtosis``."""
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,11 @@ _LOWEST_TAIL_INDEX = 4.001
 
 
 def conditions(dist: Distribution, params: Params, radius: Scalar) -> dict[str, Array]:
-    """The constraints, given the rate at which E σ⁴ grows from one period to the next."""
+    """Compute the labelled quantities, of shape (), that a finite kurtosis needs to be positive.
+
+    ``radius`` is the factor by which E σ⁴ grows from one period to the next, and must be below 1.
+    A distribution with a tail index also needs that to be above 4.
+    """
     tail = dist.tail_index(params)
     errors = {}
     if tail is not None:
@@ -26,10 +30,11 @@ def conditions(dist: Distribution, params: Params, radius: Scalar) -> dict[str, 
 def linear_radius(
     dist: Distribution, params: Params, alpha: Array, gamma: Array, beta: Array
 ) -> Array:
-    """The spectral radius of E[A ⊗ A], with A the companion matrix of a GJR equation.
+    """Compute the spectral radius of E[A ⊗ A], with A the companion matrix of a GJR equation.
 
-    The first column of A is beta + z² (alpha + gamma 1(z < 0)), and its other columns shift.
-    For GARCH(1,1) the radius is β² + 2αβ + α² E z⁴.
+    ``alpha``, ``gamma`` and ``beta`` have the coefficients by lag, each of shape (order,). The
+    first column of A is beta + z² (alpha + gamma 1(z < 0)), and its other columns shift. The
+    result has shape (), and for GARCH(1,1) it is β² + 2αβ + α² E z⁴.
     """
     order = len(alpha)
     if order > MAX_ORDER:

@@ -26,7 +26,10 @@ _ROUNDING = 1e-14
 
 
 class Condition(NamedTuple):
-    """A quantity that must lie strictly between two limits."""
+    """A condition for a moment to exist: ``value`` must lie strictly between the two limits.
+
+    ``quantity`` says in words what the value is.
+    """
 
     quantity: str
     value: float
@@ -35,41 +38,48 @@ class Condition(NamedTuple):
 
     @property
     def holds(self) -> bool:
-        """Whether it does. An estimate on a limit can lie a rounding error inside it."""
+        """Whether it is met by more than the rounding error of an estimate that is on a limit."""
         return self.lower + _ROUNDING < self.value < self.upper - _ROUNDING
 
 
 class MomentFormulas(ABC):
-    """The stationary law of one model's shocks."""
+    """The moments of one model's shocks e under their stationary distribution.
+
+    ``dist`` is the distribution of the errors z, and ``params`` has its shape parameters and its
+    constants.
+    """
 
     def __init__(self, dist: Distribution, params: Params) -> None:
         self._dist, self._params = dist, params
-        self._tail = float(tail_index_of(dist, params))
+        self._tail_index = float(tail_index_of(dist, params))
 
     @abstractmethod
     def conditions(self, order: float) -> list[Condition]:
-        """What E|e|^order needs to be finite."""
+        """List the conditions under which E|e|^order is finite."""
 
     @abstractmethod
     def _absolute(self, order: float) -> float:
-        """E|e|^order, given that it is finite."""
+        """Compute E|e|^order, given that it is finite."""
 
     @abstractmethod
     def product(self, lag: int) -> float:
-        """E e²[t] e²[t-lag], given that the fourth moment is finite."""
+        """Compute E e²[t] e²[t-lag] for a positive lag, given that the fourth moment is finite."""
 
     def absolute(self, order: float) -> float:
-        """E|e|^order, or infinity."""
+        """Compute E|e|^order, which is infinite if one of its conditions fails."""
         finite = all(condition.holds for condition in self.conditions(order))
         return self._absolute(order) if finite else math.inf
 
-    def _sides(self, power: float) -> Floats:
-        """E|z|^power over z < 0, and over z > 0."""
+    def _partial_moments(self, power: float) -> Floats:
+        """Compute E[|z|^power; z < 0] and E[|z|^power; z > 0], in an array of shape (2,)."""
         return np.array(self._dist.partial_moments(self._params, float(power)), float)
 
 
 class LinearMoments(MomentFormulas):
-    """For σ²[t] = omega + c σ²[t-1], with c = beta + (alpha + gamma 1(z < 0)) z²."""
+    """The moments of a GARCH or GJR model of order one.
+
+    The equation is σ²[t] = omega + c σ²[t-1], with c = beta + (alpha + gamma 1(z < 0)) z².
+    """
 
     def __init__(
         self,
@@ -86,29 +96,32 @@ class LinearMoments(MomentFormulas):
     def conditions(self, order: float) -> list[Condition]:
         if order % 2:
             raise InputError(f"GARCH has a formula only for even orders; got {order:g}.")
-        own, half = Condition("highest power of |z|", order, -1, self._tail), int(order) // 2
-        growth = self._growth(half) if own.holds else math.inf
-        return [own, Condition(f"E(αz² + β)^{half}", growth, -math.inf, 1)]
+        of_errors = Condition("highest power of |z|", order, -1, self._tail_index)
+        half = int(order) // 2
+        growth = self._growth(half) if of_errors.holds else math.inf
+        return [of_errors, Condition(f"E(αz² + β)^{half}", growth, -math.inf, 1)]
 
     def _absolute(self, order: float) -> float:
-        return float(self._sides(order).sum()) * self._levels(int(order) // 2)[-1]
+        return (
+            float(self._partial_moments(order).sum()) * self._variance_moments(int(order) // 2)[-1]
+        )
 
     def product(self, lag: int) -> float:
-        _, second, fourth = self._levels(2)
+        _, second, fourth = self._variance_moments(2)
         first = self._omega * second + self._growth(1, 2) * fourth - second**2
         return second**2 + first * self._growth(1) ** (lag - 1)
 
     def _growth(self, n: int, extra: int = 0) -> float:
-        """E c^n |z|^extra."""
+        """Compute E c^n |z|^extra, by the binomial expansion of c^n."""
         return sum(
             math.comb(n, j)
             * self._beta ** (n - j)
-            * float(self._slopes**j @ self._sides(2 * j + extra))
+            * float(self._slopes**j @ self._partial_moments(2 * j + extra))
             for j in range(n + 1)
         )
 
-    def _levels(self, most: int) -> list[float]:
-        """E σ^2n for n from 0 to ``most``."""
+    def _variance_moments(self, most: int) -> list[float]:
+        """Compute E σ^2n for each n from 0 to ``most``, each from those before it."""
         levels, growth = [1.0], [self._growth(n) for n in range(most + 1)]
         for n in range(1, most + 1):
             terms = (
@@ -119,7 +132,10 @@ class LinearMoments(MomentFormulas):
 
 
 class LogMoments(MomentFormulas):
-    """For ln σ² = pull + Σ alpha ln e² + Σ beta ln σ² + Σ signs 1(e < 0), with arrays by lag.
+    """The moments of a model that is linear in logarithms.
+
+    The equation is ln σ² = intercept + Σ alpha ln e² + Σ beta ln σ² + Σ signs 1(e < 0), where
+    ``alpha``, ``beta`` and ``signs`` have the coefficients by lag, each of shape (order,).
 
     Solved backwards, ln e² is a constant plus Σ ψ[i] ln z²[t-i] + Σ χ[i] 1(z[t-i] < 0), with
     ψ[0] = 1. So every moment is a product over lags of moments of z.
@@ -129,13 +145,13 @@ class LogMoments(MomentFormulas):
         self,
         dist: Distribution,
         params: Params,
-        pull: float,
+        intercept: float,
         alpha: Floats,
         beta: Floats,
         signs: Floats,
     ) -> None:
         super().__init__(dist, params)
-        self._pull, self._ar = pull, np.r_[1.0, -(alpha + beta)]
+        self._intercept, self._ar = intercept, np.r_[1.0, -(alpha + beta)]
         self._ma = np.array([np.r_[1.0, -beta], np.r_[0.0, signs]])
         self._radius = float(np.abs(np.roots(self._ar)).max(initial=0.0))
 
@@ -147,7 +163,7 @@ class LogMoments(MomentFormulas):
         return [
             stable,
             Condition("lowest power of |z|", min(powers.min(), 0.0), -1, math.inf),
-            Condition("highest power of |z|", powers.max(), -math.inf, self._tail),
+            Condition("highest power of |z|", powers.max(), -math.inf, self._tail_index),
         ]
 
     def _absolute(self, order: float) -> float:
@@ -159,7 +175,7 @@ class LogMoments(MomentFormulas):
 
     @cached_property
     def _responses(self) -> Floats:
-        """ψ and χ, as far as their squares matter."""
+        """The rows ψ and χ, of shape (2, lags), with as many lags as their squares need."""
         lags = min(int(-16 / math.log(max(self._radius, 0.5))), _MOST_LAGS) + 8 * len(self._ar)
         if lags <= _FEW_LAGS:
             return _impulse_responses(self._ma, self._ar, lags)
@@ -170,32 +186,38 @@ class LogMoments(MomentFormulas):
 
     @cached_property
     def _near_zero(self) -> list[Chebyshev]:
-        """Each side's moment as a polynomial in the power."""
+        """The two partial moments of z as polynomials in the power, for powers near zero."""
         powers = _SMALL_POWER * np.polynomial.chebyshev.chebpts1(_DEGREE + 1)
-        sides = np.array([self._sides(power) for power in powers]).T
+        sides = np.array([self._partial_moments(power) for power in powers]).T
         ends = [-_SMALL_POWER, _SMALL_POWER]
         return [Chebyshev.fit(powers, side, _DEGREE, ends) for side in sides]
 
     def _expectation(self, order: float, responses: Floats) -> float:
-        """The mean of a product of ``order`` absolute shocks, given the sum of their responses."""
+        """Compute the mean of a product of absolute shocks whose powers add up to ``order``.
+
+        ``responses``, of shape (2, lags), is the sum of each shock's ψ and χ times its power.
+        """
         powers, tilts = responses[0], responses[1] / 2
         sides = np.array([side(powers) for side in self._near_zero])
         for i in np.flatnonzero(np.abs(powers) > _SMALL_POWER):
-            sides[:, i] = self._sides(powers[i])
+            sides[:, i] = self._partial_moments(powers[i])
         negative, positive = self._near_zero
         mass = negative(0.0) + positive(0.0)
         # The part that is linear in the responses is summed in closed form. What is left is
         # quadratic, and any lags beyond the last decay geometrically.
         slopes = np.array([(negative + positive).deriv()(0.0), negative(0.0) / 2]) / mass
         rest = np.log((sides[0] * np.exp(tilts) + sides[1]) / mass) - slopes @ responses
-        linear = order * (self._pull / 2 + slopes @ self._ma.sum(axis=1)) / self._ar.sum()
+        linear = order * (self._intercept / 2 + slopes @ self._ma.sum(axis=1)) / self._ar.sum()
         beyond = rest[-1] * self._radius**2 / (1 - self._radius**2)
         with np.errstate(over="ignore"):
             return float(np.exp(linear + rest.sum() + beyond))
 
 
 def _impulse_responses(ma: Floats, ar: Floats, lags: int) -> Floats:
-    """The first coefficients of ma(L) / ar(L), for each row of ``ma``, where ``ar[0]`` is 1."""
+    """Expand ma(L) / ar(L) in powers of L for each row of ``ma``, with shape (rows, lags).
+
+    ``ma`` has shape (rows, order + 1), and ``ar`` has shape (order + 1,) and starts with 1.
+    """
     order, weights = len(ar) - 1, -ar[:0:-1]
     responses = np.zeros((order + lags, len(ma)))
     responses[order : order + ma.shape[1]] = ma.T

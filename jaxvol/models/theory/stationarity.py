@@ -11,16 +11,19 @@ from jaxvol.models.theory.protocols import Equation
 
 
 def first_order_exponent(model: Equation, params: Params) -> Array:
-    """E ln of the slope of one level in the last; NaN if that depends on the level."""
+    """Compute E ln of the slope of one level in the last, for an equation with one lag.
+
+    The result has shape (), and is NaN if it depends on the level.
+    """
     z, weights = model.distribution.quadrature(params)
 
-    def following(level: Array, z: Array) -> Array:
+    def next_level(level: Array, z: Array) -> Array:
         news = model.news(params, jnp.sqrt(model.to_variance(params, level)) * z, level)
         return model.step(params, (news,), (level,) * model.lags[1])
 
     def exponent(variance: Array) -> Array:
         level = model.to_level(params, variance)
-        slopes = jax.vmap(jax.jacfwd(following), (None, 0))(level, jnp.clip(z, -1e6, 1e6))
+        slopes = jax.vmap(jax.jacfwd(next_level), (None, 0))(level, jnp.clip(z, -1e6, 1e6))
         return (jnp.exp(weights) * jnp.log(jnp.maximum(jnp.abs(slopes), 1e-30))).sum()
 
     low, high = jax.vmap(exponent)(jnp.array([1.0, 4.0]))
@@ -29,7 +32,7 @@ def first_order_exponent(model: Equation, params: Params) -> Array:
 
 
 def strict_stationarity(model: Model) -> dict[str, Callable[[Params], dict[str, Array]]]:
-    """The named constraint that keeps a model's Lyapunov exponent below zero, and off it."""
+    """Build the entry of ``named_constraints`` that keeps the Lyapunov exponent below zero."""
 
     def strict(params: Params) -> dict[str, Array]:
         return {"strict_stationarity": -1e-9 - jnp.asarray(model.top_lyapunov_exponent(params))}
