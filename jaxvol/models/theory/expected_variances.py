@@ -23,7 +23,7 @@ _PROBES = (1e12, -1e12, 1e-12, -1e-12)
 def linear(model: ErrorDriven, params: Params, state: State, rows: Row) -> Array:
     """Compute E σ² for a state that is linear in the last, with slopes in z² and z² 1(z < 0).
 
-    Any error distribution with the same means of those two gives the same expected state, so one
+    All distributions with the same means of those two give the same expected state, so one
     with just two points takes the place of the model's.
     """
     share = model.distribution.negative_share(params)
