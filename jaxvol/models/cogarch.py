@@ -23,8 +23,8 @@ from jaxvol.models.base import (
     Scalar,
     as_data,
     fields_repr,
-    summarize_residuals,
 )
+from jaxvol.models.continuous_time import drift_over, gap_of, summarize_increments
 from jaxvol.models.distributions import Distribution
 from jaxvol.models.elementary import inverse_root, log
 from jaxvol.models.lagged import OMEGA_MARGIN
@@ -143,12 +143,8 @@ class COGARCH(Model):
         return ("mu",) if self.distribution.kinked and self.mean == "constant" else ()
 
     def summarize(self, series: Series) -> SampleStatistics:
-        y, dt = series.rows.y, _gap(series.rows)
-        span = jnp.where(series.used(0), dt, 0.0).sum()
-        drift = {"mu": y.sum() / span} if self.mean == "constant" else {}
-        summary = summarize_residuals(series, y - drift.get("mu", 0.0) * dt, 0, drift)
-        # With the mean gap as their size, the solver's coordinates are free of the unit of time.
-        gap = span / series.length
+        span = jnp.where(series.used(0), gap_of(series.rows), 0.0).sum()
+        summary, gap = summarize_increments(series, span, has_drift=self.mean == "constant")
         return summary._replace(regressor_sizes={"mu": gap, "beta": gap**2, "eta": gap, "phi": gap})
 
     def candidates(self, summary: SampleStatistics) -> list[dict[str, Scalar]]:
@@ -169,8 +165,8 @@ class COGARCH(Model):
 
     def observe(self, params: Params, state: Spot, row: Row) -> tuple[Spot, Output]:
         # Padding has no gap, and so no variance.
-        dt = jnp.where(_gap(row) > 0, _gap(row), 1.0)
-        shock = row.y - params.get("mu", 0.0) * dt
+        dt = jnp.where(gap_of(row) > 0, gap_of(row), 1.0)
+        shock = row.y - drift_over(params, dt)
         variance = _variance(params, state.variance, dt, printed=self.formula == "printed")
         density = self.distribution.logpdf(params, shock * inverse_root(variance))
         output = Output(density - 0.5 * log(variance), shock, variance)
@@ -203,7 +199,7 @@ class COGARCH(Model):
         )
 
     def check_simulation(self, params: Mapping[str, float], rows: Row) -> None:
-        jumps = self.jump_rate * float(_gap(rows).max())
+        jumps = self.jump_rate * float(gap_of(rows).max())
         if self.simulation == "exact" and jumps > MAX_JUMPS:
             raise InputError(
                 f"jump_rate times the longest dt is {jumps:,.0f} jumps, and the limit is "
@@ -230,7 +226,7 @@ class COGARCH(Model):
     def generate(
         self, params: Params, state: Spot, row: Row, noise: Array
     ) -> tuple[Spot, Array, Array]:
-        dt = _gap(row)
+        dt = gap_of(row)
         if self.simulation == "discrete":
             variance = state.variance * dt
             shock = jnp.sqrt(variance) * noise
@@ -239,15 +235,15 @@ class COGARCH(Model):
             variance = _variance(params, state.variance, dt, printed=False)
             key = jax.random.wrap_key_data(noise, impl="threefry2x32")
             state, shock = self._through_jumps(params, state, dt, key)
-        return state, params.get("mu", 0.0) * dt + shock, variance
+        return state, drift_over(params, dt) + shock, variance
 
     def follow(self, params: Params, state: Spot, row: Row, z: Array) -> tuple[Spot, Array, Array]:
         """The pseudo-likelihood's observation, and its effect on σ² around the exact mean."""
-        dt = _gap(row)
+        dt = gap_of(row)
         variance = _variance(params, state.variance, dt, printed=self.formula == "printed")
         surprise = params["phi"] * jnp.exp(-params["eta"] * dt) * variance * (z**2 - 1)
         spot = _relaxed(state.variance, params["beta"], _decay(params), dt) + surprise
-        return Spot(spot), params.get("mu", 0.0) * dt + jnp.sqrt(variance) * z, variance
+        return Spot(spot), drift_over(params, dt) + jnp.sqrt(variance) * z, variance
 
     def expected_variances(self, params: Params, state: Spot, rows: Row) -> Array:
         def step(state: Spot, row: Row) -> tuple[Spot, Array]:
@@ -277,11 +273,6 @@ class COGARCH(Model):
         start = dt, state.variance, jnp.zeros_like(dt), key
         _, spot, change, _ = jax.lax.while_loop(lambda carry: carry[0] > 0, advance, start)
         return Spot(spot), change
-
-
-def _gap(row: Row) -> Array:
-    assert row.dt is not None
-    return row.dt
 
 
 def _decay(params: Params) -> Array:

@@ -3,19 +3,18 @@
 import math
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
-from types import ModuleType
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
+from jaxvol.array_types import ParamsLike
 from jaxvol.data import checks
 from jaxvol.data.keywords import init_explains_keywords
 from jaxvol.data.series import Regressors, Row, Series
 from jaxvol.errors import InputError, shown
-from jaxvol.models import diffusion_grid, means
+from jaxvol.models import diffusion_grid, diffusion_moments, means
 from jaxvol.models.base import (
     Model,
     Output,
@@ -25,11 +24,14 @@ from jaxvol.models.base import (
     Scalar,
     changes_equation,
     fields_repr,
-    summarize_residuals,
 )
+from jaxvol.models.continuous_time import drift_over, gap_of, summarize_increments
 from jaxvol.models.diffusion_grid import Grid, step_over
 from jaxvol.models.elementary import log
 from jaxvol.models.lagged import OMEGA_MARGIN
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 # (theta times the gap, the squared coefficient of variation of σ²).
 _STARTS = ((0.02, 0.6), (0.12, 0.15), (1.0, 0.15), (0.004, 0.02))
@@ -129,7 +131,7 @@ class GARCHDiffusion(Model):
     def __repr__(self) -> str:
         return fields_repr(self)
 
-    def moments(self, params: Any, dt: float, lags: int = 1) -> dict[str, float]:
+    def moments(self, params: ParamsLike, dt: float, lags: int = 1) -> dict[str, float]:
         """The stationary moments of y less its mean, on the scale of σ².
 
         They are ``M2`` = E y²/δ, ``M4`` = E y⁴/(3δ²), ``E1`` = E y²[t] y²[t-1]/δ² and so on up
@@ -140,13 +142,9 @@ class GARCHDiffusion(Model):
             dt: The gap δ.
             lags: The last k of ``Ek``.
         """
-        mean, covariances = self._mean_and_covariances(params, dt, lags)
-        labels = ["M4", *(f"E{lag}" for lag in range(1, len(covariances)))]
-        products = {label: mean**2 + x for label, x in zip(labels, covariances, strict=True)}
-        kurtosis = 3 * products["M4"] / mean**2 if math.isfinite(covariances[0]) else math.inf
-        return {"M2": mean, **products, "kurtosis": kurtosis}
+        return diffusion_moments.return_moments(*self._mean_and_covariances(params, dt, lags))
 
-    def autocovariances(self, params: Any, dt: float, lags: int = 1) -> list[float]:
+    def autocovariances(self, params: ParamsLike, dt: float, lags: int = 1) -> list[float]:
         """γ(0) to γ(lags) of σ² at gaps of ``dt``; infinite unless alpha² < 2 theta.
 
         With ``substeps`` they are those of the mean of σ² over a gap, which is what y reveals.
@@ -154,7 +152,9 @@ class GARCHDiffusion(Model):
         return self._mean_and_covariances(params, dt, lags)[1]
 
     @staticmethod
-    def from_moments(moments: Mapping[str, Any], dt: Any) -> dict[str, Any]:
+    def from_moments(
+        moments: "Mapping[str, Scalar] | pd.Series[float]", dt: Scalar
+    ) -> dict[str, Scalar]:
         """The parameters that give these ``M2``, ``M4`` and ``E1``, in one step a gap.
 
         With γ(0) = M4 − M2², γ(1) = E1 − M2² and r = M2²/M4,
@@ -168,63 +168,21 @@ class GARCHDiffusion(Model):
             raise InputError(
                 f"moments must map M2, M4 and E1 to their values; got {shown(moments)}."
             )
-        m2, m4, e1 = given = [moments[name] for name in ("M2", "M4", "E1")]
-        first, second = m4 - m2**2, e1 - m2**2
-        defined = (first > second) & (second > 0)
-        maths: ModuleType = jnp
-        if any(isinstance(value, jax.Array) for value in (*given, dt)):
-            second = second * jnp.where(defined, 1.0, jnp.nan)
-        elif defined and math.isfinite(first):
-            dt, maths = checks.number("dt", dt, positive=True), math
-        else:
-            raise InputError(
-                f"moments must have a finite gamma(0) > gamma(1) > 0; got {first:g} and {second:g}."
-            )
-        rate = maths.log(first / second)
-        square = maths.log1p(maths.expm1(2 * rate) * first / m4)
-        return {"theta": rate / dt, "omega": m2 * rate / dt, "alpha": maths.sqrt(square / dt)}
+        given = {name: moments[name] for name in ("M2", "M4", "E1")}
+        return diffusion_moments.matching_parameters(given, dt)
 
-    def _mean_and_covariances(self, params: Any, dt: float, lags: int) -> tuple[float, list[float]]:
+    def _mean_and_covariances(
+        self, params: ParamsLike, dt: float, lags: int
+    ) -> tuple[float, list[float]]:
         if changes_equation(self):
             raise InputError(
                 f"{self!r} changes the diffusion's equation, so it has no formula for its moments. "
                 "Simulate it."
             )
-        theta, omega, alpha = self._read(params)
-        count, lags = self.substeps, checks.integer("lags", lags, 0, 10**6)
-        step = checks.number("dt", dt, positive=True) / count
-        mean = omega / theta if theta else math.inf
-        if alpha**2 >= 2 * theta:
-            return mean, [math.inf] * (lags + 1)
-        room = -math.expm1((alpha**2 - 2 * theta) * step)
-        variance = mean**2 * (-math.expm1(-(alpha**2) * step)) * (1 - room) / room
+        coefficients = diffusion_moments.checked_coefficients(params, self.parameter_names)
+        return diffusion_moments.mean_and_autocovariances(coefficients, dt, lags, self.substeps)
 
-        def correlation(lag: int) -> float:
-            return sum(
-                (count - abs(i)) / count**2 * math.exp(-theta * step * abs(lag * count + i))
-                for i in range(1 - count, count)
-            )
-
-        first = variance * correlation(1)
-        later = (first * math.exp(-theta * dt * lag) for lag in range(lags))
-        return mean, [variance * correlation(0), *later]
-
-    def _read(self, params: Any) -> list[float]:
-        """theta, omega and alpha."""
-        names = self.parameter_names
-        if not hasattr(params, "keys") and np.shape(params) == (len(names),):
-            params = dict(zip(names, params, strict=True))
-        if not hasattr(params, "keys") or set(params.keys()) != set(names):
-            raise InputError(
-                f"params must give {', '.join(names)}, by name or in that order; "
-                f"got {shown(params)}."
-            )
-        values = [checks.number(f"params[{n!r}]", params[n], positive=n == "omega") for n in names]
-        for name in (name for name in ("theta", "alpha") if params[name] < 0):
-            raise InputError(f"params[{name!r}] must not be negative; got {params[name]:g}.")
-        return values[-3:]
-
-    # The contract with the engine.
+    # The hooks that the filter and the simulator call.
 
     def parameters(self, regressors: Regressors) -> tuple[Parameter, ...]:
         return (
@@ -238,12 +196,8 @@ class GARCHDiffusion(Model):
         return {"finite_kurtosis": lambda p: {"finite_kurtosis": 2 * p["theta"] - p["alpha"] ** 2}}
 
     def summarize(self, series: Series) -> SampleStatistics:
-        y, dt = series.rows.y, _gap(series.rows)
-        span = dt.sum()
-        drift = {"mu": y.sum() / span} if self.mean == "constant" else {}
-        summary = summarize_residuals(series, y - drift.get("mu", 0.0) * dt, 0, drift)
-        # With the mean gap as their size, the solver's coordinates are free of the unit of time.
-        gap = span / series.length
+        span = gap_of(series.rows).sum()
+        summary, gap = summarize_increments(series, span, has_drift=self.mean == "constant")
         sizes = {"mu": gap, "theta": gap, "omega": gap**2, "alpha": jnp.sqrt(gap)}
         return summary._replace(regressor_sizes=sizes)
 
@@ -260,9 +214,9 @@ class GARCHDiffusion(Model):
         ]
 
     def begin(self, params: Params, series: Series, summary: SampleStatistics) -> Belief:
-        dt = _gap(series.rows)
+        dt = gap_of(series.rows)
         gap = dt[0] if self.equal_gaps else summary.regressor_sizes["theta"]
-        squares = (series.rows.y - summary.least_squares.get("mu", 0.0) * dt) ** 2
+        squares = (series.rows.y - drift_over(summary.least_squares, dt)) ** 2
         squares /= jnp.where(dt > 0, dt, 1.0)
         step = step_over(params, gap)
         grid, probabilities = diffusion_grid.lay_out(
@@ -272,13 +226,13 @@ class GARCHDiffusion(Model):
         return Belief(probabilities, grid, _move(params, grid, origins, gap, uneven=False))
 
     def observe(self, params: Params, state: Belief, row: Row) -> tuple[Belief, Output]:
-        move, dt = state.move, _gap(row)
+        move, dt = state.move, gap_of(row)
         if not self.equal_gaps:
             # Padding has no gap.
             move = _move(
                 params, state.grid, move.levels, jnp.where(dt > 0, dt, move.gap), uneven=True
             )
-        shock = row.y - params.get("mu", 0.0) * dt
+        shock = row.y - drift_over(params, dt)
         predicted = state.probabilities @ move.transition
         # Relative to the widest node's density, an outlier cannot underflow at every node.
         joint = predicted * move.heights * jnp.exp(-(shock**2) * move.excess)
@@ -354,7 +308,7 @@ class GARCHDiffusion(Model):
     def generate(
         self, params: Params, state: Path, row: Row, noise: Any
     ) -> tuple[Path, Array, Array]:
-        (start, z, shocks), dt = noise, _gap(row)
+        (start, z, shocks), dt = noise, gap_of(row)
         if self.substeps > 1:
             key = jax.random.wrap_key_data(shocks, impl="threefry2x32")
             shocks = jax.random.normal(key, (self.substeps,))
@@ -368,7 +322,7 @@ class GARCHDiffusion(Model):
         level = jnp.where(state.variance > 0, state.variance, start)
         level, total = jax.lax.scan(advance, (level, jnp.zeros_like(level)), shocks)[0]
         variance = total * dt / self.substeps
-        return Path(level), params.get("mu", 0.0) * dt + jnp.sqrt(variance) * z, variance
+        return Path(level), drift_over(params, dt) + jnp.sqrt(variance) * z, variance
 
     def begin_forecast(self, params: Params, state: Belief, key: Array) -> Path:
         spots = state.move.variances / state.move.gap
@@ -381,16 +335,11 @@ class GARCHDiffusion(Model):
             return level, level * dt
 
         level = (state.probabilities * state.move.variances).sum() / state.move.gap
-        gaps = jnp.repeat(_gap(rows) / self.substeps, self.substeps)
+        gaps = jnp.repeat(gap_of(rows) / self.substeps, self.substeps)
         return jax.lax.scan(substep, level, gaps)[1].reshape(-1, self.substeps).sum(axis=1)
 
     def mean_responses(self, params: Params, horizon: int) -> Array | None:
         return means.BY_NAME[self.mean].responses(params, horizon)
-
-
-def _gap(row: Row) -> Array:
-    assert row.dt is not None
-    return row.dt
 
 
 def _move(params: Params, grid: Grid, origins: Array, gap: Array, *, uneven: bool) -> Move:
