@@ -125,14 +125,14 @@ class APARCH(LaggedModel):
         pairs = zip(self.names("alpha"), self.names("gamma"), strict=False)
         gammas = tuple(gamma for alpha, gamma in pairs if params[alpha] == 0)
         betas = super().unidentified(params)
-        silent = all(params[alpha] == 0 for alpha in self.names("alpha"))
-        return (*gammas, *betas, *(["delta"] if silent else []))
+        no_shock_term = all(params[alpha] == 0 for alpha in self.names("alpha"))
+        return (*gammas, *betas, "delta") if no_shock_term else (*gammas, *betas)
 
     def unconditional_variance(self, params: Params, regressor_means: Params) -> Scalar | None:
         if params["delta"] == 2:
             return self.long_run_level(params, regressor_means)
         if max(self.lags) == 1:
-            infinite = bool(self._growth(params, 2) >= 1)
+            infinite = bool(self._moment_growth(params, 2) >= 1)
         else:
             infinite = bool(self.persistence(params) >= 1)
         return float("inf") if infinite else None
@@ -143,7 +143,9 @@ class APARCH(LaggedModel):
 
     def _moment_constraints(self) -> dict[str, Callable[[Params], dict[str, Array]]]:
         def finite_kurtosis(params: Params) -> dict[str, Array]:
-            return fourth_moment.conditions(self.distribution, params, self._growth(params, 4))
+            return fourth_moment.conditions(
+                self.distribution, params, self._moment_growth(params, 4)
+            )
 
         # For higher orders no exact condition is at hand unless 4/δ is a whole number.
         return {"finite_kurtosis": finite_kurtosis} if max(self.lags) == 1 else {}
@@ -153,9 +155,9 @@ class APARCH(LaggedModel):
         tilts = [(params[f"{name}.down"], params[f"{name}.up"]) for name in self.names("gamma")]
         return tilts + [(jnp.ones(()), jnp.ones(()))] * (self.p - self.o)
 
-    def _growth(self, params: Params, power: int) -> Array:
+    def _moment_growth(self, params: Params, power: int) -> Array:
         """The factor by which E σ^power is multiplied each period, for order one."""
-        z, weights = self.distribution.quadrature(params)
+        z, log_weights = self.distribution.quadrature(params)
         news = self.news(params, jnp.clip(z, -1e30, 1e30), z)[0]
         factor = jnp.maximum(params["alpha[1]"] * news + self.total(params, "beta"), 1e-30)
-        return jnp.exp(logsumexp(power / params["delta"] * jnp.log(factor) + weights))
+        return jnp.exp(logsumexp(power / params["delta"] * jnp.log(factor) + log_weights))

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -36,10 +36,19 @@ _GRID = ((0.08, 0.02), (0.04, 0.005), (0.2, 0.05), (0.05, 0.3), (0.5, 1.0), (0.0
 MAX_JUMPS = 1000
 
 
-class Spot(NamedTuple):
+class SpotState(NamedTuple):
     """The state: the variance for a unit of time, at the end of the last observation."""
 
     variance: Array
+
+
+class _JumpPath(NamedTuple):
+    """An exact simulation within a gap: the time to its end, σ², the change in G, and a key."""
+
+    time_left: Array
+    variance: Array
+    change: Array
+    key: Array
 
 
 @init_explains_keywords
@@ -91,7 +100,9 @@ class COGARCH(Model):
         checks.choice("simulation", self.simulation, ("exact", "discrete"))
         if not isinstance(self.dist, Distribution):
             checks.choice("dist", self.dist, distributions.BY_NAME)
-        numbers = ["jump_rate"] + ["max_persistence"] * (self.max_persistence is not None)
+        numbers = ["jump_rate"]
+        if self.max_persistence is not None:
+            numbers.append("max_persistence")
         if isinstance(self.presample, str):
             checks.choice("presample", self.presample, ("backcast", "sample", "unconditional"))
         else:
@@ -133,8 +144,8 @@ class COGARCH(Model):
     def constraints(self, params: Params) -> dict[str, Array]:
         if self.max_persistence is None:
             return {}
-        room = _decay(params) + jnp.log(as_data(self.max_persistence))
-        return {f"persistence <= {self.max_persistence:g}": room}
+        slack = _reversion_rate(params) + jnp.log(as_data(self.max_persistence))
+        return {f"persistence <= {self.max_persistence:g}": slack}
 
     def named_constraints(self) -> dict[str, Callable[[Params], dict[str, Array]]]:
         return strict_stationarity(self)
@@ -155,34 +166,36 @@ class COGARCH(Model):
             for phi, k in _GRID
         ]
 
-    def begin(self, params: Params, series: Series, summary: SampleStatistics) -> Spot:
+    def begin(self, params: Params, series: Series, summary: SampleStatistics) -> SpotState:
         if self.presample == "unconditional":
-            return Spot(_long_run_variance(params))
+            return SpotState(_long_run_variance(params))
         if not isinstance(self.presample, str):
-            return Spot(jnp.asarray(as_data(self.presample), summary.scale.dtype))
+            return SpotState(jnp.asarray(as_data(self.presample), summary.scale.dtype))
         square = summary.backcast if self.presample == "backcast" else summary.scale**2
-        return Spot(square / summary.regressor_sizes["eta"])
+        return SpotState(square / summary.regressor_sizes["eta"])
 
-    def observe(self, params: Params, state: Spot, row: Row) -> tuple[Spot, Output]:
+    def observe(self, params: Params, state: SpotState, row: Row) -> tuple[SpotState, Output]:
         # Padding has no gap, and so no variance.
         dt = jnp.where(gap_of(row) > 0, gap_of(row), 1.0)
         shock = row.y - drift_over(params, dt)
-        variance = _variance(params, state.variance, dt, printed=self.formula == "printed")
+        variance = _increment_variance(
+            params, state.variance, dt, printed=self.formula == "printed"
+        )
         density = self.distribution.logpdf(params, shock * inverse_root(variance))
         output = Output(density - 0.5 * log(variance), shock, variance)
-        return _updated(params, state, shock, dt), output
+        return _discrete_update(params, state, shock, dt), output
 
     def persistence(self, params: Params) -> Array:
-        return jnp.exp(-_decay(params))
+        return jnp.exp(-_reversion_rate(params))
 
     def unconditional_variance(self, params: Params, regressor_means: Params) -> Array:
         return _long_run_variance(params)
 
     def top_lyapunov_exponent(self, params: Params) -> Array:
         """The growth of ln σ² in a unit of time, under the compound Poisson driver."""
-        z, weights = self.distribution.quadrature(params)
+        z, log_weights = self.distribution.quadrature(params)
         jumps = jnp.log1p(params["phi"] / self.jump_rate * jnp.clip(z, -1e6, 1e6) ** 2)
-        return self.jump_rate * (jnp.exp(weights) * jumps).sum() - params["eta"]
+        return self.jump_rate * (jnp.exp(log_weights) * jumps).sum() - params["eta"]
 
     def unidentified(self, params: Mapping[str, float]) -> tuple[str, ...]:
         return ("eta",) if params["phi"] == 0 else ()
@@ -218,35 +231,41 @@ class COGARCH(Model):
         # The number of jumps in a gap has no limit, so each gap gets a key of its own.
         return jax.random.key_data(jax.random.split(key, nobs))
 
-    def begin_simulation(self, params: Params, first: Params, regressor_means: Params) -> Spot:
+    def begin_simulation(self, params: Params, first: Params, regressor_means: Params) -> SpotState:
         if isinstance(self.presample, str):
-            return Spot(_long_run_variance(params))
-        return Spot(jnp.asarray(as_data(self.presample)))
+            return SpotState(_long_run_variance(params))
+        return SpotState(jnp.asarray(as_data(self.presample)))
 
     def generate(
-        self, params: Params, state: Spot, row: Row, noise: Array
-    ) -> tuple[Spot, Array, Array]:
+        self, params: Params, state: SpotState, row: Row, noise: Array
+    ) -> tuple[SpotState, Array, Array]:
         dt = gap_of(row)
         if self.simulation == "discrete":
             variance = state.variance * dt
             shock = jnp.sqrt(variance) * noise
-            state = _updated(params, state, shock, dt)
+            state = _discrete_update(params, state, shock, dt)
         else:
-            variance = _variance(params, state.variance, dt, printed=False)
+            variance = _increment_variance(params, state.variance, dt, printed=False)
             key = jax.random.wrap_key_data(noise, impl="threefry2x32")
             state, shock = self._through_jumps(params, state, dt, key)
         return state, drift_over(params, dt) + shock, variance
 
-    def follow(self, params: Params, state: Spot, row: Row, z: Array) -> tuple[Spot, Array, Array]:
+    def follow(
+        self, params: Params, state: SpotState, row: Row, z: Array
+    ) -> tuple[SpotState, Array, Array]:
         """The pseudo-likelihood's observation, and its effect on σ² around the exact mean."""
         dt = gap_of(row)
-        variance = _variance(params, state.variance, dt, printed=self.formula == "printed")
+        variance = _increment_variance(
+            params, state.variance, dt, printed=self.formula == "printed"
+        )
         surprise = params["phi"] * jnp.exp(-params["eta"] * dt) * variance * (z**2 - 1)
-        spot = _relaxed(state.variance, params["beta"], _decay(params), dt) + surprise
-        return Spot(spot), drift_over(params, dt) + jnp.sqrt(variance) * z, variance
+        spot = (
+            _variance_after(state.variance, params["beta"], _reversion_rate(params), dt) + surprise
+        )
+        return SpotState(spot), drift_over(params, dt) + jnp.sqrt(variance) * z, variance
 
-    def expected_variances(self, params: Params, state: Spot, rows: Row) -> Array:
-        def step(state: Spot, row: Row) -> tuple[Spot, Array]:
+    def expected_variances(self, params: Params, state: SpotState, rows: Row) -> Array:
+        def step(state: SpotState, row: Row) -> tuple[SpotState, Array]:
             state, _, variance = self.follow(params, state, row, jnp.ones(()))
             return state, variance
 
@@ -256,54 +275,55 @@ class COGARCH(Model):
         return means.BY_NAME[self.mean].responses(params, horizon)
 
     def _through_jumps(
-        self, params: Params, state: Spot, dt: Array, key: Array
-    ) -> tuple[Spot, Array]:
+        self, params: Params, state: SpotState, dt: Array, key: Array
+    ) -> tuple[SpotState, Array]:
         """The state after a gap, and the change in G. Between jumps σ² solves a linear equation."""
 
-        def advance(carry: Any) -> Any:
-            left, spot, change, key = carry
-            key, for_wait, for_size = jax.random.split(key, 3)
+        def to_next_jump(path: _JumpPath) -> _JumpPath:
+            key, for_wait, for_size = jax.random.split(path.key, 3)
             wait = -log(1 - jax.random.uniform(for_wait)) / self.jump_rate
-            time = jnp.minimum(wait, left)
-            spot = _relaxed(spot, params["beta"], params["eta"], time)
+            time = jnp.minimum(wait, path.time_left)
+            spot = _variance_after(path.variance, params["beta"], params["eta"], time)
             size = self.distribution.sample(params, for_size, 1)[0] / math.sqrt(self.jump_rate)
-            jump = jnp.where(wait < left, jnp.sqrt(spot) * size, 0.0)
-            return left - time, spot + params["phi"] * jump**2, change + jump, key
+            jump = jnp.where(wait < path.time_left, jnp.sqrt(spot) * size, 0.0)
+            return _JumpPath(
+                path.time_left - time, spot + params["phi"] * jump**2, path.change + jump, key
+            )
 
-        start = dt, state.variance, jnp.zeros_like(dt), key
-        _, spot, change, _ = jax.lax.while_loop(lambda carry: carry[0] > 0, advance, start)
-        return Spot(spot), change
+        start = _JumpPath(dt, state.variance, jnp.zeros_like(dt), key)
+        end = jax.lax.while_loop(lambda path: path.time_left > 0, to_next_jump, start)
+        return SpotState(end.variance), end.change
 
 
-def _decay(params: Params) -> Array:
+def _reversion_rate(params: Params) -> Array:
     return params["eta"] - params["phi"]
 
 
 def _long_run_variance(params: Params) -> Array:
-    k = _decay(params)
+    k = _reversion_rate(params)
     return jnp.where(k > 0, params["beta"] / jnp.where(k > 0, k, 1.0), jnp.inf)
 
 
-def _updated(params: Params, state: Spot, shock: Array, dt: Array) -> Spot:
+def _discrete_update(params: Params, state: SpotState, shock: Array, dt: Array) -> SpotState:
     raised = state.variance + params["phi"] * shock**2
-    return Spot(params["beta"] * dt + jnp.exp(-params["eta"] * dt) * raised)
+    return SpotState(params["beta"] * dt + jnp.exp(-params["eta"] * dt) * raised)
 
 
-def _relaxed(spot: Array, inflow: Array, rate: Array, time: Array) -> Array:
+def _variance_after(spot: Array, inflow: Array, rate: Array, time: Array) -> Array:
     """The solution of dσ² = (inflow − rate σ²) dt."""
     x = -rate * time
-    return spot * jnp.exp(x) + inflow * time * (1 + x * _remainder(x))
+    return spot * jnp.exp(x) + inflow * time * (1 + x * _exp_remainder(x))
 
 
-def _variance(params: Params, spot: Array, dt: Array, *, printed: bool) -> Array:
+def _increment_variance(params: Params, spot: Array, dt: Array, *, printed: bool) -> Array:
     """ρ², in a form that does not divide by k."""
     sign = 1 if printed else -1
-    x = sign * _decay(params) * dt
-    remainder = _remainder(x)
+    x = sign * _reversion_rate(params) * dt
+    remainder = _exp_remainder(x)
     return dt * (spot * (1 + x * remainder) - sign * params["beta"] * dt * remainder)
 
 
-def _remainder(x: Array) -> Array:
+def _exp_remainder(x: Array) -> Array:
     """(eˣ − 1 − x) / x², by its series where the subtraction would lose digits."""
     near = jnp.abs(x) < 0.25
     small, large = jnp.where(near, x, 0.0), jnp.where(near, 1.0, x)

@@ -9,7 +9,7 @@ errors the correlation Σ a[k] b[k] ρ^k.
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array
 from jax.lax.linalg import cholesky
 
+from jaxvol.array_types import Floats, as_operand
 from jaxvol.models import normal_scores
 from jaxvol.models.base import Params
 from jaxvol.models.distributions import Distribution
@@ -35,8 +36,8 @@ class Copula(NamedTuple):
         hermite: a[1], a[2] and so on. The last stands for all that follow.
     """
 
-    quantiles: Any
-    hermite: Any
+    quantiles: Array
+    hermite: Array
 
 
 def quantiles_of(dist: Distribution, shape: Params) -> Array:
@@ -45,7 +46,7 @@ def quantiles_of(dist: Distribution, shape: Params) -> Array:
     return normal_scores.quantiles(lambda z: dist.logpdf(params, z))
 
 
-def from_quantiles(rows: Sequence[Any]) -> Copula:
+def from_quantiles(rows: Sequence[Floats | Array]) -> Copula:
     """The copula of the series that have these quantiles."""
     tables, weights = np.array(rows), np.exp(-(SCORES**2) / 2)
     weights /= weights.sum()
@@ -54,7 +55,7 @@ def from_quantiles(rows: Sequence[Any]) -> Copula:
     polynomials /= np.sqrt([float(math.factorial(k + 1)) for k in range(_TERMS)])
     terms = (centred * weights) @ polynomials / np.sqrt(centred**2 @ weights)[:, None]
     rest = np.sqrt(np.maximum(1 - (terms**2).sum(axis=1), 0.0))
-    return Copula(tables, np.column_stack([terms, rest]))
+    return Copula(as_operand(tables), as_operand(np.column_stack([terms, rest])))
 
 
 def joined(copula: Copula, correlations: Array, noise: Array) -> Array:
@@ -65,17 +66,17 @@ def joined(copula: Copula, correlations: Array, noise: Array) -> Array:
         noise: Independent errors from those distributions, of shape (series, paths).
     """
     scores = jax.vmap(normal_scores.to_scores)(copula.quantiles, noise)
-    mixed = (_factors(copula, correlations) * scores.T[:, None]).sum(axis=2)
+    mixed = (_score_factors(copula, correlations) * scores.T[:, None]).sum(axis=2)
     return jax.vmap(normal_scores.from_scores)(copula.quantiles, mixed.T)
 
 
 def attained(copula: Copula, correlations: Array) -> Array:
     """The correlations that ``joined`` gives for one matrix. Unlike tails put some out of reach."""
-    factor = _factors(copula, correlations[None])[0]
-    return _of_errors(copula, factor @ factor.T)
+    factor = _score_factors(copula, correlations[None])[0]
+    return _error_correlations(copula, factor @ factor.T)
 
 
-def _of_errors(copula: Copula, of_scores: Array) -> Array:
+def _error_correlations(copula: Copula, of_scores: Array) -> Array:
     """The errors' correlation matrices, given those of their scores."""
     total = jnp.zeros_like(of_scores)
     for term in copula.hermite.T[::-1]:
@@ -83,11 +84,12 @@ def _of_errors(copula: Copula, of_scores: Array) -> Array:
     return total
 
 
-def _factors(copula: Copula, correlations: Array) -> Array:
+def _score_factors(copula: Copula, correlations: Array) -> Array:
     """The Cholesky factors of the scores' correlations."""
 
     def newton(_: int, guess: Array) -> Array:
-        value, slope = jax.jvp(lambda x: _of_errors(copula, x), (guess,), (jnp.ones_like(guess),))
+        direction = jnp.ones_like(guess)
+        value, slope = jax.jvp(lambda x: _error_correlations(copula, x), (guess,), (direction,))
         return jnp.clip(guess - (value - correlations) / jnp.maximum(slope, 0.01), -1.0, 1.0)
 
     identity = jnp.eye(correlations.shape[-1], dtype=bool)

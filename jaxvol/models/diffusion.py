@@ -60,7 +60,7 @@ class Move(NamedTuple):
     heights: Array
 
 
-class Belief(NamedTuple):
+class GridState(NamedTuple):
     """The filter's state: the probability of each node, given the rows so far."""
 
     probabilities: Array
@@ -68,7 +68,7 @@ class Belief(NamedTuple):
     move: Move
 
 
-class Path(NamedTuple):
+class PathState(NamedTuple):
     """A simulation's state: σ², which is zero until the first step draws it."""
 
     variance: Array
@@ -110,7 +110,7 @@ class GARCHDiffusion(Model):
 
     uses_dt: ClassVar[bool] = True
     # Probabilities are normalised at each row, so no error in them can grow without limit.
-    stable_fields: ClassVar[tuple[str, ...]] = Belief._fields
+    stable_fields: ClassVar[tuple[str, ...]] = GridState._fields
     _equation: ClassVar[tuple[str, ...]] = ("observe", "generate")
 
     def __post_init__(self) -> None:
@@ -118,7 +118,8 @@ class GARCHDiffusion(Model):
             raise InputError('GARCHDiffusion has no lags in its mean. Use "zero" or "constant".')
         checks.choice("mean", self.mean, means.BY_NAME)
         for name in ("dist", "presample", "max_persistence"):
-            if getattr(self, name) != (only := getattr(GARCHDiffusion, name)):
+            only = getattr(GARCHDiffusion, name)
+            if getattr(self, name) != only:
                 raise InputError(f"GARCHDiffusion takes no {name} but {only!r}. Leave it out.")
         checked = {
             "nodes": checks.integer("nodes", self.nodes, 16, MAX_NODES),
@@ -193,7 +194,10 @@ class GARCHDiffusion(Model):
         )
 
     def _moment_constraints(self) -> dict[str, Callable[[Params], dict[str, Array]]]:
-        return {"finite_kurtosis": lambda p: {"finite_kurtosis": 2 * p["theta"] - p["alpha"] ** 2}}
+        def finite_kurtosis(params: Params) -> dict[str, Array]:
+            return {"finite_kurtosis": 2 * params["theta"] - params["alpha"] ** 2}
+
+        return {"finite_kurtosis": finite_kurtosis}
 
     def summarize(self, series: Series) -> SampleStatistics:
         span = gap_of(series.rows).sum()
@@ -213,23 +217,23 @@ class GARCHDiffusion(Model):
             for rate, variation in _STARTS
         ]
 
-    def begin(self, params: Params, series: Series, summary: SampleStatistics) -> Belief:
+    def begin(self, params: Params, series: Series, summary: SampleStatistics) -> GridState:
         dt = gap_of(series.rows)
         gap = dt[0] if self.equal_gaps else summary.regressor_sizes["theta"]
         squares = (series.rows.y - drift_over(summary.least_squares, dt)) ** 2
         squares /= jnp.where(dt > 0, dt, 1.0)
         step = step_over(params, gap)
-        grid, probabilities = diffusion_grid.lay_out(
+        grid, probabilities = diffusion_grid.build_grid(
             step, squares, series.length.astype(dt.dtype), self.nodes
         )
         origins = diffusion_grid.levels(step, grid)
-        return Belief(probabilities, grid, _move(params, grid, origins, gap, uneven=False))
+        return GridState(probabilities, grid, _move_over(params, grid, origins, gap, uneven=False))
 
-    def observe(self, params: Params, state: Belief, row: Row) -> tuple[Belief, Output]:
+    def observe(self, params: Params, state: GridState, row: Row) -> tuple[GridState, Output]:
         move, dt = state.move, gap_of(row)
         if not self.equal_gaps:
             # Padding has no gap.
-            move = _move(
+            move = _move_over(
                 params, state.grid, move.levels, jnp.where(dt > 0, dt, move.gap), uneven=True
             )
         shock = row.y - drift_over(params, dt)
@@ -240,23 +244,23 @@ class GARCHDiffusion(Model):
         loglik = log(total) - shock**2 * move.least
         loglik += jnp.where(jnp.abs(dt - move.gap) <= checks.SAME_GAP * dt, 0.0, jnp.nan)
         variance = (predicted * move.variances).sum() / predicted.sum()
-        return Belief(joint * (1 / total), state.grid, move), Output(loglik, shock, variance)
+        return GridState(joint * (1 / total), state.grid, move), Output(loglik, shock, variance)
 
     def latent_variances(
         self, params: Params, series: Series, summary: SampleStatistics
     ) -> tuple[Array, Array]:
         # Multiplying a row's density by 1 + εσ² raises the log-likelihood by ε times the smoothed
         # mean of σ². So reverse-mode differentiation is the backward pass.
-        def step(state: Belief, item: tuple[Row, Array, Array]) -> tuple[Belief, Any]:
+        def step(
+            state: GridState, item: tuple[Row, Array, Array]
+        ) -> tuple[GridState, tuple[Array, Array]]:
             row, is_real, tilt = item
             state, output = self.observe(params, state, row)
             variances = state.move.variances
             filtered = (state.probabilities * variances).sum()
             tilted = state.probabilities * (1 + tilt * variances)
-            return state._replace(probabilities=tilted), (
-                jnp.where(is_real, output.loglik, 0.0),
-                filtered,
-            )
+            term = jnp.where(is_real, output.loglik, 0.0)
+            return state._replace(probabilities=tilted), (term, filtered)
 
         def loglik(tilts: Array) -> tuple[Array, Array]:
             items = series.rows, series.used(0), tilts
@@ -272,7 +276,7 @@ class GARCHDiffusion(Model):
     def collapsed(self, params: Params, summary: SampleStatistics, lowest_variance: Array) -> Array:
         # The conditional variance is a mean over the nodes, and stays large while some shrink.
         gap = summary.regressor_sizes["theta"]
-        mode = diffusion_grid.stationary_law(step_over(params, gap))[0]
+        mode, _ = diffusion_grid.stationary_distribution(step_over(params, gap))
         return super().collapsed(params, summary, mode * gap)
 
     def unidentified(self, params: Mapping[str, float]) -> tuple[str, ...]:
@@ -302,12 +306,12 @@ class GARCHDiffusion(Model):
             shocks = jax.random.key_data(jax.random.split(for_variance, nobs))
         return jnp.full(nobs, start), jax.random.normal(for_returns, (nobs,)), shocks
 
-    def begin_simulation(self, params: Params, first: Params, regressor_means: Params) -> Path:
-        return Path(jnp.zeros(()))
+    def begin_simulation(self, params: Params, first: Params, regressor_means: Params) -> PathState:
+        return PathState(jnp.zeros(()))
 
     def generate(
-        self, params: Params, state: Path, row: Row, noise: Any
-    ) -> tuple[Path, Array, Array]:
+        self, params: Params, state: PathState, row: Row, noise: Any
+    ) -> tuple[PathState, Array, Array]:
         (start, z, shocks), dt = noise, gap_of(row)
         if self.substeps > 1:
             key = jax.random.wrap_key_data(shocks, impl="threefry2x32")
@@ -316,19 +320,20 @@ class GARCHDiffusion(Model):
         s *= params["alpha"]
 
         def advance(carry: tuple[Array, Array], shock: Array) -> tuple[tuple[Array, Array], None]:
-            level = step.decay * jnp.exp(s * shock - s**2 / 2) * carry[0] + step.inflow
-            return (level, carry[1] + level), None
+            level, total = carry
+            level = step.decay * jnp.exp(s * shock - s**2 / 2) * level + step.inflow
+            return (level, total + level), None
 
         level = jnp.where(state.variance > 0, state.variance, start)
         level, total = jax.lax.scan(advance, (level, jnp.zeros_like(level)), shocks)[0]
         variance = total * dt / self.substeps
-        return Path(level), drift_over(params, dt) + jnp.sqrt(variance) * z, variance
+        return PathState(level), drift_over(params, dt) + jnp.sqrt(variance) * z, variance
 
-    def begin_forecast(self, params: Params, state: Belief, key: Array) -> Path:
+    def begin_forecast(self, params: Params, state: GridState, key: Array) -> PathState:
         spots = state.move.variances / state.move.gap
-        return Path(jax.random.choice(key, spots, p=state.probabilities))
+        return PathState(jax.random.choice(key, spots, p=state.probabilities))
 
-    def expected_variances(self, params: Params, state: Belief, rows: Row) -> Array:
+    def expected_variances(self, params: Params, state: GridState, rows: Row) -> Array:
         def substep(level: Array, dt: Array) -> tuple[Array, Array]:
             step = step_over(params, dt)
             level = step.decay * level + step.inflow
@@ -342,7 +347,7 @@ class GARCHDiffusion(Model):
         return means.BY_NAME[self.mean].responses(params, horizon)
 
 
-def _move(params: Params, grid: Grid, origins: Array, gap: Array, *, uneven: bool) -> Move:
+def _move_over(params: Params, grid: Grid, origins: Array, gap: Array, *, uneven: bool) -> Move:
     step = step_over(params, gap)
     levels = diffusion_grid.levels(step, grid)
     variances = grid.centre * gap * jnp.exp(levels)

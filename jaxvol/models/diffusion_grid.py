@@ -21,7 +21,7 @@ from jax.scipy.special import erfc
 from jaxvol.models.base import Params, Scalar
 
 # The least variance, in squared spacings, at which a law on a grid can have a normal's kurtosis.
-_RESOLVED = 1 / 3
+_LEAST_RESOLVED_VARIANCE = 1 / 3
 _SHARPNESS = 8
 
 
@@ -61,7 +61,7 @@ def step_over(params: Params, dt: Array) -> Step:
     return Step(jnp.exp(-rate), shock, params["omega"] * dt * share, rate * share)
 
 
-def stationary_law(step: Step) -> tuple[Array, Array]:
+def stationary_distribution(step: Step) -> tuple[Array, Array]:
     """The mode of the stationary law of u, as exp(u), and one over that law's shape.
 
     exp(u) is taken as inverse gamma with the recursion's own mean and variance. As δ goes to
@@ -72,14 +72,14 @@ def stationary_law(step: Step) -> tuple[Array, Array]:
     return step.inflow * (1 + step.decay) / total, noise / total
 
 
-def lay_out(step: Step, squares: Array, count: Array, size: int) -> tuple[Grid, Array]:
+def build_grid(step: Step, squares: Array, count: Array, size: int) -> tuple[Grid, Array]:
     """``size`` nodes over the stationary law of u, and its probability at each.
 
     The law's long upper tail is cut where the data rule it out: ``squares`` holds y²/δ, of
     which ``count`` are not padding. More nodes reach further as well as lying closer, so that a
     finer grid tests both.
     """
-    centre, spread = stationary_law(step)
+    centre, spread = stationary_distribution(step)
     sigmas, s = 2.1 * size**0.25, step.shock
     # Where the log density, −(d + exp(−d) − 1) / spread, has fallen by sigmas² / 2 or more.
     reach = sigmas * jnp.sqrt(spread)
@@ -89,16 +89,17 @@ def lay_out(step: Step, squares: Array, count: Array, size: int) -> tuple[Grid, 
     below = _soft_minimum(below, 2 * sigmas)
     # Given the data, ln σ² has a standard deviation of the order of √s.
     margin = sigmas * (0.8 * jnp.sqrt(s) + 0.1 * s + count**-0.5)
-    ceiling = margin - jnp.log(_soft_minimum(centre / _busiest(squares), 1.0))
+    ceiling = margin - jnp.log(_soft_minimum(centre / _largest_local_mean(squares), 1.0))
 
-    def cover(top: Array) -> tuple[Array, Array]:
+    def nodes_up_to(top: Array) -> tuple[Array, Array]:
         offsets = (top + below) * jnp.arange(size, dtype=s.dtype) / (size - 1) - below
         fall = offsets + jnp.expm1(jnp.minimum(-offsets, 30.0))
         return offsets, (top + below) * jnp.exp(-fall / spread)
 
     # What is cut off stays lost, since the data would have given it no weight.
-    offsets, mass = cover(_soft_minimum(above, ceiling))
-    return Grid(centre, offsets), mass / cover(above)[1].sum()
+    offsets, mass = nodes_up_to(_soft_minimum(above, ceiling))
+    _, uncut_mass = nodes_up_to(above)
+    return Grid(centre, offsets), mass / uncut_mass.sum()
 
 
 def levels(step: Step, grid: Grid) -> Array:
@@ -119,27 +120,27 @@ def transition(step: Step, grid: Grid, origins: Array, uneven: bool) -> Array:
     spacing, places = offsets[1] - offsets[0], jnp.arange(len(offsets), dtype=s.dtype)
     # From here on the unit is the spacing.
     variance, drift = (s / spacing) ** 2, (origins - s**2 / 2 - offsets) / spacing
-    wanted = variance / _RESOLVED
+    wanted_chance = variance / _LEAST_RESOLVED_VARIANCE
     if uneven:
-        wanted = 1 / _soft_minimum(1 / wanted, 1 / jnp.sqrt(drift**2 + 1e-12))
-    moves = _soft_minimum(wanted, 1.0)
-    variance, drift = variance / moves, drift / moves
-    variance /= 1 + (1 - moves) * drift**2 / variance
+        wanted_chance = 1 / _soft_minimum(1 / wanted_chance, 1 / jnp.sqrt(drift**2 + 1e-12))
+    move_chance = _soft_minimum(wanted_chance, 1.0)
+    variance, drift = variance / move_chance, drift / move_chance
+    variance /= 1 + (1 - move_chance) * drift**2 / variance
     if uneven:
         # Midway between two nodes, no law has a variance below a quarter.
         variance = 0.25 + jnp.logaddexp(60 * (variance - 0.25), 0.0) / 60
-    mean, variance = _on_integers(drift, variance)
+    mean, variance = _discrete_normal_parameters(drift, variance)
     squares = (places - (places + mean)[:, None]) ** 2 / variance[:, None]
     # The lowest node takes what falls below the grid.
     beneath = jnp.sqrt(math.pi * variance / 2) * erfc(
         (places + mean + 0.5) / jnp.sqrt(2 * variance)
     )
     density = jnp.exp(-squares / 2) + jnp.where(places == 0, beneath[:, None], 0.0)
-    stay = (1 - moves) * jnp.eye(len(offsets), dtype=s.dtype)
-    return stay + density * (moves / density.sum(axis=1))[:, None]
+    stay = (1 - move_chance) * jnp.eye(len(offsets), dtype=s.dtype)
+    return stay + density * (move_chance / density.sum(axis=1))[:, None]
 
 
-def _on_integers(mean: Array, variance: Array) -> tuple[Array, Array]:
+def _discrete_normal_parameters(mean: Array, variance: Array) -> tuple[Array, Array]:
     """The parameters of the normal density that has these moments when it is taken on integers.
 
     The gap between the two is, nearly, the first term of the Poisson summation formula.
@@ -154,7 +155,7 @@ def _on_integers(mean: Array, variance: Array) -> tuple[Array, Array]:
     return jax.lax.scan(refine, (mean, variance), length=3)[0]
 
 
-def _busiest(squares: Array) -> Array:
+def _largest_local_mean(squares: Array) -> Array:
     """The largest mean of 16 rows in a row."""
     for shift in (1, 2, 4, 8):
         squares = (squares + jnp.pad(squares, (shift, 0))[: len(squares)]) / 2

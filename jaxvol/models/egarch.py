@@ -105,18 +105,19 @@ class EGARCH(LaggedModel):
 
         impulses = jnp.stack([self.padded(params, x, _EXACT_LAGS) for x in ("alpha", "gamma")], 1)
         _, responses = jax.lax.scan(respond, (jnp.zeros(2),) * self.q, impulses)
-        z, weights = self.distribution.quadrature(params)
-        near = jnp.abs(z) < 1e3
-        z, weights = jnp.where(near, z, 0.0), jnp.where(near, weights, -jnp.inf)
+        z, log_weights = self.distribution.quadrature(params)
+        moderate = jnp.abs(z) < 1e3
+        z, log_weights = jnp.where(moderate, z, 0.0), jnp.where(moderate, log_weights, -jnp.inf)
         mean_size = sum(self.distribution.partial_moments(params, 1.0))
         news = responses @ jnp.stack([jnp.abs(z) - mean_size, z])
-        terms = logsumexp(news + weights, axis=1) - logsumexp(weights)
+        terms = logsumexp(news + log_weights, axis=1) - logsumexp(log_weights)
         # Later terms are quadratic in a response that decays geometrically.
         before, last = (responses[-2:] ** 2).sum(axis=1)
         decay = jnp.where(before > 1e-200, last / before, 0.0)
         total = terms.sum() + terms[-1] * decay / (1 - decay)
         variance = jnp.exp(self.long_run_level(params, regressor_means) + total)
-        # A power tail has no exponential moment, on whichever side raises the variance.
-        raises = (responses[:, 0] + jnp.abs(responses[:, 1]) > 0).any()
-        heavy = jnp.isfinite(tail_index_of(self.distribution, params))
-        return jnp.where((raises & heavy) | (self.persistence(params) >= 1), jnp.inf, variance)
+        # A power tail has no exponential moment, on whichever side raises_variance the variance.
+        raises_variance = (responses[:, 0] + jnp.abs(responses[:, 1]) > 0).any()
+        power_tail = jnp.isfinite(tail_index_of(self.distribution, params))
+        infinite = (raises_variance & power_tail) | (self.persistence(params) >= 1)
+        return jnp.where(infinite, jnp.inf, variance)

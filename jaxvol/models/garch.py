@@ -30,7 +30,7 @@ def match_kurtosis(excess: Scalar, beta: float = 0.7) -> Array:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class _Linear(LaggedModel):
+class LinearVarianceModel(LaggedModel):
     def variance_parameters(self) -> list[Parameter]:
         # A gamma with an alpha beside it may fall to minus that alpha: see ``constraints``.
         gammas = self.block("gamma")[: self.p] + self.block("gamma", 0.0)[self.p :]
@@ -41,13 +41,15 @@ class _Linear(LaggedModel):
         pairs: list[tuple[Scalar, float]] = [(0.1, 0.0), (0.35, 0.0), (0.8, 0.0)]
         if self.q:
             pairs = [*GRID, (match_kurtosis(jnp.maximum(kurtosis - 3, 0.01)), 0.7)]
-        asymmetric = bool(self.o) / (bool(self.p) + bool(self.o))
+        gamma_share = 0.0
+        if self.o:
+            gamma_share = 0.5 if self.p else 1.0
         return self.spread(
             [
                 {
                     "omega": 1 - shock - beta,
-                    "alpha": shock * (1 - asymmetric),
-                    "gamma": 2 * shock * asymmetric,
+                    "alpha": shock * (1 - gamma_share),
+                    "gamma": 2 * shock * gamma_share,
                     "beta": beta,
                 }
                 for shock, beta in pairs
@@ -88,14 +90,15 @@ class _Linear(LaggedModel):
     def linear_order(self) -> int:
         if self.o or self.q or isinstance(self, IGARCH):
             return super().linear_order()
-        unmet = {
-            "a zero or constant mean": self.mean_equation not in means.BY_NAME.values(),
-            "no shape to estimate in dist": self.distribution.parameters,
-            "no max_persistence, which it cannot impose": self.max_persistence not in (1, None),
-        }
-        for need in filter(unmet.get, unmet):
-            raise InputError(f"The linear estimator needs {need}; got {self!r}.")
-        return self.p
+        if self.mean_equation not in means.BY_NAME.values():
+            need = "a zero or constant mean"
+        elif self.distribution.parameters:
+            need = "no shape to estimate in dist"
+        elif self.max_persistence not in (1, None):
+            need = "no max_persistence, which it cannot impose"
+        else:
+            return self.p
+        raise InputError(f"The linear estimator needs {need}; got {self!r}.")
 
     def moment_formulas(self, params: Params, regressor_means: Params) -> MomentFormulas | None:
         if max(self.lags) > 1:
@@ -118,7 +121,7 @@ class _Linear(LaggedModel):
 
 @init_explains_keywords
 @dataclass(frozen=True, eq=False, repr=False)
-class GJR(_Linear):
+class GJR(LinearVarianceModel):
     """The threshold model of Glosten, Jagannathan and Runkle.
 
         σ²[t] = omega + Σ (alpha[i] + gamma[i] 1(e[t-i] < 0)) e²[t-i] + Σ beta[j] σ²[t-j]
@@ -134,7 +137,7 @@ class GJR(_Linear):
 
 @init_explains_keywords
 @dataclass(frozen=True, eq=False, repr=False)
-class GARCH(_Linear):
+class GARCH(LinearVarianceModel):
     """The generalised autoregressive conditional heteroskedasticity model.
 
         σ²[t] = omega + Σ alpha[i] e²[t-i] + Σ beta[j] σ²[t-j]

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -16,6 +16,9 @@ class MultivariateModel(Specification):
     """A model of all the columns of a table together. Its parameters are named after them."""
 
 
+Label = TypeVar("Label", bound=Hashable)
+# The margins as a user gives them, and as a model stores them so that it can be hashed.
+MarginsLike = Model | MultivariateModel | Sequence[Model] | Mapping[Label, Model]
 Margins = Model | MultivariateModel | tuple[Model, ...] | frozenset[tuple[Hashable, Model]]
 
 
@@ -25,23 +28,16 @@ class CorrelationModel(MultivariateModel):
 
     margins: Margins
 
-    def __init__(self, margins: Any) -> None:
-        if isinstance(margins, Mapping):
-            margins = frozenset(
-                (k, checked_model(f"margins[{k!r}]", v)) for k, v in margins.items()
-            )
-        elif isinstance(margins, list | tuple):
-            margins = tuple(checked_model(f"margins[{i}]", item) for i, item in enumerate(margins))
-        elif isinstance(margins, CorrelationModel) or not isinstance(margins, MultivariateModel):
-            margins = checked_model("margins", margins)
-        object.__setattr__(self, "margins", margins)
+    def __init__(self, margins: MarginsLike[Label]) -> None:
+        object.__setattr__(self, "margins", _checked_margins(margins))
 
     def __repr__(self) -> str:
-        margins: Any = self.margins
-        if isinstance(margins, frozenset):
-            margins = dict(sorted(margins, key=lambda pair: str(pair[0])))
+        shown: object = self.margins
+        if isinstance(self.margins, frozenset):
+            shown = dict(sorted(self.margins, key=lambda pair: str(pair[0])))
+        elif isinstance(self.margins, tuple):
+            shown = list(self.margins)
         options = "".join(f", {k}={v!r}" for k, v in vars(self).items() if k != "margins" and v)
-        shown = list(margins) if isinstance(margins, tuple) else margins
         return f"{type(self).__name__}({shown!r}{options})"
 
     def margins_of(self, series: Sequence[Hashable]) -> list[Model]:
@@ -51,9 +47,11 @@ class CorrelationModel(MultivariateModel):
             return [margins] * len(series)
         if isinstance(margins, frozenset):
             named, labels = {str(k): model for k, model in margins}, list(map(str, series))
-            for name in sorted(set(named) - set(labels)):
+            if unknown := set(named) - set(labels):
+                name = min(unknown)
                 raise InputError(f"margins names no series {name!r}. {suggest(name, labels)}")
-            for name in sorted(set(labels) - set(named)):
+            if missing := set(labels) - set(named):
+                name = min(missing)
                 raise InputError(f"margins has no model for {name!r}. Give one for each series.")
             return [named[label] for label in labels]
         assert isinstance(margins, tuple)
@@ -63,6 +61,17 @@ class CorrelationModel(MultivariateModel):
                 "model for all, or one for each."
             )
         return list(margins)
+
+
+def _checked_margins(margins: object) -> Margins:
+    """Validate a user's ``margins``, and return them in a form that can be hashed."""
+    if isinstance(margins, Mapping):
+        return frozenset((k, checked_model(f"margins[{k!r}]", v)) for k, v in margins.items())
+    if isinstance(margins, list | tuple):
+        return tuple(checked_model(f"margins[{i}]", item) for i, item in enumerate(margins))
+    if isinstance(margins, MultivariateModel) and not isinstance(margins, CorrelationModel):
+        return margins
+    return checked_model("margins", margins)
 
 
 class CCC(CorrelationModel):
@@ -92,7 +101,7 @@ class DCC(CorrelationModel):
 
     corrected: bool
 
-    def __init__(self, margins: Any, *, corrected: bool = False) -> None:
+    def __init__(self, margins: MarginsLike[Label], *, corrected: bool = False) -> None:
         super().__init__(margins)
         object.__setattr__(self, "corrected", checks.flag("corrected", corrected))
 

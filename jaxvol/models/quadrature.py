@@ -3,13 +3,13 @@
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpy.typing import NDArray
 
+from jaxvol.array_types import Floats
 from jaxvol.models.base import Scalar
 
 _STEP = 1 / 16
 
-Rule = tuple[NDArray[np.float64], NDArray[np.float64]]
+Rule = tuple[Floats, Floats]
 
 
 def half_line() -> Rule:

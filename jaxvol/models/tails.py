@@ -8,7 +8,7 @@ from jaxvol.models.base import Params
 from jaxvol.models.distributions import Distribution
 from jaxvol.models.quadrature import half_line, unit_interval
 
-_HALVINGS = 56
+_BISECTIONS = 56
 
 
 def tail(dist: Distribution, params: Params, probability: Array) -> tuple[Array, Array]:
@@ -17,18 +17,20 @@ def tail(dist: Distribution, params: Params, probability: Array) -> tuple[Array,
     side = jnp.where(probability > 0.5, -1.0, 1.0)
     mass = jnp.minimum(probability, 1 - probability)
 
-    def halve(_: int, ends: Array) -> Array:
+    def bisect(_iteration: int, ends: Array) -> Array:
         middle = ends.mean()
-        short = _below(dist, params, side, jnp.sinh(middle))[0] < mass
-        return jnp.where(short, ends.at[0].set(middle), ends.at[1].set(middle))
+        below, _ = _lower_partial_moments(dist, params, side, jnp.sinh(middle))
+        return jnp.where(below < mass, ends.at[0].set(middle), ends.at[1].set(middle))
 
     # By Cantelli's inequality the quantile of a law with unit variance lies between these.
     ends = jnp.arcsinh(jnp.stack([-(mass**-0.5), jnp.ones_like(mass)]))
-    quantile = jnp.sinh(jax.lax.fori_loop(0, _HALVINGS, halve, ends).mean())
-    return side * quantile, side * _below(dist, params, side, quantile)[1] / mass
+    quantile = jnp.sinh(jax.lax.fori_loop(0, _BISECTIONS, bisect, ends).mean())
+    return side * quantile, side * _lower_partial_moments(dist, params, side, quantile)[1] / mass
 
 
-def _below(dist: Distribution, params: Params, side: Array, x: Array) -> tuple[Array, Array]:
+def _lower_partial_moments(
+    dist: Distribution, params: Params, side: Array, x: Array
+) -> tuple[Array, Array]:
     """P(u < x) and E[u; u < x] for u = side × z, in pieces that end at zero and at the mode."""
     (far, far_weights), (share, share_weights) = half_line(), unit_interval()
     mode = side * dist.mode(params)

@@ -65,7 +65,8 @@ class ArmaForm(Model):
         ]
         linear = dict(zip(source.names("gamma") + source.names("leverage"), signed, strict=True))
         x = series.rows.variance_x
-        linear |= {} if source.g else {name: x[name] / source.half_power for name in x}
+        if not source.g:
+            linear |= {name: x[name] / source.half_power for name in x}
         means = {name: average(column, weight) for name, column in (linear | {"y": logs}).items()}
         columns = x | {name: column - means[name] for name, column in linear.items()}
         if not isinstance(source.presample, str):
@@ -108,9 +109,19 @@ class ArmaForm(Model):
         logs, x = series.rows.y, series.rows.variance_x
         observed = (series.used(0) & (logs != 0)).astype(logs.dtype)
         scale = jnp.sqrt(average(logs**2, observed))
-        sizes = {name: jnp.sqrt(average(x[name] ** 2, observed)) for name in self._linear(x)}
-        earlier, none = self.source.presample_log(logs, observed), jnp.zeros_like(scale)
-        return SampleStatistics(scale, none, none, earlier, {}, {}, sizes)
+        sizes = {
+            name: jnp.sqrt(average(x[name] ** 2, observed)) for name in self._linear_columns(x)
+        }
+        earlier, unused = self.source.presample_log(logs, observed), jnp.zeros_like(scale)
+        return SampleStatistics(
+            scale=scale,
+            kurtosis=unused,
+            zeros=unused,
+            backcast=earlier,
+            least_squares={},
+            regressor_means={},
+            regressor_sizes=sizes,
+        )
 
     def candidates(self, summary: SampleStatistics) -> list[dict[str, Scalar]]:
         flat = dict.fromkeys((*summary.regressor_sizes, "omega"), 0.0)
@@ -122,43 +133,45 @@ class ArmaForm(Model):
             "peak": -0.5 * jnp.log(2 * math.pi * summary.scale**2),
             "half_precision": 0.5 / summary.scale**2,
         }
-        constants |= {"offset": self._offset(params, series)} if source.g else {}
-        earlier, told = summary.backcast, source.presample not in ("sample", "backcast")
+        if source.g:
+            constants["offset"] = self._offset(params, series)
+        earlier = summary.backcast
+        sets_first_prediction = source.presample not in ("sample", "backcast")
         if source.presample == "unconditional":
             gap = 1 - source.total(params, "alpha") - source.total(params, "beta")
             earlier = self.intercept(params) / gap
-        elif told:
+        elif sets_first_prediction:
             earlier = x[_FIRST][0]
         logs, fitted = (earlier,) * source.p, (earlier,) * source.q
-        coming = self._coming(params, constants, logs, fitted)
-        if told:
-            coming = earlier - self._drift(params, {name: x[name][0] for name in x})
+        coming = self._next_prediction(params, constants, logs, fitted)
+        if sets_first_prediction:
+            coming = earlier - self._regressor_term(params, {name: x[name][0] for name in x})
         return Prediction((coming, *fitted[:-1]), logs[1:], constants)
 
     def observe(self, params: Params, state: Prediction, row: Row) -> tuple[Prediction, Output]:
-        now, missing = state.fitted[0] + self._drift(params, row.variance_x), row.y == 0
+        now, missing = state.fitted[0] + self._regressor_term(params, row.variance_x), row.y == 0
         logs, fitted = (jnp.where(missing, now, row.y), *state.logs), (now, *state.fitted[1:])
-        coming, u = self._coming(params, state.constants, logs, fitted), logs[0] - now
+        coming, u = self._next_prediction(params, state.constants, logs, fitted), logs[0] - now
         output = Output(self.density(params, state, u, missing), u, jnp.ones_like(u))
         return Prediction(push(coming, fitted), logs[:-1], state.constants), output
 
-    def _coming(self, params: Params, constants: Params, logs: Lags, fitted: Lags) -> Array:
+    def _next_prediction(
+        self, params: Params, constants: Params, logs: Lags, fitted: Lags
+    ) -> Array:
         source, intercept = self.source, constants.get("offset", self.intercept(params))
         past = source.weighted(params, "alpha", logs) + source.weighted(params, "beta", fitted)
         return intercept + past
 
-    def _linear(self, x: Params) -> list[str]:
+    def _linear_columns(self, x: Params) -> list[str]:
         """The columns that have a coefficient of their own name."""
         signed = self.source.names("gamma") + self.source.names("leverage")
         return signed if self.source.g else [name for name in x if name != _FIRST]
 
-    def _drift(self, params: Params, x: Params) -> Scalar:
-        own = (
-            self.source.variance_x_term(params, x) / self.source.half_power
-            if self.source.g
-            else 0.0
-        )
-        return own + sum(params[name] * x[name] for name in self._linear(x))
+    def _regressor_term(self, params: Params, x: Params) -> Scalar:
+        own: Scalar = 0.0
+        if self.source.g:
+            own = self.source.variance_x_term(params, x) / self.source.half_power
+        return own + sum(params[name] * x[name] for name in self._linear_columns(x))
 
     def _offset(self, params: Params, series: Series) -> Array:
         """The intercept less the mean of g, which can only be centred at each parameter value."""

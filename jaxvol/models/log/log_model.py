@@ -2,8 +2,9 @@
 
 import math
 from abc import abstractmethod
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,20 +15,24 @@ from jaxvol.array_types import Floats
 from jaxvol.data import checks
 from jaxvol.data.series import Row, Series
 from jaxvol.errors import InputError
-from jaxvol.models.base import Output, Params, SampleStatistics, Scalar, changes_equation
+from jaxvol.models.base import Output, Params, SampleStatistics, Scalar, State, changes_equation
 from jaxvol.models.distributions import Normal
 from jaxvol.models.elementary import log
-from jaxvol.models.means import Lags
+from jaxvol.models.means import ARMA, Lags
 from jaxvol.models.variance import VarianceModel
 
+# E ln z² for a standard normal z.
 NORMAL_ELNZ2 = -float(np.euler_gamma) - math.log(2)
+
+# Lags as a user gives them: listed, or as an order n that stands for 1 to n.
+LagsLike = int | Iterable[int]
 
 
 class LogPast(NamedTuple):
     """``Past``, and the number with which the model fills in for a shock of zero."""
 
     levels: Lags
-    news: Any
+    news: tuple[dict[str, Array], ...] | Array
     returns: Lags
     shocks: Lags
     filler: Array
@@ -49,7 +54,7 @@ class LogModel(VarianceModel):
         zeros_are_missing: Whether a shock of zero is left out of the likelihood.
     """
 
-    mean: Any = "zero"
+    mean: str | ARMA = "zero"
     presample: str | float = "sample"
     weighted_mean: bool = False
 
@@ -128,7 +133,7 @@ class LogModel(VarianceModel):
         returns = tuple(jnp.roll(y, lag) for lag in range(1, order + 1))
         return jnp.where(series.used(order), self._shock(params, returns, series.rows), 0.0)
 
-    def observe(self, params: Params, state: Any, row: Row) -> tuple[Any, Output]:
+    def observe(self, params: Params, state: State, row: Row) -> tuple[State, Output]:
         level, variance, _ = self._predict(params, state, row)
         shock = self._shock(params, state.returns, row)
         z, log_variance = self.standardize(params, shock, level)
@@ -143,6 +148,7 @@ class LogModel(VarianceModel):
         if not mean.parameters(row.regressors.mean):
             return row.y
         shock = row.y - mean.linear(params, returns, (), row.mean_x)
+        # The mean of absolute values bounds the terms whose rounding errors add up.
         sizes = jax.tree.map(jnp.abs, (dict(params), returns, (), row.mean_x))
         rounding = min(4096 * float(np.finfo(shock.dtype).eps), 1e-6)
         return jnp.where(jnp.abs(shock) <= rounding * mean.linear(*sizes), 0.0, shock)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +13,11 @@ from jaxvol.data.keywords import init_explains_keywords
 from jaxvol.data.series import Row, Series
 from jaxvol.errors import InputError
 from jaxvol.models.base import Model, Parameter, Params, SampleStatistics, Scalar, State
+from jaxvol.models.distributions import Distribution
 from jaxvol.models.elementary import log
 from jaxvol.models.inheritance import Formula
-from jaxvol.models.log.log_model import NORMAL_ELNZ2, LogModel, LogPast
-from jaxvol.models.means import Lags, lag_list, push
+from jaxvol.models.log.log_model import NORMAL_ELNZ2, LagsLike, LogModel, LogPast
+from jaxvol.models.means import ARMA, Lags, lag_list, push
 from jaxvol.models.theory import expected_variances
 from jaxvol.models.theory.moment_formulas import LogMoments, MomentFormulas
 
@@ -45,13 +46,28 @@ class LogARCH(LogModel):
         max_persistence: None by default, since least squares cannot impose a limit.
     """
 
-    lags: Any = (1,)
-    asymmetry: Any = ()
-    moving_averages: Any = ()
+    lags: tuple[int, ...] = (1,)  # type: ignore[assignment]
+    asymmetry: tuple[int, ...] = ()
+    moving_averages: tuple[int, ...] = ()
     max_persistence: float | None = field(default=None, kw_only=True)
 
     density_free_method = "least_squares"
     max_parameters = 256
+
+    if TYPE_CHECKING:
+        # The constructor takes lags in more forms than the tuples that it stores.
+        def __init__(
+            self,
+            lags: LagsLike = ...,
+            asymmetry: LagsLike = ...,
+            moving_averages: Iterable[int] = ...,
+            *,
+            mean: str | ARMA = ...,
+            dist: str | Distribution = ...,
+            presample: str | float = ...,
+            max_persistence: float | None = ...,
+            weighted_mean: bool = ...,
+        ) -> None: ...
 
     @classmethod
     def _formulas(cls) -> dict[str, Formula]:
@@ -95,17 +111,19 @@ class LogARCH(LogModel):
         return [f"{letter}[{lag}]" for lag in lags[letter]]
 
     def variance_parameters(self) -> list[Parameter]:
-        return [Parameter(name) for name in ("omega", *self._slopes)]
+        return [Parameter(name) for name in ("omega", *self._slope_names)]
 
     def starts(self, kurtosis: Array) -> list[dict[str, Scalar]]:
-        flat: dict[str, Scalar] = dict.fromkeys(("omega", *self._slopes), 0.0)
+        flat: dict[str, Scalar] = dict.fromkeys(("omega", *self._slope_names), 0.0)
         averages = self.names("eqwma")
-        return [flat, flat | {name: 0.7 / len(averages) for name in averages}][: 1 + bool(averages)]
+        if not averages:
+            return [flat]
+        return [flat, flat | {name: 0.7 / len(averages) for name in averages}]
 
     def news(self, params: Params, shock: Array, level: Array) -> Array:
         return shock
 
-    def step(self, params: Params, news: Any, levels: Lags) -> Array:
+    def step(self, params: Params, news: Sequence[Array], levels: Lags) -> Array:
         """``news`` is the vector of past shocks, newest first, and the filler."""
         shocks, filler = news
         terms = self._terms(lambda lag: shocks[lag - 1], lambda m: (shocks[:m] ** 2).mean(), filler)
@@ -131,8 +149,8 @@ class LogARCH(LogModel):
         if self.asymmetry or self.moving_averages:
             return None
         alpha = self.by_lag(params, "alpha", self.reach)
-        pull = float(params["omega"] + self.variance_x_term(params, regressor_means))
-        return LogMoments(self.distribution, params, pull, alpha, 0 * alpha, 0 * alpha)
+        omega = float(params["omega"] + self.variance_x_term(params, regressor_means))
+        return LogMoments(self.distribution, params, omega, alpha, 0 * alpha, 0 * alpha)
 
     def top_lyapunov_exponent(self, params: Params) -> Scalar:
         return math.nan
@@ -146,8 +164,9 @@ class LogARCH(LogModel):
         return summary._replace(backcast=filler_of(series.rows.y, series.used(0)))
 
     def expected_variances(self, params: Params, state: State, rows: Row) -> Array | None:
-        plain = not (self.asymmetry or self.moving_averages)
-        return expected_variances.log_additive(self, params, state, rows) if plain else None
+        if self.asymmetry or self.moving_averages:
+            return None
+        return expected_variances.log_additive(self, params, state, rows)
 
     def log_squares(self, shocks: Array, summary: SampleStatistics) -> tuple[Array, Array]:
         return _filled_log(shocks**2, summary.backcast), jnp.ones(shocks.shape, bool)
@@ -168,22 +187,26 @@ class LogARCH(LogModel):
         columns = {"omega": jnp.ones_like(shocks)} | terms | series.rows.variance_x
         return _filled_log(shocks**2, filler), columns
 
-    def begin(self, params: Params, series: Series, summary: SampleStatistics) -> Any:
+    def begin(self, params: Params, series: Series, summary: SampleStatistics) -> State:
         shocks, first, filler = self.residuals(params, series), self.skip, summary.backcast
         if self.mean_equation.parameters(series.rows.regressors.mean):
             filler = filler_of(shocks, series.used(first - self.reach))
         window = shocks[first - self.reach : first][::-1]
-        return self._holding(params, window, self._first_returns(series), filler)
+        return self._state_from_shocks(params, window, self._first_returns(series), filler)
 
-    def _update(self, params: Params, state: Any, level: Array, y: Array, shock: Array) -> Any:
+    def _update(self, params: Params, state: State, level: Array, y: Array, shock: Array) -> State:
         window = jnp.concatenate([shock[None], state.news])[: self.reach]
-        return self._holding(params, window, push(y, state.returns), state.filler)
+        return self._state_from_shocks(params, window, push(y, state.returns), state.filler)
 
-    def _at(self, params: Params, level: Array, drift: Scalar, returns: Lags) -> Any:
+    def _at(self, params: Params, level: Array, drift: Scalar, returns: Lags) -> State:
         typical = jnp.exp(level + NORMAL_ELNZ2)
-        return self._holding(params, jnp.full(self.reach, jnp.sqrt(typical)), returns, typical)
+        return self._state_from_shocks(
+            params, jnp.full(self.reach, jnp.sqrt(typical)), returns, typical
+        )
 
-    def _holding(self, params: Params, window: Array, returns: Lags, filler: Array) -> LogPast:
+    def _state_from_shocks(
+        self, params: Params, window: Array, returns: Lags, filler: Array
+    ) -> LogPast:
         return LogPast((self.step(params, (window, filler), ()),), window, returns, (), filler)
 
     def _terms(
@@ -196,10 +219,10 @@ class LogARCH(LogModel):
             *(jnp.where(shock(lag) < 0, logs[lag], 0.0) for lag in self.asymmetry),
             *(_filled_log(moving_average(length), filler) for length in self.moving_averages),
         ]
-        return dict(zip(self._slopes, terms, strict=True))
+        return dict(zip(self._slope_names, terms, strict=True))
 
     @property
-    def _slopes(self) -> Sequence[str]:
+    def _slope_names(self) -> Sequence[str]:
         return self.names("alpha") + self.names("gamma") + self.names("eqwma")
 
     def _total(self, params: Params, letter: str) -> Scalar:
@@ -216,8 +239,10 @@ def filler_of(shocks: Array, used: Array) -> Array:
         below, above = ordered[jnp.floor(place).astype(int)], ordered[jnp.ceil(place).astype(int)]
         return below + (place - jnp.floor(place)) * (above - below)
 
-    unneeded = lambda: jnp.ones((), shocks.dtype)  # noqa: E731
-    return jnp.asarray(jax.lax.cond((used & ~present).any(), quantile, unneeded))
+    def placeholder() -> Array:
+        return jnp.ones((), shocks.dtype)
+
+    return jnp.asarray(jax.lax.cond((used & ~present).any(), quantile, placeholder))
 
 
 def _filled_log(square: Array, filler: Array) -> Array:

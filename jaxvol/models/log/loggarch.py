@@ -1,9 +1,9 @@
 """The log-GARCH model."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +14,18 @@ from jaxvol.data.keywords import init_explains_keywords
 from jaxvol.data.series import Regressors, Row, Series
 from jaxvol.errors import InputError
 from jaxvol.models.base import Parameter, Params, SampleStatistics, Scalar, State, as_data
+from jaxvol.models.distributions import Distribution
 from jaxvol.models.lagged import LaggedModel
 from jaxvol.models.log import regressor_function
-from jaxvol.models.log.log_model import NORMAL_ELNZ2, LogModel, LogPast, average, log_square
+from jaxvol.models.log.log_model import (
+    NORMAL_ELNZ2,
+    LagsLike,
+    LogModel,
+    LogPast,
+    average,
+    log_square,
+)
+from jaxvol.models.log.regressor_function import RegressorFunction, StartsLike
 from jaxvol.models.means import ARMA, Lags, lag_list
 from jaxvol.models.theory import expected_variances
 from jaxvol.models.theory.moment_formulas import LogMoments, MomentFormulas
@@ -25,6 +34,9 @@ from jaxvol.models.theory.moment_formulas import LogMoments, MomentFormulas
 _GRID = ((0.06, 0.89), (0.03, 0.96), (0.12, 0.7), (0.2, 0.15))
 # E ln z² moves the filter so little that Newton's method needs no more.
 _NEWTON_STEPS = 2
+
+# The filter's state, and the running sums of ln z² and of z².
+_Sums = tuple[State, Array, Array]
 
 
 @init_explains_keywords
@@ -57,14 +69,33 @@ class LogGARCH(LogModel, LaggedModel):
     o: int = field(default=0, init=False)
     q: int = 1
     _: KW_ONLY
-    asymmetry: Any = ()
-    leverage: Any = ()
+    asymmetry: tuple[int, ...] = ()
+    leverage: tuple[int, ...] = ()
     power: float = 2.0
-    g: Callable[[Params, Params], Any] | None = None
-    g_params: Any = ()
+    g: RegressorFunction | None = None
+    g_params: tuple[tuple[str, float], ...] = ()
 
     density_free_method = "arma"
     zeros_are_missing = True
+
+    if TYPE_CHECKING:
+        # The constructor takes lags and starting values in more forms than the tuples it stores.
+        def __init__(
+            self,
+            p: int = ...,
+            q: int = ...,
+            *,
+            mean: str | ARMA = ...,
+            dist: str | Distribution = ...,
+            presample: str | float = ...,
+            max_persistence: float | None = ...,
+            weighted_mean: bool = ...,
+            asymmetry: LagsLike = ...,
+            leverage: LagsLike = ...,
+            power: float = ...,
+            g: RegressorFunction | None = ...,
+            g_params: StartsLike = ...,
+        ) -> None: ...
 
     def __post_init__(self) -> None:
         for name in ("asymmetry", "leverage"):
@@ -89,12 +120,12 @@ class LogGARCH(LogModel, LaggedModel):
 
     def variance_parameters(self) -> list[Parameter]:
         # With one lag, invertibility is a bound. With more, it is in ``constraints``.
-        reach = 1.0 if self.q == 1 else math.inf
+        beta_limit = 1.0 if self.q == 1 else math.inf
         return [
             Parameter("omega"),
             *self.block("alpha"),
             *self.block("gamma"),
-            *self.block("beta", -reach, reach),
+            *self.block("beta", -beta_limit, beta_limit),
             *self.block("leverage"),
             *(Parameter(name) for name, _ in self.g_params),
         ]
@@ -148,7 +179,7 @@ class LogGARCH(LogModel, LaggedModel):
     def constraints(self, params: Params) -> dict[str, Array]:
         as_ma = {f"ma[{lag}]": -params[f"beta[{lag}]"] for lag in range(1, self.q + 1)}
         invertible = ARMA(ma=self.q).constraints(as_ma)
-        limits = {label.replace("MA", "beta"): room for label, room in invertible.items()}
+        limits = {label.replace("MA", "beta"): slack for label, slack in invertible.items()}
         if self.max_persistence is not None and max(self.lags) == 1:
             limits["persistence >= -1"] = jnp.asarray(1 + self.persistence(params))
         return super().constraints(params) | limits
@@ -165,15 +196,13 @@ class LogGARCH(LogModel, LaggedModel):
             return None
         alpha, beta = (self.by_lag(params, x, max(self.lags)) for x in ("alpha", "beta"))
         signs = self.by_lag(params, "leverage", max(self.lags)) / self.half_power
-        pull = (
-            float(params["omega"] + self.variance_x_term(params, regressor_means)) / self.half_power
-        )
-        return LogMoments(self.distribution, params, pull, alpha, beta, signs)
+        omega = float(params["omega"] + self.variance_x_term(params, regressor_means))
+        return LogMoments(self.distribution, params, omega / self.half_power, alpha, beta, signs)
 
     def expected_variances(self, params: Params, state: State, rows: Row) -> Array | None:
-        return (
-            None if self.asymmetry else expected_variances.log_additive(self, params, state, rows)
-        )
+        if self.asymmetry:
+            return None
+        return expected_variances.log_additive(self, params, state, rows)
 
     def log_squares(self, shocks: Array, summary: SampleStatistics) -> tuple[Array, Array]:
         return log_square(shocks), shocks != 0
@@ -186,7 +215,7 @@ class LogGARCH(LogModel, LaggedModel):
         rank = jax.lax.associative_scan(jnp.add, observed)
         return average(logs, jnp.where(rank <= 75, observed * 0.94**rank, 0.0))
 
-    def begin(self, params: Params, series: Series, summary: SampleStatistics) -> Any:
+    def begin(self, params: Params, series: Series, summary: SampleStatistics) -> State:
         """The start, with the E ln z² of a chosen law, or else that of the filter's own residuals.
 
         Either way the likelihood is a function of the reported parameters alone, and at the
@@ -197,10 +226,10 @@ class LogGARCH(LogModel, LaggedModel):
         x = {name: column[self.skip :] for name, column in series.rows.variance_x.items()}
         earlier = self.presample_log(logs, observed)
 
-        def start(filler: Array) -> Any:
+        def start(filler: Array) -> State:
             known, returns = {**params, "filler": filler}, self._first_returns(series)
             if self.presample in ("sample", "backcast"):
-                return self._following(known, self.half_power * (earlier - filler), returns)
+                return self._state_after_level(known, self.half_power * (earlier - filler), returns)
             if self.presample == "unconditional":
                 level = self.long_run_level(known, summary.regressor_means)
             else:
@@ -211,7 +240,7 @@ class LogGARCH(LogModel, LaggedModel):
         if self.has_chosen_law:
             return start(jnp.add(*self.distribution.partial_log_squares(params)))
 
-        def advance(carry: Any, item: tuple[Array, dict[str, Array]]) -> tuple[Any, None]:
+        def advance(carry: _Sums, item: tuple[Array, dict[str, Array]]) -> tuple[_Sums, None]:
             (state, total, squares), (shock, row) = carry, item
             level = state.levels[0] + self.variance_x_term(params, row)
             log_z2 = log_square(shock) - level / self.half_power
@@ -219,13 +248,13 @@ class LogGARCH(LogModel, LaggedModel):
             squares += jnp.where(shock == 0, 0.0, jnp.exp(log_z2))
             return (self._update(params, state, level, shock, shock), total, squares), None
 
-        def gap(filler: Array) -> Array:
+        def discrepancy(filler: Array) -> Array:
             zero, count = jnp.zeros_like(filler), observed.sum()
             _, total, squares = jax.lax.scan(advance, (start(filler), zero, zero), (shocks, x))[0]
             return total / count - jnp.log(squares / count) - filler
 
         def newton(filler: Array, _: None) -> tuple[Array, None]:
-            value, slope = jax.jvp(gap, (filler,), (jnp.ones_like(filler),))
+            value, slope = jax.jvp(discrepancy, (filler,), (jnp.ones_like(filler),))
             return filler - value / jnp.minimum(slope, -0.25), None
 
         guess = jnp.full_like(earlier, NORMAL_ELNZ2)
@@ -233,18 +262,21 @@ class LogGARCH(LogModel, LaggedModel):
 
     def _news(self, logs: Array, negative: Array) -> dict[str, Array]:
         news = {"alpha": logs}
-        news |= {"gamma": jnp.where(negative, logs, 0.0)} if self.asymmetry else {}
-        return news | ({"leverage": negative.astype(logs.dtype)} if self.leverage else {})
+        if self.asymmetry:
+            news["gamma"] = jnp.where(negative, logs, 0.0)
+        if self.leverage:
+            news["leverage"] = negative.astype(logs.dtype)
+        return news
 
-    def _update(self, params: Params, state: Any, level: Array, y: Array, shock: Array) -> Any:
+    def _update(self, params: Params, state: State, level: Array, y: Array, shock: Array) -> State:
         past = super()._update({**params, "filler": state.filler}, state, level, y, shock)
         return LogPast(*past, state.filler)
 
-    def _at(self, params: Params, level: Array, drift: Scalar, returns: Lags) -> Any:
-        past = self._following(params, level, returns)
+    def _at(self, params: Params, level: Array, drift: Scalar, returns: Lags) -> State:
+        past = self._state_after_level(params, level, returns)
         return past._replace(levels=(level - drift, *past.levels[1:]))
 
-    def _following(self, params: Params, level: Array, returns: Lags) -> LogPast:
+    def _state_after_level(self, params: Params, level: Array, returns: Lags) -> LogPast:
         """The state after positive shocks whose ln e² were just as predicted at this level."""
         filler = jnp.asarray(params.get("filler", NORMAL_ELNZ2), level.dtype)
         news = (self._news(level + self.half_power * filler, jnp.zeros((), bool)),) * self.lags[0]

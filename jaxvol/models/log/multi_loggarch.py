@@ -1,8 +1,8 @@
 """Equations for the log variances of several series, in which each feeds the others."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -13,6 +13,7 @@ from jaxvol.errors import InputError
 from jaxvol.models import distributions, means
 from jaxvol.models.distributions import Distribution
 from jaxvol.models.elementary import log
+from jaxvol.models.log.log_model import LagsLike
 from jaxvol.models.log.logarch import LogARCH
 from jaxvol.models.means import ARMA
 from jaxvol.models.multivariate import MultivariateModel
@@ -125,7 +126,7 @@ class MultiLogModel(MultivariateModel):
         count = len(coefficients)
         values = [jnp.ones(1)]
         for letter, lags in self.orders.items():
-            values += [_value(letter, lag, past) for lag in lags]
+            values += [_term_values(letter, lag, past) for lag in lags]
         rows = [jnp.broadcast_to(v, (count, v.shape[-1])) for v in (*values, x)]
         return (coefficients * jnp.concatenate(rows, axis=1)).sum(axis=1)
 
@@ -179,9 +180,21 @@ class MultiLogARCH(MultiLogModel):
         lags, asymmetry, moving_averages, mean, dist: As in ``LogARCH``.
     """
 
-    lags: Any = (1,)
-    asymmetry: Any = ()
-    moving_averages: Any = ()
+    lags: tuple[int, ...] = (1,)
+    asymmetry: tuple[int, ...] = ()
+    moving_averages: tuple[int, ...] = ()
+
+    if TYPE_CHECKING:
+        # The constructor takes lags in more forms than the tuples that it stores.
+        def __init__(
+            self,
+            lags: LagsLike = ...,
+            asymmetry: LagsLike = ...,
+            moving_averages: Iterable[int] = ...,
+            *,
+            mean: str | ARMA = ...,
+            dist: str | Distribution = ...,
+        ) -> None: ...
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -200,7 +213,7 @@ class MultiLogARCH(MultiLogModel):
         return {"alpha": self.lags, "gamma": self.asymmetry, "eqwma": self.moving_averages}
 
 
-def _value(letter: str, lag: int, past: Past) -> Array:
+def _term_values(letter: str, lag: int, past: Past) -> Array:
     """A term's values: one for each source, or a column with each equation's own."""
     if letter == "gamma":
         return jnp.where(past.shocks[lag - 1] < 0, past.logs[lag - 1], 0.0)[:, None]

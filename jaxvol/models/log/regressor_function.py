@@ -1,20 +1,22 @@
 """A user's function g(params, x) of the variance regressors."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxvol.data import checks
 from jaxvol.errors import InputError, shown, suggest
 from jaxvol.models.base import Params
 
-Function = Callable[[Params, Params], Any]
+RegressorFunction = Callable[[Params, Params], ArrayLike]
+# Starting values by name, as a user gives them.
+StartsLike = Mapping[str, float] | Iterable[tuple[str, float]]
 
 
-def read_starts(g: Any, given: Any) -> tuple[tuple[str, float], ...]:
+def read_starts(g: object, given: StartsLike) -> tuple[tuple[str, float], ...]:
     """``g_params`` as pairs, which can be hashed."""
     try:
         starts = dict(given)
@@ -30,23 +32,25 @@ def read_starts(g: Any, given: Any) -> tuple[tuple[str, float], ...]:
     return tuple((str(k), checks.number(f"g_params[{k!r}]", v)) for k, v in starts.items())
 
 
-def call(g: Function, params: Params, x: Params) -> Array:
+def call(g: RegressorFunction, params: Params, x: Params) -> Array:
     """g at one row, whose variance regressors it sees under their columns' own labels."""
     columns = {_label(name): value for name, value in x.items() if name.startswith("variance[")}
     return jnp.asarray(g(params, columns))
 
 
-def columns_read(g: Function, starts: Mapping[str, float], names: Sequence[str]) -> tuple[str, ...]:
+def columns_read(
+    g: RegressorFunction, starts: Mapping[str, float], names: Sequence[str]
+) -> tuple[str, ...]:
     """Check that g can be traced, and say which of these regressors it reads."""
     if not names:
         raise InputError("g is a function of the variance regressors. Pass them as variance_x.")
 
-    def flat(*values: Array) -> Array:
+    def with_flat_arguments(*values: Array) -> Array:
         given = dict(zip((*starts, *names), values, strict=True))
         return call(g, {name: given[name] for name in starts}, given)
 
     try:
-        program = jax.make_jaxpr(flat)(*starts.values(), *[1.0] * len(names)).jaxpr
+        program = jax.make_jaxpr(with_flat_arguments)(*starts.values(), *[1.0] * len(names)).jaxpr
     except KeyError as error:
         hint = suggest(error.args[0], [*starts, *map(_label, names)])
         raise InputError(
@@ -61,8 +65,9 @@ def columns_read(g: Function, starts: Mapping[str, float], names: Sequence[str])
         raise InputError(f"g must return one number for one row; got shape {shape}.")
     used = {id(var) for step in program.eqns for var in step.invars} | set(map(id, program.outvars))
     read = [n for n, var in zip((*starts, *names), program.invars, strict=True) if id(var) in used]
-    for name in [name for name in starts if name not in read][:1]:
-        raise InputError(f"g does not read g_params[{name!r}]. Leave it out.")
+    for name in starts:
+        if name not in read:
+            raise InputError(f"g does not read g_params[{name!r}]. Leave it out.")
     return tuple(name for name in names if name in read)
 
 
