@@ -16,7 +16,8 @@ from jaxvol.models.lagged import OMEGA_MARGIN, LaggedModel
 from jaxvol.models.means import ARMA, Lags
 from jaxvol.models.theory import expected_variances, fourth_moment
 
-# (alpha, gamma, beta, delta): the usual region first, then the corners where rival maxima lie.
+# Starting values of (alpha, gamma, beta, delta).
+# The usual region comes first, and then the corners where rival maxima lie.
 _GRID = (
     (0.08, 0.4, 0.9, 1.3),
     (0.08, 0.1, 0.87, 2.0),
@@ -31,12 +32,50 @@ _GRID = (
 @init_explains_keywords
 @dataclass(frozen=True, eq=False, repr=False)
 class APARCH(LaggedModel):
-    """The asymmetric power ARCH of Ding, Granger and Engle, with δ = ``delta``.
+    """The asymmetric power ARCH model of Ding, Granger and Engle.
+
+    The shock e[t] = σ[t] z[t] is the return less its conditional mean, and with δ = ``delta``,
 
         σ^δ[t] = omega + Σ alpha[i] (|e[t-i]| − gamma[i] e[t-i])^δ + Σ beta[j] σ^δ[t-j]
 
-    ``p`` and ``q`` count the lags of alpha and beta; the first ``o`` shock lags have a gamma.
-    For the keywords, see ``VarianceModel``.
+    The parameters ``omega``, ``alpha[i]`` and ``beta[j]`` are not negative, ``gamma[i]`` lies
+    between −0.9997 and 0.9997, and ``delta`` between 0.05 and 4. The persistence is
+    Σ alpha E(|z| − gamma z)^δ + Σ beta, with the expectation taken under ``dist``.
+
+    Parameters
+    ----------
+    p : int, default 1
+        The number of lags of alpha, at least 1.
+    o : int, default 1
+        How many of those lags, counted from the first, have a gamma. It cannot exceed ``p``.
+    q : int, default 1
+        The number of lags of beta.
+    mean : {"constant", "zero"} or ARMA, default "constant"
+        The conditional mean, which is fitted jointly with the variance.
+    dist : {"normal", "t", "skewt", "ged"} or Distribution, default "normal"
+        The distribution of z.
+    presample : {"backcast", "sample", "unconditional"} or float, default "backcast"
+        How the recursion starts: from a weighted mean of the first e², from the mean of all e²,
+        from the long-run level, or with this number as the first variance.
+    max_persistence : float or None, default 1.0
+        The upper limit of the persistence, or None for no limit.
+
+    References
+    ----------
+    Ding, Z., Granger, C. W. J. and Engle, R. F. (1993). A long memory property of stock market
+    returns and a new model.
+
+    Examples
+    --------
+    >>> import jaxvol as jv
+    >>> returns = jv.to_returns(jv.datasets.dax(), percent=True)
+    >>> model = jv.APARCH()
+    >>> model.parameter_names
+    ('mu', 'omega', 'alpha[1]', 'gamma[1]', 'beta[1]', 'delta')
+    >>> jv.fit(model, returns).params.round(2).tolist()
+    [-0.07, 0.02, 0.06, 1.0, 0.94, 1.1]
+
+    Here gamma is on its upper bound: in this sample only falls in the price raise the variance.
     """
 
     p: int = 1
@@ -53,6 +92,7 @@ class APARCH(LaggedModel):
 
     @property
     def cusped(self) -> str | None:
+        """``"mu"`` under a constant mean, since |y − mu|^δ has a cusp at each y when δ < 1."""
         return "mu" if self.mean_equation == ARMA() else None
 
     def variance_parameters(self) -> list[Parameter]:
@@ -84,6 +124,7 @@ class APARCH(LaggedModel):
         return shock * jnp.exp(-0.5 * log_variance), log_variance
 
     def constants(self, params: Params) -> dict[str, Array]:
+        """Add the tilts: (1 + gamma)^δ for a negative shock, and (1 − gamma)^δ otherwise."""
         # The tilt depends on the shock only through its sign, so one power a step is enough.
         tilts = {
             f"{gamma}.{side}": (1 + sign * params[gamma]) ** params["delta"]
@@ -93,15 +134,17 @@ class APARCH(LaggedModel):
         return super().constants(params) | tilts
 
     def news(self, params: Params, shock: Array, level: Array) -> tuple[Array, ...]:
-        """The shock term of each asymmetric lag, then the one that the symmetric lags share."""
+        """Return (|e| − gamma e)^δ for each gamma, and then |e|^δ if some lags have no gamma."""
         size = absolute_power(shock, params["delta"])
         tilts = [jnp.where(shock < 0, down, up) for down, up in self._tilts(params)]
         return tuple(size * tilt for tilt in tilts[: self.o + 1])
 
     def presample_news(self, params: Params, variance: Array) -> tuple[Array, ...]:
+        """Take every shock term to be σ^δ before the sample, whatever its gamma."""
         return (self.to_level(params, variance),) * min(self.o + 1, self.p)
 
     def sample_news(self, params: Params, shock: Array) -> tuple[Array, ...]:
+        """Return the shock terms themselves, so that ``presample="sample"`` averages each one."""
         return self.news(params, shock, shock)
 
     def step(self, params: Params, news: Sequence[tuple[Array, ...]], levels: Lags) -> Array:
@@ -110,6 +153,7 @@ class APARCH(LaggedModel):
         return params["omega"] + shocks + self.weighted(params, "beta", levels)
 
     def persistence(self, params: Params) -> Scalar:
+        """Return Σ alpha E(|z| − gamma z)^δ + Σ beta."""
         negative, positive = self.distribution.partial_moments(params, params["delta"])
         expected = [down * negative + up * positive for down, up in self._tilts(params)]
         return self.weighted(params, "alpha", expected) + self.total(params, "beta")
@@ -118,10 +162,12 @@ class APARCH(LaggedModel):
         return params["omega"]
 
     def rescale(self, params: Params, factor: Array) -> dict[str, Array]:
+        """Multiply omega by factor^δ, since its units depend on delta."""
         omega = params["omega"] * factor ** params["delta"]
         return super().rescale(params, factor) | {"omega": omega}
 
     def unidentified(self, params: Mapping[str, float]) -> tuple[str, ...]:
+        """Add each gamma whose alpha is zero, and delta if all the alphas are."""
         pairs = zip(self.names("alpha"), self.names("gamma"), strict=False)
         gammas = tuple(gamma for alpha, gamma in pairs if params[alpha] == 0)
         betas = super().unidentified(params)
@@ -129,6 +175,10 @@ class APARCH(LaggedModel):
         return (*gammas, *betas, "delta") if no_shock_term else (*gammas, *betas)
 
     def unconditional_variance(self, params: Params, regressor_means: Params) -> Scalar | None:
+        """Return E σ² if δ = 2. Otherwise return infinity if it does not exist, and else None.
+
+        Above the first order, its existence is judged by the persistence alone.
+        """
         if params["delta"] == 2:
             return self.long_run_level(params, regressor_means)
         if max(self.lags) == 1:
@@ -138,6 +188,7 @@ class APARCH(LaggedModel):
         return float("inf") if infinite else None
 
     def expected_variances(self, params: Params, state: State, rows: Row) -> Array | None:
+        """Return the expected variances if δ = 2, and NaN otherwise, where no formula exists."""
         found = expected_variances.linear(self, params, state, rows)
         return jnp.where(params["delta"] == 2, found, jnp.nan)
 
@@ -151,12 +202,15 @@ class APARCH(LaggedModel):
         return {"finite_kurtosis": finite_kurtosis} if max(self.lags) == 1 else {}
 
     def _tilts(self, params: Params) -> list[tuple[Array, Array]]:
-        """(1 + gamma)^δ and (1 − gamma)^δ for each shock lag."""
+        """Return ((1 + gamma)^δ, (1 − gamma)^δ) for each shock lag, or ones without a gamma."""
         tilts = [(params[f"{name}.down"], params[f"{name}.up"]) for name in self.names("gamma")]
         return tilts + [(jnp.ones(()), jnp.ones(()))] * (self.p - self.o)
 
     def _moment_growth(self, params: Params, power: int) -> Array:
-        """The factor by which E σ^power is multiplied each period, for order one."""
+        """Compute E(alpha (|z| − gamma z)^δ + beta)^(power/δ) for a first-order model.
+
+        E σ^power is finite if this factor is below one.
+        """
         z, log_weights = self.distribution.quadrature(params)
         news = self.news(params, jnp.clip(z, -1e30, 1e30), z)[0]
         factor = jnp.maximum(params["alpha[1]"] * news + self.total(params, "beta"), 1e-30)

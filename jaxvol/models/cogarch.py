@@ -30,14 +30,15 @@ from jaxvol.models.elementary import inverse_root, log
 from jaxvol.models.lagged import OMEGA_MARGIN
 from jaxvol.models.theory.stationarity import strict_stationarity
 
-# (phi, eta − phi), each times the mean gap: the usual region first, then the corners.
+# Starting values of (phi, eta − phi), each times the mean gap.
+# The usual region comes first, and then the corners where rival maxima lie.
 _GRID = ((0.08, 0.02), (0.04, 0.005), (0.2, 0.05), (0.05, 0.3), (0.5, 1.0), (0.003, 0.002))
 # Exact simulation takes one step for each jump.
 MAX_JUMPS = 1000
 
 
 class SpotState(NamedTuple):
-    """The state: the variance for a unit of time, at the end of the last observation."""
+    """The state: the scalar σ², a variance per unit of time, at the end of the last observation."""
 
     variance: Array
 
@@ -54,30 +55,58 @@ class _JumpPath(NamedTuple):
 @init_explains_keywords
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class COGARCH(Model):
-    """The COGARCH(1,1) of Klüppelberg, Lindner and Maller, driven by a Lévy process L.
+    """The continuous-time GARCH(1,1) model of Klüppelberg, Lindner and Maller.
+
+    A Lévy process L drives both the log price G and its variance:
 
         dG = σ dL,    dσ² = (beta − eta σ²) dt + phi σ² d[L, L]
 
-    An observation y is the change in G over a gap Δ, which the verbs take as ``dt``. With
-    k = eta − phi, the pseudo-likelihood gives it the variance ρ², and then updates σ²:
+    An observation y is the change in G over a gap Δ, which ``fit`` and ``simulate`` take as ``dt``.
+    With k = eta − phi, the pseudo-likelihood gives y the variance ρ², and then updates σ²:
 
         ρ² = (σ² − beta/k) (1 − exp(−kΔ)) / k + beta Δ / k
         σ² ← beta Δ + exp(−eta Δ) (σ² + phi y²)
 
-    The persistence exp(−k), the half-life and the long-run variance are in the unit of ``dt``.
+    The parameters ``beta``, ``eta`` and ``phi`` are not negative, and by default neither is k. The
+    persistence exp(−k), the half-life and the long-run variance are in the unit of ``dt``. The
+    pseudo-likelihood is inconsistent on paths of the continuous-time process, as every summary
+    says, and accurate for the discrete scheme.
 
-    Args:
-        mean: ``"zero"``, or ``"constant"`` for a drift of ``mu`` in a unit of time.
-        dist: The law of y/ρ in the likelihood, and of the jumps or errors in a simulation.
-        presample: σ² at the start: ``"unconditional"`` for beta/k, ``"sample"``, ``"backcast"``,
-            or a number.
-        max_persistence: The upper limit of the persistence, or None for no limit. A k below
-            zero needs another ``presample`` too, since beta/k is then no variance.
-        formula: ``"printed"`` puts exp(kΔ) − 1 in place of 1 − exp(−kΔ) in the likelihood. That
-            is wrong, but published estimates rest on it.
-        simulation: ``"exact"`` takes L to be compound Poisson. ``"discrete"`` draws y = σ √Δ z
-            and then updates σ² as above.
-        jump_rate: The mean number of jumps of that L in a unit of time.
+    Parameters
+    ----------
+    mean : {"zero", "constant"}, default "zero"
+        ``"constant"`` adds a drift of ``mu`` per unit of time.
+    dist : {"normal", "t", "skewt", "ged"} or Distribution, default "normal"
+        The distribution of y/ρ in the likelihood, and of the jumps or errors in a simulation.
+    presample : {"unconditional", "sample", "backcast"} or float, default "unconditional"
+        σ² at the start: beta/k; the mean of all squares or a weighted mean of the first ones, over
+        the mean gap; or this number.
+    max_persistence : float or None, default 1.0
+        The upper limit of the persistence, or None for no limit. A k below zero needs another
+        ``presample`` too, since beta/k is then no variance.
+    formula : {"exact", "printed"}, default "exact"
+        ``"printed"`` puts exp(kΔ) − 1 in place of 1 − exp(−kΔ) in the likelihood. That is wrong,
+        but published estimates rest on it.
+    simulation : {"exact", "discrete"}, default "exact"
+        ``"exact"`` takes L to be compound Poisson. ``"discrete"`` draws y = σ √Δ z and then updates
+        σ² as above.
+    jump_rate : float, default 1.0
+        The mean number of jumps of the compound Poisson L per unit of time. A simulation allows
+        1,000 jumps a gap on average.
+
+    References
+    ----------
+    Klüppelberg, C., Lindner, A. and Maller, R. (2004). A continuous-time GARCH process driven by a
+    Lévy process: stationarity and second-order behaviour.
+
+    Examples
+    --------
+    >>> import jaxvol as jv
+    >>> prices = jv.datasets.dax()
+    >>> returns = jv.to_returns(prices, percent=True)
+    >>> fit = jv.fit(jv.COGARCH(), returns, dt=jv.time_gaps(prices))
+    >>> fit.params.round(3).to_dict()
+    {'beta': 0.031, 'eta': 0.074, 'phi': 0.07}
     """
 
     mean: str = "zero"
@@ -117,7 +146,7 @@ class COGARCH(Model):
 
     @property
     def distribution(self) -> Distribution:
-        """``dist`` as an object."""
+        """The ``Distribution`` that ``dist`` names or is."""
         dist = self.dist
         return dist if isinstance(dist, Distribution) else distributions.BY_NAME[dist]
 
@@ -142,6 +171,7 @@ class COGARCH(Model):
         return self.distribution.constants(params)
 
     def constraints(self, params: Params) -> dict[str, Array]:
+        """Limit the persistence exp(−k) on the log scale, where the limit is linear in k."""
         if self.max_persistence is None:
             return {}
         slack = _reversion_rate(params) + jnp.log(as_data(self.max_persistence))
@@ -154,6 +184,7 @@ class COGARCH(Model):
         return ("mu",) if self.distribution.kinked and self.mean == "constant" else ()
 
     def summarize(self, series: Series) -> SampleStatistics:
+        """Compute the sample statistics, with the mean gap as the size of ``eta``."""
         span = jnp.where(series.used(0), gap_of(series.rows), 0.0).sum()
         summary, gap = summarize_increments(series, span, has_drift=self.mean == "constant")
         return summary._replace(regressor_sizes={"mu": gap, "beta": gap**2, "eta": gap, "phi": gap})
@@ -186,13 +217,14 @@ class COGARCH(Model):
         return _discrete_update(params, state, shock, dt), output
 
     def persistence(self, params: Params) -> Array:
+        """Return exp(−(eta − phi)), the persistence over one unit of time."""
         return jnp.exp(-_reversion_rate(params))
 
     def unconditional_variance(self, params: Params, regressor_means: Params) -> Array:
         return _long_run_variance(params)
 
     def top_lyapunov_exponent(self, params: Params) -> Array:
-        """The growth of ln σ² in a unit of time, under the compound Poisson driver."""
+        """Compute the growth of ln σ² per unit of time, when L is compound Poisson."""
         z, log_weights = self.distribution.quadrature(params)
         jumps = jnp.log1p(params["phi"] / self.jump_rate * jnp.clip(z, -1e6, 1e6) ** 2)
         return self.jump_rate * (jnp.exp(log_weights) * jumps).sum() - params["eta"]
@@ -226,6 +258,7 @@ class COGARCH(Model):
             )
 
     def noise(self, params: Params, key: Array, nobs: int) -> Array:
+        """Draw z of shape (nobs,), or for an exact simulation the data of one key for each row."""
         if self.simulation == "discrete":
             return self.distribution.sample(params, key, nobs)
         # The number of jumps in a gap has no limit, so each gap gets a key of its own.
@@ -253,7 +286,10 @@ class COGARCH(Model):
     def follow(
         self, params: Params, state: SpotState, row: Row, z: Array
     ) -> tuple[SpotState, Array, Array]:
-        """The pseudo-likelihood's observation, and its effect on σ² around the exact mean."""
+        """Take one forecast step, in which y is its drift plus ρ z as in the pseudo-likelihood.
+
+        σ² moves to its exact conditional mean, plus a term in z² − 1 whose mean is zero.
+        """
         dt = gap_of(row)
         variance = _increment_variance(
             params, state.variance, dt, printed=self.formula == "printed"
@@ -265,6 +301,8 @@ class COGARCH(Model):
         return SpotState(spot), drift_over(params, dt) + jnp.sqrt(variance) * z, variance
 
     def expected_variances(self, params: Params, state: SpotState, rows: Row) -> Array:
+        """Follow the path on which every z is 1, which is the mean path as σ² is linear in z²."""
+
         def step(state: SpotState, row: Row) -> tuple[SpotState, Array]:
             state, _, variance = self.follow(params, state, row, jnp.ones(()))
             return state, variance
@@ -277,7 +315,10 @@ class COGARCH(Model):
     def _through_jumps(
         self, params: Params, state: SpotState, dt: Array, key: Array
     ) -> tuple[SpotState, Array]:
-        """The state after a gap, and the change in G. Between jumps σ² solves a linear equation."""
+        """Simulate one gap ``dt`` jump by jump, and return the state after it and the change in G.
+
+        Between jumps σ² solves a linear differential equation.
+        """
 
         def to_next_jump(path: _JumpPath) -> _JumpPath:
             key, for_wait, for_size = jax.random.split(path.key, 3)
@@ -296,27 +337,34 @@ class COGARCH(Model):
 
 
 def _reversion_rate(params: Params) -> Array:
+    """Return k = eta − phi, the rate at which the expected variance reverts to its mean."""
     return params["eta"] - params["phi"]
 
 
 def _long_run_variance(params: Params) -> Array:
+    """Return E σ² = beta/k, or infinity if k is not positive."""
     k = _reversion_rate(params)
     return jnp.where(k > 0, params["beta"] / jnp.where(k > 0, k, 1.0), jnp.inf)
 
 
 def _discrete_update(params: Params, state: SpotState, shock: Array, dt: Array) -> SpotState:
+    """Update σ² as the discrete scheme does, after a scalar shock over the gap ``dt``."""
     raised = state.variance + params["phi"] * shock**2
     return SpotState(params["beta"] * dt + jnp.exp(-params["eta"] * dt) * raised)
 
 
 def _variance_after(spot: Array, inflow: Array, rate: Array, time: Array) -> Array:
-    """The solution of dσ² = (inflow − rate σ²) dt."""
+    """Solve dσ² = (inflow − rate σ²) dt for σ² after ``time``, from ``spot``. All are scalars."""
     x = -rate * time
     return spot * jnp.exp(x) + inflow * time * (1 + x * _exp_remainder(x))
 
 
 def _increment_variance(params: Params, spot: Array, dt: Array, *, printed: bool) -> Array:
-    """ρ², in a form that does not divide by k."""
+    """Compute ρ², the variance of y over a gap ``dt`` that starts at σ² = ``spot``.
+
+    This form does not divide by k, so it holds down to k = 0. ``printed`` selects the published
+    formula, in which the exponent has the wrong sign.
+    """
     sign = 1 if printed else -1
     x = sign * _reversion_rate(params) * dt
     remainder = _exp_remainder(x)
@@ -324,7 +372,7 @@ def _increment_variance(params: Params, spot: Array, dt: Array, *, printed: bool
 
 
 def _exp_remainder(x: Array) -> Array:
-    """(eˣ − 1 − x) / x², by its series where the subtraction would lose digits."""
+    """Compute (eˣ − 1 − x) / x², by its series where the subtraction would lose digits."""
     near = jnp.abs(x) < 0.25
     small, large = jnp.where(near, x, 0.0), jnp.where(near, 1.0, x)
     series: Scalar = 0.0

@@ -29,11 +29,14 @@ _LOWEST_EIGENVALUE = 1e-8
 
 
 class Copula(NamedTuple):
-    """What joining some series needs, one row a series.
+    """The tables that describe each series' error distribution to the copula.
 
-    Attributes:
-        quantiles: As ``normal_scores.quantiles`` gives them.
-        hermite: a[1], a[2] and so on. The last stands for all that follow.
+    Attributes
+    ----------
+    quantiles : Array, shape (series, len(SCORES))
+        Each series' table from ``normal_scores.quantiles``.
+    hermite : Array, shape (series, _TERMS + 1)
+        The Hermite coefficients a[1], a[2] and so on. The last stands for all that follow.
     """
 
     quantiles: Array
@@ -41,13 +44,13 @@ class Copula(NamedTuple):
 
 
 def quantiles_of(dist: Distribution, shape: Params) -> Array:
-    """One row of ``Copula.quantiles``, for these values of a distribution's parameters."""
+    """Tabulate one row of ``Copula.quantiles``, for ``dist`` at the parameters ``shape``."""
     params = {**shape, **dist.constants(shape)}
     return normal_scores.quantiles(lambda z: dist.logpdf(params, z))
 
 
 def from_quantiles(rows: Sequence[Floats | Array]) -> Copula:
-    """The copula of the series that have these quantiles."""
+    """Build the copula's tables in NumPy, from each series' result of ``quantiles_of``."""
     tables, weights = np.array(rows), np.exp(-(SCORES**2) / 2)
     weights /= weights.sum()
     centred = tables - (tables @ weights)[:, None]
@@ -59,11 +62,21 @@ def from_quantiles(rows: Sequence[Floats | Array]) -> Copula:
 
 
 def joined(copula: Copula, correlations: Array, noise: Array) -> Array:
-    """Errors with these correlations, each of which keeps its own distribution.
+    """Turn independent errors into correlated ones, each of which keeps its own distribution.
 
-    Args:
-        correlations: Of shape (paths, series, series), or with one matrix for all paths.
-        noise: Independent errors from those distributions, of shape (series, paths).
+    Parameters
+    ----------
+    copula : Copula
+        The tables of the series' distributions.
+    correlations : Array, shape (paths, series, series) or (1, series, series)
+        The correlations that the errors should have, for each path or for all of them.
+    noise : Array, shape (series, paths)
+        Independent errors from those distributions.
+
+    Returns
+    -------
+    Array, shape (series, paths)
+        The correlated errors.
     """
     scores = jax.vmap(normal_scores.to_scores)(copula.quantiles, noise)
     mixed = (_score_factors(copula, correlations) * scores.T[:, None]).sum(axis=2)
@@ -71,13 +84,16 @@ def joined(copula: Copula, correlations: Array, noise: Array) -> Array:
 
 
 def attained(copula: Copula, correlations: Array) -> Array:
-    """The correlations that ``joined`` gives for one matrix. Unlike tails put some out of reach."""
+    """Compute the correlation matrix that ``joined`` delivers when it is asked for this one.
+
+    Both have shape (series, series). They differ where unlike tails put a correlation out of reach.
+    """
     factor = _score_factors(copula, correlations[None])[0]
     return _error_correlations(copula, factor @ factor.T)
 
 
 def _error_correlations(copula: Copula, of_scores: Array) -> Array:
-    """The errors' correlation matrices, given those of their scores."""
+    """Convert the scores' correlations to the errors', both of shape (..., series, series)."""
     total = jnp.zeros_like(of_scores)
     for term in copula.hermite.T[::-1]:
         total = (total + term[:, None] * term) * of_scores
@@ -85,7 +101,11 @@ def _error_correlations(copula: Copula, of_scores: Array) -> Array:
 
 
 def _score_factors(copula: Copula, correlations: Array) -> Array:
-    """The Cholesky factors of the scores' correlations."""
+    """Compute the Cholesky factors of the scores' correlations that give the errors these ones.
+
+    The argument and the result have shape (paths, series, series). Newton's method solves for each
+    entry on its own, so a matrix may come out indefinite, and is then repaired.
+    """
 
     def newton(_: int, guess: Array) -> Array:
         direction = jnp.ones_like(guess)
@@ -98,6 +118,7 @@ def _score_factors(copula: Copula, correlations: Array) -> Array:
     definite = jnp.isfinite(factors).all(axis=(1, 2), keepdims=True)
 
     def repaired() -> Array:
+        """Raise the eigenvalues of each indefinite matrix, restore its diagonal, and factor it."""
         values, vectors = jnp.linalg.eigh(wanted)
         nearest = vectors * jnp.maximum(values, _LOWEST_EIGENVALUE)[:, None] @ vectors.mT
         size = jnp.sqrt(jnp.diagonal(nearest, 0, 1, 2))

@@ -1,4 +1,8 @@
-"""The GARCH diffusion, whose variance has a noise of its own and so is hidden."""
+"""The GARCH diffusion, whose variance has a noise of its own and so is hidden.
+
+This module has the model, its filter and its simulator. The filter's grid is built in
+``diffusion_grid``, and the formulas for the moments are in ``diffusion_moments``.
+"""
 
 import math
 from collections.abc import Callable, Collection, Mapping
@@ -33,22 +37,31 @@ from jaxvol.models.lagged import OMEGA_MARGIN
 if TYPE_CHECKING:
     import pandas as pd
 
-# (theta times the gap, the squared coefficient of variation of σ²).
+# Starting values of (theta times the gap, the squared coefficient of variation of σ²).
 _STARTS = ((0.02, 0.6), (0.12, 0.15), (1.0, 0.15), (0.004, 0.02))
 MAX_NODES = 512
 MAX_SUBSTEPS = 1000
 
 
 class Move(NamedTuple):
-    """What the filter needs for a row with this gap. Vectors run over the nodes.
+    """The filter's terms for one row, which depend on its gap but not on its observation.
 
-    Attributes:
-        transition: From the nodes of the row before to those of this one.
-        levels: ``diffusion_grid.levels``.
-        variances: That of the observation.
-        excess: Half its inverse, less ``least``.
-        least: Half the inverse of the largest variance.
-        heights: The normal density at zero.
+    Attributes
+    ----------
+    gap : Array, shape ()
+        The time gap δ for which they were computed.
+    transition : Array, shape (nodes, nodes)
+        The probability of each node (column), given the node of the observation before (row).
+    levels : Array, shape (nodes,)
+        ln(σ² / centre) at each node, from ``diffusion_grid.levels``.
+    variances : Array, shape (nodes,)
+        The observation's variance σ²δ at each node, in rising order.
+    excess : Array, shape (nodes,)
+        Half the inverse of each variance, less ``least``.
+    least : Array, shape ()
+        Half the inverse of the largest variance.
+    heights : Array, shape (nodes,)
+        The observation's normal density at its mean, at each node.
     """
 
     gap: Array
@@ -61,7 +74,17 @@ class Move(NamedTuple):
 
 
 class GridState(NamedTuple):
-    """The filter's state: the probability of each node, given the rows so far."""
+    """The filter's state.
+
+    Attributes
+    ----------
+    probabilities : Array, shape (nodes,)
+        The probability of each node, given the rows so far.
+    grid : Grid
+        The nodes, which stay the same along a series.
+    move : Move
+        The terms of the latest row. With equal gaps they serve every row.
+    """
 
     probabilities: Array
     grid: Grid
@@ -69,7 +92,7 @@ class GridState(NamedTuple):
 
 
 class PathState(NamedTuple):
-    """A simulation's state: σ², which is zero until the first step draws it."""
+    """A simulation's state: the scalar σ², which is zero until the first step draws it."""
 
     variance: Array
 
@@ -77,27 +100,56 @@ class PathState(NamedTuple):
 @init_explains_keywords
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class GARCHDiffusion(Model):
-    """Nelson's diffusion limit of GARCH(1,1), with two independent Brownian motions.
+    """Nelson's diffusion limit of GARCH(1,1).
+
+    Two independent Brownian motions drive the log price Y and its variance:
 
         dY = σ dW₁,    dσ² = (omega − theta σ²) dt + alpha σ² dW₂
 
-    An observation y is the change in Y over a gap δ, which the verbs take as ``dt``. With
-    W ~ N(0, δ) and Z ~ N(0, 1), the model is taken in the steps
+    An observation y is the change in Y over a gap δ, which ``fit`` and ``simulate`` take as ``dt``.
+    With W ~ N(0, δ) and Z ~ N(0, 1), the model is taken in the steps
 
         σ² ← exp(−(theta + alpha²/2) δ + alpha W) σ² + (omega/theta)(1 − exp(−theta δ))
         y = √(σ² δ) Z
 
-    from its stationary law. The likelihood integrates σ² out on a grid. The persistence
-    exp(−theta), the half-life and the long-run variance are in the unit of ``dt``.
+    from its stationary distribution. The likelihood integrates σ² out on a grid. The parameters
+    ``theta``, ``omega`` and ``alpha`` are not negative. The persistence exp(−theta), the half-life
+    and the long-run variance omega/theta are in the unit of ``dt``.
 
-    Args:
-        mean: ``"zero"``, or ``"constant"`` for a drift of ``mu`` in a unit of time.
-        dist, presample, max_persistence: Only their defaults are possible.
-        nodes: The size of the grid. A pass costs its square.
-        equal_gaps: False lets the likelihood take unequal gaps. It then builds a transition
-            matrix for every row, which is far slower.
-        substeps: The steps that ``simulate`` and ``moments`` take within a gap. More come nearer
-            to the continuous model. The estimators always assume one.
+    Parameters
+    ----------
+    mean : {"zero", "constant"}, default "zero"
+        ``"constant"`` adds a drift of ``mu`` per unit of time.
+    dist : str, default "normal"
+        Only the default is possible.
+    presample : str, default "unconditional"
+        Only the default is possible.
+    max_persistence : float, default 1.0
+        Only the default is possible.
+    nodes : int, default 40
+        The size of the grid, from 16 to 512. The cost of the likelihood grows with its square.
+    equal_gaps : bool, default True
+        False lets the likelihood take unequal gaps. It then builds a transition matrix for every
+        row, which is far slower.
+    substeps : int, default 1
+        The number of steps that ``simulate`` and ``moments`` take within a gap, up to 1,000. More
+        come nearer to the continuous model. The estimators always assume one.
+
+    References
+    ----------
+    Nelson, D. B. (1990). ARCH models as diffusion approximations.
+
+    Examples
+    --------
+    >>> import jaxvol as jv
+    >>> model = jv.GARCHDiffusion()
+    >>> model.parameter_names
+    ('theta', 'omega', 'alpha')
+    >>> truth = {"theta": 0.6, "omega": 0.5, "alpha": 0.4}
+    >>> round(model.moments(truth, dt=0.25)["kurtosis"], 2)
+    3.4
+    >>> jv.simulate(model, truth, 500, seed=0, dt=0.25).returns.shape
+    (500,)
     """
 
     mean: str = "zero"
@@ -133,22 +185,67 @@ class GARCHDiffusion(Model):
         return fields_repr(self)
 
     def moments(self, params: ParamsLike, dt: float, lags: int = 1) -> dict[str, float]:
-        """The stationary moments of y less its mean, on the scale of σ².
+        """Compute the stationary moments of y less its mean, on the scale of σ².
 
-        They are ``M2`` = E y²/δ, ``M4`` = E y⁴/(3δ²), ``E1`` = E y²[t] y²[t-1]/δ² and so on up
-        to ``lags``, and ``kurtosis``. All but the first are infinite unless alpha² < 2 theta.
+        Parameters
+        ----------
+        params : mapping or array_like
+            Every parameter by name, or a vector in order.
+        dt : float
+            The gap δ.
+        lags : int, default 1
+            The last k of ``Ek``.
 
-        Args:
-            params: Every parameter by name, or a vector in order.
-            dt: The gap δ.
-            lags: The last k of ``Ek``.
+        Returns
+        -------
+        dict of float
+            ``M2`` = E y²/δ, ``M4`` = E y⁴/(3δ²), ``E1`` = E y²[t] y²[t-1]/δ² and so on up to
+            ``lags``, and ``kurtosis``. All but the first are infinite unless alpha² < 2 theta.
+
+        Raises
+        ------
+        InputError
+            If an argument is out of its range, or a subclass has changed the equation.
+
+        Examples
+        --------
+        >>> import jaxvol as jv
+        >>> moments = jv.GARCHDiffusion().moments([0.6, 0.5, 0.4], dt=0.25)
+        >>> {name: round(value, 2) for name, value in moments.items()}
+        {'M2': 0.83, 'M4': 0.79, 'E1': 0.77, 'kurtosis': 3.4}
         """
         return diffusion_moments.return_moments(*self._mean_and_covariances(params, dt, lags))
 
     def autocovariances(self, params: ParamsLike, dt: float, lags: int = 1) -> list[float]:
-        """γ(0) to γ(lags) of σ² at gaps of ``dt``; infinite unless alpha² < 2 theta.
+        """Compute the autocovariances of σ² at gaps of ``dt``.
 
         With ``substeps`` they are those of the mean of σ² over a gap, which is what y reveals.
+
+        Parameters
+        ----------
+        params : mapping or array_like
+            Every parameter by name, or a vector in order.
+        dt : float
+            The gap δ.
+        lags : int, default 1
+            The last lag, counted in gaps.
+
+        Returns
+        -------
+        list of float
+            γ(0) to γ(lags), which are infinite unless alpha² < 2 theta.
+
+        Raises
+        ------
+        InputError
+            If an argument is out of its range, or a subclass has changed the equation.
+
+        Examples
+        --------
+        >>> import jaxvol as jv
+        >>> gamma = jv.GARCHDiffusion().autocovariances([0.6, 0.5, 0.4], dt=0.25, lags=2)
+        >>> [round(value, 3) for value in gamma]
+        [0.092, 0.079, 0.068]
         """
         return self._mean_and_covariances(params, dt, lags)[1]
 
@@ -156,14 +253,39 @@ class GARCHDiffusion(Model):
     def from_moments(
         moments: "Mapping[str, Scalar] | pd.Series[float]", dt: Scalar
     ) -> dict[str, Scalar]:
-        """The parameters that give these ``M2``, ``M4`` and ``E1``, in one step a gap.
+        """Solve for the parameters that give these moments, when a gap is taken in one step.
 
         With γ(0) = M4 − M2², γ(1) = E1 − M2² and r = M2²/M4,
 
             theta = ln(γ(0)/γ(1))/δ,   omega = M2 theta,   alpha² = ln(exp(2 theta δ)(1 − r) + r)/δ
 
-        They exist only if γ(0) > γ(1) > 0. Otherwise plain numbers raise ``InputError``, and JAX
-        arrays, which can be traced, give NaN.
+        A solution exists only if γ(0) > γ(1) > 0.
+
+        Parameters
+        ----------
+        moments : mapping
+            ``M2``, ``M4`` and ``E1``, as the method ``moments`` defines them.
+        dt : float or jax.Array
+            The gap δ.
+
+        Returns
+        -------
+        dict
+            ``theta``, ``omega`` and ``alpha``. If any input is a JAX array, so are they: the call
+            can then be traced, and gives NaN where there is no solution.
+
+        Raises
+        ------
+        InputError
+            If a moment is missing, or if plain numbers have no solution.
+
+        Examples
+        --------
+        >>> import jaxvol as jv
+        >>> model = jv.GARCHDiffusion()
+        >>> found = model.from_moments(model.moments([0.6, 0.5, 0.4], dt=0.25), dt=0.25)
+        >>> {name: round(value, 3) for name, value in found.items()}
+        {'theta': 0.6, 'omega': 0.5, 'alpha': 0.4}
         """
         if not hasattr(moments, "keys") or not {"M2", "M4", "E1"} <= set(moments.keys()):
             raise InputError(
@@ -175,6 +297,7 @@ class GARCHDiffusion(Model):
     def _mean_and_covariances(
         self, params: ParamsLike, dt: float, lags: int
     ) -> tuple[float, list[float]]:
+        """Validate a user's arguments, and return the mean of σ² and its γ(0) to γ(lags)."""
         if changes_equation(self):
             raise InputError(
                 f"{self!r} changes the diffusion's equation, so it has no formula for its moments. "
@@ -200,6 +323,7 @@ class GARCHDiffusion(Model):
         return {"finite_kurtosis": finite_kurtosis}
 
     def summarize(self, series: Series) -> SampleStatistics:
+        """Compute the sample statistics, with the mean gap as the size of ``theta``."""
         span = gap_of(series.rows).sum()
         summary, gap = summarize_increments(series, span, has_drift=self.mean == "constant")
         sizes = {"mu": gap, "theta": gap, "omega": gap**2, "alpha": jnp.sqrt(gap)}
@@ -218,6 +342,7 @@ class GARCHDiffusion(Model):
         ]
 
     def begin(self, params: Params, series: Series, summary: SampleStatistics) -> GridState:
+        """Build the grid, and start with the stationary distribution on it."""
         dt = gap_of(series.rows)
         gap = dt[0] if self.equal_gaps else summary.regressor_sizes["theta"]
         squares = (series.rows.y - drift_over(summary.least_squares, dt)) ** 2
@@ -230,6 +355,10 @@ class GARCHDiffusion(Model):
         return GridState(probabilities, grid, _move_over(params, grid, origins, gap, uneven=False))
 
     def observe(self, params: Params, state: GridState, row: Row) -> tuple[GridState, Output]:
+        """Predict the nodes' probabilities, and update them by Bayes' rule with the observation.
+
+        With ``equal_gaps``, a row whose gap differs from the first has a log density of NaN.
+        """
         move, dt = state.move, gap_of(row)
         if not self.equal_gaps:
             # Padding has no gap.
@@ -295,7 +424,11 @@ class GARCHDiffusion(Model):
         return params["omega"] / params["theta"]
 
     def noise(self, params: Params, key: Array, nobs: int) -> Any:
-        """For each row: a first σ², Z, and W or the key from which to draw those of sub-steps."""
+        """Draw three arrays, each with ``nobs`` rows.
+
+        They are the first σ², repeated, from the diffusion's inverse gamma distribution; Z; and
+        either W/√δ as one column, or with ``substeps`` a key from which to draw each step's W.
+        """
         for_start, for_returns, for_variance = jax.random.split(key, 3)
         theta, omega, square = params["theta"], params["omega"], params["alpha"] ** 2
         gamma = jax.random.gamma(for_start, 1 + 2 * theta / jnp.maximum(square, 1e-100))
@@ -330,6 +463,7 @@ class GARCHDiffusion(Model):
         return PathState(level), drift_over(params, dt) + jnp.sqrt(variance) * z, variance
 
     def begin_forecast(self, params: Params, state: GridState, key: Array) -> PathState:
+        """Draw the path's first σ² from the nodes, with the filter's last probabilities."""
         spots = state.move.variances / state.move.gap
         return PathState(jax.random.choice(key, spots, p=state.probabilities))
 
@@ -348,6 +482,11 @@ class GARCHDiffusion(Model):
 
 
 def _move_over(params: Params, grid: Grid, origins: Array, gap: Array, *, uneven: bool) -> Move:
+    """Compute the filter's terms for a row with this ``gap``.
+
+    ``origins``, of shape (nodes,), are the ``levels`` of the row before. ``uneven`` says that its
+    gap may have been a different one.
+    """
     step = step_over(params, gap)
     levels = diffusion_grid.levels(step, grid)
     variances = grid.centre * gap * jnp.exp(levels)

@@ -20,19 +20,25 @@ from jax.scipy.special import erfc
 
 from jaxvol.models.base import Params, Scalar
 
-# The least variance, in squared spacings, at which a law on a grid can have a normal's kurtosis.
+# The least variance, in squared spacings, at which a distribution on a grid can have kurtosis 3.
 _LEAST_RESOLVED_VARIANCE = 1 / 3
+# The power in ``_soft_minimum``. A higher one rounds the corner less.
 _SHARPNESS = 8
 
 
 class Step(NamedTuple):
-    """The recursion over one gap.
+    """The scalar coefficients of the recursion over one gap.
 
-    Attributes:
-        decay: ρ.
-        shock: s, kept a rounding error above zero.
-        inflow: (ω/θ)(1 − ρ).
-        loss: 1 − ρ.
+    Attributes
+    ----------
+    decay : Array
+        ρ.
+    shock : Array
+        s, kept a rounding error above zero.
+    inflow : Array
+        (ω/θ)(1 − ρ).
+    loss : Array
+        1 − ρ, computed without cancellation.
     """
 
     decay: Array
@@ -42,14 +48,14 @@ class Step(NamedTuple):
 
 
 class Grid(NamedTuple):
-    """The nodes of u, as ``offsets`` from ln ``centre``."""
+    """The nodes of u, as evenly spaced ``offsets``, of shape (nodes,), from ln ``centre``."""
 
     centre: Array
     offsets: Array
 
 
 def step_over(params: Params, dt: Array) -> Step:
-    """The recursion's coefficients, which are smooth at θ = 0 and at α = 0."""
+    """Compute the coefficients for the scalar gap ``dt``, smoothly at θ = 0 and at α = 0."""
     rate = params["theta"] * dt
     eps = float(np.finfo(rate.dtype).eps)
     small = rate < eps**0.25
@@ -62,10 +68,10 @@ def step_over(params: Params, dt: Array) -> Step:
 
 
 def stationary_distribution(step: Step) -> tuple[Array, Array]:
-    """The mode of the stationary law of u, as exp(u), and one over that law's shape.
+    """Return exp(u) at the mode of the stationary distribution of u, and one over its shape.
 
     exp(u) is taken as inverse gamma with the recursion's own mean and variance. As δ goes to
-    zero that is the diffusion's law, of shape 1 + 2θ/α² and scale 2ω/α².
+    zero that is the diffusion's distribution, of shape 1 + 2θ/α² and scale 2ω/α².
     """
     noise = -jnp.expm1(-(step.shock**2))
     total = noise + step.loss * (1 + step.decay)
@@ -73,11 +79,28 @@ def stationary_distribution(step: Step) -> tuple[Array, Array]:
 
 
 def build_grid(step: Step, squares: Array, count: Array, size: int) -> tuple[Grid, Array]:
-    """``size`` nodes over the stationary law of u, and its probability at each.
+    """Place the nodes over the stationary distribution of u.
 
-    The law's long upper tail is cut where the data rule it out: ``squares`` holds y²/δ, of
-    which ``count`` are not padding. More nodes reach further as well as lying closer, so that a
-    finer grid tests both.
+    The distribution's long upper tail is cut where the data rule it out. More nodes reach further
+    as well as lying closer, so that a finer grid tests both.
+
+    Parameters
+    ----------
+    step : Step
+        The recursion over a typical gap.
+    squares : Array, shape (rows,)
+        y²/δ for each row, and zero in the padding.
+    count : Array, shape ()
+        The number of rows that are not padding.
+    size : int
+        The number of nodes.
+
+    Returns
+    -------
+    grid : Grid
+        The nodes.
+    probabilities : Array, shape (size,)
+        The stationary probability of each. They sum to less than one if the tail was cut.
     """
     centre, spread = stationary_distribution(step)
     sigmas, s = 2.1 * size**0.25, step.shock
@@ -92,6 +115,7 @@ def build_grid(step: Step, squares: Array, count: Array, size: int) -> tuple[Gri
     ceiling = margin - jnp.log(_soft_minimum(centre / _largest_local_mean(squares), 1.0))
 
     def nodes_up_to(top: Array) -> tuple[Array, Array]:
+        """Return the offsets of a grid that ends at ``top``, and each one's unnormalised mass."""
         offsets = (top + below) * jnp.arange(size, dtype=s.dtype) / (size - 1) - below
         fall = offsets + jnp.expm1(jnp.minimum(-offsets, 30.0))
         return offsets, (top + below) * jnp.exp(-fall / spread)
@@ -103,18 +127,34 @@ def build_grid(step: Step, squares: Array, count: Array, size: int) -> tuple[Gri
 
 
 def levels(step: Step, grid: Grid) -> Array:
-    """ln(σ² / centre) at each node, after the decay."""
+    """Compute ln(σ² / centre) at each node after the decay, with shape (nodes,)."""
     # inflow / centre − (1 − ρ) is of the order of α², and needs no more than absolute precision.
     surplus = step.inflow / grid.centre - step.loss
     return jnp.log1p(step.decay * jnp.expm1(grid.offsets) + surplus)
 
 
 def transition(step: Step, grid: Grid, origins: Array, uneven: bool) -> Array:
-    """The probability of each node, by column, from each of these ``levels``, by row.
+    """Compute the chain's transition matrix over one gap.
 
     A shock narrower than the spacing would fall between the nodes. The chain then moves less
-    often and further, with the same mean and variance a step. With ``uneven`` gaps, a short one
-    can meet the large decay of a long one, so each move's mean is kept within one node.
+    often and further, with the same mean and variance a step.
+
+    Parameters
+    ----------
+    step : Step
+        The recursion over this gap.
+    grid : Grid
+        The nodes.
+    origins : Array, shape (nodes,)
+        The ``levels`` after the gap before.
+    uneven : bool
+        Whether the gaps differ. A short one can then meet the large decay of a long one, so each
+        move's mean is kept within one node.
+
+    Returns
+    -------
+    Array, shape (nodes, nodes)
+        The probability of moving from each origin (row) to each node (column).
     """
     offsets, s = grid.offsets, step.shock
     spacing, places = offsets[1] - offsets[0], jnp.arange(len(offsets), dtype=s.dtype)
@@ -127,7 +167,7 @@ def transition(step: Step, grid: Grid, origins: Array, uneven: bool) -> Array:
     variance, drift = variance / move_chance, drift / move_chance
     variance /= 1 + (1 - move_chance) * drift**2 / variance
     if uneven:
-        # Midway between two nodes, no law has a variance below a quarter.
+        # Midway between two nodes, no distribution has a variance below a quarter.
         variance = 0.25 + jnp.logaddexp(60 * (variance - 0.25), 0.0) / 60
     mean, variance = _discrete_normal_parameters(drift, variance)
     squares = (places - (places + mean)[:, None]) ** 2 / variance[:, None]
@@ -141,9 +181,10 @@ def transition(step: Step, grid: Grid, origins: Array, uneven: bool) -> Array:
 
 
 def _discrete_normal_parameters(mean: Array, variance: Array) -> tuple[Array, Array]:
-    """The parameters of the normal density that has these moments when it is taken on integers.
+    """Find the mean and variance of a normal density that has these moments on the integers.
 
-    The gap between the two is, nearly, the first term of the Poisson summation formula.
+    All four have shape (nodes,). The parameters differ from the moments by, nearly, the first term
+    of the Poisson summation formula.
     """
 
     def refine(guess: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
@@ -156,12 +197,12 @@ def _discrete_normal_parameters(mean: Array, variance: Array) -> tuple[Array, Ar
 
 
 def _largest_local_mean(squares: Array) -> Array:
-    """The largest mean of 16 rows in a row."""
+    """Return the largest mean of 16 consecutive entries of the vector ``squares``."""
     for shift in (1, 2, 4, 8):
         squares = (squares + jnp.pad(squares, (shift, 0))[: len(squares)]) / 2
     return squares.max()
 
 
 def _soft_minimum(a: Array, b: Scalar) -> Array:
-    """The smaller of two positive numbers, with its corner rounded."""
+    """Return the smaller of two positive numbers, element by element, with the corner rounded."""
     return jnp.exp(-jnp.logaddexp(-_SHARPNESS * jnp.log(a), -_SHARPNESS * jnp.log(b)) / _SHARPNESS)

@@ -19,7 +19,8 @@ from jaxvol.models.means import Lags, push
 from jaxvol.models.theory import expected_variances
 
 _NORMAL_MEAN_SIZE = math.sqrt(2 / math.pi)
-# (alpha, gamma, beta): the usual region first, then the corners where rival maxima lie.
+# Starting values of (alpha, gamma, beta).
+# The usual region comes first, and then the corners where rival maxima lie.
 _GRID = (
     (0.14, -0.07, 0.97),
     (0.25, -0.05, 0.88),
@@ -29,20 +30,51 @@ _GRID = (
     (0.05, 0.0, 0.05),
     (-0.04, 0.0, 0.9),
 )
-# Lags of the impulse response that the long-run variance takes exactly.
+# The long-run variance sums this many lags of the impulse response, and extrapolates the rest.
 _EXACT_LAGS = 5000
 
 
 @init_explains_keywords
 @dataclass(frozen=True, eq=False, repr=False)
 class EGARCH(LaggedModel):
-    """Nelson's exponential GARCH, with z = e / σ.
+    """Nelson's exponential GARCH model.
+
+    The shock e[t] = σ[t] z[t] is the return less its conditional mean, and
 
         ln σ²[t] = omega + Σ alpha[i] (|z[t-i]| − √(2/π)) + Σ gamma[k] z[t-k]
                          + Σ beta[j] ln σ²[t-j]
 
-    The constant is √(2/π) under every distribution, as in ``arch``. ``p``, ``o`` and ``q`` count
-    the lags of alpha, gamma and beta. For the keywords, see ``VarianceModel``.
+    The constant is √(2/π) under every distribution, as in ``arch``. The parameters ``omega``,
+    ``alpha[i]`` and ``gamma[k]`` take any sign, and ``beta[j]`` is not negative. The persistence is
+    Σ beta. If no maximum of the likelihood is invertible, the fit allows no negative alpha.
+
+    Parameters
+    ----------
+    p, o, q : int, default 1
+        The numbers of lags of alpha, gamma and beta. ``p`` and ``o`` cannot both be zero.
+    mean : {"constant", "zero"} or ARMA, default "constant"
+        The conditional mean, which is fitted jointly with the variance.
+    dist : {"normal", "t", "skewt", "ged"} or Distribution, default "normal"
+        The distribution of z.
+    presample : {"backcast", "sample", "unconditional"} or float, default "backcast"
+        How the recursion starts: from a weighted mean of the first e², from the mean of all e²,
+        from the long-run level, or with this number as the first variance.
+    max_persistence : float or None, default 1.0
+        The upper limit of the persistence, or None for no limit.
+
+    References
+    ----------
+    Nelson, D. B. (1991). Conditional heteroskedasticity in asset returns: a new approach.
+
+    Examples
+    --------
+    >>> import jaxvol as jv
+    >>> returns = jv.to_returns(jv.datasets.dax(), percent=True)
+    >>> model = jv.EGARCH()
+    >>> model.parameter_names
+    ('mu', 'omega', 'alpha[1]', 'gamma[1]', 'beta[1]')
+    >>> jv.fit(model, returns).params.round(2).tolist()
+    [-0.07, 0.01, 0.1, -0.11, 0.99]
     """
 
     p: int = 1
@@ -71,10 +103,12 @@ class EGARCH(LaggedModel):
         return shock * jnp.exp(-0.5 * level), level
 
     def news(self, params: Params, shock: Array, level: Array) -> tuple[Array, Array]:
+        """Return the size term |z| − √(2/π) and the sign term z."""
         z, _ = self.standardize(params, shock, level)
         return jnp.abs(z) - _NORMAL_MEAN_SIZE, z
 
     def presample_news(self, params: Params, variance: Array) -> tuple[Array, Array]:
+        """Take both shock terms to be zero before the sample."""
         return jnp.zeros_like(variance), jnp.zeros_like(variance)
 
     def step(self, params: Params, news: Sequence[tuple[Array, Array]], levels: Lags) -> Array:
@@ -86,10 +120,12 @@ class EGARCH(LaggedModel):
         return self.total(params, "beta")
 
     def intercept(self, params: Params) -> Array:
+        """Return omega + (E|z| − √(2/π)) Σ alpha, which is omega under normal errors."""
         excess = sum(self.distribution.partial_moments(params, 1.0)) - _NORMAL_MEAN_SIZE
         return params["omega"] + excess * self.total(params, "alpha")
 
     def rescale(self, params: Params, factor: Array) -> dict[str, Array]:
+        """Shift omega by (1 − Σ beta) ln factor², since a change of units adds to ln σ²."""
         shift = 2 * jnp.log(factor) * (1 - self.persistence(params))
         return super().rescale(params, factor) | {"omega": params["omega"] + shift}
 
@@ -97,9 +133,13 @@ class EGARCH(LaggedModel):
         return expected_variances.log_additive(self, params, state, rows)
 
     def unconditional_variance(self, params: Params, regressor_means: Params) -> Array:
-        """E σ², a product over lags of the moment generating function of the news."""
+        """Compute E σ², a product over all lags of the moment generating function of the news.
+
+        It is infinite from a persistence of 1, and if a power tail of z can raise the variance.
+        """
 
         def respond(lags: Lags, impulse: Array) -> tuple[Lags, Array]:
+            """Advance the responses of ln σ² to the size term and to the sign term by one lag."""
             response = impulse + self.weighted(params, "beta", lags)
             return push(response, lags), response
 

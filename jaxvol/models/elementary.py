@@ -1,4 +1,7 @@
-"""Elementary functions that stay in the vector registers, and keep their gradients finite."""
+"""Elementary functions for the inner loop of a filter, which act element by element.
+
+They are written so that XLA keeps them in the vector registers, and their gradients stay finite.
+"""
 
 import math
 from typing import NamedTuple
@@ -18,9 +21,10 @@ _ODD_TERMS = tuple(2 / (2 * n + 1) for n in reversed(range(10)))
 
 @jax.custom_jvp
 def log(x: Array) -> Array:
-    """The logarithm of a positive number below 1e307, and NaN of any other.
+    """Return the logarithm of each positive number below 1e307, and NaN for any other.
 
-    XLA calls the C library once for each float64 logarithm. This one is plain arithmetic.
+    XLA calls the C library once for each float64 logarithm, whereas this is plain arithmetic.
+    Other precisions go to ``jnp.log``.
     """
     if x.dtype != jnp.float64:
         return jnp.log(x)
@@ -45,25 +49,28 @@ def _log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Arra
 
 
 class Product(NamedTuple):
-    """A product of float64 numbers that cannot overflow: ``fraction * 2 ** exponent``."""
+    """A running product of float64 numbers, held as ``fraction * 2 ** exponent`` against overflow.
+
+    With it, a sum of logarithms needs only one logarithm. Both fields have the factors' shape.
+    """
 
     fraction: Array
     exponent: Array
 
     def times(self, x: Array) -> "Product":
-        """With one more factor, of which ``log`` says the range."""
+        """Multiply by ``x``. A factor that is not between 0 and 1e307 makes the product NaN."""
         whole = self.fraction * jnp.where((x > 0) & (x < 1e307), x, jnp.nan)
         k = (whole.view(jnp.int64) >> _FRACTION_BITS) - 1023
         return Product(whole * ((1023 - k) << _FRACTION_BITS).view(jnp.float64), self.exponent + k)
 
     def log(self) -> Array:
-        """Its logarithm."""
+        """Return the logarithm of the product."""
         return jnp.log(self.fraction) + self.exponent * math.log(2)
 
 
 @jax.custom_jvp
 def inverse_root(x: Array) -> Array:
-    """One over the square root, sharing its division with the derivative of ``log``."""
+    """Return 1 / √x, in a form that shares its division with the derivative of ``log``."""
     return jnp.sqrt(1 / x)
 
 
@@ -75,7 +82,7 @@ def _inverse_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Ar
 
 @jax.custom_jvp
 def reciprocal(x: Array) -> Array:
-    """One over x, with no further division in its derivative."""
+    """Return 1 / x, in a form whose derivative needs no further division."""
     return 1 / x
 
 
@@ -86,6 +93,6 @@ def _reciprocal_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arra
 
 
 def absolute_power(x: Array, power: Scalar) -> Array:
-    """``|x| ** power``, with zero derivatives at x = 0 where the plain form has NaN."""
+    """Return ``|x| ** power``, with zero derivatives at x = 0 where the plain form has NaN."""
     zero = x == 0
     return jnp.where(zero, 0.0, jnp.exp(power * log(jnp.where(zero, 1.0, jnp.abs(x)))))

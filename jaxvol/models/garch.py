@@ -1,4 +1,7 @@
-"""The equations that are linear in the variance: GARCH, ARCH, IGARCH and GJR."""
+"""The models whose equation is linear in the variance: GARCH, ARCH, IGARCH and GJR.
+
+``LinearVarianceModel`` implements the GJR equation, and each public class fixes some of its orders.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -16,12 +19,13 @@ from jaxvol.models.means import Lags
 from jaxvol.models.theory import expected_variances, fourth_moment
 from jaxvol.models.theory.moment_formulas import LinearMoments, MomentFormulas
 
-# (alpha, beta): the usual region first, then the corners where rival maxima lie.
+# Starting values of (alpha, beta).
+# The usual region comes first, and then the corners where rival maxima lie.
 GRID = ((0.09, 0.87), (0.04, 0.95), (0.2, 0.78), (0.05, 0.7), (0.3, 0.05), (0.002, 0.997))
 
 
 def match_kurtosis(excess: Scalar, beta: float = 0.7) -> Array:
-    """The alpha at which a normal GARCH(1,1) has this excess kurtosis.
+    """Return the alpha at which a normal GARCH(1,1) with this ``beta`` has this excess kurtosis.
 
     It solves excess = 6α² / (1 − β² − 2αβ − 3α²), a quadratic in α.
     """
@@ -31,6 +35,8 @@ def match_kurtosis(excess: Scalar, beta: float = 0.7) -> Array:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LinearVarianceModel(LaggedModel):
+    """The equation of ``GJR``, which is that of ``GARCH`` when it has no gamma (``o = 0``)."""
+
     def variance_parameters(self) -> list[Parameter]:
         # A gamma with an alpha beside it may fall to minus that alpha: see ``constraints``.
         gammas = self.block("gamma")[: self.p] + self.block("gamma", 0.0)[self.p :]
@@ -38,6 +44,11 @@ class LinearVarianceModel(LaggedModel):
         return [omega, *self.block("alpha", 0.0), *gammas, *self.block("beta", 0.0)]
 
     def starts(self, kurtosis: Array) -> list[dict[str, Scalar]]:
+        """Return a grid of starts of unit long-run variance, and one that matches the kurtosis.
+
+        A model without beta has only the grid. The shocks' effect is shared equally between alpha
+        and gamma if it has both, and gamma is doubled since it acts on half of the shocks.
+        """
         pairs: list[tuple[Scalar, float]] = [(0.1, 0.0), (0.35, 0.0), (0.8, 0.0)]
         if self.q:
             pairs = [*GRID, (match_kurtosis(jnp.maximum(kurtosis - 3, 0.01)), 0.7)]
@@ -57,6 +68,7 @@ class LinearVarianceModel(LaggedModel):
         )
 
     def news(self, params: Params, shock: Array, level: Array) -> tuple[Array, ...]:
+        """Return e², followed by e² 1(e < 0) if the model has a gamma."""
         square = shock**2
         return (square, jnp.where(shock < 0, square, 0.0)) if self.o else (square,)
 
@@ -69,6 +81,7 @@ class LinearVarianceModel(LaggedModel):
         )
 
     def persistence(self, params: Params) -> Scalar:
+        """Return Σ alpha + Σ beta + E[z² 1(z < 0)] Σ gamma."""
         share = self.distribution.negative_share(params) if self.o else 0.0
         symmetric = self.total(params, "alpha") + self.total(params, "beta")
         return symmetric + share * self.total(params, "gamma")
@@ -80,6 +93,7 @@ class LinearVarianceModel(LaggedModel):
         return self.long_run_level(params, regressor_means)
 
     def constraints(self, params: Params) -> dict[str, Array]:
+        """Add alpha + gamma ≥ 0 at each lag, so that a negative shock cannot lower the variance."""
         pairs = zip(self.names("alpha"), self.names("gamma"), strict=False)
         sums = {f"{alpha} + {gamma} >= 0": params[alpha] + params[gamma] for alpha, gamma in pairs}
         return sums | super().constraints(params)
@@ -88,6 +102,7 @@ class LinearVarianceModel(LaggedModel):
         return expected_variances.linear(self, params, state, rows)
 
     def linear_order(self) -> int:
+        """Return p for a plain ARCH(p), or raise an ``InputError`` that names the obstacle."""
         if self.o or self.q or isinstance(self, IGARCH):
             return super().linear_order()
         if self.mean_equation not in means.BY_NAME.values():
@@ -101,6 +116,7 @@ class LinearVarianceModel(LaggedModel):
         raise InputError(f"The linear estimator needs {need}; got {self!r}.")
 
     def moment_formulas(self, params: Params, regressor_means: Params) -> MomentFormulas | None:
+        """Return the moment formulas of a first-order model, and None for any higher order."""
         if max(self.lags) > 1:
             return None
         omega = float(params["omega"] + self.variance_x_term(params, regressor_means))
@@ -111,6 +127,7 @@ class LinearVarianceModel(LaggedModel):
         return {"finite_kurtosis": self._finite_kurtosis}
 
     def _finite_kurtosis(self, params: Params) -> dict[str, Array]:
+        """Return the labelled quantities that must not be negative for E e⁴ to be finite."""
         lagged = (self.padded(params, x, max(self.lags)) for x in ("alpha", "gamma", "beta"))
         return fourth_moment.conditions(
             self.distribution,
@@ -122,12 +139,44 @@ class LinearVarianceModel(LaggedModel):
 @init_explains_keywords
 @dataclass(frozen=True, eq=False, repr=False)
 class GJR(LinearVarianceModel):
-    """The threshold model of Glosten, Jagannathan and Runkle.
+    """The threshold GARCH model of Glosten, Jagannathan and Runkle.
 
-        σ²[t] = omega + Σ (alpha[i] + gamma[i] 1(e[t-i] < 0)) e²[t-i] + Σ beta[j] σ²[t-j]
+    The shock e[t] = σ[t] z[t] is the return less its conditional mean, and
 
-    ``p``, ``o`` and ``q`` count the lags of alpha, gamma and beta. Gamma may fall to minus
-    alpha. For the keywords, see ``VarianceModel``.
+        σ²[t] = omega + Σ alpha[i] e²[t-i] + Σ gamma[k] 1(e[t-k] < 0) e²[t-k] + Σ beta[j] σ²[t-j]
+
+    The parameters ``omega``, ``alpha[i]`` and ``beta[j]`` are not negative. Each ``gamma[k]`` may
+    fall to minus ``alpha[k]``, or to zero at a lag that has no alpha. The persistence is
+    Σ alpha + Σ beta + E[z² 1(z < 0)] Σ gamma, with the expectation taken under ``dist``.
+
+    Parameters
+    ----------
+    p, o, q : int, default 1
+        The numbers of lags of alpha, gamma and beta. ``p`` and ``o`` cannot both be zero.
+    mean : {"constant", "zero"} or ARMA, default "constant"
+        The conditional mean, which is fitted jointly with the variance.
+    dist : {"normal", "t", "skewt", "ged"} or Distribution, default "normal"
+        The distribution of z.
+    presample : {"backcast", "sample", "unconditional"} or float, default "backcast"
+        How the recursion starts: from a weighted mean of the first e², from the mean of all e²,
+        from the long-run level, or with this number as the first variance.
+    max_persistence : float or None, default 1.0
+        The upper limit of the persistence, or None for no limit.
+
+    References
+    ----------
+    Glosten, L. R., Jagannathan, R. and Runkle, D. E. (1993). On the relation between the expected
+    value and the volatility of the nominal excess return on stocks.
+
+    Examples
+    --------
+    >>> import jaxvol as jv
+    >>> returns = jv.to_returns(jv.datasets.dax(), percent=True)
+    >>> model = jv.GJR()
+    >>> model.parameter_names
+    ('mu', 'omega', 'alpha[1]', 'gamma[1]', 'beta[1]')
+    >>> jv.fit(model, returns).params.round(2).tolist()
+    [-0.07, 0.03, 0.0, 0.15, 0.92]
     """
 
     p: int = 1
@@ -140,10 +189,45 @@ class GJR(LinearVarianceModel):
 class GARCH(LinearVarianceModel):
     """The generalised autoregressive conditional heteroskedasticity model.
 
+    The shock e[t] = σ[t] z[t] is the return less its conditional mean, and
+
         σ²[t] = omega + Σ alpha[i] e²[t-i] + Σ beta[j] σ²[t-j]
 
-    ``p`` counts the lags of alpha and ``q`` those of beta. For the keywords, see
-    ``VarianceModel``.
+    The parameters ``omega``, ``alpha[i]`` and ``beta[j]`` are not negative. The persistence is
+    Σ alpha + Σ beta.
+
+    Parameters
+    ----------
+    p : int, default 1
+        The number of lags of alpha, at least 1.
+    q : int, default 1
+        The number of lags of beta.
+    mean : {"constant", "zero"} or ARMA, default "constant"
+        The conditional mean, which is fitted jointly with the variance.
+    dist : {"normal", "t", "skewt", "ged"} or Distribution, default "normal"
+        The distribution of z.
+    presample : {"backcast", "sample", "unconditional"} or float, default "backcast"
+        How the recursion starts: from a weighted mean of the first e², from the mean of all e²,
+        from the long-run level, or with this number as the first variance.
+    max_persistence : float or None, default 1.0
+        The upper limit of the persistence, or None for no limit.
+
+    References
+    ----------
+    Bollerslev, T. (1986). Generalized autoregressive conditional heteroskedasticity.
+
+    Examples
+    --------
+    >>> import jaxvol as jv
+    >>> returns = jv.to_returns(jv.datasets.dax(), percent=True)
+    >>> fit = jv.fit(jv.GARCH(), returns)
+    >>> fit.params.round(3).to_dict()
+    {'mu': -0.002, 'omega': 0.033, 'alpha[1]': 0.094, 'beta[1]': 0.896}
+
+    The mean and the distribution add their own parameters, before and after the variance's.
+
+    >>> jv.GARCH(p=2, mean=jv.ARMA(ar=1), dist="t").parameter_names
+    ('mu', 'ar[1]', 'omega', 'alpha[1]', 'alpha[2]', 'beta[1]', 'nu')
     """
 
     p: int = 1
@@ -154,11 +238,43 @@ class GARCH(LinearVarianceModel):
 @init_explains_keywords
 @dataclass(frozen=True, eq=False, repr=False)
 class ARCH(GARCH):
-    """GARCH without lagged variances.
+    """Engle's autoregressive conditional heteroskedasticity model: GARCH without lagged variances.
+
+    The shock e[t] = σ[t] z[t] is the return less its conditional mean, and
 
         σ²[t] = omega + Σ alpha[i] e²[t-i]
 
-    For the keywords, see ``VarianceModel``.
+    The parameters ``omega`` and ``alpha[i]`` are not negative. The persistence is Σ alpha. Beside
+    the likelihood, ``fit`` offers ``method="linear"`` for this model.
+
+    Parameters
+    ----------
+    p : int, default 1
+        The number of lags of alpha, at least 1.
+    mean : {"constant", "zero"} or ARMA, default "constant"
+        The conditional mean, which is fitted jointly with the variance.
+    dist : {"normal", "t", "skewt", "ged"} or Distribution, default "normal"
+        The distribution of z.
+    presample : {"backcast", "sample", "unconditional"} or float, default "backcast"
+        How the recursion starts: from a weighted mean of the first e², from the mean of all e²,
+        from the long-run level, or with this number as the first variance.
+    max_persistence : float or None, default 1.0
+        The upper limit of the persistence, or None for no limit.
+
+    References
+    ----------
+    Engle, R. F. (1982). Autoregressive conditional heteroscedasticity with estimates of the
+    variance of United Kingdom inflation.
+
+    Examples
+    --------
+    >>> import jaxvol as jv
+    >>> returns = jv.to_returns(jv.datasets.dax(), percent=True)
+    >>> model = jv.ARCH(p=2)
+    >>> model.parameter_names
+    ('mu', 'omega', 'alpha[1]', 'alpha[2]')
+    >>> jv.fit(model, returns).params.round(2).tolist()
+    [-0.01, 1.7, 0.19, 0.38]
     """
 
     q: int = field(default=0, init=False)
@@ -167,10 +283,44 @@ class ARCH(GARCH):
 @init_explains_keywords
 @dataclass(frozen=True, eq=False, repr=False)
 class IGARCH(GARCH):
-    """GARCH whose alphas and betas sum to one.
+    """The integrated GARCH model, whose alphas and betas sum to one.
 
-    All of them are reported, and the restriction enters the standard errors and the
-    information criteria. For the keywords, see ``VarianceModel``.
+    The shock e[t] = σ[t] z[t] is the return less its conditional mean, and
+
+        σ²[t] = omega + Σ alpha[i] e²[t-i] + Σ beta[j] σ²[t-j],    Σ alpha + Σ beta = 1
+
+    The parameters ``omega``, ``alpha[i]`` and ``beta[j]`` are not negative. All of them are
+    reported, and the restriction enters the standard errors and the information criteria.
+
+    Parameters
+    ----------
+    p : int, default 1
+        The number of lags of alpha, at least 1.
+    q : int, default 1
+        The number of lags of beta.
+    mean : {"constant", "zero"} or ARMA, default "constant"
+        The conditional mean, which is fitted jointly with the variance.
+    dist : {"normal", "t", "skewt", "ged"} or Distribution, default "normal"
+        The distribution of z.
+    presample : {"backcast", "sample"} or float, default "backcast"
+        How the recursion starts: from a weighted mean of the first e², from the mean of all e², or
+        with this number as the first variance. There is no long-run variance to start from.
+    max_persistence : float, default 1.0
+        Only the default is possible.
+
+    References
+    ----------
+    Engle, R. F. and Bollerslev, T. (1986). Modelling the persistence of conditional variances.
+
+    Examples
+    --------
+    >>> import jaxvol as jv
+    >>> returns = jv.to_returns(jv.datasets.dax(), percent=True)
+    >>> model = jv.IGARCH()
+    >>> model.parameter_names
+    ('mu', 'omega', 'alpha[1]', 'beta[1]')
+    >>> jv.fit(model, returns).params.round(3).tolist()
+    [-0.002, 0.02, 0.102, 0.898]
     """
 
     def __post_init__(self) -> None:
@@ -184,10 +334,12 @@ class IGARCH(GARCH):
             raise InputError("IGARCH holds the persistence at 1. Use GARCH with max_persistence.")
 
     def starts(self, kurtosis: Array) -> list[dict[str, Scalar]]:
+        """Return starts whose alphas and betas already sum to one."""
         alphas = (0.08, 0.03, 0.25, 0.003, 0.7) if self.q else (1.0,)
         return self.spread([{"omega": a * a, "alpha": a, "beta": 1 - a} for a in alphas])
 
     def constraints(self, params: Params) -> dict[str, Array]:
+        """Return only the mean's constraints, since the persistence is held by ``equalities``."""
         return self.mean_equation.constraints(params)
 
     def unidentified(self, params: Mapping[str, float]) -> tuple[str, ...]:

@@ -1,4 +1,7 @@
-"""Models of several series at once, and the two that join margins by their correlations."""
+"""The base class of all models of several series, and the conditional correlation models.
+
+These classes only specify a model. The package ``jaxvol.multivariate`` fits and simulates it.
+"""
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
@@ -24,7 +27,13 @@ Margins = Model | MultivariateModel | tuple[Model, ...] | frozenset[tuple[Hashab
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
 class CorrelationModel(MultivariateModel):
-    """Margins that give each series' z = e / σ, and a recursion for the correlations of z."""
+    """A model in two parts: margins that give each series' z = e / σ, and the correlations of z.
+
+    Attributes
+    ----------
+    margins : Model, MultivariateModel, tuple or frozenset
+        The constructor's argument, with a list stored as a tuple and a dict as a set of pairs.
+    """
 
     margins: Margins
 
@@ -41,7 +50,23 @@ class CorrelationModel(MultivariateModel):
         return f"{type(self).__name__}({shown!r}{options})"
 
     def margins_of(self, series: Sequence[Hashable]) -> list[Model]:
-        """The univariate model of each of these series."""
+        """Return the univariate model of each series.
+
+        Parameters
+        ----------
+        series : sequence of hashable
+            The labels of the columns. They are matched to the keys of a dict as strings.
+
+        Returns
+        -------
+        list of Model
+            One model for each label, in the same order.
+
+        Raises
+        ------
+        InputError
+            If the margins were given as a list or a dict that does not match these series.
+        """
         margins = self.margins
         if isinstance(margins, Model):
             return [margins] * len(series)
@@ -75,28 +100,81 @@ def _checked_margins(margins: object) -> Margins:
 
 
 class CCC(CorrelationModel):
-    """Constant conditional correlations: the covariance is D[t] R D[t], with D = diag(σ).
+    """Bollerslev's model of constant conditional correlations.
 
-    R has the entries ``rho[i,j]``.
+    The margins give each series' shock e and volatility σ. The shocks' conditional covariance is
 
-    Args:
-        margins: One univariate model for all columns; a list or a dict with one for each; or a
-            ``MultiLogGARCH`` or ``MultiLogARCH``.
+        H[t] = D[t] R D[t],    D[t] = diag(σ[t])
+
+    R is the correlation matrix of z = e / σ, and is positive definite. Its entries are the
+    parameters ``rho[i,j]``, where i and j are labels of series. A margin's parameters are named
+    after its series, as in ``stocks.omega``. The margins are fitted first, and R second.
+
+    Parameters
+    ----------
+    margins : Model, list of Model, dict of Model, MultiLogGARCH or MultiLogARCH
+        One univariate model for all columns; one for each, in order or by label; or a multivariate
+        log model.
+
+    References
+    ----------
+    Bollerslev, T. (1990). Modelling the coherence in short-run nominal exchange rates: a
+    multivariate generalized ARCH model.
+
+    Examples
+    --------
+    >>> import jaxvol as jv
+    >>> import pandas as pd
+    >>> rho = pd.DataFrame([[1, 0.5], [0.5, 1]], index=["A", "B"], columns=["A", "B"])
+    >>> truth = {"mu": 0, "omega": 0.05, "alpha[1]": 0.1, "beta[1]": 0.85, "rho": rho}
+    >>> model = jv.CCC(jv.GARCH())
+    >>> table = jv.simulate(model, truth, 2000, seed=0).to_frame()
+    >>> fit = jv.fit(model, table)
+    >>> fit.params[["A.beta[1]", "B.beta[1]", "rho[A,B]"]].round(2).tolist()
+    [0.85, 0.84, 0.51]
     """
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
 class DCC(CorrelationModel):
-    """Engle's dynamic conditional correlations, with z = e / σ from the margins.
+    """Engle's model of dynamic conditional correlations.
+
+    The margins give each series' shock e, its volatility σ and z = e / σ. The correlation matrix
+    R[t] of z is Q[t] scaled to a unit diagonal, where
 
         Q[t] = (1 − a − b) S + a z[t-1] z[t-1]′ + b Q[t-1],    Q[1] = S
 
-    The correlation matrix is Q[t] scaled to a unit diagonal. S has the entries ``rho[i,j]``.
+    The parameters ``a`` and ``b`` are not negative, and their sum is at most 1. The entries of the
+    correlation matrix S are ``rho[i,j]``, where i and j are labels of series. A margin's parameters
+    are named after its series, as in ``stocks.omega``. The margins are fitted first.
 
-    Args:
-        margins: As in ``CCC``.
-        corrected: Aielli's correction: each z enters times the root of its entry on the diagonal
-            of Q, which makes S the mean of Q and its estimate consistent.
+    Parameters
+    ----------
+    margins : Model, list of Model, dict of Model, MultiLogGARCH or MultiLogARCH
+        One univariate model for all columns; one for each, in order or by label; or a multivariate
+        log model.
+    corrected : bool, default False
+        Whether to apply Aielli's correction. Each z then enters times the root of its entry on the
+        diagonal of Q, which makes S the mean of Q and its estimate consistent.
+
+    References
+    ----------
+    Engle, R. F. (2002). Dynamic conditional correlation: a simple class of multivariate generalized
+    autoregressive conditional heteroskedasticity models.
+
+    Aielli, G. P. (2013). Dynamic conditional correlation: on properties and estimation.
+
+    Examples
+    --------
+    >>> import jaxvol as jv
+    >>> import pandas as pd
+    >>> rho = pd.DataFrame([[1, 0.5], [0.5, 1]], index=["A", "B"], columns=["A", "B"])
+    >>> margins = {"mu": 0, "omega": 0.05, "alpha[1]": 0.1, "beta[1]": 0.85}
+    >>> truth = margins | {"rho": rho, "a": 0.05, "b": 0.9}
+    >>> model = jv.DCC(jv.GARCH())
+    >>> table = jv.simulate(model, truth, 2000, seed=0).to_frame()
+    >>> jv.fit(model, table).params[["rho[A,B]", "a", "b"]].round(2).tolist()
+    [0.51, 0.06, 0.89]
     """
 
     corrected: bool
@@ -108,7 +186,13 @@ class DCC(CorrelationModel):
 
 @dataclass(frozen=True)
 class Dynamics:
-    """The recursion of Q apart from any margins, so that all margins share its compiled code."""
+    """The recursion of Q in ``DCC``, kept apart so that all margins share its compiled code.
+
+    Attributes
+    ----------
+    corrected : bool
+        Whether Aielli's correction applies.
+    """
 
     corrected: bool = False
 
@@ -118,19 +202,23 @@ class Dynamics:
 
     @staticmethod
     def of(model: MultivariateModel) -> "Dynamics":
-        """A model's recursion. Constant correlations are the one with a = b = 0."""
+        """Return a model's recursion. Constant correlations are the plain one with a = b = 0."""
         return Dynamics(isinstance(model, DCC) and model.corrected)
 
     @staticmethod
     def constraints(params: Params) -> dict[str, Array]:
-        """Labelled quantities that must not be negative."""
+        """Return the slack of a + b ≤ 1 under its label. It must not be negative."""
         return {"a + b <= 1": 1 - params["a"] - params["b"]}
 
     def shock(self, diagonal: Array, z: Array) -> Array:
-        """What enters the recursion for z, given the diagonal of Q."""
+        """Return z as it enters the recursion, given the ``diagonal`` of Q in the same shape."""
         return z * jnp.sqrt(diagonal) if self.corrected else z
 
     def step(self, theta: Array, target: Scalar, products: Array, q: Array) -> Array:
-        """Entries of the next Q, from the same entries of S, the shocks' products and Q."""
+        """Advance Q by one period, entry by entry.
+
+        ``theta`` is the vector (a, b). ``target``, ``products`` and ``q`` hold the same entries of
+        S, of the shocks' outer product and of Q, in any shapes that broadcast together.
+        """
         a, b = theta[0], theta[1]
         return (1 - a - b) * target + a * products + b * q

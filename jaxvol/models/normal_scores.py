@@ -18,9 +18,10 @@ _WIDTH, _REACH, _CELLS = 0.1, 22.0, 2**15
 
 
 def discretized(logpdf: Callable[[Array], Array]) -> tuple[Array, Array]:
-    """Points in rising order and the probability of each, by Gauss's rule of two points a cell.
+    """Approximate a distribution by points, from its log density, with two Gauss points a cell.
 
-    Unlike ``quadrature``, this needs no smoothness of the density.
+    The results are two vectors of one length: the points in rising order, and the probability of
+    each. Unlike the rules in ``quadrature``, this needs no smoothness of the density.
     """
     edges, step = np.linspace(-_REACH, _REACH, _CELLS + 1, retstep=True)
     s = (edges[:-1, None] + step * (0.5 + np.array([-1, 1]) / 12**0.5)).ravel()
@@ -29,7 +30,10 @@ def discretized(logpdf: Callable[[Array], Array]) -> tuple[Array, Array]:
 
 
 def quantiles(logpdf: Callable[[Array], Array]) -> Array:
-    """The quantile of a distribution at each of ``SCORES``, given its log density."""
+    """Tabulate a distribution's quantile at each of ``SCORES``, from its log density.
+
+    The result has the shape of ``SCORES``, and is the ``table`` of the two functions below.
+    """
     edges, masses = np.linspace(-_REACH, _REACH, _CELLS + 1), discretized(logpdf)[1]
     mass = masses.reshape(-1, 2).sum(axis=1) / masses.sum()
     # Each tail is summed from its own end, so that neither loses digits.
@@ -39,12 +43,15 @@ def quantiles(logpdf: Callable[[Array], Array]) -> Array:
 
 
 def from_scores(table: Array, scores: Array) -> Array:
-    """The values that have these normal scores, given the result of ``quantiles``."""
+    """Return the values that have these normal scores, in the shape of ``scores``.
+
+    ``table`` is the result of ``quantiles``. A score beyond its ends gets the value at that end.
+    """
     place = jnp.clip((scores - SCORES[0]) / (SCORES[1] - SCORES[0]), 0, len(SCORES) - 1)
     cell = jnp.minimum(place.astype(int), len(SCORES) - 2)
     return table[cell] + (place - cell) * (table[cell + 1] - table[cell])
 
 
 def to_scores(table: Array, values: Array) -> Array:
-    """The inverse of ``from_scores``."""
+    """Return the normal scores of ``values``, in their shape. This inverts ``from_scores``."""
     return jnp.interp(values, table, SCORES)

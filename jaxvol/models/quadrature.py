@@ -1,4 +1,8 @@
-"""Double-exponential rules, for integrands that are smooth except at a few known points."""
+"""Double-exponential quadrature rules, for integrands that are smooth except at a few known points.
+
+Each rule is two vectors of one length, the nodes and the logarithms of their weights. The integral
+of f is then the sum of ``exp(log_weights) * f(nodes)``.
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +17,7 @@ Rule = tuple[Floats, Floats]
 
 
 def half_line() -> Rule:
-    """Nodes and log weights for the positive numbers.
+    """Return the nodes and log weights for an integral over the positive numbers.
 
     They reach as far as a square can without overflow, since a Student t moment near its limit of
     existence gathers from very far out.
@@ -25,14 +29,17 @@ def half_line() -> Rule:
 
 
 def unit_interval() -> Rule:
-    """Nodes and log weights for the numbers between 0 and 1."""
+    """Return the nodes and log weights for an integral from 0 to 1."""
     t = np.arange(-3.0, 3.01, 2 * _STEP)
     weights = 2 * _STEP * np.pi / 4 * np.cosh(t) / np.cosh(np.pi / 2 * np.sinh(t)) ** 2
     return 1 / (1 + np.exp(-np.pi * np.sinh(t))), np.log(weights)
 
 
 def real_line(cut: Scalar) -> tuple[Array, Array]:
-    """Nodes and log weights for an integrand that is smooth except at 0 and at ``cut``."""
+    """Return the nodes and log weights for an integral over all real numbers.
+
+    The line is split at 0 and at the scalar ``cut``, so the integrand may have a corner at each.
+    """
     (tail, tail_weights), (share, share_weights) = half_line(), unit_interval()
     # An empty middle piece has no log weight, so the cut is kept a little away from zero.
     cut = cut + jnp.where(jnp.abs(cut) < 1e-20, 2e-20, 0.0)

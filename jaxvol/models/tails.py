@@ -1,4 +1,7 @@
-"""Quantiles and tail means of any error law, from its density alone."""
+"""Quantiles and tail means of any error distribution, computed from its density alone.
+
+They give a forecast its value at risk and its expected shortfall.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +15,23 @@ _BISECTIONS = 56
 
 
 def tail(dist: Distribution, params: Params, probability: Array) -> tuple[Array, Array]:
-    """The quantile at a probability, and the mean of z beyond it, in the nearer tail."""
-    # The upper tail is the lower one of the mirrored law, so neither loses digits.
+    """Compute a quantile of z by bisection, and the mean of z beyond it.
+
+    Parameters
+    ----------
+    dist : Distribution
+        The distribution of z, which has unit variance.
+    params : Params
+        Its parameters, together with its constants.
+    probability : Array, shape ()
+        The probability of falling below the quantile.
+
+    Returns
+    -------
+    quantile, tail_mean : Array, shape ()
+        The mean is over the upper tail if ``probability`` exceeds one half, and else the lower.
+    """
+    # The upper tail is the lower one of the mirror image, so neither loses digits.
     side = jnp.where(probability > 0.5, -1.0, 1.0)
     mass = jnp.minimum(probability, 1 - probability)
 
@@ -22,7 +40,7 @@ def tail(dist: Distribution, params: Params, probability: Array) -> tuple[Array,
         below, _ = _lower_partial_moments(dist, params, side, jnp.sinh(middle))
         return jnp.where(below < mass, ends.at[0].set(middle), ends.at[1].set(middle))
 
-    # By Cantelli's inequality the quantile of a law with unit variance lies between these.
+    # By Cantelli's inequality the quantile of any z with unit variance lies between these.
     ends = jnp.arcsinh(jnp.stack([-(mass**-0.5), jnp.ones_like(mass)]))
     quantile = jnp.sinh(jax.lax.fori_loop(0, _BISECTIONS, bisect, ends).mean())
     return side * quantile, side * _lower_partial_moments(dist, params, side, quantile)[1] / mass
@@ -31,7 +49,10 @@ def tail(dist: Distribution, params: Params, probability: Array) -> tuple[Array,
 def _lower_partial_moments(
     dist: Distribution, params: Params, side: Array, x: Array
 ) -> tuple[Array, Array]:
-    """P(u < x) and E[u; u < x] for u = side × z, in pieces that end at zero and at the mode."""
+    """Integrate the scalars P(u < x) and E[u 1(u < x)], where u = side × z and ``side`` is ±1.
+
+    The range is split at zero and at the mode, where the density may have corners.
+    """
     (far, far_weights), (share, share_weights) = half_line(), unit_interval()
     mode = side * dist.mode(params)
     cuts = jnp.minimum(jnp.stack([jnp.minimum(mode, 0.0), jnp.maximum(mode, 0.0), x]), x)

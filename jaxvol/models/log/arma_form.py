@@ -1,6 +1,6 @@
 """The ARMA-X form of a log-GARCH model, as a model of its own for the solver.
 
-With L = ln e² and its prediction f = ln σ² + E ln z², the equation is free of the error law:
+With L = ln e² and its prediction f = ln σ² + E ln z², the equation holds for any distribution:
 
     f[t] = intercept + Σ alpha[i] L[t-i] + Σ beta[j] f[t-j] + regressors,    u[t] = L[t] − f[t]
 
@@ -35,7 +35,18 @@ _FIRST = "first"
 
 
 class Prediction(NamedTuple):
-    """The state. Lags run newest first, and ``fitted[0]`` is the coming f less its regressors."""
+    """The state of the ARMA-X filter. Lags are scalars, and run newest first.
+
+    Attributes
+    ----------
+    fitted : Lags
+        The predictions f. The first is the coming one, still without its regressors.
+    logs : Lags
+        The past L, with a prediction in place of any that is missing.
+    constants : dict of Array
+        Scalars that are computed once for a series: the density's ``peak`` and ``half_precision``;
+        with a function g, the intercept ``offset``; and in the χ² form, the baseline ``flat``.
+    """
 
     fitted: Lags
     logs: Lags
@@ -44,10 +55,14 @@ class Prediction(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ArmaForm(Model):
-    """Least squares in u, as a normal likelihood. The parameter ``omega`` is the intercept.
+    """Least squares in u, written as a normal likelihood. Its parameter ``omega`` is the intercept.
 
-    Attributes:
-        source: The log-GARCH model, with no mean.
+    The hooks read the series that ``prepare`` returns, and not the shocks.
+
+    Attributes
+    ----------
+    source : LogGARCH
+        The log-GARCH model, with no mean.
     """
 
     source: LogGARCH
@@ -55,7 +70,17 @@ class ArmaForm(Model):
     stable_fields = ("logs", "constants")
 
     def prepare(self, series: Series) -> tuple[Series, dict[str, Array]]:
-        """The series that this form reads, and the means that were taken out of it."""
+        """Transform a series of shocks e into the series that this form reads.
+
+        Returns
+        -------
+        series : Series
+            Its y is the centred L, and zero where L is missing. Its ``variance_x`` has a centred
+            column for each asymmetry term, leverage term and linear regressor. The columns that a
+            function g reads stay as they were.
+        means : dict of Array
+            The scalar mean that was taken out of each centred column, and under ``"y"`` that of L.
+        """
         source, shocks, real = self.source, series.rows.y, series.used(0)
         logs, observed = log_square(shocks), real & (shocks != 0)
         weight, negative = weights_from(series, 0) * observed, (shocks < 0).astype(logs.dtype)
@@ -76,7 +101,10 @@ class ArmaForm(Model):
         return Series(series.rows._replace(y=y, variance_x=columns), series.length), means
 
     def omega(self, params: Params, series: Series, means: Params, elnz2: Array) -> Array:
-        """The source's omega. ``series`` and ``means`` are as ``prepare`` returns them."""
+        """Recover the omega of the log-GARCH model from this form's ``params`` and from E ln z².
+
+        ``series`` and ``means`` are as ``prepare`` returns them.
+        """
         source = self.source
         alpha, beta = source.total(params, "alpha"), source.total(params, "beta")
         taken_out = sum(params[name] * mean for name, mean in means.items() if name != "y")
@@ -84,15 +112,18 @@ class ArmaForm(Model):
         return source.half_power * (intercept - (1 - beta) * elnz2)
 
     def observed_weights(self, series: Series) -> Array:
-        """Each row's weight, and zero where L is missing."""
+        """Return each row's weight, of shape (rows,): zero for a missing L and in the padding."""
         return weights_from(series, 0) * (series.rows.y != 0)
 
     def intercept(self, params: Params) -> Array:
-        """That of the centred equation."""
+        """Return the intercept of the centred equation."""
         return params["omega"]
 
     def density(self, params: Params, state: Prediction, u: Array, missing: Array) -> Array:
-        """One row's term. A missing row has the term that a constant prediction would earn."""
+        """Return one row's term of the objective, given its scalar error ``u``.
+
+        A ``missing`` row gets the mean term of a constant prediction, whatever the parameters.
+        """
         constants = state.constants
         return constants["peak"] - jnp.where(missing, 0.5, u * u * constants["half_precision"])
 
@@ -106,6 +137,7 @@ class ArmaForm(Model):
         return self.source.constraints(params)
 
     def summarize(self, series: Series) -> SampleStatistics:
+        """Compute the sizes of L and of the columns, and the presample L as ``backcast``."""
         logs, x = series.rows.y, series.rows.variance_x
         observed = (series.used(0) & (logs != 0)).astype(logs.dtype)
         scale = jnp.sqrt(average(logs**2, observed))
@@ -128,6 +160,7 @@ class ArmaForm(Model):
         return [start | flat for start in self.source.starts(summary.kurtosis)]
 
     def begin(self, params: Params, series: Series, summary: SampleStatistics) -> Prediction:
+        """Start the lags of L and f by the ``presample`` rule of the log-GARCH model."""
         source, x = self.source, series.rows.variance_x
         constants = {
             "peak": -0.5 * jnp.log(2 * math.pi * summary.scale**2),
@@ -149,6 +182,7 @@ class ArmaForm(Model):
         return Prediction((coming, *fitted[:-1]), logs[1:], constants)
 
     def observe(self, params: Params, state: Prediction, row: Row) -> tuple[Prediction, Output]:
+        """Take one step, whose residual is u. A missing L is replaced by its prediction."""
         now, missing = state.fitted[0] + self._regressor_term(params, row.variance_x), row.y == 0
         logs, fitted = (jnp.where(missing, now, row.y), *state.logs), (now, *state.fitted[1:])
         coming, u = self._next_prediction(params, state.constants, logs, fitted), logs[0] - now
@@ -158,23 +192,28 @@ class ArmaForm(Model):
     def _next_prediction(
         self, params: Params, constants: Params, logs: Lags, fitted: Lags
     ) -> Array:
+        """Compute the next f without its regressors, from the lags of L and of f."""
         source, intercept = self.source, constants.get("offset", self.intercept(params))
         past = source.weighted(params, "alpha", logs) + source.weighted(params, "beta", fitted)
         return intercept + past
 
     def _linear_columns(self, x: Params) -> list[str]:
-        """The columns that have a coefficient of their own name."""
+        """Return the names of the columns of ``x`` that have a coefficient of the same name."""
         signed = self.source.names("gamma") + self.source.names("leverage")
         return signed if self.source.g else [name for name in x if name != _FIRST]
 
     def _regressor_term(self, params: Params, x: Params) -> Scalar:
+        """Compute what one row ``x`` adds to f, through its linear columns and any function g."""
         own: Scalar = 0.0
         if self.source.g:
             own = self.source.variance_x_term(params, x) / self.source.half_power
         return own + sum(params[name] * x[name] for name in self._linear_columns(x))
 
     def _offset(self, params: Params, series: Series) -> Array:
-        """The intercept less the mean of g, which can only be centred at each parameter value."""
+        """Return the intercept less the sample mean of g.
+
+        Unlike a linear column, g cannot be centred in advance, as it depends on the parameters.
+        """
         if not self.source.g:
             return self.intercept(params)
         # g may be undefined on the zeros of the padding, which would spoil its derivative.
@@ -194,11 +233,13 @@ class ChiSquaredForm(ArmaForm):
         return jnp.zeros_like(params["omega"])
 
     def density(self, params: Params, state: Prediction, u: Array, missing: Array) -> Array:
+        """Return the log density of u + E ln z² as the log of a χ²(1), plus a constant."""
         logs = u + params["omega"]
         gain = 0.5 * (logs - jnp.exp(logs) - state.constants["flat"])
         return state.constants["peak"] - 0.5 + jnp.where(missing, 0.0, gain)
 
     def summarize(self, series: Series) -> SampleStatistics:
+        """Add the estimate of E ln z² under a constant prediction, as the start of ``omega``."""
         flat = log_moment_estimate(series.rows.y, self.observed_weights(series))
         return super().summarize(series)._replace(least_squares={"omega": flat})
 
@@ -213,4 +254,5 @@ class ChiSquaredForm(ArmaForm):
 
 
 def _lagged(values: Array, lag: int) -> Array:
+    """Shift a vector ``lag`` rows later, with zeros in its first rows."""
     return jnp.pad(values, (lag, 0))[: len(values)]

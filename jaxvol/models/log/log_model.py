@@ -1,4 +1,4 @@
-"""What the equations in the logarithm of the squared shocks have in common."""
+"""The base class of ``LogGARCH`` and ``LogARCH``, and the averages that their estimators share."""
 
 import math
 from abc import abstractmethod
@@ -29,7 +29,19 @@ LagsLike = int | Iterable[int]
 
 
 class LogPast(NamedTuple):
-    """``Past``, and the number with which the model fills in for a shock of zero."""
+    """A log model's state between observations: the fields of ``Past``, and a filler for zeros.
+
+    Attributes
+    ----------
+    levels, returns, shocks : Lags
+        As in ``Past``. ``shocks`` is empty, since the mean has no MA term.
+    news : tuple of dict, or Array
+        ``LogGARCH`` keeps the terms of each lag, and ``LogARCH`` the past shocks as a vector of
+        shape (reach,). Both run newest first.
+    filler : Array, shape ()
+        The number with which the model fills in for a shock of zero: E ln z² in ``LogGARCH``, and
+        a small square in ``LogARCH``.
+    """
 
     levels: Lags
     news: tuple[dict[str, Array], ...] | Array
@@ -43,15 +55,20 @@ class LogModel(VarianceModel):
     """A variance equation that is linear in logarithms, after a least-squares mean.
 
     The likelihood has a pole wherever the mean meets an observation, so no method fits the mean
-    jointly with the variance.
+    jointly with the variance. The hooks' state is a ``LogPast``.
 
-    Args:
-        weighted_mean: Fit the mean again, with each row weighted by one over its fitted variance,
-            and then the variance again. Under very heavy tails plain least squares is too poor.
+    Parameters
+    ----------
+    weighted_mean : bool, default False
+        Whether to fit the mean again, with each row weighted by one over its fitted variance, and
+        then the variance again. Under very heavy tails plain least squares is too poor.
 
-    Attributes:
-        density_free_method: The default method under normal errors, which does not rely on them.
-        zeros_are_missing: Whether a shock of zero is left out of the likelihood.
+    Attributes
+    ----------
+    density_free_method : str
+        The default method under normal errors, which does not rely on them.
+    zeros_are_missing : bool
+        Whether a shock of zero is left out of the likelihood.
     """
 
     mean: str | ARMA = "zero"
@@ -73,11 +90,14 @@ class LogModel(VarianceModel):
 
     @abstractmethod
     def log_squares(self, shocks: Array, summary: SampleStatistics) -> tuple[Array, Array]:
-        """ln e² as the equation takes it, and which of the shocks count as observed."""
+        """Return ln e² as the equation takes it, and a mask of the shocks that count as observed.
+
+        Both have the shape of ``shocks``, which is (rows,).
+        """
 
     @property
     def has_chosen_law(self) -> bool:
-        """Whether ``dist`` says what the errors are. Normal errors are only a working guess."""
+        """Whether ``dist`` states the errors' distribution. The normal is only a working guess."""
         return self.distribution != Normal()
 
     @property
@@ -87,11 +107,11 @@ class LogModel(VarianceModel):
 
     @property
     def half_power(self) -> float:
-        """The level over ln σ²."""
+        """The ratio of the level to ln σ², which is d/2 for an equation in ln σ^d."""
         return 1.0
 
     def without_mean(self) -> Self:
-        """The model of this one's residuals."""
+        """Return the same model with a zero mean, which describes this one's residuals."""
         return replace(self, mean="zero", weighted_mean=False)
 
     def to_level(self, params: Params, variance: Array) -> Array:
@@ -105,6 +125,7 @@ class LogModel(VarianceModel):
         return shock * jnp.exp(-0.5 * log_variance), log_variance
 
     def rescale(self, params: Params, factor: Array) -> dict[str, Array]:
+        """Shift omega, since a change of units adds a constant to every logarithm."""
         shift = self.to_level(params, factor**2) * (1 - self.persistence(params))
         return super().rescale(params, factor) | {"omega": params["omega"] + shift}
 
@@ -113,27 +134,34 @@ class LogModel(VarianceModel):
         return None if formulas is None else formulas.absolute(2)
 
     def by_lag(self, params: Params, letter: str, size: int) -> Floats:
-        """One letter's known coefficients at lags 1 to ``size``, and zero where it has none."""
+        """Return the coefficients ``letter[1]`` to ``letter[size]`` as a NumPy vector.
+
+        A lag that the model lacks gets zero. ``params`` cannot be traced.
+        """
         return np.array([params.get(f"{letter}[{lag + 1}]", 0.0) for lag in range(size)], float)
 
     def negative_chance(self, params: Params) -> Scalar:
-        """P(z < 0)."""
+        """Return P(z < 0) under the model's distribution."""
         negative, positive = self.distribution.partial_moments(params, 0.0)
         return negative / (negative + positive)
 
     def mean_columns(self, series: Series) -> dict[str, Array]:
-        """What each parameter of the mean multiplies, from row ``mean_equation.ar_order`` on."""
+        """Return the regressor of each parameter of the mean, by name, with shape (rows,).
+
+        The first ``mean_equation.ar_order`` rows lack their lags, and must not be used.
+        """
         y, mean = series.rows.y, self.mean_equation
         columns = {f"ar[{lag}]": jnp.roll(y, lag) for lag in mean.ar} | series.rows.mean_x
         return columns | ({"mu": jnp.ones_like(y)} if mean.constant else {})
 
     def residuals(self, params: Params, series: Series) -> Array:
-        """Every row's shock, and zero in the rows that have none."""
+        """Return every row's shock, with shape (rows,). Start-up rows and padding get zero."""
         y, order = series.rows.y, self.mean_equation.ar_order
         returns = tuple(jnp.roll(y, lag) for lag in range(1, order + 1))
         return jnp.where(series.used(order), self._shock(params, returns, series.rows), 0.0)
 
     def observe(self, params: Params, state: State, row: Row) -> tuple[State, Output]:
+        """Take one step of the filter. Under ``zeros_are_missing`` a zero shock's term is zero."""
         level, variance, _ = self._predict(params, state, row)
         shock = self._shock(params, state.returns, row)
         z, log_variance = self.standardize(params, shock, level)
@@ -143,7 +171,10 @@ class LogModel(VarianceModel):
         return self._update(params, state, level, row.y, shock), Output(loglik, shock, variance)
 
     def _shock(self, params: Params, returns: Lags, row: Row) -> Array:
-        """A residual. One that is rounding error, as under a one-day dummy, is exactly zero."""
+        """Return y less its mean, for one row or for stacked rows, given the lags of y.
+
+        A residual that is only rounding error, as under a one-day dummy, becomes exactly zero.
+        """
         mean = self.mean_equation
         if not mean.parameters(row.regressors.mean):
             return row.y
@@ -154,27 +185,33 @@ class LogModel(VarianceModel):
         return jnp.where(jnp.abs(shock) <= rounding * mean.linear(*sizes), 0.0, shock)
 
     def _first_returns(self, series: Series) -> Lags:
-        """The lags of y at the first row of the likelihood."""
+        """Return the lags of y, newest first, at the first row of the likelihood."""
         return tuple(series.rows.y[self.skip - 1 - i] for i in range(self.mean_equation.ar_order))
 
 
 def log_square(shock: Array) -> Array:
-    """ln e², and 0 for a shock of zero."""
+    """Return ln e² element by element, and 0 for a shock of zero."""
     return 2 * log(jnp.where(shock == 0, 1.0, jnp.abs(shock)))
 
 
 def average(values: Array, weight: Array) -> Array:
-    """The weighted mean along time. A row of no weight cannot spoil it."""
+    """Return the weighted mean over the first axis, along which time runs.
+
+    ``weight`` broadcasts against ``values``. A row of zero weight is ignored even if it holds NaN.
+    """
     return (weight * jnp.where(weight != 0, values, 0.0)).sum(axis=0) / weight.sum(axis=0)
 
 
 def log_moment_estimate(residuals: Array, weight: Array) -> Array:
-    """E ln z² from residuals u that are ln z² plus any constant: −ln mean exp(u − ū)."""
+    """Estimate E ln z² as −ln mean exp(u − ū), from residuals u that are ln z² plus any constant.
+
+    This rests on E z² = 1. The arguments are as in ``average``, and the first axis is reduced.
+    """
     centred = jnp.where(weight != 0, residuals - average(residuals, weight), 0.0)
     return -jnp.log(average(jnp.exp(centred), weight))
 
 
 def weights_from(series: Series, first: int) -> Array:
-    """Each row's weight, and zero before row ``first`` and in the padding."""
+    """Return each row's weight, of shape (rows,): zero before row ``first`` and in the padding."""
     used = series.used(first).astype(series.rows.y.dtype)
     return used if series.rows.weight is None else used * series.rows.weight

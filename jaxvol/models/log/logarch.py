@@ -29,21 +29,54 @@ _ZERO_QUANTILE = 0.1
 @init_explains_keywords
 @dataclass(frozen=True, eq=False, repr=False)
 class LogARCH(LogModel):
-    """Log-ARCH with asymmetry and moving averages, fitted by least squares on ln e².
+    """The log-ARCH model with asymmetry and moving averages, fitted by least squares on ln e².
+
+    The shock e[t] = σ[t] z[t] is the return less its conditional mean, and
 
         ln σ²[t] = omega + Σ alpha[i] ln e²[t-i] + Σ gamma[k] 1(e[t-k] < 0) ln e²[t-k]
                          + Σ eqwma[m] ln mean(e²[t-1], ..., e²[t-m])
 
-    The first observations serve only as lags. Inside a logarithm, a zero is replaced by the 10%
-    quantile of the squares that are not zero.
+    The parameters ``omega``, ``alpha[i]``, ``gamma[k]`` and ``eqwma[m]`` take any sign. The
+    persistence is Σ alpha + P(z < 0) Σ gamma + Σ eqwma. The first observations serve only as lags.
+    Inside a logarithm, a zero is replaced by the 10% quantile of the squares that are not zero.
 
-    Args:
-        lags, asymmetry: The lags i of alpha and k of gamma, as lists or as orders.
-        moving_averages: The lengths m, as a list.
-        mean: ``"zero"``, ``"constant"`` or an ``ARMA`` of AR lags, fitted first by least squares.
-        weighted_mean: Fit that mean again by weighted least squares, as very heavy tails need.
-        dist: Any but ``"normal"`` makes ``"likelihood"`` the default method.
-        max_persistence: None by default, since least squares cannot impose a limit.
+    Parameters
+    ----------
+    lags : int or iterable of int, default (1,)
+        The lags i of alpha, as a list or as an order. Lags and lengths go up to 1,000.
+    asymmetry : int or iterable of int, default ()
+        The lags k of gamma, as a list or as an order.
+    moving_averages : iterable of int, default ()
+        The lengths m of the equally weighted moving averages.
+    mean : {"zero", "constant"} or ARMA, default "zero"
+        The conditional mean, which is fitted first by least squares. An ``ARMA`` may have AR lags
+        only.
+    dist : {"normal", "t", "skewt", "ged"} or Distribution, default "normal"
+        The distribution of z. All but ``"normal"`` make ``"likelihood"`` the default method.
+    presample : str, default "sample"
+        Only the default is possible.
+    max_persistence : float or None, default None
+        The upper limit of the persistence. There is none by default, since least squares cannot
+        impose one.
+    weighted_mean : bool, default False
+        Whether to fit the mean again by weighted least squares, as very heavy tails need.
+
+    References
+    ----------
+    Geweke, J. (1986). Modelling the persistence of conditional variance: a comment.
+
+    Sucarrat, G. and Escribano, A. (2012). Automated model selection in finance: general-to-specific
+    modelling of the mean and volatility specifications.
+
+    Examples
+    --------
+    >>> import jaxvol as jv
+    >>> returns = jv.to_returns(jv.datasets.dax(), percent=True)
+    >>> model = jv.LogARCH(lags=[1, 2], moving_averages=[20])
+    >>> model.parameter_names
+    ('omega', 'alpha[1]', 'alpha[2]', 'eqwma[20]')
+    >>> jv.fit(model, returns).params.round(2).tolist()
+    [0.12, -0.05, 0.05, 0.96]
     """
 
     lags: tuple[int, ...] = (1,)  # type: ignore[assignment]
@@ -94,7 +127,7 @@ class LogARCH(LogModel):
 
     @property
     def reach(self) -> int:
-        """How many earlier shocks the equation reads."""
+        """The number of earlier shocks that the equation reads."""
         return int(max((*self.lags, *self.asymmetry, *self.moving_averages), default=0))
 
     @property
@@ -106,7 +139,7 @@ class LogARCH(LogModel):
         return super().default_burn + 10 * self.reach
 
     def names(self, letter: str) -> list[str]:
-        """The names of the ``"alpha"``, ``"gamma"`` or ``"eqwma"`` coefficients."""
+        """Return the names of the ``"alpha"``, ``"gamma"`` or ``"eqwma"`` coefficients."""
         lags = {"alpha": self.lags, "gamma": self.asymmetry, "eqwma": self.moving_averages}
         return [f"{letter}[{lag}]" for lag in lags[letter]]
 
@@ -114,6 +147,7 @@ class LogARCH(LogModel):
         return [Parameter(name) for name in ("omega", *self._slope_names)]
 
     def starts(self, kurtosis: Array) -> list[dict[str, Scalar]]:
+        """Start from a constant variance, and also with 0.7 shared among any moving averages."""
         flat: dict[str, Scalar] = dict.fromkeys(("omega", *self._slope_names), 0.0)
         averages = self.names("eqwma")
         if not averages:
@@ -124,28 +158,37 @@ class LogARCH(LogModel):
         return shock
 
     def step(self, params: Params, news: Sequence[Array], levels: Lags) -> Array:
-        """``news`` is the vector of past shocks, newest first, and the filler."""
+        """Compute the next ln σ², without its regressors.
+
+        Unlike in other models, ``news`` is a pair: the past shocks, newest first and of shape
+        (reach,), and the scalar that replaces a square of zero. ``levels`` is not read.
+        """
         shocks, filler = news
         terms = self._terms(lambda lag: shocks[lag - 1], lambda m: (shocks[:m] ** 2).mean(), filler)
         return params["omega"] + sum(params[name] * term for name, term in terms.items())
 
     def persistence(self, params: Params) -> Scalar:
+        """Return Σ alpha + Σ eqwma + P(z < 0) Σ gamma."""
         total = self._total(params, "alpha") + self._total(params, "eqwma")
         chance = self.negative_chance(params) if self.asymmetry else 0.0
         return total + chance * self._total(params, "gamma")
 
     def intercept(self, params: Params) -> Array:
-        """Exact without moving averages, which are taken to equal the variance."""
+        """Return omega + E ln z² Σ alpha + E[1(z < 0) ln z²] Σ gamma.
+
+        This is exact without moving averages, which are taken to equal the variance.
+        """
         negative, positive = self.distribution.partial_log_squares(params)
         shocks = self._total(params, "alpha") * (negative + positive)
         return params["omega"] + shocks + self._total(params, "gamma") * negative
 
     def rescale(self, params: Params, factor: Array) -> dict[str, Array]:
-        # Any map of the parameters serves the solver, and a subclass may have no persistence.
+        # The solver works with whatever map it gets, and a subclass may have no persistence.
         plain = LogARCH(self.lags, self.asymmetry, self.moving_averages, mean=self.mean)
         return LogModel.rescale(replace(plain, dist=self.dist), params, factor)
 
     def moment_formulas(self, params: Params, regressor_means: Params) -> MomentFormulas | None:
+        """Return the moment formulas, or None with asymmetry or moving averages."""
         if self.asymmetry or self.moving_averages:
             return None
         alpha = self.by_lag(params, "alpha", self.reach)
@@ -159,7 +202,10 @@ class LogARCH(LogModel):
         return {}
 
     def summarize(self, series: Series) -> SampleStatistics:
-        """``backcast`` holds the filler of a series that is its own residual."""
+        """Compute the sample statistics, with ``filler_of`` y in place of the ``backcast``.
+
+        That is the filler for zeros when the series is its own residual, as under a zero mean.
+        """
         summary = super().summarize(series)
         return summary._replace(backcast=filler_of(series.rows.y, series.used(0)))
 
@@ -172,7 +218,16 @@ class LogARCH(LogModel):
         return _filled_log(shocks**2, summary.backcast), jnp.ones(shocks.shape, bool)
 
     def variance_columns(self, series: Series) -> tuple[Array, dict[str, Array]]:
-        """ln e² and what each parameter multiplies, from row ``reach`` on, for a series of e."""
+        """Build the least-squares regression for a series whose y are the shocks e.
+
+        Returns
+        -------
+        logs : Array, shape (rows,)
+            The dependent variable ln e², with zeros filled in.
+        columns : dict of Array, each of shape (rows,)
+            The regressor of each parameter, by name. The first ``reach`` rows lack their lags, and
+            must not be used.
+        """
         shocks = series.rows.y
         filler = filler_of(shocks, series.used(0))
 
@@ -188,6 +243,7 @@ class LogARCH(LogModel):
         return _filled_log(shocks**2, filler), columns
 
     def begin(self, params: Params, series: Series, summary: SampleStatistics) -> State:
+        """Start from the ``reach`` observed shocks before the first row of the likelihood."""
         shocks, first, filler = self.residuals(params, series), self.skip, summary.backcast
         if self.mean_equation.parameters(series.rows.regressors.mean):
             filler = filler_of(shocks, series.used(first - self.reach))
@@ -199,6 +255,7 @@ class LogARCH(LogModel):
         return self._state_from_shocks(params, window, push(y, state.returns), state.filler)
 
     def _at(self, params: Params, level: Array, drift: Scalar, returns: Lags) -> State:
+        """Return the state after positive shocks whose ln e² is its normal mean at this level."""
         typical = jnp.exp(level + NORMAL_ELNZ2)
         return self._state_from_shocks(
             params, jnp.full(self.reach, jnp.sqrt(typical)), returns, typical
@@ -207,12 +264,17 @@ class LogARCH(LogModel):
     def _state_from_shocks(
         self, params: Params, window: Array, returns: Lags, filler: Array
     ) -> LogPast:
+        """Return the state after the shocks in ``window``, newest first and of shape (reach,)."""
         return LogPast((self.step(params, (window, filler), ()),), window, returns, (), filler)
 
     def _terms(
         self, shock: Callable[[int], Array], moving_average: Callable[[int], Array], filler: Array
     ) -> dict[str, Array]:
-        """The equation's terms, given the shock at a lag and the mean of the last squares."""
+        """Compute the term that each slope multiplies, keyed by the slope's name.
+
+        ``shock(i)`` gives e[t-i], and ``moving_average(m)`` the mean of the last m squares. They
+        give scalars for one step of the filter, or vectors of shape (rows,) for the regression.
+        """
         logs = {lag: _filled_log(shock(lag) ** 2, filler) for lag in {*self.lags, *self.asymmetry}}
         terms = [
             *(logs[lag] for lag in self.lags),
@@ -223,6 +285,7 @@ class LogARCH(LogModel):
 
     @property
     def _slope_names(self) -> Sequence[str]:
+        """The names of the variance equation's parameters after omega, in order."""
         return self.names("alpha") + self.names("gamma") + self.names("eqwma")
 
     def _total(self, params: Params, letter: str) -> Scalar:
@@ -230,7 +293,11 @@ class LogARCH(LogModel):
 
 
 def filler_of(shocks: Array, used: Array) -> Array:
-    """What stands in for a square of zero. A series with none is spared the sort."""
+    """Return the scalar that replaces a square of zero: the 10% quantile of the other squares.
+
+    ``shocks`` and the mask ``used`` have shape (rows,). A series without zeros is spared the sort,
+    and gets a 1 that is never read.
+    """
     present = used & (shocks != 0)
 
     def quantile() -> Array:
@@ -246,4 +313,5 @@ def filler_of(shocks: Array, used: Array) -> Array:
 
 
 def _filled_log(square: Array, filler: Array) -> Array:
+    """Return the logarithm of each square, with ``filler`` in place of a square of zero."""
     return log(jnp.where(square == 0, filler, square))

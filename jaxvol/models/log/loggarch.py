@@ -1,4 +1,4 @@
-"""The log-GARCH model."""
+"""The log-GARCH model. Its default estimator works on the ARMA-X form in ``arma_form``."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -30,7 +30,8 @@ from jaxvol.models.means import ARMA, Lags, lag_list
 from jaxvol.models.theory import expected_variances
 from jaxvol.models.theory.moment_formulas import LogMoments, MomentFormulas
 
-# (alpha, beta): the usual region first, then the corners where rival maxima lie.
+# Starting values of (alpha, beta).
+# The usual region comes first, and then the corners where rival maxima lie.
 _GRID = ((0.06, 0.89), (0.03, 0.96), (0.12, 0.7), (0.2, 0.15))
 # E ln z² moves the filter so little that Newton's method needs no more.
 _NEWTON_STEPS = 2
@@ -44,25 +45,60 @@ _Sums = tuple[State, Array, Array]
 class LogGARCH(LogModel, LaggedModel):
     """The log-GARCH-X model, fitted through the ARMA-X form of ln e² with no assumed density.
 
+    The shock e[t] = σ[t] z[t] is the return less its conditional mean, and
+
         ln σ²[t] = omega + Σ alpha[i] ln e²[t-i] + Σ beta[j] ln σ²[t-j]
                  + Σ gamma[k] 1(e[t-k] < 0) ln e²[t-k] + Σ leverage[k] 1(e[t-k] < 0) + g(x[t])
+
+    The parameters ``omega``, ``alpha[i]``, ``gamma[k]``, ``beta[j]`` and ``leverage[k]`` take any
+    sign. The betas must be invertible, which for one lag is −1 ≤ beta ≤ 1. The persistence is
+    Σ alpha + Σ beta + P(z < 0) Σ gamma, and in a first-order model it is at least −1 if it has an
+    upper limit.
 
     A shock of zero is a missing value: it is left out of the objective, and its ln e² is replaced
     by the prediction ln σ² + E ln z².
 
-    Args:
-        p, q: The numbers of lags of alpha and of beta.
-        asymmetry, leverage: The lags of gamma and of leverage, as lists or as orders.
-        power: d, for the same model written in ln σ^d and ln |e|^d.
-        g: A function ``g(params, x)`` of one row of ``variance_x``, keyed by column, written with
-            ``jax.numpy``. By default g is linear, with coefficients ``variance[column]``.
-        g_params: The names of g's parameters, each with a starting value.
-        mean: ``"zero"``, ``"constant"`` or an ``ARMA`` of AR lags, fitted first by least squares.
-        weighted_mean: Fit that mean again by weighted least squares, as very heavy tails need.
-        dist: Any but ``"normal"`` makes ``"likelihood"`` the default method.
-        presample: Under ``"sample"``, the default, earlier ln e² and their predictions equal the
-            sample's mean ln e², and under ``"backcast"`` that of its first 75 rows with falling
-            weights. For the other keywords, see ``VarianceModel``.
+    Parameters
+    ----------
+    p, q : int, default 1
+        The numbers of lags of alpha and of beta. A beta needs ``p`` of at least 1.
+    mean : {"zero", "constant"} or ARMA, default "zero"
+        The conditional mean, which is fitted first by least squares. An ``ARMA`` may have AR lags
+        only.
+    dist : {"normal", "t", "skewt", "ged"} or Distribution, default "normal"
+        The distribution of z. All but ``"normal"`` make ``"likelihood"`` the default method.
+    presample : {"sample", "backcast", "unconditional"} or float, default "sample"
+        Under ``"sample"``, earlier ln e² and their predictions equal the sample's mean ln e², and
+        under ``"backcast"`` that of its first 75 non-zero shocks, with falling weights.
+        ``"unconditional"`` starts ln σ² at its long-run mean, and a number is the first variance.
+    max_persistence : float or None, default 1.0
+        The upper limit of the persistence, or None for no limit.
+    weighted_mean : bool, default False
+        Whether to fit the mean again by weighted least squares, as very heavy tails need.
+    asymmetry, leverage : int or iterable of int, default ()
+        The lags k of gamma and of leverage, as lists or as orders.
+    power : float, default 2.0
+        d, for the same model written in ln σ^d and ln |e|^d.
+    g : callable, optional
+        A function ``g(params, x)`` of its own parameters and of one row of ``variance_x``, keyed by
+        column, written with ``jax.numpy``. By default g is linear, with the coefficients
+        ``variance[column]``.
+    g_params : mapping of str to float, default ()
+        The names of g's parameters, each with a starting value.
+
+    References
+    ----------
+    Sucarrat, G., Grønneberg, S. and Escribano, A. (2013). Estimation and inference in univariate
+    and multivariate log-GARCH-X models when the conditional density is unknown.
+
+    Examples
+    --------
+    >>> import jaxvol as jv
+    >>> returns = jv.to_returns(jv.datasets.dax(), percent=True)
+    >>> jv.fit(jv.LogGARCH(), returns).params.round(2).to_dict()
+    {'omega': 0.08, 'alpha[1]': 0.06, 'beta[1]': 0.93}
+    >>> jv.LogGARCH(asymmetry=1, leverage=[2]).parameter_names
+    ('omega', 'alpha[1]', 'gamma[1]', 'beta[1]', 'leverage[2]')
     """
 
     p: int = 1
@@ -112,7 +148,7 @@ class LogGARCH(LogModel, LaggedModel):
         return self.power / 2
 
     def names(self, letter: str) -> list[str]:
-        """The names of one letter's coefficients, where ``"leverage"`` is a letter too."""
+        """Return the names of the ``"alpha"``, ``"gamma"``, ``"beta"`` or ``"leverage"`` terms."""
         listed = {"gamma": self.asymmetry, "leverage": self.leverage}
         if letter not in listed:
             return super().names(letter)
@@ -131,6 +167,7 @@ class LogGARCH(LogModel, LaggedModel):
         ]
 
     def parameters(self, regressors: Regressors) -> tuple[Parameter, ...]:
+        """Return all parameters. Under a function g, variance regressors have no coefficients."""
         return super().parameters(regressors._replace(variance=()) if self.g else regressors)
 
     def absorbed_regressors(self, regressors: Regressors) -> tuple[str, ...]:
@@ -144,13 +181,18 @@ class LogGARCH(LogModel, LaggedModel):
         return regressor_function.call(self.g, {n: params[n] for n, _ in self.g_params}, x)
 
     def starts(self, kurtosis: Array) -> list[dict[str, Scalar]]:
+        """Return a grid of starts, in each of which ln σ² has a mean of zero if z is normal."""
         pairs = _GRID if self.q else ((0.1, 0.0),)
         others = dict.fromkeys(self.names("leverage"), 0.0) | dict(self.g_params)
         totals = [{"omega": -a * NORMAL_ELNZ2, "alpha": a, "gamma": 0, "beta": b} for a, b in pairs]
         return [s | others | {"omega": self.half_power * s["omega"]} for s in self.spread(totals)]
 
     def news(self, params: Params, shock: Array, level: Array) -> dict[str, Array]:
-        """The term of each letter. ``params`` may hold the ``"filler"``, E ln z²."""
+        """Return the term that each letter's coefficient multiplies, keyed by the letter.
+
+        A shock of zero has its ln e² replaced by the prediction. That needs E ln z², which is
+        ``params["filler"]`` if present, and otherwise that of a normal z.
+        """
         predicted = level + self.half_power * params.get("filler", NORMAL_ELNZ2)
         logs = jnp.where(shock == 0, predicted, self.half_power * log_square(shock))
         return self._news(logs, shock < 0)
@@ -165,11 +207,13 @@ class LogGARCH(LogModel, LaggedModel):
         )
 
     def persistence(self, params: Params) -> Scalar:
+        """Return Σ alpha + Σ beta + P(z < 0) Σ gamma."""
         chance = self.negative_chance(params) if self.asymmetry else 0.0
         symmetric = self.total(params, "alpha") + self.total(params, "beta")
         return symmetric + chance * self.total(params, "gamma")
 
     def intercept(self, params: Params) -> Array:
+        """Return omega plus the mean contribution of z to the alpha, gamma and leverage terms."""
         negative, positive = self.distribution.partial_log_squares(params)
         shocks = self.total(params, "alpha") * params.get("filler", negative + positive)
         shocks += self.total(params, "gamma") * negative
@@ -177,6 +221,7 @@ class LogGARCH(LogModel, LaggedModel):
         return params["omega"] + self.half_power * shocks + signs
 
     def constraints(self, params: Params) -> dict[str, Array]:
+        """Add the betas' invertibility as an MA polynomial, and at first order persistence ≥ −1."""
         as_ma = {f"ma[{lag}]": -params[f"beta[{lag}]"] for lag in range(1, self.q + 1)}
         invertible = ARMA(ma=self.q).constraints(as_ma)
         limits = {label.replace("MA", "beta"): slack for label, slack in invertible.items()}
@@ -185,6 +230,7 @@ class LogGARCH(LogModel, LaggedModel):
         return super().constraints(params) | limits
 
     def collapsed(self, params: Params, summary: SampleStatistics, lowest_variance: Array) -> Array:
+        """Return False, since zeros are left out of the likelihood and cannot attract the fit."""
         return jnp.zeros_like(lowest_variance, bool)
 
     def unidentified(self, params: Mapping[str, float]) -> tuple[str, ...]:
@@ -192,6 +238,7 @@ class LogGARCH(LogModel, LaggedModel):
         return () if driven else super().unidentified(params)
 
     def moment_formulas(self, params: Params, regressor_means: Params) -> MomentFormulas | None:
+        """Return the moment formulas, or None with ``asymmetry``."""
         if self.asymmetry:
             return None
         alpha, beta = (self.by_lag(params, x, max(self.lags)) for x in ("alpha", "beta"))
@@ -208,7 +255,11 @@ class LogGARCH(LogModel, LaggedModel):
         return log_square(shocks), shocks != 0
 
     def presample_log(self, logs: Array, observed: Array) -> Array:
-        """The ln e² before the sample, given those in it."""
+        """Return the scalar that stands for ln e² before the sample.
+
+        It is the mean of ``logs``, or under ``presample="backcast"`` a weighted mean of the first
+        75. ``observed`` is 1 where a row counts and 0 elsewhere. Both have shape (rows,).
+        """
         if self.presample != "backcast":
             return average(logs, observed)
         # A leading run of zeros must not leave the average empty.
@@ -216,10 +267,11 @@ class LogGARCH(LogModel, LaggedModel):
         return average(logs, jnp.where(rank <= 75, observed * 0.94**rank, 0.0))
 
     def begin(self, params: Params, series: Series, summary: SampleStatistics) -> State:
-        """The start, with the E ln z² of a chosen law, or else that of the filter's own residuals.
+        """Return the first state, whose filler is the E ln z² that the start and any zeros need.
 
-        Either way the likelihood is a function of the reported parameters alone, and at the
-        ARMA-X estimates this filter is that form's.
+        A chosen distribution supplies its own E ln z². Otherwise Newton's method finds the value
+        that the filter's own residuals reproduce. Either way the likelihood is a function of the
+        reported parameters alone, and at the ARMA-X estimates this filter is that form's.
         """
         shocks = self.residuals(params, series)[self.skip :]
         logs, observed = log_square(shocks), (shocks != 0).astype(shocks.dtype)
@@ -227,6 +279,7 @@ class LogGARCH(LogModel, LaggedModel):
         earlier = self.presample_log(logs, observed)
 
         def start(filler: Array) -> State:
+            """Return the first state under the ``presample`` rule, if E ln z² is ``filler``."""
             known, returns = {**params, "filler": filler}, self._first_returns(series)
             if self.presample in ("sample", "backcast"):
                 return self._state_after_level(known, self.half_power * (earlier - filler), returns)
@@ -241,6 +294,7 @@ class LogGARCH(LogModel, LaggedModel):
             return start(jnp.add(*self.distribution.partial_log_squares(params)))
 
         def advance(carry: _Sums, item: tuple[Array, dict[str, Array]]) -> tuple[_Sums, None]:
+            """Filter one row, and add its ln z² and z² to the sums unless its shock is zero."""
             (state, total, squares), (shock, row) = carry, item
             level = state.levels[0] + self.variance_x_term(params, row)
             log_z2 = log_square(shock) - level / self.half_power
@@ -249,6 +303,7 @@ class LogGARCH(LogModel, LaggedModel):
             return (self._update(params, state, level, shock, shock), total, squares), None
 
         def discrepancy(filler: Array) -> Array:
+            """Estimate E ln z² from a pass that assumes ``filler``, and subtract ``filler``."""
             zero, count = jnp.zeros_like(filler), observed.sum()
             _, total, squares = jax.lax.scan(advance, (start(filler), zero, zero), (shocks, x))[0]
             return total / count - jnp.log(squares / count) - filler
@@ -261,6 +316,7 @@ class LogGARCH(LogModel, LaggedModel):
         return start(jax.lax.scan(newton, guess, length=_NEWTON_STEPS)[0])
 
     def _news(self, logs: Array, negative: Array) -> dict[str, Array]:
+        """Return each letter's term, from the scalar ln |e|^d and whether e was negative."""
         news = {"alpha": logs}
         if self.asymmetry:
             news["gamma"] = jnp.where(negative, logs, 0.0)
@@ -277,7 +333,7 @@ class LogGARCH(LogModel, LaggedModel):
         return past._replace(levels=(level - drift, *past.levels[1:]))
 
     def _state_after_level(self, params: Params, level: Array, returns: Lags) -> LogPast:
-        """The state after positive shocks whose ln e² were just as predicted at this level."""
+        """Return the state after positive shocks whose ln e² were as predicted at this level."""
         filler = jnp.asarray(params.get("filler", NORMAL_ELNZ2), level.dtype)
         news = (self._news(level + self.half_power * filler, jnp.zeros((), bool)),) * self.lags[0]
         levels = (level,) * self.q

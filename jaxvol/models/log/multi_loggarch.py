@@ -1,4 +1,7 @@
-"""Equations for the log variances of several series, in which each feeds the others."""
+"""The multivariate log-GARCH and log-ARCH models, in which each series' past feeds every variance.
+
+This module states their equations. The package ``jaxvol.multivariate.log`` fits them.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields
@@ -22,10 +25,14 @@ from jaxvol.models.multivariate import MultivariateModel
 class Term(NamedTuple):
     """One term in a series' equation.
 
-    Attributes:
-        letter: Such as ``alpha``; or the whole name of a term with no lag.
-        lag: How far back it reaches, or 0.
-        source: The series whose past it is, if the same term exists for every series.
+    Attributes
+    ----------
+    letter : str
+        The kind of term, such as ``alpha``, or the whole name of a term with no lag.
+    lag : int
+        How far back it reaches, or 0.
+    source : int or None
+        The position of the series whose past it is, if the same term exists for every series.
     """
 
     letter: str
@@ -34,22 +41,33 @@ class Term(NamedTuple):
 
     @property
     def block(self) -> str:
-        """Its coefficient's name in a univariate model."""
+        """The coefficient's name in a univariate model, and the name of its vector or matrix."""
         return f"{self.letter}[{self.lag}]" if self.lag else self.letter
 
     def name(self, series: int, labels: Sequence[str]) -> str:
-        """Its coefficient's name in the equation of ``series``."""
+        """Return the coefficient's name in the equation of the series at position ``series``.
+
+        A term of another series carries that one's entry in ``labels``, as in ``alpha[1,gold]``.
+        """
         if self.source is None or self.source == series:
             return self.block
         return f"{self.letter}[{self.lag},{labels[self.source]}]"
 
     def place(self, series: int) -> tuple[int, ...]:
-        """Its coefficient's position in its block."""
+        """Return the coefficient's index in its block, for the equation at position ``series``."""
         return (series,) if self.source is None else (series, self.source)
 
 
 class Past(NamedTuple):
-    """Lags down the rows, newest first, and one series a column."""
+    """The state of a multivariate log model.
+
+    Each field has shape (lags, series), newest first, with only the lags that the equation reads.
+
+    Attributes
+    ----------
+    logs, levels, shocks : Array
+        The past ln e², ln σ² and e.
+    """
 
     logs: Array
     levels: Array
@@ -58,7 +76,7 @@ class Past(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class MultiLogModel(MultivariateModel):
-    """What ``MultiLogGARCH`` and ``MultiLogARCH`` share."""
+    """The recursion that ``MultiLogGARCH`` and ``MultiLogARCH`` share, given their ``orders``."""
 
     mean: str | ARMA = "zero"
     dist: str | Distribution = "normal"
@@ -82,27 +100,30 @@ class MultiLogModel(MultivariateModel):
 
     @property
     def mean_equation(self) -> ARMA:
-        """``mean`` as an object."""
+        """The ``ARMA`` that ``mean`` names or is."""
         return self.mean if isinstance(self.mean, ARMA) else means.BY_NAME[self.mean]
 
     @property
     def distribution(self) -> Distribution:
-        """``dist`` as an object."""
+        """The ``Distribution`` that ``dist`` names or is."""
         dist = self.dist
         return dist if isinstance(dist, Distribution) else distributions.BY_NAME[dist]
 
     @property
     def error_law(self) -> Distribution:
-        """The law of each series' standardised error."""
+        """The distribution of each series' standardised error."""
         return self.distribution
 
     @property
     def orders(self) -> dict[str, Sequence[int]]:
-        """The lags of each letter, in the order of the parameters."""
+        """The lags of each kind of term, such as ``"alpha"``, in the order of the parameters."""
         raise NotImplementedError
 
     def terms(self, count: int, regressors: Sequence[str]) -> list[Term]:
-        """The terms of each equation among ``count`` series. Asymmetry is a series' own."""
+        """List the terms of one equation among ``count`` series, with these variance regressors.
+
+        A lagged term appears once for each series, except that asymmetry is a series' own.
+        """
         lagged = [
             Term(letter, lag, source)
             for letter, lags in self.orders.items()
@@ -112,9 +133,13 @@ class MultiLogModel(MultivariateModel):
         return [Term("omega"), *lagged, *map(Term, regressors)]
 
     def begin(self, logs: Array, levels: Array) -> Past:
-        """The past in which ln e² and ln σ² have always had these values, and no e is negative."""
+        """Return the past in which ln e² and ln σ² have always been ``logs`` and ``levels``.
+
+        Both have shape (series,). Every past shock is taken as positive.
+        """
 
         def repeated(values: Array, *letters: str) -> Array:
+            """Stack ``values`` once for each lag, up to the longest of these kinds of term."""
             depth = max((lag for x in letters for lag in self.orders.get(x, ())), default=0)
             return jnp.tile(values, (depth, 1))
 
@@ -122,7 +147,22 @@ class MultiLogModel(MultivariateModel):
         return Past(repeated(logs, "alpha", "gamma"), repeated(levels, "beta"), shocks)
 
     def level(self, coefficients: Array, past: Past, x: Array) -> Array:
-        """ln σ², from one row of coefficients a series, in the order of ``terms``."""
+        """Compute every series' ln σ² for one period.
+
+        Parameters
+        ----------
+        coefficients : Array, shape (series, terms)
+            One row for each equation, in the order of ``terms``.
+        past : Past
+            The state before this period.
+        x : Array, shape (regressors,)
+            This period's variance regressors.
+
+        Returns
+        -------
+        Array, shape (series,)
+            The log variances.
+        """
         count = len(coefficients)
         values = [jnp.ones(1)]
         for letter, lags in self.orders.items():
@@ -131,7 +171,7 @@ class MultiLogModel(MultivariateModel):
         return (coefficients * jnp.concatenate(rows, axis=1)).sum(axis=1)
 
     def advance(self, past: Past, logs: Array, levels: Array, shocks: Array) -> Past:
-        """The past one period later."""
+        """Add one period's ln e², ln σ² and e, each of shape (series,), to the past."""
         pairs = zip((logs, levels, shocks), past, strict=True)
         return Past(*(jnp.concatenate([new[None], old])[: len(old)] for new, old in pairs))
 
@@ -141,16 +181,48 @@ class MultiLogModel(MultivariateModel):
 class MultiLogGARCH(MultiLogModel):
     """The multivariate log-GARCH-X model of Sucarrat, Grønneberg and Escribano.
 
+    With the series' shocks e = σ z, and ln σ² and ln e² as vectors over the series,
+
         ln σ²[t] = omega + Σ alpha[i] ln e²[t-i] + Σ beta[j] ln σ²[t-j] + Σ variance[c] x[t, c]
 
-    ln σ² and ln e² are vectors, and each alpha and beta is a full matrix. ``p`` and ``q`` count
-    their lags. It is fitted through the VARMA form of ln e², with zeros as missing values. The
-    correlations are constant, unless it is the ``margins`` of a ``DCC``.
+    Each alpha and beta is a full matrix, and the coefficients take any sign. In the equation of
+    series A, ``A.alpha[1]`` is the coefficient of its own past and ``A.alpha[1,B]`` that of series
+    B. The correlations ``rho[A,B]`` of z are constant, unless the model is the ``margins`` of a
+    ``DCC``.
 
-    Args:
-        mean: ``"zero"``, ``"constant"``, or an ``ARMA`` with AR lags only. Each series' mean is
-            fitted first, by least squares.
-        dist: The law of z in a simulation. A fit assumes none.
+    It is fitted through the VARMA form of ln e², with zeros as missing values and no assumed
+    density. Stability is checked, and not imposed.
+
+    Parameters
+    ----------
+    p : int, default 1
+        The number of lags of alpha, at least 1.
+    q : int, default 1
+        The number of lags of beta.
+    mean : {"zero", "constant"} or ARMA, default "zero"
+        The conditional mean, which is fitted first by least squares. An ``ARMA`` may have AR lags
+        only.
+    dist : {"normal", "t", "skewt", "ged"} or Distribution, default "normal"
+        The distribution of each series' z in a simulation.
+
+    References
+    ----------
+    Sucarrat, G., Grønneberg, S. and Escribano, A. (2013). Estimation and inference in univariate
+    and multivariate log-GARCH-X models when the conditional density is unknown.
+
+    Examples
+    --------
+    The shocks of B feed the variance of A, but not the other way round.
+
+    >>> import jaxvol as jv
+    >>> import pandas as pd
+    >>> rho = pd.DataFrame([[1, 0.5], [0.5, 1]], index=["A", "B"], columns=["A", "B"])
+    >>> alpha, beta = [[0.1, 0.05], [0, 0.1]], [[0.7, 0], [0, 0.7]]
+    >>> truth = {"omega": 0, "alpha[1]": alpha, "beta[1]": beta, "rho": rho}
+    >>> model = jv.MultiLogGARCH()
+    >>> table = jv.simulate(model, truth, 2000, seed=0).to_frame()
+    >>> jv.fit(model, table).params[["A.alpha[1]", "A.alpha[1,B]"]].round(2).tolist()
+    [0.12, 0.08]
     """
 
     p: int = 1
@@ -172,12 +244,49 @@ class MultiLogGARCH(MultiLogModel):
 class MultiLogARCH(MultiLogModel):
     """A ``LogARCH`` for each series, with the other series' terms beside its own.
 
-    Every series' ln e² at each of ``lags``, and every series' log moving averages, enter every
-    equation. Asymmetry terms are a series' own. The equations are fitted one by one, by least
-    squares. The correlations are constant, unless it is the ``margins`` of a ``DCC``.
+    With the series' shocks e = σ z, and ln σ² and ln e² as vectors over the series,
 
-    Args:
-        lags, asymmetry, moving_averages, mean, dist: As in ``LogARCH``.
+        ln σ²[t] = omega + Σ alpha[i] ln e²[t-i] + Σ gamma[k] 1(e[t-k] < 0) ln e²[t-k]
+                         + Σ eqwma[m] ln mean(e²[t-1], ..., e²[t-m])
+
+    Each alpha and eqwma is a full matrix. Each gamma is diagonal, so asymmetry terms are a series'
+    own. The coefficients take any sign. In the equation of series A, ``A.alpha[1]`` is the
+    coefficient of its own past and ``A.alpha[1,B]`` that of series B. The correlations ``rho[A,B]``
+    of z are constant, unless the model is the ``margins`` of a ``DCC``.
+
+    The equations are fitted one by one, by least squares.
+
+    Parameters
+    ----------
+    lags : int or iterable of int, default (1,)
+        The lags i of alpha, as a list or as an order.
+    asymmetry : int or iterable of int, default ()
+        The lags k of gamma, as a list or as an order.
+    moving_averages : iterable of int, default ()
+        The lengths m of the equally weighted moving averages.
+    mean : {"zero", "constant"} or ARMA, default "zero"
+        The conditional mean, which is fitted first by least squares. An ``ARMA`` may have AR lags
+        only.
+    dist : {"normal", "t", "skewt", "ged"} or Distribution, default "normal"
+        The distribution of each series' z, as in ``LogARCH``.
+
+    References
+    ----------
+    Sucarrat, G., Grønneberg, S. and Escribano, A. (2013). Estimation and inference in univariate
+    and multivariate log-GARCH-X models when the conditional density is unknown.
+
+    Examples
+    --------
+    The shocks of B feed the variance of A, but not the other way round.
+
+    >>> import jaxvol as jv
+    >>> import pandas as pd
+    >>> rho = pd.DataFrame([[1, 0.5], [0.5, 1]], index=["A", "B"], columns=["A", "B"])
+    >>> truth = {"omega": 0, "alpha[1]": [[0.2, 0.1], [0, 0.2]], "rho": rho}
+    >>> model = jv.MultiLogARCH()
+    >>> table = jv.simulate(model, truth, 2000, seed=0).to_frame()
+    >>> jv.fit(model, table).params[["A.alpha[1]", "A.alpha[1,B]"]].round(2).tolist()
+    [0.22, 0.13]
     """
 
     lags: tuple[int, ...] = (1,)
@@ -214,7 +323,11 @@ class MultiLogARCH(MultiLogModel):
 
 
 def _term_values(letter: str, lag: int, past: Past) -> Array:
-    """A term's values: one for each source, or a column with each equation's own."""
+    """Return the values that one letter's coefficients multiply at one lag.
+
+    They have shape (series,), one for each source. For ``"gamma"`` the shape is (series, 1), since
+    each equation has only its own.
+    """
     if letter == "gamma":
         return jnp.where(past.shocks[lag - 1] < 0, past.logs[lag - 1], 0.0)[:, None]
     if letter == "eqwma":

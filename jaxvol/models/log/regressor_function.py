@@ -1,4 +1,4 @@
-"""A user's function g(params, x) of the variance regressors."""
+"""Validation and evaluation of a user's function g(params, x) of the regressors in ``LogGARCH``."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 
@@ -17,7 +17,7 @@ StartsLike = Mapping[str, float] | Iterable[tuple[str, float]]
 
 
 def read_starts(g: object, given: StartsLike) -> tuple[tuple[str, float], ...]:
-    """``g_params`` as pairs, which can be hashed."""
+    """Validate ``g`` and its ``given`` starting values, and return those as hashable pairs."""
     try:
         starts = dict(given)
     except (TypeError, ValueError):
@@ -33,7 +33,11 @@ def read_starts(g: object, given: StartsLike) -> tuple[tuple[str, float], ...]:
 
 
 def call(g: RegressorFunction, params: Params, x: Params) -> Array:
-    """g at one row, whose variance regressors it sees under their columns' own labels."""
+    """Evaluate g at one row ``x``, and return a scalar.
+
+    ``x`` is keyed by coefficient, as in ``variance[load]``. g receives only the variance
+    regressors, under their columns' own labels, such as ``load``.
+    """
     columns = {_label(name): value for name, value in x.items() if name.startswith("variance[")}
     return jnp.asarray(g(params, columns))
 
@@ -41,7 +45,16 @@ def call(g: RegressorFunction, params: Params, x: Params) -> Array:
 def columns_read(
     g: RegressorFunction, starts: Mapping[str, float], names: Sequence[str]
 ) -> tuple[str, ...]:
-    """Check that g can be traced, and say which of these regressors it reads."""
+    """Trace g once to find which of the variance regressors ``names`` it reads.
+
+    ``starts`` has the starting value of each of g's parameters.
+
+    Raises
+    ------
+    InputError
+        If there are no regressors, or if g cannot be traced, reads an unknown name, returns more
+        than one number or ignores one of its parameters.
+    """
     if not names:
         raise InputError("g is a function of the variance regressors. Pass them as variance_x.")
 
@@ -72,4 +85,5 @@ def columns_read(
 
 
 def _label(name: str) -> str:
+    """Return the column's label in a coefficient's name: ``load`` for ``variance[load]``."""
     return name.removeprefix("variance[").removesuffix("]")
