@@ -35,7 +35,7 @@ from jaxvol.models.elementary import log
 from jaxvol.models.lagged import OMEGA_MARGIN
 
 if TYPE_CHECKING:
-    import pandas as pd
+    from _typeshed import SupportsKeysAndGetItem
 
 # Starting values of (theta times the gap, the squared coefficient of variation of σ²).
 _STARTS = ((0.02, 0.6), (0.12, 0.15), (1.0, 0.15), (0.004, 0.02))
@@ -251,7 +251,7 @@ class GARCHDiffusion(Model):
 
     @staticmethod
     def from_moments(
-        moments: "Mapping[str, Scalar] | pd.Series[float]", dt: Scalar
+        moments: "SupportsKeysAndGetItem[str, Scalar]", dt: Scalar
     ) -> dict[str, Scalar]:
         """Solve for the parameters that give these moments, when a gap is taken in one step.
 
