@@ -2,7 +2,6 @@
 
 from importlib import import_module
 from time import time as _now
-from typing import Any
 
 import lazy_loader
 
@@ -18,7 +17,7 @@ _LAYERS = (
 )
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name not in _LAYERS:
         return _public(name)
     # A path such as jaxvol.models.distributions needs the layer's own modules to be loaded.

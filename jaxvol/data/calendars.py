@@ -1,12 +1,12 @@
 """The dates that follow a series, where its own dates show a calendar."""
 
 from functools import partial
-from typing import Any
 
 import pandas as pd
 
 from jaxvol.data.tables import Table, row_keys
 
+_Step = str | pd.offsets.BaseOffset | pd.Timedelta
 _MONTHLY = ("ME", "MS", "BME", "BMS", "3ME", "3MS", "12ME", "12MS")
 _DAY = pd.Timedelta(days=1)
 # The pattern is read from so many rows of daily or slower data, or days of faster data.
@@ -21,45 +21,47 @@ def next_dates(table: Table, last: int, count: int) -> pd.Index | None:
     """
     dates = row_keys(table)[: last + 1]
     if not isinstance(dates, pd.PeriodIndex):
-        return _following(dates, count) if isinstance(dates, pd.DatetimeIndex) else None
+        return _following_stamps(dates, count) if isinstance(dates, pd.DatetimeIndex) else None
     length = (dates[-1] + 1).start_time - dates[-1].start_time
     if (length >= _DAY and dates.freqstr != "D") or (length == _DAY and len(dates) < 5):
         return pd.period_range(dates[-1] + 1, periods=count)
-    stamps = _following(dates.to_timestamp(), count)
+    stamps = _following_stamps(dates.to_timestamp(), count)
     return None if stamps is None else stamps.to_period(dates.freqstr)
 
 
-def _following(dates: pd.DatetimeIndex, count: int) -> pd.DatetimeIndex | None:
+def _following_stamps(dates: pd.DatetimeIndex, count: int) -> pd.DatetimeIndex | None:
     if len(dates) < 5:
         return None
     if dates[-_ROWS:].normalize().has_duplicates:
-        return _within_days(dates, count)
-    step = dates.freq or _step(dates[-_ROWS:])
-    return None if step is None else _regular(dates, count, step)
+        return _following_bars(dates, count)
+    step = dates.freq or _infer_step(dates[-_ROWS:])
+    return None if step is None else _at_regular_steps(dates, count, step)
 
 
-def _regular(dates: pd.DatetimeIndex, count: int, step: Any) -> pd.DatetimeIndex:
+def _at_regular_steps(dates: pd.DatetimeIndex, count: int, step: _Step) -> pd.DatetimeIndex:
     return pd.date_range(dates[-1], periods=count + 1, freq=step, unit=dates.unit)[1:]
 
 
-def _step(dates: pd.DatetimeIndex) -> Any:
+def _infer_step(dates: pd.DatetimeIndex) -> _Step | None:
     """The step from one of these dates to the next, or None."""
     clock = dates.tz_localize(None)
-    gaps: Any = clock[1:] - clock[:-1]
+    gaps = clock[1:] - clock[:-1]
     daily = (clock - clock.normalize()).nunique() == 1
-    if daily and gaps.median() == _DAY and dates.day_of_week.max() < 5:
+    if daily and pd.Series(gaps).median() == _DAY and dates.day_of_week.max() < 5:
         return "B"
-    steps: Any = [pd.DateOffset(days=gaps[0].days), *_MONTHLY] if daily else [dates[1] - dates[0]]
+    steps: list[_Step] = [dates[1] - dates[0]]
+    if daily:
+        steps = [pd.DateOffset(days=gaps[0].days), *_MONTHLY]
     regular = partial(pd.date_range, dates[0], periods=len(dates), unit=dates.unit)
     return next((step for step in steps if dates.equals(regular(freq=step))), None)
 
 
-def _within_days(dates: pd.DatetimeIndex, count: int) -> pd.DatetimeIndex | None:
+def _following_bars(dates: pd.DatetimeIndex, count: int) -> pd.DatetimeIndex | None:
     """The bars that follow. Less than a day of them cannot show whether the market ever closes."""
     dates = dates[dates >= dates[-1].normalize() - _DAYS * _DAY]
-    gaps: Any = dates[1:] - dates[:-1]
+    gaps = dates[1:] - dates[:-1]
     if gaps.nunique() == 1:
-        following = _regular(dates, count, gaps[0])
+        following = _at_regular_steps(dates, count, gaps[0])
         weekdays = {*range(5), *dates.day_of_week}
         known = dates[-1] - dates[0] >= _DAY and weekdays.issuperset(following.day_of_week)
         return following if known else None
@@ -70,8 +72,9 @@ def _within_days(dates: pd.DatetimeIndex, count: int) -> pd.DatetimeIndex | None
         return None
     # The first day may begin late, and the last may not be over.
     session = max([*earlier, today], key=len)
-    first = earlier[0] == session[-len(earlier[0]) :]
-    if not (first and today == session[: len(today)] and all(x == session for x in earlier[1:])):
+    first_fits = earlier[0] == session[-len(earlier[0]) :]
+    last_fits = today == session[: len(today)]
+    if not (first_fits and last_fits and all(day == session for day in earlier[1:])):
         return None
     open_days, span = {*days.day_of_week}, days[-1] - days[0]
     if max(open_days) < 5 and span < 14 * _DAY:

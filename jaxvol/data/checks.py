@@ -8,7 +8,6 @@ from collections.abc import Callable, Collection
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -99,11 +98,14 @@ def enough(subject: str, count: int, skip: int, free: int, kind: str = "observat
         )
 
 
-def equal_gaps(dt: Any, place: Callable[[int], str] = "position {}".format) -> None:
+def equal_gaps(dt: object, place: Callable[[int], str] = "position {}".format) -> None:
     """Refuse time gaps that differ. ``place`` names a position in them."""
-    for i in np.flatnonzero(np.abs(dt - dt[0]) > SAME_GAP * dt[0])[:1].tolist():
+    gaps = np.asarray(dt)
+    unequal = np.abs(gaps - gaps[0]) > SAME_GAP * gaps[0]
+    if unequal.any():
+        i = int(np.argmax(unequal))
         raise InputError(
-            f"dt is {dt[i]:.8g} at {place(i)} and {dt[0]:.8g} before, but this model takes equal "
+            f"dt is {gaps[i]:.8g} at {place(i)} and {gaps[0]:.8g} before, but this model takes equal "
             "gaps. Pass one number as dt, or give the model equal_gaps=False and use "
             'method="likelihood".'
         )
@@ -111,7 +113,7 @@ def equal_gaps(dt: Any, place: Callable[[int], str] = "position {}".format) -> N
 
 def fits_in_memory(what: str, size: int, remedy: str) -> None:
     """Refuse a result of ``size`` bytes that the process could not hold."""
-    if size > (memory := _memory()):
+    if size > (memory := _memory_limit()):
         raise InputError(
             f"{what} would take {size / 1e9:,.0f} GB, and this machine allows "
             f"{memory / 1e9:,.0f} GB. {remedy}"
@@ -125,7 +127,7 @@ def table_fits(name: str, rows: int, columns: int = 1) -> None:
 
 
 @cache
-def _memory() -> int:
+def _memory_limit() -> int:
     """The machine's memory, or less where a container or ``ulimit -v`` says so."""
     if sys.platform == "win32":
         return _windows_memory()
@@ -142,7 +144,7 @@ def _windows_memory() -> int:
     import ctypes
 
     kilobytes = ctypes.c_ulonglong()
-    library: Any = ctypes
-    known = library.windll.kernel32.GetPhysicallyInstalledSystemMemory(ctypes.byref(kilobytes))
+    kernel = ctypes.windll.kernel32  # type: ignore[attr-defined, unused-ignore]
+    known = kernel.GetPhysicallyInstalledSystemMemory(ctypes.byref(kilobytes))
     # A virtual machine may not say. Then only sizes that no machine has are refused.
     return 1024 * kilobytes.value if known else 2**40

@@ -1,12 +1,13 @@
 """What comes after a sample: the rows to forecast, and data that arrive later."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
+from jaxvol.array_types import Bools, DataLike, Floats
 from jaxvol.data import checks
 from jaxvol.data.data_warnings import warn_of_units
 from jaxvol.data.panel import Panel, check_finite, check_gaps, read_panel
@@ -15,19 +16,20 @@ from jaxvol.errors import DataWarning, InputError, warn
 
 # New rows that all exceed the fitted ones by this factor are not taken for returns.
 _PRICE_LIKE = 10
+# The arguments that have a value for each row of y, and so must go on when it does.
 _COMPANIONS = ("mean_x", "variance_x", "dt")
 _Dates = pd.DatetimeIndex | pd.PeriodIndex
 
 
-def future(panel: Panel, last: int, horizon: int, given: Mapping[str, Any]) -> Panel:
+def future(panel: Panel, last: int, horizon: int, given: Mapping[str, object]) -> Panel:
     """The regressors and gaps of the rows after row ``last``, beside a y of zeros."""
     rows = as_table("the forecast", np.zeros(horizon))
     tables = {}
-    for name, (own, data) in _needed(panel, given, "the coming steps").items():
-        table = _like(own, data, horizon)
+    for name, (own, data) in _required_companions(panel, given, "the coming steps").items():
+        table = _read_like(own, data, horizon)
         dates, past = row_keys(table), row_keys(panel.y)
         if isinstance(dates, _Dates) and isinstance(past, _Dates):
-            later = _after(name, dates, past[last])
+            later = _later_than(name, dates, past[last])
             if later.sum() < horizon:
                 raise InputError(
                     f"{name} has {later.sum()} rows after {label_text(past[last])}, and the "
@@ -47,12 +49,13 @@ def future(panel: Panel, last: int, horizon: int, given: Mapping[str, Any]) -> P
     return Panel(rows, None, **{name: tables.get(name) for name in _COMPANIONS}, drop=False)
 
 
-def extended(panel: Panel, new_data: Any, given: Mapping[str, Any], missing: str) -> Panel:
+def extended(panel: Panel, new_data: object, given: Mapping[str, object], missing: str) -> Panel:
     """A panel of one series, cut to the rows that count and followed by the new ones."""
     new = one_series("new_data", np.atleast_1d(new_data) if np.isscalar(new_data) else new_data, "")
-    needed = _needed(panel, given, "the new rows")
-    beside = {name: _like(own, data, len(new.index)) for name, (own, data) in needed.items()}
-    arrived = read_panel(new, missing=missing, **{k: _as_input(v) for k, v in beside.items()})
+    needed = _required_companions(panel, given, "the new rows")
+    beside = {name: _read_like(own, data, len(new.index)) for name, (own, data) in needed.items()}
+    inputs = {name: _as_input(table) for name, table in beside.items()}
+    arrived = read_panel(new, missing=missing, **inputs)
     old = panel.positions(0)
     fresh, index = _new_rows(panel.y, old[-1], new)
     arrived = replace(arrived, y=replace(new, values=np.where(fresh[:, None], new.values, np.nan)))
@@ -76,19 +79,24 @@ def extended(panel: Panel, new_data: Any, given: Mapping[str, Any], missing: str
     else:
         warn_of_units("new_data", new.values[rows], "the fitted data", panel.y.values[old[-250:]])
 
-    def joined(before: Table | None, after: Table | None) -> Any:
-        if before is None or after is None:
-            return None
+    def join_rows(before: Table, after: Table) -> Table:
         values = np.full((len(index), len(before.columns)), np.nan)
         values[old] = before.values[old]
         values[old[-1] + np.cumsum(fresh)[rows]] = after.values[rows]
         return replace(before, values=values, index=index, order=None)
 
-    tables = {name: joined(getattr(panel, name), getattr(arrived, name)) for name in _COMPANIONS}
-    return replace(panel, y=joined(panel.y, arrived.y), weights=None, drop=True, **tables)
+    tables = {name: join_rows(own, getattr(arrived, name)) for name, (own, _) in needed.items()}
+    return Panel(
+        join_rows(panel.y, arrived.y),
+        weights=None,
+        **{name: tables.get(name) for name in _COMPANIONS},
+        drop=True,
+    )
 
 
-def _needed(panel: Panel, given: Mapping[str, Any], rows: str) -> dict[str, tuple[Table, Any]]:
+def _required_companions(
+    panel: Panel, given: Mapping[str, object], rows: str
+) -> dict[str, tuple[Table, DataLike]]:
     """Each companion that the fit has, with what the user gives for it. Equal gaps go on."""
     needed = {}
     for name in _COMPANIONS:
@@ -101,11 +109,11 @@ def _needed(panel: Panel, given: Mapping[str, Any], rows: str) -> dict[str, tupl
             data = np.nanmax(own.values)
         if data is None:
             raise InputError(f"The fit has {name}, so pass its values for {rows} as {name}=.")
-        needed[name] = own, data
+        needed[name] = own, cast("DataLike", data)
     return needed
 
 
-def _like(own: Table, data: Any, count: int) -> Table:
+def _read_like(own: Table, data: DataLike, count: int) -> Table:
     """``data`` with the columns of ``own``. A number stands for all rows."""
     name, size = own.name, len(own.columns)
     if isinstance(data, pd.Series) and size > 1 and count == 1:
@@ -130,11 +138,11 @@ def _like(own: Table, data: Any, count: int) -> Table:
     return replace(table, values=values, columns=own.columns, named=own.named)
 
 
-def _as_input(table: Table) -> Any:
+def _as_input(table: Table) -> pd.DataFrame | Floats:
     return pd.DataFrame(table.values, table.index) if table.labelled else table.values
 
 
-def _after(name: str, dates: Any, last: Any) -> Any:
+def _later_than(name: str, dates: pd.Index, last: Hashable) -> Bools:
     try:
         return np.asarray(dates > last)
     except (TypeError, ValueError):
@@ -144,19 +152,21 @@ def _after(name: str, dates: Any, last: Any) -> Any:
         ) from None
 
 
-def _new_rows(old: Table, last: int, new: Table) -> tuple[Any, pd.Index]:
+def _new_rows(old: Table, last: int, new: Table) -> tuple[Bools, pd.Index]:
     """Which rows of ``new`` come after row ``last``, and the labels of all rows together."""
     before, after, index = row_keys(old), row_keys(new), old.index[: last + 1]
     if not isinstance(before, _Dates):
         return _new_undated_rows(index, old, new)
     if not isinstance(after, _Dates):
         raise InputError("The fit has dates, so new_data must be a Series with dates too.")
-    fresh = _after("new_data", after, before[last])
+    fresh = _later_than("new_data", after, before[last])
     # The whole series may be passed again, so long as its past has not changed.
     places = before.get_indexer(after)
     known = np.where(places < 0, np.nan, old.values[places, 0])
-    covered = (places >= 0) | _after("new_data", after, before[0])
-    for row in np.flatnonzero(~fresh & covered & ~_same(new.values[:, 0], known))[:1]:
+    covered = (places >= 0) | _later_than("new_data", after, before[0])
+    changed = ~fresh & covered & ~_same_values(new.values[:, 0], known)
+    if changed.any():
+        row = int(np.argmax(changed))
         raise InputError(
             f"new_data differs from the fitted data at {new.place(row)}. Pass only the rows after "
             f"{old.place(last)}, or fit again."
@@ -164,13 +174,13 @@ def _new_rows(old: Table, last: int, new: Table) -> tuple[Any, pd.Index]:
     return fresh, before[: last + 1].append(after[fresh])
 
 
-def _new_undated_rows(index: pd.Index, old: Table, new: Table) -> tuple[Any, pd.Index]:
+def _new_undated_rows(index: pd.Index, old: Table, new: Table) -> tuple[Bools, pd.Index]:
     """Rows repeat the fitted ones only if their labels, or positions, and values both do."""
     fresh, labels = np.ones(len(new.index), bool), new.index
     if index.is_unique:
         places = index.get_indexer(labels)
         known = places >= 0
-        repeated = _same(new.values[known, 0], old.values[places[known], 0]).all()
+        repeated = _same_values(new.values[known, 0], old.values[places[known], 0]).all()
         if repeated and (known.sum() > 1 or index[-1] in labels):
             fresh, labels = ~known, labels[~known]
     if not (old.labelled and new.labelled) or labels.isin(index).any():
@@ -179,5 +189,5 @@ def _new_undated_rows(index: pd.Index, old: Table, new: Table) -> tuple[Any, pd.
     return fresh, index.append(labels)
 
 
-def _same(first: Any, second: Any) -> Any:
+def _same_values(first: Floats, second: Floats) -> Bools:
     return np.isclose(first, second, rtol=1e-9, atol=0, equal_nan=True)

@@ -1,7 +1,5 @@
 """Data that can be used, but are probably not what was meant."""
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -38,7 +36,9 @@ def warn_of_prices(subjects: list[str]) -> None:
         )
 
 
-def warn_of_units(name: str, values: NDArray[Any], other: str, reference: NDArray[Any]) -> None:
+def warn_of_units(
+    name: str, values: NDArray[np.floating], other: str, reference: NDArray[np.floating]
+) -> None:
     """Warn if two sets of numbers that should be alike in size are far apart."""
     sizes, usual = (np.abs(x[np.isfinite(x) & (x != 0)]) for x in (values, reference))
     if not (len(sizes) and len(usual)):

@@ -1,7 +1,8 @@
 """From dates to the time gaps between them."""
 
+from collections.abc import Sequence
 from datetime import timedelta
-from typing import Any
+from typing import cast, overload
 
 import numpy as np
 import pandas as pd
@@ -9,8 +10,16 @@ import pandas as pd
 from jaxvol.data.tables import Table, as_table, row_keys
 from jaxvol.errors import InputError, shown
 
+_Unit = str | timedelta | np.timedelta64
 
-def time_gaps(dates: Any, *, unit: Any = "1D") -> Any:
+
+@overload
+def time_gaps(dates: pd.DataFrame, *, unit: _Unit = ...) -> pd.DataFrame: ...
+@overload
+def time_gaps(dates: "pd.Series[float] | pd.Index", *, unit: _Unit = ...) -> "pd.Series[float]": ...
+@overload
+def time_gaps(dates: object, *, unit: _Unit = ...) -> "pd.Series[float] | pd.DataFrame": ...
+def time_gaps(dates: object, *, unit: _Unit = "1D") -> "pd.Series[float] | pd.DataFrame":
     """The time from each date to the next, for ``dt=``, labelled by the date on which it ends.
 
     Give it the prices, and its rows are those of ``to_returns``: dates are put in order, and a
@@ -34,7 +43,7 @@ def time_gaps(dates: Any, *, unit: Any = "1D") -> Any:
     if isinstance(index, pd.DatetimeIndex):
         clock = index.tz_localize(None)
         index = clock if (clock - clock.normalize()).nunique() == 1 else index
-    stamps: Any = pd.Series(index)
+    stamps = pd.Series(index)
     gaps = np.full(table.values.shape, np.nan)
     for j, column in enumerate(table.values.T):
         rows = np.flatnonzero(~np.isnan(column))
@@ -45,9 +54,9 @@ def time_gaps(dates: Any, *, unit: Any = "1D") -> Any:
     return frame.iloc[:, 0].rename("dt") if table.vector else frame
 
 
-def read_dates(given: Any) -> tuple[Table, pd.DatetimeIndex | pd.TimedeltaIndex]:
+def read_dates(given: object) -> tuple[Table, pd.DatetimeIndex | pd.TimedeltaIndex]:
     """Dated data or bare dates as a table in time order, with the instant of each row."""
-    table = as_table("dates", _dated(given)).require_readable()
+    table = as_table("dates", _as_dated_data(given)).require_readable()
     dates = row_keys(table)
     if isinstance(dates, pd.PeriodIndex):
         dates = dates.to_timestamp(how="end")
@@ -58,7 +67,7 @@ def read_dates(given: Any) -> tuple[Table, pd.DatetimeIndex | pd.TimedeltaIndex]
     return table, dates
 
 
-def _read_unit(unit: Any) -> pd.Timedelta:
+def _read_unit(unit: object) -> pd.Timedelta:
     try:
         if isinstance(unit, timedelta | np.timedelta64) or (
             isinstance(unit, str) and not unit.strip().isdigit()
@@ -71,11 +80,14 @@ def _read_unit(unit: Any) -> pd.Timedelta:
     raise InputError(f'unit must be a length of time, such as "1D" or "5min"; got {shown(unit)}.')
 
 
-def _dated(given: Any) -> Any:
+def _as_dated_data(given: object) -> object:
     """Dated data as they are, and bare dates as the index of a series."""
-    if isinstance(given, str) or not hasattr(given, "__len__") or np.ndim(given) != 1:
+    if isinstance(given, str) or not hasattr(given, "__len__"):
         return given
-    labels = pd.Index(given if isinstance(given, pd.Index | pd.Series) else list(given))
+    items = cast("Sequence[str]", given)
+    if np.ndim(items) != 1:
+        return given
+    labels = pd.Index(given if isinstance(given, pd.Index | pd.Series) else list(items))
     if isinstance(given, pd.Series) and pd.api.types.is_numeric_dtype(given.infer_objects()):
         return given
     return pd.Series(0.0, labels)

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 from functools import wraps
-from typing import Any, TypeVar, cast
+from typing import TypeVar, cast
 
 from jaxvol.errors import InputError, suggest
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+Function = TypeVar("Function", bound=Callable[..., object])
 Kind = TypeVar("Kind", bound=type)
 
 _SILENT = "jaxvol prints nothing unless asked. Leave it out."
@@ -57,7 +57,7 @@ def explains_keywords(function: Function) -> Function:
     ]
 
     @wraps(function)
-    def checked(*arguments: Any, **keywords: Any) -> Any:
+    def checked(*arguments: object, **keywords: object) -> object:
         for name in keywords:
             if name not in known:
                 is_class = function.__name__ == "__init__"

@@ -1,25 +1,22 @@
 """Refuse a long table, with one row for each date and series, where a wide one is needed."""
 
 from collections.abc import Hashable
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxvol.data.tables import Table, as_table
+from jaxvol.data.tables import Table, as_table, is_polars, polars_to_pandas
 from jaxvol.errors import InputError
 
 # A column of times or of labels must repeat its values at least so often on average.
 _FEWEST_SERIES, _FEWEST_TIMES = 2, 10
 
 
-def several_series(name: str, data: Any) -> Table:
-    """As ``as_table``, for an argument that has one series a column."""
-    polars = type(data).__module__.partition(".")[0] == "polars" and hasattr(data, "columns")
-    if polars:
-        _refuse_long(name, pd.DataFrame({x.name: x.to_numpy() for x in data.get_columns()}), polars)
-    elif isinstance(data, pd.DataFrame):
-        _refuse_long(name, data, polars)
+def several_series(name: str, data: object) -> Table:
+    polars = is_polars(data)
+    frame = polars_to_pandas(data) if polars and hasattr(data, "columns") else data
+    if isinstance(frame, pd.DataFrame):
+        _refuse_long(name, frame, polars)
     return as_table(name, data)
 
 
@@ -37,12 +34,13 @@ def _refuse_long(name: str, frame: pd.DataFrame, polars: bool) -> None:
         return
     values = next((x for x in numeric if flat[x].dtype.kind == "f"), numeric[0])
     pivot = f"pivot(index={time!r}, {'on' if polars else 'columns'}={label!r}, values={values!r})"
-    choice = f" The values could also be {[x for x in numeric if x != values]}." * (
-        len(numeric) > 1
-    )
+    choice = ""
+    if len(numeric) > 1:
+        choice = f" The values could also be {[x for x in numeric if x != values]}."
+    reset = "reset_index()." if levels else ""
     raise InputError(
         f"{name} is a long table, with one row for each {time!r} and {label!r}. Give one series a "
-        f"column: {name}.{'reset_index().' * levels}{pivot}.{choice}"
+        f"column: {name}.{reset}{pivot}.{choice}"
     )
 
 

@@ -1,15 +1,16 @@
 """Values that the user gives for named parameters, as a mapping or as a vector in order."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Collection, Mapping, Sequence
+from typing import cast
 
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxvol.data import checks
 from jaxvol.errors import InputError, shown, suggest
 
 
-def by_name(argument: str, given: Any, names: Sequence[str]) -> dict[str, Any]:
+def by_name(argument: str, given: object, names: Sequence[str]) -> dict[str, object]:
     """A mapping from some of the names, or a vector with a value for each, as a dict."""
     if given is None:
         return {}
@@ -23,24 +24,25 @@ def by_name(argument: str, given: Any, names: Sequence[str]) -> dict[str, Any]:
         and hasattr(given, "__len__")
         and getattr(given, "shape", None) != ()
     )
-    if not sized or len(given) != len(names):
-        got = f"{len(given)} values" if sized else shown(given)
+    vector = cast("Collection[object]", given)
+    if not sized or len(vector) != len(names):
+        got = f"{len(vector)} values" if sized else shown(given)
         raise InputError(
             f"{argument} must map names to values, or hold {len(names)} values in the order "
             f"{', '.join(names)}; got {got}."
         )
-    return dict(zip(names, given, strict=True))
+    return dict(zip(names, vector, strict=True))
 
 
-def all_by_name(argument: str, given: Any, names: Sequence[str]) -> dict[str, Any]:
+def all_by_name(argument: str, given: object, names: Sequence[str]) -> dict[str, ArrayLike]:
     """As ``by_name``, with no name left out."""
     values = by_name(argument, given, names)
     if absent := [name for name in names if name not in values]:
         raise InputError(f"{argument} lacks {', '.join(map(repr, absent))}. Give every parameter.")
-    return {name: values[name] for name in names}
+    return {name: cast("ArrayLike", values[name]) for name in names}
 
 
-def within(subject: str, value: Any, lower: float, upper: float) -> float:
+def within(subject: str, value: object, lower: float, upper: float) -> float:
     """``value`` as a number in a parameter's range."""
     number = checks.number(subject, value)
     if not lower <= number <= upper:

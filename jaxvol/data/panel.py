@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -84,13 +84,15 @@ class Panel:
     def single(self, column: int) -> "Panel":
         """One series, in a copy that later changes to the user's arrays cannot reach."""
 
-        def cut(table: Table, at: int) -> Table:
+        def cut(table: Table) -> Table:
+            at = _column_for(table, column)
             faults = {0: table.faults[at]} if at in table.faults else {}
             values, columns = table.values[:, [at]], table.columns[at : at + 1]
             return replace(table, values=values, columns=columns, faults=faults)
 
-        weights, dt = (table and cut(*_own(table, column)) for table in (self.weights, self.dt))
-        return replace(self, y=cut(self.y, column), weights=weights, dt=dt)
+        weights = cut(self.weights) if self.weights else None
+        dt = cut(self.dt) if self.dt else None
+        return replace(self, y=cut(self.y), weights=weights, dt=dt)
 
     def positions(self, column: int) -> Positions:
         """The rows that make up a series, once its gaps are dealt with."""
@@ -101,7 +103,7 @@ class Panel:
             return present
         rows = np.arange(present[0], present[-1] + 1)
         # Gaps taken from the returns' own dates cannot say when the first return began.
-        if self.dt and np.isnan(self.dt.values[rows[0], _own(self.dt, column)[1]]):
+        if self.dt and np.isnan(self.dt.values[rows[0], _column_for(self.dt, column)]):
             rows = rows[1:]
         keep, span = np.ones(len(rows), bool), slice(present[-1] + 1 - len(rows), present[-1] + 1)
         for table, j in [(self.y, column), *self._companions(column)]:
@@ -134,7 +136,7 @@ class Panel:
         with np.errstate(all="ignore"):
             spread = block.max(axis=1, initial=-np.inf) - block.min(axis=1, initial=np.inf)
         low, high = checks.SCALE_RANGE
-        # Complete series with nothing beside them need no look one by one.
+        # Complete series without weights, regressors or gaps need not be checked one by one.
         plain = (low <= spread) & (spread <= high)
         plain &= not others and nobs >= checks.fewest(needs.skip, needs.free)
         length[:count] = nobs
@@ -162,15 +164,21 @@ class Panel:
 
     def _companions(self, column: int) -> list[tuple[Table, int]]:
         """Every other column that goes with a series, in the order of ``Row``."""
-        weights, dt = ([_own(table, column)] if table else [] for table in (self.weights, self.dt))
-        tables = [table for table in (self.mean_x, self.variance_x) if table]
-        return weights + [(table, j) for table in tables for j in range(len(table.columns))] + dt
+        found = []
+        if self.weights:
+            found.append((self.weights, _column_for(self.weights, column)))
+        for table in (self.mean_x, self.variance_x):
+            if table:
+                found += [(table, j) for j in range(len(table.columns))]
+        if self.dt:
+            found.append((self.dt, _column_for(self.dt, column)))
+        return found
 
     def check(self, column: int, rows: Positions, needs: Requirements) -> None:
         """Refuse these rows of a series as a sample, saying why."""
         subject, counted, kind = self.y.subject(column), len(rows), "observations"
         if self.weights:
-            j = _own(self.weights, column)[1]
+            j = _column_for(self.weights, column)
             weights = self.weights.values[rows, j]
             if (weights < 0).any():
                 where = self.weights.place(rows[weights < 0][0])
@@ -193,9 +201,11 @@ class Panel:
         if self.dt:
             check_gaps(self.dt, rows, column)
             if needs.equal_gaps:
-                gaps = self.dt.values[rows, _own(self.dt, column)[1]]
+                gaps = self.dt.values[rows, _column_for(self.dt, column)]
                 checks.equal_gaps(gaps, lambda i: self.y.place(rows[i]))
-        for table in filter(None, (self.mean_x, self.variance_x) if needs.free else ()):
+        for table in (self.mean_x, self.variance_x):
+            if table is None or not needs.free:
+                continue
             used, spanned = rows[needs.skip :], needs.spanned[table.name]
             if (sample := (table.name, spanned, hash(used.tobytes()))) not in self._independent:
                 _check_rank(table, used, spanned)
@@ -205,33 +215,38 @@ class Panel:
 def read_panel(
     y: Table,
     *,
-    weights: Any = None,
-    mean_x: Any = None,
-    variance_x: Any = None,
-    dt: Any = None,
+    weights: object = None,
+    mean_x: object = None,
+    variance_x: object = None,
+    dt: object = None,
     missing: str = "raise",
 ) -> Panel:
     """Line up the other arguments with ``y``."""
 
-    def beside(name: str, data: Any, *, each: bool = False) -> Table | None:
+    def read_aligned(name: str, data: object, *, per_series: bool = False) -> Table | None:
         """With ``each``, the argument is a number, one column, or a column for each series."""
         if data is None:
             return None
-        if each and (np.isscalar(data) or getattr(data, "shape", None) == ()):
+        if per_series and (np.isscalar(data) or getattr(data, "shape", None) == ()):
             data = np.full(len(y.index), checks.number(name, data, positive=True))
         table = align(as_table(name, data).require_readable(), y)
         if not len(table.columns):
             raise InputError(f"{name} has no columns. Pass None to go without.")
-        if each and len(table.columns) > 1:
+        if per_series and len(table.columns) > 1:
             table = _match_columns(table, y)
         return replace(table, values=table.values.astype(float))
 
     if y.values.dtype == bool:
         raise InputError(f"{y.name} holds True and False, not returns.")
     drop = checks.choice("missing", missing, ("raise", "drop")) == "drop"
-    weight_table, gaps = beside("weights", weights, each=True), beside("dt", dt, each=True)
-    regressors = beside("mean_x", mean_x), beside("variance_x", variance_x)
-    return Panel(y, weight_table, *regressors, gaps, drop)
+    return Panel(
+        y,
+        weights=read_aligned("weights", weights, per_series=True),
+        dt=read_aligned("dt", dt, per_series=True),
+        mean_x=read_aligned("mean_x", mean_x),
+        variance_x=read_aligned("variance_x", variance_x),
+        drop=drop,
+    )
 
 
 def coefficient_names(regressors: Table | None) -> tuple[str, ...]:
@@ -244,23 +259,27 @@ def coefficient_names(regressors: Table | None) -> tuple[str, ...]:
 
 def check_finite(table: Table) -> None:
     """Refuse a table with any gap or infinity."""
-    for row, column in np.argwhere(~np.isfinite(table.values))[:1]:
+    bad = np.argwhere(~np.isfinite(table.values))
+    if len(bad):
+        row, column = bad[0]
         raise _not_finite(table, column, row, can_drop=False)
 
 
 def check_gaps(dt: Table, rows: Positions, column: int = 0) -> None:
     """Refuse a time gap of this series that is not positive."""
-    j = _own(dt, column)[1]
-    for row in rows[dt.values[rows, j] <= 0][:1]:
+    j = _column_for(dt, column)
+    bad = rows[dt.values[rows, j] <= 0]
+    if len(bad):
+        row = bad[0]
         raise InputError(
             f"{dt.subject(j)} is {dt.values[row, j]:g} at {dt.place(row)}. It must be positive: "
             "keep one row for each time, in order."
         )
 
 
-def _own(table: Table, column: int) -> tuple[Table, int]:
+def _column_for(table: Table, column: int) -> int:
     """A series' column in a table that has one for each series, or one for all."""
-    return table, column if len(table.columns) > 1 else 0
+    return column if len(table.columns) > 1 else 0
 
 
 def _not_finite(table: Table, column: int, row: int, *, can_drop: bool = True) -> InputError:
@@ -278,7 +297,9 @@ def _check_rank(table: Table, rows: Positions, has_intercept: bool) -> None:
     design = np.column_stack([np.ones((len(rows), int(has_intercept))), columns])
     norms = np.linalg.norm(design, axis=0)
     unexplained = np.abs(np.diag(np.linalg.qr(design / np.where(norms > 0, norms, 1), mode="r")))
-    for j in np.flatnonzero(unexplained[int(has_intercept) :] < 1e-7)[:1].tolist():
+    dependent = unexplained[int(has_intercept) :] < 1e-7
+    if dependent.any():
+        j = int(np.argmax(dependent))
         cause = "does not vary" if np.ptp(columns[:, j]) == 0 else "is a combination of other terms"
         raise InputError(
             f"{table.subject(j)} {cause} over the sample, so its coefficient cannot be told from "
@@ -302,12 +323,12 @@ def _match_columns(other: Table, y: Table) -> Table:
 
 def _aligned_zeros(size: int, capacity: int) -> Floats:
     """Zeros on a 64-byte boundary, which JAX can use without copying."""
-    room = np.zeros(size * capacity + 8)
-    offset = -room.ctypes.data % 64 // 8
-    return room[offset : offset + size * capacity].reshape(size, capacity)
+    buffer = np.zeros(size * capacity + 8)
+    offset = -buffer.ctypes.data % 64 // 8
+    return buffer[offset : offset + size * capacity].reshape(size, capacity)
 
 
-def _copy_transposed(target: Floats, source: NDArray[Any], columns: Sequence[int]) -> None:
+def _copy_transposed(target: Floats, source: Floats, columns: Sequence[int]) -> None:
     chosen = source[
         :, slice(columns.start, columns.stop) if isinstance(columns, range) else columns
     ]

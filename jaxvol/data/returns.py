@@ -1,16 +1,29 @@
 """From prices to returns."""
 
-from typing import Any
+from typing import overload
 
 import numpy as np
 import pandas as pd
 
+from jaxvol.array_types import DataLike
 from jaxvol.data import checks
 from jaxvol.data.tables import as_table
 from jaxvol.errors import InputError
 
 
-def to_returns(prices: Any, *, percent: bool = False, log: bool = True) -> Any:
+@overload
+def to_returns(prices: pd.DataFrame, *, percent: bool = ..., log: bool = ...) -> pd.DataFrame: ...
+@overload
+def to_returns(
+    prices: "pd.Series[float]", *, percent: bool = ..., log: bool = ...
+) -> "pd.Series[float]": ...
+@overload
+def to_returns(
+    prices: DataLike, *, percent: bool = ..., log: bool = ...
+) -> "pd.Series[float] | pd.DataFrame": ...
+def to_returns(
+    prices: DataLike, *, percent: bool = False, log: bool = True
+) -> "pd.Series[float] | pd.DataFrame":
     """The returns of one price series, or of each column of a table.
 
     Dated prices are put in time order, and a return carries the date on which it ends. A missing
@@ -31,7 +44,9 @@ def to_returns(prices: Any, *, percent: bool = False, log: bool = True) -> Any:
     factor = 100.0 if checks.flag("percent", percent) else 1.0
     table = as_table("prices", prices).require_readable()
     values = table.values.astype(float)
-    for row, column in np.argwhere((values <= 0) | np.isinf(values))[:1]:
+    bad = np.argwhere((values <= 0) | np.isinf(values))
+    if len(bad):
+        row, column = bad[0]
         raise InputError(
             f"{table.subject(column)} is {values[row, column]:g} at {table.place(row)}, and a "
             "price must be positive and finite. Mark a missing price with NaN. If these are "

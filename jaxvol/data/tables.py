@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from jaxvol.array_types import Positions
 from jaxvol.data import checks
 from jaxvol.errors import InputError
 
@@ -43,7 +44,7 @@ class Table:
     labelled: bool = False
     named: bool = False
     vector: bool = False
-    order: NDArray[np.intp] | None = None
+    order: Positions | None = None
     faults: Mapping[int, str] = field(default_factory=dict)
 
     def subject(self, column: int) -> str:
@@ -60,8 +61,8 @@ class Table:
 
     def require_readable(self) -> "Table":
         """The table, unless any column could not be read."""
-        for fault in self.faults.values():
-            raise InputError(fault)
+        if self.faults:
+            raise InputError(next(iter(self.faults.values())))
         return self
 
 
@@ -72,13 +73,13 @@ def label_text(label: Hashable) -> str:
     return str(label)
 
 
-def as_table(name: str, data: Any) -> Table:
+def as_table(name: str, data: object) -> Table:
     """Read a list, a NumPy or JAX array, pandas, polars, or a mapping of columns."""
     if isinstance(shape := getattr(data, "shape", None), tuple) and len(shape) in (1, 2):
         checks.table_fits(name, *shape)
     elif isinstance(data, Sequence):
         checks.table_fits(name, len(data))
-    if type(data).__module__.partition(".")[0] == "polars":
+    if is_polars(data):
         return _from_polars(name, data)
     if isinstance(data, Mapping):
         return _from_mapping(name, data)
@@ -107,7 +108,7 @@ def as_table(name: str, data: Any) -> Table:
     return Table(name, matrix, index, columns, vector=array.ndim == 1)
 
 
-def one_series(name: str, data: Any, remedy: str) -> Table:
+def one_series(name: str, data: object, remedy: str) -> Table:
     """As ``as_table``, for an argument that must be one readable series."""
     table = as_table(name, data).require_readable()
     if len(table.columns) != 1:
@@ -115,7 +116,7 @@ def one_series(name: str, data: Any, remedy: str) -> Table:
     return table
 
 
-def require_distinct(table: Table, rows: NDArray[np.intp], what: str) -> None:
+def require_distinct(table: Table, rows: Positions, what: str) -> None:
     """Refuse columns whose correlation matrix on these rows is singular, and name the cause."""
     count = len(table.columns)
     if len(rows) <= count:
@@ -128,7 +129,9 @@ def require_distinct(table: Table, rows: NDArray[np.intp], what: str) -> None:
             f"{what}. A correlation matrix needs more rows than series. {remedy}"
         )
     values = table.values[rows]
-    for j in np.flatnonzero(np.ptp(values, axis=0) == 0)[:1].tolist():
+    constant = np.ptp(values, axis=0) == 0
+    if constant.any():
+        j = int(np.argmax(constant))
         raise InputError(
             f"{table.subject(j)} does not vary: its {what} are all {values[0, j]:g} on the rows "
             "that the series share. Drop that column."
@@ -136,7 +139,9 @@ def require_distinct(table: Table, rows: NDArray[np.intp], what: str) -> None:
     values = values / np.abs(values).max(axis=0)
     values -= values.mean(axis=0)
     factor = np.asarray(np.linalg.qr(values / np.linalg.norm(values, axis=0), mode="r"))
-    for j in np.flatnonzero(np.abs(np.diag(factor)) < 1e-5)[:1].tolist():
+    dependent = np.abs(np.diag(factor)) < 1e-5
+    if dependent.any():
+        j = int(np.argmax(dependent))
         shares = np.abs(np.linalg.solve(factor[:j, :j], factor[:j, j]))
         others = [table.subject(i) for i in np.flatnonzero(shares > 1e-3 * shares.max()).tolist()]
         listed = ", ".join(others[:5]) + (" and others" if len(others) > 5 else "")
@@ -181,14 +186,16 @@ def align(other: Table, to: Table) -> Table:
     return replace(other, values=values, index=to.index, labelled=to.labelled, order=None)
 
 
-def _from_pandas(name: str, data: "pd.Series[Any] | pd.DataFrame") -> Table:
+def _from_pandas(name: str, data: pd.Series | pd.DataFrame) -> Table:
     vector = isinstance(data, pd.Series)
     frame = data.to_frame() if isinstance(data, pd.Series) else data
     if frame.columns.has_duplicates:
         repeated = frame.columns[frame.columns.duplicated()][0]
         raise InputError(f"{name} has two columns named {repeated!r}. Rename or drop one.")
     named = not vector or data.name is not None
-    table = Table(name, np.empty(0), frame.index, frame.columns, True, named, vector)
+    table = Table(
+        name, np.empty(0), frame.index, frame.columns, labelled=True, named=named, vector=vector
+    )
     kinds = set(frame.dtypes)
     if all(isinstance(kind, np.dtype) and kind.kind in "iuf" for kind in kinds) or kinds == {_BOOL}:
         return replace(table, values=frame.to_numpy())
@@ -215,7 +222,7 @@ def _from_pandas(name: str, data: "pd.Series[Any] | pd.DataFrame") -> Table:
     return replace(table, values=values, faults=faults)
 
 
-def _from_mapping(name: str, data: Mapping[Any, Any]) -> Table:
+def _from_mapping(name: str, data: Mapping[Hashable, object]) -> Table:
     dated = [isinstance(column, pd.Series) for column in data.values()]
     if any(dated) and not all(dated):
         raise InputError(f"{name} mixes Series with arrays, which have no labels to align by.")
@@ -239,11 +246,22 @@ def _from_mapping(name: str, data: Mapping[Any, Any]) -> Table:
     return replace(as_table(name, frame), labelled=all(dated), faults=faults)
 
 
-def _from_polars(name: str, data: Any) -> Table:
-    if not hasattr(data, "columns"):
-        column = pd.Series(data.to_numpy(), name=data.name or None)
-        return replace(_from_pandas(name, column), labelled=False)
-    frame = pd.DataFrame({column.name: column.to_numpy() for column in data.get_columns()})
+def is_polars(data: object) -> bool:
+    """Tell whether an object comes from polars, without importing that optional package."""
+    return type(data).__module__.partition(".")[0] == "polars"
+
+
+def polars_to_pandas(data: Any) -> pd.Series | pd.DataFrame:
+    """Convert a polars Series or DataFrame through NumPy, so that pyarrow is not needed."""
+    if hasattr(data, "columns"):
+        return pd.DataFrame({column.name: column.to_numpy() for column in data.get_columns()})
+    return pd.Series(data.to_numpy(), name=data.name or None)
+
+
+def _from_polars(name: str, data: object) -> Table:
+    frame = polars_to_pandas(data)
+    if isinstance(frame, pd.Series):
+        return replace(_from_pandas(name, frame), labelled=False)
     dates = [label for label, kind in frame.dtypes.items() if kind.kind == "M"]
     if len(dates) == 1:
         return as_table(name, frame.set_index(dates[0]))
