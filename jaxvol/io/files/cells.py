@@ -8,12 +8,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain, islice
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
+from jaxvol.array_types import Ints, Positions
 from jaxvol.errors import InputError
 
 # A line's number, and its cells.
@@ -77,7 +76,7 @@ class Column:
 
     name: str
     text: str
-    lines: NDArray[np.int64]
+    lines: Ints
 
     def blocks(self) -> Iterator[str]:
         """The text in pieces of whole cells."""
@@ -87,7 +86,7 @@ class Column:
             start = stop + 1
         yield self.text[start:]
 
-    def groups(self) -> Iterator[tuple[str, NDArray[np.intp], list[str]]]:
+    def groups(self) -> Iterator[tuple[str, Positions, list[str]]]:
         """A shape, rows that have it and their cells, until every row has been given."""
         start = 0
         for block in self.blocks():
@@ -107,11 +106,11 @@ class Column:
         """The first cells that are not missing."""
         return list(islice((trim(cell) for cell in self.cells() if not is_missing(cell)), 50))
 
-    def cite(self, row: Any) -> str:
+    def cite(self, row: int | np.intp) -> str:
         """A cell and its place, as a message names them."""
         cell = next(islice(self.cells(), int(row), None))
         return f"{cell if len(cell) <= 50 else cell[:47] + '...'!r} on line {self.lines[row]}"
 
-    def fault(self, row: Any, cause: str) -> InputError:
+    def fault(self, row: int | np.intp, cause: str) -> InputError:
         """The error for one cell. ``cause`` continues the sentence."""
         return InputError(f"{self.name!r} holds {self.cite(row)}, {cause}")

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from jaxvol.errors import InputError
 from jaxvol.io.files.cells import JOINT, Column
-from jaxvol.io.files.column_names import TIMELY, fold, role
+from jaxvol.io.files.column_names import TIME_ROLES, fold, role
 from jaxvol.io.files.header import Grid
 from jaxvol.io.files.numerals import is_number, is_numeric
 from jaxvol.io.files.spellings import is_clock, is_date
@@ -24,7 +24,11 @@ def date_positions(grid: Grid, wanted: str | int | bool | None) -> list[int]:
     labels = list(map(fold, grid.labels))
     if wanted is None and {"year", "month"} <= set(labels) and "date" not in map(role, labels):
         return [labels.index(part) for part in ("year", "month", "day") if part in labels]
-    found = [_find(grid, "date_column", wanted)] if wanted is not None else _dated(grid)
+    found = (
+        [_find_column(grid, "date_column", wanted)]
+        if wanted is not None
+        else _date_candidates(grid)
+    )
     if len(found) > 1:
         named = [position for position in found if labels[position] == "date"]
         if len(named) != 1:
@@ -47,23 +51,30 @@ def date_positions(grid: Grid, wanted: str | int | bool | None) -> list[int]:
     return found
 
 
-def _dated(grid: Grid) -> list[int]:
+def _date_candidates(grid: Grid) -> list[int]:
     """The columns that hold dates, or else those that seem meant to."""
     spelled, meant = [], []
     for position, (label, column) in enumerate(zip(grid.labels, grid.columns, strict=True)):
         if not (sample := column.sample):
             continue
-        timely, numeric = role(label) in TIMELY, is_numeric(column)
+        named_as_time, numeric = role(label) in TIME_ROLES, is_numeric(column)
         corner = not position and not label and any(grid.labels)
         # A volume may look like 20240131 now and then, but not in half of the rows.
-        if 2 * sum(map(is_date, sample)) > len(sample) and (timely or not numeric or not position):
+        if 2 * sum(map(is_date, sample)) > len(sample) and (
+            named_as_time or not numeric or not position
+        ):
             spelled.append(position)
         elif (
             _promises_dates(label)
             or (corner and all(re.fullmatch(_MONTH, cell) for cell in sample))
-            or (timely and all(re.fullmatch(_COUNTED_TIME, cell) for cell in sample))
+            or (named_as_time and all(re.fullmatch(_COUNTED_TIME, cell) for cell in sample))
             or (not numeric and not position and re.match(_NEAR_DATE, sample[0]))
-            or (not numeric and timely and re.search(r"\d", sample[0]) and not is_clock(sample[0]))
+            or (
+                not numeric
+                and named_as_time
+                and re.search(r"\d", sample[0])
+                and not is_clock(sample[0])
+            )
         ):
             meant.append(position)
     return spelled or meant
@@ -109,17 +120,17 @@ def series_columns(
     grid: Grid, numeric: list[int], wanted: str | int | None, every: bool
 ) -> list[Column]:
     """The columns to read, under the names that they are to have."""
-    closes = _closes(grid, numeric)
+    closes = _closes_by_ticker(grid, numeric)
     if wanted is not None:
         tickers = [column for ticker, column in closes.items() if fold(ticker) == fold(str(wanted))]
-        return tickers[:1] or [grid.columns[_find(grid, "column", wanted)]]
+        return tickers[:1] or [grid.columns[_find_column(grid, "column", wanted)]]
     if grid.several and closes:
         columns = list(closes.values())
     else:
         columns = [grid.columns[position] for position in numeric]
         # A close that is full of faults is reported, and not passed over for the next best.
         filled = [position for position, column in enumerate(grid.columns) if column.sample]
-        if not every and _is_quotes(grid) and (close := _close(grid, filled)) is not None:
+        if not every and _is_quotes(grid) and (close := _close_position(grid, filled)) is not None:
             return [grid.columns[close]]
     names = [column.name for column in columns]
     if not columns:
@@ -133,9 +144,10 @@ def series_columns(
     if len(columns) > 1 and not every:
         cells = [column.sample[0] for column in grid.columns if column.sample]
         split = len(cells) == 2 and not any(grid.labels) and is_number(",".join(cells))
+        hint = " If each line is one number, pass decimal=','." if split else ""
         raise InputError(
             f"The file has {len(names)} series: {_listed(names)}. Choose one, as in "
-            f"column={names[0]!r}." + " If each line is one number, pass decimal=','." * split
+            f"column={names[0]!r}.{hint}"
         )
     if len(set(names)) < len(names):
         repeated = next(name for name in names if names.count(name) > 1)
@@ -158,7 +170,7 @@ def _is_quotes(grid: Grid) -> bool:
     return {"open", "high", "low"} <= set(map(role, grid.labels)) or any(grid.tickers)
 
 
-def _close(grid: Grid, positions: Sequence[int]) -> int | None:
+def _close_position(grid: Grid, positions: Sequence[int]) -> int | None:
     """The adjusted close among these columns, or else the close, if there is just one."""
     for meaning in ("adjusted", "close", "price"):
         if found := [position for position in positions if role(grid.labels[position]) == meaning]:
@@ -166,12 +178,14 @@ def _close(grid: Grid, positions: Sequence[int]) -> int | None:
     return None
 
 
-def _closes(grid: Grid, numeric: list[int]) -> dict[str, Column]:
+def _closes_by_ticker(grid: Grid, numeric: list[int]) -> dict[str, Column]:
     """Each ticker's close, named after the ticker."""
     owned: dict[str, list[int]] = {}
     for position in numeric:
         owned.setdefault(grid.tickers[position], []).append(position)
-    closes = {ticker: _close(grid, positions) for ticker, positions in owned.items() if ticker}
+    closes = {
+        ticker: _close_position(grid, positions) for ticker, positions in owned.items() if ticker
+    }
     return {
         ticker: replace(grid.columns[position], name=ticker)
         for ticker, position in closes.items()
@@ -179,7 +193,7 @@ def _closes(grid: Grid, numeric: list[int]) -> dict[str, Column]:
     }
 
 
-def _find(grid: Grid, keyword: str, wanted: str | int) -> int:
+def _find_column(grid: Grid, keyword: str, wanted: str | int) -> int:
     """The position of a column given by its name, or by its number counted from 1."""
     names, word = [column.name for column in grid.columns], str(wanted)
     found = []

@@ -17,7 +17,7 @@ _WORDS = {
     "high": "high highprice pxhigh hoch najwyzszy plushaut maximo massimo maxima",
     "low": "low lowprice pxlow tief najnizszy plusbas minimo minima",
 }
-TIMELY = ("date", "time", "period")
+TIME_ROLES = ("date", "time", "period")
 _ROLES = {word: role for role, words in _WORDS.items() for word in words.split()}
 
 

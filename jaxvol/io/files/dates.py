@@ -4,21 +4,28 @@ import datetime
 import re
 import zoneinfo
 from collections import defaultdict
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from jaxvol.array_types import Ints, Positions
 from jaxvol.errors import InputError
 from jaxvol.io.files.cells import Column, is_missing
 from jaxvol.io.files.numerals import to_numbers
 from jaxvol.io.files.spellings import ZONES, Spelling, spelling_of
 
-_Fields = dict[str, NDArray[Any]]
+# The parts of every row's date, each of shape (rows,). They are those that ``spellings`` names,
+# such as "year" and "hour", and these, which are 0 where they do not apply:
+#   either   1 if "first" and "second" hold the day and the month in an unknown order
+#   short    1 if the year has two digits
+#   zoned    1 if there is a time zone
+#   offset   the minutes by which that zone is ahead of UTC
+#   place    the number, from 1, of a zone with a name such as Europe/Berlin
+_Fields = dict[str, NDArray[np.int32]]
 _NO_DATES = "Correct or delete the line, or pass date_column='NAME' or date_column=False."
 # The digits of a Unix time since 1973, and how many more it would have in nanoseconds.
-_UNIX = {9: 9, 10: 9, 12: 6, 13: 6, 15: 3, 16: 3, 18: 0, 19: 0}
+_UNIX_DIGITS = {9: 9, 10: 9, 12: 6, 13: 6, 15: 3, 16: 3, 18: 0, 19: 0}
 
 
 def to_dates(
@@ -26,8 +33,8 @@ def to_dates(
 ) -> tuple[pd.DatetimeIndex, list[str]]:
     """The date of each row, and how they were read. ``asked``: the user named this column."""
     first = column.sample[0] if column.sample else ""
-    if (count := re.fullmatch(r"(\d+)(\.\d*)?", first)) and len(count[1]) in _UNIX:
-        return _from_unix(column, _UNIX[len(count[1])]), ["Unix times"]
+    if (count := re.fullmatch(r"(\d+)(\.\d*)?", first)) and len(count[1]) in _UNIX_DIGITS:
+        return _from_unix(column, _UNIX_DIGITS[len(count[1])]), ["Unix times"]
     if re.fullmatch(r"\d{5}([.,]\d+)?", first):
         if not asked:
             raise column.fault(
@@ -36,7 +43,7 @@ def to_dates(
                 "it so, or date_column=False to read no dates.",
             )
         return _from_excel(column, "," if "," in column.text else "."), ["Excel's count of days"]
-    fields, places = _fields(column)
+    fields, places = _parse_fields(column)
     notes = []
     if "first" in fields:
         day_first = _day_comes_first(column, fields, day_first)
@@ -50,7 +57,7 @@ def to_dates(
         year = fields["year"]
         fields["year"] = np.where(fields["short"], latest - (latest - year) % 100, year)
         notes.append("two-digit years")
-    local = _assemble(column, fields)
+    local = _local_dates(column, fields)
     if "short" in fields and np.ptp(fields["year"]) > 50 and not _in_order(local):
         raise column.fault(
             np.argmax(local), "whose century is unclear. Write the years with four digits."
@@ -67,7 +74,7 @@ def _from_unix(column: Column, places: int) -> pd.DatetimeIndex:
     counts = np.zeros(len(column.lines), np.int64)
     for shape, rows, cells in column.groups():
         match = re.fullmatch(r" *(9+)\.?(9*) *", shape)
-        if not match or _UNIX.get(len(match[1])) != places:
+        if not match or _UNIX_DIGITS.get(len(match[1])) != places:
             raise column.fault(rows[0], f"which is not a Unix time as the first is. {_NO_DATES}")
         scale, divisor = 10**places, 10 ** len(match[2])
         nanoseconds = [int(cell.replace(".", "")) * scale // divisor for cell in cells]
@@ -80,13 +87,14 @@ def _from_unix(column: Column, places: int) -> pd.DatetimeIndex:
 
 def _from_excel(column: Column, decimal: str) -> pd.DatetimeIndex:
     days = to_numbers(column, decimal)
-    for row in np.flatnonzero(~((days > 60) & (days < 1e5)))[:1]:
-        raise column.fault(row, f"which is not one of Excel's days. {_NO_DATES}")
+    wrong = ~((days > 60) & (days < 1e5))
+    if wrong.any():
+        raise column.fault(np.argmax(wrong), f"which is not one of Excel's days. {_NO_DATES}")
     elapsed = np.round(days * 86400).astype("m8[s]")
     return pd.DatetimeIndex(np.datetime64("1899-12-30", "us") + elapsed)
 
 
-def _fields(column: Column) -> tuple[_Fields, list[str]]:
+def _parse_fields(column: Column) -> tuple[_Fields, list[str]]:
     """The year, month and so on of every row, and the named time zones that "place" counts."""
     fields: _Fields = defaultdict(lambda: np.zeros(len(column.lines), np.int32))
     places: list[str] = []
@@ -97,14 +105,15 @@ def _fields(column: Column) -> tuple[_Fields, list[str]]:
             cause = "where a date is needed" if is_missing(shape) else "which is not a known date"
             raise column.fault(rows[0], f"{cause}, such as 2024-01-31. {_NO_DATES}")
         kinds.setdefault("day" in spelling.spans or "first" in spelling.spans, rows[0])
-        values = _digits(shape, spelling, cells)
+        values = _parse_group(shape, spelling, cells)
         if "zone" in spelling.spans:
             zone = shape[spelling.spans["zone"]]
             values["zoned"] = 1
             if zone.upper() in ZONES:
                 values["offset"] = 60 * ZONES[zone.upper()]
             elif "/" in zone and (zone in places or zone in zoneinfo.available_timezones()):
-                places += [zone] * (zone not in places)
+                if zone not in places:
+                    places.append(zone)
                 values["place"] = places.index(zone) + 1
             else:
                 raise column.fault(
@@ -117,11 +126,11 @@ def _fields(column: Column) -> tuple[_Fields, list[str]]:
     return fields, places
 
 
-def _digits(shape: str, spelling: Spelling, cells: list[str]) -> dict[str, Any]:
+def _parse_group(shape: str, spelling: Spelling, cells: list[str]) -> dict[str, Ints | int]:
     """The fields of cells that share a shape."""
     spans = spelling.spans
     digits = np.array(cells, f"U{len(shape)}").view(np.int32).reshape(len(cells), -1) - ord("0")
-    values: dict[str, Any] = {
+    values: dict[str, Ints | int] = {
         key: digits[:, span] @ 10 ** np.arange(span.stop - span.start)[::-1]
         for key, span in spans.items()
         if set(shape[span]) == {"9"}
@@ -160,7 +169,7 @@ def _day_comes_first(column: Column, fields: _Fields, given: bool | None) -> boo
             "if not, pass day_first=True or day_first=False.",
         )
     if len(days) and len(months):
-        if both := np.intersect1d(days, months)[:1].tolist():
+        if len(both := np.intersect1d(days, months)):
             raise column.fault(both[0], f"which is not in the calendar. {_NO_DATES}")
         raise column.fault(
             days[0],
@@ -176,7 +185,9 @@ def _day_comes_first(column: Column, fields: _Fields, given: bool | None) -> boo
     return not len(months)
 
 
-def _may_begin_with_year(first: NDArray[Any], month: NDArray[Any], last: NDArray[Any]) -> bool:
+def _may_begin_with_year(
+    first: NDArray[np.int32], month: NDArray[np.int32], last: NDArray[np.int32]
+) -> bool:
     """Whether dates such as 24-01-31 run through time as if the year came first."""
     if last.min() < 1 or last.max() > 31:
         return False
@@ -189,7 +200,7 @@ def _may_begin_with_year(first: NDArray[Any], month: NDArray[Any], last: NDArray
     return year_first and not year_last
 
 
-def _assemble(column: Column, fields: _Fields) -> pd.DatetimeIndex:
+def _local_dates(column: Column, fields: _Fields) -> pd.DatetimeIndex:
     """The dates and times as written, whatever their zone."""
     year, month, day = fields["year"], fields["month"], fields["day"]
     months = ((year - 1970) * 12 + month - 1).astype("M8[M]")
@@ -201,7 +212,8 @@ def _assemble(column: Column, fields: _Fields) -> pd.DatetimeIndex:
         if key in fields:
             wrong |= fields[key] > limit
             dates += fields[key].astype(f"m8[{unit}]")
-    for row in np.flatnonzero(wrong)[:1]:
+    if wrong.any():
+        row = np.argmax(wrong)
         if fields["either"][row] and month[row] > 12 >= day[row]:
             right = bool(fields["first"][row] > 12)
             raise column.fault(row, f"which has no month {month[row]}. Pass day_first={right}.")
@@ -227,13 +239,15 @@ def _in_utc(
             f"with no time zone, and {column.cite(np.argmax(zoned))}, with one. "
             "Give all of them a zone, or none.",
         )
-    for row in np.flatnonzero(np.abs(fields["offset"]) > 14 * 60)[:1]:
-        raise column.fault(row, "whose offset is that of no time zone. Correct it.")
+    too_far = np.abs(fields["offset"]) > 14 * 60
+    if too_far.any():
+        raise column.fault(np.argmax(too_far), "whose offset is that of no time zone. Correct it.")
     instants = local.to_numpy() - fields["offset"].astype("m8[m]")
     for number, place in enumerate(places, 1):
         rows = np.flatnonzero(fields["place"] == number)
         there = local[rows].tz_localize(place, ambiguous="NaT", nonexistent="NaT")
-        for row in rows[there.isna()][:1]:
+        if there.hasnans:
+            row = rows[there.isna()][0]
             raise column.fault(
                 row, "a time that daylight saving skips or repeats. Write the zone as an offset."
             )
@@ -241,15 +255,17 @@ def _in_utc(
     return pd.DatetimeIndex(instants, tz="UTC")
 
 
-def time_order(column: Column, dates: pd.DatetimeIndex) -> tuple[Any, list[str]]:
+def time_order(column: Column, dates: pd.DatetimeIndex) -> tuple[slice | Positions, list[str]]:
     """The rows in time order, as an indexer, and what had to be done for that."""
-    order: Any = slice(None)
+    order: slice | Positions = slice(None)
     notes = []
     if not dates.is_monotonic_increasing:
         order = dates.argsort(kind="stable")
         notes.append("newest first" if _in_order(dates) else "sorted by date")
     ordered = dates[order]
-    for position in np.flatnonzero(ordered[1:] == ordered[:-1])[:1]:
+    repeats = np.flatnonzero(ordered[1:] == ordered[:-1])
+    if len(repeats):
+        position = repeats[0]
         one, other = np.arange(len(dates))[order][position : position + 2]
         raise InputError(
             f"The date {column.cite(other)} repeats that of line {column.lines[one]}. Keep one row "

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxvol.errors import InputError
 from jaxvol.io.files.cells import JOINT, SAMPLE, Column, Row, Source, counted, is_missing, trim
-from jaxvol.io.files.column_names import TIMELY, role
+from jaxvol.io.files.column_names import TIME_ROLES, role
 from jaxvol.io.files.numerals import is_number
 from jaxvol.io.files.spellings import is_date
 
@@ -52,9 +52,9 @@ def to_grid(source: Source) -> Grid:
         size += len(row[1])
         if size > 200 * SAMPLE and len(head) >= 20:
             break
-    kinds = ["".join(map(_kind, cells)).rstrip("-") for _, cells in head]
+    kinds = ["".join(map(_cell_kind, cells)).rstrip("-") for _, cells in head]
     usual, start = _first_data(head, kinds)
-    labels, tickers, used = _header([cells for _, cells in head[:start]], usual)
+    labels, tickers, used = _read_header([cells for _, cells in head[:start]], usual)
     if source.delimiter is None or not labels:
         labels += [""] * (max(map(len, kinds[start:])) - len(labels))
     elif _lacks_a_corner(labels, usual, head[start][1]):
@@ -63,8 +63,8 @@ def to_grid(source: Source) -> Grid:
     # A text row that ends before its last number has lost a cell, and nothing says which.
     needed = 0 if source.delimiter is None else min(usual.rfind("n") + 1, len(labels))
     passed = [line for line, _ in head[: start - used]]
-    body = _body(chain(head[start:], rows), len(labels), needed, usual, passed)
-    texts, lines = _gather(body, len(labels))
+    body = _data_rows(chain(head[start:], rows), len(labels), needed, usual, passed)
+    texts, lines = _gather_columns(body, len(labels))
     several = len(set(tickers) - {""}) > 1
     names = [
         f"{ticker} {label}".strip() if several else label
@@ -81,9 +81,13 @@ def to_grid(source: Source) -> Grid:
     return Grid(columns, labels, tickers, several, notes)
 
 
-def _kind(cell: str) -> str:
+def _cell_kind(cell: str) -> str:
     """One letter: missing, date, number or text."""
-    return "-" if is_missing(cell) else "d" if is_date(cell) else "n" if is_number(cell) else "t"
+    if is_missing(cell):
+        return "-"
+    if is_date(cell):
+        return "d"
+    return "n" if is_number(cell) else "t"
 
 
 def _first_data(head: list[Row], kinds: list[str]) -> tuple[str, int]:
@@ -126,7 +130,7 @@ def _is_numbering(cells: list[str]) -> bool:
 
 def _is_heading(cells: list[str], kind: str, usual: str) -> bool:
     """Whether a row above the first sound row of data is a title or a header."""
-    if _is_numbering(cells) or any(role(cell) in TIMELY or cell == "Ticker" for cell in cells):
+    if _is_numbering(cells) or any(role(cell) in TIME_ROLES or cell == "Ticker" for cell in cells):
         return True
     pairs = set(zip(usual, kind, strict=False))
     words = [trim(cell) for cell, letter in zip(cells, kind, strict=False) if letter == "t"]
@@ -138,7 +142,7 @@ def _is_heading(cells: list[str], kind: str, usual: str) -> bool:
     return True
 
 
-def _header(above: list[list[str]], usual: str) -> tuple[list[str], list[str], int]:
+def _read_header(above: list[list[str]], usual: str) -> tuple[list[str], list[str], int]:
     """The columns' labels and tickers, and how many of the rows above the data gave them."""
     rows = [[" ".join(trim(cell).split()) for cell in cells] for cells in above]
     for row in rows:
@@ -146,9 +150,9 @@ def _header(above: list[list[str]], usual: str) -> tuple[list[str], list[str], i
             row.pop()
     # pandas writes two levels of names, and then the name of the dates on a row of its own.
     stepped = len(rows) >= 3 and len(rows[-1]) == 1 and min(len(rows[-3]), len(rows[-2])) > 1
-    if stepped and role(rows[-1][0]) in TIMELY:
+    if stepped and role(rows[-1][0]) in TIME_ROLES:
         size = max(len(rows[-3]), len(rows[-2]))
-        levels = [_spread(row[1:], size - 1) for row in rows[-3:-1]]
+        levels = [_fill_merged_cells(row[1:], size - 1) for row in rows[-3:-1]]
         known = [sum(role(cell) is not None for cell in level) for level in levels]
         if max(known) or rows[-2][0] == "Ticker":
             labels, tickers = levels if known[0] >= known[1] else levels[::-1]
@@ -156,7 +160,7 @@ def _header(above: list[list[str]], usual: str) -> tuple[list[str], list[str], i
 
     def merit(row: list[str]) -> tuple[int, bool]:
         named = sum(bool(cell) for cell, kind in zip(row, usual, strict=False) if kind == "n")
-        return named, any(role(cell) in TIMELY for cell in row)
+        return named, any(role(cell) in TIME_ROLES for cell in row)
 
     # A row of units may follow the header, and a title may be as wide as it.
     header = max(reversed(rows), key=merit, default=[])
@@ -165,7 +169,7 @@ def _header(above: list[list[str]], usual: str) -> tuple[list[str], list[str], i
     return [header[0].lstrip("# "), *header[1:]], [], 1
 
 
-def _spread(cells: list[str], size: int) -> list[str]:
+def _fill_merged_cells(cells: list[str], size: int) -> list[str]:
     """A header row in which a merged cell names every column under it."""
     spread: list[str] = []
     for cell in cells + [""] * (size - len(cells)):
@@ -177,10 +181,10 @@ def _lacks_a_corner(labels: list[str], usual: str, first: list[str]) -> bool:
     """Whether the header leaves out the row names, as R's does."""
     names = usual[0] == "d" or trim(first[0]) == "1"
     short = len(labels) == len(usual) - 1
-    return names and short and bool(labels[0]) and role(labels[0]) not in TIMELY
+    return names and short and bool(labels[0]) and role(labels[0]) not in TIME_ROLES
 
 
-def _body(
+def _data_rows(
     rows: Iterator[Row], width: int, needed: int, usual: str, passed: list[int]
 ) -> Iterator[Row]:
     """The rows of data, all of one width. The lines of comments and end notes go to ``passed``."""
@@ -225,10 +229,10 @@ def _is_note(cells: list[str], dated: bool) -> bool:
     """Whether a row is mere words. Without dates it must begin as "Source:" does, to be sure."""
     if not dated and not re.match(r"[^\W\d][\w ]*:|\x1a", cells[0]):
         return False
-    return not any(_kind(cell) in "dn" for cell in cells)
+    return not any(_cell_kind(cell) in "dn" for cell in cells)
 
 
-def _gather(rows: Iterator[Row], width: int) -> tuple[list[str], "array[int]"]:
+def _gather_columns(rows: Iterator[Row], width: int) -> tuple[list[str], "array[int]"]:
     """Each column's text, and each row's line."""
     pieces: list[list[str]] = [[] for _ in range(width)]
     lines = array("q")

@@ -6,8 +6,8 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from jaxvol.array_types import Floats
 from jaxvol.io.files.cells import JOINT, Column, is_missing, shape_of, trim
 
 _CURRENCY = r"(?:[A-Z]{0,2}[$€£¥₹₩₽₺]|USD|EUR|GBP|JPY|CHF|CAD|AUD|CNY|INR|SEK|PLN|zł|kr)"
@@ -25,8 +25,8 @@ _POWERS = {"%": "e-2", "K": "e3", "M": "e6", "B": "e9"}
 _BELOW_ONE = re.compile(r"(?<![\d.,])0[.,]\d")
 
 
-class _Spelling(NamedTuple):
-    marks: str  # The decimal marks under which the shape is a number.
+class _NumberFormat(NamedTuple):
+    marks: str
     start: int
     stop: int
     negative: bool
@@ -35,7 +35,7 @@ class _Spelling(NamedTuple):
 
 
 @lru_cache(maxsize=4096)
-def _spelling(shape: str) -> _Spelling | None:
+def _format_of(shape: str) -> _NumberFormat | None:
     core = trim(shape)
     if len(core) > 400 or not (match := _NUMBER.fullmatch(core)):
         return None
@@ -51,12 +51,12 @@ def _spelling(shape: str) -> _Spelling | None:
     start = shape.index(core) + match.start("digits")
     stop = start + len(digits) + len(match["exponent"] or "")
     power, currency = _POWERS.get(match["unit"], ""), match["before"] or match["after"]
-    return _Spelling(marks, start, stop, signs not in ([], ["+"]), power, currency)
+    return _NumberFormat(marks, start, stop, signs not in ([], ["+"]), power, currency)
 
 
 def is_number(cell: str) -> bool:
     """Whether a cell is a number under either decimal mark."""
-    return _spelling(shape_of(cell)) is not None
+    return _format_of(shape_of(cell)) is not None
 
 
 def is_numeric(column: Column) -> bool:
@@ -69,7 +69,7 @@ def decimal_mark(chosen: Sequence[Column], others: Iterable[Column], continental
 
     ``continental`` says that the file has the marks of a country that writes 1.234 for 1234.
     """
-    found = [(column, *_evidence(column)) for column in chosen]
+    found = [(column, *_decimal_evidence(column)) for column in chosen]
     if proofs := [proved for _, proved, _ in found if proved]:
         return proofs[0]
     doubts = [(column, unclear) for column, _, unclear in found if unclear]
@@ -77,7 +77,7 @@ def decimal_mark(chosen: Sequence[Column], others: Iterable[Column], continental
         return "."
     column, unclear = doubts[0]
     if not ("." in column.text and "," in column.text):
-        if len(marks := {_evidence(other)[0] for other in others} - {""}) == 1:
+        if len(marks := {_decimal_evidence(other)[0] for other in others} - {""}) == 1:
             return marks.pop()
         # 987 beside 1.012 suggests thousands, where 1.012 throughout is three decimal places.
         whole = re.search(r"(?<![\d.])\d{3}(?![\d.e])", column.text)
@@ -91,29 +91,29 @@ def decimal_mark(chosen: Sequence[Column], others: Iterable[Column], continental
     )
 
 
-def _evidence(column: Column) -> tuple[str, str]:
+def _decimal_evidence(column: Column) -> tuple[str, str]:
     """The decimal mark that a column proves, or else a mark in it that could be either."""
     present = [mark for mark in ".," if mark in column.text]
     proved, unclear = "", set[str]()
     for block in column.blocks() if present else ():
         for shape in dict.fromkeys(shape_of(block).split(JOINT)):
-            if (spelling := _spelling(shape)) is None:
+            if (form := _format_of(shape)) is None:
                 continue
             held = [mark for mark in shape if mark in ".,"]
-            if len(spelling.marks) == 2:
+            if len(form.marks) == 2:
                 unclear.update(held)
             elif len(held) > 1 or len(present) == 1:
-                return spelling.marks, ""
+                return form.marks, ""
             else:
-                proved = proved or spelling.marks
+                proved = proved or form.marks
         if unclear and len(present) == 1 and _BELOW_ONE.search(block):
             return present[0], ""
-    # One 1,23 among many like 1.234 may be a slip, and must not multiply the rest by 1,000.
+    # One 1,23 among many like 1.234 may be a typo, and must not multiply the rest by 1,000.
     unclear -= {proved}
     return ("", max(unclear)) if unclear else (proved, "")
 
 
-def to_numbers(column: Column, decimal: str) -> NDArray[np.float64]:
+def to_numbers(column: Column, decimal: str) -> Floats:
     """The float nearest to each cell, and NaN for a missing one."""
     values = np.full(len(column.lines), np.nan)
     other = "," if decimal == "." else "."
@@ -122,17 +122,17 @@ def to_numbers(column: Column, decimal: str) -> NDArray[np.float64]:
     for shape, rows, cells in column.groups():
         if is_missing(shape):
             continue
-        if (spelling := _spelling(shape)) is None:
+        if (form := _format_of(shape)) is None:
             raise column.fault(
                 rows[0], "which is not a number. Correct it, or empty the cell if it is missing."
             )
-        marks, start, stop, negative, power, currency = spelling
+        marks, start, stop, negative, power, currency = form
         wrong = rows[:1] if decimal not in marks else rows[:0]
         if f"9{other}9" in shape and decimal not in shape and decimal in marks:
             wrong = rows[[bool(_BELOW_ONE.search(cell)) for cell in cells]]
-        for row in wrong[:1]:
+        if len(wrong):
             raise column.fault(
-                row,
+                wrong[0],
                 f"which is not a number if {decimal!r} marks the decimals. Pass "
                 f"decimal={other!r} if all are written so, or else write them in one way.",
             )
@@ -143,8 +143,11 @@ def to_numbers(column: Column, decimal: str) -> NDArray[np.float64]:
         units["percent"].setdefault(power == _POWERS["%"], rows[0])
         if currency:
             units["currency"].setdefault(currency, rows[0])
-    for first, second, *_ in (seen.values() for seen in units.values() if len(seen) > 1):
-        raise column.fault(second, f"but {column.cite(first)}. Write them in one unit.")
-    for row in np.flatnonzero(np.isinf(values))[:1]:
-        raise column.fault(row, "which is too large for a float. Correct it.")
+    for first_rows in units.values():
+        if len(first_rows) > 1:
+            first, second, *_ = first_rows.values()
+            raise column.fault(second, f"but {column.cite(first)}. Write them in one unit.")
+    infinite = np.isinf(values)
+    if infinite.any():
+        raise column.fault(np.argmax(infinite), "which is too large for a float. Correct it.")
     return values

@@ -121,15 +121,17 @@ def read_file(
         checks.choice("decimal", decimal, (".", ","))
     advice = ""
     try:
-        source = _open(_contents(path), encoding, decimal, sheet)
+        source = _open_source(_read_bytes(path), encoding, decimal, sheet)
         advice = source.advice
-        return _read(source, column, all_columns, date_column, day_first, decimal)
+        return _read_table(source, column, all_columns, date_column, day_first, decimal)
     except InputError as error:
-        advice *= not f"{error}{column}{date_column}".isascii()
+        # A wrong code page can be the cause only where a character outside ASCII is involved.
+        if f"{error}{column}{date_column}".isascii():
+            advice = ""
         raise InputError(f"{os.fspath(path)}: {error}{advice}") from error.__cause__
 
 
-def _contents(path: str | os.PathLike[str]) -> bytes:
+def _read_bytes(path: str | os.PathLike[str]) -> bytes:
     try:
         name = os.path.expanduser(path)
         # Asked before opening, since opening a pipe waits for its writer.
@@ -151,7 +153,9 @@ def _contents(path: str | os.PathLike[str]) -> bytes:
         raise InputError(f"{getattr(error, 'strerror', error)}. {remedy}") from None
 
 
-def _open(data: bytes, encoding: str | None, decimal: str | None, sheet: str | None) -> Source:
+def _open_source(
+    data: bytes, encoding: str | None, decimal: str | None, sheet: str | None
+) -> Source:
     """The rows of a file, whose kind is told by its bytes, since extensions often mislead."""
     for mark, kind in _OTHER_FORMATS.items():
         if data.startswith(mark):
@@ -165,7 +169,7 @@ def _open(data: bytes, encoding: str | None, decimal: str | None, sheet: str | N
     return open_text(data, encoding, decimal)
 
 
-def _read(
+def _read_table(
     source: Source,
     column: str | int | None,
     all_columns: bool,
@@ -186,8 +190,11 @@ def _read(
         raise InputError(f"{chosen[0].name!r} holds no numbers. Choose another with column='NAME'.")
     subject = repr(chosen[0].name) if len(chosen) == 1 else counted(len(chosen), "column")
     summary = f"{counted(len(frame), 'row')} of {subject}"
-    notes = [*source.notes, "decimal commas" * (decimal == ",")]
-    notes.append("percentages divided by 100" * any("%" in one.text for one in chosen))
+    notes = list(source.notes)
+    if decimal == ",":
+        notes.append("decimal commas")
+    if any("%" in one.text for one in chosen):
+        notes.append("percentages divided by 100")
     if dated:
         text = column_choice.date_text(grid, dated)
         dates, spelling = to_dates(text, day_first, date_column is not None)
@@ -199,6 +206,7 @@ def _read(
         notes.append("no dates")
     if all_columns:
         notes.append(column_choice.left_out(grid, {*dated, *numeric}))
-    missing = int(frame.isna().to_numpy().sum())
-    notes += [*grid.notes, f"{missing:,} missing" * bool(missing)]
+    notes += grid.notes
+    if missing := int(frame.isna().to_numpy().sum()):
+        notes.append(f"{missing:,} missing")
     return Reading(frame, ", ".join([summary, *filter(None, notes)]))

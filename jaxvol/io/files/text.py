@@ -17,7 +17,7 @@ MAX_LINES = 20_000_000
 MAX_LINE_BYTES = 2_000_000
 
 # UTF-32's mark begins with UTF-16's, so it comes first.
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "UTF-32",
     codecs.BOM_UTF32_BE: "UTF-32",
     codecs.BOM_UTF16_LE: "UTF-16",
@@ -32,7 +32,7 @@ _DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", "": 
 def open_text(data: bytes, encoding: str | None, decimal: str | None) -> Source:
     """The rows of a file's bytes."""
     _check_size(data)
-    found = encoding or _encoding(data)
+    found = encoding or _detect_encoding(data)
     codec = found or _ASSUMED
     if found:
         _check_decodes(data, found)
@@ -45,10 +45,10 @@ def open_text(data: bytes, encoding: str | None, decimal: str | None) -> Source:
             stream.seek(0)
         return stream
 
-    delimiter = _delimiter(list(islice(filter(str.strip, lines()), SAMPLE)), decimal)
+    delimiter = _detect_delimiter(list(islice(filter(str.strip, lines()), SAMPLE)), decimal)
     notes = [found or f"{_ASSUMED} assumed", _DELIMITERS[delimiter]]
     advice = f" The file was read as {_ASSUMED}; name another code page as in encoding='cp1250'."
-    return Source(_split(lines(), delimiter), notes, delimiter, "" if found else advice)
+    return Source(_split_rows(lines(), delimiter), notes, delimiter, "" if found else advice)
 
 
 def _check_size(data: bytes) -> None:
@@ -64,9 +64,9 @@ def _check_size(data: bytes) -> None:
             )
 
 
-def _encoding(data: bytes) -> str | None:
+def _detect_encoding(data: bytes) -> str | None:
     """The encoding that the bytes show. They cannot show which code page they are in."""
-    for mark, name in _MARKS.items():
+    for mark, name in _BYTE_ORDER_MARKS.items():
         if data.startswith(mark):
             return name
     head = data[:4096]
@@ -101,7 +101,7 @@ def _check_decodes(data: bytes, encoding: str) -> None:
         )
 
 
-def _split(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
+def _split_rows(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
     if delimiter == " ":
         lines = map(str.strip, lines)
     # A file of one column is split at a character that it does not hold.
@@ -120,13 +120,13 @@ def _split(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
         ) from None
 
 
-def _delimiter(lines: list[str], decimal: str | None) -> str:
+def _detect_delimiter(lines: list[str], decimal: str | None) -> str:
     """The delimiter that puts the most digits into cells that are numbers, dates or times."""
     scores = {}
     for delimiter in _DELIMITERS:
         if delimiter == " " and all("," in line for line in lines):
             continue
-        rows = [_cells(line[:2000], delimiter) for line in lines]
+        rows = [_split_line(line[:2000], delimiter) for line in lines]
         scores[delimiter] = sum(
             sum(map(str.isdigit, cell))
             for cells in rows
@@ -139,7 +139,7 @@ def _delimiter(lines: list[str], decimal: str | None) -> str:
         return best
     # Lines such as 6958,14 and 100 200 are one number or two, and the header may tell which.
     header = next((trim(line) for line in reversed(lines) if _is_words(line)), "")
-    if best == "," and (decimal == "," or (header and len(_cells(header, ",")) == 1)):
+    if best == "," and (decimal == "," or (header and len(_split_line(header, ",")) == 1)):
         return ""
     spaced = scores.get(" ") == scores[""] and decimal is None
     if spaced and len(header.split()) != 1 and not role(header):
@@ -154,8 +154,8 @@ def _is_words(line: str) -> bool:
     return not is_number(line) and not is_missing(line)
 
 
-def _cells(line: str, delimiter: str) -> list[str]:
+def _split_line(line: str, delimiter: str) -> list[str]:
     try:
-        return next(_split([line], delimiter))[1]
+        return next(_split_rows([line], delimiter))[1]
     except InputError:  # It is raised again, with its line, when the file is read.
         return []

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from decimal import Decimal
 from itertools import islice
-from typing import Any
+from typing import Protocol
 
 from jaxvol.errors import InputError, needs_extra, suggest
 from jaxvol.io.files.cells import Row, Source
@@ -19,9 +19,20 @@ MAX_CELLS = 20_000_000
 _EXCEL_ROWS = 2**20
 
 
+class _Sheet(Protocol):
+    """The part of openpyxl's read-only worksheet that is used here."""
+
+    title: str
+    sheet_state: str
+
+    def reset_dimensions(self) -> None: ...
+
+    def iter_rows(self, *, values_only: bool) -> Iterator[tuple[object, ...]]: ...
+
+
 def open_workbook(data: bytes, sheet: str | None) -> Source:
     """The rows of the named sheet, or of the only visible one that holds numbers."""
-    with _guarded(), zipfile.ZipFile(io.BytesIO(data)) as archive:
+    with _reporting_damage(), zipfile.ZipFile(io.BytesIO(data)) as archive:
         # zipfile never unpacks more than a member declares, so the declared sizes bind.
         size = sum(member.file_size for member in archive.infolist())
         if size > MAX_UNPACKED_BYTES:
@@ -37,16 +48,16 @@ def open_workbook(data: bytes, sheet: str | None) -> Source:
         import openpyxl
     except ImportError:
         raise InputError(needs_extra("Reading xlsx", "excel", "openpyxl")) from None
-    with _guarded():
+    with _reporting_damage():
         book = openpyxl.load_workbook(
             io.BytesIO(data), read_only=True, data_only=True, keep_links=False
         )
-    chosen = _choose({page.title: page for page in book.worksheets}, sheet)
+    chosen = _choose_sheet({page.title: page for page in book.worksheets}, sheet)
     return Source(_rows(chosen), [f"sheet {chosen.title!r}"])
 
 
 @contextmanager
-def _guarded() -> Iterator[None]:
+def _reporting_damage() -> Iterator[None]:
     """Report a damaged workbook, for which openpyxl passes on the errors of all its parsers."""
     try:
         with warnings.catch_warnings():
@@ -60,7 +71,7 @@ def _guarded() -> Iterator[None]:
         ) from error
 
 
-def _choose(sheets: dict[str, Any], name: str | None) -> Any:
+def _choose_sheet(sheets: dict[str, _Sheet], name: str | None) -> _Sheet:
     if name is not None:
         for title, sheet in sheets.items():
             if title.casefold() == name.casefold():
@@ -80,16 +91,16 @@ def _choose(sheets: dict[str, Any], name: str | None) -> Any:
     return sheets[filled[0]]
 
 
-def _shows_numbers(sheet: Any) -> bool:
+def _shows_numbers(sheet: _Sheet) -> bool:
     cells = (cell for _, row in _rows(sheet) for cell in row if cell)
     return sheet.sheet_state == "visible" and any(map(is_number, cells))
 
 
-def _rows(sheet: Any) -> Iterator[Row]:
+def _rows(sheet: _Sheet) -> Iterator[Row]:
     sheet.reset_dimensions()  # Some programs declare a smaller range than they fill.
     rows, cells = enumerate(sheet.iter_rows(values_only=True), 1), 0
     while True:
-        with _guarded():
+        with _reporting_damage():
             batch = list(islice(rows, 100))
         if not batch:
             return
@@ -100,10 +111,10 @@ def _rows(sheet: Any) -> Iterator[Row]:
                 f"{MAX_CELLS:,} cells. Save it as CSV."
             )
         for line, values in batch:
-            yield line, ["" if value is None else _text(value) for value in values]
+            yield line, ["" if value is None else _cell_text(value) for value in values]
 
 
-def _text(value: object) -> str:
+def _cell_text(value: object) -> str:
     if isinstance(value, datetime.datetime):
         return str(value).removesuffix(" 00:00:00")
     if not isinstance(value, float):
@@ -112,4 +123,4 @@ def _text(value: object) -> str:
         return str(int(value))
     # 1.234 becomes 1234e-3, which means the same whichever decimal mark the text cells use.
     sign, digits, exponent = Decimal(repr(value)).as_tuple()
-    return f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"
+    return f"{'-' if sign else ''}{''.join(map(str, digits))}e{exponent}"
