@@ -1,13 +1,29 @@
 """The work of each command. It takes the options, and returns whether its fits converged."""
 
+from dataclasses import fields
 from functools import partial
-from typing import Any
+from pathlib import Path
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
 import jaxvol as jv
+from jaxvol.array_types import Floats
 from jaxvol.cli import demo as first_look
+from jaxvol.cli.arguments import (
+    BacktestArguments,
+    BootstrapArguments,
+    CloneArguments,
+    CommonOptions,
+    DemoArguments,
+    FileOptions,
+    FitArguments,
+    ForecastArguments,
+    OneModelOptions,
+    SelectArguments,
+    StudyArguments,
+)
 from jaxvol.cli.inputs import Data, read_data, read_model, read_numbers
 from jaxvol.cli.outputs import Output, working
 from jaxvol.data import checks
@@ -18,20 +34,10 @@ from jaxvol.io import archive
 from jaxvol.results.forecast import read_level, read_options, require_tail
 from jaxvol.results.report import Report
 
-_OF_A_FILE = (
-    "returns",
-    "percent",
-    "column",
-    "date_column",
-    "day_first",
-    "decimal",
-    "encoding",
-    "sheet",
-    "drop_missing",
-)
+_FILE_OPTIONS = tuple(field.name for field in fields(FileOptions))
 
 
-def fit(options: Any) -> bool:
+def fit(options: FitArguments) -> bool:
     """``jaxvol fit``."""
     if options.every and options.plot:
         raise InputError("--plot draws one fit. Choose a --column in place of --all.")
@@ -39,14 +45,16 @@ def fit(options: Any) -> bool:
         checks.number("--annualize", options.annualize, positive=True)
         if not options.plot:
             raise InputError("--annualize has no effect without --plot. Leave it out.")
-    output, model, data = _begin(options)
+    output, model, data = _begin(options.file, options, every=options.every)
     if not options.every:
         found = _fit(model, data)
         draw = partial(found.plot, annualize=options.annualize)
-        output.finish(found.summary, lambda: _estimates(found), lambda: _facts(found), found, draw)
+        output.finish(
+            found.summary, lambda: _estimates(found), lambda: _fit_facts(found), found, draw
+        )
         return bool(found.converged)
 
-    fits = jv.fit_many(model, data.y, **data.arguments(model))
+    fits = jv.fit_many(model, data.y, **data.keywords(model))
     if fits.status.str.startswith("bad input").all():
         raise InputError(fits.status.iloc[0].partition(": ")[2])
     table = pd.concat([fits.params, fits.loglikelihood, fits.converged], axis=1)
@@ -61,54 +69,64 @@ def fit(options: Any) -> bool:
     return bool(fits.converged.all())
 
 
-def forecast(options: Any) -> bool:
+def forecast(options: ForecastArguments) -> bool:
     """``jaxvol forecast``."""
     read_options(options.horizon, options.method, options.reps, options.seed)
     level = read_level(options.level)
     if archive.is_saved(options.file):
-        _require_absent(options, (*_OF_A_FILE, "model", "dist", "mean"), "on a saved fit")
-        output, found = Output(options), jv.load(options.file)
+        _require_absent(options, (*_FILE_OPTIONS, "model", "dist", "mean"), "on a saved fit")
+        output, found = Output(options, options.file), jv.load(options.file)
         if not isinstance(found, jv.Fit):
             raise InputError(
                 f"{options.file} holds a {type(found).__name__}, not the fit of one series."
             )
         output.note_input(f"Loaded {options.file}: {found.model!r}, {found.nobs:,} observations.")
     else:
-        output, model, data = _begin(options)
+        output, model, data = _begin(options.file, options)
         found = _fit(model, data)
     with working("Forecasting"):
         gaps = _coming_gaps(found, options)
         ahead = found.forecast(
-            options.horizon, dt=gaps, **_attributes(options, "method", "reps", "seed")
+            options.horizon, dt=gaps, method=options.method, reps=options.reps, seed=options.seed
         )
         table = ahead.to_frame().join([ahead.value_at_risk(level), ahead.expected_shortfall(level)])
         table["cumulative_value_at_risk"] = ahead.value_at_risk(level, cumulative=True)
     if np.isinf(ahead.variance).any():
         warn("Where the variance is infinite, the expected shortfall can be too.", DataWarning)
 
-    def facts() -> dict[str, Any]:
-        steps = {name: column.tolist() for name, column in table.items()}
-        return _facts(found) | {"level": level, "method": ahead.method} | steps
+    def facts() -> dict[str, object]:
+        steps = {str(name): column.tolist() for name, column in table.items()}
+        return _fit_facts(found) | {"level": level, "method": ahead.method} | steps
 
     output.finish(lambda: ahead.summary(level), lambda: table, facts, found, ahead.plot)
     return bool(found.converged)
 
 
-def backtest(options: Any) -> bool:
+def backtest(options: BacktestArguments) -> bool:
     """``jaxvol backtest``."""
     level = read_level(options.level)
-    output, model, data = _begin(options)
-    window = min(data.y.count() // 2, 1000) if options.window is None else options.window
-    if window == data.y.count() - 1:
+    output, model, data = _begin(options.file, options)
+    nobs = int(data.y.notna().to_numpy().sum())
+    window = min(nobs // 2, 1000) if options.window is None else options.window
+    if window == nobs - 1:
         raise InputError(f"--window {window} leaves one forecast, and a backtest needs more.")
     if window > model.skip and (model.error_law is None or model.default_method != "likelihood"):
         require_tail(window - model.skip, level, "residuals of a window. Raise --level or --window")
-    windows = {"window": window, "refit_every": options.refit_every, "growing": options.growing}
-    found = jv.rolling(model, data.y, **windows, **data.arguments(model))
+    found = jv.rolling(
+        model,
+        data.y,
+        window=window,
+        refit_every=options.refit_every,
+        growing=options.growing,
+        **data.keywords(model),
+    )
 
-    def facts() -> dict[str, Any]:
+    def facts() -> dict[str, object]:
         tests = found.backtest(level)
-        return windows | {
+        return {
+            "window": window,
+            "refit_every": options.refit_every,
+            "growing": options.growing,
             "model": model,
             "params": found.params.iloc[-1],
             "converged": found.converged.all(),
@@ -120,14 +138,19 @@ def backtest(options: Any) -> bool:
             "losses": {kind: found.loss(kind).mean() for kind in ("qlike", "squared")},
         }
 
-    table, draw = (lambda: found.to_frame(level)), (lambda: found.plot(level))
-    output.finish(lambda: found.summary(level), table, facts, found, draw)
+    output.finish(
+        partial(found.summary, level),
+        partial(found.to_frame, level),
+        facts,
+        found,
+        partial(found.plot, level),
+    )
     return bool(found.converged.all())
 
 
-def bootstrap(options: Any) -> bool:
+def bootstrap(options: BootstrapArguments) -> bool:
     """``jaxvol bootstrap``."""
-    output, model, data = _begin(options)
+    output, model, data = _begin(options.file, options)
     if not (first := _fit(model, data)).converged:
         return _stop_at(first, output)
     found = jv.bootstrap(first, scheme=options.scheme, draws=options.draws, seed=options.seed)
@@ -142,13 +165,13 @@ def bootstrap(options: Any) -> bool:
     return True
 
 
-def clone(options: Any) -> bool:
+def clone(options: CloneArguments) -> bool:
     """``jaxvol clone``."""
-    clones = read_numbers("--clones", options.clones, int)
-    output, model, data = _begin(options)
+    clones = cast("list[int]", read_numbers("--clones", options.clones, int))
+    output, model, data = _begin(options.file, options)
     kind = "robust" if model.pseudo_likelihood else "hessian"
     found = jv.data_clone(
-        model, data.y, clones=clones, seed=options.seed, covariance=kind, **data.arguments(model)
+        model, data.y, clones=clones, seed=options.seed, covariance=kind, **data.keywords(model)
     )
     names = "model", "params", "std_err", "converged", "identified", "verdict", "diagnostics"
     own = _attributes(found, *names) | {"conf_int": found.conf_int()}
@@ -156,13 +179,13 @@ def clone(options: Any) -> bool:
     return found.converged
 
 
-def select(options: Any) -> bool:
+def select(options: SelectArguments) -> bool:
     """``jaxvol select``."""
-    output = Output(options)
+    output = Output(options, options.file)
     models = [read_model(name, options) for name in options.model or ("garch", "gjr", "egarch")]
-    data = _read(options, output)
+    data = _read(options.file, options, output)
     with working("Fitting"):
-        ranked = jv.select(models, data.y, criterion=options.criterion, **data.arguments(*models))
+        ranked = jv.select(models, data.y, criterion=options.criterion, **data.keywords(*models))
     ranked = ranked.rename(index=repr)
     shown = ranked[["num_params", "loglikelihood", "aic", "bic"]]
     shown = shown.assign(**{name: shown[name].map("{:.2f}".format) for name in shown.columns[1:]})
@@ -178,27 +201,30 @@ def select(options: Any) -> bool:
     return bool(ranked["converged"].all())
 
 
-def study(options: Any) -> bool:
+def study(options: StudyArguments) -> bool:
     """``jaxvol study``."""
     if (options.file is None) == (options.params is None):
         raise InputError("Give FILE, whose fit is taken as the truth, or --params; one of the two.")
-    output, model, nobs = Output(options), read_model(options.model, options), 1000
-    gaps = 1.0 if model.uses_dt and options.dt is None else options.dt
-    if options.file is None:
-        _require_absent(options, _OF_A_FILE, "without FILE")
+    output, model, nobs = Output(options, options.file), read_model(options.model, options), 1000
+    gaps: float | Floats | None = 1.0 if model.uses_dt and options.dt is None else options.dt
+    params: list[float] | dict[str, float] | pd.Series[float]
+    if options.params is not None:
+        _require_absent(options, _FILE_OPTIONS, "without FILE")
         params = read_numbers("--params", options.params, float)
-    else:
-        if not (first := _fit(model, _read(options, output))).converged:
+    elif options.file is not None:
+        if not (first := _fit(model, _read(options.file, options, output))).converged:
             return _stop_at(first, output)
-        params, nobs, own = first.params, first.nobs, first._batch.panel.dt
-        gaps = own and own.values[first._batch.panel.positions(0), 0]
+        params, nobs, panel = first.params, first.nobs, first._batch.panel
+        gaps = panel.dt.values[panel.positions(0), 0] if panel.dt else None
     nobs = nobs if options.nobs is None else options.nobs
     found = jv.monte_carlo(
         model,
         params,
         nobs=nobs,
-        dt=np.resize(gaps, max(nobs, 0)) if np.ndim(gaps) else gaps,
-        **_attributes(options, "reps", "seed", "checkpoint"),
+        dt=np.resize(gaps, max(nobs, 0)) if isinstance(gaps, np.ndarray) else gaps,
+        reps=options.reps,
+        seed=options.seed,
+        checkpoint=options.checkpoint,
     )
     facts = {"model": model, "params": found.truth, "nobs": nobs, "reps": options.reps}
     facts |= {"failed": (~found.converged).sum(), "statistics": found.statistics()}
@@ -206,36 +232,38 @@ def study(options: Any) -> bool:
     return True
 
 
-def demo(options: Any) -> bool:
+def demo(options: DemoArguments) -> bool:
     """``jaxvol demo``."""
     first_look.main(options.folder)
     return True
 
 
-def _begin(options: Any) -> tuple[Output, Any, Data]:
-    output, model = Output(options), read_model(options.model, options)
-    return output, model, _read(options, output)
+def _begin(
+    file: Path, options: OneModelOptions, *, every: bool = False
+) -> tuple[Output, jv.Model, Data]:
+    output, model = Output(options, file), read_model(options.model, options)
+    return output, model, _read(file, options, output, every=every)
 
 
-def _read(options: Any, output: Output) -> Data:
-    data = read_data(options)
+def _read(file: Path, options: CommonOptions, output: Output, *, every: bool = False) -> Data:
+    data = read_data(file, options, every=every)
     output.note_input(data.description)
     return data
 
 
-def _fit(model: Any, data: Data) -> Any:
+def _fit(model: jv.Model, data: Data) -> jv.Fit:
     with working("Fitting"):
-        return jv.fit(model, data.y, **data.arguments(model))
+        return jv.fit(model, data.y, **data.keywords(model))
 
 
-def _stop_at(failed: Any, output: Output) -> bool:
+def _stop_at(failed: jv.Fit, output: Output) -> bool:
     """Print a first fit that did not converge, in place of what was to be built on it."""
     warn("So nothing was drawn from that fit, and no file is written.", ConvergenceWarning)
-    output.finish(failed.summary, lambda: _estimates(failed), lambda: _facts(failed))
+    output.finish(failed.summary, lambda: _estimates(failed), lambda: _fit_facts(failed))
     return False
 
 
-def _coming_gaps(found: Any, options: Any) -> Any:
+def _coming_gaps(found: jv.Fit, options: ForecastArguments) -> float | Floats | None:
     """``--dt``; or for a fit on unequal gaps, those between the coming dates, in its unit."""
     panel = found._seen
     if (
@@ -247,31 +275,30 @@ def _coming_gaps(found: Any, options: Any) -> Any:
     rows = panel.positions(0)
     if (dates := next_dates(panel.y, rows[-1], options.horizon)) is None:
         raise InputError("The dates follow no calendar, so the coming gaps are unknown. Pass --dt.")
-    days = jv.time_gaps(row_keys(panel.y)[rows].append(dates)).to_numpy()
+    days: Floats = jv.time_gaps(row_keys(panel.y)[rows].append(dates)).to_numpy()
     units = panel.dt.values[rows[1:], 0] / days[: len(rows) - 1]
     # A row that follows a dropped one is further from the last than its own gap says.
     if np.isclose(units, unit := np.median(units), rtol=checks.SAME_GAP, atol=0).mean() < 0.9:
         raise InputError("The fit's gaps are not those between its dates. Pass --dt.")
-    return unit * days[len(rows) - 1 :]
+    return float(unit) * days[len(rows) - 1 :]
 
 
-def _require_absent(options: Any, names: tuple[str, ...], where: str) -> None:
+def _require_absent(options: OneModelOptions, names: tuple[str, ...], where: str) -> None:
     for name in names:
-        if (value := getattr(options, name)) is not None and (
-            value is not False or name == "day_first"
-        ):
+        # Each default is None or False, and --month-first sets day_first to False from None.
+        if getattr(options, name) is not getattr(OneModelOptions, name):
             raise InputError(f"--{name.replace('_', '-')} has no effect {where}. Leave it out.")
 
 
-def _attributes(source: Any, *names: str) -> dict[str, Any]:
+def _attributes(source: object, *names: str) -> dict[str, object]:
     return {name: getattr(source, name) for name in names}
 
 
-def _facts(found: Any) -> dict[str, Any]:
+def _fit_facts(found: jv.Fit) -> dict[str, object]:
     names = "model", "params", "std_err", "loglikelihood", "aic", "bic", "nobs", "converged"
     return _attributes(found, *names, "status", "active_constraints", "persistence")
 
 
-def _estimates(found: Any) -> pd.DataFrame:
+def _estimates(found: "jv.Fit | jv.Bootstrap | jv.Cloning") -> pd.DataFrame:
     table: pd.DataFrame = pd.concat([found.params, found.std_err, found.conf_int()], axis=1)
     return table.rename_axis("parameter")

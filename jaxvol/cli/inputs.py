@@ -2,11 +2,13 @@
 
 import re
 from dataclasses import dataclass, fields, replace
-from typing import Any
+from pathlib import Path
+from typing import Any, Literal, TypedDict, TypeVar, cast
 
 import pandas as pd
 
 import jaxvol as jv
+from jaxvol.cli.arguments import CommonOptions, ModelDetails
 from jaxvol.data import checks
 from jaxvol.errors import DataWarning, InputError, warn
 from jaxvol.io import archive
@@ -19,6 +21,16 @@ _MODELS: dict[str, Any] = {
 }
 
 
+_Number = TypeVar("_Number", int, float)
+
+
+class DataKeywords(TypedDict):
+    """The keywords that go with the returns in a call of ``fit`` or a function like it."""
+
+    missing: Literal["raise", "drop"]
+    dt: "float | pd.Series[float] | pd.DataFrame | None"
+
+
 @dataclass(frozen=True)
 class Data:
     """What was read.
@@ -29,50 +41,54 @@ class Data:
         description: One line that says so.
     """
 
-    values: Any
-    y: Any
+    values: "pd.Series[float] | pd.DataFrame"
+    y: "pd.Series[float] | pd.DataFrame"
     description: str
-    options: Any
+    options: CommonOptions
 
-    def arguments(self, *models: Any) -> dict[str, Any]:
+    def keywords(self, *models: jv.Model) -> DataKeywords:
         """The verbs' arguments that go with ``y``. Unequal gaps are calendar days."""
         # A gap among the returns of prices is one series' holiday, which the next return bridges.
         drop = self.options.drop_missing or not self.options.returns
-        given: dict[str, Any] = {"missing": "drop" if drop else "raise"}
+        missing: Literal["raise", "drop"] = "drop" if drop else "raise"
         timed = [model for model in models if model.uses_dt]
         if self.options.dt is not None or not timed:
-            return given | {"dt": self.options.dt}
+            return {"missing": missing, "dt": self.options.dt}
         dated = isinstance(self.values.index, pd.DatetimeIndex)
         in_days = dated and not any(model.equal_gaps for model in timed)
         if in_days and self.options.returns:
             warn("The first return is left out, since no earlier date gives its gap.", DataWarning)
-        return given | {"dt": jv.time_gaps(self.values) if in_days else 1.0}
+        return {"missing": missing, "dt": jv.time_gaps(self.values) if in_days else 1.0}
 
 
-def read_data(options: Any) -> Data:
-    """The returns in ``options.file``."""
+def read_data(file: Path, options: CommonOptions, *, every: bool = False) -> Data:
+    """The returns in ``file``."""
     if options.returns and options.percent:
         raise InputError("--percent has no effect with --returns, which are taken as they are.")
-    if archive.is_saved(options.file):
-        raise InputError(f"{options.file} is a saved result, which only forecast takes.")
-    every, date_column = getattr(options, "every", False), options.date_column
+    if archive.is_saved(file):
+        raise InputError(f"{file} is a saved result, which only forecast takes.")
+    date_column = options.date_column
     reading = read_file(
-        options.file,
+        file,
         column=options.column,
         all_columns=every,
         date_column=False if (date_column or "").lower() in ("none", "false") else date_column,
-        **{name: getattr(options, name) for name in ("day_first", "decimal", "encoding", "sheet")},
+        day_first=options.day_first,
+        decimal=options.decimal,
+        encoding=options.encoding,
+        sheet=options.sheet,
     )
     values = reading.frame if every else reading.frame.iloc[:, 0]
     y = values if options.returns else jv.to_returns(values, percent=options.percent)
-    taken = f"as prices, giving {len(y):,} log returns{' in percent' * options.percent}"
+    units = " in percent" if options.percent else ""
+    taken = f"as prices, giving {len(y):,} log returns{units}"
     description = f"{reading.description}; {'as returns' if options.returns else taken}"
-    return Data(values, y, f"Read {options.file}: {description}.", options)
+    return Data(values, y, f"Read {file}: {description}.", options)
 
 
-def read_model(name: str | None, options: Any) -> Any:
+def read_model(name: str | None, options: ModelDetails) -> jv.Model:
     """The model that ``--model``, ``--dist`` and ``--mean`` describe."""
-    word, orders = _call("--model", name or "garch")
+    word, orders = _name_and_orders("--model", name or "garch")
     kind = _MODELS[checks.choice("--model", word.replace("-", ""), _MODELS)]
     places = [f.name for f in fields(kind) if f.init and not f.kw_only][
         : 1 if kind is jv.LogARCH else 3
@@ -82,17 +98,17 @@ def read_model(name: str | None, options: Any) -> Any:
         raise InputError(f"--model {word} takes {wanted}; got {name!r}.")
     model = kind(*orders)
     if options.mean is not None:
-        word, orders = _call("--mean", options.mean)
+        word, orders = _name_and_orders("--mean", options.mean)
         sizes = {"constant": 0, "zero": 0, "ar": 1, "arma": 2}
         if len(orders) != sizes[checks.choice("--mean", word, sizes)]:
             raise InputError(f"--mean is constant, zero, ar(p) or arma(p,q); got {options.mean!r}.")
         model = replace(model, mean=jv.ARMA(*orders[:2]) if orders else word)  # type: ignore[arg-type]
     if options.dist is not None:
         model = replace(model, dist=options.dist.lower())
-    return model
+    return cast("jv.Model", model)
 
 
-def read_numbers(flag: str, text: str, kind: type) -> Any:
+def read_numbers(flag: str, text: str, kind: type[_Number]) -> list[_Number] | dict[str, _Number]:
     """Numbers with commas between them, as a list, or as a dict if each is ``name=value``."""
     items = [item.strip().rpartition("=") for item in text.split(",")]
     try:
@@ -107,10 +123,10 @@ def read_numbers(flag: str, text: str, kind: type) -> Any:
     return dict(zip(names, numbers, strict=True)) if any(names) else numbers
 
 
-def _call(flag: str, text: str) -> tuple[str, list[int]]:
+def _name_and_orders(flag: str, text: str) -> tuple[str, list[int]]:
     """A word, and any whole numbers in brackets after it."""
     match = re.fullmatch(r"\s*([A-Za-z-]+)\s*(?:\((.+)\))?\s*", text)
     if not match or "=" in text:
         raise InputError(f"{flag} must be a name, with any orders in brackets; got {text!r}.")
     orders = read_numbers(f"The orders in {flag}", match[2], int) if match[2] else []
-    return match[1].lower(), orders
+    return match[1].lower(), cast("list[int]", orders)  # Without "=", they have no names.

@@ -5,45 +5,31 @@ import re
 import sys
 import warnings
 from collections.abc import Callable, Sequence
-from importlib import import_module
-from inspect import Parameter, signature
+from inspect import Parameter, Signature, get_annotations
 from pathlib import Path
-from types import SimpleNamespace
-from typing import Annotated, Any
+from typing import Annotated, TypeVar
 
 import typer
-from typer import Argument, Option
+from typer import Option
 
 import jaxvol
+from jaxvol.cli.arguments import (
+    BacktestArguments,
+    BootstrapArguments,
+    CloneArguments,
+    DemoArguments,
+    FitArguments,
+    ForecastArguments,
+    SelectArguments,
+    StudyArguments,
+)
 from jaxvol.errors import InputError
 
 BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 
-_MODELS = "garch, arch, igarch, gjr, egarch, aparch, loggarch, logarch, cogarch or diffusion"
-File = Annotated[Path, Argument(metavar="FILE", help="Prices in a CSV, TSV or xlsx file.")]
-Returns = Annotated[bool, Option("--returns", help="The file holds returns, not prices.")]
-Percent = Annotated[bool, Option("--percent", help="Multiply the log returns by 100.")]
-Column = Annotated[str | None, Option(help="The column to read.")]
-DateColumn = Annotated[str | None, Option(help="The column of dates, or 'none'.")]
-DayFirst = Annotated[
-    bool | None, Option("--day-first/--month-first", help="How to read 01/02/2024.")
-]
-Decimal = Annotated[str | None, Option(help="The decimal mark: '.' or ','.")]
-Encoding = Annotated[str | None, Option(help="The text encoding, such as cp1250.")]
-Sheet = Annotated[str | None, Option(help="The sheet of a workbook.")]
-DropMissing = Annotated[bool, Option("--drop-missing", help="Skip missing returns.")]
-ModelName = Annotated[str | None, Option(help=f"{_MODELS}; with orders as in 'gjr(2,1,1)'.")]
-Dist = Annotated[str | None, Option(help="The error law: normal, t, skewt or ged.")]
-Mean = Annotated[str | None, Option(help="constant, zero, or orders as in 'arma(1,0)'.")]
-Gap = Annotated[float | None, Option(help="One time gap for all rows, in place of calendar days.")]
-Level = Annotated[float, Option(help="The probability of a loss beyond the VaR.")]
-Seed = Annotated[int, Option(help="The seed of all random numbers.")]
-Json = Annotated[bool, Option("--json", help="Print JSON in place of the table.")]
-Csv = Annotated[bool, Option("--csv", help="Print CSV in place of the table.")]
-Plot = Annotated[Path | None, Option(help="Draw the result into this PNG, PDF or SVG file.")]
-Save = Annotated[Path | None, Option(help="Save the result, for jaxvol.load.")]
+_Record = TypeVar("_Record")
 
 
 def _show_version(wanted: bool) -> None:
@@ -61,134 +47,107 @@ def root(
     """Fit, forecast and test GARCH-type volatility models."""
 
 
-def _command(*groups: dict[str, tuple[Any, Any]]) -> Callable[[Callable[..., None]], object]:
-    """Register a command that also takes these groups of options, as ``name: (type, default)``.
+def _parameters(record: type) -> list[Parameter]:
+    """List the fields of a record as keyword parameters: its own, then those of each base."""
+    return [
+        Parameter(
+            name,
+            Parameter.KEYWORD_ONLY,
+            default=getattr(record, name, Parameter.empty),
+            annotation=annotation,
+        )
+        for group in record.__mro__
+        for name, annotation in get_annotations(group).items()
+    ]
 
-    The function only declares its arguments. Its namesake in ``commands`` does the work.
+
+def _command(record: type[_Record]) -> Callable[[Callable[[_Record], bool]], object]:
+    """Return a decorator that registers a command whose arguments are the fields of ``record``.
+
+    The decorated function gets the filled record, and returns whether its fits converged. Its
+    name is the command's, and its docstring is the command's help.
     """
 
-    def register(declared: Any) -> Any:
-        def run(**given: Any) -> None:
-            import_module("jaxvol.runtime.cache").use_cache()
+    def register(command: Callable[[_Record], bool]) -> object:
+        def run(**given: object) -> None:
+            from jaxvol.runtime.cache import use_cache
+
+            use_cache()
             os.environ.setdefault("MPLBACKEND", "Agg")
             given |= {name: x.expanduser() for name, x in given.items() if isinstance(x, Path)}
-            work = getattr(import_module("jaxvol.cli.commands"), declared.__name__)
-            raise typer.Exit(0 if work(SimpleNamespace(**given)) else NOT_CONVERGED)
+            raise typer.Exit(0 if command(record(**given)) else NOT_CONVERGED)
 
-        own = list(signature(declared).parameters.values())
-        own += [
-            Parameter(name, Parameter.KEYWORD_ONLY, default=default, annotation=kind)
-            for group in groups
-            for name, (kind, default) in group.items()
-        ]
-        run.__signature__ = signature(declared).replace(parameters=own)  # type: ignore[attr-defined]
-        run.__annotations__ = {parameter.name: parameter.annotation for parameter in own}
-        return app.command(declared.__name__, help=declared.__doc__)(run)
+        # typer builds its parser from the signature and the annotations of a function.
+        parameters = _parameters(record)
+        run.__signature__ = Signature(parameters)  # type: ignore[attr-defined]
+        run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+        return app.command(command.__name__, help=command.__doc__)(run)
 
     return register
 
 
-_MODEL: dict[str, tuple[Any, Any]] = {"model": (ModelName, None)}
-_LAW: dict[str, tuple[Any, Any]] = {"dist": (Dist, None), "mean": (Mean, None), "dt": (Gap, None)}
-_READING: dict[str, tuple[Any, Any]] = {
-    "returns": (Returns, False),
-    "percent": (Percent, False),
-    "column": (Column, None),
-    "date_column": (DateColumn, None),
-    "day_first": (DayFirst, None),
-    "decimal": (Decimal, None),
-    "encoding": (Encoding, None),
-    "sheet": (Sheet, None),
-    "drop_missing": (DropMissing, False),
-}
-_PRINTING: dict[str, tuple[Any, Any]] = {"json": (Json, False), "csv": (Csv, False)}
-_WRITING: dict[str, tuple[Any, Any]] = {"plot": (Plot, None), "save": (Save, None)}
-_USUAL = _MODEL, _LAW, _READING, _PRINTING, _WRITING
-
-
-@_command(*_USUAL)
-def fit(
-    file: File,
-    every: Annotated[bool, Option("--all", help="Fit every column.")] = False,
-    annualize: Annotated[float | None, Option(help="For the plot: rows a year, as 252.")] = None,
-) -> None:
+@_command(FitArguments)
+def fit(arguments: FitArguments) -> bool:
     """Fit a model to one column of a file, or to all."""
+    from jaxvol.cli import commands
+
+    return commands.fit(arguments)
 
 
-@_command(*_USUAL)
-def forecast(
-    file: Annotated[Path, Argument(metavar="FILE", help="Prices, or a fit that --save wrote.")],
-    horizon: Annotated[int, Option(help="How many steps ahead.")] = 10,
-    level: Level = 0.01,
-    method: Annotated[str, Option(help="auto, exact, simulation or historical.")] = "auto",
-    reps: Annotated[int, Option(help="How many simulated paths.")] = 10_000,
-    seed: Seed = 0,
-) -> None:
+@_command(ForecastArguments)
+def forecast(arguments: ForecastArguments) -> bool:
     """Forecast the variance, VaR and expected shortfall."""
+    from jaxvol.cli import commands
+
+    return commands.forecast(arguments)
 
 
-@_command(*_USUAL)
-def backtest(
-    file: File,
-    window: Annotated[int | None, Option(help="Rows in a fit: half the data, up to 1,000.")] = None,
-    refit_every: Annotated[int, Option(help="Forecasts from each fit.")] = 1,
-    growing: Annotated[bool, Option("--growing", help="Let the windows grow.")] = False,
-    level: Level = 0.01,
-) -> None:
+@_command(BacktestArguments)
+def backtest(arguments: BacktestArguments) -> bool:
     """Forecast from rolling windows, and test the VaR."""
+    from jaxvol.cli import commands
+
+    return commands.backtest(arguments)
 
 
-@_command(*_USUAL)
-def bootstrap(
-    file: File,
-    scheme: Annotated[
-        str, Option(help="exponential, multinomial, uniform or residual.")
-    ] = "exponential",
-    draws: Annotated[int, Option(help="How many draws.")] = 999,
-    seed: Seed = 0,
-) -> None:
+@_command(BootstrapArguments)
+def bootstrap(arguments: BootstrapArguments) -> bool:
     """Bootstrap a fit's standard errors and intervals."""
+    from jaxvol.cli import commands
+
+    return commands.bootstrap(arguments)
 
 
-@_command(*_USUAL)
-def clone(
-    file: File,
-    clones: Annotated[str, Option(help="The numbers of clones, with commas.")] = "1,10,40",
-    seed: Seed = 0,
-) -> None:
+@_command(CloneArguments)
+def clone(arguments: CloneArguments) -> bool:
     """Estimate by data cloning, and check identification."""
+    from jaxvol.cli import commands
+
+    return commands.clone(arguments)
 
 
-@_command(_LAW, _READING, _PRINTING)
-def select(
-    file: File,
-    model: Annotated[
-        list[str] | None, Option(help="A model to compare; repeat it. Else garch, gjr, egarch.")
-    ] = None,
-    criterion: Annotated[str, Option(help="aic or bic.")] = "aic",
-) -> None:
+@_command(SelectArguments)
+def select(arguments: SelectArguments) -> bool:
     """Rank models by AIC and BIC."""
+    from jaxvol.cli import commands
+
+    return commands.select(arguments)
 
 
-@_command(*_USUAL)
-def study(
-    file: Annotated[
-        Path | None, Argument(metavar="[FILE]", help="Prices, whose fit gives the true parameters.")
-    ] = None,
-    params: Annotated[
-        str | None, Option(help="In place of FILE: true values in order, or as name=value.")
-    ] = None,
-    nobs: Annotated[int | None, Option(help="A sample's length: FILE's, or 1,000.")] = None,
-    reps: Annotated[int, Option(help="How many samples.")] = 1000,
-    checkpoint: Annotated[Path | None, Option(help="A folder from which to resume.")] = None,
-    seed: Seed = 0,
-) -> None:
+@_command(StudyArguments)
+def study(arguments: StudyArguments) -> bool:
     """Run a Monte Carlo study of the estimator."""
+    from jaxvol.cli import commands
+
+    return commands.study(arguments)
 
 
-@_command()
-def demo(folder: Annotated[Path, Argument(help="Where to put the plot.")] = Path("output")) -> None:
+@_command(DemoArguments)
+def demo(arguments: DemoArguments) -> bool:
     """Fit, forecast, bootstrap and study the DAX."""
+    from jaxvol.cli import commands
+
+    return commands.demo(arguments)
 
 
 # The library's messages name Python's keywords, and here the flags are wanted.
@@ -205,7 +164,7 @@ _FLAGS = {
 }
 
 
-def _line(kind: str, message: object) -> None:
+def _print_message(kind: str, message: object) -> None:
     text = " ".join(str(message).split())
     for keyword, flag in _FLAGS.items():
         text = re.sub(keyword, flag, text)
@@ -221,13 +180,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
-            warnings.showwarning = lambda message, *_, **__: _line("warning", message)
+            warnings.showwarning = lambda message, *_, **__: _print_message("warning", message)
             code = app(arguments or ["--help"], prog_name="jaxvol", standalone_mode=False)
     except typer.TyperException as error:
-        _line("error", f"{error.format_message().rstrip('.')}. See jaxvol --help.")
+        _print_message("error", f"{error.format_message().rstrip('.')}. See jaxvol --help.")
         return BAD_INPUT
     except (InputError, OSError, ImportError) as error:
-        _line("error", error)
+        _print_message("error", error)
         return BAD_INPUT
     except (KeyboardInterrupt, typer.Abort):
         return INTERRUPTED

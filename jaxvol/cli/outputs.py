@@ -5,44 +5,56 @@ import math
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 import pandas as pd
 
+from jaxvol.cli.arguments import PrintOptions, WriteOptions
 from jaxvol.data.tables import label_text
 from jaxvol.errors import InputError
 from jaxvol.io import archive
 from jaxvol.results.report import Report, as_csv
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 _TABLES = (".csv", ".tsv", ".xlsx")
+
+
+class _Savable(Protocol):
+    """A result that can be written to a file."""
+
+    def save(self, path: Path, /) -> None: ...
 
 
 class Output:
     """One run's destinations, checked before any work is done."""
 
-    def __init__(self, options: Any) -> None:
+    def __init__(self, options: PrintOptions, source: Path | None) -> None:
         self._options = options
         self._read: str | None = None
-        self._paths = {flag: getattr(options, flag, None) for flag in ("plot", "save")}
+        self._plot = options.plot if isinstance(options, WriteOptions) else None
+        self._save = options.save if isinstance(options, WriteOptions) else None
         if options.json and options.csv:
             raise InputError("Pass --json or --csv, not both.")
-        taken = [options.file.resolve()] if options.file else []
-        for flag, path in self._paths.items():
+        taken = [source.resolve()] if source else []
+        for flag, path in (("plot", self._plot), ("save", self._save)):
             if path is None:
                 continue
             archive.require_writable(f"--{flag}", path)
             if path.resolve() in taken:
                 raise InputError(f"--{flag} {path} would overwrite another file of this command.")
             taken.append(path.resolve())
-        if (save := self._paths["save"]) and save.suffix.lower() in _TABLES:
+        if (save := self._save) and save.suffix.lower() in _TABLES:
             raise InputError(
                 f"--save writes a result for jaxvol.load, not a table. For one, use --csv > {save}."
             )
         if save and save.exists() and save.stat().st_size and not archive.is_saved(save):
             raise InputError(f"--save {save} would overwrite a file that is not a saved result.")
-        if (plot := self._paths["plot"]) and plot.suffix.lower() not in _PICTURES:
+        if (plot := self._plot) and plot.suffix.lower() not in _PICTURES:
             raise InputError(f"--plot {plot} must end in one of {', '.join(_PICTURES)}.")
 
     def note_input(self, description: str) -> None:
@@ -56,15 +68,15 @@ class Output:
         self,
         report: Callable[[], Report],
         table: Callable[[], pd.DataFrame],
-        facts: Callable[[], Mapping[str, Any]],
-        saved: Any = None,
-        draw: Callable[[], Any] | None = None,
+        facts: Callable[[], Mapping[str, object]],
+        saved: _Savable | None = None,
+        draw: Callable[[], "Figure"] | None = None,
     ) -> None:
         """Print the one form that was asked for, and write any files."""
         with working("Summarising"):
             if self._options.json:
                 text = json.dumps(
-                    _plain({"read": self._read, **facts()}), indent=1, allow_nan=False
+                    _as_json_value({"read": self._read, **facts()}), indent=1, allow_nan=False
                 )
             else:
                 text = as_csv(table()).rstrip("\n") if self._options.csv else report().as_text()
@@ -74,11 +86,11 @@ class Output:
         finally:
             print(text)
 
-    def _write(self, saved: Any, draw: Callable[[], Any] | None) -> None:
-        if (path := self._paths["save"]) and saved is not None:
+    def _write(self, saved: _Savable | None, draw: Callable[[], "Figure"] | None) -> None:
+        if (path := self._save) and saved is not None:
             saved.save(path)
             print(f"Wrote {path}", file=sys.stderr)
-        if (path := self._paths["plot"]) and draw:
+        if (path := self._plot) and draw:
             figure, kind = draw(), path.suffix[1:].lower()
             archive.write_whole(path.resolve(), lambda f: figure.savefig(f, format=kind, dpi=130))
             print(f"Wrote {path}", file=sys.stderr)
@@ -100,14 +112,14 @@ def working(label: str) -> Iterator[None]:
         yield
 
 
-def _plain(value: Any) -> Any:
+def _as_json_value(value: object) -> object:
     """As JSON has it: tables by row, NaN as null, and infinities as text."""
     if isinstance(value, pd.DataFrame):
         value = value.to_dict("index")
     if isinstance(value, Mapping | pd.Series):
-        return {label_text(key): _plain(item) for key, item in value.items()}
+        return {label_text(key): _as_json_value(item) for key, item in value.items()}
     if isinstance(value, list | tuple | np.ndarray | pd.Index):
-        return list(map(_plain, value))
+        return list(map(_as_json_value, value))
     value = value.item() if isinstance(value, np.generic) else value
     if isinstance(value, float) and not math.isfinite(value):
         return None if math.isnan(value) else str(value)

@@ -1,0 +1,170 @@
+"""The arguments of each command, as typed records from which its parser and help are built.
+
+A field's annotation tells typer its flag and its help. A command's help lists the record's own
+fields first, and then those of its bases in order. Nothing here imports JAX.
+"""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+_MODELS = "garch, arch, igarch, gjr, egarch, aparch, loggarch, logarch, cogarch or diffusion"
+File = Annotated[Path, Argument(metavar="FILE", help="Prices in a CSV, TSV or xlsx file.")]
+Level = Annotated[float, Option(help="The probability of a loss beyond the VaR.")]
+Seed = Annotated[int, Option(help="The seed of all random numbers.")]
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModelChoice:
+    """The name of the one model that a command works with."""
+
+    model: Annotated[str | None, Option(help=f"{_MODELS}; with orders as in 'gjr(2,1,1)'.")] = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModelDetails:
+    """The distribution, the mean and the time gap, which apply to every model of a command."""
+
+    dist: Annotated[str | None, Option(help="The error distribution: normal, t, skewt or ged.")] = (
+        None
+    )
+    mean: Annotated[str | None, Option(help="constant, zero, or orders as in 'arma(1,0)'.")] = None
+    dt: Annotated[
+        float | None, Option(help="One time gap for all rows, in place of calendar days.")
+    ] = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class FileOptions:
+    """How to read returns from a file."""
+
+    returns: Annotated[bool, Option("--returns", help="The file holds returns, not prices.")] = (
+        False
+    )
+    percent: Annotated[bool, Option("--percent", help="Multiply the log returns by 100.")] = False
+    column: Annotated[str | None, Option(help="The column to read.")] = None
+    date_column: Annotated[str | None, Option(help="The column of dates, or 'none'.")] = None
+    day_first: Annotated[
+        bool | None, Option("--day-first/--month-first", help="How to read 01/02/2024.")
+    ] = None
+    decimal: Annotated[str | None, Option(help="The decimal mark: '.' or ','.")] = None
+    encoding: Annotated[str | None, Option(help="The text encoding, such as cp1250.")] = None
+    sheet: Annotated[str | None, Option(help="The sheet of a workbook.")] = None
+    drop_missing: Annotated[bool, Option("--drop-missing", help="Skip missing returns.")] = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class PrintOptions:
+    """The form in which to print the result."""
+
+    json: Annotated[bool, Option("--json", help="Print JSON in place of the table.")] = False
+    csv: Annotated[bool, Option("--csv", help="Print CSV in place of the table.")] = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class WriteOptions:
+    """The files to write."""
+
+    plot: Annotated[Path | None, Option(help="Draw the result into this PNG, PDF or SVG file.")] = (
+        None
+    )
+    save: Annotated[Path | None, Option(help="Save the result, for jaxvol.load.")] = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class CommonOptions(ModelDetails, FileOptions, PrintOptions):
+    """The options of every command that reads data."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class OneModelOptions(ModelChoice, CommonOptions, WriteOptions):
+    """The options of every command that works with one model."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitArguments(OneModelOptions):
+    """The arguments of ``jaxvol fit``."""
+
+    file: File
+    every: Annotated[bool, Option("--all", help="Fit every column.")] = False
+    annualize: Annotated[float | None, Option(help="For the plot: rows a year, as 252.")] = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class ForecastArguments(OneModelOptions):
+    """The arguments of ``jaxvol forecast``."""
+
+    file: Annotated[Path, Argument(metavar="FILE", help="Prices, or a fit that --save wrote.")]
+    horizon: Annotated[int, Option(help="How many steps ahead.")] = 10
+    level: Level = 0.01
+    method: Annotated[str, Option(help="auto, exact, simulation or historical.")] = "auto"
+    reps: Annotated[int, Option(help="How many simulated paths.")] = 10_000
+    seed: Seed = 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class BacktestArguments(OneModelOptions):
+    """The arguments of ``jaxvol backtest``."""
+
+    file: File
+    window: Annotated[int | None, Option(help="Rows in a fit: half the data, up to 1,000.")] = None
+    refit_every: Annotated[int, Option(help="Forecasts from each fit.")] = 1
+    growing: Annotated[bool, Option("--growing", help="Let the windows grow.")] = False
+    level: Level = 0.01
+
+
+@dataclass(frozen=True, kw_only=True)
+class BootstrapArguments(OneModelOptions):
+    """The arguments of ``jaxvol bootstrap``."""
+
+    file: File
+    scheme: Annotated[str, Option(help="exponential, multinomial, uniform or residual.")] = (
+        "exponential"
+    )
+    draws: Annotated[int, Option(help="How many draws.")] = 999
+    seed: Seed = 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class CloneArguments(OneModelOptions):
+    """The arguments of ``jaxvol clone``."""
+
+    file: File
+    clones: Annotated[str, Option(help="The numbers of clones, with commas.")] = "1,10,40"
+    seed: Seed = 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class SelectArguments(CommonOptions):
+    """The arguments of ``jaxvol select``."""
+
+    file: File
+    model: Annotated[
+        list[str] | None, Option(help="A model to compare; repeat it. Else garch, gjr, egarch.")
+    ] = None
+    criterion: Annotated[str, Option(help="aic or bic.")] = "aic"
+
+
+@dataclass(frozen=True, kw_only=True)
+class StudyArguments(OneModelOptions):
+    """The arguments of ``jaxvol study``."""
+
+    file: Annotated[
+        Path | None, Argument(metavar="[FILE]", help="Prices, whose fit gives the true parameters.")
+    ] = None
+    params: Annotated[
+        str | None, Option(help="In place of FILE: true values in order, or as name=value.")
+    ] = None
+    nobs: Annotated[int | None, Option(help="A sample's length: FILE's, or 1,000.")] = None
+    reps: Annotated[int, Option(help="How many samples.")] = 1000
+    checkpoint: Annotated[Path | None, Option(help="A folder from which to resume.")] = None
+    seed: Seed = 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class DemoArguments:
+    """The arguments of ``jaxvol demo``."""
+
+    folder: Annotated[Path, Argument(help="Where to put the plot.")] = Path("output")
