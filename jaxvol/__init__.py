@@ -18,6 +18,7 @@ _LAYERS = (
 
 
 def __getattr__(name: str) -> object:
+    """Import a public name, or a layer such as ``jaxvol.models``, on its first use."""
     if name not in _LAYERS:
         return _public(name)
     # A path such as jaxvol.models.distributions needs the layer's own modules to be loaded.

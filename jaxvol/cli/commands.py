@@ -1,4 +1,7 @@
-"""The work of each command. It takes the options, and returns whether its fits converged."""
+"""The work of each command. Each takes its arguments, and returns False to exit with code 3.
+
+That code says that a fit on which the output rests did not converge.
+"""
 
 from dataclasses import fields
 from functools import partial
@@ -38,7 +41,7 @@ _FILE_OPTIONS = tuple(field.name for field in fields(FileOptions))
 
 
 def fit(options: FitArguments) -> bool:
-    """``jaxvol fit``."""
+    """Fit the model to one column of the file, or to every column, and report the estimates."""
     if options.every and options.plot:
         raise InputError("--plot draws one fit. Choose a --column in place of --all.")
     if options.annualize is not None:
@@ -70,7 +73,7 @@ def fit(options: FitArguments) -> bool:
 
 
 def forecast(options: ForecastArguments) -> bool:
-    """``jaxvol forecast``."""
+    """Forecast the variance and the risk measures from a saved fit, or from a new one."""
     read_options(options.horizon, options.method, options.reps, options.seed)
     level = read_level(options.level)
     if archive.is_saved(options.file):
@@ -103,7 +106,7 @@ def forecast(options: ForecastArguments) -> bool:
 
 
 def backtest(options: BacktestArguments) -> bool:
-    """``jaxvol backtest``."""
+    """Forecast one step ahead from rolling windows, and report the tests of the VaR."""
     level = read_level(options.level)
     output, model, data = _begin(options.file, options)
     nobs = int(data.y.notna().to_numpy().sum())
@@ -149,7 +152,7 @@ def backtest(options: BacktestArguments) -> bool:
 
 
 def bootstrap(options: BootstrapArguments) -> bool:
-    """``jaxvol bootstrap``."""
+    """Fit the model, and report bootstrap standard errors and intervals if it converged."""
     output, model, data = _begin(options.file, options)
     if not (first := _fit(model, data)).converged:
         return _stop_at(first, output)
@@ -166,7 +169,7 @@ def bootstrap(options: BootstrapArguments) -> bool:
 
 
 def clone(options: CloneArguments) -> bool:
-    """``jaxvol clone``."""
+    """Estimate the model by data cloning, and report whether it is identified."""
     clones = cast("list[int]", read_numbers("--clones", options.clones, int))
     output, model, data = _begin(options.file, options)
     kind = "robust" if model.pseudo_likelihood else "hessian"
@@ -180,7 +183,7 @@ def clone(options: CloneArguments) -> bool:
 
 
 def select(options: SelectArguments) -> bool:
-    """``jaxvol select``."""
+    """Fit several models, and report them in the order of an information criterion."""
     output = Output(options, options.file)
     models = [read_model(name, options) for name in options.model or ("garch", "gjr", "egarch")]
     data = _read(options.file, options, output)
@@ -202,7 +205,7 @@ def select(options: SelectArguments) -> bool:
 
 
 def study(options: StudyArguments) -> bool:
-    """``jaxvol study``."""
+    """Run a Monte Carlo study, whose true parameters are ``--params`` or the file's fit."""
     if (options.file is None) == (options.params is None):
         raise InputError("Give FILE, whose fit is taken as the truth, or --params; one of the two.")
     output, model, nobs = Output(options, options.file), read_model(options.model, options), 1000
@@ -233,7 +236,7 @@ def study(options: StudyArguments) -> bool:
 
 
 def demo(options: DemoArguments) -> bool:
-    """``jaxvol demo``."""
+    """Run the demonstration on the DAX."""
     first_look.main(options.folder)
     return True
 
@@ -241,11 +244,13 @@ def demo(options: DemoArguments) -> bool:
 def _begin(
     file: Path, options: OneModelOptions, *, every: bool = False
 ) -> tuple[Output, jv.Model, Data]:
+    """Check the destinations, build the model and read the data, in order of rising cost."""
     output, model = Output(options, file), read_model(options.model, options)
     return output, model, _read(file, options, output, every=every)
 
 
 def _read(file: Path, options: CommonOptions, output: Output, *, every: bool = False) -> Data:
+    """Read the returns in a file, and print what was read."""
     data = read_data(file, options, every=every)
     output.note_input(data.description)
     return data
@@ -264,7 +269,11 @@ def _stop_at(failed: jv.Fit, output: Output) -> bool:
 
 
 def _coming_gaps(found: jv.Fit, options: ForecastArguments) -> float | Floats | None:
-    """``--dt``; or for a fit on unequal gaps, those between the coming dates, in its unit."""
+    """Return the time gaps of the forecast's steps: ``--dt``, unless they must be inferred.
+
+    For a fit on unequal gaps they are those between the coming dates, of shape (horizon,), in the
+    unit of the fit's own gaps.
+    """
     panel = found._seen
     if (
         options.dt is not None
@@ -284,6 +293,7 @@ def _coming_gaps(found: jv.Fit, options: ForecastArguments) -> float | Floats | 
 
 
 def _require_absent(options: OneModelOptions, names: tuple[str, ...], where: str) -> None:
+    """Refuse any of these options that was given, since it has no effect ``where``."""
     for name in names:
         # Each default is None or False, and --month-first sets day_first to False from None.
         if getattr(options, name) is not getattr(OneModelOptions, name):
@@ -295,10 +305,12 @@ def _attributes(source: object, *names: str) -> dict[str, object]:
 
 
 def _fit_facts(found: jv.Fit) -> dict[str, object]:
+    """Collect what ``--json`` prints of a fit."""
     names = "model", "params", "std_err", "loglikelihood", "aic", "bic", "nobs", "converged"
     return _attributes(found, *names, "status", "active_constraints", "persistence")
 
 
 def _estimates(found: "jv.Fit | jv.Bootstrap | jv.Cloning") -> pd.DataFrame:
+    """Tabulate the estimates, standard errors and confidence intervals for ``--csv``."""
     table: pd.DataFrame = pd.concat([found.params, found.std_err, found.conf_int()], axis=1)
     return table.rename_axis("parameter")

@@ -1,4 +1,4 @@
-"""From the command's options to a model and its data."""
+"""Turn the command's options into a model and its data."""
 
 import re
 from dataclasses import dataclass, fields, replace
@@ -33,12 +33,18 @@ class DataKeywords(TypedDict):
 
 @dataclass(frozen=True)
 class Data:
-    """What was read.
+    """The data that a command read from its file.
 
-    Attributes:
-        values: The file's chosen columns.
-        y: Their returns: a Series, or a table under ``--all``.
-        description: One line that says so.
+    Attributes
+    ----------
+    values
+        The file's chosen columns: a Series, or a DataFrame under ``--all``.
+    y
+        Their returns, in the same form.
+    description
+        One line that says what was read, and how.
+    options
+        The options under which it was read.
     """
 
     values: "pd.Series[float] | pd.DataFrame"
@@ -47,7 +53,7 @@ class Data:
     options: CommonOptions
 
     def keywords(self, *models: jv.Model) -> DataKeywords:
-        """The verbs' arguments that go with ``y``. Unequal gaps are calendar days."""
+        """Return ``missing`` and ``dt`` for these models. Unequal gaps are calendar days."""
         # A gap among the returns of prices is one series' holiday, which the next return bridges.
         drop = self.options.drop_missing or not self.options.returns
         missing: Literal["raise", "drop"] = "drop" if drop else "raise"
@@ -62,7 +68,7 @@ class Data:
 
 
 def read_data(file: Path, options: CommonOptions, *, every: bool = False) -> Data:
-    """The returns in ``file``."""
+    """Read the returns of one column of a file, or with ``every`` those of all its columns."""
     if options.returns and options.percent:
         raise InputError("--percent has no effect with --returns, which are taken as they are.")
     if archive.is_saved(file):
@@ -87,7 +93,7 @@ def read_data(file: Path, options: CommonOptions, *, every: bool = False) -> Dat
 
 
 def read_model(name: str | None, options: ModelDetails) -> jv.Model:
-    """The model that ``--model``, ``--dist`` and ``--mean`` describe."""
+    """Build the model that ``name``, as in "gjr(2,1,1)", ``--dist`` and ``--mean`` describe."""
     word, orders = _name_and_orders("--model", name or "garch")
     kind = _MODELS[checks.choice("--model", word.replace("-", ""), _MODELS)]
     places = [f.name for f in fields(kind) if f.init and not f.kw_only][
@@ -109,7 +115,7 @@ def read_model(name: str | None, options: ModelDetails) -> jv.Model:
 
 
 def read_numbers(flag: str, text: str, kind: type[_Number]) -> list[_Number] | dict[str, _Number]:
-    """Numbers with commas between them, as a list, or as a dict if each is ``name=value``."""
+    """Parse numbers separated by commas into a list, or into a dict if each is ``name=value``."""
     items = [item.strip().rpartition("=") for item in text.split(",")]
     try:
         numbers = [kind(number) for _, _, number in items]
@@ -124,7 +130,7 @@ def read_numbers(flag: str, text: str, kind: type[_Number]) -> list[_Number] | d
 
 
 def _name_and_orders(flag: str, text: str) -> tuple[str, list[int]]:
-    """A word, and any whole numbers in brackets after it."""
+    """Split text such as "arma(1,0)" into its name, in lower case, and its orders."""
     match = re.fullmatch(r"\s*([A-Za-z-]+)\s*(?:\((.+)\))?\s*", text)
     if not match or "=" in text:
         raise InputError(f"{flag} must be a name, with any orders in brackets; got {text!r}.")

@@ -1,4 +1,8 @@
-"""The ``jaxvol`` command: its arguments and its exit codes. Nothing here imports JAX."""
+"""The ``jaxvol`` command: its subcommands, its messages and its exit codes.
+
+``arguments`` declares what each subcommand takes, and ``commands`` does the work. That module loads
+JAX, so it is imported only once a subcommand runs, and the help appears at once.
+"""
 
 import os
 import re
@@ -165,6 +169,7 @@ _FLAGS = {
 
 
 def _print_message(kind: str, message: object) -> None:
+    """Print an error or a warning on one line of standard error, with flags for keywords."""
     text = " ".join(str(message).split())
     for keyword, flag in _FLAGS.items():
         text = re.sub(keyword, flag, text)

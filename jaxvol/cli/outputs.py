@@ -31,7 +31,10 @@ class _Savable(Protocol):
 
 
 class Output:
-    """One run's destinations, checked before any work is done."""
+    """The destinations of one run, which are checked before any work is done.
+
+    ``source`` is the file that the run reads, and so must not overwrite.
+    """
 
     def __init__(self, options: PrintOptions, source: Path | None) -> None:
         self._options = options
@@ -58,7 +61,7 @@ class Output:
             raise InputError(f"--plot {plot} must end in one of {', '.join(_PICTURES)}.")
 
     def note_input(self, description: str) -> None:
-        """Say what was read: above a table, and beside output that a program reads."""
+        """Say what was read: above a table, or on standard error if the output is JSON or CSV."""
         self._read = description
         print(
             description, file=sys.stderr if self._options.json or self._options.csv else sys.stdout
@@ -72,7 +75,12 @@ class Output:
         saved: _Savable | None = None,
         draw: Callable[[], "Figure"] | None = None,
     ) -> None:
-        """Print the one form that was asked for, and write any files."""
+        """Print the result in the one form that was asked for, and write any files.
+
+        ``report``, ``table`` and ``facts`` make the text, the CSV and the JSON, and only one of
+        them is called. ``saved`` is the result for ``--save``, and ``draw`` makes the figure for
+        ``--plot``.
+        """
         with working("Summarising"):
             if self._options.json:
                 text = json.dumps(
@@ -87,6 +95,7 @@ class Output:
             print(text)
 
     def _write(self, saved: _Savable | None, draw: Callable[[], "Figure"] | None) -> None:
+        """Write the files that ``--save`` and ``--plot`` ask for."""
         if (path := self._save) and saved is not None:
             saved.save(path)
             print(f"Wrote {path}", file=sys.stderr)
@@ -113,7 +122,7 @@ def working(label: str) -> Iterator[None]:
 
 
 def _as_json_value(value: object) -> object:
-    """As JSON has it: tables by row, NaN as null, and infinities as text."""
+    """Convert a value for JSON, with tables by row, NaN as null, and infinities as text."""
     if isinstance(value, pd.DataFrame):
         value = value.to_dict("index")
     if isinstance(value, Mapping | pd.Series):

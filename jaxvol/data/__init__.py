@@ -1,4 +1,8 @@
-"""The one door for input: checking, aligning, and the bundled series."""
+"""Validation and alignment of the user's input, and the bundled data.
+
+``tables`` turns each argument into a labelled matrix. ``panel`` aligns those matrices, checks each
+series and pads it into the arrays of ``series``, which the filter reads.
+"""
 
 import lazy_loader
 

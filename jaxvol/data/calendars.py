@@ -1,4 +1,4 @@
-"""The dates that follow a series, where its own dates show a calendar."""
+"""Extend the dates of a series into the future, where they follow a calendar."""
 
 from functools import partial
 
@@ -14,10 +14,10 @@ _ROWS, _DAYS = 260, 15
 
 
 def next_dates(table: Table, last: int, count: int) -> pd.Index | None:
-    """The ``count`` dates that follow row ``last``, or None if the earlier ones do not tell.
+    """Return the ``count`` dates after row ``last``, or None if the earlier ones show no pattern.
 
-    Daily rows with none on a weekend go on in business days, whose holidays are not known. Bars
-    within a day go on in the sessions that the last days share.
+    Daily rows with none on a weekend go on in business days, whose holidays are not known. Intraday
+    bars go on in the trading hours that the last days share.
     """
     dates = row_keys(table)[: last + 1]
     if not isinstance(dates, pd.PeriodIndex):
@@ -30,6 +30,7 @@ def next_dates(table: Table, last: int, count: int) -> pd.Index | None:
 
 
 def _following_stamps(dates: pd.DatetimeIndex, count: int) -> pd.DatetimeIndex | None:
+    """Return the ``count`` time stamps after these, or None if they are too few or irregular."""
     if len(dates) < 5:
         return None
     if dates[-_ROWS:].normalize().has_duplicates:
@@ -39,11 +40,12 @@ def _following_stamps(dates: pd.DatetimeIndex, count: int) -> pd.DatetimeIndex |
 
 
 def _at_regular_steps(dates: pd.DatetimeIndex, count: int, step: _Step) -> pd.DatetimeIndex:
+    """Return the ``count`` dates that follow the last one at intervals of ``step``."""
     return pd.date_range(dates[-1], periods=count + 1, freq=step, unit=dates.unit)[1:]
 
 
 def _infer_step(dates: pd.DatetimeIndex) -> _Step | None:
-    """The step from one of these dates to the next, or None."""
+    """Return the pandas frequency that generates these dates, or None if there is none."""
     clock = dates.tz_localize(None)
     gaps = clock[1:] - clock[:-1]
     daily = (clock - clock.normalize()).nunique() == 1
@@ -57,7 +59,10 @@ def _infer_step(dates: pd.DatetimeIndex) -> _Step | None:
 
 
 def _following_bars(dates: pd.DatetimeIndex, count: int) -> pd.DatetimeIndex | None:
-    """The bars that follow. Less than a day of them cannot show whether the market ever closes."""
+    """Return the next ``count`` intraday stamps, or None if the trading hours are unclear.
+
+    Less than a day of bars cannot show whether the market ever closes.
+    """
     dates = dates[dates >= dates[-1].normalize() - _DAYS * _DAY]
     gaps = dates[1:] - dates[:-1]
     if gaps.nunique() == 1:

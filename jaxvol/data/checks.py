@@ -1,4 +1,7 @@
-"""Checks of scalar arguments, and the stated limits."""
+"""Validation of scalar arguments and of sizes, and the limits that the package states.
+
+A check raises ``InputError`` if it fails. Its ``name`` is the argument as the message calls it.
+"""
 
 import math
 import numbers
@@ -24,7 +27,7 @@ SAME_GAP = 1e-6
 
 
 def integer(name: str, value: object, lowest: int, highest: int | None = None) -> int:
-    """``value`` as a whole number in a range."""
+    """Return ``value`` as an int, if it is a whole number from ``lowest`` to ``highest``."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise InputError(f"{name} must be a whole number; got {shown(value)}.")
     if int(value) < lowest:
@@ -35,14 +38,14 @@ def integer(name: str, value: object, lowest: int, highest: int | None = None) -
 
 
 def seed(value: object) -> int:
-    """``value`` as a seed."""
+    """Return ``value`` as a seed: a whole number from 0 to 2**63 - 1, and never None."""
     if value is None:
         raise InputError("seed is required, so that the draws can be repeated. Pass seed=0, say.")
     return integer("seed", value, 0, 2**63 - 1)
 
 
 def tail(alpha: object) -> float:
-    """``alpha`` as the probability that an interval misses."""
+    """Return ``alpha`` as the probability that an interval misses, with a warning above 0.5."""
     if (value := number("alpha", alpha, positive=True)) >= 1:
         raise InputError(f"alpha must be below 1, such as 0.05 for 95%; got {alpha}.")
     if value > 0.5:
@@ -55,7 +58,7 @@ def tail(alpha: object) -> float:
 
 
 def number(name: str, value: object, *, positive: bool = False, infinite: bool = False) -> float:
-    """``value`` as a real number, finite unless ``infinite`` allows otherwise."""
+    """Return ``value`` as a float, which must be finite unless ``infinite`` is set."""
     try:
         array = np.asarray(value) if np.isscalar(value) or hasattr(value, "shape") else None
     except TypeError:
@@ -71,26 +74,32 @@ def number(name: str, value: object, *, positive: bool = False, infinite: bool =
 
 
 def flag(name: str, value: object) -> bool:
-    """``value`` as True or False."""
+    """Return ``value`` as a bool, if it is Python's or NumPy's True or False."""
     if not isinstance(value, bool | np.bool_):
         raise InputError(f"{name} must be True or False; got {shown(value)}.")
     return bool(value)
 
 
 def choice(name: str, value: object, choices: Collection[str]) -> str:
-    """``value`` as one of a few words."""
+    """Return ``value`` if it is among ``choices``. Otherwise the error suggests the nearest."""
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name}={value!r} is not known. {suggest(value, choices)}")
     return value
 
 
 def fewest(skip: int, free: int) -> int:
-    """The observations needed for ``free`` parameters, after ``skip`` that start the recursion."""
+    """Return the fewest observations from which ``free`` parameters may be estimated.
+
+    The count includes the first ``skip``, which only start the recursion.
+    """
     return skip + max(2 * free, 2)
 
 
 def enough(subject: str, count: int, skip: int, free: int, kind: str = "observations") -> None:
-    """Refuse a series that is too short."""
+    """Refuse a series whose ``count`` observations are fewer than ``fewest(skip, free)``.
+
+    In the message, ``subject`` names the series and ``kind`` says what was counted.
+    """
     if count < fewest(skip, free):
         raise InputError(
             f"{subject} has {count} {kind}, and this model needs at least {fewest(skip, free)} "
@@ -99,14 +108,14 @@ def enough(subject: str, count: int, skip: int, free: int, kind: str = "observat
 
 
 def equal_gaps(dt: object, place: Callable[[int], str] = "position {}".format) -> None:
-    """Refuse time gaps that differ. ``place`` names a position in them."""
+    """Refuse time gaps, of shape (nobs,), that differ. ``place`` names a row for the message."""
     gaps = np.asarray(dt)
     unequal = np.abs(gaps - gaps[0]) > SAME_GAP * gaps[0]
     if unequal.any():
         i = int(np.argmax(unequal))
         raise InputError(
-            f"dt is {gaps[i]:.8g} at {place(i)} and {gaps[0]:.8g} before, but this model takes equal "
-            "gaps. Pass one number as dt, or give the model equal_gaps=False and use "
+            f"dt is {gaps[i]:.8g} at {place(i)} and {gaps[0]:.8g} before, but this model takes "
+            "equal gaps. Pass one number as dt, or give the model equal_gaps=False and use "
             'method="likelihood".'
         )
 
@@ -121,14 +130,14 @@ def fits_in_memory(what: str, size: int, remedy: str) -> None:
 
 
 def table_fits(name: str, rows: int, columns: int = 1) -> None:
-    """Refuse a table, perhaps mapped from disk, if one series or the results could not be held."""
+    """Refuse a table, perhaps mapped from disk, if one series or the results exceed memory."""
     fits_in_memory(f"A series as long as {name}, of {rows:,} rows,", 32 * rows, "Use a part of it.")
     fits_in_memory(f"Results for the {columns:,} columns of {name}", 128 * columns, "Use fewer.")
 
 
 @cache
 def _memory_limit() -> int:
-    """The machine's memory, or less where a container or ``ulimit -v`` says so."""
+    """Return the machine's memory in bytes, or a lower limit of a container or ``ulimit -v``."""
     if sys.platform == "win32":
         return _windows_memory()
     import resource
@@ -141,6 +150,7 @@ def _memory_limit() -> int:
 
 
 def _windows_memory() -> int:
+    """Return the memory installed in a Windows machine, in bytes."""
     import ctypes
 
     kilobytes = ctypes.c_ulonglong()

@@ -1,4 +1,4 @@
-"""What comes after a sample: the rows to forecast, and data that arrive later."""
+"""Validation of what follows a fitted sample: the rows to forecast, and new observations."""
 
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
@@ -22,7 +22,11 @@ _Dates = pd.DatetimeIndex | pd.PeriodIndex
 
 
 def future(panel: Panel, last: int, horizon: int, given: Mapping[str, object]) -> Panel:
-    """The regressors and gaps of the rows after row ``last``, beside a y of zeros."""
+    """Return a panel of the ``horizon`` rows after row ``last``, with zeros in place of y.
+
+    ``given`` holds the user's ``mean_x``, ``variance_x`` and ``dt`` for those rows. If both they
+    and the panel have dates, only the rows dated after row ``last`` are taken.
+    """
     rows = as_table("the forecast", np.zeros(horizon))
     tables = {}
     for name, (own, data) in _required_companions(panel, given, "the coming steps").items():
@@ -50,7 +54,12 @@ def future(panel: Panel, last: int, horizon: int, given: Mapping[str, object]) -
 
 
 def extended(panel: Panel, new_data: object, given: Mapping[str, object], missing: str) -> Panel:
-    """A panel of one series, cut to the rows that count and followed by the new ones."""
+    """Return a panel of one series with the observations in ``new_data`` appended.
+
+    ``given`` holds the user's ``mean_x``, ``variance_x`` and ``dt`` for the new rows, and
+    ``missing`` is "raise" or "drop". Rows that do not count as observations hold NaN in the result,
+    which therefore drops missing rows. It has no weights.
+    """
     new = one_series("new_data", np.atleast_1d(new_data) if np.isscalar(new_data) else new_data, "")
     needed = _required_companions(panel, given, "the new rows")
     beside = {name: _read_like(own, data, len(new.index)) for name, (own, data) in needed.items()}
@@ -80,6 +89,7 @@ def extended(panel: Panel, new_data: object, given: Mapping[str, object], missin
         warn_of_units("new_data", new.values[rows], "the fitted data", panel.y.values[old[-250:]])
 
     def join_rows(before: Table, after: Table) -> Table:
+        """Put the fitted rows of ``before`` and the new rows of ``after`` on the joint index."""
         values = np.full((len(index), len(before.columns)), np.nan)
         values[old] = before.values[old]
         values[old[-1] + np.cumsum(fresh)[rows]] = after.values[rows]
@@ -97,7 +107,11 @@ def extended(panel: Panel, new_data: object, given: Mapping[str, object], missin
 def _required_companions(
     panel: Panel, given: Mapping[str, object], rows: str
 ) -> dict[str, tuple[Table, DataLike]]:
-    """Each companion that the fit has, with what the user gives for it. Equal gaps go on."""
+    """Pair each of the panel's ``mean_x``, ``variance_x`` and ``dt`` with its new values.
+
+    The user must give values for exactly those that the panel has, except that equal time gaps go
+    on by themselves. ``rows`` names the new rows in a message.
+    """
     needed = {}
     for name in _COMPANIONS:
         own, data = getattr(panel, name), given.get(name)
@@ -114,7 +128,10 @@ def _required_companions(
 
 
 def _read_like(own: Table, data: DataLike, count: int) -> Table:
-    """``data`` with the columns of ``own``. A number stands for all rows."""
+    """Read ``data`` as a table with the columns of ``own``, in the same order.
+
+    A number is repeated over ``count`` rows. If ``count`` is 1, a vector may hold that one row.
+    """
     name, size = own.name, len(own.columns)
     if isinstance(data, pd.Series) and size > 1 and count == 1:
         data = data.to_frame().T
@@ -139,10 +156,12 @@ def _read_like(own: Table, data: DataLike, count: int) -> Table:
 
 
 def _as_input(table: Table) -> pd.DataFrame | Floats:
+    """Return a table's values in a form that is aligned by label only if the table has labels."""
     return pd.DataFrame(table.values, table.index) if table.labelled else table.values
 
 
 def _later_than(name: str, dates: pd.Index, last: Hashable) -> Bools:
+    """Mark the dates of the argument ``name`` that come after ``last``, in shape (dates,)."""
     try:
         return np.asarray(dates > last)
     except (TypeError, ValueError):
@@ -153,7 +172,10 @@ def _later_than(name: str, dates: pd.Index, last: Hashable) -> Bools:
 
 
 def _new_rows(old: Table, last: int, new: Table) -> tuple[Bools, pd.Index]:
-    """Which rows of ``new`` come after row ``last``, and the labels of all rows together."""
+    """Return a mask of the rows of ``new`` that follow row ``last`` of ``old``, and a joint index.
+
+    The index has the labels of ``old`` up to that row, and then those of the marked rows.
+    """
     before, after, index = row_keys(old), row_keys(new), old.index[: last + 1]
     if not isinstance(before, _Dates):
         return _new_undated_rows(index, old, new)
@@ -175,7 +197,11 @@ def _new_rows(old: Table, last: int, new: Table) -> tuple[Bools, pd.Index]:
 
 
 def _new_undated_rows(index: pd.Index, old: Table, new: Table) -> tuple[Bools, pd.Index]:
-    """Rows repeat the fitted ones only if their labels, or positions, and values both do."""
+    """Return a mask of the rows of ``new`` that are new, and ``index`` followed by their labels.
+
+    ``index`` labels the fitted rows. Without dates, rows count as repeats of those only if both
+    their labels (or positions) and their values match.
+    """
     fresh, labels = np.ones(len(new.index), bool), new.index
     if index.is_unique:
         places = index.get_indexer(labels)
@@ -190,4 +216,5 @@ def _new_undated_rows(index: pd.Index, old: Table, new: Table) -> tuple[Bools, p
 
 
 def _same_values(first: Floats, second: Floats) -> Bools:
+    """Compare two arrays of one shape element by element, up to rounding. NaN equals NaN."""
     return np.isclose(first, second, rtol=1e-9, atol=0, equal_nan=True)

@@ -1,4 +1,4 @@
-"""Data that can be used, but are probably not what was meant."""
+"""Warnings about data that can be used, but are probably not what was meant."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,7 +13,7 @@ _ENOUGH = 10
 
 
 def looks_like_prices(packed: PaddedBatch) -> list[int]:
-    """The series that are positive throughout, and either move slowly or stay close to 1."""
+    """Return the rows of a batch whose series are positive, and move slowly or stay near 1."""
     # Returns nearly always have a sign change early on, which spares them a full pass.
     suspects = np.flatnonzero((packed.y[:, :20] > 0).all(axis=1)).tolist()
     series = ((i, packed.y[i, : packed.length[i]]) for i in suspects)
@@ -26,7 +26,7 @@ def looks_like_prices(packed: PaddedBatch) -> list[int]:
 
 
 def warn_of_prices(subjects: list[str]) -> None:
-    """Warn once of these series."""
+    """Issue one warning that the series with these names look like prices, if there are any."""
     if subjects:
         others = f" (as do {len(subjects) - 1:,} more)" if len(subjects) > 1 else ""
         warn(
@@ -39,7 +39,10 @@ def warn_of_prices(subjects: list[str]) -> None:
 def warn_of_units(
     name: str, values: NDArray[np.floating], other: str, reference: NDArray[np.floating]
 ) -> None:
-    """Warn if two sets of numbers that should be alike in size are far apart."""
+    """Warn if the median size of ``values`` is far from that of ``reference``.
+
+    The arrays may have any shapes. The message calls them ``name`` and ``other``.
+    """
     sizes, usual = (np.abs(x[np.isfinite(x) & (x != 0)]) for x in (values, reference))
     if not (len(sizes) and len(usual)):
         return

@@ -1,4 +1,4 @@
-"""Regressors of zeros and ones, on the rows of a series."""
+"""Dummy regressors for weekdays, months and large past values, on the rows of a series."""
 
 from collections.abc import Iterable, Sequence
 from typing import SupportsIndex
@@ -17,18 +17,68 @@ _MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct",
 
 
 def weekday_dummies(dates: object, *, base: str | None = "first") -> pd.DataFrame:
-    """A column for each day of the week that occurs, named ``"Mon"`` to ``"Sun"``.
+    """Make a dummy regressor for each day of the week that occurs.
 
-    Args:
-        dates: A dated series or table, or the dates themselves.
-        base: The day to leave out, for which an intercept stands: ``"first"`` for the earliest in
-            the week that occurs, a name, or None to keep all.
+    Parameters
+    ----------
+    dates : Series, DataFrame or sequence of dates
+        A dated series or table, or the dates themselves.
+    base : str or None, default "first"
+        The day to leave out, for which an intercept stands: ``"first"`` for the earliest in the
+        week that occurs, a name such as ``"Fri"``, or None to keep all.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Zeros and ones, with one row a date in time order, in columns named ``"Mon"`` to ``"Sun"``.
+
+    Raises
+    ------
+    InputError
+        If there are no dates, one is missing or repeated, or ``base`` does not occur.
+
+    Examples
+    --------
+    >>> import jaxvol as jv
+    >>> jv.weekday_dummies(["2024-01-01", "2024-01-02", "2024-01-03"])
+                Tue  Wed
+    2024-01-01  0.0  0.0
+    2024-01-02  1.0  0.0
+    2024-01-03  0.0  1.0
     """
     return _calendar_dummies(dates, "day_of_week", 0, _WEEKDAYS, base)
 
 
 def month_dummies(dates: object, *, base: str | None = "first") -> pd.DataFrame:
-    """As ``weekday_dummies``, for the months ``"Jan"`` to ``"Dec"``."""
+    """Make a dummy regressor for each month of the year that occurs.
+
+    Parameters
+    ----------
+    dates : Series, DataFrame or sequence of dates
+        A dated series or table, or the dates themselves.
+    base : str or None, default "first"
+        The month to leave out, for which an intercept stands: ``"first"`` for the earliest in the
+        year that occurs, a name such as ``"Dec"``, or None to keep all.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Zeros and ones, with one row a date in time order, in columns named ``"Jan"`` to ``"Dec"``.
+
+    Raises
+    ------
+    InputError
+        If there are no dates, one is missing or repeated, or ``base`` does not occur.
+
+    Examples
+    --------
+    >>> import jaxvol as jv
+    >>> jv.month_dummies(["2024-01-31", "2024-02-01", "2024-03-01"], base="Mar")
+                Jan  Feb
+    2024-01-31  1.0  0.0
+    2024-02-01  0.0  1.0
+    2024-03-01  0.0  0.0
+    """
     return _calendar_dummies(dates, "month", 1, _MONTHS, base)
 
 
@@ -39,14 +89,39 @@ def threshold_dummies(
     above: float | None = None,
     lags: SupportsIndex | Iterable[SupportsIndex] = 1,
 ) -> pd.DataFrame:
-    """Whether an earlier value of a series crossed a threshold, in columns such as ``"lag1<-2"``.
+    """Make dummy regressors for whether an earlier value of a series crossed a threshold.
 
     A row with no such earlier value holds 0. A missing value is skipped in counting lags.
 
-    Args:
-        y: One series.
-        below, above: The thresholds, of which at least one is needed.
-        lags: A list of lags, or a number n for 1 to n.
+    Parameters
+    ----------
+    y : array_like or Series
+        One series.
+    below, above : float, default None
+        The thresholds, of which at least one is needed. The comparison is strict.
+    lags : int or list of int, default 1
+        A list of lags, or a number n for 1 to n.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Zeros and ones on the rows of ``y``, with a column such as ``"lag1<-2"`` for each threshold
+        and lag.
+
+    Raises
+    ------
+    InputError
+        If ``y`` is not one series, no threshold is given, or a lag is not a positive integer.
+
+    Examples
+    --------
+    >>> import jaxvol as jv
+    >>> jv.threshold_dummies([0.5, -2.5, 0.1, 1.0], below=-2, lags=2)
+       lag1<-2  lag2<-2
+    0      0.0      0.0
+    1      0.0      0.0
+    2      1.0      0.0
+    3      0.0      1.0
     """
     table = one_series("y", y, "Choose a column.")
     series = pd.Series(table.values[:, 0], dtype=float).dropna()
@@ -69,6 +144,10 @@ def threshold_dummies(
 def _calendar_dummies(
     given: object, field: str, first: int, names: Sequence[str], base: str | None
 ) -> pd.DataFrame:
+    """Return a dummy for each value of the dates' attribute ``field``, other than ``base``.
+
+    ``names`` labels the attribute's values, which are counted from ``first``.
+    """
     table, dates = read_dates(given)
     if not isinstance(dates, pd.DatetimeIndex):
         raise InputError("dates holds lengths of time, which have no place in the calendar.")

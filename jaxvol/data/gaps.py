@@ -1,4 +1,4 @@
-"""From dates to the time gaps between them."""
+"""Time gaps between dates, which the continuous-time models take as ``dt``."""
 
 from collections.abc import Sequence
 from datetime import timedelta
@@ -20,23 +20,40 @@ def time_gaps(dates: "pd.Series[float] | pd.Index", *, unit: _Unit = ...) -> "pd
 @overload
 def time_gaps(dates: object, *, unit: _Unit = ...) -> "pd.Series[float] | pd.DataFrame": ...
 def time_gaps(dates: object, *, unit: _Unit = "1D") -> "pd.Series[float] | pd.DataFrame":
-    """The time from each date to the next, for ``dt=``, labelled by the date on which it ends.
+    """Compute the time from each date to the next, for use as ``dt``.
 
     Give it the prices, and its rows are those of ``to_returns``: dates are put in order, and a
     missing price is bridged. Gaps taken from returns lack the first, which a fit then leaves out.
 
-    Stamps that all show one time of day are whole calendar days apart, whatever the clocks did
-    in between. Any others are apart by the time that elapsed.
+    Stamps that all show one time of day are whole calendar days apart, whatever the clocks did in
+    between. Any others are apart by the time that elapsed.
 
-    Args:
-        dates: Dated prices, one series or a table; or the dates themselves.
-        unit: The unit of time, as ``pandas.Timedelta`` reads it: ``"1h"``, ``"365.25D"``.
+    Parameters
+    ----------
+    dates : Series, DataFrame or sequence of dates
+        Dated prices, as one series or a table; or the dates themselves.
+    unit : str or timedelta, default "1D"
+        The unit of time, as ``pandas.Timedelta`` reads it, such as ``"1h"`` or ``"365.25D"``.
 
-    Returns:
-        A pandas Series, or for a table a DataFrame with the gaps of each column.
+    Returns
+    -------
+    pandas.Series or pandas.DataFrame
+        The gaps, each labelled by the date on which it ends. A table gives a DataFrame with the
+        gaps of each column.
 
-    Raises:
-        InputError: If there are no dates, or one is missing or repeated.
+    Raises
+    ------
+    InputError
+        If there are fewer than two dates, one is missing or repeated, or ``unit`` is not a positive
+        length of time.
+
+    Examples
+    --------
+    A weekend makes a gap of three days.
+
+    >>> import jaxvol as jv
+    >>> jv.time_gaps(["2024-01-04", "2024-01-05", "2024-01-08"]).tolist()
+    [1.0, 3.0]
     """
     length = _read_unit(unit)
     table, index = read_dates(dates)
@@ -55,7 +72,10 @@ def time_gaps(dates: object, *, unit: _Unit = "1D") -> "pd.Series[float] | pd.Da
 
 
 def read_dates(given: object) -> tuple[Table, pd.DatetimeIndex | pd.TimedeltaIndex]:
-    """Dated data or bare dates as a table in time order, with the instant of each row."""
+    """Read dated data or bare dates, and return a table in time order and each row's instant.
+
+    The instant of a period, such as a month, is its end.
+    """
     table = as_table("dates", _as_dated_data(given)).require_readable()
     dates = row_keys(table)
     if isinstance(dates, pd.PeriodIndex):
@@ -68,6 +88,7 @@ def read_dates(given: object) -> tuple[Table, pd.DatetimeIndex | pd.TimedeltaInd
 
 
 def _read_unit(unit: object) -> pd.Timedelta:
+    """Return ``unit`` as a positive length of time. A bare number is refused as ambiguous."""
     try:
         if isinstance(unit, timedelta | np.timedelta64) or (
             isinstance(unit, str) and not unit.strip().isdigit()
@@ -81,7 +102,7 @@ def _read_unit(unit: object) -> pd.Timedelta:
 
 
 def _as_dated_data(given: object) -> object:
-    """Dated data as they are, and bare dates as the index of a series."""
+    """Turn bare dates into the index of a series of zeros, and return anything else unchanged."""
     if isinstance(given, str) or not hasattr(given, "__len__"):
         return given
     items = cast("Sequence[str]", given)

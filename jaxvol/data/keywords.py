@@ -1,4 +1,4 @@
-"""Say what to write in place of a keyword that belongs to the ``arch`` package, or to no one."""
+"""Errors for unknown keywords that say what to write, above all for those of ``arch``."""
 
 from collections.abc import Callable
 from functools import wraps
@@ -44,13 +44,16 @@ class KeywordError(InputError, TypeError):
 
 
 def unknown_keyword(subject: str, name: str, known: list[str]) -> KeywordError:
-    """The error for a keyword that ``subject`` does not take."""
+    """Return the error for a keyword ``name`` that is not among those ``known`` to ``subject``."""
     hint = FROM_ARCH.get(name) or (suggest(name, known) if known else "Leave it out.")
     return KeywordError(f"{subject} takes no argument {name!r}. {hint}")
 
 
 def explains_keywords(function: Function) -> Function:
-    """The same function, which refuses an unknown keyword with a remedy."""
+    """Decorate a function so that an unknown keyword raises an error with a remedy.
+
+    The function keeps its signature, both at run time and for type checkers.
+    """
     code = function.__code__
     known = [
         x for x in code.co_varnames[: code.co_argcount + code.co_kwonlyargcount] if x != "self"
@@ -69,6 +72,6 @@ def explains_keywords(function: Function) -> Function:
 
 
 def init_explains_keywords(kind: Kind) -> Kind:
-    """The same class, with ``explains_keywords`` on its constructor."""
+    """Decorate a class by applying ``explains_keywords`` to its constructor."""
     kind.__init__ = explains_keywords(kind.__init__)  # type: ignore[misc]
     return kind

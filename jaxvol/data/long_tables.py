@@ -13,6 +13,7 @@ _FEWEST_SERIES, _FEWEST_TIMES = 2, 10
 
 
 def several_series(name: str, data: object) -> Table:
+    """Read an argument that has one series a column as a table, and refuse a long one."""
     polars = is_polars(data)
     frame = polars_to_pandas(data) if polars and hasattr(data, "columns") else data
     if isinstance(frame, pd.DataFrame):
@@ -21,6 +22,7 @@ def several_series(name: str, data: object) -> Table:
 
 
 def _refuse_long(name: str, frame: pd.DataFrame, polars: bool) -> None:
+    """Refuse a long frame, with the pandas or polars call that would make it wide."""
     # A long table has few columns, which spares a wide one this search.
     if frame.shape[1] > 20 or frame.columns.has_duplicates:
         return
@@ -45,7 +47,7 @@ def _refuse_long(name: str, frame: pd.DataFrame, polars: bool) -> None:
 
 
 def _time_and_label(frame: pd.DataFrame) -> tuple[Hashable, Hashable] | None:
-    """Two columns that each repeat their values, and together name every row."""
+    """Find a column of times and one of labels that each repeat, and together identify a row."""
     counts = {}
     for name, column in frame.items():
         whole = column.dtype.kind != "f" or (column == column.round()).all()

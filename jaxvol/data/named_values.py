@@ -11,7 +11,11 @@ from jaxvol.errors import InputError, shown, suggest
 
 
 def by_name(argument: str, given: object, names: Sequence[str]) -> dict[str, object]:
-    """A mapping from some of the names, or a vector with a value for each, as a dict."""
+    """Return the user's values by parameter name, without checking the values themselves.
+
+    ``given`` is None, a mapping or Series with some of ``names``, or a vector with a value for each
+    in order. ``argument`` is what a message calls it.
+    """
     if given is None:
         return {}
     if isinstance(given, Mapping | pd.Series):
@@ -35,7 +39,7 @@ def by_name(argument: str, given: object, names: Sequence[str]) -> dict[str, obj
 
 
 def all_by_name(argument: str, given: object, names: Sequence[str]) -> dict[str, ArrayLike]:
-    """As ``by_name``, with no name left out."""
+    """Return the user's values in the order of ``names``, and refuse them if any is left out."""
     values = by_name(argument, given, names)
     if absent := [name for name in names if name not in values]:
         raise InputError(f"{argument} lacks {', '.join(map(repr, absent))}. Give every parameter.")
@@ -43,7 +47,7 @@ def all_by_name(argument: str, given: object, names: Sequence[str]) -> dict[str,
 
 
 def within(subject: str, value: object, lower: float, upper: float) -> float:
-    """``value`` as a number in a parameter's range."""
+    """Return ``value`` as a float, if it lies from ``lower`` to ``upper``."""
     number = checks.number(subject, value)
     if not lower <= number <= upper:
         raise InputError(f"{subject} is {number:g}, outside its range of {lower:g} to {upper:g}.")

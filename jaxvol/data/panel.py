@@ -1,4 +1,8 @@
-"""Series with their weights, regressors and time gaps, checked and packed for the engine."""
+"""Series with their weights, regressors and time gaps, validated and padded for the filter.
+
+``read_panel`` aligns the arguments of a call into a ``Panel``. ``Panel.pad`` then checks some of
+its series against a model's ``Requirements``, and copies them into a ``PaddedBatch``.
+"""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
@@ -16,13 +20,18 @@ from jaxvol.errors import InputError
 
 
 class Requirements(NamedTuple):
-    """What a model asks of each series.
+    """What a model requires of each series.
 
-    Attributes:
-        skip: Leading observations that only start the recursion.
-        free: Parameters to estimate.
-        spanned: By argument, whether its equation has an intercept already.
-        equal_gaps: Whether the time gaps must all be the same.
+    Attributes
+    ----------
+    skip
+        The number of leading observations that only start the recursion.
+    free
+        The number of parameters to estimate.
+    spanned
+        For "mean_x" and "variance_x", whether that equation already has an intercept.
+    equal_gaps
+        Whether the time gaps must all be the same.
     """
 
     skip: int
@@ -52,19 +61,31 @@ class PaddedBatch(NamedTuple):
 
     @property
     def weight(self) -> Floats | None:
-        """Their weights, in the same shape, or None."""
+        """The weights of the observations, of shape (series, capacity), or None."""
         weight = self.series.rows.weight
         return None if weight is None else np.asarray(weight)
 
     @property
     def length(self) -> NDArray[np.int32]:
-        """The real rows of each series, of shape (series,)."""
+        """The number of observations in each series before its padding, of shape (series,)."""
         return np.asarray(self.series.length)
 
 
 @dataclass(frozen=True)
 class Panel:
-    """The data of a call, on common rows in time order."""
+    """The data of one call, on common rows in time order.
+
+    Attributes
+    ----------
+    y
+        The observations, of shape (rows, series).
+    weights, dt
+        The weights and the time gaps, of shape (rows, series), or (rows, 1) if shared by all.
+    mean_x, variance_x
+        The regressors that all series share, of shape (rows, regressors).
+    drop
+        Whether a row with a missing value inside a series is skipped. Otherwise it is an error.
+    """
 
     y: Table
     weights: Table | None
@@ -77,12 +98,15 @@ class Panel:
 
     @property
     def arrays(self) -> int:
-        """How many arrays each packed series has."""
+        """The number of arrays in a padded series: y, weights, each regressor and time gaps."""
         regressors = len(coefficient_names(self.mean_x) + coefficient_names(self.variance_x))
         return 1 + regressors + (self.weights is not None) + (self.dt is not None)
 
     def single(self, column: int) -> "Panel":
-        """One series, in a copy that later changes to the user's arrays cannot reach."""
+        """Return a panel of one series, whose y, weights and time gaps are copies.
+
+        Later changes to the user's arrays therefore cannot reach it.
+        """
 
         def cut(table: Table) -> Table:
             at = _column_for(table, column)
@@ -95,7 +119,11 @@ class Panel:
         return replace(self, y=cut(self.y), weights=weights, dt=dt)
 
     def positions(self, column: int) -> Positions:
-        """The rows that make up a series, once its gaps are dealt with."""
+        """Return the numbers of the rows that make up a series, of shape (nobs,).
+
+        Missing values before its first observation and after its last are cut off. Between them, a
+        row with a missing value in any table is skipped under ``drop``, and refused otherwise.
+        """
         if column in self.y.faults:
             raise InputError(self.y.faults[column])
         present = np.flatnonzero(~np.isnan(self.y.values[:, column]))
@@ -115,7 +143,7 @@ class Panel:
         return rows[keep]
 
     def one_day_regressors(self) -> list[str]:
-        """The coefficients of regressors that are zero on all rows of the first series but one."""
+        """Name the coefficients of regressors with just one nonzero row in the first series."""
         rows = self.positions(0)
         return [
             name
@@ -127,7 +155,11 @@ class Panel:
     def pad(
         self, columns: Sequence[int], size: int, capacity: int, needs: Requirements
     ) -> PaddedBatch:
-        """These series in arrays of shape ``(size, capacity)``."""
+        """Check the series in ``columns``, and copy them into arrays of shape (size, capacity).
+
+        Each series starts at position 0 of its row and is followed by zeros. One that fails its
+        checks gets length 0 and an entry in ``faults``, so that it harms no other.
+        """
         count, nobs = len(columns), len(self.y.index)
         y, length = _aligned_zeros(size, capacity), np.zeros(size, np.int32)
         others = [_aligned_zeros(size, capacity) for _ in self._companions(0)]
@@ -163,7 +195,7 @@ class Panel:
         return PaddedBatch(Series(stacked, as_operand(length)), faults)
 
     def _companions(self, column: int) -> list[tuple[Table, int]]:
-        """Every other column that goes with a series, in the order of ``Row``."""
+        """List (table, column) for a series' weights, regressors and gaps, in ``Row``'s order."""
         found = []
         if self.weights:
             found.append((self.weights, _column_for(self.weights, column)))
@@ -175,7 +207,11 @@ class Panel:
         return found
 
     def check(self, column: int, rows: Positions, needs: Requirements) -> None:
-        """Refuse these rows of a series as a sample, saying why."""
+        """Raise ``InputError`` unless these rows of a series are a sample that can be fitted.
+
+        The sample must be long enough and vary, on a scale that float64 can handle. Its weights
+        must not be negative, its time gaps must be positive, and its regressors of full rank.
+        """
         subject, counted, kind = self.y.subject(column), len(rows), "observations"
         if self.weights:
             j = _column_for(self.weights, column)
@@ -221,10 +257,16 @@ def read_panel(
     dt: object = None,
     missing: str = "raise",
 ) -> Panel:
-    """Line up the other arguments with ``y``."""
+    """Read the user's weights, regressors and time gaps, and align them with the rows of ``y``.
+
+    ``missing`` is "raise" or "drop". The series themselves are checked when they are padded.
+    """
 
     def read_aligned(name: str, data: object, *, per_series: bool = False) -> Table | None:
-        """With ``each``, the argument is a number, one column, or a column for each series."""
+        """Read one argument as floats on the rows of ``y``.
+
+        With ``per_series``, it is a number, one column for all series, or a column for each.
+        """
         if data is None:
             return None
         if per_series and (np.isscalar(data) or getattr(data, "shape", None) == ()):
@@ -250,7 +292,7 @@ def read_panel(
 
 
 def coefficient_names(regressors: Table | None) -> tuple[str, ...]:
-    """``mean[column]`` or ``variance[column]`` for each regressor; unnamed ones are x0, x1, ..."""
+    """Name each coefficient ``mean[column]`` or ``variance[column]``, with x0, x1... if unnamed."""
     if regressors is None:
         return ()
     labels = regressors.columns if regressors.named else [f"x{j}" for j in regressors.columns]
@@ -258,7 +300,7 @@ def coefficient_names(regressors: Table | None) -> tuple[str, ...]:
 
 
 def check_finite(table: Table) -> None:
-    """Refuse a table with any gap or infinity."""
+    """Refuse a table that has a missing or infinite value."""
     bad = np.argwhere(~np.isfinite(table.values))
     if len(bad):
         row, column = bad[0]
@@ -266,7 +308,7 @@ def check_finite(table: Table) -> None:
 
 
 def check_gaps(dt: Table, rows: Positions, column: int = 0) -> None:
-    """Refuse a time gap of this series that is not positive."""
+    """Refuse a time gap that is not positive, on these rows of the series in ``column``."""
     j = _column_for(dt, column)
     bad = rows[dt.values[rows, j] <= 0]
     if len(bad):
@@ -278,11 +320,12 @@ def check_gaps(dt: Table, rows: Positions, column: int = 0) -> None:
 
 
 def _column_for(table: Table, column: int) -> int:
-    """A series' column in a table that has one for each series, or one for all."""
+    """Return the position of a series in a table that has a column for each, or one for all."""
     return column if len(table.columns) > 1 else 0
 
 
 def _not_finite(table: Table, column: int, row: int, *, can_drop: bool = True) -> InputError:
+    """Return the error for a missing or infinite cell. ``can_drop`` offers to skip its row."""
     start = f"{table.subject(column)} is"
     if np.isnan(table.values[row, column]):
         remedy = (
@@ -293,6 +336,7 @@ def _not_finite(table: Table, column: int, row: int, *, can_drop: bool = True) -
 
 
 def _check_rank(table: Table, rows: Positions, has_intercept: bool) -> None:
+    """Refuse a regressor that, on these rows, is spanned by earlier ones and any intercept."""
     columns = table.values[rows]
     design = np.column_stack([np.ones((len(rows), int(has_intercept))), columns])
     norms = np.linalg.norm(design, axis=0)
@@ -308,6 +352,7 @@ def _check_rank(table: Table, rows: Positions, has_intercept: bool) -> None:
 
 
 def _match_columns(other: Table, y: Table) -> Table:
+    """Return ``other`` with a column for each series of ``y``, by name if both have names."""
     if other.named and y.named:
         places = other.columns.get_indexer(y.columns)
         if (places < 0).any():
@@ -322,13 +367,14 @@ def _match_columns(other: Table, y: Table) -> Table:
 
 
 def _aligned_zeros(size: int, capacity: int) -> Floats:
-    """Zeros on a 64-byte boundary, which JAX can use without copying."""
+    """Return zeros of shape (size, capacity) on a 64-byte boundary, which JAX need not copy."""
     buffer = np.zeros(size * capacity + 8)
     offset = -buffer.ctypes.data % 64 // 8
     return buffer[offset : offset + size * capacity].reshape(size, capacity)
 
 
 def _copy_transposed(target: Floats, source: Floats, columns: Sequence[int]) -> None:
+    """Copy ``columns`` of ``source``, of shape (rows, series), into the rows of ``target``."""
     chosen = source[
         :, slice(columns.start, columns.stop) if isinstance(columns, range) else columns
     ]
@@ -339,5 +385,5 @@ def _copy_transposed(target: Floats, source: Floats, columns: Sequence[int]) -> 
 
 
 def regressors_of(panel: Panel) -> Regressors:
-    """The names of the coefficients of a panel's regressors."""
+    """Return the names of the coefficients of a panel's regressors."""
     return Regressors(coefficient_names(panel.mean_x), coefficient_names(panel.variance_x))

@@ -1,4 +1,4 @@
-"""From prices to returns."""
+"""The conversion of prices to returns."""
 
 from typing import overload
 
@@ -24,22 +24,39 @@ def to_returns(
 def to_returns(
     prices: DataLike, *, percent: bool = False, log: bool = True
 ) -> "pd.Series[float] | pd.DataFrame":
-    """The returns of one price series, or of each column of a table.
+    """Compute the returns of one price series, or of each column of a table.
 
     Dated prices are put in time order, and a return carries the date on which it ends. A missing
-    price is bridged: the next return runs from the last price there was. A date on which no
-    series has a return is left out; in a table, a series without one there holds NaN.
+    price is bridged: the next return runs from the last price there was. A date on which no series
+    has a return is left out; in a table, a series without one there holds NaN.
 
-    Args:
-        prices: Positive prices, with time down the rows.
-        percent: Multiply the returns by 100.
-        log: Give ln(P[t] / P[t-1]). False gives P[t] / P[t-1] − 1.
+    Parameters
+    ----------
+    prices : array_like, Series, DataFrame or dict of columns
+        Positive prices, with time down the rows. NaN marks a missing one.
+    percent : bool, default False
+        Whether to multiply the returns by 100.
+    log : bool, default True
+        True gives ln(P[t] / P[t-1]), and False gives P[t] / P[t-1] − 1.
 
-    Returns:
-        A pandas Series for one-dimensional input, otherwise a DataFrame.
+    Returns
+    -------
+    pandas.Series or pandas.DataFrame
+        A Series for one-dimensional input, and otherwise a DataFrame.
 
-    Raises:
-        InputError: If a price is not a positive, finite number.
+    Raises
+    ------
+    InputError
+        If a price is not a positive, finite number, or no series has two prices.
+
+    Examples
+    --------
+    >>> import jaxvol as jv
+    >>> jv.to_returns([100, 110, 99], log=False).round(2).tolist()
+    [0.1, -0.1]
+    >>> returns = jv.to_returns(jv.datasets.dax(), percent=True)
+    >>> len(returns), round(float(returns.std()), 2)
+    (1197, 1.88)
     """
     factor = 100.0 if checks.flag("percent", percent) else 1.0
     table = as_table("prices", prices).require_readable()

@@ -26,15 +26,24 @@ _LOOKS_LIKE_A_DATE = (
 class Table:
     """An argument as a matrix, with time down the rows.
 
-    Attributes:
-        name: The argument's name, for messages.
-        values: Numbers of any real type; perhaps a view of the user's own array.
-        index: The row labels.
-        labelled: Whether those are the user's, and not mere positions.
-        named: Whether the column labels are the user's.
-        vector: Whether the argument had one dimension.
-        order: Where each row stood as given, if the rows had to be sorted.
-        faults: Why a column could not be read, by position. Such a column is NaN.
+    Attributes
+    ----------
+    name
+        The argument's name, for messages.
+    values
+        Numbers of any real type, of shape (rows, columns); perhaps a view of the user's array.
+    index, columns
+        The labels of the rows and of the columns.
+    labelled
+        Whether the row labels are the user's, and not mere positions.
+    named
+        Whether the column labels are the user's.
+    vector
+        Whether the argument had one dimension.
+    order
+        Where each row stood as given, of shape (rows,), if the rows had to be sorted.
+    faults
+        Why a column could not be read, by position. Such a column is NaN.
     """
 
     name: str
@@ -48,33 +57,37 @@ class Table:
     faults: Mapping[int, str] = field(default_factory=dict)
 
     def subject(self, column: int) -> str:
-        """A column as a message names it."""
+        """Name a column for a message, as in ``y`` or ``y['DAX']``."""
         if self.vector or (len(self.columns) == 1 and not self.named):
             return self.name
         return f"{self.name}[{self.columns[column : column + 1].tolist()[0]!r}]"
 
     def place(self, row: int) -> str:
-        """A row as a message names it."""
+        """Name a row for a message, by its label or else as in "position 3"."""
         if not self.labelled or self.index.equals(pd.RangeIndex(len(self.index))):
             return f"position {row}"
         return label_text(self.index[row])
 
     def require_readable(self) -> "Table":
-        """The table, unless any column could not be read."""
+        """Return the table, or raise the fault of the first column that could not be read."""
         if self.faults:
             raise InputError(next(iter(self.faults.values())))
         return self
 
 
 def label_text(label: Hashable) -> str:
-    """A row label for people: a date has no midnight after it."""
+    """Format a row label for people, leaving the time off a date at midnight."""
     if isinstance(label, pd.Timestamp) and label == label.normalize():
         return str(label.date())
     return str(label)
 
 
 def as_table(name: str, data: object) -> Table:
-    """Read a list, a NumPy or JAX array, pandas, polars, or a mapping of columns."""
+    """Read a list, a NumPy or JAX array, pandas, polars, or a mapping of columns as a table.
+
+    Dated rows are put in time order. A column that is not numeric raises nothing here, but is
+    recorded in ``faults``. ``name`` is what messages call the argument.
+    """
     if isinstance(shape := getattr(data, "shape", None), tuple) and len(shape) in (1, 2):
         checks.table_fits(name, *shape)
     elif isinstance(data, Sequence):
@@ -109,7 +122,7 @@ def as_table(name: str, data: object) -> Table:
 
 
 def one_series(name: str, data: object, remedy: str) -> Table:
-    """As ``as_table``, for an argument that must be one readable series."""
+    """Read an argument as a table of one readable column. ``remedy`` ends the error for more."""
     table = as_table(name, data).require_readable()
     if len(table.columns) != 1:
         raise InputError(f"{name} has shape {table.values.shape}, and must be one series. {remedy}")
@@ -117,7 +130,10 @@ def one_series(name: str, data: object, remedy: str) -> Table:
 
 
 def require_distinct(table: Table, rows: Positions, what: str) -> None:
-    """Refuse columns whose correlation matrix on these rows is singular, and name the cause."""
+    """Refuse columns whose correlation matrix on these rows is singular, and name the cause.
+
+    ``what`` is the message's word for the values, such as "returns".
+    """
     count = len(table.columns)
     if len(rows) <= count:
         shortest = int(np.argmin(np.isfinite(table.values).sum(axis=0)))
@@ -153,7 +169,7 @@ def require_distinct(table: Table, rows: Positions, what: str) -> None:
 
 
 def align(other: Table, to: Table) -> Table:
-    """``other`` on the rows of ``to``: by label if both have labels, otherwise by position.
+    """Return ``other`` on the rows of ``to``: by label if both have labels, else by position.
 
     A label that ``other`` lacks gives a row of NaN.
     """
@@ -187,6 +203,7 @@ def align(other: Table, to: Table) -> Table:
 
 
 def _from_pandas(name: str, data: pd.Series | pd.DataFrame) -> Table:
+    """Read a Series or DataFrame in its own order, with a fault for each non-numeric column."""
     vector = isinstance(data, pd.Series)
     frame = data.to_frame() if isinstance(data, pd.Series) else data
     if frame.columns.has_duplicates:
@@ -223,6 +240,7 @@ def _from_pandas(name: str, data: pd.Series | pd.DataFrame) -> Table:
 
 
 def _from_mapping(name: str, data: Mapping[Hashable, object]) -> Table:
+    """Read a mapping of series, joined by label if they are Series and else by position."""
     dated = [isinstance(column, pd.Series) for column in data.values()]
     if any(dated) and not all(dated):
         raise InputError(f"{name} mixes Series with arrays, which have no labels to align by.")
@@ -259,6 +277,7 @@ def polars_to_pandas(data: Any) -> pd.Series | pd.DataFrame:
 
 
 def _from_polars(name: str, data: object) -> Table:
+    """Read a polars object. A frame with just one column of dates is indexed by it."""
     frame = polars_to_pandas(data)
     if isinstance(frame, pd.Series):
         return replace(_from_pandas(name, frame), labelled=False)
@@ -269,7 +288,10 @@ def _from_polars(name: str, data: object) -> Table:
 
 
 def row_keys(table: Table) -> pd.Index:
-    """The row labels, as dates if that is what they spell."""
+    """Return the row labels, converted to dates if they spell dates.
+
+    Text and numbers such as 20240131 count, as does the only dated level of a MultiIndex.
+    """
     index = table.index
     if isinstance(index, pd.MultiIndex):
         levels = (
@@ -297,6 +319,7 @@ def row_keys(table: Table) -> pd.Index:
 
 
 def _in_time_order(table: Table) -> Table:
+    """Sort a dated table by date, and refuse a date that is missing or repeated."""
     dates = row_keys(table)
     if not isinstance(dates, _Dates):
         return table

@@ -1,7 +1,7 @@
 """The saved file: a zip of ``result.json`` and raw arrays, which holds no code.
 
-The JSON has the format's version, the kind of result, and its record. A value that JSON lacks is
-an object with one key that starts with ``$``. An array names a member with its bytes, in C order.
+The JSON has the format's version, the kind of result, and its record as ``json_values`` encodes it.
+Each array is a member ``arrays/<number>`` with its bytes in C order.
 """
 
 import json
@@ -24,14 +24,14 @@ _MANIFEST = "result.json"
 
 
 def as_path(name: str, given: object) -> Path:
-    """An argument as a path."""
+    """Return the argument ``name`` as a path, with ``~`` expanded."""
     if not isinstance(given, str | os.PathLike):
         raise InputError(f"{name} must be a path; got {shown(given)}.")
     return Path(given).expanduser()
 
 
 def write_whole(path: Path, fill: Callable[[IO[bytes]], object]) -> None:
-    """Write under another name and then rename, so that a file is whole or as it was."""
+    """Write a file atomically: ``fill`` writes to a draft, which then replaces ``path``."""
     draft = path.with_name(f".{uuid.uuid4().hex}.partial")
     try:
         with draft.open("wb") as stream:
@@ -49,7 +49,7 @@ def write_whole(path: Path, fill: Callable[[IO[bytes]], object]) -> None:
 
 
 def require_writable(name: str, path: Path) -> None:
-    """Refuse a path at which no file can be made."""
+    """Refuse a path at which no file can be made. ``name`` is the argument that gave it."""
     if not path.parent.is_dir():
         raise InputError(
             f"{name} {str(path)!r} lies in a folder that does not exist. Make it first."
@@ -61,7 +61,7 @@ def require_writable(name: str, path: Path) -> None:
 
 
 def write(path: Path, kind: str, record: Mapping[str, object]) -> None:
-    """Save a record."""
+    """Save a result's record, with ``kind`` as the name of the class that can restore it."""
     require_writable("path", path)
     arrays: list[NDArray[np.generic]] = []
     manifest = {"format": FORMAT, "kind": kind, "record": encode(record, arrays)}
@@ -76,7 +76,7 @@ def write(path: Path, kind: str, record: Mapping[str, object]) -> None:
 
 
 def is_saved(path: Path) -> bool:
-    """Whether a file begins as one of ours does."""
+    """Tell whether a file begins as a saved result does."""
     if not path.is_file():
         return False
     with path.open("rb") as stream:
@@ -85,7 +85,7 @@ def is_saved(path: Path) -> bool:
 
 
 def read(path: Path) -> tuple[str, dict[str, Any]]:
-    """The kind of result in a file, and its record."""
+    """Return the kind of result in a saved file, and its record."""
     if not path.is_file():
         raise InputError(f"There is no file {str(path)!r}.")
     if not is_saved(path):
@@ -110,5 +110,5 @@ def read(path: Path) -> tuple[str, dict[str, Any]]:
 
 
 def damaged(path: Path, cause: Exception) -> InputError:
-    """The error for a file that makes no sense."""
+    """Return the error for a saved file whose reading failed with ``cause``."""
     return InputError(f"{str(path)!r} is damaged ({type(cause).__name__}: {cause}). Use a backup.")

@@ -17,6 +17,12 @@ from jaxvol.errors import InputError
 
 
 def encode(value: object, arrays: list[NDArray[np.generic]]) -> object:
+    """Return ``value`` in a form that JSON can hold.
+
+    Each numeric array is appended to ``arrays`` in little-endian order, and is replaced by its
+    position in that list, its dtype and its shape.
+    """
+
     def inner(item: object) -> object:
         return encode(item, arrays)
 
@@ -53,6 +59,7 @@ def encode(value: object, arrays: list[NDArray[np.generic]]) -> object:
 
 
 def decode(value: object, member: Callable[[str], bytes]) -> Any:
+    """Rebuild a value from the result of ``encode``. ``member`` reads an array's bytes by name."""
     if isinstance(value, list):
         return [decode(item, member) for item in value]
     if not isinstance(value, dict):
@@ -86,6 +93,7 @@ def decode(value: object, member: Callable[[str], bytes]) -> Any:
 
 
 def _index_record(index: pd.Index) -> dict[str, object]:
+    """Describe a pandas index by plain values and arrays, with its names, frequency and zone."""
     record: dict[str, object] = {"names": list(index.names)}
     if isinstance(index, pd.MultiIndex):
         unnamed = index.set_names([None] * index.nlevels)  # A level's name can be a number too.
@@ -106,7 +114,7 @@ def _index_record(index: pd.Index) -> dict[str, object]:
 
 
 def _time_zone(index: pd.DatetimeIndex) -> str | float | None:
-    """A time zone's name, or else its offset in seconds."""
+    """Return the name of an index's time zone, or else its offset in seconds, or None if naive."""
     if index.tz is None:
         return None
     name = getattr(index.tz, "key", None) or getattr(index.tz, "zone", None)
@@ -117,6 +125,7 @@ def _time_zone(index: pd.DatetimeIndex) -> str | float | None:
 
 
 def _restore_index(record: dict[str, Any]) -> pd.Index:
+    """Rebuild the pandas index that ``_index_record`` described."""
     index: pd.Index
     if "levels" in record:
         index = pd.MultiIndex.from_arrays(record["levels"])

@@ -33,10 +33,16 @@ _MISSING |= {"<na>", "#n/a", "#na", "#n/a n/a", "#nv"}
 class Source:
     """An opened file.
 
-    Attributes:
-        notes: How it was opened, for the description.
-        delimiter: What parts the cells of a text file. None for a workbook.
-        advice: What to add to a message about a file whose encoding had to be assumed.
+    Attributes
+    ----------
+    rows
+        The number and the cells of each line. They can be read only once.
+    notes
+        How the file was opened, for the description.
+    delimiter
+        What separates the cells of a text file: "" if it has one column, and None for a workbook.
+    advice
+        What to add to a message about a file whose encoding had to be assumed.
     """
 
     rows: Iterator[Row]
@@ -46,22 +52,22 @@ class Source:
 
 
 def shape_of(text: str) -> str:
-    """``text`` with a 9 for each digit."""
+    """Return ``text`` with a 9 for each digit."""
     return text.translate(_NINES)
 
 
 def trim(cell: str) -> str:
-    """A cell without the spaces and quotes around it."""
+    """Return a cell without the spaces and quotes around it."""
     return cell.strip(_PADDING)
 
 
 def is_missing(cell: str) -> bool:
-    """Whether a cell is empty or marks a missing value."""
+    """Tell whether a cell is empty or marks a missing value."""
     return trim(cell).lower() in _MISSING
 
 
 def counted(count: int, noun: str) -> str:
-    """A count with its noun, such as "1 row" or "1,198 rows"."""
+    """Format a count with its noun, as in "1 row" or "1,198 rows"."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
@@ -69,9 +75,14 @@ def counted(count: int, noun: str) -> str:
 class Column:
     """The cells of one column.
 
-    Attributes:
-        text: All of them in one string, which takes a fraction of the memory of a list.
-        lines: The line of the file on which each stands.
+    Attributes
+    ----------
+    name
+        What messages and the result call the column.
+    text
+        All cells, joined by ``JOINT``. One string takes a fraction of the memory of a list.
+    lines
+        The line of the file on which each cell stands, of shape (rows,).
     """
 
     name: str
@@ -79,7 +90,7 @@ class Column:
     lines: Ints
 
     def blocks(self) -> Iterator[str]:
-        """The text in pieces of whole cells."""
+        """Yield the text in pieces of whole cells, to bound the memory that splitting takes."""
         start = 0
         while (stop := self.text.find(JOINT, start + _BLOCK)) >= 0:
             yield self.text[start:stop]
@@ -87,7 +98,7 @@ class Column:
         yield self.text[start:]
 
     def groups(self) -> Iterator[tuple[str, Positions, list[str]]]:
-        """A shape, rows that have it and their cells, until every row has been given."""
+        """Yield (shape, row numbers, cells) for each shape in each block, covering all rows."""
         start = 0
         for block in self.blocks():
             cells = np.array(block.split(JOINT), object)
@@ -98,19 +109,19 @@ class Column:
             start += len(cells)
 
     def cells(self) -> Iterator[str]:
-        """Every cell in turn."""
+        """Iterate over the cells in the file's order."""
         return chain.from_iterable(block.split(JOINT) for block in self.blocks())
 
     @cached_property
     def sample(self) -> list[str]:
-        """The first cells that are not missing."""
+        """The first 50 cells that are not missing, trimmed."""
         return list(islice((trim(cell) for cell in self.cells() if not is_missing(cell)), 50))
 
     def cite(self, row: int | np.intp) -> str:
-        """A cell and its place, as a message names them."""
+        """Quote a cell for a message, with the number of its line."""
         cell = next(islice(self.cells(), int(row), None))
         return f"{cell if len(cell) <= 50 else cell[:47] + '...'!r} on line {self.lines[row]}"
 
     def fault(self, row: int | np.intp, cause: str) -> InputError:
-        """The error for one cell. ``cause`` continues the sentence."""
+        """Return the error for one cell. ``cause`` continues the sentence that quotes it."""
         return InputError(f"{self.name!r} holds {self.cite(row)}, {cause}")

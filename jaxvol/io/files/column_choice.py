@@ -1,4 +1,4 @@
-"""Which column holds the dates, and which the series."""
+"""Choose the columns of a file that hold the dates and the series."""
 
 import re
 from collections.abc import Sequence
@@ -18,7 +18,11 @@ _NEAR_DATE = r"\d+[-/.]\w+[-/.]\d+|.*\b(19|20)\d\d\b"
 
 
 def date_positions(grid: Grid, wanted: str | int | bool | None) -> list[int]:
-    """The columns that make up the dates: one, a date and a time, or a year, a month and a day."""
+    """Return the positions of the columns that make up the dates, if there are any.
+
+    They are one column, a date and a time, or a year, a month and perhaps a day. ``wanted`` is the
+    user's ``date_column``.
+    """
     if wanted is False:
         return []
     labels = list(map(fold, grid.labels))
@@ -52,7 +56,7 @@ def date_positions(grid: Grid, wanted: str | int | bool | None) -> list[int]:
 
 
 def _date_candidates(grid: Grid) -> list[int]:
-    """The columns that hold dates, or else those that seem meant to."""
+    """Return the positions of the columns that hold dates, or else of those that seem meant to."""
     spelled, meant = [], []
     for position, (label, column) in enumerate(zip(grid.labels, grid.columns, strict=True)):
         if not (sample := column.sample):
@@ -81,11 +85,12 @@ def _date_candidates(grid: Grid) -> list[int]:
 
 
 def _promises_dates(label: str) -> bool:
+    """Tell whether a header can only mean a column of dates."""
     return role(label) == "date" and fold(label) != "data"  # A date in Polish, but not in English.
 
 
 def date_text(grid: Grid, positions: Sequence[int]) -> Column:
-    """The dates, with their parts put together."""
+    """Join the columns at ``positions`` into one whose cells are whole dates."""
     first, *rest = (grid.columns[position] for position in positions)
     if not rest:
         return first
@@ -99,7 +104,7 @@ def date_text(grid: Grid, positions: Sequence[int]) -> Column:
 
 
 def numeric_positions(grid: Grid, dates: Sequence[int]) -> list[int]:
-    """The columns of numbers, other than the dates and the row numbers of pandas or R."""
+    """Return the positions of numeric columns, less ``dates`` and pandas' or R's row numbers."""
     found = [
         position
         for position, column in enumerate(grid.columns)
@@ -119,7 +124,12 @@ def numeric_positions(grid: Grid, dates: Sequence[int]) -> list[int]:
 def series_columns(
     grid: Grid, numeric: list[int], wanted: str | int | None, every: bool
 ) -> list[Column]:
-    """The columns to read, under the names that they are to have."""
+    """Return the columns to read, under the names that they are to have.
+
+    ``numeric`` has the positions of the numeric columns, and ``wanted`` is the user's ``column``.
+    ``every`` asks for all series. With neither, the file must hold one series or one asset's
+    quotes.
+    """
     closes = _closes_by_ticker(grid, numeric)
     if wanted is not None:
         tickers = [column for ticker, column in closes.items() if fold(ticker) == fold(str(wanted))]
@@ -156,7 +166,7 @@ def series_columns(
 
 
 def left_out(grid: Grid, used: set[int]) -> str:
-    """A note of the tickers or named columns that hold no series, if there are any."""
+    """Return a note of the tickers or named columns that are not among ``used``, or ""."""
     if grid.several:
         taken = {grid.tickers[position] for position in used}
         names = [name for name in dict.fromkeys(grid.tickers) if name not in taken]
@@ -166,12 +176,12 @@ def left_out(grid: Grid, used: set[int]) -> str:
 
 
 def _is_quotes(grid: Grid) -> bool:
-    """Whether the columns are the open, high, low and so on of one asset."""
+    """Tell whether the columns are the open, high, low and so on of one asset."""
     return {"open", "high", "low"} <= set(map(role, grid.labels)) or any(grid.tickers)
 
 
 def _close_position(grid: Grid, positions: Sequence[int]) -> int | None:
-    """The adjusted close among these columns, or else the close, if there is just one."""
+    """Find the adjusted close among these columns, or else the close or price, if it is unique."""
     for meaning in ("adjusted", "close", "price"):
         if found := [position for position in positions if role(grid.labels[position]) == meaning]:
             return found[0] if len(found) == 1 else None
@@ -179,7 +189,7 @@ def _close_position(grid: Grid, positions: Sequence[int]) -> int | None:
 
 
 def _closes_by_ticker(grid: Grid, numeric: list[int]) -> dict[str, Column]:
-    """Each ticker's close, named after the ticker."""
+    """Return each ticker's column of closes, renamed after the ticker."""
     owned: dict[str, list[int]] = {}
     for position in numeric:
         owned.setdefault(grid.tickers[position], []).append(position)
@@ -194,7 +204,10 @@ def _closes_by_ticker(grid: Grid, numeric: list[int]) -> dict[str, Column]:
 
 
 def _find_column(grid: Grid, keyword: str, wanted: str | int) -> int:
-    """The position of a column given by its name, or by its number counted from 1."""
+    """Return the position of a column given by its name, or by its number counted from 1.
+
+    ``keyword`` is the argument that gave it, for messages.
+    """
     names, word = [column.name for column in grid.columns], str(wanted)
     found = []
     if isinstance(wanted, str):
@@ -219,5 +232,6 @@ def _find_column(grid: Grid, keyword: str, wanted: str | int) -> int:
 
 
 def _listed(names: Sequence[str]) -> str:
+    """Quote up to twelve names for a message, and count the rest."""
     more = f" and {len(names) - 12:,} more" if len(names) > 12 else ""
     return ", ".join(map(repr, names[:12])) + more

@@ -1,4 +1,4 @@
-"""What the names in a header mean."""
+"""Recognise what a column holds from its header, in several languages."""
 
 import re
 import unicodedata
@@ -22,12 +22,12 @@ _ROLES = {word: role for role, words in _WORDS.items() for word in words.split()
 
 
 def fold(name: str) -> str:
-    """A name without its letter case and its spacing."""
+    """Normalise the letter case and spacing of a name, so that names can be compared."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
 def role(name: str) -> str | None:
-    """What a column of this name holds: "date", "close" and so on, if the name is a known one."""
+    """Return what a column of this name holds, such as "date" or "close", or None if unknown."""
     plain = unicodedata.normalize("NFKD", name).casefold()
     # Also without a unit, as in "Close (USD)", or a ticker, as in "AAPL.Close".
     for part in (plain, plain.partition("(")[0], plain.rpartition(".")[2]):

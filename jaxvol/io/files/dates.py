@@ -1,4 +1,4 @@
-"""From a column of text to dates."""
+"""Convert a column of text to dates, and put them in time order."""
 
 import datetime
 import re
@@ -31,7 +31,11 @@ _UNIX_DIGITS = {9: 9, 10: 9, 12: 6, 13: 6, 15: 3, 16: 3, 18: 0, 19: 0}
 def to_dates(
     column: Column, day_first: bool | None, asked: bool
 ) -> tuple[pd.DatetimeIndex, list[str]]:
-    """The date of each row, and how they were read. ``asked``: the user named this column."""
+    """Return the date of each row, and notes on how the dates were read.
+
+    ``day_first`` is the user's choice, or None. ``asked`` says that the user named this column, and
+    only then are five-digit numbers taken for Excel's count of days.
+    """
     first = column.sample[0] if column.sample else ""
     if (count := re.fullmatch(r"(\d+)(\.\d*)?", first)) and len(count[1]) in _UNIX_DIGITS:
         return _from_unix(column, _UNIX_DIGITS[len(count[1])]), ["Unix times"]
@@ -71,6 +75,7 @@ def to_dates(
 
 
 def _from_unix(column: Column, places: int) -> pd.DatetimeIndex:
+    """Read Unix times as dates in UTC. Their unit is ``10**places`` nanoseconds."""
     counts = np.zeros(len(column.lines), np.int64)
     for shape, rows, cells in column.groups():
         match = re.fullmatch(r" *(9+)\.?(9*) *", shape)
@@ -86,6 +91,7 @@ def _from_unix(column: Column, places: int) -> pd.DatetimeIndex:
 
 
 def _from_excel(column: Column, decimal: str) -> pd.DatetimeIndex:
+    """Read Excel's count of days since 1899-12-30 as dates, to the nearest second."""
     days = to_numbers(column, decimal)
     wrong = ~((days > 60) & (days < 1e5))
     if wrong.any():
@@ -95,7 +101,7 @@ def _from_excel(column: Column, decimal: str) -> pd.DatetimeIndex:
 
 
 def _parse_fields(column: Column) -> tuple[_Fields, list[str]]:
-    """The year, month and so on of every row, and the named time zones that "place" counts."""
+    """Return the parts of every row's date, and the zone names that the field "place" counts."""
     fields: _Fields = defaultdict(lambda: np.zeros(len(column.lines), np.int32))
     places: list[str] = []
     kinds: dict[bool, np.intp] = {}
@@ -127,7 +133,7 @@ def _parse_fields(column: Column) -> tuple[_Fields, list[str]]:
 
 
 def _parse_group(shape: str, spelling: Spelling, cells: list[str]) -> dict[str, Ints | int]:
-    """The fields of cells that share a shape."""
+    """Return the fields of cells of one shape: each of shape (cells,), or one int for all."""
     spans = spelling.spans
     digits = np.array(cells, f"U{len(shape)}").view(np.int32).reshape(len(cells), -1) - ord("0")
     values: dict[str, Ints | int] = {
@@ -154,6 +160,7 @@ def _parse_group(shape: str, spelling: Spelling, cells: list[str]) -> dict[str, 
 
 
 def _day_comes_first(column: Column, fields: _Fields, given: bool | None) -> bool:
+    """Decide whether the day precedes the month: as ``given``, or else from a number above 12."""
     if given is not None:
         return given
     first, second = fields["first"], fields["second"]
@@ -188,7 +195,10 @@ def _day_comes_first(column: Column, fields: _Fields, given: bool | None) -> boo
 def _may_begin_with_year(
     first: NDArray[np.int32], month: NDArray[np.int32], last: NDArray[np.int32]
 ) -> bool:
-    """Whether dates such as 24-01-31 run through time as if the year came first."""
+    """Tell whether dates such as 24-01-31 run through time as if the year came first.
+
+    The arguments are the three numbers of each date as written, each of shape (rows,).
+    """
     if last.min() < 1 or last.max() > 31:
         return False
     if np.count_nonzero(np.diff(last)) >= np.count_nonzero(np.diff(first)):
@@ -201,7 +211,7 @@ def _may_begin_with_year(
 
 
 def _local_dates(column: Column, fields: _Fields) -> pd.DatetimeIndex:
-    """The dates and times as written, whatever their zone."""
+    """Return the dates and times as written, whatever their zone, and refuse impossible ones."""
     year, month, day = fields["year"], fields["month"], fields["day"]
     months = ((year - 1970) * 12 + month - 1).astype("M8[M]")
     days = months.astype("M8[D]") + (day - 1).astype("m8[D]")
@@ -232,6 +242,7 @@ def _in_order(dates: pd.Index) -> bool:
 def _in_utc(
     column: Column, local: pd.DatetimeIndex, fields: _Fields, places: list[str]
 ) -> pd.DatetimeIndex:
+    """Convert local times to UTC, by each row's offset or its named zone among ``places``."""
     zoned = fields["zoned"]
     if not zoned.all():
         raise column.fault(
@@ -256,7 +267,7 @@ def _in_utc(
 
 
 def time_order(column: Column, dates: pd.DatetimeIndex) -> tuple[slice | Positions, list[str]]:
-    """The rows in time order, as an indexer, and what had to be done for that."""
+    """Return an indexer that sorts the rows by date, and notes on it. Refuse a repeated date."""
     order: slice | Positions = slice(None)
     notes = []
     if not dates.is_monotonic_increasing:

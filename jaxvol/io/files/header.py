@@ -1,4 +1,8 @@
-"""Find the header among a file's first rows, and gather the rows below it into columns."""
+"""Find the header among a file's first rows, and gather the rows below it into columns.
+
+A row's *kind* has one letter a cell: "d" for a date, "n" for a number, "t" for text and "-" for a
+missing value. Throughout, ``usual`` is the kind of the typical row of data, such as "dnnn".
+"""
 
 import re
 from array import array
@@ -25,13 +29,20 @@ _FAULTY = re.compile(
 
 @dataclass(frozen=True)
 class Grid:
-    """A file's table.
+    """A file's table, as columns of text.
 
-    Attributes:
-        labels: Each column's header, which is empty if it has none.
-        tickers: Each column's ticker, where yfinance's second header row gives one.
-        several: Whether there is more than one ticker.
-        notes: What was passed over, for the description.
+    Attributes
+    ----------
+    columns
+        The cells below the header.
+    labels
+        Each column's header, which is empty if it has none.
+    tickers
+        Each column's ticker, where yfinance's second header row gives one.
+    several
+        Whether there is more than one ticker.
+    notes
+        What was passed over, for the description.
     """
 
     columns: list[Column]
@@ -42,7 +53,7 @@ class Grid:
 
 
 def to_grid(source: Source) -> Grid:
-    """The table in a file's rows."""
+    """Read an opened file into named columns, passing over titles, comments and end notes."""
     # A lone "" is how pandas writes a missing value in a file of one column.
     quoted = [""] if source.delimiter == "" else None
     rows = (row for row in source.rows if "".join(row[1]).strip() or row[1] == quoted)
@@ -82,7 +93,7 @@ def to_grid(source: Source) -> Grid:
 
 
 def _cell_kind(cell: str) -> str:
-    """One letter: missing, date, number or text."""
+    """Return the letter for a cell: "-" if missing, "d" a date, "n" a number, or "t" text."""
     if is_missing(cell):
         return "-"
     if is_date(cell):
@@ -91,7 +102,10 @@ def _cell_kind(cell: str) -> str:
 
 
 def _first_data(head: list[Row], kinds: list[str]) -> tuple[str, int]:
-    """The kinds of cell in the usual row of data, and where in ``head`` the data begin."""
+    """Return the kind of the usual row of data, and the position in ``head`` of the first.
+
+    ``head`` holds the file's first rows, and ``kinds`` the kind of each.
+    """
     # Among equally common kinds the last wins, since titles come first.
     counts = Counter(kind for kind in reversed(kinds) if "n" in kind or "d" in kind)
     if not counts:
@@ -124,12 +138,12 @@ def _first_data(head: list[Row], kinds: list[str]) -> tuple[str, int]:
 
 
 def _is_numbering(cells: list[str]) -> bool:
-    """Whether a row is the header that pandas gives to columns without names."""
+    """Tell whether a row is the header that pandas gives to columns without names."""
     return len(cells) > 1 and cells == ["", *map(str, range(len(cells) - 1))]
 
 
 def _is_heading(cells: list[str], kind: str, usual: str) -> bool:
-    """Whether a row above the first sound row of data is a title or a header."""
+    """Tell whether a row above the first sound row of data is a title or a header."""
     if _is_numbering(cells) or any(role(cell) in TIME_ROLES or cell == "Ticker" for cell in cells):
         return True
     pairs = set(zip(usual, kind, strict=False))
@@ -143,7 +157,7 @@ def _is_heading(cells: list[str], kind: str, usual: str) -> bool:
 
 
 def _read_header(above: list[list[str]], usual: str) -> tuple[list[str], list[str], int]:
-    """The columns' labels and tickers, and how many of the rows above the data gave them."""
+    """Return the columns' labels and tickers, and how many rows ``above`` the data gave them."""
     rows = [[" ".join(trim(cell).split()) for cell in cells] for cells in above]
     for row in rows:
         while row and not row[-1]:
@@ -159,6 +173,7 @@ def _read_header(above: list[list[str]], usual: str) -> tuple[list[str], list[st
             return [*rows[-1], *labels], ["", *tickers], 3
 
     def merit(row: list[str]) -> tuple[int, bool]:
+        """Rank a row as a header: by the numeric columns it names, then by naming the dates."""
         named = sum(bool(cell) for cell, kind in zip(row, usual, strict=False) if kind == "n")
         return named, any(role(cell) in TIME_ROLES for cell in row)
 
@@ -170,7 +185,7 @@ def _read_header(above: list[list[str]], usual: str) -> tuple[list[str], list[st
 
 
 def _fill_merged_cells(cells: list[str], size: int) -> list[str]:
-    """A header row in which a merged cell names every column under it."""
+    """Pad a header row to ``size`` cells, and fill each empty one from its left neighbour."""
     spread: list[str] = []
     for cell in cells + [""] * (size - len(cells)):
         spread.append(cell or "".join(spread[-1:]))
@@ -178,7 +193,10 @@ def _fill_merged_cells(cells: list[str], size: int) -> list[str]:
 
 
 def _lacks_a_corner(labels: list[str], usual: str, first: list[str]) -> bool:
-    """Whether the header leaves out the row names, as R's does."""
+    """Tell whether the header has no cell above the row names, as in files from R.
+
+    ``first`` is the first row of data.
+    """
     names = usual[0] == "d" or trim(first[0]) == "1"
     short = len(labels) == len(usual) - 1
     return names and short and bool(labels[0]) and role(labels[0]) not in TIME_ROLES
@@ -187,7 +205,11 @@ def _lacks_a_corner(labels: list[str], usual: str, first: list[str]) -> bool:
 def _data_rows(
     rows: Iterator[Row], width: int, needed: int, usual: str, passed: list[int]
 ) -> Iterator[Row]:
-    """The rows of data, all of one width. The lines of comments and end notes go to ``passed``."""
+    """Yield the rows of data, cut or padded to ``width`` cells.
+
+    A row with fewer than ``needed`` cells is refused, unless it is a lone date. The line numbers of
+    comments and end notes are appended to ``passed``.
+    """
     note, dated = 0, "d" in usual
     for row in rows:
         line, cells = row
@@ -219,21 +241,21 @@ def _data_rows(
 
 
 def _is_comment(cells: list[str], usual: str) -> bool:
-    """Whether a row that begins with # is a comment, and not #N/A or a name such as #1."""
+    """Tell whether a row that begins with # is a comment, and not #N/A or a name such as #1."""
     if usual[0] == "t":
         return _is_note(cells, dated=True)
     return not is_missing(cells[0]) and not _FAULTY.fullmatch(cells[0])
 
 
 def _is_note(cells: list[str], dated: bool) -> bool:
-    """Whether a row is mere words. Without dates it must begin as "Source:" does, to be sure."""
+    """Tell whether a row is only words. In a file without dates it must begin like "Source:"."""
     if not dated and not re.match(r"[^\W\d][\w ]*:|\x1a", cells[0]):
         return False
     return not any(_cell_kind(cell) in "dn" for cell in cells)
 
 
 def _gather_columns(rows: Iterator[Row], width: int) -> tuple[list[str], "array[int]"]:
-    """Each column's text, and each row's line."""
+    """Return the joined text of each column, and the line number of each row."""
     pieces: list[list[str]] = [[] for _ in range(width)]
     lines = array("q")
     while True:

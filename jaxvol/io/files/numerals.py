@@ -26,6 +26,22 @@ _BELOW_ONE = re.compile(r"(?<![\d.,])0[.,]\d")
 
 
 class _NumberFormat(NamedTuple):
+    """How a shape spells a number.
+
+    Attributes
+    ----------
+    marks
+        The decimal marks under which the shape is a number: ".", "," or both.
+    start, stop
+        Where its digits stand, with any exponent.
+    negative
+        Whether it has a minus sign, or an accountant's brackets.
+    power
+        The exponent that its unit stands for, such as "e-2" for %, or "".
+    currency
+        Its currency sign or code, if it has one.
+    """
+
     marks: str
     start: int
     stop: int
@@ -36,6 +52,7 @@ class _NumberFormat(NamedTuple):
 
 @lru_cache(maxsize=4096)
 def _format_of(shape: str) -> _NumberFormat | None:
+    """Return how a shape spells a number, or None if it spells none."""
     core = trim(shape)
     if len(core) > 400 or not (match := _NUMBER.fullmatch(core)):
         return None
@@ -55,17 +72,17 @@ def _format_of(shape: str) -> _NumberFormat | None:
 
 
 def is_number(cell: str) -> bool:
-    """Whether a cell is a number under either decimal mark."""
+    """Tell whether a cell is a number under either decimal mark."""
     return _format_of(shape_of(cell)) is not None
 
 
 def is_numeric(column: Column) -> bool:
-    """Whether a column is meant to hold numbers, though some of its cells may be faulty."""
+    """Tell whether a column is meant to hold numbers: at least half of its sample must be."""
     return 2 * sum(map(is_number, column.sample)) >= max(len(column.sample), 1)
 
 
 def decimal_mark(chosen: Sequence[Column], others: Iterable[Column], continental: bool) -> str:
-    """The decimal mark that the chosen columns prove, or failing that the file's other numbers.
+    """Return the decimal mark that the chosen columns prove, or failing that the other columns.
 
     ``continental`` says that the file has the marks of a country that writes 1.234 for 1234.
     """
@@ -92,7 +109,10 @@ def decimal_mark(chosen: Sequence[Column], others: Iterable[Column], continental
 
 
 def _decimal_evidence(column: Column) -> tuple[str, str]:
-    """The decimal mark that a column proves, or else a mark in it that could be either."""
+    """Return the decimal mark that a column proves, and a mark that could also group thousands.
+
+    At most one of the two is given, and the other is "".
+    """
     present = [mark for mark in ".," if mark in column.text]
     proved, unclear = "", set[str]()
     for block in column.blocks() if present else ():
@@ -114,7 +134,7 @@ def _decimal_evidence(column: Column) -> tuple[str, str]:
 
 
 def to_numbers(column: Column, decimal: str) -> Floats:
-    """The float nearest to each cell, and NaN for a missing one."""
+    """Return the float nearest to each cell, or NaN for a missing one, in shape (rows,)."""
     values = np.full(len(column.lines), np.nan)
     other = "," if decimal == "." else "."
     plain = str.maketrans(dict.fromkeys(".,'’ \xa0\u202f\u2009") | {decimal: "."})

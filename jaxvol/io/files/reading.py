@@ -1,4 +1,4 @@
-"""Read a series from a file."""
+"""Read series from a CSV, TSV or xlsx file, by running the other modules of this package."""
 
 import os
 import stat
@@ -34,9 +34,12 @@ _OTHER_FORMATS: dict[bytes | tuple[bytes, ...], str] = {
 class Reading:
     """What was read from a file.
 
-    Attributes:
-        frame: The chosen columns as floats, in time order.
-        description: One line on what was taken, and how the file was understood.
+    Attributes
+    ----------
+    frame
+        The chosen columns as floats, in time order.
+    description
+        One line on what was taken, and how the file was understood.
     """
 
     frame: pd.DataFrame
@@ -53,28 +56,55 @@ def read_series(
     encoding: str | None = None,
     sheet: str | None = None,
 ) -> "pd.Series[float]":
-    """One series from a CSV, TSV or xlsx file, in time order.
+    """Read one series from a CSV, TSV or xlsx file, in time order.
 
-    The encoding, the delimiter, the header and the spelling of dates and numbers are taken from
-    the file. The keywords are needed only where it is ambiguous, and the error then names one.
+    The encoding, the delimiter, the header and the spelling of dates and numbers are taken from the
+    file. The keywords are needed only where it is ambiguous, and the error then names one.
 
-    Args:
-        path: The file, of at most 1 GB.
-        column: The column's name in any letter case, its number counted from 1, or a ticker in
-            a file from yfinance. By default the only column of numbers or, beside an open, a
-            high and a low, the adjusted close or else the close.
-        date_column: The column of dates, by name or number. False reads no dates.
-        day_first: Whether 01/02/2024 is the first of February.
-        decimal: The decimal mark, "." or ",".
-        encoding: The encoding of a text file, such as "cp1250".
-        sheet: The name of a workbook's sheet.
+    Parameters
+    ----------
+    path : str or path-like
+        The file, of at most 1 GB. A workbook needs the extra ``jaxvol[excel]``.
+    column : str or int, default None
+        The column's name in any letter case, its number counted from 1, or a ticker in a file from
+        yfinance. By default the only column of numbers or, beside an open, a high and a low, the
+        adjusted close or else the close.
+    date_column : str, int or False, default None
+        The column of dates, by name or number. False reads no dates.
+    day_first : bool, default None
+        Whether 01/02/2024 is the first of February.
+    decimal : {".", ","}, default None
+        The decimal mark.
+    encoding : str, default None
+        The encoding of a text file, such as ``"cp1250"``.
+    sheet : str, default None
+        The name of a workbook's sheet. By default the only visible one that holds numbers.
 
-    Returns:
-        Floats named after their column, with NaN where the file marks a value as missing. The
-        index holds the dates, or counts the rows if the file has none.
+    Returns
+    -------
+    pandas.Series
+        Floats named after their column, with NaN where the file marks a value as missing. The index
+        holds the dates, or counts the rows if the file has none.
 
-    Raises:
-        InputError: If the file is unreadable, faulty, ambiguous or past a limit.
+    Raises
+    ------
+    InputError
+        If the file is unreadable, faulty, ambiguous or past a limit.
+
+    Examples
+    --------
+    This file has semicolons, decimal commas, and its newest date first.
+
+    >>> import jaxvol as jv
+    >>> with open("prices.csv", "w") as file:
+    ...     print("Datum;Schluss", file=file)
+    ...     print("16.01.2024;16.571,68", file=file)
+    ...     print("15.01.2024;16.622,22", file=file)
+    >>> prices = jv.read_series("prices.csv")
+    >>> prices.name, prices.tolist()
+    ('Schluss', [16622.22, 16571.68])
+    >>> print(prices.index[0].date())
+    2024-01-15
     """
     reading = read_file(
         path,
@@ -99,10 +129,10 @@ def read_file(
     encoding: str | None = None,
     sheet: str | None = None,
 ) -> Reading:
-    """As ``read_series``, with a description of what was read.
+    """Read one or all series from a file, with a description of what was read.
 
-    ``all_columns`` takes every column of numbers or, from a file of several tickers, the close
-    of each.
+    ``all_columns`` takes every column of numbers or, from a file of several tickers, the close of
+    each. The other arguments are those of ``read_series``.
     """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path must be the name of a file; got {type(path).__name__}.")
@@ -132,6 +162,7 @@ def read_file(
 
 
 def _read_bytes(path: str | os.PathLike[str]) -> bytes:
+    """Return the contents of an ordinary file that is within the limit of size."""
     try:
         name = os.path.expanduser(path)
         # Asked before opening, since opening a pipe waits for its writer.
@@ -156,7 +187,7 @@ def _read_bytes(path: str | os.PathLike[str]) -> bytes:
 def _open_source(
     data: bytes, encoding: str | None, decimal: str | None, sheet: str | None
 ) -> Source:
-    """The rows of a file, whose kind is told by its bytes, since extensions often mislead."""
+    """Open a file as a workbook or as text. Its bytes tell which, as extensions often mislead."""
     for mark, kind in _OTHER_FORMATS.items():
         if data.startswith(mark):
             raise InputError(f"This is {kind}. Save the table as plain CSV or xlsx.")
@@ -177,6 +208,7 @@ def _read_table(
     day_first: bool | None,
     decimal: str | None,
 ) -> Reading:
+    """Choose the columns of an opened file, convert them, and describe what was done."""
     grid = to_grid(source)
     dated = column_choice.date_positions(grid, date_column)
     numeric = column_choice.numeric_positions(grid, dated)

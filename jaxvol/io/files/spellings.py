@@ -58,7 +58,16 @@ _FORMS += [re.compile(period, re.I) for period in _PERIODS]
 
 
 class Spelling(NamedTuple):
-    """Where each field stands in a shape, and the month if the shape names it."""
+    """How a shape spells a date.
+
+    Attributes
+    ----------
+    spans
+        Where each field, such as "year" or "hour", stands in the shape. "first" and "second" are a
+        day and a month whose order is not yet known.
+    month
+        The number of the month, if the shape gives it by name.
+    """
 
     spans: dict[str, slice]
     month: int | None
@@ -66,7 +75,7 @@ class Spelling(NamedTuple):
 
 @lru_cache(maxsize=4096)
 def spelling_of(shape: str) -> Spelling | None:
-    """How a shape spells a date, if it does."""
+    """Return how a shape spells a date, or None if it spells none."""
     core = trim(shape)
     if len(core) > 80:
         return None
@@ -86,7 +95,7 @@ def spelling_of(shape: str) -> Spelling | None:
 
 
 def is_date(cell: str) -> bool:
-    """Whether a cell is spelled as a date, and could not as well be an ordinary number."""
+    """Tell whether a cell is spelled as a date, and could not as well be an ordinary number."""
     cell = trim(cell)
     if cell.isdigit():
         return bool(re.fullmatch(r"(1[89]|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])", cell))
@@ -94,5 +103,5 @@ def is_date(cell: str) -> bool:
 
 
 def is_clock(cell: str) -> bool:
-    """Whether a cell is a time of day with no date."""
+    """Tell whether a cell is a time of day with no date."""
     return bool(re.match(r"\d\d?:\d\d", trim(cell)))

@@ -30,7 +30,11 @@ _DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", "": 
 
 
 def open_text(data: bytes, encoding: str | None, decimal: str | None) -> Source:
-    """The rows of a file's bytes."""
+    """Decode the bytes of a text file, find its delimiter, and split it into rows.
+
+    ``encoding`` and ``decimal`` are the user's choices, or None. A decimal comma helps to tell one
+    column from two.
+    """
     _check_size(data)
     found = encoding or _detect_encoding(data)
     codec = found or _ASSUMED
@@ -52,6 +56,7 @@ def open_text(data: bytes, encoding: str | None, decimal: str | None) -> Source:
 
 
 def _check_size(data: bytes) -> None:
+    """Refuse a file with too many lines, or with a line that is too long."""
     if (count := max(data.count(b"\n"), data.count(b"\r"))) > MAX_LINES:
         raise InputError(f"The file has {count:,} lines, and the limit is {MAX_LINES:,}. Split it.")
     start = 0
@@ -65,7 +70,7 @@ def _check_size(data: bytes) -> None:
 
 
 def _detect_encoding(data: bytes) -> str | None:
-    """The encoding that the bytes show. They cannot show which code page they are in."""
+    """Return the Unicode encoding of the bytes, or None for a code page, which they cannot name."""
     for mark, name in _BYTE_ORDER_MARKS.items():
         if data.startswith(mark):
             return name
@@ -81,6 +86,7 @@ def _detect_encoding(data: bytes) -> str | None:
 
 
 def _check_decodes(data: bytes, encoding: str) -> None:
+    """Refuse bytes that are not text in this encoding, and name the first bad line."""
     try:
         text = data.decode(encoding)
     except UnicodeError as error:
@@ -102,6 +108,7 @@ def _check_decodes(data: bytes, encoding: str) -> None:
 
 
 def _split_rows(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
+    """Yield the line number and cells of each row. An empty delimiter means one column."""
     if delimiter == " ":
         lines = map(str.strip, lines)
     # A file of one column is split at a character that it does not hold.
@@ -121,7 +128,10 @@ def _split_rows(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
 
 
 def _detect_delimiter(lines: list[str], decimal: str | None) -> str:
-    """The delimiter that puts the most digits into cells that are numbers, dates or times."""
+    """Return the delimiter that puts the most digits into cells that are numbers, dates or times.
+
+    It is "" for a file of one column.
+    """
     scores = {}
     for delimiter in _DELIMITERS:
         if delimiter == " " and all("," in line for line in lines):
@@ -155,6 +165,7 @@ def _is_words(line: str) -> bool:
 
 
 def _split_line(line: str, delimiter: str) -> list[str]:
+    """Return the cells of one line, or none if it leaves a quotation open."""
     try:
         return next(_split_rows([line], delimiter))[1]
     except InputError:  # It is raised again, with its line, when the file is read.

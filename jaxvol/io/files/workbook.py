@@ -31,7 +31,7 @@ class _Sheet(Protocol):
 
 
 def open_workbook(data: bytes, sheet: str | None) -> Source:
-    """The rows of the named sheet, or of the only visible one that holds numbers."""
+    """Open the named sheet of a workbook's bytes, or the only visible one that holds numbers."""
     with _reporting_damage(), zipfile.ZipFile(io.BytesIO(data)) as archive:
         # zipfile never unpacks more than a member declares, so the declared sizes bind.
         size = sum(member.file_size for member in archive.infolist())
@@ -72,6 +72,7 @@ def _reporting_damage() -> Iterator[None]:
 
 
 def _choose_sheet(sheets: dict[str, _Sheet], name: str | None) -> _Sheet:
+    """Return the sheet of this name in any letter case, or else the only one showing numbers."""
     if name is not None:
         for title, sheet in sheets.items():
             if title.casefold() == name.casefold():
@@ -92,11 +93,13 @@ def _choose_sheet(sheets: dict[str, _Sheet], name: str | None) -> _Sheet:
 
 
 def _shows_numbers(sheet: _Sheet) -> bool:
+    """Tell whether a sheet is visible and has a number in any cell."""
     cells = (cell for _, row in _rows(sheet) for cell in row if cell)
     return sheet.sheet_state == "visible" and any(map(is_number, cells))
 
 
 def _rows(sheet: _Sheet) -> Iterator[Row]:
+    """Yield the rows of a sheet as text, and refuse a sheet that exceeds the limits of size."""
     sheet.reset_dimensions()  # Some programs declare a smaller range than they fill.
     rows, cells = enumerate(sheet.iter_rows(values_only=True), 1), 0
     while True:
@@ -115,6 +118,7 @@ def _rows(sheet: _Sheet) -> Iterator[Row]:
 
 
 def _cell_text(value: object) -> str:
+    """Write a cell's value as text that the readers of numbers and dates convert back exactly."""
     if isinstance(value, datetime.datetime):
         return str(value).removesuffix(" 00:00:00")
     if not isinstance(value, float):
