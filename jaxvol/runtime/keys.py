@@ -23,8 +23,8 @@ import numpy as np
 from jaxlib.version import __version__ as jaxlib_version
 
 from jaxvol.models.base import Specification
+from jaxvol.runtime.ownership import PLAIN_TYPES, package_of
 
-_PLAIN = (type(None), bool, int, float, str, bytes)
 _PACKAGE = Path(__file__).parents[1]
 _TRUSTED = {"jaxvol", "jax", "numpy", *sys.stdlib_module_names}
 # The lines of /proc/cpuinfo that say what a processor can run, on x86 and on Arm.
@@ -127,7 +127,7 @@ def _name(thing: Any) -> str:
 
 def _describe(value: Any) -> Any:
     """All that decides a static argument's equality, as plain values."""
-    if type(value) in _PLAIN:
+    if type(value) in PLAIN_TYPES:
         return value
     if type(value) is tuple:
         return [*map(_describe, value)]
@@ -160,10 +160,10 @@ def _class_settings(kinds: Iterable[type]) -> Iterator[tuple[str, str]]:
                 continue
             inner = getattr(member, "fget", None) or getattr(member, "__func__", member)
             if isinstance(inner, FunctionType):
-                if isinstance(owner, type) or inner.__module__.split(".")[0] not in _TRUSTED:
+                if isinstance(owner, type) or package_of(inner.__module__) not in _TRUSTED:
                     _require_own_code(inner)
                 yield name, inner.__qualname__
-            elif isinstance(member, (*_PLAIN, tuple, dict)):
+            elif isinstance(member, (*PLAIN_TYPES, tuple, dict)):
                 yield name, repr(member)
 
 

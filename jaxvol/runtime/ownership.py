@@ -7,6 +7,8 @@ from pathlib import PurePath
 from types import CodeType, FunctionType
 from typing import Any, NamedTuple
 
+# Values of these types cannot change, hold no code, and are determined by their repr.
+PLAIN_TYPES = (type(None), bool, int, float, complex, str, bytes)
 _INSTALLED = {"site-packages", "dist-packages"}
 
 

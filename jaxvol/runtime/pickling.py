@@ -11,8 +11,9 @@ from contextlib import suppress
 from types import FunctionType
 from typing import Any, Self
 
+from jaxvol.runtime.copier import MARK
 from jaxvol.runtime.ownership import find, is_library, module_of
-from jaxvol.runtime.snapshot import MARK, snapshot
+from jaxvol.runtime.snapshot import snapshot
 
 
 class Picklable:
