@@ -1,1 +1,4 @@
-"""Figures. matplotlib is imported only when one is drawn."""
+"""The figures behind the results' ``plot`` methods: arrays and frames in, a figure out.
+
+matplotlib is slow to import, so it is imported only when a figure is drawn.
+"""

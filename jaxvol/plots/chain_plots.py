@@ -1,4 +1,4 @@
-"""Figures of Markov chains. matplotlib is imported only when one is drawn."""
+"""Figures of posteriors and of data cloning."""
 
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
@@ -7,14 +7,18 @@ import numpy as np
 import pandas as pd
 
 from jaxvol.array_types import Floats
-from jaxvol.plots import figures
+from jaxvol.plots import layout
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 def traces(chains: Mapping[str, Floats], intervals: pd.DataFrame, title: str) -> "Figure":
-    """For each parameter, every chain's path beside the density of all the draws."""
+    """Draw each parameter's chains, beside a histogram of all its draws.
+
+    ``chains`` maps a parameter's name to its draws, ``(chains, draws)``. ``intervals`` has a row
+    for each name, with the ends of its 95% highest posterior density interval.
+    """
     import matplotlib.pyplot as plt
 
     figure, grid = plt.subplots(
@@ -39,15 +43,18 @@ def traces(chains: Mapping[str, Floats], intervals: pd.DataFrame, title: str) ->
             axes.spines[["top", "right"]].set_visible(False)
     grid[-1, 0].set_xlabel("Draw, one colour a chain")
     grid[-1, 1].set_xlabel("Density")
-    figures.legend(figure, dict(zip(chains, grid[:, 1], strict=True)))
-    figure.suptitle(title, parse_math=False, wrap=True, fontsize="medium")
+    layout.legend(figure, dict(zip(chains, grid[:, 1], strict=True)))
+    layout.heading(figure, title)
     return figure
 
 
 def bands(volatility: pd.DataFrame, label: str, title: str, periods: float | None) -> "Figure":
-    """The columns ``lower`` and ``upper`` as a band around ``mean``."""
-    figure, panels = figures.grid([title], 3.2)
-    axes, index = panels[title], figures.time_axis(volatility.index)
+    """Draw the posterior volatility: the column ``mean``, in a band from ``lower`` to ``upper``.
+
+    ``label`` names the band. ``periods``, the number of rows in a year, annualises the volatility.
+    """
+    figure, panels = layout.grid([title], 3.2)
+    axes, index = panels[title], layout.time_axis(volatility.index)
     volatility = volatility * np.sqrt(periods or 1)
     axes.fill_between(
         index, volatility["lower"], volatility["upper"], color="C1", alpha=0.5, lw=0, label=label
@@ -56,24 +63,30 @@ def bands(volatility: pd.DataFrame, label: str, title: str, periods: float | Non
     axes.set_ylabel("Annualised volatility" if periods else "Volatility")
     axes.set_ylim(bottom=0)
     axes.margins(x=0)
-    figures.legend(figure, panels)
+    layout.legend(figure, panels)
     return figure
 
 
 def cloning(diagnostics: pd.DataFrame, variances: pd.DataFrame, title: str) -> "Figure":
-    """The diagnostics against the number of clones, with each parameter's variance."""
+    """Draw the data cloning diagnostics against the number of clones K.
+
+    Both frames have one row for each K. ``variances`` has each parameter's posterior variance,
+    which falls like 1/K if the parameter is identified.
+    """
     shrinking = {
         "lambda_max, over its first value": diagnostics[["lambda_max"]],
         "Variances, over their first values": variances,
     }
     others = ["ms_error", "r_squared", "r_hat", "ess"]
-    figure, panels = figures.grid([*shrinking, *others])
+    figure, panels = layout.grid([*shrinking, *others])
     clones = diagnostics.index.to_numpy()
     for name, table in shrinking.items():
         for place, column in enumerate(table):
-            own = table is variances
-            style = {"color": f"C{place}", "label": column} if own else {"color": "k"}
-            panels[name].plot(clones, table[column] / table[column].iloc[0], "o-", **style)
+            relative = table[column] / table[column].iloc[0]
+            if table is variances:
+                panels[name].plot(clones, relative, "o-", color=f"C{place}", label=column)
+            else:
+                panels[name].plot(clones, relative, "o-", color="k")
         panels[name].plot(clones, clones[0] / clones, ":", color="0.4", label="1/K")
         panels[name].set_yscale("log")
     for name in others:
@@ -85,6 +98,6 @@ def cloning(diagnostics: pd.DataFrame, variances: pd.DataFrame, title: str) -> "
         axes.set_xticks(clones, map(str, clones))
         axes.set_xticks([], minor=True)
         axes.set_xlabel("Clones, K")
-    figures.legend(figure, panels)
-    figure.suptitle(title, parse_math=False, wrap=True, fontsize="medium")
+    layout.legend(figure, panels)
+    layout.heading(figure, title)
     return figure
