@@ -1,39 +1,41 @@
-"""Block bootstraps of the means of some columns, with time down the rows.
+"""Block bootstraps of the means of several series: moving, circular and stationary.
 
-A block's sum is a difference of two running sums, so a draw costs its number of blocks.
+Throughout, ``columns`` has the shape ``(nobs, k)``, with time down the rows. A block's sum is a
+difference of two running sums, so the cost of a draw is its number of blocks.
 """
 
 import math
 from collections.abc import Callable
 
 import numpy as np
-from numpy.typing import NDArray
 
-from jaxvol.array_types import Floats
+from jaxvol.array_types import Floats, Ints
 
 SCHEMES = ("moving", "circular", "stationary")
-# Blocks drawn at a time. They stay in the cache.
-_CHUNK = 2**14
+# So many blocks stay in the processor's cache.
+_BLOCKS_AT_ONCE = 2**14
 
 
 def optimal_length(columns: Floats, scheme: str) -> float:
-    """The longest of the columns' block lengths by the rule of Politis and White (2004).
+    """Estimate each column's optimal block length for one of ``SCHEMES``, and return the longest.
 
-    It has the constants of Patton, Politis and White (2009) and the tuning of ``arch``. Except
-    for the stationary scheme's mean length, it is a whole number.
+    The rule is that of Politis and White (2004), "Automatic Block-Length Selection for the
+    Dependent Bootstrap", with the constants of Patton, Politis and White (2009) and the tuning of
+    ``arch``. The result is a whole number, except for the stationary scheme's mean length.
     """
     n = len(columns)
+    # The lag window ends at twice the first lag from which so many autocorrelations are small.
     run = max(5, int(math.log10(n)))
-    reach = math.ceil(math.sqrt(n)) + run
+    most_lags = math.ceil(math.sqrt(n)) + run
     from scipy import fft  # Slow to import, and every fit loads this file.
 
-    size = fft.next_fast_len(n + reach, real=True)
+    size = fft.next_fast_len(n + most_lags, real=True)
     spectra = np.abs(fft.rfft((columns - columns.mean(axis=0)).T, size)) ** 2
     length = 1.0
-    for covariances in fft.irfft(spectra, size)[:, : reach + 1]:
+    for covariances in fft.irfft(spectra, size)[:, : most_lags + 1]:
         large = np.abs(covariances[:-1]) >= 2 * math.sqrt(math.log10(n) / n) * covariances[0]
         quiet = np.flatnonzero(np.convolve(large, np.ones(run), "valid") == 0)
-        window = min(2 * int(quiet[0]), reach) if len(quiet) else reach
+        window = min(2 * int(quiet[0]), most_lags) if len(quiet) else most_lags
         lags = np.arange(1, window + 1)
         terms = 2 * np.minimum(1, 2 - 2 * lags / window) * covariances[lags]
         if variance := covariances[0] + terms.sum():
@@ -44,7 +46,10 @@ def optimal_length(columns: Floats, scheme: str) -> float:
 
 
 def covariance_of_sums(columns: Floats, length: int) -> Floats:
-    """The moving block bootstrap's covariance of the columns' sums, over all possible draws."""
+    """Return the moving block bootstrap's covariance ``(k, k)`` of the columns' sums.
+
+    It is computed from all the blocks of ``length`` rows, so it needs no random draws.
+    """
     running = _running_sums(columns - columns.mean(axis=0))
     sums = running[length:] - running[:-length]
     sums -= sums.mean(axis=0)
@@ -52,9 +57,11 @@ def covariance_of_sums(columns: Floats, length: int) -> Floats:
 
 
 def deviations(columns: Floats, scheme: str, length: float, draws: int, seed: int) -> Floats:
-    """Each draw's means, less their expectation under the scheme. One row a draw.
+    """Draw bootstrap means of the columns, less their expectation under the scheme.
 
-    A draw has as many rows as the columns have, so its last block is cut short.
+    ``scheme`` is one of ``SCHEMES``, and ``length`` is the blocks' length, or for the stationary
+    scheme their mean length. A draw has ``nobs`` rows, so its last block is cut short. The result
+    has the shape ``(draws, k)``.
     """
     n, width = columns.shape
     # NumPy copies rows of two or four numbers without a call for each.
@@ -63,18 +70,22 @@ def deviations(columns: Floats, scheme: str, length: float, draws: int, seed: in
     # Each stream is read in the order of the draws, so that a draw does not depend on their number.
     streams = [np.random.default_rng(child) for child in np.random.SeedSequence(seed).spawn(2)]
     if scheme == "stationary":
-        blocks, draw = _random_lengths(centred, length, *streams)
+        blocks, draw = _geometric_length_sampler(centred, length, *streams)
     else:
-        blocks, draw = _one_length(centred, int(length), scheme == "circular", streams[0])
-    step = max(_CHUNK // blocks, 1)
+        blocks, draw = _fixed_length_sampler(centred, int(length), scheme == "circular", streams[0])
+    step = max(_BLOCKS_AT_ONCE // blocks, 1)
     sums = [draw(min(step, draws - first)) for first in range(0, draws, step)]
     return np.asarray(np.concatenate(sums)[:, :width] / n)
 
 
-def _one_length(
+def _fixed_length_sampler(
     columns: Floats, length: int, wraps: bool, stream: np.random.Generator
 ) -> tuple[int, Callable[[int], Floats]]:
-    """The blocks in a draw, and the function that gives the sums of so many more draws."""
+    """Prepare the moving block bootstrap, or with ``wraps`` the circular one.
+
+    Return the number of blocks in a draw, and a function that makes ``count`` more draws and
+    returns their centred column sums, ``(count, k)``.
+    """
     n = len(columns)
     blocks, starts = -(-n // length), n if wraps else n - length + 1
     running = _running_sums(np.concatenate([columns, columns[:length]]))
@@ -90,10 +101,14 @@ def _one_length(
     return blocks, draw
 
 
-def _random_lengths(
+def _geometric_length_sampler(
     columns: Floats, length: float, for_starts: np.random.Generator, for_sizes: np.random.Generator
 ) -> tuple[int, Callable[[int], Floats]]:
-    """As ``_one_length``, with geometric lengths of this mean."""
+    """Prepare the stationary bootstrap, whose blocks have geometric lengths with mean ``length``.
+
+    Return the most blocks in a draw, and a function that makes ``count`` more draws and returns
+    their column sums, ``(count, k)``.
+    """
     n = len(columns)
     # The count is binomial, and exceeds this in less than one draw in a billion.
     blocks = min(math.ceil(n / length + 6 * math.sqrt(n / length) + 10), n)
@@ -112,9 +127,10 @@ def _random_lengths(
 
 
 def _running_sums(columns: Floats) -> Floats:
+    """Return the sums of the first 0, 1, ..., nobs rows, ``(nobs + 1, k)``."""
     return np.concatenate([np.zeros_like(columns[:1]), columns.cumsum(axis=0)])
 
 
-def _add_rows(table: Floats, picks: NDArray[np.int64]) -> Floats:
-    """``table[picks].sum(axis=1)``, several times faster."""
+def _add_rows(table: Floats, picks: Ints) -> Floats:
+    """Compute ``table[picks].sum(axis=1)`` several times faster, for ``picks`` (draws, blocks)."""
     return np.asarray(np.ones(picks.shape[1]) @ table.take(picks, axis=0))

@@ -1,4 +1,4 @@
-"""What is read from Markov chains. Draws have one row each and one column a parameter."""
+"""Diagnostics of Markov chain draws, for posteriors and for data cloning with K clones."""
 
 import numpy as np
 import scipy
@@ -6,16 +6,21 @@ import scipy
 from jaxvol.array_types import Floats
 
 # Draws pile up at a bound when this share of them lies within so many standard deviations of it.
-# A normal law does that once the bound is within about one standard deviation of its mode.
+# Normal draws do that once the bound is within about one standard deviation of their mode.
 _PILE_SHARE = 0.08
 _PILE_REACH = 0.25
 
 
 def normality(draws: Floats) -> tuple[float, float, float]:
-    """The largest eigenvalue of the covariance, and two distances from a normal law.
+    """Compute the data cloning diagnostics of Lele et al. (2010) from ``draws`` (count, k).
 
-    They are the mean squared error, and one less the squared correlation, between the sorted
-    Mahalanobis distances and the χ² quantiles.
+    Returns
+    -------
+    lambda_max : float
+        The largest eigenvalue of the draws' covariance.
+    ms_error, r_squared : float
+        The mean squared error, and one less the squared correlation, between the draws' sorted
+        squared Mahalanobis distances and the χ²(k) quantiles. Both tend to 0 for normal draws.
     """
     count, size = draws.shape
     largest = float(np.linalg.eigvalsh(np.atleast_2d(np.cov(draws.T)))[-1])
@@ -27,18 +32,32 @@ def normality(draws: Floats) -> tuple[float, float, float]:
 
 
 def response(draws: Floats, tempered: Floats) -> tuple[Floats, Floats]:
-    """How each parameter's law is changing with K, given each draw's K times log-likelihood.
+    """Estimate how each parameter's posterior changes with the number of clones K, from one run.
 
-    The derivative of any mean in ln K is its covariance with that. The first result is the rate
-    r at which the variance falls like K to the power −r. The second is how far the mean still is
-    from its limit if it closes in like 1/K, in the standard deviations of the draws.
+    The derivative of any posterior mean in ln K is its covariance with K times the log-likelihood.
+
+    Parameters
+    ----------
+    draws : array of shape (count, k)
+        The draws of the parameters.
+    tempered : array of shape (count,)
+        K times the log-likelihood of each draw.
+
+    Returns
+    -------
+    rates : array of shape (k,)
+        The rate r at which each variance falls like K to the power −r.
+    drift : array of shape (k,)
+        How far each mean still is from its limit if it closes in like 1/K, in standard deviations
+        of the draws.
     """
-    z, push = (draws - draws.mean(axis=0)) / draws.std(axis=0), tempered - tempered.mean()
-    return -(push @ z**2) / len(z), -(push @ z) / len(z)
+    z = (draws - draws.mean(axis=0)) / draws.std(axis=0)
+    centred = tempered - tempered.mean()
+    return -(centred @ z**2) / len(z), -(centred @ z) / len(z)
 
 
-def piles_up(room: Floats) -> bool:
-    """Whether draws crowd against a bound, given the distance of each from it."""
-    if not np.isfinite(room).all():
+def piles_up(slack: Floats) -> bool:
+    """Whether draws crowd against a bound, given each one's distance from it in ``slack``."""
+    if not np.isfinite(slack).all():
         return False
-    return bool(np.mean(room < _PILE_REACH * room.std()) > _PILE_SHARE)
+    return bool(np.mean(slack < _PILE_REACH * slack.std()) > _PILE_SHARE)

@@ -1,11 +1,8 @@
-"""Covariances of estimates, with whatever binds held as it is."""
-
-from typing import Any
+"""The covariance of maximum likelihood estimates, with the binding constraints held fixed."""
 
 import numpy as np
-from numpy.typing import NDArray
 
-from jaxvol.array_types import Floats
+from jaxvol.array_types import Bools, Floats
 
 KINDS = {
     "robust": "robust (sandwich)",
@@ -19,23 +16,38 @@ def covariance(
     hessian: Floats,
     information: Floats,
     normals: Floats,
-    held: NDArray[np.bool_],
+    held: Bools,
     *,
     size_by: Floats | None = None,
 ) -> Floats:
-    """One covariance matrix for each series along the first axis.
+    """Compute the covariance matrix of the estimates for each series in a batch.
 
-    Args:
-        kind: One of ``KINDS``.
-        hessian: That of minus the log-likelihood.
-        information: The sum of the scores' outer products.
-        normals: The gradients of the constraints, zero for those that do not bind.
-        held: Parameters that are fixed, on a bound or unidentified.
-        size_by: The matrix whose diagonal gives the parameters' scales, if not the information.
+    With H the Hessian and J the information, it is H⁻¹ J H⁻¹ for ``"robust"`` (the sandwich), H⁻¹
+    for ``"hessian"`` and J⁻¹ for ``"opg"``. Inverses are taken within the directions that the
+    binding constraints leave free.
 
-    The rows and columns of a parameter that cannot move are NaN. So is all of a matrix whose
-    likelihood is not curved downwards in every direction left free.
+    Parameters
+    ----------
+    kind : str
+        One of ``KINDS``.
+    hessian : array of shape (series, k, k)
+        The Hessian of minus the log-likelihood.
+    information : array of shape (series, k, k)
+        The sum of the scores' outer products.
+    normals : array of shape (series, constraints, k)
+        The gradients of the constraints, zero for those that do not bind.
+    held : boolean array of shape (series, k)
+        The parameters that are fixed, on a bound or unidentified.
+    size_by : array of shape (series, k, k), default None
+        The matrix whose diagonal gives the parameters' scales. By default it is ``information``.
+
+    Returns
+    -------
+    array of shape (series, k, k)
+        The rows and columns of a parameter that cannot move are NaN. So is all of a matrix whose
+        likelihood is not curved downwards in every direction left free.
     """
+    # Each parameter is rescaled, so that the thresholds below do not depend on its units.
     size_by = information if size_by is None else size_by
     size = np.sqrt(np.abs(np.diagonal(size_by, axis1=1, axis2=2)))
     free = ~held & (size > 0)
@@ -49,6 +61,7 @@ def covariance(
         _where(usable, x, 0.0) for x in (hessian, information, normals)
     )
 
+    # Project on the free directions. The identity fills the others, so that an inverse exists.
     identity = np.eye(held.shape[1])
     projector = identity * free[:, None]
     if normals.any():
@@ -66,5 +79,6 @@ def covariance(
     return np.where(moves[:, :, None] & moves[:, None], result * scale, np.nan)
 
 
-def _where(chosen: NDArray[np.bool_], matrices: Floats, other: Any) -> Floats:
+def _where(chosen: Bools, matrices: Floats, other: Floats | float) -> Floats:
+    """Keep the ``matrices`` of the series that ``chosen`` marks, and put ``other`` for the rest."""
     return np.where(chosen[:, None, None], matrices, other)

@@ -1,4 +1,7 @@
-"""The dynamics of linear equations that feed one another. Matrices are stacked by lag."""
+"""Stability and impulse responses of a vector autoregression, as in multivariate log-GARCH.
+
+The coefficients of m equations are stacked by lag, in an array of shape ``(lags, m, m)``.
+"""
 
 import numpy as np
 
@@ -8,7 +11,7 @@ _MOST_LAGS = 100_000
 
 
 def companion(matrices: Floats) -> Floats:
-    """The matrix that takes the stacked lags one period on."""
+    """Return the companion matrix, ``(lags * m, lags * m)``, which moves the lags one period on."""
     lags, count, _ = matrices.shape
     shift = np.eye(lags * count, k=-count)
     shift[:count] = np.concatenate(list(matrices), axis=1)
@@ -16,16 +19,20 @@ def companion(matrices: Floats) -> Floats:
 
 
 def spectral_radius(matrices: Floats) -> float:
-    """The largest modulus among the companion matrix's eigenvalues."""
+    """Return the largest modulus of the companion matrix's eigenvalues. Below 1 is stable."""
     if not len(matrices):
         return 0.0
     return float(np.abs(np.linalg.eigvals(companion(matrices))).max())
 
 
 def responses(alpha: Floats, beta: Floats) -> Floats:
-    """Ψ[i] in ln σ²[t] = Ψ[0] + Σ Ψ[i] ln z²[t-i], from lag 1 until they have died away.
+    """Compute the weights Ψ[i] in ln σ²[t] = Ψ[0] + Σ Ψ[i] ln z²[t-i], for i = 1, 2, ....
 
-    Ψ[i] = alpha[i] + Σ (alpha[k] + beta[k]) Ψ[i-k]. Both stacks have the same length.
+    They follow from Ψ[i] = alpha[i] + Σ (alpha[k] + beta[k]) Ψ[i-k], where ``alpha`` and ``beta``
+    both have the shape ``(lags, m, m)``. The result has the shape ``(n, m, m)``, and ends where the
+    weights have died away. They enter Proposition 2 of Sucarrat, Grønneberg and Escribano (2013),
+    "Estimation and Inference in Univariate and Multivariate Log-GARCH-X Models When the Conditional
+    Density is Unknown".
     """
     lags, count, _ = alpha.shape
     shift, state = companion(alpha + beta), np.zeros((lags * count, count))

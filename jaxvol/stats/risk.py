@@ -1,23 +1,28 @@
-"""Tails of samples, and the statistics that judge forecasts of risk."""
+"""Value at risk and expected shortfall from samples, and the tests and losses of forecasts."""
 
 import numpy as np
 import scipy
-from numpy.typing import NDArray
 
-from jaxvol.array_types import Floats
+from jaxvol.array_types import Bools, Floats, Ints
 
 LOSSES = ("qlike", "squared")
 
 
 def sample_tail(values: Floats, probability: float) -> tuple[Floats, Floats]:
-    """Along the last axis: the quantile, and the mean of the values up to it. NaN is absent."""
-    quantile = (np.nanquantile if np.isnan(values).any() else np.quantile)(values, probability, -1)
+    """Return the quantile at ``probability``, and the mean of the values at or below it.
+
+    ``values`` has the shape ``(..., count)``, and each result ``(...)``. NaN is left out.
+    """
+    if np.isnan(values).any():
+        quantile = np.nanquantile(values, probability, axis=-1)
+    else:
+        quantile = np.quantile(values, probability, axis=-1)
     beyond = values <= np.asarray(quantile)[..., None]
     return quantile, np.where(beyond, values, 0.0).sum(axis=-1) / beyond.sum(axis=-1)
 
 
 def tail_errors(values: Floats, probability: float) -> tuple[Floats, Floats]:
-    """The standard errors of ``sample_tail``, for independent values along the last axis.
+    """Return the standard errors of both results of ``sample_tail``, for independent values.
 
     The quantile's is a quarter of the distance between the quantiles that lie two binomial standard
     errors to each side. The tail mean's follows from its influence function.
@@ -30,59 +35,80 @@ def tail_errors(values: Floats, probability: float) -> tuple[Floats, Floats]:
 
 
 def through_mean(variance: Floats, responses: Floats) -> Floats:
-    """The variance of observations that add up earlier shocks, each times its response."""
+    """Return the variance of y[h] = Σ responses[j] e[h-j], for uncorrelated shocks e.
+
+    ``variance`` holds the variances of the shocks, ``responses`` the mean equation's impulse
+    responses from lag 0, and the result has the shape ``(horizon,)`` of ``variance``. An infinite
+    variance reaches only the steps that respond to its shock.
+    """
     infinite, squares = np.isinf(variance), responses**2
     finite = np.convolve(np.where(infinite, 0.0, variance), squares)[: len(variance)]
     return np.where(np.convolve(infinite, squares)[: len(variance)] > 0, np.inf, finite)
 
 
-def has_collapsed(variance: Floats, resid: Floats, lowest: Floats | float) -> NDArray[np.bool_]:
-    """Along the last axis, from which row on a filter has run away downwards on new data.
+def has_collapsed(variance: Floats, resid: Floats, lowest: Floats | float) -> Bools:
+    """Mark the new rows from which on a filtered variance has run away towards zero.
 
     A filter that is invertible on its sample need not be on later rows: if a large shock lowers the
     variance, the next is larger still. The sign is a variance far below ``lowest``, the least in
-    the sample, and far below the squares of the new rows before it.
+    the sample, and far below the mean squared residual of the new rows before it.
+
+    ``variance``, ``resid`` and the result have the shape ``(..., rows)``. ``lowest`` is a number or
+    has the shape ``(..., 1)``.
     """
     squares = np.cumsum(np.nan_to_num(resid) ** 2, axis=-1) / np.arange(1, resid.shape[-1] + 1)
     before = np.concatenate([np.zeros_like(squares[..., :1]), squares[..., :-1]], axis=-1)
     return np.logical_or.accumulate(variance < np.minimum(0.2 * lowest, 0.05 * before), axis=-1)
 
 
-def kupiec(breaches: NDArray[np.bool_], level: float) -> float:
-    """The likelihood ratio for a rate of breaches of ``level``: χ² with one degree of freedom."""
+def kupiec(breaches: Bools, level: float) -> float:
+    """Compute Kupiec's likelihood ratio for the hypothesis that breaches come at rate ``level``.
+
+    ``breaches`` marks the days on which the loss exceeded the value at risk. Under the hypothesis
+    the statistic is χ²(1).
+    """
     counts = np.bincount(breaches, minlength=2)
-    return _ratio(counts, counts.sum() * np.array([1 - level, level]))
+    return _likelihood_ratio(counts, counts.sum() * np.array([1 - level, level]))
 
 
-def independence(breaches: NDArray[np.bool_], gaps: NDArray[np.bool_] | bool = False) -> float:
-    """Christoffersen's likelihood ratio against a Markov chain: χ² with one degree of freedom.
+def independence(breaches: Bools, gaps: Bools | bool = False) -> float:
+    """Compute Christoffersen's likelihood ratio for independent breaches, which is χ²(1).
 
-    ``gaps`` marks the pairs of neighbours that are not successive days.
+    The alternative is a first-order Markov chain. ``breaches`` has the shape ``(days,)``. ``gaps``,
+    ``(days - 1,)``, marks the pairs of neighbours that are not successive days, which are left out.
+    The result is NaN if no pair remains.
     """
     pairs = (2 * breaches[:-1] + breaches[1:])[~np.broadcast_to(gaps, len(breaches) - 1)]
     if not len(pairs):
         return np.nan
     counts = np.bincount(pairs, minlength=4).reshape(2, 2)
-    return _ratio(counts, np.outer(counts.sum(axis=1), counts.sum(axis=0)) / counts.sum())
+    return _likelihood_ratio(
+        counts, np.outer(counts.sum(axis=1), counts.sum(axis=0)) / counts.sum()
+    )
 
 
 def loss(kind: str, proxy: Floats, variance: Floats) -> Floats:
-    """QLIKE, ln h + proxy/h, which is finite at a proxy of zero; or the squared error."""
+    """Return the loss of each forecast ``variance`` h, against a ``proxy`` for the true variance.
+
+    ``"qlike"`` is ln h + proxy/h, which is finite at a proxy of zero. ``"squared"`` is
+    (proxy − h)².
+    """
     return np.log(variance) + proxy / variance if kind == "qlike" else (proxy - variance) ** 2
 
 
 def diebold_mariano(differences: Floats, lags: int) -> float:
-    """The mean difference in loss over its Newey-West standard error: normal if that mean is 0."""
+    """Compute the Diebold-Mariano statistic from the ``differences`` (days,) between two losses.
+
+    It is their mean over its Newey-West standard error, with Bartlett weights on ``lags`` lags. It
+    is standard normal in large samples if the expected difference is 0.
+    """
     count, centred = len(differences), differences - differences.mean()
     products = [centred[lag:] @ centred[: count - lag] for lag in range(lags + 1)]
     weights = 2 * (1 - np.arange(lags + 1) / (lags + 1))
     return float(differences.sum() / np.sqrt(weights @ products - products[0]))
 
 
-def _ratio(counts: NDArray[np.int64], expected: Floats) -> float:
-    return max(
-        float(
-            2 * (scipy.special.xlogy(counts, counts) - scipy.special.xlogy(counts, expected)).sum()
-        ),
-        0.0,
-    )
+def _likelihood_ratio(counts: Ints, expected: Floats) -> float:
+    """Return 2 Σ n ln(n / expected) over multinomial counts n. Rounding never makes it negative."""
+    terms = scipy.special.xlogy(counts, counts) - scipy.special.xlogy(counts, expected)
+    return max(float(2 * terms.sum()), 0.0)

@@ -1,4 +1,4 @@
-"""Statistics of serial dependence, on plain arrays."""
+"""Test statistics for residuals. Each takes one series of shape ``(nobs,)``, with no NaN."""
 
 import numpy as np
 
@@ -6,7 +6,11 @@ from jaxvol.array_types import Floats
 
 
 def ljung_box(x: Floats, lags: int) -> float:
-    """The Ljung-Box statistic: χ² with ``lags`` degrees of freedom for white noise."""
+    """Compute the Ljung-Box statistic, n (n + 2) Σ r[k]² / (n − k) over the lags k from 1.
+
+    r[k] is the sample autocorrelation. For white noise the statistic is χ² with ``lags`` degrees of
+    freedom. See Ljung and Box, "On a Measure of Lack of Fit in Time Series Models".
+    """
     n = len(x)
     x = x - x.sum() / n
     total = x.dot(x)
@@ -15,7 +19,11 @@ def ljung_box(x: Floats, lags: int) -> float:
 
 
 def arch_lm(x: Floats, lags: int) -> float:
-    """Engle's statistic: the rows times R² of x² on a constant and its own lags."""
+    """Compute the ARCH Lagrange multiplier statistic of Engle (1982).
+
+    It is the number of rows times R², in the regression of x² on a constant and its own ``lags``
+    lags. Without ARCH it is χ² with ``lags`` degrees of freedom.
+    """
     rows = np.lib.stride_tricks.sliding_window_view((x / np.abs(x).max()) ** 2, lags + 1)
     rows = rows - rows.mean(axis=0)
     design, target = rows[:, :-1], rows[:, -1]
@@ -24,9 +32,11 @@ def arch_lm(x: Floats, lags: int) -> float:
 
 
 def sign_bias(z: Floats) -> Floats:
-    """Engle and Ng's tests, as Wald statistics: three with one degree of freedom, then all three.
+    """Compute Engle and Ng's sign and size bias tests on the standardised residuals ``z``.
 
-    z² is regressed on a constant, and on 1(z < 0), z 1(z < 0) and z 1(z ≥ 0) of the row before.
+    z² is regressed on a constant, and on 1(z < 0), z 1(z < 0) and z 1(z ≥ 0) of the row before. The
+    result holds four Wald statistics: for the sign bias, the negative size bias and the positive
+    size bias, each χ²(1), and for all three, χ²(3). They are NaN if the regressors are collinear.
     """
     down, target = z[:-1] < 0, z[1:] ** 2
     design = np.column_stack([np.ones(len(down)), down, down * z[:-1], ~down * z[:-1]])
@@ -40,6 +50,9 @@ def sign_bias(z: Floats) -> Floats:
 
 
 def jarque_bera(x: Floats) -> float:
-    """The statistic of skewness and kurtosis: χ² with two degrees of freedom for normal data."""
+    """Compute the Jarque-Bera statistic, n/6 (S² + (K − 3)²/4), which is χ²(2) for normal data.
+
+    S and K are the sample's skewness and kurtosis.
+    """
     z = (x - x.mean()) / x.std()
     return float(len(z) / 6 * (np.mean(z**3) ** 2 + (np.mean(z**4) - 3) ** 2 / 4))
