@@ -5,12 +5,15 @@ with nothing to compile. Given traced arrays the same source becomes part of a c
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, TypeVar
+from types import ModuleType
+from typing import TYPE_CHECKING, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from jaxvol.array_types import PyTree
 
 Carry = TypeVar("Carry")
 Result = TypeVar("Result")
@@ -18,8 +21,8 @@ Result = TypeVar("Result")
 _HOST_TYPES = {np.ndarray, bool, int, float, *np.sctypeDict.values()}
 
 
-def on_host(*values: Any) -> bool:
-    """Whether these arrays, and any lists of arrays among them, are all NumPy's."""
+def on_host(*values: PyTree) -> bool:
+    """Whether all the values are NumPy arrays, plain numbers, or lists and tuples of those."""
     for value in values:
         kind = type(value)
         if kind not in _HOST_TYPES and not (kind in (list, tuple) and on_host(*value)):
@@ -27,10 +30,12 @@ def on_host(*values: Any) -> bool:
     return True
 
 
-def _either(name: str) -> Callable[..., Any]:
+def _numpy_or_jax(name: str) -> Callable[..., object]:
+    """Make a function that calls ``numpy.<name>`` on NumPy arguments, else ``jax.numpy.<name>``."""
     for_numpy, for_jax = getattr(np, name), getattr(jnp, name)
 
-    def function(*arguments: Any, **options: Any) -> Any:
+    def function(*arguments: object, **options: object) -> object:
+        # The first test is a shortcut for the usual case, in which no argument is a list.
         if _HOST_TYPES.issuperset(map(type, arguments)) or on_host(*arguments):
             return for_numpy(*arguments, **options)
         return for_jax(*arguments, **options)
@@ -38,6 +43,7 @@ def _either(name: str) -> Callable[..., Any]:
     return function
 
 
+# The type checker sees JAX's signatures, which the dispatching functions lack.
 if TYPE_CHECKING:
     abs = jnp.abs
     argmin = jnp.argmin
@@ -60,85 +66,85 @@ if TYPE_CHECKING:
     where = jnp.where
     zeros_like = jnp.zeros_like
 else:
-    abs = _either("abs")
-    argmin = _either("argmin")
-    argsort = _either("argsort")
-    broadcast_to = _either("broadcast_to")
-    concatenate = _either("concatenate")
-    full_like = _either("full_like")
-    isfinite = _either("isfinite")
-    isinf = _either("isinf")
-    isnan = _either("isnan")
-    log = _either("log")
-    maximum = _either("maximum")
-    minimum = _either("minimum")
-    moveaxis = _either("moveaxis")
-    sign = _either("sign")
-    spacing = _either("spacing")
-    sqrt = _either("sqrt")
-    stack = _either("stack")
-    take_along_axis = _either("take_along_axis")
-    where = _either("where")
-    zeros_like = _either("zeros_like")
+    abs = _numpy_or_jax("abs")
+    argmin = _numpy_or_jax("argmin")
+    argsort = _numpy_or_jax("argsort")
+    broadcast_to = _numpy_or_jax("broadcast_to")
+    concatenate = _numpy_or_jax("concatenate")
+    full_like = _numpy_or_jax("full_like")
+    isfinite = _numpy_or_jax("isfinite")
+    isinf = _numpy_or_jax("isinf")
+    isnan = _numpy_or_jax("isnan")
+    log = _numpy_or_jax("log")
+    maximum = _numpy_or_jax("maximum")
+    minimum = _numpy_or_jax("minimum")
+    moveaxis = _numpy_or_jax("moveaxis")
+    sign = _numpy_or_jax("sign")
+    spacing = _numpy_or_jax("spacing")
+    sqrt = _numpy_or_jax("sqrt")
+    stack = _numpy_or_jax("stack")
+    take_along_axis = _numpy_or_jax("take_along_axis")
+    where = _numpy_or_jax("where")
+    zeros_like = _numpy_or_jax("zeros_like")
 
 
-def library(like: Array) -> Any:
-    """``numpy`` or ``jax.numpy``, for making a new array of the same kind as ``like``."""
+def library(like: Array) -> ModuleType:
+    """Return ``numpy`` or ``jax.numpy``, for making a new array of the same kind as ``like``."""
     return np if on_host(like) else jnp
 
 
 def arange(size: int, like: Array) -> Array:
-    """The numbers from 0 up to ``size``."""
+    """Return the integers 0 to ``size - 1``, in a NumPy or a JAX array as ``like`` is."""
     numbers: Array = library(like).arange(size)
     return numbers
 
 
 def zeros(shape: tuple[int, ...], like: Array) -> Array:
-    """Zeros of ``like``'s dtype."""
-    nothing: Array = library(like).zeros(shape, like.dtype)
-    return nothing
+    """Return zeros of this shape, with the library and the dtype of ``like``."""
+    filled: Array = library(like).zeros(shape, like.dtype)
+    return filled
 
 
 def clip(x: Array, lower: Array | float, upper: Array | float) -> Array:
-    """``x`` moved into a range. ``numpy.clip`` is several times slower on small arrays."""
+    """Limit ``x`` to [lower, upper]. ``numpy.clip`` is several times slower on small arrays."""
     return minimum(maximum(x, lower), upper)
 
 
 def pad(x: Array, *after: int, value: float = 0.0) -> Array:
-    """``x`` with so many more entries at the end of each leading axis."""
+    """Append ``after[i]`` entries of ``value`` to axis i of ``x``, for each leading axis i."""
     extra = (*after, *[0] * (x.ndim - len(after)))
     if not on_host(x):
         return jnp.pad(x, [(0, more) for more in extra], constant_values=value)
-    padded: Any = np.full(np.add(x.shape, extra), value, x.dtype)
+    padded = np.full(np.add(x.shape, extra), value, x.dtype)
     padded[tuple(map(slice, x.shape))] = x
-    return padded  # type: ignore[no-any-return]
+    return padded  # type: ignore[return-value]
 
 
 def rsqrt(x: Array) -> Array:
-    """One over the square root."""
+    """Return 1/√x, element by element."""
     return 1 / sqrt(x) if on_host(x) else jax.lax.rsqrt(x)
 
 
 def row(array: Array, index: Array | int) -> Array:
-    """``array[index]``, for an index that is known to be in range."""
+    """Return ``array[index]`` for a scalar index, which may be traced and must be in range."""
     if on_host(array, index):
         return array[index]
     return jnp.asarray(jax.lax.dynamic_index_in_dim(array, index, keepdims=False))
 
 
 def while_loop(
-    goes_on: Callable[[Carry], Any], body: Callable[[Carry], Carry], carry: Carry
+    condition: Callable[[Carry], object], body: Callable[[Carry], Carry], carry: Carry
 ) -> Carry:
-    """``jax.lax.while_loop``, for a carry that is a tuple of arrays."""
+    """Apply ``body`` to a tuple of arrays while ``condition`` holds, as ``jax.lax.while_loop``."""
     if not on_host(*carry):  # type: ignore[misc]
-        return jax.lax.while_loop(goes_on, body, carry)
-    while goes_on(carry):
+        return jax.lax.while_loop(condition, body, carry)
+    while condition(carry):
         carry = body(carry)
     return carry
 
 
-def repeat(count: int, body: Callable[[Any, Array], Array], carry: Array) -> Array:
-    """``body(i, carry)`` for i from 0 up to ``count``, as ``jax.lax.fori_loop``."""
+def repeat(count: int, body: Callable[..., Array], carry: Array) -> Array:
+    """Run ``carry = body(i, carry)`` for i from 0 to ``count - 1``, as ``jax.lax.fori_loop``."""
     if not on_host(carry):
         last: Array = jax.lax.fori_loop(0, count, body, carry)
         return last
@@ -148,7 +154,7 @@ def repeat(count: int, body: Callable[[Any, Array], Array], carry: Array) -> Arr
 
 
 def map_rows(function: Callable[[Array], Array], rows: Array) -> Array:
-    """``function`` of each row in turn, stacked, as ``jax.lax.map``."""
+    """Apply ``function`` to each row in turn and stack the results, as ``jax.lax.map``."""
     if on_host(rows):
         return stack([function(one) for one in rows])
     mapped: Array = jax.lax.map(function, rows)
@@ -156,7 +162,7 @@ def map_rows(function: Callable[[Array], Array], rows: Array) -> Array:
 
 
 def cond(holds: Array, then: Callable[[], Result], otherwise: Callable[[], Result]) -> Result:
-    """The result of one of two functions, as ``jax.lax.cond``. The other is not run."""
+    """Call ``then`` if the scalar ``holds`` is true, or else ``otherwise``, as ``jax.lax.cond``."""
     if on_host(holds):
         return then() if holds else otherwise()
     chosen: Result = jax.lax.cond(holds, then, otherwise)

@@ -11,7 +11,10 @@ _ON = ("1", "on", "true", "yes")
 
 
 def cache_folder() -> Path | None:
-    """The folder that ``JAXVOL_CACHE`` names, or else the user's own; None if the cache is off."""
+    """Return the cache's folder, or None if the cache is off.
+
+    It is the folder that ``JAXVOL_CACHE`` names, or else ``jaxvol`` under the user's cache folder.
+    """
     chosen = os.environ.get(VARIABLE, "on")
     if chosen.lower() in _OFF:
         return None
@@ -31,16 +34,36 @@ def use_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
     the environment variable ``JAXVOL_CACHE``, so that worker processes use the same folder. Set
     that variable to ``off`` to keep nothing.
 
-    Args:
-        folder: Where. By default the folder that ``JAXVOL_CACHE`` or else
-            ``JAX_COMPILATION_CACHE_DIR`` names, or else the usual one.
+    Parameters
+    ----------
+    folder : str or path-like, default None
+        The folder, which is created when the first program is stored. A leading ``~`` is expanded.
+        By default it is the one that ``JAXVOL_CACHE`` or else ``JAX_COMPILATION_CACHE_DIR`` names,
+        or else the usual one.
 
-    Returns:
+    Returns
+    -------
+    pathlib.Path or None
         The folder, which can be deleted at any time. None if no folder is given and the variable
         turns the cache off, as an empty value does.
 
-    Example:
-        ``jv.use_cache("~/scratch/jaxvol")``
+    Raises
+    ------
+    InputError
+        If ``folder`` is not a path.
+
+    Examples
+    --------
+    A script needs one line, such as ``jv.use_cache("~/scratch/jaxvol")``. This example uses a
+    temporary folder, and restores the environment afterwards.
+
+    >>> import jaxvol as jv
+    >>> import os, tempfile
+    >>> from unittest.mock import patch
+    >>> with tempfile.TemporaryDirectory() as scratch, patch.dict(os.environ):
+    ...     folder = jv.use_cache(os.path.join(scratch, "compiled"))
+    ...     print(folder.name, os.environ["JAXVOL_CACHE"] == str(folder))
+    compiled True
     """
     if not isinstance(folder, str | os.PathLike | None):
         raise InputError(f"folder must be a path; got {shown(folder)}.")

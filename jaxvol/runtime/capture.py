@@ -1,11 +1,10 @@
-"""A user's function, traced at the moment that it is passed.
+"""A user's small function, such as a constraint or a prior, traced at the moment that it is passed.
 
-Compiled code is then shared between equal functions, and is never reused for one that reads a
-variable which has since changed.
+Compiled code is then shared between functions that compute the same, and is never reused for one
+that reads a variable which has since changed.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
 from uuid import uuid4
 
 import jax
@@ -13,22 +12,38 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend.core import Jaxpr, Literal, Var, jaxprs_in_params
+from jax.typing import ArrayLike
+from numpy.typing import NDArray
+
+from jaxvol.array_types import PyTree
 
 # Each number is traced on its own, so a longer array stays part of the function's form.
 _MOST_NUMBERS = 16
 
 
 class Captured:
-    """What ``function`` computes on arguments like these.
+    """The computation of a function, recorded by JAX, which can be compared and called again.
 
-    Attributes:
-        results: The shape and dtype of each result.
-        numbers: The real constants in the function, such as the 0.99 of ``0.99 - p["beta[1]"]``.
-        form: Equal for functions that differ only in ``numbers``.
-        key: Equal for functions that give equal results.
+    Parameters
+    ----------
+    function : callable
+        A function of arrays that JAX can trace.
+    *arguments : array or jax.ShapeDtypeStruct
+        Examples of its arguments. Only their shapes and dtypes matter.
+
+    Attributes
+    ----------
+    results : list
+        The shape and dtype of each result.
+    numbers : tuple of float
+        The real constants in the function, such as the 0.99 of ``0.99 - p["beta[1]"]``.
+    form : hashable
+        A key that is equal for functions which differ only in ``numbers``.
+    key : hashable
+        A key that is equal only if ``numbers`` are equal too, and so the results.
     """
 
-    def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
+    def __init__(self, function: Callable[..., PyTree], *arguments: PyTree) -> None:
         traced = jax.make_jaxpr(function)(*arguments)
         self.results = traced.out_avals
         self._program, self._constants = _with_constants_as_inputs(traced.jaxpr, traced.consts)
@@ -36,12 +51,19 @@ class Captured:
         others = [x for x in self._constants if not _is_data(x)]
         # In a set, for which the disk cache has no key of its own, so that a user's code is traced
         # in every process.
-        self.form = frozenset([(*_content(self._program, others), *self._custom_rules(arguments))])
+        self.form = frozenset(
+            [(*_text_and_arrays(self._program, others), *self._custom_derivatives(arguments))]
+        )
         self.key = self.form, self.numbers
 
-    def __call__(self, *arguments: Any, numbers: Sequence[Any] | None = None) -> list[Array]:
-        """The function's results as a flat list, with other ``numbers`` if they are given."""
-        constants: list[Any] = list(self._constants)
+    def __call__(
+        self, *arguments: ArrayLike, numbers: Sequence[ArrayLike] | None = None
+    ) -> list[Array]:
+        """Evaluate the function, and return its results as a flat list.
+
+        ``numbers``, which may be traced, take the place of ``self.numbers`` if they are given.
+        """
+        constants: list[NDArray[np.generic] | Array] = list(self._constants)
         if numbers is not None:
             remaining = list(numbers)
             for i, old in enumerate(self._constants):
@@ -50,12 +72,15 @@ class Captured:
                     constants[i] = jnp.array(new, old.dtype).reshape(old.shape)
         return jax.core.eval_jaxpr(self._program, [], *constants, *arguments)
 
-    def _custom_rules(self, arguments: Sequence[Any]) -> list[str | bytes]:
-        """The content of the first two derivatives, if the program's text does not decide them."""
+    def _custom_derivatives(self, arguments: Sequence[PyTree]) -> list[str | bytes]:
+        """Identify the function's first two derivatives, if it has custom rules for them.
+
+        A program's text does not show such rules, so two functions with one text may differ there.
+        """
         if "custom_" not in str(self._program):
             return []
 
-        def derivative(function: Callable[..., Any]) -> Callable[..., Any]:
+        def derivative(function: Callable[..., list[Array]]) -> Callable[..., list[Array]]:
             return lambda *inputs: jax.jvp(function, inputs, inputs)[1]
 
         def of_data(numbers: Array, *inputs: Array) -> list[Array]:
@@ -67,24 +92,30 @@ class Captured:
         except (TypeError, ValueError, NotImplementedError):
             # Whatever needs the derivatives will raise. Until then it is like no other function.
             return [uuid4().hex]
-        return _content(traced.jaxpr, traced.consts)
+        return _text_and_arrays(traced.jaxpr, traced.consts)
 
 
-def _content(jaxpr: Jaxpr, constants: Sequence[Any]) -> list[str | bytes]:
-    """A program's text, and the numbers that this leaves out."""
+def _text_and_arrays(jaxpr: Jaxpr, constants: Sequence[ArrayLike]) -> list[str | bytes]:
+    """Identify a traced program by its text, and the bytes of the arrays that this leaves out."""
     arrays = (*constants, *_inner_arrays(jaxpr))
     return [str(jaxpr), *(np.asarray(x).tobytes() for x in arrays)]
 
 
-def _is_data(constant: Any) -> bool:
+def _is_data(constant: NDArray[np.generic]) -> bool:
+    """Whether a constant goes into ``numbers``, and not into the function's form."""
     return bool(constant.dtype.kind == "f" and constant.size <= _MOST_NUMBERS)
 
 
-def _with_constants_as_inputs(jaxpr: Jaxpr, consts: Sequence[Any]) -> tuple[Jaxpr, list[Any]]:
-    """The program with a leading input for each constant array and real literal; their values."""
+def _with_constants_as_inputs(
+    jaxpr: Jaxpr, consts: Sequence[ArrayLike]
+) -> tuple[Jaxpr, list[NDArray[np.generic]]]:
+    """Turn a program's constant arrays and real literals into leading inputs.
+
+    Return the new program, and the values of those inputs.
+    """
     inputs, values = list(jaxpr.constvars), [np.array(x) for x in consts]
 
-    def as_input(operand: Any) -> Any:
+    def as_input(operand: Var | Literal) -> Var | Literal:
         if not (isinstance(operand, Literal) and operand.aval.dtype.kind == "f"):  # type: ignore[attr-defined]
             return operand
         inputs.append(Var(operand.aval))
@@ -101,8 +132,8 @@ def _with_constants_as_inputs(jaxpr: Jaxpr, consts: Sequence[Any]) -> tuple[Jaxp
     return changed, values
 
 
-def _inner_arrays(jaxpr: Jaxpr) -> Iterator[Any]:
-    """The numbers that a program's text leaves out, such as those which an inner ``jit`` holds."""
+def _inner_arrays(jaxpr: Jaxpr) -> Iterator[ArrayLike]:
+    """Yield the numbers that a program's text leaves out, such as those in an inner ``jit``."""
     for equation in jaxpr.eqns:
         yield from (operand.val for operand in equation.invars if isinstance(operand, Literal))
         for parameter in jax.tree.leaves(dict(equation.params)):

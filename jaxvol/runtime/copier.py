@@ -1,16 +1,20 @@
-"""The deep copy of a user's code from which a snapshot is made."""
+"""The deep copy of a user's code from which a snapshot is made.
+
+``copy.deepcopy`` shares functions, classes and modules with the original. This copies those that
+the user wrote, with the global variables and closures that they read, and shares only libraries'
+code. It records all that it meets in a ``Fingerprint``.
+"""
 
 import abc
 import argparse
 import builtins
 import collections
 import dataclasses
-import hashlib
 import io
 import pickle
 import sys
 import weakref
-from collections.abc import Callable, MutableMapping, MutableSequence, MutableSet
+from collections.abc import Callable, Mapping, MutableMapping, MutableSequence, MutableSet
 from contextlib import suppress
 from functools import cached_property, partial
 from types import (
@@ -23,355 +27,404 @@ from types import (
     ModuleType,
     SimpleNamespace,
 )
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
 from jaxvol.models.base import Specification
 from jaxvol.models.inheritance import drop_stale_formulas
-from jaxvol.runtime.ownership import PLAIN_TYPES, find, is_library, module_of, names_in, package_of
+from jaxvol.runtime.fingerprint import Fingerprint
+from jaxvol.runtime.ownership import (
+    PLAIN_TYPES,
+    Ownership,
+    find,
+    module_of,
+    names_in,
+    package_of,
+)
 from jaxvol.runtime.stand_ins import ModuleCopy, memoized
 
+Key = TypeVar("Key")
 Value = TypeVar("Value")
 
-# The attribute that marks a copied function or class. It says whether the copy is whole in itself.
+# The attribute that marks a copied function or class. It is False if the copy shares variables
+# with the original, and so cannot be sent to another process by value.
 MARK = "_jaxvol_snapshot"
 _JITTED = type(jax.jit(abs))
 # Libraries' objects that may hold a user's values or functions.
-_HOLDERS = {
+_CONTAINERS = {
     *(set, frozenset, SimpleNamespace, argparse.Namespace, partial, jax.custom_jvp, jax.custom_vjp),
     *(collections.deque, collections.OrderedDict, collections.defaultdict, collections.ChainMap),
 }
 # Python makes these anew for each class. A user's __init_subclass__ must not see the copies.
 _NOT_COPIED = {"__abstractmethods__", "_abc_impl", "__init_subclass__", "__slotnames__", MARK}
-# Code that uses one of these may read what lies outside the process, which cannot be copied.
-_OUTSIDE_MODULES = {"os", "posix", "nt", "sys", "io", "_io", "time", "random", "pathlib"}
-_OUTSIDE_NAMES = {"open", "load", "loadtxt", "genfromtxt", "read_csv"}
-# With these, code can reach its own module's variables, or another's, by a name that it computes.
-_ANY_VARIABLE, _ANY_ATTRIBUTE = {"globals", "eval", "exec"}, {"getattr", "vars", "__dict__", "eval"}
+# With these, code can reach its own module's variables by a name that it computes.
+_DYNAMIC_VARIABLE_ACCESS = {"globals", "eval", "exec"}
+# With these, it can reach another module's.
+_DYNAMIC_ATTRIBUTE_ACCESS = {"getattr", "vars", "__dict__", "eval"}
 
 
-def _holds(value: Any) -> bool:
-    """Whether an object is a collection whose items can change."""
-    return isinstance(value, MutableMapping | MutableSequence | MutableSet)
+class _Seen(NamedTuple):
+    """An object that has been copied. Holding the original keeps its ``id`` from being reused."""
+
+    order: int
+    original: object
+    copy: object
 
 
 class Copier:
-    """One deep copy.
+    """The state of one deep copy, which ``complete_copy`` makes.
 
-    Attributes:
-        content: All that it has met, in order. Equal contents give copies that behave alike.
-        reads_outside: Whether the content may not decide the behaviour.
-        has_uncopied_code: Whether it met a user's class with methods that it had to leave as it is.
+    Attributes
+    ----------
+    fingerprint : Fingerprint
+        All that has been met so far.
     """
 
     def __init__(self) -> None:
-        self.content: list[Any] = []
-        self.reads_outside = self.has_uncopied_code = False
-        # By identity: the order in which it was met, the original, and the copy.
-        self._seen: dict[int, tuple[int, Any, Any]] = {}
-        self._namespaces: dict[int, dict[str, Any]] = {}
+        self.fingerprint = Fingerprint()
+        self._ownership = Ownership()
+        # Both are keyed by the id of the original: any object, and a module's global variables.
+        self._seen: dict[int, _Seen] = {}
+        self._namespaces: dict[int, dict[str, object]] = {}
         self._modules: list[tuple[ModuleType, ModuleCopy]] = []
+        # The names that any copied code may look up in an object, and so in a module.
         self._attributes: set[str] = set()
-        self._model_packages: set[str] = set()
         self._classes: list[type] = []
         # Functions are filled in last, since they are what closes a circle of references.
         self._pending: collections.deque[Callable[[], None]] = collections.deque()
 
-    def whole(self, value: Any) -> Any:
-        """The finished copy of ``value``."""
-        copy = self.copy(value)
+    def complete_copy(self, value: Value) -> Value:
+        """Copy ``value``, and then all that its functions read, until nothing new is met."""
+        copy: Value = self._copy(value)
         while self._pending or self._fill_modules():
             while self._pending:
                 self._pending.popleft()()
-        for module, stand_in in self._modules if self._attributes & _ANY_ATTRIBUTE else ():
-            self._share(vars(module), vars(stand_in))
+        if self._attributes & _DYNAMIC_ATTRIBUTE_ACCESS:
+            for module, stand_in in self._modules:
+                self._share_variables(vars(module), vars(stand_in))
         for kind in self._classes:
             if issubclass(kind, Specification):
                 drop_stale_formulas(kind)
         return copy
 
-    def copy(self, value: Any) -> Any:
-        """The copy of one object, in which functions may still be empty."""
+    def _copy(self, value: Any) -> Any:
+        """Return the one copy of an object. Functions in it may still lack their variables."""
         kind = type(value)
         if kind in PLAIN_TYPES or isinstance(value, np.generic):
-            self.content.append((kind, repr(value)))
+            self.fingerprint.add((kind, repr(value)))
             return value
         if kind is tuple:
-            self.content.append((tuple, len(value)))
-            return tuple(map(self.copy, value))
-        if id(value) in self._seen:
-            self.content.append(self._seen[id(value)][0])
-            return self._seen[id(value)][2]
-        return self._noted(value, self._new_copy(value))
+            self.fingerprint.add((tuple, len(value)))
+            return tuple(map(self._copy, value))
+        if (seen := self._seen.get(id(value))) is not None:
+            self.fingerprint.add(seen.order)
+            return seen.copy
+        return self._remember(value, self._copy_unseen(value))
 
-    def _new_copy(self, value: Any) -> Any:
+    def _copy_unseen(self, value: Any) -> object:
+        """Copy an object that is met for the first time, by the rule for its kind."""
         kind = type(value)
         if isinstance(value, ModuleType):
-            return self._module(value)
-        self.reads_outside |= package_of(module_of(value)) in _OUTSIDE_MODULES
+            return self._copy_module(value)
+        self.fingerprint.check_module(module_of(value))
         if isinstance(value, type):
-            return self._class(value)
+            return self._copy_class(value)
         if kind is FunctionType:
-            return self._function(value)
+            return self._copy_function(value)
         if isinstance(value, jax.core.Tracer):
-            self.reads_outside = True
-            return self._same(value)
+            self.fingerprint.reads_outside = True
+            return self._share(value)
         if isinstance(value, jax.Array):
-            return self._same(value)
+            return self._share(value)
         if kind is np.ndarray and not value.dtype.hasobject:
-            digest = hashlib.sha256(value.tobytes()).digest()
-            self.content.append((value.shape, value.dtype, digest))
+            self.fingerprint.add((value.shape, value.dtype))
+            self.fingerprint.add_bytes(value.tobytes())
             return value.copy()
         if kind in (list, dict):
-            self.content.append((kind, len(value)))
-            return self._filled(self._noted(value, kind()), value)
-        if self._is_users(module_of(value)) or isinstance(value, Specification):
-            return self._instance(value)
-        return self._library_object(value)
+            self.fingerprint.add((kind, len(value)))
+            return self._copy_list(value) if kind is list else self._copy_dict(value)
+        if self._ownership.is_users(module_of(value)) or isinstance(value, Specification):
+            return self._copy_instance(value)
+        return self._copy_library_object(value)
 
-    def _library_object(self, value: Any) -> Any:
-        kind, package = type(value), package_of(module_of(value))
-        self.content.append(kind)
-        if kind is MethodType:
-            return MethodType(self.copy(value.__func__), self.copy(value.__self__))
-        if kind in (staticmethod, classmethod):
-            return kind(self.copy(value.__func__))
-        if kind is property:
-            return property(*self.copy((value.fget, value.fset, value.fdel)))
-        if kind is cached_property:
-            copy = cached_property(self.copy(value.func))
-            copy.attrname = value.attrname
-            return copy
-        if self._is_named_in_library(value):
-            return self._same(value)
-        if kind is _JITTED:
-            state = value.__getstate__()
-            static = {name: state[name] for name in ("static_argnums", "static_argnames")}
-            self.content.append(repr(static))
-            return jax.jit(self.copy(state["fun"]), **static)
-        described = package == "jaxvol" and dataclasses.is_dataclass(value)
-        if kind in _HOLDERS or described:
-            return self._rebuilt(value)
-        if kind in (MappingProxyType, weakref.WeakKeyDictionary):
-            return kind(self.copy(dict(value)))
-        if hasattr(kind, "cache_clear"):
-            return memoized(self.copy(value.__wrapped__))
-        # Python's other objects, such as locks and sentinels, must keep their identity.
-        if package == "jaxvol" or (package in sys.stdlib_module_names and not _holds(value)):
-            return self._same(value)
-        return self._through_pickle(value)
+    def _copy_list(self, items: list[Value]) -> list[Value]:
+        """Copy a list. The copy is remembered before it is filled, since it may contain itself."""
+        copy: list[Value] = self._remember(items, [])
+        copy.extend(map(self._copy, items))
+        return copy
 
-    def _through_pickle(self, value: Any) -> Any:
-        """A copy by the object's own rules, in which the user's code is copied by ours."""
-        inner: list[Any] = []
+    def _copy_dict(self, items: dict[Key, Value]) -> dict[Key, Value]:
+        """Copy a dict, which like a list may contain itself."""
+        copy: dict[Key, Value] = self._remember(items, {})
+        self._copy_items(items, copy)
+        return copy
 
-        def place_of(item: Any) -> int | None:
-            if not (isinstance(item, FunctionType | type) and self._is_users(module_of(item))):
-                return None
-            inner.append(self.copy(item))
-            return len(inner) - 1
+    # Modules and functions
 
-        class Writer(pickle.Pickler):
-            persistent_id = staticmethod(place_of)
-
-        class Reader(pickle.Unpickler):
-            persistent_load = inner.__getitem__
-
-        try:
-            Writer(stream := io.BytesIO()).dump(value)
-            self.content.append(hashlib.sha256(stream.getvalue()).digest())
-            return Reader(io.BytesIO(stream.getvalue())).load()
-        except Exception:
-            self.reads_outside = True
-            return self._same(value)
-
-    def _module(self, module: ModuleType) -> Any:
-        self.reads_outside |= package_of(module.__name__) in _OUTSIDE_MODULES
-        if not self._is_users(module.__name__):
-            return self._same(module)
-        self.content.append(module.__name__)
-        self._modules.append((module, ModuleCopy(module.__name__)))
-        return self._modules[-1][1]
+    def _copy_module(self, module: ModuleType) -> ModuleType | ModuleCopy:
+        """Return a library's module itself, or an empty stand-in for a user's."""
+        self.fingerprint.check_module(module.__name__)
+        if not self._ownership.is_users(module.__name__):
+            return self._share(module)
+        self.fingerprint.add(module.__name__)
+        stand_in = ModuleCopy(module.__name__)
+        self._modules.append((module, stand_in))
+        return stand_in
 
     def _fill_modules(self) -> bool:
-        """Copy the attributes of modules that any code so far names. Say if there were any."""
+        """Copy the modules' attributes that any code so far names. Return whether any was new."""
         wanted = [
-            (module, copy, name)
-            for module, copy in self._modules
-            for name in sorted(self._attributes & vars(module).keys() - vars(copy).keys())
+            (module, stand_in, name)
+            for module, stand_in in self._modules
+            for name in sorted(self._attributes & vars(module).keys() - vars(stand_in).keys())
             if not name.startswith("__")
         ]
-        for module, copy, name in wanted:
-            self._filled(vars(copy), {name: vars(module)[name]})
+        for module, stand_in, name in wanted:
+            self._copy_items({name: vars(module)[name]}, vars(stand_in))
         return bool(wanted)
 
-    def _function(self, function: FunctionType) -> Any:
-        users = self._is_users(module_of(function))
+    def _copy_function(self, function: FunctionType) -> FunctionType:
+        """Return a function with the same code, whose defaults and variables are copied later."""
+        is_users = self._ownership.is_users(module_of(function))
         # A library's closure, such as the result of jax.vmap, may hold a function of the user's.
-        if not users and (not function.__closure__ or self._is_named_in_library(function)):
-            return self._same(function)
+        if not is_users and (not function.__closure__ or self._is_library_function(function)):
+            return self._share(function)
         namespace = function.__globals__
-        if users:
-            fresh = {name: namespace.get(name) for name in ("__name__", "__package__")}
+        if is_users:
+            fresh: dict[str, object] = {x: namespace.get(x) for x in ("__name__", "__package__")}
             fresh["__builtins__"] = builtins
             namespace = self._namespaces.setdefault(id(namespace), fresh)
-        self.content.append(function.__code__)
-        cells = tuple(map(self._cell, function.__closure__ or ()))
+        self.fingerprint.add(function.__code__)
+        cells = tuple(map(self._copy_cell, function.__closure__ or ()))
         copy = FunctionType(function.__code__, namespace, function.__name__, None, cells)
         copy.__module__, copy.__qualname__ = function.__module__, function.__qualname__
 
         def fill() -> None:
-            copy.__defaults__ = self.copy(function.__defaults__)
-            copy.__kwdefaults__ = self.copy(function.__kwdefaults__)
-            self._filled(vars(copy), {**vars(function), MARK: True})
-            if users:
-                names, variables = names_in(function.__code__), function.__globals__
-                self._attributes |= names.attributes
-                self.reads_outside |= not _OUTSIDE_NAMES.isdisjoint(names.attributes)
-                self.reads_outside |= any(
-                    self._is_users(name) or name in _OUTSIDE_MODULES for name in names.imports
-                )
-                self._filled(
-                    namespace, {x: variables[x] for x in names.variables if x in variables}
-                )
-                if _ANY_VARIABLE.intersection(names.variables):
-                    self._share(variables, namespace)
-                    vars(copy)[MARK] = False
+            copy.__defaults__ = self._copy(function.__defaults__)
+            copy.__kwdefaults__ = self._copy(function.__kwdefaults__)
+            self._copy_items({**vars(function), MARK: True}, vars(copy))
+            if is_users:
+                self._copy_globals(function, copy)
 
         self._pending.append(fill)
         return copy
 
-    def _share(self, variables: dict[str, Any], copies: dict[str, Any]) -> None:
-        """Add the variables that no code names, uncopied. That keeps their present bindings."""
-        self.reads_outside = True
-        copies.update({k: v for k, v in variables.items() if k not in copies and k[:2] != "__"})
+    def _copy_globals(self, function: FunctionType, copy: FunctionType) -> None:
+        """Give ``copy`` its own copies of the global variables that a user's function names."""
+        names, variables = names_in(function.__code__), function.__globals__
+        self._attributes |= names.attributes
+        self.fingerprint.check_names(names, self._ownership)
+        named = {name: variables[name] for name in names.variables if name in variables}
+        self._copy_items(named, copy.__globals__)
+        if _DYNAMIC_VARIABLE_ACCESS.intersection(names.variables):
+            self._share_variables(variables, copy.__globals__)
+            vars(copy)[MARK] = False
 
-    def _cell(self, cell: CellType) -> CellType:
+    def _share_variables(self, variables: Mapping[str, object], copies: dict[str, object]) -> None:
+        """Add to ``copies`` the variables that no code names, uncopied but as they are bound."""
+        self.fingerprint.reads_outside = True
+        for name, value in list(variables.items()):
+            if not name.startswith("__"):
+                copies.setdefault(name, value)
+
+    def _copy_cell(self, cell: CellType) -> CellType:
+        """Return the one copy of a closure's variable, whose value is copied later."""
         if id(cell) not in self._seen:
-            copy = self._noted(cell, CellType())
+            copy = self._remember(cell, CellType())
 
             def fill() -> None:
                 # A cell is empty until its variable is first set.
                 with suppress(ValueError):
-                    copy.cell_contents = self.copy(cell.cell_contents)
+                    copy.cell_contents = self._copy(cell.cell_contents)
 
             self._pending.append(fill)
-        shared: CellType = self.copy(cell)
+        shared: CellType = self._copy(cell)
         return shared
 
-    def _class(self, kind: type) -> type:
+    def _is_library_function(self, value: object) -> bool:
+        """Whether a library has this callable under its own name, however it is wrapped."""
+        if not callable(value):
+            return False
+        module, name = getattr(value, "__module__", None), getattr(value, "__qualname__", None)
+        if not (isinstance(module, str) and isinstance(name, str)):
+            return False
+        self.fingerprint.check_module(module)
+        return not self._ownership.is_users(module) and find(module, name) is value
+
+    # Classes and their instances
+
+    def _copy_class(self, kind: type) -> type:
+        """Return a new class with copies of a user's members, or else the class itself."""
         if issubclass(kind, Specification) and package_of(kind.__module__) != "jaxvol":
-            self._model_packages.add(package_of(kind.__module__))
-        if not self._is_users(kind.__module__):
-            return self._same(kind)
+            self._ownership.adopt(kind.__module__)
+        if not self._ownership.is_users(kind.__module__):
+            return self._share(kind)
         members = {
             name: member
             for name, member in vars(kind).items()
             if name not in _NOT_COPIED
             and not isinstance(member, MemberDescriptorType | GetSetDescriptorType)
         }
-        bases = self.copy(kind.__bases__)
-        if not self._can_copy(kind):
-            self._noted(kind, self._same(kind))
-            self._filled({}, members)
-            self.has_uncopied_code |= any(
-                isinstance(x, FunctionType) and self._is_users(module_of(x))
-                for x in members.values()
+        bases = self._copy(kind.__bases__)
+        if not self._can_copy_class(kind):
+            self._remember(kind, self._share(kind))
+            # The copies are dropped, but a change to a member must still change the fingerprint.
+            self._copy_items(members, {})
+            self.fingerprint.has_uncopied_code |= any(
+                isinstance(member, FunctionType) and self._ownership.is_users(module_of(member))
+                for member in members.values()
             )
             return kind
-        first: dict[str, Any] = {
+        # The class is made with as little as it needs, since its other members may refer to it.
+        initial: dict[str, object] = {
             x: members.pop(x) for x in ("__slots__", "__orig_bases__") if x in members
         }
-        first |= {"__module__": kind.__module__, "__qualname__": kind.__qualname__, MARK: True}
-        self.content.append(kind.__qualname__)
-        copy: type = self._noted(kind, type(kind)(kind.__name__, bases, first))
-        for name, member in self._filled({}, members).items():
+        initial |= {"__module__": kind.__module__, "__qualname__": kind.__qualname__, MARK: True}
+        self.fingerprint.add(kind.__qualname__)
+        copy: type = self._remember(kind, type(kind)(kind.__name__, bases, initial))
+        copied: dict[str, object] = {}
+        self._copy_items(members, copied)
+        for name, member in copied.items():
             setattr(copy, name, member)
         self._classes.append(abc.update_abstractmethods(copy))
         return copy
 
-    def _can_copy(self, kind: type) -> bool:
-        """Whether no library could tell a user's class from its copy."""
+    def _can_copy_class(self, kind: type) -> bool:
+        """Whether no library could tell a user's class from its copy.
+
+        One could if the class has a library's metaclass or base, or is registered as a pytree.
+        """
         named_tuple = issubclass(kind, tuple) and hasattr(kind, "_fields")
-        ordinary = (object, abc.ABC, Generic, *[tuple] * named_tuple)
         return (
             type(kind) in (type, abc.ABCMeta)
             and (named_tuple or not jax.tree_util.is_tree_node(kind))
             and all(
-                base in ordinary
+                base in (object, abc.ABC, Generic)
+                or (named_tuple and base is tuple)
                 or package_of(base.__module__) == "jaxvol"
-                or self._is_users(base.__module__)
+                or self._ownership.is_users(base.__module__)
                 for base in kind.__mro__
             )
         )
 
-    def _instance(self, value: Any) -> Any:
-        kind = self.copy(type(value))
-        if not self._can_copy(type(value)):
-            return self._rebuilt(value)
+    def _copy_instance(self, value: object) -> object:
+        """Copy a model or an instance of a user's class, as an instance of that class's copy."""
+        kind = self._copy(type(value))
+        if not self._can_copy_class(type(value)):
+            return self._copy_by_reduce(value)
         if isinstance(value, tuple):
-            return tuple.__new__(kind, self.copy(tuple(value)))
-        copy = self._noted(value, object.__new__(kind))
-        self._set_state(copy, self.copy(object.__getstate__(value)))
+            return tuple.__new__(kind, self._copy(tuple(value)))
+        copy = self._remember(value, object.__new__(kind))
+        _set_state(copy, self._copy(object.__getstate__(value)))
         return copy
 
-    def _rebuilt(self, value: Any) -> Any:
-        """A copy by the protocol of ``pickle``, or the object itself if it has none."""
+    # Libraries' objects
+
+    def _copy_library_object(self, value: Any) -> object:
+        """Copy an instance of a library's class, which may wrap or hold the user's code."""
+        kind, package = type(value), package_of(module_of(value))
+        self.fingerprint.add(kind)
+        if kind is MethodType:
+            return MethodType(self._copy(value.__func__), self._copy(value.__self__))
+        if kind in (staticmethod, classmethod):
+            return kind(self._copy(value.__func__))
+        if kind is property:
+            return property(*self._copy((value.fget, value.fset, value.fdel)))
+        if kind is cached_property:
+            copy = cached_property(self._copy(value.func))
+            copy.attrname = value.attrname
+            return copy
+        if self._is_library_function(value):
+            return self._share(value)
+        if kind is _JITTED:
+            state = value.__getstate__()
+            static = {name: state[name] for name in ("static_argnums", "static_argnames")}
+            self.fingerprint.add(repr(static))
+            return jax.jit(self._copy(state["fun"]), **static)
+        if kind in _CONTAINERS or (package == "jaxvol" and dataclasses.is_dataclass(value)):
+            return self._copy_by_reduce(value)
+        if kind in (MappingProxyType, weakref.WeakKeyDictionary):
+            return kind(self._copy(dict(value)))
+        if hasattr(kind, "cache_clear"):
+            return memoized(self._copy(value.__wrapped__))
+        # Python's other objects, such as locks and sentinels, must keep their identity.
+        is_collection = isinstance(value, MutableMapping | MutableSequence | MutableSet)
+        if package == "jaxvol" or (package in sys.stdlib_module_names and not is_collection):
+            return self._share(value)
+        return self._copy_by_pickle(value)
+
+    def _copy_by_reduce(self, value: object) -> object:
+        """Rebuild an object from copies of what ``__reduce_ex__`` gives, or else share it."""
         try:
             recipe = value.__reduce_ex__(4)
         except Exception:
-            return self._same(value)
+            return self._share(value)
         if isinstance(recipe, str):
-            return self._same(value)
+            return self._share(value)
+        # The last three parts of the recipe are optional.
         padded: list[Any] = [*recipe, None, None, None]
-        make, arguments, state, items, pairs = padded[:5]
-        copy = self._noted(value, make(*self.copy(arguments)))
+        make, arguments, state, items, pairs, *_ = padded
+        copy = self._remember(value, make(*self._copy(arguments)))
         if copy is value:
             return value
         for item in items or ():
-            copy.append(self.copy(item))
-        self._filled(copy, dict(pairs or ()))
+            copy.append(self._copy(item))
+        self._copy_items(dict(pairs or ()), copy)
         if state is not None:
-            setter = getattr(type(copy), "__setstate__", self._set_state)
-            setter(copy, self.copy(state))
+            setter = getattr(type(copy), "__setstate__", _set_state)
+            setter(copy, self._copy(state))
         return copy
 
-    @staticmethod
-    def _set_state(copy: Any, state: Any) -> None:
-        """Set the attributes from a dict, or from a pair of dicts if the class has slots."""
-        for part in state if isinstance(state, tuple) else [state]:
-            for name, value in (part or {}).items():
-                object.__setattr__(copy, name, value)
+    def _copy_by_pickle(self, value: object) -> object:
+        """Pickle and load an object, but copy the user's functions and classes in it as usual."""
+        users_code: list[object] = []
 
-    def _filled(self, target: Any, source: Any) -> Any:
-        """``target`` with copies of the items of a list or a dict."""
-        if isinstance(source, list):
-            target.extend(map(self.copy, source))
-        else:
-            for key, item in list(source.items()):
-                target[self.copy(key)] = self.copy(item)
-        return target
+        def set_aside(item: object) -> int | None:
+            is_code = isinstance(item, FunctionType | type)
+            if not (is_code and self._ownership.is_users(module_of(item))):
+                return None
+            users_code.append(self._copy(item))
+            return len(users_code) - 1
 
-    def _is_users(self, module: str) -> bool:
-        return not is_library(module) or package_of(module) in self._model_packages
+        class Writer(pickle.Pickler):
+            persistent_id = staticmethod(set_aside)
 
-    def _is_named_in_library(self, value: Any) -> bool:
-        """Whether this is a library's own function, however it is wrapped."""
-        if not callable(value):
-            return False
-        module, name = (getattr(value, x, None) for x in ("__module__", "__qualname__"))
-        if not (isinstance(module, str) and isinstance(name, str)):
-            return False
-        self.reads_outside |= package_of(module) in _OUTSIDE_MODULES
-        return not self._is_users(module) and find(module, name) is value
+        class Reader(pickle.Unpickler):
+            persistent_load = users_code.__getitem__
 
-    def _same(self, value: Value) -> Value:
-        """An object that stands for itself. The copy keeps it alive, and so its identity unique."""
-        self.content.append(("same", id(value)))
+        try:
+            Writer(stream := io.BytesIO()).dump(value)
+            self.fingerprint.add_bytes(stream.getvalue())
+            return Reader(io.BytesIO(stream.getvalue())).load()
+        except Exception:
+            self.fingerprint.reads_outside = True
+            return self._share(value)
+
+    # Bookkeeping
+
+    def _copy_items(self, source: Mapping[Key, Value], target: dict[Key, Value]) -> None:
+        """Put a copy of each key and value of ``source`` into ``target``."""
+        for key, item in list(source.items()):
+            target[self._copy(key)] = self._copy(item)
+
+    def _share(self, value: Value) -> Value:
+        """Let an object stand for its own copy."""
+        self.fingerprint.add_identity(value)
         return value
 
-    def _noted(self, original: Any, copy: Value) -> Value:
-        self._seen.setdefault(id(original), (len(self._seen), original, copy))
+    def _remember(self, original: object, copy: Value) -> Value:
+        """Note an object's copy, so that every later reference to it gets the same one."""
+        if id(original) not in self._seen:
+            self._seen[id(original)] = _Seen(len(self._seen), original, copy)
         return copy
+
+
+def _set_state(
+    instance: object, state: dict[str, object] | tuple[dict[str, object] | None, ...] | None
+) -> None:
+    """Set attributes from a dict, or from a pair of dicts if the class has slots."""
+    for part in state if isinstance(state, tuple) else [state]:
+        for name, value in (part or {}).items():
+            object.__setattr__(instance, name, value)

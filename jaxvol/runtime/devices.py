@@ -6,9 +6,10 @@ from collections.abc import Hashable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Protocol, cast
 
 import jax
+from jax import Device
 from jax.extend.core import get_opaque_trace_state
 
 _CGROUP = Path("/sys/fs/cgroup")
@@ -20,6 +21,16 @@ _TRACING_SETTINGS = (
     "jax_random_seed_offset",
     "jax_threefry_partitionable",
 )
+
+
+class _Config(Protocol):
+    """The settings that are read here, which ``jax.config`` has but does not declare."""
+
+    jax_disable_jit: bool
+    jax_default_device: "Device | str | None"
+
+
+_config = cast(_Config, jax.config)
 
 
 @contextmanager
@@ -36,7 +47,7 @@ def precision() -> Iterator[None]:
 
 
 def tracing_settings() -> tuple[Hashable, ...]:
-    """The values in this thread of JAX's settings that change a program."""
+    """Return this thread's values of the JAX settings that change a traced program."""
     return tuple(getattr(jax.config, name) for name in _TRACING_SETTINGS)
 
 
@@ -49,8 +60,7 @@ def is_tracing() -> bool:
 
 def jit_is_disabled() -> bool:
     """Whether the user is stepping through their code under ``jax.disable_jit``."""
-    config: Any = jax.config
-    return bool(config.jax_disable_jit)
+    return bool(_config.jax_disable_jit)
 
 
 def on_cpu() -> bool:
@@ -58,32 +68,31 @@ def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
-def chosen_device() -> Any:
-    """The device or platform that ``jax.default_device`` names in this thread, or None."""
-    config: Any = jax.config
-    return config.jax_default_device
+def chosen_device() -> "Device | str | None":
+    """Return the device or platform that ``jax.default_device`` names in this thread, or None."""
+    return _config.jax_default_device
 
 
-def current_device() -> Any:
-    """The device on which this thread's next computation runs."""
+def current_device() -> Device:
+    """Return the device on which this thread's next computation runs."""
     chosen = chosen_device()
     if chosen is None or isinstance(chosen, str):
         return jax.local_devices(backend=chosen)[0]
     return chosen
 
 
-def local_devices() -> list[Any]:
-    """This process's devices on the default backend."""
+def local_devices() -> list[Device]:
+    """List this process's devices on the default backend."""
     return list(jax.local_devices())
 
 
 def local_workers() -> int:
-    """How many threads keep every local device, and on the CPU every core, busy."""
+    """Count the threads that keep every local device, and on the CPU every core, busy."""
     return max(len(local_devices()), cores() if on_cpu() else 1)
 
 
 def cores() -> int:
-    """The processors that this process may use, within any container's quota."""
+    """Count the processors that this process may use, within any container's quota."""
     if hasattr(os, "sched_getaffinity"):
         available = len(os.sched_getaffinity(0))
     else:
@@ -93,7 +102,10 @@ def cores() -> int:
 
 @cache
 def _quota(folder: Path) -> int | None:
-    """A control group's share of processor time in whole cores, under version 2 or 1."""
+    """Read a Linux control group's share of processor time, in whole cores. None means no limit.
+
+    The files of version 2 are tried first, and then those of version 1.
+    """
     for names in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
         # With no limit, the quota is "max" or -1.
         with suppress(OSError, ValueError):

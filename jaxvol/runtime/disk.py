@@ -23,7 +23,10 @@ _written_since_trim: dict[Path, int] = {}
 
 
 def read(key: str) -> bytes | None:
-    """What was written under this key, if it is whole and only this user could have written it."""
+    """Return what was written under this key, or None.
+
+    A file counts only if its checksum is right and only this user could have written it.
+    """
     folder = cache_folder()
     if folder is None:
         return None
@@ -44,7 +47,7 @@ def read(key: str) -> bytes | None:
 
 
 def write(key: str, content: bytes) -> None:
-    """Keep ``content`` under this key, and drop the files used longest ago if there is no room."""
+    """Store ``content`` under this key. If the cache is full, drop the files used longest ago."""
     folder = cache_folder()
     if folder is None:
         return
@@ -68,6 +71,7 @@ def write(key: str, content: bytes) -> None:
 
 
 def _digest(key: str, packed: bytes) -> bytes:
+    """Return a file's checksum. It covers the key, so that a renamed file is not trusted."""
     return hashlib.sha256(key.encode() + packed).digest()
 
 
@@ -79,16 +83,16 @@ def _is_private(status: os.stat_result) -> bool:
 
 
 def _trim(folder: Path) -> None:
-    """Delete the cache's own files, those used longest ago first, until the next share fits."""
+    """Delete the cache's files, those used longest ago first, until ``_TRIM_SHARE`` is free."""
     files = []
     for path in folder.glob(f"{_PREFIX}*{_SUFFIX}"):
         # Another process may be trimming too.
         with suppress(OSError):
             status = path.stat()
             files.append((status.st_mtime_ns, status.st_size, path))
-    room = (1 - _TRIM_SHARE) * MOST_BYTES
+    free_bytes = (1 - _TRIM_SHARE) * MOST_BYTES
     for _, size, path in sorted(files, reverse=True):
-        room -= size
-        if room < 0:
+        free_bytes -= size
+        if free_bytes < 0:
             with suppress(OSError):
                 path.unlink()

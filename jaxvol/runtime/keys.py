@@ -2,8 +2,8 @@
 
 A program has up to two. ``of_text`` is a digest of the traced program, so it is right for any
 code, but a process must trace before it can look it up. ``of_call`` needs no tracing: it names the
-function and its arguments, and stands for them by this package's source. So it exists only where
-no code from outside the package takes part.
+function and its arguments, and relies on a digest of this package's source for what they do. So it
+exists only where no code from outside the package takes part.
 """
 
 import dataclasses
@@ -16,7 +16,6 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from types import FunctionType
-from typing import Any
 
 import jax
 import numpy as np
@@ -31,40 +30,54 @@ _TRUSTED = {"jaxvol", "jax", "numpy", *sys.stdlib_module_names}
 _PROCESSOR_FACTS = ("vendor_id", "cpu family", "model", "flags", "Features", "CPU part")
 
 
-class _ForeignError(Exception):
-    """Something that the package's source does not determine."""
+class _NotBuiltInError(Exception):
+    """Raised on meeting a value whose behaviour the package's source does not determine."""
 
 
-def of_text(text: str, context: Any, device: Any) -> str:
-    """The key of a traced program, given as StableHLO. The rest is as in ``of_call``."""
+def of_text(text: str, context: object, device: jax.Device) -> str:
+    """Return the key of a traced program, whose ``text`` is from ``xla.identifying_text``.
+
+    ``context`` and ``device`` are as in ``of_call``.
+    """
     return _digest(_platform(device), context, text)
 
 
 def of_call(
-    function: Callable[..., Any], static: Any, context: Any, libraries: Iterable[str], device: Any
+    function: Callable[..., object],
+    static: object,
+    context: object,
+    libraries: Iterable[str],
+    device: jax.Device,
 ) -> str | None:
-    """The key of a call, or None if code from outside the package takes part in it.
+    """Return the key of a call, or None if code from outside the package takes part in it.
 
-    Args:
-        function, static: The function and its static arguments.
-        context: All else that decides the program, with a ``repr`` that is the same in every
-            process.
-        libraries: The packages whose code the function traces, besides JAX.
-        device: Where it runs.
+    Parameters
+    ----------
+    function : callable
+        The function to be compiled.
+    static : tuple
+        Its static arguments.
+    context : object
+        All else that decides the program, such as shapes and compiler options. Its ``repr`` must
+        be the same in every process.
+    libraries : iterable of str
+        The packages whose code the function traces, besides JAX. Their versions enter the key.
+    device : jax.Device
+        Where the program runs.
     """
     try:
-        described = _source(), _describe(function), _describe(static)
-    except _ForeignError:
+        described = _source_digest(), _describe(function), _describe(static)
+    except _NotBuiltInError:
         return None
     return _digest(_platform(device), described, context, [*map(_version, libraries)])
 
 
-def _digest(*parts: Any) -> str:
+def _digest(*parts: object) -> str:
     return hashlib.sha256(repr(parts).encode()).hexdigest()
 
 
-def _platform(device: Any) -> tuple[Any, ...]:
-    """The versions, flags and hardware on which machine code depends."""
+def _platform(device: jax.Device) -> tuple[object, ...]:
+    """Collect the versions, flags and hardware on which machine code depends."""
     versions = sys.version, jax.__version__, jaxlib_version, np.__version__
     hardware = device.platform, device.id, device.device_kind, device.client.platform_version
     return versions, os.environ.get("XLA_FLAGS"), hardware, _processor()
@@ -72,10 +85,11 @@ def _platform(device: Any) -> tuple[Any, ...]:
 
 @cache
 def _processor() -> list[str]:
-    """The processor's make and features. Machines that share a home folder may differ in them."""
+    """List the processor's make and features, in which machines that share a folder may differ."""
     facts = []
     with suppress(OSError), open("/proc/cpuinfo") as lines:
-        for line in iter(lines.readline, ""):
+        for line in lines:
+            # A blank line ends the first processor's entry.
             if not line.strip():
                 break
             if line.startswith(_PROCESSOR_FACTS):
@@ -92,49 +106,59 @@ def _version(library: str) -> str:
 
 
 @cache
-def _source() -> str:
-    """A digest of the source that this process runs."""
+def _source_digest() -> str:
+    """Return a digest of the package's source.
+
+    Raises ``_NotBuiltInError`` if the files may not be those that this process imported.
+    """
     digest, paths = hashlib.sha256(), sorted(_PACKAGE.rglob("*.py"))
     try:
         for path in paths:
             # A file that is newer than the import may not be the one that was loaded.
             if path.stat().st_ctime > sys.modules["jaxvol"]._imported_at:
-                raise _ForeignError
+                raise _NotBuiltInError
             digest.update(path.read_bytes())
     except OSError:
-        raise _ForeignError from None
+        raise _NotBuiltInError from None
     if not paths:
-        raise _ForeignError
+        raise _NotBuiltInError
     return digest.hexdigest()
 
 
-def is_built_in(value: Any) -> bool:
+def is_built_in(value: object) -> bool:
     """Whether a static argument is made of the package's own classes alone, unpatched."""
     try:
         _describe(value)
-    except _ForeignError:
+    except _NotBuiltInError:
         return False
     return True
 
 
-def _name(thing: Any) -> str:
-    """The full name of one of the package's own functions or classes."""
+def _full_name(thing: object) -> str:
+    """Return ``module:name`` for one of the package's importable functions or classes.
+
+    Raises ``_NotBuiltInError`` for any other, and for a lambda or a local function.
+    """
     module, name = getattr(thing, "__module__", ""), getattr(thing, "__qualname__", "<")
     if not module.startswith("jaxvol.") or "<" in name:
-        raise _ForeignError
+        raise _NotBuiltInError
     return f"{module}:{name}"
 
 
-def _describe(value: Any) -> Any:
-    """All that decides a static argument's equality, as plain values."""
+def _describe(value: object) -> object:
+    """Reduce a static argument to nested plain values, whose ``repr`` is alike in every process.
+
+    They hold all that decides its equality, and for a model also the settings of its classes.
+    Raises ``_NotBuiltInError`` if any part of it comes from outside the package.
+    """
     if type(value) in PLAIN_TYPES:
         return value
     if type(value) is tuple:
         return [*map(_describe, value)]
     if isinstance(value, FunctionType):
         _require_own_code(value)
-        return _name(value)
-    name = _name(type(value))
+        return _full_name(value)
+    name = _full_name(type(value))
     if isinstance(value, tuple):
         return name, _describe(tuple(value))
     if isinstance(value, Specification):
@@ -143,15 +167,16 @@ def _describe(value: Any) -> Any:
         settings = [*_class_settings(k for k in kinds if k.__module__.startswith("jaxvol."))]
         return name, _describe(tuple(sorted(vars(value).items()))), settings
     if not dataclasses.is_dataclass(value):
-        raise _ForeignError
+        raise _NotBuiltInError
     compared = (getattr(value, field.name) for field in dataclasses.fields(value) if field.compare)
     return name, _describe(tuple(compared))
 
 
 def _class_settings(kinds: Iterable[type]) -> Iterator[tuple[str, str]]:
-    """The plain values in these classes and in their modules, which a script may have changed.
+    """Yield the name and text of each constant and function in these classes and their modules.
 
-    Raises ``_ForeignError`` if it has replaced one of their functions.
+    A script may have changed the constants. Raises ``_NotBuiltInError`` if it has replaced one of
+    the functions with its own.
     """
     owners = dict.fromkeys(x for kind in kinds for x in (kind, sys.modules[kind.__module__]))
     for owner in owners:
@@ -168,5 +193,6 @@ def _class_settings(kinds: Iterable[type]) -> Iterator[tuple[str, str]]:
 
 
 def _require_own_code(function: FunctionType) -> None:
+    """Raise ``_NotBuiltInError`` unless the function was written in one of the package's files."""
     if not function.__code__.co_filename.startswith(str(_PACKAGE)):
-        raise _ForeignError
+        raise _NotBuiltInError

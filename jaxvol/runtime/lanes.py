@@ -1,16 +1,19 @@
-"""Small dense linear algebra for a batch that lies along the last axis.
+"""Small dense linear algebra for a batch of series that lies along the last axis, one a lane.
 
-A library call for each 3 by 3 matrix would cost more than the likelihood pass beside it. Apart
-from ``over_lanes``, all of it runs on NumPy arrays as well as on JAX's.
+A vector has the shape ``(k, lanes)`` and a matrix ``(m, k, lanes)``. A library call for each 3 by 3
+matrix would cost more than the likelihood pass beside it, so the operations are written out. Apart
+from ``over_lanes``, all of them run on NumPy arrays as well as on JAX's.
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import TypeVar, cast
 
 import jax
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
+from jaxvol.array_types import PyTree
 from jaxvol.runtime import arrays as xp
 
 Tree = TypeVar("Tree")
@@ -20,42 +23,48 @@ _FEW_LANES = 4
 
 
 def over_lanes(function: Callable[..., Tree]) -> Callable[..., Tree]:
-    """A function of one series, applied to each lane."""
+    """Vectorise a function of one series over the last axis of all its arguments and results."""
     return jax.vmap(function, in_axes=-1, out_axes=-1)
 
 
 def series_last(tree: Tree) -> Tree:
-    """A batch with the series first, moved into the lanes."""
+    """Move the series of a batch into the lanes: ``(series, ...)`` becomes ``(..., series)``."""
     moved: Tree = jax.tree.map(lambda leaf: xp.moveaxis(leaf, 0, -1), tree)
     return moved
 
 
 def series_first(tree: Tree) -> Tree:
-    """The inverse of ``series_last``."""
+    """Move the lanes of a batch to the front: ``(..., lanes)`` becomes ``(lanes, ...)``."""
     moved: Tree = jax.tree.map(lambda leaf: xp.moveaxis(leaf, -1, 0), tree)
     return moved
 
 
-def select(mask: Array, chosen: Tree, other: Any) -> Tree:
-    """``chosen`` in the lanes where ``mask`` holds, and ``other`` in the rest."""
+def select(mask: Array, chosen: Tree, other: PyTree) -> Tree:
+    """Take ``chosen`` in the lanes where ``mask`` holds, and ``other`` in the rest.
+
+    ``mask`` has the shape ``(lanes,)``, and the two pytrees have the same structure.
+    """
     selected: Tree = jax.tree.map(lambda a, b: xp.where(mask, a, b), chosen, other)
     return selected
 
 
-def take(tree: Tree, chosen: Any) -> Tree:
-    """The lanes with these numbers, of a batch in NumPy arrays."""
+def take(tree: Tree, chosen: ArrayLike) -> Tree:
+    """Keep the lanes whose numbers ``chosen`` lists, in a pytree of NumPy arrays."""
     taken: Tree = jax.tree.map(lambda leaf: leaf.take(chosen, axis=-1), tree)
     return taken
 
 
 def eye(size: int, like: Array) -> Array:
-    """The identity matrix in every lane."""
+    """Return identity matrices, ``(size, size, lanes)``, with the lanes and dtype of ``like``."""
     identity = xp.library(like).eye(size, dtype=like.dtype)[:, :, None]
     return xp.broadcast_to(identity, (size, size, like.shape[-1]))
 
 
 def dot(a: Array, b: Array) -> Array:
-    """The inner product over the first axis."""
+    """Sum ``a * b`` over the first axis: two vectors ``(k, lanes)`` give ``(lanes,)``.
+
+    The other axes broadcast against each other.
+    """
     if len(a) == 0:
         return xp.zeros(np.broadcast_shapes(a.shape[1:], b.shape[1:]), a)
     if xp.on_host(a, b):
@@ -72,45 +81,49 @@ def dot(a: Array, b: Array) -> Array:
 
 
 def total(terms: Array) -> Array:
-    """The sum over the first axis, which on NumPy is taken in order, as in ``dot``."""
+    """Sum ``(k, ..., lanes)`` over the first axis. On NumPy it adds in order, as ``dot`` does."""
     return sum(terms, xp.zeros(terms.shape[1:], terms)) if xp.on_host(terms) else terms.sum(axis=0)
 
 
 def transpose(matrix: Array) -> Array:
-    """The transpose in every lane."""
+    """Transpose each lane's matrix: ``(m, k, lanes)`` becomes ``(k, m, lanes)``."""
     return matrix.swapaxes(0, 1)
 
 
 def apply(matrix: Array, vector: Array) -> Array:
-    """A matrix times a vector."""
+    """Multiply a matrix ``(m, k, lanes)`` by a vector ``(k, lanes)``, to give ``(m, lanes)``."""
     return dot(transpose(matrix), vector[:, None])
 
 
 def multiply(a: Array, b: Array) -> Array:
-    """A matrix times a matrix."""
+    """Multiply the matrices ``(m, k, lanes)`` and ``(k, n, lanes)``, to give ``(m, n, lanes)``."""
     return dot(transpose(a)[:, :, None], b[:, None])
 
 
 def outer(a: Array, b: Array) -> Array:
-    """The outer product."""
+    """Return the outer product of ``(m, lanes)`` and ``(n, lanes)``, which is ``(m, n, lanes)``."""
     return a[:, None] * b
 
 
 def diagonal(matrix: Array) -> Array:
-    """The diagonal, as a vector."""
+    """Return the diagonal ``(k, lanes)`` of a matrix ``(k, k, lanes)``."""
     if xp.on_host(matrix):
         return matrix.diagonal().T
     return xp.where(eye(len(matrix), matrix) > 0, matrix, 0.0).sum(axis=0)
 
 
 def first_largest(values: Array) -> Array:
-    """A mask of the first largest entry of each lane."""
+    """Mark the first largest entry in each lane of ``(k, lanes)``, in a mask of that shape."""
     places = xp.arange(len(values), values)[:, None]
     return places == xp.where(values == values.max(axis=0), places, len(values)).min(axis=0)
 
 
 def cholesky(matrix: Array) -> tuple[Array, Array]:
-    """The lower factor L of a positive definite matrix, and the inverse of L."""
+    """Return the lower Cholesky factor L of a positive definite matrix, and the inverse of L.
+
+    All three have the shape ``(k, k, lanes)``. A pivot is taken as at least machine epsilon times
+    its diagonal entry, so that rounding cannot make it negative.
+    """
     size = len(matrix)
     places = xp.arange(size, matrix)[:, None]
     floor = np.finfo(matrix.dtype).eps * diagonal(matrix)

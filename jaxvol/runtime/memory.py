@@ -29,14 +29,18 @@ class _Token:
     """An object that only JAX's own caches hold, so that it dies when they are cleared."""
 
 
+# Tracing this puts its static argument, the token, into JAX's cache.
 _holder = jax.jit(lambda token: (), static_argnums=0)
 
 
 class Programs:
-    """Programs by key. Those used longest ago go first, and ``jax.clear_caches`` drops them all."""
+    """A thread-safe store of programs by key.
+
+    Those used longest ago are dropped first, and ``jax.clear_caches`` drops them all.
+    """
 
     def __init__(self) -> None:
-        self._kept: OrderedDict[Hashable, Any] = OrderedDict()
+        self._kept: OrderedDict[Hashable, object] = OrderedDict()
         # One thread builds at a time, so that two which want the same program compile it once.
         self._building, self._looking = threading.RLock(), threading.Lock()
         self._token: Callable[[], _Token | None] = lambda: None
@@ -46,7 +50,7 @@ class Programs:
         return len(self._kept)
 
     def get(self, key: Hashable, build: Callable[[], Kept]) -> Kept:
-        """The program under this key, which ``build`` makes if there is none."""
+        """Return the program under this key, which ``build`` makes if there is none."""
         found: Kept | None = self._find(key)
         if found is not None:
             return found
@@ -54,7 +58,7 @@ class Programs:
             self._renew_token()
             found = self._find(key)
             if found is None:
-                self._make_room()
+                self._evict()
                 found = build()
                 with self._looking:
                     self._kept[key] = found
@@ -65,6 +69,7 @@ class Programs:
         self._keep(0)
 
     def _find(self, key: Hashable) -> Any:
+        """Return the program under this key, or None, and mark it as the one used last."""
         with self._looking:
             if self._token() is None:
                 self._kept.clear()
@@ -83,7 +88,8 @@ class Programs:
                 self._token = weakref.ref(token)
         _holder.trace(token)
 
-    def _make_room(self) -> None:
+    def _evict(self) -> None:
+        """Drop old programs until one more fits within the limits on number and on memory maps."""
         self._added += 1
         self._keep(MOST_PROGRAMS - 1)
         if self._added % _CHECK_EVERY:
@@ -94,12 +100,14 @@ class Programs:
             gc.collect()
 
     def _keep(self, count: int) -> None:
+        """Drop all but the ``count`` programs that were used last."""
         with self._looking:
             while len(self._kept) > count:
                 self._kept.popitem(last=False)
 
 
 def _count_maps() -> int:
+    """Count this process's memory maps. The result is 0 on a system that does not list them."""
     try:
         return _MAPS.read_bytes().count(b"\n")
     except OSError:

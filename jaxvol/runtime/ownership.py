@@ -5,7 +5,7 @@ import sys
 from functools import lru_cache
 from pathlib import PurePath
 from types import CodeType, FunctionType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 # Values of these types cannot change, hold no code, and are determined by their repr.
 PLAIN_TYPES = (type(None), bool, int, float, complex, str, bytes)
@@ -15,10 +15,14 @@ _INSTALLED = {"site-packages", "dist-packages"}
 class Names(NamedTuple):
     """The names in a function's code, inner functions included.
 
-    Attributes:
-        variables: Those that it may look up in its module.
-        attributes: Those that it may look up in any object.
-        imports: The modules that it imports when it runs.
+    Attributes
+    ----------
+    variables : tuple of str
+        The names that it may look up among its module's global variables, sorted.
+    attributes : frozenset of str
+        The names that it may look up in any object.
+    imports : frozenset of str
+        The modules that it imports when it runs.
     """
 
     variables: tuple[str, ...]
@@ -26,8 +30,27 @@ class Names(NamedTuple):
     imports: frozenset[str]
 
 
-def module_of(value: Any) -> str:
-    """The module in which a function or a class was written, or the class of any other object."""
+class Ownership:
+    """Which modules count as the user's during one deep copy.
+
+    They are those that are no library's, and those of any installed package in which a model is
+    defined, since a model from outside jaxvol is a user's code wherever it is installed.
+    """
+
+    def __init__(self) -> None:
+        self._adopted: set[str] = set()
+
+    def adopt(self, module: str) -> None:
+        """Count the whole package of this module as the user's."""
+        self._adopted.add(package_of(module))
+
+    def is_users(self, module: str) -> bool:
+        """Whether the module with this name is the user's."""
+        return not is_library(module) or package_of(module) in self._adopted
+
+
+def module_of(value: object) -> str:
+    """Name the module in which a function, a class, or any other object's class was written."""
     if isinstance(value, FunctionType):
         # A decorator's wrapper takes the __module__ of the function that it wraps.
         return str(value.__globals__.get("__name__", ""))
@@ -35,7 +58,7 @@ def module_of(value: Any) -> str:
 
 
 def package_of(module: str) -> str:
-    """The first part of a module's name."""
+    """Return the top-level package of a dotted module name."""
     return module.partition(".")[0]
 
 
@@ -51,9 +74,9 @@ def is_library(module: str) -> bool:
     return not _INSTALLED.isdisjoint(PurePath(path or "").parts)
 
 
-def find(module: str, name: str) -> Any:
-    """The object with this qualified name in a module that is already imported, or None."""
-    found: Any = sys.modules.get(module)
+def find(module: str, name: str) -> object:
+    """Return the object with this qualified name in a module that is already imported, or None."""
+    found: object = sys.modules.get(module)
     for part in name.split("."):
         found = getattr(found, part, None)
     return found
@@ -61,7 +84,7 @@ def find(module: str, name: str) -> Any:
 
 @lru_cache(maxsize=4096)
 def names_in(code: CodeType) -> Names:
-    """The names that this code reads."""
+    """Find the names that a function's bytecode reads."""
     steps = list(dis.get_instructions(code))
     variables = {x.argval for x in steps if x.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
     imports = {x.argval for x in steps if x.opname == "IMPORT_NAME"}

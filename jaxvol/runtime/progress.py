@@ -12,9 +12,10 @@ _PATIENCE_SECONDS = 2.0
 
 @contextmanager
 def progress_bar(label: str, total: int, show: bool | None) -> Iterator[Callable[[int], None]]:
-    """Yield a function that reports finished work, drawn on standard error.
+    """Draw a bar on standard error, and yield a function that advances it by a count of units.
 
-    With ``show=None`` the bar appears after two seconds, and only in a terminal or a notebook.
+    The bar is full at ``total`` units. ``show`` is the user's ``progress`` argument. If it is None,
+    the bar appears after two seconds, and only in a terminal or a notebook.
     """
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     if not (watched if show is None else checks.flag("progress", show)):

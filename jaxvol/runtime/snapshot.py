@@ -3,12 +3,14 @@
 JAX runs a function when it first needs a program, which may be long after the call, and then
 keeps that program. A model that reads a global variable would so take its value at some arbitrary
 time. Its snapshot has copies of the variables, classes and arrays that it reads, so it means the
-same whenever and wherever it is traced. Code that has not changed gets the same snapshot again, and
-with it the same programs.
+same whenever and wherever it is traced.
+
+``copier`` makes the copy. This module keeps recent copies by their fingerprint, so that code which
+has not changed gets the same snapshot again, and with it the same programs.
 """
 
-import collections
 import threading
+from collections import OrderedDict
 from collections.abc import Hashable
 from typing import Any, TypeVar
 
@@ -22,40 +24,46 @@ Value = TypeVar("Value")
 
 _MOST_SNAPSHOTS = 128
 
-_kept: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
-_latest_uncopied: list[Hashable] = [None]
+# Snapshots by their fingerprint's parts, those used longest ago first.
+_kept: OrderedDict[Hashable, Any] = OrderedDict()
+# The parts of the latest snapshot that shares a class with the user's own code.
+_latest_uncopied: Hashable = None
 _lock = threading.Lock()
 
 
 def snapshot(value: Value) -> Value:
-    """A copy of a model or a function that no later change to the original can reach.
+    """Return a copy of a model or a function that no later change to the original can reach.
 
     A built-in model is returned as it is. Libraries' code is taken to be constant.
 
-    Example:
-        With ``power = 2`` and ``kept = snapshot(lambda x: x**power)``, ``kept(3)`` is still 9
-        after ``power = 3``.
+    For example, with ``power = 2`` and ``kept = snapshot(lambda x: x**power)``, ``kept(3)`` is
+    still 9 after ``power = 3``.
     """
+    global _latest_uncopied
     if _is_constant(value):
         return value
     copier = Copier()
-    copy: Value = copier.whole(value)
-    content = tuple(copier.content)
+    copy = copier.complete_copy(value)
+    fingerprint = copier.fingerprint
+    key = tuple(fingerprint.parts)
     with _lock:
-        if copier.has_uncopied_code and _latest_uncopied[0] != content:
+        if fingerprint.has_uncopied_code and _latest_uncopied != key:
             # Two versions of such code compare equal, so a program for either may be stale.
-            _latest_uncopied[0] = content
+            _latest_uncopied = key
             programs.forget()
-        if copier.reads_outside:
+        if fingerprint.reads_outside:
             return copy
-        copy = _kept[content] = _kept.pop(content, copy)
+        copy = _kept[key] = _kept.pop(key, copy)
         if len(_kept) > _MOST_SNAPSHOTS:
             _kept.popitem(last=False)
     return copy
 
 
 def _is_constant(value: Any) -> bool:
-    """Whether a value is made of plain values and built-in descriptions alone."""
+    """Whether a value is made of plain values and built-in models alone, and so needs no copy.
+
+    Every fit asks this, so unlike ``keys.is_built_in`` it does not look for patched classes.
+    """
     kind = type(value)
     if kind in PLAIN_TYPES:
         return True

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import NamedTuple, Self, TypeVar
 
 import jax
 from jax import Array
@@ -11,13 +11,18 @@ Tree = TypeVar("Tree")
 
 
 class Split(NamedTuple):
-    """A static argument, taken apart.
+    """A static argument, taken apart into a template and the data that fill it.
 
-    Attributes:
-        template: What is left, equal for all arguments that can share a program.
-        numbers: The numbers that were taken out, which the program gets as an input.
-        names: What the template calls each name that was taken out. Keys of dicts in the other
-            arguments are changed to these, and those in the result are changed back.
+    Attributes
+    ----------
+    template : Templated
+        The argument without its numbers and names. It is equal for all arguments that can share a
+        program.
+    numbers : tuple of float
+        The numbers that were taken out, which the program gets as an input.
+    names : mapping of str to str
+        What the template calls each name that was taken out. Keys of dicts in the other arguments
+        are changed to these, and those in the result are changed back.
     """
 
     template: "Templated"
@@ -31,17 +36,17 @@ class Templated(ABC):
     @property
     @abstractmethod
     def split(self) -> Split:
-        """The parts."""
+        """This argument's template, with the numbers and names that were taken out of it."""
 
     @abstractmethod
     def filled(self, numbers: Sequence[Array]) -> Self:
-        """A template with these traced numbers in the places that ``split`` emptied."""
+        """Return this template with traced scalars in the places of ``split.numbers``, in order."""
 
 
 def renamed(tree: Tree, names: Mapping[str, str]) -> Tree:
-    """A pytree with these keys changed in all its dicts."""
+    """Return a pytree in which every dict has its keys changed by ``names``, from old to new."""
 
-    def rename(node: Any) -> Any:
+    def rename(node: object) -> object:
         if type(node) is not dict:
             return node
         return {names.get(key, key): renamed(value, names) for key, value in node.items()}

@@ -7,7 +7,7 @@ from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
 from itertools import cycle
-from typing import Any, TypeVar
+from typing import Protocol, TypeVar
 
 import jax
 
@@ -19,10 +19,16 @@ Result = TypeVar("Result")
 _thread = threading.local()
 
 
+class Submit(Protocol):
+    """A function that starts ``work(item)`` on a thread."""
+
+    def __call__(self, work: Callable[[Item], Result], item: Item, /) -> Future[Result]: ...
+
+
 def run_chunks(
     work: Callable[[Item], Result], items: Sequence[Item], workers: int
 ) -> Iterator[Result]:
-    """``work`` on each item in float64, in order, on up to ``workers`` threads."""
+    """Yield ``work(item)`` for each item in order, run in float64 on up to ``workers`` threads."""
     if len(items) == 1:
         yield in_precision(work, items[0])
         return
@@ -31,14 +37,17 @@ def run_chunks(
 
 
 def in_precision(work: Callable[[Item], Result], item: Item) -> Result:
-    """``work(item)`` in float64."""
+    """Return ``work(item)``, computed in float64."""
     with precision():
         return work(item)
 
 
 @contextmanager
-def local_pool(workers: int) -> Iterator[Callable[..., Future[Any]]]:
-    """Yield a ``submit(work, item)`` whose threads each keep to one of the local devices."""
+def local_pool(workers: int) -> Iterator[Submit]:
+    """Start a pool of ``workers`` threads, and yield its ``submit(work, item)``.
+
+    Each thread keeps to one of the local devices, and computes in float64.
+    """
     # A device that the caller has chosen stands for all.
     chosen = chosen_device()
     devices = cycle([chosen] if chosen else local_devices())
@@ -61,7 +70,10 @@ def local_pool(workers: int) -> Iterator[Callable[..., Future[Any]]]:
 
 
 def stop_if_abandoned() -> None:
-    """Lets long work in a ``local_pool`` end early once nobody waits for it."""
+    """Raise ``CancelledError`` if this thread's ``local_pool`` has closed.
+
+    Long work calls this between its steps, so that it ends early once nobody waits for it.
+    """
     if hasattr(_thread, "closed") and _thread.closed.is_set():
         raise CancelledError
 
@@ -69,7 +81,11 @@ def stop_if_abandoned() -> None:
 def in_order(
     submit: Callable[[Item], Future[Result]], items: Iterable[Item], window: int
 ) -> Generator[Result, None, None]:
-    """Each item's result in turn, with at most ``window`` submitted and not yet collected."""
+    """Submit the items and yield their results in order, with at most ``window`` outstanding.
+
+    The window bounds the memory that finished results take. Closing the generator cancels the
+    items that have not started.
+    """
     pending: deque[Future[Result]] = deque()
     try:
         for item in items:

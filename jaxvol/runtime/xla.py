@@ -9,7 +9,7 @@ import re
 from collections.abc import Callable
 from enum import Enum
 from functools import cache
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,16 +17,19 @@ import numpy as np
 from jax import Array
 from jax.experimental import serialize_executable
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import Jaxpr, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
+from jax.stages import Compiled, Lowered
 from jaxlib.version import __version__ as jaxlib_version
 
+from jaxvol.array_types import PyTree
 from jaxvol.runtime.devices import on_cpu
 
 Result = TypeVar("Result")
+Options = dict[str, str | int | bool]
 
-# Library calls, sorts and scatters cannot be part of such a function. A model that uses an
-# operation not listed here runs on the ordinary path.
-_PLAIN = frozenset(
+# The operations that ``native`` can join in one machine function. Library calls, sorts and scatters
+# are not among them. A model that uses an operation not listed here is compiled as usual.
+_PLAIN_OPERATIONS = frozenset(
     """abs add add_any and asinh atan atanh bitcast_convert_type broadcast_in_dim clamp
     closed_call concatenate convert_element_type copy cos cosh custom_jvp_call digamma div
     dynamic_slice dynamic_update_slice eq erf erfc exp expm1 ge gt integer_pow iota is_finite jit le
@@ -40,7 +43,7 @@ _PLAIN = frozenset(
 # Options that this jaxlib does not know. None of them changes a result.
 _refused: set[str] = set()
 # How often JAX's own persistent cache has supplied an executable.
-_supplied_by_jax = [0]
+_jax_cache_hits = 0
 
 
 class Effort(Enum):
@@ -68,11 +71,11 @@ def require_sound_version() -> None:
         )
 
 
-def options(effort: Effort, cpu: bool) -> dict[str, Any]:
-    """The compiler's options for one program. No process-wide ``XLA_FLAGS`` are needed."""
+def options(effort: Effort, cpu: bool) -> Options:
+    """Return the compiler's options for one program. No process-wide ``XLA_FLAGS`` are needed."""
     if not cpu:
         return {}
-    chosen: dict[str, Any] = {
+    chosen: Options = {
         "xla_backend_optimization_level": effort.value,
         "xla_cpu_prefer_vector_width": 512,
         # Chunks already fill the cores, so an operation split among them would only wait.
@@ -87,14 +90,16 @@ def options(effort: Effort, cpu: bool) -> dict[str, Any]:
     return chosen
 
 
-def identifying_text(lowered: Any) -> str | None:
-    """A text that is equal only for programs that compute the same, or None if there is none.
+def identifying_text(lowered: Lowered) -> str | None:
+    """Return a text that is equal only for programs that compute the same, or None if none is.
 
     JAX drops the arguments that a program does not read, so the text names those that are left.
     Having JAX keep them all would make its caches hold every executable for good.
     """
-    operations = lowered.compiler_ir("stablehlo").body.operations
-    main = next(op for op in operations if op.attributes["sym_name"].value == "main")
+    module = lowered.compiler_ir("stablehlo")
+    if module is None:
+        return None
+    main = next(op for op in module.body.operations if op.attributes["sym_name"].value == "main")
     read = [re.search(r"\w+\[\d+\]", str(argument.location)) for argument in main.arguments]
     text = lowered.as_text()
     # A call back into Python is not part of the text.
@@ -103,18 +108,21 @@ def identifying_text(lowered: Any) -> str | None:
     return f"{[name and name[0] for name in read]} {text}"
 
 
-def compile_lowered(lowered: Any, wanted: dict[str, Any]) -> tuple[Any, bool]:
-    """The executable, compiled without any option that is refused, and whether it can be stored.
+def compile_lowered(lowered: Lowered, wanted: Options) -> tuple[Compiled, bool]:
+    """Compile a traced program, and return the executable and whether it can be stored.
 
-    One that came out of JAX's own persistent cache has lost its object code, so a copy made from
-    it would load and then fail when called.
+    Any of the ``wanted`` options that XLA refuses is left out. An executable that came out of JAX's
+    own persistent cache cannot be stored: it has lost its object code, so a copy made from it would
+    load and then fail when called.
     """
     _watch_jax_cache()
-    before = _supplied_by_jax[0]
+    before = _jax_cache_hits
     while True:
         tried = {name: value for name, value in wanted.items() if name not in _refused}
         try:
-            return lowered.compile(tried or None), _supplied_by_jax[0] == before
+            # JAX's annotation leaves out the integer options, which it accepts.
+            executable = lowered.compile(tried or None)  # type: ignore[arg-type]
+            return executable, _jax_cache_hits == before
         except jax.errors.JaxRuntimeError as error:
             named = {name for name in tried if name in str(error)}
             if not named:
@@ -124,59 +132,67 @@ def compile_lowered(lowered: Any, wanted: dict[str, Any]) -> tuple[Any, bool]:
 
 @cache
 def _watch_jax_cache() -> None:
+    """Start to count the hits in JAX's persistent cache, once in a process."""
+
     def count(event: str, **_: object) -> None:
-        _supplied_by_jax[0] += event.endswith("/cache_hits")
+        global _jax_cache_hits
+        if event.endswith("/cache_hits"):
+            _jax_cache_hits += 1
 
     jax.monitoring.register_event_listener(count)
 
 
-def to_bytes(executable: Any) -> bytes:
-    """An executable's machine code, with the layout of its arguments and results."""
+def to_bytes(executable: Compiled) -> bytes:
+    """Serialise an executable's machine code, with the layout of its arguments and results."""
     return pickle.dumps(serialize_executable.serialize(executable))
 
 
-def from_bytes(content: bytes, device: Any) -> Any:
-    """The inverse of ``to_bytes``. The content is code, so it must come from a trusted place."""
+def from_bytes(content: bytes, device: jax.Device) -> Compiled:
+    """Load an executable from ``to_bytes``. The content is code, so its source must be trusted."""
     code, arguments, results = pickle.loads(content)
     # For AVX-512, XLA lists two tuning hints among the processor's features. On loading, it finds
     # that no processor has them, and logs a long error for each. The code does not depend on them.
     code = code.replace(b",+prefer-no-", b",-prefer-no-")
     if b"lapack_" in code:
         _connect_lapack()
-    return serialize_executable.deserialize_and_load(
+    executable: Compiled = serialize_executable.deserialize_and_load(
         code, arguments, results, backend=device.client, execution_devices=[device]
     )
+    return executable
 
 
 @cache
 def _connect_lapack() -> None:
-    """JAX finds LAPACK when it first lowers a call to it. Until then, such a call crashes."""
+    """Make JAX find LAPACK, without which a loaded program that calls it crashes.
+
+    JAX looks for LAPACK only when it first lowers a call to it.
+    """
     jax.jit(jax.lax.linalg.cholesky).trace(np.eye(2, dtype=np.float32)).lower(
         lowering_platforms=("cpu",)
     )
 
 
 def is_plain(jaxpr: Jaxpr) -> bool:
-    """Whether a program is only arithmetic and loops."""
+    """Whether a program is only arithmetic and loops, so that it can be one machine function."""
     return all(
-        (equation.primitive.name in _PLAIN or _is_vector_product(equation))
+        (equation.primitive.name in _PLAIN_OPERATIONS or _is_vector_product(equation))
         and all(map(is_plain, jaxprs_in_params(equation.params)))
         for equation in jaxpr.eqns
     )
 
 
-def _is_vector_product(equation: Any) -> bool:
-    """Whether it multiplies by a single vector. XLA calls a library for any larger product."""
+def _is_vector_product(equation: JaxprEqn) -> bool:
+    """Whether an operation multiplies by one vector. XLA calls a library for any larger product."""
     if equation.primitive.name != "dot_general":
         return False
-    shapes = (operand.aval.shape for operand in equation.invars)
+    shapes = (operand.aval.shape for operand in equation.invars)  # type: ignore[attr-defined]
     pairs = zip(shapes, equation.params["dimension_numbers"][0], strict=True)
     return any(len(axes) == 1 and math.prod(shape) == shape[axes[0]] for shape, axes in pairs)
 
 
 @jax.custom_jvp
 def once(vector: Array) -> Array:
-    """The same numbers, computed once and stored, however many operations read them.
+    """Return ``vector`` unchanged, but have XLA compute it once, however many operations read it.
 
     XLA's CPU backend gives each result a loop of its own, and repeats cheap arithmetic in all the
     loops that need it.
@@ -195,18 +211,19 @@ def _once_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Arr
     return once(primals[0]), once(tangents[0])
 
 
-def native(function: Callable[..., Result], *arguments: Any, cpu: bool) -> Result:
-    """``function(*arguments)``, compiled as one machine function where that helps and can be done.
+def native(function: Callable[..., Result], *arguments: PyTree, cpu: bool) -> Result:
+    """Return ``function(*arguments)``, compiled as one machine function where that helps.
 
     Left alone, jaxlib 0.10 dispatches every operation of a loop body separately, which costs more
     than the arithmetic. A frontend attribute on the call prevents that for this call only. It
-    changes speed and never results. Later versions of jaxlib need no help.
+    changes speed and never results. It is set only if ``cpu`` is true and the function passes
+    ``is_plain``. Later versions of jaxlib need no help.
     """
     if not (cpu and jaxlib_version.startswith("0.10.")):
         return function(*arguments)
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
 
-    def run(constants: list[Any], leaves: list[Any]) -> tuple[list[Any], Any]:
+    def run(constants: list[Array], leaves: list[Array]) -> tuple[list[Array], Array | int]:
         # XLA aborts on such a call if any operand ends up unread, so each is read once.
         firsts = [x[(0,) * x.ndim].astype(float) for x in (*constants, *leaves) if x.size]
         return jax.core.eval_jaxpr(closed.jaxpr, constants, *leaves), sum(firsts)
