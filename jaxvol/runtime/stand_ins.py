@@ -13,7 +13,7 @@ Result = TypeVar("Result")
 class ModuleCopy:
     """A stand-in for a user's module, with copies of the attributes that the copied code names.
 
-    Any other attribute is read from the module itself.
+    Every other attribute is read from the module itself.
     """
 
     def __init__(self, name: str) -> None:

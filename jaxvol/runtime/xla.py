@@ -111,7 +111,7 @@ def identifying_text(lowered: Lowered) -> str | None:
 def compile_lowered(lowered: Lowered, wanted: Options) -> tuple[Compiled, bool]:
     """Compile a traced program, and return the executable and whether it can be stored.
 
-    Any of the ``wanted`` options that XLA refuses is left out. An executable that came out of JAX's
+    An option in ``wanted`` that XLA refuses is left out. An executable that came out of JAX's
     own persistent cache cannot be stored: it has lost its object code, so a copy made from it would
     load and then fail when called.
     """

@@ -1,3 +1,5 @@
+"""Which route a batch takes, and that its lanes and chunks do not change the answers."""
+
 from collections import OrderedDict
 
 import jax
