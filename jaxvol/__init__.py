@@ -1,13 +1,13 @@
 """GARCH-type volatility models on JAX, for work that needs thousands of fits."""
 
 from importlib import import_module
-from time import time as _now
 
 import lazy_loader
 
+# Imported at once, since it notes the time at which that happens.
+import_module(f"{__name__}.import_time")
+
 __version__ = "0.1.0"
-# A source file that is newer than this may not be the one that was loaded.
-_imported_at = _now()
 
 # Each name in __init__.pyi is imported when first used, so the command's help needs no JAX.
 _public, _, __all__ = lazy_loader.attach_stub(__name__, __file__)

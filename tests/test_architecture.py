@@ -28,7 +28,7 @@ LAYERS = [
     {"models"},
     {"io"},
     {"data"},
-    {"errors", "array_types"},
+    {"errors", "array_types", "import_time"},
 ]
 DEPTH = {part: depth for depth, parts in enumerate(LAYERS) for part in parts}
 PACKAGE = Path(jv.__file__).parent

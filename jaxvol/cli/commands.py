@@ -36,6 +36,7 @@ from jaxvol.errors import ConvergenceWarning, DataWarning, InputError, warn
 from jaxvol.io import archive
 from jaxvol.results.forecast import read_level, read_options, require_tail
 from jaxvol.results.report import Report
+from jaxvol.results.single_fit import state_of
 
 _FILE_OPTIONS = tuple(field.name for field in fields(FileOptions))
 
@@ -217,7 +218,7 @@ def study(options: StudyArguments) -> bool:
     elif options.file is not None:
         if not (first := _fit(model, _read(options.file, options, output))).converged:
             return _stop_at(first, output)
-        params, nobs, panel = first.params, first.nobs, first._batch.panel
+        params, nobs, panel = first.params, first.nobs, state_of(first).batch.panel
         gaps = panel.dt.values[panel.positions(0), 0] if panel.dt else None
     nobs = nobs if options.nobs is None else options.nobs
     found = jv.monte_carlo(
@@ -274,7 +275,7 @@ def _coming_gaps(found: jv.Fit, options: ForecastArguments) -> float | Floats | 
     For a fit on unequal gaps they are those between the coming dates, of shape (horizon,), in the
     unit of the fit's own gaps.
     """
-    panel = found._seen
+    panel = state_of(found).seen
     if (
         options.dt is not None
         or not panel.dt

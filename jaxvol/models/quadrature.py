@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxvol.array_types import Floats
-from jaxvol.models.base import Scalar
+from jaxvol.models.parameter import Scalar
 
 _STEP = 1 / 16
 

@@ -21,6 +21,7 @@ import jax
 import numpy as np
 from jaxlib.version import __version__ as jaxlib_version
 
+from jaxvol.import_time import IMPORTED_AT
 from jaxvol.models.base import Specification
 from jaxvol.runtime.ownership import PLAIN_TYPES, package_of
 
@@ -115,7 +116,7 @@ def _source_digest() -> str:
     try:
         for path in paths:
             # A file that is newer than the import may not be the one that was loaded.
-            if path.stat().st_ctime > sys.modules["jaxvol"]._imported_at:
+            if path.stat().st_ctime > IMPORTED_AT:
                 raise _NotBuiltInError
             digest.update(path.read_bytes())
     except OSError:

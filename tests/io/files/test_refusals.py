@@ -175,7 +175,7 @@ def test_the_reader_needs_neither_jax_nor_openpyxl(write):
 import sys, types
 sys.modules["jaxvol"] = types.ModuleType("jaxvol")
 sys.modules["jaxvol"].__path__ = [{str(Path(jv.__file__).parent)!r}]
-from jaxvol.data.files.reading import read_series
+from jaxvol.io.files.reading import read_series
 assert read_series({str(write(GOOD))!r}).tolist() == [1, 2]
 assert not {{"jax", "openpyxl"}} & set(sys.modules)
 """
