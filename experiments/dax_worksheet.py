@@ -58,9 +58,9 @@ def compare() -> tuple[pd.DataFrame, pd.Series]:
 
     def describe(fit: jv.Fit) -> dict[str, float]:
         _, alpha, beta = fit.params
-        room = 1 - beta**2 - 2 * alpha * beta - 3 * alpha**2
-        # Where room is negative the kurtosis is infinite; the worksheet prints the formula anyway.
-        excess = 6 * alpha**2 / room if abs(room) > 1e-12 else math.inf
+        slack = 1 - beta**2 - 2 * alpha * beta - 3 * alpha**2
+        # Where slack is negative the kurtosis is infinite; the worksheet prints the formula anyway.
+        excess = 6 * alpha**2 / slack if abs(slack) > 1e-12 else math.inf
         values = *fit.params, fit.loglikelihood - KEPT_CONSTANT, fit.unconditional_variance, excess
         return dict(zip(QUANTITIES, values, strict=True))
 

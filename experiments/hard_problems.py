@@ -67,7 +67,7 @@ class Referee:
 
     def __init__(self, y: Floats, options: dict[str, Any]) -> None:
         self.y, self.model = y, arch_model(y, rescale=False, **options)
-        self.process, self.law = self.model.volatility, self.model.distribution
+        self.process, self.distribution = self.model.volatility, self.model.distribution
         self.backcast = self.process.backcast(y - y.mean())
         self.split = 1 + self.process.num_params
 
@@ -79,7 +79,7 @@ class Referee:
 
     def loglik(self, params: Floats) -> float:
         """The log-likelihood."""
-        return float(self.law.loglikelihood(params[self.split :], *self.filter(params)))
+        return float(self.distribution.loglikelihood(params[self.split :], *self.filter(params)))
 
     def invertible(self, params: Floats) -> bool:
         """Whether an EGARCH filter shrinks an error in its first variance. The others do."""
@@ -94,7 +94,11 @@ class Referee:
 
         With ``restricted``, alpha stays at zero or above.
         """
-        limits = [(-np.inf, np.inf), *self.process.bounds(self.y), *self.law.bounds(self.y)]
+        limits = [
+            (-np.inf, np.inf),
+            *self.process.bounds(self.y),
+            *self.distribution.bounds(self.y),
+        ]
         lower, upper = np.array(limits).T
         lower[2] = 0.0 if restricted else lower[2]
         lower, upper = np.clip(lower - params, -REACH, 0), np.clip(upper - params, 0, REACH)

@@ -17,8 +17,8 @@ from experiments import log_garch_paper as paper
 from experiments import sources
 from experiments.benchmarks.timing import peak_memory
 
-# The law's name in dist=, and its shape.
-LAWS = {"normal": ("normal", []), "GED(1.1)": ("ged", [1.1]), "t(5)": ("t", [5.0])}
+# The distribution's name in dist=, and its shape.
+ERRORS = {"normal": ("normal", []), "GED(1.1)": ("ged", [1.1]), "t(5)": ("t", [5.0])}
 DESIGNS = ((0.3, 0.1), (0.1, 0.8), (0.05, 0.94))
 SIZES = (1000, 10_000, 100_000)
 PAPER_REPS = 1000
@@ -34,8 +34,8 @@ RIVALS = {
 def table_1() -> pd.DataFrame:
     """The autocorrelations of the squares at omega = 0.005 and alpha = 0.05."""
     cases = {
-        (f"log, β = {beta}", law): (jv.LogGARCH(dist=dist), [beta, *shape])
-        for beta, (law, (dist, shape)) in product((0.9, 0.94), LAWS.items())
+        (f"log, β = {beta}", error_name): (jv.LogGARCH(dist=dist), [beta, *shape])
+        for beta, (error_name, (dist, shape)) in product((0.9, 0.94), ERRORS.items())
     }
     cases |= {("GARCH", f"β = {beta}"): (RIVALS["GARCH"], [beta]) for beta in (0.9, 0.94)}
     return pd.DataFrame(
@@ -46,12 +46,12 @@ def table_1() -> pd.DataFrame:
     )
 
 
-def study(law: str, design: int, nobs: int, reps: int) -> pd.DataFrame:
+def study(error_name: str, design: int, nobs: int, reps: int) -> pd.DataFrame:
     """One column of Table 2 or 3 beside the paper's, with the coverage of 95% intervals.
 
     A gap is in simulation errors of the two studies together, after the paper's rounding.
     """
-    dist, shape = LAWS[law]
+    dist, shape = ERRORS[error_name]
     found = jv.monte_carlo(
         jv.LogGARCH(),
         [0.0, *DESIGNS[design], *shape],
@@ -61,7 +61,7 @@ def study(law: str, design: int, nobs: int, reps: int) -> pd.DataFrame:
         seed=design,
         executor=_WORKER,
     )
-    ours, printed = found.statistics(), paper.ESTIMATES[law][:, design, SIZES.index(nobs)]
+    ours, printed = found.statistics(), paper.ESTIMATES[error_name][:, design, SIZES.index(nobs)]
     table, wider = pd.DataFrame(index=ours.index), printed[[1, 3, 5, 8]] / ours["spread"]
     for name, theirs in (("mean", printed[[0, 2, 4, 7]]), ("spread", printed[[1, 3, 5, 8]])):
         error = ours[f"{name}_error"] * np.sqrt(1 + wider**2 * reps / PAPER_REPS)
@@ -148,9 +148,11 @@ def main(quick: bool, folder: Path = Path("output")) -> None:
     reps, sizes = (100, SIZES[:1]) if quick else (PAPER_REPS, SIZES)
     gaps = []
     # The longest go first, before the allocator has kept any of the others' memory.
-    for nobs, law, design in product(sizes[::-1], paper.ESTIMATES, range(len(DESIGNS))):
-        print(f"\n{law} errors, (alpha, beta) = {DESIGNS[design]}, {reps} samples of {nobs:,}")
-        table = study(law, design, nobs, reps)
+    for nobs, error_name, design in product(sizes[::-1], paper.ESTIMATES, range(len(DESIGNS))):
+        print(
+            f"\n{error_name} errors, (alpha, beta) = {DESIGNS[design]}, {reps} samples of {nobs:,}"
+        )
+        table = study(error_name, design, nobs, reps)
         gaps.append(largest_gap(table))
         print(table.round(4).to_string(na_rep=""))
         print(f"Largest gap for alpha and beta: {gaps[-1]:.1f}", flush=True)

@@ -40,6 +40,6 @@ _TABLE_3 = """
 
 AUTOCORRELATIONS = np.loadtxt(_TABLE_1.splitlines()).T / 1000
 ESTIMATES = {
-    law: np.loadtxt(table.splitlines()).reshape(9, 3, 3)
-    for law, table in (("normal", _TABLE_2), ("t(5)", _TABLE_3))
+    distribution: np.loadtxt(table.splitlines()).reshape(9, 3, 3)
+    for distribution, table in (("normal", _TABLE_2), ("t(5)", _TABLE_3))
 }

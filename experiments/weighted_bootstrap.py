@@ -94,7 +94,7 @@ def normal_variances(paths: np.ndarray, estimates: pd.DataFrame) -> pd.DataFrame
 
 
 def table_1(reps: int, lengths: tuple[int, ...] = LENGTHS) -> tuple[pd.DataFrame, pd.Series]:
-    """The law of √T (estimate − truth), and the share of samples kept."""
+    """The distribution of √T (estimate − truth), and the share of samples kept."""
     parts, shares = {}, {}
     for length in lengths:
         study, kept = studies(length, reps)
@@ -110,7 +110,7 @@ def table_1(reps: int, lengths: tuple[int, ...] = LENGTHS) -> tuple[pd.DataFrame
 def table_2(
     samples: int, draws: int, lengths: tuple[int, ...] = LENGTHS, below: float = np.inf
 ) -> pd.DataFrame:
-    """The law of √T (draw − estimate) / σ_w, averaged over samples.
+    """The distribution of √T (draw − estimate) / σ_w, averaged over samples.
 
     Only draws whose alphas sum to less than ``below`` count.
     """

@@ -111,7 +111,7 @@ def private_reaches(sources):
     foreign = [pair for pair in used if pair[1] not in defined[part_of(pair[0])]]
     for module, source in sources.items():
         foreign += [(module, part) for name in imported_names(source) for part in name.split(".")]
-    return [(module, name) for module, name in foreign if re.match(r"_[^_]", name)]
+    return [(module, name) for module, name in foreign if re.match(r"_(?!_|typeshed$)", name)]
 
 
 def test_imports_point_down():

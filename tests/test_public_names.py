@@ -53,6 +53,14 @@ def test_names_and_signatures_are_those_of_the_snapshot():
     assert list(lines()) == SNAPSHOT.read_text(encoding="utf-8").splitlines()
 
 
+def test_the_released_names_of_the_contract_and_the_distributions_stay():
+    base = "Description Model Output Parameter Params Regressors Row Scalar Series State Summary"
+    base += " checked_model fields_repr summarize_residuals with_constants"
+    assert set(base.split()) <= set(vars(jv.models.base))
+    distributions = {"BY_NAME", "Distribution", "Empirical", "OfSquare", "Normal", "StudentT"}
+    assert distributions | {"SkewT", "GED"} <= set(vars(jv.models.distributions))
+
+
 def test_every_public_name_has_a_docstring():
     for name, item in public():
         owner, _, member = name.partition(".")

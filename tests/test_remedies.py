@@ -255,7 +255,7 @@ CASES = [
          slow=True),
     case("keep every variance positive",
          partial(residual_bootstrap, jv.ARCH(8), method="linear_unconstrained")),
-    case("has no error law of its own", partial(rolling_risk, DIFFUSION, method="exact"),
+    case("has no error distribution of its own", partial(rolling_risk, DIFFUSION, method="exact"),
          slow=True),
     case("fails its diagnostics", partial(jv.gets, jv.LogARCH([5]), WILD[:400])),
     case("executor forks its workers", partial(in_processes), slow=True),

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
-from numpyro import distributions as laws
+from numpyro import distributions as distributions
 from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC, NUTS
 
@@ -16,7 +16,11 @@ import jaxvol as jv
 from experiments.benchmarks.timing import peak_memory
 
 MODEL = jv.GARCH(mean="zero", presample=1, max_persistence=None)
-PRIORS = {"omega": laws.Uniform(0, 10), "alpha[1]": laws.Uniform(), "beta[1]": laws.Uniform()}
+PRIORS = {
+    "omega": distributions.Uniform(0, 10),
+    "alpha[1]": distributions.Uniform(),
+    "beta[1]": distributions.Uniform(),
+}
 CLONES = 10
 
 
@@ -27,10 +31,12 @@ def sample() -> np.ndarray:
 
 def plain(y: jax.Array) -> None:
     """The model, with the likelihood raised to a power and not the data repeated."""
-    omega, alpha, beta = (numpyro.sample(name, law) for name, law in PRIORS.items())
+    omega, alpha, beta = (
+        numpyro.sample(name, distribution) for name, distribution in PRIORS.items()
+    )
     _, variances = jax.lax.scan(lambda h, e: (omega + alpha * e**2 + beta * h, h), 1.0, y)
     with numpyro.handlers.scale(scale=CLONES):
-        numpyro.sample("y", laws.Normal(0, jnp.sqrt(variances)), obs=y)
+        numpyro.sample("y", distributions.Normal(0, jnp.sqrt(variances)), obs=y)
 
 
 def race() -> None:

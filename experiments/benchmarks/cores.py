@@ -25,9 +25,9 @@ def jobs() -> dict[str, Any]:
     }
 
 
-def work(verb: str) -> None:
+def work(function: str) -> None:
     """Run one job."""
-    jobs()[verb](progress=False)
+    jobs()[function](progress=False)
 
 
 def main(*processors: int) -> None:
@@ -40,14 +40,16 @@ def main(*processors: int) -> None:
         spawn = multiprocessing.get_context("spawn")
         return ProcessPoolExecutor(1, spawn, os.sched_setaffinity, (0, chosen))
 
-    def call(pool: ProcessPoolExecutor, verb: str) -> None:
-        pool.submit(work, verb).result()
+    def call(pool: ProcessPoolExecutor, function: str) -> None:
+        pool.submit(work, function).result()
 
     with pool(processors[:2]) as two, pool(processors[:1]) as one:
-        for verb in ("fit_many", "monte_carlo"):
+        for function in ("fit_many", "monte_carlo"):
             pools = {"two cores": two, "one core": one}
-            seconds = race({name: (partial(call, p, verb), SERIES) for name, p in pools.items()})
-            report(f"{verb} on {SERIES:,} GARCH(1,1) series; time a series", seconds)
+            seconds = race(
+                {name: (partial(call, p, function), SERIES) for name, p in pools.items()}
+            )
+            report(f"{function} on {SERIES:,} GARCH(1,1) series; time a series", seconds)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from numpyro import distributions as laws
+from numpyro import distributions as distributions
 from scipy import stats
 
 import jaxvol as jv
@@ -10,10 +10,10 @@ from tests.bayes.support import assert_means
 from tests.support import S, dax, needs_data
 
 FAR_OFF = {
-    "mu": laws.Normal(-1, 0.5),
-    "omega": laws.Gamma(2.0, 1.0),
-    "alpha[1]": laws.Beta(3.0, 3.0),
-    "beta[1]": laws.Beta(2.0, 4.0),
+    "mu": distributions.Normal(-1, 0.5),
+    "omega": distributions.Gamma(2.0, 1.0),
+    "alpha[1]": distributions.Beta(3.0, 3.0),
+    "beta[1]": distributions.Beta(2.0, 4.0),
 }
 
 
@@ -169,17 +169,20 @@ def test_tables_9_and_10_rest_on_a_bound_of_the_prior():
         ({"sampler": "gibbs", "target_acceptance": 0.9}, "no effect"),
         ({"target_acceptance": 1}, "between 0 and 1"),
         ({"dt": 1}, "no effect"),
-        ({"priors": [laws.Normal()]}, "must map names"),
-        ({"priors": {"alpha": laws.Normal()}}, r"Did you mean 'alpha\[1\]'"),
+        ({"priors": [distributions.Normal()]}, "must map names"),
+        ({"priors": {"alpha": distributions.Normal()}}, r"Did you mean 'alpha\[1\]'"),
         ({"priors": {"mu": stats.norm()}}, "numpyro distribution"),
-        ({"priors": {"mu": laws.Normal}}, "numpyro distribution"),
-        ({"priors": {"mu": laws.Poisson(1.0)}}, "continuous law of one number"),
-        ({"priors": {"mu": laws.Normal(np.zeros(2))}}, "continuous law of one number"),
-        ({"priors": {"omega": laws.Uniform(-2, -1)}}, "outside the parameter's range"),
-        ({"priors": {"mu": lambda p: laws.Normal(p["nu"])}}, "unknown parameter 'nu'"),
-        ({"priors": {"mu": lambda p: laws.Normal(float(p["omega"]))}}, "jax.numpy only"),
-        ({"priors": {"mu": lambda p: laws.Normal(p["mu"])}}, "read one another"),
-        ({"priors": {"mu": laws.Normal()}, "fixed": {"mu": 0}}, "mu is fixed"),
+        ({"priors": {"mu": distributions.Normal}}, "numpyro distribution"),
+        ({"priors": {"mu": distributions.Poisson(1.0)}}, "continuous distribution of one number"),
+        (
+            {"priors": {"mu": distributions.Normal(np.zeros(2))}},
+            "continuous distribution of one number",
+        ),
+        ({"priors": {"omega": distributions.Uniform(-2, -1)}}, "outside the parameter's range"),
+        ({"priors": {"mu": lambda p: distributions.Normal(p["nu"])}}, "unknown parameter 'nu'"),
+        ({"priors": {"mu": lambda p: distributions.Normal(float(p["omega"]))}}, "jax.numpy only"),
+        ({"priors": {"mu": lambda p: distributions.Normal(p["mu"])}}, "read one another"),
+        ({"priors": {"mu": distributions.Normal()}, "fixed": {"mu": 0}}, "mu is fixed"),
         ({"fixed": [0, 0.1, 0.1, 0.8]}, "No parameter is left"),
         ({"bounds": {"alpha[1]": (0.5, 1), "beta[1]": (0.6, 1)}}, "leave room"),
         ({"constraints": jv.Equality(lambda p: p["mu"] ** 2 - 0.01)}, "cannot hold the equality"),

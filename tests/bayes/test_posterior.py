@@ -2,7 +2,7 @@ import sys
 
 import numpy as np
 import pytest
-from numpyro import distributions as laws
+from numpyro import distributions as distributions
 from scipy import special, stats
 
 import jaxvol as jv
@@ -11,7 +11,10 @@ from tests.support import S, backcast, dax, garch_paths, garch_variances
 
 SHORT = garch_paths(60, 1, seed=3, omega=0.5, alpha=0.9, beta=0)[:, 0]
 MODEL = jv.ARCH(mean="zero", presample=1, max_persistence=None)
-PRIORS = {"omega": laws.Gamma(2.0, 2.0), "alpha[1]": lambda p: laws.Uniform(0, 4 + p["omega"])}
+PRIORS = {
+    "omega": distributions.Gamma(2.0, 2.0),
+    "alpha[1]": lambda p: distributions.Uniform(0, 4 + p["omega"]),
+}
 
 
 @pytest.fixture(scope="module")
@@ -51,7 +54,7 @@ def test_a_small_posterior_agrees_with_numerical_integration(sampler, weight):
 @pytest.mark.slow
 def test_with_no_data_the_draws_follow_the_priors_so_every_jacobian_is_right():
     model, size = jv.GARCH(p=2, dist="t"), 1e-3
-    priors = {"mu": laws.Normal(1e-3, 2e-3), "nu": laws.Gamma(20.0, 2.0)}
+    priors = {"mu": distributions.Normal(1e-3, 2e-3), "nu": distributions.Gamma(20.0, 2.0)}
     result = jv.posterior(model, size * S[:50], weights=1e-14, priors=priors, draws=2000, seed=0)
     # By default omega is half normal, and the rest nearly uniform where they sum to at most 1.
     omega = 10 * np.var(size * S[:50]) * np.sqrt(2 / np.pi)
@@ -106,7 +109,7 @@ def test_poor_mixing_is_reported():
 @pytest.mark.filterwarnings("ignore:.*diverged")
 @pytest.mark.slow
 def test_a_curved_constraint_is_a_wall_that_cuts_the_posterior():
-    priors = {"omega": laws.LogNormal(0, 0.3), "alpha[1]": laws.Normal(3, 0.5)}
+    priors = {"omega": distributions.LogNormal(0, 0.3), "alpha[1]": distributions.Normal(3, 0.5)}
     options = {"weights": 1e-14, "constraints": "strict_stationarity", "draws": 2000}
     result = jv.posterior(MODEL, SHORT, priors=priors, seed=0, **options)
     cut = stats.truncnorm(-6, (2 * np.exp(np.euler_gamma) - 3) / 0.5, 3, 0.5)

@@ -17,7 +17,7 @@ def fit():
 
 
 @pytest.mark.parametrize(
-    ("slip", "words"),
+    ("mistake", "words"),
     [
         (lambda fit: fit.update(dax()[1100:] / 100), "new_data may have other units"),
         (lambda fit: fit.update(dax()[1100:] * 100), "new_data may have other units"),
@@ -28,13 +28,13 @@ def fit():
         (lambda fit: fit.forecast().interval(0.9), "10% interval"),
     ],
 )
-def test_a_likely_slip_is_warned_of(fit, slip, words):
+def test_a_likely_mistake_is_warned_of(fit, mistake, words):
     with pytest.warns(jv.DataWarning, match=words):
-        slip(fit)
+        mistake(fit)
 
 
 @pytest.mark.parametrize(
-    ("slip", "words"),
+    ("mistake", "words"),
     [
         (lambda fit: jv.GARCH(mean="AR"), r"mean=jaxvol.ARMA\(ar=1\)"),
         (lambda fit: jv.GARCH(dax()), r"got data \(Series\)\.$"),
@@ -45,13 +45,13 @@ def test_a_likely_slip_is_warned_of(fit, slip, words):
         (lambda fit: jv.rolling(MODEL, S, window=1998).summary(0.99), "level"),
     ],
 )
-def test_a_wrong_argument_is_named_in_one_line(fit, slip, words):
+def test_a_wrong_argument_is_named_in_one_line(fit, mistake, words):
     with pytest.raises(jv.InputError, match=words) as caught:
-        slip(fit)
+        mistake(fit)
     assert "\n" not in str(caught.value)
 
 
-def test_a_model_points_to_the_verb():
+def test_a_model_points_to_the_function():
     with pytest.raises(AttributeError, match=r"Call jaxvol\.fit"):
         MODEL.fit(S)
 

@@ -1,4 +1,4 @@
-"""What the input door accepts and refuses, seen through the verbs."""
+"""What validation accepts and refuses, seen through the public functions."""
 
 import jax.numpy as jnp
 import numpy as np

@@ -93,7 +93,7 @@ def test_a_constraint_sees_the_current_value_of_what_it_reads():
 
 
 @pytest.mark.slow
-def test_finite_kurtosis_uses_the_laws_own_fourth_moment():
+def test_finite_kurtosis_uses_the_distributions_own_fourth_moment():
     y = jv.simulate(jv.GJR(dist="t"), [0, 0.02, 0.05, 0.15, 0.87, 4.5], 3000, seed=0).returns
     fit = jv.fit(jv.GJR(dist="t"), y, constraints="finite_kurtosis")
     _, _, alpha, gamma, beta, nu = fit.params

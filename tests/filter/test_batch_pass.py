@@ -114,7 +114,9 @@ class _Tilted(jv.GARCH):
         return state, output._replace(loglik=output.loglik + output.resid / output.variance**0.5)
 
 
-@pytest.mark.parametrize("model", [jv.GARCH(dist=_Wider()), _Tilted()], ids=["law", "step"])
+@pytest.mark.parametrize(
+    "model", [jv.GARCH(dist=_Wider()), _Tilted()], ids=["distribution", "step"]
+)
 def test_the_short_cuts_give_way_to_a_subclass(model):
     params = [0.0, 0.1, 0.1, 0.8]
     plain = jv.fit(jv.GARCH(), S, fixed=params)

@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 
 import jaxvol as jv
+from jaxvol.io import archive, saved_keys
+from jaxvol.loading import KINDS
 
 FORMAT_1 = Path(__file__).parents[1] / "studies" / "saved_format_1"
 ESTIMATES = {"params": lambda x: x.params, "std_err": lambda x: x.std_err}
@@ -41,3 +43,26 @@ def test_format_1_gives_what_the_result_gave_before_it_was_saved(kind):
     assert str(loaded)
     for name, values in expected.items():
         np.testing.assert_allclose(READINGS[kind][name](loaded), values, rtol=1e-9, err_msg=name)
+
+
+def test_every_stored_name_of_a_status_or_a_result_is_still_known():
+    assert set(saved_keys.STATUS_NAMES) == set(jv.Status.__members__)
+    assert set(saved_keys.RESULT_KINDS) == set(KINDS) == set(READINGS)
+
+
+def keys_of(record, path=()):
+    """The path to every key in a record, apart from the positions in lists."""
+    if isinstance(record, dict):
+        for key, item in record.items():
+            yield (*path, key)
+            yield from keys_of(item, (*path, key))
+    elif isinstance(record, list | tuple):
+        for item in record:
+            yield from keys_of(item, path)
+
+
+@pytest.mark.parametrize("kind", READINGS)
+def test_a_result_is_still_written_under_the_keys_of_format_1(kind, tmp_path):
+    jv.load(FORMAT_1 / f"{kind}.jaxvol").save(tmp_path / "again")
+    old, new = (archive.read(path)[1] for path in (FORMAT_1 / f"{kind}.jaxvol", tmp_path / "again"))
+    assert set(keys_of(old)) <= set(keys_of(new))

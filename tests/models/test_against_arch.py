@@ -9,7 +9,7 @@ from tests.support import dax
 
 pytestmark = pytest.mark.usefixtures("float64")
 
-LAWS = {
+DISTRIBUTIONS = {
     "normal": (peer.Normal, []),
     "t": (peer.StudentsT, [6.5]),
     "skewt": (peer.SkewStudent, [6.5, -0.3]),
@@ -41,13 +41,18 @@ EQUATIONS = {
 }
 
 
-@pytest.mark.parametrize("law", LAWS)
+@pytest.mark.parametrize("distribution", DISTRIBUTIONS)
 @pytest.mark.parametrize("equation", EQUATIONS)
-def test_every_equation_and_law(equation, law):
-    (kind, orders, process, values), (their_law, shape) = EQUATIONS[equation], LAWS[law]
+def test_every_equation_and_distribution(equation, distribution):
+    (kind, orders, process, values), (their_distribution, shape) = (
+        EQUATIONS[equation],
+        DISTRIBUTIONS[distribution],
+    )
     params = [0.05, *values, *shape]
-    theirs = peer.ConstantMean(dax(), volatility=process, distribution=their_law()).fix(params)
-    model = kind(*orders, dist=law)
+    theirs = peer.ConstantMean(dax(), volatility=process, distribution=their_distribution()).fix(
+        params
+    )
+    model = kind(*orders, dist=distribution)
     assert model.parameter_names == tuple(theirs.params.index)
     assert jv.loglik(model, params, dax()) == pytest.approx(theirs.loglikelihood, rel=1e-9)
 

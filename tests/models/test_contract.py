@@ -1,4 +1,4 @@
-"""The engine asks nothing of a model beyond the contract."""
+"""The package asks nothing of a model beyond the contract."""
 
 from typing import NamedTuple
 
@@ -79,7 +79,7 @@ class FixedT(jv.Distribution):
 
 
 @pytest.mark.parametrize("nu", [5, 12])
-def test_a_users_law_is_told_apart_by_its_attributes(nu):
+def test_a_users_distribution_is_told_apart_by_its_attributes(nu):
     own = jv.fit(jv.GJR(dist=FixedT(nu)), S)
     built_in = jv.fit(jv.GJR(dist="t"), S, fixed={"nu": nu})
     np.testing.assert_allclose(own.params, built_in.params.drop("nu"), atol=1e-6)

@@ -97,7 +97,7 @@ def test_simulated_moments_match_theory(substeps, dt):
     assert_within_error(np.transpose([p.mean(axis=0) for p in products]), expected)
 
 
-def test_paths_start_in_the_stationary_law():
+def test_paths_start_in_the_stationary_distribution():
     first = jv.simulate(MODEL, PAPER, 1, reps=5000, seed=0, dt=1e-6, burn=0).variance[0] / 1e-6
     assert stats.kstest(first, stats.invgamma(1 + 1.2 / 0.16, scale=1 / 0.16).cdf).pvalue > 0.001
     still = jv.simulate(MODEL, [0.6, 0.5, 0], 1, seed=0, dt=2, burn=0)

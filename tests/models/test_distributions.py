@@ -23,15 +23,15 @@ CASES = [
 
 
 def prepared(name, values):
-    law = BY_NAME[name]
-    params = {p.name: jnp.asarray(x) for p, x in zip(law.parameters, values, strict=True)}
-    return law, params | law.constants(params)
+    distribution = BY_NAME[name]
+    params = {p.name: jnp.asarray(x) for p, x in zip(distribution.parameters, values, strict=True)}
+    return distribution, params | distribution.constants(params)
 
 
 @pytest.mark.parametrize(("name", "theirs", "values"), CASES)
-def test_samples_follow_the_law(name, theirs, values):
-    law, params = prepared(name, values)
-    draws = np.asarray(law.sample(params, jax.random.key(0), 200_000))
+def test_samples_follow_the_distribution(name, theirs, values):
+    distribution, params = prepared(name, values)
+    draws = np.asarray(distribution.sample(params, jax.random.key(0), 200_000))
     assert stats.kstest(draws, lambda z: theirs.cdf(z, values)).pvalue > 1e-4
 
 
@@ -41,22 +41,22 @@ def test_partial_moments_against_adaptive_quadrature(name, theirs, values, power
     def integrand(z):
         return abs(z) ** power * np.exp(theirs.loglikelihood(values, np.array([z]), np.ones(1)))
 
-    law, params = prepared(name, values)
-    ends = [-np.inf, *sorted([0.0, float(law.mode(params))]), np.inf]
+    distribution, params = prepared(name, values)
+    ends = [-np.inf, *sorted([0.0, float(distribution.mode(params))]), np.inf]
     pieces = [(low < 0, integrate.quad(integrand, low, high)[0]) for low, high in pairwise(ends)]
     expected = [sum(area for left, area in pieces if left == side) for side in (True, False)]
-    np.testing.assert_allclose(law.partial_moments(params, power), expected, rtol=1e-6)
-    # The general rule is what a user's own law gets.
+    np.testing.assert_allclose(distribution.partial_moments(params, power), expected, rtol=1e-6)
+    # The general rule is what a user's own distribution gets.
     np.testing.assert_allclose(
-        Distribution.partial_moments(law, params, power), expected, rtol=1e-6
+        Distribution.partial_moments(distribution, params, power), expected, rtol=1e-6
     )
 
 
 @pytest.mark.parametrize("skew", [-0.8, 0.0, 0.8])
 def test_the_share_of_bad_news_and_its_slope_under_skew(skew):
     def ours(skew):
-        law, params = prepared("skewt", [6.0, skew])
-        return law.negative_share(params)
+        distribution, params = prepared("skewt", [6.0, skew])
+        return distribution.negative_share(params)
 
     def theirs(skew):
         return peer.SkewStudent().partial_moment(2, 0.0, [6.0, skew])

@@ -290,7 +290,7 @@ def test_bootstrap(scheme):
     fit = fitted()
     found, expected = jv.bootstrap(fit, scheme=scheme, draws=400, seed=0), fit.std_err[1:]
     if scheme == "residual":
-        # Rebuilt series follow the fitted model, and so ARMA(1,1)'s asymptotic law.
+        # Rebuilt series follow the fitted model, and so ARMA(1,1)'s asymptotic distribution.
         phi, beta = fit.persistence, fit.params["beta[1]"]
         cross = -1 / (1 - phi * beta)
         information = np.array([[1 / (1 - phi**2), cross], [cross, 1 / (1 - beta**2)]]) * fit.nobs

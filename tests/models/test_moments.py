@@ -84,7 +84,7 @@ def test_stability_is_a_matter_of_roots_and_not_of_the_sum():
     assert found.conditions["value"].iloc[0] == pytest.approx(0.1 + np.sqrt(0.91))
 
 
-def test_a_fit_with_no_density_uses_the_law_of_its_residuals():
+def test_a_fit_with_no_density_uses_the_distribution_of_its_residuals():
     y = jv.simulate(jv.LogARCH(dist="t"), [0, 0.5, 4.5], 4000, seed=0).returns
     fit = jv.fit(jv.LogARCH(), y)
     z, (omega, alpha) = fit.std_resid.dropna().to_numpy(), fit.params

@@ -6,9 +6,11 @@ import jaxvol as jv
 from tests.support import S, garch_paths
 
 
-def expected_log(slope, law=stats.norm):
+def expected_log(slope, distribution=stats.norm):
     halves = [(-np.inf, 0), (0, np.inf)]
-    return sum(integrate.quad(lambda z: np.log(slope(z)) * law.pdf(z), *h)[0] for h in halves)
+    return sum(
+        integrate.quad(lambda z: np.log(slope(z)) * distribution.pdf(z), *h)[0] for h in halves
+    )
 
 
 def exponent(model, values):

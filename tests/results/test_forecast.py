@@ -101,7 +101,7 @@ def test_log_models_by_the_moments_of_z():
     assert np.isinf(at(jv.LogARCH(), [0, -0.6]).forecast(2).variance).tolist() == [False, True]
 
 
-def test_a_fit_that_assumes_no_law_resamples_its_residuals():
+def test_a_fit_that_assumes_no_distribution_resamples_its_residuals():
     fit = jv.fit(jv.LogARCH(), dax())
     found, z = fit.forecast(2, reps=100_000), fit.std_resid.dropna()
     z = (z - z.mean()) / z.std(ddof=0)
@@ -140,7 +140,7 @@ def test_cogarch_forecasts_the_continuous_model_over_the_coming_gaps():
         fit.forecast(4)
 
 
-def test_the_diffusion_forecasts_from_the_filtered_law_of_its_variance():
+def test_the_diffusion_forecasts_from_the_filtered_distribution_of_its_variance():
     fit = at(jv.GARCHDiffusion(), [0.6, 0.5, 0.4], dt=0.25)
     level, decay = fit.filtered_volatility.iloc[-1] ** 2, np.exp(-0.15 * np.arange(1, 7))
     expected = level * decay + 0.25 * 0.5 / 0.6 * (1 - decay)
@@ -163,12 +163,12 @@ def test_a_band_uses_the_standard_deviation():
 
 def test_t_errors_have_unit_variance_in_the_quantile_the_shortfall_and_the_paths():
     found = at(jv.GARCH(mean="zero", dist="t"), [1, 0, 0, 5]).forecast(2, reps=200_000)
-    law = stats.t(5, scale=0.6**0.5)
+    distribution = stats.t(5, scale=0.6**0.5)
     assert found.value_at_risk(0.05)[1] == pytest.approx(1.5608, abs=5e-5)
-    shortfall = -law.expect(ub=law.ppf(0.05), conditional=True)
+    shortfall = -distribution.expect(ub=distribution.ppf(0.05), conditional=True)
     assert found.expected_shortfall(0.05)[1] == pytest.approx(shortfall, rel=1e-7)
-    error = np.sqrt(0.05 * 0.95 / 200_000) / law.pdf(law.ppf(0.05))
-    assert abs(found.value_at_risk(0.05)[2] + law.ppf(0.05)) < 4 * error
+    error = np.sqrt(0.05 * 0.95 / 200_000) / distribution.pdf(distribution.ppf(0.05))
+    assert abs(found.value_at_risk(0.05)[2] + distribution.ppf(0.05)) < 4 * error
     assert abs(found.expected_shortfall(0.05)[2] - shortfall) < 4 * 1.2 / 10_000**0.5
 
 
@@ -183,15 +183,17 @@ def test_the_variance_decays_to_its_long_run_level(model, values):
 @pytest.mark.parametrize("skew", [-0.8, 0.8])
 def test_strong_skew(skew):
     fit = at(jv.GJR(mean="zero", dist="skewt"), [0.1, 0.02, 0.15, 0.7, 6, skew])
-    found, law = fit.forecast(2), SkewStudent()
+    found, distribution = fit.forecast(2), SkewStudent()
     for tail in (0.005, 0.05, 0.45):
         with pytest.warns(jv.DataWarning) if tail > 0.25 else nullcontext():
             z = found.interval(2 * tail).loc[1] / found.volatility[1]
-        np.testing.assert_allclose(law.cdf(z.to_numpy(), [6, skew]), [tail, 1 - tail], rtol=1e-9)
-    share = law.partial_moment(2, 0, [6, skew])
+        np.testing.assert_allclose(
+            distribution.cdf(z.to_numpy(), [6, skew]), [tail, 1 - tail], rtol=1e-9
+        )
+    share = distribution.partial_moment(2, 0, [6, skew])
     assert abs(share - 0.5) > 0.1
     assert found.variance[2] == pytest.approx(0.1 + (0.72 + 0.15 * share) * found.variance[1])
-    beyond = law.partial_moment(1, law.ppf(0.01, [6, skew]), [6, skew]) / 0.01
+    beyond = distribution.partial_moment(1, distribution.ppf(0.01, [6, skew]), [6, skew]) / 0.01
     assert found.expected_shortfall()[1] == pytest.approx(-beyond * found.volatility[1])
 
 
@@ -200,8 +202,8 @@ def test_ged_quantiles_far_out(level):
     found = at(jv.GARCH(mean="zero", dist="ged"), [1, 0, 0, 1.2]).forecast()
     quantile = GeneralizedError().ppf(level, [1.2])
     assert found.value_at_risk(level)[1] == pytest.approx(-quantile, rel=1e-7)
-    law = stats.gennorm(1.2, scale=stats.gennorm(1.2).var() ** -0.5)
-    beyond = integrate.quad(lambda z: z * law.pdf(z) / level, -np.inf, quantile)[0]
+    distribution = stats.gennorm(1.2, scale=stats.gennorm(1.2).var() ** -0.5)
+    beyond = integrate.quad(lambda z: z * distribution.pdf(z) / level, -np.inf, quantile)[0]
     assert found.expected_shortfall(level)[1] == pytest.approx(-beyond, rel=1e-6)
 
 

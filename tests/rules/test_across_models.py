@@ -1,4 +1,4 @@
-"""The log and continuous-time models under the verbs that were written for any model."""
+"""The log and continuous-time models under the functions that were written for any model."""
 
 import numpy as np
 import pandas as pd

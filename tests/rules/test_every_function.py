@@ -1,4 +1,4 @@
-"""Every verb on every model, as the manual's table has it."""
+"""Every function on every model, as the manual's table has it."""
 
 import inspect
 import re
@@ -36,12 +36,16 @@ NOBS, SHORT = 2000, {"chains": 4, "warmup": 100, "draws": 250, "seed": 0}
 
 
 def table():
-    """Whether each (model, verb) works."""
-    lines = (ROOT / "docs" / "verbs.md").read_text(encoding="utf-8").split("## ")[1].splitlines()
+    """Whether each (model, function) works."""
+    lines = (
+        (ROOT / "docs" / "functions.md").read_text(encoding="utf-8").split("## ")[1].splitlines()
+    )
     rows = [re.sub("`", "", line).split("|")[1:-1] for line in lines if line.startswith("| ")]
     return {
-        (model.strip(), re.sub(r"\W+", "_", verb.strip())): {"yes": True, "no": False}[cell.strip()]
-        for verb, *cells in rows[1:]
+        (model.strip(), re.sub(r"\W+", "_", function.strip())): {"yes": True, "no": False}[
+            cell.strip()
+        ]
+        for function, *cells in rows[1:]
         for models, cell in zip(rows[0][1:], cells, strict=True)
         for model in models.split(",")
     }
@@ -56,8 +60,8 @@ def series(several):
     return mixed if several else mixed["a"]
 
 
-class Verbs:
-    """One model under each verb, checked against what another verb says of the same data."""
+class Functions:
+    """One model under each function, checked against what another says of the same data."""
 
     def __init__(self, model):
         self.model, self.several = model, not isinstance(model, jv.Model)
@@ -179,11 +183,11 @@ class Verbs:
 
 @pytest.fixture(scope="module", params=MODELS)
 def case(request):
-    return request.param, Verbs(MODELS[request.param])
+    return request.param, Functions(MODELS[request.param])
 
 
-def test_the_table_has_every_model_and_every_verb_that_takes_one():
-    models, verbs = map(set, zip(*table(), strict=True))
+def test_the_table_has_every_model_and_every_function_that_takes_one():
+    models, functions = map(set, zip(*table(), strict=True))
     public = {name: getattr(jv, name) for name in jv.__all__}
     described = jv.models.base.Specification
     kinds = {k for k, v in public.items() if isinstance(v, type) and issubclass(v, described)}
@@ -193,20 +197,20 @@ def test_the_table_has_every_model_and_every_verb_that_takes_one():
     for name, item in public.items():
         first = getattr(getattr(inspect.unwrap(item), "__code__", None), "co_varnames", [""])[0]
         if first in ("model", "models", "fit") and name != "monte_carlo_grid":
-            assert any(verb.startswith(name) for verb in verbs), name
+            assert any(function.startswith(name) for function in functions), name
 
 
-@pytest.mark.parametrize("verb", dict.fromkeys(verb for _, verb in table()))
+@pytest.mark.parametrize("function", dict.fromkeys(function for _, function in table()))
 @pytest.mark.slow
-def test_it_works_or_is_refused_with_a_reason(case, verb, tmp_path, monkeypatch):
-    name, verbs = case
+def test_it_works_or_is_refused_with_a_reason(case, function, tmp_path, monkeypatch):
+    name, functions = case
     monkeypatch.chdir(tmp_path)
-    if table()[name, verb]:
+    if table()[name, function]:
         with warnings.catch_warnings():
             # The chains are short, and some of the models are wrong for these data.
-            if verb.startswith(("posterior", "bootstrap")):
+            if function.startswith(("posterior", "bootstrap")):
                 warnings.simplefilter("ignore")
-            getattr(verbs, verb)()
+            getattr(functions, function)()
     else:
-        with pytest.raises(jv.InputError, match=type(verbs.model).__name__):
-            getattr(verbs, verb)()
+        with pytest.raises(jv.InputError, match=type(functions.model).__name__):
+            getattr(functions, function)()

@@ -108,9 +108,9 @@ def test_the_pure_functions(change, float64):
 
 
 def test_a_distribution_that_is_changed_in_place():
-    model, plain = jv.ARCH(mean="zero", dist=(law := Wide())), jv.fit(ARCH, Y)
+    model, plain = jv.ARCH(mean="zero", dist=(distribution := Wide())), jv.fit(ARCH, Y)
     first = jv.fit(model, Y)
-    law.factor = 2.0
+    distribution.factor = 2.0
     with pytest.warns(jv.InferenceWarning, match="not standardised"):
         assert_allclose(jv.fit(model, Y).params, plain.params / 2, rtol=1e-5)
     assert_allclose(first.forecast().value_at_risk(), plain.forecast().value_at_risk(), rtol=1e-5)
@@ -127,11 +127,11 @@ def test_a_function_of_a_bootstrap(change):
 def test_a_custom_derivative_is_part_of_a_constraint():
     def constraint(slope):
         @jax.custom_jvp
-        def room(alpha):
+        def slack(alpha):
             return 0.02 - alpha
 
-        room.defjvp(lambda x, dx: (room(*x), slope * dx[0]))
-        return lambda p: room(p["alpha[1]"])
+        slack.defjvp(lambda x, dx: (slack(*x), slope * dx[0]))
+        return lambda p: slack(p["alpha[1]"])
 
     fit = jv.fit(ARCH, Y)
     one, other = (jv.wald_test(fit, constraint(slope)).statistic for slope in (-1.0, -2.0))
@@ -211,8 +211,8 @@ def test_a_model_anywhere(change, executor):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxvol.BoundaryWarning")
 def test_a_g_and_a_distribution_anywhere(change, executor):
-    law, x = Wide(), {"load": LOAD["load"][:500]}
-    model = jv.LogGARCH(q=0, g=g, g_params={"slope": 0.5}, dist=law)
+    distribution, x = Wide(), {"load": LOAD["load"][:500]}
+    model = jv.LogGARCH(q=0, g=g, g_params={"slope": 0.5}, dist=distribution)
 
     def draws(fit, **where):
         return jv.bootstrap(fit, draws=2, seed=0, **where).estimates
@@ -220,7 +220,7 @@ def test_a_g_and_a_distribution_anywhere(change, executor):
     first = jv.fit(model, Y, variance_x=x)
     before = draws(first)
     change(3.0)
-    law.factor = 1.01
+    distribution.factor = 1.01
     second = jv.fit(model, Y, variance_x=x)
     assert abs(second.params["slope"] / first.params["slope"] - 1) > 0.1
     assert_allclose(draws(first, executor=executor), before, atol=1e-6)
