@@ -1,31 +1,41 @@
-"""The means and variances of a forecast, by formula where there is one, and how each was found."""
+"""Compute the means and variances of a forecast, by formula where there is one and else by paths.
+
+``outlook`` takes three steps: it evaluates the model's formulas, finds the expected variance of
+each coming shock, and from that the moments of the observations and of their sums.
+"""
 
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxvol.array_types import Floats
+from jaxvol.array_types import Bools, Floats, as_operand
 from jaxvol.errors import InputError
 from jaxvol.filter import forecast_paths
 from jaxvol.filter.forecast_origin import Origin
+from jaxvol.models.base import Model
 from jaxvol.models.inheritance import changes_filter
 from jaxvol.models.means import ARMA, push
 from jaxvol.models.variance import VarianceModel
-from jaxvol.results.forecast import FIGURES, Moments, moments_table, sample_tail
+from jaxvol.results.forecast import Moments, moments_table, sample_tail
 from jaxvol.runtime.devices import precision
 from jaxvol.runtime.programs import call
 from jaxvol.stats import risk
 
 
 class Outlook(NamedTuple):
-    """What a ``Forecast`` is made from.
+    """The parts from which a ``Forecast`` is made.
 
-    Attributes:
-        paths: Gives the simulated observations, of shape (steps, paths).
-        first_tail: Gives the first step's quantile at a probability and the mean beyond it, if
-            those need no paths.
+    Attributes
+    ----------
+    moments
+        The means and variances by step, and how each was found.
+    paths
+        A function that returns the simulated observations, of shape (steps, paths).
+    first_tail
+        A function from a probability to the first step's quantile and the mean below it. It is None
+        if those too must come from the paths.
     """
 
     moments: Moments
@@ -33,135 +43,239 @@ class Outlook(NamedTuple):
     first_tail: Callable[[float], tuple[float, float]] | None
 
 
+class _Formulas(NamedTuple):
+    """What a model's formulas give. Each array has shape (steps,), and is None without a formula.
+
+    Attributes
+    ----------
+    first_mean, first_variance
+        The moments of the first step, which every model has.
+    mean, variance
+        The expected observation, and the expected variance of its shock.
+    responses
+        The effect of a unit shock on the observation 0, 1, ... steps later.
+    infinite
+        Whether the expected variance is infinite under the model's error distribution.
+    """
+
+    first_mean: float
+    first_variance: float
+    mean: Floats | None
+    variance: Floats | None
+    responses: Floats | None
+    infinite: Bools
+
+
+class _ReturnMoments(NamedTuple):
+    """The moments of the observations, each of shape (steps,), and the methods that gave them."""
+
+    mean: Floats
+    variance: Floats
+    cumulative_variance: Floats
+    mean_method: str
+    variance_method: str
+
+
+class _Simulation:
+    """The simulated paths of one forecast, which are drawn when first read."""
+
+    def __init__(self, origin: Origin, reps: int, seed: int) -> None:
+        self._simulate = partial(origin.paths, reps, seed)
+        self.method = "simulation" if origin.pool is None else "historical"
+
+    def returns(self) -> Floats:
+        """Return the observations, of shape (steps, paths)."""
+        return self._paths[0]
+
+    def variances(self) -> Floats:
+        """Return the conditional variances, of shape (steps, paths)."""
+        return self._paths[1]
+
+    @cached_property
+    def _paths(self) -> tuple[Floats, Floats]:
+        y, variance = self._simulate()
+        _require_valid(((variance > 0) & np.isfinite(y)).all(axis=1))
+        return y, variance
+
+
 def outlook(origin: Origin, method: str, reps: int, seed: int) -> Outlook:
-    """The forecast from an origin. Nothing is simulated until it is needed."""
-    model, exact, horizon = origin.problem.model, origin.exact(), len(origin.rows.y)
-    simulated = _Paths(origin, reps, seed)
-    first_mean, first_variance = exact.first[:2]
+    """Forecast the coming rows of an origin. Nothing is simulated until it is needed.
+
+    ``method``, ``reps`` and ``seed`` are those of ``Fit.forecast``.
+    """
+    formulas, simulation = _evaluate_formulas(origin), _Simulation(origin, reps, seed)
+    method = _choose_method(origin, formulas, method)
+    variance = _shock_variances(origin, formulas, simulation, method)
+    returns = _return_moments(origin, formulas, simulation, variance, method)
+    table = moments_table(returns.mean, variance, returns.variance, returns.cumulative_variance)
+    methods = {
+        "mean": returns.mean_method,
+        "variance": method,
+        "return_variance": returns.variance_method,
+        "cumulative_mean": returns.mean_method,
+        "cumulative_variance": returns.variance_method,
+    }
+    tail = None
+    if origin.problem.model.error_law is not None:
+        tail = partial(_first_tail, origin, formulas.first_mean, formulas.first_variance)
+    return Outlook(Moments(table, methods), simulation.returns, tail)
+
+
+def _evaluate_formulas(origin: Origin) -> _Formulas:
+    """Evaluate the model's formulas, and refuse a first variance that is not positive or finite."""
+    exact = origin.exact()
+    first_mean, first_variance = np.asarray(exact.first)
     if not 0 < first_variance < np.inf:
         raise _not_positive(1)
-    variance = exact.first[1:2] if horizon == 1 else exact.variance
-    variance = None if variance is None or np.isnan(variance[0]) else variance
-    if method == "exact" and (variance is None or (exact.mean is None and horizon > 1)):
+    mean, variance, responses = (
+        None if x is None else np.asarray(x) for x in (exact.mean, exact.variance, exact.responses)
+    )
+    if len(origin.rows.y) == 1:
+        mean, variance = np.array([first_mean]), np.array([first_variance])
+    elif variance is not None and np.isnan(variance[0]):
+        # The formula does not hold at these parameters, as APARCH's holds only at delta = 2.
+        variance = None
+    infinite = np.asarray(exact.infinite)
+    return _Formulas(first_mean, first_variance, mean, variance, responses, infinite)
+
+
+def _choose_method(origin: Origin, formulas: _Formulas, asked: str) -> str:
+    """Return the method for the shocks' variances, and refuse ``"exact"`` without formulas."""
+    if asked == "exact" and (formulas.variance is None or formulas.mean is None):
         raise InputError(
-            f'{model!r} has no formula beyond one step. Use method="simulation", or leave it out.'
+            f"{origin.problem.model!r} has no formula beyond one step. "
+            'Use method="simulation", or leave it out.'
         )
-    by_paths = "simulation" if origin.pool is None else "historical"
-    if origin.pool is not None or method == "auto":
-        method = "exact" if origin.pool is None and variance is not None else by_paths
-    if method != "exact" and horizon > 1:
-        variance = np.append(first_variance, simulated.found[1][1:].mean(axis=1))
-    if origin.pool is None:
-        variance = np.where(exact.infinite, np.inf, variance)
-    for step in np.flatnonzero(~(variance > 0))[:1].tolist():
-        raise _not_positive(step + 1)
+    if origin.pool is not None:
+        return "historical"
+    if asked == "auto":
+        return "simulation" if formulas.variance is None else "exact"
+    return asked
 
-    of_mean, of_spread = "exact", method
-    if horizon == 1:
-        mean, spreads = np.array([first_mean]), [variance] * 2
-    elif exact.mean is not None:
-        mean, spreads = exact.mean, _spreads(variance, exact.responses)
-    elif equation := _in_mean_equation(model):
-        mean, spreads = _with_premium(origin, equation, variance, *simulated.found)
-        of_mean, of_spread = method if equation.in_mean == "variance" else by_paths, by_paths
+
+def _shock_variances(
+    origin: Origin, formulas: _Formulas, simulation: _Simulation, method: str
+) -> Floats:
+    """Return the expected variance of each coming shock, of shape (steps,)."""
+    if formulas.variance is not None and (method == "exact" or len(origin.rows.y) == 1):
+        variance = formulas.variance
     else:
-        later = simulated.found[0]
-        mean, of_mean, of_spread = np.append(first_mean, later[1:].mean(axis=1)), by_paths, by_paths
-        spreads = [
-            np.where(np.isinf(variance), np.inf, np.append(first_variance, x[1:].var(axis=1)))
-            for x in (later, later.cumsum(axis=0))
-        ]
-    methods = dict(zip(FIGURES, (of_mean, method, of_spread, of_mean, of_spread), strict=True))
-    moments = Moments(moments_table(mean, variance, *spreads), methods)
-    tail = partial(first_tail, origin, first_mean, first_variance)
-    return Outlook(moments, simulated.returns, None if model.error_law is None else tail)
-
-
-def first_tail(
-    origin: Origin, mean: float, variance: float, probability: float
-) -> tuple[float, float]:
-    """The quantile of the first coming observation, and the mean beyond it."""
+        variance = np.append(formulas.first_variance, simulation.variances()[1:].mean(axis=1))
+    # Resampled residuals are bounded, so only the model's distribution can make it infinite.
     if origin.pool is None:
-        found = call(
-            forecast_paths.distribution_tails,
-            origin.problem,
-            origin.theta[None],
-            probability,
-            static=1,
-        )
-    else:
-        found = sample_tail(origin.pool, probability, 'residuals. Use method="simulation"')
-    quantile, beyond = mean + np.sqrt(variance) * np.ravel(found)
-    return quantile, beyond
+        variance = np.where(formulas.infinite, np.inf, variance)
+    _require_valid(variance > 0)
+    return variance
 
 
-def _spreads(variance: Floats, responses: Floats) -> list[Floats]:
-    """The variances of each observation and of their sums, if shocks act on them linearly."""
-    return [risk.through_mean(variance, x) for x in (responses, responses.cumsum())]
+def _return_moments(
+    origin: Origin, formulas: _Formulas, simulation: _Simulation, variance: Floats, method: str
+) -> _ReturnMoments:
+    """Return the observations' moments, given the shocks' ``variance`` that ``method`` found."""
+    if formulas.mean is not None and len(variance) == 1:
+        return _ReturnMoments(formulas.mean, variance, variance, "exact", method)
+    if formulas.mean is not None and formulas.responses is not None:
+        own, cumulative = _linear_variances(variance, formulas.responses)
+        return _ReturnMoments(formulas.mean, own, cumulative, "exact", method)
+    if equation := _in_mean_equation(origin.problem.model):
+        return _moments_with_premium(origin, equation, simulation, variance, method)
+    return _moments_of_paths(formulas, simulation, variance)
 
 
-def _in_mean_equation(model: Any) -> ARMA | None:
-    """The model's mean, if it is the built-in one with an in-mean term."""
+def _linear_variances(variance: Floats, responses: Floats) -> tuple[Floats, Floats]:
+    """Return the variances of the observations and of their sums, if shocks act on them linearly.
+
+    ``variance`` is that of the shocks, and ``responses`` are the impulse responses of the mean from
+    lag 0. All arrays have shape (steps,).
+    """
+    return risk.through_mean(variance, responses), risk.through_mean(variance, responses.cumsum())
+
+
+def _in_mean_equation(model: Model) -> ARMA | None:
+    """Return the model's mean equation if it is the built-in one and has an in-mean term."""
     if not isinstance(model, VarianceModel) or changes_filter(model):
         return None
     equation = model.mean_equation
     return equation if equation.in_mean and not equation.is_changed else None
 
 
-def _with_premium(
-    origin: Origin, equation: ARMA, variance: Floats, y: Floats, path_variances: Floats
-) -> tuple[Floats, list[Floats]]:
-    """The means, and the variances of observations and of sums, under an in-mean term.
+def _moments_with_premium(
+    origin: Origin, equation: ARMA, simulation: _Simulation, variance: Floats, method: str
+) -> _ReturnMoments:
+    """Return the observations' moments under an in-mean term.
 
     An observation is a linear function of the coming premiums plus one of the coming shocks. The
     second has mean zero and a known variance, so only the first, far smaller, is left to the paths.
     """
     params, steps = origin.problem.named(origin.theta), len(variance)
 
-    def observations(premiums: Any, shocks: Floats) -> Floats:
-        returns, past, found = origin.state.returns, origin.state.shocks, []
+    def observations(premiums: Floats, shocks: Floats) -> Floats:
+        """Run the mean equation on premiums of shape (steps,) or (steps, paths), and on shocks."""
+        past_returns, past_shocks, y = origin.state.returns, origin.state.shocks, []
         for step, shock in enumerate(shocks):
             x = {name: column[step] for name, column in origin.rows.mean_x.items()}
-            found.append(equation.linear(params, returns, past, x) + premiums[step] + shock)
-            returns, past = push(found[-1], returns), push(shock, past)
-        return np.array(found)
+            y.append(equation.linear(params, past_returns, past_shocks, x) + premiums[step] + shock)
+            past_returns, past_shocks = push(y[-1], past_returns), push(shock, past_shocks)
+        return np.array(y)
 
-    quiet = np.zeros(steps)
+    zeros, unit_shock = np.zeros(steps), np.eye(1, steps)[0]
+    y, path_variances = simulation.returns(), simulation.variances()
     with precision():
-        premiums = np.asarray(equation.premium(params, path_variances))  # type: ignore[arg-type]
-    expected = premiums.mean(axis=1)
+        premiums = np.asarray(equation.premium(params, as_operand(path_variances)))
+
+    expected_premium, mean_method = premiums.mean(axis=1), simulation.method
     with np.errstate(invalid="ignore"):
         if equation.in_mean == "variance":
-            expected = params["kappa"] * variance if params["kappa"] else quiet
-        mean = observations(expected, quiet)
-    responses = observations(quiet, np.eye(1, steps)[0]) - observations(quiet, quiet)
-    drift = observations(premiums, quiet)
-    spreads = _spreads(variance, responses)
-    for spread, whole, part in zip(
-        spreads, (y, y.cumsum(0)), (drift, drift.cumsum(0)), strict=True
-    ):
-        spread += whole.var(axis=1) - (whole - part).var(axis=1)
-        spread[0] = variance[0]
-    return mean, spreads
+            # A kappa of zero gives no premium, even where the variance is infinite.
+            expected_premium = params["kappa"] * variance if params["kappa"] else zeros
+            mean_method = method
+        mean = observations(expected_premium, zeros)
+
+    responses = observations(zeros, unit_shock) - observations(zeros, zeros)
+    own, cumulative = _linear_variances(variance, responses)
+    drift = observations(premiums, zeros)
+    own += _variance_added(y, drift)
+    cumulative += _variance_added(y.cumsum(axis=0), drift.cumsum(axis=0))
+    own[0] = cumulative[0] = variance[0]
+    return _ReturnMoments(mean, own, cumulative, mean_method, simulation.method)
 
 
-class _Paths:
-    """One simulation, run when first read."""
+def _variance_added(whole: Floats, part: Floats) -> Floats:
+    """Return by step how much ``part`` adds to the variance of ``whole``, both (steps, paths)."""
+    return np.asarray(whole.var(axis=1) - (whole - part).var(axis=1))
 
-    def __init__(self, origin: Origin, reps: int, seed: int) -> None:
-        self._simulate = partial(origin.paths, reps, seed)
 
-    @cached_property
-    def found(self) -> tuple[Floats, Floats]:
-        """The observations and their variances, each of shape (steps, paths)."""
-        y, variance = self._simulate()
-        for step in np.flatnonzero(~((variance > 0) & np.isfinite(y)).all(axis=1))[:1].tolist():
-            raise _not_positive(step + 1)
-        return y, variance
+def _moments_of_paths(
+    formulas: _Formulas, simulation: _Simulation, variance: Floats
+) -> _ReturnMoments:
+    """Return the observations' moments over the paths, with those of the first step exact."""
 
-    def returns(self) -> Floats:
-        """The observations alone."""
-        return self.found[0]
+    def variance_of(paths: Floats) -> Floats:
+        over_paths = np.append(formulas.first_variance, paths[1:].var(axis=1))
+        return np.where(np.isinf(variance), np.inf, over_paths)
+
+    y, method = simulation.returns(), simulation.method
+    mean = np.append(formulas.first_mean, y[1:].mean(axis=1))
+    return _ReturnMoments(mean, variance_of(y), variance_of(y.cumsum(axis=0)), method, method)
+
+
+def _first_tail(
+    origin: Origin, mean: float, variance: float, probability: float
+) -> tuple[float, float]:
+    """Return the first coming observation's quantile at ``probability``, and the mean below it."""
+    if origin.pool is None:
+        arguments = origin.problem, origin.theta[None], probability
+        standardized = call(forecast_paths.distribution_tails, *arguments, static=1)
+    else:
+        standardized = sample_tail(origin.pool, probability, 'residuals. Use method="simulation"')
+    quantile, tail_mean = mean + np.sqrt(variance) * np.ravel(standardized)
+    return quantile, tail_mean
+
+
+def _require_valid(valid: Bools) -> None:
+    """Refuse a forecast at the first step that ``valid``, of shape (steps,), marks False."""
+    if not valid.all():
+        raise _not_positive(int(valid.argmin()) + 1)
 
 
 def _not_positive(step: int) -> InputError:
