@@ -1,9 +1,10 @@
 """``fit`` and ``fit_many``."""
 
-from typing import Any, overload
+from typing import Required, TypedDict, Unpack, overload
 
 import numpy as np
 
+from jaxvol.array_types import BoundsLike, DataLike, ParamsLike
 from jaxvol.data import checks
 from jaxvol.data.keywords import explains_keywords
 from jaxvol.data.long_tables import several_series
@@ -15,6 +16,7 @@ from jaxvol.estimators.batch import read_batch
 from jaxvol.estimators.fitted_state import FittedState
 from jaxvol.estimators.options import MAX_ITERATIONS, FitOptions
 from jaxvol.filter import validation
+from jaxvol.filter.constraints import ConstraintsLike
 from jaxvol.filter.process import path_blocks, read_process, require_finite
 from jaxvol.models.base import Model
 from jaxvol.models.multivariate import MultivariateModel
@@ -27,27 +29,58 @@ from jaxvol.results.single_fit import Fit
 from jaxvol.runtime.progress import progress_bar
 
 
+class _FitKeywords(TypedDict, total=False):
+    """The keyword arguments of ``fit``, for its overloads."""
+
+    method: str | None
+    weights: DataLike | None
+    mean_x: DataLike | None
+    variance_x: DataLike | None
+    dt: DataLike | None
+    missing: str
+    start: ParamsLike | None
+    fixed: ParamsLike | None
+    bounds: BoundsLike | None
+    constraints: ConstraintsLike | None
+    covariance: str
+    solver: object
+    search: str
+    tolerance: float | None
+    max_iterations: int
+
+
+class _SimulateKeywords(TypedDict, total=False):
+    """The keyword arguments of ``simulate``, for its overloads."""
+
+    seed: Required[int]
+    reps: int | None
+    burn: int | None
+    mean_x: DataLike | None
+    variance_x: DataLike | None
+    dt: DataLike | None
+
+
 @overload
-def fit(model: Model, y: Any, **more: Any) -> Fit: ...
+def fit(model: Model, y: DataLike, **keywords: Unpack[_FitKeywords]) -> Fit: ...
 @overload
-def fit(model: MultivariateModel, y: Any, **more: Any) -> MultiFit: ...
-@explains_keywords  # type: ignore[misc]
+def fit(model: MultivariateModel, y: DataLike, **keywords: Unpack[_FitKeywords]) -> MultiFit: ...
+@explains_keywords
 def fit(
     model: Model | MultivariateModel,
-    y: Any,
+    y: DataLike,
     *,
     method: str | None = None,
-    weights: Any = None,
-    mean_x: Any = None,
-    variance_x: Any = None,
-    dt: Any = None,
+    weights: DataLike | None = None,
+    mean_x: DataLike | None = None,
+    variance_x: DataLike | None = None,
+    dt: DataLike | None = None,
     missing: str = "raise",
-    start: Any = None,
-    fixed: Any = None,
-    bounds: Any = None,
-    constraints: Any = None,
+    start: ParamsLike | None = None,
+    fixed: ParamsLike | None = None,
+    bounds: BoundsLike | None = None,
+    constraints: ConstraintsLike | None = None,
     covariance: str = "robust",
-    solver: Any = None,
+    solver: object = None,
     search: str = "auto",
     tolerance: float | None = None,
     max_iterations: int = MAX_ITERATIONS,
@@ -111,20 +144,20 @@ def fit(
 @explains_keywords
 def fit_many(
     model: Model,
-    panel: Any,
+    panel: DataLike,
     *,
     method: str | None = None,
-    weights: Any = None,
-    mean_x: Any = None,
-    variance_x: Any = None,
-    dt: Any = None,
+    weights: DataLike | None = None,
+    mean_x: DataLike | None = None,
+    variance_x: DataLike | None = None,
+    dt: DataLike | None = None,
     missing: str = "raise",
-    start: Any = None,
-    fixed: Any = None,
-    bounds: Any = None,
-    constraints: Any = None,
+    start: ParamsLike | None = None,
+    fixed: ParamsLike | None = None,
+    bounds: BoundsLike | None = None,
+    constraints: ConstraintsLike | None = None,
     covariance: str = "robust",
-    solver: Any = None,
+    solver: object = None,
     search: str = "auto",
     tolerance: float | None = None,
     max_iterations: int = MAX_ITERATIONS,
@@ -174,21 +207,25 @@ def fit_many(
 
 
 @overload
-def simulate(model: Model, params: Any, nobs: int, **more: Any) -> Simulation: ...
+def simulate(
+    model: Model, params: ParamsLike, nobs: int, **keywords: Unpack[_SimulateKeywords]
+) -> Simulation: ...
 @overload
-def simulate(model: MultivariateModel, params: Any, nobs: int, **more: Any) -> MultiSimulation: ...
-@explains_keywords  # type: ignore[misc]
+def simulate(
+    model: MultivariateModel, params: ParamsLike, nobs: int, **keywords: Unpack[_SimulateKeywords]
+) -> MultiSimulation: ...
+@explains_keywords
 def simulate(
     model: Model | MultivariateModel,
-    params: Any,
+    params: ParamsLike,
     nobs: int,
     *,
     seed: int,
     reps: int | None = None,
     burn: int | None = None,
-    mean_x: Any = None,
-    variance_x: Any = None,
-    dt: Any = None,
+    mean_x: DataLike | None = None,
+    variance_x: DataLike | None = None,
+    dt: DataLike | None = None,
 ) -> Simulation | MultiSimulation:
     """Simulate a model at given parameters.
 

@@ -1,11 +1,14 @@
 """``load``."""
 
+from os import PathLike
 from typing import Any
 
 from jaxvol.bayes.cloning_results import Cloning
 from jaxvol.bayes.posterior_results import Posterior
 from jaxvol.errors import InputError
 from jaxvol.io import archive
+from jaxvol.models.base import Model
+from jaxvol.models.multivariate import MultivariateModel
 from jaxvol.multivariate.log.multi_log_fit import MultiLogFit
 from jaxvol.multivariate.multi_fit import MultiFit
 from jaxvol.results.panel_fit import PanelFit
@@ -23,7 +26,7 @@ _STUDIES = (Bootstrap, MonteCarlo, LogMonteCarlo, MonteCarloGrid, Rolling, Gets,
 KINDS: dict[str, type[Saved]] = {kind.__name__: kind for kind in (*_FITS, *_STUDIES)}
 
 
-def load(path: Any, model: Any = None) -> Any:
+def load(path: str | PathLike[str], model: Model | MultivariateModel | None = None) -> Any:
     """Bring back a result from the file that its ``save`` wrote. Nothing in the file is run.
 
     Args:

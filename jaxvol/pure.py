@@ -1,13 +1,15 @@
 """``loglik`` and ``estimate``: pure functions for ``jit``, ``vmap`` and ``grad``."""
 
 from collections.abc import Mapping
-from typing import Any, Literal, overload
+from typing import Literal, TypedDict, Unpack, overload
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
+from jaxvol.array_types import BoundsLike, DataLike, ParamsLike, as_operand
 from jaxvol.data import checks, named_values
 from jaxvol.data.keywords import explains_keywords
 from jaxvol.data.panel import coefficient_names, read_panel
@@ -19,6 +21,7 @@ from jaxvol.estimators.likelihood import implicit
 from jaxvol.estimators.methods import estimator_for, read_estimator
 from jaxvol.estimators.options import MAX_ITERATIONS, FitOptions
 from jaxvol.filter import validation
+from jaxvol.filter.constraints import ConstraintsLike
 from jaxvol.filter.isolation import with_failures_isolated
 from jaxvol.filter.problem import Problem
 from jaxvol.filter.scan import log_likelihood
@@ -31,16 +34,32 @@ from jaxvol.runtime.xla import Effort
 from jaxvol.solver.settings import Settings
 
 
+class _EstimateKeywords(TypedDict, total=False):
+    """The keyword arguments of ``estimate`` besides ``return_status``, for its overloads."""
+
+    method: str | None
+    mean_x: DataLike | None
+    variance_x: DataLike | None
+    dt: DataLike | None
+    start: ParamsLike | None
+    fixed: ParamsLike | None
+    bounds: BoundsLike | None
+    constraints: ConstraintsLike | None
+    search: str
+    tolerance: float | None
+    max_iterations: int
+
+
 @explains_keywords
 def loglik(
     model: Model,
-    params: Any,
-    y: Any,
-    weights: Any = None,
+    params: ParamsLike,
+    y: DataLike,
+    weights: DataLike | None = None,
     *,
-    mean_x: Any = None,
-    variance_x: Any = None,
-    dt: Any = None,
+    mean_x: DataLike | None = None,
+    variance_x: DataLike | None = None,
+    dt: DataLike | None = None,
 ) -> Array:
     """The log-likelihood of one series, in the caller's precision.
 
@@ -53,7 +72,7 @@ def loglik(
         params: Every parameter by name, or a vector in the order of ``model.parameter_names``.
         y, weights, mean_x, variance_x, dt: As in ``fit``.
     """
-    problem, rows = _read(model, y, weights, mean_x, variance_x, dt)
+    problem, rows = _read_series(model, y, weights, mean_x, variance_x, dt)
     given = named_values.all_by_name("params", params, problem.names)
     for name, value in given.items():
         if np.ndim(value) != 0 or value is None or isinstance(value, str):
@@ -65,27 +84,37 @@ def loglik(
 
 @overload
 def estimate(
-    model: Model, y: Any, weights: Any = ..., *, return_status: Literal[False] = ..., **more: Any
+    model: Model,
+    y: DataLike,
+    weights: DataLike | None = ...,
+    *,
+    return_status: Literal[False] = ...,
+    **keywords: Unpack[_EstimateKeywords],
 ) -> Array: ...
 @overload
 def estimate(
-    model: Model, y: Any, weights: Any = ..., *, return_status: Literal[True], **more: Any
+    model: Model,
+    y: DataLike,
+    weights: DataLike | None = ...,
+    *,
+    return_status: Literal[True],
+    **keywords: Unpack[_EstimateKeywords],
 ) -> tuple[Array, Array]: ...
-@explains_keywords  # type: ignore[misc]
+@explains_keywords
 def estimate(
     model: Model,
-    y: Any,
-    weights: Any = None,
+    y: DataLike,
+    weights: DataLike | None = None,
     *,
     return_status: bool = False,
     method: str | None = None,
-    mean_x: Any = None,
-    variance_x: Any = None,
-    dt: Any = None,
-    start: Any = None,
-    fixed: Any = None,
-    bounds: Any = None,
-    constraints: Any = None,
+    mean_x: DataLike | None = None,
+    variance_x: DataLike | None = None,
+    dt: DataLike | None = None,
+    start: ParamsLike | None = None,
+    fixed: ParamsLike | None = None,
+    bounds: BoundsLike | None = None,
+    constraints: ConstraintsLike | None = None,
     search: str = "auto",
     tolerance: float | None = None,
     max_iterations: int = MAX_ITERATIONS,
@@ -105,26 +134,29 @@ def estimate(
     The other arguments are those of ``fit``, and cannot be traced.
     """
     options = FitOptions.among(locals())
-    problem, rows = _read(model, y, weights, mean_x, variance_x, dt)
+    problem, rows = _read_series(model, y, weights, mean_x, variance_x, dt)
     estimator = read_estimator(model, problem.regressors, dt is not None, options)
     checks.enough("y", len(rows.y), estimator.skip, int(np.sum(~estimator.fixed)))
-    if _searches_as_fit_does(estimator, rows):
-        params, status = _searched(estimator, to_numpy(rows))
+    if _can_search_as_fit_does(estimator, rows):
+        params, status = _search_as_fit_does(estimator, to_numpy(rows))
     else:
         params, status = _estimate(estimator.problem, is_tracing(), estimator.settings, rows)
     return (params, status) if checks.flag("return_status", return_status) else params
 
 
-def _searches_as_fit_does(estimator: Estimator, rows: Row) -> bool:
-    """Whether a search is needed, on known data in float64, so that it can take any route."""
+def _can_search_as_fit_does(estimator: Estimator, rows: Row) -> bool:
+    """Tell whether a search is needed on known data in float64, which can take any route."""
     return not is_tracing() and rows.y.dtype == np.float64 and estimator.searches
 
 
-def _searched(estimator: Estimator, rows: Any) -> tuple[Array, Array]:
+def _search_as_fit_does(estimator: Estimator, rows: Row) -> tuple[Array, Array]:
+    """Solve one series, in NumPy arrays of shape (nobs,), by the route that ``fit`` would take.
+
+    Return the estimates, of shape (k,) and NaN unless certified, and the ``Status``.
+    """
     nobs, arrays = len(rows.y), len(jax.tree.leaves(rows))
-    plan = estimator.plan(
-        1, nobs, arrays, estimator.route(1, nobs, rows.weight is not None, rows.y)
-    )
+    route = estimator.route(1, nobs, rows.weight is not None, np.asarray(rows.y))
+    plan = estimator.plan(1, nobs, arrays, route)
     batch = repeated_batch(rows, plan.rows(1), plan.capacity, 1)
     with precision():
         solution = estimator.solve(plan, batch, 1)
@@ -135,11 +167,18 @@ def _searched(estimator: Estimator, rows: Any) -> tuple[Array, Array]:
 
 
 def _loglik_of_vector(problem: Problem, traced: bool, theta: Array, rows: Row) -> Array:
+    """Return the log-likelihood of ``rows``, of shape (nobs,), at ``theta``, of shape (k,).
+
+    If the call is ``traced``, a series that gives NaN is kept from spoiling others' derivatives.
+    """
+
     def total(theta: Array, rows: Row) -> tuple[Array, None]:
         series = Series(rows, jnp.int32(len(rows.y)))
         summary = problem.model.summarize(series)
         found = log_likelihood(problem.model, problem.named(theta), series, summary)
-        return found * (1 if rows.dt is None else jnp.where(rows.dt.min() > 0, 1.0, jnp.nan)), None
+        # Traced gaps cannot be refused, so one that is not positive gives NaN.
+        validity = 1 if rows.dt is None else jnp.where(rows.dt.min() > 0, 1.0, jnp.nan)
+        return found * validity, None
 
     return (with_failures_isolated(total, theta, rows) if traced else total(theta, rows))[0]
 
@@ -147,6 +186,11 @@ def _loglik_of_vector(problem: Problem, traced: bool, theta: Array, rows: Row) -
 def _estimate_of_rows(
     problem: Problem, traced: bool, settings: Settings, rows: Row
 ) -> tuple[Array, Array]:
+    """Return the estimates, of shape (k,) and NaN unless certified, and the ``Status``.
+
+    The arrays of ``rows`` have shape (nobs,). ``traced`` is as in ``_loglik_of_vector``.
+    """
+
     def certified(rows: Row) -> tuple[Array, Array]:
         return implicit.certified(*estimator_for(problem, settings).estimate(rows), rows)
 
@@ -158,60 +202,80 @@ _loglik = Program(_loglik_of_vector, static=2)
 _estimate = Program(_estimate_of_rows, static=2, effort=Effort.SOME, templated=False)
 
 
-def _read(
-    model: Model, y: Any, weights: Any, mean_x: Any, variance_x: Any, dt: Any
+def _read_series(
+    model: Model,
+    y: DataLike,
+    weights: DataLike | None,
+    mean_x: DataLike | None,
+    variance_x: DataLike | None,
+    dt: DataLike | None,
 ) -> tuple[Problem, Row]:
-    """Pass the arguments through the usual door, by way of their row numbers if they are JAX's."""
+    """Validate and align the data as ``fit`` does, and return them in arrays of shape (nobs,).
+
+    A JAX array's values may not be known yet, so its row numbers go through the validation in its
+    place, and then say which of its rows to take.
+    """
     validation.require_model(model)
-    given = {"y": y, "weights": weights, "mean_x": mean_x, "variance_x": variance_x, "dt": dt}
-    table = as_table("y", _stand_in(y)).require_readable()
+    table = as_table("y", _row_numbers(y)).require_readable()
     if len(table.columns) != 1:
         raise InputError(f"y has shape {table.values.shape}. Pass one series, and use jax.vmap.")
     if len(table.index) <= model.skip:
         raise InputError(
             f"y has {len(table.index)} observations; at least {model.skip + 1} are needed."
         )
-    panel = read_panel(table, **{k: _stand_in(v) for k, v in given.items() if k != "y"})
-
-    def columns(table: Table | None) -> list[Array]:
-        if table is None:
-            return []
-        source = given[table.name]
-        parts = list(source.values()) if isinstance(source, Mapping) else [source]
-        found = []
-        for j, values in enumerate(table.values.T):
-            part = parts[j if len(parts) > 1 else 0]
-            if not isinstance(part, jax.Array):
-                found.append(_as_floats(values))
-            elif part.ndim == 0:
-                found.append(jnp.full(len(values), part, float))
-            else:
-                column = part if part.ndim == 1 else part[:, j]
-                in_order = np.array_equal(values, np.arange(len(column)))
-                found.append((column if in_order else column[values.astype(int)]).astype(float))
-        return found
-
+    panel = read_panel(
+        table,
+        weights=_row_numbers(weights),
+        mean_x=_row_numbers(mean_x),
+        variance_x=_row_numbers(variance_x),
+        dt=_row_numbers(dt),
+    )
     regressors = Regressors(coefficient_names(panel.mean_x), coefficient_names(panel.variance_x))
     rows = Row(
-        columns(table)[0],
-        next(iter(columns(panel.weights)), None),
-        dict(zip(regressors.mean, columns(panel.mean_x), strict=True)),
-        dict(zip(regressors.variance, columns(panel.variance_x), strict=True)),
-        next(iter(columns(panel.dt)), None),
+        y=_columns(table, y)[0],
+        weight=None if panel.weights is None else _columns(panel.weights, weights)[0],
+        mean_x=dict(zip(regressors.mean, _columns(panel.mean_x, mean_x), strict=True)),
+        variance_x=dict(
+            zip(regressors.variance, _columns(panel.variance_x, variance_x), strict=True)
+        ),
+        dt=None if panel.dt is None else _columns(panel.dt, dt)[0],
     )
     return validation.read_problem(model, regressors, dt is not None), rows
 
 
-def _as_floats(values: Any) -> Any:
-    """In the caller's precision. NumPy converts what it can, since JAX would compile to do so."""
-    library = jnp if isinstance(values, jax.Array) else np
-    return library.asarray(values, jnp.result_type(float))
-
-
-def _stand_in(data: Any) -> Any:
-    """A JAX array's row numbers in its shape, since its values may not be known yet."""
+def _row_numbers(data: object) -> object:
+    """Replace each JAX array in an argument by its row numbers, in its shape; a scalar by 1."""
     if isinstance(data, Mapping):
-        return {name: _stand_in(column) for name, column in data.items()}
+        return {name: _row_numbers(column) for name, column in data.items()}
     if not isinstance(data, jax.Array):
         return data
     return np.indices(data.shape)[0] if data.ndim else 1.0
+
+
+def _columns(table: Table | None, given: object) -> list[Array]:
+    """Return the columns of the table that was read from ``_row_numbers(given)``.
+
+    Each has shape (nobs,). Where it holds row numbers, those rows of the JAX array take its place.
+    """
+    if table is None:
+        return []
+    sources = list(given.values()) if isinstance(given, Mapping) else [given]
+    columns = []
+    for j, values in enumerate(table.values.T):
+        source = sources[j if len(sources) > 1 else 0]
+        if not isinstance(source, jax.Array):
+            columns.append(_as_floats(values))
+        elif source.ndim == 0:
+            columns.append(jnp.full(len(values), source, float))
+        else:
+            column = source if source.ndim == 1 else source[:, j]
+            in_order = np.array_equal(values, np.arange(len(column)))
+            columns.append((column if in_order else column[values.astype(int)]).astype(float))
+    return columns
+
+
+def _as_floats(values: ArrayLike) -> Array:
+    """Convert to the caller's precision, with NumPy where possible, since JAX would compile."""
+    if isinstance(values, jax.Array):
+        return jnp.asarray(values, jnp.result_type(float))
+    return as_operand(np.asarray(values, jnp.result_type(float)))

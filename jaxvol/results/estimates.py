@@ -2,36 +2,35 @@
 
 import math
 from statistics import NormalDist
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 import scipy
+from numpy.typing import ArrayLike
 
+from jaxvol.array_types import Floats
 from jaxvol.data import checks
 from jaxvol.results.saved_result import Saved
-
-if TYPE_CHECKING:
-    Numbers = pd.Series[float]
 
 
 class Estimates(Saved):
     """A result with ``params`` and ``std_err``."""
 
-    params: "Numbers"
+    params: "pd.Series[float]"
 
     @property
-    def std_err(self) -> "Numbers":
+    def std_err(self) -> "pd.Series[float]":
         """The standard errors."""
         raise NotImplementedError
 
     @property
-    def tvalues(self) -> "Numbers":
+    def tvalues(self) -> "pd.Series[float]":
         """Each estimate over its standard error."""
         return (self.params / self.std_err).rename("tvalues")
 
     @property
-    def pvalues(self) -> "Numbers":
+    def pvalues(self) -> "pd.Series[float]":
         """Two-sided p-values of ``tvalues``, from the normal law, or Student's for a regression."""
         t, df = -self.tvalues.abs().to_numpy(), self._degrees_of_freedom
         if df is not None:
@@ -44,11 +43,11 @@ class Estimates(Saved):
         """Intervals of coverage ``1 - alpha``, by the law of ``pvalues``: ``lower``, ``upper``."""
         tail, df = checks.tail(alpha) / 2, self._degrees_of_freedom
         quantile = NormalDist().inv_cdf(tail) if df is None else scipy.special.stdtrit(df, tail)
-        reach = self.std_err * -quantile
-        return pd.DataFrame({"lower": self.params - reach, "upper": self.params + reach})
+        half_width = self.std_err * -quantile
+        return pd.DataFrame({"lower": self.params - half_width, "upper": self.params + half_width})
 
     @property
-    def _degrees_of_freedom(self) -> Any:
+    def _degrees_of_freedom(self) -> Floats | None:
         return None
 
     def _table(self) -> pd.DataFrame:
@@ -61,7 +60,7 @@ class Estimates(Saved):
         }
         return pd.DataFrame(columns).join(self.conf_int().set_axis(["2.5%", "97.5%"], axis=1))
 
-    def _by_parameter(self, values: Any, name: str) -> "Numbers":
+    def _by_parameter(self, values: ArrayLike, name: str) -> "pd.Series[float]":
         return pd.Series(np.array(values, float), self.params.index, name=name, copy=False)
 
 

@@ -1,14 +1,17 @@
 """The part of a ``Fit`` that comes from running its filter: series, diagnostics and forecasts."""
 
 import copy
+from collections.abc import Iterable
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import jax
 import numpy as np
 import pandas as pd
 import scipy
+from numpy.typing import ArrayLike
 
+from jaxvol.array_types import DataLike, Floats, as_operand
 from jaxvol.data import checks, continuation
 from jaxvol.data.calendars import next_dates
 from jaxvol.data.keywords import explains_keywords
@@ -26,7 +29,12 @@ from jaxvol.stats import risk
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    Numbers = pd.Series[float]
+
+class _LatentVariances(NamedTuple):
+    """Each row's expected variance, given the data up to it and given all the data."""
+
+    filtered: Floats
+    smoothed: Floats
 
 
 class Filtered:
@@ -37,30 +45,30 @@ class Filtered:
     _state: FittedState
 
     @property
-    def resid(self) -> "Numbers":
+    def resid(self) -> "pd.Series[float]":
         """The data less their conditional mean, on the input's index."""
         return self._on_index(self._state.filtered[1].resid, "resid")
 
     @property
-    def conditional_volatility(self) -> "Numbers":
+    def conditional_volatility(self) -> "pd.Series[float]":
         """The conditional standard deviation, on the input's index."""
-        return self._volatility(self._state.filtered[1].variance, "conditional_volatility")
+        return self._volatility(self._variance, "conditional_volatility")
 
     @property
-    def filtered_volatility(self) -> "Numbers":
+    def filtered_volatility(self) -> "pd.Series[float]":
         """The root of each row's expected variance, given the data up to and including it.
 
         It differs from ``conditional_volatility`` only where the variance is a hidden state.
         """
-        return self._volatility(self._latent[0], "filtered_volatility")
+        return self._volatility(self._latent.filtered, "filtered_volatility")
 
     @property
-    def smoothed_volatility(self) -> "Numbers":
+    def smoothed_volatility(self) -> "pd.Series[float]":
         """As ``filtered_volatility``, given all the data."""
-        return self._volatility(self._latent[1], "smoothed_volatility")
+        return self._volatility(self._latent.smoothed, "smoothed_volatility")
 
     @property
-    def std_resid(self) -> "Numbers":
+    def std_resid(self) -> "pd.Series[float]":
         """The residuals over the conditional volatility."""
         return (self.resid / self.conditional_volatility).rename("std_resid")
 
@@ -70,9 +78,9 @@ class Filtered:
         horizon: int = 1,
         *,
         method: str = "auto",
-        mean_x: Any = None,
-        variance_x: Any = None,
-        dt: Any = None,
+        mean_x: DataLike | None = None,
+        variance_x: DataLike | None = None,
+        dt: DataLike | None = None,
         reps: int = 10_000,
         seed: int = 0,
     ) -> Forecast:
@@ -97,23 +105,23 @@ class Filtered:
                 f"This forecast is from a fit that did not converge ({self.status}).",
                 ConvergenceWarning,
             )
-        y, rows = self._state.seen.y, self._state.seen.positions(0)
+        seen = self._state.seen
+        y, rows = seen.y, seen.positions(0)
         given = {"mean_x": mean_x, "variance_x": variance_x, "dt": dt}
-        coming = forecast_origin.coming_rows(
-            continuation.future(self._state.seen, rows[-1], horizon, given)
-        )
+        coming = forecast_origin.coming_rows(continuation.future(seen, rows[-1], horizon, given))
         origin = self._state.forecast_origin(coming, method)
         past = pd.Series(y.values[rows, 0], y.index[rows], float)
         dates = next_dates(y, rows[-1], horizon)
-        return Forecast(self._title, *outlook(origin, method, reps, seed), past, dates)
+        moments, paths, first_tail = outlook(origin, method, reps, seed)
+        return Forecast(self._title, moments, paths, first_tail, past, dates)
 
     def update(
         self,
-        new_data: Any,
+        new_data: DataLike,
         *,
-        mean_x: Any = None,
-        variance_x: Any = None,
-        dt: Any = None,
+        mean_x: DataLike | None = None,
+        variance_x: DataLike | None = None,
+        dt: DataLike | None = None,
         missing: str = "raise",
     ) -> Self:
         """A copy whose filter has gone on through later observations, with no new estimation.
@@ -136,7 +144,7 @@ class Filtered:
         updated._warn_of_collapse()
         return updated
 
-    def arch_lm(self, lags: Any, *, standardized: bool = True) -> HypothesisTest:
+    def arch_lm(self, lags: int | Iterable[int], *, standardized: bool = True) -> HypothesisTest:
         """``jaxvol.arch_lm`` on the standardised residuals, or on the plain ones."""
         resid = self.std_resid if checks.flag("standardized", standardized) else self.resid
         return hypothesis_tests.arch_lm(resid, lags, missing="drop")
@@ -160,19 +168,18 @@ class Filtered:
         return figures.volatility(self.resid, sigma, self._title, annualize, historical)
 
     def plot_residuals(self) -> "Figure":
-        """Draw the standardised residuals, their quantiles and autocorrelations; return that."""
-        count = self.std_resid.count()
-        places = (np.arange(count) + 0.5) / count
-        quantiles, law = scipy.special.ndtri(places), "the normal law"
-        if self._state.model.error_law is not None and self._state.estimator.rests_on_distribution:
+        state, z = self._state, self.std_resid
+        probabilities = (np.arange(z.count()) + 0.5) / z.count()
+        quantiles, source = scipy.special.ndtri(probabilities), "the normal distribution"
+        if state.model.error_law is not None and state.estimator.rests_on_distribution:
             # A quantile function is smooth in the normal one, so a few values of it are enough.
             knots = np.linspace(quantiles[0], quantiles[-1], 64)
-            arguments = self._state.problem.likelihood, self._state.theta, knots
+            arguments = state.problem.likelihood, state.theta, knots
             exact = call(forecast_paths.distribution_quantiles, *arguments, static=1)
-            quantiles, law = np.interp(quantiles, knots, exact), "the fitted law"
-        return risk_plots.residuals(self.std_resid, quantiles, law, self._title)
+            quantiles, source = np.interp(quantiles, knots, exact), "the fitted distribution"
+        return risk_plots.residuals(z, quantiles, source, self._title)
 
-    def news_impact(self) -> "Numbers":
+    def news_impact(self) -> "pd.Series[float]":
         """The next variance against a shock of up to five standard deviations.
 
         The shock arrives on the row whose conditional variance is the sample's median.
@@ -185,55 +192,64 @@ class Filtered:
 
     @property
     def _title(self) -> str:
-        y = self._state.batch.panel.y
-        return (
-            f"{self._state.model!r} fitted to {y.columns[0]}"
-            if y.named
-            else repr(self._state.model)
-        )
+        """The model, followed by the name of the series if it has one."""
+        model, y = self._state.model, self._state.batch.panel.y
+        return f"{model!r} fitted to {y.columns[0]}" if y.named else repr(model)
+
+    @property
+    def _variance(self) -> Floats:
+        """The conditional variance of each of the state's ``filtered_rows``, then padding."""
+        return np.asarray(self._state.filtered[1].variance)
+
+    @cached_property
+    def _latent(self) -> _LatentVariances:
+        """The hidden variances, laid out as ``_variance``, which they equal if none is hidden."""
+        hidden = self._state.inspect(evaluation.latent, all_seen=True)
+        if hidden is None:
+            return _LatentVariances(self._variance, self._variance)
+        return _LatentVariances(*hidden)
 
     def _warn_of_collapse(self) -> None:
-        output: Any = self._state.filtered[1]
-        rows = self._state.seen.positions(0)[self._state.model.skip :]
-        old = len(self._state.batch.panel.positions(0)) - self._state.model.skip
-        variance, resid = output.variance[old : len(rows)], output.resid[old : len(rows)]
+        """Warn if the variance collapses, turns negative or overflows after the fitted sample."""
+        state = self._state
+        rows = state.filtered_rows
+        fitted = len(state.batch.panel.positions(0)) - state.model.skip
+        later = slice(fitted, len(rows))
+        variance, resid = self._variance[later], np.asarray(state.filtered[1].resid)[later]
         with np.errstate(all="ignore"):
-            lost = risk.has_collapsed(variance, resid, output.variance[:old].min())
-            lost |= ~((variance > 0) & (variance < np.inf))
-        if lost.any():
-            place = self._state.seen.y.place(rows[old + lost.argmax()])
+            broken = risk.has_collapsed(variance, resid, self._variance[:fitted].min())
+            broken |= ~((variance > 0) & (variance < np.inf))
+        if broken.any():
+            first = broken.argmax()
             warn(
-                f"The filter breaks down at {place}, where "
-                f"the variance is {variance[lost][0]:.3g}. Do not rely on it from there on. "
+                f"The filter breaks down at {state.seen.y.place(rows[later][first])}, where "
+                f"the variance is {variance[first]:.3g}. Do not rely on it from there on. "
                 "Fit the longer series again.",
                 DataWarning,
             )
 
-    def _news_impact(self) -> tuple["Numbers", float]:
-        fitted = self._state
-        series, problem, theta = fitted.seen_series(), fitted.problem.likelihood, fitted.theta
-        variances = self._state.filtered[1].variance[: series.length - self._state.model.skip]
-        middle = np.argsort(variances)[len(variances) // 2]
-        time: Any = np.int32(middle + self._state.model.skip)
-        state = fitted.filter(series._replace(length=time), fitted.batch.first_series())[0]
+    def _news_impact(self) -> tuple["pd.Series[float]", float]:
+        """Return the news impact curve, and the conditional variance at which the shock arrives."""
+        state = self._state
+        series, skip = state.seen_series(), state.model.skip
+        variances = self._variance[: series.length - skip]
+        median = np.argsort(variances)[len(variances) // 2]
+        time = as_operand(np.int32(median + skip))
+        # Cutting the series at that row leaves the filter in the state just before it.
+        before = state.filter(series._replace(length=time), state.batch.first_series())[0]
         row, z = jax.tree.map(lambda x: x[time], series.rows), np.linspace(-5, 5, 200)
-        curve = call(forecast_paths.news_impact, problem, theta, state, row, z, static=1)
-        shocks = pd.Index(z * np.sqrt(variances[middle]), name="shock")
-        return pd.Series(curve, shocks, name="variance"), float(variances[middle])
+        arguments = state.problem.likelihood, state.theta, before, row, z
+        curve = call(forecast_paths.news_impact, *arguments, static=1)
+        shocks = pd.Index(z * np.sqrt(variances[median]), name="shock")
+        return pd.Series(curve, shocks, name="variance"), float(variances[median])
 
-    @cached_property
-    def _latent(self) -> tuple[Any, Any]:
-        found = self._state.inspect(evaluation.latent, all_seen=True)
-        return found or (self._state.filtered[1].variance,) * 2
-
-    def _volatility(self, variance: Any, name: str) -> "Numbers":
+    def _volatility(self, variance: Floats, name: str) -> "pd.Series[float]":
+        """Return the root of ``variance`` on the input's index, with NaN unless it is positive."""
         return self._on_index(np.sqrt(np.where(variance > 0, variance, np.nan)), name)
 
-    def _on_index(self, values: Any, name: str) -> "Numbers":
-        panel = self._state.seen
-        rows, full = (
-            panel.positions(0)[self._state.model.skip :],
-            np.full(len(panel.y.index), np.nan),
-        )
-        full[rows] = values[: len(rows)]
-        return pd.Series(full, panel.y.index, name=name)
+    def _on_index(self, values: ArrayLike, name: str) -> "pd.Series[float]":
+        """Put one of the filter's padded outputs on the input's index, with NaN on other rows."""
+        index, rows = self._state.seen.y.index, self._state.filtered_rows
+        full = np.full(len(index), np.nan)
+        full[rows] = np.asarray(values)[: len(rows)]
+        return pd.Series(full, index, name=name)

@@ -1,10 +1,8 @@
-"""What results share in being saved. A record is a dict of what ``archive`` can write.
+"""Turn fits and their parts into the records that saved files hold, and back.
 
-Users' files hold these records, so a key's name and meaning can change only with the format.
+A record is a dict of what ``io.archive`` can write. Users' files hold these records, so a key's
+name and meaning can change only with the format.
 """
-
-from collections.abc import Mapping
-from typing import Any
 
 import jax
 import numpy as np
@@ -20,6 +18,8 @@ from jaxvol.filter import likelihood
 from jaxvol.filter.constraints import LinearizedConstraint, read_constraints
 from jaxvol.filter.problem import Constraint, Problem
 from jaxvol.io import saved_keys
+from jaxvol.io.saved_keys import Record
+from jaxvol.models.base import Model
 from jaxvol.results.model_records import model_record, restore_model
 from jaxvol.runtime.devices import precision
 from jaxvol.runtime.keys import is_built_in
@@ -29,22 +29,22 @@ from jaxvol.solver.solution import Solution
 from jaxvol.solver.status import Status
 
 
-def table_record(table: Table | None) -> dict[str, Any] | None:
-    """An argument's numbers and labels."""
+def table_record(table: Table | None) -> Record | None:
+    """Return the record of a table's numbers and labels, or None for no table."""
     if table is None:
         return None
     record = saved_keys.TABLE.record(table)
     return record | {"values": np.asarray(table.values, float), "faults": dict(table.faults)}
 
 
-def panel_record(panel: Panel) -> dict[str, Any]:
-    """The data of a call."""
+def panel_record(panel: Panel) -> Record:
+    """Return the record of a call's data: the returns, weights, regressors and time gaps."""
     tables = saved_keys.PANEL_TABLES.record(panel)
     return {key: table_record(table) for key, table in tables.items()} | {"drop": panel.drop}
 
 
-def restore_panel(record: Mapping[str, Any]) -> Panel:
-    """The inverse of ``panel_record``."""
+def restore_panel(record: Record) -> Panel:
+    """Invert ``panel_record``."""
     tables = {
         name: table and Table(**saved_keys.TABLE.arguments(table))
         for name, table in saved_keys.PANEL_TABLES.arguments(record).items()
@@ -52,24 +52,27 @@ def restore_panel(record: Mapping[str, Any]) -> Panel:
     return Panel(**tables, drop=record["drop"])
 
 
-def settings_record(settings: Settings) -> dict[str, Any]:
-    """The solver's options."""
-    record: dict[str, Any] = {
-        name: np.asarray(x) for name, x in saved_keys.SETTINGS.record(settings).items()
-    }
+def settings_record(settings: Settings) -> Record:
+    """Return the record of the solver's settings, with the kind of search stored by name."""
+    record = {name: np.asarray(x) for name, x in saved_keys.SETTINGS.record(settings).items()}
     return record | {"search": SEARCHES[int(settings.search)]}
 
 
-def restore_settings(record: Mapping[str, Any]) -> Settings:
-    """The inverse of ``settings_record``."""
+def restore_settings(record: Record) -> Settings:
+    """Invert ``settings_record``."""
     search = np.int32(SEARCHES.index(record["search"]))
     return Settings(**saved_keys.SETTINGS.arguments({**record, "search": search}))
 
 
-def batch_record(batch: Batch, params: Floats) -> dict[str, Any]:
-    """A model with its options and data. ``params`` are estimates, one a row."""
+def batch_record(batch: Batch, params: Floats) -> Record:
+    """Return the record of a model with its options and data.
+
+    ``params`` holds estimates, of shape (n, k). A user's code is never stored, so such a
+    constraint is linearised at the first finite row, and such a model leaves a ``_probe``.
+    """
     problem = batch.problem
-    theta = next(iter(params[np.isfinite(params).all(axis=1)]), np.zeros(params.shape[1]))
+    estimates = params[np.isfinite(params).all(axis=1)]
+    theta = estimates[0] if len(estimates) else np.zeros(params.shape[1])
     return {
         "model": model_record(problem.model),
         "names": list(problem.names),
@@ -82,16 +85,14 @@ def batch_record(batch: Batch, params: Floats) -> dict[str, Any]:
     }
 
 
-def restore_batch(record: Mapping[str, Any], given: Any) -> Batch:
-    """The inverse of ``batch_record``. An optax solver gives way to the default one."""
+def restore_batch(record: Record, given: object) -> Batch:
+    """Invert ``batch_record``, and refuse a model that is not the one that was saved.
+
+    ``given`` is the user's own model, or None. An optax solver gives way to the default one.
+    """
     given_model, names = restore_model(record["model"], given), record["names"]
     model, panel = snapshot(given_model), restore_panel(record["data"])
-    constraints = tuple(
-        read_constraints(model, names, item)[0]
-        if isinstance(item, str)
-        else Constraint(object(), LinearizedConstraint(names, **item["tangent"]), item["equality"])
-        for item in record["constraints"]
-    )
+    constraints = tuple(_restore_constraint(model, names, item) for item in record["constraints"])
     problem = Problem(model, regressors_of(panel), constraints, None, record["method"])
     if list(problem.names) != names:
         raise InputError(
@@ -110,8 +111,12 @@ def restore_batch(record: Mapping[str, Any], given: Any) -> Batch:
     return batch
 
 
-def _probe(batch: Batch, params: Floats) -> dict[str, Any] | None:
-    """A log-likelihood by which ``load`` can tell whether a user's code is still the same."""
+def _probe(batch: Batch, params: Floats) -> Record | None:
+    """Return a log-likelihood by which ``load`` can tell whether a user's model is unchanged.
+
+    The record also says which column and which row of ``params``, of shape (n, k), gave it. It is
+    None if none of the first few estimates gives a stable value.
+    """
     for row in np.flatnonzero(np.isfinite(params).all(axis=1))[:8].tolist():
         column = row if len(batch.panel.y.columns) > 1 else 0
         # A chaotic filter would give another value on another machine.
@@ -122,13 +127,14 @@ def _probe(batch: Batch, params: Floats) -> dict[str, Any] | None:
 
 
 def _loglik(batch: Batch, column: int, theta: Floats) -> float:
+    """Return the log-likelihood of one of a batch's series at ``theta``, of shape (k,)."""
     one = batch.single(column)
     series = one.pad(range(1), 1, one.single_plan.capacity).series
     with precision():
         return float(likelihood.each_loglik(batch.problem, series, [theta])[0])
 
 
-def state_record(state: FittedState) -> dict[str, Any]:
+def state_record(state: FittedState) -> Record:
     """Return the record of a fit's model, options, data and solution, without its covariances."""
     solution, facts = state.solution, state.facts
     outcome = saved_keys.SOLUTION.record(solution) | saved_keys.SERIES_FACTS.record(facts)
@@ -139,8 +145,11 @@ def state_record(state: FittedState) -> dict[str, Any]:
     return {"batch": batch_record(state.batch, solution.theta), "outcome": outcome}
 
 
-def restore_state(record: Mapping[str, Any], given: object, covariances: Floats) -> FittedState:
-    """Invert ``state_record``. ``given`` is the user's own model, or None."""
+def restore_state(record: Record, given: object, covariances: Floats) -> FittedState:
+    """Invert ``state_record``.
+
+    ``given`` is the user's own model, or None, and ``covariances`` has shape (n, k, k).
+    """
     outcome = dict(record["outcome"])
     codes = np.array([Status[name] for name in outcome["statuses"]], np.int32)
     outcome["status"] = codes[outcome["status"]]
@@ -151,7 +160,8 @@ def restore_state(record: Mapping[str, Any], given: object, covariances: Floats)
     return FittedState(restore_batch(record["batch"], given), solution, facts, covariances)
 
 
-def _constraint_record(problem: Problem, constraint: Constraint, theta: Floats) -> Any:
+def _constraint_record(problem: Problem, constraint: Constraint, theta: Floats) -> str | Record:
+    """Return a named constraint's name, or the values and slopes at ``theta`` of any other."""
     if isinstance(constraint.key, str):
         return constraint.key
     with precision():
@@ -160,3 +170,11 @@ def _constraint_record(problem: Problem, constraint: Constraint, theta: Floats) 
     tangent = {"labels": list(values), "theta": theta, "slopes": np.array(slopes)}
     tangent["values"] = np.array(list(values.values()), float)
     return {"equality": constraint.equality, "tangent": tangent}
+
+
+def _restore_constraint(model: Model, names: list[str], record: str | Record) -> Constraint:
+    """Invert ``_constraint_record``. ``names`` are those of the parameters."""
+    if isinstance(record, str):
+        return read_constraints(model, names, record)[0]
+    linearized = LinearizedConstraint(names, **record["tangent"])
+    return Constraint(object(), linearized, record["equality"])

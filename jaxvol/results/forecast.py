@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -35,7 +35,7 @@ def read_options(horizon: int, method: str, reps: int, seed: int, series: int = 
     checks.fits_in_memory("The paths of this forecast", size, "Lower reps or horizon.")
 
 
-def read_level(level: Any) -> float:
+def read_level(level: object) -> float:
     """``level`` as the probability of a loss beyond the value at risk."""
     if not 0 < (value := checks.number("level", level)) < 0.5:
         raise InputError(
@@ -67,6 +67,13 @@ class Moments(NamedTuple):
     methods: dict[str, str]
 
 
+class _Tail(NamedTuple):
+    """A quantile at each step, and the mean of the values at or below it."""
+
+    quantile: "pd.Series[float]"
+    mean: "pd.Series[float]"
+
+
 class Forecast(Reported):
     """The law of the coming observations, as ``Fit.forecast`` returns it.
 
@@ -87,21 +94,23 @@ class Forecast(Reported):
     def __init__(
         self,
         title: str,
-        found: Moments,
+        moments: Moments,
         paths: Callable[[], Floats],
         first_tail: Callable[[float], tuple[float, float]] | None,
         past: "pd.Series[float]",
         dates: pd.Index | None,
     ) -> None:
-        moments, self.methods = found.table, dict(found.methods)
-        self._title, self._moments, self._past = title, moments, past
+        """Take the parts of a ``forecast_moments.Outlook``, and the observations so far."""
+        table, self.methods = moments.table, dict(moments.methods)
+        self._title, self._moments, self._past = title, table, past
         self._paths, self._first_tail = paths, first_tail
         self.method = next((x for x in self.methods.values() if x != "exact"), "exact")
         self.dates = dates
-        self.mean, self.variance = moments["mean"] + 0.0, moments["variance"]  # Never minus zero.
-        self.return_variance = moments["return_variance"]
-        self.cumulative_mean = moments["cumulative_mean"]
-        self.cumulative_variance = moments["cumulative_variance"]
+        self.mean = table["mean"] + 0.0  # The sum turns minus zero into zero.
+        self.variance = table["variance"]
+        self.return_variance = table["return_variance"]
+        self.cumulative_mean = table["cumulative_mean"]
+        self.cumulative_variance = table["cumulative_variance"]
 
     @property
     def volatility(self) -> "pd.Series[float]":
@@ -120,7 +129,7 @@ class Forecast(Reported):
         model that has one error a step. ``cumulative`` takes the sum up to each step in place of
         that step's own observation.
         """
-        return -self._tail(read_level(level), cumulative)[0].rename("value_at_risk")
+        return -self._tail(read_level(level), cumulative).quantile.rename("value_at_risk")
 
     def expected_shortfall(
         self, level: float = 0.01, *, cumulative: bool = False
@@ -129,7 +138,7 @@ class Forecast(Reported):
 
         Where ``variance`` is infinite this can be too, and the figure is only the paths' average.
         """
-        return -self._tail(read_level(level), cumulative)[1].rename("expected_shortfall")
+        return -self._tail(read_level(level), cumulative).mean.rename("expected_shortfall")
 
     def simulation_error(self, level: float = 0.01, *, cumulative: bool = False) -> pd.DataFrame:
         """The standard deviations over seeds of ``value_at_risk`` and ``expected_shortfall``.
@@ -149,8 +158,8 @@ class Forecast(Reported):
     def interval(self, alpha: float = 0.05, *, cumulative: bool = False) -> pd.DataFrame:
         """Bands that the observation misses with probability ``alpha``: ``lower``, ``upper``."""
         tail = checks.tail(alpha) / 2
-        ends = {"lower": tail, "upper": 1 - tail}
-        return pd.DataFrame({name: self._tail(p, cumulative)[0] for name, p in ends.items()})
+        lower, upper = (self._tail(p, cumulative).quantile for p in (tail, 1 - tail))
+        return pd.DataFrame({"lower": lower, "upper": upper})
 
     def to_frame(self) -> pd.DataFrame:
         """The means and variances, after any dates."""
@@ -173,24 +182,7 @@ class Forecast(Reported):
         if self.dates is not None:
             table.insert(0, "date", list(map(label_text, self.dates)))
         facts = [("From", label_text(self._past.index[-1])), ("Method", self.method)]
-        notes = [f"VaR and ES are losses in the data's units, at the {100 * level:g}% level."]
-        if self._uses_paths:
-            own, summed = (self.simulation_error(level, cumulative=x) for x in (False, True))
-            largest = [*own.max(), summed["value_at_risk"].max()]
-            notes[0] += (
-                f" {'They' if self._first_tail is None else 'After the first step they'} come from "
-                f"{self.paths.shape[1]:,} paths, with simulation errors of up to "
-                "{:.2g} in VaR, {:.2g} in ES and {:.2g} in the VaR of the sum.".format(*largest)
-            )
-        formulas = [name for name, method in self.methods.items() if method == "exact"]
-        if formulas and self.method != "exact":
-            notes.append(f"Exact all the same: {', '.join(formulas)}.")
-        if np.isinf(self.variance).any():
-            notes.append(
-                f"The expected variance is infinite from step {np.isinf(self.variance).idxmax()} "
-                "on. Quantiles such as VaR still exist, but ES is only the paths' average."
-            )
-        return Report(f"Forecast of {self._title}", facts, table, notes)
+        return Report(f"Forecast of {self._title}", facts, table, self._notes(level))
 
     def plot(self, *, history: int = 100, cumulative: bool = False) -> "Figure":
         """Draw the last ``history`` observations and a fan of intervals, and return the figure."""
@@ -200,20 +192,47 @@ class Forecast(Reported):
         title = f"Forecast of {self._title}, from {label_text(past.index[-1])}"
         return risk_plots.fan(past, mean, bands, cumulative, title)
 
+    def _notes(self, level: float) -> list[str]:
+        """Return the notes under the summary, which say where its figures come from."""
+        on_risk = f"VaR and ES are losses in the data's units, at the {100 * level:g}% level."
+        if self._uses_paths:
+            own = self.simulation_error(level).max()
+            summed = self.simulation_error(level, cumulative=True).max()
+            on_risk += (
+                f" {'They' if self._first_tail is None else 'After the first step they'} come from "
+                f"{self.paths.shape[1]:,} paths, with simulation errors of up to "
+                f"{own['value_at_risk']:.2g} in VaR, {own['expected_shortfall']:.2g} in ES and "
+                f"{summed['value_at_risk']:.2g} in the VaR of the sum."
+            )
+        notes = [on_risk]
+        exact = [name for name, method in self.methods.items() if method == "exact"]
+        if exact and self.method != "exact":
+            notes.append(f"Exact all the same: {', '.join(exact)}.")
+        if np.isinf(self.variance).any():
+            notes.append(
+                f"The expected variance is infinite from step {np.isinf(self.variance).idxmax()} "
+                "on. Quantiles such as VaR still exist, but ES is only the paths' average."
+            )
+        return notes
+
     @property
     def _uses_paths(self) -> bool:
+        """Whether any step's quantiles come from the simulated paths."""
         return len(self.mean) > 1 or self._first_tail is None
 
     def _paths_of(self, cumulative: bool) -> Floats:
+        """Return the paths, or their running sums if ``cumulative``, of shape (steps, paths)."""
         return self.paths.cumsum(axis=0) if checks.flag("cumulative", cumulative) else self.paths
 
-    def _tail(self, probability: float, cumulative: bool) -> list["pd.Series[float]"]:
-        found = np.empty((2, len(self.mean)))
+    def _tail(self, probability: float, cumulative: bool) -> _Tail:
+        """Return the lower tail at ``probability``, from the paths wherever it is not exact."""
+        tails = np.empty((2, len(self.mean)))
         if self._uses_paths:
-            found[:] = sample_tail(self._paths_of(cumulative), probability, "paths. Raise reps")
+            tails[:] = sample_tail(self._paths_of(cumulative), probability, "paths. Raise reps")
         if self._first_tail is not None:
-            found[:, 0] = self._first_tail(probability)
-        return [pd.Series(row, self.mean.index) for row in found]
+            tails[:, 0] = self._first_tail(probability)
+        quantile, mean = tails
+        return _Tail(pd.Series(quantile, self.mean.index), pd.Series(mean, self.mean.index))
 
 
 def moments_table(

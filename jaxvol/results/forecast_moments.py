@@ -94,7 +94,7 @@ class _Simulation:
     @cached_property
     def _paths(self) -> tuple[Floats, Floats]:
         y, variance = self._simulate()
-        _require_valid(((variance > 0) & np.isfinite(y)).all(axis=1))
+        _require_valid(np.asarray(((variance > 0) & np.isfinite(y)).all(axis=1)))
         return y, variance
 
 

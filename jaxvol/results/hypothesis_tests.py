@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from jaxvol.array_types import Floats
+from jaxvol.array_types import DataLike, Floats
 from jaxvol.data import checks
 from jaxvol.data.panel import read_panel
 from jaxvol.data.tables import one_series
@@ -30,6 +30,7 @@ class HypothesisTest(Reported):
 
     name: str
     null: str
+    # A union of float and Series would make every use of these fail a user's type check.
     statistic: Any
     df: Any
     notes: tuple[str, ...] = ()
@@ -48,11 +49,12 @@ class HypothesisTest(Reported):
         """The statistic and its p-value."""
         columns = {"statistic": self.statistic, "df": self.df, "p-value": self.pvalue}
         table = pd.DataFrame(columns, getattr(self.statistic, "index", [""]))
-        table = table.drop(columns=["df"] * (self.df is None))
+        if self.df is None:
+            table = table.drop(columns="df")
         return Report(self.name, [], table, [f"Null hypothesis: {self.null}.", *self.notes])
 
 
-def arch_lm(y: Any, lags: Any, *, missing: str = "raise") -> HypothesisTest:
+def arch_lm(y: DataLike, lags: int | Iterable[int], *, missing: str = "raise") -> HypothesisTest:
     """Engle's test for ARCH: the rows times R² of y² on a constant and its own lags.
 
     The series is taken as given, and is not demeaned. ``Fit.arch_lm`` tests a fit's residuals.
@@ -62,14 +64,14 @@ def arch_lm(y: Any, lags: Any, *, missing: str = "raise") -> HypothesisTest:
         lags: How many lags, or a list for one test each.
         missing: As in ``fit``.
     """
-    values = _read(y, missing)
+    values = _read_series(y, missing)
     counts = _read_lags(lags, len(values), (len(values) - 2) // 2)
     if np.ptp(np.abs(values[max(counts) :])) == 0:
         raise InputError("The squares of y do not vary, so there is nothing to test.")
-    return _by_lag("ARCH-LM test", "no ARCH effects", serial.arch_lm, values, lags, counts)
+    return _test_by_lags("ARCH-LM test", "no ARCH effects", serial.arch_lm, values, lags, counts)
 
 
-def ljung_box(y: Any, lags: Any, *, missing: str = "raise") -> HypothesisTest:
+def ljung_box(y: DataLike, lags: int | Iterable[int], *, missing: str = "raise") -> HypothesisTest:
     """The Ljung-Box test that the first autocorrelations of a series are zero.
 
     Args:
@@ -77,20 +79,27 @@ def ljung_box(y: Any, lags: Any, *, missing: str = "raise") -> HypothesisTest:
         lags: How many autocorrelations, which is also the degrees of freedom; or a list.
         missing: As in ``fit``.
     """
-    values = _read(y, missing)
+    values = _read_series(y, missing)
     counts = _read_lags(lags, len(values), len(values) - 1)
-    return _by_lag("Ljung-Box test", "no autocorrelation", serial.ljung_box, values, lags, counts)
+    return _test_by_lags(
+        "Ljung-Box test", "no autocorrelation", serial.ljung_box, values, lags, counts
+    )
 
 
 def of_residuals(z: Floats, lags: int) -> HypothesisTest:
     """The usual tests of standardised residuals, as one table."""
     lags = checks.integer("lags", lags, 1)
-    signs = ("Sign bias", "Negative size bias", "Positive size bias", "Joint sign and size bias")
     tests = {
         "Ljung-Box": (ljung_box(z, lags).statistic, lags),
         "Ljung-Box on squares": (ljung_box(z**2, lags).statistic, lags),
         "ARCH-LM": (arch_lm(z, lags).statistic, lags),
-        **dict(zip(signs, zip(serial.sign_bias(z), (1, 1, 1, 3), strict=True), strict=True)),
+    }
+    sign, negative_size, positive_size, joint = serial.sign_bias(z)
+    tests |= {
+        "Sign bias": (sign, 1),
+        "Negative size bias": (negative_size, 1),
+        "Positive size bias": (positive_size, 1),
+        "Joint sign and size bias": (joint, 3),
         "Jarque-Bera": (serial.jarque_bera(z), 2),
     }
     table = pd.DataFrame(list(tests.values()), list(tests), ["statistic", "df"])
@@ -98,7 +107,7 @@ def of_residuals(z: Floats, lags: int) -> HypothesisTest:
     return HypothesisTest("Residual diagnostics", null, table["statistic"], table["df"])
 
 
-def _read(y: Any, missing: str) -> Floats:
+def _read_series(y: DataLike, missing: str) -> Floats:
     panel = read_panel(one_series("y", y, "Choose a column."), missing=missing)
     values = np.asarray(panel.y.values[panel.positions(0), 0], np.float64)
     if len(values) and np.ptp(values) == 0:
@@ -106,9 +115,9 @@ def _read(y: Any, missing: str) -> Floats:
     return values
 
 
-def _read_lags(lags: Any, nobs: int, most: int) -> list[int]:
-    many = isinstance(lags, Iterable) and not isinstance(lags, str)
-    counts = [checks.integer("lags", count, 1) for count in (lags if many else [lags])]
+def _read_lags(lags: int | Iterable[int], nobs: int, most: int) -> list[int]:
+    given = lags if isinstance(lags, Iterable) and not isinstance(lags, str) else [lags]
+    counts = [checks.integer("lags", count, 1) for count in given]
     if not counts:
         raise InputError("lags is empty. Give a number of lags, or a list of them.")
     if max(counts) > most:
@@ -119,12 +128,12 @@ def _read_lags(lags: Any, nobs: int, most: int) -> list[int]:
     return counts
 
 
-def _by_lag(
+def _test_by_lags(
     name: str,
     null: str,
-    statistic: Callable[[Floats, int], Any],
+    statistic: Callable[[Floats, int], float],
     values: Floats,
-    lags: Any,
+    lags: int | Iterable[int],
     counts: list[int],
 ) -> HypothesisTest:
     found = [float(statistic(values, count)) for count in counts]

@@ -1,4 +1,4 @@
-"""A model as a record in a saved file, and back."""
+"""Turn a model into the record that a saved file holds, and back."""
 
 import re
 from dataclasses import fields, is_dataclass
@@ -8,8 +8,12 @@ from jaxvol.errors import InputError
 from jaxvol.models import catalogue
 
 
-def model_record(model: Any) -> Any:
-    """A built-in model as its class and arguments. Of the user's own code only a name is kept."""
+def model_record(model: object) -> object:
+    """Return the record of a model, or of one of its arguments.
+
+    A built-in model, mean or distribution is stored as its class's name and its arguments. Of the
+    user's own code only a name is kept. A frozenset holds a multivariate model's margins by series.
+    """
     if isinstance(model, tuple):
         return tuple(map(model_record, model))
     if isinstance(model, frozenset):
@@ -22,8 +26,12 @@ def model_record(model: Any) -> Any:
     return {"own": getattr(model, "__name__", None) or re.sub(r" at 0x\w+", "", repr(model))}
 
 
-def restore_model(record: Any, given: Any) -> Any:
-    """The model of a record: the one that the user gave, if any, or else rebuilt."""
+def restore_model(record: object, given: object) -> Any:
+    """Invert ``model_record``, and so return a model of either kind or one of its arguments.
+
+    ``given`` is the model that the user passed to ``load``, or None. It is returned in place of a
+    rebuilt one if it matches the record, and is required if the record has the user's own code.
+    """
     if given is not None:
         if not _matches(record, model_record(given)):
             remedy = "Pass that." if "'own':" in repr(record) else "Pass that, or None."
@@ -46,8 +54,8 @@ def restore_model(record: Any, given: Any) -> Any:
     return kind(**arguments)
 
 
-def _matches(saved: Any, given: Any) -> bool:
-    """Whether two records agree, apart from arguments that a later release has added."""
+def _matches(saved: object, given: object) -> bool:
+    """Tell whether two records agree, apart from arguments that a later release has added."""
     if isinstance(saved, dict) and isinstance(given, dict):
         return all(key in given and _matches(item, given[key]) for key, item in saved.items())
     if isinstance(saved, tuple) and isinstance(given, tuple) and len(saved) == len(given):

@@ -7,8 +7,10 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from jaxvol.array_types import Floats
 from jaxvol.errors import InputError
 from jaxvol.estimators.fitted_state import FittedState
+from jaxvol.io.saved_keys import Record
 from jaxvol.models.base import Model
 from jaxvol.results import fit_records
 from jaxvol.results.report import Report
@@ -58,7 +60,7 @@ class PanelFit(Saved):
     @property
     def num_zeros(self) -> "pd.Series[int]":
         """As on ``Fit``; missing for a series with no estimate."""
-        return self._series(pd.array(self._log_statistics[:, 2], "Int64"), "num_zeros")
+        return self._series(self._log_statistics[:, 2], "num_zeros").astype("Int64")
 
     def summary(self) -> Report:
         """The spread of the estimates over the series that converged, and why others did not."""
@@ -66,20 +68,7 @@ class PanelFit(Saved):
         quantiles = {f"{q:.0%}": good.quantile(q) for q in (0.05, 0.5, 0.95)}
         table = pd.DataFrame({"mean": good.mean(), "std. dev.": good.std(), **quantiles})
         facts = [("Series", f"{len(self):,}"), ("Converged", f"{len(good):,}")]
-        notes = ["The table is over the series that converged."]
-        for code in np.unique(self._state.solution.status[~self._state.solution.converged]):
-            failed = self.status[self._state.solution.status == code]
-            notes.append(f"{len(failed):,} did not, such as {failed.index[0]}: {failed.iloc[0]}")
-        codes, counts = np.unique(self._state.solution.status, return_counts=True)
-        notes += [f"{n:,} {MESSAGES[x]}." for x, n in zip(codes, counts, strict=True) if x < 0]
-        silent = self._state.unidentified[self.converged]
-        if names := [*self.params.columns[np.unique(silent.nonzero()[1])]]:
-            notes.append(
-                f"In {silent.any(axis=1).sum():,} the shocks have no effect, so that "
-                f"{', '.join(names)} is unidentified. The table "
-                "includes its arbitrary values."
-            )
-        return Report(repr(self._state.model), facts, table, [*notes, *self._state.model.caveats])
+        return Report(repr(self._state.model), facts, table, self._notes())
 
     def __len__(self) -> int:
         return len(self._names)
@@ -97,21 +86,42 @@ class PanelFit(Saved):
         state.require_unchanged()
         return Fit(state)
 
-    def _record(self) -> dict[str, Any]:
+    def _notes(self) -> list[str]:
+        """Return the notes under the summary, which count the series of each unusual outcome."""
+        state, solution = self._state, self._state.solution
+        notes = ["The table is over the series that converged."]
+        for code in np.unique(solution.status[~solution.converged]):
+            failed = self.status[solution.status == code]
+            notes.append(f"{len(failed):,} did not, such as {failed.index[0]}: {failed.iloc[0]}")
+        # A negative status is convergence with a qualification.
+        codes, counts = np.unique(solution.status[solution.status < 0], return_counts=True)
+        notes += [f"{n:,} {MESSAGES[code]}." for code, n in zip(codes, counts, strict=True)]
+        unidentified = state.unidentified[self.converged]
+        if names := list(self.params.columns[np.flatnonzero(unidentified.any(axis=0))]):
+            notes.append(
+                f"In {unidentified.any(axis=1).sum():,} the shocks have no effect, so that "
+                f"{', '.join(names)} is unidentified. The table includes its arbitrary values."
+            )
+        return [*notes, *state.model.caveats]
+
+    def _record(self) -> Record:
         self._state.require_unchanged()
         return fit_records.state_record(self._state) | {"param_cov": self._state.covariances}
 
     @classmethod
-    def _restore(cls, record: dict[str, Any], model: Any) -> Self:
+    def _restore(cls, record: Record, model: object) -> Self:
         return cls(fit_records.restore_state(record, model, record["param_cov"]))
 
     @cached_property
-    def _log_statistics(self) -> Any:
+    def _log_statistics(self) -> Floats:
+        """The state's ``log_statistics``, of shape (n, 3), with NaN where there is no estimate."""
         estimated = self.params.notna().all(axis=1).to_numpy()
         return np.where(estimated[:, None], self._state.log_statistics, np.nan)
 
-    def _frame(self, values: Any) -> pd.DataFrame:
+    def _frame(self, values: Floats) -> pd.DataFrame:
+        """Label ``values``, of shape (n, k), by series and by parameter."""
         return pd.DataFrame(values, self._names, list(self._state.problem.names))
 
     def _series(self, values: Any, name: str) -> "pd.Series[Any]":
+        """Label a copy of ``values``, one for each series and of any one type, by the names."""
         return pd.Series(values, self._names, name=name, copy=True)

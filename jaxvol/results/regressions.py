@@ -1,4 +1,7 @@
-"""The regressions behind a log model's fit, as plain arrays for searches and restrictions."""
+"""The regressions behind a log model's fit, as plain arrays.
+
+``gets`` searches over their columns, and the multivariate log models use them too.
+"""
 
 from typing import NamedTuple
 
@@ -9,6 +12,7 @@ from jax import Array
 from jaxvol.array_types import Floats
 from jaxvol.data.series import Series
 from jaxvol.errors import InputError
+from jaxvol.estimators.fitted_state import FittedState
 from jaxvol.estimators.log import log_regression, mean_step
 from jaxvol.estimators.log.regression import Regression
 from jaxvol.filter.problem import Problem
@@ -18,15 +22,22 @@ from jaxvol.results.single_fit import Fit, state_of
 
 
 class Equation(NamedTuple):
-    """One regression over its own sample. Fixed parameters keep their columns.
+    """One regression over its own sample of n rows. Fixed parameters keep their columns.
 
-    Attributes:
-        names: The parameter of each column. The coefficient of omega's is omega + E ln z².
-        target: The regressand.
-        design: One row an observation.
-        weight: The fit's weights, or ones.
-        resid: The residuals e of the mean equation on these rows.
-        labels: The rows' labels in the input's index.
+    Attributes
+    ----------
+    names
+        The parameter of each of the k columns. The coefficient of omega's is omega + E ln z².
+    target
+        The regressand, of shape (n,).
+    design
+        The regressors, of shape (n, k).
+    weight
+        The fit's weights, or ones, of shape (n,).
+    resid
+        The residuals e of the mean equation on these rows, of shape (n,).
+    labels
+        The rows' labels in the input's index.
     """
 
     names: tuple[str, ...]
@@ -38,43 +49,62 @@ class Equation(NamedTuple):
 
 
 def mean_equation(fit: Fit) -> Equation:
-    """The regression of y on the constant, its own lags and ``mean_x``."""
-    problem, model = state_of(fit).problem, state_of(fit).model
+    """Return the regression of y on the constant, its own lags and ``mean_x``."""
+    state = state_of(fit)
+    problem, model = state.problem, state.model
     if not isinstance(model, LogModel) or not (size := mean_step.mean_size(problem)):
         raise InputError(f"{model!r} has no least-squares mean equation.")
-    found, order = state_of(fit).inspect(_mean), model.mean_equation.ar_order
-    return _cut(fit, problem.names[:size], found, order, order)
+    regression, resid = state.inspect(_mean_regression)
+    order = model.mean_equation.ar_order
+    return _cut_to_sample(state, problem.names[:size], regression, resid, first=order, skip=order)
 
 
 def variance_equation(fit: Fit) -> Equation:
-    """The regression of ln e² on the terms of a ``LogARCH`` and ``variance_x``."""
-    if not isinstance(model := state_of(fit).model, LogARCH):
+    """Return the regression of ln e² on the terms of a ``LogARCH`` and ``variance_x``."""
+    state = state_of(fit)
+    if not isinstance(model := state.model, LogARCH):
         raise InputError(f"{model!r} has no least-squares variance equation. Use LogARCH.")
-    names = mean_step.second_problem(state_of(fit).problem).names
-    return _cut(
-        fit,
-        names,
-        state_of(fit).inspect(_variance),
-        model.reach,
-        model.skip,
-    )
+    names = mean_step.second_problem(state.problem).names
+    regression, resid = state.inspect(_variance_regression)
+    return _cut_to_sample(state, names, regression, resid, first=model.reach, skip=model.skip)
 
 
-def _mean(problem: Problem, series: Series, theta: Array) -> tuple[Regression, Array]:
-    found = mean_step.equation(problem, series)
-    return found, found.target - found.design @ theta[: found.design.shape[1]]
+def _mean_regression(problem: Problem, series: Series, theta: Array) -> tuple[Regression, Array]:
+    """Return the mean's regression and its residuals at ``theta``, on the padded rows."""
+    regression = mean_step.equation(problem, series)
+    design = regression.design
+    return regression, regression.target - design @ theta[: design.shape[1]]
 
 
-def _variance(problem: Problem, series: Series, theta: Array) -> tuple[Regression, Array]:
+def _variance_regression(
+    problem: Problem, series: Series, theta: Array
+) -> tuple[Regression, Array]:
+    """Return the variance's regression and the mean's residuals at ``theta``, on padded rows."""
     residuals = mean_step.residuals(problem, series, theta)
     return log_regression.equation(mean_step.second_problem(problem), residuals), residuals.rows.y
 
 
-def _cut(
-    fit: Fit, names: tuple[str, ...], found: tuple[Regression, Array], first: int, lost: int
+def _cut_to_sample(
+    state: FittedState,
+    names: tuple[str, ...],
+    regression: Regression,
+    resid: Array,
+    *,
+    first: int,
+    skip: int,
 ) -> Equation:
-    """The arrays from row ``first`` on, which is row ``lost`` of the series."""
-    panel = state_of(fit).batch.panel
-    index = panel.y.index[panel.positions(0)[lost:]]
-    arrays = (np.array(x[first : first + len(index)]) for x in (*found[0], found[1]))
-    return Equation._make([names, *arrays, index])
+    """Cut padded arrays down to the rows of a regression's sample.
+
+    The sample starts at row ``first`` of the arrays, which is observation ``skip`` of the series.
+    """
+    panel = state.batch.panel
+    labels = panel.y.index[panel.positions(0)[skip:]]
+    rows = slice(first, first + len(labels))
+    return Equation(
+        names=names,
+        target=np.array(regression.target[rows]),
+        design=np.array(regression.design[rows]),
+        weight=np.array(regression.weight[rows]),
+        resid=np.array(resid[rows]),
+        labels=labels,
+    )

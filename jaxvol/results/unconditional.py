@@ -2,17 +2,18 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from jaxvol.array_types import ParamsLike
 from jaxvol.data import checks, named_values
 from jaxvol.data.series import Regressors
 from jaxvol.errors import InputError
 from jaxvol.filter import validation
-from jaxvol.models.base import Model, with_constants
+from jaxvol.models.base import Model, Params, with_constants
 from jaxvol.models.variance import VarianceModel
 from jaxvol.results.report import Report, Reported, figure
 from jaxvol.runtime.devices import precision
@@ -36,33 +37,38 @@ class UnconditionalMoments(Reported):
     def __init__(
         self,
         model: Model,
-        params: Mapping[str, Any],
-        regressor_means: Mapping[str, Any],
-        orders: Any,
+        params: Mapping[str, ArrayLike],
+        regressor_means: Params,
+        orders: float | Iterable[float],
         lags: int,
     ) -> None:
         lags, orders = checks.integer("lags", lags, 0, _MOST_LAGS), _read_orders(orders)
         self._title = f"Unconditional moments of {model!r}"
         with precision():
             known = with_constants(model, {name: jnp.asarray(x) for name, x in params.items()})
-            own = isinstance(model, VarianceModel) and model.moment_formulas(known, regressor_means)
-            if not own:
+            formulas = None
+            if isinstance(model, VarianceModel):
+                formulas = model.moment_formulas(known, regressor_means)
+            if not formulas:
                 raise InputError(
                     f"{model!r} has no formula for its moments. There is one for GARCH and GJR of "
                     "order one, and for log models without asymmetry or moving_averages. Use "
                     "simulate for any other."
                 )
-            rows = [(s, *each, each.holds) for s in orders for each in own.conditions(s)]
-            absolute = {order: own.absolute(order) for order in {2, 4, *orders}}
+            rows = [(s, *each, each.holds) for s in orders for each in formulas.conditions(s)]
+            absolute = {order: formulas.absolute(order) for order in {2, 4, *orders}}
             second, fourth = absolute[2], absolute[4]
-            products = [own.product(j + 1) if fourth < math.inf else math.nan for j in range(lags)]
+            # These are E e²[t] e²[t-j], from j = 1.
+            products = [math.nan] * lags
+            if fourth < math.inf:
+                products = [formulas.product(lag) for lag in range(1, lags + 1)]
         self.absolute = pd.Series(absolute, pd.Index(orders, name="order"), name="absolute")
         self.variance, self.kurtosis = second, fourth / second / second
         correlations = (np.array(products) / second / second - 1) / (self.kurtosis - 1)
         index = pd.RangeIndex(1, lags + 1, name="lag")
         self.autocorrelations = pd.Series(correlations, index, name="autocorrelations")
         columns = ["order", "quantity", "value", "lower", "upper", "holds"]
-        self.conditions = pd.DataFrame(rows, columns=columns).set_index(columns[:2])
+        self.conditions = pd.DataFrame(rows, columns=columns).set_index(["order", "quantity"])
 
     def summary(self) -> Report:
         """The moments and autocorrelations, and why any that is infinite does not exist."""
@@ -81,7 +87,7 @@ class UnconditionalMoments(Reported):
 
 
 def unconditional_moments(
-    model: Model, params: Any, *, orders: Any = (2, 4), lags: int = 25
+    model: Model, params: ParamsLike, *, orders: float | Iterable[float] = (2, 4), lags: int = 25
 ) -> UnconditionalMoments:
     """The moments of the shocks and the autocorrelations of their squares, under ``dist``.
 
@@ -105,9 +111,10 @@ def unconditional_moments(
     return UnconditionalMoments(problem.model, values, {}, orders, lags)
 
 
-def _read_orders(given: Any) -> list[float]:
-    many = isinstance(given, Iterable) and not isinstance(given, str)
-    orders = [checks.number("orders", x, positive=True) for x in (given if many else [given])]
+def _read_orders(given: object) -> list[float]:
+    """Check one order or several, and return them without repeats, the whole ones as ints."""
+    items = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    orders = [checks.number("orders", x, positive=True) for x in items]
     if max(orders, default=0) > _HIGHEST_ORDER:
         raise InputError(f"orders is limited to {_HIGHEST_ORDER}; got {max(orders):g}.")
     return [int(order) if order.is_integer() else order for order in dict.fromkeys(orders)]

@@ -1,18 +1,20 @@
 """``wald_test``."""
 
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax import Array
-from numpy.typing import NDArray
 
-from jaxvol.array_types import Floats
+from jaxvol.array_types import Bools, Floats
 from jaxvol.data import named_values
 from jaxvol.errors import InputError
-from jaxvol.filter.constraints import Equality, read_constraints
+from jaxvol.filter.constraints import ConstraintsLike, Equality, read_constraints
+from jaxvol.models.base import Model
+from jaxvol.models.multivariate import MultivariateModel
 from jaxvol.results.hypothesis_tests import HypothesisTest
 from jaxvol.runtime.devices import precision
 
@@ -22,7 +24,20 @@ _ON_A_BOUND = (
 )
 
 
-def wald_test(fit: Any, restrictions: Any) -> HypothesisTest:
+class HasCovariance(Protocol):
+    """A result whose estimates can be tested, such as a ``Fit``, ``MultiFit`` or ``Cloning``."""
+
+    @property
+    def model(self) -> Model | MultivariateModel: ...
+    @property
+    def converged(self) -> bool: ...
+    @property
+    def params(self) -> "pd.Series[float]": ...
+    @property
+    def param_cov(self) -> pd.DataFrame: ...
+
+
+def wald_test(fit: HasCovariance, restrictions: ConstraintsLike) -> HypothesisTest:
     """Test restrictions on a fit's parameters jointly, by its covariance and the delta method.
 
     A restriction that holds exactly, because the estimate lies on a bound, adds nothing to the
@@ -38,60 +53,87 @@ def wald_test(fit: Any, restrictions: Any) -> HypothesisTest:
         raise InputError(f"fit must be the result of jaxvol.fit; got {type(fit).__name__}.")
     if not fit.converged:
         raise InputError("fit did not converge, so it has no estimates to test.")
-    names, theta = list(fit.params.index), fit.params.to_numpy()
+    names = list(fit.params.index)
+    values, slopes = _linearize(fit, restrictions)
+    held = _held_by_a_bound(fit, values, slopes)
+    statistic = _wald_statistic(values[~held], slopes[~held], fit.param_cov.to_numpy(), names)
+    notes = (_ON_A_BOUND,) if held.any() else ()
+    return HypothesisTest("Wald test", "the restrictions hold", statistic, len(values), notes)
+
+
+def _linearize(fit: HasCovariance, restrictions: ConstraintsLike) -> tuple[Floats, Floats]:
+    """Return the restrictions' values at the estimates, (m,), and their derivatives, (m, k)."""
+    names = list(fit.params.index)
     with precision():
         constraints = read_constraints(fit.model, names, _labelled(restrictions, names))
 
-        def values(theta: Array) -> tuple[Array, Array]:
+        def evaluate(theta: Array) -> tuple[Array, Array]:
             params = dict(zip(names, theta, strict=True))
-            found = jnp.stack([x for item in constraints for x in item.function(params).values()])
-            return found, found
+            values = jnp.stack([x for item in constraints for x in item.function(params).values()])
+            return values, values
 
-        slopes, excess = map(np.asarray, jax.jacfwd(values, has_aux=True)(theta))
-    count, holds = len(excess), _held_by_a_bound(fit, slopes, excess)
-    slopes, excess = slopes[~holds], excess[~holds]
-    covariance = fit.param_cov.to_numpy()
-    for j in np.flatnonzero(slopes.any(axis=0) & np.isnan(covariance.diagonal()))[:1]:
+        slopes, values = jax.jacfwd(evaluate, has_aux=True)(fit.params.to_numpy())
+        return np.asarray(values), np.asarray(slopes)
+
+
+def _wald_statistic(values: Floats, slopes: Floats, covariance: Floats, names: list[str]) -> float:
+    """Return r' (R V R')⁻¹ r, and refuse restrictions for which it does not exist.
+
+    The ``values`` r have shape (m,) and the ``slopes`` R have shape (m, k). The ``covariance`` V of
+    the parameters in ``names`` has shape (k, k), with NaN for one that has no standard error.
+    """
+    lacks_error = slopes.any(axis=0) & np.isnan(covariance.diagonal())
+    if lacks_error.any():
         raise InputError(
-            f"restrictions involve {names[j]}, which has no standard error: it is fixed, on a "
-            "bound or unidentified."
+            f"restrictions involve {names[lacks_error.argmax()]}, which has no standard error: it "
+            "is fixed, on a bound or unidentified."
         )
     covariance = np.nan_to_num(covariance)
-    size = np.abs(slopes) @ np.sqrt(covariance.diagonal())
-    slopes, excess = (x / np.where(size > 0, size, 1.0) for x in (slopes.T, excess))
-    spread = slopes.T @ covariance @ slopes
-    if not (np.linalg.eigvalsh(spread) > 1e-12).all():
+    # Scaling each restriction makes the check of their independence free of units.
+    scale = np.abs(slopes) @ np.sqrt(covariance.diagonal())
+    scale = np.where(scale > 0, scale, 1.0)
+    values, gradients = values / scale, slopes.T / scale
+    variance = gradients.T @ covariance @ gradients
+    if not (np.linalg.eigvalsh(variance) > 1e-12).all():
         raise InputError(
             "restrictions must be independent: one repeats the others, involves no parameter, or "
             "is already imposed on the fit."
         )
-    statistic = float(excess @ np.linalg.solve(spread, excess))
-    notes = (_ON_A_BOUND,) * bool(holds.any())
-    return HypothesisTest("Wald test", "the restrictions hold", statistic, count, notes)
+    return float(values @ np.linalg.solve(variance, values))
 
 
-def _held_by_a_bound(fit: Any, slopes: Floats, excess: Floats) -> NDArray[np.bool_]:
-    """Which restrictions the estimates meet exactly, though the user did not impose them."""
+def _held_by_a_bound(fit: HasCovariance, values: Floats, slopes: Floats) -> Bools:
+    """Mark the restrictions that the estimates meet exactly, though the user did not impose them.
+
+    ``values`` and the result have shape (m,), and ``slopes`` has shape (m, k).
+    """
+    # A result that comes from a sampler has no active constraints to report.
     if not getattr(fit, "_binding_inequalities", ()):
-        return np.zeros(len(excess), bool)
-    exact = np.abs(excess) <= 1e-9 * (np.abs(slopes) @ np.abs(fit.params.to_numpy()))
-    return np.asarray(exact & slopes[:, ~fit.params.index.isin(fit._fixed)].any(axis=1))
+        return np.zeros(len(values), bool)
+    exact = np.abs(values) <= 1e-9 * (np.abs(slopes) @ np.abs(fit.params.to_numpy()))
+    free = ~fit.params.index.isin(getattr(fit, "_fixed", ()))
+    return np.asarray(exact & slopes[:, free].any(axis=1))
 
 
-def _labelled(given: Any, names: list[str]) -> dict[str, Any]:
+def _labelled(given: ConstraintsLike, names: list[str]) -> dict[str, Equality]:
+    """Return each restriction as an ``Equality``, under the label that messages give it."""
     if isinstance(given, Mapping):
         items = list(given.values())
+    elif isinstance(given, Iterable) and not isinstance(given, str):
+        items = list(given)
     else:
-        items = (
-            list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
-        )
+        items = [given]
     if not items:
         raise InputError("restrictions is empty. Give a parameter's name, or a function.")
+    labelled = {}
+    for i, item in enumerate(items):
+        if isinstance(item, str):
+            item = _is_zero(item, names)
+        labelled[f"restrictions[{i}]"] = item if isinstance(item, Equality) else Equality(item)
+    return labelled
 
-    def read(item: Any) -> Callable[..., Any] | Equality:
-        if not isinstance(item, str):
-            return item if isinstance(item, Equality) else Equality(item)
-        named_values.by_name("restrictions", {item: 0}, names)
-        return lambda params: params[item]
 
-    return {f"restrictions[{i}]": read(item) for i, item in enumerate(items)}
+def _is_zero(name: str, names: list[str]) -> Equality:
+    """Return the restriction that a parameter is zero, and refuse a name not in ``names``."""
+    named_values.by_name("restrictions", {name: 0}, names)
+    return Equality(lambda params: params[name])
