@@ -1,4 +1,8 @@
-"""``fit`` and ``fit_many``."""
+"""The functions ``fit``, ``fit_many`` and ``simulate``.
+
+They only assemble the layers below. In a fit the data fall through once: ``read_panel`` checks
+them, ``read_batch`` sets up the estimator, ``Batch.solve`` estimates, and a result wraps the state.
+"""
 
 from typing import Required, TypedDict, Unpack, overload
 
@@ -87,39 +91,108 @@ def fit(
 ) -> Fit | MultiFit:
     """Fit a model to one series of returns, or a multivariate model to the columns of a table.
 
-    Args:
-        model: Such as ``GARCH(dist="t")`` or ``DCC(GARCH())``.
-        y: The returns, in any units: a list, an array, or a pandas or polars series. For a
-            multivariate model, a table with time down the rows; ``MultiFit`` says how its
-            parameters are named.
-        method: ``"likelihood"``, the default except for the log models, which list their own.
-            For ARCH(p) also ``"linear"``, two stages of least squares under non-negativity, or
-            ``"linear_unconstrained"``, their raw closed form. For the diffusion, ``"moments"``.
-        weights: A factor for each observation's term in the likelihood, or one for all. The
-            recursion sees an observation whatever its weight.
-        mean_x, variance_x: Regressors. Row t enters the equation of observation t.
-        dt: Time gaps, for a model that uses them.
-        missing: ``"drop"`` skips rows with a gap. Leading and trailing gaps are always trimmed.
-        start: Starting values by name, for some or all parameters.
-        fixed: Values to hold, by name. With every name, the model is only evaluated.
-        bounds: ``(lower, upper)`` by name, within the parameter's own range. None keeps an end.
-        constraints: ``"finite_kurtosis"``, ``"strict_stationarity"``, a function of the named
-            parameters that must not be negative, or an ``Equality``; or a list of these, or a
-            dict that labels them.
-        covariance: ``"robust"``, ``"hessian"`` or ``"opg"``.
-        solver: An optax optimiser to choose the steps.
-        search: ``"auto"`` runs from further starts where the first maximum is in doubt,
-            ``"full"`` always, and ``"none"`` never.
-        tolerance: How near the first-order conditions must be, in standard errors: 1e-6.
-        max_iterations: The most passes over the data from each start.
+    The returns may be in any units, so there is no need to rescale them. The fit is computed in
+    float64, whatever JAX's own settings are.
 
-    Raises:
-        InputError: If an argument cannot be used, or no parameters satisfy the constraints.
+    Parameters
+    ----------
+    model : Model or multivariate model
+        Such as ``GARCH(dist="t")`` or ``DCC(GARCH())``.
+    y : array_like
+        The returns: a list, an array, or a pandas or polars series. For a multivariate model, a
+        table with time down the rows; ``MultiFit`` says how its parameters are named.
+    method : str, optional
+        The estimator. The default is ``"likelihood"``, except for the log models, which list their
+        own. ARCH(p) also has ``"linear"``, two stages of least squares under non-negativity, and
+        ``"linear_unconstrained"``, their raw closed form. The diffusion also has ``"moments"``.
+    weights : array_like or float, optional
+        A factor for each observation's term in the likelihood, or one for all. The recursion sees
+        an observation whatever its weight.
+    mean_x, variance_x : array_like, optional
+        Regressors of the mean and of the variance equation, one a column. Row t enters the equation
+        of observation t. If both they and ``y`` have labels, the rows are matched by label.
+    dt : array_like or float, optional
+        The time since each observation's predecessor, for a model in continuous time.
+    missing : {"raise", "drop"}, default "raise"
+        ``"drop"`` skips rows with a gap. Leading and trailing gaps are always trimmed.
+    start : dict or array_like, optional
+        Starting values: by name for some or all parameters, or a vector of all in order.
+    fixed : dict or array_like, optional
+        Values to hold, given as for ``start``. If all are fixed, the model is only evaluated.
+    bounds : dict, optional
+        ``(lower, upper)`` by name, within the parameter's own range. None keeps an end.
+    constraints : str, callable, Equality, list or dict, optional
+        ``"finite_kurtosis"``, ``"strict_stationarity"``, a function of the named parameters that
+        must not be negative, or an ``Equality``; or a list of these, or a dict that labels them.
+    covariance : {"robust", "hessian", "opg"}, default "robust"
+        The kind of standard errors: from the sandwich, the inverse Hessian, or the outer product of
+        the scores.
+    solver : optax optimiser, optional
+        An optimiser to choose the steps, in place of the built-in solver.
+    search : {"auto", "full", "none"}, default "auto"
+        When to run from further starting values: where the first maximum is in doubt, always, or
+        never.
+    tolerance : float, optional
+        How nearly the first-order conditions must hold, in standard errors. The default is 1e-6.
+    max_iterations : int, default 300
+        The most passes over the data from each start.
 
-    Warns:
-        ConvergenceWarning: If the result is not a certified maximum.
-        InferenceWarning: If it is, but its standard errors do not hold.
-        DataWarning: If ``y`` looks like prices, or a short series cuts a multivariate sample.
+    Returns
+    -------
+    Fit or MultiFit
+        The estimates, with their standard errors, diagnostics and forecasts. A multivariate model
+        gives a ``MultiFit``.
+
+    Raises
+    ------
+    InputError
+        If an argument cannot be used, or no parameters satisfy the constraints.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the result is not a certified maximum.
+    InferenceWarning
+        If it is, but its standard errors do not hold.
+    DataWarning
+        If ``y`` looks like prices, or a short series cuts a multivariate sample.
+
+    See Also
+    --------
+    fit_many : Fit one model to each of many series.
+    estimate : The estimates alone, as a function that JAX can map and differentiate.
+
+    Examples
+    --------
+    >>> import jaxvol as jv
+    >>> returns = jv.to_returns(jv.datasets.dax(), percent=True)
+    >>> fit = jv.fit(jv.GARCH(), returns)
+    >>> fit.params.round(3).to_dict()
+    {'mu': -0.002, 'omega': 0.033, 'alpha[1]': 0.094, 'beta[1]': 0.896}
+    >>> print(fit.summary())
+    GARCH(p=1, q=1) fitted to DAX
+    ==============================================================================
+    Observations                    1,197    Converged                         yes
+    Log-likelihood             -2286.9247    Persistence                   0.99055
+    AIC                         4581.8495    Half-life                      72.995
+    BIC                         4602.1998    Long-run variance              3.4424
+    ==============================================================================
+                     estimate   std. error       t    P>|t|        2.5%      97.5%
+    ------------------------------------------------------------------------------
+    mu             -0.0019397     0.040446   -0.05   0.9618   -0.081213   0.077334
+    omega            0.032534     0.013927    2.34   0.0195   0.0052370   0.059831
+    alpha[1]         0.094175     0.016125    5.84   0.0000    0.062569    0.12578
+    beta[1]           0.89637     0.015645   57.29   0.0000     0.86571    0.92704
+    ==============================================================================
+    Standard errors: robust (sandwich).
+
+    Hold the mean at zero, and put a ceiling on alpha:
+
+    >>> held = jv.fit(jv.GARCH(), returns, fixed={"mu": 0}, bounds={"alpha[1]": (None, 0.08)})
+    >>> held.params.round(3).to_dict()
+    {'mu': 0.0, 'omega': 0.03, 'alpha[1]': 0.08, 'beta[1]': 0.909}
+    >>> held.active_constraints
+    ['alpha[1] <= 0.08']
     """
     options = FitOptions.among(locals())
     data = {"weights": weights, "mean_x": mean_x, "variance_x": variance_x, "dt": dt}
@@ -165,21 +238,54 @@ def fit_many(
 ) -> PanelFit:
     """Fit a model to each of many series, with the result that ``fit`` gives each alone.
 
-    A series that cannot be used gets a status that says why, and harms no other.
+    The series are solved in batches, which is much faster than a loop over ``fit``. One that cannot
+    be used gets a status that says why, and harms no other.
 
-    Args:
-        model: Such as ``GARCH(dist="t")``.
-        panel: Time down the rows and one series a column, or a dict of series. They may start
-            and end on different rows, with NaN outside.
-        weights: As in ``fit``, or with one column for each series.
-        progress: Whether to show a progress bar. By default it appears on long work in a terminal
-            or a notebook.
+    Parameters
+    ----------
+    model : Model
+        Such as ``GARCH(dist="t")``.
+    panel : array_like or dict
+        A table with time down the rows and one series a column, or a dict of series. They may start
+        and end on different rows, with NaN outside.
+    weights : array_like or float, optional
+        As in ``fit``, or with one column for each series.
+    mean_x, variance_x, dt, missing
+        As in ``fit``, shared by all series.
+    method, start, fixed, bounds, constraints, covariance, solver, search, tolerance, max_iterations
+        As in ``fit``, applied to every series.
+    progress : bool, optional
+        Whether to show a progress bar. By default it appears on long work in a terminal or a
+        notebook.
 
-    The other arguments are those of ``fit``, and apply to every series.
+    Returns
+    -------
+    PanelFit
+        The estimates, one row a series. Indexing it by a name gives that series' ``Fit``.
 
-    Warns:
-        ConvergenceWarning: Once, if any series is not a certified maximum.
-        InferenceWarning: Once, if the standard errors of any do not hold.
+    Raises
+    ------
+    InputError
+        If the model, an option or the panel as a whole cannot be used.
+
+    Warns
+    -----
+    ConvergenceWarning
+        Once, if any series is not a certified maximum.
+    InferenceWarning
+        Once, if the standard errors of any do not hold.
+
+    Examples
+    --------
+    >>> import jaxvol as jv
+    >>> returns = jv.to_returns(jv.datasets.dax(), percent=True)
+    >>> fits = jv.fit_many(jv.GARCH(), {"early": returns[:600], "late": returns[600:]})
+    >>> fits.params.round(2)
+             mu  omega  alpha[1]  beta[1]
+    early -0.04   0.08      0.09     0.87
+    late   0.04   0.02      0.09     0.91
+    >>> fits.converged.to_dict()
+    {'early': True, 'late': True}
     """
     options = FitOptions.among(locals())
     validation.require_model(model)
@@ -229,22 +335,54 @@ def simulate(
 ) -> Simulation | MultiSimulation:
     """Simulate a model at given parameters.
 
-    Args:
-        model: Such as ``GARCH(dist="t")``. If its ``presample`` is a number, that is the first
-            variance. Otherwise the paths start at the long-run level.
-        params: Every parameter by name, or a vector in order. For a multivariate model the names
-            also say which series there are; a name without its series sets all of them, and
-            ``"rho"`` takes the whole correlation matrix.
-        nobs: The length of each path.
-        seed: Path r depends on this and on r, and not on ``reps``.
-        reps: The number of paths, one a column. None gives a single vector.
-        burn: Steps to discard first: by default 500, or none if ``presample`` is a number.
-        mean_x, variance_x: Regressors with ``nobs`` rows, shared by all paths.
-        dt: Time gaps, for a model that uses them.
+    Parameters
+    ----------
+    model : Model or multivariate model
+        Such as ``GARCH(dist="t")``. If its ``presample`` is a number, that is the first variance.
+        Otherwise the paths start at the long-run level.
+    params : dict or array_like
+        Every parameter by name, or a vector in order. For a multivariate model the names also say
+        which series there are; a name without its series sets all of them, and ``"rho"`` takes the
+        whole correlation matrix.
+    nobs : int
+        The length of each path.
+    seed : int
+        Path r depends on this and on r, and not on ``reps``.
+    reps : int, optional
+        The number of paths, one a column. By default there is one, as a vector.
+    burn : int, optional
+        How many steps to discard first: by default 500, or none if ``presample`` is a number.
+    mean_x, variance_x : array_like, optional
+        Regressors with ``nobs`` rows, shared by all paths.
+    dt : array_like or float, optional
+        The time gaps, for a model in continuous time.
 
-    Raises:
-        InputError: If the parameters are outside the model's space, or a variance turns
-            negative or overflows.
+    Returns
+    -------
+    Simulation or MultiSimulation
+        The returns and their conditional variances. A multivariate model gives a
+        ``MultiSimulation``.
+
+    Raises
+    ------
+    InputError
+        If the parameters are outside the model's space, or a variance turns negative or overflows.
+
+    Examples
+    --------
+    >>> import jaxvol as jv
+    >>> params = {"mu": 0.0, "omega": 0.1, "alpha[1]": 0.1, "beta[1]": 0.8}
+    >>> one = jv.simulate(jv.GARCH(), params, 500, seed=0)
+    >>> one.returns[:3].round(3).tolist()
+    [-0.166, 0.405, 0.034]
+
+    More paths leave the first as it was:
+
+    >>> many = jv.simulate(jv.GARCH(), params, 500, seed=0, reps=40)
+    >>> many.returns.shape
+    (500, 40)
+    >>> many.returns[:3, 0].round(3).tolist()
+    [-0.166, 0.405, 0.034]
     """
     count = 1 if reps is None else checks.integer("reps", reps, 1, checks.MAX_REPLICATIONS)
     nobs = checks.integer("nobs", nobs, 1)

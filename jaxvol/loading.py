@@ -1,4 +1,4 @@
-"""``load``."""
+"""The function ``load``. It stands above the other layers, since it knows every saved result."""
 
 from os import PathLike
 from typing import Any
@@ -29,13 +29,34 @@ KINDS: dict[str, type[Saved]] = {kind.__name__: kind for kind in (*_FITS, *_STUD
 def load(path: str | PathLike[str], model: Model | MultivariateModel | None = None) -> Any:
     """Bring back a result from the file that its ``save`` wrote. Nothing in the file is run.
 
-    Args:
-        path: The file.
-        model: The model again, if it has code of your own, which is never stored.
+    Parameters
+    ----------
+    path : str or path-like
+        The file.
+    model : Model or multivariate model, optional
+        The model again, if it has code of your own, which is never stored.
 
-    Raises:
-        InputError: If the file is damaged, is from a newer jaxvol, or needs ``model``; or if
-            the code of ``model`` has changed since.
+    Returns
+    -------
+    result
+        An object of the class that was saved, such as a ``Fit``, ``Bootstrap`` or ``Rolling``.
+
+    Raises
+    ------
+    InputError
+        If the file is damaged, is from a newer jaxvol, or needs ``model``; or if the code of
+        ``model`` has changed since.
+
+    Examples
+    --------
+    >>> import jaxvol as jv
+    >>> returns = jv.to_returns(jv.datasets.dax(), percent=True)
+    >>> jv.fit(jv.GARCH(), returns).save("dax.jaxvol")
+    >>> fit = jv.load("dax.jaxvol")
+    >>> fit.params.round(3).to_dict()
+    {'mu': -0.002, 'omega': 0.033, 'alpha[1]': 0.094, 'beta[1]': 0.896}
+    >>> fit.forecast(3).variance.round(3).tolist()
+    [0.897, 0.921, 0.945]
     """
     path = archive.as_path("path", path)
     kind, record = archive.read(path)

@@ -1,4 +1,8 @@
-"""``loglik`` and ``estimate``: pure functions for ``jit``, ``vmap`` and ``grad``."""
+"""The pure functions ``loglik`` and ``estimate``, for ``jax.jit``, ``vmap`` and ``grad``.
+
+Unlike ``fit``, they compute in the caller's precision and return plain arrays. Their data may be
+traced, so a failure is a NaN in the result and not an error.
+"""
 
 from collections.abc import Mapping
 from typing import Literal, TypedDict, Unpack, overload
@@ -61,16 +65,50 @@ def loglik(
     variance_x: DataLike | None = None,
     dt: DataLike | None = None,
 ) -> Array:
-    """The log-likelihood of one series, in the caller's precision.
+    """Compute the log-likelihood of one series, as a function that JAX can transform.
 
     It can be traced in every argument but the model, so only names and shapes are checked. Data
     with a missing value or a ``dt`` that is not positive, and parameters that make a variance
     negative, give NaN.
 
-    Args:
-        model: Such as ``GARCH(dist="t")``.
-        params: Every parameter by name, or a vector in the order of ``model.parameter_names``.
-        y, weights, mean_x, variance_x, dt: As in ``fit``.
+    Parameters
+    ----------
+    model : Model
+        Such as ``GARCH(dist="t")``.
+    params : dict or array_like
+        Every parameter by name, or a vector in the order of ``model.parameter_names``.
+    y : array_like of shape (nobs,)
+        The returns. Use ``jax.vmap`` for several series.
+    weights : array_like or float, optional
+        A factor for each observation's term, or one for all.
+    mean_x, variance_x, dt : array_like, optional
+        The regressors and the time gaps, as in ``fit``.
+
+    Returns
+    -------
+    jax.Array of shape ()
+        The log-likelihood with all its constants, in the caller's precision. That is float32 unless
+        JAX's 64-bit mode is on.
+
+    Raises
+    ------
+    InputError
+        If a parameter is missing or unknown, or an argument has the wrong shape.
+
+    Examples
+    --------
+    >>> import jaxvol as jv
+    >>> import jax
+    >>> returns = jv.to_returns(jv.datasets.dax(), percent=True)
+    >>> params = {"mu": 0.0, "omega": 0.1, "alpha[1]": 0.1, "beta[1]": 0.8}
+    >>> round(float(jv.loglik(jv.GARCH(), params, returns)))
+    -2356
+
+    The score has the structure of the parameters:
+
+    >>> score = jax.grad(lambda p: jv.loglik(jv.GARCH(), p, returns))(params)
+    >>> round(float(score["omega"]))
+    889
     """
     problem, rows = _read_series(model, y, weights, mean_x, variance_x, dt)
     given = named_values.all_by_name("params", params, problem.names)
@@ -119,19 +157,49 @@ def estimate(
     tolerance: float | None = None,
     max_iterations: int = MAX_ITERATIONS,
 ) -> Array | tuple[Array, Array]:
-    """The estimates of ``fit`` as a vector, in the caller's precision; NaN unless certified.
+    """Compute the estimates of ``fit`` as a vector, as a function that JAX can transform.
 
     Derivatives with respect to the data and the weights come from the first-order conditions,
     with whatever binds held binding. Under ``vmap`` the series are solved as one batch, and one
     that fails spoils no derivative from which it is masked out.
 
-    Args:
-        model: Such as ``GARCH(dist="t")``.
-        y, weights, mean_x, variance_x, dt: As in ``fit``, with no gaps. These can be traced.
-        return_status: Also return the ``Status``, as an integer.
-        tolerance: As in ``fit``. In float32 the default is 0.01.
+    Parameters
+    ----------
+    model : Model
+        Such as ``GARCH(dist="t")``.
+    y : array_like of shape (nobs,)
+        The returns, with no gaps. They can be traced.
+    weights, mean_x, variance_x, dt : array_like, optional
+        As in ``fit``, with no gaps. They can be traced.
+    return_status : bool, default False
+        Whether to return the ``Status`` too.
+    method, start, fixed, bounds, constraints, search, max_iterations
+        As in ``fit``. They cannot be traced.
+    tolerance : float, optional
+        As in ``fit``, and not traced. The default is 1e-6 in float64, and 0.01 in float32.
 
-    The other arguments are those of ``fit``, and cannot be traced.
+    Returns
+    -------
+    params : jax.Array of shape (k,)
+        The estimates in the order of ``Fit.params``, in the caller's precision. They are NaN unless
+        the first-order conditions are certified.
+    status : jax.Array of shape ()
+        The ``Status`` as an integer, only if ``return_status`` is set.
+
+    Raises
+    ------
+    InputError
+        If an option cannot be used, or the data have the wrong shape or too few observations.
+
+    Examples
+    --------
+    >>> import jaxvol as jv
+    >>> returns = jv.to_returns(jv.datasets.dax(), percent=True)
+    >>> params, status = jv.estimate(jv.GARCH(), returns, return_status=True)
+    >>> [round(x, 2) for x in params[1:].tolist()]  # omega, alpha[1] and beta[1]
+    [0.03, 0.09, 0.9]
+    >>> jv.Status(int(status)).name
+    'CONVERGED'
     """
     options = FitOptions.among(locals())
     problem, rows = _read_series(model, y, weights, mean_x, variance_x, dt)

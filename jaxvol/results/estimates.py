@@ -1,4 +1,4 @@
-"""What every result with estimates and standard errors derives from them."""
+"""The base classes that derive t-ratios, intervals and information criteria from estimates."""
 
 import math
 from statistics import NormalDist
@@ -15,7 +15,7 @@ from jaxvol.results.saved_result import Saved
 
 
 class Estimates(Saved):
-    """A result with ``params`` and ``std_err``."""
+    """A result with ``params`` and ``std_err``, which a subclass provides."""
 
     params: "pd.Series[float]"
 
@@ -31,7 +31,7 @@ class Estimates(Saved):
 
     @property
     def pvalues(self) -> "pd.Series[float]":
-        """Two-sided p-values of ``tvalues``, from the normal law, or Student's for a regression."""
+        """Two-sided p-values of ``tvalues``: normal, or from Student's t for a regression."""
         t, df = -self.tvalues.abs().to_numpy(), self._degrees_of_freedom
         if df is not None:
             return self._by_parameter(2 * scipy.special.stdtr(df, t), "pvalues")
@@ -40,7 +40,33 @@ class Estimates(Saved):
         return self._by_parameter([math.erfc(-x / math.sqrt(2)) for x in t], "pvalues")
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Intervals of coverage ``1 - alpha``, by the law of ``pvalues``: ``lower``, ``upper``."""
+        """Compute a confidence interval for each parameter from its standard error.
+
+        The quantiles are those of the normal distribution, or of Student's t for a regression.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The probability that an interval misses, so that its coverage is ``1 - alpha``.
+
+        Returns
+        -------
+        DataFrame
+            The columns ``lower`` and ``upper``, with one row a parameter. They are NaN where there
+            is no standard error.
+
+        Examples
+        --------
+        >>> import jaxvol as jv
+        >>> returns = jv.to_returns(jv.datasets.dax(), percent=True)
+        >>> fit = jv.fit(jv.GARCH(), returns)
+        >>> fit.conf_int(alpha=0.1).round(3)
+                  lower  upper
+        mu       -0.068  0.065
+        omega     0.010  0.055
+        alpha[1]  0.068  0.121
+        beta[1]   0.871  0.922
+        """
         tail, df = checks.tail(alpha) / 2, self._degrees_of_freedom
         quantile = NormalDist().inv_cdf(tail) if df is None else scipy.special.stdtrit(df, tail)
         half_width = self.std_err * -quantile
@@ -48,10 +74,11 @@ class Estimates(Saved):
 
     @property
     def _degrees_of_freedom(self) -> Floats | None:
+        """Those of each parameter's t-ratio, or None if all are referred to the normal."""
         return None
 
     def _table(self) -> pd.DataFrame:
-        """The rows of a summary."""
+        """Return a summary's table: each estimate, its error, t, p-value and 95% interval."""
         columns = {
             "estimate": self.params,
             "std. error": self.std_err,
@@ -61,11 +88,12 @@ class Estimates(Saved):
         return pd.DataFrame(columns).join(self.conf_int().set_axis(["2.5%", "97.5%"], axis=1))
 
     def _by_parameter(self, values: ArrayLike, name: str) -> "pd.Series[float]":
+        """Label a copy of ``values``, of shape (k,), by the parameters' names."""
         return pd.Series(np.array(values, float), self.params.index, name=name, copy=False)
 
 
 class LikelihoodResults(Estimates):
-    """Estimates with a likelihood."""
+    """Estimates with a log-likelihood, and so with information criteria."""
 
     loglikelihood: float
     nobs: int
@@ -87,6 +115,7 @@ class LikelihoodResults(Estimates):
         return self.num_params * math.log(self.nobs) - 2 * self.loglikelihood
 
     def _facts(self) -> list[tuple[str, str]]:
+        """Return the labelled figures that stand above a summary's table."""
         return [
             ("Observations", f"{self.nobs:,}"),
             ("Log-likelihood", f"{self.loglikelihood:.4f}"),

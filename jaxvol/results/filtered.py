@@ -38,7 +38,10 @@ class _LatentVariances(NamedTuple):
 
 
 class Filtered:
-    """A model at its estimates, on the fitted data and on any that ``update`` has added."""
+    """The members of ``Fit`` that run the model's filter at the estimates.
+
+    They cover the fitted data, and any that ``update`` has added.
+    """
 
     converged: bool
     status: str
@@ -64,12 +67,15 @@ class Filtered:
 
     @property
     def smoothed_volatility(self) -> "pd.Series[float]":
-        """As ``filtered_volatility``, given all the data."""
+        """The root of each row's expected variance, given all the data.
+
+        It differs from ``conditional_volatility`` only where the variance is a hidden state.
+        """
         return self._volatility(self._latent.smoothed, "smoothed_volatility")
 
     @property
     def std_resid(self) -> "pd.Series[float]":
-        """The residuals over the conditional volatility."""
+        """The standardised residuals: ``resid`` over ``conditional_volatility``."""
         return (self.resid / self.conditional_volatility).rename("std_resid")
 
     @explains_keywords
@@ -86,18 +92,50 @@ class Filtered:
     ) -> Forecast:
         """Forecast the observations that follow the last, taking the estimates as known.
 
-        Args:
-            horizon: How many steps.
-            method: ``"exact"`` uses formulas; ``"simulation"`` draws errors from the model's law,
-                and ``"historical"`` from the standardised residuals. ``"auto"`` is the last if the
-                fit assumed no law, and otherwise exact where a formula exists.
-            mean_x, variance_x: The regressors of the coming steps, one row each. From dated ones,
-                the rows after the last observation are taken.
-            dt: The coming gaps. If the fit's are all equal, they go on by default.
-            reps, seed: The number of simulated paths, and their seed.
+        Parameters
+        ----------
+        horizon : int, default 1
+            The number of steps, at most 10,000.
+        method : {"auto", "exact", "simulation", "historical"}, default "auto"
+            ``"exact"`` uses formulas. ``"simulation"`` draws errors from the model's distribution,
+            and ``"historical"`` from the standardised residuals. ``"auto"`` is historical if the
+            fit assumed no distribution, and otherwise exact where a formula exists.
+        mean_x, variance_x : array_like, optional
+            The regressors of the coming steps, one row each, if the fit has any. From dated ones,
+            the rows after the last observation are taken.
+        dt : array_like or float, optional
+            The coming time gaps. If the fit's are all equal, they go on by default.
+        reps : int, default 10000
+            The number of simulated paths, at least 100. They are drawn only if needed.
+        seed : int, default 0
+            The seed of the paths.
 
-        Warns:
-            ConvergenceWarning: If the fit did not converge.
+        Returns
+        -------
+        Forecast
+            The means and variances by step, with intervals, value at risk and expected shortfall.
+
+        Raises
+        ------
+        InputError
+            If coming regressors are missing, the model does not allow the ``method``, or the
+            variance turns negative or overflows.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the fit did not converge.
+
+        Examples
+        --------
+        >>> import jaxvol as jv
+        >>> returns = jv.to_returns(jv.datasets.dax(), percent=True)
+        >>> fit = jv.fit(jv.GARCH(), returns)
+        >>> ahead = fit.forecast(5)
+        >>> ahead.variance.round(3).to_dict()
+        {1: 0.897, 2: 0.921, 3: 0.945, 4: 0.968, 5: 0.992}
+        >>> ahead.method
+        'exact'
         """
         forecast.read_options(horizon, method, reps, seed)
         if not self.converged:
@@ -124,17 +162,43 @@ class Filtered:
         dt: DataLike | None = None,
         missing: str = "raise",
     ) -> Self:
-        """A copy whose filter has gone on through later observations, with no new estimation.
+        """Carry the filter on through later observations, with no new estimation.
 
-        Its series, plots and forecasts include them. The estimates, the start-up and all that
-        describes the likelihood stay those of the fitted sample.
+        Parameters
+        ----------
+        new_data : array_like
+            The observations after the last. They may repeat the earlier data.
+        mean_x, variance_x, dt : array_like, optional
+            The regressors and time gaps of those rows, as in ``fit``.
+        missing : {"raise", "drop"}, default "raise"
+            ``"drop"`` skips rows with a gap. Leading and trailing gaps are always trimmed.
 
-        Args:
-            new_data: The observations after the last. They may repeat the earlier data.
-            mean_x, variance_x, dt, missing: As in ``fit``, for those rows.
+        Returns
+        -------
+        Fit
+            A copy whose series, plots and forecasts include the new rows. The estimates, the
+            start-up and all that describes the likelihood stay those of the fitted sample.
 
-        Warns:
-            DataWarning: If the variance collapses, turns negative or overflows on the new rows.
+        Raises
+        ------
+        InputError
+            If repeated rows have changed, or the fit's regressors are missing for the new ones.
+
+        Warns
+        -----
+        DataWarning
+            If the variance collapses, turns negative or overflows on the new rows.
+
+        Examples
+        --------
+        >>> import jaxvol as jv
+        >>> returns = jv.to_returns(jv.datasets.dax(), percent=True)
+        >>> fit = jv.fit(jv.GARCH(), returns[:-10])
+        >>> today = fit.update(returns[-10:])
+        >>> len(today.resid) - len(fit.resid), today.params.equals(fit.params)
+        (10, True)
+        >>> today.forecast().variance.round(3).tolist()
+        [0.914]
         """
         given = {"mean_x": mean_x, "variance_x": variance_x, "dt": dt}
         updated = copy.copy(self)
@@ -145,20 +209,88 @@ class Filtered:
         return updated
 
     def arch_lm(self, lags: int | Iterable[int], *, standardized: bool = True) -> HypothesisTest:
-        """``jaxvol.arch_lm`` on the standardised residuals, or on the plain ones."""
+        """Test the residuals for ARCH effects, by ``jaxvol.arch_lm``.
+
+        Parameters
+        ----------
+        lags : int or sequence of int
+            The number of lags, or several numbers for one test each.
+        standardized : bool, default True
+            Whether to test the standardised residuals, and so for effects that the model leaves
+            over. False tests the plain residuals.
+
+        Returns
+        -------
+        HypothesisTest
+            The statistic, its degrees of freedom and its p-value.
+
+        Examples
+        --------
+        >>> import jaxvol as jv
+        >>> returns = jv.to_returns(jv.datasets.dax(), percent=True)
+        >>> fit = jv.fit(jv.GARCH(), returns)
+        >>> round(fit.arch_lm(5, standardized=False).statistic, 1)
+        193.7
+        >>> round(fit.arch_lm(5).statistic, 1)
+        14.3
+        """
         resid = self.std_resid if checks.flag("standardized", standardized) else self.resid
         return hypothesis_tests.arch_lm(resid, lags, missing="drop")
 
     def diagnostics(self, lags: int = 10) -> HypothesisTest:
-        """Test the standardised residuals: Ljung-Box, ARCH-LM, sign bias and Jarque-Bera."""
+        """Test the standardised residuals for dependence, asymmetry and non-normality.
+
+        The tests are Ljung-Box on the residuals and on their squares, ARCH-LM, Engle and Ng's sign
+        and size bias tests, and Jarque-Bera.
+
+        Parameters
+        ----------
+        lags : int, default 10
+            The number of lags in the Ljung-Box and ARCH-LM tests.
+
+        Returns
+        -------
+        HypothesisTest
+            Its ``statistic``, ``df`` and ``pvalue`` are Series with one entry a test.
+
+        Examples
+        --------
+        >>> import jaxvol as jv
+        >>> returns = jv.to_returns(jv.datasets.dax(), percent=True)
+        >>> fit = jv.fit(jv.GARCH(), returns)
+        >>> fit.diagnostics().pvalue.to_frame().round(3)
+                                  pvalue
+        Ljung-Box                  0.272
+        Ljung-Box on squares       0.061
+        ARCH-LM                    0.051
+        Sign bias                  0.179
+        Negative size bias         0.023
+        Positive size bias         0.002
+        Joint sign and size bias   0.000
+        Jarque-Bera                0.125
+        """
         return hypothesis_tests.of_residuals(np.asarray(self.std_resid.dropna(), np.float64), lags)
 
     def plot(self, *, annualize: float | None = None, historical: int | None = 30) -> "Figure":
-        """Draw the residuals and the conditional volatility, and return the figure.
+        """Draw the residuals and the conditional volatility.
 
-        Args:
-            annualize: Periods a year, such as 252, by whose root to scale the volatility.
-            historical: The window of the historical volatility drawn beside it, or None for none.
+        Parameters
+        ----------
+        annualize : float, optional
+            The number of periods a year, such as 252, by whose root to scale the volatility.
+        historical : int or None, default 30
+            The window of the historical volatility drawn beside it, or None to leave that out.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import jaxvol as jv
+        >>> returns = jv.to_returns(jv.datasets.dax(), percent=True)
+        >>> fit = jv.fit(jv.GARCH(), returns)
+        >>> fit.plot(annualize=252).savefig("volatility.png")
         """
         if annualize is not None:
             annualize = checks.number("annualize", annualize, positive=True)
@@ -168,6 +300,15 @@ class Filtered:
         return figures.volatility(self.resid, sigma, self._title, annualize, historical)
 
     def plot_residuals(self) -> "Figure":
+        """Draw the standardised residuals, their Q-Q plot, and autocorrelations of z and z².
+
+        The quantiles are set against those of the fitted error distribution, or of the normal if
+        the fit has none.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         state, z = self._state, self.std_resid
         probabilities = (np.arange(z.count()) + 0.5) / z.count()
         quantiles, source = scipy.special.ndtri(probabilities), "the normal distribution"
@@ -180,14 +321,32 @@ class Filtered:
         return risk_plots.residuals(z, quantiles, source, self._title)
 
     def news_impact(self) -> "pd.Series[float]":
-        """The next variance against a shock of up to five standard deviations.
+        """Compute the news impact curve: the next variance as a function of a shock.
 
         The shock arrives on the row whose conditional variance is the sample's median.
+
+        Returns
+        -------
+        Series
+            The next variance, indexed by 200 shocks of up to five standard deviations either way.
+
+        Examples
+        --------
+        >>> import jaxvol as jv
+        >>> returns = jv.to_returns(jv.datasets.dax(), percent=True)
+        >>> curve = jv.fit(jv.GARCH(), returns).news_impact()
+        >>> round(float(curve.min()), 2), round(float(curve.max()), 2)
+        (2.13, 7.65)
         """
         return self._news_impact()[0]
 
     def plot_news_impact(self) -> "Figure":
-        """Draw ``news_impact``, and return the figure."""
+        """Draw the curve of ``news_impact``.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         return risk_plots.news_impact(*self._news_impact(), f"News impact in {self._title}")
 
     @property

@@ -1,4 +1,7 @@
-"""Forecasts from a fit."""
+"""``Forecast``, and the checks of its options, which other forecasts share.
+
+``forecast_moments`` computes the means and variances that it shows.
+"""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -26,7 +29,7 @@ _FEWEST_BEYOND = 5
 
 
 def read_options(horizon: int, method: str, reps: int, seed: int, series: int = 1) -> None:
-    """Refuse the options of a forecast that cannot be met."""
+    """Refuse options of ``Fit.forecast`` that cannot be met for this many ``series``."""
     checks.integer("horizon", horizon, 1, MAX_HORIZON)
     checks.choice("method", method, METHODS)
     checks.integer("reps", reps, 100)
@@ -36,7 +39,7 @@ def read_options(horizon: int, method: str, reps: int, seed: int, series: int = 
 
 
 def read_level(level: object) -> float:
-    """``level`` as the probability of a loss beyond the value at risk."""
+    """Return ``level``, if it is a probability of a loss beyond the value at risk."""
     if not 0 < (value := checks.number("level", level)) < 0.5:
         raise InputError(
             "level is the probability of a larger loss, between 0 and 0.5, such as 0.01; "
@@ -46,7 +49,10 @@ def read_level(level: object) -> float:
 
 
 def require_tail(count: int, probability: float, what: str) -> None:
-    """Refuse a quantile that ``count`` values do not reach. ``what`` names them, and the remedy."""
+    """Refuse a quantile at ``probability`` if too few of ``count`` values lie beyond it.
+
+    ``what`` ends the message: it names the values, and then the remedy.
+    """
     if count * min(probability, 1 - probability) < _FEWEST_BEYOND - 1e-9:
         raise InputError(
             f"A tail of {min(probability, 1 - probability):g} holds fewer than {_FEWEST_BEYOND} of "
@@ -55,7 +61,11 @@ def require_tail(count: int, probability: float, what: str) -> None:
 
 
 def sample_tail(values: Floats, probability: float, what: str) -> tuple[Floats, Floats]:
-    """``risk.sample_tail``, if the values reach that far."""
+    """Return the quantile at ``probability``, and the mean of the values at or below it.
+
+    ``values`` has shape (..., count), and each result (...). ``what`` is as in ``require_tail``,
+    which refuses a sample that is too small.
+    """
     require_tail(int((~np.isnan(values)).sum(axis=-1).max()), probability, what)
     return risk.sample_tail(values, probability)
 
@@ -75,20 +85,42 @@ class _Tail(NamedTuple):
 
 
 class Forecast(Reported):
-    """The law of the coming observations, as ``Fit.forecast`` returns it.
+    """The distribution of the coming observations, as ``Fit.forecast`` returns it.
 
     Every series is indexed by the step, from 1. Sums over steps are returns over the whole
     period if the data are log returns.
 
-    Attributes:
-        mean: The expected observation.
-        variance: The expected variance of the shock; infinite where it has none.
-        return_variance: The variance of the observation, which an ARMA mean makes larger.
-        cumulative_mean, cumulative_variance: Those of the sum of the observations up to the step.
-        methods: How each of those five was found, by its name: ``"exact"``, ``"simulation"`` or
-            ``"historical"``. An exact one does not depend on the seed.
-        method: ``"exact"`` if all five are, and otherwise how the others were found.
-        dates: The steps' dates, or None if the data's show no calendar.
+    Attributes
+    ----------
+    mean : Series
+        The expected observation.
+    variance, volatility : Series
+        The expected variance of the shock, which is infinite where it has none, and its root.
+    return_variance : Series
+        The variance of the observation, which an ARMA mean makes larger.
+    cumulative_mean, cumulative_variance : Series
+        The mean and the variance of the sum of the observations up to the step.
+    methods : dict
+        How each of those means and variances was found, by its name: ``"exact"``, ``"simulation"``
+        or ``"historical"``. An exact one does not depend on the seed.
+    method : str
+        ``"exact"`` if all five are, and otherwise how the others were found.
+    paths : ndarray of shape (steps, reps)
+        The simulated observations, which are drawn when first read.
+    dates : Index or None
+        The steps' dates, or None if the data's show no calendar.
+
+    Examples
+    --------
+    >>> import jaxvol as jv
+    >>> returns = jv.to_returns(jv.datasets.dax(), percent=True)
+    >>> ahead = jv.fit(jv.GARCH(), returns).forecast(3)
+    >>> ahead.volatility.round(3).to_dict()
+    {1: 0.947, 2: 0.96, 3: 0.972}
+    >>> ahead.cumulative_variance.round(3).tolist()
+    [0.897, 1.818, 2.763]
+    >>> ahead.paths.shape
+    (3, 10000)
     """
 
     def __init__(
@@ -123,28 +155,99 @@ class Forecast(Reported):
         return self._paths()
 
     def value_at_risk(self, level: float = 0.01, *, cumulative: bool = False) -> "pd.Series[float]":
-        """The loss that is exceeded with probability ``level``, as a positive number.
+        """Compute the loss that is exceeded with probability ``level``, as a positive number.
 
         It is from the simulated paths, with a ``simulation_error``, except at the first step of a
-        model that has one error a step. ``cumulative`` takes the sum up to each step in place of
-        that step's own observation.
+        model that has one error a step.
+
+        Parameters
+        ----------
+        level : float, default 0.01
+            The probability of a loss beyond the value at risk, between 0 and 0.5.
+        cumulative : bool, default False
+            Whether to take the sum up to each step, in place of that step's own observation.
+
+        Returns
+        -------
+        Series
+            The value at risk by step, in the units of the data.
+
+        Raises
+        ------
+        InputError
+            If fewer than 5 paths, or resampled residuals, lie in the tail.
+
+        Examples
+        --------
+        >>> import jaxvol as jv
+        >>> returns = jv.to_returns(jv.datasets.dax(), percent=True)
+        >>> ahead = jv.fit(jv.GARCH(), returns).forecast(3)
+        >>> ahead.value_at_risk(0.01).round(2).to_dict()
+        {1: 2.21, 2: 2.21, 3: 2.29}
+        >>> ahead.value_at_risk(0.01, cumulative=True).round(2).to_dict()
+        {1: 2.21, 2: 3.23, 3: 3.99}
         """
         return -self._tail(read_level(level), cumulative).quantile.rename("value_at_risk")
 
     def expected_shortfall(
         self, level: float = 0.01, *, cumulative: bool = False
     ) -> "pd.Series[float]":
-        """The mean loss beyond ``value_at_risk``, as a positive number.
+        """Compute the mean loss beyond ``value_at_risk``, as a positive number.
 
         Where ``variance`` is infinite this can be too, and the figure is only the paths' average.
+
+        Parameters
+        ----------
+        level : float, default 0.01
+            The probability of a loss beyond the value at risk, between 0 and 0.5.
+        cumulative : bool, default False
+            Whether to take the sum up to each step, in place of that step's own observation.
+
+        Returns
+        -------
+        Series
+            The expected shortfall by step, in the units of the data.
+
+        Examples
+        --------
+        >>> import jaxvol as jv
+        >>> returns = jv.to_returns(jv.datasets.dax(), percent=True)
+        >>> ahead = jv.fit(jv.GARCH(), returns).forecast(3)
+        >>> ahead.expected_shortfall(0.025).round(2).to_dict()
+        {1: 2.22, 2: 2.24, 3: 2.29}
         """
         return -self._tail(read_level(level), cumulative).mean.rename("expected_shortfall")
 
     def simulation_error(self, level: float = 0.01, *, cumulative: bool = False) -> pd.DataFrame:
-        """The standard deviations over seeds of ``value_at_risk`` and ``expected_shortfall``.
+        """Estimate how much ``value_at_risk`` and ``expected_shortfall`` vary with the seed.
 
-        They are in columns of those names, and zero where no paths are used. Four times as many
-        ``reps`` halve them. They take no account of the error in the estimates.
+        Four times as many ``reps`` halve these errors. They take no account of the error in the
+        estimates.
+
+        Parameters
+        ----------
+        level : float, default 0.01
+            The probability of a loss beyond the value at risk, between 0 and 0.5.
+        cumulative : bool, default False
+            Whether to take the sum up to each step, in place of that step's own observation.
+
+        Returns
+        -------
+        DataFrame
+            The standard deviations over seeds, by step, in the columns ``value_at_risk`` and
+            ``expected_shortfall``. They are zero where no paths are used.
+
+        Examples
+        --------
+        >>> import jaxvol as jv
+        >>> returns = jv.to_returns(jv.datasets.dax(), percent=True)
+        >>> ahead = jv.fit(jv.GARCH(), returns).forecast(3)
+        >>> ahead.simulation_error(0.01).round(2)
+              value_at_risk  expected_shortfall
+        step
+        1              0.00                0.00
+        2              0.04                0.04
+        3              0.03                0.05
         """
         level, errors = read_level(level), np.zeros((2, len(self.mean)))
         if self._uses_paths:
@@ -156,20 +259,75 @@ class Forecast(Reported):
         return pd.DataFrame(errors.T, self.mean.index, ["value_at_risk", "expected_shortfall"])
 
     def interval(self, alpha: float = 0.05, *, cumulative: bool = False) -> pd.DataFrame:
-        """Bands that the observation misses with probability ``alpha``: ``lower``, ``upper``."""
+        """Compute a prediction interval with equal tails for each step.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The probability that the observation falls outside.
+        cumulative : bool, default False
+            Whether to take the sum up to each step, in place of that step's own observation.
+
+        Returns
+        -------
+        DataFrame
+            The columns ``lower`` and ``upper``, with one row a step.
+
+        Examples
+        --------
+        >>> import jaxvol as jv
+        >>> returns = jv.to_returns(jv.datasets.dax(), percent=True)
+        >>> ahead = jv.fit(jv.GARCH(), returns).forecast(3)
+        >>> ahead.interval(0.05).round(2)
+              lower  upper
+        step
+        1     -1.86   1.85
+        2     -1.89   1.89
+        3     -1.91   1.91
+        """
         tail = checks.tail(alpha) / 2
         lower, upper = (self._tail(p, cumulative).quantile for p in (tail, 1 - tail))
         return pd.DataFrame({"lower": lower, "upper": upper})
 
     def to_frame(self) -> pd.DataFrame:
-        """The means and variances, after any dates."""
+        """Gather the means and variances in one table.
+
+        Returns
+        -------
+        DataFrame
+            One row a step. The columns are ``date``, if there are ``dates``, and then ``mean``,
+            ``variance``, ``return_variance``, ``cumulative_mean`` and ``cumulative_variance``.
+        """
         frame = self._moments.copy()
         if self.dates is not None:
             frame.insert(0, "date", self.dates)
         return frame
 
     def summary(self, level: float = 0.01) -> Report:
-        """Means, volatilities and risk, by step."""
+        """Tabulate the mean, the variance, the value at risk and the expected shortfall by step.
+
+        Parameters
+        ----------
+        level : float, default 0.01
+            The probability of a loss beyond the value at risk, between 0 and 0.5.
+
+        Returns
+        -------
+        Report
+            It prints as text, and has ``as_html``, ``as_latex`` and ``as_csv``.
+
+        Examples
+        --------
+        >>> import jaxvol as jv
+        >>> returns = jv.to_returns(jv.datasets.dax(), percent=True)
+        >>> ahead = jv.fit(jv.GARCH(), returns).forecast(3)
+        >>> ahead.summary(0.05).table[["variance", "VaR", "ES"]].round(2)
+              variance   VaR    ES
+        step
+        1         0.90  1.56  1.96
+        2         0.92  1.58  1.98
+        3         0.94  1.60  2.02
+        """
         table = pd.DataFrame(
             {
                 "mean": self.mean,
@@ -185,7 +343,19 @@ class Forecast(Reported):
         return Report(f"Forecast of {self._title}", facts, table, self._notes(level))
 
     def plot(self, *, history: int = 100, cumulative: bool = False) -> "Figure":
-        """Draw the last ``history`` observations and a fan of intervals, and return the figure."""
+        """Draw the last observations, and after them a fan of 50%, 95% and 99% intervals.
+
+        Parameters
+        ----------
+        history : int, default 100
+            How many past observations to show.
+        cumulative : bool, default False
+            Whether to take the sum up to each step, in place of that step's own observation.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         past = self._past.tail(checks.integer("history", history, 1))
         bands = {f"{1 - a:.0%}": self.interval(a, cumulative=cumulative) for a in (0.01, 0.05, 0.5)}
         mean = self.cumulative_mean if cumulative else self.mean
@@ -238,7 +408,7 @@ class Forecast(Reported):
 def moments_table(
     mean: Floats, variance: Floats, return_variance: Floats, cumulative_variance: Floats
 ) -> pd.DataFrame:
-    """The table of a ``Forecast``."""
+    """Return the table of ``FIGURES`` by step, from arrays of shape (steps,)."""
     columns = {"mean": mean, "variance": variance, "return_variance": return_variance}
     columns |= {"cumulative_mean": mean.cumsum(), "cumulative_variance": cumulative_variance}
     return pd.DataFrame(columns, pd.RangeIndex(1, len(mean) + 1, name="step"))

@@ -19,13 +19,34 @@ from jaxvol.stats import serial
 
 @dataclass(frozen=True, repr=False, eq=False)
 class HypothesisTest(Reported):
-    """A test. For several tests at once, the numbers are pandas Series.
+    """The outcome of a statistical test, or of several at once.
 
-    Attributes:
-        name: The test.
-        null: Its null hypothesis.
-        statistic, df: The statistic, and its χ² degrees of freedom; None if it is standard normal.
-        notes: What qualifies the test, such as the rows that it left out.
+    For several tests, ``statistic``, ``df`` and ``pvalue`` are Series with one entry a test.
+
+    Attributes
+    ----------
+    name : str
+        The test's name.
+    null : str
+        Its null hypothesis.
+    statistic : float or Series
+        The test statistic.
+    df : int, Series or None
+        The degrees of freedom of its χ² distribution, or None if it is standard normal.
+    pvalue : float or Series
+        The probability of a statistic further from zero under the null hypothesis.
+    notes : tuple of str
+        What qualifies the test, such as the rows that it left out.
+
+    Examples
+    --------
+    >>> import jaxvol as jv
+    >>> returns = jv.to_returns(jv.datasets.dax(), percent=True)
+    >>> test = jv.ljung_box(returns, 5)
+    >>> test.null
+    'no autocorrelation'
+    >>> round(test.statistic, 2), test.df, round(test.pvalue, 3)
+    (7.04, 5, 0.218)
     """
 
     name: str
@@ -46,7 +67,13 @@ class HypothesisTest(Reported):
         return values.rename("pvalue") if isinstance(values, pd.Series) else float(values)
 
     def summary(self) -> Report:
-        """The statistic and its p-value."""
+        """Tabulate the statistic and its p-value, with the null hypothesis and any notes.
+
+        Returns
+        -------
+        Report
+            It prints as text, and has ``as_html``, ``as_latex`` and ``as_csv``.
+        """
         columns = {"statistic": self.statistic, "df": self.df, "p-value": self.pvalue}
         table = pd.DataFrame(columns, getattr(self.statistic, "index", [""]))
         if self.df is None:
@@ -55,14 +82,43 @@ class HypothesisTest(Reported):
 
 
 def arch_lm(y: DataLike, lags: int | Iterable[int], *, missing: str = "raise") -> HypothesisTest:
-    """Engle's test for ARCH: the rows times R² of y² on a constant and its own lags.
+    """Test a series for ARCH effects, by Engle's Lagrange multiplier test.
 
-    The series is taken as given, and is not demeaned. ``Fit.arch_lm`` tests a fit's residuals.
+    The statistic is the number of rows times R², in the regression of y² on a constant and its own
+    lags. Without ARCH it is χ² with ``lags`` degrees of freedom. The series is taken as given, and
+    is not demeaned. ``Fit.arch_lm`` tests a fit's residuals.
 
-    Args:
-        y: One series.
-        lags: How many lags, or a list for one test each.
-        missing: As in ``fit``.
+    Parameters
+    ----------
+    y : array_like
+        One series.
+    lags : int or sequence of int
+        The number of lags, or several numbers for one test each.
+    missing : {"raise", "drop"}, default "raise"
+        ``"drop"`` skips rows with a gap. Leading and trailing gaps are always trimmed.
+
+    Returns
+    -------
+    HypothesisTest
+        The statistic and its p-value. For several ``lags`` they are Series indexed by those.
+
+    Raises
+    ------
+    InputError
+        If the squares of ``y`` do not vary, or ``y`` is too short for ``lags``.
+
+    References
+    ----------
+    Engle, R. F. (1982). Autoregressive conditional heteroscedasticity with estimates of the
+    variance of United Kingdom inflation.
+
+    Examples
+    --------
+    >>> import jaxvol as jv
+    >>> returns = jv.to_returns(jv.datasets.dax(), percent=True)
+    >>> test = jv.arch_lm(returns - returns.mean(), 5)
+    >>> round(test.statistic, 1), test.pvalue < 0.001
+    (192.1, True)
     """
     values = _read_series(y, missing)
     counts = _read_lags(lags, len(values), (len(values) - 2) // 2)
@@ -72,12 +128,41 @@ def arch_lm(y: DataLike, lags: int | Iterable[int], *, missing: str = "raise") -
 
 
 def ljung_box(y: DataLike, lags: int | Iterable[int], *, missing: str = "raise") -> HypothesisTest:
-    """The Ljung-Box test that the first autocorrelations of a series are zero.
+    """Test that the first autocorrelations of a series are zero, by the Ljung-Box test.
 
-    Args:
-        y: One series. Pass its squares to test those.
-        lags: How many autocorrelations, which is also the degrees of freedom; or a list.
-        missing: As in ``fit``.
+    With r[k] the sample autocorrelation at lag k, the statistic is
+
+        Q = n (n + 2) Σ r[k]² / (n − k),    k = 1, ..., lags
+
+    For white noise it is χ² with ``lags`` degrees of freedom.
+
+    Parameters
+    ----------
+    y : array_like
+        One series. Pass its squares to test those.
+    lags : int or sequence of int
+        The number of autocorrelations, or several numbers for one test each.
+    missing : {"raise", "drop"}, default "raise"
+        ``"drop"`` skips rows with a gap. Leading and trailing gaps are always trimmed.
+
+    Returns
+    -------
+    HypothesisTest
+        The statistic and its p-value. For several ``lags`` they are Series indexed by those.
+
+    Raises
+    ------
+    InputError
+        If ``y`` does not vary, or is too short for ``lags``.
+
+    Examples
+    --------
+    >>> import jaxvol as jv
+    >>> returns = jv.to_returns(jv.datasets.dax(), percent=True)
+    >>> jv.ljung_box(returns, [1, 5]).pvalue.round(3).to_dict()
+    {1: 0.199, 5: 0.218}
+    >>> round(jv.ljung_box(returns**2, 5).statistic, 1)
+    335.6
     """
     values = _read_series(y, missing)
     counts = _read_lags(lags, len(values), len(values) - 1)
@@ -87,7 +172,7 @@ def ljung_box(y: DataLike, lags: int | Iterable[int], *, missing: str = "raise")
 
 
 def of_residuals(z: Floats, lags: int) -> HypothesisTest:
-    """The usual tests of standardised residuals, as one table."""
+    """Run the tests of ``Fit.diagnostics`` on standardised residuals of shape (nobs,)."""
     lags = checks.integer("lags", lags, 1)
     tests = {
         "Ljung-Box": (ljung_box(z, lags).statistic, lags),
@@ -108,6 +193,7 @@ def of_residuals(z: Floats, lags: int) -> HypothesisTest:
 
 
 def _read_series(y: DataLike, missing: str) -> Floats:
+    """Return the usable values of one series, of shape (nobs,), and refuse a constant one."""
     panel = read_panel(one_series("y", y, "Choose a column."), missing=missing)
     values = np.asarray(panel.y.values[panel.positions(0), 0], np.float64)
     if len(values) and np.ptp(values) == 0:
@@ -116,6 +202,7 @@ def _read_series(y: DataLike, missing: str) -> Floats:
 
 
 def _read_lags(lags: int | Iterable[int], nobs: int, most: int) -> list[int]:
+    """Return one number of lags or several as a list, and refuse any above ``most``."""
     given = lags if isinstance(lags, Iterable) and not isinstance(lags, str) else [lags]
     counts = [checks.integer("lags", count, 1) for count in given]
     if not counts:
@@ -136,6 +223,10 @@ def _test_by_lags(
     lags: int | Iterable[int],
     counts: list[int],
 ) -> HypothesisTest:
+    """Compute ``statistic(values, count)`` for each of ``counts``, as one χ² test or several.
+
+    ``lags`` is the user's argument, whose form decides whether the result holds numbers or Series.
+    """
     found = [float(statistic(values, count)) for count in counts]
     if not isinstance(lags, Iterable):
         return HypothesisTest(name, null, found[0], counts[0])

@@ -24,11 +24,33 @@ class PanelFit(Saved):
 
     ``result[name]`` is the ``Fit`` of one series, and iterating gives the names.
 
-    Attributes:
-        model: The model.
-        params: The estimates, one row a series. A series with no estimate has NaN; one that
-            did not converge has the best point found, so select by ``converged``.
-        loglikelihood, converged, status, nobs, iterations: As on ``Fit``, one entry a series.
+    Attributes
+    ----------
+    model : Model
+        The model.
+    params : DataFrame
+        The estimates, one row a series. A series with no estimate has NaN. One that did not
+        converge has the best point found, so select by ``converged``.
+    std_err : DataFrame
+        The standard errors, in the same layout.
+    loglikelihood, converged, status, nobs, iterations : Series
+        As on ``Fit``, with one entry a series.
+    elnz2, elnz2_std_err, num_zeros : Series
+        For a log model only, as on ``Fit``.
+
+    Examples
+    --------
+    >>> import jaxvol as jv
+    >>> returns = jv.to_returns(jv.datasets.dax(), percent=True)
+    >>> fits = jv.fit_many(jv.GARCH(), {"early": returns[:600], "late": returns[600:]})
+    >>> list(fits)
+    ['early', 'late']
+    >>> fits.std_err.round(2)
+             mu  omega  alpha[1]  beta[1]
+    early  0.06   0.03      0.03     0.03
+    late   0.06   0.01      0.02     0.02
+    >>> round(fits["late"].persistence, 3)
+    0.996
     """
 
     def __init__(self, state: FittedState) -> None:
@@ -49,7 +71,7 @@ class PanelFit(Saved):
 
     @property
     def elnz2(self) -> "pd.Series[float]":
-        """As on ``Fit``, one entry a series, computed when first read."""
+        """A log model's estimate of E ln z² for each series, computed when first read."""
         return self._series(self._log_statistics[:, 0], "elnz2")
 
     @property
@@ -59,11 +81,18 @@ class PanelFit(Saved):
 
     @property
     def num_zeros(self) -> "pd.Series[int]":
-        """As on ``Fit``; missing for a series with no estimate."""
+        """How many of a log model's residuals are zero in each series; NA without an estimate."""
         return self._series(self._log_statistics[:, 2], "num_zeros").astype("Int64")
 
     def summary(self) -> Report:
-        """The spread of the estimates over the series that converged, and why others did not."""
+        """Tabulate the spread of the estimates over the series that converged.
+
+        Returns
+        -------
+        Report
+            It prints as text, and has ``as_html``, ``as_latex`` and ``as_csv``. Its
+            ``notes`` say why any other series did not converge.
+        """
         good = self.params[self.converged]
         quantiles = {f"{q:.0%}": good.quantile(q) for q in (0.05, 0.5, 0.95)}
         table = pd.DataFrame({"mean": good.mean(), "std. dev.": good.std(), **quantiles})

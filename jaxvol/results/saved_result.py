@@ -18,7 +18,25 @@ class Saved(Reported):
         Saved._kinds.setdefault(cls.__name__, cls)
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write the result, with its data, to one file. An existing file is replaced whole."""
+        """Write the result, with its data, to one file that ``jaxvol.load`` can read.
+
+        The file holds no code and no pickle, and every later release opens it. Any standard errors
+        that were still pending are computed first.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file. One that exists is replaced whole, or not at all.
+
+        Examples
+        --------
+        >>> import jaxvol as jv
+        >>> returns = jv.to_returns(jv.datasets.dax(), percent=True)
+        >>> fit = jv.fit(jv.GARCH(), returns)
+        >>> fit.save("dax.jaxvol")
+        >>> jv.load("dax.jaxvol").params.equals(fit.params)
+        True
+        """
         archive.write(archive.as_path("path", path), type(self).__name__, self._record())
 
     def _record(self) -> Record:

@@ -1,4 +1,4 @@
-"""``simulate``."""
+"""The result of simulating a model of one series."""
 
 from dataclasses import dataclass
 
@@ -11,12 +11,26 @@ from jaxvol.results.report import Report, Reported
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Simulation(Reported):
-    """Simulated paths, each array of shape ``(nobs,)`` or ``(nobs, reps)``.
+    """Simulated paths of a model, as ``simulate`` returns them.
 
-    Attributes:
-        model: The model that made them.
-        returns: The observations.
-        variance: The conditional variance of each.
+    Attributes
+    ----------
+    model : Model
+        The model that made them.
+    returns : ndarray of shape (nobs,) or (nobs, reps)
+        The observations, with one column a path if ``reps`` was given.
+    variance : ndarray
+        The conditional variance of each observation, in the same shape.
+
+    Examples
+    --------
+    >>> import jaxvol as jv
+    >>> params = {"mu": 0.0, "omega": 0.1, "alpha[1]": 0.1, "beta[1]": 0.8}
+    >>> paths = jv.simulate(jv.GARCH(), params, 500, seed=0, reps=40)
+    >>> paths.returns.shape
+    (500, 40)
+    >>> round(float(paths.variance.mean()), 2)  # The long-run variance is 1.
+    1.0
     """
 
     model: Model
@@ -24,7 +38,13 @@ class Simulation(Reported):
     variance: Floats
 
     def summary(self) -> Report:
-        """The size of the simulation, and the range of its values."""
+        """Tabulate the mean, the standard deviation and the range of the simulated values.
+
+        Returns
+        -------
+        Report
+            It prints as text, and has ``as_html``, ``as_latex`` and ``as_csv``.
+        """
         arrays = {"returns": self.returns, "variance": self.variance}
         table = pd.DataFrame(
             [[x.mean(), x.std(), x.min(), x.max()] for x in arrays.values()],

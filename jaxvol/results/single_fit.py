@@ -1,4 +1,8 @@
-"""The result of fitting one series."""
+"""``Fit``, the result of fitting one series.
+
+This file has the estimates and the summary. The members that run the filter, such as ``forecast``,
+are in ``filtered``, and the t-ratios, intervals and information criteria in ``estimates``.
+"""
 
 import math
 from collections.abc import Iterable
@@ -26,19 +30,60 @@ from jaxvol.runtime.devices import precision
 class Fit(LikelihoodResults, Filtered):
     """A model fitted to one series, as ``fit`` returns it.
 
-    Standard errors and series are computed when first read.
+    Printing it shows its ``summary``. Check it with ``diagnostics`` and ``plot``, look ahead with
+    ``forecast``, add later observations with ``update``, and keep it with ``save``. Standard errors
+    and series are computed when first read.
 
-    Attributes:
-        model: The model.
-        params: The estimates, in the units of the data.
-        loglikelihood: Its value at ``params``, with all constants and any weights.
-        converged: Whether the first-order conditions are certified at ``params``.
-        status: The same in words, with the reason if they are not.
-        optimality: The distance from those conditions, in standard errors.
-        iterations: Passes over the data, from all starting points.
-        nobs: Observations in the likelihood.
-        method: The estimator.
-        covariance: The kind of standard errors.
+    Attributes
+    ----------
+    model : Model
+        The model.
+    params : Series
+        The estimates by name, in the units of the data.
+    std_err, tvalues, pvalues : Series
+        Their standard errors, t-ratios and two-sided p-values.
+    param_cov : DataFrame
+        Their covariance matrix.
+    loglikelihood : float
+        The log-likelihood at ``params``, with all constants and any weights.
+    aic, bic : float
+        The information criteria of Akaike and of Schwarz.
+    nobs, num_params : int
+        The numbers of observations in the likelihood, and of free parameters.
+    resid, std_resid, conditional_volatility : Series
+        The residuals, the standardised residuals and σ, on the input's index.
+    filtered_volatility, smoothed_volatility : Series
+        The estimates of σ in a model whose variance is a hidden state.
+    persistence, half_life, unconditional_variance, lyapunov_exponent : float
+        What the estimates imply for the long run.
+    elnz2, elnz2_std_err, num_zeros
+        For a log model only: E ln z², its standard error, and the number of zero residuals.
+    converged : bool
+        Whether the first-order conditions are certified at ``params``.
+    status : str
+        How the estimation ended, with the reason if it did not converge.
+    optimality : float
+        The distance from the first-order conditions, in standard errors.
+    active_constraints : list of str
+        The bounds and constraints that hold with equality.
+    iterations : int
+        The number of passes over the data, from all starting points.
+    method, covariance : str
+        The estimator, and the kind of standard errors.
+
+    Examples
+    --------
+    >>> import jaxvol as jv
+    >>> returns = jv.to_returns(jv.datasets.dax(), percent=True)
+    >>> fit = jv.fit(jv.GARCH(), returns)
+    >>> fit.converged, fit.nobs, round(fit.loglikelihood, 2)
+    (True, 1197, -2286.92)
+    >>> fit.std_err.round(3).to_dict()
+    {'mu': 0.04, 'omega': 0.014, 'alpha[1]': 0.016, 'beta[1]': 0.016}
+    >>> round(fit.persistence, 3), round(fit.half_life)
+    (0.991, 73)
+    >>> fit.conditional_volatility.tail(3).round(3).tolist()
+    [1.017, 0.981, 0.961]
     """
 
     def __init__(self, state: FittedState) -> None:
@@ -83,7 +128,7 @@ class Fit(LikelihoodResults, Filtered):
 
     @property
     def elnz2_std_err(self) -> float:
-        """Its standard error, the root of var(z² − ln z²) / n."""
+        """The standard error of ``elnz2``, which is the root of var(z² − ln z²) / n."""
         return float(self._state.log_statistics[0, 1])
 
     @property
@@ -123,10 +168,37 @@ class Fit(LikelihoodResults, Filtered):
     def unconditional_moments(
         self, *, orders: float | Iterable[float] = (2, 4), lags: int = 25
     ) -> UnconditionalMoments:
-        """``jaxvol.unconditional_moments`` at the estimates, with regressors at their means.
+        """Compute the moments of the shocks that the estimates imply.
 
-        After a method that assumes no density, z has the law of the standardised residuals, here
-        and in ``unconditional_variance``.
+        This is ``jaxvol.unconditional_moments`` at the estimates, with any regressors at their
+        sample means. After a method that assumes no density, z has the distribution of the
+        standardised residuals, here and in ``unconditional_variance``.
+
+        Parameters
+        ----------
+        orders : float or sequence of float, default (2, 4)
+            The s of E|e|^s: even for GARCH, and any positive number for a log model.
+        lags : int, default 25
+            How many autocorrelations of e² to compute.
+
+        Returns
+        -------
+        UnconditionalMoments
+            The moments and autocorrelations, with the conditions for them to exist.
+
+        Raises
+        ------
+        InputError
+            If the model has no formula for its moments.
+
+        Examples
+        --------
+        >>> import jaxvol as jv
+        >>> returns = jv.to_returns(jv.datasets.dax(), percent=True)
+        >>> fit = jv.fit(jv.GARCH(), returns)
+        >>> moments = fit.unconditional_moments()
+        >>> round(moments.variance, 2), round(moments.kurtosis)
+        (3.44, 53)
         """
         params = dict(zip(self._state.problem.names, self.params, strict=True))
         means = self._long_run.sample_statistics.regressor_means
@@ -134,14 +206,38 @@ class Fit(LikelihoodResults, Filtered):
 
     @property
     def lyapunov_exponent(self) -> float:
-        """E ln(αz² + β), or its like: negative if the process is strictly stationary.
+        """The top Lyapunov exponent, which is negative if the process is strictly stationary.
 
-        It is NaN for a model that has no formula for it, such as one with several lags.
+        For GARCH(1,1) it is E ln(αz² + β). It is NaN for a model that has no formula for it, such
+        as one with several lags.
         """
         return self._long_run.lyapunov_exponent
 
     def summary(self) -> Report:
-        """The estimates and their standard errors, with anything that qualifies them."""
+        """Tabulate the estimates and their standard errors, with anything that qualifies them.
+
+        Returns
+        -------
+        Report
+            It prints as text, and has ``as_html``, ``as_latex`` and ``as_csv``. Its
+            ``notes`` tell of a failure to converge, active constraints and unidentified parameters.
+
+        Examples
+        --------
+        >>> import jaxvol as jv
+        >>> returns = jv.to_returns(jv.datasets.dax(), percent=True)
+        >>> fit = jv.fit(jv.GARCH(), returns)
+        >>> report = fit.summary()
+        >>> report.table[["estimate", "std. error"]].round(3)
+                  estimate  std. error
+        mu          -0.002       0.040
+        omega        0.033       0.014
+        alpha[1]     0.094       0.016
+        beta[1]      0.896       0.016
+        >>> dict(report.facts)["Converged"]
+        'yes'
+        >>> latex = report.as_latex()
+        """
         long_run = self._long_run
         facts = [
             *self._facts(),
@@ -161,10 +257,12 @@ class Fit(LikelihoodResults, Filtered):
 
     @property
     def _fixed(self) -> list[str]:
+        """The names of the parameters that the user has fixed."""
         return list(self.params.index[self._state.estimator.fixed])
 
     @property
     def _binding_inequalities(self) -> list[str]:
+        """The active constraints that are not equalities, which ``wald_test`` allows for."""
         return self._state.binding_inequalities
 
     @property
@@ -208,5 +306,5 @@ def _count_free_parameters(state: FittedState) -> int:
 
 @lru_cache(maxsize=256)
 def _index(names: tuple[str, ...]) -> "pd.Index[str]":
-    """Making an index of text takes longer than a pass over the data."""
+    """Return a shared index of names, since making one takes longer than a pass over the data."""
     return pd.Index(names)

@@ -1,4 +1,4 @@
-"""``unconditional_moments``."""
+"""The unconditional moments of a model's shocks, from the formulas in ``models.theory``."""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -23,15 +23,33 @@ _HIGHEST_ORDER = 100
 
 
 class UnconditionalMoments(Reported):
-    """The stationary law of a model's shocks e, as ``unconditional_moments`` returns it.
+    """The stationary moments of a model's shocks e, as ``unconditional_moments`` returns them.
 
-    Attributes:
-        absolute: E|e|^s by order s; infinite where it does not exist.
-        variance: E e².
-        kurtosis: E e⁴ over the squared variance; NaN if that is infinite.
-        autocorrelations: Those of e², by lag; NaN unless the fourth moment exists.
-        conditions: For each order, the quantities that must lie strictly between ``lower`` and
-            ``upper`` for its moment to exist, with their ``value`` and whether each ``holds``.
+    Attributes
+    ----------
+    absolute : Series
+        E|e|^s by order s. It is infinite where it does not exist.
+    variance : float
+        E e².
+    kurtosis : float
+        E e⁴ over the squared variance, or NaN if the variance is infinite.
+    autocorrelations : Series
+        The autocorrelations of e², by lag. They are NaN unless the fourth moment exists.
+    conditions : DataFrame
+        For each order, the quantities that must lie strictly between ``lower`` and ``upper`` for
+        its moment to exist, with their ``value`` and whether each ``holds``.
+
+    Examples
+    --------
+    This process has a variance, but no fourth moment:
+
+    >>> import jaxvol as jv
+    >>> params = {"mu": 0.0, "omega": 0.05, "alpha[1]": 0.3, "beta[1]": 0.65}
+    >>> moments = jv.unconditional_moments(jv.GARCH(), params)
+    >>> moments.absolute.round(3).to_dict()
+    {2: 1.0, 4: inf}
+    >>> moments.conditions.loc[4, "holds"].all().item()
+    False
     """
 
     def __init__(
@@ -71,7 +89,13 @@ class UnconditionalMoments(Reported):
         self.conditions = pd.DataFrame(rows, columns=columns).set_index(["order", "quantity"])
 
     def summary(self) -> Report:
-        """The moments and autocorrelations, and why any that is infinite does not exist."""
+        """Tabulate the moments and autocorrelations, and say why any moment does not exist.
+
+        Returns
+        -------
+        Report
+            It prints as text, and has ``as_html``, ``as_latex`` and ``as_csv``.
+        """
         rows = {f"E|e|^{order:g}": value for order, value in self.absolute.items()}
         rows |= {f"corr(e²[t], e²[t-{j}])": x for j, x in self.autocorrelations.dropna().items()}
         facts = [("Variance", figure(self.variance)), ("Kurtosis", figure(self.kurtosis))]
@@ -89,16 +113,42 @@ class UnconditionalMoments(Reported):
 def unconditional_moments(
     model: Model, params: ParamsLike, *, orders: float | Iterable[float] = (2, 4), lags: int = 25
 ) -> UnconditionalMoments:
-    """The moments of the shocks and the autocorrelations of their squares, under ``dist``.
+    """Compute the moments of a model's shocks, and the autocorrelations of their squares.
 
-    ``Fit.unconditional_moments`` does the same for a fit, with any regressors at their means.
+    The errors have the model's ``dist``. ``Fit.unconditional_moments`` does the same for a fit,
+    with any regressors at their means.
 
-    Args:
-        model: GARCH, ARCH or GJR of order one, or a log model of any order that has no
-            ``asymmetry`` or ``moving_averages``.
-        params: Every parameter by name, or a vector in order.
-        orders: The s of E|e|^s: even for GARCH, and any positive number for a log model.
-        lags: How many autocorrelations.
+    Parameters
+    ----------
+    model : Model
+        GARCH, ARCH or GJR of order one, or a log model of any order that has no ``asymmetry`` or
+        ``moving_averages``.
+    params : dict or array_like
+        Every parameter by name, or a vector in order.
+    orders : float or sequence of float, default (2, 4)
+        The s of E|e|^s, up to 100: even for GARCH, and any positive number for a log model.
+    lags : int, default 25
+        How many autocorrelations to compute, up to 10,000.
+
+    Returns
+    -------
+    UnconditionalMoments
+        The moments and autocorrelations, with the conditions for them to exist.
+
+    Raises
+    ------
+    InputError
+        If the model has no formula for its moments, or a parameter is outside its range.
+
+    Examples
+    --------
+    >>> import jaxvol as jv
+    >>> params = {"mu": 0.0, "omega": 0.1, "alpha[1]": 0.1, "beta[1]": 0.8}
+    >>> moments = jv.unconditional_moments(jv.GARCH(), params, lags=3)
+    >>> round(moments.variance, 3), round(moments.kurtosis, 3)
+    (1.0, 3.353)
+    >>> moments.autocorrelations.round(3).to_dict()
+    {1: 0.14, 2: 0.126, 3: 0.113}
     """
     validation.require_model(model)
     with precision():

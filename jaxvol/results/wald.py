@@ -1,4 +1,4 @@
-"""``wald_test``."""
+"""The Wald test of restrictions on the parameters of a fit."""
 
 from collections.abc import Iterable, Mapping
 from typing import Protocol
@@ -40,14 +40,46 @@ class HasCovariance(Protocol):
 def wald_test(fit: HasCovariance, restrictions: ConstraintsLike) -> HypothesisTest:
     """Test restrictions on a fit's parameters jointly, by its covariance and the delta method.
 
-    A restriction that holds exactly, because the estimate lies on a bound, adds nothing to the
-    statistic. Such a test rejects less often than its level says.
+    With r the restrictions' values at the estimates, R their derivatives and V ``fit.param_cov``,
 
-    Args:
-        fit: A converged result with ``params`` and ``param_cov``.
-        restrictions: One or a list. Each is the name of a parameter that is zero under the null
-            hypothesis, or a function of the named parameters that is, bare or in an ``Equality``.
-            To impose the same, pass those ``Equality`` objects to ``fit`` as ``constraints``.
+        W = r' (R V R')⁻¹ r
+
+    is χ² with one degree of freedom for each restriction. One that holds exactly, because the
+    estimate lies on a bound, adds nothing to W. Such a test rejects less often than its level says.
+
+    Parameters
+    ----------
+    fit : Fit, MultiFit or Cloning
+        A converged result with ``params`` and ``param_cov``.
+    restrictions : str, callable, Equality, list or dict
+        One restriction or several. Each is the name of a parameter that is zero under the null
+        hypothesis, or a function of the named parameters that is, bare or in an ``Equality``. To
+        impose the same, pass those ``Equality`` objects to ``fit`` as ``constraints``.
+
+    Returns
+    -------
+    HypothesisTest
+        The statistic, its degrees of freedom and its p-value.
+
+    Raises
+    ------
+    InputError
+        If the fit did not converge, the restrictions are not independent, or one involves a
+        parameter that has no standard error.
+
+    Examples
+    --------
+    >>> import jaxvol as jv
+    >>> returns = jv.to_returns(jv.datasets.dax(), percent=True)
+    >>> fit = jv.fit(jv.GARCH(), returns)
+    >>> round(jv.wald_test(fit, "mu").pvalue, 2)
+    0.96
+
+    Test jointly that the mean is zero and that beta is 0.9:
+
+    >>> test = jv.wald_test(fit, ["mu", lambda p: p["beta[1]"] - 0.9])
+    >>> round(test.statistic, 2), test.df
+    (0.06, 2)
     """
     if not hasattr(type(fit), "param_cov"):
         raise InputError(f"fit must be the result of jaxvol.fit; got {type(fit).__name__}.")
