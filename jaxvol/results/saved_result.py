@@ -20,7 +20,7 @@ class Saved(Reported):
     def save(self, path: str | PathLike[str]) -> None:
         """Write the result, with its data, to one file that ``jaxvol.load`` can read.
 
-        The file holds no code and no pickle, and every later release opens it. Any standard errors
+        The file holds no code and no pickle, and every later release opens it. Standard errors
         that were still pending are computed first.
 
         Parameters
