@@ -15,39 +15,40 @@ from jaxvol.solver.objective import Objective
 from jaxvol.solver.sqp import Descent
 from jaxvol.solver.status import LAST_CERTIFIED, Status
 
-# A run looks for a cusp this often, and pins to one this near, in the solver's coordinates.
-_PATIENCE = 20
-_NEAR = 1e-4
+# A run that has not ended looks for a cusp after every so many iterations.
+_LOOK_EVERY = 20
+# In the solver's coordinates: how near a cusp must be, and how far to each side it is tested.
+_PIN_DISTANCE = 1e-4
 _SIDE_STEP = 1e-9
 
 
-def review(objective: Objective, run: Descent) -> Descent:
+def pin_or_release(objective: Objective, run: Descent) -> Descent:
     """Pin the runs that linger by a cusp, and test those that have converged on one."""
     space = objective.space
     if (index := space.cusped) is None:
         return run
     pinned, point = ~xp.isnan(run.pin), run.point
-    looks = (run.iterations % _PATIENCE == 0) & (run.status == Status.RUNNING)
-    looks = (looks | (run.status == Status.STALLED)) & ~pinned & (objective.length > 0)
-    tests = pinned & (run.status <= LAST_CERTIFIED)
+    looking = (run.iterations % _LOOK_EVERY == 0) & (run.status == Status.RUNNING)
+    looking = (looking | (run.status == Status.STALLED)) & ~pinned & (objective.length > 0)
+    testing = pinned & (run.status <= LAST_CERTIFIED)
     low, high = objective.settings.lower[index], objective.settings.upper[index]
     scale = objective.scale**space.cusp_units
     here = objective.params(point.x, run.pin)[index]
 
-    def rises() -> Array:
+    def rises_on_both_sides() -> Array:
         sides = xp.stack([here - _SIDE_STEP * scale, here + _SIDE_STEP * scale])
         losses = xp.map_rows(lambda side: objective.loss(point.x, side), sides)
-        return (losses > point.loss + sqp.noise(point.loss, objective.length)).all(axis=0)
+        return (losses > point.loss + sqp.rounding_error(point.loss, objective.length)).all(axis=0)
 
-    cusp = xp.cond(looks.any(), lambda: objective.nearest_cusp(here), lambda: here * np.nan)
-    pins = looks & (xp.abs(cusp - here) < _NEAR * scale) & (low < cusp) & (cusp < high)
-    pins &= run.iterations < objective.settings.max_iterations
-    passes = tests & xp.cond(tests.any(), rises, lambda: tests)
+    cusp = xp.cond(looking.any(), lambda: objective.nearest_cusp(here), lambda: here * np.nan)
+    pinning = looking & (xp.abs(cusp - here) < _PIN_DISTANCE * scale) & (low < cusp) & (cusp < high)
+    pinning &= run.iterations < objective.settings.max_iterations
+    confirmed = testing & xp.cond(testing.any(), rises_on_both_sides, lambda: testing)
 
     # Pinning, and letting go after a failed test, change the problem: the run starts anew.
-    shift = xp.where(pins, (cusp - here) / scale, 100 * _SIDE_STEP)
+    shift = xp.where(pinning, (cusp - here) / scale, 100 * _SIDE_STEP)
     x = xp.where(space.is_cusped, point.x + shift, point.x)
-    again = sqp.begin(x, len(run.multipliers), 1)
-    again = again._replace(pin=xp.where(pins, cusp, np.nan), iterations=run.iterations)
-    run = run._replace(status=xp.where(passes, int(Status.AT_KINK), run.status))
-    return lanes.select(pins | (tests & ~passes), again, run)
+    restarted = sqp.begin(x, len(run.multipliers), 1)
+    restarted = restarted._replace(pin=xp.where(pinning, cusp, np.nan), iterations=run.iterations)
+    run = run._replace(status=xp.where(confirmed, int(Status.AT_KINK), run.status))
+    return lanes.select(pinning | (testing & ~confirmed), restarted, run)

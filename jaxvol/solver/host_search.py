@@ -4,11 +4,12 @@ It makes the same runs from the same starts: first each series' best start, and 
 runs that those call for. All runs of a stage go side by side, and those that end drop out.
 """
 
-from typing import Any
-
 import jax
 import numpy as np
+from jax import Array
 
+from jaxvol.array_types import Bools, Positions, as_operand
+from jaxvol.runtime import arrays as xp
 from jaxvol.runtime import lanes
 from jaxvol.runtime.threads import stop_if_abandoned
 from jaxvol.solver import search
@@ -17,8 +18,8 @@ from jaxvol.solver.search import Ending
 from jaxvol.solver.solution import Solution
 from jaxvol.solver.status import Status
 
-# In observations: the further runs that may go side by side, however few series there are.
-_MOST_RUNS_OF_FEW = 2**21
+# However few series there are, further runs may go side by side up to so many observations in all.
+_MOST_OBSERVATIONS = 2**21
 
 
 def maximize(objective: Objective) -> Solution:
@@ -28,28 +29,29 @@ def maximize(objective: Objective) -> Solution:
     blank = search.ending(search.begin(objective.space, starts[0]))
     endings = jax.tree.map(lambda x: np.repeat(x[None], slots, axis=0), blank)
 
-    def run(part: Objective, slot: Any, series: Any) -> Any:
+    def run(part: Objective, slot: Positions, series: Positions) -> Bools:
         """Make these runs and store their endings. Return the slots that each calls for."""
         first = lanes.take(jax.tree.map(lambda x: x[0], endings), series)
-        listed: Any = np.ascontiguousarray(starts[np.minimum(slot, len(starts) - 1), :, series].T)
-        x = search.start_of(objective.space, slot, listed, len(starts), first)
-        ended: Any
-        ended, wanted = _descend(part, x, first, len(starts))
+        listed = np.ascontiguousarray(starts[np.minimum(slot, len(starts) - 1), :, series].T)
+        x = search.start_of(
+            objective.space, as_operand(slot), as_operand(listed), len(starts), first
+        )
+        ended, wanted = _run_to_end(part, x, first, len(starts))
         for table, values in zip(endings, ended, strict=True):
-            table[slot, ..., series] = np.moveaxis(values, -1, 0)
+            table[slot, ..., series] = xp.moveaxis(values, -1, 0)
         return wanted
 
     everyone = np.arange(count)
-    series, slot = np.nonzero(run(objective.take(everyone), 0 * everyone, everyone).T)
+    series, slot = np.nonzero(run(objective.take(everyone), np.zeros_like(everyone), everyone).T)
     # Each run has its own copy of its series, so no more go side by side than a chunk holds.
-    most = max(count, _MOST_RUNS_OF_FEW // max(int(objective.length.max()), 1000), slots)
-    for first in range(0, len(slot), most):
-        some = slice(first, first + most)
+    most = max(count, _MOST_OBSERVATIONS // max(int(objective.length.max()), 1000), slots)
+    for offset in range(0, len(slot), most):
+        some = slice(offset, offset + most)
         run(objective.for_further_runs(series[some]), slot[some], series[some])
     return search.conclude(objective, endings)
 
 
-def _descend(objective: Objective, x: Any, first: Ending, starts: int) -> tuple[Ending, Any]:
+def _run_to_end(objective: Objective, x: Array, first: Ending, starts: int) -> tuple[Ending, Bools]:
     """Each lane's run from ``x`` to its end, and the further slots that it calls for."""
     run = search.begin(objective.space, x)
     places, busy = np.arange(x.shape[-1]), np.ones(x.shape[-1], bool)
@@ -61,8 +63,8 @@ def _descend(objective: Objective, x: Any, first: Ending, starts: int) -> tuple[
         done = busy & (run.status != Status.RUNNING)
         if not done.any():
             continue
-        now = jax.tree.leaves((search.ending(run), calls))
-        for table, values in zip(jax.tree.leaves(results), now, strict=True):
+        current = jax.tree.leaves((search.ending(run), calls))
+        for table, values in zip(jax.tree.leaves(results), current, strict=True):
             table[..., places[done]] = values[..., done]
         busy = busy & ~done
         # Where regrouping moves the data, runs that have ended go along until they are half of all.
@@ -71,4 +73,5 @@ def _descend(objective: Objective, x: Any, first: Ending, starts: int) -> tuple[
             objective = objective.take(kept)
             run, first, places, busy = lanes.take((run, first, places, busy), kept)
         objective.length = objective.length * busy
-    return results[0], results[1]
+    ended, wanted = results
+    return ended, wanted

@@ -14,7 +14,7 @@ from jaxvol.runtime import arrays as xp
 from jaxvol.runtime import lanes
 from jaxvol.solver.curvature import Metric
 
-# Each active corner needs a cut, and there can be one for each parameter of the mean.
+# Each active kink needs a cut, and there can be one for each parameter of the mean.
 _MOST_CUTS = 6
 
 
@@ -43,13 +43,15 @@ def depths(cuts: Cuts, x: Array, loss: Array, metric: Metric) -> Array:
     return xp.where(xp.isfinite(depth), depth, np.inf)
 
 
-def crossed(step: Array, change: Array, metric: Metric) -> Array:
+def crossed_kink(step: Array, change: Array, metric: Metric) -> Array:
     """Whether the gradient changed more along a short step than curvature can explain."""
-    length = metric.length(step)
-    return (metric.size(change) > 25 * length) & (length < 0.1)
+    length = metric.squared_length(step)
+    return (metric.score_statistic(change) > 25 * length) & (length < 0.1)
 
 
-def add(cuts: Cuts, depth: Array, wanted: Array, x: Array, loss: Array, gradient: Array) -> Cuts:
+def add_cut(
+    cuts: Cuts, depth: Array, wanted: Array, x: Array, loss: Array, gradient: Array
+) -> Cuts:
     """Put a point in the least useful slot of the lanes that want it."""
     slot = wanted & lanes.first_largest(xp.where(cuts.weight > 0, -cuts.weight, depth))
     return Cuts(

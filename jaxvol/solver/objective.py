@@ -6,17 +6,18 @@ compiled search, or on NumPy.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from jax import Array
 
+from jaxvol.array_types import Bools, Positions
 from jaxvol.runtime import arrays as xp
 from jaxvol.runtime import lanes
 from jaxvol.solver.settings import Settings
 from jaxvol.solver.space import SearchSpace
 from jaxvol.solver.sqp import Descent, Point
-from jaxvol.solver.steps import Linearization, Region
+from jaxvol.solver.steps import Linearization, Region, StepRule
 
 
 class Objective(ABC):
@@ -32,7 +33,7 @@ class Objective(ABC):
     settings: Settings
     length: Array
     scale: Array
-    equality: Any
+    equality: Array | Bools
 
     @abstractmethod
     def candidates(self) -> Array:
@@ -70,15 +71,15 @@ class Objective(ABC):
         """The cusp nearest to this value of the model's cusped parameter."""
         raise NotImplementedError
 
-    def iterate(self, iteration: Callable[[Any], Descent], region: Region) -> Descent:
+    def iterate(self, iteration: Callable[[StepRule | None], Descent], region: Region) -> Descent:
         """Run one iteration of the solver, given a function that replaces its step or None."""
         return iteration(None)
 
-    def take(self, chosen: Any) -> Self:
+    def take(self, chosen: Positions) -> Self:
         """The objective on the lanes with these numbers, which may repeat. Only on NumPy."""
         raise NotImplementedError
 
-    def for_further_runs(self, chosen: Any) -> Self:
+    def for_further_runs(self, chosen: Positions) -> Self:
         """As ``take``, for the runs that follow each series' first."""
         return self.take(chosen)
 
@@ -87,11 +88,11 @@ class Objective(ABC):
         """Whether ``take`` costs so little that each run can drop out as soon as it ends."""
         return True
 
-    def params(self, x: Array, pin: Array) -> Array:
+    def params(self, x: Array, pin: Array | float) -> Array:
         """The parameters in the user's units, with the cusped one at any ``pin``."""
         return self.space.pinned(self.to_params(x), pin)
 
-    def loss(self, x: Array, pin: Any = np.nan) -> Array:
+    def loss(self, x: Array, pin: Array | float = np.nan) -> Array:
         """Minus the log-likelihood."""
         return self.loss_at(self.params(x, pin))
 
@@ -112,6 +113,7 @@ class Objective(ABC):
 
     def region(self, x: Array, pin: Array) -> Region:
         """The feasible set, in which a pinned parameter stays at its value in ``x``."""
+        # 0 * pin is NaN where nothing is pinned, so this marks the pinned entries alone.
         held = self.space.pinned(xp.zeros_like(x), 0 * pin + 1) == 1
         lower, upper = (xp.where(held, x, end) for end in self.box())
 

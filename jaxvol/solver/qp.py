@@ -5,7 +5,7 @@ raises the multiplier of the most violated constraint until that constraint hold
 any whose multiplier reaches zero on the way. A batch that violates nothing makes no pivot.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
@@ -14,7 +14,7 @@ from jaxvol.runtime import arrays as xp
 from jaxvol.runtime import lanes
 
 
-class Step(NamedTuple):
+class QPSolution(NamedTuple):
     """The solution, with one entry for each variable and then each row.
 
     Attributes:
@@ -37,10 +37,10 @@ class _Pivoting(NamedTuple):
     side: Array
     abandoned: Array
     entering: Array
-    pivots: Any
+    pivots: Array | np.int32
 
 
-def solve(root: Array, gradient: Array, rows: Array, lower: Array, upper: Array) -> Step:
+def solve(root: Array, gradient: Array, rows: Array, lower: Array, upper: Array) -> QPSolution:
     """Minimise ``gradient·d + d'Bd/2`` subject to ``lower <= [d, rows·d] <= upper``.
 
     ``root`` is a matrix R with R'R the inverse of B. Equal limits make an equality. A limit that
@@ -52,31 +52,32 @@ def solve(root: Array, gradient: Array, rows: Array, lower: Array, upper: Array)
     values = -lanes.dot(normals, lanes.apply(root, gradient)[:, None])
     norms = lanes.diagonal(tableau)
 
-    def pick(state: _Pivoting) -> Array:
+    def most_violated(state: _Pivoting) -> Array:
         excess = xp.maximum(lower - state.values, state.values - upper)
         wanted: Array = (excess > 2 * eps) & (state.side == 0) & ~state.abandoned & (norms > 0)
         return wanted & lanes.first_largest(xp.where(wanted, excess * xp.rsqrt(norms), 0.0))
 
-    def at(mask: Array, array: Array) -> Array:
+    def entry_at(mask: Array, array: Array) -> Array:
         return xp.where(mask, array, 0.0).sum(axis=0)
 
     def pivot(state: _Pivoting) -> _Pivoting:
         tableau, values, multipliers, side, abandoned, entering, pivots = state
         held = side != 0
-        shortfall = at(entering, xp.clip(values, lower, upper) - values)
+        shortfall = entry_at(entering, xp.clip(values, lower, upper) - values)
         sign = xp.sign(shortfall)
         # A held row's entry is the change in its multiplier, and any other's that in its value.
-        column = at(entering[:, None], lanes.transpose(tableau))
-        slope = at(entering, column)
-        independent = slope > 1000 * eps * at(entering, norms)
-        whole = xp.where(independent, xp.abs(shortfall) / slope, np.inf)
+        column = entry_at(entering[:, None], lanes.transpose(tableau))
+        slope = entry_at(entering, column)
+        # The ratio test: go until the entering limit holds, or a held one's multiplier is zero.
+        independent = slope > 1000 * eps * entry_at(entering, norms)
+        full_step = xp.where(independent, xp.abs(shortfall) / slope, np.inf)
         falling = held & (lower < upper) & (side * sign * column < 0)
-        room = xp.where(falling, xp.abs(multipliers / column), np.inf)
-        blocked = room.min(axis=0) < whole
-        length = xp.minimum(room.min(axis=0), whole)
+        dual_steps = xp.where(falling, xp.abs(multipliers / column), np.inf)
+        blocked = dual_steps.min(axis=0) < full_step
+        length = xp.minimum(dual_steps.min(axis=0), full_step)
         moves = xp.isfinite(length)
         change = xp.where(moves, sign * length, 0.0)
-        swapped = moves & xp.where(blocked, lanes.first_largest(-room), entering)
+        swapped = moves & xp.where(blocked, lanes.first_largest(-dual_steps), entering)
 
         values = xp.where(held, values, values + change * column)
         multipliers = multipliers + change * xp.where(held, column, entering)
@@ -84,12 +85,13 @@ def solve(root: Array, gradient: Array, rows: Array, lower: Array, upper: Array)
         side = xp.where(swapped, xp.where(held, 0.0, sign), side)
         values = xp.where(side == 0, values, xp.where(side > 0, lower, upper))
 
-        row = at(swapped[:, None], tableau)
-        column = at(swapped[:, None], lanes.transpose(tableau))
-        centre = xp.where(moves, at(swapped, row), 1.0)
+        # Exchange the value and the multiplier of the limit that was added or dropped.
+        row = entry_at(swapped[:, None], tableau)
+        column = entry_at(swapped[:, None], lanes.transpose(tableau))
+        pivot_entry = xp.where(moves, entry_at(swapped, row), 1.0)
         rest = xp.where(swapped[:, None] | swapped, 0.0, tableau)
         row, column = xp.where(swapped, -1.0, row), xp.where(swapped, 1.0, column)
-        tableau = rest - lanes.outer(column, row / centre)
+        tableau = rest - lanes.outer(column, row / pivot_entry)
         state = _Pivoting(
             tableau,
             values,
@@ -99,15 +101,23 @@ def solve(root: Array, gradient: Array, rows: Array, lower: Array, upper: Array)
             entering,
             pivots + 1,
         )
-        return state._replace(entering=xp.where(blocked, entering, pick(state)))
+        return state._replace(entering=xp.where(blocked, entering, most_violated(state)))
 
-    nothing = xp.zeros_like(values)
-    state = _Pivoting(tableau, values, nothing, nothing, nothing > 0, nothing > 0, np.int32(0))
+    zeros = xp.zeros_like(values)
+    state = _Pivoting(
+        tableau,
+        values,
+        multipliers=zeros,
+        side=zeros,
+        abandoned=zeros > 0,
+        entering=zeros > 0,
+        pivots=np.int32(0),
+    )
     state = xp.while_loop(
         lambda state: state.entering.any() & (state.pivots < 4 * len(values)),
         pivot,
-        state._replace(entering=pick(state)),
+        state._replace(entering=most_violated(state)),
     )
     free = state.side[:n] == 0
     response = xp.where(free[:, None] & free, state.tableau[:n, :n], 0.0)
-    return Step(state.values, state.multipliers, state.side, response)
+    return QPSolution(state.values, state.multipliers, state.side, response)

@@ -10,12 +10,13 @@ This is the same on every route: ``queue`` drives it inside one compiled program
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
+from jaxvol.array_types import Floats
 from jaxvol.runtime import arrays as xp
 from jaxvol.runtime import lanes
 from jaxvol.solver import cusps, sqp
@@ -27,7 +28,7 @@ from jaxvol.solver.sqp import Descent
 from jaxvol.solver.status import LAST_CERTIFIED, Status
 from jaxvol.solver.steps import Region
 
-# In standard errors.
+# In standard errors: how near two endings count as one, and how far a hop goes.
 _SAME_PLACE = 0.01
 _HOP = 0.25
 # Added to a loss, to put it behind every other.
@@ -43,7 +44,7 @@ class Ending(NamedTuple):
     binding: Array
     optimality: Array
     iterations: Array
-    errors: Array
+    std_errors: Array
     pin: Array
 
 
@@ -63,9 +64,16 @@ def begin(space: SearchSpace, x: Array) -> Descent:
 
 def ending(run: Descent) -> Ending:
     """A run's result as it stands."""
-    x, loss, *_ = run.point
-    binding = run.constraints.touching
-    return Ending(x, loss, run.status, binding, run.optimality, run.iterations, run.errors, run.pin)
+    return Ending(
+        run.point.x,
+        run.point.loss,
+        run.status,
+        run.constraints.active,
+        run.optimality,
+        run.iterations,
+        run.std_errors,
+        run.pin,
+    )
 
 
 def slots(space: SearchSpace, starts: int) -> int:
@@ -78,7 +86,7 @@ def start_of(space: SearchSpace, slot: Array, listed: Array, starts: int, first:
     for index, hop in enumerate(_hops(space)):
         listed = xp.where(
             slot == starts + index,
-            first.x + hop[:, None].astype(listed.dtype) * first.errors,
+            first.x + hop[:, None].astype(listed.dtype) * first.std_errors,
             listed,
         )
     return listed
@@ -95,18 +103,18 @@ def advance(
     region = objective.region(run.trial, run.pin)
     trial = objective.evaluate(xp.clip(run.trial, region.lower, region.upper), run.pin)
     iteration = partial(sqp.advance, run, trial, region, settings, objective.length)
-    run = cusps.review(objective, objective.iterate(iteration, region))
+    run = cusps.pin_or_release(objective, objective.iterate(iteration, region))
     status = objective.verdict(run)
 
     # A run that is about to arrive where the first one ended has nothing to add.
     repeats = (first.status <= LAST_CERTIFIED) & (run.point.loss >= first.loss)
-    repeats &= run.metric.length(run.trial - first.x) < _SAME_PLACE**2
+    repeats &= run.metric.squared_length(run.trial - first.x) < _SAME_PLACE**2
     run = run._replace(status=xp.where(repeats, int(Status.STALLED), status))
 
     slot = xp.arange(slots(objective.space, starts), status)[:, None]
     # With no starting values from the user, the first two starts are the same.
     wanted = (slot > xp.isnan(settings.start).all()) & (settings.search != SEARCHES.index("none"))
-    thorough = (settings.search == SEARCHES.index("full")) | _doubtful(objective, run, region)
+    thorough = (settings.search == SEARCHES.index("full")) | _suggests_rival(objective, run, region)
     return run, wanted & xp.where(slot < starts, thorough, status <= LAST_CERTIFIED)
 
 
@@ -115,7 +123,7 @@ def conclude(objective: Objective, endings: Ending) -> Solution:
 
     The solution has the series first.
     """
-    # A certified ending yields only to a clearly better one, and the first to a better one.
+    # A certified ending yields to an uncertified one only if that is clearly better.
     loss = endings.loss + xp.where(endings.status <= LAST_CERTIFIED, 0.0, 1e-6)
     # Where the filter is not invertible the likelihood is high by chance, and so is that of any run
     # which gets stuck near there.
@@ -126,20 +134,24 @@ def conclude(objective: Objective, endings: Ending) -> Solution:
     # bound is the one that can be reported.
     lower, upper = objective.box()
     loss -= 1e-7 * (((endings.x <= lower) | (endings.x >= upper)) & (lower < upper)).any(axis=1)
+    # A tie goes to the earlier slot.
     best = xp.argmin(loss + 1e-8 * xp.arange(len(loss), loss)[:, None].astype(loss.dtype), axis=0)
 
     def of_best(leaf: Array) -> Array:
         return xp.take_along_axis(leaf, best.reshape(*[1] * (leaf.ndim - 1), -1), axis=0)[0]
 
-    x, loss, status, binding, optimality, *_, pin = jax.tree.map(of_best, endings)
-    passed_over = (chaotic & (endings.loss < loss)).any(axis=0) & (status <= LAST_CERTIFIED)
+    chosen: Ending = jax.tree.map(of_best, endings)
+    status = chosen.status
+    passed_over = (chaotic & (endings.loss < chosen.loss)).any(axis=0) & (status <= LAST_CERTIFIED)
     status = xp.where(passed_over, int(Status.BEST_INVERTIBLE), status)
-    params, bounds = _reported(objective, x)
-    params, passes = objective.space.pinned(params, pin), endings.iterations.sum(axis=0)
-    return lanes.series_first(Solution(params, -loss, status, bounds, binding, optimality, passes))
+    params, bounds = _params_and_bounds(objective, chosen.x)
+    params, passes = objective.space.pinned(params, chosen.pin), endings.iterations.sum(axis=0)
+    return lanes.series_first(
+        Solution(params, -chosen.loss, status, bounds, chosen.binding, chosen.optimality, passes)
+    )
 
 
-def _reported(objective: Objective, x: Array) -> tuple[Array, Array]:
+def _params_and_bounds(objective: Objective, x: Array) -> tuple[Array, Array]:
     """The parameters, exactly on any bound that they touch, and -1, 0 or 1 for that bound."""
     (lower, upper), settings = objective.box(), objective.settings
     side = xp.where(x <= lower, -1, xp.where(x >= upper, 1, 0))
@@ -150,18 +162,18 @@ def _reported(objective: Objective, x: Array) -> tuple[Array, Array]:
     return xp.where((side != 0) & rounded, end, theta), side
 
 
-def _hops(space: SearchSpace) -> list[Any]:
+def _hops(space: SearchSpace) -> list[Floats]:
     """Steps to either side along the kinked parameters, in standard errors."""
-    hop = _HOP * space.kinked
+    hop = np.where(space.kinked, _HOP, 0.0)
     return [hop, -hop] if space.kinked.any() else []
 
 
-def _doubtful(objective: Objective, run: Descent, region: Region) -> Array:
+def _suggests_rival(objective: Objective, run: Descent, region: Region) -> Array:
     """Whether the end of a run gives reason to look for a rival."""
     x, free = run.point.x, region.lower < region.upper
     on_bound = (free & region.on_bound(x)).any(axis=0)
-    on_constraint = (run.constraints.touching & ~region.equality).any(axis=0)
+    on_constraint = (run.constraints.active & ~region.equality).any(axis=0)
     limits = objective.space.loose[:, None]
-    loose = (run.errors > limits).any(axis=0) | objective.weakly_supported(run)
+    loose = (run.std_errors > limits).any(axis=0) | objective.weakly_supported(run)
     doubts = on_bound | on_constraint | loose | objective.space.has_rival_maxima
     return (run.status > LAST_CERTIFIED) | doubts

@@ -44,7 +44,7 @@ class SearchSpace:
         """A mask of the cusped parameter, of shape (k, 1)."""
         return as_operand(np.arange(len(self.kinked))[:, None] == self.cusped)
 
-    def pinned(self, theta: Array, pin: Array) -> Array:
+    def pinned(self, theta: Array, pin: Array | float) -> Array:
         """Return ``theta``, of shape (k, lanes), with the cusped parameter set to ``pin``.
 
         ``pin`` has shape (lanes,), and is NaN in a lane whose parameter stays as it is.

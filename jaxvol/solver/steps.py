@@ -1,16 +1,20 @@
 """Steps from a quadratic model that respect the bounds and the constraints."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
+from jaxvol.array_types import Bools
 from jaxvol.runtime import arrays as xp
 from jaxvol.runtime import lanes
 from jaxvol.solver import qp
 
 _MOST_RESTORATIONS = 12
+
+# The point, whether the last projection moved any lane, and the number of projections so far.
+_Restoration = tuple[Array, Array | np.bool_, Array | np.int32]
 
 
 class Linearization(NamedTuple):
@@ -31,9 +35,9 @@ class Linearization(NamedTuple):
         return self.values / self.norms
 
     @property
-    def touching(self) -> Array:
+    def active(self) -> Array:
         """Which constraints are at their boundary, to rounding error."""
-        return xp.abs(self.slack) <= _allowance(self.values)
+        return xp.abs(self.slack) <= _feasibility_tolerance(self.values)
 
 
 class Region(NamedTuple):
@@ -41,12 +45,12 @@ class Region(NamedTuple):
 
     lower: Array
     upper: Array
-    equality: Array
+    equality: Array | Bools
     linearize: Callable[[Array], Linearization]
 
     def feasible(self, at: Linearization) -> Array:
         """Whether each lane satisfies all the constraints, to rounding error."""
-        return (at.touching | (~self.equality & (at.values > 0))).all(axis=0)
+        return (at.active | (~self.equality & (at.values > 0))).all(axis=0)
 
     def on_bound(self, x: Array) -> Array:
         """Which coordinates are at an end of their range."""
@@ -98,6 +102,10 @@ class Proposal(NamedTuple):
     response: Array
 
 
+# A function that chooses the step in place of the proposal's own, as an optax optimiser does.
+StepRule = Callable[[Quadratic, Proposal], Array]
+
+
 def propose(model: Quadratic, region: Region) -> Proposal:
     """Minimise the model subject to the box, the trust region and the linearised constraints."""
     k, m, cuts = len(model.x), len(region.equality), len(model.depths)
@@ -106,7 +114,7 @@ def propose(model: Quadratic, region: Region) -> Proposal:
     lower = xp.maximum(region.lower - model.x, -model.radius)
     upper = xp.minimum(region.upper - model.x, model.radius)
     if cuts:
-        # One more variable t >= 0 lies above every cut, and costs t + t²/2.
+        # The epigraph form: one more variable t >= 0 lies above every cut, and costs t + t²/2.
         one, last = xp.full_like(gradient[:1], 1.0), xp.arange(k + 1, root) == k
         root = xp.pad(root, 1, 1) + last[:, None, None] * lanes.eye(k + 1, root)
         gradient = xp.concatenate([gradient, one])
@@ -128,16 +136,16 @@ def propose(model: Quadratic, region: Region) -> Proposal:
     )
 
 
-def restore(model: Quadratic, region: Region, step: Array) -> Array:
+def restore_feasibility(model: Quadratic, region: Region, step: Array) -> Array:
     """Take a step, and return from there to the feasible set by Newton projections."""
     x = region.move(model.x, step)
     if not len(region.equality):
         return x
 
     def violated(at: Linearization) -> Array:
-        return xp.where(region.equality, ~at.touching, at.values < 0).any(axis=0)
+        return xp.where(region.equality, ~at.active, at.values < 0).any(axis=0)
 
-    def project(state: tuple[Array, Any, Any]) -> tuple[Array, Any, Any]:
+    def project(state: _Restoration) -> _Restoration:
         x, _, count = state
         at = region.linearize(x)
         needed = violated(at)
@@ -154,11 +162,12 @@ def restore(model: Quadratic, region: Region, step: Array) -> Array:
         back = qp.solve(model.root, xp.zeros_like(x), rows, lower, upper).values[: len(x)]
         return xp.where(needed, region.move(x, back), x), needed.any(), count + 1
 
-    restored: Array = xp.while_loop(
-        lambda state: state[1] & (state[2] < _MOST_RESTORATIONS),
-        project,
-        (x, np.True_, np.int32(0)),
-    )[0]
+    def goes_on(state: _Restoration) -> Array | np.bool_:
+        _, moved, count = state
+        return moved & (count < _MOST_RESTORATIONS)
+
+    start: _Restoration = x, np.True_, np.int32(0)
+    restored, _, _ = xp.while_loop(goes_on, project, start)
     return restored
 
 
@@ -171,7 +180,7 @@ def stationarity(model: Quadratic, region: Region, proposal: Proposal) -> tuple[
     k = len(model.x)
     box, general = proposal.multipliers[:k], proposal.multipliers[k:]
     general = xp.where(region.equality, general, xp.maximum(general, 0.0))
-    general = xp.where(model.constraints.touching, general, 0.0)
+    general = xp.where(model.constraints.active, general, 0.0)
     residual = model.gradient + lanes.dot(model.jumps, proposal.weights[:, None])
     residual -= lanes.dot(model.constraints.jacobian, general[:, None])
     pressed = xp.where(residual > 0, model.x == region.lower, model.x == region.upper)
@@ -179,5 +188,5 @@ def stationarity(model: Quadratic, region: Region, proposal: Proposal) -> tuple[
     return xp.where(pressed & (box != 0), 0.0, residual), depth
 
 
-def _allowance(like: Array) -> float:
+def _feasibility_tolerance(like: Array) -> float:
     return min(1e-5, 2048 * float(np.finfo(like.dtype).eps))
