@@ -6,16 +6,16 @@ along time.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxvol.data.series import Row, Series
-from jaxvol.filter.recursion import Recursion
-from jaxvol.filter.scan import walk, weigh
-from jaxvol.filter.tangents import Sparse
+from jaxvol.filter.recursion import Direction, Recursion
+from jaxvol.filter.scan import fold_rows, is_counted, weighted_term
+from jaxvol.filter.tangents import Tangents
 from jaxvol.models.base import Model, SampleStatistics
 from jaxvol.models.elementary import Product
 from jaxvol.runtime.xla import once
@@ -46,7 +46,7 @@ def loss(
     model: Model, names: Sequence[str], theta: Array, series: Series, summary: SampleStatistics
 ) -> Array:
     """Minus the log-likelihood of each lane's series at that lane's column of ``theta``."""
-    return _run(Recursion(model, names, theta, series, summary), [], complete=False).loss
+    return _accumulate(Recursion(model, names, theta, series, summary), [], complete=False).loss
 
 
 def sweep(
@@ -54,7 +54,7 @@ def sweep(
 ) -> PassTotals:
     """Everything that an iteration of the solver needs."""
     recursion = Recursion(model, names, theta, series, summary)
-    return _run(recursion, recursion.directions(), complete=True)
+    return _accumulate(recursion, recursion.directions(), complete=True)
 
 
 def slope(
@@ -62,7 +62,8 @@ def slope(
 ) -> tuple[Array, Array]:
     """The loss and its gradient alone."""
     recursion = Recursion(model, names, theta, series, summary)
-    return _run(recursion, recursion.directions(), complete=False)[:2]
+    totals = _accumulate(recursion, recursion.directions(), complete=False)
+    return totals.loss, totals.gradient
 
 
 def hessian(
@@ -84,45 +85,44 @@ def hessian(
 
 class _Carry(NamedTuple):
     state: list[Array]
-    tangents: list[Sparse]
-    sensitivities: list[Sparse]
+    tangents: list[Tangents]
+    sensitivities: list[Tangents]
     loss: Array
     variances: Product
     lowest_variance: Array
     gradient: list[Array]
-    products: Any
+    products: dict[tuple[int, int], Array]
+    matrix: Array | None
 
 
-def _run(
-    recursion: Recursion, directions: list[tuple[Sparse, Sparse]], *, complete: bool
-) -> PassTotals:
+def _accumulate(recursion: Recursion, directions: list[Direction], *, complete: bool) -> PassTotals:
     """Scan along these directions. Unless ``complete``, only the loss and gradient are kept."""
-    size, k, zero = recursion.size, len(directions), jnp.zeros_like(recursion.theta[0])
+    size, k, zero = recursion.state_size, len(directions), jnp.zeros_like(recursion.theta[0])
     disturbances = recursion.disturbances() if complete else []
     stacked = complete and k > _MOST_UNROLLED
     pairs = [(i, j) for i in range(k) for j in range(i + 1)] if complete and not stacked else []
 
-    def step(carry: _Carry, row: Row, is_real: Array) -> tuple[_Carry, None]:
+    def step(carry: _Carry, row: Row, is_real: Array) -> _Carry:
         leaves = [*carry.state, *recursion.leaves[size:]]
         *state, loglik, variance = recursion.step.function(leaves, row)
         moving = [
-            (old, steady) for old, (_, steady) in zip(carry.tangents, directions, strict=True)
+            Direction(tangents, direction.params)
+            for tangents, direction in zip(carry.tangents, directions, strict=True)
         ]
-        pushed = recursion.carry(
-            leaves, moving + [(sensitivity, {}) for sensitivity in carry.sensitivities], row
-        )
-        counts = is_real if row.weight is None else is_real & (row.weight != 0)
+        disturbed = [Direction(sensitivity, {}) for sensitivity in carry.sensitivities]
+        pushed = recursion.push_step(leaves, moving + disturbed, row)
+        counts = is_counted(row, is_real)
         scores = [jnp.where(counts, new[size], 0.0) for new in pushed[:k]]
         scores = [once(score) for score in scores] if complete else scores
         weighted = scores if row.weight is None else [row.weight * score for score in scores]
-        products: Any
-        if stacked:
-            products = carry.products + jnp.stack(weighted)[:, None] * jnp.stack(scores)
-        else:
-            products = {(i, j): carry.products[i, j] + weighted[i] * scores[j] for i, j in pairs}
+        products = {(i, j): carry.products[i, j] + weighted[i] * scores[j] for i, j in pairs}
+        matrix = carry.matrix
+        if matrix is not None:
+            matrix = matrix + jnp.stack(weighted)[:, None] * jnp.stack(scores)
         lower = is_real & (variance < carry.lowest_variance)
         variances = carry.variances
-        if (kernel := recursion.kernel(leaves, row)) is not None:
+        # One logarithm of the variances' product, at the end, saves a logarithm at every step.
+        if (kernel := recursion.log_kernel(leaves, row)) is not None:
             loglik, variances = kernel, variances.times(jnp.where(is_real, variance, 1.0))
         return _Carry(
             state=state,
@@ -131,26 +131,26 @@ def _run(
             sensitivities=[
                 _hold(is_real, *pair) for pair in zip(pushed[k:], carry.sensitivities, strict=True)
             ],
-            loss=carry.loss - weigh(loglik, row, is_real),
+            loss=carry.loss - weighted_term(loglik, row, is_real),
             lowest_variance=jnp.where(lower, variance, carry.lowest_variance) if complete else zero,
             gradient=[total - x for total, x in zip(carry.gradient, weighted, strict=True)],
             products=products,
-        ), None
+            matrix=matrix,
+        )
 
     start = _Carry(
         state=recursion.leaves[:size],
-        tangents=[riding for riding, _ in directions],
+        tangents=[direction.state for direction in directions],
         sensitivities=[sensitivity for _, sensitivity in disturbances],
         loss=zero,
         variances=Product(zero + 1, jnp.zeros(len(zero), int)),
         lowest_variance=zero + jnp.inf if complete else zero,
         gradient=[zero] * k,
-        products=jnp.zeros((k, k, len(zero)), zero.dtype)
-        if stacked
-        else dict.fromkeys(pairs, zero),
+        products=dict.fromkeys(pairs, zero),
+        matrix=jnp.zeros((k, k, len(zero)), zero.dtype) if stacked else None,
     )
-    end = walk(step, start, recursion.series, recursion.skip, stop_early=True)[0]
-    information = end.products if stacked else zero
+    end = fold_rows(step, start, recursion.series, recursion.skip)
+    information = zero if end.matrix is None else end.matrix
     if pairs:
         entries = [end.products[max(i, j), min(i, j)] for i in range(k) for j in range(k)]
         information = jnp.stack(entries).reshape(k, k, -1)
@@ -166,6 +166,6 @@ def _run(
     )
 
 
-def _hold(is_real: Array, new: Sparse, old: Sparse) -> Sparse:
+def _hold(is_real: Array, new: Tangents, old: Tangents) -> Tangents:
     """``new`` in the lanes whose series goes on, and ``old`` in the others."""
     return {i: jnp.where(is_real, new[i].T, old[i].T).T for i in old}

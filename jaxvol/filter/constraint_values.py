@@ -1,32 +1,39 @@
 """The values and gradients of a problem's constraints at known parameters."""
 
-from typing import Any, cast
+from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
+from jaxvol.array_types import Bools, Floats, as_operand
 from jaxvol.errors import InputError
-from jaxvol.filter import constraint_values
 from jaxvol.filter.problem import Problem
 from jaxvol.runtime import arrays as xp
 from jaxvol.runtime.programs import Program, to_numpy
 
+# The k parameters in order, in the user's units.
+_Vector = Array | Floats | Sequence[float]
 
-def constraints_at(problem: Problem, theta: Any) -> tuple[Any, Any]:
+
+def constraints_at(problem: Problem, theta: _Vector) -> tuple[Any, Any]:
     """The constraints' values at one vector of parameters and their gradients, in NumPy arrays."""
     if not problem.constraint_kinds():
         return np.zeros(0), np.zeros((0, len(theta)))
     # The arguments of ``estimate`` are checked at once, even if the caller is tracing.
     with jax.core.eval_context():
-        found: tuple[Any, Any] = to_numpy(
+        found: tuple[Floats, Floats] = to_numpy(
             Program(values_and_gradients, static=1)(problem, np.asarray(theta, float))
         )
     return found
 
 
 def values_and_gradients(problem: Problem, theta: Array) -> tuple[Array, Array]:
-    twice = lambda theta: (problem.constraint_values(theta),) * 2  # noqa: E731
+    def twice(theta: Array) -> tuple[Array, Array]:
+        values = problem.constraint_values(theta)
+        return values, values
+
     gradients, values = jax.jacfwd(twice, has_aux=True)(theta)
     return values, gradients
 
@@ -37,7 +44,7 @@ def relative_slack(theta: Array, values: Array, gradients: Array) -> Array:
     return values / xp.where(size > 0, size, 1.0)
 
 
-def binding_normals(problem: Problem, params: Any, binding: Any) -> Any:
+def binding_normals(problem: Problem, params: Floats, binding: Bools) -> Floats:
     """For each row of estimates, the gradients of the constraints that bind; zeros for the rest.
 
     The result has the shape (rows, constraints, parameters).
@@ -48,28 +55,33 @@ def binding_normals(problem: Problem, params: Any, binding: Any) -> Any:
     return normals
 
 
-def violations(problem: Problem, theta: Any) -> str:
+def violations(problem: Problem, theta: _Vector) -> str:
     """The constraints that these parameters break, as the end of a message."""
-    values, gradients = constraint_values.constraints_at(problem, theta)
+    values, gradients = constraints_at(problem, theta)
     rounding = max(1e-12, 8 * float(np.finfo(values.dtype).eps))
     with np.errstate(all="ignore"):
-        slacks = constraint_values.relative_slack(cast(Any, np.asarray(theta)), values, gradients)
-    found = zip(problem.constraint_kinds(), values, slacks, strict=True)
-    broken = [
-        label
-        for (label, equality), value, slack in found
-        if not (value == 0 or (value > 0 and not equality))
-        and not (abs(slack) if equality else -slack) <= rounding
-    ]
-    lift = any(label.startswith("persistence <=") for label in broken)
-    hint = " To lift the limit, give the model max_persistence=None" * lift
-    if lift and getattr(problem.model, "presample", None) == "unconditional":
-        hint += " and presample=1.0, or another first variance"
-    hint += "." * lift
-    return f"{'; '.join(broken)}.{hint}" if broken else ""
+        slacks = relative_slack(as_operand(np.asarray(theta)), values, gradients)
+    broken = []
+    for (label, equality), value, slack in zip(
+        problem.constraint_kinds(), values, slacks, strict=True
+    ):
+        holds_exactly = value == 0 or (value > 0 and not equality)
+        shortfall = abs(slack) if equality else -slack
+        # A NaN passes neither test, and so counts as broken.
+        if not (holds_exactly or shortfall <= rounding):
+            broken.append(label)
+    if not broken:
+        return ""
+    message = f"{'; '.join(broken)}."
+    if not any(label.startswith("persistence <=") for label in broken):
+        return message
+    remedy = "To lift the limit, give the model max_persistence=None"
+    if getattr(problem.model, "presample", None) == "unconditional":
+        remedy += " and presample=1.0, or another first variance"
+    return f"{message} {remedy}."
 
 
-def require_constraints(argument: str, problem: Problem, theta: Any) -> None:
+def require_constraints(argument: str, problem: Problem, theta: _Vector) -> None:
     """Refuse a full set of parameters that breaks a constraint."""
     if broken := violations(problem, theta):
         raise InputError(f"The values in {argument} break a constraint: {broken}")

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +25,7 @@ class Equality:
         ``jv.Equality(lambda p: p["alpha[1]"] + p["beta[1]"] - 0.99)``
     """
 
-    function: Callable[[Params], Any]
+    function: Callable[[Params], object]
 
 
 # What ``constraints=`` takes: one, several, or several under the user's labels.
@@ -35,7 +34,7 @@ ConstraintsLike = _OneConstraint | Iterable[_OneConstraint] | Mapping[str, _OneC
 
 
 def read_constraints(
-    model: Model | MultivariateModel, names: Sequence[str], given: Any
+    model: Model | MultivariateModel, names: Sequence[str], given: object
 ) -> tuple[Constraint, ...]:
     """One constraint, a sequence of them, or a mapping from labels to them."""
     if given is None:
@@ -43,20 +42,20 @@ def read_constraints(
     if isinstance(given, Mapping):
         labelled = [(str(label), item) for label, item in given.items()]
     else:
-        many = isinstance(given, Iterable) and not isinstance(given, str)
-        labelled = [(_label(item, i), item) for i, item in enumerate(given if many else [given])]
+        items = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+        labelled = [(_default_label(item, i), item) for i, item in enumerate(items)]
     return tuple(
-        _named(model, item) if isinstance(item, str) else _traced(label, item, names)
+        _from_name(model, item) if isinstance(item, str) else _from_function(label, item, names)
         for label, item in labelled
     )
 
 
-def _label(item: Any, position: int) -> str:
+def _default_label(item: object, position: int) -> str:
     name = getattr(getattr(item, "function", item), "__name__", "<lambda>")
     return f"constraints[{position}]" if name == "<lambda>" else name
 
 
-def _named(model: Model | MultivariateModel, name: str) -> Constraint:
+def _from_name(model: Model | MultivariateModel, name: str) -> Constraint:
     offered = model.named_constraints() if isinstance(model, Model) else {}
     if name not in offered:
         others = suggest(name, offered) if offered else "It has no named constraints."
@@ -67,7 +66,7 @@ def _named(model: Model | MultivariateModel, name: str) -> Constraint:
     return Constraint(name, offered[name])
 
 
-def _traced(label: str, item: Any, names: Sequence[str]) -> Constraint:
+def _from_function(label: str, item: object, names: Sequence[str]) -> Constraint:
     function = item.function if isinstance(item, Equality) else item
     if not callable(function):
         raise InputError(
@@ -99,30 +98,34 @@ def _traced(label: str, item: Any, names: Sequence[str]) -> Constraint:
             "write b - a for a <= b."
         )
 
-    labelled = _Labelled(label, snapshot(item), names, captured)
-    return Constraint(captured.form, labelled, isinstance(item, Equality), captured.numbers, label)
+    formula = _UserFormula(label, snapshot(item), names, captured)
+    return Constraint(captured.form, formula, isinstance(item, Equality), captured.numbers, label)
 
 
 @dataclass(frozen=True)
-class _Labelled:
+class _UserFormula:
     label: str
-    item: Any
+    item: object
     names: Sequence[str]
     captured: Captured
 
-    def __call__(self, params: Params, numbers: Any = None) -> dict[str, Array]:
+    def __call__(
+        self, params: Params, numbers: Sequence[Array | float] | None = None
+    ) -> dict[str, Array]:
         (values,) = self.captured(*(params[name] for name in self.names), numbers=numbers)
         label = self.label
         return {label if len(values) == 1 else f"{label}[{i}]": x for i, x in enumerate(values)}
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         # A traced program cannot travel to another process, but its function's snapshot can.
         return _captured_again, (self.label, self.item, self.names)
 
 
-def _captured_again(label: str, item: Any, names: Sequence[str]) -> Any:
+def _captured_again(
+    label: str, item: object, names: Sequence[str]
+) -> Callable[..., dict[str, Array]]:
     with precision():
-        return _traced(label, item, names).formula
+        return _from_function(label, item, names).formula
 
 
 @dataclass(frozen=True, eq=False)

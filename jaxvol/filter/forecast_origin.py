@@ -1,12 +1,12 @@
 """The point from which a forecast starts: a filter's last state, and the coming rows."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
-from jaxvol.array_types import Floats
+from jaxvol.array_types import Floats, as_operand
 from jaxvol.data.panel import Panel, coefficient_names
 from jaxvol.data.series import Row
 from jaxvol.filter import forecast_paths
@@ -15,6 +15,8 @@ from jaxvol.models.base import State
 from jaxvol.runtime.padding import pad_rows, rounded_length
 from jaxvol.runtime.programs import call
 from jaxvol.runtime.xla import Effort
+
+Tree = TypeVar("Tree")
 
 
 @dataclass(frozen=True)
@@ -32,24 +34,25 @@ class Origin:
     pool: Floats | None
 
     def exact(self) -> Any:
-        """``forecasting.exact``, in NumPy arrays."""
-        return self.cut(
-            call(forecast_paths.exact, self.problem, self.theta, self.state, self._padded, static=1)
-        )
+        """Return ``forecast_paths.exact`` for the coming rows, in NumPy arrays."""
+        arguments = self.problem, self.theta, self.state, self._padded
+        found: forecast_paths.Exact = call(forecast_paths.exact, *arguments, static=1)
+        return self._unpadded(found)
 
     def paths(self, reps: int, seed: int) -> tuple[Floats, Floats]:
         """Simulated observations and their variances, with time first."""
         pool = None if self.pool is None else padded_pool(self.pool)
         arguments = self.theta, self.state, self._padded, np.int64(seed), pool
-        found: tuple[Floats, Floats] = self.cut(
-            call(forecast_paths.paths, self.problem, reps, *arguments, static=2, effort=Effort.SOME)
+        found: tuple[Floats, Floats] = call(
+            forecast_paths.paths, self.problem, reps, *arguments, static=2, effort=Effort.SOME
         )
-        return found
+        return self._unpadded(found)
 
-    def cut(self, found: Any) -> Any:
-        """Results for padded rows, less the padding."""
+    def _unpadded(self, found: Tree) -> Tree:
+        """Drop the padding from each array of a result that runs along the padded rows."""
         steps, padded = len(self.rows.y), len(self._padded.y)
-        return jax.tree.map(lambda x: x[:steps] if len(x) == padded else x, found)
+        cut: Tree = jax.tree.map(lambda x: x[:steps] if len(x) == padded else x, found)
+        return cut
 
     @property
     def _padded(self) -> Row:
@@ -77,5 +80,6 @@ def coming_rows(future: Panel) -> Row:
         dict(zip(coefficient_names(table), table.values.T, strict=True)) if table else {}
         for table in (future.mean_x, future.variance_x)
     )
-    gaps = future.dt.values[:, 0] if future.dt else None
-    return Row._make([future.y.values[:, 0], None, mean_x, variance_x, gaps])
+    gaps = as_operand(future.dt.values[:, 0]) if future.dt else None
+    y = as_operand(future.y.values[:, 0])
+    return Row(y=y, weight=None, mean_x=mean_x, variance_x=variance_x, dt=gaps)

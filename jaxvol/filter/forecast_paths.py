@@ -1,6 +1,7 @@
 """What follows from the state after the last observation: expectations, paths and quantiles."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ from jax.scipy.special import ndtr
 
 from jaxvol.data.series import Row, Series
 from jaxvol.filter.problem import Problem
-from jaxvol.filter.scan import run_filter, walk
+from jaxvol.filter.scan import run_filter, scan_rows
 from jaxvol.models import tails
 from jaxvol.models.base import Model, Output, Params, SampleStatistics, State, with_constants
 from jaxvol.models.theory import expected_variances
@@ -51,18 +52,21 @@ def predictions_in_lanes(
 ) -> tuple[Array, Array]:
     """The predicted means and variances of ``filter_series``, for pairs of series."""
     model = problem.model
-    summary = jax.vmap(model.summarize)(batch[0])
+    samples, extended = batch
+    summary = jax.vmap(model.summarize)(samples)
 
-    def run(theta: Array, sample: Series, seen: Series, summary: SampleStatistics) -> Any:
+    def run(
+        theta: Array, sample: Series, seen: Series, summary: SampleStatistics
+    ) -> tuple[Array, Array]:
         params = with_constants(model, problem.named(theta))
 
         def step(state: State, row: Row, _: Array) -> tuple[State, tuple[Array, Array]]:
             # An observation less its residual would carry that observation's rounding error.
-            return model.observe(params, state, row)[0], predicted(model, params, state, row)
+            return model.observe(params, state, row)[0], next_moments(model, params, state, row)
 
-        return walk(step, model.begin(params, sample, summary), seen, model.skip)[1]
+        return scan_rows(step, model.begin(params, sample, summary), seen, model.skip)[1]
 
-    arguments = lanes.series_last((theta, *batch, summary))
+    arguments = lanes.series_last((theta, samples, extended, summary))
     mean, variance = native(lanes.over_lanes(run), *arguments, cpu=cpu)
     return mean.T, variance.T
 
@@ -73,25 +77,22 @@ def exact(problem: Problem, theta: Array, state: State, rows: Row) -> Exact:
     params = with_constants(model, problem.named(theta))
 
     def as_expected(state: State, row: Row) -> tuple[State, Array]:
-        mean, _ = predicted(model, params, state, row)
+        mean, _ = next_moments(model, params, state, row)
         return model.observe(params, state, row._replace(y=mean))[0], mean
 
     responses = model.mean_responses(params, horizon)
     variance = model.expected_variances(params, state, rows)
-    first = jnp.stack(predicted(model, params, state, jax.tree.map(lambda x: x[0], rows)))
+    first = jnp.stack(next_moments(model, params, state, jax.tree.map(lambda x: x[0], rows)))
     infinite = jnp.zeros(horizon, bool)
     if model.error_law is not None:
         infinite = expected_variances.is_infinite(model, params, state, rows)
-    return Exact(
-        first if variance is None else first.at[1].set(jnp.nan_to_num(variance[0], nan=first[1])),
-        None if responses is None else jax.lax.scan(as_expected, state, rows)[1],
-        responses,
-        variance,
-        infinite,
-    )
+    if variance is not None:
+        first = first.at[1].set(jnp.nan_to_num(variance[0], nan=first[1]))
+    mean = None if responses is None else jax.lax.scan(as_expected, state, rows)[1]
+    return Exact(first, mean, responses, variance, infinite)
 
 
-def predicted(model: Model, params: Params, state: State, row: Row) -> tuple[Array, Array]:
+def next_moments(model: Model, params: Params, state: State, row: Row) -> tuple[Array, Array]:
     """The mean and variance of the row that follows a state."""
     output = model.observe(params, state, row._replace(y=jnp.zeros_like(row.y)))[1]
     return -output.resid, output.variance
@@ -119,15 +120,16 @@ def paths(
     )
 
     def step(states: State, item: tuple[Row, Array]) -> tuple[State, tuple[Array, Array]]:
-        key = jax.random.fold_in(for_steps, item[1])
-        move: Any = model.follow
+        row, time = item
+        key = jax.random.fold_in(for_steps, time)
+        move: Callable[[Params, State, Row, Array], tuple[State, Array, Array]] = model.follow
         if pool is not None:
             noise = resampled(pool, key, reps)
         elif model.error_law is not None:
             noise = model.error_law.sample(params, key, reps)
         else:
             noise, move = model.noise(params, key, reps), model.generate
-        states, y, variance = jax.vmap(move, (None, 0, None, 0))(params, states, item[0], noise)
+        states, y, variance = jax.vmap(move, (None, 0, None, 0))(params, states, row, noise)
         return states, (y, variance)
 
     return jax.lax.scan(step, states, (rows, jnp.arange(len(rows.y))))[1]
@@ -153,7 +155,12 @@ def distribution_tails(problem: Problem, theta: Array, probability: Array) -> tu
 
 def distribution_quantiles(problem: Problem, theta: Array, normal: Array) -> Array:
     """The quantiles of the model's error law that match these of the normal law."""
-    return jax.vmap(lambda x: distribution_tails(problem, theta[None], ndtr(x))[0][0])(normal)
+
+    def matching(x: Array) -> Array:
+        quantiles, _ = distribution_tails(problem, theta[None], ndtr(x))
+        return quantiles[0]
+
+    return jax.vmap(matching)(normal)
 
 
 def driven(
@@ -166,17 +173,17 @@ def driven(
         state, y, variance = problem.model.follow(params, state, *item)
         return state, (y, variance)
 
-    return jax.vmap(lambda z: jax.lax.scan(step, state, (rows, z))[1], 1, 1)(z)
+    return jax.vmap(lambda z: jax.lax.scan(step, state, (rows, z))[1], in_axes=1, out_axes=1)(z)
 
 
 def news_impact(problem: Problem, theta: Array, state: State, row: Row, z: Array) -> Array:
     """The next variance after each standardised shock, with ``row`` as both rows."""
     model = problem.model
     params = with_constants(model, problem.named(theta))
-    mean, variance = predicted(model, params, state, row)
+    mean, variance = next_moments(model, params, state, row)
 
     def after(z: Array) -> Array:
         moved = model.observe(params, state, row._replace(y=mean + jnp.sqrt(variance) * z))[0]
-        return predicted(model, params, moved, row)[1]
+        return next_moments(model, params, moved, row)[1]
 
     return jax.vmap(after)(z)

@@ -5,17 +5,19 @@ is NaN, and is added to the gradient of whatever the series share.
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxvol.array_types import PyTree
+
 Extra = TypeVar("Extra")
 
 
 def with_failures_isolated(
-    function: Callable[..., tuple[Array, Extra]], *arguments: Any
+    function: Callable[..., tuple[Array, Extra]], *arguments: PyTree
 ) -> tuple[Array, Extra]:
     """``function(*arguments)``, whose first result is not finite if it fails.
 
@@ -27,23 +29,28 @@ def with_failures_isolated(
     failed = ~jnp.isfinite(traced_once(*jax.lax.stop_gradient(arguments))[0]).all()
     gated = jax.tree.map(lambda x: jnp.where(failed, jax.lax.stop_gradient(x), x), arguments)
     result, extra = traced_once(*gated)
-    return _marked(result, arguments, failed), extra
+    return _poisoned_on_failure(result, arguments, failed), extra
 
 
 @jax.custom_jvp
-def _marked(result: Array, arguments: Any, failed: Array) -> Array:
+def _poisoned_on_failure(result: Array, arguments: PyTree, failed: Array) -> Array:
     """The result. In a failure, it turns any derivative other than zero into NaN."""
     return result
 
 
-@_marked.defjvp
-def _marked_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    def spoiled(_: Any, change: Array) -> Array:
-        return jnp.where(primals[2] & (change != 0), jnp.nan, jnp.zeros_like(change))
+@_poisoned_on_failure.defjvp
+def _poisoned_on_failure_jvp(
+    primals: tuple[Array, PyTree, Array], tangents: tuple[Array, PyTree, Array]
+) -> tuple[Array, Array]:
+    _, _, failed = primals
+    of_result, of_arguments, _ = tangents
+
+    def spoiled(_: object, change: Array) -> Array:
+        return jnp.where(failed & (change != 0), jnp.nan, jnp.zeros_like(change))
 
     # This is JAX's one public way to state a linear map together with its transpose.
     changes = [
         jax.lax.custom_linear_solve(lambda x: x, change, spoiled, spoiled).sum()
-        for change in jax.tree.leaves(tangents[1])
+        for change in jax.tree.leaves(of_arguments)
     ]
-    return _marked(*primals), tangents[0] + sum(changes)
+    return _poisoned_on_failure(*primals), of_result + sum(changes)

@@ -1,11 +1,14 @@
 """The log-likelihood of a batch at known parameters, and its second derivatives."""
 
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
+from jaxvol.array_types import as_operand
 from jaxvol.data.series import Series
 from jaxvol.filter import batch_pass, single_pass
 from jaxvol.filter.forecast_paths import filter_series
@@ -34,7 +37,7 @@ def logliks(problem: Problem, cpu: bool, batch: Series, theta: Array) -> Array:
     return -scan_lanes(batch_pass.loss, problem, theta, lanes.series_last(batch), summary, cpu=cpu)
 
 
-def each_loglik(problem: Problem, batch: Series, params: Any) -> Any:
+def each_loglik(problem: Problem, batch: Series, params: Iterable[ArrayLike]) -> Array:
     """The log-likelihoods of a few series in NumPy arrays, each at its row of ``params``.
 
     They come from the filter, which the series' results need anyway.
@@ -42,8 +45,9 @@ def each_loglik(problem: Problem, batch: Series, params: Any) -> Any:
     run, terms = Program(filter_series, static=1), []
     for i, theta in enumerate(params):
         series = jax.tree.map(lambda x, i=i: x[i], batch)
-        terms.append(np.asarray(run(problem.likelihood, series, series, theta)[1].loglik))
-    return np.sum(terms, axis=1)
+        _, output = run(problem.likelihood, series, series, theta)
+        terms.append(np.asarray(output.loglik))
+    return as_operand(np.sum(terms, axis=1))
 
 
 def derivatives(problem: Problem, cpu: bool, batch: Series, theta: Array) -> Derivatives:

@@ -6,10 +6,10 @@ a number or a name in ways that cannot be followed.
 """
 
 import copy
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from jax import Array
 
@@ -33,13 +33,13 @@ def without_numbers(model: SomeModel) -> tuple[SomeModel, tuple[float, ...]]:
         numbers.append(value)
         return _PLACEHOLDERS[name]
 
-    template = _mapped(model, take)
+    template = _map_numbers(model, take)
     return (template, tuple(numbers)) if not numbers or _is_built_in(template) else (model, ())
 
 
 def with_numbers(template: SomeModel, numbers: Iterator[float]) -> SomeModel:
     """The inverse of ``without_numbers``, taking as many numbers as it needs."""
-    return _mapped(template, lambda *_: next(numbers))
+    return _map_numbers(template, lambda *_: next(numbers))
 
 
 def is_being_traced(model: Model) -> bool:
@@ -68,7 +68,7 @@ class WithNames:
     formula: Callable[..., dict[str, Array]]
     names: Mapping[str, str]
 
-    def __call__(self, params: Params, *numbers: Any) -> dict[str, Array]:
+    def __call__(self, params: Params, *numbers: Sequence[Array]) -> dict[str, Array]:
         own = {new: old for old, new in self.names.items()}
         return self.formula({own.get(name, name): x for name, x in params.items()}, *numbers)
 
@@ -76,14 +76,14 @@ class WithNames:
 _is_built_in = lru_cache(maxsize=256)(is_built_in)
 
 
-def _mapped(model: SomeModel, change: Callable[[str, float], float]) -> SomeModel:
+def _map_numbers(model: SomeModel, change: Callable[[str, float], float]) -> SomeModel:
     """A copy with ``change(name, value)`` for each number that can be data, in inner models too."""
-    changes: dict[str, Any] = {}
+    changes: dict[str, Model | float] = {}
     if not type(model).__module__.startswith("jaxvol."):
         return model
     for name, value in sorted(vars(model).items()):
         if isinstance(value, Model):
-            changes[name] = _mapped(value, change)
+            changes[name] = _map_numbers(value, change)
         elif name in _PLACEHOLDERS and type(value) is float and (name, value) != _USUAL_LIMIT:
             changes[name] = change(name, value)
     if not changes:

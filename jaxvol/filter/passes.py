@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +10,13 @@ from jax import Array
 
 from jaxvol.data.series import Series
 from jaxvol.filter.problem import Problem
-from jaxvol.models.base import SampleStatistics, with_constants
+from jaxvol.models.base import SampleStatistics, State, with_constants
 from jaxvol.runtime import lanes
 from jaxvol.runtime.xla import native
 
 Result = TypeVar("Result")
+# The parameters, the series and their sample statistics.
+_Arguments = tuple[Array, Series, SampleStatistics]
 
 # From this many numbers in one array of the state, a CPU is faster on one lane at a time.
 _LARGE_STATE = 256
@@ -32,20 +34,23 @@ def scan_lanes(
     """One of the passes of ``sweep``, at parameters in the user's units."""
     model, arguments = problem.model, (theta, series, summary)
 
-    def run(arguments: Any) -> Result:
+    def run(arguments: _Arguments) -> Result:
         return native(partial(function, model, problem.names), *arguments, cpu=cpu)
 
     if not cpu or theta.shape[-1] == 1 or not has_large_state(problem, *arguments):
         return run(arguments)
 
     @jax.jit
-    def alone(single: Any) -> Any:
+    def alone(single: _Arguments) -> Result:
         found = run(jax.tree.map(lambda leaf: leaf[..., None], single))
-        return jax.tree.map(lambda leaf: leaf[..., 0], found)
+        squeezed: Result = jax.tree.map(lambda leaf: leaf[..., 0], found)
+        return squeezed
 
-    def unless_idle(single: Any) -> Any:
+    def unless_idle(single: _Arguments) -> Result:
         zeros = jax.tree.map(jnp.zeros_like, alone.eval_shape(single))
-        return jax.lax.cond(single[1].length > 0, alone, lambda _: zeros, single)
+        _, own_series, _ = single
+        found: Result = jax.lax.cond(own_series.length > 0, alone, lambda _: zeros, single)
+        return found
 
     # Such a state fills the vector registers by itself, and several would overflow the cache.
     result: Result = lanes.series_last(jax.lax.map(unless_idle, lanes.series_first(arguments)))
@@ -57,7 +62,7 @@ def has_large_state(
 ) -> bool:
     """Whether one series' state holds a large array, as a filter on a grid does."""
 
-    def begin(theta: Array, series: Series, summary: SampleStatistics) -> Any:
+    def begin(theta: Array, series: Series, summary: SampleStatistics) -> State:
         theta, series, summary = jax.tree.map(lambda x: x[..., 0], (theta, series, summary))
         params = with_constants(problem.model, problem.named(theta))
         return problem.model.begin(params, series, summary)

@@ -1,14 +1,16 @@
 """A fitting problem: what decides its compiled code, and the settings that do not."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, lru_cache
-from typing import Any, Self, TypeVar
+from typing import TYPE_CHECKING, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from numpy.typing import ArrayLike
 
+from jaxvol.array_types import as_operand
 from jaxvol.data.series import Regressors
 from jaxvol.filter import model_templates
 from jaxvol.models.base import (
@@ -21,6 +23,9 @@ from jaxvol.models.base import (
 )
 from jaxvol.runtime.programs import stored_fact
 from jaxvol.runtime.templates import Split, Templated
+
+if TYPE_CHECKING:
+    import optax
 
 Fact = TypeVar("Fact")
 
@@ -56,7 +61,7 @@ class WithZeros:
     formula: Callable[..., dict[str, Array]]
     absent: tuple[str, ...]
 
-    def __call__(self, params: Params, *numbers: Any) -> dict[str, Array]:
+    def __call__(self, params: Params, *numbers: Sequence[Array]) -> dict[str, Array]:
         zero = jnp.zeros_like(next(iter(params.values())))
         return self.formula({**dict.fromkeys(self.absent, zero), **params}, *numbers)
 
@@ -68,7 +73,7 @@ class Problem(Templated):
     model: Model
     regressors: Regressors = field(default_factory=Regressors)
     extra_constraints: tuple[Constraint, ...] = ()
-    optimizer: Any = None
+    optimizer: "optax.GradientTransformation | None" = None
     method: str = "likelihood"
 
     @cached_property
@@ -113,12 +118,13 @@ class Problem(Templated):
         )
         return replace(self, model=model, extra_constraints=constraints)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
+        # The cached properties are left out, and computed again after unpickling.
         return {item.name: getattr(self, item.name) for item in fields(self)}
 
-    def named(self, theta: Any) -> dict[str, Array]:
+    def named(self, theta: Iterable[ArrayLike]) -> dict[str, Array]:
         """A vector of parameters as a mapping."""
-        return dict(zip(self.names, theta, strict=True))
+        return dict(zip(self.names, map(as_operand, theta), strict=True))
 
     def constraints(self, theta: Array) -> list[tuple[str, bool, Array]]:
         """Each constraint's label, whether it is an equality, and its value."""
@@ -157,10 +163,11 @@ def _stored_constraint_kinds(problem: Problem) -> list[tuple[str, bool]]:
 
 def _constraint_kinds(problem: Problem) -> list[tuple[str, bool]]:
     kinds: list[tuple[str, bool]] = []
-    jax.eval_shape(
-        lambda theta: kinds.extend(item[:2] for item in problem.constraints(theta)),
-        jax.ShapeDtypeStruct((len(problem.names),), jnp.result_type(float)),
-    )
+
+    def record(theta: Array) -> None:
+        kinds.extend((label, equality) for label, equality, _ in problem.constraints(theta))
+
+    jax.eval_shape(record, jax.ShapeDtypeStruct((len(problem.names),), jnp.result_type(float)))
     return kinds
 
 
@@ -171,10 +178,10 @@ def _remembered(fact: Callable[[Problem], Fact], problem: Problem) -> Fact:
         isinstance(x, TracedNumber) for x in numbers
     ):
         return fact(problem)
-    known: Fact = _known(fact, problem)
+    known: Fact = _cached(fact, problem)
     return known
 
 
 @lru_cache(maxsize=512)
-def _known(fact: Callable[[Problem], Any], problem: Problem) -> Any:
+def _cached(fact: Callable[[Problem], Fact], problem: Problem) -> Fact:
     return fact(problem)

@@ -1,19 +1,19 @@
 """A model at known parameters, checked and ready to give numbered simulated paths."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, is_dataclass, replace
-from typing import Any
 
 import numpy as np
 from jax import Array
 
-from jaxvol.array_types import Floats
+from jaxvol.array_types import DataLike, Floats, as_operand
 from jaxvol.data import checks, named_values
-from jaxvol.data.panel import check_finite, check_gaps, coefficient_names, read_panel
+from jaxvol.data.panel import check_finite, check_gaps, read_panel
 from jaxvol.data.series import Row
-from jaxvol.data.tables import Table, as_table
+from jaxvol.data.tables import as_table
 from jaxvol.errors import InputError
 from jaxvol.filter import constraint_values, sample_paths, validation
+from jaxvol.filter.forecast_origin import coming_rows
 from jaxvol.filter.problem import Problem
 from jaxvol.models.base import Model
 from jaxvol.runtime import devices, threads
@@ -47,7 +47,12 @@ class Process:
 
 
 def read_process(
-    model: Model, params: Any, nobs: int, seed: int, burn: int | None, data: Mapping[str, Any]
+    model: Model,
+    params: object,
+    nobs: int,
+    seed: int,
+    burn: int | None,
+    data: Mapping[str, DataLike | None],
 ) -> Process:
     """Check the arguments of a simulation. ``data`` holds the regressors and time gaps."""
     validation.require_model(model)
@@ -67,11 +72,18 @@ def read_process(
     return Process(problem.model, values, rows, burn, seed)
 
 
-def simulated_variance(problem: Problem, theta: Any, regressors: Mapping[str, float]) -> float:
+def simulated_variance(
+    problem: Problem, theta: Iterable[float], regressors: Mapping[str, float]
+) -> float:
     """The mean conditional variance of two million seeded steps, at constant regressors."""
     nobs, params = 8000, dict(zip(problem.names, theta, strict=True))
-    mean_x, variance_x = ({n: np.full(nobs, regressors[n]) for n in x} for x in problem.regressors)
-    rows = Row._make([np.zeros(nobs), None, mean_x, variance_x, None])
+    mean_x, variance_x = (
+        {name: as_operand(np.full(nobs, regressors[name])) for name in names}
+        for names in problem.regressors
+    )
+    rows = Row(
+        as_operand(np.zeros(nobs)), weight=None, mean_x=mean_x, variance_x=variance_x, dt=None
+    )
     blocks = path_blocks(Process(problem.model, params, rows, burn=nobs, seed=0), 256)
     return float(np.mean([variance.mean() for _, _, variance in blocks]))
 
@@ -95,26 +107,30 @@ def path_blocks(process: Process, count: int) -> Iterator[tuple[slice, Floats, F
     return threads.run_chunks(work, range(0, count, process.width), devices.local_workers())
 
 
-def read_rows(nobs: int, **given: Any) -> Row:
+def read_rows(
+    nobs: int,
+    *,
+    mean_x: DataLike | None = None,
+    variance_x: DataLike | None = None,
+    dt: DataLike | None = None,
+) -> Row:
     """The regressors and time gaps of a simulation, checked."""
     # Dated regressors are aligned with one another, on the rows of the first.
-    first = next((as_table(k, v) for k, v in given.items() if v is not None and k != "dt"), None)
+    first = None
+    if mean_x is not None:
+        first = as_table("mean_x", mean_x)
+    elif variance_x is not None:
+        first = as_table("variance_x", variance_x)
     if first is None or len(first.index) != nobs:
         first = as_table("the simulation", np.zeros(nobs))
-    panel = read_panel(replace(first, values=np.zeros((nobs, 1))), **given)
+    blank = replace(first, values=np.zeros((nobs, 1)))
+    panel = read_panel(blank, mean_x=mean_x, variance_x=variance_x, dt=dt)
     for table in (panel.mean_x, panel.variance_x, panel.dt):
         if table:
             check_finite(table)
     if panel.dt:
         check_gaps(panel.dt, np.arange(nobs))
-
-    def columns(table: Table | None) -> dict[str, Any]:
-        return {
-            name: table.values[:, j] for j, name in enumerate(coefficient_names(table)) if table
-        }
-
-    gaps = panel.dt.values[:, 0] if panel.dt else None
-    return Row._make([np.zeros(nobs), None, columns(panel.mean_x), columns(panel.variance_x), gaps])
+    return coming_rows(panel)
 
 
 def require_finite(y: Floats, variance: Floats, model: Model | None = None) -> None:
@@ -124,11 +140,12 @@ def require_finite(y: Floats, variance: Floats, model: Model | None = None) -> N
     """
     if not 0 < variance.min() <= variance.max() < np.inf:
         step, path = np.argwhere(~((variance > 0) & (variance < np.inf)))[0]
-        raise InputError(
+        message = (
             f"params give a variance of {variance[step, path]:g} at step {step}. Check that the "
             "model is not explosive and that regressors keep the variance positive."
-            + " With no intercept, give the model a first variance as presample."
-            * _takes_first_variance(model)
         )
+        if _takes_first_variance(model):
+            message += " With no intercept, give the model a first variance as presample."
+        raise InputError(message)
     if not np.isfinite(y).all():
         raise InputError("params give returns that overflow: the mean equation is explosive.")

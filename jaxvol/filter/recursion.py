@@ -1,20 +1,26 @@
 """A model's start and step over the lanes, with the tangents that ride along them."""
 
 from collections.abc import Sequence
-from itertools import accumulate
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxvol.data.series import Row, Series
-from jaxvol.filter.tangents import Sparse, SparseFunction
-from jaxvol.models.base import Model, SampleStatistics, with_constants
+from jaxvol.filter.tangents import SparseFunction, Tangents
+from jaxvol.models.base import Model, Params, SampleStatistics, State, with_constants
 from jaxvol.runtime.xla import once
 
 # Past this many operations in a model's start, one copy for each parameter compiles too slowly.
 _LONG_START = 200
+
+
+class Direction(NamedTuple):
+    """The tangents of a step's inputs along one direction of differentiation."""
+
+    state: Tangents
+    params: Tangents
 
 
 class Recursion:
@@ -32,7 +38,9 @@ class Recursion:
         series: Series,
         summary: SampleStatistics,
     ) -> None:
-        def begin(values: list[Array], series: Series, summary: SampleStatistics) -> Any:
+        def begin(
+            values: list[Array], series: Series, summary: SampleStatistics
+        ) -> tuple[State, Params]:
             params = with_constants(model, dict(zip(names, values, strict=True)))
             return model.begin(params, series, summary), params
 
@@ -45,86 +53,105 @@ class Recursion:
             state, params = jax.tree.unflatten(structure, leaves)
             return model.log_kernel(params, state, row)
 
-        def begin_all(values: list[Array]) -> Any:
+        def begin_all(values: list[Array]) -> tuple[State, Params]:
             return jax.vmap(begin, in_axes=-1)(values, series, summary)
 
         self.theta, self.series, self.skip = list(theta), series, model.skip
         state, params = begin_all(self.theta)
         self.leaves, structure = jax.tree.flatten((state, params))
-        self.size = len(jax.tree.leaves(state))
-        ends = list(accumulate((len(jax.tree.leaves(field)) for field in state), initial=0))
-        spans = zip(state._fields, map(range, ends, ends[1:]), strict=True)
-        self.fields = [span for name, span in spans if span and name not in model.stable_fields]
-        self.places = [self.size + sorted(params).index(name) for name in names]
+        self.state_size = len(jax.tree.leaves(state))
+        self._checked_fields = _checked_fields(model, state)
+        # JAX flattens a dict in the order of its sorted keys.
+        self._param_positions = [self.state_size + sorted(params).index(name) for name in names]
         self.begin = SparseFunction(lambda values: jax.tree.leaves(begin_all(values)), self.theta)
         first = jax.tree.map(lambda column: column[0], series.rows)
         self.step = SparseFunction(jax.vmap(step), self.leaves, first)
         # Weights would be powers in the product of the variances.
-        plain = first.weight is None and theta.dtype == jnp.float64
-        self.kernel = jax.vmap(kernel) if plain else lambda *_: None
+        can_multiply = first.weight is None and theta.dtype == jnp.float64
+        self._kernel = jax.vmap(kernel) if can_multiply else None
 
-    def settle(self, tangents: Sparse) -> tuple[Sparse, Sparse]:
-        """Split first tangents into those that ride in the carry and those that stay the same.
+    def log_kernel(self, leaves: list[Array], row: Row) -> Array | None:
+        """Return the model's ``log_kernel`` in each lane, or None if it is not to be used."""
+        return None if self._kernel is None else self._kernel(leaves, row)
 
-        The first part gets a zero for each piece of state that a later step will reach.
-        """
-        live = set(tangents)
-        while more := {i for i in self.step.reached(live) if i < self.size} - live:
-            live |= more
+    def _direction(self, tangents: Tangents) -> Direction:
+        """Split first tangents into those of the state and those of the parameters."""
+        live = self.step.reached_in_loop(tangents, self.state_size)
         full = {i: tangents.get(i, jnp.zeros_like(self.leaves[i])) for i in sorted(live)}
-        return (
-            {i: tangent for i, tangent in full.items() if i < self.size},
-            {i: tangent for i, tangent in full.items() if i >= self.size},
+        return Direction(
+            state={i: tangent for i, tangent in full.items() if i < self.state_size},
+            params={i: tangent for i, tangent in full.items() if i >= self.state_size},
         )
 
-    def directions(self) -> list[tuple[Sparse, Sparse]]:
+    def directions(self) -> list[Direction]:
         """The first tangents along each parameter."""
         one = jnp.ones_like(self.theta[0])
-        if self.begin.length > _LONG_START:
+        if self.begin.operation_count > _LONG_START:
             pushed = self.begin.push_each(self.theta)
         else:
             pushed = [self.begin.push(self.theta, {index: one}) for index in range(len(self.theta))]
-        return [self.settle(x | {place: one}) for x, place in zip(pushed, self.places, strict=True)]
-
-    def disturbances(self) -> list[tuple[range, Sparse]]:
-        """Each field of the state, with first tangents that disturb it alone."""
-        ones = [{i: jnp.ones_like(self.leaves[i]) for i in field} for field in self.fields]
-        return [(field, self.settle(one)[0]) for field, one in zip(self.fields, ones, strict=True)]
-
-    def carry(
-        self, leaves: list[Array], directions: list[tuple[Sparse, Sparse]], row: Row
-    ) -> list[Sparse]:
-        """Each direction's tangents a step later, with the score at position ``size``."""
-        live = {i for old, _ in directions for i in old}
-        shared = sum(len(old) for old, _ in directions) > 2 * len(live)
-        if shared and len(live) <= len(directions) and all(leaves[i].ndim == 1 for i in live):
-            pushed = self._chained(leaves, directions, row, sorted(live))
-        else:
-            pushed = [self.step.push(leaves, old | steady, row) for old, steady in directions]
         return [
-            {i: jnp.zeros_like(x) for i, x in old.items()}
-            | {self.size: jnp.zeros_like(row.y)}
-            | new
-            for (old, _), new in zip(directions, pushed, strict=True)
+            self._direction(x | {place: one})
+            for x, place in zip(pushed, self._param_positions, strict=True)
         ]
 
-    def _chained(
+    def disturbances(self) -> list[tuple[range, Tangents]]:
+        """Each field of the state, with first tangents that disturb it alone."""
+        ones = [{i: jnp.ones_like(self.leaves[i]) for i in field} for field in self._checked_fields]
+        return [
+            (field, self._direction(one).state)
+            for field, one in zip(self._checked_fields, ones, strict=True)
+        ]
+
+    def push_step(
+        self, leaves: list[Array], directions: list[Direction], row: Row
+    ) -> list[Tangents]:
+        """Each direction's tangents a step later, with the score at position ``size``."""
+        # The step's Jacobian in the state pays only where many directions use the same columns.
+        live = {i for of_state, _ in directions for i in of_state}
+        shared = sum(len(of_state) for of_state, _ in directions) > 2 * len(live)
+        if shared and len(live) <= len(directions) and all(leaves[i].ndim == 1 for i in live):
+            pushed = self._push_by_chain_rule(leaves, directions, row, sorted(live))
+        else:
+            pushed = [
+                self.step.push(leaves, of_state | of_params, row)
+                for of_state, of_params in directions
+            ]
+        return [
+            {i: jnp.zeros_like(x) for i, x in of_state.items()}
+            | {self.state_size: jnp.zeros_like(row.y)}
+            | new
+            for (of_state, _), new in zip(directions, pushed, strict=True)
+        ]
+
+    def _push_by_chain_rule(
         self,
         leaves: list[Array],
-        directions: list[tuple[Sparse, Sparse]],
+        directions: list[Direction],
         row: Row,
         live: list[int],
-    ) -> list[Sparse]:
+    ) -> list[Tangents]:
         """The same by the chain rule, from one set of the step's slopes in its state."""
         slopes = {}
         for i in live:
             column = self.step.push(leaves, {i: jnp.ones_like(leaves[i])}, row)
             slopes[i] = {j: x if j in self.step.copies else once(x) for j, x in column.items()}
         pushed = []
-        for old, steady in directions:
-            new = self.step.push(leaves, steady, row) if steady else {}
-            for i, tangent in old.items():
+        for of_state, of_params in directions:
+            new = self.step.push(leaves, of_params, row) if of_params else {}
+            for i, tangent in of_state.items():
                 for j, slope in slopes[i].items():
                     new[j] = new[j] + slope * tangent if j in new else slope * tangent
             pushed.append(new)
         return pushed
+
+
+def _checked_fields(model: Model, state: State) -> list[range]:
+    """Return the positions of the leaves of each field that the model does not declare stable."""
+    spans, first = [], 0
+    for name, field in zip(state._fields, state, strict=True):
+        count = len(jax.tree.leaves(field))
+        if count and name not in model.stable_fields:
+            spans.append(range(first, first + count))
+        first += count
+    return spans

@@ -1,7 +1,7 @@
 """The scan along time that every likelihood runs on."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,27 +11,33 @@ from jaxvol.data.series import Row, Series
 from jaxvol.models.base import Model, Output, Params, SampleStatistics, State, with_constants
 
 Carry = TypeVar("Carry")
+Outputs = TypeVar("Outputs")
 
+# The rows that ``fold_rows`` takes between two tests of whether every series has ended.
 _SEGMENT = 20
 
 
-def walk(
-    step: Callable[[Carry, Row, Array], tuple[Carry, Any]],
+def scan_rows(
+    step: Callable[[Carry, Row, Array], tuple[Carry, Outputs]],
     carry: Carry,
     series: Series,
     skip: int,
-    *,
-    stop_early: bool = False,
-) -> tuple[Carry, Any]:
-    """Scan ``step(carry, row, is_real)`` over the rows after the first ``skip``.
+) -> tuple[Carry, Outputs]:
+    """Scan ``step(carry, row, is_real)`` over the rows after the first ``skip``."""
 
-    With ``stop_early`` the scan runs a segment at a time, and only as far as the longest series
-    in the batch, so padding costs nothing. It then stacks no outputs and has no reverse mode.
-    """
-    if not stop_early:
-        rows = jax.tree.map(lambda column: column[skip:], series.rows)
-        times = jnp.arange(skip, series.rows.y.shape[0])
-        return jax.lax.scan(lambda c, x: step(c, x[0], x[1] < series.length), carry, (rows, times))
+    def advance(carry: Carry, item: tuple[Row, Array]) -> tuple[Carry, Outputs]:
+        row, time = item
+        return step(carry, row, time < series.length)
+
+    rows = jax.tree.map(lambda column: column[skip:], series.rows)
+    times = jnp.arange(skip, series.rows.y.shape[0])
+    return jax.lax.scan(advance, carry, (rows, times))
+
+
+def fold_rows(
+    step: Callable[[Carry, Row, Array], Carry], carry: Carry, series: Series, skip: int
+) -> Carry:
+    """Return the last carry, running only as far as the longest series in the batch."""
 
     def advance(pair: tuple[Array, Carry], _: None) -> tuple[tuple[Array, Carry], None]:
         time, carry = pair
@@ -41,7 +47,7 @@ def walk(
             ),
             series.rows,
         )
-        return (time + 1, step(carry, row, time < series.length)[0]), None
+        return (time + 1, step(carry, row, time < series.length)), None
 
     stop = series.length.max()
     _, carry = jax.lax.while_loop(
@@ -49,10 +55,15 @@ def walk(
         lambda pair: jax.lax.scan(advance, pair, length=_SEGMENT)[0],
         (jnp.asarray(skip, stop.dtype), carry),
     )
-    return carry, None
+    return carry
 
 
-def weigh(term: Array, row: Row, is_real: Array) -> Array:
+def is_counted(row: Row, is_real: Array) -> Array:
+    """Whether a row enters the sums: it is not padding, and its weight is not zero."""
+    return is_real if row.weight is None else is_real & (row.weight != 0)
+
+
+def weighted_term(term: Array, row: Row, is_real: Array) -> Array:
     """An observation's share of a sum. A dropped term cannot spoil it, even if it is NaN."""
     if row.weight is None:
         return jnp.where(is_real, term, 0.0)
@@ -76,9 +87,9 @@ def run_filter(
         moved, output = model.observe(params, state, row)
         # What a step hands on untouched stays so, or reverse mode would keep a copy for each row.
         moved = jax.tree.map(lambda a, b: b if a is b else jnp.where(is_real, a, b), moved, state)
-        return moved, output._replace(loglik=weigh(output.loglik, row, is_real))
+        return moved, output._replace(loglik=weighted_term(output.loglik, row, is_real))
 
-    return walk(step, model.begin(params, sample or series, summary), series, model.skip)
+    return scan_rows(step, model.begin(params, sample or series, summary), series, model.skip)
 
 
 def log_likelihood(

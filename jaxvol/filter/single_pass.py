@@ -7,17 +7,19 @@ runs as fast, and compiles in a third of the time.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
+from jaxvol.array_types import Floats, PyTree
 from jaxvol.data.series import Row, Series
 from jaxvol.filter.batch_pass import PassTotals
 from jaxvol.filter.problem import Problem
-from jaxvol.filter.scan import walk, weigh
+from jaxvol.filter.scan import fold_rows, is_counted, weighted_term
 from jaxvol.filter.tangents import SparseFunction
 from jaxvol.models.base import Model, Output, Params, SampleStatistics, State, with_constants
 from jaxvol.runtime.xla import native
@@ -26,8 +28,8 @@ from jaxvol.runtime.xla import native
 class _Jet(NamedTuple):
     """A pytree, and its derivatives: the same pytree with a first axis for the directions."""
 
-    value: Any
-    slopes: Any
+    value: PyTree
+    tangents: PyTree
 
 
 def sweep(
@@ -47,43 +49,49 @@ def second_order(
 def _sweep(problem: Problem, theta: Array, series: Series, summary: SampleStatistics) -> PassTotals:
     model, k, zero = problem.model, len(theta), jnp.zeros((), theta.dtype)
     begin = partial(_begin, problem, series, summary)
-    (params, state), (of_params, of_state) = _forward(begin)(_Jet(theta, _identity(theta)))
+    (params, state), (of_params, of_state) = _on_jets(begin)(_Jet(theta, _identity(theta)))
     # After the k parameters, one more direction disturbs each field of the state alone.
     fields = [name for name in state._fields if name not in model.stable_fields]
     fields = [name for name in fields if jax.tree.leaves(getattr(state, name))]
-    of_params = jax.tree.map(partial(_extended, np.zeros(len(fields))), of_params)
+    of_params = jax.tree.map(partial(_with_more_directions, np.zeros(len(fields))), of_params)
     of_state = type(state)._make(
-        jax.tree.map(partial(_extended, np.array([name == other for other in fields])), field)
+        jax.tree.map(
+            partial(_with_more_directions, np.array([name == other for other in fields])), field
+        )
         for name, field in zip(state._fields, of_state, strict=True)
     )
-    observe = _forward(_observer(model, begin, theta, params, state, series))
+    observe = _on_jets(_guarded_step(model, begin, theta, params, state, series))
 
-    def step(carry: tuple[_Jet, PassTotals], row: Row, is_real: Array) -> tuple[Any, None]:
+    def step(carry: tuple[_Jet, PassTotals], row: Row, is_real: Array) -> tuple[_Jet, PassTotals]:
         (state, of_state), sums = carry
         (state, output), (of_state, of_output) = observe(
             _Jet((params, state), (of_params, of_state)), row
         )
         scores, weighted = _scores(of_output.loglik[:k], row, is_real)
-        left = zero
+        sensitivity = zero
         for place, name in enumerate(fields):
             for leaf in jax.tree.leaves(getattr(of_state, name)):
-                left = jnp.maximum(left, jnp.abs(leaf[k + place]).max())
+                sensitivity = jnp.maximum(sensitivity, jnp.abs(leaf[k + place]).max())
         lower = is_real & (output.variance < sums.lowest_variance)
         sums = PassTotals(
-            loss=sums.loss - weigh(output.loglik, row, is_real),
+            loss=sums.loss - weighted_term(output.loglik, row, is_real),
             gradient=sums.gradient - weighted,
             information=sums.information + weighted[:, None] * scores,
-            state_sensitivity=jnp.where(is_real, left, sums.state_sensitivity),
+            state_sensitivity=jnp.where(is_real, sensitivity, sums.state_sensitivity),
             lowest_variance=jnp.where(lower, output.variance, sums.lowest_variance),
         )
-        return (_Jet(state, of_state), sums), None
+        return _Jet(state, of_state), sums
 
-    none = jnp.zeros((k, k), theta.dtype)
-    start = (
-        _Jet(state, of_state),
-        PassTotals(zero, none[0], none, zero + bool(fields), zero + jnp.inf),
+    zeros = jnp.zeros((k, k), theta.dtype)
+    start = PassTotals(
+        loss=zero,
+        gradient=zeros[0],
+        information=zeros,
+        state_sensitivity=zero + bool(fields),
+        lowest_variance=zero + jnp.inf,
     )
-    return walk(step, start, series, model.skip, stop_early=True)[0][1]
+    _, totals = fold_rows(step, (_Jet(state, of_state), start), series, model.skip)
+    return totals
 
 
 def _second_order(
@@ -93,32 +101,39 @@ def _second_order(
     begin = partial(_begin, problem, series, summary)
     # A jet of jets holds a value, its first derivatives twice, and its second derivatives.
     seed = _Jet(_Jet(theta, identity), _Jet(identity, jnp.zeros((k, k, k), theta.dtype)))
-    params, state = _unzipped(_forward(_forward(begin))(seed))
-    plain = _observer(model, begin, theta, params.value.value, state.value.value, series)
-    observe = _forward(_forward(plain))
+    params, state = _unzipped(_on_jets(_on_jets(begin))(seed))
+    plain = _guarded_step(model, begin, theta, params.value.value, state.value.value, series)
+    observe = _on_jets(_on_jets(plain))
 
-    def step(carry: tuple[_Jet, Array, Array], row: Row, is_real: Array) -> tuple[Any, None]:
+    def step(
+        carry: tuple[_Jet, Array, Array], row: Row, is_real: Array
+    ) -> tuple[_Jet, Array, Array]:
         state, hessian, information = carry
-        both = _Jet(*(_Jet(*zip(a, b, strict=True)) for a, b in zip(params, state, strict=True)))
-        state, output = _unzipped(observe(both, row))
-        scores, weighted = _scores(output.value.slopes.loglik, row, is_real)
-        hessian -= _scores(output.slopes.slopes.loglik, row, is_real)[1]
-        return (state, hessian, information + weighted[:, None] * scores), None
+        state, output = _unzipped(observe(_zipped(params, state), row))
+        scores, weighted = _scores(output.value.tangents.loglik, row, is_real)
+        hessian -= _scores(output.tangents.tangents.loglik, row, is_real)[1]
+        return state, hessian, information + weighted[:, None] * scores
 
-    none = jnp.zeros((k, k), theta.dtype)
-    return walk(step, (state, none, none), series, model.skip, stop_early=True)[0][1:]
+    zeros = jnp.zeros((k, k), theta.dtype)
+    _, hessian, information = fold_rows(step, (state, zeros, zeros), series, model.skip)
+    return hessian, information
 
 
-def _forward(function: Callable[..., Any]) -> Callable[..., _Jet]:
+def _on_jets(function: Callable[..., PyTree]) -> Callable[..., _Jet]:
     """A function of a pytree as a function of its jet. Further arguments are not differentiated."""
 
-    def pushed(jet: _Jet, *others: Any) -> _Jet:
-        def along(direction: Any) -> Any:
+    def pushed(jet: _Jet, *others: Row) -> _Jet:
+        def along(direction: PyTree) -> PyTree:
             return jax.jvp(lambda value: function(value, *others), (jet.value,), (direction,))
 
-        return _Jet(*jax.vmap(along, out_axes=(None, 0))(jet.slopes))
+        return _Jet(*jax.vmap(along, out_axes=(None, 0))(jet.tangents))
 
     return pushed
+
+
+def _zipped(first: _Jet, second: _Jet) -> _Jet:
+    """Turn two second-order jets into one second-order jet of pairs."""
+    return _Jet(*(_Jet(*zip(a, b, strict=True)) for a, b in zip(first, second, strict=True)))
 
 
 def _unzipped(jet: _Jet) -> tuple[_Jet, _Jet]:
@@ -134,8 +149,13 @@ def _begin(
     return params, problem.model.begin(params, series, summary)
 
 
-def _observer(
-    model: Model, begin: Any, theta: Array, params: Params, state: State, series: Series
+def _guarded_step(
+    model: Model,
+    begin: Callable[[Array], tuple[Params, State]],
+    theta: Array,
+    params: Params,
+    state: State,
+    series: Series,
 ) -> Callable[[tuple[Params, State], Row], tuple[State, Output]]:
     """The model's step, which is not differentiated in state that no tangent ever reaches.
 
@@ -150,6 +170,7 @@ def _observer(
         for name, field in zip(state._fields, state, strict=True)
     )
     marks = jax.tree.leaves(checked)
+    # A tangent can start in a parameter, in a field that is disturbed, or in the first state.
     live = {i for i in range(len(leaves)) if i >= len(marks) or marks[i]}
     live |= set(SparseFunction(lambda x: jax.tree.leaves(begin(x[0])[1]), [theta]).reached({0}))
 
@@ -158,11 +179,11 @@ def _observer(
         return jax.tree.leaves(model.observe(params, state, row)[0])
 
     step = SparseFunction(move, leaves, jax.tree.map(lambda column: column[0], series.rows))
-    while more := set(step.reached(live)) - live:
-        live |= more
+    live = step.reached_in_loop(live, len(marks))
 
     def observe(pair: tuple[Params, State], row: Row) -> tuple[State, Output]:
-        leaves = jax.tree.leaves(pair[::-1])
+        params, state = pair
+        leaves = jax.tree.leaves((state, params))
         held = [x if i in live else jax.lax.stop_gradient(x) for i, x in enumerate(leaves)]
         state, params = jax.tree.unflatten(structure, held)
         return model.observe(params, state, row)
@@ -170,18 +191,17 @@ def _observer(
     return observe
 
 
-def _scores(slopes: Array, row: Row, is_real: Array) -> tuple[Array, Array]:
+def _scores(tangents: Array, row: Row, is_real: Array) -> tuple[Array, Array]:
     """A term's derivatives, which are zero if it does not count, and the same times its weight."""
-    counts = is_real if row.weight is None else is_real & (row.weight != 0)
-    scores = jnp.where(counts, slopes, 0.0)
+    scores = jnp.where(is_counted(row, is_real), tangents, 0.0)
     return scores, scores if row.weight is None else row.weight * scores
 
 
-def _identity(theta: Array) -> Any:
+def _identity(theta: Array) -> Floats:
     return np.eye(len(theta), dtype=theta.dtype)
 
 
-def _extended(values: Any, slopes: Array) -> Array:
+def _with_more_directions(values: ArrayLike, tangents: Array) -> Array:
     """Stacked tangents with one more direction for each of these values, which fills it."""
-    more = np.multiply.outer(values, np.ones(slopes.shape[1:])).astype(slopes.dtype)
-    return jnp.concatenate([slopes, more])
+    more = np.multiply.outer(values, np.ones(tangents.shape[1:])).astype(tangents.dtype)
+    return jnp.concatenate([tangents, more])

@@ -12,33 +12,34 @@ from jaxvol.models.distributions import Distribution
 from jaxvol.runtime.devices import is_tracing
 from jaxvol.runtime.programs import call
 
+# How far the density's integral, mean and mean square may lie from 1, 0 and 1.
 _TOLERANCE = 0.02
 
 
 def fault_in_distribution(model: Model) -> str:
     """What is wrong with a model's distribution at its starting values, or an empty string."""
-    law = model.error_law
-    if law is None or type(law).__module__.startswith("jaxvol.") or is_tracing():
+    dist = model.error_law
+    if dist is None or type(dist).__module__.startswith("jaxvol.") or is_tracing():
         return ""
-    return _fault(law)
+    return _describe_fault(dist)
 
 
 @lru_cache(maxsize=64)
-def _fault(law: Distribution) -> str:
-    if any(parameter.name not in law.start for parameter in law.parameters):
+def _describe_fault(dist: Distribution) -> str:
+    if any(parameter.name not in dist.start for parameter in dist.parameters):
         return ""
-    mass, mean, square = call(_moments, law, static=1)
+    mass, mean, square = call(_moments, dist, static=1)
     if np.allclose([mass, mean, square], [1, 0, 1], rtol=0, atol=_TOLERANCE):
         return ""
     return (
-        f"{law!r} is not standardised: its density integrates to {mass:.3g}, with a mean of "
+        f"{dist!r} is not standardised: its density integrates to {mass:.3g}, with a mean of "
         f"{mean:.3f} and a mean square of {square:.3g}, where 1, 0 and 1 are needed. So the "
         "variances, the persistence, the forecasts and any comparison of likelihoods do not mean "
         "what they say. Rescale z in its logpdf and its sample."
     )
 
 
-def _moments(law: Distribution) -> Array:
-    shape = {p.name: jnp.asarray(law.start[p.name], float) for p in law.parameters}
-    z, masses = normal_scores.discretized(lambda z: law.logpdf(shape | law.constants(shape), z))
+def _moments(dist: Distribution) -> Array:
+    shape = {p.name: jnp.asarray(dist.start[p.name], float) for p in dist.parameters}
+    z, masses = normal_scores.discretized(lambda z: dist.logpdf(shape | dist.constants(shape), z))
     return jnp.stack([masses.sum(), masses @ z / masses.sum(), masses @ z**2 / masses.sum()])

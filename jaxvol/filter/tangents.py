@@ -5,14 +5,14 @@ zeros among them would be stored and multiplied at every step.
 """
 
 from collections.abc import Callable, Collection, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from numpy.typing import ArrayLike
 
 # Tangents by the position of their leaf. A position that is absent has a zero tangent.
-Sparse = dict[int, Array]
+Tangents = dict[int, Array]
 
 
 class SparseFunction:
@@ -22,11 +22,11 @@ class SparseFunction:
     """
 
     def __init__(
-        self, function: Callable[..., list[Array]], leaves: Sequence[Any], *others: Any
+        self, function: Callable[..., list[Array]], leaves: Sequence[ArrayLike], *others: object
     ) -> None:
         self.function = function
         jaxpr = jax.make_jaxpr(function)(list(leaves), *others).jaxpr
-        self.length = len(jaxpr.eqns)
+        self.operation_count = len(jaxpr.eqns)
         sources = {id(var): {i} for i, var in enumerate(jaxpr.invars[: len(leaves)])}
         for equation in jaxpr.eqns:
             reach = set[int]().union(*(sources.get(id(var), ()) for var in equation.invars))
@@ -39,21 +39,28 @@ class SparseFunction:
         """The outputs that depend on any of these inputs."""
         return [i for i, sources in enumerate(self._sources) if not sources.isdisjoint(inputs)]
 
-    def push(self, leaves: Sequence[Array], tangents: Sparse, *others: Any) -> Sparse:
+    def reached_in_loop(self, inputs: Collection[int], state_size: int) -> set[int]:
+        """Return ``inputs`` and all the state that they reach in any number of steps."""
+        live = set(inputs)
+        while more := {i for i in self.reached(live) if i < state_size} - live:
+            live |= more
+        return live
+
+    def push(self, leaves: Sequence[Array], tangents: Tangents, *others: object) -> Tangents:
         """The tangents of the outputs."""
         reached = self.reached(tangents)
 
-        def moved(values: Sparse) -> Sparse:
+        def moved(values: Tangents) -> Tangents:
             outputs = self.function([values.get(i, x) for i, x in enumerate(leaves)], *others)
             return {i: outputs[i] for i in reached}
 
-        pushed: Sparse = jax.jvp(moved, ({i: leaves[i] for i in tangents},), (tangents,))[1]
+        pushed: Tangents = jax.jvp(moved, ({i: leaves[i] for i in tangents},), (tangents,))[1]
         return pushed
 
-    def push_each(self, leaves: Sequence[Array]) -> list[Sparse]:
+    def push_each(self, leaves: Sequence[Array]) -> list[Tangents]:
         """``push`` of a unit tangent on each leaf in turn, from one copy of the program."""
 
-        def along(unit: Array) -> Sparse:
+        def along(unit: Array) -> Tangents:
             return self.push(leaves, {i: jnp.full_like(x, unit[i]) for i, x in enumerate(leaves)})
 
         pushed = jax.lax.map(along, jnp.eye(len(leaves), dtype=leaves[0].dtype))

@@ -1,7 +1,6 @@
 """Check a model against its data, and make the ``Problem`` that the filter runs."""
 
 from functools import lru_cache
-from typing import Any
 
 from jaxvol.data import checks
 from jaxvol.data.series import Regressors
@@ -15,7 +14,7 @@ from jaxvol.models.variance import VarianceModel
 from jaxvol.runtime.snapshot import snapshot
 
 
-def require_model(model: Any) -> None:
+def require_model(model: object) -> None:
     """Refuse a first argument that is not a usable model."""
     if isinstance(model, MultivariateModel):
         raise InputError(
@@ -26,7 +25,11 @@ def require_model(model: Any) -> None:
 
 
 def read_problem(
-    model: Model, regressors: Regressors, has_dt: bool, constraints: Any = None, solver: Any = None
+    model: Model,
+    regressors: Regressors,
+    has_dt: bool,
+    constraints: object = None,
+    solver: object = None,
 ) -> Problem:
     """Check a model against its data, and attach the user's constraints and optimiser.
 
