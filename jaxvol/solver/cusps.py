@@ -1,8 +1,8 @@
-"""Cusps of the likelihood, such as where a mean equals an observation under |e|^δ with δ < 1.
+"""Minima at cusps of the loss, such as where a mean equals an observation under |e|^δ, δ < 1.
 
-The slope is infinite on both sides of a cusp, so no tangent plane leads onto it. A run that
-lingers beside one has the parameter pinned there exactly, and goes on in the other parameters.
-Once those are certified, the loss must rise on both sides of the pin.
+The slope is infinite on both sides of a cusp, so the cutting planes of ``kinks`` never lead onto
+it. A run that lingers beside one has the parameter pinned there exactly, and goes on in the other
+parameters. Once those are certified, the loss must rise on both sides of the pin.
 """
 
 import numpy as np
@@ -23,7 +23,11 @@ _SIDE_STEP = 1e-9
 
 
 def pin_or_release(objective: Objective, run: Descent) -> Descent:
-    """Pin the runs that linger by a cusp, and test those that have converged on one."""
+    """Pin the runs that linger by a cusp, and test those that have converged while pinned.
+
+    A run that passes the test ends as ``AT_KINK``. One that is newly pinned, or that fails the test
+    and is released, starts afresh but keeps its count of iterations.
+    """
     space = objective.space
     if (index := space.cusped) is None:
         return run

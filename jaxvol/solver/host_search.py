@@ -1,7 +1,8 @@
-"""The search on NumPy, for work too small to earn back the compiling of ``queue``.
+"""The loop that drives ``search`` on NumPy, for work too small to earn back a compiled search.
 
-It makes the same runs from the same starts: first each series' best start, and then the further
-runs that those call for. All runs of a stage go side by side, and those that end drop out.
+It makes the same runs from the same starts as ``estimators.likelihood.queue``: first each series'
+best start, and then the further runs that those call for. All runs of a stage go side by side, and
+those that end drop out.
 """
 
 import jax
@@ -23,14 +24,21 @@ _MOST_OBSERVATIONS = 2**21
 
 
 def maximize(objective: Objective) -> Solution:
-    """The best ending for each lane of an objective on NumPy."""
+    """Maximise the log-likelihood in each lane of an objective whose arrays are NumPy's.
+
+    The solution has one row for each lane.
+    """
     starts = search.ranked_starts(objective)
     count, slots = starts.shape[-1], search.slots(objective.space, len(starts))
     blank = search.ending(search.begin(objective.space, starts[0]))
     endings = jax.tree.map(lambda x: np.repeat(x[None], slots, axis=0), blank)
 
     def run(part: Objective, slot: Positions, series: Positions) -> Bools:
-        """Make these runs and store their endings. Return the slots that each calls for."""
+        """Make one run for each pair of a slot and a series, and store its ending.
+
+        ``part`` is the objective with one lane for each pair. The result marks the slots that each
+        run calls for, and has shape (slots, pairs).
+        """
         first = lanes.take(jax.tree.map(lambda x: x[0], endings), series)
         listed = np.ascontiguousarray(starts[np.minimum(slot, len(starts) - 1), :, series].T)
         x = search.start_of(
@@ -52,7 +60,12 @@ def maximize(objective: Objective) -> Solution:
 
 
 def _run_to_end(objective: Objective, x: Array, first: Ending, starts: int) -> tuple[Ending, Bools]:
-    """Each lane's run from ``x`` to its end, and the further slots that it calls for."""
+    """Iterate from ``x``, of shape (k, lanes), until the run in every lane has ended.
+
+    ``first`` and ``starts`` are as in ``search.advance``. Return the endings, and a mask of shape
+    (slots, lanes) of the further runs that they call for. The ``length`` of ``objective`` is set to
+    zero in lanes that have ended.
+    """
     run = search.begin(objective.space, x)
     places, busy = np.arange(x.shape[-1]), np.ones(x.shape[-1], bool)
     wanted = np.zeros((search.slots(objective.space, starts), len(places)), bool)

@@ -1,7 +1,7 @@
-"""What the search asks of a batch: the loss and the constraints in the solver's coordinates.
+"""The interface between the solver and whatever it minimises.
 
-Arrays have one lane for each run along their last axis. A subclass computes these either inside a
-compiled search, or on NumPy.
+A subclass of ``Objective`` supplies the loss, the constraints and the map from the solver's
+coordinates to the user's parameters. It computes them either inside a compiled search, or on NumPy.
 """
 
 from abc import ABC, abstractmethod
@@ -21,12 +21,24 @@ from jaxvol.solver.steps import Linearization, Region, StepRule
 
 
 class Objective(ABC):
-    """The problem in each lane. k is the number of parameters, and m that of constraints.
+    """One minimisation problem in each lane, with k parameters and m constraints.
 
-    Attributes:
-        length: The observations of each lane's series, and zero in a lane that is idle.
-        scale: Its residuals' standard deviation.
-        equality: Which constraints are equalities, of shape (m,).
+    A point ``x`` is in the solver's coordinates and ``theta`` is in the user's units. Both have
+    shape (k, lanes). A ``pin``, of shape (lanes,), is the value in the user's units at which the
+    cusped parameter is held, and NaN where it is not held.
+
+    Attributes
+    ----------
+    space
+        What is known of the parameters and constraints, which is the same in every lane.
+    settings
+        The parameters' ranges, any starting values, and the solver's limits.
+    length
+        The number of observations in each lane's series, and zero if it is idle, of shape (lanes,).
+    scale
+        The standard deviation of each series' residuals, of shape (lanes,).
+    equality
+        Which constraints are equalities, of shape (m,).
     """
 
     space: SearchSpace
@@ -35,52 +47,68 @@ class Objective(ABC):
     scale: Array
     equality: Array | Bools
 
+    # What a subclass writes.
+
     @abstractmethod
     def candidates(self) -> Array:
-        """The model's starting points, of shape (starts, k, lanes)."""
+        """Return the starting points in the solver's coordinates, of shape (starts, k, lanes)."""
 
     @abstractmethod
     def with_users_start(self, x: Array) -> Array:
-        """``x``, with the user's starting values for the parameters that have one."""
+        """Return ``x`` with the user's starting values for the parameters that have one."""
 
     @abstractmethod
     def box(self) -> tuple[Array, Array]:
-        """The lowest and highest value of each coordinate, each of shape (k, lanes)."""
+        """Return the lowest and highest value of each coordinate, each of shape (k, lanes)."""
 
     @abstractmethod
     def to_params(self, x: Array) -> Array:
-        """The parameters in the user's units."""
+        """Return the parameters at ``x`` in the user's units, of shape (k, lanes)."""
 
     @abstractmethod
     def params_with_jacobian(self, x: Array) -> tuple[Array, Array]:
-        """The same, and their derivatives in ``x``, of shape (k, k, lanes)."""
+        """Return ``to_params(x)``, and its Jacobian in ``x``, of shape (k, k, lanes)."""
 
     @abstractmethod
     def constraints_with_jacobian(self, x: Array) -> tuple[Array, Array]:
-        """The constraints' values, and their derivatives in ``x``, of shape (m, k, lanes)."""
+        """Return the constraints' values at ``x``, and their Jacobian in ``x``.
+
+        The shapes are (m, lanes) and (m, k, lanes). An inequality holds if it is not negative.
+        """
 
     @abstractmethod
     def loss_at(self, theta: Array) -> Array:
-        """Minus the log-likelihood, at parameters in the user's units."""
+        """Return minus the log-likelihood at ``theta``, of shape (lanes,)."""
 
     @abstractmethod
     def point_at(self, theta: Array) -> Point:
-        """The loss with its gradient and information, all in the user's units."""
+        """Return the loss at ``theta`` with its gradient and information, in the user's units."""
+
+    # What a subclass may replace.
 
     def nearest_cusp(self, value: Array) -> Array:
-        """The cusp nearest to this value of the model's cusped parameter."""
+        """Return the cusp nearest to each lane's value of the cusped parameter, of shape (lanes,).
+
+        Both are in the user's units. Only an objective whose space has such a parameter needs it.
+        """
         raise NotImplementedError
 
     def iterate(self, iteration: Callable[[StepRule | None], Descent], region: Region) -> Descent:
-        """Run one iteration of the solver, given a function that replaces its step or None."""
+        """Run one iteration by calling ``iteration`` with a rule for the step, or with None.
+
+        A subclass replaces this to choose steps in its own way, or to control the compiling.
+        """
         return iteration(None)
 
     def take(self, chosen: Positions) -> Self:
-        """The objective on the lanes with these numbers, which may repeat. Only on NumPy."""
+        """Return the objective on the lanes with these numbers, which may repeat.
+
+        Only ``host_search`` calls this, so an objective that is traced goes without.
+        """
         raise NotImplementedError
 
     def for_further_runs(self, chosen: Positions) -> Self:
-        """As ``take``, for the runs that follow each series' first."""
+        """Return ``take(chosen)``, set up for the runs that follow each series' first."""
         return self.take(chosen)
 
     @property
@@ -88,16 +116,36 @@ class Objective(ABC):
         """Whether ``take`` costs so little that each run can drop out as soon as it ends."""
         return True
 
+    def verdict(self, run: Descent) -> Array:
+        """Return each lane's ``Status``, of shape (lanes,).
+
+        A subclass overrules the solver's own where a stationary point is no estimate.
+        """
+        return run.status
+
+    def weakly_supported(self, run: Descent) -> Array:
+        """Mark the lanes whose minimum is of a kind that often has rivals, of shape (lanes,)."""
+        return xp.zeros_like(run.status, dtype=bool)
+
+    def handicap(self, status: Array) -> Array | float:
+        """Return what is added to the loss of each ending before the best is chosen.
+
+        ``status`` has shape (slots, lanes), and the result broadcasts against it.
+        """
+        return 0.0
+
+    # What the search calls, made from the above.
+
     def params(self, x: Array, pin: Array | float) -> Array:
-        """The parameters in the user's units, with the cusped one at any ``pin``."""
+        """Return the parameters at ``x`` in the user's units, with the cusped one at any pin."""
         return self.space.pinned(self.to_params(x), pin)
 
     def loss(self, x: Array, pin: Array | float = np.nan) -> Array:
-        """Minus the log-likelihood."""
+        """Return minus the log-likelihood at ``x``, of shape (lanes,)."""
         return self.loss_at(self.params(x, pin))
 
     def evaluate(self, x: Array, pin: Array) -> Point:
-        """One pass, with its derivatives carried over to the coordinates."""
+        """Make one pass at ``x``, and carry its derivatives over to the solver's coordinates."""
         theta, jacobian = self.params_with_jacobian(x)
         found = self.point_at(self.space.pinned(theta, pin))
         information = lanes.multiply(found.information, jacobian)
@@ -112,7 +160,7 @@ class Objective(ABC):
         )
 
     def region(self, x: Array, pin: Array) -> Region:
-        """The feasible set, in which a pinned parameter stays at its value in ``x``."""
+        """Return the feasible set, in which a pinned parameter stays at its value in ``x``."""
         # 0 * pin is NaN where nothing is pinned, so this marks the pinned entries alone.
         held = self.space.pinned(xp.zeros_like(x), 0 * pin + 1) == 1
         lower, upper = (xp.where(held, x, end) for end in self.box())
@@ -124,15 +172,3 @@ class Objective(ABC):
             return Linearization(values, xp.where(lower < upper, jacobian, 0.0), norms)
 
         return Region(lower, upper, self.equality[:, None], linearize)
-
-    def verdict(self, run: Descent) -> Array:
-        """Each lane's status, which a subclass overrules if a stationary point is no estimate."""
-        return run.status
-
-    def weakly_supported(self, run: Descent) -> Array:
-        """Whether the loss at the end of each lane's run is of a kind that tends to have rivals."""
-        return xp.zeros_like(run.status, dtype=bool)
-
-    def handicap(self, status: Array) -> Array | float:
-        """What is added to the loss of an ending with this status, when the best is chosen."""
-        return 0.0

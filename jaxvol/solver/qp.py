@@ -1,8 +1,12 @@
-"""A strictly convex quadratic programme in every lane.
+"""The dual active-set method for a strictly convex quadratic programme (QP) in every lane.
 
-This is the dual active-set method in tableau form. It starts at the unconstrained minimum and
-raises the multiplier of the most violated constraint until that constraint holds, letting go of
-any whose multiplier reaches zero on the way. A batch that violates nothing makes no pivot.
+It starts at the unconstrained minimum and raises the multiplier of the most violated limit until
+that limit holds, dropping any active limit whose multiplier reaches zero on the way. A batch that
+violates nothing makes no pivot.
+
+The method is in tableau form, so that no shape depends on the active set. There are n variables and
+r rows of linear constraints, and each of these n + r quantities has a lower and an upper limit.
+Adding or dropping a limit is one pivot on a square tableau of that size.
 """
 
 from typing import NamedTuple
@@ -15,13 +19,19 @@ from jaxvol.runtime import lanes
 
 
 class QPSolution(NamedTuple):
-    """The solution, with one entry for each variable and then each row.
+    """The minimum of a programme. Entries are for the n variables and then for the r rows.
 
-    Attributes:
-        values: The variables, then the rows' values.
-        multipliers: Positive at a lower limit, negative at an upper one, otherwise zero.
-        side: 1 where the lower limit is held, -1 where the upper one is, otherwise 0.
-        response: The inverse curvature within the limits that are held.
+    Attributes
+    ----------
+    values
+        The variables and the rows' values, of shape (n + r, lanes).
+    multipliers
+        Positive at a lower limit, negative at an upper one, otherwise zero, of the same shape.
+    side
+        1 where the lower limit is active, -1 where the upper one is, otherwise 0, likewise.
+    response
+        The inverse of the Hessian on the subspace that the active limits leave free, of shape
+        (n, n, lanes).
     """
 
     values: Array
@@ -31,6 +41,21 @@ class QPSolution(NamedTuple):
 
 
 class _Pivoting(NamedTuple):
+    """The state between two pivots. ``values``, ``multipliers`` and ``side`` are the solution's.
+
+    Attributes
+    ----------
+    tableau
+        Of shape (n + r, n + r, lanes). The column of an inactive limit says how a unit rise in its
+        multiplier moves the values of the inactive limits and the multipliers of the active ones.
+    abandoned
+        Which limits proved impossible to meet, of shape (n + r, lanes).
+    entering
+        A mask of the one limit that is being added, likewise. A lane that is solved has none.
+    pivots
+        How many pivots the batch has made.
+    """
+
     tableau: Array
     values: Array
     multipliers: Array
@@ -41,10 +66,19 @@ class _Pivoting(NamedTuple):
 
 
 def solve(root: Array, gradient: Array, rows: Array, lower: Array, upper: Array) -> QPSolution:
-    """Minimise ``gradient·d + d'Bd/2`` subject to ``lower <= [d, rows·d] <= upper``.
+    """Minimise ``gradient·d + d'Bd/2`` over d, subject to ``lower <= [d, rows·d] <= upper``.
 
-    ``root`` is a matrix R with R'R the inverse of B. Equal limits make an equality. A limit that
-    cannot be met is left violated.
+    Parameters
+    ----------
+    root
+        A matrix R such that R'R is the inverse of B, of shape (n, n, lanes).
+    gradient
+        Of shape (n, lanes).
+    rows
+        The coefficients of the linear constraints, of shape (r, n, lanes).
+    lower, upper
+        The limits, each of shape (n + r, lanes). They may be infinite, and equal ones make an
+        equality. A limit that cannot be met is left violated.
     """
     n, eps = len(gradient), float(np.finfo(gradient.dtype).eps)
     normals = xp.concatenate([root, lanes.multiply(root, lanes.transpose(rows))], axis=1)
@@ -53,14 +87,17 @@ def solve(root: Array, gradient: Array, rows: Array, lower: Array, upper: Array)
     norms = lanes.diagonal(tableau)
 
     def most_violated(state: _Pivoting) -> Array:
+        """Mark the limit to add next in each lane, measuring violations in the metric of B."""
         excess = xp.maximum(lower - state.values, state.values - upper)
         wanted: Array = (excess > 2 * eps) & (state.side == 0) & ~state.abandoned & (norms > 0)
         return wanted & lanes.first_largest(xp.where(wanted, excess * xp.rsqrt(norms), 0.0))
 
     def entry_at(mask: Array, array: Array) -> Array:
+        """Pick from the first axis the entry that ``mask`` marks in each lane, or zero if none."""
         return xp.where(mask, array, 0.0).sum(axis=0)
 
     def pivot(state: _Pivoting) -> _Pivoting:
+        """Add the entering limit to the active set, or drop the active one that blocks it."""
         tableau, values, multipliers, side, abandoned, entering, pivots = state
         held = side != 0
         shortfall = entry_at(entering, xp.clip(values, lower, upper) - values)

@@ -1,12 +1,15 @@
-"""The search over starting points, and the verdict on a series.
+"""The multistart search: which starting points are run, and which run's result is kept.
 
-The model's candidates are ranked by likelihood and the solver runs from the best. If that ends
-at a well-determined interior maximum, the search stops. Otherwise rival maxima are likely, and
-the solver runs from every candidate. A likelihood with kinks can also have rivals a fraction of
-a standard error apart, so there the solver hops to each side and runs again.
+The candidates are ranked by their loss and the solver runs from the best. If that ends at a
+well-determined interior minimum, the search stops. Otherwise rival minima are likely, and the
+solver runs from every candidate. A loss with kinks can also have rivals a fraction of a standard
+error apart, so there the solver hops to each side and runs again.
 
-This is the same on every route: ``queue`` drives it inside one compiled program, and
-``host_search`` drives it on NumPy.
+Each run that a series may need has a numbered *slot*. Slot 0 is the first run, the other starts
+follow, and the hops come last. Throughout, ``starts`` counts the points of ``ranked_starts``.
+
+This file has no loop. ``host_search`` drives it on NumPy, and ``estimators.likelihood.queue``
+drives it inside one compiled program.
 """
 
 from functools import partial
@@ -36,7 +39,17 @@ _HANDICAP = 1e9
 
 
 class Ending(NamedTuple):
-    """Where one run ended. A run that never took place has an infinite loss."""
+    """What is kept of a finished run. A run that never took place has an infinite loss.
+
+    Attributes
+    ----------
+    x, loss
+        The last accepted point, of shape (k, lanes), and the loss there, of shape (lanes,).
+    binding
+        Which constraints are active there, of shape (m, lanes).
+    status, optimality, iterations, std_errors, pin
+        As in ``Descent``.
+    """
 
     x: Array
     loss: Array
@@ -49,7 +62,11 @@ class Ending(NamedTuple):
 
 
 def ranked_starts(objective: Objective) -> Array:
-    """The candidates, best first, after one more that takes the user's starting values."""
+    """Return the starting points, of shape (starts, k, lanes).
+
+    The first is the best candidate with the user's starting values put in. All the candidates
+    follow, from the lowest loss to the highest.
+    """
     starts = objective.candidates()
     losses = xp.map_rows(objective.loss, starts)
     order = xp.argsort(xp.where(xp.isfinite(losses), losses, np.inf), axis=0, stable=True)
@@ -58,12 +75,12 @@ def ranked_starts(objective: Objective) -> Array:
 
 
 def begin(space: SearchSpace, x: Array) -> Descent:
-    """A run from ``x`` in each lane."""
+    """Return a new run in each lane, which starts from ``x``, of shape (k, lanes)."""
     return sqp.begin(x, len(space.equality), int(space.kinked.sum()))
 
 
 def ending(run: Descent) -> Ending:
-    """A run's result as it stands."""
+    """Return what is to be kept of each lane's run, whether or not it has finished."""
     return Ending(
         run.point.x,
         run.point.loss,
@@ -77,12 +94,16 @@ def ending(run: Descent) -> Ending:
 
 
 def slots(space: SearchSpace, starts: int) -> int:
-    """How many runs a series can have: one for each start, and then the hops."""
+    """Return how many runs a series can have: one for each start, and one for each hop."""
     return starts + len(_hops(space))
 
 
 def start_of(space: SearchSpace, slot: Array, listed: Array, starts: int, first: Ending) -> Array:
-    """Where the run in a slot begins: at its ``listed`` start, or a hop from the first ending."""
+    """Return the starting point of each lane's ``slot``, of shape (k, lanes).
+
+    That is ``listed``, of the same shape, for a slot below ``starts``. For a later slot it is a hop
+    from ``first``, the ending of the series' first run.
+    """
     for index, hop in enumerate(_hops(space)):
         listed = xp.where(
             slot == starts + index,
@@ -95,9 +116,13 @@ def start_of(space: SearchSpace, slot: Array, listed: Array, starts: int, first:
 def advance(
     objective: Objective, run: Descent, first: Ending, starts: int
 ) -> tuple[Descent, Array]:
-    """Make one pass. Also say which slots a first run that ends here calls for.
+    """Evaluate each lane's trial point, and make one iteration.
 
-    ``first`` is the ending of the series' first run, if this run is a later one.
+    ``first`` is the ending of the series' first run if this run is a later one, and otherwise that
+    of a run which never took place.
+
+    Return the run, and a mask of shape (slots, lanes) of the further runs that are needed. The mask
+    applies only to a first run that ends with this iteration.
     """
     settings = objective.settings
     region = objective.region(run.trial, run.pin)
@@ -119,9 +144,10 @@ def advance(
 
 
 def conclude(objective: Objective, endings: Ending) -> Solution:
-    """The outcome for each series, from endings with the slot first and the series last.
+    """Choose the best ending of each series, and report it in the user's units.
 
-    The solution has the series first.
+    Each field of ``endings`` has the slots as its first axis and the series as its last. The
+    solution has the series first.
     """
     # A certified ending yields to an uncertified one only if that is clearly better.
     loss = endings.loss + xp.where(endings.status <= LAST_CERTIFIED, 0.0, 1e-6)
@@ -152,7 +178,11 @@ def conclude(objective: Objective, endings: Ending) -> Solution:
 
 
 def _params_and_bounds(objective: Objective, x: Array) -> tuple[Array, Array]:
-    """The parameters, exactly on any bound that they touch, and -1, 0 or 1 for that bound."""
+    """Return the parameters at ``x`` and their ``Solution.bounds``, each of shape (k, lanes).
+
+    A parameter within rounding error of the bound on which its coordinate lies is put exactly on
+    it.
+    """
     (lower, upper), settings = objective.box(), objective.settings
     side = xp.where(x <= lower, -1, xp.where(x >= upper, 1, 0))
     side *= np.where(objective.space.reciprocal, -1, 1)[:, None]
@@ -163,13 +193,20 @@ def _params_and_bounds(objective: Objective, x: Array) -> tuple[Array, Array]:
 
 
 def _hops(space: SearchSpace) -> list[Floats]:
-    """Steps to either side along the kinked parameters, in standard errors."""
+    """Return the steps to either side along the kinked parameters, in standard errors.
+
+    Each has shape (k,). A smooth loss has none.
+    """
     hop = np.where(space.kinked, _HOP, 0.0)
     return [hop, -hop] if space.kinked.any() else []
 
 
 def _suggests_rival(objective: Objective, run: Descent, region: Region) -> Array:
-    """Whether the end of a run gives reason to look for a rival."""
+    """Mark the lanes whose run gives reason to try the other starts, of shape (lanes,).
+
+    The reasons are a point that is not certified, an active bound or inequality, a large standard
+    error, and whatever the objective or its space adds.
+    """
     x, free = run.point.x, region.lower < region.upper
     on_bound = (free & region.on_bound(x)).any(axis=0)
     on_constraint = (run.constraints.active & ~region.equality).any(axis=0)

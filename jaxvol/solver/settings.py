@@ -6,15 +6,24 @@ from jax import Array
 
 
 class Settings(NamedTuple):
-    """What can change between calls without compiling again. Vectors are in the user's units.
+    """The options that can change between calls without compiling again.
 
-    Attributes:
-        lower, upper: Each parameter's range. Equal ends fix it.
-        narrowed: Whether the user set that range.
-        start: Starting values, NaN where the search is to choose.
-        tolerance: How far from a maximum a certified point may lie, in standard errors.
-        max_iterations: The passes allowed from each starting point.
-        search: An index into ``SEARCHES``.
+    Vectors have shape (k,) and are in the user's units. The other fields are scalars.
+
+    Attributes
+    ----------
+    lower, upper
+        The ends of each parameter's range. Equal ends fix it.
+    narrowed
+        Whether the user set each parameter's range.
+    start
+        The starting values, with NaN where the search is to choose.
+    tolerance
+        How far from the first-order conditions a certified point may lie, in standard errors.
+    max_iterations
+        The passes over the data that are allowed from each starting point.
+    search
+        The position in ``SEARCHES`` of the rule for further starting points.
     """
 
     lower: Array
@@ -26,4 +35,5 @@ class Settings(NamedTuple):
     search: Array
 
 
+# Run from the first start alone, from the others if a rival is likely, or from all of them.
 SEARCHES = ("none", "auto", "full")

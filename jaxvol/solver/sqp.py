@@ -1,9 +1,17 @@
-"""One iteration of the constrained solver, in every lane at once.
+"""One iteration of sequential quadratic programming (SQP) in a trust region, in every lane.
 
-This is sequential quadratic programming in a trust region. Every trial point is made feasible
-before it is evaluated, so the loss alone decides whether to accept it. ``advance`` takes the
-evaluation of one trial point and returns the next, which lets lanes start and finish at
-different times. It runs on NumPy arrays or under JAX's tracing, as ``arrays`` explains.
+An iteration takes in the loss and its derivatives at a trial point, and then
+
+1. accepts or rejects the point, by comparing the actual and the predicted reduction of the loss;
+2. updates the trust region, the Hessian model (``curvature``) and the cutting planes (``kinks``);
+3. minimises the quadratic model under the linearised constraints, and projects the result onto the
+   feasible set (``steps``), which gives the next trial point;
+4. tests the first-order (KKT) conditions at the accepted point.
+
+Only a feasible point is ever accepted, so the loss alone judges a step and no merit function is
+needed. The caller evaluates the loss between iterations, which lets lanes start and finish at
+different times. The same code runs on NumPy arrays and under JAX's tracing, as ``runtime.arrays``
+explains.
 """
 
 from typing import NamedTuple
@@ -24,7 +32,19 @@ _FIRST_RADIUS = 0.25
 
 
 class Point(NamedTuple):
-    """A point with what a pass found there, in the solver's coordinates."""
+    """A point, with what one pass over the data found there.
+
+    Attributes
+    ----------
+    x, gradient
+        The point and the gradient of the loss, each of shape (k, lanes).
+    loss
+        Minus the log-likelihood, of shape (lanes,).
+    information
+        The sum of the scores' outer products, of shape (k, k, lanes).
+    state_sensitivity, lowest_variance
+        Two diagnostics of shape (lanes,), which the solver only keeps for ``Objective.verdict``.
+    """
 
     x: Array
     loss: Array
@@ -35,19 +55,39 @@ class Point(NamedTuple):
 
 
 class Descent(NamedTuple):
-    """The run from one starting point.
+    """The state of the run in each lane. A field with no shape given has shape (lanes,).
 
-    Attributes:
-        point: The last accepted point. Its loss is infinite until there is one.
-        constraints: The constraints there.
-        correction: C of ``curvature``.
-        multipliers: Those of the constraints.
-        trial: The point to evaluate next.
-        predicted_reduction: The fall in loss expected of it.
-        optimality: The distance from the first-order conditions, in standard errors.
-        std_errors: The standard error of each coordinate, by the model of the Hessian.
-        excess: The information over the model of the Hessian, averaged over directions.
-        pin: The cusp on which a parameter is held, in the user's units; otherwise NaN.
+    Attributes
+    ----------
+    point
+        The last accepted point. Its loss is infinite until there is one.
+    constraints, metric
+        The linearised constraints and the factored information at that point.
+    correction
+        The BFGS correction C of ``curvature``, of shape (k, k, lanes).
+    cuts
+        The cutting planes from the other sides of nearby kinks.
+    multipliers
+        The constraints' Lagrange multipliers in the latest subproblem, of shape (m, lanes).
+    radius
+        The trust region: how far a step may go in each coordinate.
+    trial
+        The point to evaluate next, of shape (k, lanes).
+    predicted_reduction
+        The fall in the loss that the quadratic model expects there.
+    optimality
+        The distance from the first-order conditions, in standard errors.
+    std_errors
+        The standard error of each coordinate by the Hessian model, of shape (k, lanes).
+    excess
+        The ratio of the information to the Hessian model, averaged over the free directions. It is
+        near one if the information matrix equality holds.
+    pin
+        The cusp on which a parameter is held, in the user's units, or NaN.
+    iterations
+        How many trial points have been evaluated.
+    status
+        A ``Status``, which is ``RUNNING`` until the run ends.
     """
 
     point: Point
@@ -68,7 +108,11 @@ class Descent(NamedTuple):
 
 
 def begin(x: Array, constraints: int, kinked_parameters: int) -> Descent:
-    """A run that will evaluate ``x`` first."""
+    """Return a run whose first trial point is ``x``, of shape (k, lanes).
+
+    ``constraints`` is m, and ``kinked_parameters`` counts the parameters along which the loss has
+    kinks.
+    """
     zero, identity = xp.zeros_like(x[0]), lanes.eye(len(x), x)
     rows = xp.zeros((constraints, *x.shape), x)
     return Descent(
@@ -98,7 +142,7 @@ def begin(x: Array, constraints: int, kinked_parameters: int) -> Descent:
 
 
 def rounding_error(loss: Array, count: Array) -> Array:
-    """How much rounding error a sum of ``count`` log densities can carry."""
+    """Return how much rounding error ``loss`` can carry, as a sum of ``count`` log densities."""
     return min(1e-6, 2048 * float(np.finfo(loss.dtype).eps)) * (xp.abs(loss) + count)
 
 
@@ -110,7 +154,23 @@ def advance(
     count: Array,
     replace_step: StepRule | None,
 ) -> Descent:
-    """Take in the evaluation of ``run.trial``, test the certificate and choose the next trial."""
+    """Make one iteration, and return the run with its next trial point and its status.
+
+    Parameters
+    ----------
+    run
+        The state after the previous iteration.
+    trial
+        The evaluation of ``run.trial``.
+    region
+        The feasible set.
+    settings
+        Only the tolerance and the limit on iterations are read.
+    count
+        The number of observations in each lane's loss, of shape (lanes,).
+    replace_step
+        A rule that chooses the step, or None to take the minimum of the quadratic model.
+    """
     free = region.lower < region.upper
     trial = trial._replace(gradient=xp.where(free, trial.gradient, 0.0))
     at_trial = region.linearize(trial.x)
@@ -181,7 +241,12 @@ def _accept_or_reject(
     metric: Metric,
     count: Array,
 ) -> Descent:
-    """Accept or reject a trial point, and learn from it either way."""
+    """Accept or reject a trial point, and update the radius, the Hessian model and the cuts.
+
+    The Hessian model and the cuts learn from a rejected point too, unless it is infeasible, not
+    finite or far uphill. ``at_trial``, ``feasible`` and ``metric`` describe the trial point, and
+    ``count`` is as in ``advance``.
+    """
     point, started = run.point, xp.isfinite(run.point.loss)
     finite = xp.isfinite(trial.loss + trial.gradient.sum(axis=0) + metric.inverse.sum(axis=(0, 1)))
     reduction, rounding = point.loss - trial.loss, rounding_error(trial.loss, count)

@@ -1,10 +1,69 @@
-"""How a fit can end."""
+"""The ways in which an estimation can end, as codes and in words."""
 
 from enum import IntEnum
 
 
 class Status(IntEnum):
-    """The solver's verdict. Those up to ``EVALUATED`` are certified."""
+    """How an estimation ended, as an integer code.
+
+    ``estimate(..., return_status=True)`` gives the code, and a result's ``status`` says the same in
+    words. An estimate is certified, so that ``converged`` is true, if its code is at most
+    ``EVALUATED``. With ``NOT_FINITE``, ``INFEASIBLE``, ``BAD_INPUT`` or ``SINGULAR`` there is no
+    estimate at all, and ``fit`` raises ``InputError``. The last three members belong to the moment
+    estimator of ``GARCHDiffusion``, and come with estimates of NaN.
+
+    Attributes
+    ----------
+    RESTRICTED
+        Converged under a further bound, such as EGARCH's alpha >= 0, since no invertible maximum
+        was found without it.
+    BEST_INVERTIBLE
+        Converged at the best invertible maximum. The likelihood is higher at a point where the
+        filter is not invertible.
+    CONVERGED
+        The first-order (KKT) conditions hold to the tolerance, or a closed form has a solution.
+    AT_KINK
+        Converged where the likelihood has no derivative, as where a residual is zero under an
+        absolute value. The one-sided first-order conditions hold.
+    EVALUATED
+        Every parameter was fixed, so the model was only evaluated.
+    NOT_INVERTIBLE
+        At the best point found, an error in the filter's first state grows along the sample.
+    COLLAPSED
+        The variance or the shape of the error distribution shrinks onto exact zeros in the data,
+        where the likelihood has no maximum.
+    ITERATION_LIMIT
+        ``max_iterations`` was reached before the first-order conditions held.
+    STALLED
+        No step improves the likelihood, yet the first-order conditions fail.
+    NOT_FINITE
+        The likelihood is not finite at any starting point, or at the fixed parameters.
+    INFEASIBLE
+        No point was found that satisfies all the constraints.
+    BAD_INPUT
+        The series cannot be used, for example because it has a missing value or is constant.
+    SINGULAR
+        The regressors of a least-squares estimator are collinear.
+    RUNNING
+        The solver has not finished. No result has this status.
+    NO_EXCESS_KURTOSIS
+        The moment estimator is undefined, since the sample kurtosis is not above 3.
+    NO_CLUSTERING
+        The moment estimator is undefined, since successive squares are not positively correlated.
+    NO_DECAY
+        The moment estimator is undefined, since the variance's autocovariance does not fall from
+        lag 0 to lag 1.
+
+    Examples
+    --------
+    >>> import jaxvol as jv
+    >>> returns = jv.to_returns(jv.datasets.dax(), percent=True)
+    >>> params, code = jv.estimate(jv.GARCH(), returns.to_numpy(), return_status=True)
+    >>> jv.Status(int(code))
+    <Status.CONVERGED: 0>
+    >>> bool(code <= jv.Status.EVALUATED)
+    True
+    """
 
     RESTRICTED = -2
     BEST_INVERTIBLE = -1
@@ -25,9 +84,12 @@ class Status(IntEnum):
     NO_DECAY = 14
 
 
+# A status is certified if it is at most this one.
 LAST_CERTIFIED = Status.EVALUATED
+# These leave no estimate, not even an uncertified one.
 NO_ESTIMATE = (Status.NOT_FINITE, Status.INFEASIBLE, Status.BAD_INPUT, Status.SINGULAR)
 
+# What a result's ``status`` says.
 MESSAGES = {
     Status.RESTRICTED: (
         "converged under alpha >= 0, since no invertible maximum was found without that bound"

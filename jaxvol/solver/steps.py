@@ -1,4 +1,10 @@
-"""Steps from a quadratic model that respect the bounds and the constraints."""
+"""The geometry of an SQP step: the subproblem, feasibility restoration and the KKT residual.
+
+``propose`` states the trust-region subproblem as a quadratic programme. Its step satisfies the
+constraints only to first order, so ``restore_feasibility`` projects it back onto them.
+``stationarity`` measures how far the current point is from the first-order conditions. All of it is
+in the solver's coordinates.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -18,11 +24,17 @@ _Restoration = tuple[Array, Array | np.bool_, Array | np.int32]
 
 
 class Linearization(NamedTuple):
-    """The constraints at a point.
+    """The constraints to first order around a point. An inequality holds if it is not negative.
 
-    Attributes:
-        jacobian: Zero in the columns of fixed parameters.
-        norms: The size of each whole gradient, by which a constraint's own units are removed.
+    Attributes
+    ----------
+    values
+        Of shape (m, lanes).
+    jacobian
+        Of shape (m, k, lanes), with zeros in the columns of fixed parameters.
+    norms
+        The largest absolute entry of each gradient, those columns included, of shape (m, lanes).
+        Dividing by it removes a constraint's own units.
     """
 
     values: Array
@@ -31,17 +43,27 @@ class Linearization(NamedTuple):
 
     @property
     def slack(self) -> Array:
-        """Each constraint's distance from its boundary, in the solver's coordinates."""
+        """Each constraint's signed distance from its boundary, of shape (m, lanes)."""
         return self.values / self.norms
 
     @property
     def active(self) -> Array:
-        """Which constraints are at their boundary, to rounding error."""
+        """Which constraints are at their boundary, to rounding error, of shape (m, lanes)."""
         return xp.abs(self.slack) <= _feasibility_tolerance(self.values)
 
 
 class Region(NamedTuple):
-    """The feasible set: a box, and constraints of which ``equality`` marks the equalities."""
+    """The feasible set: a box of bounds, and m constraints that may be nonlinear.
+
+    Attributes
+    ----------
+    lower, upper
+        The box, each of shape (k, lanes). Equal ends fix a coordinate.
+    equality
+        Which constraints are equalities, of shape (m, 1).
+    linearize
+        The function that linearises the constraints at a point of shape (k, lanes).
+    """
 
     lower: Array
     upper: Array
@@ -49,32 +71,54 @@ class Region(NamedTuple):
     linearize: Callable[[Array], Linearization]
 
     def feasible(self, at: Linearization) -> Array:
-        """Whether each lane satisfies all the constraints, to rounding error."""
+        """Mark the lanes that satisfy all the constraints to rounding error, of shape (lanes,)."""
         return (at.active | (~self.equality & (at.values > 0))).all(axis=0)
 
     def on_bound(self, x: Array) -> Array:
-        """Which coordinates are at an end of their range."""
+        """Mark the coordinates of ``x`` that are at an end of their range, of shape (k, lanes)."""
         return (x == self.lower) | (x == self.upper)
 
     def move(self, x: Array, step: Array) -> Array:
-        """``x + step``, exactly on any bound that it reaches within rounding error."""
+        """Return ``x + step`` in the box, exactly on any bound that it reaches but for rounding."""
         near = 8 * np.finfo(x.dtype).eps * (xp.abs(x) + xp.abs(step))
         x = x + step
         x = xp.where(x <= self.lower + near, self.lower, x)
         return xp.where(x >= self.upper - near, self.upper, x)
 
     def limits(self, at: Linearization) -> tuple[Array, Array, Array]:
-        """Rows of unit size, and the range in which their product with a step must lie."""
+        """Return the linearised constraints as ``rows, lower, upper`` for ``qp.solve``.
+
+        A step d satisfies them if ``lower <= rows·d <= upper``. The rows are scaled to unit size
+        and have shape (m, k, lanes). Each limit has shape (m, lanes).
+        """
         # Aiming a hair inside keeps rounding from leaving an inequality violated.
         lower = xp.where(self.equality, 0.0, 4 * np.finfo(at.values.dtype).eps) - at.slack
         return at.jacobian / at.norms[:, None], lower, xp.where(self.equality, lower, np.inf)
 
 
 class Quadratic(NamedTuple):
-    """The model of the loss around ``x``, trusted within ``radius`` of it in each coordinate.
+    """The local model of the loss, which is quadratic apart from the cutting planes.
 
-    ``root`` is as in ``qp.solve``. A cut's plane exceeds the one at ``x`` by
-    ``jump · step - depth``.
+    For a step d, it predicts that the loss changes by
+
+        gradient·d + d'Bd/2 + max(0, jumps·d - depths),
+
+    where the maximum is over the cuts too.
+
+    Attributes
+    ----------
+    x, gradient
+        The model's centre and the gradient there, each of shape (k, lanes).
+    root
+        A matrix R such that R'R is the inverse of the Hessian model B, of shape (k, k, lanes).
+    constraints
+        The constraints, linearised at ``x``.
+    jumps
+        Each cut's gradient less ``gradient``, of shape (cuts, k, lanes).
+    depths
+        Each cut's linearisation error at ``x``, of shape (cuts, lanes).
+    radius
+        How far from ``x`` the model is trusted in each coordinate, of shape (lanes,).
     """
 
     x: Array
@@ -87,13 +131,20 @@ class Quadratic(NamedTuple):
 
 
 class Proposal(NamedTuple):
-    """The model's minimum.
+    """The solution of the trust-region subproblem.
 
-    Attributes:
-        step: The way there.
-        multipliers: Those of the box, then of the constraints.
-        weights: Each cut's share in the gradient.
-        response: The inverse curvature along the constraints and corners that hold there.
+    Attributes
+    ----------
+    step
+        The move from the model's centre to its minimum, of shape (k, lanes).
+    multipliers
+        The Lagrange multipliers of the box and then of the constraints, of shape (k + m, lanes).
+    weights
+        Each cut's share in the convex combination of gradients, of shape (cuts, lanes). The
+        gradient at the centre has the rest.
+    response
+        The inverse of the Hessian model along the limits and kinks that are active at the minimum,
+        of shape (k, k, lanes).
     """
 
     step: Array
@@ -137,7 +188,12 @@ def propose(model: Quadratic, region: Region) -> Proposal:
 
 
 def restore_feasibility(model: Quadratic, region: Region, step: Array) -> Array:
-    """Take a step, and return from there to the feasible set by Newton projections."""
+    """Take a step from the model's centre, and project the result onto the feasible set.
+
+    Each Newton projection is the shortest move, in the metric of the Hessian model, that satisfies
+    the constraints as linearised at the latest point. The step and the returned point have shape
+    (k, lanes). The point may still be infeasible if the projections run out.
+    """
     x = region.move(model.x, step)
     if not len(region.equality):
         return x
@@ -172,9 +228,13 @@ def restore_feasibility(model: Quadratic, region: Region, step: Array) -> Array:
 
 
 def stationarity(model: Quadratic, region: Region, proposal: Proposal) -> tuple[Array, Array]:
-    """The gradient of the Lagrangian at the model's centre, and the depth of the cuts in it.
+    """Return the KKT residual at the model's centre, and the linearisation error behind it.
 
-    Only a multiplier of the right sign, on a limit that the centre itself touches, counts. So
+    The residual, of shape (k, lanes), is the gradient of the Lagrangian, with the cuts' gradients
+    mixed in by their weights. The error, of shape (lanes,), is the cuts' depths summed with the
+    same weights.
+
+    Only a multiplier of the right sign, on a limit that is active at the centre itself, counts. So
     a small result proves the first-order conditions however the multipliers were found.
     """
     k = len(model.x)
@@ -189,4 +249,5 @@ def stationarity(model: Quadratic, region: Region, proposal: Proposal) -> tuple[
 
 
 def _feasibility_tolerance(like: Array) -> float:
+    """Return the slack that counts as zero, in the precision of ``like``."""
     return min(1e-5, 2048 * float(np.finfo(like.dtype).eps))
