@@ -1,8 +1,12 @@
-"""One pass over a batch of series: the objective, its gradient and its information.
+"""One pass over a batch, with forward-mode derivatives: the loss, its gradient, the information.
 
-The series lie in the vector lanes: time is the first axis of the data, and the batch is the
-last. Each tangent and each sum is a vector of its own in the scan's carry, so nothing is stored
-along time.
+The derivative of the state along each parameter, called a tangent, is carried through the scan
+beside the state. Each step then yields its score, which is added to the sums at once, so nothing is
+stored along time. Each tangent and each sum is a vector of its own across the lanes.
+
+``loss``, ``slope``, ``sweep`` and ``hessian`` take the same arguments: the model, the names of its
+k parameters, ``theta`` of shape (k, lanes), series of shape (time, lanes), and their sample
+statistics with the lanes last. Run them through ``passes.scan_lanes``.
 """
 
 from collections.abc import Sequence
@@ -25,14 +29,21 @@ _MOST_UNROLLED = 10
 
 
 class PassTotals(NamedTuple):
-    """Sums over time, with the batch last.
+    """What one pass finds in each lane. From ``single_pass``, the axis of the lanes is absent.
 
-    Attributes:
-        loss: Minus the log-likelihood.
-        gradient: Its gradient.
-        information: The weighted sum of the scores' outer products.
-        state_sensitivity: What is left at the end of a unit disturbance to the first state.
-        lowest_variance: The smallest conditional variance.
+    Attributes
+    ----------
+    loss
+        Minus the weighted log-likelihood, of shape (lanes,).
+    gradient
+        Its gradient, of shape (k, lanes).
+    information
+        The weighted sum of the scores' outer products, of shape (k, k, lanes).
+    state_sensitivity
+        The most that is left, after the last observation, of a unit disturbance to a field of the
+        first state, of shape (lanes,). Above one, the filter is not invertible.
+    lowest_variance
+        The smallest conditional variance, of shape (lanes,).
     """
 
     loss: Array
@@ -45,14 +56,14 @@ class PassTotals(NamedTuple):
 def loss(
     model: Model, names: Sequence[str], theta: Array, series: Series, summary: SampleStatistics
 ) -> Array:
-    """Minus the log-likelihood of each lane's series at that lane's column of ``theta``."""
+    """Return minus the log-likelihood of each lane's series, of shape (lanes,)."""
     return _accumulate(Recursion(model, names, theta, series, summary), [], complete=False).loss
 
 
 def sweep(
     model: Model, names: Sequence[str], theta: Array, series: Series, summary: SampleStatistics
 ) -> PassTotals:
-    """Everything that an iteration of the solver needs."""
+    """Return the loss with its gradient, information and diagnostics, as the solver needs them."""
     recursion = Recursion(model, names, theta, series, summary)
     return _accumulate(recursion, recursion.directions(), complete=True)
 
@@ -60,7 +71,7 @@ def sweep(
 def slope(
     model: Model, names: Sequence[str], theta: Array, series: Series, summary: SampleStatistics
 ) -> tuple[Array, Array]:
-    """The loss and its gradient alone."""
+    """Return the loss, of shape (lanes,), and its gradient, of shape (k, lanes)."""
     recursion = Recursion(model, names, theta, series, summary)
     totals = _accumulate(recursion, recursion.directions(), complete=False)
     return totals.loss, totals.gradient
@@ -69,7 +80,10 @@ def slope(
 def hessian(
     model: Model, names: Sequence[str], theta: Array, series: Series, summary: SampleStatistics
 ) -> Array:
-    """The exact Hessian of the loss, one forward derivative of the gradient for each row."""
+    """Return the exact Hessian of the loss, of shape (k, k, lanes).
+
+    Each row is one forward-mode derivative of the gradient, and so takes one pass.
+    """
 
     def gradient(theta: Array) -> Array:
         return slope(model, names, theta, series, summary)[1]
@@ -84,6 +98,26 @@ def hessian(
 
 
 class _Carry(NamedTuple):
+    """What the scan hands from one row to the next. Each sum has shape (lanes,).
+
+    Attributes
+    ----------
+    state
+        The leaves of the model's state.
+    tangents
+        For each parameter, the derivatives of those leaves.
+    sensitivities
+        For each disturbed field of the first state, the derivatives of those leaves.
+    loss, lowest_variance, gradient
+        As in ``PassTotals``, over the rows so far.
+    variances
+        The product of the variances whose logarithms ``loss`` still lacks.
+    products
+        The lower triangle of the information, entry by entry, if there are few parameters.
+    matrix
+        Otherwise the whole information, of shape (k, k, lanes).
+    """
+
     state: list[Array]
     tangents: list[Tangents]
     sensitivities: list[Tangents]
@@ -96,7 +130,10 @@ class _Carry(NamedTuple):
 
 
 def _accumulate(recursion: Recursion, directions: list[Direction], *, complete: bool) -> PassTotals:
-    """Scan along these directions. Unless ``complete``, only the loss and gradient are kept."""
+    """Scan the batch, differentiating along each of ``directions``.
+
+    Unless ``complete``, only the loss and the gradient of the result mean anything.
+    """
     size, k, zero = recursion.state_size, len(directions), jnp.zeros_like(recursion.theta[0])
     disturbances = recursion.disturbances() if complete else []
     stacked = complete and k > _MOST_UNROLLED
@@ -167,5 +204,5 @@ def _accumulate(recursion: Recursion, directions: list[Direction], *, complete: 
 
 
 def _hold(is_real: Array, new: Tangents, old: Tangents) -> Tangents:
-    """``new`` in the lanes whose series goes on, and ``old`` in the others."""
+    """Return ``new`` in the lanes whose series goes on, and ``old`` in the others."""
     return {i: jnp.where(is_real, new[i].T, old[i].T).T for i in old}

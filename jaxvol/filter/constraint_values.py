@@ -1,4 +1,4 @@
-"""The values and gradients of a problem's constraints at known parameters."""
+"""The values and gradients of a problem's m constraints at known parameters."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -18,7 +18,10 @@ _Vector = Array | Floats | Sequence[float]
 
 
 def constraints_at(problem: Problem, theta: _Vector) -> tuple[Any, Any]:
-    """The constraints' values at one vector of parameters and their gradients, in NumPy arrays."""
+    """Return the constraints' values, of shape (m,), and their gradients, of shape (m, k).
+
+    ``theta`` must not be traced. The results are NumPy arrays.
+    """
     if not problem.constraint_kinds():
         return np.zeros(0), np.zeros((0, len(theta)))
     # The arguments of ``estimate`` are checked at once, even if the caller is tracing.
@@ -30,6 +33,8 @@ def constraints_at(problem: Problem, theta: _Vector) -> tuple[Any, Any]:
 
 
 def values_and_gradients(problem: Problem, theta: Array) -> tuple[Array, Array]:
+    """Compute ``constraints_at`` in a form that can be traced, for ``theta`` of shape (k,)."""
+
     def twice(theta: Array) -> tuple[Array, Array]:
         values = problem.constraint_values(theta)
         return values, values
@@ -39,15 +44,19 @@ def values_and_gradients(problem: Problem, theta: Array) -> tuple[Array, Array]:
 
 
 def relative_slack(theta: Array, values: Array, gradients: Array) -> Array:
-    """The constraints' values over the size of the terms that make them up."""
+    """Return each constraint's value over the size of the terms that make it up, of shape (m,).
+
+    That size is the sum of |gradient × theta|, so the result does not depend on units. The
+    arguments have shapes (k,), (m,) and (m, k).
+    """
     size = xp.abs(gradients * theta).sum(axis=1)
     return values / xp.where(size > 0, size, 1.0)
 
 
 def binding_normals(problem: Problem, params: Floats, binding: Bools) -> Floats:
-    """For each row of estimates, the gradients of the constraints that bind; zeros for the rest.
+    """Return the gradients of the constraints that bind and zeros for the rest, of shape (n, m, k).
 
-    The result has the shape (rows, constraints, parameters).
+    ``params`` holds n estimates, of shape (n, k), and the mask ``binding`` has shape (n, m).
     """
     normals = np.zeros((*binding.shape, params.shape[1]))
     for i in np.flatnonzero(binding.any(axis=1)):
@@ -56,7 +65,10 @@ def binding_normals(problem: Problem, params: Floats, binding: Bools) -> Floats:
 
 
 def violations(problem: Problem, theta: _Vector) -> str:
-    """The constraints that these parameters break, as the end of a message."""
+    """Name the constraints that ``theta`` breaks by more than rounding error, to end a message.
+
+    A remedy follows if the limit on persistence is among them. The text is empty if all hold.
+    """
     values, gradients = constraints_at(problem, theta)
     rounding = max(1e-12, 8 * float(np.finfo(values.dtype).eps))
     with np.errstate(all="ignore"):
@@ -82,6 +94,6 @@ def violations(problem: Problem, theta: _Vector) -> str:
 
 
 def require_constraints(argument: str, problem: Problem, theta: _Vector) -> None:
-    """Refuse a full set of parameters that breaks a constraint."""
+    """Raise ``InputError`` if ``theta``, the user's ``argument``, breaks a constraint."""
     if broken := violations(problem, theta):
         raise InputError(f"The values in {argument} break a constraint: {broken}")

@@ -1,4 +1,7 @@
-"""The user's constraints, from what ``constraints=`` accepts."""
+"""Turn what the user passes as ``constraints=`` into the ``Constraint`` objects of a problem.
+
+A user's function is traced at once, so that it keeps the meaning that it had at the call.
+"""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -19,10 +22,26 @@ from jaxvol.runtime.snapshot import snapshot
 
 @dataclass(frozen=True)
 class Equality:
-    """For ``constraints=``: a function of the named parameters that must be zero.
+    """An equality constraint for ``constraints=``: a function of the parameters that must be zero.
 
-    Example:
-        ``jv.Equality(lambda p: p["alpha[1]"] + p["beta[1]"] - 0.99)``
+    A bare function in ``constraints=`` is an inequality, which must not be negative. ``wald_test``
+    takes the same object as a restriction to test.
+
+    Parameters
+    ----------
+    function : callable
+        Takes a dict of the parameters by name, in the data's units, and returns a number, or an
+        array of numbers that must all be zero. It may be nonlinear, and must be written with
+        arithmetic and ``jax.numpy``, since it is differentiated.
+
+    Examples
+    --------
+    >>> import jaxvol as jv
+    >>> returns = jv.to_returns(jv.datasets.dax(), percent=True)
+    >>> target = jv.Equality(lambda p: p["alpha[1]"] + p["beta[1]"] - 0.99)
+    >>> fit = jv.fit(jv.GARCH(), returns, constraints=target)
+    >>> round(float(fit.params["alpha[1]"] + fit.params["beta[1]"]), 4)
+    0.99
     """
 
     function: Callable[[Params], object]
@@ -36,7 +55,11 @@ ConstraintsLike = _OneConstraint | Iterable[_OneConstraint] | Mapping[str, _OneC
 def read_constraints(
     model: Model | MultivariateModel, names: Sequence[str], given: object
 ) -> tuple[Constraint, ...]:
-    """One constraint, a sequence of them, or a mapping from labels to them."""
+    """Check and convert ``given``: None, one constraint, several, or a mapping from labels to them.
+
+    Each is the name of a constraint that the model offers, a function that must not be negative, or
+    an ``Equality``. ``names`` lists the parameters that a function may read.
+    """
     if given is None:
         return ()
     if isinstance(given, Mapping):
@@ -51,11 +74,13 @@ def read_constraints(
 
 
 def _default_label(item: object, position: int) -> str:
+    """Return the name of a constraint's function, or its position if the function has no name."""
     name = getattr(getattr(item, "function", item), "__name__", "<lambda>")
     return f"constraints[{position}]" if name == "<lambda>" else name
 
 
 def _from_name(model: Model | MultivariateModel, name: str) -> Constraint:
+    """Return the constraint that the model offers under this name, or raise ``InputError``."""
     offered = model.named_constraints() if isinstance(model, Model) else {}
     if name not in offered:
         others = suggest(name, offered) if offered else "It has no named constraints."
@@ -67,6 +92,7 @@ def _from_name(model: Model | MultivariateModel, name: str) -> Constraint:
 
 
 def _from_function(label: str, item: object, names: Sequence[str]) -> Constraint:
+    """Trace a user's function or ``Equality``, and raise ``InputError`` if it is no constraint."""
     function = item.function if isinstance(item, Equality) else item
     if not callable(function):
         raise InputError(
@@ -104,6 +130,12 @@ def _from_function(label: str, item: object, names: Sequence[str]) -> Constraint
 
 @dataclass(frozen=True)
 class _UserFormula:
+    """A user's traced function, as the ``formula`` of a ``Constraint``.
+
+    ``item`` is a snapshot of what the user gave, and is kept only for pickling. A function that
+    returns several values gets the labels ``label[0]``, ``label[1]`` and so on.
+    """
+
     label: str
     item: object
     names: Sequence[str]
@@ -124,13 +156,26 @@ class _UserFormula:
 def _captured_again(
     label: str, item: object, names: Sequence[str]
 ) -> Callable[..., dict[str, Array]]:
+    """Rebuild a pickled ``_UserFormula`` by tracing the snapshot of its function."""
     with precision():
         return _from_function(label, item, names).formula
 
 
 @dataclass(frozen=True, eq=False)
 class LinearizedConstraint:
-    """What is left of a user's constraint in a loaded result: its tangent at the estimate."""
+    """The first-order expansion at the estimate that stands for a user's constraint after loading.
+
+    A saved file holds no code, and the standard errors need no more than this.
+
+    Attributes
+    ----------
+    names, theta
+        The names of the k parameters, and the estimate, of shape (k,).
+    labels, values
+        The labels of the constraint's m values, and those values at the estimate, of shape (m,).
+    slopes
+        Their gradients there, of shape (m, k).
+    """
 
     names: list[str]
     labels: list[str]

@@ -1,4 +1,8 @@
-"""What is read from a model at known parameters: the likelihood, its curvature, the filter."""
+"""What a model implies at known parameters: its persistence, long-run variance and filter.
+
+Each function takes a ``Problem`` first, so that ``runtime.programs`` can compile it. Unless stated
+otherwise, ``theta`` has shape (k,) and a series has shape (time,).
+"""
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +16,7 @@ from jaxvol.models.variance import reported_persistence
 
 
 def summary(problem: Problem, series: Series) -> SampleStatistics:
-    """What the model learns from one series before it sees any parameter."""
+    """Return the statistics that the model takes from one series before it sees any parameter."""
     return problem.model.summarize(series)
 
 
@@ -22,16 +26,20 @@ def persistence(problem: Problem, theta: Array) -> Scalar:
 
 
 def long_run_variance(problem: Problem, theta: Array, regressor_means: Params) -> Scalar | None:
-    """The model's unconditional variance, if it has a formula."""
+    """Return the unconditional variance, or None if the model has no formula for it.
+
+    ``regressor_means`` holds each regressor's mean under the name of its coefficient.
+    """
     return problem.model.unconditional_variance(_params(problem, theta), regressor_means)
 
 
 def _params(problem: Problem, theta: Array) -> Params:
+    """Return the parameters by name, together with the model's constants."""
     return with_constants(problem.model, problem.named(theta))
 
 
 def lyapunov_exponents(problem: Problem, theta: Array) -> Array:
-    """The model's exponent at each row of ``theta``."""
+    """Return the top Lyapunov exponent, of shape (n,), for ``theta`` of shape (n, k)."""
 
     def one(row: Array) -> Array:
         params = _params(problem, row)
@@ -42,13 +50,16 @@ def lyapunov_exponents(problem: Problem, theta: Array) -> Array:
 
 
 def latent(problem: Problem, series: Series, theta: Array) -> tuple[Array, Array] | None:
-    """One series' filtered and smoothed variances, if the model's variance is hidden."""
+    """Return one series' filtered and smoothed variances, each of shape (time - model.skip,).
+
+    The result is None for a model whose variance is not latent, but decided by the past.
+    """
     model = problem.model
     params = _params(problem, theta)
     return model.latent_variances(params, series, model.summarize(series))
 
 
 def filtered(problem: Problem, series: Series, theta: Array) -> tuple[Output, SampleStatistics]:
-    """One series' residuals and variances from row ``model.skip`` on, and its summary."""
+    """Return the filter's outputs, of shape (time - model.skip,), and the sample statistics."""
     summary = problem.model.summarize(series)
     return run_filter(problem.model, problem.named(theta), series, summary)[1], summary

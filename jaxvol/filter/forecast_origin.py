@@ -1,4 +1,8 @@
-"""The point from which a forecast starts: a filter's last state, and the coming rows."""
+"""The origin of a forecast: a filter's last state, and the rows that are to come.
+
+This is the NumPy side of forecasting. It pads the inputs, runs the compiled functions of
+``forecast_paths``, and takes the padding off their results.
+"""
 
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -23,8 +27,16 @@ Tree = TypeVar("Tree")
 class Origin:
     """A model at known parameters, in the state after its last observation.
 
-    Attributes:
-        pool: The standardised residuals to resample, or None for the model's own law.
+    Attributes
+    ----------
+    problem, theta
+        The model, and its parameters, of shape (k,).
+    state
+        The filter's state after the last observation.
+    rows
+        The regressors and time gaps of the coming rows, each of shape (horizon,).
+    pool
+        The standardised residuals to resample, or None to draw from the model's distribution.
     """
 
     problem: Problem
@@ -40,7 +52,7 @@ class Origin:
         return self._unpadded(found)
 
     def paths(self, reps: int, seed: int) -> tuple[Floats, Floats]:
-        """Simulated observations and their variances, with time first."""
+        """Simulate the observations and their variances, each of shape (horizon, reps)."""
         pool = None if self.pool is None else padded_pool(self.pool)
         arguments = self.theta, self.state, self._padded, np.int64(seed), pool
         found: tuple[Floats, Floats] = call(
@@ -56,7 +68,7 @@ class Origin:
 
     @property
     def _padded(self) -> Row:
-        """The rows, repeated to one of a few lengths, since each is compiled afresh."""
+        """The rows with the last repeated up to one of a few lengths, since each is compiled."""
         steps = len(self.rows.y)
         extra = rounded_length(steps, 16) - steps
         padded: Row = jax.tree.map(lambda x: np.pad(x, (0, extra), "edge"), self.rows)
@@ -64,18 +76,21 @@ class Origin:
 
 
 def padded_pool(pool: Floats) -> Floats:
-    """Rows followed by NaN, as ``forecasting.resampled`` takes them."""
+    """Append rows of NaN up to one of a few lengths, as ``forecast_paths.resampled`` takes them."""
     return pad_rows(pool, rounded_length(len(pool), 4096), np.nan)
 
 
 def standardised(pool: Floats) -> Floats:
-    """Along the last axis, with mean 0 and variance 1 as a model's errors have. NaN is absent."""
+    """Shift and scale residuals to mean 0 and variance 1 along the last axis, ignoring NaN."""
     centred = pool - np.nanmean(pool, axis=-1, keepdims=True)
     return np.asarray(centred / np.nanstd(centred, axis=-1, keepdims=True))
 
 
 def coming_rows(future: Panel) -> Row:
-    """The engine's form of ``continuation.future``."""
+    """Convert a panel of one series, such as ``continuation.future`` gives, to a model's rows.
+
+    Each array has shape (time,), and there are no weights.
+    """
     mean_x, variance_x = (
         dict(zip(coefficient_names(table), table.values.T, strict=True)) if table else {}
         for table in (future.mean_x, future.variance_x)

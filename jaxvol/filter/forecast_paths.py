@@ -1,4 +1,9 @@
-"""What follows from the state after the last observation: expectations, paths and quantiles."""
+"""Forecasts from a filter's state: expectations by formula, simulated paths and quantiles.
+
+All of it can be traced, and ``forecast_origin`` calls it from NumPy. Unless stated otherwise,
+``theta`` has shape (k,), ``state`` is the state after the last observation, and ``rows`` holds the
+regressors and time gaps of the coming rows, each of shape (horizon,).
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -19,14 +24,20 @@ from jaxvol.runtime.xla import native
 
 
 class Exact(NamedTuple):
-    """What formulas give for each coming row; None where the model has none.
+    """The forecasts that need no simulation. A field is None if the model has no formula for it.
 
-    Attributes:
-        first: The first row's mean and variance, which every model gives.
-        mean: The conditional mean.
-        responses: The effect of a unit shock on the observation 0, 1, ... rows later.
-        variance: The expected variance of the shock.
-        infinite: Whether that is infinite.
+    Attributes
+    ----------
+    first
+        The mean and the variance of the first coming row, which every model gives, of shape (2,).
+    mean
+        The expected observation, of shape (horizon,).
+    responses
+        The effect of a unit shock on the observation 0, 1, ... rows later, of shape (horizon,).
+    variance
+        The expected variance of the shock, of shape (horizon,).
+    infinite
+        Whether that expectation is infinite, of shape (horizon,).
     """
 
     first: Array
@@ -39,9 +50,11 @@ class Exact(NamedTuple):
 def filter_series(
     problem: Problem, sample: Series, seen: Series, theta: Array
 ) -> tuple[State, Output]:
-    """The last state and the outputs of the filter along ``seen``.
+    """Filter ``seen``, and return the last state and outputs of shape (time - model.skip,).
 
-    It starts up from ``sample``, the fitted series, with which ``seen`` begins.
+    ``sample`` is the series that was fitted, and ``seen`` is that series followed by any later
+    observations. The first state is computed from ``sample`` alone, so later observations change no
+    earlier output.
     """
     summary = problem.model.summarize(sample)
     return run_filter(problem.model, problem.named(theta), seen, summary, sample)
@@ -50,7 +63,11 @@ def filter_series(
 def predictions_in_lanes(
     problem: Problem, cpu: bool, batch: tuple[Series, Series], theta: Array
 ) -> tuple[Array, Array]:
-    """The predicted means and variances of ``filter_series``, for pairs of series."""
+    """Return the one-step means and variances of a batch, each of shape (series, time - skip).
+
+    ``batch`` holds the ``sample`` and the ``seen`` of ``filter_series``, each with the series
+    first. ``theta`` has shape (series, k).
+    """
     model = problem.model
     samples, extended = batch
     summary = jax.vmap(model.summarize)(samples)
@@ -72,7 +89,7 @@ def predictions_in_lanes(
 
 
 def exact(problem: Problem, theta: Array, state: State, rows: Row) -> Exact:
-    """The expectations for these coming rows."""
+    """Return what the model's formulas give for the coming rows."""
     model, horizon = problem.model, len(rows.y)
     params = with_constants(model, problem.named(theta))
 
@@ -93,7 +110,10 @@ def exact(problem: Problem, theta: Array, state: State, rows: Row) -> Exact:
 
 
 def next_moments(model: Model, params: Params, state: State, row: Row) -> tuple[Array, Array]:
-    """The mean and variance of the row that follows a state."""
+    """Return the conditional mean and variance of the row that follows a state.
+
+    The row's ``y`` is ignored: the mean is minus the residual of an observation of zero.
+    """
     output = model.observe(params, state, row._replace(y=jnp.zeros_like(row.y)))[1]
     return -output.resid, output.variance
 
@@ -107,10 +127,11 @@ def paths(
     seed: Array,
     pool: Array | None,
 ) -> tuple[Array, Array]:
-    """Observations and their conditional variances, with time first.
+    """Simulate the coming observations and their variances, each of shape (horizon, reps).
 
-    The errors come from the model's law, or from ``pool``: its entries up to the first NaN. Each
-    step has a key of its own, so a longer horizon changes no earlier step.
+    The errors are resampled from ``pool``, which is padded with NaN, or drawn from the model's
+    distribution if that is None. Each step has a key of its own, so a longer horizon changes no
+    earlier step.
     """
     model = problem.model
     params = with_constants(model, problem.named(theta))
@@ -136,13 +157,16 @@ def paths(
 
 
 def resampled(pool: Array, key: Array, size: int) -> Array:
-    """Draws with replacement from the rows of ``pool`` before its padding of NaN."""
+    """Draw ``size`` rows with replacement from those of ``pool`` before its padding of NaN."""
     count = (~jnp.isnan(pool.reshape(len(pool), -1)[:, 0])).sum()
     return pool[(count * jax.random.uniform(key, (size,))).astype(int)]
 
 
 def distribution_tails(problem: Problem, theta: Array, probability: Array) -> tuple[Array, Array]:
-    """``tails.tail`` of the model's error law at each row of ``theta``."""
+    """Return the errors' quantile at one probability, and their mean beyond it in the nearer tail.
+
+    ``theta`` has shape (n, k), and each result has shape (n,).
+    """
     model = problem.model
 
     def one(row: Array) -> tuple[Array, Array]:
@@ -154,7 +178,10 @@ def distribution_tails(problem: Problem, theta: Array, probability: Array) -> tu
 
 
 def distribution_quantiles(problem: Problem, theta: Array, normal: Array) -> Array:
-    """The quantiles of the model's error law that match these of the normal law."""
+    """Return the errors' quantiles at the probabilities of these standard normal quantiles.
+
+    ``normal`` and the result have shape (n,).
+    """
 
     def matching(x: Array) -> Array:
         quantiles, _ = distribution_tails(problem, theta[None], ndtr(x))
@@ -166,7 +193,10 @@ def distribution_quantiles(problem: Problem, theta: Array, normal: Array) -> Arr
 def driven(
     problem: Problem, theta: Array, state: State, rows: Row, z: Array
 ) -> tuple[Array, Array]:
-    """As ``paths``, for given errors with one column a path."""
+    """Return the observations and variances that follow from given standardised errors.
+
+    ``z`` and both results have shape (horizon, paths).
+    """
     params = with_constants(problem.model, problem.named(theta))
 
     def step(state: State, item: tuple[Row, Array]) -> tuple[State, tuple[Array, Array]]:
@@ -177,7 +207,11 @@ def driven(
 
 
 def news_impact(problem: Problem, theta: Array, state: State, row: Row, z: Array) -> Array:
-    """The next variance after each standardised shock, with ``row`` as both rows."""
+    """Return the news impact curve: the next variance after each standardised shock in ``z``.
+
+    ``z`` and the result have shape (n,). The single ``row`` gives the regressors and the time gap
+    both of the shock's step and of the next.
+    """
     model = problem.model
     params = with_constants(model, problem.named(theta))
     mean, variance = next_moments(model, params, state, row)

@@ -19,11 +19,13 @@ Extra = TypeVar("Extra")
 def with_failures_isolated(
     function: Callable[..., tuple[Array, Extra]], *arguments: PyTree
 ) -> tuple[Array, Extra]:
-    """``function(*arguments)``, whose first result is not finite if it fails.
+    """Return ``function(*arguments)``, with derivatives that are safe to mask if it fails.
 
-    A failure's derivative is NaN wherever it is used, and adds nothing where it is masked out.
-    To know of the failure in time takes a run ahead of the one that is differentiated. The
-    compiler drops that run if no derivative is taken.
+    The function returns a pair, and has failed if its first result is not all finite. A failure's
+    derivative is NaN wherever it is used, and adds nothing where it is masked out.
+
+    To know of the failure in time takes a run ahead of the one that is differentiated. The compiler
+    drops that run if no derivative is taken.
     """
     traced_once = jax.jit(function)
     failed = ~jnp.isfinite(traced_once(*jax.lax.stop_gradient(arguments))[0]).all()
@@ -34,7 +36,7 @@ def with_failures_isolated(
 
 @jax.custom_jvp
 def _poisoned_on_failure(result: Array, arguments: PyTree, failed: Array) -> Array:
-    """The result. In a failure, it turns any derivative other than zero into NaN."""
+    """Return ``result``. If ``failed``, any nonzero derivative through it turns into NaN."""
     return result
 
 

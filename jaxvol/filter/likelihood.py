@@ -1,4 +1,4 @@
-"""The log-likelihood of a batch at known parameters, and its second derivatives."""
+"""The log-likelihoods of a batch at known parameters, and the matrices behind standard errors."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -20,11 +20,14 @@ from jaxvol.runtime.programs import Program
 
 
 class Derivatives(NamedTuple):
-    """For each series, in the user's units.
+    """Two (k, k) matrices for each series, in the user's units.
 
-    Attributes:
-        hessian: That of minus the log-likelihood.
-        information: The weighted sum of the scores' outer products.
+    Attributes
+    ----------
+    hessian
+        The Hessian of minus the log-likelihood.
+    information
+        The weighted sum of the scores' outer products.
     """
 
     hessian: Array
@@ -32,15 +35,20 @@ class Derivatives(NamedTuple):
 
 
 def logliks(problem: Problem, cpu: bool, batch: Series, theta: Array) -> Array:
-    """The log-likelihoods of a batch with the series first, each at its column of ``theta``."""
+    """Return the log-likelihoods of a batch of shape (series, time), of shape (series,).
+
+    ``theta`` has shape (k, series), with one column for each series.
+    """
     summary = jax.vmap(problem.model.summarize)(batch)
     return -scan_lanes(batch_pass.loss, problem, theta, lanes.series_last(batch), summary, cpu=cpu)
 
 
 def each_loglik(problem: Problem, batch: Series, params: Iterable[ArrayLike]) -> Array:
-    """The log-likelihoods of a few series in NumPy arrays, each at its row of ``params``.
+    """Return the log-likelihoods of a small batch as a NumPy array, one series at a time.
 
-    They come from the filter, which the series' results need anyway.
+    The batch has shape (series, time) and ``params`` has shape (series, k). This cannot be traced.
+    It runs the compiled filter, which the series' results need anyway, and so compiles nothing
+    more.
     """
     run, terms = Program(filter_series, static=1), []
     for i, theta in enumerate(params):
@@ -51,7 +59,10 @@ def each_loglik(problem: Problem, batch: Series, params: Iterable[ArrayLike]) ->
 
 
 def derivatives(problem: Problem, cpu: bool, batch: Series, theta: Array) -> Derivatives:
-    """The derivatives behind the standard errors, for a batch with the series first."""
+    """Return the Hessian and the information of each series, each of shape (series, k, k).
+
+    The batch has shape (series, time), and ``theta`` has shape (series, k).
+    """
     summary = jax.vmap(problem.model.summarize)(batch)
     return lanes.series_first(hessians(problem, cpu, theta.T, lanes.series_last(batch), summary))
 
@@ -59,7 +70,11 @@ def derivatives(problem: Problem, cpu: bool, batch: Series, theta: Array) -> Der
 def hessians(
     problem: Problem, cpu: bool, theta: Array, series: Series, summary: SampleStatistics
 ) -> Derivatives:
-    """The same for a batch with the series last, given its summary."""
+    """Return the Hessian and the information in each lane, each of shape (k, k, lanes).
+
+    ``theta`` has shape (k, lanes), the series have shape (time, lanes), and the summary has the
+    lanes last.
+    """
     arguments = theta, series, summary
     if theta.shape[-1] == 1 and not has_large_state(problem, *arguments):
         found = single_pass.second_order(

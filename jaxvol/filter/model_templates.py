@@ -26,7 +26,10 @@ _USUAL_LIMIT = "max_persistence", 1.0
 
 
 def without_numbers(model: SomeModel) -> tuple[SomeModel, tuple[float, ...]]:
-    """The model with a placeholder for each number that can be data, and those numbers."""
+    """Return the model with a placeholder for each number that can be data, and those numbers.
+
+    A model with any code of the user's comes back as it is, with no numbers.
+    """
     numbers = []
 
     def take(name: str, value: float) -> float:
@@ -38,12 +41,12 @@ def without_numbers(model: SomeModel) -> tuple[SomeModel, tuple[float, ...]]:
 
 
 def with_numbers(template: SomeModel, numbers: Iterator[float]) -> SomeModel:
-    """The inverse of ``without_numbers``, taking as many numbers as it needs."""
+    """Undo ``without_numbers``, taking from the iterator as many numbers as the template needs."""
     return _map_numbers(template, lambda *_: next(numbers))
 
 
 def is_being_traced(model: Model) -> bool:
-    """Whether any of a model's numbers is a traced array."""
+    """Whether any number of a model, or of a model inside it, stands for a traced array."""
     return any(
         isinstance(value, TracedNumber) or (isinstance(value, Model) and is_being_traced(value))
         for value in vars(model).values()
@@ -51,7 +54,10 @@ def is_being_traced(model: Model) -> bool:
 
 
 def positional_names(model: Model, regressors: Regressors) -> dict[str, str]:
-    """A name by position for each regressor's coefficient, or none for a user's model."""
+    """Map each regressor's coefficient to a name that gives only its equation and its position.
+
+    The map is empty for a user's model, whose names stay as they are.
+    """
     if not any(regressors) or not _is_built_in(without_numbers(model)[0]):
         return {}
     return {
@@ -63,7 +69,10 @@ def positional_names(model: Model, regressors: Regressors) -> dict[str, str]:
 
 @dataclass(frozen=True)
 class WithNames:
-    """A constraint's formula, given parameters under the names of ``positional_names``."""
+    """A constraint's formula, adapted to parameters under the names of ``positional_names``.
+
+    ``names`` is that function's map. The formula itself still sees the original names.
+    """
 
     formula: Callable[..., dict[str, Array]]
     names: Mapping[str, str]
@@ -77,7 +86,10 @@ _is_built_in = lru_cache(maxsize=256)(is_built_in)
 
 
 def _map_numbers(model: SomeModel, change: Callable[[str, float], float]) -> SomeModel:
-    """A copy with ``change(name, value)`` for each number that can be data, in inner models too."""
+    """Return the model with ``change(name, value)`` in place of each number that can be data.
+
+    Inner models are changed too. The model that is given stays as it is.
+    """
     changes: dict[str, Model | float] = {}
     if not type(model).__module__.startswith("jaxvol."):
         return model

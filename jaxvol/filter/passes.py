@@ -1,4 +1,4 @@
-"""Run one of the passes of ``sweep`` over a batch, in the way that suits its state and device."""
+"""Run a pass of ``batch_pass`` in the way that suits the size of the state and the device."""
 
 from collections.abc import Callable
 from functools import partial
@@ -31,7 +31,12 @@ def scan_lanes(
     *,
     cpu: bool,
 ) -> Result:
-    """One of the passes of ``sweep``, at parameters in the user's units."""
+    """Run ``batch_pass.loss``, ``slope``, ``sweep`` or ``hessian``, given as ``function``.
+
+    ``theta`` has shape (k, lanes) and the series have shape (time, lanes). The summary and the
+    result have the lanes last too. The lanes go side by side, except that a CPU takes a large state
+    one lane at a time, and then gives zeros for a lane of length zero.
+    """
     model, arguments = problem.model, (theta, series, summary)
 
     def run(arguments: _Arguments) -> Result:
@@ -60,7 +65,10 @@ def scan_lanes(
 def has_large_state(
     problem: Problem, theta: Array, series: Series, summary: SampleStatistics
 ) -> bool:
-    """Whether one series' state holds a large array, as a filter on a grid does."""
+    """Whether one series' state holds a large array, as that of a filter on a grid does.
+
+    The arguments are as in ``scan_lanes``, and only their shapes are read.
+    """
 
     def begin(theta: Array, series: Series, summary: SampleStatistics) -> State:
         theta, series, summary = jax.tree.map(lambda x: x[..., 0], (theta, series, summary))

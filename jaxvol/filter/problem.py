@@ -1,4 +1,8 @@
-"""A fitting problem: what decides its compiled code, and the settings that do not."""
+"""The ``Problem``: a model with its regressors and constraints, which decides a compiled program.
+
+It is the hashable first argument of nearly every program. Whatever can change without compiling
+again is in ``solver.settings``.
+"""
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, fields, replace
@@ -32,13 +36,21 @@ Fact = TypeVar("Fact")
 
 @dataclass(frozen=True)
 class Constraint:
-    """Labelled functions of the parameters, each at least zero or, for an equality, zero.
+    """Labelled functions of the parameters that must not be negative, or must all be zero.
 
-    Attributes:
-        key: What ``formula`` computes. Equal keys share compiled code.
-        formula: Takes the named parameters, and ``numbers`` too if there are any.
-        numbers: Its constants, which are inputs of the compiled code.
-        label: What the user calls it, if ``key`` does not say.
+    Attributes
+    ----------
+    key
+        Identifies what ``formula`` computes. Equal keys share compiled code.
+    formula
+        Takes the parameters by name, and ``numbers`` too if there are any. It returns scalars by
+        label.
+    equality
+        Whether the values must be zero.
+    numbers
+        The formula's constants, which are inputs of the compiled code.
+    label
+        What the user calls the constraint, if ``key`` does not say.
     """
 
     key: Hashable
@@ -48,7 +60,7 @@ class Constraint:
     label: str = ""
 
     def function(self, params: Params) -> dict[str, Array]:
-        """The values by label."""
+        """Return the constraint's values by label, at these named parameters."""
         if not self.numbers:
             return self.formula(params)
         return self.formula(params, [as_data(number) for number in self.numbers])
@@ -56,7 +68,7 @@ class Constraint:
 
 @dataclass(frozen=True)
 class WithZeros:
-    """A constraint's formula, which is given zeros for the parameters that a problem lacks."""
+    """A constraint's formula, adapted to a smaller model: the ``absent`` parameters are zero."""
 
     formula: Callable[..., dict[str, Array]]
     absent: tuple[str, ...]
@@ -68,7 +80,21 @@ class WithZeros:
 
 @dataclass(frozen=True)
 class Problem(Templated):
-    """What decides the compiled code. ``optimizer`` is an optax one, or None for our own steps."""
+    """Everything about an estimation that decides its compiled code. It holds no data.
+
+    Attributes
+    ----------
+    model
+        The model, with a snapshot of any code of the user's.
+    regressors
+        The names of the regressors' coefficients.
+    extra_constraints
+        The constraints besides the model's own.
+    optimizer
+        An optax optimiser that chooses the steps, or None for the solver's own.
+    method
+        The name of the estimation method.
+    """
 
     model: Model
     regressors: Regressors = field(default_factory=Regressors)
@@ -78,7 +104,7 @@ class Problem(Templated):
 
     @cached_property
     def parameters(self) -> tuple[Parameter, ...]:
-        """The model's parameters, with these regressors."""
+        """The model's k parameters, with the regressors' coefficients among them."""
         return _remembered(_parameters, self)
 
     @cached_property
@@ -88,12 +114,12 @@ class Problem(Templated):
 
     @cached_property
     def likelihood(self) -> "Problem":
-        """The same model with no options, for the programs that only pass over the data."""
+        """The model and regressors alone, so that passes over the data share their programs."""
         return Problem(self.model, self.regressors)
 
     @cached_property
     def split(self) -> Split:
-        """The problem with its constants and its regressors' names taken out."""
+        """The problem as a template, with the numbers and regressors' names that were taken out."""
         model, numbers = model_templates.without_numbers(self.model)
         names = model_templates.positional_names(self.model, self.regressors)
         constraints = []
@@ -108,6 +134,7 @@ class Problem(Templated):
         return Split(template, numbers, names)
 
     def filled(self, numbers: Sequence[Array]) -> Self:
+        """Return this template with traced numbers in the places that ``split`` emptied."""
         remaining = map(TracedNumber, numbers)
         model = self.model
         if len(numbers) > sum(len(extra.numbers) for extra in self.extra_constraints):
@@ -123,11 +150,14 @@ class Problem(Templated):
         return {item.name: getattr(self, item.name) for item in fields(self)}
 
     def named(self, theta: Iterable[ArrayLike]) -> dict[str, Array]:
-        """A vector of parameters as a mapping."""
+        """Return the k entries along the first axis of ``theta`` under the parameters' names."""
         return dict(zip(self.names, map(as_operand, theta), strict=True))
 
     def constraints(self, theta: Array) -> list[tuple[str, bool, Array]]:
-        """Each constraint's label, whether it is an equality, and its value."""
+        """Return each constraint's label, whether it is an equality, and its value at ``theta``.
+
+        The model's inequalities come first, then its equalities, and then the extra constraints.
+        """
         groups: list[tuple[Callable[[Params], dict[str, Array]], bool]]
         groups = [(self.model.constraints, False), (self.model.equalities, True)]
         groups += [(extra.function, extra.equality) for extra in self.extra_constraints]
@@ -142,11 +172,11 @@ class Problem(Templated):
         return with_constants_if_read(self.model, self.named(theta), listed)
 
     def constraint_values(self, theta: Array) -> Array:
-        """The constraints' values, as one vector."""
+        """Return the constraints' values, of shape (m,), at ``theta`` of shape (k,)."""
         return jnp.array([value for _, _, value in self.constraints(theta)], theta.dtype)
 
     def constraint_kinds(self) -> list[tuple[str, bool]]:
-        """Each constraint's label, and whether it is an equality."""
+        """Return each constraint's label, and whether it is an equality, in the same order."""
         return _remembered(_stored_constraint_kinds, self)
 
 
@@ -155,6 +185,7 @@ def _parameters(problem: Problem) -> tuple[Parameter, ...]:
 
 
 def _stored_constraint_kinds(problem: Problem) -> list[tuple[str, bool]]:
+    """Return ``_constraint_kinds``, from the disk cache where that is worth a file."""
     # A loop over numbers or names would leave a file for each.
     if problem.split.numbers or problem.split.names:
         return _constraint_kinds(problem)
@@ -162,6 +193,7 @@ def _stored_constraint_kinds(problem: Problem) -> list[tuple[str, bool]]:
 
 
 def _constraint_kinds(problem: Problem) -> list[tuple[str, bool]]:
+    """Find the constraints' labels and kinds by tracing them, with no values."""
     kinds: list[tuple[str, bool]] = []
 
     def record(theta: Array) -> None:
@@ -172,7 +204,7 @@ def _constraint_kinds(problem: Problem) -> list[tuple[str, bool]]:
 
 
 def _remembered(fact: Callable[[Problem], Fact], problem: Problem) -> Fact:
-    """``fact(problem)``, kept for equal problems unless that would keep a traced array alive."""
+    """Return ``fact(problem)``, cached for equal problems unless they hold a traced array."""
     numbers = (number for extra in problem.extra_constraints for number in extra.numbers)
     if model_templates.is_being_traced(problem.model) or any(
         isinstance(x, TracedNumber) for x in numbers

@@ -1,4 +1,8 @@
-"""A model at known parameters, checked and ready to give numbered simulated paths."""
+"""A data-generating process: a model at checked parameters, ready to give numbered paths.
+
+This is the NumPy side of simulation. It validates the arguments and the results, and runs the
+compiled ``sample_paths.paths`` one block at a time.
+"""
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, is_dataclass, replace
@@ -24,7 +28,19 @@ from jaxvol.runtime.xla import Effort
 
 @dataclass(frozen=True)
 class Process:
-    """Everything that decides the numbered paths of a simulation."""
+    """Everything that decides the numbered paths of a simulation.
+
+    Attributes
+    ----------
+    model, params
+        The model, and its parameters by name.
+    rows
+        The regressors and time gaps, each of shape (nobs,), beside a ``y`` of zeros.
+    burn
+        How many leading steps are simulated and thrown away.
+    seed
+        With a path's number, it decides that path's random numbers.
+    """
 
     model: Model
     params: dict[str, float]
@@ -34,11 +50,14 @@ class Process:
 
     @property
     def width(self) -> int:
-        """The paths in a block."""
+        """The number of paths in a block."""
         return sample_paths.width(self.burn + len(self.rows.y))
 
     def block(self, first: int, effort: Effort = Effort.SOME) -> tuple[Array, Array]:
-        """Returns and variances on the device, from path ``first``, a multiple of ``width``."""
+        """Simulate the block of paths from number ``first``, which is a multiple of ``width``.
+
+        Return the observations and their variances on the device, each of shape (nobs, width).
+        """
         cpu, numbers = devices.on_cpu(), np.arange(first, first + self.width)
         params = {name: np.float64(value) for name, value in self.params.items()}
         paths = Program(sample_paths.paths, static=3, effort=effort)
@@ -54,7 +73,11 @@ def read_process(
     burn: int | None,
     data: Mapping[str, DataLike | None],
 ) -> Process:
-    """Check the arguments of a simulation. ``data`` holds the regressors and time gaps."""
+    """Validate the arguments of a simulation, and return its process.
+
+    ``data`` holds the user's ``mean_x``, ``variance_x`` and ``dt``. A ``burn`` of None takes the
+    model's default.
+    """
     validation.require_model(model)
     nobs, seed = checks.integer("nobs", nobs, 1), checks.seed(seed)
     burn = model.default_burn if burn is None else checks.integer("burn", burn, 0)
@@ -75,7 +98,10 @@ def read_process(
 def simulated_variance(
     problem: Problem, theta: Iterable[float], regressors: Mapping[str, float]
 ) -> float:
-    """The mean conditional variance of two million seeded steps, at constant regressors."""
+    """Estimate the long-run variance as the mean variance of two million seeded steps.
+
+    Each regressor stays at its value in ``regressors``, which is keyed by its coefficient's name.
+    """
     nobs, params = 8000, dict(zip(problem.names, theta, strict=True))
     mean_x, variance_x = (
         {name: as_operand(np.full(nobs, regressors[name])) for name in names}
@@ -100,6 +126,12 @@ def _takes_first_variance(model: Model | None) -> bool:
 
 
 def path_blocks(process: Process, count: int) -> Iterator[tuple[slice, Floats, Floats]]:
+    """Simulate the first ``count`` paths on several threads, and yield them block by block.
+
+    Each item is a slice of path numbers, and the observations and variances of those paths, each of
+    shape (nobs, paths). The last slice may reach past ``count``, but its arrays do not.
+    """
+
     def work(first: int) -> tuple[slice, Floats, Floats]:
         y, variance = (np.asarray(x)[:, : count - first] for x in process.block(first))
         return slice(first, first + process.width), y, variance
@@ -114,7 +146,7 @@ def read_rows(
     variance_x: DataLike | None = None,
     dt: DataLike | None = None,
 ) -> Row:
-    """The regressors and time gaps of a simulation, checked."""
+    """Validate the regressors and time gaps of a simulation, and return rows of shape (nobs,)."""
     # Dated regressors are aligned with one another, on the rows of the first.
     first = None
     if mean_x is not None:
@@ -134,9 +166,10 @@ def read_rows(
 
 
 def require_finite(y: Floats, variance: Floats, model: Model | None = None) -> None:
-    """Refuse paths, one a column, that the parameters have driven out of range.
+    """Raise ``InputError`` if paths overflow, or have a variance that is not positive.
 
-    The error suggests a first variance if ``model`` is given and could take one.
+    Both arrays have shape (nobs, paths). The error suggests a first variance if ``model`` is given
+    and could take one.
     """
     if not 0 < variance.min() <= variance.max() < np.inf:
         step, path = np.argwhere(~((variance > 0) & (variance < np.inf)))[0]

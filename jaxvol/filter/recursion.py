@@ -1,4 +1,8 @@
-"""A model's start and step over the lanes, with the tangents that ride along them."""
+"""A model's start and step over a batch, with the forward-mode tangents that pass through them.
+
+``batch_pass`` runs the loop and keeps the sums. This file says which tangents the loop must carry,
+and advances them by one row.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -17,7 +21,15 @@ _LONG_START = 200
 
 
 class Direction(NamedTuple):
-    """The tangents of a step's inputs along one direction of differentiation."""
+    """The tangents of a step's inputs along one direction of differentiation.
+
+    Attributes
+    ----------
+    state
+        Those of the state, which change at every step.
+    params
+        Those of the parameters and of the model's constants, which stay the same.
+    """
 
     state: Tangents
     params: Tangents
@@ -26,8 +38,21 @@ class Direction(NamedTuple):
 class Recursion:
     """A model's start and step over a batch, as functions of flat lists of arrays.
 
-    Both number their leaves alike: the state, then the parameters and constants. The step's
-    outputs put the log-likelihood and the variance after the state.
+    The arguments are those of the passes in ``batch_pass``. The model's hooks are mapped over the
+    lanes, so each leaf has the lanes as its first axis, and most have shape (lanes,).
+
+    Attributes
+    ----------
+    leaves
+        The first state, and then the parameters and constants. A tangent is keyed by its leaf's
+        position in this list.
+    state_size
+        How many of the leaves are state.
+    begin
+        The function from the k parameters to ``leaves``.
+    step
+        The function from such leaves and a row to the leaves of the next state, followed by the
+        row's log-likelihood and its variance.
     """
 
     def __init__(
@@ -75,7 +100,11 @@ class Recursion:
         return None if self._kernel is None else self._kernel(leaves, row)
 
     def _direction(self, tangents: Tangents) -> Direction:
-        """Split first tangents into those of the state and those of the parameters."""
+        """Split tangents of ``leaves`` into those of the state and those of the parameters.
+
+        A scan's carry cannot grow, so each leaf of the state that a later step will reach gets a
+        zero from the start.
+        """
         live = self.step.reached_in_loop(tangents, self.state_size)
         full = {i: tangents.get(i, jnp.zeros_like(self.leaves[i])) for i in sorted(live)}
         return Direction(
@@ -84,7 +113,7 @@ class Recursion:
         )
 
     def directions(self) -> list[Direction]:
-        """The first tangents along each parameter."""
+        """Return the tangents before the first row, along each of the k parameters."""
         one = jnp.ones_like(self.theta[0])
         if self.begin.operation_count > _LONG_START:
             pushed = self.begin.push_each(self.theta)
@@ -96,7 +125,10 @@ class Recursion:
         ]
 
     def disturbances(self) -> list[tuple[range, Tangents]]:
-        """Each field of the state, with first tangents that disturb it alone."""
+        """Return each checked field's positions, with tangents of one in it and zero elsewhere.
+
+        What is left of these tangents after the last row tells whether the filter is invertible.
+        """
         ones = [{i: jnp.ones_like(self.leaves[i]) for i in field} for field in self._checked_fields]
         return [
             (field, self._direction(one).state)
@@ -106,7 +138,10 @@ class Recursion:
     def push_step(
         self, leaves: list[Array], directions: list[Direction], row: Row
     ) -> list[Tangents]:
-        """Each direction's tangents a step later, with the score at position ``size``."""
+        """Return each direction's tangents after the step from ``leaves`` through ``row``.
+
+        Each result has the next state's tangents, and the row's score at position ``state_size``.
+        """
         # The step's Jacobian in the state pays only where many directions use the same columns.
         live = {i for of_state, _ in directions for i in of_state}
         shared = sum(len(of_state) for of_state, _ in directions) > 2 * len(live)
@@ -131,7 +166,11 @@ class Recursion:
         row: Row,
         live: list[int],
     ) -> list[Tangents]:
-        """The same by the chain rule, from one set of the step's slopes in its state."""
+        """Push all directions through one shared Jacobian of the step in its state.
+
+        ``live`` lists the leaves of the state that have a tangent in any direction. Each must have
+        shape (lanes,).
+        """
         slopes = {}
         for i in live:
             column = self.step.push(leaves, {i: jnp.ones_like(leaves[i])}, row)

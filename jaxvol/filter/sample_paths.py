@@ -1,4 +1,4 @@
-"""Simulated paths, from the model's own step."""
+"""Simulate paths by running a model's ``generate`` step on random noise, in traceable code."""
 
 from collections.abc import Callable
 
@@ -13,7 +13,10 @@ from jaxvol.runtime.xla import native
 
 
 def width(steps: int) -> int:
-    """Paths a call. It depends on their length alone, so a path is the same in any batch."""
+    """Return how many paths of so many steps are simulated in one call.
+
+    It depends on their length alone, so that a path is the same in any batch.
+    """
     return min(max(2**21 // steps, 1), 128)
 
 
@@ -26,9 +29,10 @@ def paths(
     seed: Array,
     replications: Array,
 ) -> tuple[Array, Array]:
-    """Observations and their variances, with time first, for these replication numbers.
+    """Simulate the observations and their variances, each of shape (nobs, paths).
 
-    ``rows`` gives the length, the regressors and the time gaps. The burn-in sees their means.
+    ``replications``, of shape (paths,), numbers the paths. ``rows`` holds the regressors and time
+    gaps, each of shape (nobs,). The ``burn`` steps that are thrown away first see their means.
     """
     model = problem.model
     params = with_constants(model, params)
@@ -42,7 +46,10 @@ def paths(
 
 
 def draw(sample: Callable[[Array], Array], seed: Array, replications: Array) -> Array:
-    """``sample(key)`` for each replication, one a column. A key depends on the seed and number."""
+    """Return ``sample(key)`` for each number in ``replications``, stacked along the second axis.
+
+    A key depends only on the seed and the replication's number.
+    """
     root = jax.random.key(seed, impl="threefry2x32")
     return jax.vmap(lambda r: sample(jax.random.fold_in(root, r)), out_axes=1)(replications)
 
@@ -50,7 +57,11 @@ def draw(sample: Callable[[Array], Array], seed: Array, replications: Array) -> 
 def drive(
     model: Model, cpu: bool, params: Params, state: State, rows: Row, noise: Array
 ) -> tuple[Array, Array]:
-    """The paths that each column of noise gives from one state. ``params`` has its constants."""
+    """Run the model from one state along each column of ``noise``, which has time first.
+
+    ``params`` includes the model's constants, and all paths share ``rows``, of shape (time,).
+    Return the observations and their variances, each of shape (time, paths).
+    """
 
     def run(params: Params, states: State, rows: Row, noise: Array) -> tuple[Array, Array]:
         def step(states: State, item: tuple[Row, Array]) -> tuple[State, tuple[Array, Array]]:

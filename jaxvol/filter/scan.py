@@ -1,4 +1,8 @@
-"""The scan along time that every likelihood runs on."""
+"""The loop along time on which every likelihood runs, and the plain filter for one series.
+
+A series is padded to a standard length, so a step is told whether its row is real. The derivatives
+in ``single_pass`` and ``batch_pass`` use the same loop with more in the carry.
+"""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -23,7 +27,11 @@ def scan_rows(
     series: Series,
     skip: int,
 ) -> tuple[Carry, Outputs]:
-    """Scan ``step(carry, row, is_real)`` over the rows after the first ``skip``."""
+    """Scan ``step(carry, row, is_real)`` over the rows after the first ``skip``.
+
+    Return the last carry, and the steps' outputs stacked along a first axis of ``time - skip``
+    rows. The padding is scanned too, with ``is_real`` false.
+    """
 
     def advance(carry: Carry, item: tuple[Row, Array]) -> tuple[Carry, Outputs]:
         row, time = item
@@ -37,7 +45,12 @@ def scan_rows(
 def fold_rows(
     step: Callable[[Carry, Row, Array], Carry], carry: Carry, series: Series, skip: int
 ) -> Carry:
-    """Return the last carry, running only as far as the longest series in the batch."""
+    """Return the last carry of ``carry = step(carry, row, is_real)``, from row ``skip`` on.
+
+    The series has shape (time,) or (time, lanes). The loop runs a segment at a time and only as far
+    as the longest series, so padding costs nothing. Unlike ``scan_rows``, it stacks no outputs and
+    cannot be differentiated in reverse mode.
+    """
 
     def advance(pair: tuple[Array, Carry], _: None) -> tuple[tuple[Array, Carry], None]:
         time, carry = pair
@@ -64,7 +77,10 @@ def is_counted(row: Row, is_real: Array) -> Array:
 
 
 def weighted_term(term: Array, row: Row, is_real: Array) -> Array:
-    """An observation's share of a sum. A dropped term cannot spoil it, even if it is NaN."""
+    """Return an observation's term times its weight, and zero for padding.
+
+    A term of weight zero cannot spoil a sum, even if it is NaN.
+    """
     if row.weight is None:
         return jnp.where(is_real, term, 0.0)
     return row.weight * jnp.where(is_real & ((row.weight != 0) | jnp.isfinite(term)), term, 0.0)
@@ -77,9 +93,11 @@ def run_filter(
     summary: SampleStatistics,
     sample: Series | None = None,
 ) -> tuple[State, Output]:
-    """The last state of one series, and its outputs from row ``model.skip`` on, weighted.
+    """Filter one series, and return the state after its last real row and each row's output.
 
-    The filter starts up from ``sample``, if that is given: the first part of the series.
+    The outputs have shape (time - model.skip,), and their log-likelihood terms are weighted. The
+    first state is computed from ``sample``, a leading part of the series, if that is given, and
+    otherwise from the whole series.
     """
     params = with_constants(model, params)
 
@@ -95,5 +113,5 @@ def run_filter(
 def log_likelihood(
     model: Model, params: Params, series: Series, summary: SampleStatistics
 ) -> Array:
-    """The weighted log-likelihood of one series."""
+    """Return the weighted log-likelihood of one series. JAX can differentiate it in any mode."""
     return run_filter(model, params, series, summary)[1].loglik.sum()

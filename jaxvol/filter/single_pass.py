@@ -1,8 +1,10 @@
-"""Passes over one series, with the tangents along all parameters stacked in one array.
+"""Forward-mode derivatives for one series, with the tangents of all parameters stacked.
 
-``sweep`` writes each tangent out, which is what makes many lanes fast, and slow to trace and to
+``batch_pass`` writes each tangent out, which makes many lanes fast, but is slow to trace and to
 compile. Here the step is differentiated once whatever the number of parameters. For one series that
 runs as fast, and compiles in a third of the time.
+
+``theta`` has shape (k,) and the series has shape (time,).
 """
 
 from collections.abc import Callable
@@ -26,7 +28,12 @@ from jaxvol.runtime.xla import native
 
 
 class _Jet(NamedTuple):
-    """A pytree, and its derivatives: the same pytree with a first axis for the directions."""
+    """A tree of arrays with its derivatives along several directions.
+
+    ``tangents`` is a tree like ``value``, whose arrays have one more first axis for the directions.
+    In a second-order jet both fields are jets: ``value.value`` is the tree, ``value.tangents`` and
+    ``tangents.value`` are its first derivatives, and ``tangents.tangents`` its second.
+    """
 
     value: PyTree
     tangents: PyTree
@@ -35,18 +42,19 @@ class _Jet(NamedTuple):
 def sweep(
     problem: Problem, cpu: bool, theta: Array, series: Series, summary: SampleStatistics
 ) -> PassTotals:
-    """What ``sweep.sweep`` gives for one lane, with no axis for the lanes."""
+    """Return the totals of ``batch_pass.sweep`` for one series, with no axis for the lanes."""
     return native(partial(_sweep, problem), theta, series, summary, cpu=cpu)
 
 
 def second_order(
     problem: Problem, cpu: bool, theta: Array, series: Series, summary: SampleStatistics
 ) -> tuple[Array, Array]:
-    """The exact Hessian of minus the log-likelihood, and the information, each of shape (k, k)."""
+    """Return the exact Hessian of the loss, and the information, each of shape (k, k)."""
     return native(partial(_second_order, problem), theta, series, summary, cpu=cpu)
 
 
 def _sweep(problem: Problem, theta: Array, series: Series, summary: SampleStatistics) -> PassTotals:
+    """Scan a first-order jet of the state, and sum the loss, the scores and their products."""
     model, k, zero = problem.model, len(theta), jnp.zeros((), theta.dtype)
     begin = partial(_begin, problem, series, summary)
     (params, state), (of_params, of_state) = _on_jets(begin)(_Jet(theta, _identity(theta)))
@@ -97,6 +105,7 @@ def _sweep(problem: Problem, theta: Array, series: Series, summary: SampleStatis
 def _second_order(
     problem: Problem, theta: Array, series: Series, summary: SampleStatistics
 ) -> tuple[Array, Array]:
+    """Scan a second-order jet of the state, and sum the Hessians and the scores' products."""
     model, k, identity = problem.model, len(theta), _identity(theta)
     begin = partial(_begin, problem, series, summary)
     # A jet of jets holds a value, its first derivatives twice, and its second derivatives.
@@ -120,7 +129,7 @@ def _second_order(
 
 
 def _on_jets(function: Callable[..., PyTree]) -> Callable[..., _Jet]:
-    """A function of a pytree as a function of its jet. Further arguments are not differentiated."""
+    """Lift a function of a tree to a function of its jet. Further arguments are held constant."""
 
     def pushed(jet: _Jet, *others: Row) -> _Jet:
         def along(direction: PyTree) -> PyTree:
@@ -137,7 +146,7 @@ def _zipped(first: _Jet, second: _Jet) -> _Jet:
 
 
 def _unzipped(jet: _Jet) -> tuple[_Jet, _Jet]:
-    """A second-order jet of pairs, as a pair of such jets."""
+    """Turn one second-order jet of pairs into two second-order jets."""
     first, second = (_Jet(*(_Jet(*(x[i] for x in inner)) for inner in jet)) for i in (0, 1))
     return first, second
 
@@ -145,6 +154,7 @@ def _unzipped(jet: _Jet) -> tuple[_Jet, _Jet]:
 def _begin(
     problem: Problem, series: Series, summary: SampleStatistics, theta: Array
 ) -> tuple[Params, State]:
+    """Return the named parameters with the model's constants, and the first state."""
     params = with_constants(problem.model, problem.named(theta))
     return params, problem.model.begin(params, series, summary)
 
@@ -157,10 +167,11 @@ def _guarded_step(
     state: State,
     series: Series,
 ) -> Callable[[tuple[Params, State], Row], tuple[State, Output]]:
-    """The model's step, which is not differentiated in state that no tangent ever reaches.
+    """Return the model's step, with no derivative taken in state that no tangent ever reaches.
 
-    A lag of the data may pass through a function whose slope is infinite at zero. A stacked
-    tangent would then hold zero times infinity.
+    A lag of the data may pass through a function whose slope is infinite at zero. A stacked tangent
+    would then hold zero times infinity. The step takes ``(params, state)`` and a row. The arguments
+    here serve only to trace which leaves depend on which.
     """
     if not any(jax.tree.leaves(getattr(state, name, ())) for name in model.stable_fields):
         return lambda pair, row: model.observe(*pair, row)
@@ -192,16 +203,17 @@ def _guarded_step(
 
 
 def _scores(tangents: Array, row: Row, is_real: Array) -> tuple[Array, Array]:
-    """A term's derivatives, which are zero if it does not count, and the same times its weight."""
+    """Return a row's derivatives, unweighted and weighted. They are zero if it does not count."""
     scores = jnp.where(is_counted(row, is_real), tangents, 0.0)
     return scores, scores if row.weight is None else row.weight * scores
 
 
 def _identity(theta: Array) -> Floats:
+    """Return the tangents of ``theta`` along each of its own entries, of shape (k, k)."""
     return np.eye(len(theta), dtype=theta.dtype)
 
 
 def _with_more_directions(values: ArrayLike, tangents: Array) -> Array:
-    """Stacked tangents with one more direction for each of these values, which fills it."""
+    """Append to stacked tangents one direction for each of ``values``, filled with that value."""
     more = np.multiply.outer(values, np.ones(tangents.shape[1:])).astype(tangents.dtype)
     return jnp.concatenate([tangents, more])

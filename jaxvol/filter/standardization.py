@@ -17,7 +17,10 @@ _TOLERANCE = 0.02
 
 
 def fault_in_distribution(model: Model) -> str:
-    """What is wrong with a model's distribution at its starting values, or an empty string."""
+    """Return a warning's text if a user's distribution is not standardised, or an empty string.
+
+    The distribution is checked at its starting values, and not while JAX is tracing.
+    """
     dist = model.error_law
     if dist is None or type(dist).__module__.startswith("jaxvol.") or is_tracing():
         return ""
@@ -26,6 +29,7 @@ def fault_in_distribution(model: Model) -> str:
 
 @lru_cache(maxsize=64)
 def _describe_fault(dist: Distribution) -> str:
+    """Return the text of ``fault_in_distribution``. A distribution with no start is not checked."""
     if any(parameter.name not in dist.start for parameter in dist.parameters):
         return ""
     mass, mean, square = call(_moments, dist, static=1)
@@ -40,6 +44,7 @@ def _describe_fault(dist: Distribution) -> str:
 
 
 def _moments(dist: Distribution) -> Array:
+    """Return the density's integral, mean and mean square by quadrature, of shape (3,)."""
     shape = {p.name: jnp.asarray(dist.start[p.name], float) for p in dist.parameters}
     z, masses = normal_scores.discretized(lambda z: dist.logpdf(shape | dist.constants(shape), z))
     return jnp.stack([masses.sum(), masses @ z / masses.sum(), masses @ z**2 / masses.sum()])

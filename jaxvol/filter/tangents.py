@@ -1,7 +1,8 @@
-"""Forward-mode derivatives that carry no tangent known to be zero.
+"""Sparse forward-mode differentiation, which carries no tangent that is known to be zero.
 
 ``jax.jvp`` returns a full tangent for every output. In a loop that carries tangents itself, the
-zeros among them would be stored and multiplied at every step.
+zeros among them would be stored and multiplied at every step. So the function is traced once to
+find which outputs depend on which inputs.
 """
 
 from collections.abc import Callable, Collection, Sequence
@@ -16,9 +17,23 @@ Tangents = dict[int, Array]
 
 
 class SparseFunction:
-    """A function of a list of arrays that knows which outputs depend on which of them.
+    """A function from a list of arrays to a list of arrays, with its Jacobian's sparsity pattern.
 
-    It may take further arguments, which are never differentiated.
+    Parameters
+    ----------
+    function
+        It is called as ``function(leaves, *others)``.
+    leaves
+        Inputs of the right shapes and dtypes, on which it is traced.
+    *others
+        Examples of any further arguments, which are never differentiated.
+
+    Attributes
+    ----------
+    operation_count
+        The number of operations at the top level of the traced function.
+    copies
+        The positions of the outputs that are inputs handed on unchanged.
     """
 
     def __init__(
@@ -36,18 +51,22 @@ class SparseFunction:
         self.copies = {j for j, var in enumerate(jaxpr.outvars) if id(var) in inputs}
 
     def reached(self, inputs: Collection[int]) -> list[int]:
-        """The outputs that depend on any of these inputs."""
+        """Return the positions of the outputs that depend on an input at any of these positions."""
         return [i for i, sources in enumerate(self._sources) if not sources.isdisjoint(inputs)]
 
     def reached_in_loop(self, inputs: Collection[int], state_size: int) -> set[int]:
-        """Return ``inputs`` and all the state that they reach in any number of steps."""
+        """Return ``inputs`` and all the state that they reach in any number of steps.
+
+        The function is taken as a loop's step, whose first ``state_size`` outputs are the first
+        inputs of the next step.
+        """
         live = set(inputs)
         while more := {i for i in self.reached(live) if i < state_size} - live:
             live |= more
         return live
 
     def push(self, leaves: Sequence[Array], tangents: Tangents, *others: object) -> Tangents:
-        """The tangents of the outputs."""
+        """Return the Jacobian-vector product at ``leaves``, for the outputs that it reaches."""
         reached = self.reached(tangents)
 
         def moved(values: Tangents) -> Tangents:
@@ -58,7 +77,7 @@ class SparseFunction:
         return pushed
 
     def push_each(self, leaves: Sequence[Array]) -> list[Tangents]:
-        """``push`` of a unit tangent on each leaf in turn, from one copy of the program."""
+        """Return ``push`` of a tangent of ones on each leaf in turn, tracing the function once."""
 
         def along(unit: Array) -> Tangents:
             return self.push(leaves, {i: jnp.full_like(x, unit[i]) for i, x in enumerate(leaves)})

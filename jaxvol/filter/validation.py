@@ -15,7 +15,7 @@ from jaxvol.runtime.snapshot import snapshot
 
 
 def require_model(model: object) -> None:
-    """Refuse a first argument that is not a usable model."""
+    """Raise ``InputError`` unless ``model`` is a usable model of one series."""
     if isinstance(model, MultivariateModel):
         raise InputError(
             f"{model!r} is one model of several series together, which only fit and simulate "
@@ -31,9 +31,10 @@ def read_problem(
     constraints: object = None,
     solver: object = None,
 ) -> Problem:
-    """Check a model against its data, and attach the user's constraints and optimiser.
+    """Check a model against its data, and attach the user's constraints and optax optimiser.
 
-    The problem holds a snapshot of any code of the user's.
+    ``has_dt`` says whether the user gave time gaps. The problem holds a snapshot of any code of the
+    user's. An error distribution that is not standardised gives an ``InferenceWarning``.
     """
     model = snapshot(model)
     if has_dt != model.uses_dt:
@@ -53,7 +54,7 @@ def read_problem(
 
 
 def require_few(model: Model, count: int, limit: int = checks.MAX_PARAMETERS) -> None:
-    """Refuse a model with so many parameters that compiling it would take too long."""
+    """Raise ``InputError`` if ``count`` parameters are more than compile in reasonable time."""
     if count > limit:
         raise InputError(
             f"{model!r} has {count} parameters, and the limit is {limit}. "
@@ -63,6 +64,7 @@ def require_few(model: Model, count: int, limit: int = checks.MAX_PARAMETERS) ->
 
 @lru_cache(maxsize=256)
 def _checked_names(model: Model, regressors: Regressors) -> tuple[str, ...]:
+    """Return the parameters' names, refusing an unused regressor, a repeat, or too many names."""
     names = tuple(parameter.name for parameter in model.parameters(regressors))
     placed, limit = names, checks.MAX_PARAMETERS
     if isinstance(model, VarianceModel):
