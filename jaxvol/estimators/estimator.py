@@ -58,6 +58,9 @@ class Estimator(ABC):
         Whether its estimates rest on the model's error distribution.
     has_log_statistics
         Whether it estimates E ln z², and so writes ``log_statistics``.
+    tests_clustering
+        Whether its fit can be tested against one with no volatility clustering. Any method but
+        maximum likelihood then writes ``clustering_ratio``.
     """
 
     problem: Problem
@@ -69,6 +72,7 @@ class Estimator(ABC):
     closed_form: ClassVar[bool] = False
     assumes_distribution: ClassVar[bool] = True
     has_log_statistics: ClassVar[bool] = False
+    tests_clustering: ClassVar[bool] = False
 
     # What a method writes.
 
@@ -134,6 +138,11 @@ class Estimator(ABC):
         """Whether an observation of zero is left out of the objective."""
         return False
 
+    @property
+    def drops_zero_shocks(self) -> bool:
+        """Whether a residual of zero is left out of the objective."""
+        return False
+
     def degrees_of_freedom(self, nobs: int) -> Floats | None:
         """Return those of each parameter's t-ratio, or None if all are referred to the normal."""
         return None
@@ -141,6 +150,22 @@ class Estimator(ABC):
     def log_statistics(self, plan: Schedule, series: Series, solution: Solution) -> Floats:
         """Return E ln z², its standard error and the count of zeros, of shape (series, 3)."""
         raise NotImplementedError
+
+    def clustering_ratio(self, series: Series, theta: Floats, weight: Floats) -> float:
+        """Return the likelihood ratio against no clustering, in the method's own objective.
+
+        ``series`` is one padded series, and ``theta`` its estimates, of shape (k,). ``weight`` has
+        one entry for each row of the likelihood.
+        """
+        raise NotImplementedError
+
+    def may_have_caveat(self, returns: Floats) -> Bools | bool:
+        """Mark the columns of ``returns``, of shape (time, n), for which to ask for ``caveat``."""
+        return False
+
+    def caveat(self, variance: Floats) -> str:
+        """Return what one series' fitted variances say against the method, or an empty string."""
+        return ""
 
     # What the rest of the package calls.
 

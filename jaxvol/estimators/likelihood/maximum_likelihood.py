@@ -23,6 +23,8 @@ from jaxvol.stats.covariance import KINDS, covariance
 class MaximumLikelihood(Estimator):
     """Maximises the log-likelihood from several starts, and certifies the best maximum."""
 
+    tests_clustering = True
+
     def solve_free(self, plan: Schedule, series: Series, count: int) -> Solution:
         # The large route compiles the whole search. The others run the same search on NumPy.
         if plan.route is Route.LARGE:

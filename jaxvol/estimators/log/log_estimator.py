@@ -7,6 +7,7 @@ from jaxvol.data.series import Series
 from jaxvol.errors import InputError
 from jaxvol.estimators.estimator import Estimator
 from jaxvol.estimators.likelihood.maximum_likelihood import MaximumLikelihood
+from jaxvol.estimators.log.log_clustering import least_squares_ratio
 from jaxvol.estimators.log.log_statistics import log_statistics
 from jaxvol.estimators.log.restrictions import require_sandwich, require_unrestricted
 from jaxvol.models.log.log_model import LogModel
@@ -22,6 +23,7 @@ class LogEstimator(Estimator):
 
     model_type = LogModel
     has_log_statistics = True
+    tests_clustering = True
 
     @property
     def model(self) -> LogModel:
@@ -32,6 +34,13 @@ class LogEstimator(Estimator):
     @property
     def drops_zeros(self) -> bool:
         return self.model.zeros_are_missing
+
+    @property
+    def drops_zero_shocks(self) -> bool:
+        return self.model.zeros_are_missing
+
+    def clustering_ratio(self, series: Series, theta: Floats, weight: Floats) -> float:
+        return least_squares_ratio(self.problem, series, theta, weight)
 
     def log_statistics(self, plan: Schedule, series: Series, solution: Solution) -> Floats:
         problem, plan = self.problem.likelihood, narrowed(plan, 8)

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvol.array_types import Floats, as_operand
+from jaxvol.array_types import Bools, Floats, as_operand
 from jaxvol.data.series import Row, Series
 from jaxvol.estimators.estimator import Estimator
-from jaxvol.estimators.log import mean_step, regression, restrictions
+from jaxvol.estimators.log import mean_step, regression, restrictions, uneven_variance
 from jaxvol.estimators.log.log_estimator import LogEstimator
 from jaxvol.estimators.log.sandwich import sandwich_covariances
 from jaxvol.runtime.blocks import in_blocks, on_batch
@@ -110,6 +110,14 @@ class MeanFirst(LogEstimator):
 
     def log_statistics(self, plan: Schedule, series: Series, solution: Solution) -> Floats:
         return self.second.log_statistics(plan, *self._after_mean(plan, series, solution))
+
+    def may_have_caveat(self, returns: Floats) -> Bools | bool:
+        if self.model.weighted_mean or self.fixed[: self.size].all():
+            return False
+        return uneven_variance.has_heavy_tails(returns)
+
+    def caveat(self, variance: Floats) -> str:
+        return uneven_variance.caveat(variance)
 
     def note(self) -> str:
         return f"{self.second.note()} The mean is fitted first, by least squares."
