@@ -5,6 +5,7 @@ EGARCH gets there in short samples through a negative alpha.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -13,8 +14,10 @@ import numpy as np
 from jax import Array
 
 from jaxvol.data.series import Series
+from jaxvol.estimators.estimator import Estimator
 from jaxvol.filter.problem import Problem
 from jaxvol.runtime import arrays as xp
+from jaxvol.runtime.schedule import Schedule
 from jaxvol.solver.settings import SEARCHES, Settings
 from jaxvol.solver.solution import Solution
 from jaxvol.solver.status import LAST_CERTIFIED, Status
@@ -44,6 +47,27 @@ def merged(first: Solution, second: Solution) -> Solution:
     )
     pairs = zip(second, first, strict=True)
     return Solution._make(xp.where(replaces, new.T, old.T).T for new, old in pairs)
+
+
+def search_again(
+    estimator: Estimator, plan: Schedule, series: Series, solution: Solution
+) -> Solution:
+    """Run the second search where a solution is not invertible, and update that solution in place.
+
+    ``solution`` is in NumPy arrays, and has a row for each of the first series of the batch.
+    """
+    again = np.flatnonzero(solution.status == Status.NOT_INVERTIBLE)
+    if not len(again):
+        return solution
+    settings, is_tighter = tightened(estimator.problem, estimator.settings)
+    if is_tighter:
+        chosen = np.resize(again, plan.rows(len(again)))
+        part = jax.tree.map(lambda x: np.asarray(x)[chosen], series)
+        # The base class's method makes one search, where an override would come back here.
+        second = Estimator.solve(replace(estimator, settings=settings), plan, part, len(again))
+        for whole, rows in zip(solution, merged(solution.rows(again), second), strict=True):
+            whole[again] = rows
+    return solution
 
 
 def solve(

@@ -2,8 +2,6 @@
 
 from dataclasses import replace
 
-import jax
-import numpy as np
 from jax import Array
 
 from jaxvol.array_types import Floats
@@ -16,7 +14,6 @@ from jaxvol.runtime.padding import with_capacity
 from jaxvol.runtime.programs import to_numpy
 from jaxvol.runtime.schedule import Route, Schedule, single_capacity
 from jaxvol.solver.solution import Solution
-from jaxvol.solver.status import Status
 from jaxvol.stats.covariance import KINDS, covariance
 
 
@@ -32,20 +29,7 @@ class MaximumLikelihood(Estimator):
         return host_objective.solve(self.problem, self.settings, plan, series, count)
 
     def solve(self, plan: Schedule, series: Series, count: int) -> Solution:
-        """Fit a batch, and search again under tighter bounds where no maximum is invertible."""
-        solution = super().solve(plan, series, count)
-        again = np.flatnonzero(solution.status == Status.NOT_INVERTIBLE)
-        if not len(again):
-            return solution
-        settings, is_tighter = invertibility.tightened(self.problem, self.settings)
-        if is_tighter:
-            chosen = np.resize(again, plan.rows(len(again)))
-            part = jax.tree.map(lambda x: np.asarray(x)[chosen], series)
-            second = Estimator.solve(replace(self, settings=settings), plan, part, len(again))
-            merged = invertibility.merged(solution.rows(again), second)
-            for whole, rows in zip(solution, merged, strict=True):
-                whole[again] = rows
-        return solution
+        return invertibility.search_again(self, plan, series, super().solve(plan, series, count))
 
     def estimate(self, rows: Row) -> tuple[Array, Array]:
         return implicit.maximum(self.problem, self.settings, rows)

@@ -10,7 +10,7 @@ from jax import Array
 from jaxvol.array_types import Floats, as_operand
 from jaxvol.data.series import Row, Series
 from jaxvol.errors import InputError
-from jaxvol.estimators.likelihood import host_objective
+from jaxvol.estimators.likelihood import host_objective, invertibility
 from jaxvol.estimators.likelihood.maximum_likelihood import MaximumLikelihood
 from jaxvol.estimators.log import log_arma
 from jaxvol.estimators.log.log_estimator import DensityFree
@@ -51,6 +51,9 @@ class ArmaEstimator(DensityFree):
         data = series, logs, means
         theta, loglik = in_blocks(log_arma.finish, problem, narrowed(plan, 6), data, found.theta)
         return found._replace(params=as_operand(theta), loglik=as_operand(loglik))
+
+    def solve(self, plan: Schedule, series: Series, count: int) -> Solution:
+        return invertibility.search_again(self, plan, series, super().solve(plan, series, count))
 
     def estimate(self, rows: Row) -> tuple[Array, Array]:
         return log_arma.estimate(self.problem, self.settings, rows)
