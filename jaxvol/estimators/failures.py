@@ -12,21 +12,19 @@ from jaxvol.solver.status import NO_ESTIMATE, Status
 
 def review(state: FittedState) -> None:
     """Warn of prices. Constraints that no series can meet are a fault of the arguments."""
-    warn_of_prices(
-        list(map(state.batch.panel.y.subject, np.flatnonzero(state.facts.like_prices).tolist()))
-    )
+    like_prices = np.flatnonzero(state.facts.like_prices).tolist()
+    warn_of_prices([state.batch.panel.y.subject(i) for i in like_prices])
     tried = np.flatnonzero(state.solution.status != Status.BAD_INPUT)
     if len(tried) and (state.solution.status[tried] == Status.INFEASIBLE).all():
         with precision():
-            raise infeasible(
-                constraint_values.violations(state.problem, state.solution.params[tried[0]])
-            )
+            broken = constraint_values.violations(state.problem, state.solution.params[tried[0]])
+        raise infeasible(broken)
 
 
 def infeasible(broken: str) -> InputError:
     """The error for a search that found no admissible point."""
     return InputError(
-        f"No parameters were found that satisfy fixed, bounds and constraints together. "
+        "No parameters were found that satisfy fixed, bounds and constraints together. "
         f"The nearest break: {broken}"
     )
 

@@ -50,12 +50,9 @@ class FittedState:
         facts: SeriesFacts,
         covariances: Floats | None = None,
     ) -> None:
-        self.batch, self.solution, self.facts, self.seen = batch, solution, facts, batch.panel
-        self.estimator, self.problem, self.model = (
-            batch.estimator,
-            batch.problem,
-            batch.problem.model,
-        )
+        self.batch, self.solution, self.facts = batch, solution, facts
+        self.estimator, self.problem = batch.estimator, batch.problem
+        self.model, self.seen = batch.problem.model, batch.panel
         if covariances is not None:
             self.covariances = covariances
 

@@ -36,7 +36,13 @@ def _evaluated(theta: Array, loglik: Array, slack: Array) -> Solution:
     params, binding = (
         xp.broadcast_to(x, (len(loglik), len(x))) for x in (theta, xp.abs(slack) < 1e-12)
     )
-    none = xp.zeros_like(status)
+    zeros = xp.zeros_like(status)
     return Solution(
-        params, loglik, status, xp.zeros_like(params, dtype=int), binding, 0.0 * none, none + 1
+        params=params,
+        loglik=loglik,
+        status=status,
+        bounds=xp.zeros_like(params, dtype=int),
+        binding=binding,
+        optimality=0.0 * zeros,
+        iterations=zeros + 1,
     )

@@ -64,7 +64,7 @@ class LinearEstimator(Estimator):
                 found = derivatives(problem, True, head(series, len(theta)), solution.params)
             precision = np.asarray(found.information)
         else:
-            precision = in_blocks(derivatives, problem, plan, series, theta)[1]
+            _, precision = in_blocks(derivatives, problem, plan, series, theta)
         return covariance(self.covariance, precision, precision, *self.active_set(solution))
 
     def note(self) -> str:
@@ -89,32 +89,43 @@ def solve_on_host(problem: Problem, settings: Settings, batch: Series) -> Soluti
 def _solution(problem: Problem, theta: Array, bounds: Array, loglik: Array) -> Solution:
     status = _status(theta)
     binding = xp.zeros((len(status), len(problem.constraint_kinds())), status) > 0
-    return Solution(theta.T, loglik, status, bounds.T, binding, 0.0 * status, 0 * status + 2)
+    return Solution(
+        theta.T,
+        loglik,
+        status,
+        bounds.T,
+        binding,
+        optimality=0.0 * status,
+        iterations=0 * status + 2,
+    )
 
 
 def estimates(
     problem: Problem, cpu: bool, settings: Settings, batch: Series
 ) -> tuple[Array, Array]:
     """The parameters, and -1, 0 or 1 for the bound that each is on, with the series last."""
+    # The number of the mean's parameters, 0 or 1. With none, ``mu`` is empty and sums to zero.
     means = int("mu" in problem.names)
-    y, weight = _columns(batch)
+    y, weight = _time_first(batch)
     lower, upper = (end[:, None] for end in (settings.lower, settings.upper))
     if problem.method == "linear_unconstrained":
         lower = xp.where(settings.narrowed[:, None], lower, -np.inf)
     mu = xp.clip((weight * y).sum(0) / weight.sum(0), lower[:means], upper[:means])
-    squares, variance = _squares(y - mu.sum(axis=0), weight)
+    squares, variance = _relative_squares(y - mu.sum(axis=0), weight)
 
     order = len(problem.names) - means - 1
     units = xp.concatenate([variance[None], 1 + xp.zeros((order, len(variance)), y)])
-    low, high = (_divided(end[means:], units) for end in (lower, upper))
+    low, high = (_bound_in_units(end[means:], units) for end in (lower, upper))
     # A positive intercept keeps the second stage's weights finite.
     margins = np.array([[p.margin] for p in problem.parameters[means:]], y.dtype)
     low = xp.where(low == 0, xp.minimum(margins, high), low)
+    # These coefficients give a constant variance, and so leave the first stage unweighted.
     flat = xp.concatenate([units[:1] ** 0, 0 * units[1:]])
-    first, _ = _least_squares(_moments(squares, weight, flat, cpu), low, high)
-    second, side = _least_squares(_moments(squares, weight, first, cpu), low, high)
+    first, _ = _least_squares(_cross_products(squares, weight, flat, cpu), low, high)
+    second, side = _least_squares(_cross_products(squares, weight, first, cpu), low, high)
 
-    exact = (side != 0) & ((side > 0) | (low == _divided(lower[means:], units)))
+    # An estimate on a bound is reported as that bound, free of the rounding of the units.
+    exact = (side != 0) & ((side > 0) | (low == _bound_in_units(lower[means:], units)))
     theta = xp.where(exact, xp.where(side > 0, upper[means:], lower[means:]), second * units)
     mean_side = (mu == upper[:means]).astype(int) - (mu == lower[:means])
     return xp.concatenate([mu, theta]), xp.concatenate([mean_side, side])
@@ -126,16 +137,17 @@ def derivatives(problem: Problem, cpu: bool, batch: Series, theta: Array) -> Der
     The mean has the variance of a sample mean, and is uncorrelated with the rest if z is symmetric.
     """
     means, theta = int("mu" in problem.names), theta.T
-    y, weight = _columns(batch)
-    squares, variance = _squares(y - theta[:means].sum(axis=0), weight)
+    y, weight = _time_first(batch)
+    squares, variance = _relative_squares(y - theta[:means].sum(axis=0), weight)
     units = xp.concatenate([variance[None], xp.full_like(theta[means + 1 :], 1.0)])
     beta, order = theta[means:] / units, len(units) - 1
-    moments = _moments(squares, weight, beta, cpu)
+    moments = _cross_products(squares, weight, beta, cpu)
     # Σ w z², Σ w z⁴ and Σ w are all quadratic forms in these moments.
     total = weight[order:].sum(axis=0)
     second, fourth = lanes.dot(beta, moments[:-1, -1]) / total, moments[-1, -1] / total
     precision = moments[:-1, :-1] / lanes.outer(units, units) / (fourth - second**2)
     if means:
+        # Put a row and a column for the mean in front.
         precision = xp.pad(precision[::-1, ::-1], 1, 1)[::-1, ::-1]
         first = xp.arange(len(precision), y) == 0
         precision = xp.where(
@@ -149,25 +161,25 @@ def _status(theta: Array) -> Array:
     return xp.where(xp.isfinite(theta).all(axis=0), int(Status.CONVERGED), int(Status.SINGULAR))
 
 
-def _divided(end: Array, units: Array) -> Array:
+def _bound_in_units(end: Array, units: Array) -> Array:
     """A limit in these units. An infinite one must not be divided, or its derivative is NaN."""
     return xp.where(xp.isinf(end), end, xp.where(xp.isinf(end), 0.0, end) / units)
 
 
-def _columns(batch: Series) -> tuple[Array, Array]:
+def _time_first(batch: Series) -> tuple[Array, Array]:
     """The observations and their weights, with time first. Padding has weight zero."""
     y = batch.rows.y.T
     real = (xp.arange(len(y), y)[:, None] < batch.length).astype(y.dtype)
     return y, real if batch.rows.weight is None else real * batch.rows.weight.T
 
 
-def _squares(resid: Array, weight: Array) -> tuple[Array, Array]:
+def _relative_squares(resid: Array, weight: Array) -> tuple[Array, Array]:
     """The squared residuals over their mean, and that mean."""
     variance = (weight * resid**2).sum(axis=0) / weight.sum(axis=0)
     return resid**2 / variance, variance
 
 
-def _moments(squares: Array, weight: Array, beta: Array, cpu: bool) -> Array:
+def _cross_products(squares: Array, weight: Array, beta: Array, cpu: bool) -> Array:
     """Σ w VV′/h², where V is Z followed by Y, and h = Z′beta."""
     order = len(beta) - 1
     if xp.on_host(squares, weight, beta):
@@ -185,7 +197,7 @@ def _moments(squares: Array, weight: Array, beta: Array, cpu: bool) -> Array:
             lags = [at(squares, time - lag) for lag in range(1, order + 1)]
             row = [jnp.ones_like(lags[0]), *lags, at(squares, time)]
             w, h = at(weight, time), sum(b * x for b, x in zip(beta, row, strict=False))
-            # As in ``sweep``, a row is added one step late, so that it is computed only once.
+            # As in ``filter.batch_pass``, a row is added one step late, so that it is computed only once.
             scale = w / jnp.where(w == 0, 1.0, h) ** 2
             return (
                 total + lanes.outer(scaled[0] * scaled[1:], scaled[1:]),
@@ -203,7 +215,8 @@ def _moments(squares: Array, weight: Array, beta: Array, cpu: bool) -> Array:
 def _least_squares(moments: Array, low: Array, high: Array) -> tuple[Array, Array]:
     """The coefficients within their limits, and -1, 0 or 1 for the limit that holds each."""
     matrix, target = moments[:-1, :-1], moments[:-1, -1]
-    # The programme only picks which limits bind. Solving again without them is exact and smooth.
+    # The quadratic programme only picks the bounds that bind. Solving again for the other
+    # coefficients is exact, and can be differentiated.
     given = matrix, target, low, high
     frozen, pull, lowest, highest = given if xp.on_host(given) else jax.lax.stop_gradient(given)
     factor, root = lanes.cholesky(frozen)

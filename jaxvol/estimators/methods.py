@@ -77,7 +77,9 @@ def estimator_for(
     given_model: Model | None = None,
 ) -> Estimator:
     """Set up the method of a problem that is already checked. The arguments are ``Estimator``'s."""
-    kind, given_model = estimator_class(problem.method, problem.model), given_model or problem.model
+    kind = estimator_class(problem.method, problem.model)
+    if given_model is None:
+        given_model = problem.model
     if mean_size(problem):
         return MeanFirst(problem, settings, covariance, given_model, kind)
     return kind(problem, settings, covariance, given_model)

@@ -25,62 +25,6 @@ from jaxvol.solver.status import Status
 from jaxvol.stats import block_bootstrap
 
 
-def _estimate(problem: Problem, series: Series, weight: Array) -> tuple[Array, Array]:
-    """One series' parameters and ``Status``. Padding has weight zero."""
-    y, gaps = series.rows.y, jnp.asarray(series.rows.dt)
-    dt = gaps[0]
-    mu = [jnp.average(y, weights=weight) / dt] if "mu" in problem.names else []
-    squares = (y - sum(mu) * dt) ** 2
-    # In units of their mean, the squares' products cannot overflow.
-    unit = jnp.average(squares, weights=weight)
-    squares /= unit
-    m4 = jnp.average(squares**2, weights=weight) / 3
-    e1 = jnp.average(squares[1:] * squares[:-1], weights=weight[1:])
-    theta, omega, alpha = GARCHDiffusion.from_moments({"M2": 1.0, "M4": m4, "E1": e1}, dt).values()
-    verdicts = {
-        Status.BAD_INPUT: (series.used(0) & (jnp.abs(gaps - dt) > checks.SAME_GAP * dt)).any(),
-        Status.NOT_FINITE: ~jnp.isfinite(m4 + e1),
-        Status.NO_EXCESS_KURTOSIS: m4 <= 1,
-        Status.NO_CLUSTERING: e1 <= 1,
-        Status.NO_DECAY: m4 <= e1,
-    }
-    status = jnp.select(list(verdicts.values()), list(map(int, verdicts)), int(Status.CONVERGED))
-    params = jnp.stack([*mu, theta, omega * unit / dt, alpha])
-    return jnp.where(status == Status.CONVERGED, params, jnp.nan), status
-
-
-def _weights(series: Series) -> Array:
-    weight = series.rows.weight
-    return jnp.where(series.used(0), jnp.ones_like(series.rows.y) if weight is None else weight, 0)
-
-
-def _solve(
-    problem: Problem, width: int, cpu: bool, settings: Settings, batch: Series, count: Array
-) -> Solution:
-    theta, status = jax.vmap(lambda one: _estimate(problem, one, _weights(one)))(batch)
-    defined = status == Status.CONVERGED
-    # The filter costs far more than the estimator, and is spared the series that have no estimate.
-    batch = batch._replace(length=jnp.where(defined, batch.length, 0))
-    loglik = jnp.where(defined, likelihood.logliks(problem, cpu, batch, theta.T), jnp.nan)
-    bounds, binding = jnp.zeros(theta.shape, int), jnp.zeros((len(theta), 0), bool)
-    return Solution(theta, loglik, status, bounds, binding, 0 * loglik, 0 * status + 1)
-
-
-def _influence(problem: Problem, cpu: bool, batch: Series, theta: Array) -> tuple[Array, Array]:
-    """Each row's share in the estimates' error, to first order, and each series' length.
-
-    That is the estimator's gradient times the row's centred products, which is also the
-    derivative with respect to its weight. The weights count as frequencies.
-    """
-
-    def one(series: Series) -> Array:
-        weight = _weights(series)
-        slopes, _ = jax.jacrev(partial(_estimate, problem, series), has_aux=True)(weight)
-        return jnp.asarray(slopes * jnp.sqrt(weight)).T
-
-    return jax.vmap(one)(batch), batch.length
-
-
 class MomentEstimator(Estimator):
     """Inverts M2, M4 and E1, with standard errors from the moving block bootstrap."""
 
@@ -117,3 +61,61 @@ class MomentEstimator(Estimator):
             f"Method: {self.problem.method}. Standard errors: moving block bootstrap, with the "
             "block length of Politis and White."
         )
+
+
+def _estimate(problem: Problem, series: Series, weight: Array) -> tuple[Array, Array]:
+    """One series' parameters and ``Status``. Padding has weight zero."""
+    y, gaps = series.rows.y, jnp.asarray(series.rows.dt)
+    dt = gaps[0]
+    mu = [jnp.average(y, weights=weight) / dt] if "mu" in problem.names else []
+    squares = (y - sum(mu) * dt) ** 2
+    # In units of their mean, the squares' products cannot overflow.
+    unit = jnp.average(squares, weights=weight)
+    squares /= unit
+    m4 = jnp.average(squares**2, weights=weight) / 3
+    e1 = jnp.average(squares[1:] * squares[:-1], weights=weight[1:])
+    theta, omega, alpha = GARCHDiffusion.from_moments({"M2": 1.0, "M4": m4, "E1": e1}, dt).values()
+    failures = {
+        Status.BAD_INPUT: (series.used(0) & (jnp.abs(gaps - dt) > checks.SAME_GAP * dt)).any(),
+        Status.NOT_FINITE: ~jnp.isfinite(m4 + e1),
+        Status.NO_EXCESS_KURTOSIS: m4 <= 1,
+        Status.NO_CLUSTERING: e1 <= 1,
+        Status.NO_DECAY: m4 <= e1,
+    }
+    status = jnp.select(list(failures.values()), list(map(int, failures)), int(Status.CONVERGED))
+    params = jnp.stack([*mu, theta, omega * unit / dt, alpha])
+    return jnp.where(status == Status.CONVERGED, params, jnp.nan), status
+
+
+def _weights(series: Series) -> Array:
+    weight = series.rows.weight
+    return jnp.where(series.used(0), jnp.ones_like(series.rows.y) if weight is None else weight, 0)
+
+
+def _solve(
+    problem: Problem, width: int, cpu: bool, settings: Settings, batch: Series, count: Array
+) -> Solution:
+    theta, status = jax.vmap(lambda one: _estimate(problem, one, _weights(one)))(batch)
+    defined = status == Status.CONVERGED
+    # The filter costs far more than the estimator, and is spared the series that have no estimate.
+    batch = batch._replace(length=jnp.where(defined, batch.length, 0))
+    loglik = jnp.where(defined, likelihood.logliks(problem, cpu, batch, theta.T), jnp.nan)
+    bounds, binding = jnp.zeros(theta.shape, int), jnp.zeros((len(theta), 0), bool)
+    return Solution(
+        theta, loglik, status, bounds, binding, optimality=0 * loglik, iterations=0 * status + 1
+    )
+
+
+def _influence(problem: Problem, cpu: bool, batch: Series, theta: Array) -> tuple[Array, Array]:
+    """Each row's share in the estimates' error, to first order, and each series' length.
+
+    That is the estimator's gradient times the row's centred products, which is also the
+    derivative with respect to its weight. The weights count as frequencies.
+    """
+
+    def one(series: Series) -> Array:
+        weight = _weights(series)
+        slopes, _ = jax.jacrev(partial(_estimate, problem, series), has_aux=True)(weight)
+        return jnp.asarray(slopes * jnp.sqrt(weight)).T
+
+    return jax.vmap(one)(batch), batch.length

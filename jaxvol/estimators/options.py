@@ -7,7 +7,7 @@ from typing import Any, Self
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvol.array_types import BoundsLike, ParamsLike
+from jaxvol.array_types import BoundsLike, ParamsLike, as_operand
 from jaxvol.data import checks
 from jaxvol.data.keywords import unknown_keyword
 from jaxvol.data.named_values import by_name, within
@@ -58,15 +58,18 @@ class FitOptions:
     @property
     def given(self) -> list[str]:
         """The names of the options, apart from ``method``, that differ from their defaults."""
-        pairs = ((field, getattr(self, field.name)) for field in fields(self)[1:])
-        return [
-            field.name
-            for field, value in pairs
-            if (value is not None if field.default is None else value != field.default)
-        ]
+        names = []
+        for name, default in _DEFAULTS.items():
+            value = getattr(self, name)
+            # An array cannot be compared with None by ``!=``.
+            differs = value is not None if default is None else value != default
+            if differs:
+                names.append(name)
+        return names
 
 
 OPTION_NAMES = tuple(field.name for field in fields(FitOptions))
+_DEFAULTS = {field.name: field.default for field in fields(FitOptions) if field.name != "method"}
 
 
 def read_settings(problem: Problem, options: FitOptions) -> Settings:
@@ -76,7 +79,7 @@ def read_settings(problem: Problem, options: FitOptions) -> Settings:
     """
     parameters, names = problem.parameters, problem.names
     lower, upper = np.array([(p.lower, p.upper) for p in parameters], float).T.copy()
-    narrowed, begin = np.zeros(len(names), bool), np.full(len(names), np.nan)
+    narrowed, start = np.zeros(len(names), bool), np.full(len(names), np.nan)
     for name, pair in by_name("bounds", options.bounds, names).items():
         i = names.index(name)
         (lower[i], upper[i]), narrowed[i] = _range(parameters[i], pair), True
@@ -88,7 +91,7 @@ def read_settings(problem: Problem, options: FitOptions) -> Settings:
         i = names.index(name)
         value = checks.number(f"start[{name!r}]", value)
         if lower[i] < upper[i]:
-            begin[i] = within(f"start[{name!r}]", value, lower[i], upper[i])
+            start[i] = within(f"start[{name!r}]", value, lower[i], upper[i])
     if (lower == upper).all():
         require_constraints("fixed", problem, lower)
     dtype, tolerance = jnp.result_type(float), options.tolerance
@@ -96,13 +99,17 @@ def read_settings(problem: Problem, options: FitOptions) -> Settings:
         tolerance = 1e-6 if dtype == np.float64 else 1e-2
     if checks.number("tolerance", tolerance, positive=True) > 0.1:
         raise InputError(f"tolerance is in standard errors, and at most 0.1; got {tolerance}.")
-    vectors: list[Any] = [
-        *(lower.astype(dtype), upper.astype(dtype), narrowed, begin.astype(dtype)),
-        np.asarray(tolerance, dtype),
-        np.int32(checks.integer("max_iterations", options.max_iterations, 1, 10**6)),
-        np.int32(SEARCHES.index(checks.choice("search", options.search, SEARCHES))),
-    ]
-    return Settings(*vectors)
+    max_iterations = checks.integer("max_iterations", options.max_iterations, 1, 10**6)
+    search = checks.choice("search", options.search, SEARCHES)
+    return Settings(
+        lower=as_operand(lower.astype(dtype)),
+        upper=as_operand(upper.astype(dtype)),
+        narrowed=as_operand(narrowed),
+        start=as_operand(start.astype(dtype)),
+        tolerance=as_operand(np.asarray(tolerance, dtype)),
+        max_iterations=as_operand(np.int32(max_iterations)),
+        search=as_operand(np.int32(SEARCHES.index(search))),
+    )
 
 
 def _range(parameter: Parameter, pair: Any) -> tuple[float, float]:

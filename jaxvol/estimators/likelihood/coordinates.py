@@ -41,20 +41,23 @@ class Coordinates:
 
     def to_params(self, x: Array) -> Array:
         """Parameters in the user's units."""
-        plain = self._flip(x) / self._sizes
+        plain = self._invert_reciprocals(x) / self._sizes
         return jnp.where(
             self.settings.narrowed, plain * self._units, self.rescale(plain, self.scale)
         )
 
     def from_params(self, theta: Array) -> Array:
         """The inverse of ``to_params``."""
-        return self._from(theta, self.rescale(theta, 1 / self.scale))
+        return self._to_coordinates(theta, self.rescale(theta, 1 / self.scale))
 
     def box(self) -> tuple[Array, Array]:
         """The lowest and highest value of each coordinate."""
-        low, high = (end * self._sizes / self._units for end in self.settings[:2])
+        ends = self.settings.lower, self.settings.upper
+        low, high = (end * self._sizes / self._units for end in ends)
         inside = np.array([(p.lower + p.margin, p.upper - p.margin) for p in self.parameters]).T
-        lower, upper = (self._flip(jnp.clip(end.astype(low.dtype), low, high)) for end in inside)
+        lower, upper = (
+            self._invert_reciprocals(jnp.clip(end.astype(low.dtype), low, high)) for end in inside
+        )
         return jnp.where(self._reciprocal, upper, lower), jnp.where(self._reciprocal, lower, upper)
 
     def starts(self) -> Array:
@@ -66,7 +69,7 @@ class Coordinates:
         """The same in these coordinates, inside the box."""
 
         def place(start: Array) -> Array:
-            return self._from(self.rescale(start, self.scale), start)
+            return self._to_coordinates(self.rescale(start, self.scale), start)
 
         return jnp.clip(jax.vmap(place)(self.starts()), *self.box())
 
@@ -85,12 +88,12 @@ class Coordinates:
             lambda params: jnp.asarray(model.collapsed(params, self.summary, lowest_variance)),
         )
 
-    def _from(self, theta: Array, standardized: Array) -> Array:
+    def _to_coordinates(self, theta: Array, standardized: Array) -> Array:
         """The coordinates of parameters that are given in the user's units and for a scale of 1."""
         plain = jnp.where(self.settings.narrowed, theta / self._units, standardized)
-        return self._flip(plain * self._sizes)
+        return self._invert_reciprocals(plain * self._sizes)
 
-    def _flip(self, vector: Array) -> Array:
+    def _invert_reciprocals(self, vector: Array) -> Array:
         if not self._reciprocal.any():
             return vector
         # The other entries may be zero, and must not reach the division or its derivative.

@@ -1,13 +1,13 @@
 """The solver as a pure function of one series, for use under ``jit``, ``vmap`` and ``grad``."""
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxvol.array_types import PyTree, as_operand
 from jaxvol.data.series import Row, Series
 from jaxvol.estimators.likelihood import invertibility, queue
 from jaxvol.filter.problem import Problem
@@ -21,8 +21,8 @@ from jaxvol.solver.status import LAST_CERTIFIED, Status
 
 def maximum(problem: Problem, settings: Settings, rows: Row) -> tuple[Array, Array]:
     """The parameters that maximise the likelihood, and the ``Status``."""
-    params, _, status, *_ = _solve(problem, jax.lax.stop_gradient(settings), rows)
-    return params, status
+    solution = _solve(problem, jax.lax.stop_gradient(settings), rows)
+    return solution.params, solution.status
 
 
 def certified(params: Array, status: Array, rows: Row) -> tuple[Array, Array]:
@@ -53,12 +53,16 @@ def _solve_primal(problem: Problem, settings: Settings, rows: Row) -> Solution:
 
     # Under vmap the series join one queue, where a mapped loop would wait for the slowest.
     @solve_all.def_vmap
-    def _(size: int, mapped: Any, settings: Settings, rows: Row) -> tuple[Solution, Any]:
+    def solve_mapped(
+        size: int, mapped: PyTree, settings: Settings, rows: Row
+    ) -> tuple[Solution, PyTree]:
+        _, mapped_rows = mapped
+
         def merge(x: Array, is_mapped: bool) -> Array:
             x = x if is_mapped else jnp.broadcast_to(x, (size, *x.shape))
             return x.reshape(-1, x.shape[-1])
 
-        solution = solve_all(settings, jax.tree.map(merge, rows, mapped[1]))
+        solution = solve_all(settings, jax.tree.map(merge, rows, mapped_rows))
         solution = jax.tree.map(lambda x: x.reshape(size, len(x) // size, *x.shape[1:]), solution)
         return solution, jax.tree.map(lambda _: True, solution)
 
@@ -75,47 +79,51 @@ def _solve_jvp(
     problem: Problem, primals: tuple[Settings, Row], tangents: tuple[Settings, Row]
 ) -> tuple[Solution, Solution]:
     """Differentiate the first-order conditions, with whatever binds held binding."""
-    settings, rows = primals
+    (settings, rows), (_, rows_tangent) = primals, tangents
     solution = _solve(problem, settings, rows)
     theta, model = solution.params, problem.model
 
-    def outputs(theta: Array, rows: Row) -> tuple[Array, Array]:
+    def loss_and_residuals(theta: Array, rows: Row) -> tuple[Array, Array]:
         series = Series(rows, jnp.int32(len(rows.y)))
         summary = model.summarize(series)
         output = run_filter(model, problem.named(theta), series, summary)[1]
         return -output.loglik.sum(), output.resid / summary.scale
 
     # At a kink, some residuals are zero and stay so.
-    corners = len(model.kinks(problem.regressors))
-    closeness, nearest = jax.lax.top_k(-jnp.abs(outputs(theta, rows)[1]), corners)
+    kinks = len(model.kinks(problem.regressors))
+    closeness, nearest = jax.lax.top_k(-jnp.abs(loss_and_residuals(theta, rows)[1]), kinks)
     # The statuses that concern invertibility do not say whether there is a kink.
     may_be_kink = (solution.status == Status.AT_KINK) | (solution.status < Status.CONVERGED)
     at_kink = may_be_kink & (-closeness < np.finfo(theta.dtype).eps ** 0.35)
-    holds = jnp.concatenate([solution.bounds != 0, solution.binding, at_kink])
+    is_active = jnp.concatenate([solution.bounds != 0, solution.binding, at_kink])
 
-    def limits(theta: Array, rows: Row) -> Array:
-        resid = outputs(theta, rows)[1][nearest]
-        return holds * jnp.concatenate([theta, problem.constraint_values(theta), resid])
+    def active_constraints(theta: Array, rows: Row) -> Array:
+        resid = loss_and_residuals(theta, rows)[1][nearest]
+        return is_active * jnp.concatenate([theta, problem.constraint_values(theta), resid])
 
     def conditions(theta: Array, multipliers: Array, rows: Row) -> Array:
-        slope = jax.grad(lambda at: outputs(at, rows)[0] + multipliers @ limits(at, rows))(theta)
-        return jnp.concatenate([slope, limits(theta, rows)])
+        def lagrangian(at: Array) -> Array:
+            return loss_and_residuals(at, rows)[0] + multipliers @ active_constraints(at, rows)
 
-    k, none = len(theta), jnp.zeros(len(holds), theta.dtype)
-    plain = jax.jacfwd(conditions)(theta, none, rows)
+        return jnp.concatenate([jax.grad(lagrangian)(theta), active_constraints(theta, rows)])
+
+    # The multipliers follow by least squares from the gradient of the loss.
+    k, no_multipliers = len(theta), jnp.zeros(len(is_active), theta.dtype)
+    plain = jax.jacfwd(conditions)(theta, no_multipliers, rows)
     units = _inverse_sizes(jnp.abs(jnp.diag(plain[:k])))
     normals = plain[k:] * units
     norms = _inverse_sizes((normals**2).sum(axis=1))
-    slope = conditions(theta, none, rows)[:k] * units
+    slope = conditions(theta, no_multipliers, rows)[:k] * units
     multipliers = -norms * (jnp.linalg.pinv((normals * norms[:, None]).T) @ slope)
 
+    # The pseudo-inverse allows for the zero rows of whatever does not bind.
     scales = jnp.concatenate([units, norms])
     left = jax.jacfwd(conditions)(theta, multipliers, rows) * scales[:, None] * units
-    matrix = jnp.concatenate([left, jnp.pad(left[k:].T, ((0, len(holds)), (0, 0)))], axis=1)
-    push = jax.jvp(lambda rows: conditions(theta, multipliers, rows), (rows,), (tangents[1],))[1]
+    matrix = jnp.concatenate([left, jnp.pad(left[k:].T, ((0, len(is_active)), (0, 0)))], axis=1)
+    push = jax.jvp(lambda rows: conditions(theta, multipliers, rows), (rows,), (rows_tangent,))[1]
     change = -units * (jnp.linalg.pinv(matrix)[:k] @ (scales * push))
-    still: Solution = jax.tree.map(_zero_tangent, solution)
-    return solution, still._replace(params=change)
+    zeros: Solution = jax.tree.map(_zero_tangent, solution)
+    return solution, zeros._replace(params=change)
 
 
 def _inverse_sizes(squares: Array) -> Array:
@@ -123,5 +131,7 @@ def _inverse_sizes(squares: Array) -> Array:
     return jax.lax.stop_gradient(jnp.where(squares > 0, squares, 1.0)) ** -0.5
 
 
-def _zero_tangent(x: Array) -> Any:
-    return jnp.zeros_like(x) if x.dtype.kind == "f" else np.zeros(x.shape, jax.dtypes.float0)
+def _zero_tangent(x: Array) -> Array:
+    if x.dtype.kind == "f":
+        return jnp.zeros_like(x)
+    return as_operand(np.zeros(x.shape, jax.dtypes.float0))

@@ -6,13 +6,14 @@ EGARCH gets there in short samples through a negative alpha.
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxvol.array_types import as_operand
 from jaxvol.data.series import Series
 from jaxvol.estimators.estimator import Estimator
 from jaxvol.filter.problem import Problem
@@ -23,7 +24,7 @@ from jaxvol.solver.solution import Solution
 from jaxvol.solver.status import LAST_CERTIFIED, Status
 
 
-def tightened(problem: Problem, settings: Settings) -> tuple[Settings, Any]:
+def tightened(problem: Problem, settings: Settings) -> tuple[Settings, Array]:
     """The settings under the model's ``invertibility_bounds``, and whether those change a range.
 
     A range of the user's that leaves no room above zero stays as it is.
@@ -35,7 +36,7 @@ def tightened(problem: Problem, settings: Settings) -> tuple[Settings, Any]:
     # The user's start has led astray, so the model's own are tried too.
     search = xp.maximum(settings.search, np.int32(SEARCHES.index("auto")))
     changed = settings._replace(lower=lower, narrowed=settings.narrowed | raised)
-    return changed._replace(start=start, search=search), raised.any()
+    return changed._replace(start=start, search=search), as_operand(raised.any())
 
 
 def merged(first: Solution, second: Solution) -> Solution:
@@ -70,6 +71,24 @@ def search_again(
     return solution
 
 
+class _Progress(NamedTuple):
+    """The state between the two searches of ``solve``.
+
+    Attributes
+    ----------
+    is_first
+        Whether the coming search is the first.
+    wanted
+        The series that it is for, of shape (series,).
+    solution
+        The result so far.
+    """
+
+    is_first: Array
+    wanted: Array
+    solution: Solution
+
+
 def solve(
     problem: Problem,
     search: Callable[[Settings, Series, Array], Solution],
@@ -83,17 +102,18 @@ def solve(
     tighter, is_tighter = tightened(problem, settings)
     once = jax.jit(search)
 
-    def turn(carry: tuple[Array, Array, Solution]) -> Any:
-        is_first, wanted, so_far = carry
+    def turn(progress: _Progress) -> _Progress:
+        is_first, wanted, so_far = progress
         own = jax.tree.map(lambda a, b: jnp.where(is_first, a, b), settings, tighter)
+        # A search takes the first series of its batch, so the wanted ones go in front.
         order = jnp.argsort(~wanted, stable=True)
         found = once(own, jax.tree.map(lambda x: x[order], batch), wanted.sum(dtype=jnp.int32))
         found = jax.tree.map(lambda x: x[jnp.argsort(order)], found)
         found = jax.tree.map(lambda a, b: jnp.where(is_first, a, b), found, merged(so_far, found))
         again = wanted & is_first & is_tighter & (found.status == Status.NOT_INVERTIBLE)
-        return jnp.zeros((), bool), again, found
+        return _Progress(jnp.zeros((), bool), again, found)
 
     blank = jax.tree.map(jnp.zeros_like, once.eval_shape(settings, batch, count))
-    start = jnp.ones((), bool), jnp.arange(len(batch.length)) < count, blank
-    solution: Solution = jax.lax.while_loop(lambda carry: carry[1].any(), turn, start)[2]
-    return solution
+    start = _Progress(jnp.ones((), bool), jnp.arange(len(batch.length)) < count, blank)
+    end: _Progress = jax.lax.while_loop(lambda progress: progress.wanted.any(), turn, start)
+    return end.solution

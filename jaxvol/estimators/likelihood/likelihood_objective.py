@@ -22,7 +22,8 @@ from jaxvol.solver.status import Status
 _EVIDENCE = 12.0
 _EXCESS = 1.7
 _NORMAL_ENTROPY = 0.5 * math.log(2 * math.pi * math.e)
-# Where a filter is not invertible the likelihood is chaotic. A run still there by now stays.
+# Where a filter is not invertible the likelihood is chaotic. A run that is still there after so
+# many iterations is ended.
 _PATIENCE = 100
 
 
@@ -90,6 +91,7 @@ class LikelihoodObjective(Objective):
         return xp.where(ended, xp.where(shrunk, int(Status.COLLAPSED), status), run.status)
 
     def weakly_supported(self, run: Descent) -> Array:
+        # The loss of normal errors with a constant variance is their number times their entropy.
         count = self.length - self.problem.model.skip
         constant_variance = count * (xp.log(self.scale) + _NORMAL_ENTROPY)
         gain = constant_variance - run.point.loss

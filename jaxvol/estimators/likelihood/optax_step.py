@@ -6,12 +6,13 @@ whose bottom is about one unit away. Acceptance and the certificate stay the sol
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxvol.array_types import PyTree
 from jaxvol.data.series import Series
 from jaxvol.estimators.likelihood.coordinates import Coordinates
 from jaxvol.filter.problem import Problem
@@ -21,19 +22,60 @@ from jaxvol.runtime import lanes
 from jaxvol.solver.settings import Settings
 from jaxvol.solver.steps import Proposal, Quadratic, Region
 
+if TYPE_CHECKING:
+    from optax import GradientTransformation
+
+# From the solver's quadratic model and its proposal to the step to try, of shape (k, lanes).
+StepChooser = Callable[[Quadratic, Proposal], Array]
+
 _MOST_UPDATES = 100
+
+
+class _Iterate(NamedTuple):
+    """The optimiser's progress on one series.
+
+    Attributes
+    ----------
+    u, value, gradient
+        The current point, of shape (k,), the change in the loss since the origin, and its gradient.
+    state
+        The optimiser's own.
+    best, lowest
+        The lowest point so far, and its value.
+    updates
+        How many updates have been made.
+    """
+
+    u: Array
+    value: Array
+    gradient: Array
+    state: PyTree
+    best: Array
+    lowest: Array
+    updates: Array | int
 
 
 def optax_step(
     problem: Problem, settings: Settings, batch: Series, summaries: SampleStatistics, region: Region
-) -> Callable[[Quadratic, Proposal], Array]:
+) -> StepChooser:
     """The function that replaces each proposed step, for a batch with the series last."""
 
-    def one(series: Series, summary: SampleStatistics, *arrays: Array) -> Array:
-        x, gradient, root, step, response, multipliers, lower, upper = arrays
+    def one(
+        series: Series,
+        summary: SampleStatistics,
+        x: Array,
+        gradient: Array,
+        root: Array,
+        step: Array,
+        response: Array,
+        multipliers: Array,
+        lower: Array,
+        upper: Array,
+    ) -> Array:
         coordinates = Coordinates(problem, settings, summary)
         response = jnp.where((lower < upper)[:, None] & (lower < upper), response, 0.0)
         distance = jnp.sqrt(jnp.maximum(gradient @ response @ gradient, 1e-30))
+        # The part of the step that reaches the binding constraints stays as it was proposed.
         origin = x + step + response @ gradient
         basis = distance * jnp.linalg.solve(root.T, response).T
 
@@ -49,51 +91,58 @@ def optax_step(
         best = _minimise(problem.optimizer, lagrangian, jnp.zeros_like(x), distance < 1e-3)
         return place(best) - x
 
-    def replace(model: Quadratic, proposal: Proposal) -> Array:
+    def choose_step(model: Quadratic, proposal: Proposal) -> Array:
         return lanes.over_lanes(one)(
             batch,
             summaries,
-            *(model.x, model.gradient, model.root, proposal.step, proposal.response),
+            model.x,
+            model.gradient,
+            model.root,
+            proposal.step,
+            proposal.response,
             proposal.multipliers[len(model.x) :],
             jnp.maximum(region.lower, model.x - model.radius),
             jnp.minimum(region.upper, model.x + model.radius),
         )
 
-    return replace
+    return choose_step
 
 
-def _minimise(optimizer: Any, loss: Callable[[Array], Array], origin: Array, close: Array) -> Array:
+def _minimise(
+    optimizer: "GradientTransformation", loss: Callable[[Array], Array], origin: Array, close: Array
+) -> Array:
     """The lowest point that the optimiser visits."""
     import optax
 
     optimizer = optax.with_extra_args_support(optimizer)
     level, slope = jax.value_and_grad(loss)(origin)
 
-    def fall(u: Array) -> tuple[Array, Array]:
+    def loss_change(u: Array) -> tuple[Array, Array]:
         value, gradient = jax.value_and_grad(loss)(u)
         # Close to the maximum a difference of losses is rounding error, but the slopes are not.
         return jnp.where(close, (slope + gradient) @ u / 2, value - level), gradient
 
     def jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-        value, gradient = fall(primals[0])
+        value, gradient = loss_change(primals[0])
         return value, gradient @ tangents[0]
 
-    value_fn = jax.custom_jvp(lambda u: fall(u)[0])
+    value_fn = jax.custom_jvp(lambda u: loss_change(u)[0])
     value_fn.defjvp(jvp)
 
-    def update(carry: Any) -> Any:
-        u, value, gradient, state, best, lowest, count = carry
+    def update(now: _Iterate) -> _Iterate:
         change, state = optimizer.update(
-            gradient, state, u, value=value, grad=gradient, value_fn=value_fn
+            now.gradient, now.state, now.u, value=now.value, grad=now.gradient, value_fn=value_fn
         )
-        value, gradient = fall(u + change)
-        best, lowest = lanes.select(value < lowest, (u + change, value), (best, lowest))
-        return u + change, value, gradient, state, best, lowest, count + 1
+        value, gradient = loss_change(now.u + change)
+        best, lowest = lanes.select(
+            value < now.lowest, (now.u + change, value), (now.best, now.lowest)
+        )
+        return _Iterate(now.u + change, value, gradient, state, best, lowest, now.updates + 1)
+
+    def goes_on(now: _Iterate) -> Array:
+        return (now.gradient @ now.gradient > 1e-3) & (now.updates < _MOST_UPDATES)
 
     zero = jnp.zeros_like(level)
-    best: Array = jax.lax.while_loop(
-        lambda carry: (carry[2] @ carry[2] > 1e-3) & (carry[-1] < _MOST_UPDATES),
-        update,
-        (origin, zero, slope, optimizer.init(origin), origin, zero, 0),
-    )[4]
-    return best
+    start = _Iterate(origin, zero, slope, optimizer.init(origin), origin, zero, 0)
+    end: _Iterate = jax.lax.while_loop(goes_on, update, start)
+    return end.best

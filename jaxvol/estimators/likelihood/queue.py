@@ -54,14 +54,16 @@ def solve(
     The batch's size is a multiple of ``width``, the number of lanes. Rows of the solution past
     ``count`` mean nothing.
     """
-    batch, weight = likelihood_objective.with_unit_weights(batch)
+    batch, mean_weight = likelihood_objective.with_unit_weights(batch)
     summaries, starts = _prepare(problem, width, cpu, settings, batch, count)
     size, start_count = starts.shape[:2]
     space = search_space(problem)
     slots = search.slots(space, start_count)
+    # The number of possible jobs, and so an index at which ``_store`` writes nothing.
     nowhere = size * slots
 
     def iterate(queue: _Queue) -> _Queue:
+        # Idle lanes take the next jobs.
         idle = ~queue.busy
         place = queue.taken + _count_before(idle)
         takes = idle & (place < queue.listed)
@@ -74,11 +76,13 @@ def solve(
         # Lanes left idle start afresh too, so that they never prolong the solver's inner loops.
         run = lanes.select(idle, search.begin(space, x), queue.run)
 
+        # Every busy lane makes one iteration of the solver.
         length, summary = _fetch((batch.length, summaries), series)
         data = Series(rows, jnp.where(busy, length, 0))
         objective = TracedObjective(problem, settings, data, summary, cpu)
         run, wanted = search.advance(objective, run, first, start_count)
 
+        # Finished runs are recorded, and a series' first run lists the further ones that it wants.
         done = busy & (run.status != Status.RUNNING)
         endings = _store(queue.endings, jnp.where(done, job, nowhere), search.ending(run))
         wanted &= done & (slot == 0)
@@ -106,7 +110,7 @@ def solve(
     endings = jax.tree.map(lambda x: x.reshape(size, slots, *x.shape[1:]), queue.endings)
     everything = TracedObjective(problem, settings, *lanes.series_last((batch, summaries)), cpu)
     solution = search.conclude(everything, lanes.series_last(endings))
-    return solution._replace(loglik=solution.loglik * weight)
+    return solution._replace(loglik=solution.loglik * mean_weight)
 
 
 def _prepare(
@@ -127,6 +131,7 @@ def _load(rows: Row, source: Row, series: Array, wanted: Array) -> Row:
     if len(source.y) == 1:
         return rows
     ranks = jnp.cumsum(wanted, dtype=jnp.int32)
+    # The numbers of the wanted lanes come first in ``order``, which takes no sorting.
     order = (ranks[:, None] <= jnp.arange(len(series))).sum(axis=0)
 
     def load_one(turn: Array, rows: Row) -> Row:
@@ -150,7 +155,10 @@ def _fetch(table: Tree, *index: Array) -> Tree:
 
 def _store(table: Tree, index: Array, values: Tree) -> Tree:
     """Write each lane's values to its row of a table. An index past the end writes nothing."""
-    put = lambda rows, new: rows.at[index].set(new, mode="drop")  # noqa: E731
+
+    def put(rows: Array, new: Array) -> Array:
+        return rows.at[index].set(new, mode="drop")
+
     stored: Tree = jax.tree.map(put, table, lanes.series_first(values))
     return stored
 

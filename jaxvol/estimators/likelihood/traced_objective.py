@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jax import Array
 from jaxvol.data.series import Series
 from jaxvol.estimators.likelihood.coordinates import Coordinates
 from jaxvol.estimators.likelihood.likelihood_objective import LikelihoodObjective
-from jaxvol.estimators.likelihood.optax_step import optax_step
+from jaxvol.estimators.likelihood.optax_step import StepChooser, optax_step
 from jaxvol.filter import batch_pass
 from jaxvol.filter.passes import scan_lanes
 from jaxvol.filter.problem import Problem
@@ -43,16 +43,16 @@ class TracedObjective(LikelihoodObjective):
         self.equality = jnp.array(self.space.equality)
 
     def candidates(self) -> Array:
-        return self._each(Coordinates.candidates)
+        return self._in_each_lane(Coordinates.candidates)
 
     def with_users_start(self, x: Array) -> Array:
-        return self._each(Coordinates.with_users_start, x)
+        return self._in_each_lane(Coordinates.with_users_start, x)
 
     def box(self) -> tuple[Array, Array]:
-        return self._each(Coordinates.box)
+        return self._in_each_lane(Coordinates.box)
 
     def to_params(self, x: Array) -> Array:
-        return self._each(Coordinates.to_params, x)
+        return self._in_each_lane(Coordinates.to_params, x)
 
     def params_with_jacobian(self, x: Array) -> tuple[Array, Array]:
         return self._with_jacobian(lambda theta: theta, x)
@@ -67,12 +67,14 @@ class TracedObjective(LikelihoodObjective):
         return self._scan(batch_pass.sweep, theta)
 
     def collapsed(self, x: Array, lowest_variance: Array) -> Array:
-        return self._each(Coordinates.collapsed, self.to_params(x), lowest_variance)
+        return self._in_each_lane(Coordinates.collapsed, self.to_params(x), lowest_variance)
 
     def nearest_cusp(self, value: Array) -> Array:
         return lanes.over_lanes(self.problem.model.nearest_cusp)(value, self.series)
 
-    def iterate(self, iteration: Callable[[Any], Descent], region: Region) -> Descent:
+    def iterate(
+        self, iteration: Callable[[StepChooser | None], Descent], region: Region
+    ) -> Descent:
         replace_step = None
         if self.problem.optimizer is not None:
             replace_step = optax_step(
@@ -80,7 +82,7 @@ class TracedObjective(LikelihoodObjective):
             )
         return native(partial(iteration, replace_step), cpu=self.cpu)
 
-    def _each(self, function: Callable[..., Result], *arguments: Array) -> Result:
+    def _in_each_lane(self, function: Callable[..., Result], *arguments: Array) -> Result:
         """``function(coordinates, *arguments)`` for the series in each lane."""
 
         def one(summary: SampleStatistics, *arguments: Array) -> Result:
@@ -93,8 +95,12 @@ class TracedObjective(LikelihoodObjective):
 
     def _with_jacobian(self, function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
         def one(coordinates: Coordinates, x: Array) -> tuple[Array, Array]:
-            twice = lambda x: (function(coordinates.to_params(x)),) * 2  # noqa: E731
+            def twice(x: Array) -> tuple[Array, Array]:
+                # The second copy is the auxiliary result, which ``jacfwd`` returns as it is.
+                value = function(coordinates.to_params(x))
+                return value, value
+
             jacobian, value = jax.jacfwd(twice, has_aux=True)(x)
             return value, jacobian
 
-        return self._each(one, x)
+        return self._in_each_lane(one, x)

@@ -7,17 +7,18 @@ from the first and from the residuals' estimate of E ln z².
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, cast
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxvol.array_types import PyTree, as_operand
 from jaxvol.data.series import Row, Series
 from jaxvol.estimators.likelihood import implicit, queue
 from jaxvol.estimators.log import regression
-from jaxvol.estimators.log.log_statistics import standard_error, zeros
+from jaxvol.estimators.log.log_statistics import count_zeros, standard_error
 from jaxvol.estimators.log.regression import Sandwich
 from jaxvol.filter import likelihood
 from jaxvol.filter.problem import Problem
@@ -33,12 +34,17 @@ from jaxvol.runtime.xla import native
 from jaxvol.solver.settings import Settings
 from jaxvol.solver.solution import Solution
 
+Result = TypeVar("Result")
 
-class _Form:
+
+class _ArmaProblem:
     """A problem's ARMA-X form. Each function of arrays is for one series."""
 
     def __init__(self, problem: Problem) -> None:
-        self.has_intercept, self.centres = problem.method != "cex2", problem.method == "arma"
+        self.has_intercept, self.centres_residuals = (
+            problem.method != "cex2",
+            problem.method == "arma",
+        )
         kind = ArmaForm if self.has_intercept else ChiSquaredForm
         self.model = kind(cast(LogGARCH, problem.model))
         self.problem = replace(problem, model=self.model)
@@ -50,32 +56,34 @@ class _Form:
     def elnz2(self, u: Array, series: Series) -> Array:
         """Only the default method centres the residuals first."""
         weight = self.model.observed_weights(series)
-        return log_moment_estimate(u, weight) - (0.0 if self.centres else average(u, weight))
+        return log_moment_estimate(u, weight) - (
+            0.0 if self.centres_residuals else average(u, weight)
+        )
 
-    def reported(self, phi: Array, series: Series, means: Params, elnz2: Array) -> Array:
+    def model_params(self, phi: Array, series: Series, means: Params, elnz2: Array) -> Array:
         omega = self.model.omega(self.problem.named(phi), series, means, elnz2)
         return jnp.concatenate([omega[None], phi[1:]])
 
-    def is_the_filter(self, series: Series) -> bool:
+    def agrees_with_filter(self, series: Series) -> bool:
         """Whether the model's own filter finds the same E ln z², and so the same variances."""
         source = self.model.source
         same_start = source.presample in ("sample", "backcast") and not source.has_chosen_law
-        return self.centres and same_start and series.rows.weight is None
+        return self.centres_residuals and same_start and series.rows.weight is None
 
-    def finished(
+    def finish(
         self, phi: Array, series: Series, means: Params, shocks: Array
     ) -> tuple[Array, Array]:
         """The model's parameters, and the log-likelihood of the shocks at the form's variances."""
         u = self.residuals(phi, series)
         elnz2, weight = self.elnz2(u, series), self.model.observed_weights(series)
-        theta = self.reported(phi, series, means, elnz2)
+        theta = self.model_params(phi, series, means, elnz2)
         log_variance = series.rows.y + means["y"] - u - elnz2
         params, dist = self.problem.named(theta), self.model.source.distribution
         z = shocks * jnp.exp(-0.5 * log_variance)
         terms = dist.logpdf(with_constants(self.model, params), z) - 0.5 * log_variance
         return theta, average(terms, weight) * weight.sum()
 
-    def recovered(self, theta: Array, series: Series) -> tuple[Array, Array]:
+    def recover(self, theta: Array, series: Series) -> tuple[Array, Array]:
         """The form's parameters and residuals behind an estimate.
 
         The residuals are linear in the intercept, so one step of least squares restores it.
@@ -92,14 +100,14 @@ class _Form:
 
 def in_arma_form(problem: Problem, settings: Settings) -> tuple[Problem, Settings]:
     """What the solver is given. A start for omega says nothing of the form's first parameter."""
-    is_omega: Any = np.arange(len(problem.names)) == 0
+    is_omega = as_operand(np.arange(len(problem.names)) == 0)
     start = xp.where(is_omega, np.nan, settings.start)
-    return _Form(problem).problem, settings._replace(start=start)
+    return _ArmaProblem(problem).problem, settings._replace(start=start)
 
 
 def prepare(problem: Problem, batch: Series) -> tuple[Series, Params]:
     """The series that the form reads, and their means, for a batch with the series first."""
-    return jax.vmap(_Form(problem).model.prepare)(batch)
+    return jax.vmap(_ArmaProblem(problem).model.prepare)(batch)
 
 
 def finish(
@@ -109,9 +117,11 @@ def finish(
 
     ``data`` is a batch with the series first, followed by what ``prepare`` made of it.
     """
-    form, (batch, logs, means) = _Form(problem), data
-    theta, loglik = _over(form.finished, cpu, *lanes.series_last((phi, logs, means, batch.rows.y)))
-    if not form.is_the_filter(batch):
+    form, (batch, logs, means) = _ArmaProblem(problem), data
+    theta, loglik = _in_each_lane(
+        form.finish, cpu, *lanes.series_last((phi, logs, means, batch.rows.y))
+    )
+    if not form.agrees_with_filter(batch):
         loglik = likelihood.logliks(problem, cpu, batch, theta)
     return theta.T, loglik
 
@@ -131,52 +141,54 @@ def solve(
 
 def estimate(problem: Problem, settings: Settings, rows: Row) -> tuple[Array, Array]:
     """The parameters and the ``Status`` for one series."""
-    form = _Form(problem)
+    form = _ArmaProblem(problem)
     logs, means = form.model.prepare(Series(rows, jnp.int32(len(rows.y))))
     phi, status = implicit.maximum(*in_arma_form(problem, settings), logs.rows)
-    return form.finished(phi, logs, means, rows.y)[0], status
+    return form.finish(phi, logs, means, rows.y)[0], status
 
 
 def log_statistics(
     problem: Problem, cpu: bool, batch: Series, theta: Array
 ) -> tuple[Array, Array, Array]:
     """The E ln z² that went into each series' omega, its standard error, and the zeros."""
-    form = _Form(problem)
+    form = _ArmaProblem(problem)
 
     def one(theta: Array, series: Series) -> tuple[Array, Array]:
-        u = form.recovered(theta, series)[1]
+        u = form.recover(theta, series)[1]
         elnz2 = form.elnz2(u, series)
         return elnz2, standard_error(u + elnz2, form.model.observed_weights(series))
 
     logs = lanes.series_last(jax.vmap(form.model.prepare)(batch)[0])
-    elnz2, error = _over(one, cpu, theta.T, logs)
-    return elnz2, error, zeros(batch)
+    elnz2, error = _in_each_lane(one, cpu, theta.T, logs)
+    return elnz2, error, count_zeros(batch)
 
 
 def sandwiches(problem: Problem, cpu: bool, batch: Series, theta: Array) -> Sandwich:
     """The estimating equations of the parameters and then of E ln z², for each series."""
-    form = _Form(problem)
+    form = _ArmaProblem(problem)
     logs, means = jax.vmap(form.model.prepare)(batch)
     summary, columns = jax.vmap(form.model.summarize)(logs), lanes.series_last(logs)
-    phi, u = _over(form.recovered, cpu, theta.T, columns)
+    phi, u = _in_each_lane(form.recover, cpu, theta.T, columns)
     hessian = likelihood.hessians(form.problem, cpu, phi, columns, summary)[0]
 
     def slope(direction: Array, phi: Array, series: Series) -> Array:
         return jnp.asarray(jax.jvp(lambda at: -form.residuals(at, series), (phi,), (direction,))[1])
 
-    slopes = jax.lax.map(lambda d: _over(partial(slope, d), cpu, phi, columns), jnp.eye(len(phi)))
+    slopes = jax.lax.map(
+        lambda d: _in_each_lane(partial(slope, d), cpu, phi, columns), jnp.eye(len(phi))
+    )
 
-    def one(item: Any) -> Sandwich:
+    def one(item: tuple[Series, Params, Array, Array, Array, Array]) -> Sandwich:
         series, means, phi, u, slopes, bread = item
         weight, elnz2 = form.model.observed_weights(series), form.elnz2(u, series)
         parts = jnp.where(weight != 0, slopes, 0.0).T, jnp.where(weight != 0, u, 0.0), weight
         equations = regression.with_log_moment(regression.sandwich(*parts, bread), *parts, elnz2)
 
-        def mapped(both: Array) -> Array:
-            return jnp.append(form.reported(both[:-1], series, means, both[-1]), both[-1])
+        def to_reported(both: Array) -> Array:
+            return jnp.append(form.model_params(both[:-1], series, means, both[-1]), both[-1])
 
         # Only omega's row differs from the identity's, so the inverse is at hand.
-        row = jax.jacfwd(mapped)(jnp.append(phi, elnz2))[0]
+        row = jax.jacfwd(to_reported)(jnp.append(phi, elnz2))[0]
         inverse = jnp.eye(len(row)).at[0].set(-row.at[0].set(-1.0) / row[0])
         return regression.reparametrized(equations, inverse)
 
@@ -185,5 +197,5 @@ def sandwiches(problem: Problem, cpu: bool, batch: Series, theta: Array) -> Sand
     return found
 
 
-def _over(function: Callable[..., Any], cpu: bool, *arguments: Any) -> Any:
+def _in_each_lane(function: Callable[..., Result], cpu: bool, *arguments: PyTree) -> Result:
     return native(lanes.over_lanes(function), *arguments, cpu=cpu)

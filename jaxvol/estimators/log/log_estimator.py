@@ -63,7 +63,7 @@ class DensityFree(LogEstimator):
             raise InputError(
                 f"method={method!r} assumes no density, so it cannot estimate the shape of "
                 f'dist={model.dist!r}. Leave dist out, or use method="likelihood". In monte_carlo, '
-                "give the law of the samples in true_model."
+                "give the distribution of the samples in true_model."
             )
         reason = f'method={method!r} derives it from E ln z² at the end. Use method="likelihood"'
         require_unrestricted(self, [0], reason)

@@ -88,19 +88,24 @@ def solve(
     status = regression.status_of(theta)
     bounds = jnp.zeros(theta.shape, int)
     binding = jnp.ones((len(theta), len(problem.constraint_kinds())), bool)
-    return Solution(theta, loglik, status, bounds, binding, 0.0 * status, 0 * status + 1)
+    return Solution(
+        theta, loglik, status, bounds, binding, optimality=0.0 * status, iterations=0 * status + 1
+    )
 
 
 def sandwiches(problem: Problem, cpu: bool, batch: Series, theta: Array) -> Sandwich:
     """The estimating equations of the parameters and then of E ln z², for each series."""
 
     def one(item: tuple[Series, Array]) -> Sandwich:
-        target, design, weight = equation(problem, item[0])
-        logs = target - design @ item[1]
+        series, estimates = item
+        target, design, weight = equation(problem, series)
+        logs = target - design @ estimates
         elnz2 = average(logs, weight)
         parts = design, jnp.where(weight != 0, logs - elnz2, 0.0), weight
         equations = regression.with_log_moment(regression.sandwich(*parts), *parts, elnz2)
-        return regression.reparametrized(equations, jnp.eye(len(item[1]) + 1).at[0, -1].set(1.0))
+        # The regression's intercept is omega + E ln z².
+        jacobian = jnp.eye(len(estimates) + 1).at[0, -1].set(1.0)
+        return regression.reparametrized(equations, jacobian)
 
     found: Sandwich = jax.lax.map(one, (batch, theta))
     return found
@@ -109,8 +114,9 @@ def sandwiches(problem: Problem, cpu: bool, batch: Series, theta: Array) -> Sand
 def _fit(problem: Problem, settings: Settings, series: Series) -> tuple[Array, Array]:
     """The parameters, and the log-likelihood that the filter would give at them."""
     model = cast(LogARCH, problem.model)
-    target, design, weight = found = equation(problem, series)
-    lower, upper = map(jnp.asarray, settings[:2])
+    found = equation(problem, series)
+    target, design, weight = found
+    lower, upper = jnp.asarray(settings.lower), jnp.asarray(settings.upper)
     beta = regression.coefficients(
         found, lower, upper, regression.restrictions(problem, len(lower))
     )

@@ -30,7 +30,7 @@ def log_statistics(
         return log_moment_estimate(logs, weight), standard_error(logs, weight)
 
     arguments = theta.T, lanes.series_last(batch), jax.vmap(model.summarize)(batch)
-    return (*native(lanes.over_lanes(one), *arguments, cpu=cpu), zeros(batch))
+    return (*native(lanes.over_lanes(one), *arguments, cpu=cpu), count_zeros(batch))
 
 
 def standard_error(logs: Array, weight: Array) -> Array:
@@ -40,6 +40,6 @@ def standard_error(logs: Array, weight: Array) -> Array:
     return jnp.sqrt(spread / (weight.sum() - 1))
 
 
-def zeros(batch: Series) -> Array:
+def count_zeros(batch: Series) -> Array:
     """How many shocks of each series are zero. Padding is zero too, and does not count."""
     return (batch.length - jnp.count_nonzero(batch.rows.y, axis=1)).astype(batch.rows.y.dtype)

@@ -1,7 +1,6 @@
 """The first step of a log model: its mean by least squares, and the series of its residuals."""
 
 from dataclasses import replace
-from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -35,7 +34,7 @@ def second_problem(problem: Problem) -> Problem:
     absent = problem.names[: mean_size(problem)]
     return replace(
         problem,
-        model=cast(LogModel, problem.model).without_mean(),
+        model=_model(problem).without_mean(),
         regressors=Regressors((), problem.regressors.variance),
         extra_constraints=tuple(
             replace(extra, formula=WithZeros(extra.formula, absent))
@@ -46,12 +45,18 @@ def second_problem(problem: Problem) -> Problem:
 
 def second_settings(problem: Problem, settings: Settings) -> Settings:
     """The settings of ``second_problem``."""
-    return Settings._make(x[mean_size(problem) :] if x.ndim else x for x in settings)
+    size = mean_size(problem)
+    return settings._replace(
+        lower=settings.lower[size:],
+        upper=settings.upper[size:],
+        narrowed=settings.narrowed[size:],
+        start=settings.start[size:],
+    )
 
 
 def rounds(problem: Problem) -> int:
     """How often the mean is fitted. Each round after the first is weighted by the one before."""
-    return _WEIGHTED_ROUNDS if cast(LogModel, problem.model).weighted_mean else 1
+    return _WEIGHTED_ROUNDS if _model(problem).weighted_mean else 1
 
 
 def equation(problem: Problem, series: Series, theta: Array | None = None) -> Regression:
@@ -59,8 +64,8 @@ def equation(problem: Problem, series: Series, theta: Array | None = None) -> Re
 
     Under ``weighted_mean``, each row is divided by its volatility at ``theta``, if that is given.
     """
-    model = cast(LogModel, problem.model)
-    names, weight = problem.names[: mean_size(problem)], weights_from(series, _order(problem))
+    model = _model(problem)
+    names, weight = problem.names[: mean_size(problem)], weights_from(series, _ar_order(problem))
     plain = regression.stacked(names, series.rows.y, model.mean_columns(series), weight)
     if theta is None or not model.weighted_mean:
         return plain
@@ -75,7 +80,8 @@ def coefficients(
     problem: Problem, settings: Settings, series: Series, theta: Array | None = None
 ) -> Array:
     """The mean's estimates for one series. ``theta`` is as in ``equation``."""
-    lower, upper = (jnp.asarray(end)[: mean_size(problem)] for end in settings[:2])
+    size = mean_size(problem)
+    lower, upper = jnp.asarray(settings.lower)[:size], jnp.asarray(settings.upper)[:size]
     found = equation(problem, series, theta)
     return regression.coefficients(found, lower, upper, restrictions(problem))
 
@@ -90,8 +96,8 @@ def restrictions(problem: Problem) -> tuple[Array, Array]:
 
 def residuals(problem: Problem, series: Series, theta: Array) -> Series:
     """The residuals at parameters that begin with the mean's, moved up to the first row."""
-    order, params = _order(problem), dict(zip(problem.names, theta, strict=False))
-    shocks = cast(LogModel, problem.model).residuals(params, series)
+    order, params = _ar_order(problem), dict(zip(problem.names, theta, strict=False))
+    shocks = _model(problem).residuals(params, series)
     rows = series.rows._replace(y=shocks, mean_x={})
     rows = jax.tree.map(lambda column: jnp.pad(column[order:], (0, order)), rows)
     return Series(rows, jnp.maximum(series.length - order, 0))
@@ -107,9 +113,12 @@ def fit(
 
     def one(item: tuple[Series, Array | None]) -> tuple[Array, Series]:
         series, before = item
+
+        def solve() -> Array:
+            return coefficients(problem, settings, series, before)
+
         # Most rows of a batch can be padding.
         blank = jnp.full(mean_size(problem), jnp.nan)
-        solve = lambda: coefficients(problem, settings, series, before)  # noqa: E731
         theta = jax.lax.cond(series.length > 0, solve, lambda: blank)
         return theta, residuals(problem, series, theta)
 
@@ -126,12 +135,18 @@ def sandwiches(problem: Problem, cpu: bool, batch: Series, theta: Array) -> Sand
     """The mean's normal equations, for a batch with the series first."""
 
     def one(item: tuple[Series, Array]) -> Sandwich:
-        target, design, weight = equation(problem, *item)
-        return regression.sandwich(design, target - design @ item[1][: design.shape[1]], weight)
+        series, estimates = item
+        target, design, weight = equation(problem, series, estimates)
+        return regression.sandwich(design, target - design @ estimates[: design.shape[1]], weight)
 
     found: Sandwich = jax.lax.map(one, (batch, theta))
     return found
 
 
-def _order(problem: Problem) -> int:
-    return cast(LogModel, problem.model).mean_equation.ar_order
+def _model(problem: Problem) -> LogModel:
+    assert isinstance(problem.model, LogModel)
+    return problem.model
+
+
+def _ar_order(problem: Problem) -> int:
+    return _model(problem).mean_equation.ar_order

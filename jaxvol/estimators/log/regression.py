@@ -81,10 +81,12 @@ def coefficients(
     for _ in range(2):
         pull = jnp.where(free, (target - design @ beta) @ weighted * unit, 0.0)
         beta += unit * cho_solve((factor, True), pull)
-    if len(restricted[1]):
-        rows = jnp.where(free, restricted[0] * unit, 0.0)
+    slopes, offsets = restricted
+    if len(offsets):
+        # Move to the nearest point that meets the equalities, in the metric of the Gram matrix.
+        rows = jnp.where(free, slopes * unit, 0.0)
         size = jnp.where(rows.any(axis=1), jnp.abs(rows).max(axis=1), jnp.inf)
-        rows, excess = rows / size[:, None], (restricted[0] @ beta + restricted[1]) / size
+        rows, excess = rows / size[:, None], (slopes @ beta + offsets) / size
         moves = cho_solve((factor, True), rows.T)
         beta -= unit * (moves @ (jnp.linalg.pinv(rows @ moves, hermitian=True) @ excess))
     regular = (jnp.diag(factor) ** 2 > 64 * np.finfo(gram.dtype).eps).all()
@@ -133,5 +135,6 @@ def with_log_moment(
 
 def reparametrized(equations: Sandwich, jacobian: Array) -> Sandwich:
     """The same equations in new parameters, given the old ones' derivatives in the new."""
-    bread, robust, ordinary = (jacobian.T @ matrix @ jacobian for matrix in equations[:3])
+    matrices = equations.bread, equations.robust, equations.ordinary
+    bread, robust, ordinary = (jacobian.T @ matrix @ jacobian for matrix in matrices)
     return Sandwich(bread, robust, ordinary, equations.nobs)

@@ -4,12 +4,11 @@ A function with the argument ``size`` concerns one regression, on the first ``si
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from jax import Array
 
-from jaxvol.array_types import Floats
+from jaxvol.array_types import Floats, Ints
 from jaxvol.data import checks
 from jaxvol.errors import InputError
 from jaxvol.estimators.estimator import Estimator
@@ -26,13 +25,13 @@ def require_linear(estimator: Estimator, size: int) -> None:
     problem = estimator.problem
     if not problem.extra_constraints:
         return
-    points: Any = np.random.default_rng(0).uniform(-1, 1, (4, len(problem.names)))
+    # A constraint counts as linear if its tangent at zero gives its values at a few random points.
+    points = np.random.default_rng(0).uniform(-1, 1, (4, len(problem.names)))
     with precision():
         offsets, slopes = constraint_values.constraints_at(problem, np.zeros(len(problem.names)))
         values = np.array([constraint_values.constraints_at(problem, x)[0] for x in points])
-        of_mean = constraint_values.constraints_at(problem, points[0])[1][
-            :, : mean_step.mean_size(problem)
-        ]
+        _, gradients = constraint_values.constraints_at(problem, points[0])
+    of_mean = gradients[:, : mean_step.mean_size(problem)]
     for i, (label, equality) in enumerate(problem.constraint_kinds()):
         linear = np.allclose(values[:, i], points @ slopes[i] + offsets[i], rtol=1e-9, atol=0)
         # The likelihood, too, comes after a least-squares mean.
@@ -75,12 +74,12 @@ def count_free(estimator: Estimator, size: int) -> int:
     return int(free.sum() - rank(normals(estimator, size, 1)[0] * free))
 
 
-def rank(rows: Floats) -> Any:
+def rank(rows: Floats) -> Ints | int:
     """The rank of each matrix, whatever the scale of its rows."""
     if not rows.size:
         return 0
     largest = np.abs(rows).max(axis=-1, keepdims=True)
-    return np.linalg.matrix_rank(rows / np.where(largest > 0, largest, 1.0), 1e-10)
+    return np.asarray(np.linalg.matrix_rank(rows / np.where(largest > 0, largest, 1.0), 1e-10))
 
 
 def require_sandwich(estimator: Estimator, subject: str) -> None:
@@ -96,6 +95,7 @@ def require_unrestricted(
     estimator: Estimator,
     places: Sequence[int],
     reason: str,
+    *,
     can_fix: bool = False,
     can_tie: bool = False,
 ) -> None:

@@ -1,17 +1,16 @@
 """The covariances of estimators that solve least-squares equations."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from jaxvol.array_types import Floats
+from jaxvol.array_types import Bools, Floats
 from jaxvol.estimators.log import restrictions
 from jaxvol.stats.covariance import covariance
 
 
 def sandwich_covariances(
-    kind: str, equations: Sequence[Floats], held: Any, normals: Floats | None = None
+    kind: str, equations: Sequence[Floats], held: Bools, normals: Floats
 ) -> Floats:
     """The covariances from the arrays of a ``Sandwich``, for the parameters that ``held`` lists.
 
@@ -19,7 +18,6 @@ def sandwich_covariances(
     """
     bread, robust, ordinary, count = equations
     size, extra = held.shape[1], bread.shape[1] - held.shape[1]
-    normals = np.zeros((len(held), 0, size)) if normals is None else normals
     tied = restrictions.rank(np.where(held[:, None], 0.0, np.nan_to_num(normals)))
     with np.errstate(divide="ignore", invalid="ignore"):
         correction = count / (count - (~held).sum(axis=1) + tied)
