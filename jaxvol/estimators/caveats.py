@@ -65,7 +65,7 @@ def has_arbitrary_decay(state: FittedState) -> bool:
 
 
 def _has_hidden_variance(state: FittedState) -> bool:
-    """Return whether the variance is latent, as a diffusion's is, so that weak evidence is usual."""
+    """Return whether the variance is latent, as a diffusion's is, where weak evidence is usual."""
     return state.model.uses_dt and state.model.error_law is None
 
 

@@ -5,7 +5,7 @@ estimates are far from normal, and the usual intervals are too short. The eviden
 ratio against a null model in which past shocks do not move the variance. There are three cases:
 
 - The variance has lags and regressors. The null is the same model, fitted with its lags at zero.
-- Any other fit by likelihood. The null has the same error distribution and a constant variance.
+- Every other fit by likelihood. The null has the same error distribution and a constant variance.
 - A fit by another method. The estimator gives the ratio of its own objective, if it has one.
 """
 
@@ -106,7 +106,7 @@ def _null_residuals(
     """Return the residuals of the null model with a constant variance, in the shape of ``y``.
 
     ``y``, ``gaps`` and ``weight`` hold the rows of ``series`` that enter the likelihood. Under
-    normal errors a constant mean has a closed form. Any other mean stays as it is at ``theta``.
+    normal errors a constant mean has a closed form. Other means stay as they are at ``theta``.
     """
     model = batch.problem.model
     mean = getattr(model, "mean", None)

@@ -59,8 +59,8 @@ class Estimator(ABC):
     has_log_statistics
         Whether it estimates E ln z², and so writes ``log_statistics``.
     tests_clustering
-        Whether its fit can be tested against one with no volatility clustering. Any method but
-        maximum likelihood then writes ``clustering_ratio``.
+        Whether its fit can be tested against one with no volatility clustering. A method other
+        than maximum likelihood then writes ``clustering_ratio``.
     """
 
     problem: Problem
@@ -144,7 +144,7 @@ class Estimator(ABC):
         return False
 
     def degrees_of_freedom(self, nobs: int) -> Floats | None:
-        """Return those of each parameter's t-ratio, or None if all are referred to the normal."""
+        """Return the degrees of freedom of each t-ratio, of shape (k,), or None for the normal."""
         return None
 
     def log_statistics(self, plan: Schedule, series: Series, solution: Solution) -> Floats:
@@ -231,7 +231,7 @@ class Estimator(ABC):
         return solution
 
     def evaluate(self, plan: Schedule, series: Series, count: int) -> Solution:
-        """Take the place of ``solve_free`` when every parameter is fixed."""
+        """Return the solution of the first ``count`` series when every parameter is fixed."""
         if plan.route is Route.SMALL:
             few = head(series, count)
             return fixed_parameters.evaluate_on_host(self.problem, self.settings, few)
@@ -275,7 +275,10 @@ class Estimator(ABC):
         return np.logical_and([[name in some for name in names] for some in silent], ~self.fixed)
 
     def confounded(self, unidentified: Bools) -> tuple[str, ...]:
-        """Name the parameters that rest on one row of ``unidentified``, unless one is fixed."""
+        """Name the parameters that rest on the unidentified ones, or none if one of them is fixed.
+
+        ``unidentified`` is one series' mask, of shape (k,).
+        """
         names = np.array(self.problem.names)
         found = self.problem.model.confounded(names[unidentified].tolist())
         return () if np.isin(found, names[self.fixed]).any() else found

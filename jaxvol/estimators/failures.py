@@ -1,4 +1,4 @@
-"""What a function raises or warns of, once its estimator has run."""
+"""The errors and warnings of a fit that can be known only once its estimator has run."""
 
 import numpy as np
 
@@ -11,7 +11,10 @@ from jaxvol.solver.status import NO_ESTIMATE, Status
 
 
 def review(state: FittedState) -> None:
-    """Warn of prices. Constraints that no series can meet are a fault of the arguments."""
+    """Warn of series that look like prices, and raise if the constraints are infeasible for all.
+
+    Constraints that no series can meet are a fault of the arguments, and not of the data.
+    """
     like_prices = np.flatnonzero(state.facts.like_prices).tolist()
     warn_of_prices([state.batch.panel.y.subject(i) for i in like_prices])
     tried = np.flatnonzero(state.solution.status != Status.BAD_INPUT)
@@ -22,7 +25,7 @@ def review(state: FittedState) -> None:
 
 
 def infeasible(broken: str) -> InputError:
-    """The error for a search that found no admissible point."""
+    """Return the error for a search with no admissible point. ``broken`` lists what fails."""
     return InputError(
         "No parameters were found that satisfy fixed, bounds and constraints together. "
         f"The nearest break: {broken}"
@@ -30,7 +33,7 @@ def infeasible(broken: str) -> InputError:
 
 
 def require_estimate(state: FittedState, subject: str) -> None:
-    """Refuse the outcome of one series, unless it holds an estimate."""
+    """Raise ``InputError`` unless a fit of one series, named ``subject``, holds an estimate."""
     if state.solution.status[0] == Status.BAD_INPUT:
         raise InputError(state.facts.fault[0])
     if state.solution.status[0] == Status.NOT_FINITE:

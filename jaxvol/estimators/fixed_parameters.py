@@ -17,14 +17,17 @@ from jaxvol.solver.status import Status
 def evaluate(
     problem: Problem, width: int, cpu: bool, settings: Settings, batch: Series, count: Array
 ) -> Solution:
-    """In place of ``queue.solve`` when every parameter is fixed, so that no solver is compiled."""
+    """Return the solution of a batch of shape (series, time) at the fixed parameters.
+
+    This is a ``BatchSolver`` that only runs the filter, so no solver is compiled.
+    """
     theta = jnp.asarray(settings.lower)
     loglik = logliks(problem, cpu, batch, jnp.tile(theta[:, None], len(batch.length)))
     return _evaluated(theta, loglik, relative_slack(theta, *values_and_gradients(problem, theta)))
 
 
 def evaluate_on_host(problem: Problem, settings: Settings, batch: Series) -> Solution:
-    """What ``evaluate`` gives, for a few series in NumPy arrays."""
+    """Return the solution of ``evaluate`` for a few series in NumPy arrays, one at a time."""
     theta = settings.lower
     with np.errstate(all="ignore"):
         loglik = each_loglik(problem, batch, [theta] * len(batch.length))
@@ -32,6 +35,10 @@ def evaluate_on_host(problem: Problem, settings: Settings, batch: Series) -> Sol
 
 
 def _evaluated(theta: Array, loglik: Array, slack: Array) -> Solution:
+    """Return the solution of n series that share the parameters ``theta``, of shape (k,).
+
+    ``loglik`` has shape (n,). ``slack`` is each constraint's relative slack, of shape (m,).
+    """
     status = xp.where(xp.isfinite(loglik), int(Status.EVALUATED), int(Status.NOT_FINITE))
     params, binding = (
         xp.broadcast_to(x, (len(loglik), len(x))) for x in (theta, xp.abs(slack) < 1e-12)

@@ -1,8 +1,18 @@
 """The linear estimator of ARCH(p): two stages of least squares on the squared shocks.
 
-With Y = e² and Z = (1, lags of Y), the first stage regresses Y on Z, and the second does so again
-with each row weighted by the first's fitted variance to the power −2. The user's weights enter
-both. The first p observations serve only as lags. It runs on NumPy arrays as well as on JAX's.
+With Y[t] = e²[t], Z[t] = (1, Y[t-1], ..., Y[t-p]) and the user's weights w:
+
+    first stage    b1 minimises Σ w (Y − Z′b)²
+    second stage   b2 minimises Σ w (Y − Z′b)² / h²,   with h = Z′b1
+    covariance     var(z²) (Σ w ZZ′/h²)⁻¹,   with h = Z′b2 and z² = Y/h
+
+The first p observations serve only as lags, and a constant mean is the weighted sample mean. Each
+stage is solved within the parameters' bounds, which gives the published estimator wherever that is
+admissible. The code runs on NumPy arrays as well as on JAX's.
+
+References
+----------
+Bose, A. and Mukherjee, K. (2003). Estimating the ARCH parameters by solving linear equations.
 """
 
 from collections.abc import Callable, Sequence
@@ -74,19 +84,20 @@ class LinearEstimator(Estimator):
 def solve(
     problem: Problem, width: int, cpu: bool, settings: Settings, batch: Series, count: Array
 ) -> Solution:
-    """The estimates for a batch with the series first, in place of ``queue.solve``."""
+    """Estimate every series of a batch of shape (series, time). This is a ``BatchSolver``."""
     theta, bounds = estimates(problem, cpu, settings, batch)
     return _solution(problem, theta, bounds, likelihood.logliks(problem, cpu, batch, theta))
 
 
 def solve_on_host(problem: Problem, settings: Settings, batch: Series) -> Solution:
-    """The same for a few series in NumPy arrays. Only their filter is compiled."""
+    """Estimate a few series in NumPy arrays, of shape (series, time), compiling only the filter."""
     with np.errstate(all="ignore"):
         theta, bounds = estimates(problem, True, settings, batch)
         return _solution(problem, theta, bounds, likelihood.each_loglik(problem, batch, theta.T))
 
 
 def _solution(problem: Problem, theta: Array, bounds: Array, loglik: Array) -> Solution:
+    """Return the ``Solution`` for the results of ``estimates`` and each series' log-likelihood."""
     status = _status(theta)
     binding = xp.zeros((len(status), len(problem.constraint_kinds())), status) > 0
     return Solution(
@@ -103,7 +114,11 @@ def _solution(problem: Problem, theta: Array, bounds: Array, loglik: Array) -> S
 def estimates(
     problem: Problem, cpu: bool, settings: Settings, batch: Series
 ) -> tuple[Array, Array]:
-    """The parameters, and -1, 0 or 1 for the bound that each is on, with the series last."""
+    """Run both stages on a batch of shape (series, time).
+
+    Return the parameters, and for each -1 if it is on its lower bound, 1 if on its upper one and
+    otherwise 0. Both have shape (k, series). The parameters are NaN where the lags are collinear.
+    """
     # The number of the mean's parameters, 0 or 1. With none, ``mu`` is empty and sums to zero.
     means = int("mu" in problem.names)
     y, weight = _time_first(batch)
@@ -132,9 +147,10 @@ def estimates(
 
 
 def derivatives(problem: Problem, cpu: bool, batch: Series, theta: Array) -> Derivatives:
-    """The inverse of the asymptotic covariance, var(z²) (Σ ZZ′/h²)⁻¹, in both roles.
+    """Return the inverse of the asymptotic covariance, as both the Hessian and the information.
 
-    The mean has the variance of a sample mean, and is uncorrelated with the rest if z is symmetric.
+    ``theta`` has shape (series, k), and each result (series, k, k). The mean has the variance of a
+    sample mean, and is uncorrelated with the rest if z is symmetric.
     """
     means, theta = int("mu" in problem.names), theta.T
     y, weight = _time_first(batch)
@@ -158,29 +174,34 @@ def derivatives(problem: Problem, cpu: bool, batch: Series, theta: Array) -> Der
 
 
 def _status(theta: Array) -> Array:
+    """Return the ``Status`` of each series, from estimates of shape (k, series) or (k,)."""
     return xp.where(xp.isfinite(theta).all(axis=0), int(Status.CONVERGED), int(Status.SINGULAR))
 
 
 def _bound_in_units(end: Array, units: Array) -> Array:
-    """A limit in these units. An infinite one must not be divided, or its derivative is NaN."""
+    """Return a bound over ``units``. An infinite one is not divided, or its derivative is NaN."""
     return xp.where(xp.isinf(end), end, xp.where(xp.isinf(end), 0.0, end) / units)
 
 
 def _time_first(batch: Series) -> tuple[Array, Array]:
-    """The observations and their weights, with time first. Padding has weight zero."""
+    """Return a batch's observations and weights, of shape (time, series). Padding weighs zero."""
     y = batch.rows.y.T
     real = (xp.arange(len(y), y)[:, None] < batch.length).astype(y.dtype)
     return y, real if batch.rows.weight is None else real * batch.rows.weight.T
 
 
 def _relative_squares(resid: Array, weight: Array) -> tuple[Array, Array]:
-    """The squared residuals over their mean, and that mean."""
+    """Return the squared residuals over their mean, of shape (time, series), and that mean."""
     variance = (weight * resid**2).sum(axis=0) / weight.sum(axis=0)
     return resid**2 / variance, variance
 
 
 def _cross_products(squares: Array, weight: Array, beta: Array, cpu: bool) -> Array:
-    """Σ w VV′/h², where V is Z followed by Y, and h = Z′beta."""
+    """Return Σ w VV′/h², of shape (p + 2, p + 2, series), where V is Z followed by Y.
+
+    ``squares`` is Y and ``weight`` is w, of shape (time, series). The variance is h = Z′beta, with
+    ``beta`` of shape (p + 1, series).
+    """
     order = len(beta) - 1
     if xp.on_host(squares, weight, beta):
         lags = [squares[order - lag : len(squares) - lag] for lag in (*range(1, order + 1), 0)]
@@ -197,7 +218,7 @@ def _cross_products(squares: Array, weight: Array, beta: Array, cpu: bool) -> Ar
             lags = [at(squares, time - lag) for lag in range(1, order + 1)]
             row = [jnp.ones_like(lags[0]), *lags, at(squares, time)]
             w, h = at(weight, time), sum(b * x for b, x in zip(beta, row, strict=False))
-            # As in ``filter.batch_pass``, a row is added one step late, so that it is computed only once.
+            # As in ``batch_pass``, a row is added one step late, so that it is computed only once.
             scale = w / jnp.where(w == 0, 1.0, h) ** 2
             return (
                 total + lanes.outer(scaled[0] * scaled[1:], scaled[1:]),
@@ -213,7 +234,11 @@ def _cross_products(squares: Array, weight: Array, beta: Array, cpu: bool) -> Ar
 
 
 def _least_squares(moments: Array, low: Array, high: Array) -> tuple[Array, Array]:
-    """The coefficients within their limits, and -1, 0 or 1 for the limit that holds each."""
+    """Solve one stage from its ``_cross_products``, with coefficients between ``low`` and ``high``.
+
+    Return the coefficients, and -1, 0 or 1 for the bound that holds each. These and the bounds have
+    shape (p + 1, series). The coefficients are NaN where the regressors are collinear.
+    """
     matrix, target = moments[:-1, :-1], moments[:-1, -1]
     # The quadratic programme only picks the bounds that bind. Solving again for the other
     # coefficients is exact, and can be differentiated.

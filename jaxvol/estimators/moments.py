@@ -1,4 +1,16 @@
-"""``method="moments"``: the GARCH diffusion's parameters from three moments of its returns."""
+"""``method="moments"``: the GARCH diffusion's parameters from three moments of its returns.
+
+With X the returns less their mean, and δ the gap between them:
+
+    M2 = mean(X²)/δ,   M4 = mean(X⁴)/(3δ²),   E1 = mean(X²[t] X²[t-1])/δ²
+    γ(0) = M4 − M2²,   γ(1) = E1 − M2²,   r = M2²/M4
+    theta = ln(γ(0)/γ(1))/δ,   omega = M2 theta,   alpha² = ln(exp(2 theta δ)(1 − r) + r)/δ
+
+The estimates exist only if γ(0) > γ(1) > 0, which often fails, and the status then says which part
+did. Their covariance is A′ΣA, where A is their gradient in the sample means, and Σ the covariance
+of those means under the moving block bootstrap. The approach is that of Albano et al. (2010), and
+the block length that of Politis and White (2004).
+"""
 
 from collections.abc import Sequence
 from functools import partial
@@ -64,7 +76,10 @@ class MomentEstimator(Estimator):
 
 
 def _estimate(problem: Problem, series: Series, weight: Array) -> tuple[Array, Array]:
-    """One series' parameters and ``Status``. Padding has weight zero."""
+    """Return one series' parameters, of shape (k,), and its ``Status``.
+
+    ``weight`` has shape (time,), and is zero in the padding. Parameters that do not exist are NaN.
+    """
     y, gaps = series.rows.y, jnp.asarray(series.rows.dt)
     dt = gaps[0]
     mu = [jnp.average(y, weights=weight) / dt] if "mu" in problem.names else []
@@ -88,6 +103,7 @@ def _estimate(problem: Problem, series: Series, weight: Array) -> tuple[Array, A
 
 
 def _weights(series: Series) -> Array:
+    """Return the weight of each row of one series, of shape (time,), with zero in the padding."""
     weight = series.rows.weight
     return jnp.where(series.used(0), jnp.ones_like(series.rows.y) if weight is None else weight, 0)
 
@@ -95,6 +111,7 @@ def _weights(series: Series) -> Array:
 def _solve(
     problem: Problem, width: int, cpu: bool, settings: Settings, batch: Series, count: Array
 ) -> Solution:
+    """Estimate every series of a batch of shape (series, time). This is a ``BatchSolver``."""
     theta, status = jax.vmap(lambda one: _estimate(problem, one, _weights(one)))(batch)
     defined = status == Status.CONVERGED
     # The filter costs far more than the estimator, and is spared the series that have no estimate.
@@ -107,10 +124,11 @@ def _solve(
 
 
 def _influence(problem: Problem, cpu: bool, batch: Series, theta: Array) -> tuple[Array, Array]:
-    """Each row's share in the estimates' error, to first order, and each series' length.
+    """Return each row's share in the estimates' error, to first order, and each series' length.
 
-    That is the estimator's gradient times the row's centred products, which is also the
-    derivative with respect to its weight. The weights count as frequencies.
+    The shares have shape (series, time, k). Each is the estimator's gradient times the row's
+    centred products, which is also its derivative in the row's weight. The weights count as
+    frequencies.
     """
 
     def one(series: Series) -> Array:

@@ -48,7 +48,10 @@ class FitOptions:
     def from_keywords(
         cls, function: str, keywords: Mapping[str, object], without: str = ""
     ) -> Self:
-        """Read a function's ``**keywords``, and refuse ``without`` and any that is no option."""
+        """Read the options among the ``**keywords`` of the public function named ``function``.
+
+        A keyword that is no option raises ``InputError``, as does the option named ``without``.
+        """
         known = [name for name in OPTION_NAMES if name != without]
         for name in keywords:
             if name not in known:
@@ -113,6 +116,7 @@ def read_settings(problem: Problem, options: FitOptions) -> Settings:
 
 
 def _range(parameter: Parameter, pair: Any) -> tuple[float, float]:
+    """Check the user's (lower, upper) for a parameter. None or infinity keeps the model's end."""
     subject = f"bounds[{parameter.name!r}]"
     if isinstance(pair, str) or not hasattr(pair, "__len__") or len(pair) != 2:
         raise InputError(

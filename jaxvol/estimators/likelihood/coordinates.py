@@ -15,11 +15,12 @@ from jaxvol.solver.settings import Settings
 
 
 class Coordinates:
-    """The solver's coordinates for one series. Vectors have one entry for each parameter.
+    """The solver's coordinates ``x`` for one series. Vectors have shape (k,).
 
-    They are the parameters for the series divided by its scale, with regressors of unit size.
-    The model's ``rescale`` may mix parameters, as it does for the omega of EGARCH. A parameter
-    that the user has narrowed is only divided by its unit, so that its range stays a box.
+    They are the parameters for the series divided by its scale, with regressors of unit size, and
+    with each ``reciprocal`` parameter inverted. The model's ``rescale`` may mix parameters, as it
+    does for the omega of EGARCH. A parameter that the user has narrowed is only divided by its
+    unit, so that its range stays a box.
     """
 
     def __init__(self, problem: Problem, settings: Settings, summary: SampleStatistics) -> None:
@@ -32,7 +33,7 @@ class Coordinates:
         self._reciprocal = np.array([p.reciprocal for p in self.parameters])
 
     def rescale(self, theta: Array, factor: Array) -> Array:
-        """The model's ``rescale``, on a vector of parameters."""
+        """Return what ``theta`` becomes if the series is multiplied by ``factor``."""
         model = self.problem.model
         scaled = with_constants_if_read(
             model, self.problem.named(theta), lambda params: model.rescale(params, factor)
@@ -40,18 +41,18 @@ class Coordinates:
         return jnp.stack([scaled[name] for name in self.problem.names])
 
     def to_params(self, x: Array) -> Array:
-        """Parameters in the user's units."""
+        """Return the parameters, in the user's units, at coordinates ``x``."""
         plain = self._invert_reciprocals(x) / self._sizes
         return jnp.where(
             self.settings.narrowed, plain * self._units, self.rescale(plain, self.scale)
         )
 
     def from_params(self, theta: Array) -> Array:
-        """The inverse of ``to_params``."""
+        """Return the coordinates of parameters in the user's units."""
         return self._to_coordinates(theta, self.rescale(theta, 1 / self.scale))
 
     def box(self) -> tuple[Array, Array]:
-        """The lowest and highest value of each coordinate."""
+        """Return the lowest and the highest value of each coordinate."""
         ends = self.settings.lower, self.settings.upper
         low, high = (end * self._sizes / self._units for end in ends)
         inside = np.array([(p.lower + p.margin, p.upper - p.margin) for p in self.parameters]).T
@@ -61,12 +62,12 @@ class Coordinates:
         return jnp.where(self._reciprocal, upper, lower), jnp.where(self._reciprocal, lower, upper)
 
     def starts(self) -> Array:
-        """The model's starting points, one a row, as parameters of the series over its scale."""
+        """Return the model's starting parameters for a series of scale 1, of shape (starts, k)."""
         names, starts = self.problem.names, self.problem.model.candidates(self.summary)
         return jnp.stack([self._vector([start[name] for name in names]) for start in starts])
 
     def candidates(self) -> Array:
-        """The same in these coordinates, inside the box."""
+        """Return the coordinates of ``starts``, moved inside the box, of shape (starts, k)."""
 
         def place(start: Array) -> Array:
             return self._to_coordinates(self.rescale(start, self.scale), start)
@@ -74,13 +75,16 @@ class Coordinates:
         return jnp.clip(jax.vmap(place)(self.starts()), *self.box())
 
     def with_users_start(self, x: Array) -> Array:
-        """``x``, with the user's starting values for the parameters that have one."""
+        """Return ``x`` with the user's starting value for each parameter that has one."""
         given = ~jnp.isnan(self.settings.start)
         theta = jnp.where(given, self.settings.start, self.to_params(x))
         return jnp.clip(jnp.where(given, self.from_params(theta), x), *self.box())
 
     def collapsed(self, theta: Array, lowest_variance: Array) -> Array:
-        """Whether the fit at these parameters has shrunk onto tied observations."""
+        """Return whether the fit at ``theta`` has shrunk onto tied observations.
+
+        ``lowest_variance`` is the smallest conditional variance of a pass at ``theta``.
+        """
         model = self.problem.model
         return with_constants_if_read(
             model,
@@ -89,18 +93,19 @@ class Coordinates:
         )
 
     def _to_coordinates(self, theta: Array, standardized: Array) -> Array:
-        """The coordinates of parameters that are given in the user's units and for a scale of 1."""
+        """Return the coordinates of a point, given in the user's units and for a scale of 1."""
         plain = jnp.where(self.settings.narrowed, theta / self._units, standardized)
         return self._invert_reciprocals(plain * self._sizes)
 
     def _invert_reciprocals(self, vector: Array) -> Array:
+        """Invert the entries of the ``reciprocal`` parameters. This map is its own inverse."""
         if not self._reciprocal.any():
             return vector
         # The other entries may be zero, and must not reach the division or its derivative.
         return jnp.where(self._reciprocal, 1 / jnp.where(self._reciprocal, vector, 1.0), vector)
 
     def _vector(self, entries: list[Array | float]) -> Array:
-        """Numbers and traced scalars as a vector, with one operation for each that is traced."""
+        """Stack numbers and traced scalars, with one operation for each entry that is traced."""
         traced = {i: x for i, x in enumerate(entries) if isinstance(x, jax.core.Tracer)}
         known = [0.0 if i in traced else x for i, x in enumerate(entries)]
         vector = jnp.asarray(np.array(known, self.scale.dtype))

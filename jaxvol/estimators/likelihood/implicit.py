@@ -1,4 +1,13 @@
-"""The solver as a pure function of one series, for use under ``jit``, ``vmap`` and ``grad``."""
+"""The solver as a pure function of one series, for use under ``jit``, ``vmap`` and ``grad``.
+
+The search itself is never differentiated. At a maximum the first-order conditions
+
+    F(theta, multipliers, data) = (gradient of the Lagrangian, active constraints) = 0
+
+hold, so by the implicit function theorem a change in the data moves the solution by
+
+    d(theta, multipliers) = −(∂F/∂(theta, multipliers))⁻¹ (∂F/∂data) d(data)
+"""
 
 from functools import partial
 
@@ -20,13 +29,19 @@ from jaxvol.solver.status import LAST_CERTIFIED, Status
 
 
 def maximum(problem: Problem, settings: Settings, rows: Row) -> tuple[Array, Array]:
-    """The parameters that maximise the likelihood, and the ``Status``."""
+    """Return the parameters, of shape (k,), that maximise a series' likelihood, and the ``Status``.
+
+    ``rows`` has shape (time,), with no padding. Derivatives flow to it, and not to ``settings``.
+    """
     solution = _solve(problem, jax.lax.stop_gradient(settings), rows)
     return solution.params, solution.status
 
 
 def certified(params: Array, status: Array, rows: Row) -> tuple[Array, Array]:
-    """An estimator's result, with NaN unless the data are valid and the status is certified."""
+    """Return one series' parameters and status, with NaN for bad data or an uncertified status.
+
+    Traced data cannot raise, so values in ``rows`` that cannot be fitted give ``Status.BAD_INPUT``.
+    """
     valid = xp.stack([xp.isfinite(column).all() for column in jax.tree.leaves(rows)]).all()
     valid &= rows.y.max() > rows.y.min()
     if rows.weight is not None:
@@ -39,6 +54,8 @@ def certified(params: Array, status: Array, rows: Row) -> tuple[Array, Array]:
 
 
 def _solve_primal(problem: Problem, settings: Settings, rows: Row) -> Solution:
+    """Search for the maximum of one series, of shape (time,). The solution has no series axis."""
+
     @jax.custom_batching.custom_vmap
     def solve_all(settings: Settings, rows: Row) -> Solution:
         count, nobs = rows.y.shape
@@ -78,7 +95,11 @@ _solve = jax.custom_jvp(_solve_primal, nondiff_argnums=(0,))
 def _solve_jvp(
     problem: Problem, primals: tuple[Settings, Row], tangents: tuple[Settings, Row]
 ) -> tuple[Solution, Solution]:
-    """Differentiate the first-order conditions, with whatever binds held binding."""
+    """Return the solution and its change with the data, from the first-order conditions.
+
+    The bounds, constraints and kinks that are active stay so. Only the parameters have a
+    derivative.
+    """
     (settings, rows), (_, rows_tangent) = primals, tangents
     solution = _solve(problem, settings, rows)
     theta, model = solution.params, problem.model
@@ -127,11 +148,15 @@ def _solve_jvp(
 
 
 def _inverse_sizes(squares: Array) -> Array:
-    """Scales for the equations. The solution does not depend on them, nor do its derivatives."""
+    """Return 1/√squares, or 1 for a zero, as scales for the equations.
+
+    The solution does not depend on these scales, so they are kept out of its derivatives.
+    """
     return jax.lax.stop_gradient(jnp.where(squares > 0, squares, 1.0)) ** -0.5
 
 
 def _zero_tangent(x: Array) -> Array:
+    """Return a zero tangent for ``x``, in the type that JAX demands if ``x`` is not a float."""
     if x.dtype.kind == "f":
         return jnp.zeros_like(x)
     return as_operand(np.zeros(x.shape, jax.dtypes.float0))

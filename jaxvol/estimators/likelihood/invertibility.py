@@ -25,9 +25,10 @@ from jaxvol.solver.status import LAST_CERTIFIED, Status
 
 
 def tightened(problem: Problem, settings: Settings) -> tuple[Settings, Array]:
-    """The settings under the model's ``invertibility_bounds``, and whether those change a range.
+    """Return the settings under the model's ``invertibility_bounds``, and whether a range changed.
 
-    A range of the user's that leaves no room above zero stays as it is.
+    Those parameters get a lower bound of zero. A range of the user's that does not reach above zero
+    stays as it is.
     """
     bounded = np.isin(problem.names, problem.model.invertibility_bounds())
     raised = bounded & (settings.lower < 0) & (settings.upper > 0)
@@ -40,7 +41,10 @@ def tightened(problem: Problem, settings: Settings) -> tuple[Settings, Array]:
 
 
 def merged(first: Solution, second: Solution) -> Solution:
-    """For each series the second solution, where it is certified and the first not invertible."""
+    """Return each series' second solution where it is certified and the first is not invertible.
+
+    Those series get ``Status.RESTRICTED``, and the others keep their first solution.
+    """
     replaces = (first.status == Status.NOT_INVERTIBLE) & (second.status <= LAST_CERTIFIED)
     second = second._replace(
         status=xp.full_like(second.status, int(Status.RESTRICTED)),
@@ -96,7 +100,11 @@ def solve(
     batch: Series,
     count: Array,
 ) -> Solution:
-    """Both searches under JAX's tracing. They are turns of a loop, and so are compiled once."""
+    """Run both searches on the first ``count`` series of a batch, under JAX's tracing.
+
+    ``search(settings, batch, count)`` makes one search. The two are turns of a loop, so that it is
+    compiled only once.
+    """
     if not problem.model.invertibility_bounds():
         return search(settings, batch, count)
     tighter, is_tighter = tightened(problem, settings)

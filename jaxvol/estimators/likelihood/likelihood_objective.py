@@ -62,24 +62,30 @@ class LikelihoodObjective(Objective):
 
     @abstractmethod
     def collapsed(self, x: Array, lowest_variance: Array) -> Array:
-        """Whether each lane's fit has shrunk onto tied observations, of shape (lanes,)."""
+        """Return whether each lane's fit has shrunk onto tied observations, of shape (lanes,).
+
+        ``x`` has the coordinates, of shape (k, lanes), and ``lowest_variance`` the smallest
+        conditional variance of a pass there.
+        """
 
     def point_at(self, theta: Array) -> Point:
         return Point(theta, *self.pass_at(theta))
 
     def evaluate(self, x: Array, pin: Array) -> Point:
+        """Make one pass at coordinates ``x``, with a floor under each regressor's information."""
         point = super().evaluate(x, pin)
         regressors = sum(self.problem.regressors, ())
         if not regressors:
             return point
         # A dummy for one day fits that day exactly, so its score vanishes while its curvature
-        # stays. Any other regressor has about as much information as there are observations.
+        # stays. Other regressors have about as much information as there are observations.
         floor = xp.library(x).array([0.05 * (name in regressors) for name in self.problem.names])
         lack = floor[:, None] * self.length - lanes.diagonal(point.information)
         added = lanes.eye(len(x), x) * xp.maximum(lack, 0.0)
         return point._replace(information=point.information + added)
 
     def verdict(self, run: Descent) -> Array:
+        """Return each lane's status, overruled where a run ends collapsed or not invertible."""
         point = run.point
         lost = (point.state_sensitivity > 1) & (run.iterations >= _PATIENCE)
         ended = ((run.status != Status.RUNNING) | lost) & xp.isfinite(point.loss)
@@ -91,6 +97,7 @@ class LikelihoodObjective(Objective):
         return xp.where(ended, xp.where(shrunk, int(Status.COLLAPSED), status), run.status)
 
     def weakly_supported(self, run: Descent) -> Array:
+        """Mark the lanes whose maximum is likely to have a rival, of shape (lanes,)."""
         # The loss of normal errors with a constant variance is their number times their entropy.
         count = self.length - self.problem.model.skip
         constant_variance = count * (xp.log(self.scale) + _NORMAL_ENTROPY)
@@ -99,7 +106,11 @@ class LikelihoodObjective(Objective):
 
 
 def with_unit_weights(batch: Series) -> tuple[Series, Array | float]:
-    """Weights of mean one, so that their size affects no tolerance, and the mean they had."""
+    """Scale each series' weights to a mean of one, so that their size affects no tolerance.
+
+    Return the batch, of shape (series, time), and the former means, by which to multiply the
+    log-likelihoods afterwards.
+    """
     if batch.rows.weight is None:
         return batch, 1.0
     mean = batch.rows.weight.sum(axis=1) / batch.length

@@ -1,4 +1,13 @@
-"""``method="likelihood"``: constrained maximum likelihood, for any model."""
+"""``method="likelihood"``: constrained maximum likelihood, for any model.
+
+With l[t] the log-density of observation t given its past, and w[t] its weight, the estimate
+maximises Σ w[t] l[t] within the bounds and constraints. Let H be the Hessian of minus that sum, and
+J the weighted sum of the scores' outer products. Then the covariance is
+
+    "robust"   H⁻¹ J H⁻¹,      "hessian"   H⁻¹,      "opg"   J⁻¹
+
+in the directions that the active constraints leave free.
+"""
 
 from dataclasses import replace
 

@@ -1,8 +1,9 @@
-"""Steps chosen by an optax optimiser, in place of the quadratic model's own.
+"""``solver=``: steps chosen by an optax optimiser, in place of the quadratic model's own.
 
-Optax knows nothing of constraints or of units. So it minimises the exact loss along whatever
-limits the quadratic model finds binding, in coordinates where the loss is near a unit bowl
-whose bottom is about one unit away. Acceptance and the certificate stay the solver's.
+Optax knows nothing of constraints or of units. So it minimises the exact loss along whatever bounds
+and constraints the quadratic model finds binding. It does so in coordinates u in which the Hessian
+is near the identity, and the minimum about one unit away. The solver still accepts or rejects each
+step, and certifies the result.
 """
 
 from collections.abc import Callable
@@ -58,7 +59,7 @@ class _Iterate(NamedTuple):
 def optax_step(
     problem: Problem, settings: Settings, batch: Series, summaries: SampleStatistics, region: Region
 ) -> StepChooser:
-    """The function that replaces each proposed step, for a batch with the series last."""
+    """Return the function that replaces each proposed step, for a batch of shape (time, lanes)."""
 
     def one(
         series: Series,
@@ -111,7 +112,11 @@ def optax_step(
 def _minimise(
     optimizer: "GradientTransformation", loss: Callable[[Array], Array], origin: Array, close: Array
 ) -> Array:
-    """The lowest point that the optimiser visits."""
+    """Return the lowest point of ``loss`` that the optimiser visits from ``origin``, shape (k,).
+
+    ``close`` says that the minimum is so near that changes in the loss must be found from its
+    slopes.
+    """
     import optax
 
     optimizer = optax.with_extra_args_support(optimizer)

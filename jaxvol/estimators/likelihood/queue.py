@@ -1,7 +1,7 @@
-"""Solve a batch of series on the device, feeding them through a fixed number of lanes.
+"""Search a batch of series in one compiled program, feeding them through a fixed number of lanes.
 
-A lane whose series is finished takes the next from the queue, so a slow series holds up no
-other. An accelerator has as many lanes as series, and the queue then holds only further starts.
+A lane whose series is finished takes the next from the queue, so a slow series holds up no other.
+An accelerator has as many lanes as series, and the queue then holds only further starts.
 """
 
 from typing import NamedTuple, TypeVar
@@ -29,11 +29,25 @@ Tree = TypeVar("Tree")
 
 
 class _Queue(NamedTuple):
-    """The lanes and the work.
+    """The state of the lanes, and the work that is waiting or done.
 
-    A job is one run, numbered ``series * slots + slot``. ``jobs`` holds ``listed`` of them, of
-    which ``taken`` have gone to a lane. Each series' first run is listed from the outset, and
-    lists any others when it ends.
+    A job is one run of the solver from one start, numbered ``series * slots + slot``. Each series'
+    first run is listed from the outset, and lists any others when it ends.
+
+    Attributes
+    ----------
+    rows
+        The series in the lanes, of shape (time, lanes).
+    job, busy
+        Each lane's latest job, and whether it is still running, of shape (lanes,).
+    run
+        The solver's state in each lane.
+    jobs
+        The list of jobs, with space for all, of shape (series * slots,).
+    listed, taken
+        How many jobs the list holds, and how many of those have gone to a lane.
+    endings
+        How each job ended, one row a job.
     """
 
     rows: Row
@@ -49,7 +63,7 @@ class _Queue(NamedTuple):
 def solve(
     problem: Problem, width: int, cpu: bool, settings: Settings, batch: Series, count: Array
 ) -> Solution:
-    """Fit the first ``count`` series of a batch that has the series first and time second.
+    """Fit the first ``count`` series of a batch of shape (series, time). This is a ``BatchSolver``.
 
     The batch's size is a multiple of ``width``, the number of lanes. Rows of the solution past
     ``count`` mean nothing.
@@ -116,7 +130,7 @@ def solve(
 def _prepare(
     problem: Problem, width: int, cpu: bool, settings: Settings, batch: Series, count: Array
 ) -> tuple[SampleStatistics, Array]:
-    """Each series' summary and ranked starting points, a block of lanes at a time."""
+    """Return each series' sample statistics and ranked starts, of shape (series, starts, k)."""
 
     def prepare(block: Series) -> tuple[SampleStatistics, Array]:
         summary = jax.vmap(problem.model.summarize)(block)
@@ -127,7 +141,11 @@ def _prepare(
 
 
 def _load(rows: Row, source: Row, series: Array, wanted: Array) -> Row:
-    """Copy their new series into the lanes that want it, and leave the others in the cache."""
+    """Copy new series into the ``wanted`` lanes, and leave the other lanes in the cache.
+
+    ``rows`` has shape (time, lanes), and ``source`` (series, time). ``series`` has the row of
+    ``source`` for each lane.
+    """
     if len(source.y) == 1:
         return rows
     ranks = jnp.cumsum(wanted, dtype=jnp.int32)
@@ -148,7 +166,7 @@ def _load(rows: Row, source: Row, series: Array, wanted: Array) -> Row:
 
 
 def _fetch(table: Tree, *index: Array) -> Tree:
-    """One row of a table for each lane."""
+    """Return the row of a table that ``index`` gives for each lane, with the lanes last."""
     rows: Tree = jax.tree.map(lambda leaf: leaf.at[index].get(mode="clip"), table)
     return lanes.series_last(rows)
 
@@ -164,5 +182,6 @@ def _store(table: Tree, index: Array, values: Tree) -> Tree:
 
 
 def _count_before(counts: Array) -> Array:
+    """Return the sum of the earlier entries along the first axis, in the shape of ``counts``."""
     counts = counts.astype(jnp.int32)
     return jnp.cumsum(counts, axis=0, dtype=jnp.int32) - counts

@@ -1,4 +1,4 @@
-"""The objective inside a compiled search."""
+"""The likelihood as an objective inside a compiled search: the large route."""
 
 from collections.abc import Callable
 from functools import partial
@@ -26,7 +26,15 @@ Result = TypeVar("Result")
 
 
 class TracedObjective(LikelihoodObjective):
-    """The problem on one series a lane. ``cpu`` says whether to compile for the CPU's layout."""
+    """Minus the log-likelihood of one series in each lane, under JAX's tracing.
+
+    Parameters
+    ----------
+    series, summary
+        The series, of shape (time, lanes), and their sample statistics.
+    cpu
+        Whether to compile for the CPU's layout.
+    """
 
     def __init__(
         self,
@@ -83,7 +91,7 @@ class TracedObjective(LikelihoodObjective):
         return native(partial(iteration, replace_step), cpu=self.cpu)
 
     def _in_each_lane(self, function: Callable[..., Result], *arguments: Array) -> Result:
-        """``function(coordinates, *arguments)`` for the series in each lane."""
+        """Return ``function(coordinates, *arguments)`` for each lane, with the lanes last."""
 
         def one(summary: SampleStatistics, *arguments: Array) -> Result:
             return function(Coordinates(self.problem, self.settings, summary), *arguments)
@@ -91,9 +99,15 @@ class TracedObjective(LikelihoodObjective):
         return lanes.over_lanes(one)(self.summary, *arguments)
 
     def _scan(self, function: Callable[..., Result], theta: Array) -> Result:
+        """Run a pass of ``batch_pass`` over the lanes, at ``theta`` of shape (k, lanes)."""
         return scan_lanes(function, self.problem, theta, self.series, self.summary, cpu=self.cpu)
 
     def _with_jacobian(self, function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+        """Return a function of the parameters at coordinates ``x``, and its derivatives in ``x``.
+
+        For a function with m values, the shapes are (m, lanes) and (m, k, lanes).
+        """
+
         def one(coordinates: Coordinates, x: Array) -> tuple[Array, Array]:
             def twice(x: Array) -> tuple[Array, Array]:
                 # The second copy is the auxiliary result, which ``jacfwd`` returns as it is.

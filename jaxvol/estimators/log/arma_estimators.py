@@ -1,4 +1,7 @@
-"""The methods that fit log-GARCH through its ARMA-X form, on series with no mean."""
+"""The methods that fit log-GARCH through its ARMA-X form, on series with no mean.
+
+``log_arma`` has their equations, their source and the functions that are compiled.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace

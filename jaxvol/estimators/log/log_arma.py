@@ -1,7 +1,22 @@
 """Log-GARCH through its ARMA-X form, for series with no mean.
 
-The solver finds the form's parameters. All but the first are the model's own, and omega follows
-from the first and from the residuals' estimate of E ln z².
+With L = ln e², its prediction f = ln σ² + E ln z² is free of the error distribution:
+
+    f[t] = c + Σ alpha[i] L[t-i] + Σ beta[j] f[t-j] + regressors,    u[t] = L[t] − f[t]
+
+The solver finds this form's parameters, called ``phi`` here. All but the first are the model's own,
+and omega follows from the first and from the residuals:
+
+    E ln z² = −ln mean exp(u − ū),    omega = c − (1 − Σ beta) E ln z²
+
+``method="arma"`` minimises Σ u², and ``"least_squares"`` does too but leaves out ū. ``"cex2"``
+maximises Σ (v − exp v) with v = u + E ln z², and its first parameter is E ln z² itself.
+``models.log.arma_form`` has the form's recursion, in which L and the regressors are centred.
+
+References
+----------
+Sucarrat, G., Grønneberg, S. and Escribano, A. (2013). Estimation and inference in univariate and
+multivariate log-GARCH-X models when the conditional density is unknown.
 """
 
 from collections.abc import Callable
@@ -38,7 +53,20 @@ Result = TypeVar("Result")
 
 
 class _ArmaProblem:
-    """A problem's ARMA-X form. Each function of arrays is for one series."""
+    """A log-GARCH problem in its ARMA-X form, and the way between the two sets of parameters.
+
+    Each method is for one series. Its ``series`` and ``means`` are the centred logarithms and the
+    means taken out of them, as ``prepare`` returns them. ``phi`` and ``theta`` have shape (k,).
+
+    Attributes
+    ----------
+    model, problem
+        The form as a model, and the problem that the solver is given.
+    has_intercept
+        Whether the first parameter is an intercept, which it is for all methods but ``"cex2"``.
+    centres_residuals
+        Whether E ln z² is estimated from centred residuals, as it is for ``"arma"``.
+    """
 
     def __init__(self, problem: Problem) -> None:
         self.has_intercept, self.centres_residuals = (
@@ -50,22 +78,24 @@ class _ArmaProblem:
         self.problem = replace(problem, model=self.model)
 
     def residuals(self, phi: Array, series: Series) -> Array:
+        """Return the form's residuals u at ``phi``, of shape (time,)."""
         params = self.problem.named(phi)
         return run_filter(self.model, params, series, self.model.summarize(series))[1].resid
 
     def elnz2(self, u: Array, series: Series) -> Array:
-        """Only the default method centres the residuals first."""
+        """Return the estimate of E ln z² from the form's residuals ``u``, of shape (time,)."""
         weight = self.model.observed_weights(series)
         return log_moment_estimate(u, weight) - (
             0.0 if self.centres_residuals else average(u, weight)
         )
 
     def model_params(self, phi: Array, series: Series, means: Params, elnz2: Array) -> Array:
+        """Return the model's parameters, which are ``phi`` with omega in the first place."""
         omega = self.model.omega(self.problem.named(phi), series, means, elnz2)
         return jnp.concatenate([omega[None], phi[1:]])
 
     def agrees_with_filter(self, series: Series) -> bool:
-        """Whether the model's own filter finds the same E ln z², and so the same variances."""
+        """Return whether the model's own filter finds the same E ln z² and the same variances."""
         source = self.model.source
         same_start = source.presample in ("sample", "backcast") and not source.has_chosen_law
         return self.centres_residuals and same_start and series.rows.weight is None
@@ -73,7 +103,10 @@ class _ArmaProblem:
     def finish(
         self, phi: Array, series: Series, means: Params, shocks: Array
     ) -> tuple[Array, Array]:
-        """The model's parameters, and the log-likelihood of the shocks at the form's variances."""
+        """Return the model's parameters, and the shocks' log-likelihood at the form's variances.
+
+        ``shocks`` is the series before its logarithms were taken, of shape (time,).
+        """
         u = self.residuals(phi, series)
         elnz2, weight = self.elnz2(u, series), self.model.observed_weights(series)
         theta = self.model_params(phi, series, means, elnz2)
@@ -84,7 +117,7 @@ class _ArmaProblem:
         return theta, average(terms, weight) * weight.sum()
 
     def recover(self, theta: Array, series: Series) -> tuple[Array, Array]:
-        """The form's parameters and residuals behind an estimate.
+        """Return the form's parameters and residuals behind the model's estimates ``theta``.
 
         The residuals are linear in the intercept, so one step of least squares restores it.
         """
@@ -99,23 +132,27 @@ class _ArmaProblem:
 
 
 def in_arma_form(problem: Problem, settings: Settings) -> tuple[Problem, Settings]:
-    """What the solver is given. A start for omega says nothing of the form's first parameter."""
+    """Return the problem and the settings that the solver is given.
+
+    A start for omega says nothing of the form's first parameter, and is dropped.
+    """
     is_omega = as_operand(np.arange(len(problem.names)) == 0)
     start = xp.where(is_omega, np.nan, settings.start)
     return _ArmaProblem(problem).problem, settings._replace(start=start)
 
 
 def prepare(problem: Problem, batch: Series) -> tuple[Series, Params]:
-    """The series that the form reads, and their means, for a batch with the series first."""
+    """Return the centred logarithms of a batch of shape (series, time), and the means taken out."""
     return jax.vmap(_ArmaProblem(problem).model.prepare)(batch)
 
 
 def finish(
     problem: Problem, cpu: bool, data: tuple[Series, Series, Params], phi: Array
 ) -> tuple[Array, Array]:
-    """The model's parameters and log-likelihood, from the form's parameters ``phi``.
+    """Return the model's parameters and log-likelihoods, from the form's parameters ``phi``.
 
-    ``data`` is a batch with the series first, followed by what ``prepare`` made of it.
+    ``data`` is a batch of shape (series, time), followed by the two results of ``prepare``. ``phi``
+    and the parameters have shape (series, k), and the log-likelihoods (series,).
     """
     form, (batch, logs, means) = _ArmaProblem(problem), data
     theta, loglik = _in_each_lane(
@@ -129,7 +166,7 @@ def finish(
 def solve(
     problem: Problem, width: int, cpu: bool, settings: Settings, batch: Series, count: Array
 ) -> Solution:
-    """The estimates for a batch with the series first, in place of ``queue.solve``."""
+    """Fit the first ``count`` series of a batch of shape (series, time), as a ``BatchSolver``."""
     few = narrow_width(width, batch.rows.y.shape[1], 6, cpu)
     logs, means = by_blocks(partial(prepare, problem), few, count, batch)
     form, settings = in_arma_form(problem, settings)
@@ -140,7 +177,7 @@ def solve(
 
 
 def estimate(problem: Problem, settings: Settings, rows: Row) -> tuple[Array, Array]:
-    """The parameters and the ``Status`` for one series."""
+    """Return one series' parameters, of shape (k,), and its ``Status``, differentiably."""
     form = _ArmaProblem(problem)
     logs, means = form.model.prepare(Series(rows, jnp.int32(len(rows.y))))
     phi, status = implicit.maximum(*in_arma_form(problem, settings), logs.rows)
@@ -150,7 +187,10 @@ def estimate(problem: Problem, settings: Settings, rows: Row) -> tuple[Array, Ar
 def log_statistics(
     problem: Problem, cpu: bool, batch: Series, theta: Array
 ) -> tuple[Array, Array, Array]:
-    """The E ln z² that went into each series' omega, its standard error, and the zeros."""
+    """Return the E ln z² that went into omega, its standard error and the count of zeros.
+
+    Each has shape (series,). ``theta`` has the model's estimates, of shape (series, k).
+    """
     form = _ArmaProblem(problem)
 
     def one(theta: Array, series: Series) -> tuple[Array, Array]:
@@ -164,7 +204,11 @@ def log_statistics(
 
 
 def sandwiches(problem: Problem, cpu: bool, batch: Series, theta: Array) -> Sandwich:
-    """The estimating equations of the parameters and then of E ln z², for each series."""
+    """Return each series' estimating equations, for the model's parameters and then E ln z².
+
+    ``theta`` has shape (series, k), and the matrices (series, k + 1, k + 1). Taking the two sets of
+    equations together gives omega its standard error, by the delta method.
+    """
     form = _ArmaProblem(problem)
     logs, means = jax.vmap(form.model.prepare)(batch)
     summary, columns = jax.vmap(form.model.summarize)(logs), lanes.series_last(logs)
@@ -198,4 +242,5 @@ def sandwiches(problem: Problem, cpu: bool, batch: Series, theta: Array) -> Sand
 
 
 def _in_each_lane(function: Callable[..., Result], cpu: bool, *arguments: PyTree) -> Result:
+    """Apply a function of one series to arguments that have the lanes last, as its result has."""
     return native(lanes.over_lanes(function), *arguments, cpu=cpu)

@@ -19,7 +19,7 @@ _KINDS = {"robust": "robust (White)", "hessian": "ordinary"}
 
 
 class LogEstimator(Estimator):
-    """Any method for a log model. It also reports E ln z², and may take zeros as missing."""
+    """The base of the methods for a log model. It reports E ln z², and may drop zeros."""
 
     model_type = LogModel
     has_log_statistics = True

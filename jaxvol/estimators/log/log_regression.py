@@ -1,6 +1,10 @@
 """Log-ARCH by least squares on ln e², for series with no mean.
 
-The regression's intercept is omega + E ln z², and its residuals give E ln z².
+With X the terms of the variance equation, which are all observed:
+
+    ln e²[t] = c + X[t]′b + u[t],    E ln z² = −ln mean exp(u − ū),    omega = c − E ln z²
+
+The estimator is that of Sucarrat, Grønneberg and Escribano (2013), as cited in ``log_arma``.
 """
 
 from collections.abc import Sequence
@@ -74,7 +78,7 @@ class LogRegression(DensityFree):
 
 
 def equation(problem: Problem, series: Series) -> Regression:
-    """ln e² and the design matrix, whose first column is omega's."""
+    """Return one series' regression of ln e² on the variance's terms. Omega's column is first."""
     model = cast(LogARCH, problem.model)
     target, columns = model.variance_columns(series)
     return regression.stacked(problem.names, target, columns, weights_from(series, model.skip))
@@ -83,7 +87,7 @@ def equation(problem: Problem, series: Series) -> Regression:
 def solve(
     problem: Problem, width: int, cpu: bool, settings: Settings, batch: Series, count: Array
 ) -> Solution:
-    """The estimates for a batch with the series first, in place of ``queue.solve``."""
+    """Estimate every series of a batch of shape (series, time). This is a ``BatchSolver``."""
     theta, loglik = jax.lax.map(lambda series: _fit(problem, settings, series), batch)
     status = regression.status_of(theta)
     bounds = jnp.zeros(theta.shape, int)
@@ -94,7 +98,10 @@ def solve(
 
 
 def sandwiches(problem: Problem, cpu: bool, batch: Series, theta: Array) -> Sandwich:
-    """The estimating equations of the parameters and then of E ln z², for each series."""
+    """Return each series' estimating equations, for the model's parameters and then E ln z².
+
+    ``theta`` has shape (series, k), and the matrices (series, k + 1, k + 1).
+    """
 
     def one(item: tuple[Series, Array]) -> Sandwich:
         series, estimates = item
@@ -112,7 +119,7 @@ def sandwiches(problem: Problem, cpu: bool, batch: Series, theta: Array) -> Sand
 
 
 def _fit(problem: Problem, settings: Settings, series: Series) -> tuple[Array, Array]:
-    """The parameters, and the log-likelihood that the filter would give at them."""
+    """Return one series' parameters, of shape (k,), and the filter's log-likelihood at them."""
     model = cast(LogARCH, problem.model)
     found = equation(problem, series)
     target, design, weight = found

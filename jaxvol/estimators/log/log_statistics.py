@@ -1,4 +1,8 @@
-"""What the standardised residuals of a log model say of E ln z²."""
+"""What the standardised residuals of a log model say of E ln z².
+
+With u = ln e² − ln σ² and ū its mean, the estimate is −ln mean exp(u − ū). Its variance is var(z² −
+ln z²)/n. Both are from Sucarrat, Grønneberg and Escribano (2013), as cited in ``log_arma``.
+"""
 
 from typing import cast
 
@@ -19,7 +23,10 @@ from jaxvol.runtime.xla import native
 def log_statistics(
     problem: Problem, cpu: bool, batch: Series, theta: Array
 ) -> tuple[Array, Array, Array]:
-    """E ln z², its standard error and the count of zeros, for series with no mean."""
+    """Return E ln z², its standard error and the count of zeros, each of shape (series,).
+
+    The batch has shape (series, time) and no mean. ``theta`` has shape (series, k).
+    """
     model = cast(LogModel, problem.model)
 
     def one(theta: Array, series: Series, summary: SampleStatistics) -> tuple[Array, Array]:
@@ -34,12 +41,12 @@ def log_statistics(
 
 
 def standard_error(logs: Array, weight: Array) -> Array:
-    """That of the estimate of E ln z², given one series' ln z²."""
+    """Return the standard error of E ln z², from ln z² and its weights, of shape (time,)."""
     influence = logs - jnp.exp(logs)
     spread = average((influence - average(influence, weight)) ** 2, weight)
     return jnp.sqrt(spread / (weight.sum() - 1))
 
 
 def count_zeros(batch: Series) -> Array:
-    """How many shocks of each series are zero. Padding is zero too, and does not count."""
+    """Count the shocks of zero in each series of a batch. Padding is zero too, but is left out."""
     return (batch.length - jnp.count_nonzero(batch.rows.y, axis=1)).astype(batch.rows.y.dtype)

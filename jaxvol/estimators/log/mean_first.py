@@ -1,4 +1,4 @@
-"""Any method for a log model, after least squares for its mean."""
+"""The estimator of a log model with a mean: least squares, and then the variance's own method."""
 
 from dataclasses import dataclass
 from functools import partial

@@ -1,4 +1,10 @@
-"""The first step of a log model: its mean by least squares, and the series of its residuals."""
+"""The first step of a log model: its mean by least squares, and the series of its residuals.
+
+    y[t] = mu + Σ ar[i] y[t-i] + regressors + e[t]
+
+Under ``weighted_mean`` the regression is repeated, with each row divided by its fitted volatility.
+``MeanFirst`` runs these functions, and hands the residuals to the variance's estimator.
+"""
 
 from dataclasses import replace
 
@@ -22,7 +28,7 @@ _FLOOR = 0.1
 
 
 def mean_size(problem: Problem) -> int:
-    """How many leading parameters belong to a mean that least squares fits first."""
+    """Return how many leading parameters belong to a least-squares mean; 0 if not a log model."""
     model = problem.model
     if not isinstance(model, LogModel):
         return 0
@@ -30,7 +36,10 @@ def mean_size(problem: Problem) -> int:
 
 
 def second_problem(problem: Problem) -> Problem:
-    """The problem of the residuals."""
+    """Return the problem of the variance equation alone, which is fitted to the residuals.
+
+    The user's constraints are kept, and are given zeros for the mean's parameters.
+    """
     absent = problem.names[: mean_size(problem)]
     return replace(
         problem,
@@ -44,7 +53,7 @@ def second_problem(problem: Problem) -> Problem:
 
 
 def second_settings(problem: Problem, settings: Settings) -> Settings:
-    """The settings of ``second_problem``."""
+    """Return the settings of ``second_problem``, which lack the mean's parameters."""
     size = mean_size(problem)
     return settings._replace(
         lower=settings.lower[size:],
@@ -55,14 +64,15 @@ def second_settings(problem: Problem, settings: Settings) -> Settings:
 
 
 def rounds(problem: Problem) -> int:
-    """How often the mean is fitted. Each round after the first is weighted by the one before."""
+    """Return how often the mean is fitted. Each later round is weighted by the one before."""
     return _WEIGHTED_ROUNDS if _model(problem).weighted_mean else 1
 
 
 def equation(problem: Problem, series: Series, theta: Array | None = None) -> Regression:
-    """The mean's regression. Its sample starts after the AR lags, ahead of the variance's.
+    """Return one series' regression for the mean, whose sample starts after the AR lags.
 
-    Under ``weighted_mean``, each row is divided by its volatility at ``theta``, if that is given.
+    That is ahead of the variance's sample. Under ``weighted_mean``, if all the parameters are given
+    in ``theta``, each row is divided by its volatility there, and the sample is the variance's.
     """
     model = _model(problem)
     names, weight = problem.names[: mean_size(problem)], weights_from(series, _ar_order(problem))
@@ -79,7 +89,11 @@ def equation(problem: Problem, series: Series, theta: Array | None = None) -> Re
 def coefficients(
     problem: Problem, settings: Settings, series: Series, theta: Array | None = None
 ) -> Array:
-    """The mean's estimates for one series. ``theta`` is as in ``equation``."""
+    """Return the mean's estimates for one series, of shape (``mean_size``,).
+
+    ``theta`` has any earlier estimates of all the parameters, by which ``equation`` weights the
+    rows.
+    """
     size = mean_size(problem)
     lower, upper = jnp.asarray(settings.lower)[:size], jnp.asarray(settings.upper)[:size]
     found = equation(problem, series, theta)
@@ -87,7 +101,10 @@ def coefficients(
 
 
 def restrictions(problem: Problem) -> tuple[Array, Array]:
-    """``regression.restrictions`` on the mean. Only a log-ARCH by least squares can have any."""
+    """Return R and r of the user's equalities on the mean, as ``regression.restrictions`` does.
+
+    Only a log-ARCH that is fitted by least squares can have any.
+    """
     size = mean_size(problem)
     if problem.method != "least_squares" or not isinstance(problem.model, LogARCH):
         problem = replace(problem, extra_constraints=())
@@ -95,7 +112,10 @@ def restrictions(problem: Problem) -> tuple[Array, Array]:
 
 
 def residuals(problem: Problem, series: Series, theta: Array) -> Series:
-    """The residuals at parameters that begin with the mean's, moved up to the first row."""
+    """Return one series' residuals, at a ``theta`` that begins with the mean's parameters.
+
+    The rows that serve as AR lags are dropped, and as many rows of padding are added at the end.
+    """
     order, params = _ar_order(problem), dict(zip(problem.names, theta, strict=False))
     shocks = _model(problem).residuals(params, series)
     rows = series.rows._replace(y=shocks, mean_x={})
@@ -106,9 +126,10 @@ def residuals(problem: Problem, series: Series, theta: Array) -> Series:
 def fit(
     problem: Problem, settings: Settings, batch: Series, earlier: Array | None = None
 ) -> tuple[Array, Series]:
-    """The mean's estimates and the residuals, for a batch with the series first.
+    """Fit the mean of each series in a batch of shape (series, time).
 
-    ``earlier`` has the estimates of the round before, one row a series.
+    Return the estimates, of shape (series, ``mean_size``), and the batch of residuals. ``earlier``
+    has all the estimates of any round before, of shape (series, k).
     """
 
     def one(item: tuple[Series, Array | None]) -> tuple[Array, Series]:
@@ -127,12 +148,12 @@ def fit(
 
 
 def all_residuals(problem: Problem, batch: Series, theta: Array) -> Series:
-    """``residuals`` for a batch with the series first."""
+    """Return the ``residuals`` of each series in a batch, at ``theta`` of shape (series, k)."""
     return jax.vmap(lambda series, row: residuals(problem, series, row))(batch, theta)
 
 
 def sandwiches(problem: Problem, cpu: bool, batch: Series, theta: Array) -> Sandwich:
-    """The mean's normal equations, for a batch with the series first."""
+    """Return the mean's normal equations for each series, at ``theta`` of shape (series, k)."""
 
     def one(item: tuple[Series, Array]) -> Sandwich:
         series, estimates = item

@@ -1,4 +1,4 @@
-"""Weighted least squares for one series, with some coefficients held at given values."""
+"""Weighted least squares for one series, with fixed coefficients and linear equalities."""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -14,9 +14,16 @@ from jaxvol.solver.status import Status
 
 
 class Regression(NamedTuple):
-    """A regressand, a design matrix with one column a coefficient, and each row's weight.
+    """One series' regression, with k coefficients.
 
-    A row that is outside the sample has weight zero.
+    Attributes
+    ----------
+    target
+        The regressand, of shape (time,).
+    design
+        The design matrix, of shape (time, k).
+    weight
+        Each row's weight, of shape (time,). It is zero outside the sample.
     """
 
     target: Array
@@ -27,12 +34,17 @@ class Regression(NamedTuple):
 class Sandwich(NamedTuple):
     """Estimating equations, whose solution has the covariance bread⁻¹ filling bread⁻¹.
 
-    Attributes:
-        bread: Their derivative.
-        robust: The filling that allows for any heteroskedasticity.
-        ordinary: The filling for independent errors of one law, with no correction for the
-            degrees of freedom.
-        nobs: The sum of the weights.
+    Attributes
+    ----------
+    bread
+        Their derivative in the parameters, of shape (k, k), as are both fillings.
+    robust
+        The filling that allows for any heteroskedasticity.
+    ordinary
+        The filling for independent, identically distributed errors, with no correction for the
+        degrees of freedom.
+    nobs
+        The sum of the weights.
     """
 
     bread: Array
@@ -44,14 +56,15 @@ class Sandwich(NamedTuple):
 def stacked(
     names: Sequence[str], target: Array, columns: Mapping[str, Array], weight: Array
 ) -> Regression:
-    """The regression on these columns, in the order of ``names``."""
+    """Return the regression of ``target`` on the ``columns`` in ``names``, in that order."""
     return Regression(target, jnp.stack([columns[name] for name in names], axis=1), weight)
 
 
 def restrictions(problem: Problem, size: int) -> tuple[Array, Array]:
-    """R and r of the user's linear equalities, R beta + r = 0, on the first ``size`` parameters.
+    """Return R and r of the user's equalities R beta + r = 0, on the first ``size`` parameters.
 
-    One that involves only later parameters has a row of zeros in R.
+    R has shape (m, size), and r (m,). An equality of later parameters alone has a row of zeros in
+    R.
     """
 
     def values(beta: Array) -> Array:
@@ -65,9 +78,10 @@ def restrictions(problem: Problem, size: int) -> tuple[Array, Array]:
 def coefficients(
     regression: Regression, lower: Array, upper: Array, restricted: tuple[Array, Array]
 ) -> Array:
-    """The estimates under ``restrictions``, with those whose ends are equal held there.
+    """Return the least-squares coefficients, of shape (k,). All are NaN under collinearity.
 
-    All are NaN under collinearity.
+    A coefficient whose ``lower`` and ``upper`` are equal is held there, and other bounds are not
+    imposed. ``restricted`` holds R and r, as ``restrictions`` returns them.
     """
     target, design, weight = regression
     free = lower < upper
@@ -94,14 +108,15 @@ def coefficients(
 
 
 def status_of(theta: Array) -> Array:
-    """The ``Status`` of estimates that lie along the last axis."""
+    """Return the ``Status`` of estimates of shape (..., k): singular unless all are finite."""
     return jnp.where(jnp.isfinite(theta).all(axis=-1), int(Status.CONVERGED), int(Status.SINGULAR))
 
 
 def sandwich(slopes: Array, resid: Array, weight: Array, bread: Array | None = None) -> Sandwich:
-    """The normal equations, given the derivatives of the fitted values, one column each.
+    """Return the normal equations of one series, from residuals and weights of shape (time,).
 
-    ``bread`` replaces their cross products where the fitted values are not linear.
+    ``slopes`` has the derivatives of the fitted values in the parameters, of shape (time, k). Where
+    the fitted values are not linear, ``bread`` takes the place of the slopes' cross products.
     """
     weighted, count = slopes * weight[:, None], weight.sum()
     bread = weighted.T @ slopes if bread is None else bread
@@ -112,10 +127,10 @@ def sandwich(slopes: Array, resid: Array, weight: Array, bread: Array | None = N
 def with_log_moment(
     equations: Sandwich, slopes: Array, resid: Array, weight: Array, elnz2: Array
 ) -> Sandwich:
-    """Append the equation of E ln z² to those of a regression of ln e².
+    """Append the equation of E ln z² to those of a regression of ln e², as parameter k + 1.
 
-    Its estimate errs by the mean of u − z² + 1, with z² = exp(u + E ln z²), whatever the errors
-    of the coefficients.
+    ``slopes``, ``resid`` and ``weight`` are as in ``sandwich``. The estimate of E ln z² errs by the
+    mean of u − z² + 1, with z² = exp(u + E ln z²), whatever the errors of the coefficients.
     """
     count = equations.nobs
     influence = resid - jnp.exp(resid + elnz2)
@@ -134,7 +149,7 @@ def with_log_moment(
 
 
 def reparametrized(equations: Sandwich, jacobian: Array) -> Sandwich:
-    """The same equations in new parameters, given the old ones' derivatives in the new."""
+    """Return the equations in new parameters, given the ``jacobian`` of the old in the new."""
     matrices = equations.bread, equations.robust, equations.ordinary
     bread, robust, ordinary = (jacobian.T @ matrix @ jacobian for matrix in matrices)
     return Sandwich(bread, robust, ordinary, equations.nobs)

@@ -21,7 +21,11 @@ from jaxvol.runtime.programs import call
 
 
 def require_linear(estimator: Estimator, size: int) -> None:
-    """Refuse constraints that least squares cannot impose on this regression."""
+    """Refuse constraints that least squares cannot impose on the first ``size`` parameters.
+
+    Each must be a linear equality, agree with the fixed values and with the others, and not tie
+    those parameters to later ones.
+    """
     problem = estimator.problem
     if not problem.extra_constraints:
         return
@@ -57,7 +61,7 @@ def require_linear(estimator: Estimator, size: int) -> None:
 
 
 def normals(estimator: Estimator, size: int, count: int) -> Floats:
-    """The equalities' gradients, once for each of ``count`` series."""
+    """Return the equalities' gradients for ``count`` series, of shape (count, m, size)."""
     problem = estimator.problem
     if not problem.extra_constraints:
         return np.zeros((count, 0, size))
@@ -69,13 +73,13 @@ def normals(estimator: Estimator, size: int, count: int) -> Floats:
 
 
 def count_free(estimator: Estimator, size: int) -> int:
-    """The coefficients that are neither fixed nor determined by the others."""
+    """Count the coefficients that are neither fixed nor determined by the others."""
     free = ~estimator.fixed[:size]
     return int(free.sum() - rank(normals(estimator, size, 1)[0] * free))
 
 
 def rank(rows: Floats) -> Ints | int:
-    """The rank of each matrix, whatever the scale of its rows."""
+    """Return the rank of each matrix in the last two axes, whatever the scale of its rows."""
     if not rows.size:
         return 0
     largest = np.abs(rows).max(axis=-1, keepdims=True)
@@ -83,7 +87,7 @@ def rank(rows: Floats) -> Ints | int:
 
 
 def require_sandwich(estimator: Estimator, subject: str) -> None:
-    """Refuse the covariance that only a true likelihood has."""
+    """Refuse ``covariance="opg"``, which needs a true likelihood. ``subject`` names the method."""
     if estimator.covariance == "opg":
         raise InputError(
             f'covariance="opg" does not apply to {subject}. Use "robust" for White\'s, or '
@@ -99,7 +103,19 @@ def require_unrestricted(
     can_fix: bool = False,
     can_tie: bool = False,
 ) -> None:
-    """Refuse the options that concern the parameters at these places, which no search sets."""
+    """Refuse the options that concern parameters which no search sets.
+
+    Those options are ``start``, ``fixed``, ``bounds`` and ``constraints``.
+
+    Parameters
+    ----------
+    places
+        The positions of those parameters.
+    reason
+        The end of the error's message.
+    can_fix, can_tie
+        Whether they may nevertheless be fixed, and appear in constraints.
+    """
     problem, names = estimator.problem, estimator.problem.names
     # Earlier estimates are a natural start, so only a start with nothing else in it is refused.
     started = np.flatnonzero(~np.isnan(estimator.settings.start)).tolist()

@@ -12,9 +12,20 @@ from jaxvol.stats.covariance import covariance
 def sandwich_covariances(
     kind: str, equations: Sequence[Floats], held: Bools, normals: Floats
 ) -> Floats:
-    """The covariances from the arrays of a ``Sandwich``, for the parameters that ``held`` lists.
+    """Return the covariance matrices of n series' estimates, of shape (n, k, k).
 
-    The equations may go on to further parameters, which are free and are then left out.
+    Parameters
+    ----------
+    kind
+        ``"robust"`` for White's covariance. Otherwise it is the ordinary one, corrected for the
+        degrees of freedom.
+    equations
+        The fields of a ``Sandwich``, with the series first. They may go on to further parameters,
+        such as E ln z², which are free and are left out of the result.
+    held
+        The parameters that are taken as known, of shape (n, k).
+    normals
+        The gradients of the constraints that bind, of shape (n, m, k).
     """
     bread, robust, ordinary, count = equations
     size, extra = held.shape[1], bread.shape[1] - held.shape[1]
