@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvol.bayes.ordering import Slot
+from jaxvol.bayes.ordering import FreeParameter
 from jaxvol.data.series import Series
 from jaxvol.estimators.likelihood.coordinates import Coordinates
 from jaxvol.filter import batch_pass
@@ -30,11 +30,11 @@ DEFAULT_SPREAD = 10.0
 
 
 @dataclass(frozen=True)
-class Target:
+class DensityStructure:
     """What decides a density's compiled code. ``real`` says whether positions are unbounded."""
 
     problem: Problem
-    slots: tuple[Slot, ...]
+    slots: tuple[FreeParameter, ...]
     cpu: bool
     real: bool = True
 
@@ -44,7 +44,7 @@ class Target:
         return [slot.position for slot in self.slots if slot.equality is None]
 
 
-class Inputs(NamedTuple):
+class DensityData(NamedTuple):
     """What can change without compiling again.
 
     Attributes:
@@ -63,7 +63,7 @@ class Inputs(NamedTuple):
 class Density:
     """A target with its inputs."""
 
-    def __init__(self, target: Target, inputs: Inputs) -> None:
+    def __init__(self, target: DensityStructure, inputs: DensityData) -> None:
         self.target, self.inputs, self.problem = target, inputs, target.problem
         summary = jax.tree.map(lambda leaf: leaf[0], inputs.summary)
         self.coordinates = Coordinates(self.problem, inputs.settings, summary)
@@ -141,7 +141,7 @@ class Density:
             x = _with(x, slot.position, value)
         return x
 
-    def _interval(self, slot: Slot, x: Array) -> tuple[Array | None, Array | None]:
+    def _interval(self, slot: FreeParameter, x: Array) -> tuple[Array | None, Array | None]:
         j = slot.position
         ends = [[self.box[side, j]] if slot.bounded[side] else [] for side in (0, 1)]
         for constraint, side, later in slot.limits:
@@ -170,7 +170,7 @@ class Density:
         level, slope = jax.jvp(value, (x[j],), (jnp.ones_like(x[j]),))
         return jnp.asarray(x[j] - level / slope)
 
-    def _log_prior(self, slot: Slot, x: Array, theta: Array) -> Array | float:
+    def _log_prior(self, slot: FreeParameter, x: Array, theta: Array) -> Array | float:
         """As a density of x, up to a constant."""
         own = x[slot.position]
         if slot.prior is None:

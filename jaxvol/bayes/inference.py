@@ -10,7 +10,7 @@ from jaxvol.bayes import sampling
 from jaxvol.bayes.cloning_results import COVARIANCES, Cloning
 from jaxvol.bayes.posterior_results import Posterior
 from jaxvol.bayes.priors import read_priors
-from jaxvol.bayes.sampling import Effort
+from jaxvol.bayes.sampling import SamplerOptions
 from jaxvol.data import checks
 from jaxvol.data.keywords import explains_keywords
 from jaxvol.data.panel import read_panel
@@ -155,7 +155,7 @@ def posterior(
 
 
 def _sample(
-    batch: Batch, priors: Any, clones: list[int], effort: Effort, progress: bool | None
+    batch: Batch, priors: Any, clones: list[int], effort: SamplerOptions, progress: bool | None
 ) -> dict[int, Posterior]:
     batch = _with_mean_held(batch, priors)
     numbers = len(clones) * effort.chains * effort.draws * (len(batch.problem.names) + 1)
@@ -206,7 +206,7 @@ def _read_clones(clones: Any) -> list[int]:
 
 def _read_effort(
     sampler: str, chains: int, draws: int | None, warmup: int | None, acceptance: Any, seed: int
-) -> Effort:
+) -> SamplerOptions:
     usual_draws, usual_warmup = _LENGTHS[checks.choice("sampler", sampler, _LENGTHS)]
     if acceptance is not None and sampler != "nuts":
         raise InputError(f"target_acceptance has no effect with sampler={sampler!r}. Leave it out.")
@@ -215,7 +215,7 @@ def _read_effort(
     )
     if not 0 < acceptance < 1:
         raise InputError(f"target_acceptance must lie between 0 and 1; got {acceptance:g}.")
-    return Effort(
+    return SamplerOptions(
         sampler,
         checks.integer("chains", chains, 1, MAX_CHAINS),
         usual_draws if draws is None else checks.integer("draws", draws, 20),

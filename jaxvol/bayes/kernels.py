@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvol.bayes.density import Density, Inputs, Target
+from jaxvol.bayes.density import Density, DensityData, DensityStructure
 
 # Transitions a call. One size serves any number of draws, and an interrupt waits for no more.
 SEGMENT = 100
@@ -37,7 +37,7 @@ class Trace(NamedTuple):
     divergent: Any
 
 
-def begin(target: Target, inputs: Inputs, positions: Array) -> Any:
+def begin(target: DensityStructure, inputs: DensityData, positions: Array) -> Any:
     """Each chain's state at its position, with the log density and for NUTS its gradient."""
     import blackjax
 
@@ -59,7 +59,12 @@ def first_average(step_size: Array) -> Any:
 
 
 def advance(
-    target: Target, inputs: Inputs, states: Any, tuning: Tuning, seed: Array, count: Array
+    target: DensityStructure,
+    inputs: DensityData,
+    states: Any,
+    tuning: Tuning,
+    seed: Array,
+    count: Array,
 ) -> tuple[Any, Tuning, Trace]:
     """Make ``count`` transitions, at most ``SEGMENT``. Later rows of the trace mean nothing."""
     density, chains = Density(target, inputs), len(states.logdensity)
@@ -85,7 +90,9 @@ def advance(
     return states, tuning, Trace(*kept)
 
 
-def locate(target: Target, inputs: Inputs, positions: Array) -> tuple[Array, Array, Any]:
+def locate(
+    target: DensityStructure, inputs: DensityData, positions: Array
+) -> tuple[Array, Array, Any]:
     """For each row: theta, the log density under the prior, and ``Density.room``."""
     density = Density(target, inputs)
 

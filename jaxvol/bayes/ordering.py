@@ -27,7 +27,7 @@ _SHARES = np.array([0.03, 0.3, 0.6, 0.97])
 _LINES = 6
 
 
-class Limit(NamedTuple):
+class ConstraintBound(NamedTuple):
     """A constraint, as an end of a parameter's interval.
 
     Attributes:
@@ -41,7 +41,7 @@ class Limit(NamedTuple):
     later: tuple[tuple[int, int], ...]
 
 
-class Slot(NamedTuple):
+class FreeParameter(NamedTuple):
     """One parameter that is not fixed.
 
     Attributes:
@@ -52,11 +52,11 @@ class Slot(NamedTuple):
     position: int
     prior: Prior | None
     bounded: tuple[bool, bool]
-    limits: tuple[Limit, ...]
+    limits: tuple[ConstraintBound, ...]
     equality: int | None
 
 
-class _Shape(NamedTuple):
+class _ConstraintSlopes(NamedTuple):
     """For each parameter and constraint.
 
     Attributes:
@@ -75,7 +75,7 @@ def arrange(
     summary: SampleStatistics,
     box: Floats,
     priors: Mapping[int, Prior],
-) -> tuple[Slot, ...]:
+) -> tuple[FreeParameter, ...]:
     """The slots in order. ``box`` has the lower and the upper ends of the coordinates."""
     names, kinds = problem.names, problem.constraint_kinds()
     shape = _shape(problem, settings, summary, box)
@@ -102,9 +102,9 @@ def arrange(
                 for way in (1, -1) if equality else (1,):
                     ends = tuple((k, int(way * shape.sign[k, c] > 0)) for k in later)
                     if all(np.isfinite(box[side, k]) for k, side in ends):
-                        limits.append(Limit(c, int(way * shape.sign[j, c] < 0), ends))
+                        limits.append(ConstraintBound(c, int(way * shape.sign[j, c] < 0), ends))
         bounded = bool(np.isfinite(box[0, j])), bool(np.isfinite(box[1, j]))
-        slots.append(Slot(j, priors.get(j), bounded, tuple(limits), solved))
+        slots.append(FreeParameter(j, priors.get(j), bounded, tuple(limits), solved))
     return tuple(slots)
 
 
@@ -122,7 +122,9 @@ def _in_order(preferred: list[int], priors: Mapping[int, Prior], names: Any) -> 
     return order
 
 
-def _shape(problem: Problem, settings: Settings, summary: SampleStatistics, box: Floats) -> _Shape:
+def _shape(
+    problem: Problem, settings: Settings, summary: SampleStatistics, box: Floats
+) -> _ConstraintSlopes:
     size = box.shape[1]
     lower = np.where(np.isfinite(box[0]), box[0], np.minimum(box[1] - 2, -1))
     upper = np.where(np.isfinite(box[1]), box[1], np.maximum(box[0] + 2, 1))
@@ -137,7 +139,7 @@ def _shape(problem: Problem, settings: Settings, summary: SampleStatistics, box:
         rounding = 1e-11 * np.abs(values).max(axis=2)
         straight = (np.ptp(slopes, axis=2) <= rounding).all(axis=0)
         sign = np.sign(slopes).mean(axis=(0, 2))
-        return _Shape(
+        return _ConstraintSlopes(
             involved=~(np.abs(slopes).max(axis=2) <= rounding).all(axis=0),
             sign=np.where(straight & (np.abs(sign) == 1), sign, 0).astype(int),
             steady=np.ptp(slopes, axis=(0, 2)) <= rounding.max(axis=0),

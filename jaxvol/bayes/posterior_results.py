@@ -10,7 +10,7 @@ import pandas as pd
 from jax import Array
 
 from jaxvol.array_types import Floats
-from jaxvol.bayes.sampling import Run
+from jaxvol.bayes.sampling import SampledChains
 from jaxvol.data import checks
 from jaxvol.data.series import Series
 from jaxvol.errors import needs_extra
@@ -54,7 +54,7 @@ class Posterior(Saved):
         crowded_bounds: The bounds and constraints at which the draws pile up.
     """
 
-    def __init__(self, batch: Batch, run: Run) -> None:
+    def __init__(self, batch: Batch, run: SampledChains) -> None:
         from numpyro import diagnostics
 
         self._batch, self._run = batch, run
@@ -200,7 +200,7 @@ class Posterior(Saved):
     def _restore(cls, record: dict[str, Any], model: Any) -> Self:
         return cls(
             fit_records.restore_batch(record["batch"], model),
-            Run(**saved_keys.CHAINS.arguments(record["run"])),
+            SampledChains(**saved_keys.CHAINS.arguments(record["run"])),
         )
 
 

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxvol.array_types import Floats
 from jaxvol.bayes import kernels, modes
-from jaxvol.bayes.density import Density, Inputs, Target
+from jaxvol.bayes.density import Density, DensityData, DensityStructure
 from jaxvol.bayes.kernels import SEGMENT, Trace, Tuning
 from jaxvol.bayes.ordering import arrange
 from jaxvol.bayes.priors import Prior
@@ -41,7 +41,7 @@ _locate = Program(kernels.locate, static=1, effort=xla.Effort.SOME, libraries=_L
 _small = partial(Program, static=1, effort=xla.Effort.LEAST, libraries=_LIBRARIES)
 
 
-class Effort(NamedTuple):
+class SamplerOptions(NamedTuple):
     """How to sample. ``draws`` and ``warmup`` are for each chain."""
 
     sampler: str
@@ -52,7 +52,7 @@ class Effort(NamedTuple):
     seed: int
 
 
-class Run(NamedTuple):
+class SampledChains(NamedTuple):
     """The chains for one number of clones. Arrays have the chain first, and then the draw.
 
     Attributes:
@@ -70,7 +70,7 @@ class Run(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Sampling:
+class ChainSampler:
     """Everything that the runs at different numbers of clones share.
 
     Attributes:
@@ -79,14 +79,14 @@ class Sampling:
         large_state: Whether the model's state holds a large array.
     """
 
-    target: Target
-    inputs: Inputs
+    target: DensityStructure
+    inputs: DensityData
     candidates: Floats
     weight: float
-    effort: Effort
+    effort: SamplerOptions
     large_state: bool
 
-    def run(self, clones: int, advance: Callable[[int], None]) -> Run:
+    def run(self, clones: int, advance: Callable[[int], None]) -> SampledChains:
         """The draws. They depend on the seed and on no other run."""
         effort, target = self.effort, self.target
         inputs = self.inputs._replace(clones=np.float64(clones))
@@ -131,7 +131,7 @@ class Sampling:
         rooms = self._rooms(theta) | rooms
         crowded = [label for label, room in rooms.items() if chains.piles_up(room)]
         arrays = theta, (trace.logdensity - log_prior) / clones, trace.divergent
-        return Run(clones, effort.sampler, *arrays, target.sampled, crowded)
+        return SampledChains(clones, effort.sampler, *arrays, target.sampled, crowded)
 
     def _located(self, positions: Floats) -> Any:
         """``kernels.locate`` for each chain and draw, in blocks of one size."""
@@ -158,10 +158,10 @@ class Sampling:
         return rooms
 
     @property
-    def _unbounded(self) -> Target:
+    def _unbounded(self) -> DensityStructure:
         return replace(self.target, real=True)
 
-    def _probe(self, inputs: Inputs, positions: Floats) -> tuple[Floats, Floats]:
+    def _probe(self, inputs: DensityData, positions: Floats) -> tuple[Floats, Floats]:
         width = self.effort.chains
         blocks = np.resize(positions, (-(-len(positions) // width), width, positions.shape[1]))
         states = [_begin(self._unbounded, inputs, block) for block in blocks]
@@ -170,7 +170,7 @@ class Sampling:
         return values[: len(positions)], gradients[: len(positions)]
 
 
-def prepare(batch: Batch, priors: Mapping[int, Prior], effort: Effort) -> Sampling:
+def prepare(batch: Batch, priors: Mapping[int, Prior], effort: SamplerOptions) -> ChainSampler:
     """Set up the density of a batch of one series. The caller provides float64."""
     problem, plan = batch.problem, batch.single_plan
     settings = _within_priors(problem, batch.estimator.settings, priors)
@@ -179,17 +179,17 @@ def prepare(batch: Batch, priors: Mapping[int, Prior], effort: Effort) -> Sampli
     summary, box, starts, large_state = call(
         _outline, problem.likelihood, settings, series, static=1
     )
-    target = Target(problem, arrange(problem, settings, summary, box, priors), plan.cpu)
+    target = DensityStructure(problem, arrange(problem, settings, summary, box, priors), plan.cpu)
     if not target.sampled:
         raise InputError("No parameter is left to sample. Fix fewer.")
     copies = jax.tree.map(lambda x: np.repeat(x, effort.chains, axis=0), series)
     summaries = jax.tree.map(lambda x: np.full((effort.chains, *x.shape), x), summary)
-    inputs = Inputs(settings, lanes.series_last(copies), summaries, starts[0], np.float64(1))
+    inputs = DensityData(settings, lanes.series_last(copies), summaries, starts[0], np.float64(1))
     inputs = to_device(inputs)
     candidates = np.unique(np.asarray(_small(_real_positions)(target, inputs, starts)), axis=0)
     weight = packed.length[0] if packed.weight is None else packed.weight.sum()
     target = replace(target, real=effort.sampler == "nuts")
-    return Sampling(target, inputs, candidates, float(weight), effort, bool(large_state))
+    return ChainSampler(target, inputs, candidates, float(weight), effort, bool(large_state))
 
 
 def _within_priors(problem: Problem, settings: Settings, priors: Mapping[int, Prior]) -> Settings:
@@ -233,12 +233,12 @@ def _outline(
     return summary, jnp.stack(coordinates.box()), starts, large
 
 
-def _real_positions(target: Target, inputs: Inputs, starts: Array) -> Array:
+def _real_positions(target: DensityStructure, inputs: DensityData, starts: Array) -> Array:
     return jax.vmap(Density(target, inputs).real_position)(starts)
 
 
 def _bounded(
-    target: Target, inputs: Inputs, positions: Array, covariance: Array
+    target: DensityStructure, inputs: DensityData, positions: Array, covariance: Array
 ) -> tuple[Array, Array]:
     """Unbounded positions and their covariance, carried over to the free part of x."""
     density = Density(target, inputs)

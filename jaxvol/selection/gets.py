@@ -19,8 +19,8 @@ from jaxvol.models.log.multi_loggarch import MultiLogARCH
 from jaxvol.multivariate.multi_fit import MultiFit, names_by_margin, values_by_full_name
 from jaxvol.results.regressions import Equation, mean_equation, variance_equation
 from jaxvol.results.single_fit import Fit
-from jaxvol.selection.gets_results import TESTS, Gets, Searched
-from jaxvol.selection.simplification import Rules, Search
+from jaxvol.selection.gets_results import TESTS, EquationSearch, Gets
+from jaxvol.selection.simplification import MultiPathSearch, SearchRules
 
 EQUATIONS = ("mean", "variance")
 
@@ -83,14 +83,16 @@ def gets(
         "backtest": significance if backtest is None else backtest,
         "diagnostic_level": diagnostic_level,
     }
-    plan = _Plan([_level(*item) for item in levels.items()], _read_tests(diagnostics), covariance)
+    plan = SearchOptions(
+        [_level(*item) for item in levels.items()], _read_tests(diagnostics), covariance
+    )
     data = {"mean_x": mean_x, "variance_x": variance_x, "missing": missing}
     refit = partial(fit, model, y, method="least_squares", **data)
 
     general = refit(fixed=fixed, covariance=covariance or "hessian")
     held = _by_full_name(general, "fixed", fixed)
     protected = set(_by_full_name(general, "keep", _read_keep(keep)))
-    searches: list[Searched] = []
+    searches: list[EquationSearch] = []
     for kind in EQUATIONS if equation is None else [checks.choice("equation", equation, EQUATIONS)]:
         current = refit(fixed=held) if searches else general
         for series, one, full in _equations(current):
@@ -142,7 +144,7 @@ def _by_full_name(found: Fit | MultiFit, argument: str, given: Any) -> dict[str,
 
 
 @dataclass(frozen=True)
-class _Plan:
+class SearchOptions:
     """The options that apply to every equation. A test's lags are None where the model decides."""
 
     levels: list[float]
@@ -151,7 +153,7 @@ class _Plan:
 
     def search(
         self, kind: str, label: str, general: Fit, held: Mapping[str, float], protected: set[str]
-    ) -> Searched | None:
+    ) -> EquationSearch | None:
         """Search one equation, unless it has no term to delete."""
         model, names = general.model, list(general.params.index)
         assert isinstance(model, LogARCH)
@@ -174,10 +176,12 @@ class _Plan:
         if max(lags.values(), default=0) >= len(design):
             raise InputError(f"diagnostics asks for more lags than the {len(design)} rows allow.")
         white = varies if self.covariance is None else self.covariance == "robust"
-        rules = Rules._make([*self.levels, {TESTS[name]: n for name, n in lags.items()}, white])
+        rules = SearchRules._make(
+            [*self.levels, {TESTS[name]: n for name, n in lags.items()}, white]
+        )
 
         judge = _judge_mean if kind == "mean" else partial(_judge_variance, found)
-        search = Search(found.target - offset, design, judge, rules)
+        search = MultiPathSearch(found.target - offset, design, judge, rules)
         start = search.general
         for name, count in lags.items():
             if not (p := start.diagnostics[TESTS[name]]) > rules.diagnostic:
@@ -190,7 +194,7 @@ class _Plan:
                     f"regressors to it, or pass diagnostics={other}."
                 )
         paths, terminals = search.run([j for j, name in enumerate(free) if name in protected])
-        return Searched(label, free, white, start, paths, terminals)
+        return EquationSearch(label, free, white, start, paths, terminals)
 
 
 def _judge_mean(resid: Floats, size: int) -> tuple[Floats, Callable[[], float]]:

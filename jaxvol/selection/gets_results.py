@@ -12,24 +12,24 @@ from jaxvol.io.saved_keys import DELETION_STEP, EQUATION_SEARCH, TERMINAL_MODEL
 from jaxvol.results import saved_result
 from jaxvol.results.report import Report
 from jaxvol.results.saved_result import Saved
-from jaxvol.selection.simplification import DELETED, FAILED_BACKTEST, Step, Terminal
+from jaxvol.selection.simplification import DELETED, FAILED_BACKTEST, DeletionStep, TerminalModel
 
 # Each Ljung-Box test, with the power of the standardised residuals that it takes.
 TESTS = {"ar": 1, "arch": 2}
 
 
-class Searched(NamedTuple):
+class EquationSearch(NamedTuple):
     """One equation's search. ``names`` has the parameter of each column."""
 
     equation: str
     names: list[str]
     white: bool
-    general: Terminal
-    paths: list[list[Step]]
-    terminals: list[Terminal]
+    general: TerminalModel
+    paths: list[list[DeletionStep]]
+    terminals: list[TerminalModel]
 
     @property
-    def chosen(self) -> Terminal:
+    def chosen(self) -> TerminalModel:
         """The first terminal with the lowest Schwarz criterion."""
         return min(self.terminals, key=lambda terminal: terminal.schwarz)
 
@@ -39,7 +39,7 @@ class Searched(NamedTuple):
         kept = self.chosen.columns
         return [name for j, name in enumerate(self.names) if j not in kept]
 
-    def terms(self, terminal: Terminal) -> tuple[str, ...]:
+    def terms(self, terminal: TerminalModel) -> tuple[str, ...]:
         """A model's parameters."""
         return tuple(self.names[j] for j in terminal.columns)
 
@@ -55,7 +55,7 @@ class Gets(Saved):
         params: The estimates of those that stay.
     """
 
-    def __init__(self, general: Any, fit: Any, searches: Sequence[Searched]) -> None:
+    def __init__(self, general: Any, fit: Any, searches: Sequence[EquationSearch]) -> None:
         self.general, self.fit, self._searches = general, fit, searches
         gone = {name for search in searches for name in search.deleted}
         self.retained: list[str] = [name for name in fit.params.index if name not in gone]
@@ -122,14 +122,14 @@ class Gets(Saved):
     @classmethod
     def _restore(cls, record: dict[str, Any], model: Any) -> Self:
         searches = [
-            Searched(**EQUATION_SEARCH.arguments(search))._replace(
-                general=Terminal(**TERMINAL_MODEL.arguments(search["general"])),
+            EquationSearch(**EQUATION_SEARCH.arguments(search))._replace(
+                general=TerminalModel(**TERMINAL_MODEL.arguments(search["general"])),
                 paths=[
-                    [Step(**DELETION_STEP.arguments(step)) for step in path]
+                    [DeletionStep(**DELETION_STEP.arguments(step)) for step in path]
                     for path in search["paths"]
                 ],
                 terminals=[
-                    Terminal(**TERMINAL_MODEL.arguments(terminal))
+                    TerminalModel(**TERMINAL_MODEL.arguments(terminal))
                     for terminal in search["terminals"]
                 ],
             )
@@ -141,26 +141,26 @@ class Gets(Saved):
         return cls(general, fit, searches)
 
 
-def _pvalues(terminal: Terminal) -> dict[str, float]:
+def _pvalues(terminal: TerminalModel) -> dict[str, float]:
     found = terminal.diagnostics
     return {name: found[power] for name, power in TESTS.items() if power in found}
 
 
-def _diagnostics(terminal: Terminal) -> str:
+def _diagnostics(terminal: TerminalModel) -> str:
     found = ", ".join(f"{name.upper()} {p:.3f}" for name, p in _pvalues(terminal).items())
     return f"Ljung-Box p-values: {found}." if found else "No diagnostics."
 
 
-def _heading(search: Searched) -> str:
+def _heading(search: EquationSearch) -> str:
     return f"The {search.equation}, by {'White' if search.white else 'ordinary'} covariances"
 
 
-def _described(search: Searched) -> str:
-    def step(item: Step) -> str:
+def _described(search: EquationSearch) -> str:
+    def step(item: DeletionStep) -> str:
         reason = "backtest" if item.action == FAILED_BACKTEST else "diagnostics"
         return search.names[item.column] + ("" if item.action == DELETED else f" (kept: {reason})")
 
-    def model(label: str, terminal: Terminal) -> str:
+    def model(label: str, terminal: TerminalModel) -> str:
         terms = ", ".join(search.terms(terminal)) or "no terms"
         return f"{label}: {terms}. Schwarz {terminal.schwarz:.6f}. {_diagnostics(terminal)}"
 

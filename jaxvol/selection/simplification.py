@@ -21,7 +21,7 @@ FAILED_DIAGNOSTICS = "kept: the diagnostics fail without it"
 FAILED_BACKTEST = "kept: the backtest rejects"
 
 
-class Rules(NamedTuple):
+class SearchRules(NamedTuple):
     """How a search decides.
 
     Attributes:
@@ -37,7 +37,7 @@ class Rules(NamedTuple):
     white: bool
 
 
-class Step(NamedTuple):
+class DeletionStep(NamedTuple):
     """What became of a column, and its p-value at that point."""
 
     column: int
@@ -45,7 +45,7 @@ class Step(NamedTuple):
     pvalue: float
 
 
-class Terminal(NamedTuple):
+class TerminalModel(NamedTuple):
     """A model at which a path ends."""
 
     columns: tuple[int, ...]
@@ -71,14 +71,14 @@ class _Tableau(NamedTuple):
         return float(self.beta[j] ** 2 / self.matrix[j, j])
 
 
-class _Model(NamedTuple):
+class _Submodel(NamedTuple):
     active: NDArray[np.bool_]
     tableau: _Tableau
     resid: Floats
     size: int
 
 
-class Search:
+class MultiPathSearch:
     """A regression with no collinear columns, and the search from it.
 
     ``judge`` takes a model's residuals and its number of columns. It gives the standardised
@@ -90,7 +90,7 @@ class Search:
         target: Floats,
         design: Floats,
         judge: Callable[[Floats, int], tuple[Floats, Callable[[], float]]],
-        rules: Rules,
+        rules: SearchRules,
     ) -> None:
         self._target, self._judge, self._rules = target, judge, rules
         self._columns = np.ascontiguousarray((design / np.linalg.norm(design, axis=0)).T)
@@ -99,14 +99,16 @@ class Search:
         root = np.linalg.inv(factor[:size, :size])
         tableau = _Tableau(root @ factor[:size, size], root @ root.T)
         self._general = self._model(np.ones(size, bool), tableau)
-        self._paths: dict[bytes, tuple[list[Step], _Model]] = {}
+        self._paths: dict[bytes, tuple[list[DeletionStep], _Submodel]] = {}
 
     @property
-    def general(self) -> Terminal:
+    def general(self) -> TerminalModel:
         """The model with every column."""
         return self._terminal(self._general)
 
-    def run(self, protected: Collection[int]) -> tuple[list[list[Step]], list[Terminal]]:
+    def run(
+        self, protected: Collection[int]
+    ) -> tuple[list[list[DeletionStep]], list[TerminalModel]]:
         """The paths, and the distinct terminals in the order in which they were found."""
         general = self._general
         deletable = np.array([j not in protected for j in range(len(general.active))])
@@ -124,7 +126,7 @@ class Search:
         distinct = {end.active.tobytes(): end for end in ends}
         return paths, [self._terminal(end) for end in distinct.values()]
 
-    def _one_cut(self, weak: list[int], backtest: _Tableau) -> list[_Model]:
+    def _one_cut(self, weak: list[int], backtest: _Tableau) -> list[_Submodel]:
         """The model with none of the weak columns, if it passes."""
         model, wald = self._general, 0.0
         for j in weak:
@@ -138,14 +140,14 @@ class Search:
 
     def _delete(
         self,
-        model: _Model,
+        model: _Submodel,
         candidates: NDArray[np.bool_],
         backtest: _Tableau,
         wald: float,
         j: int,
         pvalue: float,
         tried: int,
-    ) -> tuple[list[Step], _Model]:
+    ) -> tuple[list[DeletionStep], _Submodel]:
         """Try to delete column j, and follow the path to its end.
 
         ``wald`` tests every column that was tried before j, whether or not it was deleted. With j
@@ -168,34 +170,34 @@ class Search:
                 following = backtest.without(j), wald, k, weakest, tried + 1
                 self._paths[state] = self._delete(model, candidates, *following)
         steps, end = self._paths[state]
-        return [Step(j, action, pvalue), *steps], end
+        return [DeletionStep(j, action, pvalue), *steps], end
 
-    def _less(self, model: _Model, j: int) -> _Model:
+    def _less(self, model: _Submodel, j: int) -> _Submodel:
         active = model.active.copy()
         active[j] = False
         return self._model(active, model.tableau.without(j))
 
-    def _model(self, active: NDArray[np.bool_], tableau: _Tableau) -> _Model:
+    def _model(self, active: NDArray[np.bool_], tableau: _Tableau) -> _Submodel:
         resid = self._target - (tableau.beta * active) @ self._columns
-        return _Model(active, tableau, resid, int(np.count_nonzero(active)))
+        return _Submodel(active, tableau, resid, int(np.count_nonzero(active)))
 
-    def _covariance(self, model: _Model) -> Floats:
+    def _covariance(self, model: _Submodel) -> Floats:
         inverse, resid = model.tableau.matrix, model.resid
         if not self._rules.white:
             return np.asarray(inverse * (resid @ resid / (len(resid) - model.size)))
         influence = inverse[:, model.active] @ self._columns[model.active] * resid
         return np.asarray(influence @ influence.T)
 
-    def _ratios(self, model: _Model, wanted: NDArray[np.bool_]) -> Floats:
+    def _ratios(self, model: _Submodel, wanted: NDArray[np.bool_]) -> Floats:
         """The squared t-ratios of the wanted columns, and infinity for the others."""
         variances, ratios = self._covariance(model).diagonal(), np.full(len(wanted), np.inf)
         np.divide(model.tableau.beta**2, variances, out=ratios, where=wanted)
         return ratios
 
-    def _pvalue(self, model: _Model, ratio: float) -> float:
+    def _pvalue(self, model: _Submodel, ratio: float) -> float:
         return float(2 * stdtr(len(model.resid) - model.size, -math.sqrt(ratio)))
 
-    def _diagnostics(self, model: _Model) -> dict[int, float]:
+    def _diagnostics(self, model: _Submodel) -> dict[int, float]:
         if not self._rules.lags:
             return {}
         z = self._judge(model.resid, model.size)[0]
@@ -204,11 +206,11 @@ class Search:
             for power, lags in self._rules.lags.items()
         }
 
-    def _passes(self, model: _Model) -> bool:
+    def _passes(self, model: _Submodel) -> bool:
         return all(p > self._rules.diagnostic for p in self._diagnostics(model).values())
 
-    def _terminal(self, model: _Model) -> Terminal:
+    def _terminal(self, model: _Submodel) -> TerminalModel:
         columns, count = tuple(np.flatnonzero(model.active).tolist()), len(model.resid)
         loglik = self._judge(model.resid, len(columns))[1]()
         schwarz = (len(columns) * np.log(count) - 2 * loglik) / count
-        return Terminal(columns, loglik, float(schwarz), self._diagnostics(model))
+        return TerminalModel(columns, loglik, float(schwarz), self._diagnostics(model))
