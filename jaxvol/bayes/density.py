@@ -1,28 +1,29 @@
-"""The density of likelihood^K × prior, written for one chain and evaluated in lanes.
+"""The density of likelihood^K × prior, as a function of one chain's position.
 
-There are three sets of coordinates: theta, in the user's units; x, the solver's, which are free
-of units; and a sampler's position, which is either the free part of x or its image on the real
-line.
+A point is written in three ways:
+
+- ``theta``, of shape (k,), has the parameters in the user's units.
+- ``x``, of shape (k,), has them in the solver's coordinates, which are free of units.
+- A ``position``, of shape (d,), has only the d parameters that are sampled: those that are neither
+  fixed nor determined by an equality. For Gibbs sampling it holds their entries of x. For NUTS
+  each entry is mapped from its interval onto the real line.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvol.bayes.ordering import FreeParameter
+from jaxvol.bayes.chain_likelihood import negative_loglik
+from jaxvol.bayes.ordering import LOWER, UPPER, FreeParameter
 from jaxvol.data.series import Series
 from jaxvol.estimators.likelihood.coordinates import Coordinates
-from jaxvol.filter import batch_pass
-from jaxvol.filter.passes import scan_lanes
 from jaxvol.filter.problem import Problem
 from jaxvol.models.base import SampleStatistics
-from jaxvol.runtime.programs import Program
 from jaxvol.solver.settings import Settings
 
 # The standard deviation of the default prior, in the solver's coordinates.
@@ -31,26 +32,44 @@ DEFAULT_SPREAD = 10.0
 
 @dataclass(frozen=True)
 class DensityStructure:
-    """What decides a density's compiled code. ``real`` says whether positions are unbounded."""
+    """The part of a density that decides its compiled code.
+
+    Attributes
+    ----------
+    problem
+        The model, its regressors and its constraints.
+    free
+        The parameters that are not fixed, in the order in which they are placed.
+    cpu
+        Whether the code is compiled for a CPU.
+    unbounded
+        Whether positions range over the real line, as they do for NUTS.
+    """
 
     problem: Problem
-    slots: tuple[FreeParameter, ...]
+    free: tuple[FreeParameter, ...]
     cpu: bool
-    real: bool = True
+    unbounded: bool = True
 
     @property
     def sampled(self) -> list[int]:
-        """The parameter behind each entry of a position."""
-        return [slot.position for slot in self.slots if slot.equality is None]
+        """For each entry of a position, the index of its parameter in theta."""
+        return [parameter.index_in_theta for parameter in self.free if parameter.equality is None]
 
 
 class DensityData(NamedTuple):
-    """What can change without compiling again.
+    """The part of a density that can change without compiling again.
 
-    Attributes:
-        series, summary: The data, once in each chain's lane.
-        anchor: A valid x, which holds the fixed parameters.
-        clones: The power of the likelihood.
+    Attributes
+    ----------
+    settings
+        The parameters' ranges, cut to the supports of their priors.
+    series, summary
+        The data and their statistics, with a copy for each chain along the last axis.
+    anchor
+        A point x within the ranges, of shape (k,), from which the fixed parameters are taken.
+    clones
+        The power K of the likelihood.
     """
 
     settings: Settings
@@ -60,176 +79,181 @@ class DensityData(NamedTuple):
     clones: Array | float
 
 
-class Density:
-    """A target with its inputs."""
+class Transform(Protocol):
+    """A numpyro bijection from the real line onto an interval."""
 
-    def __init__(self, target: DensityStructure, inputs: DensityData) -> None:
-        self.target, self.inputs, self.problem = target, inputs, target.problem
-        summary = jax.tree.map(lambda leaf: leaf[0], inputs.summary)
-        self.coordinates = Coordinates(self.problem, inputs.settings, summary)
+    def __call__(self, real: Array, /) -> Array: ...
+
+    def inv(self, value: Array, /) -> Array: ...
+
+    def log_abs_det_jacobian(self, real: Array, value: Array, /) -> Array: ...
+
+
+class Density:
+    """The log density of a position, up to a constant, and the maps from a position to theta."""
+
+    def __init__(self, structure: DensityStructure, data: DensityData) -> None:
+        self.structure, self.data, self.problem = structure, data, structure.problem
+        summary = jax.tree.map(lambda leaf: leaf[0], data.summary)
+        self.coordinates = Coordinates(self.problem, data.settings, summary)
+        # The lowest and the highest x, of shape (2, k).
         self.box = jnp.stack(self.coordinates.box())
 
     def __call__(self, position: Array) -> Array:
-        """The log density. Under ``vmap`` it takes exactly one position for each lane."""
-        theta, log_prior = self.locate(position)
-        inputs = self.inputs
-        loss = _loss(self.problem, self.target.cpu, theta, inputs.series, inputs.summary)
-        total = log_prior - inputs.clones * loss
+        """Return the log density. Under ``vmap`` it takes exactly one position for each chain."""
+        theta, log_prior = self.theta_and_log_prior(position)
+        data = self.data
+        loss = negative_loglik(self.problem, self.structure.cpu, theta, data.series, data.summary)
+        total = log_prior - data.clones * loss
         return jnp.where(jnp.isnan(total), -jnp.inf, total)
 
-    def locate(self, position: Array) -> tuple[Array, Array]:
-        """Theta, and the log density of the position under the prior."""
+    def theta_and_log_prior(self, position: Array) -> tuple[Array, Array]:
+        """Return theta, and the position's log prior density, which is −∞ if it is infeasible."""
         x, log_jacobian = self.coordinates_of(position)
         theta = self.coordinates.to_params(x)
-        log_prior = log_jacobian + sum(self._log_prior(s, x, theta) for s in self.target.slots)
-        allowed = ((self.box[0] <= x) & (x <= self.box[1])).all()
-        allowed &= (jnp.array([*self.room(theta).values()]) >= -1e-12).all()
-        # Added, so that the gradient goes on behind a wall.
-        return theta, log_prior + jnp.where(allowed, 0.0, -jnp.inf)
+        terms = (self._log_prior(parameter, x, theta) for parameter in self.structure.free)
+        log_prior = log_jacobian + sum(terms)
+        feasible = ((self.box[LOWER] <= x) & (x <= self.box[UPPER])).all()
+        feasible &= (jnp.array([*self.slacks(theta).values()]) >= -1e-12).all()
+        # The −∞ is added rather than selected, so that the gradient goes on past a hard constraint.
+        return theta, log_prior + jnp.where(feasible, 0.0, -jnp.inf)
 
     def coordinates_of(self, position: Array) -> tuple[Array, Array]:
-        """x, and the log of its Jacobian in the position."""
-        terms = [jnp.zeros(())]
+        """Return x, and the log of the Jacobian determinant of the map from the position to x."""
+        log_jacobians = [jnp.zeros(())]
 
-        def choose(entry: int, transform: Any) -> Array:
-            if not self.target.real:
+        def choose(entry: int, transform: Transform) -> Array:
+            if not self.structure.unbounded:
                 return position[entry]
-            value: Array = transform(position[entry])
-            terms.append(transform.log_abs_det_jacobian(position[entry], value))
+            value = transform(position[entry])
+            log_jacobians.append(transform.log_abs_det_jacobian(position[entry], value))
             return value
 
-        return self._place(choose), jnp.stack(terms).sum()
+        return self._place_in_order(choose), jnp.stack(log_jacobians).sum()
 
-    def real_position(self, x: Array) -> Array:
-        """The unbounded position of a point that is moved a little inside each interval."""
-        wanted, entries = [x[j] for j in self.target.sampled], []
+    def unbounded_position(self, x: Array) -> Array:
+        """Return the position on the real line that stands for x.
 
-        def choose(entry: int, transform: Any) -> Array:
+        Each entry is first moved a little inside its interval, since the ends map to infinity.
+        """
+        wanted = [x[j] for j in self.structure.sampled]
+        entries = []
+
+        def choose(entry: int, transform: Transform) -> Array:
             ends = transform(jnp.array([-jnp.inf, jnp.inf]))
-            step = 0.01 * jnp.minimum(ends.max() - ends.min(), 0.1)
-            value = jnp.clip(wanted[entry], ends.min() + step, ends.max() - step)
+            margin = 0.01 * jnp.minimum(ends.max() - ends.min(), 0.1)
+            value = jnp.clip(wanted[entry], ends.min() + margin, ends.max() - margin)
             entries.append(transform.inv(value))
             return value
 
-        self._place(choose)
+        self._place_in_order(choose)
         return jnp.stack(entries)
 
-    def room(self, theta: Array) -> dict[str, Array]:
-        """The inequalities, and the distances to the ends of priors that move, by label."""
-        found = {
+    def slacks(self, theta: Array) -> dict[str, Array]:
+        """Return, by label, the slack of each restriction that involves several parameters.
+
+        Those are the inequality constraints, and the ends of priors that depend on other
+        parameters. A negative slack means that theta is infeasible.
+        """
+        slacks = {
             f"the constraint {label}": value
             for label, equality, value in self.problem.constraints(theta)
             if not equality
         }
-        for slot in self.target.slots:
-            if slot.prior and slot.prior.needs:
-                name, value = self.problem.names[slot.position], theta[slot.position]
-                _, lower, upper = slot.prior.function(theta)
-                found[f"the prior's lower bound on {name}"] = value - lower
-                found[f"the prior's upper bound on {name}"] = upper - value
-        return found
+        for parameter in self.structure.free:
+            if parameter.prior and parameter.prior.depends_on:
+                j = parameter.index_in_theta
+                name, value = self.problem.names[j], theta[j]
+                _, lower, upper = parameter.prior.function(theta)
+                slacks[f"the prior's lower bound on {name}"] = value - lower
+                slacks[f"the prior's upper bound on {name}"] = upper - value
+        return slacks
 
-    def _place(self, choose: Callable[[int, Any], Array]) -> Array:
-        """Build x slot by slot. ``choose`` gets the map from the real line onto the interval."""
-        x = self.inputs.anchor
-        for slot in self.target.slots:
-            if slot.equality is None:
-                entry = self.target.sampled.index(slot.position)
-                value = choose(entry, _onto(*self._interval(slot, x)))
+    def _place_in_order(self, choose: Callable[[int, Transform], Array]) -> Array:
+        """Build x one free parameter at a time, each given those before it.
+
+        For a sampled parameter, ``choose`` gets its entry in the position and the map from the real
+        line onto its interval, and returns its value. Any other is solved from its equality.
+        """
+        x = self.data.anchor
+        for parameter in self.structure.free:
+            j = parameter.index_in_theta
+            if parameter.equality is None:
+                transform = _transform_onto(*self._interval(parameter, x))
+                value = choose(self.structure.sampled.index(j), transform)
             else:
-                value = self._root(slot.equality, slot.position, x)
-            x = _with(x, slot.position, value)
+                value = self._root(parameter.equality, j, x)
+            x = _with_entry(x, j, value)
         return x
 
-    def _interval(self, slot: FreeParameter, x: Array) -> tuple[Array | None, Array | None]:
-        j = slot.position
-        ends = [[self.box[side, j]] if slot.bounded[side] else [] for side in (0, 1)]
-        for constraint, side, later in slot.limits:
-            roomiest = x
-            for k, best in later:
-                roomiest = _with(roomiest, k, self.box[best, k])
-            ends[side].append(self._root(constraint, j, roomiest))
-        if slot.prior and slot.prior.needs:
-            theta, flips = self.coordinates.to_params(x), self.problem.parameters[j].reciprocal
-            for side, end in enumerate(slot.prior.function(theta)[1:]):
-                if abs(slot.prior.ends[side]) < jnp.inf:
-                    end = jnp.clip(
-                        end, self.inputs.settings.lower[j], self.inputs.settings.upper[j]
-                    )
-                    ends[side ^ flips].append(self.coordinates.from_params(_with(theta, j, end))[j])
-        lower = jnp.stack(ends[0]).max() if ends[0] else None
-        return lower, jnp.stack(ends[1]).min() if ends[1] else None
+    def _interval(self, parameter: FreeParameter, x: Array) -> tuple[Array | None, Array | None]:
+        """Return the ends of a parameter's coordinate, given the earlier ones in x.
+
+        They come from its range, its linear constraints and its prior. An infinite end is None.
+        """
+        j, prior, settings = parameter.index_in_theta, parameter.prior, self.data.settings
+        ends = [[self.box[side, j]] if parameter.bounded[side] else [] for side in (LOWER, UPPER)]
+        for bound in parameter.constraint_bounds:
+            loosest = x
+            for later, its_side in bound.later:
+                loosest = _with_entry(loosest, later, self.box[its_side, later])
+            ends[bound.side].append(self._root(bound.constraint, j, loosest))
+        if prior and prior.depends_on:
+            theta = self.coordinates.to_params(x)
+            _, *support = prior.function(theta)
+            for side, end in enumerate(support):
+                if abs(prior.support[side]) < jnp.inf:
+                    end = jnp.clip(end, settings.lower[j], settings.upper[j])
+                    coordinate = self.coordinates.from_params(_with_entry(theta, j, end))[j]
+                    # Taking the reciprocal turns a lower end into an upper one.
+                    side_in_x = 1 - side if self.problem.parameters[j].reciprocal else side
+                    ends[side_in_x].append(coordinate)
+        lower = jnp.stack(ends[LOWER]).max() if ends[LOWER] else None
+        upper = jnp.stack(ends[UPPER]).min() if ends[UPPER] else None
+        return lower, upper
 
     def _root(self, constraint: int, j: int, x: Array) -> Array:
-        """The value of coordinate j at which a constraint that is linear in it is zero."""
+        """Return the value of x[j] at which a constraint that is linear in it is zero."""
 
-        def value(own: Array) -> Array:
-            theta = self.coordinates.to_params(_with(x, j, own))
-            return self.problem.constraints(theta)[constraint][2]
+        def constraint_at(coordinate: Array) -> Array:
+            theta = self.coordinates.to_params(_with_entry(x, j, coordinate))
+            _, _, value = self.problem.constraints(theta)[constraint]
+            return value
 
-        level, slope = jax.jvp(value, (x[j],), (jnp.ones_like(x[j]),))
+        level, slope = jax.jvp(constraint_at, (x[j],), (jnp.ones_like(x[j]),))
         return jnp.asarray(x[j] - level / slope)
 
-    def _log_prior(self, slot: FreeParameter, x: Array, theta: Array) -> Array | float:
-        """As a density of x, up to a constant."""
-        own = x[slot.position]
-        if slot.prior is None:
-            flat = all(slot.bounded) or slot.equality is not None
-            return 0.0 if flat else -0.5 * (own / DEFAULT_SPREAD) ** 2
-        flips = self.problem.parameters[slot.position].reciprocal
-        return slot.prior.function(theta)[0] - (2 * jnp.log(own) if flips else 0.0)
+    def _log_prior(self, parameter: FreeParameter, x: Array, theta: Array) -> Array | float:
+        """Return a parameter's log prior density as a density of x, up to a constant.
+
+        The default is uniform on a finite range, and otherwise a wide normal.
+        """
+        j = parameter.index_in_theta
+        coordinate = x[j]
+        if parameter.prior is None:
+            flat = all(parameter.bounded) or parameter.equality is not None
+            return 0.0 if flat else -0.5 * (coordinate / DEFAULT_SPREAD) ** 2
+        log_density, _, _ = parameter.prior.function(theta)
+        # A parameter that is the reciprocal of its coordinate has the Jacobian 1 / x².
+        reciprocal = self.problem.parameters[j].reciprocal
+        return log_density - (2 * jnp.log(coordinate) if reciprocal else 0.0)
 
 
-def _with(vector: Array, index: int, value: Array) -> Array:
-    """One entry replaced. A selection fuses with its neighbours, where a scatter compiles alone."""
+def _with_entry(vector: Array, index: int, value: Array) -> Array:
+    """Return a vector with one entry replaced."""
+    # A selection fuses with its neighbours, whereas a scatter is compiled on its own.
     return jnp.where(np.arange(len(vector)) == index, value, vector)
 
 
-def _onto(lower: Array | None, upper: Array | None) -> Any:
+def _transform_onto(lower: Array | None, upper: Array | None) -> Transform:
+    """Return the bijection from the real line onto an interval, whose infinite ends are None."""
     from numpyro.distributions import biject_to, constraints
 
     if lower is None:
-        return biject_to(constraints.real if upper is None else constraints.less_than(upper))
-    if upper is None:
-        return biject_to(constraints.greater_than(lower))
-    return biject_to(constraints.interval(lower, upper))
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _loss(
-    problem: Problem, cpu: bool, theta: Array, series: Series, summary: SampleStatistics
-) -> Array:
-    loss: Array = _in_lanes(batch_pass.loss, problem, cpu, theta, series, summary)
-    return loss
-
-
-@_loss.defjvp
-def _loss_jvp(problem: Problem, cpu: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    # The sampler asks for reverse mode, and gets the engine's forward pass, which stores nothing.
-    loss, gradient = _in_lanes(batch_pass.slope, problem, cpu, *primals)
-    return loss, (gradient * tangents[0]).sum()
-
-
-def _in_lanes(function: Any, problem: Problem, cpu: bool, *arguments: Any) -> Any:
-    """A pass of ``sweep`` at one theta, which under ``vmap`` puts the chains in the lanes."""
-
-    def together(thetas: Array, series: Series, summary: SampleStatistics) -> Any:
-        # As a program of its own, the pass is traced once however often the sampler asks for it.
-        found = Program(_pass, static=3)(function, problem, cpu, thetas.T, series, summary)
-        return jax.tree.map(jnp.transpose, found)
-
-    @jax.custom_batching.custom_vmap
-    def alone(theta: Array, series: Series, summary: SampleStatistics) -> Any:
-        found = together(jnp.tile(theta, (len(series.length), 1)), series, summary)
-        return jax.tree.map(lambda leaf: leaf[0], found)
-
-    @alone.def_vmap
-    def _(size: int, mapped: Any, *arguments: Any) -> Any:
-        found = together(*arguments)
-        return found, jax.tree.map(lambda _: True, found)
-
-    return alone(*arguments)
-
-
-def _pass(function: Any, problem: Problem, cpu: bool, *arguments: Any) -> Any:
-    return scan_lanes(function, problem, *arguments, cpu=cpu)
+        support = constraints.real if upper is None else constraints.less_than(upper)
+    elif upper is None:
+        support = constraints.greater_than(lower)
+    else:
+        support = constraints.interval(lower, upper)
+    transform: Transform = biject_to(support)
+    return transform

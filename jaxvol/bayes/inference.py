@@ -1,46 +1,37 @@
-"""``data_clone`` and ``posterior``."""
+"""The public functions ``data_clone`` and ``posterior``, and the warnings that they give."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from jaxvol.array_types import BoundsLike, DataLike, ParamsLike
 from jaxvol.bayes import sampling
 from jaxvol.bayes.cloning_results import COVARIANCES, Cloning
 from jaxvol.bayes.posterior_results import Posterior
-from jaxvol.bayes.priors import read_priors
-from jaxvol.bayes.sampling import SamplerOptions
+from jaxvol.bayes.priors import PriorsLike, read_priors
+from jaxvol.bayes.sampler_arguments import SamplerOptions, read_arguments, read_clones
+from jaxvol.bayes.sampling import SampledChains
 from jaxvol.data import checks
 from jaxvol.data.keywords import explains_keywords
-from jaxvol.data.panel import read_panel
-from jaxvol.data.tables import one_series
-from jaxvol.errors import BoundaryWarning, ConvergenceWarning, InputError, shown, warn
-from jaxvol.estimators.batch import Batch, read_single
+from jaxvol.errors import BoundaryWarning, ConvergenceWarning, InputError, warn
+from jaxvol.estimators.batch import Batch
 from jaxvol.estimators.log import mean_step
-from jaxvol.estimators.log.mean_step import mean_size
-from jaxvol.estimators.options import FitOptions
-from jaxvol.filter.validation import require_model
+from jaxvol.filter.constraints import ConstraintsLike
 from jaxvol.models.base import Model
 from jaxvol.runtime.devices import precision
 from jaxvol.runtime.programs import call
 from jaxvol.runtime.progress import progress_bar
 
-# Past this, the rounding error of K times a log-likelihood is felt by the sampler.
-MAX_CLONES = 10**6
-MAX_CHAINS = 1024
-# Draws and warm-up for each chain. One parameter at a time, a chain moves far more slowly.
-_LENGTHS = {"nuts": (500, 250), "gibbs": (5000, 500)}
-_ACCEPTANCE = 0.85
-
 
 @explains_keywords
 def data_clone(
     model: Model,
-    y: Any,
+    y: DataLike,
     *,
-    clones: int | Sequence[int] = (1, 10, 40),
-    priors: Any = None,
+    clones: int | Iterable[int] | ArrayLike = (1, 10, 40),
+    priors: PriorsLike | None = None,
     seed: int,
     covariance: str = "hessian",
     sampler: str = "nuts",
@@ -48,54 +39,114 @@ def data_clone(
     draws: int | None = None,
     warmup: int | None = None,
     target_acceptance: float | None = None,
-    weights: Any = None,
-    mean_x: Any = None,
-    variance_x: Any = None,
-    dt: Any = None,
+    weights: DataLike | None = None,
+    mean_x: DataLike | None = None,
+    variance_x: DataLike | None = None,
+    dt: DataLike | None = None,
     missing: str = "raise",
-    start: Any = None,
-    fixed: Any = None,
-    bounds: Any = None,
-    constraints: Any = None,
+    start: ParamsLike | None = None,
+    fixed: ParamsLike | None = None,
+    bounds: BoundsLike | None = None,
+    constraints: ConstraintsLike | None = None,
     progress: bool | None = None,
 ) -> Cloning:
-    """Estimate a model by sampling from likelihood^K × prior.
+    """Estimate a model by data cloning, which samples from likelihood^K × prior.
 
-    As K grows the mean of the draws tends to the maximum-likelihood estimate, whatever the
-    prior, and K times their covariance to its covariance. The cost does not grow with K.
+    As the number of clones K grows, the mean of the draws tends to the maximum-likelihood estimate
+    whatever the prior, and K times their covariance tends to that estimate's covariance. K is only
+    a power, so the cost does not grow with it.
 
-    Args:
-        model, y: As in ``fit``.
-        clones: K, or several. The estimates use the largest, and the diagnostics all.
-        priors: numpyro distributions by name, in the data's units. One that depends on other
-            parameters is a function of them: ``lambda p: Uniform(p["phi"], 1.0)``. The joint prior
-            is cut to the model's range and constraints. The rest get wide, proper defaults.
-        seed: The draws for one K depend on this, and not on the other values in ``clones``.
-        covariance: ``"hessian"`` is right if the likelihood is. ``"robust"`` is its sandwich
-            form, for a pseudo-likelihood or a wrong error law.
-        sampler: ``"nuts"``, or ``"gibbs"`` for one parameter at a time.
-        chains: How many run side by side, from starts that lie apart.
-        draws, warmup: For each chain: 500 and 250 for NUTS, 5,000 and 500 for Gibbs.
-        target_acceptance: NUTS aims for 0.85. Nearer 1, it is slower and diverges less.
-        weights, mean_x, variance_x, dt, missing, start, fixed, bounds, constraints: As in ``fit``.
-        progress: As in ``fit_many``.
+    Parameters
+    ----------
+    model : Model
+        A univariate model. A log model's mean is held at its least-squares estimate.
+    y : array_like
+        One series of returns, as in ``fit``.
+    clones : int or iterable of int, default (1, 10, 40)
+        K, or several different values of it, each at most a million. The estimates use the
+        largest, and the diagnostics use all.
+    priors : dict, default None
+        numpyro distributions by parameter name, in the data's units. One that depends on other
+        parameters is a function of them: ``lambda p: Uniform(p["phi"], 1.0)``. The joint prior is
+        cut to the model's range and constraints. The other parameters get wide, proper defaults.
+    seed : int
+        The draws for one K depend on this, and not on the other values in ``clones``.
+    covariance : {"hessian", "robust"}, default "hessian"
+        ``"hessian"`` is K times the covariance of the draws, which is right if the likelihood is.
+        ``"robust"`` is its sandwich form, for a pseudo-likelihood or a wrong error distribution.
+    sampler : {"nuts", "gibbs"}, default "nuts"
+        The No-U-Turn sampler, or slice sampling of one parameter at a time.
+    chains : int, default 8
+        How many chains run side by side, from starts that lie apart. At most 1,024.
+    draws, warmup : int, default None
+        The transitions of each chain that are kept, and those before them that tune the sampler.
+        The defaults are 500 and 250 for NUTS, and 5,000 and 500 for Gibbs. Each is at least 20.
+    target_acceptance : float, default None
+        The acceptance rate that NUTS aims for, by default 0.85. Nearer 1, it is slower and
+        diverges less.
+    weights, mean_x, variance_x, dt : array_like, default None
+        The observations' weights, the regressors and the time gaps, as in ``fit``.
+    missing : {"raise", "drop"}, default "raise"
+        What to do with a gap in the data, as in ``fit``.
+    start, fixed, bounds : dict, default None
+        Starting values, values to hold and ranges, by parameter name, as in ``fit``.
+    constraints : str, callable, Equality, list or dict, default None
+        Further constraints, as in ``fit``. An equality must be linear in a parameter of its own.
+    progress : bool, default None
+        Whether to show a progress bar. By default it appears on long work in a terminal or a
+        notebook.
 
-    Warns:
-        ConvergenceWarning: If the chains mix poorly, a parameter is not identified, or K is too
-            small.
-        BoundaryWarning: If the draws for the largest K pile up at a bound.
+    Returns
+    -------
+    Cloning
+        The estimates, their standard errors, and the diagnostics for each K.
+
+    Raises
+    ------
+    InputError
+        If an argument cannot be used, or the density is zero at every starting point.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the chains mix poorly, a parameter is not identified, or K is too small.
+    BoundaryWarning
+        If the draws for the largest K pile up at a bound.
+
+    See Also
+    --------
+    posterior : The same sampling with K = 1.
+
+    Notes
+    -----
+    The application to GARCH and COGARCH models follows Marín, Rodríguez-Bernal and Romero.
+
+    References
+    ----------
+    Lele, Dennis and Lutscher (2007). Data cloning: easy maximum likelihood estimation for complex
+    ecological models using Bayesian Markov chain Monte Carlo methods.
+
+    Lele, Nadeem and Schmuland (2010). Estimability and likelihood inference for generalized linear
+    mixed models using data cloning.
+
+    Examples
+    --------
+    >>> import jaxvol as jv
+    >>> returns = jv.to_returns(jv.datasets.dax(), percent=True)
+    >>> cloned = jv.data_clone(jv.GARCH(), returns, clones=(10, 100), seed=0, draws=200, warmup=100)
+    >>> cloned.params[["omega", "alpha[1]", "beta[1]"]].round(2).tolist()
+    [0.03, 0.09, 0.9]
+    >>> cloned.verdict
+    'The parameters are identified, and K = 100 is large enough.'
     """
     checks.choice("covariance", covariance, COVARIANCES)
-    effort = _read_effort(sampler, chains, draws, warmup, target_acceptance, seed)
-    data = {"weights": weights, "mean_x": mean_x, "variance_x": variance_x, "dt": dt}
-    options = FitOptions(
-        method="likelihood", start=start, fixed=fixed, bounds=bounds, constraints=constraints
-    )
-    require_model(model)
-    panel = read_panel(one_series("y", y, "Choose a column."), missing=missing, **data)
-    batch = read_single(model, panel, options)
-    result = Cloning(_sample(batch, priors, _read_clones(clones), effort, progress), covariance)
-    last = result.posteriors[result.clones[-1]]
+    batch, options = read_arguments(locals())
+    counts = read_clones(clones)
+    batch = _with_log_mean_held(batch, priors)
+    result = Cloning(batch, _sample(batch, priors, counts, options, progress), covariance)
+    for each in result.posteriors.values():
+        _warn_of_poor_mixing(each)
+    last = result.posteriors[counts[-1]]
     if last.crowded_bounds:
         warn(
             f"With {last.clones:,} clones the draws pile up at {'; '.join(last.crowded_bounds)}. "
@@ -111,41 +162,105 @@ def data_clone(
 @explains_keywords
 def posterior(
     model: Model,
-    y: Any,
+    y: DataLike,
     *,
-    priors: Any = None,
+    priors: PriorsLike | None = None,
     seed: int,
     sampler: str = "nuts",
     chains: int = 8,
     draws: int | None = None,
     warmup: int | None = None,
     target_acceptance: float | None = None,
-    weights: Any = None,
-    mean_x: Any = None,
-    variance_x: Any = None,
-    dt: Any = None,
+    weights: DataLike | None = None,
+    mean_x: DataLike | None = None,
+    variance_x: DataLike | None = None,
+    dt: DataLike | None = None,
     missing: str = "raise",
-    start: Any = None,
-    fixed: Any = None,
-    bounds: Any = None,
-    constraints: Any = None,
+    start: ParamsLike | None = None,
+    fixed: ParamsLike | None = None,
+    bounds: BoundsLike | None = None,
+    constraints: ConstraintsLike | None = None,
     progress: bool | None = None,
 ) -> Posterior:
-    """Sample from a model's posterior. The arguments are those of ``data_clone``, with K = 1.
+    """Sample from the posterior distribution of a model's parameters.
 
-    Warns:
-        ConvergenceWarning: If the chains mix poorly.
-        BoundaryWarning: If the draws pile up at a bound of one of ``priors``.
+    Parameters
+    ----------
+    model : Model
+        A univariate model. A log model's mean is held at its least-squares estimate.
+    y : array_like
+        One series of returns, as in ``fit``.
+    priors : dict, default None
+        numpyro distributions by parameter name, in the data's units. One that depends on other
+        parameters is a function of them: ``lambda p: Uniform(p["phi"], 1.0)``. The joint prior is
+        cut to the model's range and constraints. The other parameters get wide, proper defaults.
+    seed : int
+        The seed of the draws.
+    sampler : {"nuts", "gibbs"}, default "nuts"
+        The No-U-Turn sampler, or slice sampling of one parameter at a time.
+    chains : int, default 8
+        How many chains run side by side, from starts that lie apart. At most 1,024.
+    draws, warmup : int, default None
+        The transitions of each chain that are kept, and those before them that tune the sampler.
+        The defaults are 500 and 250 for NUTS, and 5,000 and 500 for Gibbs. Each is at least 20.
+    target_acceptance : float, default None
+        The acceptance rate that NUTS aims for, by default 0.85. Nearer 1, it is slower and
+        diverges less.
+    weights, mean_x, variance_x, dt : array_like, default None
+        The observations' weights, the regressors and the time gaps, as in ``fit``.
+    missing : {"raise", "drop"}, default "raise"
+        What to do with a gap in the data, as in ``fit``.
+    start, fixed, bounds : dict, default None
+        Starting values, values to hold and ranges, by parameter name, as in ``fit``.
+    constraints : str, callable, Equality, list or dict, default None
+        Further constraints, as in ``fit``. An equality must be linear in a parameter of its own.
+    progress : bool, default None
+        Whether to show a progress bar. By default it appears on long work in a terminal or a
+        notebook.
+
+    Returns
+    -------
+    Posterior
+        The draws, their summaries, and the diagnostics of mixing.
+
+    Raises
+    ------
+    InputError
+        If an argument cannot be used, or the density is zero at every starting point.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the chains mix poorly.
+    BoundaryWarning
+        If the draws pile up at a bound of one of ``priors``.
+
+    See Also
+    --------
+    data_clone : Maximum-likelihood estimates, by sampling with the likelihood raised to a power.
+
+    References
+    ----------
+    Hoffman and Gelman (2014). The No-U-Turn sampler: adaptively setting path lengths in Hamiltonian
+    Monte Carlo.
+
+    Neal (2003). Slice sampling.
+
+    Examples
+    --------
+    >>> import jaxvol as jv
+    >>> returns = jv.to_returns(jv.datasets.dax(), percent=True)
+    >>> result = jv.posterior(jv.GARCH(), returns, seed=0, draws=200, warmup=100)
+    >>> result.params[["omega", "alpha[1]", "beta[1]"]].round(2).tolist()
+    [0.04, 0.1, 0.89]
+    >>> result.converged
+    True
     """
-    effort = _read_effort(sampler, chains, draws, warmup, target_acceptance, seed)
-    data = {"weights": weights, "mean_x": mean_x, "variance_x": variance_x, "dt": dt}
-    options = FitOptions(
-        method="likelihood", start=start, fixed=fixed, bounds=bounds, constraints=constraints
-    )
-    require_model(model)
-    panel = read_panel(one_series("y", y, "Choose a column."), missing=missing, **data)
-    batch = read_single(model, panel, options)
-    result = _sample(batch, priors, [1], effort, progress)[1]
+    batch, options = read_arguments(locals())
+    batch = _with_log_mean_held(batch, priors)
+    (run,) = _sample(batch, priors, [1], options, progress)
+    result = Posterior(batch, run)
+    _warn_of_poor_mixing(result)
     if own := [label for label in result.crowded_bounds if label.startswith("the prior's")]:
         warn(
             f"The draws pile up at {'; '.join(own)}. Widen the prior, unless that is meant.",
@@ -155,71 +270,51 @@ def posterior(
 
 
 def _sample(
-    batch: Batch, priors: Any, clones: list[int], effort: SamplerOptions, progress: bool | None
-) -> dict[int, Posterior]:
-    batch = _with_mean_held(batch, priors)
-    numbers = len(clones) * effort.chains * effort.draws * (len(batch.problem.names) + 1)
+    batch: Batch,
+    priors: PriorsLike | None,
+    clones: list[int],
+    options: SamplerOptions,
+    progress: bool | None,
+) -> list[SampledChains]:
+    """Run the chains for each number of clones, under one progress bar."""
+    numbers = len(clones) * options.chains * options.draws * (len(batch.problem.names) + 1)
     checks.fits_in_memory("These chains", 64 * numbers, "Lower draws or chains.")
-    total = len(clones) * (effort.warmup + effort.draws)
-    with precision(), progress_bar("Sampling", total, progress) as advance:
-        prepared = sampling.prepare(batch, read_priors(priors, batch.problem.names), effort)
-        results = {k: Posterior(batch, prepared.run(k, advance)) for k in clones}
-    for k, result in results.items():
-        if not result.converged:
-            remedy = ", a higher target_acceptance" if result.divergences else ""
-            warn(
-                f"The chains for K = {k:,} show {result.status}. Try more draws{remedy}, tighter "
-                "priors or a smaller model.",
-                ConvergenceWarning,
-            )
-    return results
+    transitions = len(clones) * (options.warmup + options.draws)
+    with precision(), progress_bar("Sampling", transitions, progress) as advance:
+        sampler = sampling.prepare(batch, read_priors(priors, batch.problem.names), options)
+        return [sampler.run(k, advance) for k in clones]
 
 
-def _with_mean_held(batch: Batch, priors: Any) -> Batch:
-    """A log model's likelihood has a pole at each residual of zero, so its mean is not sampled."""
-    problem, settings, size = batch.problem, batch.estimator.settings, mean_size(batch.problem)
+def _warn_of_poor_mixing(result: Posterior) -> None:
+    if not result.converged:
+        remedy = ", a higher target_acceptance" if result.divergences else ""
+        warn(
+            f"The chains for K = {result.clones:,} show {result.status}. Try more draws{remedy}, "
+            "tighter priors or a smaller model.",
+            ConvergenceWarning,
+        )
+
+
+def _with_log_mean_held(batch: Batch, priors: object) -> Batch:
+    """Fix a log model's mean at its least-squares estimate. Any other batch is returned as it is.
+
+    That mean cannot be sampled, since the likelihood has a pole wherever a residual is zero.
+    """
+    problem, settings = batch.problem, batch.estimator.settings
+    size = mean_step.mean_size(problem)
     if batch.estimator.fixed[:size].all():
         return batch
-    for name in set(problem.names[:size]) & set(priors if isinstance(priors, Mapping) else ()):
-        raise InputError(f"Least squares holds {name} in a log model. Leave it out of priors.")
+    for name in problem.names[:size]:
+        if isinstance(priors, Mapping) and name in priors:
+            raise InputError(f"Least squares holds {name} in a log model. Leave it out of priors.")
     if getattr(problem.model, "weighted_mean", False):
-        mean = batch.solve(strict=True)[0].params[0, :size]
+        solution, _ = batch.solve(strict=True)
+        mean = solution.params[0, :size]
     else:
         mean = call(mean_step.coefficients, problem, settings, batch.first_series(), static=1)
-    held: Any = {
-        name: np.concatenate([first, getattr(settings, name)[size:]])
-        for name, first in (("lower", mean), ("upper", mean), ("narrowed", np.ones(size, bool)))
-    }
-    return replace(batch, estimator=batch.estimator.with_settings(**held))
-
-
-def _read_clones(clones: Any) -> list[int]:
-    clones = clones.tolist() if hasattr(clones, "tolist") else clones
-    many = isinstance(clones, Iterable) and not isinstance(clones, str)
-    counts = [checks.integer("clones", k, 1, MAX_CLONES) for k in (clones if many else [clones])]
-    if not counts or len(set(counts)) < len(counts):
-        raise InputError(
-            f"clones must be a number, or a list of different ones; got {shown(clones)}."
-        )
-    return sorted(counts)
-
-
-def _read_effort(
-    sampler: str, chains: int, draws: int | None, warmup: int | None, acceptance: Any, seed: int
-) -> SamplerOptions:
-    usual_draws, usual_warmup = _LENGTHS[checks.choice("sampler", sampler, _LENGTHS)]
-    if acceptance is not None and sampler != "nuts":
-        raise InputError(f"target_acceptance has no effect with sampler={sampler!r}. Leave it out.")
-    acceptance = checks.number(
-        "target_acceptance", _ACCEPTANCE if acceptance is None else acceptance
+    estimator = batch.estimator.with_settings(
+        lower=np.concatenate([mean, settings.lower[size:]]),
+        upper=np.concatenate([mean, settings.upper[size:]]),
+        narrowed=np.concatenate([np.ones(size, bool), settings.narrowed[size:]]),
     )
-    if not 0 < acceptance < 1:
-        raise InputError(f"target_acceptance must lie between 0 and 1; got {acceptance:g}.")
-    return SamplerOptions(
-        sampler,
-        checks.integer("chains", chains, 1, MAX_CHAINS),
-        usual_draws if draws is None else checks.integer("draws", draws, 20),
-        usual_warmup if warmup is None else checks.integer("warmup", warmup, 20),
-        acceptance,
-        checks.seed(seed),
-    )
+    return replace(batch, estimator=estimator)

@@ -1,6 +1,10 @@
-"""The compiled parts of sampling: blackjax's transitions, for all chains as one batch."""
+"""The compiled parts of sampling: blackjax's transitions, for all chains as one batch.
 
-from typing import Any, NamedTuple
+The samplers are the No-U-Turn sampler (NUTS) of Hoffman and Gelman (2014), and Gibbs sampling with
+the slice sampler of Neal (2003) for each conditional. In the shapes, d is the length of a position.
+"""
+
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -8,117 +12,163 @@ from jax import Array
 
 from jaxvol.bayes.density import Density, DensityData, DensityStructure
 
-# Transitions a call. One size serves any number of draws, and an interrupt waits for no more.
+# The transitions in one call. One size serves any number of draws, and an interrupt waits for no
+# more than these.
 SEGMENT = 100
+# A trajectory of NUTS has at most 2**8 - 1 = 255 steps.
 _MOST_DOUBLINGS = 8
+
+
+class ChainStates(Protocol):
+    """blackjax's state of every chain.
+
+    Attributes
+    ----------
+    position, logdensity
+        Where each chain is, of shape (chains, d), and the log density there, of shape (chains,).
+    logdensity_grad
+        The gradient there, of shape (chains, d). Only the states of NUTS have it.
+    """
+
+    position: Array
+    logdensity: Array
+    logdensity_grad: Array
+
+
+class StepSizeState(Protocol):
+    """blackjax's state of dual averaging: the log of the latest step size, and its average."""
+
+    log_step_size: Array
+    log_step_size_avg: Array
 
 
 class Tuning(NamedTuple):
     """What warm-up learns, for all chains together.
 
-    Attributes:
-        covariance: That of the positions: NUTS's inverse mass, and the source of slice widths.
-        averaging: The state of the step size's dual averaging.
-        acceptance: The rate that it aims for.
-        adapting: Whether it is still going on.
+    Attributes
+    ----------
+    covariance
+        The covariance of the positions, of shape (d, d). It is the inverse mass matrix of NUTS, and
+        sets the widths of the slices.
+    step_size
+        The state of the step size's adaptation.
+    target_acceptance
+        The acceptance rate that the adaptation aims for.
+    adapting
+        Whether the step size is still being adapted.
     """
 
-    covariance: Any
-    averaging: Any
-    acceptance: Any
-    adapting: Any
+    covariance: Array
+    step_size: StepSizeState
+    target_acceptance: Array
+    adapting: Array
 
 
 class Trace(NamedTuple):
-    """For each transition and chain."""
+    """Each chain's position and log density after each transition, and whether that diverged."""
 
-    position: Any
-    logdensity: Any
-    divergent: Any
+    position: Array
+    logdensity: Array
+    divergent: Array
 
 
-def begin(target: DensityStructure, inputs: DensityData, positions: Array) -> Any:
-    """Each chain's state at its position, with the log density and for NUTS its gradient."""
+_Carry = tuple[ChainStates, Tuning, Trace]
+
+
+def initial_states(structure: DensityStructure, data: DensityData, positions: Array) -> ChainStates:
+    """Return the states of chains at ``positions``, of shape (chains, d)."""
     import blackjax
 
-    density = Density(target, inputs)
-    init = blackjax.nuts.init if target.real else blackjax.coordinate_slice.init
-    return jax.vmap(lambda position: init(position, density))(positions)
+    density = Density(structure, data)
+    init = blackjax.nuts.init if structure.unbounded else blackjax.coordinate_slice.init
+    states: ChainStates = jax.vmap(lambda position: init(position, density))(positions)
+    return states
 
 
-def averaging(acceptance: Any) -> Any:
-    """The functions that start, update and finish the adaptation of the step size."""
+def initial_step_size(step_size: Array) -> StepSizeState:
+    """Return the state in which the adaptation starts, which is the same for any target rate."""
     from blackjax.adaptation.step_size import dual_averaging_adaptation
 
-    return dual_averaging_adaptation(acceptance)
-
-
-def first_average(step_size: Array) -> Any:
-    """The state in which the adaptation starts, whatever rate it aims for."""
-    return averaging(None)[0](step_size)
+    init, _, _ = dual_averaging_adaptation(None)
+    state: StepSizeState = init(step_size)
+    return state
 
 
 def advance(
-    target: DensityStructure,
-    inputs: DensityData,
-    states: Any,
+    structure: DensityStructure,
+    data: DensityData,
+    states: ChainStates,
     tuning: Tuning,
     seed: Array,
     count: Array,
-) -> tuple[Any, Tuning, Trace]:
-    """Make ``count`` transitions, at most ``SEGMENT``. Later rows of the trace mean nothing."""
-    density, chains = Density(target, inputs), len(states.logdensity)
-    key = jax.random.key(seed, impl="threefry2x32")
-    transition = _nuts if target.real else _one_at_a_time
+) -> tuple[ChainStates, Tuning, Trace]:
+    """Make ``count`` transitions, at most ``SEGMENT``, and return the new states and tuning.
 
-    def step(i: Array, carry: Any) -> Any:
-        states, tuning, kept = carry
+    The trace's leading axes are (SEGMENT, chains), and its rows from ``count`` on mean nothing.
+    """
+    density, chains = Density(structure, data), len(states.logdensity)
+    key = jax.random.key(seed, impl="threefry2x32")
+    transition = _nuts_transition if structure.unbounded else _gibbs_transition
+
+    def step(i: Array, carry: _Carry) -> _Carry:
+        states, tuning, trace = carry
         keys = jax.random.split(jax.random.fold_in(key, i), chains)
         states, tuning, divergent = transition(density, keys, states, tuning)
-        new = states.position, states.logdensity, divergent
-        return (
-            states,
-            tuning,
-            jax.tree.map(
-                lambda rows, row: jax.lax.dynamic_update_index_in_dim(rows, row, i, 0), kept, new
-            ),
+        latest = Trace(states.position, states.logdensity, divergent)
+        trace = jax.tree.map(
+            lambda rows, row: jax.lax.dynamic_update_index_in_dim(rows, row, i, 0), trace, latest
         )
+        return states, tuning, trace
 
-    first = states.position, states.logdensity, jnp.zeros(chains, bool)
-    kept = jax.tree.map(lambda row: jnp.broadcast_to(row, (SEGMENT, *row.shape)), first)
-    states, tuning, kept = jax.lax.fori_loop(0, count, step, (states, tuning, kept))
-    return states, tuning, Trace(*kept)
+    first = Trace(states.position, states.logdensity, jnp.zeros(chains, bool))
+    trace = jax.tree.map(lambda row: jnp.broadcast_to(row, (SEGMENT, *row.shape)), first)
+    last: _Carry = jax.lax.fori_loop(0, count, step, (states, tuning, trace))
+    return last
 
 
-def locate(
-    target: DensityStructure, inputs: DensityData, positions: Array
-) -> tuple[Array, Array, Any]:
-    """For each row: theta, the log density under the prior, and ``Density.room``."""
-    density = Density(target, inputs)
+def to_parameters(
+    structure: DensityStructure, data: DensityData, positions: Array
+) -> tuple[Array, Array, dict[str, Array]]:
+    """Convert ``positions``, of shape (n, d), to theta, of shape (n, k).
 
-    def one(position: Array) -> tuple[Array, Array, Any]:
-        theta, log_prior = density.locate(position)
-        return theta, log_prior, density.room(theta)
+    Also return their log prior densities and their ``Density.slacks``, each of shape (n,).
+    """
+    density = Density(structure, data)
+
+    def one(position: Array) -> tuple[Array, Array, dict[str, Array]]:
+        theta, log_prior = density.theta_and_log_prior(position)
+        return theta, log_prior, density.slacks(theta)
 
     return jax.vmap(one)(positions)
 
 
-def _nuts(density: Density, keys: Array, states: Any, tuning: Tuning) -> tuple[Any, Tuning, Array]:
-    import blackjax
+def _nuts_transition(
+    density: Density, keys: Array, states: ChainStates, tuning: Tuning
+) -> tuple[ChainStates, Tuning, Array]:
+    """Move each chain by NUTS, and during warm-up adapt the step size to their mean acceptance.
 
-    now = tuning.averaging
-    size = jnp.exp(jnp.where(tuning.adapting, now.log_step_size, now.log_step_size_avg))
+    ``keys`` has one random key a chain. The last result marks the chains that diverged.
+    """
+    import blackjax
+    from blackjax.adaptation.step_size import dual_averaging_adaptation
+
+    state = tuning.step_size
+    size = jnp.exp(jnp.where(tuning.adapting, state.log_step_size, state.log_step_size_avg))
     sampler = blackjax.nuts(density, size, tuning.covariance, max_num_doublings=_MOST_DOUBLINGS)
     states, info = jax.vmap(sampler.step)(keys, states)
-    updated = averaging(tuning.acceptance)[1](now, info.acceptance_rate.mean())
-    now = jax.tree.map(lambda new, old: jnp.where(tuning.adapting, new, old), updated, now)
-    return states, tuning._replace(averaging=now), info.is_divergent
+    _, update, _ = dual_averaging_adaptation(tuning.target_acceptance)
+    updated = update(state, info.acceptance_rate.mean())
+    state = jax.tree.map(lambda new, old: jnp.where(tuning.adapting, new, old), updated, state)
+    return states, tuning._replace(step_size=state), info.is_divergent
 
 
-def _one_at_a_time(
-    density: Density, keys: Array, states: Any, tuning: Tuning
-) -> tuple[Any, Tuning, Array]:
-    """Draw each parameter in turn from its conditional law, by slice sampling."""
+def _gibbs_transition(
+    density: Density, keys: Array, states: ChainStates, tuning: Tuning
+) -> tuple[ChainStates, Tuning, Array]:
+    """Draw each parameter in turn from its conditional distribution, by slice sampling.
+
+    A slice starts four conditional standard deviations wide. No chain ever diverges.
+    """
     import blackjax
     from blackjax.mcmc.slice import fixed_order, stepping_out
 
@@ -128,4 +178,5 @@ def _one_at_a_time(
         interval=stepping_out,
         coordinate_order=fixed_order,
     )
-    return jax.vmap(sampler.step)(keys, states)[0], tuning, jnp.zeros(len(keys), bool)
+    states, _ = jax.vmap(sampler.step)(keys, states)
+    return states, tuning, jnp.zeros(len(keys), bool)

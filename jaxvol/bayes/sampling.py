@@ -1,21 +1,28 @@
-"""From a model, a series and priors to chains of draws."""
+"""Run the chains: set up the density, start near its modes, warm up, and collect the draws.
 
+This is the host's side of sampling, which calls the compiled ``kernels``. ``density`` explains the
+three ways to write a point: theta and x, of length k, and a position, of length d.
+"""
+
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
-from jaxvol.array_types import Floats
+from jaxvol.array_types import Bools, Floats, as_operand
 from jaxvol.bayes import kernels, modes
 from jaxvol.bayes.density import Density, DensityData, DensityStructure
 from jaxvol.bayes.kernels import SEGMENT, Trace, Tuning
-from jaxvol.bayes.ordering import arrange
+from jaxvol.bayes.ordering import LOWER, UPPER, order_parameters
 from jaxvol.bayes.priors import Prior
+from jaxvol.bayes.sampler_arguments import SamplerOptions
 from jaxvol.data.series import Series
 from jaxvol.errors import InputError
 from jaxvol.estimators.batch import Batch
@@ -23,201 +30,254 @@ from jaxvol.estimators.likelihood.coordinates import Coordinates
 from jaxvol.filter.passes import has_large_state
 from jaxvol.filter.problem import Problem
 from jaxvol.models.base import SampleStatistics
-from jaxvol.runtime import lanes, xla
+from jaxvol.runtime import lanes
 from jaxvol.runtime.programs import Program, call, to_device, to_numpy
+from jaxvol.runtime.xla import Effort
 from jaxvol.solver.settings import Settings
 from jaxvol.stats import chains
 
-# Shares of the warm-up, each with whether its draws then set the metric.
+# The windows of the warm-up: each one's share of it, and whether its draws update the covariance.
 _WINDOWS = ((0.15, False), (0.25, True), (0.4, True), (0.2, False))
-# How many draws' worth of trust the previous metric keeps.
-_MEMORY = 20
-# Draws in one call that carries them over to the user's units.
+# In that update, the previous covariance counts as so many draws.
+_PREVIOUS_DRAWS = 20
+# So many draws are converted to the user's units in one call.
 _BLOCK = 500
 
 _LIBRARIES = ("blackjax", "numpyro")
-_begin = Program(kernels.begin, static=1, effort=xla.Effort.SOME, libraries=_LIBRARIES)
-_locate = Program(kernels.locate, static=1, effort=xla.Effort.SOME, libraries=_LIBRARIES)
-_small = partial(Program, static=1, effort=xla.Effort.LEAST, libraries=_LIBRARIES)
-
-
-class SamplerOptions(NamedTuple):
-    """How to sample. ``draws`` and ``warmup`` are for each chain."""
-
-    sampler: str
-    chains: int
-    draws: int
-    warmup: int
-    acceptance: float
-    seed: int
+_initial_states = Program(
+    kernels.initial_states, static=1, effort=Effort.SOME, libraries=_LIBRARIES
+)
+_to_parameters = Program(kernels.to_parameters, static=1, effort=Effort.SOME, libraries=_LIBRARIES)
+_small_program = partial(Program, static=1, effort=Effort.LEAST, libraries=_LIBRARIES)
 
 
 class SampledChains(NamedTuple):
-    """The chains for one number of clones. Arrays have the chain first, and then the draw.
+    """The draws for one number of clones, without the warm-up.
 
-    Attributes:
-        sampled: The parameters that are neither fixed nor determined by an equality.
-        crowded_bounds: The bounds and constraints at which the draws pile up.
+    Attributes
+    ----------
+    clones, sampler
+        K, and the sampler's name.
+    theta
+        The parameters in the user's units, of shape (chains, draws, k).
+    loglik
+        The log-likelihood of one copy of the data, of shape (chains, draws).
+    divergent
+        Whether each transition diverged, of shape (chains, draws).
+    sampled
+        The indices of the parameters that are neither fixed nor determined by an equality.
+    crowded_bounds
+        The labels of the bounds and constraints at which the draws pile up.
     """
 
     clones: int
     sampler: str
     theta: Floats
     loglik: Floats
-    divergent: Any
+    divergent: Bools
     sampled: list[int]
     crowded_bounds: list[str]
 
 
 @dataclass(frozen=True)
 class ChainSampler:
-    """Everything that the runs at different numbers of clones share.
+    """A density and a sampler's options, ready to be run for any number of clones.
 
-    Attributes:
-        candidates: Starting points, as unbounded positions.
-        weight: The observations' total weight.
-        large_state: Whether the model's state holds a large array.
+    Attributes
+    ----------
+    structure, data
+        The density, for one clone.
+    candidates
+        The unbounded positions from which to search for modes, of shape (n, d).
+    weight
+        The observations' total weight.
+    options
+        How to sample.
+    large_state
+        Whether the model's state holds a large array.
     """
 
-    target: DensityStructure
-    inputs: DensityData
+    structure: DensityStructure
+    data: DensityData
     candidates: Floats
     weight: float
-    effort: SamplerOptions
+    options: SamplerOptions
     large_state: bool
 
     def run(self, clones: int, advance: Callable[[int], None]) -> SampledChains:
-        """The draws. They depend on the seed and on no other run."""
-        effort, target = self.effort, self.target
-        inputs = self.inputs._replace(clones=np.float64(clones))
-        random = np.random.default_rng([effort.seed, clones])
-        positions, covariance = modes.starts(
-            partial(self._probe, inputs),
-            self.candidates,
-            clones * self.weight,
-            effort.chains,
-            random,
-        )
-        if not target.real:
-            positions, covariance = to_numpy(
-                _small(_bounded)(self._unbounded, inputs, positions, covariance)
-            )
-        states = _begin(target, inputs, positions)
-        level = xla.Effort.FULL if self.large_state else xla.Effort.MOST
-        transitions = Program(kernels.advance, static=1, effort=level, libraries=_LIBRARIES)
+        """Warm up and draw, and tell ``advance`` of each number of transitions that is done.
 
-        def window(length: int, tuning: Tuning) -> tuple[Tuning, Trace]:
+        The draws depend on the seed and on ``clones``, and on no other run.
+        """
+        options, structure = self.options, self.structure
+        data = self.data._replace(clones=np.float64(clones))
+        random = np.random.default_rng([options.seed, clones])
+        positions, covariance = self._starting_positions(data, clones, random)
+        states = _initial_states(structure, data, positions)
+        effort = Effort.FULL if self.large_state else Effort.MOST
+        transitions = Program(kernels.advance, static=1, effort=effort, libraries=_LIBRARIES)
+
+        def run_window(length: int, tuning: Tuning) -> tuple[Tuning, Trace]:
+            """Move the chains on. The trace's leading axes are (chains, length)."""
             nonlocal states
             parts = []
             for count in np.diff([*range(0, length, SEGMENT), length]):
                 seed = random.integers(2**63)
-                states, tuning, part = transitions(target, inputs, states, tuning, seed, count)
+                states, tuning, part = transitions(structure, data, states, tuning, seed, count)
                 parts.append(to_numpy(part))
                 advance(int(count))
             joined = jax.tree.map(lambda *x: np.concatenate(x)[:length].swapaxes(0, 1), *parts)
             return to_numpy(tuning), joined
 
-        tuning = _restarted(covariance, 0.0, effort.acceptance)
-        ends = np.round(effort.warmup * np.cumsum([0, *(share for share, _ in _WINDOWS)]))
-        for length, (_, learns) in zip(np.diff(ends).astype(int), _WINDOWS, strict=True):
-            tuning, trace = window(length, tuning)
-            if learns:
-                covariance = _pooled(trace.position, tuning.covariance)
-                tuning = _restarted(
-                    covariance, tuning.averaging.log_step_size_avg, effort.acceptance
-                )
-        trace = window(effort.draws, tuning._replace(adapting=np.False_))[1]
-        theta, log_prior, rooms = self._located(trace.position)
-        rooms = self._rooms(theta) | rooms
-        crowded = [label for label, room in rooms.items() if chains.piles_up(room)]
-        arrays = theta, (trace.logdensity - log_prior) / clones, trace.divergent
-        return SampledChains(clones, effort.sampler, *arrays, target.sampled, crowded)
+        tuning = _restart_tuning(covariance, 0.0, options.target_acceptance)
+        ends = np.round(options.warmup * np.cumsum([0, *(share for share, _ in _WINDOWS)]))
+        for length, (_, updates) in zip(np.diff(ends).astype(int), _WINDOWS, strict=True):
+            tuning, trace = run_window(length, tuning)
+            if updates:
+                covariance = _pooled_covariance(trace.position, tuning.covariance)
+                log_step_size = float(tuning.step_size.log_step_size_avg)
+                tuning = _restart_tuning(covariance, log_step_size, options.target_acceptance)
+        _, trace = run_window(options.draws, tuning._replace(adapting=as_operand(np.False_)))
+        return self._collect(clones, trace)
 
-    def _located(self, positions: Floats) -> Any:
-        """``kernels.locate`` for each chain and draw, in blocks of one size."""
-        rows = positions.reshape(-1, positions.shape[-1])
-        blocks = np.resize(rows, (-(-len(rows) // _BLOCK), _BLOCK, rows.shape[1]))
-        parts = [_locate(self.target, self.inputs, block) for block in blocks]
+    def _starting_positions(
+        self, data: DensityData, clones: int, random: np.random.Generator
+    ) -> tuple[Floats, Floats]:
+        """Return each chain's first position, of shape (chains, d), and a covariance (d, d)."""
+        # The search for modes is always on the real line, whichever sampler follows it.
+        unbounded = replace(self.structure, unbounded=True)
+        width = self.options.chains
 
-        def joined(*x: Any) -> Floats:
-            return np.concatenate(x)[: len(rows)].reshape(*positions.shape[:2], *x[0].shape[1:])
+        def evaluate(positions: Floats) -> tuple[Floats, Floats]:
+            # The compiled density takes one position for each chain, and no other number.
+            states = [_initial_states(unbounded, data, x) for x in _in_blocks(positions, width)]
+            values = np.concatenate([state.logdensity for state in states])
+            gradients = np.concatenate([state.logdensity_grad for state in states])
+            return values[: len(positions)], gradients[: len(positions)]
 
-        return jax.tree.map(joined, *parts)
+        positions, covariance = modes.starting_positions(
+            evaluate, self.candidates, clones * self.weight, width, random
+        )
+        if not self.structure.unbounded:
+            positions, covariance = to_numpy(
+                _small_program(_bounded_positions)(unbounded, data, positions, covariance)
+            )
+        return positions, covariance
 
-    def _rooms(self, theta: Floats) -> dict[str, Floats]:
-        """Every draw's distance from each bound, by a label that says whose bound it is."""
-        problem, rooms = self.target.problem, {}
-        names, parameters = problem.names, problem.parameters
-        for j, prior, *_ in self.target.slots:
-            for side, (sign, relation) in enumerate(((1, ">="), (-1, "<="))):
-                end = float(np.asarray(self.inputs.settings[side])[j])
-                own = (parameters[j].lower, parameters[j].upper)[side]
-                is_priors = prior and not prior.needs and prior.ends[side] == end != own
-                whose = "the prior's" if is_priors else "the"
-                rooms[f"{whose} bound {names[j]} {relation} {end:g}"] = sign * (theta[..., j] - end)
-        return rooms
+    def _collect(self, clones: int, trace: Trace) -> SampledChains:
+        """Convert the draws to the user's units, and find the bounds at which they pile up."""
+        count, draws, size = trace.position.shape
+        rows = np.reshape(trace.position, (-1, size))
+        parts = [_to_parameters(self.structure, self.data, x) for x in _in_blocks(rows, _BLOCK)]
 
-    @property
-    def _unbounded(self) -> DensityStructure:
-        return replace(self.target, real=True)
+        def joined(*blocks: Floats) -> Floats:
+            return np.concatenate(blocks)[: len(rows)].reshape(count, draws, *blocks[0].shape[1:])
 
-    def _probe(self, inputs: DensityData, positions: Floats) -> tuple[Floats, Floats]:
-        width = self.effort.chains
-        blocks = np.resize(positions, (-(-len(positions) // width), width, positions.shape[1]))
-        states = [_begin(self._unbounded, inputs, block) for block in blocks]
-        values = np.concatenate([state.logdensity for state in states])
-        gradients = np.concatenate([state.logdensity_grad for state in states])
-        return values[: len(positions)], gradients[: len(positions)]
+        theta, log_prior, joint_slacks = jax.tree.map(joined, *parts)
+        slacks = self._bound_slacks(theta) | joint_slacks
+        return SampledChains(
+            clones=clones,
+            sampler=self.options.sampler,
+            theta=theta,
+            loglik=(trace.logdensity - log_prior) / clones,
+            divergent=np.asarray(trace.divergent),
+            sampled=self.structure.sampled,
+            crowded_bounds=[label for label, slack in slacks.items() if chains.piles_up(slack)],
+        )
+
+    def _bound_slacks(self, theta: Floats) -> dict[str, Floats]:
+        """Return every draw's distance from each end of a range, of shape (chains, draws).
+
+        The labels say whether it is the user's prior that sets the end.
+        """
+        problem, settings = self.structure.problem, self.data.settings
+        lower, upper = np.asarray(settings.lower), np.asarray(settings.upper)
+        slacks = {}
+        for free in self.structure.free:
+            j, prior = free.index_in_theta, free.prior
+            name, parameter = problem.names[j], problem.parameters[j]
+            for side, relation, end, natural_end, slack in (
+                (LOWER, ">=", float(lower[j]), parameter.lower, theta[..., j] - lower[j]),
+                (UPPER, "<=", float(upper[j]), parameter.upper, upper[j] - theta[..., j]),
+            ):
+                ends_prior = prior and not prior.depends_on and prior.support[side] == end
+                whose = "the prior's" if ends_prior and end != natural_end else "the"
+                slacks[f"{whose} bound {name} {relation} {end:g}"] = slack
+        return slacks
 
 
-def prepare(batch: Batch, priors: Mapping[int, Prior], effort: SamplerOptions) -> ChainSampler:
-    """Set up the density of a batch of one series. The caller provides float64."""
+def prepare(batch: Batch, priors: Mapping[int, Prior], options: SamplerOptions) -> ChainSampler:
+    """Set up the density of a batch of one series. The caller must have switched on float64."""
     problem, plan = batch.problem, batch.single_plan
     settings = _within_priors(problem, batch.estimator.settings, priors)
-    packed = batch.pad(range(1), 1, plan.capacity)
-    series = packed.series
+    padded = batch.pad(range(1), 1, plan.capacity)
+    series = padded.series
     summary, box, starts, large_state = call(
-        _outline, problem.likelihood, settings, series, static=1
+        _summary_and_starts, problem.likelihood, settings, series, static=1
     )
-    target = DensityStructure(problem, arrange(problem, settings, summary, box, priors), plan.cpu)
-    if not target.sampled:
+    free = order_parameters(problem, settings, summary, box, priors)
+    structure = DensityStructure(problem, free, plan.cpu)
+    if not structure.sampled:
         raise InputError("No parameter is left to sample. Fix fewer.")
-    copies = jax.tree.map(lambda x: np.repeat(x, effort.chains, axis=0), series)
-    summaries = jax.tree.map(lambda x: np.full((effort.chains, *x.shape), x), summary)
-    inputs = DensityData(settings, lanes.series_last(copies), summaries, starts[0], np.float64(1))
-    inputs = to_device(inputs)
-    candidates = np.unique(np.asarray(_small(_real_positions)(target, inputs, starts)), axis=0)
-    weight = packed.length[0] if packed.weight is None else packed.weight.sum()
-    target = replace(target, real=effort.sampler == "nuts")
-    return ChainSampler(target, inputs, candidates, float(weight), effort, bool(large_state))
+    copies = jax.tree.map(lambda x: np.repeat(x, options.chains, axis=0), series)
+    summaries = jax.tree.map(lambda x: np.full((options.chains, *x.shape), x), summary)
+    data = to_device(
+        DensityData(settings, lanes.series_last(copies), summaries, starts[0], np.float64(1))
+    )
+    candidates = np.asarray(_small_program(_unbounded_positions)(structure, data, starts))
+    weight = padded.length[0] if padded.weight is None else padded.weight.sum()
+    return ChainSampler(
+        structure=replace(structure, unbounded=options.sampler == "nuts"),
+        data=data,
+        candidates=np.unique(candidates, axis=0),
+        weight=float(weight),
+        options=options,
+        large_state=bool(large_state),
+    )
 
 
 def _within_priors(problem: Problem, settings: Settings, priors: Mapping[int, Prior]) -> Settings:
-    """Ranges cut to the priors' supports, with all that a prior reads kept in the user's units."""
-    lower, upper, narrowed = (np.array(x) for x in settings[:3])
+    """Cut the parameters' ranges to the supports of their priors.
+
+    A parameter that has a prior, or that one reads, is marked as narrowed. Its coordinate is then
+    a function of that parameter alone, so that a prior in the user's units keeps its shape.
+    """
+    lower, upper = np.array(settings.lower), np.array(settings.upper)
+    narrowed = np.array(settings.narrowed)
     for j, prior in priors.items():
         name = problem.names[j]
         if lower[j] == upper[j]:
             raise InputError(f"{name} is fixed, so its prior has no effect. Leave one of them out.")
-        narrowed[[j, *prior.needs]] = True
-        if not prior.needs:
-            low, high = max(lower[j], prior.ends[0]), min(upper[j], prior.ends[1])
+        narrowed[[j, *prior.depends_on]] = True
+        if not prior.depends_on:
+            prior_lower, prior_upper = prior.support
+            low, high = max(lower[j], prior_lower), min(upper[j], prior_upper)
             if not low < high:
                 raise InputError(
-                    f"priors[{name!r}] lies between {prior.ends[0]:g} and {prior.ends[1]:g}, "
+                    f"priors[{name!r}] lies between {prior_lower:g} and {prior_upper:g}, "
                     f"outside the parameter's range of {lower[j]:g} to {upper[j]:g}."
                 )
             lower[j], upper[j] = low, high
-    changes: Any = {"lower": lower, "upper": upper, "narrowed": narrowed}
-    return settings._replace(**changes)
+    return settings._replace(
+        lower=as_operand(lower), upper=as_operand(upper), narrowed=as_operand(narrowed)
+    )
 
 
-def _outline(
+def _summary_and_starts(
     problem: Problem, settings: Settings, batch: Series
 ) -> tuple[SampleStatistics, Array, Array, bool]:
-    """The summary, the ends of the coordinates, starting points, and whether the state is large.
+    """Compute what setting up a density needs from a ``batch`` of shape (1, time).
 
-    The starting points are the user's, if given.
+    Returns
+    -------
+    summary : SampleStatistics
+        The statistics of the series.
+    box : array of shape (2, k)
+        The lower and the upper ends of x.
+    starts : array of shape (n, k)
+        The model's starting points as x, with the user's starting values wherever they are given.
+    large_state : bool
+        Whether the model's state holds a large array.
     """
     summary = problem.model.summarize(jax.tree.map(lambda x: x[0], batch))
     coordinates = Coordinates(problem, settings, summary)
@@ -229,34 +289,55 @@ def _outline(
 
     starts = jax.vmap(place)(coordinates.starts())
     in_lane = jax.tree.map(lambda x: x[..., None], summary)
-    large = has_large_state(problem, starts.T, lanes.series_last(batch), in_lane)
-    return summary, jnp.stack(coordinates.box()), starts, large
+    large_state = has_large_state(problem, starts.T, lanes.series_last(batch), in_lane)
+    return summary, jnp.stack(coordinates.box()), starts, large_state
 
 
-def _real_positions(target: DensityStructure, inputs: DensityData, starts: Array) -> Array:
-    return jax.vmap(Density(target, inputs).real_position)(starts)
+def _unbounded_positions(structure: DensityStructure, data: DensityData, starts: Array) -> Array:
+    """Convert points x, of shape (n, k), to positions on the real line, of shape (n, d)."""
+    return jax.vmap(Density(structure, data).unbounded_position)(starts)
 
 
-def _bounded(
-    target: DensityStructure, inputs: DensityData, positions: Array, covariance: Array
+def _bounded_positions(
+    structure: DensityStructure, data: DensityData, positions: Array, covariance: Array
 ) -> tuple[Array, Array]:
-    """Unbounded positions and their covariance, carried over to the free part of x."""
-    density = Density(target, inputs)
+    """Convert positions on the real line, of shape (chains, d), to the sampled entries of x.
 
-    def carry(position: Array) -> Array:
-        return density.coordinates_of(position)[0][jnp.array(target.sampled)]
+    Their ``covariance``, of shape (d, d), is converted by the delta method at the first of them.
+    """
+    density = Density(structure, data)
 
-    jacobian = jax.jacfwd(carry)(positions[0])
-    return jax.vmap(carry)(positions), jacobian @ covariance @ jacobian.T
+    def convert(position: Array) -> Array:
+        x, _ = density.coordinates_of(position)
+        return x[jnp.array(structure.sampled)]
 
-
-def _restarted(covariance: Any, log_step_size: Any, acceptance: float) -> Tuning:
-    # In NumPy arrays, since weakly typed entries would make the next call compile again.
-    state = to_numpy(_small(kernels.first_average, static=0)(np.exp(np.float64(log_step_size))))
-    return Tuning(np.asarray(covariance), state, np.float64(acceptance), np.True_)
+    jacobian = jax.jacfwd(convert)(positions[0])
+    return jax.vmap(convert)(positions), jacobian @ covariance @ jacobian.T
 
 
-def _pooled(positions: Floats, previous: Floats) -> Floats:
-    """The covariance within chains, shrunk towards the previous one."""
-    rows = (positions - positions.mean(axis=1, keepdims=True)).reshape(-1, positions.shape[-1])
-    return np.asarray((rows.T @ rows + _MEMORY * previous) / (len(rows) - len(positions) + _MEMORY))
+def _in_blocks(rows: Floats, size: int) -> Floats:
+    """Cut ``rows`` (n, d) into blocks (blocks, size, d), and fill the last with the first rows."""
+    return np.resize(rows, (math.ceil(len(rows) / size), size, rows.shape[1]))
+
+
+def _restart_tuning(covariance: Floats, log_step_size: float, target_acceptance: float) -> Tuning:
+    """Return a tuning with this covariance, whose adaptation starts afresh from this step size."""
+    # All are NumPy values, since weakly typed ones would make the next call compile again.
+    step_size = np.exp(np.float64(log_step_size))
+    return Tuning(
+        covariance=as_operand(np.asarray(covariance)),
+        step_size=to_numpy(_small_program(kernels.initial_step_size, static=0)(step_size)),
+        target_acceptance=as_operand(np.float64(target_acceptance)),
+        adapting=as_operand(np.True_),
+    )
+
+
+def _pooled_covariance(positions: ArrayLike, previous: ArrayLike) -> Floats:
+    """Return the covariance within chains, of shape (d, d), shrunk towards the ``previous`` one.
+
+    ``positions`` has shape (chains, draws, d).
+    """
+    draws = np.asarray(positions)
+    rows = (draws - draws.mean(axis=1, keepdims=True)).reshape(-1, draws.shape[-1])
+    squares = rows.T @ rows + _PREVIOUS_DRAWS * np.asarray(previous)
+    return np.asarray(squares / (len(rows) - len(draws) + _PREVIOUS_DRAWS))
