@@ -1,98 +1,144 @@
-"""``select``."""
+"""The public function ``select``, which ranks models by their information criteria."""
 
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Collection, Hashable, Iterable, Mapping
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
 from jaxvol.api import fit
+from jaxvol.array_types import DataLike, Floats
 from jaxvol.data import checks
 from jaxvol.data.keywords import explains_keywords
-from jaxvol.data.panel import read_panel
-from jaxvol.data.tables import one_series
+from jaxvol.data.panel import Panel, read_panel
+from jaxvol.data.tables import Table, one_series
 from jaxvol.errors import InputError, shown
 from jaxvol.filter import validation
 from jaxvol.models.base import Model
 
+Label = TypeVar("Label", bound=Hashable)
+
 CRITERIA = ("aic", "bic")
+# The attributes of each fit that the table shows.
+_COLUMNS = ("loglikelihood", "num_params", "nobs", *CRITERIA, "converged", "status")
 
 
 @explains_keywords
 def select(
-    models: Iterable[Model] | Mapping[Any, Model],
-    y: Any,
+    models: Iterable[Model] | Mapping[Label, Model],
+    y: DataLike,
     *,
     criterion: str = "aic",
-    weights: Any = None,
-    mean_x: Any = None,
-    variance_x: Any = None,
-    dt: Any = None,
+    weights: DataLike | None = None,
+    mean_x: DataLike | None = None,
+    variance_x: DataLike | None = None,
+    dt: DataLike | None = None,
     missing: str = "raise",
 ) -> pd.DataFrame:
     """Fit several models by likelihood, and rank them by AIC and BIC on a common sample.
 
-    Rows that any model needs as lags, and zeros if any takes them as missing, get weight 0 in
-    all. So each likelihood has the same terms.
+    Rows that any model needs as lags, and zeros if any takes them as missing, get weight 0 in all
+    the fits. So each likelihood has the same terms.
 
-    Args:
-        models: A list, or a dict that labels them.
-        y: The returns.
-        criterion: ``"aic"`` or ``"bic"``, by which the rows are sorted.
-        weights, mean_x, variance_x, missing: As in ``fit``, for every model.
-        dt: Time gaps, for those models that use them.
+    Parameters
+    ----------
+    models : iterable of Model, or dict
+        Different univariate models. A dict gives them labels.
+    y : array_like
+        One series of returns, as in ``fit``.
+    criterion : {"aic", "bic"}, default "aic"
+        The criterion by which the rows are sorted.
+    weights, mean_x, variance_x : array_like, default None
+        The observations' weights and the regressors, as in ``fit``, for every model.
+    dt : array_like, default None
+        Time gaps, for those models that use them.
+    missing : {"raise", "drop"}, default "raise"
+        What to do with a gap in the data, as in ``fit``.
 
-    Returns:
-        A table indexed by the labels, or by the models themselves, with the best first. Its
-        columns are ``loglikelihood``, ``num_params``, ``nobs``, ``aic``, ``bic``, ``aic_rank``,
+    Returns
+    -------
+    DataFrame
+        One row a model, with the best first, indexed by the labels or by the models themselves.
+        The columns are ``loglikelihood``, ``num_params``, ``nobs``, ``aic``, ``bic``, ``aic_rank``,
         ``bic_rank``, ``converged`` and ``status``. A fit that did not converge has no rank, and
         comes last.
 
-    Warns:
-        ConvergenceWarning: For each such fit.
+    Raises
+    ------
+    InputError
+        If ``models`` is empty or repeats a model, or another argument cannot be used.
+
+    Warns
+    -----
+    ConvergenceWarning
+        For each fit that did not converge.
+
+    See Also
+    --------
+    gets : Select the terms of a log-ARCH model, from general to specific.
+
+    Examples
+    --------
+    >>> import jaxvol as jv
+    >>> returns = jv.to_returns(jv.datasets.dax(), percent=True)
+    >>> ranking = jv.select({"GARCH": jv.GARCH(), "GJR": jv.GJR()}, returns)
+    >>> ranking[["num_params", "aic", "bic"]].round(1)
+           num_params     aic     bic
+    model
+    GJR             5  4538.1  4563.6
+    GARCH           4  4581.8  4602.2
     """
     checks.choice("criterion", criterion, CRITERIA)
     labelled = _read_models(models)
     if dt is not None and not any(model.uses_dt for model in labelled.values()):
         raise InputError("dt has no effect on any of these models. Leave it out.")
     table = one_series("y", y, "Choose a column.")
-    data = {"weights": weights, "mean_x": mean_x, "variance_x": variance_x, "dt": dt}
-    panel = read_panel(table, **data, missing=missing)
+    panel = read_panel(
+        table, weights=weights, mean_x=mean_x, variance_x=variance_x, dt=dt, missing=missing
+    )
     rows = panel.positions(0)
-    common = np.ones(len(rows)) if panel.weights is None else panel.weights.values[rows, 0]
-    skips = [model.skip for model in labelled.values()]
-    common[: max(skips)] = 0
-    if any(getattr(model, "zeros_are_missing", False) for model in labelled.values()):
-        common[table.values[rows, 0] == 0] = 0
+    index = table.index[rows]
+    series = pd.Series(table.values[rows, 0], index)
+    common = _common_weights(panel, labelled.values())
 
-    def columns(given: Any) -> Any:
+    def on_rows(given: Table | None) -> DataLike | None:
+        """Cut an argument to the rows that are used, and keep any names of its columns."""
         if given is None:
             return None
         values = given.values[rows]
         return pd.DataFrame(values, index, given.columns) if given.named else values
 
-    index, results = table.index[rows], []
-    series = pd.Series(table.values[rows, 0], index)
+    results = []
     for model in labelled.values():
         found = fit(
             model,
             series,
             method="likelihood",
             weights=None if (common[model.skip :] == 1).all() else common,
-            mean_x=columns(panel.mean_x),
-            variance_x=columns(panel.variance_x),
-            dt=columns(panel.dt) if model.uses_dt else None,
+            mean_x=on_rows(panel.mean_x),
+            variance_x=on_rows(panel.variance_x),
+            dt=on_rows(panel.dt) if model.uses_dt else None,
         )
-        names = "loglikelihood", "num_params", "nobs", *CRITERIA, "converged", "status"
-        results.append({name: getattr(found, name) for name in names})
+        results.append({name: getattr(found, name) for name in _COLUMNS})
     ranked = pd.DataFrame(results, pd.Index(list(labelled), name="model", tupleize_cols=False))
     for name in CRITERIA:
         ranks = ranked[name].where(ranked["converged"]).rank(method="min").astype("Int64")
-        ranked.insert(len(ranked.columns) - 2, f"{name}_rank", ranks)
+        ranked.insert(list(ranked.columns).index("converged"), f"{name}_rank", ranks)
     return ranked.sort_values(["converged", criterion], ascending=[False, True], kind="stable")
 
 
-def _read_models(models: Any) -> dict[Any, Model]:
+def _common_weights(panel: Panel, models: Collection[Model]) -> Floats:
+    """Return the series' weights, of shape (nobs,), with 0 wherever any model has no term."""
+    rows = panel.positions(0)
+    weights = np.ones(len(rows)) if panel.weights is None else panel.weights.values[rows, 0]
+    weights[: max(model.skip for model in models)] = 0
+    if any(getattr(model, "zeros_are_missing", False) for model in models):
+        weights[panel.y.values[rows, 0] == 0] = 0
+    return weights
+
+
+def _read_models(models: object) -> dict[Hashable, Model]:
+    """Return the models by label. In a list, each model is its own label."""
     if not isinstance(models, Iterable) or isinstance(models, str):
         raise InputError(
             f"models must be a list of models, or a dict of them; got {shown(models)}."
