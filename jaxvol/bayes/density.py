@@ -173,7 +173,7 @@ class Density:
         """Build x one free parameter at a time, each given those before it.
 
         For a sampled parameter, ``choose`` gets its entry in the position and the map from the real
-        line onto its interval, and returns its value. Any other is solved from its equality.
+        line onto its interval, and returns its value. The rest are solved from equalities.
         """
         x = self.data.anchor
         for parameter in self.structure.free:

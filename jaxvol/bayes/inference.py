@@ -296,7 +296,7 @@ def _warn_of_poor_mixing(result: Posterior) -> None:
 
 
 def _with_log_mean_held(batch: Batch, priors: object) -> Batch:
-    """Fix a log model's mean at its least-squares estimate. Any other batch is returned as it is.
+    """Fix a log model's mean at its least-squares estimate, and leave other models as they are.
 
     That mean cannot be sampled, since the likelihood has a pole wherever a residual is zero.
     """
