@@ -25,8 +25,8 @@ from jaxvol.results.single_fit import Fit, state_of
 from jaxvol.runtime.devices import precision
 from jaxvol.runtime.programs import to_numpy
 from jaxvol.runtime.snapshot import snapshot
-from jaxvol.studies.records import Records
-from jaxvol.studies.statistics import labelled
+from jaxvol.studies.replications import Replications
+from jaxvol.studies.simulated_statistics import labelled
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -54,7 +54,7 @@ class Bootstrap(Saved):
         fit: Fit,
         scheme: str,
         weight_spread: float,
-        records: Records,
+        records: Replications,
         covariances: Callable[[], Floats],
         table: pd.DataFrame | None = None,
     ) -> None:
@@ -187,7 +187,7 @@ class Bootstrap(Saved):
     def _restore(cls, record: dict[str, Any], model: Any) -> Self:
         fit, records = (
             restore_result(Fit, record["fit"], model),
-            Records(**saved_keys.REPLICATIONS.arguments(record["records"])),
+            Replications(**saved_keys.REPLICATIONS.arguments(record["records"])),
         )
         table = pd.DataFrame(record["points"], columns=record["names"])
         covariances = partial(np.asarray, record["covariances"])

@@ -1,7 +1,7 @@
 """A folder from which an interrupted study resumes.
 
 ``design.json`` holds the format's version and what decides the results. Each finished chunk is
-a file ``<first>-<stop>.npz`` with the arrays of ``Records``. Every file is written under another
+a file ``<first>-<stop>.npz`` with the arrays of ``Replications``. Every file is written under another
 name and then renamed, so that it is whole or absent whenever the process dies or the disk fills.
 """
 
@@ -17,7 +17,7 @@ import numpy as np
 
 from jaxvol.errors import DataWarning, InputError, shown, warn
 from jaxvol.io import archive, saved_keys
-from jaxvol.studies.records import Records
+from jaxvol.studies.replications import Replications
 
 FORMAT = 1
 _DESIGN = "design.json"
@@ -47,7 +47,7 @@ class Checkpoint:
         else:
             self._write(_DESIGN, lambda stream: stream.write(wanted.encode()))
 
-    def load(self) -> dict[range, Records]:
+    def load(self) -> dict[range, Replications]:
         """The finished chunks, in order and without overlap."""
         names = (re.fullmatch(r"(\d+)-(\d+)\.npz", path.name) for path in self.folder.iterdir())
         found, reached = {}, 0
@@ -56,7 +56,7 @@ class Checkpoint:
                 found[range(first, stop)], reached = records, stop
         return found
 
-    def save(self, chunk: range, records: Records) -> None:
+    def save(self, chunk: range, records: Replications) -> None:
         """Keep a finished chunk."""
         name = f"{chunk.start:010}-{chunk.stop:010}.npz"
         self._write(
@@ -82,10 +82,10 @@ class Checkpoint:
                     f"is {design.get(key)}"
                 )
 
-    def _read(self, name: str, count: int) -> Records | None:
+    def _read(self, name: str, count: int) -> Replications | None:
         try:
             with (self.folder / name).open("rb") as stream, np.load(stream) as arrays:
-                records = Records(**saved_keys.REPLICATIONS.arguments(arrays))
+                records = Replications(**saved_keys.REPLICATIONS.arguments(arrays))
             if len(records.codes) == count:
                 return records
         except (ValueError, KeyError, EOFError, zipfile.BadZipFile):

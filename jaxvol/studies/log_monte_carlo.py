@@ -12,7 +12,7 @@ from jaxvol.models.base import with_constants
 from jaxvol.models.variance import VarianceModel
 from jaxvol.runtime.devices import precision
 from jaxvol.studies.monte_carlo_results import MonteCarlo
-from jaxvol.studies.records import Records
+from jaxvol.studies.replications import Replications
 
 
 class LogMonteCarlo(MonteCarlo):
@@ -27,7 +27,7 @@ class LogMonteCarlo(MonteCarlo):
         title: str,
         nobs: int,
         truth: Mapping[str, float],
-        records: Records,
+        records: Replications,
         caveats: Sequence[str] = (),
     ) -> None:
         """The last column of the records is E ln z²."""

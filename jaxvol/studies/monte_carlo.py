@@ -28,9 +28,9 @@ from jaxvol.studies.checkpoint import as_folder
 from jaxvol.studies.design import describe_estimator, describe_process
 from jaxvol.studies.log_monte_carlo import LogMonteCarlo, true_elnz2
 from jaxvol.studies.monte_carlo_results import MonteCarlo, MonteCarloGrid
-from jaxvol.studies.records import Records
 from jaxvol.studies.refits import Refits
-from jaxvol.studies.statistics import Statistics
+from jaxvol.studies.replications import Replications
+from jaxvol.studies.simulated_statistics import SimulatedStatistics
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class _SimulatedFits(Refits):
 
 
 class _SimulatedLogFits(_SimulatedFits):
-    def records(self, plan: schedule.Schedule, series: Series, solution: Any) -> Records:
+    def records(self, plan: schedule.Schedule, series: Series, solution: Any) -> Replications:
         """With a last column for E ln z²."""
         records = super().records(plan, series, solution)
         found = self.estimator.log_statistics(plan, series, solution)
@@ -254,7 +254,7 @@ def _read(
             raise InputError(f"statistic must be a function of a sample; got {shown(statistic)}.")
         for name in [*fit_options, *["method"] * bool(method), *["true_model"] * bool(true_model)]:
             raise InputError(f"{name} has no effect with statistic, which replaces the fit.")
-        job, title = Statistics(process, statistic), f"A statistic of samples of {model!r}"
+        job, title = SimulatedStatistics(process, statistic), f"A statistic of samples of {model!r}"
 
     def run(resources: runner.Resources) -> MonteCarlo:
         routed = job

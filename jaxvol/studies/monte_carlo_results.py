@@ -13,7 +13,7 @@ from jaxvol.plots import figures
 from jaxvol.results import saved_result
 from jaxvol.results.report import Report
 from jaxvol.results.saved_result import Saved
-from jaxvol.studies.records import Records
+from jaxvol.studies.replications import Replications
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -41,7 +41,7 @@ class MonteCarlo(Saved):
         title: str,
         nobs: int,
         truth: Mapping[str, float],
-        records: Records,
+        records: Replications,
         caveats: Sequence[str] = (),
     ) -> None:
         self._title, self.nobs, self._records, self._caveats = title, nobs, records, list(caveats)
@@ -141,7 +141,7 @@ class MonteCarlo(Saved):
     @classmethod
     def _restore(cls, record: dict[str, Any], model: Any) -> Self:
         records, caveats = (
-            Records(**saved_keys.REPLICATIONS.arguments(record["records"])),
+            Replications(**saved_keys.REPLICATIONS.arguments(record["records"])),
             record.get("caveats", ()),
         )
         return cls(record["title"], record["nobs"], record["truth"], records, caveats)

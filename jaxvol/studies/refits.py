@@ -19,7 +19,7 @@ from jaxvol.runtime.programs import Program
 from jaxvol.runtime.schedule import Route, Schedule
 from jaxvol.runtime.xla import Effort
 from jaxvol.solver.status import LAST_CERTIFIED, MESSAGES, NO_ESTIMATE
-from jaxvol.studies.records import Records, join
+from jaxvol.studies.replications import Replications, join
 from jaxvol.studies.runner import Job
 
 # Enough to hide the slowest series of a batch, and soon over on a CPU.
@@ -85,13 +85,13 @@ class Refits(Job):
     def local_workers(self) -> int:
         return self.plan().workers
 
-    def run(self, chunk: range) -> Records:
+    def run(self, chunk: range) -> Replications:
         plan = self.plan()
         # Whole blocks fill a call, so that none is made twice.
         step = plan.size // self.width * self.width or plan.size
         return join([self._fit(plan, chunk[i : i + step]) for i in range(0, len(chunk), step)])
 
-    def _fit(self, plan: Schedule, chunk: range) -> Records:
+    def _fit(self, plan: Schedule, chunk: range) -> Replications:
         batch = self._batch_on_device if plan.route is Route.LARGE else self._batch_on_host
         series = batch(plan, chunk)
         solution: Any = self.estimator.solve(plan, series, len(chunk))
@@ -118,10 +118,10 @@ class Refits(Job):
         varied[: len(chunk), :nobs] = blocks.T[chunk.start % self.width :][: len(chunk)]
         return batch._replace(rows=_with(batch.rows, self.varied, varied))
 
-    def records(self, plan: Schedule, series: Series, solution: Any) -> Records:
+    def records(self, plan: Schedule, series: Series, solution: Any) -> Replications:
         """What to keep of a batch's solution."""
         present, codes = np.unique(solution.status, return_inverse=True)
-        return Records(
+        return Replications(
             names=np.array(self.estimator.problem.names),
             values=np.where(
                 np.isin(solution.status, NO_ESTIMATE)[:, None], np.nan, solution.params

@@ -15,7 +15,7 @@ from jaxvol.filter.validation import require_model
 from jaxvol.models.base import Model
 from jaxvol.runtime.devices import precision
 from jaxvol.studies import runner
-from jaxvol.studies.records import Records
+from jaxvol.studies.replications import Replications
 from jaxvol.studies.rolling_results import Rolling
 from jaxvol.studies.windows import Windows
 
@@ -79,7 +79,7 @@ def rolling(
     return result
 
 
-def _with_failures_replaced(job: Windows, records: Records) -> tuple[Records, Positions]:
+def _with_failures_replaced(job: Windows, records: Replications) -> tuple[Replications, Positions]:
     """The records with their final forecasts, and for each date the window whose estimates it uses.
 
     Where a window fails, or gives no forecast, the last that converged before it takes over. If

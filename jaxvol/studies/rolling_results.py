@@ -23,7 +23,7 @@ from jaxvol.runtime import threads
 from jaxvol.runtime.programs import call
 from jaxvol.stats import risk
 from jaxvol.studies.backtests import backtest
-from jaxvol.studies.records import Records
+from jaxvol.studies.replications import Replications
 from jaxvol.studies.windows import Windows
 
 if TYPE_CHECKING:
@@ -47,7 +47,7 @@ class Rolling(Saved):
         converged, status: How each fit ended.
     """
 
-    def __init__(self, job: Windows, records: Records, sources: Positions) -> None:
+    def __init__(self, job: Windows, records: Replications, sources: Positions) -> None:
         """``sources`` has, for each date, the window whose estimates make its forecast."""
         self._job, self._records, self._sources = job, records, sources
         self.model: Model = job.batch.estimator.given_model
@@ -241,6 +241,6 @@ class Rolling(Saved):
         own = np.arange(len(job.positions) - job.window) // job.every
         return cls(
             job,
-            Records(**saved_keys.REPLICATIONS.arguments(record["records"])),
+            Replications(**saved_keys.REPLICATIONS.arguments(record["records"])),
             record.get("sources", own),
         )

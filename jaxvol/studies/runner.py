@@ -19,7 +19,7 @@ from jaxvol.errors import DataWarning, InputError, shown, warn
 from jaxvol.runtime import devices, pickling, threads
 from jaxvol.runtime.progress import progress_bar
 from jaxvol.studies.checkpoint import Checkpoint
-from jaxvol.studies.records import Records, join
+from jaxvol.studies.replications import Replications, join
 
 # Only a fork of this process has the same mark under another process number.
 _LOADED = uuid4().hex, os.getpid()
@@ -30,7 +30,7 @@ class Job(ABC):
     """A numbered sequence of replications, each a function of its number alone."""
 
     @abstractmethod
-    def run(self, chunk: range) -> Records:
+    def run(self, chunk: range) -> Replications:
         """These replications. The caller provides float64."""
 
     @abstractmethod
@@ -61,7 +61,7 @@ class Resources:
     progress: bool | None = None
 
 
-def run(job: Job, total: int, label: str, resources: Resources) -> Records:
+def run(job: Job, total: int, label: str, resources: Resources) -> Replications:
     """The first ``total`` replications."""
     if resources.chunk_size is not None:
         checks.integer("chunk_size", resources.chunk_size, 1)
@@ -101,8 +101,8 @@ def _require_same_results(
     job: Job,
     store: Checkpoint,
     chunk: range,
-    stored: Records,
-    submit: Callable[[range], Future[Records]],
+    stored: Replications,
+    submit: Callable[[range], Future[Replications]],
 ) -> None:
     """Run a few stored replications again, to catch a change in the user's own code."""
     stored, again = stored.head(_REPLAYED), submit(chunk[:_REPLAYED]).result()
@@ -129,7 +129,9 @@ def _require_same_results(
 
 
 @contextmanager
-def _submitter(job: Job, executor: Any) -> Iterator[tuple[Callable[[range], Future[Records]], int]]:
+def _submitter(
+    job: Job, executor: Any
+) -> Iterator[tuple[Callable[[range], Future[Replications]], int]]:
     """A function that starts a chunk, and the number of chunks that can run at once."""
     if executor is None:
         with threads.local_pool(job.local_workers()) as submit:
@@ -151,7 +153,7 @@ def _submitter(job: Job, executor: Any) -> Iterator[tuple[Callable[[range], Futu
     yield lambda chunk: executor.submit(threads.in_precision, work, chunk), workers
 
 
-def _run_shipped(shipped: bytes, sender: tuple[str, int], chunk: range) -> Records:
+def _run_shipped(shipped: bytes, sender: tuple[str, int], chunk: range) -> Replications:
     if sender == _LOADED and os.getpid() != sender[1]:
         raise InputError(
             "executor forks its workers, which can hang once JAX has started. Create it with "

@@ -14,7 +14,7 @@ from jaxvol.errors import DataWarning, InputError, warn
 from jaxvol.runtime.devices import precision
 from jaxvol.stats import block_bootstrap
 from jaxvol.studies.smooth_results import SmoothEstimate
-from jaxvol.studies.vector_function import read_program
+from jaxvol.studies.vector_function import read_vector_function
 
 _FEWEST_ROWS = 10
 _MAX_POWER = 64
@@ -63,7 +63,7 @@ def smooth_function(
     if block_length is not None:
         block_length = _read_length(block_length, scheme, len(rows))
     with precision():
-        program = read_program(function, len(powers))
+        program = read_vector_function(function, len(powers))
         value, gradient = map(np.asarray, program.linearize(means))
         checks.fits_in_memory("This bootstrap", 32 * draws * sum(gradient.shape), "Lower draws.")
         if not (np.isfinite(value).all() and np.isfinite(gradient).all()):

@@ -18,11 +18,11 @@ from jaxvol.runtime import programs
 from jaxvol.runtime.capture import Captured
 from jaxvol.runtime.snapshot import snapshot
 from jaxvol.runtime.xla import Effort
-from jaxvol.studies.statistics import labelled
+from jaxvol.studies.simulated_statistics import labelled
 
 
 @dataclass(frozen=True)
-class Program:
+class VectorFunction:
     """What a function computed when it was read. Equal keys share compiled code.
 
     Attributes:
@@ -45,15 +45,15 @@ class Program:
         return programs.Program(_each, static=1, effort=Effort.FULL)(self, rows)
 
 
-def _linearize(program: Program, x: Array) -> tuple[Array, Array]:
+def _linearize(program: VectorFunction, x: Array) -> tuple[Array, Array]:
     return program(x), jax.jacfwd(program)(x)
 
 
-def _each(program: Program, rows: Array) -> Array:
+def _each(program: VectorFunction, rows: Array) -> Array:
     return jax.vmap(program)(rows)
 
 
-def read_program(function: Any, size: int) -> Program:
+def read_vector_function(function: Any, size: int) -> VectorFunction:
     """``function`` of a vector of this size. The caller provides float64."""
     if not callable(function):
         raise InputError(
@@ -64,7 +64,7 @@ def read_program(function: Any, size: int) -> Program:
     return (_traced_once if isinstance(function, FunctionType) else _traced)(function, size)
 
 
-def _traced(function: Any, size: int) -> Program:
+def _traced(function: Any, size: int) -> VectorFunction:
     labels = []
 
     def flat(x: Array) -> Array:
@@ -86,7 +86,7 @@ def _traced(function: Any, size: int) -> Program:
             f"function must take one vector of {size} moments, and use arithmetic and jax.numpy "
             f"only. It raised: {str(error).splitlines()[0]}"
         ) from error
-    return Program(traced.key, traced, labels[0])
+    return VectorFunction(traced.key, traced, labels[0])
 
 
 _traced_once = lru_cache(maxsize=128)(_traced)

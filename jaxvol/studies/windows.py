@@ -20,7 +20,7 @@ from jaxvol.solver.status import LAST_CERTIFIED, MESSAGES, NO_ESTIMATE, Status
 from jaxvol.stats import risk
 from jaxvol.studies import redundancy
 from jaxvol.studies.design import describe_estimator, digest
-from jaxvol.studies.records import Records, join
+from jaxvol.studies.replications import Replications, join
 from jaxvol.studies.runner import Job
 
 
@@ -84,7 +84,7 @@ class Windows(Job):
         windows = {"window": self.window, "refit_every": self.every, "growing": self.growing}
         return describe_estimator(self.batch.estimator) | windows | {"data": digest(self.rows)}
 
-    def run(self, chunk: range) -> Records:
+    def run(self, chunk: range) -> Replications:
         return join([self._fit(part) for part in self._batches(np.array(chunk))])
 
     def forecasts(self, numbers: Positions, params: Floats, fitted: Positions) -> Floats:
@@ -119,7 +119,7 @@ class Windows(Job):
         size = self.plan().size
         return [numbers[i : i + size] for i in range(0, len(numbers), size)]
 
-    def _fit(self, numbers: Positions) -> Records:
+    def _fit(self, numbers: Positions) -> Replications:
         sample, faults = self._cut(numbers, 0), {}
         for i, origin in enumerate(self.origins[numbers]):
             try:
@@ -153,7 +153,7 @@ class Windows(Job):
                 )
         self._blank_unknown(forecasts, numbers, params, numbers)
         statuses, codes = np.unique(words, return_inverse=True)
-        return Records(names, params, forecasts, converged, statuses, codes)
+        return Replications(names, params, forecasts, converged, statuses, codes)
 
     def _forecasts(self, numbers: Positions, params: Floats) -> Floats:
         sample = self._cut(numbers, 0)

@@ -14,7 +14,7 @@ from jaxvol.filter.process import Process
 from jaxvol.runtime.snapshot import snapshot
 from jaxvol.runtime.threads import stop_if_abandoned
 from jaxvol.studies.design import describe_function, describe_process
-from jaxvol.studies.records import Records, join
+from jaxvol.studies.replications import Replications, join
 from jaxvol.studies.runner import Job
 
 # These say that a sample has no answer. Anything else is a fault in the function, and is raised.
@@ -22,7 +22,7 @@ _SAMPLE_FAILURES = (InputError, ArithmeticError, np.linalg.LinAlgError)
 
 
 @dataclass(frozen=True)
-class Statistics(Job):
+class SimulatedStatistics(Job):
     """``statistic(y)``, or ``statistic(y, seed=)`` if it takes a seed, for each path."""
 
     process: Process
@@ -33,12 +33,12 @@ class Statistics(Job):
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Here the statistic runs during the call, and may have side effects that the user wants.
-        return Statistics, (self.process, snapshot(self.statistic))
+        return SimulatedStatistics, (self.process, snapshot(self.statistic))
 
     def chunk_sizes(self) -> tuple[int, int]:
         return 1, 32
 
-    def run(self, chunk: range) -> Records:
+    def run(self, chunk: range) -> Replications:
         width, parts = self.process.width, []
         for first in range(chunk.start // width * width, chunk.stop, width):
             samples = np.asarray(self.process.block(first)[0])
@@ -46,7 +46,7 @@ class Statistics(Job):
             parts += [self._one(samples[:, r - first].copy(), r) for r in numbers]
         return join(parts)
 
-    def _one(self, y: Floats, number: int) -> Records:
+    def _one(self, y: Floats, number: int) -> Replications:
         stop_if_abandoned()
         values: dict[str, Any] = {}
         status = "failed: the sample overflowed, or its variance turned negative"
@@ -61,7 +61,7 @@ class Statistics(Job):
                 status = "computed" if finite else "the statistic is not finite"
                 # A bare NaN may stand in for a whole dict of results.
                 values = values if finite or np.ndim(result) or hasattr(result, "keys") else {}
-        return Records(
+        return Replications(
             np.array(list(values), str),
             np.array([list(values.values())], float),
             np.empty((1, 0)),

@@ -14,7 +14,7 @@ from jaxvol.solver.status import LAST_CERTIFIED, MESSAGES, Status
 _PLAIN_STATUSES = {"computed", *(MESSAGES[Status(x)] for x in range(LAST_CERTIFIED + 1))}
 
 
-class Records(NamedTuple):
+class Replications(NamedTuple):
     """One row for each of some consecutive replications. Every field is a plain array.
 
     Attributes:
@@ -64,7 +64,7 @@ class Records(NamedTuple):
         places = {name: j for j, name in enumerate(self.names)}
         return self.values[:, [places[name] for name in names]]
 
-    def head(self, count: int) -> "Records":
+    def head(self, count: int) -> "Replications":
         """The first rows."""
         rows = {
             name: getattr(self, name)[:count] for name in ("values", "errors", "converged", "codes")
@@ -75,7 +75,7 @@ class Records(NamedTuple):
         return pd.RangeIndex(len(self.codes), name=name)
 
 
-def join(parts: Sequence[Records]) -> Records:
+def join(parts: Sequence[Replications]) -> Replications:
     """Consecutive records as one."""
     names = next((part.names for part in parts if len(part.names)), parts[0].names)
     for part in parts:
@@ -85,7 +85,7 @@ def join(parts: Sequence[Records]) -> Records:
                 f"then {part.names.tolist()}."
             )
     statuses = np.unique(np.concatenate([part.statuses for part in parts]))
-    return Records(
+    return Replications(
         names,
         np.concatenate([part.columns(names) for part in parts]),
         np.concatenate([part.errors for part in parts]),
