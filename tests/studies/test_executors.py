@@ -69,7 +69,7 @@ with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
 def test_every_forced_device_is_used(tmp_path):
     code = f"""
 import numpy as np
-from jaxvol.fitting.simulation import Process
+from jaxvol.filter.process import Process
 from tests.studies.test_executors import estimates, samples
 used, block = set(), Process.block
 def spy(*arguments):
