@@ -66,7 +66,7 @@ from .studies.backtests import diebold_mariano as diebold_mariano
 from .studies.bootstrap import bootstrap as bootstrap
 from .studies.bootstrap_results import Bootstrap as Bootstrap
 from .studies.monte_carlo import monte_carlo as monte_carlo
-from .studies.monte_carlo import monte_carlo_grid as monte_carlo_grid
+from .studies.monte_carlo_grid import monte_carlo_grid as monte_carlo_grid
 from .studies.monte_carlo_results import MonteCarlo as MonteCarlo
 from .studies.monte_carlo_results import MonteCarloGrid as MonteCarloGrid
 from .studies.rolling import rolling as rolling

@@ -54,7 +54,7 @@ SENSITIVITY = Keys("covariance", "influence", "slopes")
 LOG_FACTS = Keys("elnz2", "std_err", "zeros", "objective")
 
 # A study's replications, in a saved result and in each chunk of a checkpoint.
-REPLICATIONS = Keys("names", "values", "errors", "converged", "statuses", "codes")
+REPLICATIONS = Keys("names", "values", "converged", "statuses", "codes", errors="extras")
 
 # The chains of a posterior.
 CHAINS = Keys("clones", "sampler", "theta", "loglik", "divergent", "sampled", "crowded_bounds")

@@ -2,13 +2,12 @@
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvol.array_types import Floats
+from jaxvol.array_types import DataLike, Floats
 from jaxvol.data import checks
 from jaxvol.data.keywords import explains_keywords
 from jaxvol.data.panel import check_finite
@@ -31,20 +30,24 @@ from jaxvol.runtime.snapshot import snapshot
 from jaxvol.solver.settings import SEARCHES
 from jaxvol.studies import runner
 from jaxvol.studies.bootstrap_results import Bootstrap
+from jaxvol.studies.checkpoint import FolderLike
 from jaxvol.studies.design import describe_function
-from jaxvol.studies.draws import SAMPLERS, Draws, ResidualDraws, WeightedDraws
+from jaxvol.studies.draws import SAMPLERS, Draws, ResidualDraws, Sampler, WeightedDraws
+from jaxvol.studies.runner import ExecutorLike, Resources
+
+_DEFAULT_DRAWS = 999
 
 
 @explains_keywords
 def bootstrap(
     fit: Fit,
     *,
-    scheme: Any = "exponential",
+    scheme: str | Sampler | DataLike = "exponential",
     draws: int | None = None,
     seed: int | None = None,
     search: str = "none",
-    checkpoint: Any = None,
-    executor: Any = None,
+    checkpoint: FolderLike | None = None,
+    executor: ExecutorLike | None = None,
     chunk_size: int | None = None,
     progress: bool | None = None,
 ) -> Bootstrap:
@@ -68,6 +71,43 @@ def bootstrap(
         InferenceWarning: For the moment estimator, whose terms are dependent.
         ConvergenceWarning: If any draw fails. It keeps its row and its status.
     """
+    _require_usable(fit)
+    source = scheme if isinstance(scheme, str) or callable(scheme) else _read_table(fit, scheme)
+    table = source if isinstance(source, np.ndarray) else None
+    draws = _read_draws(draws, table, len(fit.params))
+    seed = 0 if table is not None and seed is None else checks.seed(seed)
+    job = _read_job(fit, source, seed, search).routed(draws, seed, fit.params)
+    spread = _checked_spread(job, draws, own_weights=not isinstance(scheme, str))
+    _warn_if_unreliable(fit, job)
+
+    resources = Resources(checkpoint, executor, chunk_size, progress)
+    replications = runner.run(job, draws, "Draws", resources)
+    if failures := replications.failures():
+        warn(f"Of {draws:,} draws, {'; '.join(failures)}", ConvergenceWarning)
+    name = scheme if isinstance(scheme, str) else "own weights"
+    return Bootstrap(fit, name, spread, replications, _LazyCovariances(fit, job, draws))
+
+
+class _LazyCovariances:
+    """Runs the draws again, locally and when first called, to find their covariance matrices.
+
+    A call returns that of the estimate and then each draw's, of shape (1 + draws, k, k).
+    """
+
+    def __init__(self, fit: Fit, job: Draws, draws: int) -> None:
+        self._fit, self._job, self._draws = fit, replace(job, studentized=True), draws
+
+    @cached_property
+    def _matrices(self) -> Floats:
+        replications = runner.run(self._job, self._draws, "Studentising", Resources())
+        return np.concatenate([[self._fit.param_cov], replications.extras])
+
+    def __call__(self) -> Floats:
+        return self._matrices
+
+
+def _require_usable(fit: object) -> None:
+    """Refuse anything but a converged fit of one series that can be estimated again."""
     if isinstance(fit, MultiFit):
         names = list(names_by_margin(fit))
         margins = f", or bootstrap a margin, such as fit.margins[{names[0]!r}]" if names else ""
@@ -81,34 +121,116 @@ def bootstrap(
         raise InputError(f"fit has no estimate to bootstrap: it did not converge ({fit.status}).")
     if not fit.num_params:
         raise InputError("fit has no free parameter to bootstrap. Fix fewer.")
-    if any(
-        isinstance(c.formula, LinearizedConstraint) for c in state_of(fit).problem.extra_constraints
-    ):
+    constraints = state_of(fit).problem.extra_constraints
+    if any(isinstance(constraint.formula, LinearizedConstraint) for constraint in constraints):
         raise InputError(
             "fit was loaded from a file, which cannot hold the functions among its constraints. "
             "Fit again with them, and bootstrap that."
         )
-    table = None if isinstance(scheme, str) or callable(scheme) else _read_table(fit, scheme)
+
+
+def _read_table(fit: Fit, given: DataLike) -> Floats:
+    """Check a user's table of weights, and return its fitted rows, of shape (nobs, columns)."""
+    panel = state_of(fit).batch.panel
+    table, rows = align(as_table("scheme", given).require_readable(), panel.y), panel.positions(0)
+    table = replace(table, values=table.values[rows].astype(float), index=table.index[rows])
+    check_finite(table)
+    if len(negative := np.argwhere(table.values < 0)):
+        row, column = negative[0]
+        raise InputError(
+            f"{table.subject(column)} is negative at {table.place(row)}. Use 0 or more."
+        )
+    if empty := np.flatnonzero(~table.values.any(axis=0)).tolist():
+        raise InputError(f"{table.subject(empty[0])} is all zeros. A draw needs some weight.")
+    return table.values
+
+
+def _read_draws(draws: int | None, table: Floats | None, parameter_count: int) -> int:
+    """Return the number of draws, checked against any table of weights and against memory."""
     if draws is None:
-        draws = 999 if table is None else table.shape[1]
+        draws = _DEFAULT_DRAWS if table is None else table.shape[1]
     draws = checks.integer("draws", draws, 2, checks.MAX_REPLICATIONS)
     if table is not None and draws > table.shape[1]:
         raise InputError(f"draws={draws}, but scheme has only {table.shape[1]} columns of weights.")
-    checks.fits_in_memory("This bootstrap", 32 * draws * (len(fit.params) + 1), "Lower draws.")
-    seed = 0 if table is not None and seed is None else checks.seed(seed)
-    job = _read_job(fit, scheme if table is None else table, seed, search).routed(
-        draws, seed, fit.params
+    checks.fits_in_memory("This bootstrap", 32 * draws * (parameter_count + 1), "Lower draws.")
+    return draws
+
+
+def _read_job(fit: Fit, scheme: str | Sampler | Floats, seed: int, search: str) -> Draws:
+    """Return the job for a scheme's name, a user's sampler or a checked table of weights."""
+    state = state_of(fit)
+    search_code = SEARCHES.index(checks.choice("search", search, SEARCHES))
+    if state.estimator.closed_form and search != "none":
+        raise InputError(f"search has no effect on the {fit.method} estimator. Leave it out.")
+    estimator = state.estimator.with_settings(start=state.theta, search=np.int32(search_code))
+    rows = state.batch.first_rows()
+    if isinstance(scheme, str):
+        if checks.choice("scheme", scheme, [*SAMPLERS, "residual"]) == "residual":
+            return ResidualDraws(estimator, rows, seed, state.theta, _residual_pool(fit))
+        return WeightedDraws(estimator, rows, seed, SAMPLERS[scheme], description=scheme)
+    if callable(scheme):
+        sampler = snapshot(scheme)
+        _check_sampler(sampler, len(rows.y))
+        return WeightedDraws(estimator, rows, seed, sampler, description=describe_function(scheme))
+    return WeightedDraws(estimator, rows, seed, scheme)
+
+
+def _residual_pool(fit: Fit) -> Floats:
+    """Return the standardised residuals that have any weight, rescaled to mean 0 and variance 1."""
+    state = state_of(fit)
+    if not isinstance(state.model, VarianceModel):
+        raise InputError(
+            f'scheme="residual" needs a VarianceModel, which {fit.model!r} is not. Use '
+            'scheme="exponential".'
+        )
+    pool = state.standardized_residuals()
+    has_negative_coefficient = (
+        fit.method == "linear_unconstrained" and (fit.params.drop("mu", errors="ignore") < 0).any()
     )
+    if has_negative_coefficient or not np.isfinite(pool).all():
+        raise InputError(
+            'scheme="residual" needs estimates that keep every variance positive. Fit with '
+            'method="linear".'
+        )
+    # Centring would turn a log model's zeros into tiny shocks, whose logarithms are outliers.
+    stays_zero = (pool == 0) & isinstance(state.model, LogModel)
+    others = pool[~stays_zero]
+    return np.where(stays_zero, 0.0, (pool - others.mean()) / others.std())
+
+
+def _check_sampler(sampler: Sampler, nobs: int) -> None:
+    """Refuse a user's sampler that JAX cannot trace, or that does not give ``nobs`` weights."""
+
+    def one_draw(seed: int) -> jax.Array:
+        return jnp.asarray(sampler(jax.random.key(seed), nobs))
+
+    demand = f"scheme(key, nobs) must return {nobs} weights, drawn with jax.random"
+    try:
+        with precision():
+            shape = jax.eval_shape(one_draw, 0).shape
+    except TypeError as error:
+        raise InputError(f"{demand}. It raised: {str(error).splitlines()[0]}") from error
+    if shape != (nobs,):
+        raise InputError(f"{demand}; got shape {shape}.")
+
+
+def _checked_spread(job: Draws, draws: int, *, own_weights: bool) -> float:
+    """Return the weights' standard deviation. They must vary within a draw and between draws."""
     with precision():
         spread = job.spread(draws)
-        alike = not isinstance(scheme, str) and job.repeats_itself()
+        all_alike = own_weights and job.repeats_itself()
     if not spread > 1e-8:
         raise InputError("scheme must give weights that vary, are finite and are not negative.")
-    if alike:
+    if all_alike:
         raise InputError(
             "scheme gives the same weights in every draw. A function must draw them from its key, "
             "with jax.random."
         )
+    return spread
+
+
+def _warn_if_unreliable(fit: Fit, job: Draws) -> None:
+    """Warn of each feature of a fit that makes its bootstrap misleading."""
     if job.rows.weight is not None and not np.isin(job.rows.weight, (0, 1)).all():
         warn(
             "The bootstrap takes each row as one observation, whatever its weight. The fit's own "
@@ -127,96 +249,3 @@ def bootstrap(
             "is unreliable. Consider a model without that term.",
             BoundaryWarning,
         )
-
-    records = runner.run(
-        job, draws, "Draws", runner.Resources(checkpoint, executor, chunk_size, progress)
-    )
-    if failures := records.failures():
-        warn(f"Of {draws:,} draws, {'; '.join(failures)}", ConvergenceWarning)
-    name = scheme if isinstance(scheme, str) else "own weights"
-    return Bootstrap(
-        fit, name, spread, records, _Covariances(fit, replace(job, studentized=True), draws)
-    )
-
-
-class _Covariances:
-    """The covariances of the estimate and each draw, from a second local run when first needed."""
-
-    def __init__(self, fit: Fit, job: Draws, draws: int) -> None:
-        self._fit, self._job, self._draws = fit, job, draws
-
-    @cached_property
-    def _matrices(self) -> Floats:
-        records = runner.run(self._job, self._draws, "Studentising", runner.Resources())
-        return np.concatenate([[self._fit.param_cov], records.errors])
-
-    def __call__(self) -> Floats:
-        return self._matrices
-
-
-def _read_job(fit: Fit, scheme: Any, seed: int, search: str) -> Draws:
-    estimator, theta = state_of(fit).estimator, state_of(fit).theta
-    code = SEARCHES.index(checks.choice("search", search, SEARCHES))
-    if estimator.closed_form and search != "none":
-        raise InputError(f"search has no effect on the {fit.method} estimator. Leave it out.")
-    estimator = estimator.with_settings(start=theta, search=np.int32(code))
-    rows = state_of(fit).batch.first_rows()
-    if (
-        isinstance(scheme, str)
-        and checks.choice("scheme", scheme, [*SAMPLERS, "residual"]) == "residual"
-    ):
-        return ResidualDraws(estimator, rows, seed, False, theta, _pool(fit))
-    if isinstance(scheme, str):
-        return WeightedDraws(estimator, rows, seed, False, SAMPLERS[scheme], scheme)
-    if not callable(scheme):
-        return WeightedDraws(estimator, rows, seed, False, scheme)
-    _check_sampler(sampler := snapshot(scheme), len(rows.y))
-    return WeightedDraws(estimator, rows, seed, False, sampler, describe_function(scheme))
-
-
-def _pool(fit: Fit) -> Floats:
-    """The standardised residuals that count, with mean 0 and variance 1 as the model has it."""
-    if not isinstance(state_of(fit).model, VarianceModel):
-        raise InputError(
-            f'scheme="residual" needs a VarianceModel, which {fit.model!r} is not. Use '
-            'scheme="exponential".'
-        )
-    pool = state_of(fit).standardized_residuals()
-    negative = (
-        fit.method == "linear_unconstrained" and (fit.params.drop("mu", errors="ignore") < 0).any()
-    )
-    if negative or not np.isfinite(pool).all():
-        raise InputError(
-            'scheme="residual" needs estimates that keep every variance positive. Fit with '
-            'method="linear".'
-        )
-    # Centring would turn a log model's zeros into tiny shocks, whose logarithms are outliers.
-    kept = (pool == 0) & isinstance(state_of(fit).model, LogModel)
-    return np.where(kept, 0.0, (pool - pool[~kept].mean()) / pool[~kept].std())
-
-
-def _check_sampler(sampler: Any, nobs: int) -> None:
-    demand = f"scheme(key, nobs) must return {nobs} weights, drawn with jax.random"
-    try:
-        with precision():
-            shape = jax.eval_shape(
-                lambda seed: jnp.asarray(sampler(jax.random.key(seed), nobs)), 0
-            ).shape
-    except TypeError as error:
-        raise InputError(f"{demand}. It raised: {str(error).splitlines()[0]}") from error
-    if shape != (nobs,):
-        raise InputError(f"{demand}; got shape {shape}.")
-
-
-def _read_table(fit: Fit, given: Any) -> Floats:
-    panel = state_of(fit).batch.panel
-    table, rows = align(as_table("scheme", given).require_readable(), panel.y), panel.positions(0)
-    table = replace(table, values=table.values[rows].astype(float), index=table.index[rows])
-    check_finite(table)
-    for row, column in np.argwhere(table.values < 0)[:1]:
-        raise InputError(
-            f"{table.subject(column)} is negative at {table.place(row)}. Use 0 or more."
-        )
-    for column in np.flatnonzero(~table.values.any(axis=0))[:1].tolist():
-        raise InputError(f"{table.subject(column)} is all zeros. A draw needs some weight.")
-    return table.values

@@ -3,7 +3,7 @@
 from collections import OrderedDict
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Self
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from jaxvol.data import checks
 from jaxvol.errors import InputError, suggest
 from jaxvol.filter import evaluation
 from jaxvol.filter.problem import Problem
-from jaxvol.io import saved_keys
+from jaxvol.io.saved_keys import Record
 from jaxvol.models.base import Params, Scalar
 from jaxvol.plots import figures
 from jaxvol.results.report import Report
@@ -25,8 +25,8 @@ from jaxvol.results.single_fit import Fit, state_of
 from jaxvol.runtime.devices import precision
 from jaxvol.runtime.programs import to_numpy
 from jaxvol.runtime.snapshot import snapshot
+from jaxvol.studies.function_results import labelled_scalars
 from jaxvol.studies.replications import Replications
-from jaxvol.studies.simulated_statistics import labelled
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -54,16 +54,17 @@ class Bootstrap(Saved):
         fit: Fit,
         scheme: str,
         weight_spread: float,
-        records: Replications,
+        replications: Replications,
         covariances: Callable[[], Floats],
         table: pd.DataFrame | None = None,
     ) -> None:
         """``table`` and ``covariances`` hold the estimate first, and then each draw."""
         self.fit, self.scheme, self.weight_spread = fit, scheme, weight_spread
-        self._records, self._covariances = records, covariances
-        self.converged, self.status = records.outcomes("draw")
+        self._replications, self._covariances = replications, covariances
+        self.converged, self.status = replications.outcomes("draw")
         if table is None:
-            table = pd.DataFrame(np.vstack([fit.params, records.values]), columns=fit.params.index)
+            points = np.vstack([fit.params, replications.values])
+            table = pd.DataFrame(points, columns=fit.params.index)
         self._points = table.to_numpy()
         self.params = table.iloc[0].rename("params")
         self.estimates = table.iloc[1:].set_axis(self.converged.index)
@@ -82,13 +83,15 @@ class Bootstrap(Saved):
                 subtracts them. ``"studentized"`` subtracts them after dividing each deviation by
                 its draw's standard error; the first such call runs the draws again to find those.
         """
-        tail, kind = checks.tail(alpha) / 2, "studentized" if kind == "studentised" else kind
+        tail = checks.tail(alpha) / 2
+        kind = checks.choice("kind", "studentized" if kind == "studentised" else kind, INTERVALS)
         deviations = self._deviations()
-        if checks.choice("kind", kind, INTERVALS) == "studentized":
+        if kind == "studentized":
             errors = self._asymptotic_errors()
-            ratios = (errors[0] / errors[1:])[self.converged]
+            of_estimate, of_draws = errors[0], errors[1:]
+            ratios = (of_estimate / of_draws)[self.converged]
             # A draw on a bound has no standard error, and borrows the estimate's.
-            deviations *= np.where(np.isfinite(ratios) | np.isnan(errors[0]), ratios, 1.0)
+            deviations *= np.where(np.isfinite(ratios) | np.isnan(of_estimate), ratios, 1.0)
         if kind != "percentile":
             deviations = -deviations
         with np.errstate(invalid="ignore"):
@@ -96,7 +99,7 @@ class Bootstrap(Saved):
         ends.loc[:, deviations.isna().any()] = np.nan
         return (ends + self.params).set_axis(["lower", "upper"]).T
 
-    def apply(self, function: Any) -> "Bootstrap":
+    def apply(self, function: str | Callable[[dict[str, Array]], object]) -> "Bootstrap":
         """The bootstrap of a function of the parameters, which is applied to the raw draws.
 
         Args:
@@ -105,16 +108,16 @@ class Bootstrap(Saved):
         """
         names = list(self.params.index)
         if callable(function):
-            function = snapshot(function)
+            of_named = snapshot(function)
         else:
             checks.choice("function", function, ["persistence"])
-            function = partial(_persistence, state_of(self.fit).problem)
-        label = getattr(function, "__name__", "<lambda>").replace("<lambda>", "function")
+            of_named = partial(_persistence, state_of(self.fit).problem)
+        label = getattr(of_named, "__name__", "<lambda>").replace("<lambda>", "function")
 
         def of_vector(theta: Array) -> dict[str, Array]:
             given = dict(zip(names, theta, strict=True))
             try:
-                result = labelled(label, function(given))
+                result = labelled_scalars(label, of_named(given))
             except KeyError as error:
                 raise InputError(
                     f"function reads the unknown name {error}. {suggest(error.args[0], given)}"
@@ -124,7 +127,7 @@ class Bootstrap(Saved):
             # Unlike a dict, this keeps its order on the way through JAX.
             return OrderedDict((name, jnp.asarray(x, float)) for name, x in result.items())
 
-        def covariances() -> Floats:
+        def delta_method() -> Floats:
             with precision():
                 slopes = jax.vmap(jax.jacfwd(of_vector))(self._points)
             jacobian = np.stack(list(to_numpy(slopes).values()), axis=1)
@@ -133,11 +136,12 @@ class Bootstrap(Saved):
         with precision():
             table = pd.DataFrame(to_numpy(jax.vmap(of_vector)(jnp.asarray(self._points))))
         return Bootstrap(
-            self.fit, self.scheme, self.weight_spread, self._records, covariances, table
+            self.fit, self.scheme, self.weight_spread, self._replications, delta_method, table
         )
 
     def summary(self) -> Report:
         """The estimates with their bootstrap standard errors and percentile intervals."""
+        state = state_of(self.fit)
         interval = self.conf_int().set_axis(["2.5%", "97.5%"], axis=1)
         table = pd.DataFrame({"estimate": self.params, "std. error": self.std_err}).join(interval)
         facts = [
@@ -146,9 +150,12 @@ class Bootstrap(Saved):
             ("Draws", f"{len(self.converged):,}"),
             ("Failed", f"{(~self.converged).sum():,}"),
         ]
-        notes = ["Percentile intervals, over the draws that converged.", *self._records.remarks()]
-        notes += state_of(self.fit).model.caveats
-        if bounds := state_of(self.fit).binding_inequalities:
+        notes = [
+            "Percentile intervals, over the draws that converged.",
+            *self._replications.remarks(),
+            *state.model.caveats,
+        ]
+        if bounds := state.binding_inequalities:
             notes.append(f"The estimate lies on a bound ({'; '.join(bounds)}): this is unreliable.")
         if table["std. error"].isna().any() and self.converged.sum() > 1:
             notes.append("A dash marks a quantity that is not finite in some draws.")
@@ -164,6 +171,7 @@ class Bootstrap(Saved):
         return f"Bootstrap of {state_of(self.fit).model!r} by the {self.fit.method} method"
 
     def _deviations(self) -> pd.DataFrame:
+        """Return each converged draw's scaled deviation from the estimate, or NaN if not finite."""
         deviations = (self.estimates[self.converged] - self.params) / self.weight_spread
         return deviations.where(np.isfinite(deviations))
 
@@ -172,26 +180,27 @@ class Bootstrap(Saved):
         variances = np.diagonal(self._covariances(), axis1=1, axis2=2)
         return np.sqrt(np.where(variances > 0, variances, np.nan))
 
-    def _record(self) -> dict[str, Any]:
+    def _record(self) -> Record:
         return {
             "fit": record_of_result(self.fit),
             "scheme": self.scheme,
             "weight_spread": self.weight_spread,
-            "records": saved_keys.REPLICATIONS.record(self._records),
+            "records": self._replications.to_record(),
             "names": self.params.index,
             "points": self._points,
             "covariances": self._covariances(),
         }
 
     @classmethod
-    def _restore(cls, record: dict[str, Any], model: Any) -> Self:
-        fit, records = (
+    def _restore(cls, record: Record, model: object) -> Self:
+        return cls(
             restore_result(Fit, record["fit"], model),
-            Replications(**saved_keys.REPLICATIONS.arguments(record["records"])),
+            record["scheme"],
+            record["weight_spread"],
+            Replications.from_record(record["records"]),
+            covariances=partial(np.asarray, record["covariances"]),
+            table=pd.DataFrame(record["points"], columns=record["names"]),
         )
-        table = pd.DataFrame(record["points"], columns=record["names"])
-        covariances = partial(np.asarray, record["covariances"])
-        return cls(fit, record["scheme"], record["weight_spread"], records, covariances, table)
 
 
 def _persistence(problem: Problem, params: Params) -> dict[str, Scalar]:

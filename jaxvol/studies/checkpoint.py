@@ -11,19 +11,21 @@ import re
 import zipfile
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 
 from jaxvol.errors import DataWarning, InputError, shown, warn
-from jaxvol.io import archive, saved_keys
+from jaxvol.io import archive
 from jaxvol.studies.replications import Replications
 
 FORMAT = 1
 _DESIGN = "design.json"
 
+FolderLike = str | os.PathLike[str]
 
-def as_folder(given: Any) -> Path:
+
+def as_folder(given: object) -> Path:
     """``checkpoint=`` as a path."""
     if not isinstance(given, str | os.PathLike):
         raise InputError(f"checkpoint must be the path of a folder; got {shown(given)}.")
@@ -33,61 +35,65 @@ def as_folder(given: Any) -> Path:
 class Checkpoint:
     """Opens or starts the folder, and refuses one that belongs to anything else."""
 
-    def __init__(self, folder: Any, design: Mapping[str, Any]) -> None:
+    def __init__(self, folder: FolderLike, design: Mapping[str, object]) -> None:
         self.folder = as_folder(folder)
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
         except (FileExistsError, NotADirectoryError):
             raise self.refusal("is a file, not a folder") from None
-        wanted = json.dumps({"format": FORMAT, "design": design}, indent=1)
+        text = json.dumps({"format": FORMAT, "design": design}, indent=1)
         if (self.folder / _DESIGN).exists():
-            self._require(json.loads(wanted)["design"])
-        elif any(not p.name.startswith(".") for p in self.folder.iterdir()):
+            # The stored design has been through JSON, so this one must too before they compare.
+            self._require_same_design(json.loads(text)["design"])
+        elif any(not path.name.startswith(".") for path in self.folder.iterdir()):
             raise self.refusal("holds other files")
         else:
-            self._write(_DESIGN, lambda stream: stream.write(wanted.encode()))
+            self._write(_DESIGN, lambda stream: stream.write(text.encode()))
 
     def load(self) -> dict[range, Replications]:
         """The finished chunks, in order and without overlap."""
-        names = (re.fullmatch(r"(\d+)-(\d+)\.npz", path.name) for path in self.folder.iterdir())
-        found, reached = {}, 0
-        for first, stop, name in sorted((int(m[1]), int(m[2]), m[0]) for m in names if m):
-            if first >= reached and (records := self._read(name, stop - first)):
-                found[range(first, stop)], reached = records, stop
-        return found
+        files = []
+        for path in self.folder.iterdir():
+            if match := re.fullmatch(r"(\d+)-(\d+)\.npz", path.name):
+                files.append((int(match[1]), int(match[2]), path.name))
+        finished, reached = {}, 0
+        for first, stop, name in sorted(files):
+            if first >= reached and (replications := self._read(name, stop - first)):
+                finished[range(first, stop)], reached = replications, stop
+        return finished
 
-    def save(self, chunk: range, records: Replications) -> None:
+    def save(self, chunk: range, replications: Replications) -> None:
         """Keep a finished chunk."""
         name = f"{chunk.start:010}-{chunk.stop:010}.npz"
-        self._write(
-            name, lambda stream: np.savez(stream, **saved_keys.REPLICATIONS.record(records))
-        )
+        self._write(name, lambda stream: np.savez(stream, **replications.to_record()))
 
     def refusal(self, cause: str) -> InputError:
         """The error for a folder that cannot be used."""
         return InputError(f"checkpoint {str(self.folder)!r} {cause}. Choose another folder.")
 
-    def _require(self, design: Mapping[str, Any]) -> None:
+    def _require_same_design(self, design: Mapping[str, object]) -> None:
+        """Refuse a folder whose design is unreadable or differs, and name the first difference."""
         try:
-            stored = json.loads((self.folder / _DESIGN).read_bytes())
-            version, theirs = int(stored["format"]), dict(stored["design"])
+            content = json.loads((self.folder / _DESIGN).read_bytes())
+            version, stored = int(content["format"]), dict(content["design"])
         except (ValueError, KeyError, TypeError):
             raise self.refusal(f"has a damaged {_DESIGN}") from None
         if version > FORMAT:
             raise self.refusal(f"has format {version}, which needs a newer jaxvol")
-        for key in {**design, **theirs}:
-            if design.get(key) != theirs.get(key):
+        for key in {**design, **stored}:
+            if design.get(key) != stored.get(key):
                 raise self.refusal(
-                    f"belongs to another design: its {key} is {theirs.get(key)}, and this call's "
+                    f"belongs to another design: its {key} is {stored.get(key)}, and this call's "
                     f"is {design.get(key)}"
                 )
 
     def _read(self, name: str, count: int) -> Replications | None:
+        """Read a chunk of ``count`` replications. If it is damaged, delete it and return None."""
         try:
             with (self.folder / name).open("rb") as stream, np.load(stream) as arrays:
-                records = Replications(**saved_keys.REPLICATIONS.arguments(arrays))
-            if len(records.codes) == count:
-                return records
+                replications = Replications.from_record(arrays)
+            if len(replications.codes) == count:
+                return replications
         except (ValueError, KeyError, EOFError, zipfile.BadZipFile):
             pass
         warn(f"{self.folder / name} is damaged, so its replications are run again.", DataWarning)
@@ -95,6 +101,7 @@ class Checkpoint:
         return None
 
     def _write(self, name: str, fill: Callable[[IO[bytes]], object]) -> None:
+        """Write one file whole or not at all. ``fill`` puts its content in a stream."""
         try:
             archive.write_whole(self.folder / name, fill)
         except OSError as error:

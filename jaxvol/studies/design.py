@@ -3,11 +3,11 @@
 import hashlib
 import inspect
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
 
+from jaxvol.array_types import PyTree
 from jaxvol.estimators.estimator import Estimator
 from jaxvol.filter.problem import Constraint, Problem
 from jaxvol.filter.process import Process
@@ -15,8 +15,11 @@ from jaxvol.models.base import Specification
 from jaxvol.runtime.devices import precision
 from jaxvol.solver.settings import SEARCHES
 
+# Values that JSON can hold, under the labels by which an error names a difference.
+Design = dict[str, object]
 
-def digest(arrays: Any) -> str:
+
+def digest(arrays: PyTree) -> str:
     """A fingerprint of a pytree of numbers."""
     total = hashlib.sha256()
     for leaf in jax.tree.leaves(arrays):
@@ -24,15 +27,19 @@ def digest(arrays: Any) -> str:
     return total.hexdigest()[:16]
 
 
-def describe_function(function: Any) -> str:
-    """A function's name, with a fingerprint of the names and plain values that it uses."""
-    inner = function.func if isinstance(function, partial) else function
-    name = getattr(inner, "__name__", type(inner).__name__)
-    seen = _visible(function, getattr(inner, "__module__", None), set())
-    return f"{name} {hashlib.sha256(repr(seen).encode()).hexdigest()[:16]}"
+def describe_process(process: Process) -> Design:
+    """What decides a simulation's paths."""
+    return {
+        "true model": repr(process.model),
+        "params": process.params,
+        "nobs": len(process.rows.y),
+        "burn": process.burn,
+        "seed": process.seed,
+        "regressors and gaps": digest(process.rows),
+    }
 
 
-def describe_estimator(estimator: Estimator) -> dict[str, Any]:
+def describe_estimator(estimator: Estimator) -> Design:
     """The model and the options of its fit."""
     problem, settings = estimator.problem, estimator.settings
     ranges = zip(problem.names, settings.lower.tolist(), settings.upper.tolist(), strict=True)
@@ -40,9 +47,9 @@ def describe_estimator(estimator: Estimator) -> dict[str, Any]:
         "model": repr(problem.model),
         "method": problem.method,
         "bounds": {
-            name: str(ends)
-            for (name, *ends), own in zip(ranges, settings.narrowed, strict=True)
-            if own
+            name: str([lower, upper])
+            for (name, lower, upper), set_by_user in zip(ranges, settings.narrowed, strict=True)
+            if set_by_user
         },
         "constraints": [_describe_constraint(problem, c) for c in problem.extra_constraints],
         "covariance": estimator.covariance,
@@ -64,10 +71,20 @@ def _describe_constraint(problem: Problem, constraint: Constraint) -> str:
     return f"{'equality' if constraint.equality else 'inequality'} {shown}"
 
 
-def _visible(value: Any, module: str | None, visited: set[int]) -> Any:
-    """What can be told of a value from outside, following functions within one module.
+def describe_function(function: object) -> str:
+    """A function's name, with a fingerprint of the names and plain values that it uses."""
+    inner = function.func if isinstance(function, partial) else function
+    name = getattr(inner, "__name__", type(inner).__name__)
+    content = _plain_content(function, getattr(inner, "__module__", None), set())
+    return f"{name} {hashlib.sha256(repr(content).encode()).hexdigest()[:16]}"
 
-    Bytecode is left out, because it differs between versions of Python.
+
+def _plain_content(value: object, module: str | None, visited: set[int]) -> object:
+    """Reduce a value to nested lists of the strings and numbers in it, or to [] if it has none.
+
+    A function of ``module`` gives its constants, names, defaults and the variables that it reads,
+    unless its ``id`` is among those already ``visited``. Bytecode is left out, because it differs
+    between versions of Python.
     """
     if isinstance(value, str | int | float):
         return value
@@ -75,7 +92,7 @@ def _visible(value: Any, module: str | None, visited: set[int]) -> Any:
         return repr(value)
     if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biuf":
         return digest(value)
-    parts: list[Any] = []
+    parts: list[object] = []
     if isinstance(value, tuple):
         parts = list(value)
     elif isinstance(value, partial):
@@ -83,18 +100,7 @@ def _visible(value: Any, module: str | None, visited: set[int]) -> Any:
     elif inspect.isfunction(value) and value.__module__ == module and id(value) not in visited:
         visited.add(id(value))
         code, outer = value.__code__, inspect.getclosurevars(value)
-        named = sorted({**outer.globals, **outer.nonlocals}.items())
-        parts = [code.co_consts, code.co_names, value.__defaults__, *named]
-    return [seen for part in parts if (seen := _visible(part, module, visited)) != []]
-
-
-def describe_process(process: Process) -> dict[str, Any]:
-    """What decides a simulation's paths."""
-    return {
-        "true model": repr(process.model),
-        "params": process.params,
-        "nobs": len(process.rows.y),
-        "burn": process.burn,
-        "seed": process.seed,
-        "regressors and gaps": digest(process.rows),
-    }
+        variables = sorted({**outer.globals, **outer.nonlocals}.items())
+        parts = [code.co_consts, code.co_names, value.__defaults__, *variables]
+    contents = [_plain_content(part, module, visited) for part in parts]
+    return [content for content in contents if content != []]

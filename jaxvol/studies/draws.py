@@ -1,27 +1,30 @@
 """The jobs of a bootstrap: random weights on the data, or series rebuilt from their residuals."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any, ClassVar, cast
+from dataclasses import dataclass, field, replace
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
-from jaxvol.array_types import Floats
+from jaxvol.array_types import Floats, as_operand
 from jaxvol.data.series import Row, Series
 from jaxvol.filter import sample_paths
 from jaxvol.filter.problem import Problem
 from jaxvol.models.base import with_constants
 from jaxvol.models.elementary import log
-from jaxvol.runtime import devices, schedule
+from jaxvol.runtime import devices
 from jaxvol.runtime.programs import Program
-from jaxvol.runtime.schedule import Route
-from jaxvol.studies.design import describe_estimator, digest
-from jaxvol.studies.refits import Refits
+from jaxvol.runtime.schedule import Route, Schedule
+from jaxvol.solver.solution import Solution
+from jaxvol.studies.design import Design, describe_estimator, digest
+from jaxvol.studies.refits import Refits, VariedField
 
-Sampler = Callable[[Array, int], Array]
+# A traceable function (key, nobs) that draws one set of weights, of shape (nobs,).
+Sampler = Callable[[Array, int], ArrayLike]
 
 
 def multinomial(key: Array, size: int) -> Array:
@@ -40,7 +43,7 @@ def exponential(key: Array, size: int) -> Array:
     return -log(1 - jax.random.uniform(key, (size,)))
 
 
-SAMPLERS = {sampler.__name__: sampler for sampler in (multinomial, uniform, exponential)}
+SAMPLERS = {"multinomial": multinomial, "uniform": uniform, "exponential": exponential}
 
 
 @dataclass(frozen=True)
@@ -48,17 +51,18 @@ class Draws(Refits):
     """What the schemes share. Covariances are kept only for studentised intervals."""
 
     seed: int
-    studentized: bool
+    studentized: bool = field(default=False, kw_only=True)
 
     @property
     def width(self) -> int:
         return sample_paths.width(len(self.rows.y))
 
-    def plan(self) -> schedule.Schedule:
-        # The usual 999 draws would leave a full-sized batch mostly empty.
+    def plan(self) -> Schedule:
         plan = super().plan()
-        large = plan.route is Route.LARGE
-        return replace(plan, size=min(plan.size, 8 * plan.width)) if large else plan
+        if plan.route is not Route.LARGE:
+            return plan
+        # The usual 999 draws would leave a full-sized batch mostly empty.
+        return replace(plan, size=min(plan.size, 8 * plan.width))
 
     def spread(self, count: int) -> float:
         """The standard deviation of the weights in the first ``count`` draws."""
@@ -68,22 +72,16 @@ class Draws(Refits):
         """Whether the draws of the first block, if it has several, are all the same."""
         return self.width > 1 and not np.ptp(np.asarray(self.block(0)), axis=1).any()
 
-    def errors(self, plan: schedule.Schedule, series: Series, solution: Any) -> Floats:
+    def uncertainty(self, plan: Schedule, series: Series, solution: Solution) -> Floats:
         if self.studentized:
             return self.estimator.covariances(plan, series, solution)
         return np.empty((len(solution.status), 0))
 
-    def design(self) -> dict[str, Any]:
-        design = describe_estimator(self.estimator) | {
-            "seed": self.seed,
-            "data": digest(self.rows),
-        }
+    def design(self) -> Design:
+        design = describe_estimator(self.estimator)
         # The start is the estimate, whose last digits may differ from one machine to another.
         del design["start"]
-        return design
-
-    def _numbers(self, first: int) -> Any:
-        return np.int64(self.seed), np.arange(first, first + self.width)
+        return design | {"seed": self.seed, "data": digest(self.rows)}
 
 
 @dataclass(frozen=True)
@@ -97,40 +95,40 @@ class WeightedDraws(Draws):
     source: Sampler | Floats
     description: str = ""
 
-    varied: ClassVar[str] = "weight"
+    varied: ClassVar[VariedField] = "weight"
 
     def weights(self, first: int) -> Array:
         """A block of the scheme's weights."""
+        numbers = np.arange(first, first + self.width)
         if callable(self.source):
-            sample = Program(_sample, static=2, effort=self.effort)
-            return sample(self.source, len(self.rows.y), *self._numbers(first))
-        columns = np.arange(first, first + self.width)
-        block = np.take(self.source, columns, axis=1, mode="clip")
-        return cast(Array, block / block.mean(axis=0))
+            sample = Program(_sample_weights, static=2, effort=self.effort)
+            return sample(self.source, len(self.rows.y), np.int64(self.seed), numbers)
+        block = np.take(self.source, numbers, axis=1, mode="clip")
+        return as_operand(block / block.mean(axis=0))
 
     def block(self, first: int) -> Array:
-        own = self.rows.weight
-        weights = self.weights(first)
-        return weights if own is None else own[:, None] * np.asarray(weights)
+        of_fit, of_scheme = self.rows.weight, self.weights(first)
+        return of_scheme if of_fit is None else of_fit[:, None] * np.asarray(of_scheme)
 
     def spread(self, count: int) -> float:
         nobs = len(self.rows.y)
-        exact = {
+        known_variances: dict[Sampler, float] = {
             multinomial: (nobs - 1) / nobs,
             uniform: (nobs - 1) / nobs / 12,
             exponential: (nobs - 1) / (nobs + 1),
         }
-        if callable(self.source) and self.source in exact:
-            return float(np.sqrt(exact[self.source]))
-        blocks = range(0, count, self.width)
-        total = sum(np.asarray(self.weights(i))[:, : count - i].var(axis=0).sum() for i in blocks)
+        if callable(self.source) and self.source in known_variances:
+            return float(np.sqrt(known_variances[self.source]))
+        total = 0.0
+        for first in range(0, count, self.width):
+            total += np.asarray(self.weights(first))[:, : count - first].var(axis=0).sum()
         return float(np.sqrt(total / count))
 
     @property
     def has_own_code(self) -> bool:
         return super().has_own_code or (callable(self.source) and self.description not in SAMPLERS)
 
-    def design(self) -> dict[str, Any]:
+    def design(self) -> Design:
         return super().design() | {"scheme": self.description or digest(self.source)}
 
 
@@ -142,32 +140,35 @@ class ResidualDraws(Draws):
     pool: Floats
 
     def block(self, first: int) -> Array:
-        cpu = devices.on_cpu()
-        rebuild, problem = (
-            Program(_rebuilt, static=2, effort=self.effort),
-            self.estimator.problem.likelihood,
-        )
-        return rebuild(problem, cpu, self.theta, self.rows, self.pool, *self._numbers(first))
+        rebuild = Program(_rebuild_series, static=2, effort=self.effort)
+        problem, cpu = self.estimator.problem.likelihood, devices.on_cpu()
+        seed, numbers = np.int64(self.seed), np.arange(first, first + self.width)
+        return rebuild(problem, cpu, self.theta, self.rows, self.pool, seed, numbers)
 
-    def design(self) -> dict[str, Any]:
+    def design(self) -> Design:
         return super().design() | {"scheme": "residual"}
 
 
-def _sample(sampler: Sampler, size: int, seed: Array, numbers: Array) -> Array:
-    weights = sample_paths.draw(lambda key: jnp.asarray(sampler(key, size), float), seed, numbers)
+def _sample_weights(sampler: Sampler, nobs: int, seed: Array, numbers: Array) -> Array:
+    """Draw weights of shape (nobs, width) for the numbered draws, each column of mean 1."""
+    weights = sample_paths.draw(lambda key: jnp.asarray(sampler(key, nobs), float), seed, numbers)
     # A negative weight has no meaning in a likelihood, so it spoils its draw.
     return jnp.where(weights >= 0, weights, jnp.nan) / weights.mean(axis=0)
 
 
-def _rebuilt(
+def _rebuild_series(
     problem: Problem, cpu: bool, theta: Array, rows: Row, pool: Array, seed: Array, numbers: Array
 ) -> Array:
+    """Simulate series of shape (nobs, width) for the numbered draws, on errors from ``pool``.
+
+    Each starts in the state in which the filter starts on the data, ``rows``. The leading
+    observations that only serve as lags are copied from the data.
+    """
     model, series = problem.model, Series(rows, jnp.int32(len(rows.y)))
     params = with_constants(model, problem.named(theta))
     state = model.begin(params, series, model.summarize(series))
     later = jax.tree.map(lambda column: column[model.skip :], rows)
-    places = sample_paths.draw(lambda key: jax.random.uniform(key, later.y.shape), seed, numbers)
-    y, _ = sample_paths.drive(
-        model, cpu, params, state, later, pool[(len(pool) * places).astype(int)]
-    )
+    uniforms = sample_paths.draw(lambda key: jax.random.uniform(key, later.y.shape), seed, numbers)
+    errors = pool[(len(pool) * uniforms).astype(int)]
+    y, _ = sample_paths.drive(model, cpu, params, state, later, errors)
     return jnp.concatenate([jnp.tile(rows.y[: model.skip, None], len(numbers)), y])

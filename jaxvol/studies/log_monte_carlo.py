@@ -1,13 +1,13 @@
 """The result of a Monte Carlo study of a log model, which also estimates E ln z²."""
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping
 
 import jax.numpy as jnp
 import pandas as pd
 
 from jaxvol.filter.process import Process
+from jaxvol.io.saved_keys import Record
 from jaxvol.models.base import with_constants
 from jaxvol.models.variance import VarianceModel
 from jaxvol.runtime.devices import precision
@@ -22,30 +22,26 @@ class LogMonteCarlo(MonteCarlo):
         elnz2, elnz2_std_err: As on ``Fit``, one entry a replication.
     """
 
-    def __init__(
-        self,
-        title: str,
-        nobs: int,
-        truth: Mapping[str, float],
-        records: Replications,
-        caveats: Sequence[str] = (),
-    ) -> None:
-        """The last column of the records is E ln z²."""
-        self._whole = MonteCarlo(title, nobs, truth, records, caveats)
-        values, errors = records.values[:, :-1], records.errors[:, :-1]
-        own = records._replace(names=records.names[:-1], values=values, errors=errors)
-        super().__init__(title, nobs, truth, own, caveats)
-        self.elnz2 = self._whole.estimates["elnz2"]
-        self.elnz2_std_err = self._whole.std_err["elnz2"].rename("elnz2_std_err")
+    def _tabulate(self, truth: Mapping[str, float], replications: Replications) -> None:
+        """Split off the last column, E ln z², and keep a plain study of all the columns."""
+        self._with_elnz2 = MonteCarlo(self._title, self.nobs, truth, replications, self._caveats)
+        self.elnz2 = self._with_elnz2.estimates["elnz2"]
+        self.elnz2_std_err = self._with_elnz2.std_err["elnz2"].rename("elnz2_std_err")
+        parameters = replications._replace(
+            names=replications.names[:-1],
+            values=replications.values[:, :-1],
+            extras=replications.extras[:, :-1],
+        )
+        super()._tabulate(truth, parameters)
 
     def to_frame(self) -> pd.DataFrame:
-        return self._whole.to_frame()
+        return self._with_elnz2.to_frame()
 
     def statistics(self, alpha: float = 0.05) -> pd.DataFrame:
-        return self._whole.statistics(alpha)
+        return self._with_elnz2.statistics(alpha)
 
-    def _record(self) -> dict[str, Any]:
-        return self._whole._record()
+    def _record(self) -> Record:
+        return self._with_elnz2._record()
 
 
 def true_elnz2(process: Process) -> float:

@@ -1,14 +1,14 @@
-"""The results of Monte Carlo studies."""
+"""``MonteCarlo`` and ``MonteCarloGrid``, which sum up replications as bias, spread and coverage."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Self
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import pandas as pd
 import scipy
 
 from jaxvol.data import checks
-from jaxvol.io import saved_keys
+from jaxvol.io.saved_keys import Record
 from jaxvol.plots import figures
 from jaxvol.results import saved_result
 from jaxvol.results.report import Report
@@ -18,8 +18,11 @@ from jaxvol.studies.replications import Replications
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_ERRORS = "A row marked ± is the simulation error of the row above it."
-_NO_ERROR = (
+# One design of a grid: the label of its value for each of the grid's keys.
+Labels = tuple[Hashable, ...]
+
+_SIMULATION_ERROR_NOTE = "A row marked ± is the simulation error of the row above it."
+_NO_STD_ERR_NOTE = (
     "An estimate that is fixed, on a bound or unidentified has no standard error. Their share is "
     "shown. The mean standard error leaves them out, and they cover only if they equal the truth."
 )
@@ -41,15 +44,20 @@ class MonteCarlo(Saved):
         title: str,
         nobs: int,
         truth: Mapping[str, float],
-        records: Replications,
+        replications: Replications,
         caveats: Sequence[str] = (),
     ) -> None:
-        self._title, self.nobs, self._records, self._caveats = title, nobs, records, list(caveats)
-        self.estimates = records.frame(records.values, "replication")
-        self._has_errors = records.errors.size > 0
-        errors = records.errors if self._has_errors else np.full_like(records.values, np.nan)
-        self.std_err = records.frame(errors, "replication")
-        self.converged, self.status = records.outcomes("replication")
+        self._title, self.nobs, self._caveats = title, nobs, list(caveats)
+        self._tabulate(truth, replications)
+
+    def _tabulate(self, truth: Mapping[str, float], replications: Replications) -> None:
+        """Set the attributes that label the replications' arrays."""
+        self._replications, self._has_errors = replications, replications.extras.size > 0
+        values = replications.values
+        errors = replications.extras if self._has_errors else np.full_like(values, np.nan)
+        self.estimates = replications.frame(values, "replication")
+        self.std_err = replications.frame(errors, "replication")
+        self.converged, self.status = replications.outcomes("replication")
         self.truth = pd.Series(truth, dtype=float, name="truth").reindex(self.estimates.columns)
 
     def to_frame(self) -> pd.DataFrame:
@@ -69,82 +77,91 @@ class MonteCarlo(Saved):
         those whose estimate is on a bound or unidentified, and so has no interval. In ``coverage``
         it covers only if it equals the truth. ``mean_std_err`` and the last column leave it out.
         """
-        good, errors = self.estimates[self.converged], self.std_err[self.converged]
-        miss = good - self.truth
-        reach = scipy.special.ndtri(1 - checks.tail(alpha) / 2) * errors
-        covers = (miss.abs() <= reach.fillna(1e-9 * good.abs().max())).astype(float)
+        estimates, errors = self.estimates[self.converged], self.std_err[self.converged]
+        miss = estimates - self.truth
+        half_width = scipy.special.ndtri(1 - checks.tail(alpha) / 2) * errors
+        rounding = 1e-9 * estimates.abs().max()
+        covers = (miss.abs() <= half_width.fillna(rounding)).astype(float)
         covers = covers.where(miss.notna() & errors.notna().any())
-        failed = pd.DataFrame(dict.fromkeys(good.columns, ~self.converged), dtype=float)
-
-        def root(squares: pd.DataFrame, ddof: int) -> tuple[Any, Any]:
-            # The delta method on a mean of squares, which assumes no normality.
-            value = np.sqrt(squares.sum(min_count=1) / (squares.count() - ddof))
-            return value, (squares.sem() / (2 * value)).where(value != 0, 0.0)
-
-        def mean(values: pd.DataFrame) -> tuple[Any, Any]:
-            return values.mean(), values.sem()
-
-        figures = {
-            "mean": mean(good),
-            "bias": mean(miss),
-            "spread": root((good - good.mean()) ** 2, 1),
-            "rmse": root(miss**2, 0),
-            "mean_std_err": mean(errors),
-            "coverage": mean(covers),
-            "no_std_err": mean(errors.isna().astype(float)),
-            "failed": mean(failed),
-            "coverage_with_std_err": mean(covers.where(errors.notna())),
+        failed = pd.DataFrame(dict.fromkeys(estimates.columns, ~self.converged), dtype=float)
+        with_errors = {
+            "mean": _mean(estimates),
+            "bias": _mean(miss),
+            "spread": _root_mean_square(estimates - estimates.mean(), ddof=1),
+            "rmse": _root_mean_square(miss, ddof=0),
+            "mean_std_err": _mean(errors),
+            "coverage": _mean(covers),
+            "no_std_err": _mean(errors.isna().astype(float)),
+            "failed": _mean(failed),
+            "coverage_with_std_err": _mean(covers.where(errors.notna())),
         }
         columns = {"truth": self.truth}
-        for name, (value, error) in figures.items():
+        for name, (value, error) in with_errors.items():
             columns |= {name: value, f"{name}_error": error}
         return pd.DataFrame(columns).rename_axis("parameter")
 
     def summary(self, alpha: float = 0.05) -> Report:
         """Bias, spread, RMSE, mean standard error, coverage and failures, with their errors."""
         labels = {"bias": "bias", "spread": "spread", "rmse": "RMSE"}
-        notes = ["The figures are over the replications that converged.", _ERRORS]
-        figures = self.statistics(alpha)
+        notes = ["The figures are over the replications that converged.", _SIMULATION_ERROR_NOTE]
+        statistics = self.statistics(alpha)
         if self._has_errors:
-            labels |= {
-                "mean_std_err": "mean std. error",
-                "coverage": f"{100 - 100 * alpha:g}% coverage",
-            }
-            if figures["no_std_err"].any():
+            labels["mean_std_err"] = "mean std. error"
+            labels["coverage"] = f"{100 - 100 * alpha:g}% coverage"
+            if statistics["no_std_err"].any():
                 labels["no_std_err"] = "no std. error"
-                notes.append(_NO_ERROR)
+                notes.append(_NO_STD_ERR_NOTE)
         if self.truth.isna().any():
             labels = {"mean": "mean"} | labels
-        rows = [("truth", "truth")]
-        for name, label in (labels | {"failed": "failed"}).items():
-            rows += [(name, label), (f"{name}_error", "  ±")]
-        table = figures[[name for name, _ in rows]].T.set_axis([label for _, label in rows])
+        labels["failed"] = "failed"
+        rows = {"truth": "truth"}
+        for name, label in labels.items():
+            rows |= {name: label, f"{name}_error": "  ±"}
+        table = statistics[list(rows)].T.set_axis(list(rows.values()))
         facts = [
             ("Replications", f"{len(self.converged):,}"),
             ("Observations", f"{self.nobs:,}"),
             ("Failed", f"{(~self.converged).sum():,}"),
         ]
-        return Report(self._title, facts, table, notes + self._records.remarks() + self._caveats)
+        notes += self._replications.remarks() + self._caveats
+        return Report(self._title, facts, table, notes)
 
     def plot(self) -> "Figure":
         """Draw a histogram of each column with its true value, and return the figure."""
         title = f"{self._title}: {self.converged.sum():,} of {len(self.converged):,} replications"
         return figures.histograms(self.estimates[self.converged], self.truth, "Truth", title)
 
-    def _record(self) -> dict[str, Any]:
-        facts = {"title": self._title, "nobs": self.nobs, "truth": self.truth.to_dict()}
-        return facts | {
-            "records": saved_keys.REPLICATIONS.record(self._records),
+    def _record(self) -> Record:
+        return {
+            "title": self._title,
+            "nobs": self.nobs,
+            "truth": self.truth.to_dict(),
+            "records": self._replications.to_record(),
             "caveats": self._caveats,
         }
 
     @classmethod
-    def _restore(cls, record: dict[str, Any], model: Any) -> Self:
-        records, caveats = (
-            Replications(**saved_keys.REPLICATIONS.arguments(record["records"])),
-            record.get("caveats", ()),
-        )
-        return cls(record["title"], record["nobs"], record["truth"], records, caveats)
+    def _restore(cls, record: Record, model: object) -> Self:
+        replications = Replications.from_record(record["records"])
+        caveats = record.get("caveats", ())
+        return cls(record["title"], record["nobs"], record["truth"], replications, caveats)
+
+
+def _mean(values: pd.DataFrame) -> "tuple[pd.Series[float], pd.Series[float]]":
+    """Return each column's mean and the simulation error of that, leaving out NaN."""
+    return values.mean(), values.sem()
+
+
+def _root_mean_square(
+    values: pd.DataFrame, *, ddof: int
+) -> "tuple[pd.Series[float], pd.Series[float]]":
+    """Return each column's root mean square, with divisor n - ``ddof``, and its simulation error.
+
+    The error is by the delta method on the mean of the squares, so it assumes no normality.
+    """
+    squares = values**2
+    root = np.sqrt(squares.sum(min_count=1) / (squares.count() - ddof))
+    return root, (squares.sem() / (2 * root)).where(root != 0, 0.0)
 
 
 class MonteCarloGrid(Saved):
@@ -154,9 +171,7 @@ class MonteCarloGrid(Saved):
         names: The keys of the grid, in the order of the labels.
     """
 
-    def __init__(
-        self, names: tuple[str, ...], studies: Mapping[tuple[Any, ...], MonteCarlo]
-    ) -> None:
+    def __init__(self, names: tuple[str, ...], studies: Mapping[Labels, MonteCarlo]) -> None:
         self.names, self._studies = names, studies
 
     def to_frame(self) -> pd.DataFrame:
@@ -171,22 +186,22 @@ class MonteCarloGrid(Saved):
 
     def summary(self, alpha: float = 0.05) -> Report:
         """The main figures, one row for each design and parameter or statistic."""
-        figures, studies = self.statistics(alpha), self._studies.values()
+        statistics, studies = self.statistics(alpha), self._studies.values()
         columns = ["bias", "spread", "rmse", "mean_std_err", "coverage"]
         notes = [
             "The figures are over the replications that converged, and failed is the share of the "
             "others. statistics() has the simulation errors, and each design has its own summary."
         ]
         fitted = [study for study in studies if study._has_errors]
-        if figures["truth"].hasnans or len(fitted) < len(studies):
+        if statistics["truth"].hasnans or len(fitted) < len(studies):
             columns = ["mean", "mean_error", *columns]
             notes.append("mean_error is the simulation error of the mean.")
-        columns = [name for name in columns if figures[name].notna().any()]
+        columns = [name for name in columns if statistics[name].notna().any()]
         if any(study.std_err[study.converged].isna().any(axis=None) for study in fitted):
             columns.append("no_std_err")
-            notes.append(_NO_ERROR)
+            notes.append(_NO_STD_ERR_NOTE)
         notes += dict.fromkeys(caveat for study in studies for caveat in study._caveats)
-        table = figures[[*columns, "failed"]]
+        table = statistics[[*columns, "failed"]]
         table = table.set_axis([", ".join(map(str, labels)) for labels in table.index])
         title = f"Monte Carlo studies by {', '.join(self.names)}"
         return Report(title, [("Designs", str(len(self)))], table, notes)
@@ -195,28 +210,29 @@ class MonteCarloGrid(Saved):
         """Draw the spread of each parameter's estimates by design, and return the figure."""
         groups = {}
         for labels, study in self._studies.items():
-            failed = (~study.converged).sum()
-            name = ", ".join(map(str, labels)) + f" ({failed:,} failed)" * bool(failed)
+            name = ", ".join(map(str, labels))
+            if failed := (~study.converged).sum():
+                name += f" ({failed:,} failed)"
             groups[name] = study.estimates[study.converged], study.truth
         return figures.ranges(groups, ", ".join(self.names))
 
     def __len__(self) -> int:
         return len(self._studies)
 
-    def __iter__(self) -> Iterator[tuple[Any, ...]]:
+    def __iter__(self) -> Iterator[Labels]:
         return iter(self._studies)
 
-    def __getitem__(self, labels: Any) -> MonteCarlo:
+    def __getitem__(self, labels: Hashable) -> MonteCarlo:
         key = labels if isinstance(labels, tuple) else (labels,)
         if key not in self._studies:
             raise KeyError(f"No design is labelled {labels!r}. The labels are {list(self)}.")
         return self._studies[key]
 
-    def _record(self) -> dict[str, Any]:
+    def _record(self) -> Record:
         studies = {labels: saved_result.nested(study) for labels, study in self._studies.items()}
         return {"names": self.names, "studies": studies}
 
     @classmethod
-    def _restore(cls, record: dict[str, Any], model: Any) -> Self:
+    def _restore(cls, record: Record, model: object) -> Self:
         studies = {k: saved_result.restore_nested(v, model) for k, v in record["studies"].items()}
         return cls(record["names"], studies)

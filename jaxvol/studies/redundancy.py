@@ -6,19 +6,18 @@ coefficients, on each date where they are still the same combination of the rest
 
 from collections.abc import Collection, Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from jaxvol.array_types import Floats, Positions
-from jaxvol.data.panel import coefficient_names, regressors_of
+from jaxvol.array_types import Bools, Floats, Positions
+from jaxvol.data.panel import Panel, coefficient_names, regressors_of
 from jaxvol.data.tables import Table
 from jaxvol.estimators.batch import Batch
 from jaxvol.estimators.methods import estimator_for
 from jaxvol.filter.problem import WithZeros
 from jaxvol.solver.settings import Settings
 
+# The largest residual that counts as none, relative to the regressor's size in the window.
 _TOLERANCE = 1e-7
 
 
@@ -27,7 +26,7 @@ def redundant(batch: Batch, rows: Positions) -> tuple[str, ...]:
     found = []
     for table, names, design in _equations(batch):
         for name, column in zip(names, table.values.T, strict=True):
-            if name in batch.problem.names and _explained(design, column, rows, rows).all():
+            if name in batch.problem.names and _fits_exactly(design, column, rows, rows).all():
                 found.append(name)
             else:
                 design = np.column_stack([design, column])
@@ -36,49 +35,67 @@ def redundant(batch: Batch, rows: Positions) -> tuple[str, ...]:
 
 def can_forecast(
     batch: Batch, dropped: Collection[str], rows: Positions, later: Positions
-) -> NDArray[np.bool_]:
+) -> Bools:
     """On which later rows the dropped regressors are explained as they are on ``rows``."""
     known = np.ones(len(later), bool)
-    for table, names, design in _equations(batch):
+    for table, names, intercept in _equations(batch):
         gone = np.isin(names, list(dropped))
-        design = np.column_stack([design, table.values[:, ~gone]])
+        design = np.column_stack([intercept, table.values[:, ~gone]])
         for column in table.values[:, gone].T:
-            known &= _explained(design, column, rows, later)
+            known &= _fits_exactly(design, column, rows, later)
     return known
 
 
 def without(batch: Batch, dropped: tuple[str, ...]) -> Batch:
     """The same estimation on the same rows, less these regressors."""
-    tables: dict[str, Any] = {}
-    for table, names, _ in _equations(batch):
-        kept = ~np.isin(names, dropped)
-        rest = replace(table, values=table.values[:, kept], columns=table.columns[kept])
-        tables[table.name] = rest if kept.any() else None
-    # A row that only a dropped regressor lacks stays out.
-    y = np.full(batch.panel.y.values.shape, np.nan)
-    rows = batch.panel.positions(0)
-    y[rows] = batch.panel.y.values[rows]
-    panel = replace(batch.panel, y=replace(batch.panel.y, values=y), drop=True, **tables)
-    problem, kept = batch.problem, ~np.isin(batch.problem.names, dropped)
+    panel, problem = _panel_without(batch.panel, dropped), batch.problem
+    kept = ~np.isin(problem.names, dropped)
+    # A user's constraint may still read a dropped coefficient, and then finds it to be zero.
     constraints = tuple(
         replace(x, key=(x.key, dropped, problem.names), formula=WithZeros(x.formula, dropped))
         for x in problem.extra_constraints
     )
     problem = replace(problem, regressors=regressors_of(panel), extra_constraints=constraints)
-    settings = Settings._make(x[kept] if x.ndim else x for x in batch.estimator.settings)
+    # The settings that are vectors have one entry a parameter.
+    settings = Settings(*(x[kept] if x.ndim else x for x in batch.estimator.settings))
     return Batch(estimator_for(problem, settings, batch.estimator.covariance), panel)
+
+
+def _panel_without(panel: Panel, dropped: tuple[str, ...]) -> Panel:
+    """Return the panel of one series, with the same rows in use but without these regressors."""
+
+    def reduced(table: Table | None) -> Table | None:
+        if table is None:
+            return None
+        kept = ~np.isin(coefficient_names(table), dropped)
+        if not kept.any():
+            return None
+        return replace(table, values=table.values[:, kept], columns=table.columns[kept])
+
+    # A row that only a dropped regressor lacks must stay out, so it becomes a gap in y.
+    values, rows = np.full(panel.y.values.shape, np.nan), panel.positions(0)
+    values[rows] = panel.y.values[rows]
+    return replace(
+        panel,
+        y=replace(panel.y, values=values),
+        mean_x=reduced(panel.mean_x),
+        variance_x=reduced(panel.variance_x),
+        drop=True,
+    )
 
 
 def _equations(batch: Batch) -> Iterator[tuple[Table, tuple[str, ...], Floats]]:
     """Each table of regressors, their coefficients, and a column for a free intercept, if any."""
-    for table in filter(None, (batch.panel.mean_x, batch.panel.variance_x)):
-        intercept = np.ones((len(table.index), int(batch.requirements.spanned[table.name])))
-        yield table, coefficient_names(table), intercept
+    for table in (batch.panel.mean_x, batch.panel.variance_x):
+        if table:
+            intercept = np.ones((len(table.index), int(batch.requirements.spanned[table.name])))
+            yield table, coefficient_names(table), intercept
 
 
-def _explained(design: Floats, column: Floats, rows: Positions, at: Positions) -> NDArray[np.bool_]:
-    """Where the regression of a column on a design, over ``rows``, has no error."""
+def _fits_exactly(design: Floats, column: Floats, rows: Positions, at: Positions) -> Bools:
+    """Regress a column (n,) on a design (n, m) over ``rows``, and mark the exact fits in ``at``."""
     sizes = np.linalg.norm(design[rows], axis=0)
     design = design / np.where(sizes > 0, sizes, 1.0)
-    fitted = design[at] @ np.linalg.lstsq(design[rows], column[rows])[0]
-    return np.asarray(np.abs(column[at] - fitted) <= _TOLERANCE * np.abs(column[rows]).max())
+    coefficients, *_ = np.linalg.lstsq(design[rows], column[rows])
+    residuals = column[at] - design[at] @ coefficients
+    return np.asarray(np.abs(residuals) <= _TOLERANCE * np.abs(column[rows]).max())

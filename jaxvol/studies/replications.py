@@ -1,17 +1,22 @@
 """What a study keeps of its replications."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxvol.array_types import Floats
+from jaxvol.array_types import Bools, Floats, Positions
 from jaxvol.errors import InputError
+from jaxvol.io import saved_keys
+from jaxvol.io.saved_keys import Record
 from jaxvol.solver.status import LAST_CERTIFIED, MESSAGES, Status
 
-_PLAIN_STATUSES = {"computed", *(MESSAGES[Status(x)] for x in range(LAST_CERTIFIED + 1))}
+# The status of a user's statistic that gave finite values.
+COMPUTED = "computed"
+_PLAIN_STATUSES = {COMPUTED, *(MESSAGES[Status(x)] for x in range(LAST_CERTIFIED + 1))}
+_MOST_FAILURES_LISTED = 5
 
 
 class Replications(NamedTuple):
@@ -25,10 +30,19 @@ class Replications(NamedTuple):
 
     names: NDArray[np.str_]
     values: Floats
-    errors: Floats
-    converged: NDArray[np.bool_]
+    extras: Floats
+    converged: Bools
     statuses: NDArray[np.str_]
-    codes: NDArray[np.intp]
+    codes: Positions
+
+    @classmethod
+    def from_record(cls, record: Mapping[str, object]) -> "Replications":
+        """Rebuild the table from the arrays that ``to_record`` gave."""
+        return cls(**saved_keys.REPLICATIONS.arguments(record))
+
+    def to_record(self) -> Record:
+        """Return the arrays under the keys that a file holds."""
+        return saved_keys.REPLICATIONS.record(self)
 
     def frame(self, values: Floats, index_name: str) -> pd.DataFrame:
         """Columns like ``values``, labelled."""
@@ -38,24 +52,28 @@ class Replications(NamedTuple):
         """Whether each replication converged, and its status."""
         index, statuses = self._index(index_name), pd.Index(self.statuses.tolist())
         status = pd.Categorical.from_codes(self.codes, statuses).remove_unused_categories()
-        return pd.Series(self.converged, index, name="converged"), pd.Series(
-            status, index, name="status"
-        )
+        converged = pd.Series(self.converged, index, name="converged")
+        return converged, pd.Series(status, index, name="status")
 
     def failures(self) -> list[str]:
         """A line for each of the commonest ways in which replications failed."""
         counts = np.bincount(self.codes[~self.converged], minlength=len(self.statuses))
-        order = np.argsort(-counts, kind="stable")[: min(np.count_nonzero(counts), 5)]
-        rest = counts.sum() - counts[order].sum()
-        lines = [f"{counts[i]:,} failed: {self.statuses[i]}" for i in order]
-        return lines + [f"{rest:,} failed in other ways"] * bool(rest)
+        listed = min(np.count_nonzero(counts), _MOST_FAILURES_LISTED)
+        commonest = np.argsort(-counts, kind="stable")[:listed]
+        lines = [f"{counts[i]:,} failed: {self.statuses[i]}" for i in commonest]
+        if rest := counts.sum() - counts[commonest].sum():
+            lines.append(f"{rest:,} failed in other ways")
+        return lines
 
     def remarks(self) -> list[str]:
         """``failures``, and a line for each way of converging other than at the plain maximum."""
         counts = np.bincount(self.codes[self.converged], minlength=len(self.statuses))
-        pairs = zip(counts, self.statuses, strict=True)
-        special = [f"{n:,} {x}" for n, x in pairs if n and x not in _PLAIN_STATUSES]
-        return self.failures() + special
+        qualified = [
+            f"{count:,} {status}"
+            for count, status in zip(counts, self.statuses, strict=True)
+            if count and status not in _PLAIN_STATUSES
+        ]
+        return self.failures() + qualified
 
     def columns(self, names: NDArray[np.str_]) -> Floats:
         """``values`` with its columns in this order; NaN if no replication gave any."""
@@ -66,10 +84,12 @@ class Replications(NamedTuple):
 
     def head(self, count: int) -> "Replications":
         """The first rows."""
-        rows = {
-            name: getattr(self, name)[:count] for name in ("values", "errors", "converged", "codes")
-        }
-        return self._replace(**rows)
+        return self._replace(
+            values=self.values[:count],
+            extras=self.extras[:count],
+            converged=self.converged[:count],
+            codes=self.codes[:count],
+        )
 
     def _index(self, name: str) -> pd.Index:
         return pd.RangeIndex(len(self.codes), name=name)
@@ -85,11 +105,12 @@ def join(parts: Sequence[Replications]) -> Replications:
                 f"then {part.names.tolist()}."
             )
     statuses = np.unique(np.concatenate([part.statuses for part in parts]))
+    codes = [np.searchsorted(statuses, part.statuses)[part.codes] for part in parts]
     return Replications(
-        names,
-        np.concatenate([part.columns(names) for part in parts]),
-        np.concatenate([part.errors for part in parts]),
-        np.concatenate([part.converged for part in parts]),
-        statuses,
-        np.concatenate([np.searchsorted(statuses, part.statuses)[part.codes] for part in parts]),
+        names=names,
+        values=np.concatenate([part.columns(names) for part in parts]),
+        extras=np.concatenate([part.extras for part in parts]),
+        converged=np.concatenate([part.converged for part in parts]),
+        statuses=statuses,
+        codes=np.concatenate(codes),
     )

@@ -1,41 +1,48 @@
 """``rolling``."""
 
-from typing import Any
-
 import numpy as np
 
-from jaxvol.array_types import Positions
+from jaxvol.array_types import DataLike, Positions
 from jaxvol.data import checks
 from jaxvol.data.panel import read_panel
 from jaxvol.data.tables import one_series
 from jaxvol.errors import ConvergenceWarning, DataWarning, InputError, warn
-from jaxvol.estimators.batch import read_single
+from jaxvol.estimators.batch import Batch, read_single
 from jaxvol.estimators.options import FitOptions
 from jaxvol.filter.validation import require_model
 from jaxvol.models.base import Model
 from jaxvol.runtime.devices import precision
+from jaxvol.solver.status import MESSAGES, Status
 from jaxvol.studies import runner
+from jaxvol.studies.checkpoint import FolderLike
 from jaxvol.studies.replications import Replications
 from jaxvol.studies.rolling_results import Rolling
+from jaxvol.studies.runner import ExecutorLike, Resources
 from jaxvol.studies.windows import Windows
+
+# How the statuses begin at whose best point the variances mean nothing. Only the words before the
+# colon count, since a stored status may go on differently or have a clause added.
+_MEANINGLESS = tuple(
+    MESSAGES[status].partition(":")[0] for status in (Status.NOT_INVERTIBLE, Status.COLLAPSED)
+)
 
 
 def rolling(
     model: Model,
-    y: Any,
+    y: DataLike,
     *,
     window: int,
     refit_every: int = 1,
     growing: bool = False,
-    mean_x: Any = None,
-    variance_x: Any = None,
-    dt: Any = None,
+    mean_x: DataLike | None = None,
+    variance_x: DataLike | None = None,
+    dt: DataLike | None = None,
     missing: str = "raise",
-    checkpoint: Any = None,
-    executor: Any = None,
+    checkpoint: FolderLike | None = None,
+    executor: ExecutorLike | None = None,
     chunk_size: int | None = None,
     progress: bool | None = None,
-    **fit_options: Any,
+    **fit_options: object,
 ) -> Rolling:
     """Forecast each observation one step ahead, from a model fitted to those before it.
 
@@ -59,41 +66,53 @@ def rolling(
     require_model(model)
     table = one_series("y", y, "Choose a column.")
     panel = read_panel(table, mean_x=mean_x, variance_x=variance_x, dt=dt, missing=missing)
-    batch = read_single(model, panel, options)
-    count, window = len(batch.panel.positions(0)), checks.integer("window", window, 1)
-    checks.enough("window", window, batch.estimator.skip, int(np.sum(~batch.estimator.fixed)))
-    if window >= count:
-        raise InputError(
-            f"window is {window:,}, and leaves none of {count:,} observations to forecast."
-        )
-    every = min(checks.integer("refit_every", refit_every, 1), count - window)
-    job = Windows(batch, window, every, checks.flag("growing", growing)).routed()
-    resources = runner.Resources(checkpoint, executor, chunk_size, progress)
-    records = runner.run(job, len(job.origins), "Windows", resources)
-    result = Rolling(job, *_with_failures_replaced(job, records))
-    if failures := records.failures():
-        lines = f"Of {len(job.origins):,} windows, {'; '.join(failures)}.", *result._left_out()
-        warn(" ".join(lines), ConvergenceWarning)
-    elif lines := tuple(result._left_out()):
-        warn(" ".join(lines), DataWarning)
+    job = _read_windows(read_single(model, panel, options), window, refit_every, growing)
+
+    resources = Resources(checkpoint, executor, chunk_size, progress)
+    replications = runner.run(job, len(job.origins), "Windows", resources)
+    result = Rolling(job, *_with_failures_replaced(job, replications))
+    notes = result._source_notes()
+    if failures := replications.failures():
+        opening = f"Of {len(job.origins):,} windows, {'; '.join(failures)}."
+        warn(" ".join([opening, *notes]), ConvergenceWarning)
+    elif notes:
+        warn(" ".join(notes), DataWarning)
     return result
 
 
-def _with_failures_replaced(job: Windows, records: Replications) -> tuple[Replications, Positions]:
+def _read_windows(batch: Batch, window: int, refit_every: int, growing: bool) -> Windows:
+    """Check the arguments that lay out the windows along a series, and return their job."""
+    nobs, window = len(batch.panel.positions(0)), checks.integer("window", window, 1)
+    checks.enough("window", window, batch.estimator.skip, int(np.sum(~batch.estimator.fixed)))
+    if window >= nobs:
+        raise InputError(
+            f"window is {window:,}, and leaves none of {nobs:,} observations to forecast."
+        )
+    every = min(checks.integer("refit_every", refit_every, 1), nobs - window)
+    return Windows(batch, window, every, checks.flag("growing", growing)).routed()
+
+
+def _with_failures_replaced(job: Windows, windows: Replications) -> tuple[Replications, Positions]:
     """The records with their final forecasts, and for each date the window whose estimates it uses.
 
     Where a window fails, or gives no forecast, the last that converged before it takes over. If
     there is none, the window keeps its best point, unless the variances there are meaningless.
     """
-    numbers, forecasts = np.arange(len(records.codes)), records.errors.copy()
-    meaningless = [x.startswith(("not invertible", "collapsed")) for x in records.statuses]
-    forecasts[np.array(meaningless)[records.codes]] = np.nan
-    previous = np.append(-1, np.maximum.accumulate(np.where(records.converged, numbers, -1))[:-1])
-    lacking = (~records.converged[:, None] | np.isnan(forecasts[..., 1])) & (previous >= 0)[:, None]
-    lacking &= job.origins[:, None] + np.arange(job.every) < len(job.positions)
-    if len(some := np.flatnonzero(lacking.any(axis=1))):
+    numbers, forecasts = np.arange(len(windows.codes)), windows.extras.copy()
+    meaningless = np.array([status.startswith(_MEANINGLESS) for status in windows.statuses])
+    forecasts[meaningless[windows.codes]] = np.nan
+    # For each window, the number of the last one before it that converged, or -1.
+    previous = np.append(-1, np.maximum.accumulate(np.where(windows.converged, numbers, -1))[:-1])
+
+    # These masks have shape (windows, every). The last window's dates may run past the data.
+    _, variance = np.moveaxis(forecasts, -1, 0)
+    unusable = ~windows.converged[:, None] | np.isnan(variance)
+    in_data = job.origins[:, None] + np.arange(job.every) < len(job.positions)
+    replaced = unusable & in_data & (previous >= 0)[:, None]
+    if len(affected := np.flatnonzero(replaced.any(axis=1))):
+        donors = previous[affected]
         with precision():
-            carried = job.forecasts(some, records.values[previous[some]], previous[some])
-        forecasts[some] = np.where(lacking[some, :, None], carried, forecasts[some])
-    sources = np.where(lacking, previous[:, None], numbers[:, None]).ravel()
-    return records._replace(errors=forecasts), sources[: len(job.positions) - job.window]
+            carried = job.forecasts(affected, windows.values[donors], donors)
+        forecasts[affected] = np.where(replaced[affected, :, None], carried, forecasts[affected])
+    sources = np.where(replaced, previous[:, None], numbers[:, None]).ravel()
+    return windows._replace(extras=forecasts), sources[: len(job.positions) - job.window]

@@ -1,18 +1,18 @@
 """The forecasts of ``rolling``, and their backtests."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
-from jaxvol.array_types import Floats, Positions
+from jaxvol.array_types import DataLike, Floats, Positions
 from jaxvol.data import checks
 from jaxvol.data.data_warnings import warn_of_units
 from jaxvol.data.tables import align, label_text, one_series
 from jaxvol.errors import InputError
 from jaxvol.filter import forecast_origin, forecast_paths
-from jaxvol.io import saved_keys
+from jaxvol.io.saved_keys import Record
 from jaxvol.models.base import Model
 from jaxvol.plots import risk_plots
 from jaxvol.results import fit_records, forecast
@@ -29,7 +29,12 @@ from jaxvol.studies.windows import Windows
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    Numbers = pd.Series[float]
+
+class _Tail(NamedTuple):
+    """A lower quantile of the standardised error and the mean below it, each (windows,)."""
+
+    quantile: Floats
+    mean: Floats
 
 
 class Rolling(Saved):
@@ -47,30 +52,30 @@ class Rolling(Saved):
         converged, status: How each fit ended.
     """
 
-    def __init__(self, job: Windows, records: Replications, sources: Positions) -> None:
+    def __init__(self, job: Windows, replications: Replications, sources: Positions) -> None:
         """``sources`` has, for each date, the window whose estimates make its forecast."""
-        self._job, self._records, self._sources = job, records, sources
+        self._job, self._replications, self._sources = job, replications, sources
         self.model: Model = job.batch.estimator.given_model
         self._model = job.batch.problem.model
         self._dates = dates = job.batch.panel.y.index[job.positions[job.window :]]
-        mean, variance = records.errors.reshape(-1, 2)[: len(dates)].T
+        mean, variance = replications.extras.reshape(-1, 2)[: len(dates)].T
         self.mean = pd.Series(mean, dates, name="mean")
         self.variance = pd.Series(variance, dates, name="variance")
         self.actual = pd.Series(job.rows.y[job.window :], dates, name="actual", copy=True)
         refits = dates[:: job.every]
-        self.params = records.frame(records.values, "fit").set_axis(refits)
-        self.converged, self.status = (x.set_axis(refits) for x in records.outcomes("fit"))
-        own = np.where(records.converged[sources], "own fit", "uncertified")
+        self.params = replications.frame(replications.values, "fit").set_axis(refits)
+        self.converged, self.status = (x.set_axis(refits) for x in replications.outcomes("fit"))
+        own = np.where(replications.converged[sources], "own fit", "uncertified")
         kinds = np.where(sources == np.arange(len(dates)) // job.every, own, "carried")
         self.source = pd.Series(np.where(np.isnan(variance), "none", kinds), dates, name="source")
-        self._tails: dict[tuple[float, str], Floats] = {}
+        self._tails: dict[tuple[float, str], _Tail] = {}
 
     @property
-    def volatility(self) -> "Numbers":
+    def volatility(self) -> "pd.Series[float]":
         """The root of ``variance``."""
         return (self.variance**0.5).rename("volatility")
 
-    def value_at_risk(self, level: float = 0.01, *, method: str = "auto") -> "Numbers":
+    def value_at_risk(self, level: float = 0.01, *, method: str = "auto") -> "pd.Series[float]":
         """The loss that each observation exceeds with probability ``level``, as a positive number.
 
         Args:
@@ -79,11 +84,13 @@ class Rolling(Saved):
                 that of the window's standardised residuals. ``"auto"`` is the first, unless the
                 fit assumes no law or the model's variance is hidden.
         """
-        return self._loss_at(0, level, method).rename("value_at_risk")
+        return self._as_loss(self._tail(level, method).quantile).rename("value_at_risk")
 
-    def expected_shortfall(self, level: float = 0.01, *, method: str = "auto") -> "Numbers":
+    def expected_shortfall(
+        self, level: float = 0.01, *, method: str = "auto"
+    ) -> "pd.Series[float]":
         """The mean loss beyond ``value_at_risk``, as a positive number."""
-        return self._loss_at(1, level, method).rename("expected_shortfall")
+        return self._as_loss(self._tail(level, method).mean).rename("expected_shortfall")
 
     def breaches(self, level: float = 0.01, *, method: str = "auto") -> "pd.Series[bool]":
         """Where the loss exceeded ``value_at_risk``.
@@ -97,9 +104,10 @@ class Rolling(Saved):
     def backtest(self, level: float = 0.01, *, method: str = "auto") -> HypothesisTest:
         """``jaxvol.backtest`` of ``value_at_risk``: the tests of Kupiec and Christoffersen."""
         tests = backtest(self.actual, self.value_at_risk(level, method=method), level)
-        return replace(tests, notes=(*tests.notes, *self._left_out(missing=False)))
+        # The test's own note already counts the dates that have no forecast.
+        return replace(tests, notes=(*tests.notes, *self._source_notes(missing=False)))
 
-    def loss(self, kind: str = "qlike", *, proxy: Any = None) -> "Numbers":
+    def loss(self, kind: str = "qlike", *, proxy: DataLike | None = None) -> "pd.Series[float]":
         """Each variance forecast's loss. Pass those of two models to ``diebold_mariano``.
 
         Args:
@@ -108,30 +116,24 @@ class Rolling(Saved):
                 the squared error of ``mean``.
         """
         checks.choice("kind", kind, risk.LOSSES)
-        values = ((self.actual - self.mean) ** 2).to_numpy()
-        if proxy is not None:
-            table = align(
-                one_series("proxy", proxy, ""), one_series("the forecasts", self.actual, "")
-            )
-            values = table.values[:, 0].astype(float)
-            for row in np.flatnonzero(~(values >= 0) | np.isinf(values))[:1]:
-                raise InputError(f"proxy is {values[row]:g} at {table.place(row)}, not a variance.")
-            warn_of_units(
-                "proxy", np.sqrt(values), "the forecasts", self.volatility.to_numpy(float)
-            )
+        if proxy is None:
+            values = ((self.actual - self.mean) ** 2).to_numpy()
+        else:
+            values = self._read_proxy(proxy)
         return pd.Series(risk.loss(kind, values, self.variance.to_numpy()), self._dates, name=kind)
 
     def to_frame(self, level: float = 0.01) -> pd.DataFrame:
         """The observations, the forecasts and their risk and their ``source``, one row a date."""
-        tails = self.value_at_risk(level), self.expected_shortfall(level), self.breaches(level)
-        return pd.concat([self.actual, self.mean, self.variance, *tails, self.source], axis=1)
+        risks = self.value_at_risk(level), self.expected_shortfall(level), self.breaches(level)
+        return pd.concat([self.actual, self.mean, self.variance, *risks, self.source], axis=1)
 
     def summary(self, level: float = 0.01) -> Report:
         """The backtests of the value at risk, and the mean losses."""
         job, count, level = self._job, self.variance.count(), forecast.read_level(level)
-        facts = [
-            ("Forecasts", f"{count:,}"),
-            *[("No forecast", f"{len(self._dates) - count:,}")] * self.variance.hasnans,
+        facts = [("Forecasts", f"{count:,}")]
+        if self.variance.hasnans:
+            facts.append(("No forecast", f"{len(self._dates) - count:,}"))
+        facts += [
             ("From", label_text(self._dates[0])),
             ("To", label_text(self._dates[-1])),
             ("First window" if job.growing else "Window", f"{job.window:,}"),
@@ -143,72 +145,93 @@ class Rolling(Saved):
         try:
             tests = self.backtest(level).summary()
         except InputError as error:
-            notes = [f"No backtest: {error}", *self._records.remarks(), *self._left_out()]
+            notes = [f"No backtest: {error}", *self._replications.remarks(), *self._source_notes()]
             return Report(self._title, facts, self.params.describe().T[["mean", "std"]], notes)
         facts.append((f"Breaches of the {100 * level:g}% VaR", f"{self.breaches(level).sum():,}"))
         facts.append(("Expected", f"{level * count:,.1f}"))
-        notes = [*tests.notes, *self._records.remarks()]
-        if self._usual_method == "historical":
+        notes = [*tests.notes, *self._replications.remarks()]
+        if self._auto_method == "historical":
             notes.append("The VaR takes the quantile of each window's standardised residuals.")
         return Report(self._title, facts, tests.table, notes)
 
     def plot(self, level: float = 0.01, *, method: str = "auto") -> "Figure":
         """Draw the observations, the value at risk and its breaches, and return the figure."""
-        limit = self.value_at_risk(level, method=method)
+        limit, title = self.value_at_risk(level, method=method), self._title
         counts = self.source[self.source != "own fit"].value_counts().rename({"none": "missing"})
-        marked = ", ".join(f"{count:,} {kind}" for kind, count in counts.items())
-        title = self._title + f" ({marked})" * bool(marked)
+        if marked := ", ".join(f"{count:,} {kind}" for kind, count in counts.items()):
+            title += f" ({marked})"
         return risk_plots.breaches(self.actual, limit, level, title)
 
-    def _left_out(self, *, missing: bool = True) -> list[str]:
-        """A sentence for each kind of date whose forecast is not from its own certified fit."""
+    @property
+    def _title(self) -> str:
+        return f"Rolling forecasts by {self._model!r}"
+
+    def _source_notes(self, *, missing: bool = True) -> list[str]:
+        """Return a sentence for each kind of date whose forecast is not its own certified fit's.
+
+        ``missing`` says whether to count the dates that have no forecast at all.
+        """
         kinds = {
             "carried": "have forecasts from the last certified estimates",
             "uncertified": "have forecasts from a fit that did not converge",
-        } | ({"none": "have no forecast"} if missing else {})
+        }
+        if missing:
+            kinds["none"] = "have no forecast"
         return [
             f"{count:,} of {len(self._dates):,} dates {words}; see source."
             for kind, words in kinds.items()
             if (count := (self.source == kind).sum())
         ]
 
-    @property
-    def _title(self) -> str:
-        return f"Rolling forecasts by {self._model!r}"
+    def _read_proxy(self, proxy: DataLike) -> Floats:
+        """Check a user's measure of the variance, and return it aligned, of shape (dates,)."""
+        table = align(one_series("proxy", proxy, ""), one_series("the forecasts", self.actual, ""))
+        values = table.values[:, 0].astype(float)
+        if len(bad := np.flatnonzero(~(values >= 0) | np.isinf(values))):
+            row = bad[0]
+            raise InputError(f"proxy is {values[row]:g} at {table.place(row)}, not a variance.")
+        warn_of_units("proxy", np.sqrt(values), "the forecasts", self.volatility.to_numpy(float))
+        return values
 
     @property
-    def _usual_method(self) -> str:
-        has_law = (
-            self._model.error_law is not None and self._job.batch.estimator.rests_on_distribution
-        )
-        return "exact" if has_law else "historical"
+    def _auto_method(self) -> str:
+        """The method of ``value_at_risk`` that ``"auto"`` stands for."""
+        if self._model.error_law is not None and self._job.batch.estimator.rests_on_distribution:
+            return "exact"
+        return "historical"
 
-    def _loss_at(self, which: int, level: float, method: str) -> "Numbers":
+    def _as_loss(self, z: Floats) -> "pd.Series[float]":
+        """Turn a standardised error for each window, of shape (windows,), into each date's loss."""
+        return -(self.mean + self.volatility * pd.Series(z[self._sources], self._dates, float))
+
+    def _tail(self, level: float, method: str) -> _Tail:
+        """Check the arguments of ``value_at_risk``, and return their tail, which is kept."""
         checks.choice("method", method, ("auto", "exact", "historical"))
-        method = self._usual_method if method == "auto" else method
+        method = self._auto_method if method == "auto" else method
         if method == "exact" and self._model.error_law is None:
             raise InputError(
                 f'{self._model!r} has no error law of its own. Use method="historical".'
             )
-        key = forecast.read_level(level), method
-        if key not in self._tails:
-            self._tails[key] = (self._of_law if method == "exact" else self._of_residuals)(key[0])
-        z = self._tails[key][which][self._sources]
-        return -(self.mean + self.volatility * pd.Series(z, self._dates, float))
+        level = forecast.read_level(level)
+        if (level, method) not in self._tails:
+            compute = self._tail_of_distribution if method == "exact" else self._tail_of_residuals
+            self._tails[level, method] = compute(level)
+        return self._tails[level, method]
 
-    def _of_law(self, level: float) -> Floats:
+    def _tail_of_distribution(self, level: float) -> _Tail:
+        """Compute the tail of each window's error distribution, once for each distinct shape."""
         assert self._model.error_law is not None
         shapes = self.params[[p.name for p in self._model.error_law.parameters]].to_numpy()
-        _, first, inverse = np.unique(
-            np.column_stack([shapes, np.zeros(len(shapes))]), True, True, axis=0
-        )
-        theta = self._records.values[first]
-        return np.array(
-            call(forecast_paths.distribution_tails, self._job.batch.problem, theta, level, static=1)
-        )[:, inverse]
+        # The zeros give np.unique a column to compare when the distribution has no parameters.
+        shapes = np.column_stack([shapes, np.zeros(len(shapes))])
+        _, distinct, inverse = np.unique(shapes, return_index=True, return_inverse=True, axis=0)
+        problem, theta = self._job.batch.problem, self._replications.values[distinct]
+        quantile, mean = call(forecast_paths.distribution_tails, problem, theta, level, static=1)
+        return _Tail(quantile[inverse], mean[inverse])
 
-    def _of_residuals(self, level: float) -> Floats:
-        plan, params = self._job.plan(), self._records.values
+    def _tail_of_residuals(self, level: float) -> _Tail:
+        """Compute the tail of each window's standardised residuals, or NaN if it has none."""
+        plan, params = self._job.plan(), self._replications.values
 
         def work(chunk: range) -> Floats:
             pools = self._job.residuals(np.array(chunk), params[chunk.start : chunk.stop])
@@ -220,27 +243,25 @@ class Rolling(Saved):
                 )
             return tails
 
-        return np.hstack(list(threads.run_chunks(work, plan.chunks(len(params)), plan.workers)))
+        parts = threads.run_chunks(work, plan.chunks(len(params)), plan.workers)
+        quantile, mean = np.hstack(list(parts))
+        return _Tail(quantile, mean)
 
-    def _record(self) -> dict[str, Any]:
+    def _record(self) -> Record:
         job = self._job
         return {
-            "batch": fit_records.batch_record(job.batch, self._records.values),
+            "batch": fit_records.batch_record(job.batch, self._replications.values),
             "window": job.window,
             "refit_every": job.every,
             "growing": job.growing,
-            "records": saved_keys.REPLICATIONS.record(self._records),
+            "records": self._replications.to_record(),
             "sources": self._sources,
         }
 
     @classmethod
-    def _restore(cls, record: dict[str, Any], model: Any) -> Self:
+    def _restore(cls, record: Record, model: object) -> Self:
         batch = fit_records.restore_batch(record["batch"], model)
         job = Windows(batch, record["window"], record["refit_every"], record["growing"])
         # In a file without sources, every window forecasts from its own best point.
         own = np.arange(len(job.positions) - job.window) // job.every
-        return cls(
-            job,
-            Replications(**saved_keys.REPLICATIONS.arguments(record["records"])),
-            record.get("sources", own),
-        )
+        return cls(job, Replications.from_record(record["records"]), record.get("sources", own))

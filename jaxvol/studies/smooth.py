@@ -1,12 +1,13 @@
 """``smooth_function``: a function of a series' product moments, with a block bootstrap."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 from jax import Array
+from numpy.typing import NDArray
 
-from jaxvol.array_types import Floats
+from jaxvol.array_types import DataLike, Floats
 from jaxvol.data import checks
 from jaxvol.data.panel import read_panel
 from jaxvol.data.tables import one_series
@@ -21,9 +22,9 @@ _MAX_POWER = 64
 
 
 def smooth_function(
-    x: Any,
-    moments: Any,
-    function: Callable[[Array], Any],
+    x: DataLike,
+    moments: Sequence[Sequence[int]] | NDArray[np.integer],
+    function: Callable[[Array], object],
     *,
     block_length: float | None = None,
     draws: int = 999,
@@ -61,10 +62,10 @@ def smooth_function(
     powers = _read_moments(moments)
     means, rows = _products(x, powers, missing)
     if block_length is not None:
-        block_length = _read_length(block_length, scheme, len(rows))
+        block_length = _read_block_length(block_length, scheme, len(rows))
     with precision():
-        program = read_vector_function(function, len(powers))
-        value, gradient = map(np.asarray, program.linearize(means))
+        traced = read_vector_function(function, len(powers))
+        value, gradient = map(np.asarray, traced.linearize(means))
         checks.fits_in_memory("This bootstrap", 32 * draws * sum(gradient.shape), "Lower draws.")
         if not (np.isfinite(value).all() and np.isfinite(gradient).all()):
             raise InputError(
@@ -74,7 +75,7 @@ def smooth_function(
         if block_length is None:
             block_length = block_bootstrap.optimal_length(rows @ gradient.T, scheme)
         deviations = block_bootstrap.deviations(rows, scheme, block_length, draws, seed)
-        values = np.array(program.each(means + deviations))
+        values = np.array(traced.of_rows(means + deviations))
     values[~np.isfinite(values)] = np.nan
     if failed := np.isnan(values).any(axis=1).sum():
         warn(
@@ -83,18 +84,20 @@ def smooth_function(
             DataWarning,
         )
     return SmoothEstimate(
-        means,
-        len(rows),
-        scheme,
-        block_length,
-        program.labels,
-        value,
-        deviations @ gradient.T,
-        values,
+        moments=means,
+        nobs=len(rows),
+        scheme=scheme,
+        block_length=block_length,
+        _labels=traced.labels,
+        _value=value,
+        _linear=deviations @ gradient.T,
+        _draws=values,
     )
 
 
-def variance_autocovariance(x: Any, lag: Any, *, dt: float = 1.0, **options: Any) -> SmoothEstimate:
+def variance_autocovariance(
+    x: DataLike, lag: int | np.integer | Iterable[int], *, dt: float = 1.0, **options: Any
+) -> SmoothEstimate:
     """The autocovariance of the hidden variance σ² of returns x = √(σ² dt) Z, for a normal Z.
 
     It is E x⁴/(3 dt²) − (E x²/dt)² at lag 0, and E x²[t] x²[t-k]/dt² − (E x²/dt)² at lag k.
@@ -105,25 +108,30 @@ def variance_autocovariance(x: Any, lag: Any, *, dt: float = 1.0, **options: Any
         dt: The gap between rows.
         options: The keywords of ``smooth_function``.
     """
-    many = isinstance(lag, Iterable) and not isinstance(lag, str)
-    given = (checks.integer("lag", k, 0, 10**6) for k in (lag if many else [lag]))
-    lags = tuple(dict.fromkeys(given))
+    given: Iterable[object]
+    if isinstance(lag, Iterable) and not isinstance(lag, str):
+        given, several = lag, True
+    else:
+        given, several = [lag], False
+    lags = tuple(dict.fromkeys(checks.integer("lag", k, 0, 10**6) for k in given))
     if not lags:
         raise InputError("lag is empty. Give a lag, or a list of them.")
     gap = checks.number("dt", dt, positive=True)
 
-    def autocovariance(m: Array) -> Any:
-        values = (m[1:] / np.array([1.0 if k else 3.0 for k in lags]) - m[0] ** 2) / gap**2
-        return {f"gamma({k})": values[i] for i, k in enumerate(lags)} if many else values[0]
+    def autocovariance(moments: Array) -> Array | dict[str, Array]:
+        # At lag 0 the product holds Z⁴, whose mean is 3.
+        of_errors = np.array([1.0 if k else 3.0 for k in lags])
+        values = (moments[1:] / of_errors - moments[0] ** 2) / gap**2
+        return {f"gamma({k})": values[i] for i, k in enumerate(lags)} if several else values[0]
 
     products = [(2, *[0] * (k - 1), 2) if k else (4,) for k in lags]
     return smooth_function(x, [(2,), *products], autocovariance, **options)
 
 
-def _read_moments(moments: Any) -> list[dict[int, int]]:
+def _read_moments(moments: object) -> list[dict[int, int]]:
     """For each moment, its powers other than zero, by lag."""
 
-    def items(name: str, given: Any) -> list[Any]:
+    def items(name: str, given: object) -> list[object]:
         given = given.tolist() if isinstance(given, np.ndarray) else given
         if isinstance(given, list | tuple) and given:
             return list(given)
@@ -144,7 +152,7 @@ def _read_moments(moments: Any) -> list[dict[int, int]]:
     return found
 
 
-def _products(x: Any, moments: list[dict[int, int]], missing: str) -> tuple[Floats, Floats]:
+def _products(x: DataLike, moments: list[dict[int, int]], missing: str) -> tuple[Floats, Floats]:
     """Each product's mean over all its rows, and the rows that all the products have."""
     panel = read_panel(one_series("x", x, "Choose a column."), missing=missing)
     values = np.asarray(panel.y.values[panel.positions(0), 0], np.float64)
@@ -172,7 +180,8 @@ def _products(x: Any, moments: list[dict[int, int]], missing: str) -> tuple[Floa
     return means, rows
 
 
-def _read_length(given: Any, scheme: str, rows: int) -> float:
+def _read_block_length(given: object, scheme: str, rows: int) -> float:
+    """Check the user's block length against the scheme and the number of rows of products."""
     length = checks.number("block_length", given)
     if not 1 <= length < rows:
         raise InputError(

@@ -1,18 +1,24 @@
 """The result of ``smooth_function``."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
 from jaxvol.array_types import Floats
 from jaxvol.data import checks
+from jaxvol.io.saved_keys import Keys, Record
 from jaxvol.results.report import Report
 from jaxvol.results.saved_result import Saved
 
-_SAVED = {name: name for name in ("moments", "nobs", "scheme", "block_length")}
-_SAVED |= {name: f"_{name}" for name in ("labels", "value", "linear", "draws")}
+_SAVED = Keys(
+    *("moments", "nobs", "scheme", "block_length"),
+    labels="_labels",
+    value="_value",
+    linear="_linear",
+    draws="_draws",
+)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -32,38 +38,42 @@ class SmoothEstimate(Saved):
     nobs: int
     scheme: str
     block_length: float
+    # The names of the function's k results, or None if it gives one bare number.
     _labels: list[str] | None
+    # The function of the sample moments, of shape (k,).
     _value: Floats
+    # Each draw's deviation from that, to first order, of shape (draws, k).
     _linear: Floats
+    # The function of each draw's moments, of shape (draws, k).
     _draws: Floats
 
     @property
-    def value(self) -> Any:
+    def value(self) -> "float | pd.Series[float]":
         """The function of the sample moments."""
         return self._labelled(self._value, "value")
 
     @property
-    def variance(self) -> Any:
+    def variance(self) -> "float | pd.Series[float]":
         """A′ΣA, with A the function's gradient and Σ the bootstrap covariance of the moments."""
         return self._labelled(self._linear.var(axis=0, ddof=1), "variance")
 
     @property
-    def std_err(self) -> Any:
+    def std_err(self) -> "float | pd.Series[float]":
         """The root of ``variance``."""
         return self._labelled(self._linear.std(axis=0, ddof=1), "std_err")
 
     @property
-    def direct_variance(self) -> Any:
+    def direct_variance(self) -> "float | pd.Series[float]":
         """The variance of the function itself, over the draws in which it is finite."""
-        return self._labelled(self._spread**2, "direct_variance")
+        return self._labelled(self._direct_spread**2, "direct_variance")
 
     @property
-    def direct_std_err(self) -> Any:
+    def direct_std_err(self) -> "float | pd.Series[float]":
         """The root of ``direct_variance``."""
-        return self._labelled(self._spread, "direct_std_err")
+        return self._labelled(self._direct_spread, "direct_std_err")
 
     @property
-    def estimates(self) -> Any:
+    def estimates(self) -> "pd.Series[float] | pd.DataFrame":
         """The function in each draw, one a row; NaN where it is not finite."""
         return self._frame if self._labels else self._frame["value"]
 
@@ -80,14 +90,14 @@ class SmoothEstimate(Saved):
             "std. error": self.std_err,
             "direct": self.direct_std_err,
         }
-        failed = np.isnan(self._draws).any(axis=1).sum()
         facts = [
             ("Blocks", self.scheme),
             ("Block length", f"{self.block_length:.5g}"),
             ("Rows", f"{self.nobs:,}"),
             ("Draws", f"{len(self._draws):,}"),
-            *([("Draws not finite", f"{failed:,}")] if failed else []),
         ]
+        if failed := np.isnan(self._draws).any(axis=1).sum():
+            facts.append(("Draws not finite", f"{failed:,}"))
         note = (
             "The standard error is by the function's gradient. The direct one and the interval "
             "come from the function of each draw."
@@ -96,7 +106,8 @@ class SmoothEstimate(Saved):
         return Report("A smooth function of product moments", facts, table, [note])
 
     @property
-    def _spread(self) -> Floats:
+    def _direct_spread(self) -> Floats:
+        """The standard deviation of each result over its finite draws, of shape (k,)."""
         columns = (column[~np.isnan(column)] for column in self._draws.T)
         return np.array([x.std(ddof=1) if len(x) > 1 else np.nan for x in columns])
 
@@ -105,14 +116,15 @@ class SmoothEstimate(Saved):
         index = pd.RangeIndex(len(self._draws), name="draw")
         return pd.DataFrame(self._draws, index, self._labels or ["value"], copy=True)
 
-    def _labelled(self, values: Floats, name: str) -> Any:
+    def _labelled(self, values: Floats, name: str) -> "float | pd.Series[float]":
+        """Present a figure for each of the k results: as a float if the function gives just one."""
         if self._labels is None:
             return float(values[0])
         return pd.Series(values, self._labels, name=name, copy=True)
 
-    def _record(self) -> dict[str, Any]:
-        return {name: getattr(self, field) for name, field in _SAVED.items()}
+    def _record(self) -> Record:
+        return _SAVED.record(self)
 
     @classmethod
-    def _restore(cls, record: dict[str, Any], model: Any) -> Self:
-        return cls(**{field: record[name] for name, field in _SAVED.items()})
+    def _restore(cls, record: Record, model: object) -> Self:
+        return cls(**_SAVED.arguments(record))

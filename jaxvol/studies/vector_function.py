@@ -1,24 +1,23 @@
 """A user's function of one vector, compiled once for as long as it computes the same thing."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import lru_cache
 from types import FunctionType
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvol.array_types import Floats
+from jaxvol.array_types import Floats, as_operand
 from jaxvol.errors import InputError, shown
-from jaxvol.runtime import programs
 from jaxvol.runtime.capture import Captured
+from jaxvol.runtime.programs import Program
 from jaxvol.runtime.snapshot import snapshot
 from jaxvol.runtime.xla import Effort
-from jaxvol.studies.simulated_statistics import labelled
+from jaxvol.studies.function_results import is_bare_number, labelled_scalars
 
 
 @dataclass(frozen=True)
@@ -33,27 +32,27 @@ class VectorFunction:
     traced: Captured = field(compare=False)
     labels: list[str] | None = field(compare=False)
 
-    def __call__(self, x: Any) -> Array:
+    def __call__(self, x: Array) -> Array:
         return self.traced(x)[0]
 
     def linearize(self, x: Floats) -> tuple[Array, Array]:
         """The results and their Jacobian."""
-        return programs.Program(_linearize, static=1)(self, x)
+        return Program(_linearize, static=1)(self, x)
 
-    def each(self, rows: Floats) -> Array:
-        """The results for each row."""
-        return programs.Program(_each, static=1, effort=Effort.FULL)(self, rows)
-
-
-def _linearize(program: VectorFunction, x: Array) -> tuple[Array, Array]:
-    return program(x), jax.jacfwd(program)(x)
+    def of_rows(self, rows: Floats) -> Array:
+        """Apply the function to each row of an array (n, m), giving an array (n, k)."""
+        return Program(_of_rows, static=1, effort=Effort.FULL)(self, rows)
 
 
-def _each(program: VectorFunction, rows: Array) -> Array:
-    return jax.vmap(program)(rows)
+def _linearize(function: VectorFunction, x: Array) -> tuple[Array, Array]:
+    return function(x), jax.jacfwd(function)(x)
 
 
-def read_vector_function(function: Any, size: int) -> VectorFunction:
+def _of_rows(function: VectorFunction, rows: Array) -> Array:
+    return jax.vmap(function)(rows)
+
+
+def read_vector_function(function: Callable[[Array], object], size: int) -> VectorFunction:
     """``function`` of a vector of this size. The caller provides float64."""
     if not callable(function):
         raise InputError(
@@ -61,24 +60,27 @@ def read_vector_function(function: Any, size: int) -> VectorFunction:
         )
     # Tracing costs more than a thousand draws, so it is skipped where nothing has changed.
     function = snapshot(function)
-    return (_traced_once if isinstance(function, FunctionType) else _traced)(function, size)
+    if isinstance(function, FunctionType):
+        return _trace_once(function, size)
+    return _trace(function, size)
 
 
-def _traced(function: Any, size: int) -> VectorFunction:
-    labels = []
+def _trace(function: Callable[[Array], object], size: int) -> VectorFunction:
+    """Record what a function computes, and refuse one that fails on a vector of this size."""
+    labels: list[str] | None = None
 
-    def flat(x: Array) -> Array:
+    def as_vector(x: Array) -> Array:
+        nonlocal labels
         result = function(x)
-        items = labelled("function", result)
-        is_number = np.isscalar(result) or getattr(result, "ndim", None) == 0
-        labels.append(None if is_number else list(items))
+        items = labelled_scalars("function", result)
+        labels = None if is_bare_number(result) else list(items)
         return jnp.array(list(items.values()), float)
 
     try:
-        traced = Captured(flat, np.zeros(size))
+        traced = Captured(as_vector, np.zeros(size))
         # JAX reads the last entry for an index past the end, where NumPy raises.
         with suppress(AttributeError, TypeError), np.errstate(all="ignore"):
-            function(np.ones(size))
+            function(as_operand(np.ones(size)))
     except InputError:
         raise
     except (TypeError, ValueError, IndexError, KeyError, AttributeError) as error:
@@ -86,7 +88,7 @@ def _traced(function: Any, size: int) -> VectorFunction:
             f"function must take one vector of {size} moments, and use arithmetic and jax.numpy "
             f"only. It raised: {str(error).splitlines()[0]}"
         ) from error
-    return VectorFunction(traced.key, traced, labels[0])
+    return VectorFunction(traced.key, traced, labels)
 
 
-_traced_once = lru_cache(maxsize=128)(_traced)
+_trace_once = lru_cache(maxsize=128)(_trace)

@@ -1,25 +1,26 @@
 """The job behind ``rolling``: each window is a series of its own, so none sees a later row."""
 
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import jax
 import numpy as np
 
-from jaxvol.array_types import Floats, Positions
+from jaxvol.array_types import Floats, Positions, as_operand
 from jaxvol.data.series import Row, Series
 from jaxvol.errors import InputError
 from jaxvol.estimators.batch import Batch
 from jaxvol.filter import forecast_paths
 from jaxvol.runtime import schedule
 from jaxvol.runtime.blocks import in_blocks
-from jaxvol.runtime.schedule import Route
-from jaxvol.solver.status import LAST_CERTIFIED, MESSAGES, NO_ESTIMATE, Status
+from jaxvol.runtime.schedule import Route, Schedule
+from jaxvol.solver.status import MESSAGES, Status
 from jaxvol.stats import risk
 from jaxvol.studies import redundancy
-from jaxvol.studies.design import describe_estimator, digest
+from jaxvol.studies.design import Design, describe_estimator, digest
 from jaxvol.studies.replications import Replications, join
 from jaxvol.studies.runner import Job
 
@@ -57,17 +58,22 @@ class Windows(Job):
         """The rows of the longest window, with those that it forecasts."""
         return len(self.positions) if self.growing else self.window + self.every
 
+    @property
+    def _skip(self) -> int:
+        """How many leading rows of a window only serve as lags, and have no filtered values."""
+        return self.batch.problem.model.skip
+
     def routed(self) -> Self:
         """The job, with the route that all its chunks take."""
         y = np.asarray(self.rows.y)
         route = self.batch.estimator.route(len(self.origins), self._longest, False, y)
         return replace(self, route=route)
 
-    def plan(self) -> schedule.Schedule:
+    def plan(self) -> Schedule:
         """The schedule, with room for each window and the rows that it forecasts."""
-        shape = len(self.origins), self._longest
-        route = self.route or schedule.route_by_size(*shape)
-        return self.batch.estimator.plan(*shape, self.batch.panel.arrays, route)
+        count, nobs = len(self.origins), self._longest
+        route = self.route or schedule.route_by_size(count, nobs)
+        return self.batch.estimator.plan(count, nobs, self.batch.panel.arrays, route)
 
     def chunk_sizes(self) -> tuple[int, int]:
         plan = self.plan()
@@ -80,12 +86,16 @@ class Windows(Job):
     def has_own_code(self) -> bool:
         return self.batch.estimator.has_own_code
 
-    def design(self) -> dict[str, Any]:
-        windows = {"window": self.window, "refit_every": self.every, "growing": self.growing}
-        return describe_estimator(self.batch.estimator) | windows | {"data": digest(self.rows)}
+    def design(self) -> Design:
+        return describe_estimator(self.batch.estimator) | {
+            "window": self.window,
+            "refit_every": self.every,
+            "growing": self.growing,
+            "data": digest(self.rows),
+        }
 
     def run(self, chunk: range) -> Replications:
-        return join([self._fit(part) for part in self._batches(np.array(chunk))])
+        return self._fit(np.array(chunk))
 
     def forecasts(self, numbers: Positions, params: Floats, fitted: Positions) -> Floats:
         """The means and variances after these windows, of shape (windows, every, 2).
@@ -93,17 +103,17 @@ class Windows(Job):
         Each row of ``params`` comes from the window whose number is in ``fitted``.
         """
         found = np.empty((len(numbers), self.every, 2))
-        for job, places, theta in self._by_model(params):
-            found[places] = job._forecasts(numbers[places], theta)
-        self._blank_unknown(found, numbers, params, fitted)
+        for job, places, theta in self._grouped_by_model(params):
+            found[places] = job._forecast_batch(numbers[places], theta)
+        self._blank_unidentified(found, numbers, params, fitted)
         return found
 
     def residuals(self, numbers: Positions, params: Floats) -> Floats:
         """The standardised residuals of up to ``plan().size`` windows, one a row, then NaN."""
         found = np.empty((len(numbers), self._longest - self._skip))
-        for job, places, theta in self._by_model(params):
-            sample = job._cut(numbers[places], 0)
-            mean, variance = job._filtered(sample, sample, theta)
+        for job, places, theta in self._grouped_by_model(params):
+            sample = job._cut(numbers[places], ahead=0)
+            mean, variance = job._filter(sample, sample, theta)
             resid = sample.rows.y[: len(places), self._skip :] - mean
             real = np.arange(resid.shape[1]) < sample.length[: len(places), None] - self._skip
             with np.errstate(all="ignore"):
@@ -111,106 +121,86 @@ class Windows(Job):
             found[places] = z[:, : found.shape[1]]
         return found
 
-    @property
-    def _skip(self) -> int:
-        return self.batch.problem.model.skip
-
-    def _batches(self, numbers: Positions) -> list[Positions]:
-        size = self.plan().size
-        return [numbers[i : i + size] for i in range(0, len(numbers), size)]
+    # Fitting.
 
     def _fit(self, numbers: Positions) -> Replications:
-        sample, faults = self._cut(numbers, 0), {}
-        for i, origin in enumerate(self.origins[numbers]):
-            try:
-                self._check(sample.rows.y[i, : sample.length[i]], origin)
-            except InputError as error:
-                faults[i] = f"{MESSAGES[Status.BAD_INPUT]}: {error}"
-        length: Any = np.array(sample.length)
-        length[list(faults)] = 0
-        found: Any = self.batch.estimator.solve(
-            self.plan(), sample._replace(length=length), len(numbers)
-        )
-        found.status[list(faults)] = Status.BAD_INPUT
-        params = np.where(np.isin(found.status, NO_ESTIMATE)[:, None], np.nan, found.params)
-        forecasts, converged = self._forecasts(numbers, params), found.status <= LAST_CERTIFIED
-        words = [faults.get(i) or MESSAGES[code] for i, code in enumerate(found.status.tolist())]
-        names = np.array(self.batch.problem.names)
+        """Fit any number of windows, and forecast from each."""
+        return join([self._fit_batch(part) for part in self._split(numbers)])
 
-        groups: dict[tuple[str, ...], list[int]] = {}
-        for i in faults:
-            groups.setdefault(redundancy.redundant(self.batch, self._used(numbers[i])), []).append(
-                i
-            )
-        for dropped, places in filter(lambda group: group[0], groups.items()):
-            job = self._without(dropped)
-            smaller = join([job._fit(part) for part in job._batches(numbers[places])])
+    def _fit_batch(self, numbers: Positions) -> Replications:
+        """Fit at most ``plan().size`` windows as one batch, and forecast from each."""
+        sample = self._cut(numbers, ahead=0)
+        faults = self._faults(sample, numbers)
+        # The estimator passes over a series of length zero.
+        length = np.array(sample.length)
+        length[list(faults)] = 0
+        sample = sample._replace(length=as_operand(length))
+        solution = self.batch.estimator.solve(self.plan(), sample, len(numbers))
+        solution.status[list(faults)] = Status.BAD_INPUT
+
+        names = np.array(self.batch.problem.names)
+        params, converged = solution.estimates, solution.converged
+        forecasts = self._forecast_batch(numbers, params)
+        words = [faults.get(i) or MESSAGES[code] for i, code in enumerate(solution.status.tolist())]
+        for dropped, places in self._grouped_by_redundancy(numbers, faults).items():
+            smaller = self._without(dropped)._fit(numbers[places])
             params[np.ix_(np.array(places), np.isin(names, smaller.names))] = smaller.values
-            forecasts[places], converged[places] = smaller.errors, smaller.converged
+            forecasts[places], converged[places] = smaller.extras, smaller.converged
+            clause = f"without {', '.join(dropped)}, which the window cannot estimate"
             for i, status in zip(places, smaller.statuses[smaller.codes], strict=True):
-                words[i] = (
-                    f"{status}, without {', '.join(dropped)}, which the window cannot estimate"
-                )
-        self._blank_unknown(forecasts, numbers, params, numbers)
+                words[i] = f"{status}, {clause}"
+        self._blank_unidentified(forecasts, numbers, params, numbers)
         statuses, codes = np.unique(words, return_inverse=True)
         return Replications(names, params, forecasts, converged, statuses, codes)
 
-    def _forecasts(self, numbers: Positions, params: Floats) -> Floats:
-        sample = self._cut(numbers, 0)
-        seen = self._cut(numbers, self.every)
-        means, variance = self._filtered(sample, seen, params)
+    def _faults(self, sample: Series, numbers: Positions) -> dict[int, str]:
+        """Return the status of each window that ``fit`` would refuse, by its place in the batch."""
+        panel, faults = self.batch.panel, {}
+        for i, origin in enumerate(self.origins[numbers]):
+            y = sample.rows.y[i, : sample.length[i]]
+            # The whole series has been checked, so without regressors only a constant one is bad.
+            if panel.mean_x or panel.variance_x or y[0] == y[-1]:
+                rows = self.positions[origin - len(y) : origin]
+                try:
+                    panel.check(0, rows, self.batch.requirements)
+                except InputError as error:
+                    faults[i] = f"{MESSAGES[Status.BAD_INPUT]}: {error}"
+        return faults
+
+    # Filtering.
+
+    def _forecast_batch(self, numbers: Positions, params: Floats) -> Floats:
+        """Forecast from at most ``plan().size`` windows, giving an array of shape (n, every, 2).
+
+        A forecast is NaN if it is not finite, or its variance is not positive or has collapsed.
+        """
+        sample, seen = self._cut(numbers, ahead=0), self._cut(numbers, ahead=self.every)
+        means, variances = self._filter(sample, seen, params)
+        steps = variances.shape[1]
+
+        # These two indices pick the forecasts, of shape (n, every), out of the filter's outputs.
+        windows = np.arange(len(numbers))[:, None]
         ahead = sample.length[: len(numbers), None] + np.arange(self.every)
-        at = np.arange(len(numbers))[:, None], np.minimum(ahead - self._skip, means.shape[1] - 1)
-        mean = means[at]
-        usable = (variance[at] > 0) & np.isfinite(variance[at] + mean + params.sum(axis=1)[:, None])
-        fitted = np.arange(variance.shape[1]) < at[1][:, :1]
-        lowest = variance.min(axis=1, initial=np.inf, where=fitted, keepdims=True)
+        ahead = np.minimum(ahead - self._skip, steps - 1)
+        mean, variance = means[windows, ahead], variances[windows, ahead]
+
+        usable = (variance > 0) & np.isfinite(variance + mean + params.sum(axis=1)[:, None])
+        in_sample = np.arange(steps) < ahead[:, :1]
+        lowest = variances.min(axis=1, initial=np.inf, where=in_sample, keepdims=True)
         with np.errstate(all="ignore"):
-            resid = seen.rows.y[at[0], at[1] + self._skip] - mean
-            usable &= ~risk.has_collapsed(variance[at], resid, lowest)
-        return np.where(usable[..., None], np.stack([mean, variance[at]], axis=-1), np.nan)
+            resid = seen.rows.y[windows, ahead + self._skip] - mean
+            usable &= ~risk.has_collapsed(variance, resid, lowest)
+        return np.where(usable[..., None], np.stack([mean, variance], axis=-1), np.nan)
 
-    def _without(self, dropped: tuple[str, ...]) -> "Windows":
-        return replace(self, batch=redundancy.without(self.batch, dropped)) if dropped else self
+    def _filter(self, sample: Series, seen: Series, params: Floats) -> list[Floats]:
+        """Return the predicted means and variances along ``seen``, each (n, capacity - skip).
 
-    def _dropped(self, theta: Floats) -> tuple[str, ...]:
-        """The regressors that a window's fit went without."""
-        absent = np.isnan(theta) & ~np.isnan(theta).all()
-        return tuple(np.array(self.batch.problem.names)[absent].tolist()) if absent.any() else ()
+        Each filter takes its start-up from ``sample``, which holds the fitted rows alone.
+        """
+        problem, predict = self.batch.problem.likelihood, forecast_paths.predictions_in_lanes
+        return in_blocks(predict, problem, self.plan(), (sample, seen), params)
 
-    def _by_model(self, params: Floats) -> Iterator[tuple["Windows", Positions, Floats]]:
-        """Batches of the rows that have the same regressors: their job, places and parameters."""
-        groups: dict[tuple[str, ...], list[int]] = {}
-        for i, theta in enumerate(params):
-            groups.setdefault(self._dropped(theta), []).append(i)
-        for dropped, places in groups.items():
-            job, kept = self._without(dropped), ~np.isin(self.batch.problem.names, dropped)
-            for part in job._batches(np.array(places)):
-                yield job, part, params[part][:, kept]
-
-    def _blank_unknown(
-        self, forecasts: Floats, numbers: Positions, params: Floats, fitted: Positions
-    ) -> None:
-        """Set to NaN the forecasts that depend on a coefficient which was not estimated."""
-        for i in np.flatnonzero(np.isnan(params).any(axis=1)):
-            later = self.positions[self.origins[numbers[i]] :][: self.every]
-            dropped, used = self._dropped(params[i]), self._used(fitted[i])
-            known = redundancy.can_forecast(self.batch, dropped, used, later)
-            forecasts[i, np.flatnonzero(~known)] = np.nan
-
-    def _used(self, number: int) -> Positions:
-        """The input's rows in a window's likelihood."""
-        origin = self.origins[number]
-        first = 0 if self.growing else origin - self.window
-        return self.positions[first + self.batch.requirements.skip : origin]
-
-    def _check(self, y: Any, origin: int) -> None:
-        """Refuse a window as ``fit`` would. Without regressors only a constant one can be bad."""
-        panel = self.batch.panel
-        if panel.mean_x or panel.variance_x or y[0] == y[-1]:
-            panel.check(0, self.positions[origin - len(y) : origin], self.batch.requirements)
-
-    def _cut(self, numbers: Positions, ahead: int) -> Series:
+    def _cut(self, numbers: Positions, *, ahead: int) -> Series:
         """These windows as a batch, each with so many further rows."""
         plan, origins = self.plan(), self.origins[numbers]
         starts = np.zeros_like(origins) if self.growing else origins - self.window
@@ -223,14 +213,64 @@ class Windows(Job):
                 row[:count] = column[start : start + count]
             return batch
 
-        return Series._make([jax.tree.map(cut, self.rows), length])
+        return Series(jax.tree.map(cut, self.rows), as_operand(length))
 
-    def _filtered(self, sample: Series, seen: Series, params: Floats) -> list[Floats]:
-        both: Any = sample, seen
-        return in_blocks(
-            forecast_paths.predictions_in_lanes,
-            self.batch.problem.likelihood,
-            self.plan(),
-            both,
-            params,
-        )
+    def _split(self, indices: Positions) -> list[Positions]:
+        """Split a vector into parts that each fit in one batch."""
+        size = self.plan().size
+        return [indices[i : i + size] for i in range(0, len(indices), size)]
+
+    # Windows that cannot estimate some regressors.
+
+    def _grouped_by_redundancy(
+        self, numbers: Positions, places: Iterable[int]
+    ) -> dict[tuple[str, ...], list[int]]:
+        """Group some places in ``numbers`` by their windows' redundant regressors, if any."""
+        groups = defaultdict(list)
+        for i in places:
+            if names := redundancy.redundant(self.batch, self._likelihood_rows(numbers[i])):
+                groups[names].append(i)
+        return groups
+
+    def _grouped_by_model(self, params: Floats) -> Iterator[tuple["Windows", Positions, Floats]]:
+        """Split the rows of ``params`` into batches that were fitted with the same regressors.
+
+        Yield for each the job with those regressors, the rows' places, and their parameters less
+        the dropped columns.
+        """
+        groups = defaultdict(list)
+        for i, theta in enumerate(params):
+            groups[self._dropped(theta)].append(i)
+        for dropped, places in groups.items():
+            job, kept = self._without(dropped), ~np.isin(self.batch.problem.names, dropped)
+            for part in job._split(np.array(places)):
+                yield job, part, params[part][:, kept]
+
+    def _without(self, dropped: tuple[str, ...]) -> "Windows":
+        """Return the same job, less the regressors whose coefficients have these names."""
+        return replace(self, batch=redundancy.without(self.batch, dropped)) if dropped else self
+
+    def _dropped(self, theta: Floats) -> tuple[str, ...]:
+        """The regressors that a window's fit went without."""
+        absent = np.isnan(theta) & ~np.isnan(theta).all()
+        return tuple(np.array(self.batch.problem.names)[absent].tolist()) if absent.any() else ()
+
+    def _blank_unidentified(
+        self, forecasts: Floats, numbers: Positions, params: Floats, fitted: Positions
+    ) -> None:
+        """Set to NaN, in place, the forecasts that depend on a coefficient that was not estimated.
+
+        ``forecasts`` has shape (n, every, 2), and ``fitted`` is as in the method ``forecasts``.
+        """
+        for i in np.flatnonzero(np.isnan(params).any(axis=1)):
+            origin = self.origins[numbers[i]]
+            later = self.positions[origin : origin + self.every]
+            dropped, used = self._dropped(params[i]), self._likelihood_rows(fitted[i])
+            known = redundancy.can_forecast(self.batch, dropped, used, later)
+            forecasts[i, np.flatnonzero(~known)] = np.nan
+
+    def _likelihood_rows(self, number: int) -> Positions:
+        """Return the rows of the user's table that enter one window's likelihood."""
+        origin = self.origins[number]
+        first = 0 if self.growing else origin - self.window
+        return self.positions[first + self.batch.requirements.skip : origin]

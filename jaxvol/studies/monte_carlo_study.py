@@ -1,0 +1,167 @@
+"""Check the arguments of one Monte Carlo design, and make a study of them that is ready to run.
+
+Checking is apart from running so that a grid can check all its designs before it runs the first.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxvol.array_types import DataLike, ParamsLike
+from jaxvol.data import checks, named_values
+from jaxvol.errors import ConvergenceWarning, InputError, shown, warn
+from jaxvol.estimators.estimator import Estimator
+from jaxvol.estimators.methods import read_estimator
+from jaxvol.estimators.options import FitOptions
+from jaxvol.filter import validation
+from jaxvol.filter.process import Process, read_process
+from jaxvol.models.base import Model
+from jaxvol.runtime.devices import precision
+from jaxvol.studies import runner
+from jaxvol.studies.log_monte_carlo import LogMonteCarlo, true_elnz2
+from jaxvol.studies.monte_carlo_results import MonteCarlo
+from jaxvol.studies.simulated_fits import SimulatedFits, SimulatedLogFits
+from jaxvol.studies.simulated_statistics import SimulatedStatistics, Statistic
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class StudyArguments:
+    """The arguments of ``monte_carlo`` that decide its results, as given and not yet checked."""
+
+    model: Model
+    params: ParamsLike
+    nobs: int
+    reps: int
+    seed: int
+    true_model: Model | None = None
+    statistic: Statistic | None = None
+    truth: "Mapping[str, float] | pd.Series[float] | None" = None
+    burn: int | None = None
+    mean_x: DataLike | None = None
+    variance_x: DataLike | None = None
+    dt: DataLike | None = None
+    method: str | None = None
+    fit_options: Mapping[str, object]
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """One checked Monte Carlo design.
+
+    Attributes
+    ----------
+    job
+        What each replication does with its sample.
+    title
+        The heading of the result's summary.
+    nobs, reps
+        The length of a sample, and the number of samples.
+    implied_truth
+        The true values that follow from the process: its parameters, and for a log model E ln z².
+    given_truth
+        The true values that the user gave, which take precedence.
+    """
+
+    job: SimulatedFits | SimulatedStatistics
+    title: str
+    nobs: int
+    reps: int
+    implied_truth: dict[str, float]
+    given_truth: dict[str, float]
+
+    def run(self, resources: runner.Resources) -> MonteCarlo:
+        """Compute the replications, and warn of any that fail."""
+        job, process = self.job, self.job.process
+        caveats: tuple[str, ...] = ()
+        if isinstance(job, SimulatedFits):
+            job = job.routed(self.reps, process.seed, process.params.values())
+            caveats = job.estimator.problem.model.caveats
+
+        replications = runner.run(job, self.reps, "Replications", resources)
+        if failures := replications.failures():
+            warn(f"Of {self.reps:,} replications, {'; '.join(failures)}", ConvergenceWarning)
+        unused = self.given_truth.keys() - set(replications.names)
+        if unused and len(replications.names):
+            warn(f"truth names {sorted(unused)}, which the statistic does not give.", UserWarning)
+        result_class = LogMonteCarlo if isinstance(job, SimulatedLogFits) else MonteCarlo
+        truth = self.implied_truth | self.given_truth
+        return result_class(self.title, self.nobs, truth, replications, caveats)
+
+
+def read_study(given: StudyArguments) -> Study:
+    """Check every argument of a design, and return its study."""
+    validation.require_model(given.model)
+    reps = checks.integer("reps", given.reps, 1, checks.MAX_REPLICATIONS)
+    options = FitOptions.from_keywords("monte_carlo", {**given.fit_options, "method": given.method})
+    process = _read_process(given)
+    checks.fits_in_memory("This study", 48 * reps * (len(process.params) + 1), "Lower reps.")
+    implied_truth, given_truth = process.params, _read_truth(given)
+
+    job: SimulatedFits | SimulatedStatistics
+    if given.statistic is None:
+        estimator = _read_estimator(given.model, process, options)
+        names, job_class = estimator.problem.names, SimulatedFits
+        if estimator.has_log_statistics:
+            names, job_class = (*names, "elnz2"), SimulatedLogFits
+            implied_truth = implied_truth | {"elnz2": true_elnz2(process)}
+        # This refuses a true value for anything that is not estimated.
+        named_values.by_name("truth", given_truth, names)
+        job = job_class(estimator, process.rows, process)
+        title = f"{given.model!r} by the {estimator.problem.method} method"
+        if given.true_model:
+            title += f", on samples of {given.true_model!r}"
+    else:
+        _check_statistic(given)
+        job = SimulatedStatistics(process, given.statistic)
+        title = f"A statistic of samples of {given.model!r}"
+    return Study(job, title, given.nobs, reps, implied_truth, given_truth)
+
+
+def _read_process(given: StudyArguments) -> Process:
+    """Check the arguments that decide the samples, and return the process that makes them."""
+    model, true_model = given.model, given.true_model
+    if isinstance(true_model, Model) and true_model.uses_dt != model.uses_dt:
+        raise InputError(
+            f"Of {model!r} and {true_model!r}, only one counts time by dt, so they cannot share a "
+            "design. Simulate the samples, and fit them with fit_many."
+        )
+    data = {"mean_x": given.mean_x, "variance_x": given.variance_x, "dt": given.dt}
+    return read_process(true_model or model, given.params, given.nobs, given.seed, given.burn, data)
+
+
+def _read_truth(given: StudyArguments) -> dict[str, float]:
+    """Return the user's true values as finite numbers by name."""
+    if given.truth is None:
+        return {}
+    if not hasattr(given.truth, "keys"):
+        raise InputError(f"truth must map names to true values; got {shown(given.truth)}.")
+    return {name: checks.number(f"truth[{name!r}]", x) for name, x in dict(given.truth).items()}
+
+
+def _check_statistic(given: StudyArguments) -> None:
+    """Refuse a statistic that is no function, or that comes with an argument of the fit."""
+    if not callable(given.statistic):
+        raise InputError(f"statistic must be a function of a sample; got {shown(given.statistic)}.")
+    unused = list(given.fit_options)
+    if given.method:
+        unused.append("method")
+    if given.true_model:
+        unused.append("true_model")
+    if unused:
+        raise InputError(f"{unused[0]} has no effect with statistic, which replaces the fit.")
+
+
+def _read_estimator(model: Model, process: Process, options: FitOptions) -> Estimator:
+    """Set up the estimator for the process's samples, and refuse samples that it cannot fit."""
+    rows = process.rows
+    with precision():
+        estimator = read_estimator(model, rows.regressors, rows.dt is not None, options)
+    checks.enough("A sample", len(rows.y), estimator.skip, int(np.sum(~estimator.fixed)))
+    if model.equal_gaps:
+        checks.equal_gaps(rows.dt)
+    return estimator
