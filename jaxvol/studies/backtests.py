@@ -1,4 +1,7 @@
-"""``backtest`` and ``diebold_mariano``, for forecasts from any source."""
+"""The functions ``backtest`` and ``diebold_mariano``, which judge forecasts from any source.
+
+They align the user's series and label the results. The statistics are in ``stats.risk``.
+"""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -20,14 +23,43 @@ from jaxvol.stats import risk
 def backtest(returns: DataLike, value_at_risk: DataLike, level: float) -> HypothesisTest:
     """Test one-step forecasts of the value at risk by their breaches.
 
-    The result has three likelihood-ratio tests: ``"Kupiec"``, that the rate of breaches is
-    ``level``; ``"Christoffersen"``, that a breach does not depend on the day before; and
-    ``"joint"``, of both. Rows that either series lacks are left out, and counted in a note.
+    Rows that either series lacks are left out, and counted in a note.
 
-    Args:
-        returns: The observations.
-        value_at_risk: The forecast for each, as a positive loss.
-        level: The probability of a breach that the forecasts claim.
+    Parameters
+    ----------
+    returns : array-like
+        The observations.
+    value_at_risk : array-like
+        The forecast for each, as a positive loss. Two labelled series are aligned by label.
+    level : float
+        The probability of a breach that the forecasts claim.
+
+    Returns
+    -------
+    HypothesisTest
+        Three likelihood-ratio tests: ``"Kupiec"``, that the rate of breaches is ``level``;
+        ``"Christoffersen"``, that a breach does not depend on the day before; and ``"joint"``, of
+        both.
+
+    Raises
+    ------
+    InputError
+        If a value is infinite, the series share fewer than two rows, or every forecast is negative.
+
+    Warns
+    -----
+    DataWarning
+        If the returns and the forecasts seem to be in different units.
+
+    Examples
+    --------
+    A value at risk from the last 250 days' standard deviation and the normal distribution:
+
+    >>> import jaxvol as jv
+    >>> returns = jv.to_returns(jv.datasets.dax(), percent=True)
+    >>> limit = 2.326 * returns.rolling(250).std().shift(1)
+    >>> jv.backtest(returns, limit, 0.01).statistic.round(2).to_dict()
+    {'Kupiec': 4.89, 'Christoffersen': 4.49, 'joint': 9.38}
     """
     level = read_level(level)
     pair = _read_pair({"returns": returns, "value_at_risk": value_at_risk})
@@ -55,12 +87,38 @@ def backtest(returns: DataLike, value_at_risk: DataLike, level: float) -> Hypoth
 def diebold_mariano(
     first: DataLike, second: DataLike, *, lags: int | None = None
 ) -> HypothesisTest:
-    """Test that two forecasts have the same mean loss. A negative statistic favours the first.
+    """Test that two series of forecasts have the same mean loss.
 
-    Args:
-        first, second: Their losses, such as those of ``Rolling.loss``. Rows that either lacks are
-            left out.
-        lags: Those of the Newey-West variance; by default the cube root of the rows.
+    Parameters
+    ----------
+    first, second : array-like
+        The loss of each forecast, such as ``Rolling.loss`` gives. Rows that either series lacks
+        are left out, and counted in a note.
+    lags : int, optional
+        The lags in the Newey-West variance. The default is the cube root of the number of rows.
+
+    Returns
+    -------
+    HypothesisTest
+        A statistic that is standard normal under the null hypothesis. A negative one favours
+        ``first``.
+
+    Raises
+    ------
+    InputError
+        If a loss is infinite, the series share fewer than two rows, or their difference is
+        constant.
+
+    Examples
+    --------
+    The squared errors of two moving averages, as forecasts of the squared return:
+
+    >>> import jaxvol as jv
+    >>> squares = jv.to_returns(jv.datasets.dax(), percent=True) ** 2
+    >>> month, year = (squares.rolling(days).mean().shift(1) for days in (20, 250))
+    >>> test = jv.diebold_mariano((squares - month) ** 2, (squares - year) ** 2)
+    >>> round(test.statistic, 2), round(test.pvalue, 2)
+    (-2.34, 0.02)
     """
     pair = _read_pair({"first": first, "second": second})
     differences = pair.first - pair.second

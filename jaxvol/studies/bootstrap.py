@@ -1,4 +1,4 @@
-"""``bootstrap``."""
+"""The function ``bootstrap``, which checks its arguments and runs one of the jobs in ``draws``."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -55,21 +55,54 @@ def bootstrap(
 
     The draws are fitted as one batch, each starting from the estimate.
 
-    Args:
-        fit: A converged ``Fit``.
-        scheme: ``"exponential"``, ``"multinomial"`` or ``"uniform"`` weights on the terms of the
-            objective, or ``"residual"`` to rebuild the series from resampled standardised
-            residuals. Your own weights are a table with the rows of the data and one column a
-            draw, or a JAX function ``(key, nobs)`` of one draw. They are scaled to mean 1.
-        draws: 999 by default, or the columns of a table of weights.
-        seed: Draw r depends on this and on r alone. It is required, except with a table.
-        search: As in ``fit``. By default a draw ends at the maximum next to the estimate.
-        checkpoint, executor, chunk_size, progress: As in ``monte_carlo``.
+    Parameters
+    ----------
+    fit : Fit
+        A converged fit of one series.
+    scheme : str, table or callable, default "exponential"
+        ``"exponential"``, ``"multinomial"`` or ``"uniform"`` put random weights on the terms of
+        the objective. ``"residual"`` rebuilds the series from resampled standardised residuals.
+        Your own weights are a table with the rows of the data and one column a draw, or a JAX
+        function ``(key, nobs)`` that returns those of one draw. Weights are scaled to mean 1.
+    draws : int, optional
+        The number of draws: by default 999, or the number of columns in a table of weights.
+    seed : int
+        Draw r depends on this and on r alone. It is required, except with a table of weights.
+    search : {"none", "auto", "full"}, default "none"
+        As in ``fit``. By default a draw ends at the maximum next to the estimate.
+    checkpoint, executor, chunk_size, progress : optional
+        As in ``monte_carlo``.
 
-    Warns:
-        BoundaryWarning: If the estimate lies on a bound, where the bootstrap is unreliable.
-        InferenceWarning: For the moment estimator, whose terms are dependent.
-        ConvergenceWarning: If any draw fails. It keeps its row and its status.
+    Returns
+    -------
+    Bootstrap
+        The draws, with their standard errors and intervals.
+
+    Raises
+    ------
+    InputError
+        If an argument cannot be used; or if the fit is multivariate, did not converge, has no free
+        parameter, or was loaded from a file without the functions among its constraints.
+
+    Warns
+    -----
+    BoundaryWarning
+        If the estimate lies on a bound, where the bootstrap is unreliable.
+    InferenceWarning
+        For the moment estimator, whose terms are dependent.
+    DataWarning
+        If the fit has weights other than 0 and 1, since each row is drawn as one observation.
+    ConvergenceWarning
+        If any draw fails. It keeps its row and its status.
+
+    Examples
+    --------
+    >>> import jaxvol as jv
+    >>> returns = jv.to_returns(jv.datasets.dax(), percent=True)
+    >>> fit = jv.fit(jv.GARCH(), returns)
+    >>> draws = jv.bootstrap(fit, draws=49, seed=0)
+    >>> draws.std_err.round(3).to_dict()
+    {'mu': 0.041, 'omega': 0.013, 'alpha[1]': 0.013, 'beta[1]': 0.013}
     """
     _require_usable(fit)
     source = scheme if isinstance(scheme, str) or callable(scheme) else _read_table(fit, scheme)

@@ -1,4 +1,4 @@
-"""The result of a bootstrap."""
+"""``Bootstrap``, which turns a bootstrap's draws into standard errors and intervals."""
 
 from collections import OrderedDict
 from collections.abc import Callable
@@ -40,13 +40,36 @@ class Bootstrap(Saved):
     Standard errors and intervals use the draws that converged, and divide their deviations from
     the estimate by ``weight_spread``.
 
-    Attributes:
-        fit: The fit that was bootstrapped.
-        params: Its estimates.
-        estimates: The raw draws, one a row. A failed one has its best point, or NaN.
-        converged, status: How each draw ended.
-        scheme: The scheme's name.
-        weight_spread: The standard deviation of the weights; 1 for the residual scheme.
+    Attributes
+    ----------
+    fit : Fit
+        The fit that was bootstrapped.
+    params : pandas.Series
+        Its estimates, or after ``apply`` the function of them.
+    estimates : pandas.DataFrame
+        The raw draws, one a row. A failed one has its best point, or NaN if it has none.
+    std_err : pandas.Series
+        The standard deviation of the scaled draws.
+    converged, status : pandas.Series
+        Whether each draw is certified, and how it ended in words.
+    scheme : str
+        The scheme's name, or ``"own weights"``.
+    weight_spread : float
+        The standard deviation of the weights. It is 1 for the residual scheme.
+
+    Examples
+    --------
+    >>> import jaxvol as jv
+    >>> returns = jv.to_returns(jv.datasets.dax(), percent=True)
+    >>> draws = jv.bootstrap(jv.fit(jv.GARCH(), returns), draws=49, seed=0)
+    >>> draws.estimates.shape
+    (49, 4)
+    >>> draws.conf_int(0.1).round(2)
+              lower  upper
+    mu        -0.06   0.05
+    omega      0.02   0.06
+    alpha[1]   0.08   0.12
+    beta[1]    0.87   0.91
     """
 
     def __init__(
@@ -58,7 +81,11 @@ class Bootstrap(Saved):
         covariances: Callable[[], Floats],
         table: pd.DataFrame | None = None,
     ) -> None:
-        """``table`` and ``covariances`` hold the estimate first, and then each draw."""
+        """Present the draws of k quantities, which by default are the fit's parameters.
+
+        ``table`` has shape (1 + draws, k), and ``covariances()`` has shape (1 + draws, k, k). In
+        both, the estimate comes first and the draws follow.
+        """
         self.fit, self.scheme, self.weight_spread = fit, scheme, weight_spread
         self._replications, self._covariances = replications, covariances
         self.converged, self.status = replications.outcomes("draw")
@@ -75,13 +102,23 @@ class Bootstrap(Saved):
         return self._deviations().std(skipna=False).rename("std_err")
 
     def conf_int(self, alpha: float = 0.05, *, kind: str = "percentile") -> pd.DataFrame:
-        """Intervals of coverage ``1 - alpha``, in columns ``lower`` and ``upper``.
+        """Return bootstrap confidence intervals of coverage ``1 - alpha``.
 
-        Args:
-            alpha: The probability of a miss.
-            kind: ``"percentile"`` adds the deviations' quantiles to the estimate, and ``"basic"``
-                subtracts them. ``"studentized"`` subtracts them after dividing each deviation by
-                its draw's standard error; the first such call runs the draws again to find those.
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The probability that an interval misses.
+        kind : {"percentile", "basic", "studentized"}, default "percentile"
+            ``"percentile"`` adds the deviations' quantiles to the estimate, and ``"basic"``
+            subtracts them. ``"studentized"`` subtracts them after dividing each deviation by its
+            draw's standard error and multiplying by the estimate's. The first such call runs the
+            draws again to find those.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns ``lower`` and ``upper``, with one row a parameter. They are NaN for a
+            quantity that is not finite in some converged draw.
         """
         tail = checks.tail(alpha) / 2
         kind = checks.choice("kind", "studentized" if kind == "studentised" else kind, INTERVALS)
@@ -100,11 +137,28 @@ class Bootstrap(Saved):
         return (ends + self.params).set_axis(["lower", "upper"]).T
 
     def apply(self, function: str | Callable[[dict[str, Array]], object]) -> "Bootstrap":
-        """The bootstrap of a function of the parameters, which is applied to the raw draws.
+        """Bootstrap a function of the parameters, by applying it to each raw draw.
 
-        Args:
-            function: ``"persistence"``, or a function of the named parameters, written with
-                ``jax.numpy``, that returns a number, a vector or a dict of numbers.
+        Parameters
+        ----------
+        function : "persistence" or callable
+            A function takes the parameters as a dict by name, and is written with ``jax.numpy``.
+            It returns a number, a vector or a dict of numbers.
+
+        Returns
+        -------
+        Bootstrap
+            The same draws, with the function's results in place of the parameters.
+
+        Examples
+        --------
+        >>> import jaxvol as jv
+        >>> returns = jv.to_returns(jv.datasets.dax(), percent=True)
+        >>> draws = jv.bootstrap(jv.fit(jv.GARCH(), returns), draws=49, seed=0)
+        >>> total = draws.apply(lambda p: {"sum": p["alpha[1]"] + p["beta[1]"]})
+        >>> total.conf_int(0.1).round(2)
+             lower  upper
+        sum   0.98    1.0
         """
         names = list(self.params.index)
         if callable(function):
@@ -140,7 +194,13 @@ class Bootstrap(Saved):
         )
 
     def summary(self) -> Report:
-        """The estimates with their bootstrap standard errors and percentile intervals."""
+        """Tabulate the estimates, their bootstrap standard errors and 95% percentile intervals.
+
+        Returns
+        -------
+        Report
+            The table, with the scheme and the number of draws that failed.
+        """
         state = state_of(self.fit)
         interval = self.conf_int().set_axis(["2.5%", "97.5%"], axis=1)
         table = pd.DataFrame({"estimate": self.params, "std. error": self.std_err}).join(interval)
@@ -162,7 +222,13 @@ class Bootstrap(Saved):
         return Report(self._title, facts, table, notes)
 
     def plot(self) -> "Figure":
-        """Draw a histogram of the scaled draws of each column, and return the figure."""
+        """Draw a histogram of each parameter's scaled draws, with its estimate marked.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            One panel a parameter.
+        """
         title = f"{self._title}: {self.converged.sum():,} of {len(self.converged):,} draws"
         return figures.histograms(self._deviations() + self.params, self.params, "Estimate", title)
 
@@ -176,7 +242,7 @@ class Bootstrap(Saved):
         return deviations.where(np.isfinite(deviations))
 
     def _asymptotic_errors(self) -> Floats:
-        """The standard errors of the estimate and then of each draw, by the delta method."""
+        """Return the standard errors of the estimate and then each draw, as (1 + draws, k)."""
         variances = np.diagonal(self._covariances(), axis1=1, axis2=2)
         return np.sqrt(np.where(variances > 0, variances, np.nan))
 

@@ -1,7 +1,7 @@
 """A folder from which an interrupted study resumes.
 
-``design.json`` holds the format's version and what decides the results. Each finished chunk is
-a file ``<first>-<stop>.npz`` with the arrays of ``Replications``. Every file is written under another
+``design.json`` holds the format's version and what decides the results. Each finished chunk is a
+file ``<first>-<stop>.npz`` with the arrays of ``Replications``. Every file is written under another
 name and then renamed, so that it is whole or absent whenever the process dies or the disk fills.
 """
 
@@ -26,14 +26,22 @@ FolderLike = str | os.PathLike[str]
 
 
 def as_folder(given: object) -> Path:
-    """``checkpoint=`` as a path."""
+    """Check the user's ``checkpoint``, and return it as a path."""
     if not isinstance(given, str | os.PathLike):
         raise InputError(f"checkpoint must be the path of a folder; got {shown(given)}.")
     return Path(given).expanduser()
 
 
 class Checkpoint:
-    """Opens or starts the folder, and refuses one that belongs to anything else."""
+    """The folder of one study's finished chunks.
+
+    Parameters
+    ----------
+    folder
+        It is created if need be. One that holds another design, or other files, is refused.
+    design
+        What decides the study's results, as ``Job.design`` gives it.
+    """
 
     def __init__(self, folder: FolderLike, design: Mapping[str, object]) -> None:
         self.folder = as_folder(folder)
@@ -51,7 +59,7 @@ class Checkpoint:
             self._write(_DESIGN, lambda stream: stream.write(text.encode()))
 
     def load(self) -> dict[range, Replications]:
-        """The finished chunks, in order and without overlap."""
+        """Read the finished chunks in order, and skip any that overlaps an earlier one."""
         files = []
         for path in self.folder.iterdir():
             if match := re.fullmatch(r"(\d+)-(\d+)\.npz", path.name):
@@ -63,12 +71,12 @@ class Checkpoint:
         return finished
 
     def save(self, chunk: range, replications: Replications) -> None:
-        """Keep a finished chunk."""
+        """Write a finished chunk to its own file."""
         name = f"{chunk.start:010}-{chunk.stop:010}.npz"
         self._write(name, lambda stream: np.savez(stream, **replications.to_record()))
 
     def refusal(self, cause: str) -> InputError:
-        """The error for a folder that cannot be used."""
+        """Return the error for a folder that cannot be used. ``cause`` follows its name."""
         return InputError(f"checkpoint {str(self.folder)!r} {cause}. Choose another folder.")
 
     def _require_same_design(self, design: Mapping[str, object]) -> None:

@@ -1,4 +1,8 @@
-"""What decides a study's results, in the form that a checkpoint stores."""
+"""Describe what decides a study's results, so that a checkpoint can tell one study from another.
+
+The descriptions are stored in users' checkpoints and compared as they stand. They are therefore
+part of the checkpoint format: a change of one character makes existing folders unusable.
+"""
 
 import hashlib
 import inspect
@@ -20,7 +24,7 @@ Design = dict[str, object]
 
 
 def digest(arrays: PyTree) -> str:
-    """A fingerprint of a pytree of numbers."""
+    """Return a fingerprint, of 16 hexadecimal digits, of the numbers in a tree of arrays."""
     total = hashlib.sha256()
     for leaf in jax.tree.leaves(arrays):
         total.update(np.ascontiguousarray(leaf, "<f8").tobytes())
@@ -28,7 +32,7 @@ def digest(arrays: PyTree) -> str:
 
 
 def describe_process(process: Process) -> Design:
-    """What decides a simulation's paths."""
+    """Describe all that decides the paths of a simulation."""
     return {
         "true model": repr(process.model),
         "params": process.params,
@@ -40,7 +44,7 @@ def describe_process(process: Process) -> Design:
 
 
 def describe_estimator(estimator: Estimator) -> Design:
-    """The model and the options of its fit."""
+    """Describe a model and the options of its fit."""
     problem, settings = estimator.problem, estimator.settings
     ranges = zip(problem.names, settings.lower.tolist(), settings.upper.tolist(), strict=True)
     return {
@@ -62,7 +66,7 @@ def describe_estimator(estimator: Estimator) -> Design:
 
 
 def _describe_constraint(problem: Problem, constraint: Constraint) -> str:
-    """Its name, or what it computes at an arbitrary point."""
+    """Return a built-in constraint's name, or the values of a user's at an arbitrary point."""
     if isinstance(constraint.key, str):
         return constraint.key
     with precision():
@@ -72,7 +76,7 @@ def _describe_constraint(problem: Problem, constraint: Constraint) -> str:
 
 
 def describe_function(function: object) -> str:
-    """A function's name, with a fingerprint of the names and plain values that it uses."""
+    """Return a function's name, with a fingerprint of the names and plain values that it uses."""
     inner = function.func if isinstance(function, partial) else function
     name = getattr(inner, "__name__", type(inner).__name__)
     content = _plain_content(function, getattr(inner, "__module__", None), set())

@@ -28,18 +28,18 @@ Sampler = Callable[[Array, int], ArrayLike]
 
 
 def multinomial(key: Array, size: int) -> Array:
-    """How often each of ``size`` rows comes up in as many draws with replacement."""
+    """Count how often each of ``size`` rows comes up in as many draws with replacement."""
     picks = (size * jax.random.uniform(key, (size,))).astype(int)
     return jnp.zeros(size).at[picks].add(1.0)
 
 
 def uniform(key: Array, size: int) -> Array:
-    """Uniform on (0.5, 1.5)."""
+    """Draw ``size`` independent weights that are uniform on (0.5, 1.5)."""
     return 0.5 + jax.random.uniform(key, (size,))
 
 
 def exponential(key: Array, size: int) -> Array:
-    """Exponential with mean 1."""
+    """Draw ``size`` independent weights that are exponential with mean 1."""
     return -log(1 - jax.random.uniform(key, (size,)))
 
 
@@ -48,7 +48,15 @@ SAMPLERS = {"multinomial": multinomial, "uniform": uniform, "exponential": expon
 
 @dataclass(frozen=True)
 class Draws(Refits):
-    """What the schemes share. Covariances are kept only for studentised intervals."""
+    """The base of the bootstrap schemes, whose replications are called draws.
+
+    Attributes
+    ----------
+    seed
+        Draw r depends on this and on r alone.
+    studentized
+        Whether to keep each draw's covariance matrix, which only studentised intervals need.
+    """
 
     seed: int
     studentized: bool = field(default=False, kw_only=True)
@@ -65,7 +73,7 @@ class Draws(Refits):
         return replace(plan, size=min(plan.size, 8 * plan.width))
 
     def spread(self, count: int) -> float:
-        """The standard deviation of the weights in the first ``count`` draws."""
+        """Return the standard deviation of the first ``count`` draws' weights, or 1 if none."""
         return 1.0
 
     def repeats_itself(self) -> bool:
@@ -86,10 +94,14 @@ class Draws(Refits):
 
 @dataclass(frozen=True)
 class WeightedDraws(Draws):
-    """Each draw multiplies the fit's weights by its own, which have mean 1.
+    """The weighted bootstrap: each draw multiplies the fit's weights by its own, of mean 1.
 
-    ``source`` is a sampler, or a table with one column of weights for each draw. ``description``
-    is what a checkpoint stores of a sampler.
+    Attributes
+    ----------
+    source
+        A sampler, or a table of weights of shape (nobs, draws).
+    description
+        What a checkpoint stores of a sampler. It is empty for a table.
     """
 
     source: Sampler | Floats
@@ -98,7 +110,7 @@ class WeightedDraws(Draws):
     varied: ClassVar[VariedField] = "weight"
 
     def weights(self, first: int) -> Array:
-        """A block of the scheme's weights."""
+        """Return the scheme's weights for the block from draw ``first``, of shape (nobs, width)."""
         numbers = np.arange(first, first + self.width)
         if callable(self.source):
             sample = Program(_sample_weights, static=2, effort=self.effort)
@@ -134,7 +146,15 @@ class WeightedDraws(Draws):
 
 @dataclass(frozen=True)
 class ResidualDraws(Draws):
-    """Each draw runs the fitted model from its own first state, on errors drawn from ``pool``."""
+    """The residual bootstrap: each draw runs the fitted model on resampled errors.
+
+    Attributes
+    ----------
+    theta
+        The estimates, of shape (k,).
+    pool
+        The standardised residuals to draw from with replacement, as a vector.
+    """
 
     theta: Floats
     pool: Floats

@@ -16,10 +16,15 @@ from jaxvol.studies.replications import Replications
 
 
 class LogMonteCarlo(MonteCarlo):
-    """A ``MonteCarlo`` whose ``statistics``, ``summary`` and ``to_frame`` also cover ``elnz2``.
+    """The ``MonteCarlo`` that ``monte_carlo`` returns when the estimator also gives E ln z².
 
-    Attributes:
-        elnz2, elnz2_std_err: As on ``Fit``, one entry a replication.
+    ``statistics``, ``summary`` and ``to_frame`` cover it as ``elnz2``, after the parameters.
+    ``estimates``, ``std_err``, ``truth`` and ``plot`` have the parameters alone.
+
+    Attributes
+    ----------
+    elnz2, elnz2_std_err : pandas.Series
+        Each replication's estimate of E ln z² and its standard error, as on ``Fit``.
     """
 
     def _tabulate(self, truth: Mapping[str, float], replications: Replications) -> None:
@@ -45,7 +50,7 @@ class LogMonteCarlo(MonteCarlo):
 
 
 def true_elnz2(process: Process) -> float:
-    """E ln z² under the error law that makes the samples, if there is one."""
+    """Return E ln z² under the error distribution that makes the samples, or NaN without one."""
     if not isinstance(model := process.model, VarianceModel):
         return math.nan
     with precision():

@@ -40,27 +40,74 @@ def monte_carlo(
 
     Sample r is column r of ``simulate`` with the same seed, however the work is split.
 
-    Args:
-        model: The model to fit. It also makes the samples, unless ``true_model`` is given.
-        params: The parameters of the model that makes the samples.
-        nobs, reps, seed: The length of a sample, their number, and the seed.
-        method: As in ``fit``.
-        true_model: Another model or error law to make the samples.
-        statistic: Instead of the fit, a function of each sample, as a NumPy array. It returns a
-            number, a vector, or a dict or Series of numbers. If it has an argument ``seed``, that
-            gets an integer of the sample's own, as a nested bootstrap needs.
-        truth: True values by name, for bias and coverage, besides or instead of ``params``.
-        burn, mean_x, variance_x, dt: As in ``simulate``. The fit sees the same regressors.
-        checkpoint: A folder that keeps finished chunks. The same call resumes from it.
-        executor: A ``concurrent.futures`` executor or a Dask client. By default the work is
-            spread over all local cores and JAX devices.
-        chunk_size: Replications in one piece of work.
-        progress: As in ``fit_many``.
-        fit_options: ``fixed``, ``bounds``, ``constraints``, ``covariance`` and the other options
-            of ``fit`` that do not concern the data.
+    Parameters
+    ----------
+    model : Model
+        The model to fit. It also makes the samples, unless ``true_model`` is given.
+    params : dict, pandas.Series or sequence of float
+        Every parameter of the model that makes the samples, by name or in order.
+    nobs, reps, seed : int
+        The length of a sample, the number of samples, and the seed.
+    method : str, optional
+        As in ``fit``.
+    true_model : Model, optional
+        A model with another equation or error distribution, to make the samples.
+    statistic : callable, optional
+        A function to apply to each sample, a NumPy array, in place of the fit. It returns a number,
+        a vector, or a dict or Series of numbers. If it has an argument ``seed``, that gets an
+        integer of the sample's own, as a nested bootstrap needs. An ``InputError``,
+        ``ArithmeticError`` or ``LinAlgError`` fails that replication, and any other is raised.
+    truth : dict or pandas.Series, optional
+        True values by name, for bias and coverage. They add to ``params``, or take their place.
+    burn, mean_x, variance_x, dt : optional
+        As in ``simulate``. The fit sees the same regressors.
+    checkpoint : str or path, optional
+        A folder that keeps finished chunks. The same call resumes from it.
+    executor : concurrent.futures.Executor or Dask client, optional
+        Where the chunks run. By default they are spread over all local cores and JAX devices.
+    chunk_size : int, optional
+        The number of replications in one piece of work.
+    progress : bool, optional
+        Whether to show a progress bar. By default it appears on long work in a terminal or a
+        notebook.
+    **fit_options
+        ``fixed``, ``bounds``, ``constraints``, ``covariance`` and the other options of ``fit`` that
+        do not concern the data.
 
-    Warns:
-        ConvergenceWarning: If any replication fails. It keeps its row and its status.
+    Returns
+    -------
+    MonteCarlo
+        Each replication's estimates, with their bias, spread and coverage.
+
+    Raises
+    ------
+    InputError
+        If an argument cannot be used, or ``checkpoint`` belongs to another design.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If any replication fails. It keeps its row and its status.
+    DataWarning
+        If a checkpoint has a damaged chunk, or results that this release would not give.
+    UserWarning
+        If ``truth`` has a name that ``statistic`` does not give.
+
+    Examples
+    --------
+    >>> import jaxvol as jv
+    >>> params = {"mu": 0.0, "omega": 0.1, "alpha[1]": 0.2, "beta[1]": 0.7}
+    >>> study = jv.monte_carlo(jv.GARCH(), params, nobs=500, reps=40, seed=0)
+    >>> study.statistics()["rmse"].round(2).to_dict()
+    {'mu': 0.04, 'omega': 0.06, 'alpha[1]': 0.06, 'beta[1]': 0.11}
+
+    A statistic takes the place of the fit. This one finds the power of a test.
+
+    >>> def rejects(y):
+    ...     return {"power": jv.arch_lm(y, 1).pvalue < 0.05}
+    >>> study = jv.monte_carlo(jv.GARCH(), params, nobs=200, reps=40, seed=0, statistic=rejects)
+    >>> study.estimates.mean().round(3).to_dict()
+    {'power': 0.725}
     """
     arguments = StudyArguments(
         model=model,

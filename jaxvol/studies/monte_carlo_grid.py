@@ -30,13 +30,44 @@ def monte_carlo_grid(
 ) -> MonteCarloGrid:
     """Run ``monte_carlo`` for every combination of some of its arguments.
 
-    Designs with one seed share their random numbers, which sharpens comparisons between them.
+    Designs with one seed share their random numbers, which sharpens comparisons between them. Every
+    design is checked before the first one runs.
 
-    Args:
-        model, params: As in ``monte_carlo``.
-        grid: For each thing to vary, a list of its values or a dict that labels them. A key is an
-            argument of ``monte_carlo``, such as ``"nobs"`` or ``"model"``, or a parameter's name.
-        arguments: The other arguments of ``monte_carlo``. A checkpoint gets a folder a design.
+    Parameters
+    ----------
+    model : Model
+        As in ``monte_carlo``.
+    params : dict, pandas.Series or sequence of float
+        As in ``monte_carlo``. The grid's values take the place of those that it varies.
+    grid : dict
+        For each thing to vary, a list of its values or a dict that labels them. A key is an
+        argument of ``monte_carlo``, such as ``"nobs"`` or ``"model"``, or a parameter's name.
+    **arguments
+        The other arguments of ``monte_carlo``. A checkpoint gets one subfolder for each design.
+
+    Returns
+    -------
+    MonteCarloGrid
+        The study of each design, by its labels.
+
+    Raises
+    ------
+    InputError
+        If the grid or any design cannot be used.
+
+    Warns
+    -----
+    ConvergenceWarning
+        Once for each design in which any replication fails.
+
+    Examples
+    --------
+    >>> import jaxvol as jv
+    >>> params = {"mu": 0.0, "omega": 0.1, "alpha[1]": 0.2, "beta[1]": 0.7}
+    >>> grid = {"beta[1]": [0.5, 0.7]}
+    >>> studies = jv.monte_carlo_grid(jv.GARCH(), params, grid=grid, nobs=500, reps=20, seed=0)
+    >>> studies.statistics()["rmse"].xs("beta[1]", level="parameter").round(2).to_dict()
+    {0.5: 0.21, 0.7: 0.12}
     """
     resources = Resources(
         **{name: arguments.pop(name) for name in _RESOURCE_NAMES if name in arguments}

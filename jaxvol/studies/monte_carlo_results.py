@@ -31,12 +31,32 @@ _NO_STD_ERR_NOTE = (
 class MonteCarlo(Saved):
     """The replications of one design, as ``monte_carlo`` returns them.
 
-    Attributes:
-        estimates: One row a replication. A failed one has its best point, or NaN if it has none.
-        std_err: Each replication's standard errors; NaN for a user's statistic.
-        converged, status: How each replication ended.
-        truth: The true value of each column, NaN where there is none.
-        nobs: The length of a sample.
+    Attributes
+    ----------
+    estimates : pandas.DataFrame
+        One row a replication. A failed one has its best point, or NaN if it has none.
+    std_err : pandas.DataFrame
+        Each replication's standard errors. They are NaN for a user's statistic.
+    converged, status : pandas.Series
+        Whether each replication is certified, and how it ended in words.
+    truth : pandas.Series
+        The true value of each column, or NaN where there is none.
+    nobs : int
+        The length of a sample.
+
+    Examples
+    --------
+    >>> import jaxvol as jv
+    >>> study = jv.monte_carlo(jv.GARCH(), [0.0, 0.1, 0.2, 0.7], nobs=500, reps=40, seed=0)
+    >>> study.estimates.shape
+    (40, 4)
+    >>> study.statistics()[["truth", "mean", "spread"]].round(2)
+               truth  mean  spread
+    parameter
+    mu           0.0  0.00    0.04
+    omega        0.1  0.11    0.06
+    alpha[1]     0.2  0.20    0.06
+    beta[1]      0.7  0.69    0.11
     """
 
     def __init__(
@@ -61,21 +81,37 @@ class MonteCarlo(Saved):
         self.truth = pd.Series(truth, dtype=float, name="truth").reindex(self.estimates.columns)
 
     def to_frame(self) -> pd.DataFrame:
-        """The estimates, any standard errors and the outcomes, one row a replication."""
+        """Return everything about the replications in one table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row a replication: the estimates, any standard errors in columns such as
+            ``"std_err omega"``, ``converged`` and ``status``.
+        """
         errors = [self.std_err.add_prefix("std_err ")] if self._has_errors else []
         return pd.concat([self.estimates, *errors, self.converged, self.status], axis=1)
 
     def statistics(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The figures of ``summary``, one row a parameter.
-
-        The columns are ``truth``, ``mean``, ``bias``, ``spread``, ``rmse``, ``mean_std_err``,
-        ``coverage`` of normal intervals of level ``1 - alpha``, ``no_std_err``, ``failed`` and
-        ``coverage_with_std_err``. Each but the first has its simulation error in a column with the
-        suffix ``_error``.
+        """Return the figures of ``summary`` as numbers.
 
         All but ``failed`` are over the replications that converged. ``no_std_err`` is the share of
         those whose estimate is on a bound or unidentified, and so has no interval. In ``coverage``
-        it covers only if it equals the truth. ``mean_std_err`` and the last column leave it out.
+        such an estimate covers only if it equals the truth. ``mean_std_err`` and
+        ``coverage_with_std_err`` leave it out.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The coverage is that of normal intervals of level ``1 - alpha``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row a parameter, with the columns ``truth``, ``mean``, ``bias``, ``spread``,
+            ``rmse``, ``mean_std_err``, ``coverage``, ``no_std_err``, ``failed`` and
+            ``coverage_with_std_err``. Each but the first has its simulation error in a column with
+            the suffix ``_error``.
         """
         estimates, errors = self.estimates[self.converged], self.std_err[self.converged]
         miss = estimates - self.truth
@@ -101,7 +137,18 @@ class MonteCarlo(Saved):
         return pd.DataFrame(columns).rename_axis("parameter")
 
     def summary(self, alpha: float = 0.05) -> Report:
-        """Bias, spread, RMSE, mean standard error, coverage and failures, with their errors."""
+        """Tabulate the bias, spread, RMSE, mean standard error, coverage and share of failures.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The coverage is that of normal intervals of level ``1 - alpha``.
+
+        Returns
+        -------
+        Report
+            One column a parameter, with each figure's simulation error in the row below it.
+        """
         labels = {"bias": "bias", "spread": "spread", "rmse": "RMSE"}
         notes = ["The figures are over the replications that converged.", _SIMULATION_ERROR_NOTE]
         statistics = self.statistics(alpha)
@@ -127,7 +174,13 @@ class MonteCarlo(Saved):
         return Report(self._title, facts, table, notes)
 
     def plot(self) -> "Figure":
-        """Draw a histogram of each column with its true value, and return the figure."""
+        """Draw a histogram of each column over the converged replications, with its true value.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            One panel a parameter or statistic.
+        """
         title = f"{self._title}: {self.converged.sum():,} of {len(self.converged):,} replications"
         return figures.histograms(self.estimates[self.converged], self.truth, "Truth", title)
 
@@ -165,27 +218,70 @@ def _root_mean_square(
 
 
 class MonteCarloGrid(Saved):
-    """The studies of ``monte_carlo_grid``. ``result[labels]`` is one; iterating gives the labels.
+    """The studies of ``monte_carlo_grid``, one for each design.
 
-    Attributes:
-        names: The keys of the grid, in the order of the labels.
+    ``result[labels]`` is the ``MonteCarlo`` of one design. Iterating gives the designs' labels, and
+    ``len`` counts them.
+
+    Attributes
+    ----------
+    names : tuple of str
+        The keys of the grid, in the order of the labels.
+
+    Examples
+    --------
+    >>> import jaxvol as jv
+    >>> params, grid = [0.0, 0.1, 0.2, 0.7], {"beta[1]": {"low": 0.5, "high": 0.7}}
+    >>> studies = jv.monte_carlo_grid(jv.GARCH(), params, grid=grid, nobs=500, reps=20, seed=0)
+    >>> list(studies)
+    [('low',), ('high',)]
+    >>> studies["low"].truth.to_dict()
+    {'mu': 0.0, 'omega': 0.1, 'alpha[1]': 0.2, 'beta[1]': 0.5}
     """
 
     def __init__(self, names: tuple[str, ...], studies: Mapping[Labels, MonteCarlo]) -> None:
         self.names, self._studies = names, studies
 
     def to_frame(self) -> pd.DataFrame:
-        """Every replication of every design, indexed by the labels and its number."""
+        """Stack ``MonteCarlo.to_frame`` of every design.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row a replication, indexed by its design's labels and its number.
+        """
         frames = {labels: study.to_frame() for labels, study in self._studies.items()}
         return pd.concat(frames, names=list(self.names))
 
     def statistics(self, alpha: float = 0.05) -> pd.DataFrame:
-        """``MonteCarlo.statistics`` of every design, indexed by the labels and the parameter."""
+        """Stack ``MonteCarlo.statistics`` of every design.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The coverage is that of normal intervals of level ``1 - alpha``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The figures, indexed by the design's labels and the parameter.
+        """
         frames = {labels: study.statistics(alpha) for labels, study in self._studies.items()}
         return pd.concat(frames, names=list(self.names))
 
     def summary(self, alpha: float = 0.05) -> Report:
-        """The main figures, one row for each design and parameter or statistic."""
+        """Tabulate the main figures of every design.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The coverage is that of normal intervals of level ``1 - alpha``.
+
+        Returns
+        -------
+        Report
+            One row for each design and parameter or statistic.
+        """
         statistics, studies = self.statistics(alpha), self._studies.values()
         columns = ["bias", "spread", "rmse", "mean_std_err", "coverage"]
         notes = [
@@ -207,7 +303,13 @@ class MonteCarloGrid(Saved):
         return Report(title, [("Designs", str(len(self)))], table, notes)
 
     def plot(self) -> "Figure":
-        """Draw the spread of each parameter's estimates by design, and return the figure."""
+        """Draw the spread of each parameter's converged estimates, design by design.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            One panel a parameter or statistic.
+        """
         groups = {}
         for labels, study in self._studies.items():
             name = ", ".join(map(str, labels))

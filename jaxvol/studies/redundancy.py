@@ -2,6 +2,9 @@
 
 The model without them fits such a window as well. It also gives the same forecast, whatever their
 coefficients, on each date where they are still the same combination of the rest.
+
+Throughout, ``batch`` holds one whole series, ``rows`` are the rows of its table that a window fits,
+and a regressor goes by the name of its coefficient.
 """
 
 from collections.abc import Collection, Iterator
@@ -22,7 +25,7 @@ _TOLERANCE = 1e-7
 
 
 def redundant(batch: Batch, rows: Positions) -> tuple[str, ...]:
-    """The coefficients of the regressors that earlier terms explain on these rows."""
+    """Name the regressors that are linear combinations of earlier terms on these rows."""
     found = []
     for table, names, design in _equations(batch):
         for name, column in zip(names, table.values.T, strict=True):
@@ -36,7 +39,7 @@ def redundant(batch: Batch, rows: Positions) -> tuple[str, ...]:
 def can_forecast(
     batch: Batch, dropped: Collection[str], rows: Positions, later: Positions
 ) -> Bools:
-    """On which later rows the dropped regressors are explained as they are on ``rows``."""
+    """Mark the ``later`` rows on which the dropped regressors combine the rest as on ``rows``."""
     known = np.ones(len(later), bool)
     for table, names, intercept in _equations(batch):
         gone = np.isin(names, list(dropped))
@@ -47,7 +50,7 @@ def can_forecast(
 
 
 def without(batch: Batch, dropped: tuple[str, ...]) -> Batch:
-    """The same estimation on the same rows, less these regressors."""
+    """Return the same estimation on the same rows, less these regressors."""
     panel, problem = _panel_without(batch.panel, dropped), batch.problem
     kept = ~np.isin(problem.names, dropped)
     # A user's constraint may still read a dropped coefficient, and then finds it to be zero.
@@ -85,7 +88,10 @@ def _panel_without(panel: Panel, dropped: tuple[str, ...]) -> Panel:
 
 
 def _equations(batch: Batch) -> Iterator[tuple[Table, tuple[str, ...], Floats]]:
-    """Each table of regressors, their coefficients, and a column for a free intercept, if any."""
+    """Yield the table of regressors, their names and the intercept of each equation that has any.
+
+    The intercept is a column of ones if it is free, and otherwise an array with no columns.
+    """
     for table in (batch.panel.mean_x, batch.panel.variance_x):
         if table:
             intercept = np.ones((len(table.index), int(batch.requirements.spanned[table.name])))

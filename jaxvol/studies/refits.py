@@ -1,4 +1,8 @@
-"""A job that makes its samples on the device and fits them as one batch."""
+"""The base of the jobs that generate many samples and fit one model to each, as a batch.
+
+Samples are generated a block at a time, of shape (nobs, width). The blocks are then copied into
+the padded batch that an estimator takes, of shape (series, capacity).
+"""
 
 from abc import abstractmethod
 from collections.abc import Iterable
@@ -32,9 +36,20 @@ VariedField = Literal["y", "weight"]
 
 @dataclass(frozen=True)
 class Refits(Job):
-    """Replications that share ``rows``, and differ in one of its fields.
+    """Fits of one estimator to samples that differ only in their observations or their weights.
 
-    A subclass makes that field for a block of replications at a time.
+    A subclass writes ``width``, ``block``, ``uncertainty`` and ``design``.
+
+    Attributes
+    ----------
+    estimator
+        The model, the method and its options.
+    rows
+        The data that the replications share, each of shape (nobs,).
+    route
+        How the fits are compiled. ``routed`` chooses it.
+    varied
+        The field of ``rows`` that each replication replaces with its own.
     """
 
     estimator: Estimator
@@ -46,11 +61,14 @@ class Refits(Job):
     @property
     @abstractmethod
     def width(self) -> int:
-        """The replications in a block."""
+        """The number of replications in a block."""
 
     @abstractmethod
     def block(self, first: int) -> Array:
-        """The varied field, one column a replication, from ``first``, a multiple of ``width``."""
+        """Generate the varied field for a block of replications, of shape (nobs, width).
+
+        ``first`` is the number of the block's first replication, and a multiple of ``width``.
+        """
 
     @abstractmethod
     def uncertainty(self, plan: Schedule, series: Series, solution: Solution) -> Floats:
@@ -58,11 +76,11 @@ class Refits(Job):
 
     @property
     def effort(self) -> Effort:
-        """How hard to optimise the making of samples. Both levels give the same samples."""
+        """How hard to optimise the code that makes samples. Both levels give the same samples."""
         return Effort.FULL if self.route is Route.LARGE else Effort.SOME
 
     def routed(self, count: int, seed: int, params: Iterable[float]) -> Self:
-        """The job, with the route for so many replications. All its chunks take that route.
+        """Return the job with the route for ``count`` replications, which all its chunks take.
 
         ``seed`` and ``params``, from which the replications are made, tell this call from others.
         """
@@ -71,7 +89,7 @@ class Refits(Job):
         return replace(self, route=route)
 
     def plan(self) -> Schedule:
-        """The route's one schedule for any number of replications."""
+        """Return the schedule of the job's route, which is the same for any number of fits."""
         count = _CHUNK if on_cpu() else _ACCELERATOR_CHUNK
         arrays = len(jax.tree.leaves(_with_field(self.rows, self.varied, self.rows.y)))
         return self.estimator.plan(count, len(self.rows.y), arrays, self.route)

@@ -1,4 +1,4 @@
-"""What a study keeps of its replications."""
+"""The table in which a study keeps its replications, in memory, in checkpoints and when saved."""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -20,12 +20,25 @@ _MOST_FAILURES_LISTED = 5
 
 
 class Replications(NamedTuple):
-    """One row for each of some consecutive replications. Every field is a plain array.
+    """The results of n consecutive replications, each of which gives k numbers.
 
-    Attributes:
-        names: The labels of the columns of ``values``. Empty if no replication gave any.
-        errors: Standard errors or covariance matrices; of no width if the study keeps none.
-        statuses: The distinct statuses, which ``codes`` index.
+    Every field is a plain array, so that the table can be written without pickle.
+
+    Attributes
+    ----------
+    names
+        The labels of the k numbers. It is empty if no replication gave any.
+    values
+        The estimates or the user's statistics, of shape (n, k).
+    extras
+        What else the study keeps: standard errors of shape (n, k), covariance matrices of shape
+        (n, k, k), a rolling study's forecasts of shape (n, dates, 2), or nothing, of shape (n, 0).
+    converged
+        Which replications are certified, of shape (n,).
+    statuses
+        The distinct statuses, in words.
+    codes
+        The position of each replication's status in ``statuses``, of shape (n,).
     """
 
     names: NDArray[np.str_]
@@ -45,18 +58,18 @@ class Replications(NamedTuple):
         return saved_keys.REPLICATIONS.record(self)
 
     def frame(self, values: Floats, index_name: str) -> pd.DataFrame:
-        """Columns like ``values``, labelled."""
+        """Label an array of shape (n, k) with the replications' numbers and with ``names``."""
         return pd.DataFrame(values, self._index(index_name), self.names.tolist())
 
     def outcomes(self, index_name: str) -> tuple["pd.Series[bool]", pd.Series]:
-        """Whether each replication converged, and its status."""
+        """Return whether each replication converged, and its status as a categorical series."""
         index, statuses = self._index(index_name), pd.Index(self.statuses.tolist())
         status = pd.Categorical.from_codes(self.codes, statuses).remove_unused_categories()
         converged = pd.Series(self.converged, index, name="converged")
         return converged, pd.Series(status, index, name="status")
 
     def failures(self) -> list[str]:
-        """A line for each of the commonest ways in which replications failed."""
+        """Return a line with a count for each of the commonest ways that replications failed."""
         counts = np.bincount(self.codes[~self.converged], minlength=len(self.statuses))
         listed = min(np.count_nonzero(counts), _MOST_FAILURES_LISTED)
         commonest = np.argsort(-counts, kind="stable")[:listed]
@@ -66,7 +79,7 @@ class Replications(NamedTuple):
         return lines
 
     def remarks(self) -> list[str]:
-        """``failures``, and a line for each way of converging other than at the plain maximum."""
+        """Return ``failures``, and a line for each status that converged with a qualification."""
         counts = np.bincount(self.codes[self.converged], minlength=len(self.statuses))
         qualified = [
             f"{count:,} {status}"
@@ -76,14 +89,14 @@ class Replications(NamedTuple):
         return self.failures() + qualified
 
     def columns(self, names: NDArray[np.str_]) -> Floats:
-        """``values`` with its columns in this order; NaN if no replication gave any."""
+        """Return ``values`` with its columns in this order, or NaN if the table has no columns."""
         if not len(self.names):
             return np.full((len(self.codes), len(names)), np.nan)
         places = {name: j for j, name in enumerate(self.names)}
         return self.values[:, [places[name] for name in names]]
 
     def head(self, count: int) -> "Replications":
-        """The first rows."""
+        """Return the first ``count`` replications."""
         return self._replace(
             values=self.values[:count],
             extras=self.extras[:count],
@@ -96,7 +109,7 @@ class Replications(NamedTuple):
 
 
 def join(parts: Sequence[Replications]) -> Replications:
-    """Consecutive records as one."""
+    """Stack tables of consecutive replications, with the columns in the order of the first."""
     names = next((part.names for part in parts if len(part.names)), parts[0].names)
     for part in parts:
         if len(part.names) and set(part.names) != set(names):

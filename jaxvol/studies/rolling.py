@@ -1,4 +1,4 @@
-"""``rolling``."""
+"""The function ``rolling``, which runs the job in ``windows`` and stands in for failed fits."""
 
 import numpy as np
 
@@ -49,18 +49,54 @@ def rolling(
     All windows are fitted as one batch, each exactly as ``fit`` would fit it alone. So nothing
     after a forecast's origin reaches it: not the scaling, the start-up or the starting values.
 
-    Args:
-        model, y, mean_x, variance_x, dt, missing: As in ``fit``. Row t of a regressor must be
-            known before observation t.
-        window: The observations in a fit, or with ``growing`` in the first.
-        refit_every: How many forecasts each fit makes. In between, its filter is carried on.
-        growing: Keep every window's start at the first observation.
-        checkpoint, executor, chunk_size, progress: As in ``monte_carlo``.
-        fit_options: ``method``, ``fixed``, ``bounds``, ``constraints`` and the solver's options.
+    Parameters
+    ----------
+    model : Model
+        The model to fit to each window.
+    y : array-like
+        One series of returns, as in ``fit``.
+    window : int
+        The number of observations in a fit, or with ``growing`` in the first.
+    refit_every : int, default 1
+        How many forecasts each fit makes. Between fits, the filter is carried on.
+    growing : bool, default False
+        Whether every window starts at the first observation.
+    mean_x, variance_x, dt : array-like, optional
+        As in ``fit``. Row t of a regressor must be known before observation t.
+    missing : {"raise", "drop"}, default "raise"
+        As in ``fit``.
+    checkpoint, executor, chunk_size, progress : optional
+        As in ``monte_carlo``.
+    **fit_options
+        ``method``, ``fixed``, ``bounds``, ``constraints`` and the solver's options, as in ``fit``.
 
-    Warns:
-        ConvergenceWarning: If any fit fails. The last certified estimates then take its place.
-        DataWarning: If that happens for another reason, or dates have no forecast.
+    Returns
+    -------
+    Rolling
+        The forecast of every observation after the first window, and each window's estimates.
+
+    Raises
+    ------
+    InputError
+        If an argument cannot be used, or the window is too short to fit or leaves nothing to
+        forecast.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If any fit fails. The last certified estimates then take its place.
+    DataWarning
+        If they do so for another reason, or some dates have no forecast.
+
+    Examples
+    --------
+    >>> import jaxvol as jv
+    >>> returns = jv.to_returns(jv.datasets.dax(), percent=True)
+    >>> rolled = jv.rolling(jv.GARCH(), returns, window=1000, refit_every=50)
+    >>> len(rolled.params), len(rolled.volatility)
+    (4, 197)
+    >>> rolled.volatility.head(3).round(2).tolist()
+    [1.28, 1.27, 1.24]
     """
     options = FitOptions.from_keywords("rolling", fit_options, without="covariance")
     require_model(model)
@@ -93,10 +129,17 @@ def _read_windows(batch: Batch, window: int, refit_every: int, growing: bool) ->
 
 
 def _with_failures_replaced(job: Windows, windows: Replications) -> tuple[Replications, Positions]:
-    """The records with their final forecasts, and for each date the window whose estimates it uses.
+    """Replace the forecasts of failed windows with those from the last certified estimates.
 
-    Where a window fails, or gives no forecast, the last that converged before it takes over. If
-    there is none, the window keeps its best point, unless the variances there are meaningless.
+    That is done wherever a window fails, or gives no forecast. If none has converged before it, the
+    window keeps its best point, unless the variances there are meaningless.
+
+    Returns
+    -------
+    replications
+        The windows, with their final forecasts.
+    sources
+        The number of the window whose estimates make each forecast, of shape (dates,).
     """
     numbers, forecasts = np.arange(len(windows.codes)), windows.extras.copy()
     meaningless = np.array([status.startswith(_MEANINGLESS) for status in windows.statuses])

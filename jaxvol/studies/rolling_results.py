@@ -1,4 +1,4 @@
-"""The forecasts of ``rolling``, and their backtests."""
+"""``Rolling``, which holds the forecasts of ``rolling`` and derives their risk and backtests."""
 
 from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple, Self
@@ -40,20 +40,39 @@ class _Tail(NamedTuple):
 class Rolling(Saved):
     """One-step forecasts out of sample, each indexed by the date that it is for.
 
-    Attributes:
-        model: The model.
-        mean, variance: The forecasts; NaN on a date that has none.
-        source: For each date, where its forecast is from: ``"own fit"``; ``"carried"``, the last
-            certified estimates, since its own fit failed or broke down; ``"uncertified"``, the best
-            point of that fit, since none had converged before; or ``"none"``.
-        actual: The observations.
-        params: The estimates, one row a fit, indexed by the first date that it forecasts. A
-            regressor that a window cannot estimate, such as a dummy of zeros, has NaN.
-        converged, status: How each fit ended.
+    Attributes
+    ----------
+    model : Model
+        The model that was fitted to each window.
+    mean, variance, volatility : pandas.Series
+        The forecasts, with NaN on a date that has none.
+    source : pandas.Series
+        Where each date's forecast is from: ``"own fit"``; ``"carried"``, the last certified
+        estimates, since its own fit failed or broke down; ``"uncertified"``, the best point of that
+        fit, since none had converged before; or ``"none"``.
+    actual : pandas.Series
+        The observations.
+    params : pandas.DataFrame
+        The estimates, one row a fit, indexed by the first date that it forecasts. A regressor that
+        a window cannot estimate, such as a dummy of zeros, has NaN.
+    converged, status : pandas.Series
+        Whether each fit is certified, and how it ended in words.
+
+    Examples
+    --------
+    >>> import jaxvol as jv
+    >>> returns = jv.to_returns(jv.datasets.dax(), percent=True)
+    >>> rolled = jv.rolling(jv.GARCH(), returns, window=1000, refit_every=50)
+    >>> rolled.value_at_risk(0.05).head(3).round(2).tolist()
+    [2.13, 2.12, 2.06]
+    >>> int(rolled.breaches(0.05).sum()), len(rolled.actual)
+    (8, 197)
+    >>> rolled.backtest(0.05).pvalue.round(2).to_dict()
+    {'Kupiec': 0.53, 'Christoffersen': 0.41, 'joint': 0.59}
     """
 
     def __init__(self, job: Windows, replications: Replications, sources: Positions) -> None:
-        """``sources`` has, for each date, the window whose estimates make its forecast."""
+        """Label the forecasts. ``sources`` has, for each date, the window that estimated it."""
         self._job, self._replications, self._sources = job, replications, sources
         self.model: Model = job.batch.estimator.given_model
         self._model = job.batch.problem.model
@@ -72,48 +91,100 @@ class Rolling(Saved):
 
     @property
     def volatility(self) -> "pd.Series[float]":
-        """The root of ``variance``."""
+        """The square root of ``variance``."""
         return (self.variance**0.5).rename("volatility")
 
     def value_at_risk(self, level: float = 0.01, *, method: str = "auto") -> "pd.Series[float]":
-        """The loss that each observation exceeds with probability ``level``, as a positive number.
+        """Forecast the loss that is exceeded with probability ``level``.
 
-        Args:
-            level: That probability.
-            method: ``"exact"`` takes the quantile of the model's error law, and ``"historical"``
-                that of the window's standardised residuals. ``"auto"`` is the first, unless the
-                fit assumes no law or the model's variance is hidden.
+        Parameters
+        ----------
+        level : float, default 0.01
+            The probability of a larger loss.
+        method : {"auto", "exact", "historical"}, default "auto"
+            ``"exact"`` takes the quantile of the model's error distribution, and ``"historical"``
+            that of the window's standardised residuals. ``"auto"`` is the first, unless the fit
+            assumes no distribution or the model's variance is hidden.
+
+        Returns
+        -------
+        pandas.Series
+            Each date's value at risk, with a loss as a positive number.
         """
         return self._as_loss(self._tail(level, method).quantile).rename("value_at_risk")
 
     def expected_shortfall(
         self, level: float = 0.01, *, method: str = "auto"
     ) -> "pd.Series[float]":
-        """The mean loss beyond ``value_at_risk``, as a positive number."""
+        """Forecast the mean of the losses beyond ``value_at_risk``.
+
+        Parameters
+        ----------
+        level : float, default 0.01
+            The probability of a loss beyond the value at risk.
+        method : {"auto", "exact", "historical"}, default "auto"
+            As in ``value_at_risk``.
+
+        Returns
+        -------
+        pandas.Series
+            Each date's expected shortfall, with a loss as a positive number.
+        """
         return self._as_loss(self._tail(level, method).mean).rename("expected_shortfall")
 
     def breaches(self, level: float = 0.01, *, method: str = "auto") -> "pd.Series[bool]":
-        """Where the loss exceeded ``value_at_risk``.
+        """Mark the dates on which the loss exceeded ``value_at_risk``.
 
-        A date with no forecast is ``pandas.NA``, which a sum or a mean leaves out.
+        Parameters
+        ----------
+        level : float, default 0.01
+            The probability of a breach that the value at risk claims.
+        method : {"auto", "exact", "historical"}, default "auto"
+            As in ``value_at_risk``.
+
+        Returns
+        -------
+        pandas.Series
+            Booleans. A date with no forecast is ``pandas.NA``, which a sum or a mean leaves out.
         """
         limit = self.value_at_risk(level, method=method)
         found = (self.actual < -limit).rename("breaches")
         return found.astype("boolean").mask(limit.isna()) if limit.hasnans else found
 
     def backtest(self, level: float = 0.01, *, method: str = "auto") -> HypothesisTest:
-        """``jaxvol.backtest`` of ``value_at_risk``: the tests of Kupiec and Christoffersen."""
+        """Test ``value_at_risk`` by its breaches, as ``jaxvol.backtest`` does.
+
+        Parameters
+        ----------
+        level : float, default 0.01
+            The probability of a breach that the value at risk claims.
+        method : {"auto", "exact", "historical"}, default "auto"
+            As in ``value_at_risk``.
+
+        Returns
+        -------
+        HypothesisTest
+            The tests of Kupiec and of Christoffersen, and their joint test.
+        """
         tests = backtest(self.actual, self.value_at_risk(level, method=method), level)
         # The test's own note already counts the dates that have no forecast.
         return replace(tests, notes=(*tests.notes, *self._source_notes(missing=False)))
 
     def loss(self, kind: str = "qlike", *, proxy: DataLike | None = None) -> "pd.Series[float]":
-        """Each variance forecast's loss. Pass those of two models to ``diebold_mariano``.
+        """Score each forecast h of the variance. ``diebold_mariano`` compares two models' scores.
 
-        Args:
-            kind: ``"qlike"`` for ln h + proxy/h, or ``"squared"`` for (proxy − h)².
-            proxy: A measure of the true variance, such as realised variance. By default it is
-                the squared error of ``mean``.
+        Parameters
+        ----------
+        kind : {"qlike", "squared"}, default "qlike"
+            ``"qlike"`` is ln h + proxy/h, and ``"squared"`` is (proxy − h)².
+        proxy : array-like, optional
+            A measure of each date's true variance, such as realised variance. By default it is the
+            squared error of ``mean``.
+
+        Returns
+        -------
+        pandas.Series
+            Each date's loss. Lower is better.
         """
         checks.choice("kind", kind, risk.LOSSES)
         if proxy is None:
@@ -123,12 +194,35 @@ class Rolling(Saved):
         return pd.Series(risk.loss(kind, values, self.variance.to_numpy()), self._dates, name=kind)
 
     def to_frame(self, level: float = 0.01) -> pd.DataFrame:
-        """The observations, the forecasts and their risk and their ``source``, one row a date."""
+        """Return the observations, the forecasts and their risk in one table.
+
+        Parameters
+        ----------
+        level : float, default 0.01
+            The probability of a loss beyond the value at risk.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row a date, with the columns ``actual``, ``mean``, ``variance``, ``value_at_risk``,
+            ``expected_shortfall``, ``breaches`` and ``source``.
+        """
         risks = self.value_at_risk(level), self.expected_shortfall(level), self.breaches(level)
         return pd.concat([self.actual, self.mean, self.variance, *risks, self.source], axis=1)
 
     def summary(self, level: float = 0.01) -> Report:
-        """The backtests of the value at risk, and the mean losses."""
+        """Tabulate the backtests of the value at risk, with the mean losses.
+
+        Parameters
+        ----------
+        level : float, default 0.01
+            The probability of a breach that the value at risk claims.
+
+        Returns
+        -------
+        Report
+            The tests or, if they cannot be made, the reason and a summary of the estimates.
+        """
         job, count, level = self._job, self.variance.count(), forecast.read_level(level)
         facts = [("Forecasts", f"{count:,}")]
         if self.variance.hasnans:
@@ -155,7 +249,20 @@ class Rolling(Saved):
         return Report(self._title, facts, tests.table, notes)
 
     def plot(self, level: float = 0.01, *, method: str = "auto") -> "Figure":
-        """Draw the observations, the value at risk and its breaches, and return the figure."""
+        """Draw the observations, the value at risk and its breaches.
+
+        Parameters
+        ----------
+        level : float, default 0.01
+            The probability of a breach that the value at risk claims.
+        method : {"auto", "exact", "historical"}, default "auto"
+            As in ``value_at_risk``.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            Its title counts any dates whose forecast is not from their own certified fit.
+        """
         limit, title = self.value_at_risk(level, method=method), self._title
         counts = self.source[self.source != "own fit"].value_counts().rename({"none": "missing"})
         if marked := ", ".join(f"{count:,} {kind}" for kind, count in counts.items()):
@@ -210,7 +317,7 @@ class Rolling(Saved):
         method = self._auto_method if method == "auto" else method
         if method == "exact" and self._model.error_law is None:
             raise InputError(
-                f'{self._model!r} has no error law of its own. Use method="historical".'
+                f'{self._model!r} has no error distribution of its own. Use method="historical".'
             )
         level = forecast.read_level(level)
         if (level, method) not in self._tails:

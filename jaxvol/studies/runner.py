@@ -1,4 +1,7 @@
-"""Run a study's replications in chunks: on local threads or an executor, with a checkpoint."""
+"""Run a study's replications in chunks: on local threads or an executor, with a checkpoint.
+
+A chunk is a ``range`` of the replications' numbers. Each kind of study is a subclass of ``Job``.
+"""
 
 import os
 import pickle
@@ -44,15 +47,15 @@ class Job(ABC):
 
     @abstractmethod
     def run(self, chunk: range) -> Replications:
-        """These replications. The caller provides float64."""
+        """Compute the replications with these numbers. The caller has enabled float64."""
 
     @abstractmethod
     def design(self) -> Design:
-        """What decides the results, as JSON."""
+        """Describe what decides the results, for a checkpoint to store and compare."""
 
     @abstractmethod
     def chunk_sizes(self) -> tuple[int, int]:
-        """The smallest chunk that is efficient, and the largest worth waiting for."""
+        """Return the smallest size of chunk that is efficient, and the largest worth a wait."""
 
     @property
     def has_own_code(self) -> bool:
@@ -60,7 +63,7 @@ class Job(ABC):
         return True
 
     def local_workers(self) -> int:
-        """How many chunks one machine should run at once."""
+        """Return how many chunks one machine should run at once."""
         return devices.local_workers()
 
 
@@ -79,7 +82,10 @@ ExecutorLike = Executor | DaskClient
 
 @dataclass(frozen=True)
 class Resources:
-    """How to run a study. None of it changes the results."""
+    """The arguments that say how to run a study, as given. None of them changes the results.
+
+    ``monte_carlo`` documents them.
+    """
 
     checkpoint: FolderLike | None = None
     executor: ExecutorLike | None = None
@@ -88,7 +94,10 @@ class Resources:
 
 
 def run(job: Job, total: int, label: str, resources: Resources) -> Replications:
-    """The first ``total`` replications."""
+    """Return a job's first ``total`` replications, and compute those that no checkpoint holds.
+
+    ``label`` is the title of the progress bar.
+    """
     if resources.chunk_size is not None:
         checks.integer("chunk_size", resources.chunk_size, 1)
     with _submitter(job, resources.executor) as (submit, workers):
@@ -170,7 +179,7 @@ def _report_changed_result(job: Job, checkpoint: Checkpoint, number: int) -> Non
 
 @contextmanager
 def _submitter(job: Job, executor: object) -> Iterator[tuple[_Submit, int]]:
-    """A function that starts a chunk, and the number of chunks that can run at once."""
+    """Yield a function that starts a chunk, and the number of chunks that can run at once."""
     if executor is None:
         with threads.local_pool(job.local_workers()) as submit:
             yield partial(submit, job.run), job.local_workers()

@@ -1,4 +1,4 @@
-"""A job that applies the user's own function to each simulated sample."""
+"""The job of a Monte Carlo study that applies the user's own function to each simulated sample."""
 
 import inspect
 from collections.abc import Callable
@@ -26,7 +26,7 @@ _SAMPLE_FAILURES = (InputError, ArithmeticError, np.linalg.LinAlgError)
 
 @dataclass(frozen=True)
 class SimulatedStatistics(Job):
-    """``statistic(y)``, or ``statistic(y, seed=)`` if it takes a seed, for each path."""
+    """Replication r applies ``statistic`` to path r of ``process``."""
 
     process: Process
     statistic: Statistic

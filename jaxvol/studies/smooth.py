@@ -1,4 +1,7 @@
-"""``smooth_function``: a function of a series' product moments, with a block bootstrap."""
+"""Estimate a function of a series' product moments, with its variance by a block bootstrap.
+
+The resampling itself is in ``stats.block_bootstrap``.
+"""
 
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -37,25 +40,57 @@ def smooth_function(
     The estimate is the function of the sample means. The bootstrap resamples blocks of the rows
     of products, so no product spans the join between two blocks.
 
-    Args:
-        x: Any stationary series. It is taken as given, and is not demeaned.
-        moments: For each moment, its powers of x at lags 0, 1 and so on. So ``[(2,), (4,),
-            (2, 2)]`` is E x², E x⁴ and E x²[t] x²[t-1].
-        function: Takes the vector of those moments, and is written with ``jax.numpy``. It returns
-            a number, a vector or a dict of numbers.
-        block_length: For the stationary scheme, the mean length. By default it follows the rule
-            of Politis and White, applied to the function's linear approximation at each row.
-        draws: The number of resamples.
-        seed: Draw r depends on this and on r alone.
-        scheme: ``"moving"``, ``"circular"`` or ``"stationary"`` blocks.
-        missing: As in ``fit``.
+    Parameters
+    ----------
+    x : array-like
+        A stationary series. It is taken as given, and is not demeaned.
+    moments : list of tuple of int
+        For each moment, its powers of x at lags 0, 1 and so on. So ``[(2,), (4,), (2, 2)]`` is
+        E x², E x⁴ and E x²[t] x²[t-1].
+    function : callable
+        Takes the vector of those moments, and is written with ``jax.numpy``. It returns a number, a
+        vector or a dict of numbers.
+    block_length : float, optional
+        The length of a block, or for the stationary scheme the mean length. By default it follows
+        the rule of Politis and White, applied to the function's linear approximation at each row.
+    draws : int, default 999
+        The number of resamples.
+    seed : int, default 0
+        Draw r depends on this and on r alone.
+    scheme : {"moving", "circular", "stationary"}, default "moving"
+        The kind of blocks.
+    missing : {"raise", "drop"}, default "raise"
+        As in ``fit``.
 
-    Raises:
-        InputError: If an argument cannot be used, or the function or its gradient is not finite
-            at the sample moments.
+    Returns
+    -------
+    SmoothEstimate
+        The estimate, with its standard errors and percentile intervals.
 
-    Warns:
-        DataWarning: If the function is not finite in some draws.
+    Raises
+    ------
+    InputError
+        If an argument cannot be used, or the function or its gradient is not finite at the sample
+        moments.
+
+    Warns
+    -----
+    DataWarning
+        If the function is not finite in some draws.
+
+    References
+    ----------
+    Politis and White (2004), "Automatic Block-Length Selection for the Dependent Bootstrap".
+
+    Examples
+    --------
+    The kurtosis about zero is E x⁴ / (E x²)².
+
+    >>> import jaxvol as jv
+    >>> returns = jv.to_returns(jv.datasets.dax(), percent=True)
+    >>> kurtosis = jv.smooth_function(returns, [(2,), (4,)], lambda m: m[1] / m[0] ** 2)
+    >>> round(kurtosis.value, 2), round(kurtosis.std_err, 2)
+    (4.61, 0.35)
     """
     scheme = checks.choice("scheme", scheme, block_bootstrap.SCHEMES)
     draws, seed = checks.integer("draws", draws, 2, checks.MAX_REPLICATIONS), checks.seed(seed)
@@ -98,15 +133,39 @@ def smooth_function(
 def variance_autocovariance(
     x: DataLike, lag: int | np.integer | Iterable[int], *, dt: float = 1.0, **options: Any
 ) -> SmoothEstimate:
-    """The autocovariance of the hidden variance σ² of returns x = √(σ² dt) Z, for a normal Z.
+    """Estimate the autocovariance of the hidden variance σ² of returns x = √(σ² dt) Z.
 
-    It is E x⁴/(3 dt²) − (E x²/dt)² at lag 0, and E x²[t] x²[t-k]/dt² − (E x²/dt)² at lag k.
+    For a normal Z it is E x⁴/(3 dt²) − (E x²/dt)² at lag 0, and E x²[t] x²[t-k]/dt² − (E x²/dt)²
+    at lag k.
 
-    Args:
-        x: Returns of mean zero.
-        lag: A lag in rows, or a list of them.
-        dt: The gap between rows.
-        options: The keywords of ``smooth_function``.
+    Parameters
+    ----------
+    x : array-like
+        Returns of mean zero.
+    lag : int or list of int
+        A lag in rows, or several.
+    dt : float, default 1.0
+        The time between rows.
+    **options
+        The keywords of ``smooth_function``, which say how to bootstrap.
+
+    Returns
+    -------
+    SmoothEstimate
+        Its figures are numbers for one lag. For a list they are Series, labelled ``gamma(k)``.
+
+    Raises
+    ------
+    InputError
+        If an argument cannot be used, or the series is too short for the longest lag.
+
+    Examples
+    --------
+    >>> import jaxvol as jv
+    >>> returns = jv.to_returns(jv.datasets.dax(), percent=True)
+    >>> found = jv.variance_autocovariance(returns - returns.mean(), [1, 5, 20])
+    >>> found.value.round(2).to_dict()
+    {'gamma(1)': 6.74, 'gamma(5)': 9.39, 'gamma(20)': 6.4}
     """
     given: Iterable[object]
     if isinstance(lag, Iterable) and not isinstance(lag, str):
@@ -129,7 +188,7 @@ def variance_autocovariance(
 
 
 def _read_moments(moments: object) -> list[dict[int, int]]:
-    """For each moment, its powers other than zero, by lag."""
+    """Check the user's moments, and return for each its powers other than zero, by lag."""
 
     def items(name: str, given: object) -> list[object]:
         given = given.tolist() if isinstance(given, np.ndarray) else given
@@ -153,7 +212,15 @@ def _read_moments(moments: object) -> list[dict[int, int]]:
 
 
 def _products(x: DataLike, moments: list[dict[int, int]], missing: str) -> tuple[Floats, Floats]:
-    """Each product's mean over all its rows, and the rows that all the products have."""
+    """Check a series of n observations, and form the product for each of m moments.
+
+    Returns
+    -------
+    means
+        Each product's mean over all the rows that it has, of shape (m,).
+    rows
+        The products on the rows that all of them have, of shape (n - longest lag, m).
+    """
     panel = read_panel(one_series("x", x, "Choose a column."), missing=missing)
     values = np.asarray(panel.y.values[panel.positions(0), 0], np.float64)
     n, longest = len(values), max(map(max, moments))

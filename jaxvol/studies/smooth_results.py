@@ -1,4 +1,4 @@
-"""The result of ``smooth_function``."""
+"""``SmoothEstimate``, which derives variances and intervals from ``smooth_function``'s draws."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -25,13 +25,38 @@ _SAVED = Keys(
 class SmoothEstimate(Saved):
     """A function of product moments with its block bootstrap, as ``smooth_function`` returns it.
 
-    If the function gives a vector or a dict, each number here is a pandas Series.
+    The types below are for a function that gives one number. If it gives a vector or a dict, each
+    float that describes it is a pandas Series, and ``estimates`` is a DataFrame.
 
-    Attributes:
-        moments: The sample moments.
-        nobs: The rows of products that were resampled.
-        scheme: The kind of blocks.
-        block_length: Their length, or their mean length.
+    Attributes
+    ----------
+    value : float
+        The function of the sample moments.
+    variance, std_err : float
+        Its variance by the delta method on the resampled moments, and the square root of that.
+    direct_variance, direct_std_err : float
+        The variance of the function's own draws, and the square root of that.
+    estimates : pandas.Series
+        The function in each draw.
+    moments : numpy.ndarray
+        The sample moments.
+    nobs : int
+        The number of rows of products that were resampled.
+    scheme : str
+        The kind of blocks.
+    block_length : float
+        Their length, or their mean length.
+
+    Examples
+    --------
+    >>> import jaxvol as jv
+    >>> returns = jv.to_returns(jv.datasets.dax(), percent=True)
+    >>> volatility = jv.smooth_function(returns, [(2,)], lambda m: m[0] ** 0.5, block_length=20)
+    >>> round(volatility.value, 2), round(volatility.std_err, 2)
+    (1.88, 0.12)
+    >>> volatility.conf_int().round(2)
+           lower  upper
+    value   1.66   2.11
     """
 
     moments: Floats
@@ -59,7 +84,7 @@ class SmoothEstimate(Saved):
 
     @property
     def std_err(self) -> "float | pd.Series[float]":
-        """The root of ``variance``."""
+        """The square root of ``variance``."""
         return self._labelled(self._linear.std(axis=0, ddof=1), "std_err")
 
     @property
@@ -69,7 +94,7 @@ class SmoothEstimate(Saved):
 
     @property
     def direct_std_err(self) -> "float | pd.Series[float]":
-        """The root of ``direct_variance``."""
+        """The square root of ``direct_variance``."""
         return self._labelled(self._direct_spread, "direct_std_err")
 
     @property
@@ -78,12 +103,29 @@ class SmoothEstimate(Saved):
         return self._frame if self._labels else self._frame["value"]
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Percentile intervals of coverage ``1 - alpha``, in columns ``lower`` and ``upper``."""
+        """Return percentile intervals of coverage ``1 - alpha``, over the finite draws.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The probability that an interval misses.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns ``lower`` and ``upper``, with one row for each of the function's results.
+        """
         tail = checks.tail(alpha) / 2
         return self._frame.quantile([tail, 1 - tail]).set_axis(["lower", "upper"]).T
 
     def summary(self) -> Report:
-        """The estimate, its two standard errors and its percentile interval."""
+        """Tabulate the estimate, its two standard errors and its 95% percentile interval.
+
+        Returns
+        -------
+        Report
+            One row for each of the function's results, with the settings of the bootstrap.
+        """
         interval = self.conf_int().set_axis(["2.5%", "97.5%"], axis=1)
         columns = {
             "estimate": self.value,

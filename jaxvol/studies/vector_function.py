@@ -22,10 +22,16 @@ from jaxvol.studies.function_results import is_bare_number, labelled_scalars
 
 @dataclass(frozen=True)
 class VectorFunction:
-    """What a function computed when it was read. Equal keys share compiled code.
+    """A user's function from m numbers to k numbers, as it was when it was read.
 
-    Attributes:
-        labels: The names of its results, or None if it gives one bare number.
+    Attributes
+    ----------
+    key
+        Equal for functions that compute the same thing, which then share compiled code.
+    traced
+        The computation, as JAX recorded it.
+    labels
+        The names of the k results, or None if the function gives one bare number.
     """
 
     key: Hashable
@@ -36,7 +42,7 @@ class VectorFunction:
         return self.traced(x)[0]
 
     def linearize(self, x: Floats) -> tuple[Array, Array]:
-        """The results and their Jacobian."""
+        """Return the results at ``x``, of shape (k,), and their Jacobian, of shape (k, m)."""
         return Program(_linearize, static=1)(self, x)
 
     def of_rows(self, rows: Floats) -> Array:
@@ -53,7 +59,7 @@ def _of_rows(function: VectorFunction, rows: Array) -> Array:
 
 
 def read_vector_function(function: Callable[[Array], object], size: int) -> VectorFunction:
-    """``function`` of a vector of this size. The caller provides float64."""
+    """Check and trace a user's function of ``size`` numbers. The caller has enabled float64."""
     if not callable(function):
         raise InputError(
             f"function must be a function of the vector of moments; got {shown(function)}."

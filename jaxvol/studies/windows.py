@@ -1,4 +1,9 @@
-"""The job behind ``rolling``: each window is a series of its own, so none sees a later row."""
+"""The job behind ``rolling``: each window is a series of its own, so none sees a later row.
+
+Throughout, ``numbers`` says which n windows are meant, and ``params`` has a row of k parameters for
+each of them. A NaN in a row that is otherwise finite marks a regressor that the window could not
+estimate, and that it was fitted without; see ``redundancy``.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
@@ -29,7 +34,16 @@ from jaxvol.studies.runner import Job
 class Windows(Job):
     """Replication r fits the rows before ``origins[r]``, and forecasts the next ``every``.
 
-    Its ``errors`` are the means and the variances of those rows.
+    The forecasts are the ``extras`` of its table: a mean and a variance for each of those rows.
+
+    Attributes
+    ----------
+    batch
+        The whole series, with its estimator.
+    window, every, growing
+        The ``window``, ``refit_every`` and ``growing`` of ``rolling``.
+    route
+        How the fits are compiled. ``routed`` chooses it; if it is None, the job's size decides.
     """
 
     batch: Batch
@@ -40,22 +54,22 @@ class Windows(Job):
 
     @cached_property
     def positions(self) -> Positions:
-        """The input's rows that make up the series."""
+        """The rows of the user's table that make up the series, of shape (nobs,)."""
         return self.batch.panel.positions(0)
 
     @cached_property
     def rows(self) -> Row:
-        """The whole series."""
+        """The whole series, in arrays of shape (nobs,)."""
         return self.batch.first_rows()
 
     @cached_property
     def origins(self) -> Positions:
-        """The first row that each fit forecasts."""
+        """The first row of the series that each window forecasts, of shape (windows,)."""
         return np.arange(self.window, len(self.positions), self.every)
 
     @property
     def _longest(self) -> int:
-        """The rows of the longest window, with those that it forecasts."""
+        """The number of rows in the longest window, with those that it forecasts."""
         return len(self.positions) if self.growing else self.window + self.every
 
     @property
@@ -64,13 +78,13 @@ class Windows(Job):
         return self.batch.problem.model.skip
 
     def routed(self) -> Self:
-        """The job, with the route that all its chunks take."""
+        """Return the job with the route that all its chunks take."""
         y = np.asarray(self.rows.y)
         route = self.batch.estimator.route(len(self.origins), self._longest, False, y)
         return replace(self, route=route)
 
     def plan(self) -> Schedule:
-        """The schedule, with room for each window and the rows that it forecasts."""
+        """Return a schedule whose series can hold a window and the rows that it forecasts."""
         count, nobs = len(self.origins), self._longest
         route = self.route or schedule.route_by_size(count, nobs)
         return self.batch.estimator.plan(count, nobs, self.batch.panel.arrays, route)
@@ -98,9 +112,9 @@ class Windows(Job):
         return self._fit(np.array(chunk))
 
     def forecasts(self, numbers: Positions, params: Floats, fitted: Positions) -> Floats:
-        """The means and variances after these windows, of shape (windows, every, 2).
+        """Return the means and variances that follow these windows, of shape (n, every, 2).
 
-        Each row of ``params`` comes from the window whose number is in ``fitted``.
+        ``fitted`` has, for each row of ``params``, the number of the window that estimated it.
         """
         found = np.empty((len(numbers), self.every, 2))
         for job, places, theta in self._grouped_by_model(params):
@@ -109,7 +123,7 @@ class Windows(Job):
         return found
 
     def residuals(self, numbers: Positions, params: Floats) -> Floats:
-        """The standardised residuals of up to ``plan().size`` windows, one a row, then NaN."""
+        """Return the standardised residuals of these windows, one a row, padded with NaN."""
         found = np.empty((len(numbers), self._longest - self._skip))
         for job, places, theta in self._grouped_by_model(params):
             sample = job._cut(numbers[places], ahead=0)
@@ -201,7 +215,7 @@ class Windows(Job):
         return in_blocks(predict, problem, self.plan(), (sample, seen), params)
 
     def _cut(self, numbers: Positions, *, ahead: int) -> Series:
-        """These windows as a batch, each with so many further rows."""
+        """Copy these windows, each with ``ahead`` further rows, into a padded batch in NumPy."""
         plan, origins = self.plan(), self.origins[numbers]
         starts = np.zeros_like(origins) if self.growing else origins - self.window
         length = np.zeros(plan.rows(len(numbers)), np.int32)
@@ -251,7 +265,7 @@ class Windows(Job):
         return replace(self, batch=redundancy.without(self.batch, dropped)) if dropped else self
 
     def _dropped(self, theta: Floats) -> tuple[str, ...]:
-        """The regressors that a window's fit went without."""
+        """Name the coefficients that a window's estimates, of shape (k,), were fitted without."""
         absent = np.isnan(theta) & ~np.isnan(theta).all()
         return tuple(np.array(self.batch.problem.names)[absent].tolist()) if absent.any() else ()
 

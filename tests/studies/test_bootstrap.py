@@ -39,20 +39,20 @@ def test_standard_errors_on_a_long_series_are_the_asymptotic_ones(method, scheme
 
 
 @pytest.mark.parametrize(
-    ("scheme", "law"),
+    ("scheme", "distribution"),
     [("uniform", stats.uniform(0.5)), ("exponential", stats.expon()), ("multinomial", None)],
 )
-def test_weights_have_their_law_mean_one_and_the_stated_spread(scheme, law):
+def test_weights_have_their_distribution_mean_one_and_the_stated_spread(scheme, distribution):
     job = _read_job(fitted(), scheme, 0, "none")
     with precision():
         weights = np.asarray(job.weights(0))
     np.testing.assert_allclose(weights.mean(axis=0), 1)
     variances = weights.var(axis=0)
     assert variances.mean() == pytest.approx(job.spread(0) ** 2, abs=4 * stats.sem(variances))
-    if law is None:
+    if distribution is None:
         assert np.mean(weights == 0) == pytest.approx(np.exp(-1), abs=4 * 0.5 / weights.size**0.5)
     else:
-        assert stats.kstest(weights[:, :5].ravel(), law.cdf).pvalue > 1e-4
+        assert stats.kstest(weights[:, :5].ravel(), distribution.cdf).pvalue > 1e-4
 
 
 @pytest.mark.parametrize(
