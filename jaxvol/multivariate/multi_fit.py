@@ -1,6 +1,6 @@
 """The result of fitting several series together."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NoReturn, Self
 
@@ -10,15 +10,15 @@ import pandas as pd
 from jaxvol.array_types import Floats
 from jaxvol.data import checks
 from jaxvol.data.keywords import explains_keywords
-from jaxvol.data.panel import Panel
 from jaxvol.errors import ConvergenceWarning, InputError, suggest, warn
 from jaxvol.estimators import caveats
 from jaxvol.models.multivariate import DCC
 from jaxvol.multivariate import multi_saving
-from jaxvol.multivariate.first_step import Margins, on_rows
-from jaxvol.multivariate.multi_forecast import MultiForecast, forecast_together
-from jaxvol.multivariate.parameter_layout import Layout, lost_rows
-from jaxvol.multivariate.second_step import Correlations
+from jaxvol.multivariate.first_step import on_rows
+from jaxvol.multivariate.joint_forecast import forecast_together
+from jaxvol.multivariate.multi_forecast import MultiForecast
+from jaxvol.multivariate.parameter_layout import lost_rows
+from jaxvol.multivariate.two_step_state import TwoStepState
 from jaxvol.plots import correlation_plots
 from jaxvol.results.estimates import LikelihoodResults
 from jaxvol.results.report import Report, figure
@@ -56,23 +56,11 @@ class MultiFit(LikelihoodResults):
         covariance: The kind of the first step's standard errors.
     """
 
-    def __init__(
-        self,
-        layout: Layout,
-        panel: Panel,
-        first: Margins,
-        second: Correlations,
-        fixed: Sequence[str],
-        covariance: str,
-    ) -> None:
-        self._layout, self._y, self._first, self._second = layout, panel.y, first, second
-        self._panel = panel
-        self._fixed = list(fixed)
-        self.model, self.covariance = layout.model, covariance
-        values = {name: value for part in first.parts for name, value in part.params.items()}
-        self._later = [name for name in layout.entries if name not in values]
-        values |= dict(zip(self._later, second.values, strict=False))
-        self.params = pd.Series({name: values[name] for name in layout.entries}, name="params")
+    def __init__(self, state: TwoStepState) -> None:
+        self._state, self._y, self._fixed = state, state.panel.y, state.fixed
+        first, second = state.first, state.second
+        self.model, self.covariance = state.layout.model, state.covariance
+        self.params = pd.Series(state.params, name="params")
         self.loglikelihood, self.nobs = second.loglik, second.nobs
 
         verdicts = [(part.subject, part.verdict) for part in first.parts]
@@ -89,17 +77,17 @@ class MultiFit(LikelihoodResults):
     @property
     def num_params(self) -> int:
         """The number of free parameters."""
-        return sum(part.num_params for part in self._first.parts) + int(self._second.free.sum())
+        return self._state.num_params
 
     @property
     def margins(self) -> dict[Hashable, Fit]:
         """Each series' own ``Fit``, by its name."""
-        if not self._first.fits:
+        if not self._state.first.fits:
             raise InputError(
                 f"The equations of {self.model!r} are fitted jointly, so no series has a Fit of "
                 "its own. Read params and conditional_volatility."
             )
-        return dict(self._first.fits)
+        return dict(self._state.first.fits)
 
     @cached_property
     def param_cov(self) -> pd.DataFrame:
@@ -107,12 +95,12 @@ class MultiFit(LikelihoodResults):
 
         Between separately fitted parts it exists only under ``covariance="robust"``.
         """
-        parts, names = self._first.parts, self.params.index
+        parts, names = self._state.first.parts, self.params.index
         checks.fits_in_memory("param_cov", 24 * len(names) ** 2, "Use std_err.")
         influence = np.hstack([*(part.sensitivity.influence for part in parts), self._influence])
         matrix = influence.T @ influence
         if self.covariance != "robust":
-            earlier = len(names) - len(self._later)
+            earlier = len(self._state.first_step_params)
             matrix[:earlier] = matrix[:, :earlier] = np.nan
         end = 0
         for part in parts:
@@ -128,7 +116,7 @@ class MultiFit(LikelihoodResults):
 
         Those of the correlations, a and b allow for the error in the first step.
         """
-        variances = [np.diag(part.sensitivity.covariance) for part in self._first.parts]
+        variances = [np.diag(part.sensitivity.covariance) for part in self._state.first.parts]
         variances.append(np.einsum("tk,tk->k", self._influence, self._influence))
         errors = pd.Series(np.sqrt(np.concatenate(variances)), self._by_step, name="std_err")
         return errors[self.params.index]
@@ -136,17 +124,17 @@ class MultiFit(LikelihoodResults):
     @property
     def resid(self) -> pd.DataFrame:
         """The data less their conditional mean, on the input's index and columns."""
-        return self._frame(self._first.resid)
+        return self._frame(self._state.first.resid)
 
     @property
     def conditional_volatility(self) -> pd.DataFrame:
         """Each series' conditional standard deviation, on the input's index and columns."""
-        return self._frame(self._first.volatility)
+        return self._frame(self._state.first.volatility)
 
     @property
     def std_resid(self) -> pd.DataFrame:
         """The residuals over the conditional volatility. They are still correlated."""
-        return self._frame(self._first.resid / self._first.volatility)
+        return self._frame(self._state.std_resid)
 
     @property
     def persistence(self) -> float:
@@ -159,28 +147,30 @@ class MultiFit(LikelihoodResults):
                 f"The correlations of {self.model!r} are constant. For the variances, read each of "
                 "margins, or a log model's spectral_radius."
             )
-        return np.nan if self._second.unidentified else float(self._second.theta.sum())
+        return np.nan if self._state.second.unidentified else float(self._state.second.theta.sum())
 
     @property
     def rho(self) -> pd.DataFrame:
         """The constant correlation matrix, or the one towards which DCC reverts."""
-        return pd.DataFrame(self._second.target, self._y.columns, self._y.columns, copy=True)
+        return pd.DataFrame(self._state.second.target, self._y.columns, self._y.columns, copy=True)
 
     @property
     def conditional_correlation(self) -> pd.DataFrame:
         """The correlation matrices of the rows that all series have: ``.loc[date]`` gives one."""
-        return self._stacked(self._matrices())
+        return self._stacked(self._state.correlation_matrices())
 
     @property
     def conditional_covariance(self) -> pd.DataFrame:
         """As ``conditional_correlation``, times both series' conditional volatilities."""
-        sigma = self._first.volatility[self._second.rows]
-        return self._stacked(self._matrices() * (sigma[:, None] * sigma[..., None]))
+        sigma = self._state.first.volatility[self._state.second.rows]
+        return self._stacked(
+            self._state.correlation_matrices() * (sigma[:, None] * sigma[..., None])
+        )
 
     def correlation(self, first: Hashable, second: Hashable) -> "Numbers":
         """The conditional correlation of two series, on the input's index."""
         pair = [self._column("first", first), self._column("second", second)]
-        values = self._on_index(self._second.matrices(pair)[:, 0, 1])
+        values = self._on_index(self._state.second.matrices(pair)[:, 0, 1])
         return pd.Series(values, self._y.index, name=f"{first}, {second}")
 
     @explains_keywords
@@ -202,7 +192,7 @@ class MultiFit(LikelihoodResults):
                 ConvergenceWarning,
             )
         given = {"mean_x": mean_x, "variance_x": variance_x, "dt": dt}
-        return forecast_together(self, horizon, method, given, reps, seed)
+        return forecast_together(self._state, horizon, method, given, reps, seed)
 
     def summary(self) -> Report:
         """The estimates and their standard errors, with anything that qualifies them."""
@@ -227,11 +217,13 @@ class MultiFit(LikelihoodResults):
         """
         if annualize is not None:
             annualize = checks.number("annualize", annualize, positive=True)
-        labels = self._layout.labels
+        labels = self._state.layout.labels
         first, second = np.triu_indices(len(labels), 1)
         names = [f"{labels[i]}, {labels[j]}" for i, j in zip(first, second, strict=True)]
         pairs = pd.DataFrame(
-            self._on_index(self._matrices()[:, first, second]), self._y.index, names
+            self._on_index(self._state.correlation_matrices()[:, first, second]),
+            self._y.index,
+            names,
         )
         return correlation_plots.volatilities_and_correlations(
             self.conditional_volatility, pairs, repr(self.model), annualize
@@ -239,7 +231,7 @@ class MultiFit(LikelihoodResults):
 
     def _shown(self) -> list[str]:
         """The parameters in a summary: all, or the most telling if there are too many."""
-        fixed, entries = set(self._fixed), self._layout.entries
+        fixed, entries = set(self._fixed), self._state.layout.entries
         shown = list(entries)
         if len(shown) > _MOST_ROWS // 2:
             shown = [name for name in shown if name not in fixed] or shown
@@ -262,7 +254,7 @@ class MultiFit(LikelihoodResults):
         ]
         if not self.converged:
             notes.append(f"Status: {self.status}. Do not rely on the table.")
-        own = [np.flatnonzero(np.isfinite(column)) for column in self._first.resid.T]
+        own = [np.flatnonzero(np.isfinite(column)) for column in self._state.first.resid.T]
         if lost := lost_rows(self._y, own):
             notes.append(lost)
         if self._fixed:
@@ -272,9 +264,9 @@ class MultiFit(LikelihoodResults):
                 f"Active constraints: {_listed(self.active_constraints, '; ')}. Standard errors "
                 "take these as known, and the usual tests do not hold at a binding inequality."
             )
-        if self._second.unidentified:
+        if self._state.second.unidentified:
             notes.append("Unidentified: b. With a = 0 the correlations are constant, as in CCC.")
-        fits = self._first.fits
+        fits = self._state.first.fits
         if silent := [
             str(name) for name, x in fits.items() if caveats.has_arbitrary_decay(state_of(x))
         ]:
@@ -285,7 +277,7 @@ class MultiFit(LikelihoodResults):
         if doubtful := [str(k) for k, x in fits.items() if _has_caveat(x)]:
             notes.append(f"Read the notes in the summary of the margin {_listed(doubtful, ', ')}.")
         notes += dict.fromkeys(note for x in fits.values() for note in state_of(x).model.caveats)
-        for part in self._first.parts:
+        for part in self._state.first.parts:
             if part.num_params and np.isnan(part.sensitivity.covariance).all():
                 notes.append(
                     f"The estimates for {part.subject} have no errors, and count as known."
@@ -294,7 +286,9 @@ class MultiFit(LikelihoodResults):
 
     @cached_property
     def _influence(self) -> Floats:
-        return self._second.influence(self._first.parts)[:, : len(self._later)]
+        return self._state.second.influence(self._state.first.parts)[
+            :, : len(self._state.second_step_names)
+        ]
 
     @property
     def _binding_inequalities(self) -> list[str]:
@@ -302,22 +296,19 @@ class MultiFit(LikelihoodResults):
 
     @property
     def _by_step(self) -> list[str]:
-        return [name for part in self._first.parts for name in part.params] + self._later
+        return [*self._state.first_step_params, *self._state.second_step_names]
 
     def _column(self, argument: str, name: Hashable) -> int:
-        labels = self._layout.labels
+        labels = self._state.layout.labels
         if str(name) not in labels:
             raise InputError(f"{argument}={name!r} is not a series. {suggest(name, labels)}")
         return labels.index(str(name))
 
-    def _matrices(self) -> Floats:
-        return self._second.matrices(list(range(len(self._y.columns))))
-
     def _on_index(self, values: Floats) -> Floats:
-        return on_rows(values, self._second.rows, len(self._y.index), np.nan)
+        return on_rows(values, self._state.second.rows, len(self._y.index), np.nan)
 
     def _stacked(self, matrices: Floats) -> pd.DataFrame:
-        dates, columns = self._y.index[self._second.rows], self._y.columns
+        dates, columns = self._y.index[self._state.second.rows], self._y.columns
         index = pd.MultiIndex.from_product([dates.to_flat_index(), columns.to_flat_index()])
         return pd.DataFrame(matrices.reshape(-1, len(columns)), index, columns, copy=True)
 
@@ -325,22 +316,22 @@ class MultiFit(LikelihoodResults):
         return pd.DataFrame(values, self._y.index, self._y.columns, copy=True)
 
     def _record(self) -> dict[str, Any]:
-        return multi_saving.record_of(self)
+        return multi_saving.record_of(self._state)
 
     @classmethod
     def _restore(cls, record: dict[str, Any], model: Any) -> Self:
-        return cls(*multi_saving.restored(record, model))
+        return cls(multi_saving.restore_state(record, model))
 
 
 def names_by_margin(fit: MultiFit) -> dict[Hashable, list[str]]:
     """Return the full names of the parameters of each series that has a ``Fit`` of its own."""
-    pairs = zip(fit._first.fits, fit._first.parts, strict=False)
+    pairs = zip(fit._state.first.fits, fit._state.first.parts, strict=False)
     return {series: list(part.params) for series, part in pairs}
 
 
 def values_by_full_name(fit: MultiFit, argument: str, given: object) -> dict[str, Any]:
     """Read an argument such as ``fixed``, in which a name without its series stands for all."""
-    return fit._layout.read(argument, given)
+    return fit._state.layout.read(argument, given)
 
 
 def _has_caveat(margin: Fit) -> bool:

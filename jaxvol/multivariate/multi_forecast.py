@@ -1,36 +1,26 @@
 """Forecasts of covariance matrices, and of a portfolio's risk."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import scipy
-from jax import Array
 
 from jaxvol.array_types import Floats
-from jaxvol.data import checks, continuation, named_values
-from jaxvol.data.calendars import next_dates
+from jaxvol.data import checks, named_values
 from jaxvol.data.tables import label_text
 from jaxvol.errors import InputError, suggest
-from jaxvol.filter import forecast_origin
-from jaxvol.models import tails
-from jaxvol.models.base import Params
 from jaxvol.models.distributions import Distribution, Normal
-from jaxvol.multivariate import dependence, joint_paths
-from jaxvol.multivariate.joint_paths import ExactMoments, Variances
+from jaxvol.multivariate import joint_paths
+from jaxvol.multivariate.joint_paths import ExactMoments
 from jaxvol.results import forecast
 from jaxvol.results.forecast import FIGURES, Forecast, Moments
-from jaxvol.results.forecast_moments import outlook
 from jaxvol.results.report import Report, Reported
-from jaxvol.results.single_fit import state_of
-from jaxvol.runtime.programs import call
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from jaxvol.multivariate.multi_fit import MultiFit
 
 
 class MultiForecast(Reported):
@@ -199,98 +189,3 @@ class MultiForecast(Reported):
         if not w.any():
             raise InputError("weights are all zero, which is no portfolio.")
         return w
-
-
-def forecast_together(
-    fit: "MultiFit", horizon: int, method: str, given: Mapping[str, Any], reps: int, seed: int
-) -> MultiForecast:
-    """``MultiFit.forecast``."""
-    layout, panel, second = fit._layout, fit._panel, fit._second
-    count, last = len(layout.labels), second.rows[-1]
-    forecast.read_options(horizon, method, reps, seed, count)
-    if method == "exact":
-        raise InputError('Correlations have no formula beyond one step. Leave out method="exact".')
-    for j in np.flatnonzero(np.isfinite(fit._first.resid[last + 1 :]).any(axis=0))[:1].tolist():
-        raise InputError(
-            f"{panel.y.subject(j)} goes on after {panel.y.place(last)}, where another series ends, "
-            "so they have no common origin. Cut the data there, or drop the shorter series."
-        )
-    rows = forecast_origin.coming_rows(continuation.future(panel, last, horizon, given))
-    fits = list(fit._first.fits.values())
-    models: Any = [state_of(margin).model for margin in fits]
-    if not isinstance(layout.margins, list):
-        models = [layout.margins] * count
-    for model in (model for model in models if model.error_law is None):
-        raise InputError(
-            f"{model!r} is not driven by one error a step, so it has no joint forecast."
-        )
-    assumed = (
-        all(state_of(margin).estimator.rests_on_distribution for margin in fits)
-        if fits
-        else not fit.num_params
-    )
-    own_law = method == "simulation" or (method == "auto" and assumed)
-    variances: Variances
-    if isinstance(layout.margins, list):
-
-        def means_of(i: int) -> Floats:
-            alone = "auto" if own_law else "historical"
-            table = outlook(
-                state_of(fits[i]).forecast_origin(rows, alone), alone, reps, seed
-            ).moments.table
-            return table["mean"].to_numpy(float)
-
-        variances = joint_paths.UnivariateMargins(
-            [state_of(x).forecast_origin(rows, "simulation") for x in fits], means_of
-        )
-    else:
-        assert fit._first.log_facts is not None
-        used = panel.positions(0)
-        arrays = (x[used] for x in (panel.y.values, fit._first.resid, fit._first.volatility))
-        past = [*arrays, fit._first.log_facts().elnz2]
-        variances = joint_paths.JointLogVariances(
-            layout, dict(zip(layout.entries, fit.params, strict=True)), past, rows
-        )
-    correlating = joint_paths.Correlating(
-        second.dynamics, second.theta, second.target, second.next_q()
-    )
-    laws = [
-        (law, {p.name: fit.params[layout.name(i, p.name)] for p in law.parameters})
-        for i, law in enumerate(model.error_law for model in models)
-    ]
-    simulated: list[tuple[Floats, Floats]] = []
-
-    def simulate() -> tuple[Floats, Floats]:
-        if not simulated:
-            pool = None
-            mix: dependence.Mixer = dependence.by_factor
-            if not own_law:
-                pool = dependence.decorrelated(
-                    fit.std_resid.to_numpy()[second.rows], fit._matrices()
-                )
-                mix = dependence.by_symmetric_root
-            elif joint := dependence.copula_of(laws, correlating.first, layout.labels):
-                mix = partial(dependence.by_copula, joint)
-            noise = joint_paths.noise(laws, pool, horizon, reps, seed)
-            simulated.append(correlating.simulate(variances, noise, mix))
-        return simulated[0]
-
-    def margin_tail(i: int, probability: float) -> tuple[float, float]:
-        found: tuple[float, float] = call(_tail_of, *laws[i], probability, static=1)
-        return found
-
-    return MultiForecast(
-        repr(fit.model),
-        variances.known(own_law),
-        correlating.first,
-        simulate,
-        [law for law, _ in laws] if own_law else None,
-        margin_tail,
-        "simulation" if own_law else "historical",
-        pd.DataFrame(panel.y.values[second.rows], panel.y.index[second.rows], panel.y.columns),
-        next_dates(panel.y, last, horizon),
-    )
-
-
-def _tail_of(law: Distribution, shape: Params, probability: Array) -> tuple[Array, Array]:
-    return tails.tail(law, {**shape, **law.constants(shape)}, probability)

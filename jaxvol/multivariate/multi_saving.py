@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from jaxvol.data.panel import regressors_of
 from jaxvol.io import saved_keys
 from jaxvol.multivariate.first_step import LogFacts, Margins, Part, Sensitivity, Verdict
 from jaxvol.multivariate.parameter_layout import Layout
 from jaxvol.multivariate.second_step import Correlations
+from jaxvol.multivariate.two_step_state import TwoStepState
 from jaxvol.results import fit_records, model_records
 from jaxvol.results.saved_result import record_of_result, restore_result
 from jaxvol.results.single_fit import Fit
@@ -16,13 +17,10 @@ from jaxvol.runtime.devices import precision
 from jaxvol.solver.solution import Solution
 from jaxvol.solver.status import Status
 
-if TYPE_CHECKING:
-    from jaxvol.multivariate.multi_fit import MultiFit
 
-
-def record_of(fit: "MultiFit") -> dict[str, Any]:
+def record_of(state: TwoStepState) -> dict[str, Any]:
     """Both steps, with all that the standard errors need."""
-    first, second = fit._first, fit._second
+    first, second = state.first, state.second
     parts = [
         {
             **saved_keys.PART.record(part),
@@ -32,10 +30,10 @@ def record_of(fit: "MultiFit") -> dict[str, Any]:
         for part in first.parts
     ]
     return {
-        "model": model_records.model_record(fit.model),
-        "data": fit_records.panel_record(fit._panel),
-        "fixed": fit._fixed,
-        "covariance": fit.covariance,
+        "model": model_records.model_record(state.layout.model),
+        "data": fit_records.panel_record(state.panel),
+        "fixed": state.fixed,
+        "covariance": state.covariance,
         "parts": parts,
         "resid": first.resid,
         "volatility": first.volatility,
@@ -50,7 +48,7 @@ def record_of(fit: "MultiFit") -> dict[str, Any]:
     }
 
 
-def restored(record: Mapping[str, Any], given: Any) -> tuple[Any, ...]:
+def restore_state(record: Mapping[str, Any], given: Any) -> TwoStepState:
     """The arguments of ``MultiFit``."""
     model, panel = (
         model_records.restore_model(record["model"], given),
@@ -78,7 +76,7 @@ def restored(record: Mapping[str, Any], given: Any) -> tuple[Any, ...]:
     with precision():
         settings = fit_records.restore_settings(record["settings"])
         second = Correlations(layout, first, record["rows"], settings, record["held"], solution)
-    return layout, panel, first, second, record["fixed"], record["covariance"]
+    return TwoStepState(layout, panel, first, second, record["fixed"], record["covariance"])
 
 
 def _part(record: Mapping[str, Any]) -> Part:

@@ -18,6 +18,7 @@ from jaxvol.multivariate.log.varma_fit import fit_varma
 from jaxvol.multivariate.margins import fit_margins
 from jaxvol.multivariate.multi_fit import MultiFit
 from jaxvol.multivariate.parameter_layout import read_layout
+from jaxvol.multivariate.two_step_state import TwoStepState
 from jaxvol.runtime.devices import precision
 
 
@@ -48,4 +49,4 @@ def fit_together(model: MultivariateModel, panel: Panel, options: FitOptions) ->
         require_distinct(z, rows, "standardised residuals")
         second = second_step.Correlations(layout, margins, rows, settings, held)
     kind = MultiFit if isinstance(layout.margins, list) else MultiLogFit
-    return kind(layout, panel, margins, second, list(fixed), options.covariance)
+    return kind(TwoStepState(layout, panel, margins, second, list(fixed), options.covariance))

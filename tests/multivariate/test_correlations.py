@@ -171,7 +171,9 @@ def test_one_model_for_each_series_whatever_its_method():
     np.testing.assert_array_equal(fit.params[3:6], jv.fit(margins[1], Y["B.x"]).params)
     # The influences by weight give the margin's own White errors back.
     # That of omega leaves out a term of relative order 1/√n, by way of E ln z².
-    ratios = np.linalg.norm(fit._first.parts[1].sensitivity.influence, axis=0) / fit.std_err[3:6]
+    ratios = (
+        np.linalg.norm(fit._state.first.parts[1].sensitivity.influence, axis=0) / fit.std_err[3:6]
+    )
     assert (np.abs(ratios - 1) < [1e-9, 1 / np.sqrt(len(Y)), 1e-9]).all()
     assert fit.std_err.notna().all()
 

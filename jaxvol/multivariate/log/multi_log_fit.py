@@ -48,12 +48,12 @@ class MultiLogFit(MultiFit):
 
     def matrix(self, name: str) -> pd.DataFrame:
         """The coefficients of a term such as ``"alpha[1]"``, with one row an equation."""
-        entries = self._layout.entries.values()
+        entries = self._state.layout.entries.values()
         blocks = dict.fromkeys(e.block for e in entries if len(e.place) == 2 and e.block != "rho")
         if name not in blocks:
             raise InputError(f"name={name!r} is no matrix of this model. {suggest(name, blocks)}")
         return pd.DataFrame(
-            self._layout.matrix(name, self.params), self._y.columns, self._y.columns
+            self._state.layout.matrix(name, self.params), self._y.columns, self._y.columns
         )
 
     @cached_property
@@ -62,7 +62,7 @@ class MultiLogFit(MultiFit):
 
         A moving average counts as equal shares on its lags, and an asymmetry term at half its size.
         """
-        return feedback.spectral_radius(np.add(*self._layout.feedback(self.params)))
+        return feedback.spectral_radius(np.add(*self._state.layout.feedback(self.params)))
 
     @property
     def stable(self) -> bool:
@@ -86,7 +86,7 @@ class MultiLogFit(MultiFit):
         """
         order = checks.number("order", order, positive=True)
         tail_index = checks.number("tail_index", tail_index, positive=True, infinite=True)
-        for name, entry in self._layout.entries.items():
+        for name, entry in self._state.layout.entries.items():
             if entry.block.startswith(("gamma[", "eqwma[")) and self.params[name] != 0:
                 raise InputError(
                     f"Proposition 2 is for equations that are linear in ln e², and {name} is not "
@@ -94,7 +94,7 @@ class MultiLogFit(MultiFit):
                 )
         lowest = highest = np.full(len(self._y.columns), np.nan)
         if self.stable:
-            powers = order * feedback.responses(*self._layout.feedback(self.params))
+            powers = order * feedback.responses(*self._state.layout.feedback(self.params))
             lowest, highest = powers.min(axis=(0, 2)), np.maximum(powers, 0).sum(axis=2).max(axis=0)
         exists = (lowest > -1) & (np.maximum(highest, order) < tail_index)
         columns = {"lowest_power": lowest, "highest_sum": highest, "exists": exists}
@@ -110,7 +110,7 @@ class MultiLogFit(MultiFit):
             cause: A series, or a list of them to test together. By default, each in turn.
             effect: A series. By default, each in turn.
         """
-        labels, everyone = self._layout.labels, range(len(self._layout.labels))
+        labels, everyone = self._state.layout.labels, range(len(self._state.layout.labels))
         pairs: list[tuple[tuple[int, ...], int]] = [((j,), i) for j, i in permutations(everyone, 2)]
         if cause is not None:
             listed = cause if isinstance(cause, list) else [cause]
@@ -137,8 +137,8 @@ class MultiLogFit(MultiFit):
         return HypothesisTest(title, null, table["statistic"], table["df"])
 
     def _wald(self, sources: tuple[int, ...], effect: int) -> tuple[float, int] | None:
-        links, entries = {(effect, j) for j in sources}, self._layout.entries
-        for part in self._first.parts:
+        links, entries = {(effect, j) for j in sources}, self._state.layout.entries
+        for part in self._state.first.parts:
             chosen = np.array([entries[name].place in links for name in part.params])
             if (
                 chosen.any()
@@ -154,18 +154,18 @@ class MultiLogFit(MultiFit):
 
     @cached_property
     def _log_facts(self) -> LogFacts:
-        assert self._first.log_facts is not None
-        return self._first.log_facts()
+        assert self._state.first.log_facts is not None
+        return self._state.first.log_facts()
 
     def _facts(self) -> list[tuple[str, str]]:
         radius = ("Spectral radius", figure(self.spectral_radius))
         return [*super()._facts(), radius, ("Zeros", f"{self.num_zeros.sum():,}")]
 
     def _notes(self) -> list[str]:
-        facts = zip(self._layout.labels, self.elnz2, self.elnz2_std_err, strict=True)
+        facts = zip(self._state.layout.labels, self.elnz2, self.elnz2_std_err, strict=True)
         moments = "; ".join(f"{name} {figure(x)} ± {figure(error)}" for name, x, error in facts)
         notes = [*super()._notes(), f"E ln z²: {moments}."]
-        if (excluded := self._first.excluded) is not None and excluded.any():
+        if (excluded := self._state.first.excluded) is not None and excluded.any():
             notes.append(
                 f"{excluded.sum():,} rows hold a zero, and are left out of the likelihood."
             )
