@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax.linalg import cholesky, triangular_solve
 
-from jaxvol.models.copula import Copula, joined
 from jaxvol.models.multivariate import Dynamics
+from jaxvol.runtime import arrays as xp
 
 SEGMENT = 16
 
@@ -41,13 +41,36 @@ class Curvature(NamedTuple):
     target: Array
 
 
+def shock(dynamics: Dynamics, diagonal: Array, z: Array) -> Array:
+    """Return what enters the recursion for z: under Aielli's correction, z times √diag(Q).
+
+    The arrays have one shape, and may be NumPy's or JAX's.
+    """
+    return z * xp.sqrt(diagonal) if dynamics.corrected else z
+
+
+def advance(dynamics: Dynamics, theta: Array, goal: Array, q: Array, x: Array) -> Array:
+    """Return the Q that follows ``q``, of shape (..., n, n), after shocks ``x`` of shape (..., n).
+
+    The arrays may be NumPy's or JAX's.
+    """
+    return dynamics.step(theta, goal, x[..., :, None] * x[..., None, :], q)
+
+
+def unit_diagonal(matrices: Array) -> Array:
+    """Scale covariance matrices, of shape (..., n, n), to correlations, on NumPy or on JAX."""
+    scale = 1 / xp.sqrt(matrices.diagonal(0, -2, -1))
+    identity = xp.library(matrices).eye(matrices.shape[-1], dtype=bool)
+    return xp.where(identity, 1.0, matrices * (scale[..., :, None] * scale[..., None, :]))
+
+
 def shocks(dynamics: Dynamics, theta: Array, sample: Sample) -> Array:
     """What enters the recursion at each row. That needs only the diagonal of Q."""
     if not dynamics.corrected:
         return sample.z
 
     def step(diagonal: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        x = dynamics.shock(diagonal, row[0])
+        x = shock(dynamics, diagonal, row[0])
         return jnp.where(row[1], dynamics.step(theta, 1.0, x**2, diagonal), diagonal), x
 
     return jax.lax.scan(step, jnp.ones_like(sample.z[0]), (sample.z, sample.real))[1]
@@ -64,7 +87,7 @@ def terms(dynamics: Dynamics, theta: Array, sample: Sample, shift: Array | float
     goal = _target(x, sample) + shift
 
     def step(q: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        return jnp.where(row[1], dynamics.step(theta, goal, jnp.outer(row[0], row[0]), q), q), q
+        return jnp.where(row[1], advance(dynamics, theta, goal, q, row[0]), q), q
 
     def segment(q: Array, x: Array, z: Array, real: Array) -> tuple[Array, Array]:
         q, matrices = jax.lax.scan(step, q, (x, real))
@@ -118,44 +141,15 @@ def correlations(dynamics: Dynamics, theta: Array, goal: Array, x: Array) -> Arr
     """The correlation matrix at each row of the shocks ``x``, given the rows before it."""
 
     def step(q: Array, row: Array) -> tuple[Array, Array]:
-        return dynamics.step(theta, goal, jnp.outer(row, row), q), _to_unit_diagonal(q)
+        return advance(dynamics, theta, goal, q, row), unit_diagonal(q)
 
     return jax.lax.scan(step, goal, x)[1]
-
-
-def correlate(dynamics: Dynamics, theta: Array, goal: Array, noise: Array) -> tuple[Array, Array]:
-    """One path of z from independent normal noise, and its shocks."""
-
-    def step(q: Array, row: Array) -> tuple[Array, tuple[Array, Array]]:
-        z = (cholesky(_to_unit_diagonal(q), symmetrize_input=False) * row).sum(axis=1)
-        x = dynamics.shock(jnp.diag(q), z)
-        return dynamics.step(theta, goal, jnp.outer(x, x), q), (z, x)
-
-    return jax.lax.scan(step, goal, noise)[1]
-
-
-def join(
-    dynamics: Dynamics, theta: Array, goal: Array, noise: Array, copula: Copula
-) -> tuple[Array, Array]:
-    """As ``correlate``, for noise of other distributions and of shape (steps, series, paths)."""
-
-    def step(q: Array, row: Array) -> tuple[Array, tuple[Array, Array]]:
-        z = joined(copula, jax.vmap(_to_unit_diagonal)(q), row).T
-        x = dynamics.shock(jnp.diagonal(q, 0, 1, 2), z)
-        return dynamics.step(theta, goal, x[:, None] * x[..., None], q), (z.T, x.T)
-
-    return jax.lax.scan(step, jnp.broadcast_to(goal, (noise.shape[-1], *goal.shape)), noise)[1]
 
 
 def _target(x: Array, sample: Sample) -> Array:
     counted = sample.counted[:, None]
     centred = jnp.where(counted, x - x.mean(axis=0, where=counted), 0.0)
-    return jnp.where(jnp.isnan(sample.held), _to_unit_diagonal(centred.T @ centred), sample.held)
-
-
-def _to_unit_diagonal(q: Array) -> Array:
-    scale = 1 / jnp.sqrt(jnp.diag(q))
-    return jnp.where(jnp.eye(len(q), dtype=bool), 1.0, q * jnp.outer(scale, scale))
+    return jnp.where(jnp.isnan(sample.held), unit_diagonal(centred.T @ centred), sample.held)
 
 
 def _solve(factor: Array, right: Array) -> Array:

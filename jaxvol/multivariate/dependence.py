@@ -1,19 +1,24 @@
 """Three ways to give independent errors their correlations. None depends on the series' order."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 
 import numpy as np
+from jax import Array
+from jax.lax.linalg import cholesky
 
-from jaxvol.array_types import Floats
+from jaxvol.array_types import Floats, as_operand
 from jaxvol.errors import DataWarning, warn
 from jaxvol.models import copula
 from jaxvol.models.copula import Copula
 from jaxvol.models.distributions import Distribution, Normal
+from jaxvol.runtime import arrays as xp
 from jaxvol.runtime.programs import call
 from jaxvol.runtime.xla import Effort
 
-# From correlation matrices, one a path or one for all, and noise of shape (series, paths), to z.
-Mixer = Callable[[Floats, Floats], Floats]
+# From correlations of shape (paths, n, n), or (1, n, n) for all paths, and uncorrelated noise of
+# shape (n, paths), to errors of the noise's shape that have those correlations.
+Mixer = Callable[[Array, Array], Array]
 Laws = Sequence[tuple[Distribution, Mapping[str, float]]]
 
 _LARGEST_MISS = 0.01
@@ -44,19 +49,32 @@ def copula_of(laws: Laws, correlations: Floats, labels: Sequence[str]) -> Copula
     return found
 
 
-def by_factor(correlations: Floats, noise: Floats) -> Floats:
-    """For normal errors, whose joint distribution is the same under any root of the matrix."""
-    return np.asarray(np.einsum("rij,jr->ri", np.linalg.cholesky(correlations), noise).T)
+def by_factor(correlations: Array, noise: Array) -> Array:
+    """Mix normal noise by the Cholesky factor, on NumPy or on JAX.
+
+    The joint distribution of normal errors is the same under any root of the matrix.
+    """
+    if xp.on_host(noise):
+        return as_operand(np.einsum("rij,jr->ri", np.linalg.cholesky(correlations), noise).T)
+    return (cholesky(correlations, symmetrize_input=False) * noise.T[:, None]).sum(axis=2).T
 
 
-def by_copula(joint: Copula, correlations: Floats, noise: Floats) -> Floats:
-    """For errors drawn from any other distributions."""
-    return np.asarray(call(copula.joined, joint, correlations, noise, effort=Effort.SOME))
+def by_copula(joint: Copula, correlations: Array, noise: Array) -> Array:
+    """Mix noise of any distributions by a normal copula, on NumPy or on JAX."""
+    if xp.on_host(noise):
+        return as_operand(call(copula.joined, joint, correlations, noise, effort=Effort.SOME))
+    return copula.joined(joint, correlations, noise)
 
 
-def by_symmetric_root(correlations: Floats, noise: Floats) -> Floats:
-    """For rows of ``decorrelated``."""
-    return np.asarray((_power(correlations, 0.5) @ noise.T[..., None])[..., 0].T)
+def by_symmetric_root(correlations: Array, noise: Array) -> Array:
+    """Mix resampled rows of ``decorrelated`` by the matrix's symmetric root, on NumPy."""
+    root = _power(np.asarray(correlations), 0.5)
+    return as_operand((root @ noise.T[..., None])[..., 0].T)
+
+
+def mixer_for(joint: Copula | None) -> Mixer:
+    """Return the mixer for drawn noise, given what ``copula_of`` found for its distributions."""
+    return by_factor if joint is None else partial(by_copula, joint)
 
 
 def decorrelated(z: Floats, correlations: Floats) -> Floats:

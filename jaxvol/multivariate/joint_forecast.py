@@ -1,7 +1,6 @@
 """Set up the forecast of a two-step fit: its origin, its formulas and its simulated paths."""
 
 from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -86,14 +85,16 @@ def forecast_together(
     def simulate() -> tuple[Floats, Floats]:
         if not simulated:
             pool = None
-            mix: dependence.Mixer = dependence.by_factor
+            mix: dependence.Mixer
             if not own_law:
                 pool = dependence.decorrelated(
                     state.std_resid[second.rows], state.correlation_matrices()
                 )
                 mix = dependence.by_symmetric_root
-            elif joint := dependence.copula_of(laws, correlating.first, layout.labels):
-                mix = partial(dependence.by_copula, joint)
+            else:
+                mix = dependence.mixer_for(
+                    dependence.copula_of(laws, correlating.first, layout.labels)
+                )
             noise = joint_paths.noise(laws, pool, horizon, reps, seed)
             simulated.append(correlating.simulate(variances, noise, mix))
         return simulated[0]

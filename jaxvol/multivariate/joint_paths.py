@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvol.array_types import Floats
+from jaxvol.array_types import Floats, as_operand
 from jaxvol.data.series import Row
 from jaxvol.errors import InputError
 from jaxvol.filter import forecast_origin, forecast_paths
@@ -20,6 +20,7 @@ from jaxvol.models.distributions import Distribution
 from jaxvol.models.log.logarch import filler_of
 from jaxvol.models.log.multi_loggarch import MultiLogGARCH, MultiLogModel, Past
 from jaxvol.models.multivariate import Dynamics
+from jaxvol.multivariate import dcc_paths, dcc_recursion
 from jaxvol.multivariate.dependence import Laws, Mixer
 from jaxvol.multivariate.log import varma_filter
 from jaxvol.multivariate.parameter_layout import Layout
@@ -147,14 +148,14 @@ class Correlating:
     """The recursion of the correlations, with ``q`` as the Q of the first coming row."""
 
     dynamics: Dynamics
-    theta: Any
-    target: Any
+    theta: Floats
+    target: Floats
     q: Floats
 
     @property
     def first(self) -> Floats:
         """The correlations of the first coming row."""
-        return unit_diagonal(self.q)
+        return np.asarray(dcc_recursion.unit_diagonal(as_operand(self.q)))
 
     def simulate(self, variances: Variances, noise: Floats, mix: Mixer) -> tuple[Floats, Floats]:
         """The observations that uncorrelated noise gives, and the mean covariance at each step."""
@@ -174,22 +175,16 @@ class Correlating:
         return y, total / reps
 
     def _correlated(self, noise: Floats, mix: Mixer) -> tuple[Floats, Floats]:
-        q: Any = np.broadcast_to(self.q, (noise.shape[-1], *self.q.shape))
-        z, matrices = np.empty(noise.shape), np.empty((len(noise), *q.shape))
-        for step, row in enumerate(noise):
-            matrices[step] = unit_diagonal(q)
-            # With a = 0 all paths have the same correlations.
-            z[step] = mix(matrices[step, : None if self.theta[0] else 1], row)
-            x = z[step].T
-            x = x * np.sqrt(np.diagonal(q, 0, 1, 2)) if self.dynamics.corrected else x
-            q = self.dynamics.step(self.theta, self.target, x[:, None] * x[..., None], q)
-        return z, matrices
+        """Return z, in the shape of ``noise``, and its correlations, as (steps, paths, n, n)."""
 
+        def mix_by_first(correlations: Array, uncorrelated: Array) -> Array:
+            return mix(correlations[:1], uncorrelated)
 
-def unit_diagonal(matrices: Floats) -> Floats:
-    """Covariances as correlations."""
-    size = np.sqrt(np.diagonal(matrices, 0, -2, -1))
-    return np.asarray(matrices / (size[..., None] * size[..., None, :]))
+        theta, target, q, drawn = map(as_operand, (self.theta, self.target, self.q, noise))
+        # With a = 0 all paths have the same correlations, so one factorisation serves them all.
+        mixer = mix if self.theta[0] else mix_by_first
+        paths = dcc_paths.simulate(self.dynamics, theta, target, q, drawn, mixer)
+        return np.asarray(paths.z), np.asarray(paths.correlations)
 
 
 def noise(

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from jaxvol.array_types import Floats
+from jaxvol.array_types import Floats, as_operand
 from jaxvol.data import checks, named_values
 from jaxvol.data.tables import label_text
 from jaxvol.errors import InputError, suggest
 from jaxvol.models.distributions import Distribution, Normal
-from jaxvol.multivariate import joint_paths
+from jaxvol.multivariate.dcc_recursion import unit_diagonal
 from jaxvol.multivariate.joint_paths import ExactMoments
 from jaxvol.results import forecast
 from jaxvol.results.forecast import FIGURES, Forecast, Moments
@@ -57,7 +57,7 @@ class MultiForecast(Reported):
             mean = np.where(np.isnan(mean), y.mean(axis=2), mean)
             variance = np.where(np.isnan(variance), np.diagonal(covariance, 0, 1, 2), variance)
             self._correlation = np.concatenate(
-                [first[None], joint_paths.unit_diagonal(covariance[1:])]
+                [first[None], unit_diagonal(as_operand(covariance[1:]))]
             )
         steps = pd.RangeIndex(1, len(mean) + 1, name="step")
         self.mean, self.variance = (pd.DataFrame(x, steps, past.columns) for x in (mean, variance))

@@ -25,7 +25,7 @@ from jaxvol.models.log.log_model import NORMAL_ELNZ2
 from jaxvol.models.log.multi_loggarch import MultiLogModel
 from jaxvol.models.multivariate import CorrelationModel, Dynamics, MultivariateModel
 from jaxvol.models.variance import VarianceModel
-from jaxvol.multivariate import dcc_recursion, dependence
+from jaxvol.multivariate import dcc_paths, dcc_recursion, dependence
 from jaxvol.multivariate.joint_paths import log_paths
 from jaxvol.multivariate.margins import naming
 from jaxvol.multivariate.parameter_layout import Layout, require_definite
@@ -195,10 +195,11 @@ def _draw(
 
 def _correlate(
     dynamics: Dynamics, theta: Array, target: Array, noise: Array, copula: Copula | None
-) -> Any:
-    if copula is not None:
-        return dcc_recursion.join(dynamics, theta, target, noise, copula)
-    return jax.vmap(lambda x: dcc_recursion.correlate(dynamics, theta, target, x), -1, -1)(noise)
+) -> tuple[Array, Array]:
+    """Return z and the recursion's shocks, from Q = S, both in the shape of ``noise``."""
+    paths = dcc_paths.simulate(dynamics, theta, target, target, noise, dependence.mixer_for(copula))
+    # The matrices are n times as large, and the compiler never stores what is not returned.
+    return paths.z, paths.shocks
 
 
 def _margin_paths(

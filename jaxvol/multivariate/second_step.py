@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
-from jaxvol.array_types import Floats, Positions
+from jaxvol.array_types import Floats, Positions, as_operand
 from jaxvol.data import checks
 from jaxvol.estimators.options import FitOptions, read_settings
 from jaxvol.filter.problem import Constraint, Problem
@@ -114,11 +114,11 @@ class Correlations:
         return np.asarray(found)[: len(self.rows)]
 
     def next_q(self) -> Floats:
-        """Q for the row after the last."""
-        q: Any = self.target
-        theta, target = cast(Any, self.theta), q
+        """Return Q for the row after the last, of shape (n, n)."""
+        theta, target = as_operand(self.theta), as_operand(self.target)
+        q = target
         for x in self._run(dcc_recursion.shocks, self.theta)[: len(self.rows)]:
-            q = self.dynamics.step(theta, target, x[:, None] * x, q)
+            q = dcc_recursion.advance(self.dynamics, theta, target, q, x)
         return np.asarray(q)
 
     def influence(self, parts: Sequence[Part]) -> Floats:
