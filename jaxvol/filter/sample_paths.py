@@ -9,6 +9,7 @@ from jax import Array
 from jaxvol.data.series import Row
 from jaxvol.filter.problem import Problem
 from jaxvol.models.base import Model, Params, State, with_constants
+from jaxvol.runtime import arrays as xp
 from jaxvol.runtime.xla import native
 
 
@@ -37,9 +38,8 @@ def paths(
     model = problem.model
     params = with_constants(model, params)
     means = jax.tree.map(jnp.mean, rows)
-    rows = jax.tree.map(lambda x, mean: jnp.concatenate([jnp.full(burn, mean), x]), rows, means)
-    first = {name: x[0] for name, x in rows.variance_x.items()}
-    state = model.begin_simulation(params, first, means.mean_x | means.variance_x)
+    rows = with_burn_in(rows, means, burn)
+    state = initial_state(model, params, rows, means)
     noise = draw(lambda key: model.noise(params, key, len(rows.y)), seed, replications)
     y, variance = drive(model, cpu, params, state, rows, noise)
     return y[burn:], variance[burn:]
@@ -74,3 +74,25 @@ def drive(
     count = jax.tree.leaves(noise)[0].shape[1]
     states = jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), state)
     return native(run, params, states, rows, noise, cpu=cpu)
+
+
+def with_burn_in(rows: Row, means: Row, burn: int) -> Row:
+    """Return ``rows``, of shape (nobs,), behind ``burn`` rows that hold the scalars in ``means``.
+
+    The result is in NumPy arrays if the means are NumPy's, and otherwise in JAX's.
+    """
+
+    def extended(column: Array, mean: Array) -> Array:
+        return xp.concatenate([xp.library(mean).full(burn, mean), column])
+
+    longer: Row = jax.tree.map(extended, rows, means)
+    return longer
+
+
+def initial_state(model: Model, params: Params, rows: Row, means: Row) -> State:
+    """Return the state from which a simulation along ``rows``, burn-in included, starts.
+
+    ``params`` has its constants, and ``means`` holds the regressors' means.
+    """
+    first = {name: x[0] for name, x in rows.variance_x.items()}
+    return model.begin_simulation(params, first, means.mean_x | means.variance_x)

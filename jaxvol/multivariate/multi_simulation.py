@@ -226,7 +226,9 @@ def _margin_paths(
         cpu, found = devices.on_cpu(), []
         for i, process in enumerate(processes):
             params = {name: np.float64(value) for name, value in process.params.items()}
-            rows, noise = _after_burn(process.rows, process.burn), z[-process.burn - nobs :, i]
+            means = jax.tree.map(np.mean, process.rows)
+            rows = sample_paths.with_burn_in(process.rows, means, process.burn)
+            noise = z[-process.burn - nobs :, i]
             found.append(
                 [
                     x[-nobs:]
@@ -240,17 +242,11 @@ def _margin_paths(
     return laws, max(longest, _BURN) if burn is None else longest, variances
 
 
-def _drive(model: Model, cpu: bool, params: Params, rows: Row, noise: Array) -> Any:
-    params, means = with_constants(model, params), jax.tree.map(jnp.mean, rows)
-    first = {name: x[0] for name, x in rows.variance_x.items()}
-    state = model.begin_simulation(params, first, means.mean_x | means.variance_x)
-    return sample_paths.drive(model, cpu, params, state, rows, noise)
-
-
-def _after_burn(rows: Row, burn: int) -> Row:
-    """The rows, behind a burn-in that sees the regressors' means."""
-    longer: Row = jax.tree.map(lambda x: np.concatenate([np.full(burn, x.mean()), x]), rows)
-    return longer
+def _drive(model: Model, cpu: bool, params: Params, rows: Row, z: Array) -> tuple[Array, Array]:
+    """Return one margin's observations and variances for errors ``z`` of shape (steps, paths)."""
+    params = with_constants(model, params)
+    state = sample_paths.initial_state(model, params, rows, jax.tree.map(jnp.mean, rows))
+    return sample_paths.drive(model, cpu, params, state, rows, z)
 
 
 def _log_paths(layout: Layout, values: Mapping[str, float], rows: Row) -> Variances:
@@ -274,7 +270,7 @@ def _log_paths(layout: Layout, values: Mapping[str, float], rows: Row) -> Varian
     level = np.linalg.lstsq(np.eye(len(labels)) - total, pull)[0]
 
     def variances(z: Floats) -> tuple[Floats, Floats]:
-        longer = _after_burn(rows, len(z) - len(rows.y))
+        longer = sample_paths.with_burn_in(rows, jax.tree.map(np.mean, rows), len(z) - len(rows.y))
         x = np.reshape([longer.variance_x[name] for name in rows.variance_x], (-1, len(z))).T
         plain = replace(model, mean="zero", dist="normal")
         first = model.begin(level + NORMAL_ELNZ2, level)
