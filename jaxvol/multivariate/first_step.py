@@ -1,7 +1,7 @@
 """What the first step hands to the second."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -12,7 +12,6 @@ from jaxvol.array_types import Floats
 from jaxvol.errors import InputError
 from jaxvol.estimators import failures
 from jaxvol.estimators.convergence import active_constraints
-from jaxvol.estimators.options import FitOptions, read_settings
 from jaxvol.filter import constraint_values
 from jaxvol.filter.problem import Problem
 from jaxvol.results.single_fit import Fit
@@ -21,9 +20,6 @@ from jaxvol.runtime.padding import pad_rows, rounded_length
 from jaxvol.solver.settings import Settings
 from jaxvol.solver.solution import Solution
 from jaxvol.solver.status import LAST_CERTIFIED, MESSAGES, Status
-
-BY_NAME = ("start", "fixed", "bounds")
-SOLVER_OPTIONS = ("search", "tolerance", "max_iterations")
 
 
 class Verdict(NamedTuple):
@@ -100,15 +96,6 @@ class Margins:
     fits: Mapping[Hashable, Fit]
     excluded: NDArray[np.bool_] | None = None
     log_facts: Callable[[], LogFacts] | None = None
-
-
-def settings_of_part(problem: Problem, options: FitOptions) -> Settings:
-    """The settings of a problem that holds some of the parameters."""
-    names = set(problem.names)
-    own: dict[str, Any] = {
-        x: {k: v for k, v in getattr(options, x).items() if k in names} for x in BY_NAME
-    }
-    return read_settings(problem, replace(options, **own))
 
 
 def verdict_of(problem: Problem, settings: Settings, solution: Solution, subject: str) -> Verdict:

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -28,13 +27,13 @@ from jaxvol.filter.problem import Problem
 from jaxvol.models.base import Model, Output
 from jaxvol.models.multivariate import DCC
 from jaxvol.multivariate.first_step import (
-    BY_NAME,
     Margins,
     Part,
     Sensitivity,
     Verdict,
     on_rows,
 )
+from jaxvol.multivariate.joint_options import JointOptions
 from jaxvol.multivariate.parameter_layout import Layout
 from jaxvol.results.single_fit import Fit, state_of
 from jaxvol.runtime.programs import Program
@@ -42,7 +41,7 @@ from jaxvol.runtime.xla import Effort
 from jaxvol.solver.settings import Settings
 
 
-def fit_margins(layout: Layout, panel: Panel, options: FitOptions) -> Margins:
+def fit_margins(layout: Layout, panel: Panel, options: JointOptions) -> Margins:
     """Fit each series on all its own rows. Those with one model and options make one batch."""
     assert isinstance(layout.margins, list)
     if len({model.uses_dt for model in layout.margins}) > 1:
@@ -50,17 +49,17 @@ def fit_margins(layout: Layout, panel: Panel, options: FitOptions) -> Margins:
             f"Only some margins of {layout.model!r} count time by dt. Use continuous-time models "
             "for all series, or for none."
         )
-    groups: dict[tuple[Model, str], tuple[dict[str, Any], list[int]]] = {}
+    alike: dict[tuple[Model, str], tuple[FitOptions, list[int]]] = {}
     for i, model in enumerate(layout.margins):
-        own = {
-            argument: layout.of_series(i, getattr(options, argument)) or None
-            for argument in BY_NAME
-        }
-        groups.setdefault((model, repr(own)), (own, []))[1].append(i)
-    # Every group's options are checked before the first is fitted.
+        parameters = model.parameters(layout.regressors)
+        own = options.select({layout.name(i, p.name): p.name for p in parameters})
+        key = model, repr((own.start, own.fixed, own.bounds))
+        _, columns = alike.setdefault(key, (own, []))
+        columns.append(i)
+    # Every batch's options are checked before the first is fitted.
     batches = [
-        (read_margin(layout, model, _columns(panel, columns), replace(options, **own)), columns)
-        for (model, _), (own, columns) in groups.items()
+        (read_margin(layout, model, _columns(panel, columns), own), columns)
+        for (model, _), (own, columns) in alike.items()
     ]
     fits = {i: fit for b, columns in batches for i, fit in zip(columns, solve(b), strict=True)}
     names = [[layout.name(i, own) for own in fits[i].params.index] for i in range(len(fits))]

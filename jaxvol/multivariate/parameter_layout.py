@@ -1,7 +1,7 @@
 """The names of a multivariate model's parameters, and values given by name or by block."""
 
 import difflib
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import reduce
@@ -17,7 +17,6 @@ from jaxvol.data.panel import Panel, coefficient_names
 from jaxvol.data.series import Regressors
 from jaxvol.data.tables import Table, require_distinct
 from jaxvol.errors import DataWarning, InputError, warn
-from jaxvol.estimators.options import FitOptions
 from jaxvol.models.base import Model, Parameter
 from jaxvol.models.log.multi_loggarch import MultiLogModel
 from jaxvol.models.multivariate import DCC, CorrelationModel, Dynamics, MultivariateModel
@@ -140,15 +139,17 @@ class Layout:
             for p in parameters
         }
 
-    def require_searched(self, argument: str, options: FitOptions, direct: set[str]) -> None:
-        """Refuse ``start`` or ``bounds`` for the parameters that are computed directly."""
+    def require_searched(self, argument: str, given: Collection[str], computed: set[str]) -> None:
+        """Refuse ``start`` or ``bounds`` if the names ``given`` include one that is ``computed``."""
         # A start for every parameter is an earlier fit's params, and is welcome.
-        whole = argument == "start" and len(getattr(options, argument)) == len(self.entries)
-        for name in () if whole else filter(direct.__contains__, getattr(options, argument)):
-            raise InputError(
-                f"{argument} has no effect on {name}, which is computed and not searched for. "
-                "Leave it out, or hold it with fixed."
-            )
+        if argument == "start" and len(given) == len(self.entries):
+            return
+        for name in given:
+            if name in computed:
+                raise InputError(
+                    f"{argument} has no effect on {name}, which is computed and not searched for. "
+                    "Leave it out, or hold it with fixed."
+                )
 
     def _of_series(self, i: int) -> list[Entry]:
         if isinstance(self.margins, MultiLogModel):

@@ -17,9 +17,9 @@ from jaxvol.multivariate.first_step import (
     Part,
     on_rows,
     padded,
-    settings_of_part,
     verdict_of,
 )
+from jaxvol.multivariate.joint_options import JointOptions
 from jaxvol.multivariate.parameter_layout import Layout, require_definite
 from jaxvol.runtime.programs import call
 from jaxvol.runtime.xla import Effort
@@ -33,15 +33,15 @@ PROBLEM: Problem = joint_objective.problem_of(
 )
 
 
-def read_options(layout: Layout, options: FitOptions) -> tuple[Settings, Floats]:
+def read_options(layout: Layout, options: JointOptions) -> tuple[Settings, Floats]:
     """The settings for a and b, and the fixed correlations, with NaN for the others."""
     correlations = {name for name, entry in layout.entries.items() if entry.block == "rho"}
-    for argument in ("start", "bounds"):
-        layout.require_searched(argument, options, correlations)
-    held = layout.matrix("rho", layout.checked("fixed", layout.read("fixed", options.fixed)))
+    layout.require_searched("start", options.start, correlations)
+    layout.require_searched("bounds", options.bounds, correlations)
+    held = layout.matrix("rho", layout.checked("fixed", options.fixed))
     if not isinstance(layout.model, DCC):
         return read_settings(PROBLEM, FitOptions(fixed=[0.0, 0.0])), held
-    return settings_of_part(PROBLEM, options), held
+    return options.settings_for(PROBLEM), held
 
 
 class Correlations:

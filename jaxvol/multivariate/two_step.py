@@ -12,6 +12,7 @@ from jaxvol.models.inheritance import changes_joint_equation
 from jaxvol.models.log.multi_loggarch import MultiLogARCH, MultiLogGARCH
 from jaxvol.models.multivariate import MultivariateModel
 from jaxvol.multivariate import second_step
+from jaxvol.multivariate.joint_options import JointOptions
 from jaxvol.multivariate.log.by_equation import fit_equations
 from jaxvol.multivariate.log.multi_log_fit import MultiLogFit
 from jaxvol.multivariate.log.varma_fit import fit_varma
@@ -30,23 +31,18 @@ def fit_together(model: MultivariateModel, panel: Panel, options: FitOptions) ->
             f"The estimators of {layout.margins!r} are derived from the equation that it changes. "
             "It can only be simulated."
         )
-    options = replace(
-        options,
-        start=layout.read("start", options.start),
-        fixed=(fixed := layout.read("fixed", options.fixed)),
-        bounds=layout.read("bounds", options.bounds),
-    )
+    joint = JointOptions.read(layout, options)
     with precision():
-        settings, held = second_step.read_options(layout, options)
+        settings, held = second_step.read_options(layout, joint)
         if isinstance(layout.margins, MultiLogGARCH):
-            margins = fit_varma(layout, panel, options)
+            margins = fit_varma(layout, panel, joint)
         elif isinstance(layout.margins, MultiLogARCH):
-            margins = fit_equations(layout, panel, options)
+            margins = fit_equations(layout, panel, joint)
         else:
-            margins = fit_margins(layout, panel, options)
+            margins = fit_margins(layout, panel, joint)
         z = replace(panel.y, values=margins.resid / margins.volatility)
         rows = np.flatnonzero(np.isfinite(z.values).all(axis=1))
         require_distinct(z, rows, "standardised residuals")
         second = second_step.Correlations(layout, margins, rows, settings, held)
     kind = MultiFit if isinstance(layout.margins, list) else MultiLogFit
-    return kind(TwoStepState(layout, panel, margins, second, list(fixed), options.covariance))
+    return kind(TwoStepState(layout, panel, margins, second, list(joint.fixed), options.covariance))

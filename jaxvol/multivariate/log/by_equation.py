@@ -17,7 +17,8 @@ from jaxvol.models.log.logarch import LogARCH
 from jaxvol.models.log.multi_loggarch import MultiLogARCH
 from jaxvol.models.multivariate import MultivariateModel
 from jaxvol.multivariate import margins
-from jaxvol.multivariate.first_step import BY_NAME, LogFacts, Margins, on_rows
+from jaxvol.multivariate.first_step import LogFacts, Margins, on_rows
+from jaxvol.multivariate.joint_options import JointOptions
 from jaxvol.multivariate.parameter_layout import Layout, read_layout
 from jaxvol.results.regressions import variance_equation
 from jaxvol.results.single_fit import Fit, state_of
@@ -55,21 +56,13 @@ def equations(
     return dict(zip(panel.y.columns, found, strict=True))
 
 
-def fit_equations(layout: Layout, panel: Panel, options: FitOptions) -> Margins:
+def fit_equations(layout: Layout, panel: Panel, options: JointOptions) -> Margins:
     """The first step of a ``MultiLogARCH``."""
-    split, batches = _split(layout, panel, layout.read("fixed", options.fixed)), []
-    for i, (model, _, data, names) in enumerate(split):
-        own: dict[str, Any] = {
-            argument: {
-                k: getattr(options, argument)[v]
-                for k, v in names.items()
-                if v in getattr(options, argument)
-            }
-            or None
-            for argument in BY_NAME
-        }
-        alone = read_panel(panel.single(i).y, **data)
-        batches.append(margins.read_margin(layout, model, alone, replace(options, **own)))
+    split, batches = _split(layout, panel, options.fixed), []
+    for i, equation in enumerate(split):
+        own = options.select({full: name for name, full in equation.names.items()})
+        alone = read_panel(panel.single(i).y, **equation.data)
+        batches.append(margins.read_margin(layout, equation.model, alone, own))
         batches[-1].first_series()  # Refuses a collinear regressor while it has its name.
     fits = [fit for batch in batches for fit in margins.solve(_anonymous(batch))]
     names_in_order = [

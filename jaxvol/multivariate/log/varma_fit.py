@@ -28,9 +28,9 @@ from jaxvol.multivariate.first_step import (
     Verdict,
     on_rows,
     padded,
-    settings_of_part,
     verdict_of,
 )
+from jaxvol.multivariate.joint_options import JointOptions
 from jaxvol.multivariate.log import varma_filter
 from jaxvol.multivariate.log.by_equation import fit_alone
 from jaxvol.multivariate.parameter_layout import Layout
@@ -50,11 +50,11 @@ _MOST_ROUNDS = 50
 _LARGEST_LOG = 300.0
 
 
-def fit_varma(layout: Layout, panel: Panel, options: FitOptions) -> Margins:
+def fit_varma(layout: Layout, panel: Panel, options: JointOptions) -> Margins:
     """Fit the means by least squares, and then all the variance equations at once."""
     model = layout.margins
     assert isinstance(model, MultiLogGARCH)
-    _require_options(model, panel, options)
+    _require_options(model, panel, options.common)
     terms = model.terms(len(layout.labels), layout.regressors.variance)
     names = [
         layout.name(i, t.name(i, layout.labels)) for i in range(len(layout.labels)) for t in terms
@@ -65,9 +65,7 @@ def fit_varma(layout: Layout, panel: Panel, options: FitOptions) -> Margins:
     resid, fits = panel.y.values, []
     if means := len(model.mean_equation.parameters(layout.regressors.mean)):
         alone = LogARCH((), mean=model.mean)
-        fits = fit_alone(
-            layout, panel, alone, layout.read("fixed", options.fixed), options.covariance
-        )
+        fits = fit_alone(layout, panel, alone, options.fixed, options.common.covariance)
         resid = np.column_stack([fit.resid for fit in fits])
     rows = panel.positions(0)[model.mean_equation.ar_order :]
     system = _System(model, layout, panel, resid, rows, names, options)
@@ -103,9 +101,9 @@ class _System:
         resid: Floats,
         rows: Positions,
         names: list[str],
-        options: FitOptions,
+        options: JointOptions,
     ) -> None:
-        self.model, self.resid, self.rows, self.kind = model, resid, rows, options.covariance
+        self.model, self.resid, self.rows, self.kind = model, resid, rows, options.common.covariance
         self.count, self.seen = len(layout.labels), resid[rows] != 0
         self.logs = 2 * np.log(np.abs(np.where(self.seen, resid[rows], 1.0)))
         self.x = panel.variance_x.values[rows] if panel.variance_x else np.zeros((len(rows), 0))
@@ -131,17 +129,17 @@ class _System:
         errors = np.sqrt((self._elnz2_influence() ** 2).sum(axis=0))
         self.facts = LogFacts(self.elnz2, errors, (~self.seen).sum(axis=0), float(solution.loglik))
 
-    def _read(self, layout: Layout, names: list[str], options: FitOptions) -> None:
+    def _read(self, layout: Layout, names: list[str], options: JointOptions) -> None:
         slopes = [
             name for name, is_omega in zip(names, self.intercepts, strict=True) if not is_omega
         ]
         others = [name for name, entry in layout.entries.items() if entry.place]
-        layout.require_searched("bounds", options, set(others) - set(slopes))
-        layout.require_searched("start", options, set(others) - set(names))
-        constraints = read_constraints(self.model, slopes, options.constraints)
+        layout.require_searched("bounds", options.bounds, set(others) - set(slopes))
+        layout.require_searched("start", options.start, set(others) - set(names))
+        constraints = read_constraints(self.model, slopes, options.common.constraints)
         parameters = [layout.entries[name].parameter for name in names]
         self.problem = joint_objective.problem_of(parameters, constraints)
-        self.settings = settings_of_part(self.problem, options)
+        self.settings = options.settings_for(self.problem)
         self.fixed = np.asarray(self.settings.lower == self.settings.upper)
 
     def _solve(self) -> Any:
