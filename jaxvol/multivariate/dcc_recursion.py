@@ -17,14 +17,14 @@ from jaxvol.runtime import arrays as xp
 SEGMENT = 16
 
 
-class Sample(NamedTuple):
+class DccSample(NamedTuple):
     """Standardised residuals.
 
     Attributes:
         z: Time down the rows, padded with zeros to a multiple of ``SEGMENT``.
         real: Which rows are not padding.
         counted: Which rows are in the likelihood and in S.
-        held: The entries of the target S that are fixed, and NaN for the rest.
+        held: The entries of the sample_target S that are fixed, and NaN for the rest.
     """
 
     z: Array
@@ -49,12 +49,12 @@ def shock(dynamics: Dynamics, diagonal: Array, z: Array) -> Array:
     return z * xp.sqrt(diagonal) if dynamics.corrected else z
 
 
-def advance(dynamics: Dynamics, theta: Array, goal: Array, q: Array, x: Array) -> Array:
+def advance(dynamics: Dynamics, theta: Array, target: Array, q: Array, x: Array) -> Array:
     """Return the Q that follows ``q``, of shape (..., n, n), after shocks ``x`` of shape (..., n).
 
     The arrays may be NumPy's or JAX's.
     """
-    return dynamics.step(theta, goal, x[..., :, None] * x[..., None, :], q)
+    return dynamics.step(theta, target, x[..., :, None] * x[..., None, :], q)
 
 
 def unit_diagonal(matrices: Array) -> Array:
@@ -64,7 +64,7 @@ def unit_diagonal(matrices: Array) -> Array:
     return xp.where(identity, 1.0, matrices * (scale[..., :, None] * scale[..., None, :]))
 
 
-def shocks(dynamics: Dynamics, theta: Array, sample: Sample) -> Array:
+def shocks(dynamics: Dynamics, theta: Array, sample: DccSample) -> Array:
     """What enters the recursion at each row. That needs only the diagonal of Q."""
     if not dynamics.corrected:
         return sample.z
@@ -76,18 +76,20 @@ def shocks(dynamics: Dynamics, theta: Array, sample: Sample) -> Array:
     return jax.lax.scan(step, jnp.ones_like(sample.z[0]), (sample.z, sample.real))[1]
 
 
-def target(dynamics: Dynamics, theta: Array, sample: Sample) -> Array:
+def sample_target(dynamics: Dynamics, theta: Array, sample: DccSample) -> Array:
     """S: the sample correlations of the shocks, apart from those that are held."""
-    return _target(shocks(dynamics, theta, sample), sample)
+    return _correlations_of(shocks(dynamics, theta, sample), sample)
 
 
-def terms(dynamics: Dynamics, theta: Array, sample: Sample, shift: Array | float = 0.0) -> Array:
+def loglik_terms(
+    dynamics: Dynamics, theta: Array, sample: DccSample, shift: Array | float = 0.0
+) -> Array:
     """Each row's normal log density of z, less its constant, with ``shift`` added to S."""
     x = shocks(dynamics, theta, sample)
-    goal = _target(x, sample) + shift
+    target = _correlations_of(x, sample) + shift
 
     def step(q: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        return jnp.where(row[1], advance(dynamics, theta, goal, q, row[0]), q), q
+        return jnp.where(row[1], advance(dynamics, theta, target, q, row[0]), q), q
 
     def segment(q: Array, x: Array, z: Array, real: Array) -> tuple[Array, Array]:
         q, matrices = jax.lax.scan(step, q, (x, real))
@@ -103,23 +105,23 @@ def terms(dynamics: Dynamics, theta: Array, sample: Sample, shift: Array | float
         return moved
 
     rows = tuple(v.reshape(-1, SEGMENT, *v.shape[1:]) for v in (x, sample.z, sample.real))
-    found: Array = jax.lax.scan(unless_padding, goal, rows)[1]
+    found: Array = jax.lax.scan(unless_padding, target, rows)[1]
     return jnp.where(sample.counted, found.ravel(), 0.0)
 
 
-def scores(dynamics: Dynamics, theta: Array, sample: Sample) -> tuple[Array, Array]:
+def scores(dynamics: Dynamics, theta: Array, sample: DccSample) -> tuple[Array, Array]:
     """Each row's gradient with respect to a and b, and its term."""
     both: tuple[Array, Array] = jax.jacfwd(
-        lambda theta: (terms(dynamics, theta, sample),) * 2, has_aux=True
+        lambda theta: (loglik_terms(dynamics, theta, sample),) * 2, has_aux=True
     )(theta)
     return both
 
 
-def curvature(dynamics: Dynamics, theta: Array, sample: Sample) -> Curvature:
+def curvature(dynamics: Dynamics, theta: Array, sample: DccSample) -> Curvature:
     """What the two-step standard errors need. Reverse mode reaches every z in one pass."""
 
     def total(theta: Array, z: Array, shift: Array) -> Array:
-        return terms(dynamics, theta, sample._replace(z=z), shift).sum()
+        return loglik_terms(dynamics, theta, sample._replace(z=z), shift).sum()
 
     def gradients(theta: Array) -> tuple[Array, ...]:
         return tuple(jax.grad(total, (0, 1, 2))(theta, sample.z, jnp.zeros_like(sample.held)))
@@ -129,24 +131,24 @@ def curvature(dynamics: Dynamics, theta: Array, sample: Sample) -> Curvature:
 
 
 def target_change(
-    dynamics: Dynamics, theta: Array, sample: Sample, of_theta: Array, of_z: Array
+    dynamics: Dynamics, theta: Array, sample: DccSample, of_theta: Array, of_z: Array
 ) -> Array:
     """The derivative of S along a change in a and b and in z."""
-    moved = lambda theta, z: target(dynamics, theta, sample._replace(z=z))  # noqa: E731
+    moved = lambda theta, z: sample_target(dynamics, theta, sample._replace(z=z))  # noqa: E731
     change: Array = jax.jvp(moved, (theta, sample.z), (of_theta, of_z))[1]
     return change
 
 
-def correlations(dynamics: Dynamics, theta: Array, goal: Array, x: Array) -> Array:
+def correlations(dynamics: Dynamics, theta: Array, target: Array, x: Array) -> Array:
     """The correlation matrix at each row of the shocks ``x``, given the rows before it."""
 
     def step(q: Array, row: Array) -> tuple[Array, Array]:
-        return advance(dynamics, theta, goal, q, row), unit_diagonal(q)
+        return advance(dynamics, theta, target, q, row), unit_diagonal(q)
 
-    return jax.lax.scan(step, goal, x)[1]
+    return jax.lax.scan(step, target, x)[1]
 
 
-def _target(x: Array, sample: Sample) -> Array:
+def _correlations_of(x: Array, sample: DccSample) -> Array:
     counted = sample.counted[:, None]
     centred = jnp.where(counted, x - x.mean(axis=0, where=counted), 0.0)
     return jnp.where(jnp.isnan(sample.held), unit_diagonal(centred.T @ centred), sample.held)

@@ -19,20 +19,25 @@ from jaxvol.runtime.xla import Effort
 # From correlations of shape (paths, n, n), or (1, n, n) for all paths, and uncorrelated noise of
 # shape (n, paths), to errors of the noise's shape that have those correlations.
 Mixer = Callable[[Array, Array], Array]
-Laws = Sequence[tuple[Distribution, Mapping[str, float]]]
+ErrorDistributions = Sequence[tuple[Distribution, Mapping[str, float]]]
 
 _LARGEST_MISS = 0.01
 
 
-def copula_of(laws: Laws, correlations: Floats, labels: Sequence[str]) -> Copula | None:
+def copula_of(
+    distributions: ErrorDistributions, correlations: Floats, labels: Sequence[str]
+) -> Copula | None:
     """The copula of these distributions and shapes, or None if all are normal and need none.
 
     Warns:
         DataWarning: If it cannot give these correlations.
     """
-    if all(law == Normal() for law, _ in laws):
+    if all(distribution == Normal() for distribution, _ in distributions):
         return None
-    shapes = [(law, {k: np.float64(v) for k, v in shape.items()}) for law, shape in laws]
+    shapes = [
+        (distribution, {k: np.float64(v) for k, v in shape.items()})
+        for distribution, shape in distributions
+    ]
     found = copula.from_quantiles(
         [call(copula.quantiles_of, *shape, static=1, effort=Effort.SOME) for shape in shapes]
     )

@@ -22,7 +22,7 @@ from jaxvol.solver.solution import Solution
 from jaxvol.solver.status import LAST_CERTIFIED, MESSAGES, Status
 
 
-class Verdict(NamedTuple):
+class ConvergenceReport(NamedTuple):
     """How one estimation ended, under the names that ``Fit`` uses."""
 
     converged: bool = True
@@ -33,12 +33,12 @@ class Verdict(NamedTuple):
 
 
 class Sensitivity(NamedTuple):
-    """How a part's estimates depend on the rows, and how z depends on the estimates.
+    """How a group's estimates depend on the rows, and how z depends on the estimates.
 
     Attributes:
         covariance: That of the estimates, of the kind that the user asked for.
         influence: Each row's share in their error, of shape (rows, parameters).
-        slopes: The derivatives of z, of shape (rows, the part's series, parameters).
+        slopes: The derivatives of z, of shape (rows, the group's series, parameters).
     """
 
     covariance: Floats
@@ -47,7 +47,7 @@ class Sensitivity(NamedTuple):
 
 
 @dataclass
-class Part:
+class ParameterGroup:
     """Parameters that the first step estimates together.
 
     Attributes:
@@ -61,17 +61,17 @@ class Part:
     params: dict[str, float]
     columns: list[int]
     num_params: int
-    verdict: Verdict
-    analyse: Callable[[], Sensitivity]
+    convergence: ConvergenceReport
+    compute_sensitivity: Callable[[], Sensitivity]
 
     @cached_property
     def sensitivity(self) -> Sensitivity:
-        """The result of ``analyse``."""
+        """The result of ``compute_sensitivity``."""
         with precision():
-            return self.analyse()
+            return self.compute_sensitivity()
 
 
-class LogFacts(NamedTuple):
+class LogModelStatistics(NamedTuple):
     """For each series of a log model: E ln z², its standard error, the zeros; and the objective."""
 
     elnz2: Floats
@@ -81,24 +81,26 @@ class LogFacts(NamedTuple):
 
 
 @dataclass
-class Margins:
+class FirstStep:
     """The first step. Arrays have the input's rows and columns, and NaN where there is no value.
 
     Attributes:
         fits: Each series' own fit, if it has one.
         excluded: Rows that the recursions see, but that are in no likelihood.
-        log_facts: Computes those of a log model.
+        log_statistics: Computes those of a log model.
     """
 
-    parts: list[Part]
+    groups: list[ParameterGroup]
     resid: Floats
     volatility: Floats
     fits: Mapping[Hashable, Fit]
     excluded: NDArray[np.bool_] | None = None
-    log_facts: Callable[[], LogFacts] | None = None
+    log_statistics: Callable[[], LogModelStatistics] | None = None
 
 
-def verdict_of(problem: Problem, settings: Settings, solution: Solution, subject: str) -> Verdict:
+def convergence_report(
+    problem: Problem, settings: Settings, solution: Solution, subject: str
+) -> ConvergenceReport:
     """The ending of ``surface.solve`` in words. Raises if it holds no estimate."""
     status = Status(int(solution.status))
     if status == Status.INFEASIBLE:
@@ -110,7 +112,7 @@ def verdict_of(problem: Problem, settings: Settings, solution: Solution, subject
         )
     active = active_constraints(problem, settings, solution)
     facts = float(solution.optimality), int(solution.iterations), active
-    return Verdict(status <= LAST_CERTIFIED, MESSAGES[status], *facts)
+    return ConvergenceReport(status <= LAST_CERTIFIED, MESSAGES[status], *facts)
 
 
 def on_rows(values: Any, rows: Any, total: int, fill: float = 0.0) -> Floats:

@@ -16,7 +16,7 @@ from jaxvol.models import tails
 from jaxvol.models.base import Params
 from jaxvol.models.distributions import Distribution
 from jaxvol.multivariate import dependence, joint_paths
-from jaxvol.multivariate.joint_paths import Variances
+from jaxvol.multivariate.joint_paths import MarginForecaster
 from jaxvol.multivariate.multi_forecast import MultiForecast
 from jaxvol.multivariate.two_step_state import TwoStepState
 from jaxvol.results import forecast
@@ -53,32 +53,35 @@ def forecast_together(
         if fits
         else not state.num_params
     )
-    own_law = method == "simulation" or (method == "auto" and assumed)
-    variances: Variances
+    from_distribution = method == "simulation" or (method == "auto" and assumed)
+    variances: MarginForecaster
     if isinstance(layout.margins, list):
 
         def means_of(i: int) -> Floats:
-            alone = "auto" if own_law else "historical"
+            alone = "auto" if from_distribution else "historical"
             table = outlook(
                 state_of(fits[i]).forecast_origin(rows, alone), alone, reps, seed
             ).moments.table
             return table["mean"].to_numpy(float)
 
-        variances = joint_paths.UnivariateMargins(
+        variances = joint_paths.UnivariateForecaster(
             [state_of(x).forecast_origin(rows, "simulation") for x in fits], means_of
         )
     else:
-        assert state.first.log_facts is not None
+        assert state.first.log_statistics is not None
         used = panel.positions(0)
         arrays = (x[used] for x in (panel.y.values, state.first.resid, state.first.volatility))
-        past = [*arrays, state.first.log_facts().elnz2]
-        variances = joint_paths.JointLogVariances(layout, state.params, past, rows)
-    correlating = joint_paths.Correlating(
+        past = [*arrays, state.first.log_statistics().elnz2]
+        variances = joint_paths.LogModelForecaster(layout, state.params, past, rows)
+    correlating = joint_paths.CorrelationForecaster(
         second.dynamics, second.theta, second.target, second.next_q()
     )
-    laws = [
-        (law, {p.name: state.params[layout.name(i, p.name)] for p in law.parameters})
-        for i, law in enumerate(model.error_law for model in models)
+    distributions = [
+        (
+            distribution,
+            {p.name: state.params[layout.name(i, p.name)] for p in distribution.parameters},
+        )
+        for i, distribution in enumerate(model.error_law for model in models)
     ]
     simulated: list[tuple[Floats, Floats]] = []
 
@@ -86,35 +89,35 @@ def forecast_together(
         if not simulated:
             pool = None
             mix: dependence.Mixer
-            if not own_law:
+            if not from_distribution:
                 pool = dependence.decorrelated(
                     state.std_resid[second.rows], state.correlation_matrices()
                 )
                 mix = dependence.by_symmetric_root
             else:
                 mix = dependence.mixer_for(
-                    dependence.copula_of(laws, correlating.first, layout.labels)
+                    dependence.copula_of(distributions, correlating.first, layout.labels)
                 )
-            noise = joint_paths.noise(laws, pool, horizon, reps, seed)
+            noise = joint_paths.noise(distributions, pool, horizon, reps, seed)
             simulated.append(correlating.simulate(variances, noise, mix))
         return simulated[0]
 
     def margin_tail(i: int, probability: float) -> tuple[float, float]:
-        found: tuple[float, float] = call(_tail_of, *laws[i], probability, static=1)
+        found: tuple[float, float] = call(_tail_of, *distributions[i], probability, static=1)
         return found
 
     return MultiForecast(
         repr(layout.model),
-        variances.known(own_law),
+        variances.exact_moments(from_distribution),
         correlating.first,
         simulate,
-        [law for law, _ in laws] if own_law else None,
+        [distribution for distribution, _ in distributions] if from_distribution else None,
         margin_tail,
-        "simulation" if own_law else "historical",
+        "simulation" if from_distribution else "historical",
         pd.DataFrame(panel.y.values[second.rows], panel.y.index[second.rows], panel.y.columns),
         next_dates(panel.y, last, horizon),
     )
 
 
-def _tail_of(law: Distribution, shape: Params, probability: Array) -> tuple[Array, Array]:
-    return tails.tail(law, {**shape, **law.constants(shape)}, probability)
+def _tail_of(distribution: Distribution, shape: Params, probability: Array) -> tuple[Array, Array]:
+    return tails.tail(distribution, {**shape, **distribution.constants(shape)}, probability)

@@ -30,26 +30,26 @@ from jaxvol.solver.status import LAST_CERTIFIED, Status
 _PATIENCE = 25
 
 
-class Surface(NamedTuple):
+class LossFunctions(NamedTuple):
     """A loss to minimise, as functions of a vector of parameters.
 
     Attributes:
         loss: Minus the log-likelihood.
-        slopes: That, its gradient, and the information matrix.
+        derivatives: That, its gradient, and the information matrix.
         terms: How many make up the loss, by which its rounding error is judged.
         units: The size of a large change in each parameter.
         invertible: Whether the filter forgets its start. The search stays where it does.
     """
 
     loss: Callable[[Floats], Any]
-    slopes: Callable[[Floats], tuple[Any, Any, Any]]
+    derivatives: Callable[[Floats], tuple[Any, Any, Any]]
     terms: int
     units: Floats
     invertible: Callable[[Floats], bool] = lambda _: True
 
 
 @dataclass(frozen=True)
-class _Space:
+class _ModelStandIn:
     """As much of a ``Model`` as a ``Problem`` needs to state ranges and constraints."""
 
     own: tuple[Parameter, ...]
@@ -71,37 +71,41 @@ class _Space:
 
 def problem_of(parameters: Sequence[Parameter], constraints: Sequence[Constraint]) -> Problem:
     """Parameters and constraints that belong to no one series' model."""
-    return Problem(cast(Model, _Space(tuple(parameters))), extra_constraints=tuple(constraints))
+    return Problem(
+        cast(Model, _ModelStandIn(tuple(parameters))), extra_constraints=tuple(constraints)
+    )
 
 
-def solve(problem: Problem, settings: Settings, surface: Surface, starts: Floats) -> Solution:
+def solve(
+    problem: Problem, settings: Settings, functions: LossFunctions, starts: Floats
+) -> Solution:
     """The best ending from these starting points, one a row, as NumPy values for one problem."""
     lower = np.asarray(settings.lower)
     if (lower == settings.upper).all():
-        loss = float(surface.loss(lower))
+        loss = float(functions.loss(lower))
         status = Status.EVALUATED if np.isfinite(loss) else Status.NOT_FINITE
         binding = np.abs(constraint_values.constraints_at(problem, lower)[0]) < 1e-12
         return Solution._make([lower, -loss, status, np.zeros(len(lower), int), binding, 0.0, 1])
     with np.errstate(all="ignore"):
-        objective = SurfaceObjective(problem, settings, surface, starts)
+        objective = JointObjective(problem, settings, functions, starts)
         solution = host_search.maximize(objective)
     only: Solution = jax.tree.map(lambda leaf: leaf[0], solution)
     return only
 
 
-class SurfaceObjective(Objective):
-    """A surface in every lane. A coordinate is a parameter over its unit."""
+class JointObjective(Objective):
+    """A functions in every lane. A coordinate is a parameter over its unit."""
 
     def __init__(
-        self, problem: Problem, settings: Settings, surface: Surface, starts: Floats
+        self, problem: Problem, settings: Settings, functions: LossFunctions, starts: Floats
     ) -> None:
-        self.problem, self.settings, self._surface = problem, settings, surface
+        self.problem, self.settings, self._functions = problem, settings, functions
         self.space = search_space(problem)
         self._starts = np.unique(np.clip(starts, settings.lower, settings.upper), axis=0)
-        self._units: Any = surface.units[:, None]
+        self._units: Any = functions.units[:, None]
         # For each lane, its run's trials beyond the invertible region.
         self._outside = np.zeros(1, int)
-        self.length = cast(Array, np.full(1, surface.terms))
+        self.length = cast(Array, np.full(1, functions.terms))
         self.equality = self.space.equality
 
     def take(self, chosen: Any) -> Self:
@@ -123,7 +127,7 @@ class SurfaceObjective(Objective):
         return x * self._units
 
     def params_with_jacobian(self, x: Any) -> Any:
-        return self.to_params(x), np.diag(self._surface.units)[:, :, None]
+        return self.to_params(x), np.diag(self._functions.units)[:, :, None]
 
     def constraints_with_jacobian(self, x: Any) -> Any:
         found = [
@@ -133,12 +137,12 @@ class SurfaceObjective(Objective):
         return values, jacobian * self._units
 
     def loss_at(self, theta: Any) -> Any:
-        return np.array([self._surface.loss(column) for column in theta.T], float)
+        return np.array([self._functions.loss(column) for column in theta.T], float)
 
     def point_at(self, theta: Any) -> Point:
-        found = [self._surface.slopes(column) for column in theta.T]
+        found = [self._functions.derivatives(column) for column in theta.T]
         loss, gradient, information = (np.stack(x, axis=-1) for x in zip(*found, strict=True))
-        outside = ~np.array([self._surface.invertible(column) for column in theta.T])
+        outside = ~np.array([self._functions.invertible(column) for column in theta.T])
         self._outside = self._outside + outside
         none = np.zeros_like(loss)
         return Point._make(

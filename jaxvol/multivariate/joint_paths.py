@@ -21,7 +21,7 @@ from jaxvol.models.log.logarch import filler_of
 from jaxvol.models.log.multi_loggarch import MultiLogGARCH, MultiLogModel, Past
 from jaxvol.models.multivariate import Dynamics
 from jaxvol.multivariate import dcc_paths, dcc_recursion
-from jaxvol.multivariate.dependence import Laws, Mixer
+from jaxvol.multivariate.dependence import ErrorDistributions, Mixer
 from jaxvol.multivariate.log import varma_filter
 from jaxvol.multivariate.parameter_layout import Layout
 from jaxvol.runtime.programs import call
@@ -41,39 +41,39 @@ class ExactMoments(NamedTuple):
     variance: Floats
 
 
-class Variances(Protocol):
+class MarginForecaster(Protocol):
     """The first step's equations, in their state at the end of the sample."""
 
-    def known(self, own_law: bool) -> ExactMoments:
-        """The formulas. Beyond one step, those of the variance need the model's own law."""
+    def exact_moments(self, from_distribution: bool) -> ExactMoments:
+        """The formulas. Beyond one step, those of the variance need the model's own distribution."""
 
     def drive(self, z: Floats) -> tuple[Floats, Floats]:
         """The observations and variances for errors of shape (steps, series, paths)."""
 
 
 @dataclass(frozen=True)
-class UnivariateMargins:
+class UnivariateForecaster:
     """Univariate margins."""
 
     origins: Sequence[Origin]
     # Gives the means of a margin that has no formula for them.
     means_of: Callable[[int], Floats]
 
-    def known(self, own_law: bool) -> ExactMoments:
-        """See ``Variances``."""
+    def exact_moments(self, from_distribution: bool) -> ExactMoments:
+        """See ``MarginForecaster``."""
         found = np.full((3, len(self.origins[0].rows.y), len(self.origins)), np.nan)
         for i, origin in enumerate(self.origins):
             exact = origin.exact()
-            for row, values in zip(found, exact[1 : 3 + own_law], strict=False):
+            for row, values in zip(found, exact[1 : 3 + from_distribution], strict=False):
                 row[:, i] = np.nan if values is None else values
             if exact.mean is None:
                 found[0, :, i] = self.means_of(i)
-            found[2, exact.infinite & own_law, i] = np.inf
+            found[2, exact.infinite & from_distribution, i] = np.inf
             found[[0, 2], 0, i] = exact.first
         return ExactMoments(*found)
 
     def drive(self, z: Floats) -> tuple[Floats, Floats]:
-        """See ``Variances``."""
+        """See ``MarginForecaster``."""
         found = [
             _call(forecast_paths.driven, o.problem, o.theta, o.state, o.rows, z[:, i], static=1)
             for i, o in enumerate(self.origins)
@@ -82,7 +82,7 @@ class UnivariateMargins:
         return y, variance
 
 
-class JointLogVariances:
+class LogModelForecaster:
     """The equations of a multivariate log model."""
 
     def __init__(
@@ -107,8 +107,8 @@ class JointLogVariances:
             x[::-1][:n] for x, n in zip((logs, levels, resid), depths, strict=True)
         )
 
-    def known(self, own_law: bool) -> ExactMoments:
-        """See ``Variances``."""
+    def exact_moments(self, from_distribution: bool) -> ExactMoments:
+        """See ``MarginForecaster``."""
         zeros = np.zeros((len(self._rows.y), len(self._own), 1))
         mean, impulse = self._observed(zeros), zeros.copy()
         impulse[0] = 1.0
@@ -117,7 +117,7 @@ class JointLogVariances:
         return ExactMoments(mean[..., 0], (self._observed(impulse) - mean)[..., 0], variance)
 
     def drive(self, z: Floats) -> tuple[Floats, Floats]:
-        """See ``Variances``."""
+        """See ``MarginForecaster``."""
         x = np.reshape(list(self._rows.variance_x.values()), (-1, len(z))).T
         plain = replace(self._model, mean="zero", dist="normal")
         shocks, variance = _call(log_paths, plain, self._coefficients, self._past, x, z, static=1)
@@ -144,7 +144,7 @@ def _fillers(resid: Array, used: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Correlating:
+class CorrelationForecaster:
     """The recursion of the correlations, with ``q`` as the Q of the first coming row."""
 
     dynamics: Dynamics
@@ -157,7 +157,9 @@ class Correlating:
         """The correlations of the first coming row."""
         return np.asarray(dcc_recursion.unit_diagonal(as_operand(self.q)))
 
-    def simulate(self, variances: Variances, noise: Floats, mix: Mixer) -> tuple[Floats, Floats]:
+    def simulate(
+        self, variances: MarginForecaster, noise: Floats, mix: Mixer
+    ) -> tuple[Floats, Floats]:
         """The observations that uncorrelated noise gives, and the mean covariance at each step."""
         steps, count, reps = noise.shape
         y, total = np.empty(noise.shape), np.zeros((steps, count, count))
@@ -188,19 +190,21 @@ class Correlating:
 
 
 def noise(
-    laws: Laws,
+    distributions: ErrorDistributions,
     pool: Floats | None,
     steps: int,
     reps: int,
     seed: int,
 ) -> Floats:
-    """Uncorrelated errors of shape (steps, series, paths), from the laws or from rows of a pool."""
+    """Uncorrelated errors of shape (steps, series, paths), from the distributions or from rows of a pool."""
     if pool is not None:
         arguments = forecast_origin.padded_pool(pool), np.int64(seed), np.arange(steps)
         return np.asarray(_call(_resampled, reps, *arguments, static=1))
     columns = [
-        _call(_drawn, law, reps, dict(shape), np.int64(seed), np.arange(steps), i, static=2)
-        for i, (law, shape) in enumerate(laws)
+        _call(
+            _drawn, distribution, reps, dict(shape), np.int64(seed), np.arange(steps), i, static=2
+        )
+        for i, (distribution, shape) in enumerate(distributions)
     ]
     return np.stack(columns, axis=1)
 
@@ -214,10 +218,10 @@ def _resampled(reps: int, pool: Array, seed: Array, steps: Array) -> Array:
 
 
 def _drawn(
-    law: Distribution, reps: int, shape: Params, seed: Array, steps: Array, i: Array
+    distribution: Distribution, reps: int, shape: Params, seed: Array, steps: Array, i: Array
 ) -> Array:
     shape = jax.tree.map(jnp.float64, shape)
-    params = {**shape, **law.constants(shape)}
-    return jax.vmap(lambda key: law.sample(params, jax.random.fold_in(key, i), reps))(
+    params = {**shape, **distribution.constants(shape)}
+    return jax.vmap(lambda key: distribution.sample(params, jax.random.fold_in(key, i), reps))(
         _keys(seed, steps)
     )

@@ -27,10 +27,10 @@ from jaxvol.filter.problem import Problem
 from jaxvol.models.base import Model, Output
 from jaxvol.models.multivariate import DCC
 from jaxvol.multivariate.first_step import (
-    Margins,
-    Part,
+    ConvergenceReport,
+    FirstStep,
+    ParameterGroup,
     Sensitivity,
-    Verdict,
     on_rows,
 )
 from jaxvol.multivariate.joint_options import JointOptions
@@ -41,7 +41,7 @@ from jaxvol.runtime.xla import Effort
 from jaxvol.solver.settings import Settings
 
 
-def fit_margins(layout: Layout, panel: Panel, options: JointOptions) -> Margins:
+def fit_margins(layout: Layout, panel: Panel, options: JointOptions) -> FirstStep:
     """Fit each series on all its own rows. Those with one model and options make one batch."""
     assert isinstance(layout.margins, list)
     if len({model.uses_dt for model in layout.margins}) > 1:
@@ -58,17 +58,17 @@ def fit_margins(layout: Layout, panel: Panel, options: JointOptions) -> Margins:
         columns.append(i)
     # Every batch's options are checked before the first is fitted.
     batches = [
-        (read_margin(layout, model, _columns(panel, columns), own), columns)
+        (read_margin(layout, model, _select_columns(panel, columns), own), columns)
         for (model, _), (own, columns) in alike.items()
     ]
     fits = {i: fit for b, columns in batches for i, fit in zip(columns, solve(b), strict=True)}
     names = [[layout.name(i, own) for own in fits[i].params.index] for i in range(len(fits))]
-    return as_margins(panel, [fits[i] for i in range(len(fits))], names)
+    return as_first_step(panel, [fits[i] for i in range(len(fits))], names)
 
 
 def read_margin(layout: Layout, model: Model, panel: Panel, options: FitOptions) -> Batch:
     """``read_batch``, where the solver's options may be meant for the second step alone."""
-    with naming(panel.y.subject(0)):
+    with errors_naming(panel.y.subject(0)):
         closed_form = estimator_class(method_of(model, options), model).closed_form
         if isinstance(layout.model, DCC) and closed_form:
             options = replace(options, search="auto", tolerance=None, max_iterations=MAX_ITERATIONS)
@@ -90,22 +90,28 @@ def fits_of(state: FittedState) -> Iterator[Fit]:
         yield Fit(own)
 
 
-def as_margins(panel: Panel, fits: list[Fit], names: list[list[str]]) -> Margins:
+def as_first_step(panel: Panel, fits: list[Fit], names: list[list[str]]) -> FirstStep:
     """One fit a series as the first step. ``names`` gives each one's parameters full names."""
-    parts = []
+    groups = []
     for i, (fit, full) in enumerate(zip(fits, names, strict=True)):
         subject = panel.y.subject(i)
         active = [f"{panel.y.columns[i]}: {label}" for label in fit.active_constraints]
-        verdict = Verdict(fit.converged, fit.status, fit.optimality, fit.iterations, active)
+        convergence = ConvergenceReport(
+            fit.converged, fit.status, fit.optimality, fit.iterations, active
+        )
         params = dict(zip(full, fit.params.tolist(), strict=True))
-        parts.append(Part(subject, params, [i], fit.num_params, verdict, partial(analyse, fit)))
+        groups.append(
+            ParameterGroup(
+                subject, params, [i], fit.num_params, convergence, partial(sensitivity_of, fit)
+            )
+        )
     resid = np.column_stack([fit.resid for fit in fits])
     volatility = np.column_stack([fit.conditional_volatility for fit in fits])
-    return Margins(parts, resid, volatility, dict(zip(panel.y.columns, fits, strict=True)))
+    return FirstStep(groups, resid, volatility, dict(zip(panel.y.columns, fits, strict=True)))
 
 
 @contextmanager
-def naming(subject: str) -> Iterator[None]:
+def errors_naming(subject: str) -> Iterator[None]:
     """Say in any error which series' model it is about."""
     try:
         yield
@@ -113,12 +119,12 @@ def naming(subject: str) -> Iterator[None]:
         raise InputError(f"In the model of {subject}: {error}") from None
 
 
-def _columns(panel: Panel, columns: list[int]) -> Panel:
+def _select_columns(panel: Panel, columns: list[int]) -> Panel:
     y = replace(panel.y, values=panel.y.values[:, columns], columns=panel.y.columns[columns])
     return replace(panel, y=y)
 
 
-def analyse(fit: Fit) -> Sensitivity:
+def sensitivity_of(fit: Fit) -> Sensitivity:
     """The sensitivity of one series' fit."""
     batch, total = state_of(fit).batch, len(state_of(fit).batch.panel.y.index)
     rows, covariance = batch.panel.positions(0), fit.param_cov.to_numpy()
@@ -133,7 +139,7 @@ def analyse(fit: Fit) -> Sensitivity:
         )
         influence = on_rows(scores, used, total) @ inverse
     else:
-        influence = on_rows(_by_weights(batch, state_of(fit).theta), rows, total)
+        influence = on_rows(_influence_by_weights(batch, state_of(fit).theta), rows, total)
     held = np.isnan(np.diag(covariance))
     of_z = np.where(held, 0.0, on_rows(slopes, used, total))
     return Sensitivity(covariance, np.where(held, 0.0, influence), of_z[:, None])
@@ -154,7 +160,7 @@ def _row_derivatives(problem: Problem, series: Series, theta: Array) -> tuple[Ar
     return change.loglik, (change.resid - resid * of_variance / (2 * variance)) / jnp.sqrt(variance)
 
 
-def _by_weights(batch: Batch, theta: Floats) -> Floats:
+def _influence_by_weights(batch: Batch, theta: Floats) -> Floats:
     """Under any estimator, a row's influence is the derivative of the estimate by its weight."""
     rows = batch.first_rows()
     settings = batch.estimator.settings._replace(start=theta)  # type: ignore[arg-type]

@@ -63,16 +63,16 @@ class MultiFit(LikelihoodResults):
         self.params = pd.Series(state.params, name="params")
         self.loglikelihood, self.nobs = second.loglik, second.nobs
 
-        verdicts = [(part.subject, part.verdict) for part in first.parts]
-        verdicts.append(("the correlations", second.verdict))
-        failed = [f"{subject}: {v.status}" for subject, v in verdicts if not v.converged]
+        reports = [(group.subject, group.convergence) for group in first.groups]
+        reports.append(("the correlations", second.convergence))
+        failed = [f"{subject}: {v.status}" for subject, v in reports if not v.converged]
         self.converged = not failed
         self.status = MESSAGES[Status.CONVERGED if self.num_params else Status.EVALUATED]
         if failed:
             self.status = failed[0] + (f"; and {len(failed) - 1} more" if failed[1:] else "")
-        self.optimality = max(verdict.optimality for _, verdict in verdicts)
-        self.iterations = sum(verdict.iterations for _, verdict in verdicts)
-        self.active_constraints = [x for _, v in verdicts for x in v.active_constraints]
+        self.optimality = max(convergence.optimality for _, convergence in reports)
+        self.iterations = sum(convergence.iterations for _, convergence in reports)
+        self.active_constraints = [x for _, v in reports for x in v.active_constraints]
 
     @property
     def num_params(self) -> int:
@@ -95,17 +95,17 @@ class MultiFit(LikelihoodResults):
 
         Between separately fitted parts it exists only under ``covariance="robust"``.
         """
-        parts, names = self._state.first.parts, self.params.index
+        groups, names = self._state.first.groups, self.params.index
         checks.fits_in_memory("param_cov", 24 * len(names) ** 2, "Use std_err.")
-        influence = np.hstack([*(part.sensitivity.influence for part in parts), self._influence])
+        influence = np.hstack([*(group.sensitivity.influence for group in groups), self._influence])
         matrix = influence.T @ influence
         if self.covariance != "robust":
             earlier = len(self._state.first_step_params)
             matrix[:earlier] = matrix[:, :earlier] = np.nan
         end = 0
-        for part in parts:
-            start, end = end, end + len(part.params)
-            matrix[start:end, start:end] = part.sensitivity.covariance
+        for group in groups:
+            start, end = end, end + len(group.params)
+            matrix[start:end, start:end] = group.sensitivity.covariance
         none = np.isnan(np.diag(matrix))
         matrix[none] = matrix[:, none] = np.nan
         return pd.DataFrame(matrix, self._by_step, self._by_step).loc[names, names]
@@ -116,7 +116,7 @@ class MultiFit(LikelihoodResults):
 
         Those of the correlations, a and b allow for the error in the first step.
         """
-        variances = [np.diag(part.sensitivity.covariance) for part in self._state.first.parts]
+        variances = [np.diag(group.sensitivity.covariance) for group in self._state.first.groups]
         variances.append(np.einsum("tk,tk->k", self._influence, self._influence))
         errors = pd.Series(np.sqrt(np.concatenate(variances)), self._by_step, name="std_err")
         return errors[self.params.index]
@@ -277,16 +277,16 @@ class MultiFit(LikelihoodResults):
         if doubtful := [str(k) for k, x in fits.items() if _has_caveat(x)]:
             notes.append(f"Read the notes in the summary of the margin {_listed(doubtful, ', ')}.")
         notes += dict.fromkeys(note for x in fits.values() for note in state_of(x).model.caveats)
-        for part in self._state.first.parts:
-            if part.num_params and np.isnan(part.sensitivity.covariance).all():
+        for group in self._state.first.groups:
+            if group.num_params and np.isnan(group.sensitivity.covariance).all():
                 notes.append(
-                    f"The estimates for {part.subject} have no errors, and count as known."
+                    f"The estimates for {group.subject} have no errors, and count as known."
                 )
         return notes
 
     @cached_property
     def _influence(self) -> Floats:
-        return self._state.second.influence(self._state.first.parts)[
+        return self._state.second.influence(self._state.first.groups)[
             :, : len(self._state.second_step_names)
         ]
 
@@ -325,8 +325,8 @@ class MultiFit(LikelihoodResults):
 
 def names_by_margin(fit: MultiFit) -> dict[Hashable, list[str]]:
     """Return the full names of the parameters of each series that has a ``Fit`` of its own."""
-    pairs = zip(fit._state.first.fits, fit._state.first.parts, strict=False)
-    return {series: list(part.params) for series, part in pairs}
+    pairs = zip(fit._state.first.fits, fit._state.first.groups, strict=False)
+    return {series: list(group.params) for series, group in pairs}
 
 
 def values_by_full_name(fit: MultiFit, argument: str, given: object) -> dict[str, Any]:

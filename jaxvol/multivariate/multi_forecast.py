@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 
 class MultiForecast(Reported):
-    """The joint law of the coming observations, as ``MultiFit.forecast`` returns it.
+    """The joint distribution of the coming observations, as ``MultiFit.forecast`` returns it.
 
     The first step is exact. Later correlations come from simulated paths, and so do the variances
     of margins that have no formula.
@@ -41,15 +41,15 @@ class MultiForecast(Reported):
         known: ExactMoments,
         first: Floats,
         simulate: Callable[[], tuple[Floats, Floats]],
-        laws: Sequence[Distribution] | None,
+        distributions: Sequence[Distribution] | None,
         margin_tail: Callable[[int, float], tuple[float, float]],
         method: str,
         past: pd.DataFrame,
         dates: pd.Index | None,
     ) -> None:
-        """``laws`` is None if the residuals are resampled. ``margin_tail`` gives ``tails.tail``."""
+        """``distributions`` is None if the residuals are resampled. ``margin_tail`` gives ``tails.tail``."""
         self._title, self._responses, self._simulate = title, known.responses, simulate
-        self._laws, self._margin_tail = laws, margin_tail
+        self._laws, self._margin_tail = distributions, margin_tail
         self._past, self.method, self.dates = past, method, dates
         mean, variance, self._correlation = known.mean, known.variance, first[None]
         if len(mean) > 1:

@@ -6,9 +6,15 @@ from typing import Any
 
 from jaxvol.data.panel import regressors_of
 from jaxvol.io import saved_keys
-from jaxvol.multivariate.first_step import LogFacts, Margins, Part, Sensitivity, Verdict
+from jaxvol.multivariate.first_step import (
+    ConvergenceReport,
+    FirstStep,
+    LogModelStatistics,
+    ParameterGroup,
+    Sensitivity,
+)
 from jaxvol.multivariate.parameter_layout import Layout
-from jaxvol.multivariate.second_step import Correlations
+from jaxvol.multivariate.second_step import SecondStep
 from jaxvol.multivariate.two_step_state import TwoStepState
 from jaxvol.results import fit_records, model_records
 from jaxvol.results.saved_result import record_of_result, restore_result
@@ -21,25 +27,25 @@ from jaxvol.solver.status import Status
 def record_of(state: TwoStepState) -> dict[str, Any]:
     """Both steps, with all that the standard errors need."""
     first, second = state.first, state.second
-    parts = [
+    groups = [
         {
-            **saved_keys.PART.record(part),
-            "verdict": saved_keys.VERDICT.record(part.verdict),
-            "sensitivity": saved_keys.SENSITIVITY.record(part.sensitivity),
+            **saved_keys.PART.record(group),
+            "verdict": saved_keys.VERDICT.record(group.convergence),
+            "sensitivity": saved_keys.SENSITIVITY.record(group.sensitivity),
         }
-        for part in first.parts
+        for group in first.groups
     ]
     return {
         "model": model_records.model_record(state.layout.model),
         "data": fit_records.panel_record(state.panel),
         "fixed": state.fixed,
         "covariance": state.covariance,
-        "parts": parts,
+        "parts": groups,
         "resid": first.resid,
         "volatility": first.volatility,
         "excluded": first.excluded,
         "margins": [record_of_result(margin) for margin in first.fits.values()],
-        "log_facts": first.log_facts and saved_keys.LOG_FACTS.record(first.log_facts()),
+        "log_facts": first.log_statistics and saved_keys.LOG_FACTS.record(first.log_statistics()),
         "rows": second.rows,
         "settings": fit_records.settings_record(second.settings),
         "held": second.held,
@@ -67,19 +73,25 @@ def restore_state(record: Mapping[str, Any], given: Any) -> TwoStepState:
         )
     )
     facts = record["log_facts"] and (
-        lambda: LogFacts(**saved_keys.LOG_FACTS.arguments(record["log_facts"]))
+        lambda: LogModelStatistics(**saved_keys.LOG_FACTS.arguments(record["log_facts"]))
     )
     arrays = record["resid"], record["volatility"]
-    first = Margins(list(map(_part, record["parts"])), *arrays, fits, record["excluded"], facts)
+    first = FirstStep(
+        list(map(_restore_group, record["parts"])), *arrays, fits, record["excluded"], facts
+    )
     stored = record["solution"] | {"status": Status[record["solution"]["status"]]}
     solution = Solution(**saved_keys.SOLUTION.arguments(stored))
     with precision():
         settings = fit_records.restore_settings(record["settings"])
-        second = Correlations(layout, first, record["rows"], settings, record["held"], solution)
+        second = SecondStep(layout, first, record["rows"], settings, record["held"], solution)
     return TwoStepState(layout, panel, first, second, record["fixed"], record["covariance"])
 
 
-def _part(record: Mapping[str, Any]) -> Part:
-    verdict = Verdict(**saved_keys.VERDICT.arguments(record["verdict"]))
+def _restore_group(record: Mapping[str, Any]) -> ParameterGroup:
+    convergence = ConvergenceReport(**saved_keys.VERDICT.arguments(record["verdict"]))
     sensitivity = Sensitivity(**saved_keys.SENSITIVITY.arguments(record["sensitivity"]))
-    return Part(**saved_keys.PART.arguments(record), verdict=verdict, analyse=lambda: sensitivity)
+    return ParameterGroup(
+        **saved_keys.PART.arguments(record),
+        convergence=convergence,
+        compute_sensitivity=lambda: sensitivity,
+    )

@@ -27,7 +27,7 @@ from jaxvol.models.multivariate import CorrelationModel, Dynamics, MultivariateM
 from jaxvol.models.variance import VarianceModel
 from jaxvol.multivariate import dcc_paths, dcc_recursion, dependence
 from jaxvol.multivariate.joint_paths import log_paths
-from jaxvol.multivariate.margins import naming
+from jaxvol.multivariate.margins import errors_naming
 from jaxvol.multivariate.parameter_layout import Layout, require_definite
 from jaxvol.multivariate.second_step import PROBLEM
 from jaxvol.results.report import Report, Reported
@@ -39,7 +39,7 @@ from jaxvol.stats.feedback import spectral_radius
 
 _BURN = 500
 # From the noise of all series, of shape (steps, series, paths), to their returns and variances.
-Variances = Callable[[Floats], tuple[Floats, Floats]]
+MarginSimulator = Callable[[Floats], tuple[Floats, Floats]]
 # A path's digits must not depend on the size of the work, so the compiler's effort does not.
 _call = partial(call, effort=Effort.SOME)
 
@@ -59,7 +59,7 @@ class MultiSimulation(Reported):
     series: list[Hashable]
     returns: Floats
     variance: Floats
-    _errors: "_Errors" = field(kw_only=True)
+    _errors: "CorrelatedErrors" = field(kw_only=True)
 
     @cached_property
     def correlation(self) -> Floats:
@@ -98,7 +98,7 @@ def simulate_together(
 ) -> MultiSimulation:
     """``simulate``, where ``data`` holds the regressors and time gaps."""
     rows = read_rows(nobs, **data)
-    series = _series(model, params, rows.regressors)
+    series = _series_named_by(model, params, rows.regressors)
     layout, count = Layout(model, series, rows.regressors), reps or 1
     checks.fits_in_memory("This simulation", 16 * nobs * len(series) * count, "Lower nobs or reps.")
     given = layout.read("params", params)
@@ -115,19 +115,22 @@ def simulate_together(
     if isinstance(layout.margins, MultiLogModel):
         reach = max((max(lags, default=0) for lags in layout.margins.orders.values()), default=0)
         burn = _BURN + 10 * reach if burn is None else checks.integer("burn", burn, 0)
-        laws, variances = (
+        distributions, variances = (
             [layout.margins.distribution] * len(series),
-            _log_paths(layout, values, rows),
+            log_model_simulator(layout, values, rows),
         )
     else:
-        laws, burn, variances = _margin_paths(layout, values, nobs, burn, data)
+        distributions, burn, variances = univariate_simulator(layout, values, nobs, burn, data)
     checks.fits_in_memory("One path", 64 * (nobs + burn) * len(series), "Lower nobs or burn.")
     shapes = [
-        (law, {p.name: np.float64(values[layout.name(i, p.name)]) for p in law.parameters})
-        for i, law in enumerate(laws)
+        (
+            distribution,
+            {p.name: np.float64(values[layout.name(i, p.name)]) for p in distribution.parameters},
+        )
+        for i, distribution in enumerate(distributions)
     ]
     joint = dependence.copula_of(shapes, target, layout.labels)
-    errors = _Errors(
+    errors = CorrelatedErrors(
         Dynamics.of(model), theta, target, shapes, joint, burn + nobs, checks.seed(seed)
     )
 
@@ -146,13 +149,13 @@ def simulate_together(
 
 
 @dataclass(frozen=True)
-class _Errors:
+class CorrelatedErrors:
     """Everything that decides the standardised errors of the numbered paths."""
 
     dynamics: Dynamics
     theta: Floats
     target: Floats
-    laws: dependence.Laws
+    distributions: dependence.ErrorDistributions
     copula: Copula | None
     steps: int
     seed: int
@@ -165,9 +168,18 @@ class _Errors:
     def block(self, first: int) -> tuple[Floats, Floats]:
         """z and the recursion's shocks, of shape (steps, series, paths), from path ``first``."""
         numbers, noise = np.arange(first, first + self.width), []
-        for i, (law, shape) in enumerate(self.laws):
+        for i, (distribution, shape) in enumerate(self.distributions):
             noise.append(
-                _call(_draw, law, self.steps, shape, np.int64(self.seed), numbers, i, static=2)
+                _call(
+                    _draw,
+                    distribution,
+                    self.steps,
+                    shape,
+                    np.int64(self.seed),
+                    numbers,
+                    i,
+                    static=2,
+                )
             )
         arguments = self.theta, self.target, np.stack(noise, axis=1), self.copula
         z, x = _call(_correlate, self.dynamics, *arguments, static=1)
@@ -185,11 +197,18 @@ class _Errors:
 
 
 def _draw(
-    law: Distribution, steps: int, shape: Params, seed: Array, numbers: Array, series: Array
+    distribution: Distribution,
+    steps: int,
+    shape: Params,
+    seed: Array,
+    numbers: Array,
+    series: Array,
 ) -> Array:
-    params = {**shape, **law.constants(shape)}
+    params = {**shape, **distribution.constants(shape)}
     return sample_paths.draw(
-        lambda key: law.sample(params, jax.random.fold_in(key, series), steps), seed, numbers
+        lambda key: distribution.sample(params, jax.random.fold_in(key, series), steps),
+        seed,
+        numbers,
     )
 
 
@@ -202,25 +221,25 @@ def _correlate(
     return paths.z, paths.shocks
 
 
-def _margin_paths(
+def univariate_simulator(
     layout: Layout,
     values: Mapping[str, float],
     nobs: int,
     burn: int | None,
     data: Mapping[str, Any],
-) -> tuple[list[Distribution], int, Variances]:
-    """The error laws, the burn-in and the recursions of univariate margins."""
+) -> tuple[list[Distribution], int, MarginSimulator]:
+    """The error distributions, the burn-in and the recursions of univariate margins."""
     assert isinstance(layout.margins, list)
-    processes, laws = [], []
+    processes, distributions = [], []
     for i, model in enumerate(layout.margins):
         if not isinstance(model, VarianceModel):
             raise InputError(
                 f"{model!r} is not driven by one standardised error a step, so it cannot be "
                 "simulated as a margin."
             )
-        with naming(repr(layout.labels[i])):
+        with errors_naming(repr(layout.labels[i])):
             processes.append(read_process(model, layout.of_series(i, values), nobs, 0, burn, data))
-        laws.append(cast(VarianceModel, processes[-1].model).distribution)
+        distributions.append(cast(VarianceModel, processes[-1].model).distribution)
 
     def variances(z: Floats) -> tuple[Floats, Floats]:
         cpu, found = devices.on_cpu(), []
@@ -239,7 +258,7 @@ def _margin_paths(
         return y, variance
 
     longest = max(process.burn for process in processes)
-    return laws, max(longest, _BURN) if burn is None else longest, variances
+    return distributions, max(longest, _BURN) if burn is None else longest, variances
 
 
 def _drive(model: Model, cpu: bool, params: Params, rows: Row, z: Array) -> tuple[Array, Array]:
@@ -249,7 +268,7 @@ def _drive(model: Model, cpu: bool, params: Params, rows: Row, z: Array) -> tupl
     return sample_paths.drive(model, cpu, params, state, rows, z)
 
 
-def _log_paths(layout: Layout, values: Mapping[str, float], rows: Row) -> Variances:
+def log_model_simulator(layout: Layout, values: Mapping[str, float], rows: Row) -> MarginSimulator:
     """The recursion of a log model, from the long-run level that normal errors would give."""
     from scipy.signal import lfilter
 
@@ -287,7 +306,9 @@ def _log_paths(layout: Layout, values: Mapping[str, float], rows: Row) -> Varian
     return variances
 
 
-def _series(model: MultivariateModel, params: Any, regressors: Regressors) -> list[Hashable]:
+def _series_named_by(
+    model: MultivariateModel, params: Any, regressors: Regressors
+) -> list[Hashable]:
     """The series that the parameters describe: by their names, or by their number."""
     if isinstance(params, Mapping | pd.Series):
         named = (re.fullmatch(r"(.+)\.\w+", str(name)) for name in params.keys())  # noqa: SIM118

@@ -26,7 +26,7 @@ from jaxvol.runtime.snapshot import snapshot
 _TOLERATED_LOSS = 0.1
 
 
-class Entry(NamedTuple):
+class ParameterEntry(NamedTuple):
     """Where a parameter belongs.
 
     Attributes:
@@ -55,12 +55,14 @@ class Layout:
         if len(set(self.labels)) < len(self.labels):
             raise InputError("Two series have names that read the same as text. Rename one.")
         self.margins = _margins(model, series)
-        entries = [entry for i in range(len(series)) for entry in self._of_series(i)]
+        entries = [entry for i in range(len(series)) for entry in self._entries_of_series(i)]
         for i, j in combinations(range(len(series)), 2):
             name = f"rho[{self.labels[i]},{self.labels[j]}]"
-            entries.append(Entry(Parameter(name, -1.0, 1.0), "rho", (i, j)))
+            entries.append(ParameterEntry(Parameter(name, -1.0, 1.0), "rho", (i, j)))
         if isinstance(model, DCC):
-            entries += [Entry(parameter, parameter.name, ()) for parameter in Dynamics.parameters]
+            entries += [
+                ParameterEntry(parameter, parameter.name, ()) for parameter in Dynamics.parameters
+            ]
         self.entries = {entry.parameter.name: entry for entry in entries}
         if len(self.entries) < len(entries):
             raise InputError("The series' names give two parameters one name. Drop their commas.")
@@ -116,7 +118,7 @@ class Layout:
             if key in self.entries:
                 continue
             if key not in blocks:
-                raise self._unknown(argument, key, blocks)
+                raise self._unknown_name(argument, key, blocks)
             members = {name: e.place for name, e in self.entries.items() if e.block == key}
             if (
                 argument == "bounds"
@@ -125,7 +127,7 @@ class Layout:
             ):
                 values |= dict.fromkeys(members, value)
                 continue
-            array = self._array(f"{argument}[{key!r}]", value, max(map(len, members.values())))
+            array = self._read_block(f"{argument}[{key!r}]", value, max(map(len, members.values())))
             if key == "rho":
                 _require_correlations(f"{argument}['rho']", array)
             values |= {name: array[at] for name, at in members.items() if not np.isnan(array[at])}
@@ -151,23 +153,23 @@ class Layout:
                     "Leave it out, or hold it with fixed."
                 )
 
-    def _of_series(self, i: int) -> list[Entry]:
+    def _entries_of_series(self, i: int) -> list[ParameterEntry]:
         if isinstance(self.margins, MultiLogModel):
             own = [
-                Entry(Parameter(term.name(i, self.labels)), term.block, term.place(i))
+                ParameterEntry(Parameter(term.name(i, self.labels)), term.block, term.place(i))
                 for term in self.margins.terms(len(self.labels), self.regressors.variance)
             ]
             mean = self.margins.mean_equation.parameters(self.regressors.mean)
             shape = self.margins.distribution.parameters
-            own = [*_plain(mean, i), *own, *_plain(shape, i)]
+            own = [*_own_entries(mean, i), *own, *_own_entries(shape, i)]
         else:
-            own = _plain(self.margins[i].parameters(self.regressors), i)
+            own = _own_entries(self.margins[i].parameters(self.regressors), i)
         return [
             e._replace(parameter=replace(e.parameter, name=self.name(i, e.parameter.name)))
             for e in own
         ]
 
-    def _array(self, subject: str, value: Any, ndim: int) -> Any:
+    def _read_block(self, subject: str, value: Any, ndim: int) -> Any:
         if isinstance(value, pd.Series | pd.DataFrame):
             if any(sorted(map(str, axis)) != sorted(self.labels) for axis in value.axes):
                 raise InputError(
@@ -181,7 +183,7 @@ class Layout:
                 return array
         raise InputError(f"{subject} must be one number for all series, or have shape {shape}.")
 
-    def _unknown(self, argument: str, key: Any, blocks: Iterable[str]) -> InputError:
+    def _unknown_name(self, argument: str, key: Any, blocks: Iterable[str]) -> InputError:
         near = difflib.get_close_matches(str(key), [*blocks, *self.entries], n=1)
         hint = f"Did you mean {near[0]!r}? " if near else ""
         return InputError(
@@ -252,8 +254,8 @@ def _margins(model: Any, series: Sequence[Hashable]) -> list[Model] | MultiLogMo
     return snapshot(inner) if isinstance(inner, MultiLogModel) else list(model.margins_of(series))
 
 
-def _plain(parameters: Iterable[Parameter], series: int) -> list[Entry]:
-    return [Entry(parameter, parameter.name, (series,)) for parameter in parameters]
+def _own_entries(parameters: Iterable[Parameter], series: int) -> list[ParameterEntry]:
+    return [ParameterEntry(parameter, parameter.name, (series,)) for parameter in parameters]
 
 
 def _require_correlations(subject: str, array: Any) -> None:

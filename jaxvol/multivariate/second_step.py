@@ -13,11 +13,11 @@ from jaxvol.filter.problem import Constraint, Problem
 from jaxvol.models.multivariate import DCC, Dynamics
 from jaxvol.multivariate import dcc_recursion, joint_objective
 from jaxvol.multivariate.first_step import (
-    Margins,
-    Part,
+    FirstStep,
+    ParameterGroup,
+    convergence_report,
     on_rows,
     padded,
-    verdict_of,
 )
 from jaxvol.multivariate.joint_options import JointOptions
 from jaxvol.multivariate.parameter_layout import Layout, require_definite
@@ -27,7 +27,7 @@ from jaxvol.solver.settings import Settings
 from jaxvol.solver.solution import Solution
 from jaxvol.stats.covariance import covariance
 
-_STILL = np.zeros(2)
+_ZERO_A_B = np.zeros(2)
 PROBLEM: Problem = joint_objective.problem_of(
     Dynamics.parameters, [Constraint("dynamics", Dynamics.constraints)]
 )
@@ -44,7 +44,7 @@ def read_options(layout: Layout, options: JointOptions) -> tuple[Settings, Float
     return options.settings_for(PROBLEM), held
 
 
-class Correlations:
+class SecondStep:
     """The correlations fitted on the rows where every series has a standardised residual.
 
     Attributes:
@@ -58,7 +58,7 @@ class Correlations:
     def __init__(
         self,
         layout: Layout,
-        margins: Margins,
+        margins: FirstStep,
         rows: Positions,
         settings: Settings,
         held: Floats,
@@ -71,12 +71,12 @@ class Correlations:
         counted = np.ones(len(rows), bool) if margins.excluded is None else ~margins.excluded[rows]
         z = margins.resid[rows] / margins.volatility[rows]
         sample: list[Any] = [padded(z), padded(np.ones(len(z), bool)), padded(counted), held]
-        self._sample = dcc_recursion.Sample(*sample)
+        self._sample = dcc_recursion.DccSample(*sample)
         self.nobs = int(counted.sum())
         self.solution = self._solve() if solution is None else solution
-        self.verdict = verdict_of(PROBLEM, settings, self.solution, "the correlations")
+        self.convergence = convergence_report(PROBLEM, settings, self.solution, "the correlations")
         self.theta: Floats = np.array(self.solution.params)
-        self.target: Floats = self._run(dcc_recursion.target, self.theta)
+        self.target: Floats = self._run(dcc_recursion.sample_target, self.theta)
         scales = np.log(math.sqrt(2 * math.pi) * margins.volatility[rows[counted]]).sum()
         self.loglik = float(self.solution.loglik) - float(scales)
 
@@ -121,7 +121,7 @@ class Correlations:
             q = dcc_recursion.advance(self.dynamics, theta, target, q, x)
         return np.asarray(q)
 
-    def influence(self, parts: Sequence[Part]) -> Floats:
+    def influence(self, groups: Sequence[ParameterGroup]) -> Floats:
         """Each input row's share in the error of ``values``; NaN for one that cannot move.
 
         It passes through the first step's estimates and through S, besides the row's own score.
@@ -130,11 +130,11 @@ class Correlations:
         checks.fits_in_memory(
             "The standard errors", 32 * self._total * len(self.free), "Use fewer series."
         )
-        first = np.hstack([part.sensitivity.influence for part in parts])
+        first = np.hstack([group.sensitivity.influence for group in groups])
         moves = [
-            (part.columns, slopes)
-            for part in parts
-            for slopes in np.moveaxis(part.sensitivity.slopes[self.rows], -1, 0)
+            (group.columns, slopes)
+            for group in groups
+            for slopes in np.moveaxis(group.sensitivity.slopes[self.rows], -1, 0)
         ]
 
         def change(of_theta: Floats, columns: list[int], slopes: Any) -> Floats:
@@ -158,13 +158,13 @@ class Correlations:
             of_theta = (total + of_target @ through_target.T) @ np.nan_to_num(inverse)
             of_target += of_theta @ np.array([change(unit, [], 0.0) for unit in np.eye(2)])
             of_theta[:, np.isnan(np.diag(inverse))] = np.nan
-        of_target += first @ np.array([change(_STILL, *move) for move in moves])
+        of_target += first @ np.array([change(_ZERO_A_B, *move) for move in moves])
         of_target[:, ~self.free[:-2]] = np.nan
         return np.hstack([of_target, of_theta])
 
     def _solve(self) -> Solution:
         require_definite(
-            "The fixed and sample correlations", self._run(dcc_recursion.target, _STILL)
+            "The fixed and sample correlations", self._run(dcc_recursion.sample_target, _ZERO_A_B)
         )
 
         def slopes(theta: Floats) -> tuple[float, Floats, Floats]:
@@ -172,9 +172,11 @@ class Correlations:
             return -terms.sum(), -scores.sum(axis=0), scores.T @ scores
 
         def loss(theta: Floats) -> float:
-            return -float(self._run(dcc_recursion.terms, theta).sum())
+            return -float(self._run(dcc_recursion.loglik_terms, theta).sum())
 
-        likelihood = joint_objective.Surface(loss, slopes, self.nobs * len(self.held), np.ones(2))
+        likelihood = joint_objective.LossFunctions(
+            loss, slopes, self.nobs * len(self.held), np.ones(2)
+        )
         return joint_objective.solve(PROBLEM, self.settings, likelihood, np.array(Dynamics.starts))
 
     def _own_influence(self) -> Floats:

@@ -43,6 +43,6 @@ def fit_together(model: MultivariateModel, panel: Panel, options: FitOptions) ->
         z = replace(panel.y, values=margins.resid / margins.volatility)
         rows = np.flatnonzero(np.isfinite(z.values).all(axis=1))
         require_distinct(z, rows, "standardised residuals")
-        second = second_step.Correlations(layout, margins, rows, settings, held)
+        second = second_step.SecondStep(layout, margins, rows, settings, held)
     kind = MultiFit if isinstance(layout.margins, list) else MultiLogFit
     return kind(TwoStepState(layout, panel, margins, second, list(joint.fixed), options.covariance))

@@ -5,9 +5,9 @@ from functools import cached_property
 
 from jaxvol.array_types import Floats
 from jaxvol.data.panel import Panel
-from jaxvol.multivariate.first_step import Margins
+from jaxvol.multivariate.first_step import FirstStep
 from jaxvol.multivariate.parameter_layout import Layout
-from jaxvol.multivariate.second_step import Correlations
+from jaxvol.multivariate.second_step import SecondStep
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,15 +30,15 @@ class TwoStepState:
 
     layout: Layout
     panel: Panel
-    first: Margins
-    second: Correlations
+    first: FirstStep
+    second: SecondStep
     fixed: list[str]
     covariance: str
 
     @cached_property
     def first_step_params(self) -> dict[str, float]:
         """The first step's estimates by full name, one group after another."""
-        return {name: value for part in self.first.parts for name, value in part.params.items()}
+        return {name: value for group in self.first.groups for name, value in group.params.items()}
 
     @cached_property
     def second_step_names(self) -> list[str]:
@@ -56,7 +56,7 @@ class TwoStepState:
     @property
     def num_params(self) -> int:
         """The number of free parameters in both steps."""
-        return sum(part.num_params for part in self.first.parts) + int(self.second.free.sum())
+        return sum(group.num_params for group in self.first.groups) + int(self.second.free.sum())
 
     @property
     def std_resid(self) -> Floats:

@@ -172,7 +172,7 @@ def test_one_model_for_each_series_whatever_its_method():
     # The influences by weight give the margin's own White errors back.
     # That of omega leaves out a term of relative order 1/√n, by way of E ln z².
     ratios = (
-        np.linalg.norm(fit._state.first.parts[1].sensitivity.influence, axis=0) / fit.std_err[3:6]
+        np.linalg.norm(fit._state.first.groups[1].sensitivity.influence, axis=0) / fit.std_err[3:6]
     )
     assert (np.abs(ratios - 1) < [1e-9, 1 / np.sqrt(len(Y)), 1e-9]).all()
     assert fit.std_err.notna().all()
@@ -290,7 +290,7 @@ def test_models_are_equal_by_their_contents():
 
 
 @pytest.mark.parametrize(
-    "verb",
+    "call",
     [
         lambda: jv.fit_many(MODEL, Y),
         lambda: jv.loglik(MODEL, {}, Y),
@@ -299,6 +299,6 @@ def test_models_are_equal_by_their_contents():
         lambda: jv.bootstrap(fitted(), seed=0),
     ],
 )
-def test_other_verbs_say_why_they_do_not_apply(verb):
+def test_other_functions_say_why_they_do_not_apply(call):
     with pytest.raises(jv.InputError, match=r"only fit and simulate|the fit of one series"):
-        verb()
+        call()

@@ -45,12 +45,12 @@ def test_two_steps_against_plain_numpy(fit):
 def test_a_portfolio(fit):
     found = fit.forecast(3, reps=100_000)
     own = found.portfolio({"DAX": 1, "CAC": -0.4})
-    law = stats.norm(
+    normal = stats.norm(
         found.mean.loc[1] @ WEIGHTS, np.sqrt(WEIGHTS @ found.covariance.loc[1] @ WEIGHTS)
     )
-    assert found.value_at_risk(0.01, weights=WEIGHTS)[1] == pytest.approx(-law.ppf(0.01))
+    assert found.value_at_risk(0.01, weights=WEIGHTS)[1] == pytest.approx(-normal.ppf(0.01))
     assert own.expected_shortfall()[1] == pytest.approx(
-        -law.expect(ub=law.ppf(0.01), conditional=True)
+        -normal.expect(ub=normal.ppf(0.01), conditional=True)
     )
     squares = (own.paths.cumsum(axis=0) - own.cumulative_mean.to_numpy()[:, None]) ** 2
     np.testing.assert_array_less(

@@ -17,7 +17,7 @@ from jaxvol.models.log.logarch import LogARCH
 from jaxvol.models.log.multi_loggarch import MultiLogARCH
 from jaxvol.models.multivariate import MultivariateModel
 from jaxvol.multivariate import margins
-from jaxvol.multivariate.first_step import LogFacts, Margins, on_rows
+from jaxvol.multivariate.first_step import FirstStep, LogModelStatistics, on_rows
 from jaxvol.multivariate.joint_options import JointOptions
 from jaxvol.multivariate.parameter_layout import Layout, read_layout
 from jaxvol.results.regressions import variance_equation
@@ -25,7 +25,7 @@ from jaxvol.results.single_fit import Fit, state_of
 from jaxvol.runtime.devices import precision
 
 
-class Univariate(NamedTuple):
+class SeriesEquation(NamedTuple):
     """One equation, which ``fit(model, y, **data)`` estimates.
 
     Attributes:
@@ -42,7 +42,7 @@ class Univariate(NamedTuple):
 
 def equations(
     model: MultivariateModel, y: Any, *, fixed: Any = None, **data: Any
-) -> dict[Hashable, Univariate]:
+) -> dict[Hashable, SeriesEquation]:
     """Each series' equation in a ``MultiLogARCH``, or in a CCC or DCC over one.
 
     ``data`` holds the ``mean_x``, ``variance_x`` and ``missing`` of ``fit``. Of ``fixed`` only the
@@ -52,37 +52,39 @@ def equations(
     if not isinstance(layout.margins, MultiLogARCH):
         raise InputError(f"{model!r} is not fitted equation by equation. Use MultiLogARCH.")
     with precision():
-        found = _split(layout, panel, layout.read("fixed", fixed))
+        found = _split_into_equations(layout, panel, layout.read("fixed", fixed))
     return dict(zip(panel.y.columns, found, strict=True))
 
 
-def fit_equations(layout: Layout, panel: Panel, options: JointOptions) -> Margins:
+def fit_equations(layout: Layout, panel: Panel, options: JointOptions) -> FirstStep:
     """The first step of a ``MultiLogARCH``."""
-    split, batches = _split(layout, panel, options.fixed), []
+    split, batches = _split_into_equations(layout, panel, options.fixed), []
     for i, equation in enumerate(split):
         own = options.select({full: name for name, full in equation.names.items()})
         alone = read_panel(panel.single(i).y, **equation.data)
         batches.append(margins.read_margin(layout, equation.model, alone, own))
         batches[-1].first_series()  # Refuses a collinear regressor while it has its name.
-    fits = [fit for batch in batches for fit in margins.solve(_anonymous(batch))]
+    fits = [fit for batch in batches for fit in margins.solve(_with_numbered_regressors(batch))]
     names_in_order = [
         [equation.names[name] for name in batch.problem.names]
         for equation, batch in zip(split, batches, strict=True)
     ]
 
-    def log_facts() -> LogFacts:
+    def log_statistics() -> LogModelStatistics:
         found = [(fit.elnz2, fit.elnz2_std_err, fit.num_zeros) for fit in fits]
-        return LogFacts._make([*map(np.array, zip(*found, strict=True)), np.nan])
+        return LogModelStatistics._make([*map(np.array, zip(*found, strict=True)), np.nan])
 
     named = [
         Fit(FittedState(batch, state_of(fit).solution, state_of(fit).facts))
         for batch, fit in zip(batches, fits, strict=True)
     ]
-    first = margins.as_margins(panel, fits, names_in_order)
-    return replace(first, fits=dict(zip(panel.y.columns, named, strict=True)), log_facts=log_facts)
+    first = margins.as_first_step(panel, fits, names_in_order)
+    return replace(
+        first, fits=dict(zip(panel.y.columns, named, strict=True)), log_statistics=log_statistics
+    )
 
 
-def _anonymous(batch: Batch) -> Batch:
+def _with_numbered_regressors(batch: Batch) -> Batch:
     """The batch with numbered regressors, so that all equations share their compiled code."""
     table = batch.panel.variance_x
     if table is None or batch.problem.extra_constraints:
@@ -107,7 +109,9 @@ def fit_alone(
     return fits
 
 
-def _split(layout: Layout, panel: Panel, fixed: Mapping[str, Any]) -> list[Univariate]:
+def _split_into_equations(
+    layout: Layout, panel: Panel, fixed: Mapping[str, Any]
+) -> list[SeriesEquation]:
     assert isinstance(layout.margins, MultiLogARCH)
     model, index, labels = layout.margins.univariate, panel.y.index, layout.labels
     rows = panel.positions(0)[model.skip :]
@@ -127,18 +131,20 @@ def _split(layout: Layout, panel: Panel, fixed: Mapping[str, Any]) -> list[Univa
         names = {name: name for name in layout.of_series(i, layout.entries)}
         for name in feedback:
             names[f"variance[{name}]"] = names.pop(name)
-        regressors = feedback | _columns(panel.variance_x)
+        regressors = feedback | _columns_by_name(panel.variance_x)
         data = {
-            "mean_x": pd.DataFrame(_columns(panel.mean_x), index) if panel.mean_x else None,
+            "mean_x": pd.DataFrame(_columns_by_name(panel.mean_x), index) if panel.mean_x else None,
             "variance_x": pd.DataFrame(regressors, index) if regressors else None,
             "missing": "drop",
         }
         y = pd.Series(panel.y.values[:, i], index, name=label)
-        split.append(Univariate(model, y, data, {k: layout.name(i, v) for k, v in names.items()}))
+        split.append(
+            SeriesEquation(model, y, data, {k: layout.name(i, v) for k, v in names.items()})
+        )
     return split
 
 
-def _columns(table: Table | None) -> dict[str, Any]:
+def _columns_by_name(table: Table | None) -> dict[str, Any]:
     if table is None:
         return {}
     labels = table.columns if table.named else [f"x{j}" for j in table.columns]

@@ -11,7 +11,7 @@ import pandas as pd
 
 from jaxvol.data import checks
 from jaxvol.errors import InputError, suggest
-from jaxvol.multivariate.first_step import LogFacts
+from jaxvol.multivariate.first_step import LogModelStatistics
 from jaxvol.multivariate.multi_fit import MultiFit
 from jaxvol.results.hypothesis_tests import HypothesisTest
 from jaxvol.results.report import figure
@@ -27,24 +27,26 @@ class MultiLogFit(MultiFit):
     @property
     def elnz2(self) -> "pd.Series[float]":
         """Each series' estimate of E ln z², which is −1.27 for normal errors."""
-        return pd.Series(self._log_facts.elnz2, self._y.columns, name="elnz2", copy=True)
+        return pd.Series(self._log_statistics.elnz2, self._y.columns, name="elnz2", copy=True)
 
     @property
     def elnz2_std_err(self) -> "pd.Series[float]":
         """Its standard error, the root of var(z² − ln z²) / n."""
-        return pd.Series(self._log_facts.std_err, self._y.columns, name="elnz2_std_err", copy=True)
+        return pd.Series(
+            self._log_statistics.std_err, self._y.columns, name="elnz2_std_err", copy=True
+        )
 
     @property
     def num_zeros(self) -> "pd.Series[int]":
         """How many of each series' residuals are zero, and so have no logarithm."""
-        return pd.Series(self._log_facts.zeros, self._y.columns, name="num_zeros", copy=True)
+        return pd.Series(self._log_statistics.zeros, self._y.columns, name="num_zeros", copy=True)
 
     @property
     def varma_loglikelihood(self) -> float:
         """What the fit of a ``MultiLogGARCH`` maximises: the normal log-likelihood of ln e²."""
-        if math.isnan(self._log_facts.objective):
+        if math.isnan(self._log_statistics.objective):
             raise AttributeError(f"{self.model!r} is fitted equation by equation, not as a VARMA.")
-        return self._log_facts.objective
+        return self._log_statistics.objective
 
     def matrix(self, name: str) -> pd.DataFrame:
         """The coefficients of a term such as ``"alpha[1]"``, with one row an equation."""
@@ -138,24 +140,24 @@ class MultiLogFit(MultiFit):
 
     def _wald(self, sources: tuple[int, ...], effect: int) -> tuple[float, int] | None:
         links, entries = {(effect, j) for j in sources}, self._state.layout.entries
-        for part in self._state.first.parts:
-            chosen = np.array([entries[name].place in links for name in part.params])
+        for group in self._state.first.groups:
+            chosen = np.array([entries[name].place in links for name in group.params])
             if (
                 chosen.any()
-                and (chosen := chosen & (np.diag(part.sensitivity.covariance) > 0)).any()
+                and (chosen := chosen & (np.diag(group.sensitivity.covariance) > 0)).any()
             ):
-                matrix = part.sensitivity.covariance[np.ix_(chosen, chosen)]
+                matrix = group.sensitivity.covariance[np.ix_(chosen, chosen)]
                 errors = np.sqrt(np.diag(matrix))
-                t = np.array(list(part.params.values()))[chosen] / errors
+                t = np.array(list(group.params.values()))[chosen] / errors
                 # Constraints that tie the terms together leave fewer degrees of freedom.
                 solved, _, rank, _ = np.linalg.lstsq(matrix / np.outer(errors, errors), t, 1e-10)
                 return float(t @ solved), int(rank)
         return None
 
     @cached_property
-    def _log_facts(self) -> LogFacts:
-        assert self._state.first.log_facts is not None
-        return self._state.first.log_facts()
+    def _log_statistics(self) -> LogModelStatistics:
+        assert self._state.first.log_statistics is not None
+        return self._state.first.log_statistics()
 
     def _facts(self) -> list[tuple[str, str]]:
         radius = ("Spectral radius", figure(self.spectral_radius))

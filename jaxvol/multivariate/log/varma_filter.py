@@ -17,7 +17,7 @@ from jaxvol.runtime.devices import on_cpu
 from jaxvol.runtime.xla import native
 
 
-class Sample(NamedTuple):
+class VarmaSample(NamedTuple):
     """Time down the rows, padded with zeros.
 
     Attributes:
@@ -38,11 +38,11 @@ class Sample(NamedTuple):
         return self.seen.all(axis=1)
 
 
-def levels(model: MultiLogModel, theta: Array, elnz2: Array, sample: Sample) -> Array:
+def levels(model: MultiLogModel, theta: Array, elnz2: Array, sample: VarmaSample) -> Array:
     """ln σ² at each row. Earlier ln e² are their mean, and a zero's is its prediction."""
     coefficients = theta.reshape(len(elnz2), -1)
 
-    def step(past: Past, row: Sample) -> tuple[Past, Array]:
+    def step(past: Past, row: VarmaSample) -> tuple[Past, Array]:
         level = model.level(coefficients, past, row.x)
         logs = jnp.where(row.seen, row.logs, level + elnz2)
         moved = model.advance(past, logs, level, jnp.zeros_like(level))
@@ -52,13 +52,13 @@ def levels(model: MultiLogModel, theta: Array, elnz2: Array, sample: Sample) -> 
     return jax.lax.scan(step, model.begin(mean, mean - elnz2), sample)[1]
 
 
-def loss(model: MultiLogModel, theta: Array, elnz2: Array, sample: Sample) -> Array:
+def loss(model: MultiLogModel, theta: Array, elnz2: Array, sample: VarmaSample) -> Array:
     """Minus the quasi-log-likelihood of ln e²."""
     return _whitened(levels(model, theta, elnz2, sample), elnz2, sample)[0]
 
 
-def slopes(
-    model: MultiLogModel, theta: Array, elnz2: Array, sample: Sample
+def loss_with_derivatives(
+    model: MultiLogModel, theta: Array, elnz2: Array, sample: VarmaSample
 ) -> tuple[Array, Array, Array]:
     """The loss, its gradient, and the expected Hessian."""
     total, _, errors, jacobian = _linearized(model, theta, elnz2, sample)
@@ -67,7 +67,7 @@ def slopes(
 
 
 def derivatives(
-    model: MultiLogModel, theta: Array, elnz2: Array, sample: Sample
+    model: MultiLogModel, theta: Array, elnz2: Array, sample: VarmaSample
 ) -> tuple[Array, Array, Array]:
     """Each row's score and derivative of ln σ², and the gradient's with respect to both vectors."""
     _, of_levels, errors, jacobian = _linearized(model, theta, elnz2, sample)
@@ -95,7 +95,7 @@ def path(
     return jax.lax.scan(step, first, (x, z))[1]
 
 
-def _whitened(levels: Array, elnz2: Array, sample: Sample) -> tuple[Array, Array, Array]:
+def _whitened(levels: Array, elnz2: Array, sample: VarmaSample) -> tuple[Array, Array, Array]:
     """The loss, the errors with unit covariance, and the matrix that gives them that."""
     count = sample.complete.sum()
     errors = jnp.where(sample.complete[:, None], sample.logs - levels - elnz2, 0.0)
@@ -106,9 +106,9 @@ def _whitened(levels: Array, elnz2: Array, sample: Sample) -> tuple[Array, Array
 
 
 def _linearized(
-    model: MultiLogModel, theta: Array, elnz2: Array, sample: Sample
+    model: MultiLogModel, theta: Array, elnz2: Array, sample: VarmaSample
 ) -> tuple[Array, Array, Array, Array]:
-    def scan(theta: Array, elnz2: Array, sample: Sample) -> tuple[Array, Array]:
+    def scan(theta: Array, elnz2: Array, sample: VarmaSample) -> tuple[Array, Array]:
         twice = lambda theta: (levels(model, theta, elnz2, sample),) * 2  # noqa: E731
         both: tuple[Array, Array] = jax.jacfwd(twice, has_aux=True)(theta)
         return both

@@ -21,14 +21,14 @@ from jaxvol.models.log.logarch import LogARCH
 from jaxvol.models.log.multi_loggarch import MultiLogGARCH
 from jaxvol.multivariate import joint_objective, margins
 from jaxvol.multivariate.first_step import (
-    LogFacts,
-    Margins,
-    Part,
+    ConvergenceReport,
+    FirstStep,
+    LogModelStatistics,
+    ParameterGroup,
     Sensitivity,
-    Verdict,
+    convergence_report,
     on_rows,
     padded,
-    verdict_of,
 )
 from jaxvol.multivariate.joint_options import JointOptions
 from jaxvol.multivariate.log import varma_filter
@@ -50,7 +50,7 @@ _MOST_ROUNDS = 50
 _LARGEST_LOG = 300.0
 
 
-def fit_varma(layout: Layout, panel: Panel, options: JointOptions) -> Margins:
+def fit_varma(layout: Layout, panel: Panel, options: JointOptions) -> FirstStep:
     """Fit the means by least squares, and then all the variance equations at once."""
     model = layout.margins
     assert isinstance(model, MultiLogGARCH)
@@ -68,24 +68,28 @@ def fit_varma(layout: Layout, panel: Panel, options: JointOptions) -> Margins:
         fits = fit_alone(layout, panel, alone, options.fixed, options.common.covariance)
         resid = np.column_stack([fit.resid for fit in fits])
     rows = panel.positions(0)[model.mean_equation.ar_order :]
-    system = _System(model, layout, panel, resid, rows, names, options)
-    volatility = on_rows(np.exp(system.levels / 2), rows, len(resid), np.nan)
+    estimation = _VarmaEstimation(model, layout, panel, resid, rows, names, options)
+    volatility = on_rows(np.exp(estimation.levels / 2), rows, len(resid), np.nan)
 
     def of_mean(i: int) -> Sensitivity:
-        whole = margins.analyse(fits[i])
+        whole = margins.sensitivity_of(fits[i])
         scale = np.nan_to_num(fits[i].conditional_volatility.to_numpy() / volatility[:, i])
         slopes = whole.slopes[..., :means] * scale[:, None, None]
         return Sensitivity(whole.covariance[:means, :means], whole.influence[:, :means], slopes)
 
-    parts = [system.part]
+    groups = [estimation.group]
     for i, fit in enumerate(fits):
         params = {layout.name(i, str(k)): float(v) for k, v in fit.params.iloc[:means].items()}
         subject, free = f"the mean of {panel.y.subject(i)}", fit.num_params - 1
-        parts.append(Part(subject, params, [i], free, Verdict(), partial(of_mean, i)))
-    return Margins(parts, resid, volatility, {}, (resid == 0).any(axis=1), lambda: system.facts)
+        groups.append(
+            ParameterGroup(subject, params, [i], free, ConvergenceReport(), partial(of_mean, i))
+        )
+    return FirstStep(
+        groups, resid, volatility, {}, (resid == 0).any(axis=1), lambda: estimation.facts
+    )
 
 
-class _System:
+class _VarmaEstimation:
     """The variance equations, fitted.
 
     The solver's coordinate for an intercept is that of the VARMA form in deviations from the means,
@@ -112,24 +116,28 @@ class _System:
         checks.enough("y", len(complete), 0, len(self.terms), "rows with no zero")
         require_distinct(replace(panel.y, values=self.logs), complete, "log squares")
         arrays = self.logs, self.seen, np.ones(len(rows), bool), self.x
-        self.sample = varma_filter.Sample(*map(padded, arrays))
+        self.sample = varma_filter.VarmaSample(*map(padded, arrays))
         self.intercepts = np.arange(len(names)) % len(self.terms) == 0
-        self._read(layout, names, options)
+        self._read_options(layout, names, options)
 
         solution = self._solve()
         self.solution, subject = solution, "the variance equations"
-        verdict = verdict_of(self.problem, self.settings, solution, subject)
+        convergence = convergence_report(self.problem, self.settings, solution, subject)
         self.levels = self._run(varma_filter.levels, self.theta)[: len(rows)]
         self.normals = constraint_values.constraints_at(self.problem, self.theta)[1]
         equalities = [equality for _, equality in self.problem.constraint_kinds()]
         restricted = self.normals[equalities][:, ~self.fixed]
         free = int((~self.fixed).sum() - (restricted.size and np.linalg.matrix_rank(restricted)))
         params = dict(zip(names, self.theta.tolist(), strict=True))
-        self.part = Part(subject, params, list(range(self.count)), free, verdict, self._analyse)
+        self.group = ParameterGroup(
+            subject, params, list(range(self.count)), free, convergence, self._sensitivity
+        )
         errors = np.sqrt((self._elnz2_influence() ** 2).sum(axis=0))
-        self.facts = LogFacts(self.elnz2, errors, (~self.seen).sum(axis=0), float(solution.loglik))
+        self.facts = LogModelStatistics(
+            self.elnz2, errors, (~self.seen).sum(axis=0), float(solution.loglik)
+        )
 
-    def _read(self, layout: Layout, names: list[str], options: JointOptions) -> None:
+    def _read_options(self, layout: Layout, names: list[str], options: JointOptions) -> None:
         slopes = [
             name for name, is_omega in zip(names, self.intercepts, strict=True) if not is_omega
         ]
@@ -152,7 +160,9 @@ class _System:
         first = np.where(unset, np.nan, np.linalg.solve(jacobian, guess - offset))
         settings, passes = settings._replace(start=first), 0
         for _ in range(_MOST_ROUNDS):
-            solution: Any = joint_objective.solve(self.problem, settings, self._surface(), starts)
+            solution: Any = joint_objective.solve(
+                self.problem, settings, self._loss_functions(), starts
+            )
             x, earlier, passes = solution.params, self.elnz2, passes + solution.iterations
             levels = self._run(varma_filter.levels, self._theta(x))[: len(self.logs)]
             if (np.abs(levels) < _LARGEST_LOG).all():
@@ -171,33 +181,35 @@ class _System:
         """Equations with no feedback, at the level of the data."""
         starts = np.zeros((len(_STARTS), self.count, len(self.terms)))
         for start, (alpha, beta) in zip(starts, _STARTS, strict=True):
-            start[:, self._columns("alpha[1]")] = alpha * np.eye(self.count)
+            start[:, self._term_positions("alpha[1]")] = alpha * np.eye(self.count)
             if self.model.q:
-                start[:, self._columns("beta[1]")] = beta * np.eye(self.count)
+                start[:, self._term_positions("beta[1]")] = beta * np.eye(self.count)
         return starts.reshape(len(starts), -1)
 
-    def _columns(self, prefix: str) -> list[int]:
+    def _term_positions(self, prefix: str) -> list[int]:
         return [k for k, term in enumerate(self.terms) if term.block.startswith(prefix)]
 
-    def _surface(self) -> joint_objective.Surface:
+    def _loss_functions(self) -> joint_objective.LossFunctions:
         (jacobian, offset), count = self._coordinates(), self.count
         sizes = np.ones(len(self.terms))
-        sizes[self._columns("variance[")] = self.x.std(axis=0)
+        sizes[self._term_positions("variance[")] = self.x.std(axis=0)
         units = np.tile(1 / np.where(sizes > 0, sizes, 1.0), count)
 
         def slopes(x: Floats) -> tuple[Any, Floats, Floats]:
-            loss, gradient, information = self._run(varma_filter.slopes, jacobian @ x + offset)
+            loss, gradient, information = self._run(
+                varma_filter.loss_with_derivatives, jacobian @ x + offset
+            )
             with np.errstate(all="ignore"):
                 return loss, gradient @ jacobian, jacobian.T @ information @ jacobian
 
         def invertible(x: Floats) -> bool:
-            beta = x.reshape(count, -1)[:, self._columns("beta[")]
+            beta = x.reshape(count, -1)[:, self._term_positions("beta[")]
             return spectral_radius(beta.reshape(count, self.model.q, count).swapaxes(0, 1)) < 1
 
         def loss(x: Floats) -> Any:
             return self._run(varma_filter.loss, jacobian @ x + offset)
 
-        return joint_objective.Surface(loss, slopes, self.logs.size, units, invertible)
+        return joint_objective.LossFunctions(loss, slopes, self.logs.size, units, invertible)
 
     def _coordinates(self) -> tuple[Floats, Floats]:
         """The affine map from the solver's coordinates to the parameters."""
@@ -224,7 +236,7 @@ class _System:
         terms = np.nan_to_num(errors - np.exp(errors + self.elnz2) + 1)
         return np.asarray(terms / self.seen.sum(axis=0))
 
-    def _analyse(self) -> Sensitivity:
+    def _sensitivity(self) -> Sensitivity:
         """The sandwich of the scores and the equations of E ln z² together."""
         size, count, total = len(self.theta), len(self.rows), len(self.resid)
         scores, of_levels, hessian = self._run(varma_filter.derivatives, self.theta)
