@@ -1,0 +1,95 @@
+"""The first half of a multivariate simulation: standardised errors with their correlations."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxvol.array_types import Floats
+from jaxvol.errors import InputError
+from jaxvol.filter import sample_paths
+from jaxvol.models.base import Params
+from jaxvol.models.copula import Copula
+from jaxvol.models.distributions import Distribution
+from jaxvol.models.multivariate import Dynamics
+from jaxvol.multivariate import dcc_paths, dcc_recursion, dependence
+from jaxvol.runtime.programs import call
+from jaxvol.runtime.xla import Effort
+
+# A path's digits must not depend on the size of the work, so the compiler's effort does not.
+_call = partial(call, effort=Effort.SOME)
+
+
+@dataclass(frozen=True)
+class CorrelatedErrors:
+    """Everything that decides the standardised errors of the numbered paths."""
+
+    dynamics: Dynamics
+    theta: Floats
+    target: Floats
+    distributions: dependence.ErrorDistributions
+    copula: Copula | None
+    steps: int
+    seed: int
+
+    @property
+    def width(self) -> int:
+        """The paths in a block. It does not depend on their number."""
+        return min(sample_paths.width(self.steps * self.target.size), 32)
+
+    def block(self, first: int) -> tuple[Floats, Floats]:
+        """z and the recursion's shocks, of shape (steps, series, paths), from path ``first``."""
+        numbers, noise = np.arange(first, first + self.width), []
+        for i, (distribution, shape) in enumerate(self.distributions):
+            noise.append(
+                _call(
+                    _draw,
+                    distribution,
+                    self.steps,
+                    shape,
+                    np.int64(self.seed),
+                    numbers,
+                    i,
+                    static=2,
+                )
+            )
+        arguments = self.theta, self.target, np.stack(noise, axis=1), self.copula
+        z, x = _call(_correlate, self.dynamics, *arguments, static=1)
+        if not np.isfinite(z).all():
+            raise InputError("params drive the correlation matrix to a singular one. Lower a + b.")
+        return z, x
+
+    def correlations(self, first: int) -> Floats:
+        """The correlation matrices of the same block, with the paths last."""
+        shocks = np.moveaxis(self.block(first)[1], -1, 0)
+        arguments = self.dynamics, self.theta, self.target
+        return np.stack(
+            [_call(dcc_recursion.correlations, *arguments, x, static=1) for x in shocks], -1
+        )
+
+
+def _draw(
+    distribution: Distribution,
+    steps: int,
+    shape: Params,
+    seed: Array,
+    numbers: Array,
+    series: Array,
+) -> Array:
+    params = {**shape, **distribution.constants(shape)}
+    return sample_paths.draw(
+        lambda key: distribution.sample(params, jax.random.fold_in(key, series), steps),
+        seed,
+        numbers,
+    )
+
+
+def _correlate(
+    dynamics: Dynamics, theta: Array, target: Array, noise: Array, copula: Copula | None
+) -> tuple[Array, Array]:
+    """Return z and the recursion's shocks, from Q = S, both in the shape of ``noise``."""
+    paths = dcc_paths.simulate(dynamics, theta, target, target, noise, dependence.mixer_for(copula))
+    # The matrices are n times as large, and the compiler never stores what is not returned.
+    return paths.z, paths.shocks
