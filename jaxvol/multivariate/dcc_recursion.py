@@ -1,7 +1,12 @@
 """The recursion of the conditional correlations, its likelihood and its derivatives.
 
-Rows are taken a segment at a time, so that the factorisations are batched while the memory stays
-that of a few matrices, and segments of padding are skipped.
+    Q[t] = (1 − a − b) S + a x[t-1] x[t-1]′ + b Q[t-1],    Q[1] = S
+
+The shocks x are the standardised residuals z, or under Aielli's correction z √diag(Q). Throughout,
+``theta`` holds a and b, and ``target`` is S, of shape (n, n).
+
+The likelihood takes rows a segment at a time, so that the factorisations are batched while only a
+few matrices are held at once, and segments of padding are skipped.
 """
 
 from typing import NamedTuple
@@ -18,13 +23,18 @@ SEGMENT = 16
 
 
 class DccSample(NamedTuple):
-    """Standardised residuals.
+    """The standardised residuals to which the correlations are fitted.
 
-    Attributes:
-        z: Time down the rows, padded with zeros to a multiple of ``SEGMENT``.
-        real: Which rows are not padding.
-        counted: Which rows are in the likelihood and in S.
-        held: The entries of the sample_target S that are fixed, and NaN for the rest.
+    Attributes
+    ----------
+    z
+        The residuals, of shape (rows, n), padded with zeros to a multiple of ``SEGMENT`` rows.
+    real
+        Which rows are not padding, of shape (rows,).
+    counted
+        Which rows are in the likelihood and in S, of shape (rows,).
+    held
+        The entries of S that are fixed, and NaN for the rest, of shape (n, n).
     """
 
     z: Array
@@ -34,7 +44,14 @@ class DccSample(NamedTuple):
 
 
 class Curvature(NamedTuple):
-    """The derivatives of the log-likelihood's gradient, with a or b along the first axis."""
+    """The second derivatives of the log-likelihood, with a or b along the first axis.
+
+    Attributes
+    ----------
+    theta, z, target
+        Those in a and b, of shape (2, 2); in z, of shape (2, rows, n); and in S, of shape
+        (2, n, n).
+    """
 
     theta: Array
     z: Array
@@ -65,31 +82,36 @@ def unit_diagonal(matrices: Array) -> Array:
 
 
 def shocks(dynamics: Dynamics, theta: Array, sample: DccSample) -> Array:
-    """What enters the recursion at each row. That needs only the diagonal of Q."""
+    """Return the shocks of a sample, of shape (rows, n). They need only the diagonal of Q."""
     if not dynamics.corrected:
         return sample.z
 
     def step(diagonal: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        x = shock(dynamics, diagonal, row[0])
-        return jnp.where(row[1], dynamics.step(theta, 1.0, x**2, diagonal), diagonal), x
+        z, real = row
+        x = shock(dynamics, diagonal, z)
+        return jnp.where(real, dynamics.step(theta, 1.0, x**2, diagonal), diagonal), x
 
     return jax.lax.scan(step, jnp.ones_like(sample.z[0]), (sample.z, sample.real))[1]
 
 
 def sample_target(dynamics: Dynamics, theta: Array, sample: DccSample) -> Array:
-    """S: the sample correlations of the shocks, apart from those that are held."""
+    """Return S, of shape (n, n): the shocks' sample correlations, apart from any that are held."""
     return _correlations_of(shocks(dynamics, theta, sample), sample)
 
 
 def loglik_terms(
     dynamics: Dynamics, theta: Array, sample: DccSample, shift: Array | float = 0.0
 ) -> Array:
-    """Each row's normal log density of z, less its constant, with ``shift`` added to S."""
+    """Return each row's normal log density of z, less its constant, of shape (rows,).
+
+    A row that is not counted has zero. ``shift`` is added to S, to give derivatives in S.
+    """
     x = shocks(dynamics, theta, sample)
     target = _correlations_of(x, sample) + shift
 
     def step(q: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        return jnp.where(row[1], advance(dynamics, theta, target, q, row[0]), q), q
+        x, real = row
+        return jnp.where(real, advance(dynamics, theta, target, q, x), q), q
 
     def segment(q: Array, x: Array, z: Array, real: Array) -> tuple[Array, Array]:
         q, matrices = jax.lax.scan(step, q, (x, real))
@@ -99,8 +121,9 @@ def loglik_terms(
 
     @jax.checkpoint
     def unless_padding(q: Array, rows: tuple[Array, ...]) -> tuple[Array, Array]:
+        _, _, real = rows
         moved: tuple[Array, Array] = jax.lax.cond(
-            rows[2][0], segment, lambda q, *_: (q, jnp.zeros(SEGMENT)), q, *rows
+            real[0], segment, lambda q, *_: (q, jnp.zeros(SEGMENT)), q, *rows
         )
         return moved
 
@@ -110,15 +133,21 @@ def loglik_terms(
 
 
 def scores(dynamics: Dynamics, theta: Array, sample: DccSample) -> tuple[Array, Array]:
-    """Each row's gradient with respect to a and b, and its term."""
-    both: tuple[Array, Array] = jax.jacfwd(
-        lambda theta: (loglik_terms(dynamics, theta, sample),) * 2, has_aux=True
-    )(theta)
+    """Return each row's gradient in a and b, of shape (rows, 2), and the ``loglik_terms``."""
+
+    def terms_twice(theta: Array) -> tuple[Array, Array]:
+        terms = loglik_terms(dynamics, theta, sample)
+        return terms, terms
+
+    both: tuple[Array, Array] = jax.jacfwd(terms_twice, has_aux=True)(theta)
     return both
 
 
 def curvature(dynamics: Dynamics, theta: Array, sample: DccSample) -> Curvature:
-    """What the two-step standard errors need. Reverse mode reaches every z in one pass."""
+    """Return the second derivatives of the log-likelihood, for the two-step standard errors.
+
+    The gradient is taken in reverse mode, which reaches every z in one pass.
+    """
 
     def total(theta: Array, z: Array, shift: Array) -> Array:
         return loglik_terms(dynamics, theta, sample._replace(z=z), shift).sum()
@@ -126,21 +155,33 @@ def curvature(dynamics: Dynamics, theta: Array, sample: DccSample) -> Curvature:
     def gradients(theta: Array) -> tuple[Array, ...]:
         return tuple(jax.grad(total, (0, 1, 2))(theta, sample.z, jnp.zeros_like(sample.held)))
 
-    along = lambda direction: jax.jvp(gradients, (theta,), (direction,))[1]  # noqa: E731
+    def along(direction: Array) -> tuple[Array, ...]:
+        change: tuple[Array, ...] = jax.jvp(gradients, (theta,), (direction,))[1]
+        return change
+
     return Curvature(*jax.lax.map(along, jnp.eye(len(theta))))
 
 
 def target_change(
     dynamics: Dynamics, theta: Array, sample: DccSample, of_theta: Array, of_z: Array
 ) -> Array:
-    """The derivative of S along a change in a and b and in z."""
-    moved = lambda theta, z: sample_target(dynamics, theta, sample._replace(z=z))  # noqa: E731
+    """Return the directional derivative of S, of shape (n, n).
+
+    The direction is ``of_theta`` in a and b, of shape (2,), and ``of_z`` in z, of shape (rows, n).
+    """
+
+    def moved(theta: Array, z: Array) -> Array:
+        return sample_target(dynamics, theta, sample._replace(z=z))
+
     change: Array = jax.jvp(moved, (theta, sample.z), (of_theta, of_z))[1]
     return change
 
 
 def correlations(dynamics: Dynamics, theta: Array, target: Array, x: Array) -> Array:
-    """The correlation matrix at each row of the shocks ``x``, given the rows before it."""
+    """Return the correlation matrix of each row given the rows before it, as (rows, n, n).
+
+    ``x`` holds the shocks, of shape (rows, n).
+    """
 
     def step(q: Array, row: Array) -> tuple[Array, Array]:
         return advance(dynamics, theta, target, q, row), unit_diagonal(q)
@@ -149,35 +190,44 @@ def correlations(dynamics: Dynamics, theta: Array, target: Array, x: Array) -> A
 
 
 def _correlations_of(x: Array, sample: DccSample) -> Array:
+    """Return the correlations of the counted rows of ``x``, with the held entries in place."""
     counted = sample.counted[:, None]
     centred = jnp.where(counted, x - x.mean(axis=0, where=counted), 0.0)
     return jnp.where(jnp.isnan(sample.held), unit_diagonal(centred.T @ centred), sample.held)
 
 
-def _solve(factor: Array, right: Array) -> Array:
+def _solve_lower(factor: Array, right: Array) -> Array:
+    """Solve L x = ``right`` for a stack of lower triangular factors L."""
     return triangular_solve(factor, right, left_side=True, lower=True)
 
 
-def _from_factor(factor: Array, whitened: Array) -> Array:
+def _log_density_from_factor(factor: Array, whitened: Array) -> Array:
+    """Return ``_log_density`` from the Cholesky factors L of Q, and the vectors L⁻¹w."""
     return -jnp.log(jnp.diagonal(factor, axis1=1, axis2=2)).sum(1) - (whitened**2).sum(1) / 2
 
 
 @jax.custom_jvp
 def _log_density(q: Array, w: Array) -> Array:
-    """−(ln |Q| + w′Q⁻¹w) / 2 for a stack of matrices; NaN unless Q is positive definite."""
+    """Return −(ln |Q| + w′Q⁻¹w) / 2 for Q of shape (rows, n, n) and w of shape (rows, n).
+
+    It is NaN where Q is not positive definite.
+    """
     factor = cholesky(q, symmetrize_input=False)
-    return _from_factor(factor, _solve(factor, w[..., None])[..., 0])
+    return _log_density_from_factor(factor, _solve_lower(factor, w[..., None])[..., 0])
 
 
 @_log_density.defjvp
 def _log_density_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
+    """Return ``_log_density`` and its derivative along changes in Q and w."""
     # One inverse serves every direction, where a factor's derivative is cubic work for each.
     (q, w), (dq, dw) = primals, tangents
     factor = cholesky(q, symmetrize_input=False)
-    root = _solve(factor, jnp.broadcast_to(jnp.eye(w.shape[1]), q.shape))
+    root = _solve_lower(factor, jnp.broadcast_to(jnp.eye(w.shape[1]), q.shape))
     whitened = (root * w[:, None]).sum(axis=2)
     v = (root * whitened[..., None]).sum(axis=1)
     slope = (v[:, None] * v[..., None] - root.mT @ root) / 2
-    return _from_factor(factor, whitened), (slope * dq).sum(axis=(1, 2)) - (v * dw).sum(axis=1)
+    return _log_density_from_factor(factor, whitened), (slope * dq).sum(axis=(1, 2)) - (v * dw).sum(
+        axis=1
+    )

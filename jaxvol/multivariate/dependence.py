@@ -1,4 +1,8 @@
-"""Three ways to give independent errors their correlations. None depends on the series' order."""
+"""Three ways to give uncorrelated errors their correlations. None depends on the series' order.
+
+Normal errors are mixed by a Cholesky factor, errors of other distributions by a normal copula, and
+resampled residuals by a symmetric root. ``dcc_paths`` applies one of these at every step.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
@@ -19,18 +23,22 @@ from jaxvol.runtime.xla import Effort
 # From correlations of shape (paths, n, n), or (1, n, n) for all paths, and uncorrelated noise of
 # shape (n, paths), to errors of the noise's shape that have those correlations.
 Mixer = Callable[[Array, Array], Array]
+# For each series, its error distribution and the values of that distribution's parameters.
 ErrorDistributions = Sequence[tuple[Distribution, Mapping[str, float]]]
 
+# A copula that misses a correlation by more than this is reported.
 _LARGEST_MISS = 0.01
 
 
 def copula_of(
     distributions: ErrorDistributions, correlations: Floats, labels: Sequence[str]
 ) -> Copula | None:
-    """The copula of these distributions and shapes, or None if all are normal and need none.
+    """Return the copula that joins these distributions, or None if all are normal and need none.
 
-    Warns:
-        DataWarning: If it cannot give these correlations.
+    Warns
+    -----
+    DataWarning
+        If it cannot give ``correlations``, of shape (n, n). ``labels`` names the series for that.
     """
     if all(distribution == Normal() for distribution, _ in distributions):
         return None
@@ -83,7 +91,10 @@ def mixer_for(joint: Copula | None) -> Mixer:
 
 
 def decorrelated(z: Floats, correlations: Floats) -> Floats:
-    """Rows of residuals less their conditional correlations, with mean 0 and unit covariance."""
+    """Remove the conditional correlations, of shape (rows, n, n), from z, of shape (rows, n).
+
+    The result has the shape of z, a mean of zero and a unit covariance matrix.
+    """
     z = (z - z.mean(axis=0)) / z.std(axis=0)
     pool = (_power(correlations, -0.5) @ z[..., None])[..., 0]
     pool -= pool.mean(axis=0)
@@ -91,5 +102,6 @@ def decorrelated(z: Floats, correlations: Floats) -> Floats:
 
 
 def _power(matrices: Floats, power: float) -> Floats:
+    """Raise symmetric positive definite matrices, of shape (..., n, n), to a power."""
     values, vectors = np.linalg.eigh(matrices)
     return np.asarray(vectors * values[..., None, :] ** power @ vectors.mT)

@@ -1,14 +1,15 @@
-"""What the first step hands to the second."""
+"""The records in which the first step, of whatever kind, hands its results to the second."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from jax import Array
+from numpy.typing import ArrayLike
 
-from jaxvol.array_types import Floats
+from jaxvol.array_types import Bools, Floats, Ints, Positions, as_operand
 from jaxvol.errors import InputError
 from jaxvol.estimators import failures
 from jaxvol.estimators.convergence import active_constraints
@@ -23,7 +24,10 @@ from jaxvol.solver.status import LAST_CERTIFIED, MESSAGES, Status
 
 
 class ConvergenceReport(NamedTuple):
-    """How one estimation ended, under the names that ``Fit`` uses."""
+    """How one estimation ended, under the names that ``Fit`` uses.
+
+    The defaults describe a closed form, which needs no search.
+    """
 
     converged: bool = True
     status: str = MESSAGES[Status.CONVERGED]
@@ -33,12 +37,16 @@ class ConvergenceReport(NamedTuple):
 
 
 class Sensitivity(NamedTuple):
-    """How a group's estimates depend on the rows, and how z depends on the estimates.
+    """How a group's k estimates depend on the input's rows, and how z depends on the estimates.
 
-    Attributes:
-        covariance: That of the estimates, of the kind that the user asked for.
-        influence: Each row's share in their error, of shape (rows, parameters).
-        slopes: The derivatives of z, of shape (rows, the group's series, parameters).
+    Attributes
+    ----------
+    covariance
+        That of the estimates, of the kind that the user asked for, of shape (k, k).
+    influence
+        Each row's share in their error, of shape (rows, k).
+    slopes
+        The derivatives of z, of shape (rows, the group's series, k).
     """
 
     covariance: Floats
@@ -48,13 +56,22 @@ class Sensitivity(NamedTuple):
 
 @dataclass
 class ParameterGroup:
-    """Parameters that the first step estimates together.
+    """Parameters that the first step estimates together, such as those of one margin.
 
-    Attributes:
-        subject: What a message calls it.
-        params: The estimates by full name.
-        columns: The series whose z they move.
-        num_params: How many are free.
+    Attributes
+    ----------
+    subject
+        What a message calls the group.
+    params
+        The estimates by full name.
+    columns
+        The series whose z they move.
+    num_params
+        How many are free.
+    convergence
+        How their estimation ended.
+    compute_sensitivity
+        Computes ``sensitivity``, which only standard errors need.
     """
 
     subject: str
@@ -66,42 +83,64 @@ class ParameterGroup:
 
     @cached_property
     def sensitivity(self) -> Sensitivity:
-        """The result of ``compute_sensitivity``."""
+        """The group's influence functions and covariance, computed when first read."""
         with precision():
             return self.compute_sensitivity()
 
 
 class LogModelStatistics(NamedTuple):
-    """For each series of a log model: E ln z², its standard error, the zeros; and the objective."""
+    """What the fit of a multivariate log model finds besides its parameters.
+
+    Attributes
+    ----------
+    elnz2, std_err
+        Each series' estimate of E ln z² and its standard error, of shape (n,).
+    zeros
+        How many of each series' residuals are zero, of shape (n,).
+    objective
+        The log-likelihood of the VARMA form, or NaN if the equations were fitted one by one.
+    """
 
     elnz2: Floats
     std_err: Floats
-    zeros: NDArray[np.int64]
+    zeros: Ints
     objective: float
 
 
 @dataclass
 class FirstStep:
-    """The first step. Arrays have the input's rows and columns, and NaN where there is no value.
+    """The fitted means and variances of all series.
 
-    Attributes:
-        fits: Each series' own fit, if it has one.
-        excluded: Rows that the recursions see, but that are in no likelihood.
-        log_statistics: Computes those of a log model.
+    Attributes
+    ----------
+    groups
+        The estimates, in the groups in which they were made.
+    resid, volatility
+        The residuals and conditional standard deviations, of shape (rows, n), on the input's rows
+        and with NaN where there is no value.
+    fits
+        Each series' own fit by its name. It is empty if the equations were fitted jointly.
+    excluded
+        Which rows the recursions see but no likelihood counts, of shape (rows,), if any can be.
+    log_statistics
+        Computes the statistics of a log model. It is None for univariate margins.
     """
 
     groups: list[ParameterGroup]
     resid: Floats
     volatility: Floats
     fits: Mapping[Hashable, Fit]
-    excluded: NDArray[np.bool_] | None = None
+    excluded: Bools | None = None
     log_statistics: Callable[[], LogModelStatistics] | None = None
 
 
 def convergence_report(
     problem: Problem, settings: Settings, solution: Solution, subject: str
 ) -> ConvergenceReport:
-    """The ending of ``surface.solve`` in words. Raises if it holds no estimate."""
+    """Put a solution of ``joint_objective.solve`` in words, or raise if it holds no estimate.
+
+    ``subject`` is what the error calls the thing that was estimated.
+    """
     status = Status(int(solution.status))
     if status == Status.INFEASIBLE:
         raise failures.infeasible(constraint_values.violations(problem, solution.params))
@@ -110,18 +149,26 @@ def convergence_report(
             f"The likelihood of {subject} is not finite at any starting point. Check that start, "
             "fixed and bounds allow a recursion that neither explodes nor turns singular."
         )
-    active = active_constraints(problem, settings, solution)
-    facts = float(solution.optimality), int(solution.iterations), active
-    return ConvergenceReport(status <= LAST_CERTIFIED, MESSAGES[status], *facts)
+    return ConvergenceReport(
+        converged=status <= LAST_CERTIFIED,
+        status=MESSAGES[status],
+        optimality=float(solution.optimality),
+        iterations=int(solution.iterations),
+        active_constraints=active_constraints(problem, settings, solution),
+    )
 
 
-def on_rows(values: Any, rows: Any, total: int, fill: float = 0.0) -> Floats:
-    """The first values placed on these of ``total`` rows."""
+def on_rows(values: ArrayLike, rows: Positions, total: int, fill: float = 0.0) -> Floats:
+    """Return an array of ``total`` rows, with the leading rows of ``values`` placed at ``rows``.
+
+    The other rows hold ``fill``. Further rows of ``values`` are padding, and are dropped.
+    """
     full = np.full((total, *np.shape(values)[1:]), fill)
     full[rows] = np.asarray(values)[: len(rows)]
     return full
 
 
-def padded(values: Any) -> Any:
-    """Rows followed by zeros up to one of a few lengths, since each is compiled afresh."""
-    return pad_rows(values, rounded_length(len(values), 2048))
+def padded(values: ArrayLike) -> Array:
+    """Pad the first axis with zeros to one of a few lengths, since each is compiled afresh."""
+    rows = np.asarray(values)
+    return as_operand(pad_rows(rows, rounded_length(len(rows), 2048)))

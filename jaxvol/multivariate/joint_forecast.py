@@ -1,21 +1,23 @@
 """Set up the forecast of a two-step fit: its origin, its formulas and its simulated paths."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxvol.array_types import Floats
+from jaxvol.array_types import DataLike, Floats
 from jaxvol.data import continuation
 from jaxvol.data.calendars import next_dates
+from jaxvol.data.series import Row
 from jaxvol.errors import InputError
 from jaxvol.filter import forecast_origin
 from jaxvol.models import tails
-from jaxvol.models.base import Params
+from jaxvol.models.base import Model, Params
 from jaxvol.models.distributions import Distribution
+from jaxvol.models.log.multi_loggarch import MultiLogModel
 from jaxvol.multivariate import dependence, joint_paths
+from jaxvol.multivariate.dependence import ErrorDistributions
 from jaxvol.multivariate.joint_paths import MarginForecaster
 from jaxvol.multivariate.multi_forecast import MultiForecast
 from jaxvol.multivariate.two_step_state import TwoStepState
@@ -26,80 +28,48 @@ from jaxvol.runtime.programs import call
 
 
 def forecast_together(
-    state: TwoStepState, horizon: int, method: str, given: Mapping[str, Any], reps: int, seed: int
+    state: TwoStepState,
+    horizon: int,
+    method: str,
+    given: Mapping[str, DataLike | None],
+    reps: int,
+    seed: int,
 ) -> MultiForecast:
-    """``MultiFit.forecast``."""
+    """Check the arguments of ``MultiFit.forecast``, and make the forecast.
+
+    ``given`` holds the ``mean_x``, ``variance_x`` and ``dt`` of the coming steps.
+    """
     layout, panel, second = state.layout, state.panel, state.second
-    count, last = len(layout.labels), second.rows[-1]
-    forecast.read_options(horizon, method, reps, seed, count)
+    last = second.rows[-1]
+    forecast.read_options(horizon, method, reps, seed, len(layout.labels))
     if method == "exact":
         raise InputError('Correlations have no formula beyond one step. Leave out method="exact".')
-    for j in np.flatnonzero(np.isfinite(state.first.resid[last + 1 :]).any(axis=0))[:1].tolist():
-        raise InputError(
-            f"{panel.y.subject(j)} goes on after {panel.y.place(last)}, where another series ends, "
-            "so they have no common origin. Cut the data there, or drop the shorter series."
-        )
+    _require_common_origin(state)
     rows = forecast_origin.coming_rows(continuation.future(panel, last, horizon, given))
-    fits = list(state.first.fits.values())
-    models: Any = [state_of(margin).model for margin in fits]
-    if not isinstance(layout.margins, list):
-        models = [layout.margins] * count
-    for model in (model for model in models if model.error_law is None):
-        raise InputError(
-            f"{model!r} is not driven by one error a step, so it has no joint forecast."
-        )
-    assumed = (
-        all(state_of(margin).estimator.rests_on_distribution for margin in fits)
-        if fits
-        else not state.num_params
+    distributions = _error_distributions(state)
+    from_distribution = method == "simulation" or (
+        method == "auto" and _rests_on_distributions(state)
     )
-    from_distribution = method == "simulation" or (method == "auto" and assumed)
-    variances: MarginForecaster
-    if isinstance(layout.margins, list):
-
-        def means_of(i: int) -> Floats:
-            alone = "auto" if from_distribution else "historical"
-            table = outlook(
-                state_of(fits[i]).forecast_origin(rows, alone), alone, reps, seed
-            ).moments.table
-            return table["mean"].to_numpy(float)
-
-        variances = joint_paths.UnivariateForecaster(
-            [state_of(x).forecast_origin(rows, "simulation") for x in fits], means_of
-        )
-    else:
-        assert state.first.log_statistics is not None
-        used = panel.positions(0)
-        arrays = (x[used] for x in (panel.y.values, state.first.resid, state.first.volatility))
-        past = [*arrays, state.first.log_statistics().elnz2]
-        variances = joint_paths.LogModelForecaster(layout, state.params, past, rows)
-    correlating = joint_paths.CorrelationForecaster(
+    margins = _margin_forecaster(state, rows, from_distribution, reps, seed)
+    correlations = joint_paths.CorrelationForecaster(
         second.dynamics, second.theta, second.target, second.next_q()
     )
-    distributions = [
-        (
-            distribution,
-            {p.name: state.params[layout.name(i, p.name)] for p in distribution.parameters},
-        )
-        for i, distribution in enumerate(model.error_law for model in models)
-    ]
+    # The paths are simulated at most once, and only if something needs them.
     simulated: list[tuple[Floats, Floats]] = []
 
     def simulate() -> tuple[Floats, Floats]:
-        if not simulated:
+        if simulated:
+            return simulated[0]
+        if from_distribution:
+            first = correlations.first_correlations
             pool = None
-            mix: dependence.Mixer
-            if not from_distribution:
-                pool = dependence.decorrelated(
-                    state.std_resid[second.rows], state.correlation_matrices()
-                )
-                mix = dependence.by_symmetric_root
-            else:
-                mix = dependence.mixer_for(
-                    dependence.copula_of(distributions, correlating.first, layout.labels)
-                )
-            noise = joint_paths.noise(distributions, pool, horizon, reps, seed)
-            simulated.append(correlating.simulate(variances, noise, mix))
+            mix = dependence.mixer_for(dependence.copula_of(distributions, first, layout.labels))
+        else:
+            z = state.std_resid[second.rows]
+            pool = dependence.decorrelated(z, state.correlation_matrices())
+            mix = dependence.by_symmetric_root
+        noise = joint_paths.draw_noise(distributions, pool, horizon, reps, seed)
+        simulated.append(correlations.simulate(margins, noise, mix))
         return simulated[0]
 
     def margin_tail(i: int, probability: float) -> tuple[float, float]:
@@ -107,17 +77,76 @@ def forecast_together(
         return found
 
     return MultiForecast(
-        repr(layout.model),
-        variances.exact_moments(from_distribution),
-        correlating.first,
-        simulate,
-        [distribution for distribution, _ in distributions] if from_distribution else None,
-        margin_tail,
-        "simulation" if from_distribution else "historical",
-        pd.DataFrame(panel.y.values[second.rows], panel.y.index[second.rows], panel.y.columns),
-        next_dates(panel.y, last, horizon),
+        title=repr(layout.model),
+        exact=margins.exact_moments(from_distribution),
+        first_correlations=correlations.first_correlations,
+        simulate=simulate,
+        distributions=[own for own, _ in distributions] if from_distribution else None,
+        margin_tail=margin_tail,
+        method="simulation" if from_distribution else "historical",
+        past=pd.DataFrame(panel.y.values[second.rows], panel.y.index[second.rows], panel.y.columns),
+        dates=next_dates(panel.y, last, horizon),
     )
 
 
+def _require_common_origin(state: TwoStepState) -> None:
+    """Refuse to forecast if a series goes on after the last row that all have."""
+    y, last = state.panel.y, state.second.rows[-1]
+    goes_on = np.isfinite(state.first.resid[last + 1 :]).any(axis=0)
+    if goes_on.any():
+        raise InputError(
+            f"{y.subject(int(goes_on.argmax()))} goes on after {y.place(last)}, where another "
+            "series ends, so they have no common origin. Cut the data there, or drop the shorter "
+            "series."
+        )
+
+
+def _error_distributions(state: TwoStepState) -> ErrorDistributions:
+    """Return each series' error distribution with its estimates, or refuse a model with none."""
+    layout = state.layout
+    models: Sequence[Model | MultiLogModel]
+    if isinstance(layout.margins, list):
+        models = [state_of(margin).model for margin in state.first.fits.values()]
+    else:
+        models = [layout.margins] * len(layout.labels)
+    found = []
+    for i in range(len(layout.labels)):
+        model = models[i]
+        distribution = model.error_law
+        if distribution is None:
+            raise InputError(
+                f"{model!r} is not driven by one error a step, so it has no joint forecast."
+            )
+        shape = {p.name: state.params[layout.name(i, p.name)] for p in distribution.parameters}
+        found.append((distribution, shape))
+    return found
+
+
+def _rests_on_distributions(state: TwoStepState) -> bool:
+    """Whether the estimates rest on the model's error distributions, or were given with them."""
+    if fits := state.first.fits.values():
+        return all(state_of(margin).estimator.rests_on_distribution for margin in fits)
+    # The VARMA form assumes no distribution.
+    return state.num_params == 0
+
+
+def _margin_forecaster(
+    state: TwoStepState, rows: Row, from_distribution: bool, reps: int, seed: int
+) -> MarginForecaster:
+    """Return the first step's equations at the end of the sample, for the coming ``rows``."""
+    if not isinstance(state.layout.margins, list):
+        return joint_paths.LogModelForecaster(state, rows)
+    margins = [state_of(fit) for fit in state.first.fits.values()]
+
+    def means_of(i: int) -> Floats:
+        method = "auto" if from_distribution else "historical"
+        alone = outlook(margins[i].forecast_origin(rows, method), method, reps, seed)
+        return alone.moments.table["mean"].to_numpy(float)
+
+    origins = [margin.forecast_origin(rows, "simulation") for margin in margins]
+    return joint_paths.UnivariateForecaster(origins, means_of)
+
+
 def _tail_of(distribution: Distribution, shape: Params, probability: Array) -> tuple[Array, Array]:
+    """Return an error distribution's quantile at ``probability``, and its mean beyond that."""
     return tails.tail(distribution, {**shape, **distribution.constants(shape)}, probability)

@@ -1,9 +1,13 @@
-"""Joint paths from the end of a multivariate fit's sample."""
+"""Simulate joint paths from the end of a multivariate fit's sample.
 
-from collections.abc import Callable, Mapping, Sequence
+``draw_noise`` gives uncorrelated errors, a ``CorrelationForecaster`` correlates them, and a
+``MarginForecaster`` turns them into observations and variances.
+"""
+
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +27,7 @@ from jaxvol.models.multivariate import Dynamics
 from jaxvol.multivariate import dcc_paths, dcc_recursion
 from jaxvol.multivariate.dependence import ErrorDistributions, Mixer
 from jaxvol.multivariate.log import varma_filter
-from jaxvol.multivariate.parameter_layout import Layout
+from jaxvol.multivariate.two_step_state import TwoStepState
 from jaxvol.runtime.programs import call
 from jaxvol.runtime.xla import Effort
 
@@ -34,7 +38,17 @@ _call = partial(call, effort=Effort.SOME)
 
 
 class ExactMoments(NamedTuple):
-    """What formulas give, with time first and the series second; NaN where there is none."""
+    """What formulas give for the coming steps, each of shape (steps, n), and NaN where none does.
+
+    Attributes
+    ----------
+    mean
+        The expected observation.
+    responses
+        The effect of a unit shock on the series' own observation 0, 1, ... steps later.
+    variance
+        The expected variance of the shock.
+    """
 
     mean: Floats
     responses: Floats
@@ -42,38 +56,52 @@ class ExactMoments(NamedTuple):
 
 
 class MarginForecaster(Protocol):
-    """The first step's equations, in their state at the end of the sample."""
+    """The first step's equations of n series, in their state at the end of the sample."""
 
     def exact_moments(self, from_distribution: bool) -> ExactMoments:
-        """The formulas. Beyond one step, those of the variance need the model's own distribution."""
+        """Return the moments for which there are formulas.
+
+        Those for the variance beyond one step hold only if the errors are drawn from the model's
+        distribution and not resampled, which ``from_distribution`` says.
+        """
 
     def drive(self, z: Floats) -> tuple[Floats, Floats]:
-        """The observations and variances for errors of shape (steps, series, paths)."""
+        """Return the observations and variances that errors give, all as (steps, n, paths)."""
 
 
 @dataclass(frozen=True)
 class UnivariateForecaster:
-    """Univariate margins."""
+    """The ``MarginForecaster`` of univariate margins.
+
+    Attributes
+    ----------
+    origins
+        Each margin's model, estimates and last state, with the coming rows.
+    means_of
+        Gives the means, of shape (steps,), of the numbered margin if it has no formula for them.
+    """
 
     origins: Sequence[Origin]
-    # Gives the means of a margin that has no formula for them.
     means_of: Callable[[int], Floats]
 
     def exact_moments(self, from_distribution: bool) -> ExactMoments:
-        """See ``MarginForecaster``."""
-        found = np.full((3, len(self.origins[0].rows.y), len(self.origins)), np.nan)
+        """Return the moments that each margin's formulas give; see ``MarginForecaster``."""
+        steps = len(self.origins[0].rows.y)
+        mean, responses, variance = np.full((3, steps, len(self.origins)), np.nan)
         for i, origin in enumerate(self.origins):
             exact = origin.exact()
-            for row, values in zip(found, exact[1 : 3 + from_distribution], strict=False):
-                row[:, i] = np.nan if values is None else values
-            if exact.mean is None:
-                found[0, :, i] = self.means_of(i)
-            found[2, exact.infinite & from_distribution, i] = np.inf
-            found[[0, 2], 0, i] = exact.first
-        return ExactMoments(*found)
+            mean[:, i] = self.means_of(i) if exact.mean is None else exact.mean
+            if exact.responses is not None:
+                responses[:, i] = exact.responses
+            if from_distribution:
+                if exact.variance is not None:
+                    variance[:, i] = exact.variance
+                variance[exact.infinite, i] = np.inf
+            mean[0, i], variance[0, i] = exact.first
+        return ExactMoments(mean, responses, variance)
 
     def drive(self, z: Floats) -> tuple[Floats, Floats]:
-        """See ``MarginForecaster``."""
+        """Run each margin on its own errors; see ``MarginForecaster``."""
         found = [
             _call(forecast_paths.driven, o.problem, o.theta, o.state, o.rows, z[:, i], static=1)
             for i, o in enumerate(self.origins)
@@ -83,14 +111,15 @@ class UnivariateForecaster:
 
 
 class LogModelForecaster:
-    """The equations of a multivariate log model."""
+    """The ``MarginForecaster`` of a multivariate log model. ``rows`` are the coming rows."""
 
-    def __init__(
-        self, layout: Layout, params: Mapping[str, float], past: Sequence[Floats], rows: Row
-    ) -> None:
-        """``past`` has the observations, residuals and volatilities of the sample, and E ln z²."""
-        assert isinstance(layout.margins, MultiLogModel)
-        model, labels, (y, resid, volatility, elnz2) = layout.margins, layout.labels, past
+    def __init__(self, state: TwoStepState, rows: Row) -> None:
+        layout, first, params = state.layout, state.first, state.params
+        model, labels = layout.margins, layout.labels
+        assert isinstance(model, MultiLogModel)
+        assert first.log_statistics is not None
+        used, elnz2 = state.panel.positions(0), first.log_statistics().elnz2
+        y, resid, volatility = state.panel.y.values[used], first.resid[used], first.volatility[used]
         self._own = [layout.of_series(i, params) for i in range(len(labels))]
         self._model, self._rows, self._y = model, rows, y
         terms = model.terms(len(labels), layout.regressors.variance)
@@ -98,54 +127,65 @@ class LogModelForecaster:
             [[own[term.name(i, labels)] for term in terms] for i, own in enumerate(self._own)]
         )
         levels = 2 * np.log(volatility)
+        # A zero has no logarithm, so its square is replaced as the fit replaced it.
         fillers = np.exp(levels + elnz2)
         if not isinstance(model, MultiLogGARCH):
-            fillers = _call(_fillers, np.nan_to_num(resid), np.isfinite(resid))
+            fillers = _call(_zero_fillers, np.nan_to_num(resid), np.isfinite(resid))
         logs = np.log(np.where(resid == 0, fillers, resid**2))
-        depths = map(len, jax.eval_shape(model.begin, elnz2, elnz2))
-        self._past = Past._make(
-            x[::-1][:n] for x, n in zip((logs, levels, resid), depths, strict=True)
+        lags = jax.eval_shape(model.begin, elnz2, elnz2)
+        self._past = Past(
+            logs=as_operand(logs[::-1][: len(lags.logs)]),
+            levels=as_operand(levels[::-1][: len(lags.levels)]),
+            shocks=as_operand(resid[::-1][: len(lags.shocks)]),
         )
 
     def exact_moments(self, from_distribution: bool) -> ExactMoments:
-        """See ``MarginForecaster``."""
+        """Return the means, the responses and the first variance; see ``MarginForecaster``."""
         zeros = np.zeros((len(self._rows.y), len(self._own), 1))
-        mean, impulse = self._observed(zeros), zeros.copy()
+        mean, impulse = self._observations(zeros), zeros.copy()
         impulse[0] = 1.0
         variance = np.full(mean.shape[:2], np.nan)
         variance[0] = self.drive(zeros + 1)[1][0, :, 0]
-        return ExactMoments(mean[..., 0], (self._observed(impulse) - mean)[..., 0], variance)
+        return ExactMoments(mean[..., 0], (self._observations(impulse) - mean)[..., 0], variance)
 
     def drive(self, z: Floats) -> tuple[Floats, Floats]:
-        """See ``MarginForecaster``."""
+        """Run all the equations together on the errors; see ``MarginForecaster``."""
         x = np.reshape(list(self._rows.variance_x.values()), (-1, len(z))).T
         plain = replace(self._model, mean="zero", dist="normal")
-        shocks, variance = _call(log_paths, plain, self._coefficients, self._past, x, z, static=1)
-        return self._observed(shocks), variance
+        shocks, variance = _call(
+            varma_filter.paths, plain, self._coefficients, self._past, x, z, static=1
+        )
+        return self._observations(shocks), variance
 
-    def _observed(self, shocks: Floats) -> Floats:
+    def _observations(self, shocks: Floats) -> Floats:
+        """Add each series' conditional mean to shocks of shape (steps, n, paths)."""
         mean, y = self._model.mean_equation, np.array(shocks)
-        for i, params in enumerate(self._own):
+        for i, own in enumerate(self._own):
+            params = {name: as_operand(value) for name, value in own.items()}
             lags = tuple(self._y[::-1, i][: mean.ar_order])
             for step in range(len(y)):
-                x: Any = {name: column[step] for name, column in self._rows.mean_x.items()}
+                x = {name: column[step] for name, column in self._rows.mean_x.items()}
                 y[step, i] += mean.linear(params, lags, (), x)
                 lags = (y[step, i], *lags[:-1])
         return y
 
 
-def log_paths(model: MultiLogModel, coefficients: Array, past: Past, x: Array, z: Array) -> Any:
-    """``varma.path`` for errors with the paths last."""
-    return jax.vmap(lambda z: varma_filter.path(model, coefficients, past, x, z), -1, -1)(z)
-
-
-def _fillers(resid: Array, used: Array) -> Array:
+def _zero_fillers(resid: Array, used: Array) -> Array:
+    """Return what a log-ARCH puts for a zero's square in each column of ``resid``, as (n,)."""
     return jax.vmap(filler_of, 1)(resid, used)
 
 
 @dataclass(frozen=True)
 class CorrelationForecaster:
-    """The recursion of the correlations, with ``q`` as the Q of the first coming row."""
+    """The recursion of the correlations, in its state at the end of the sample.
+
+    Attributes
+    ----------
+    dynamics, theta, target
+        The recursion, its a and b, and S.
+    q
+        Q for the first coming row, of shape (n, n).
+    """
 
     dynamics: Dynamics
     theta: Floats
@@ -153,14 +193,18 @@ class CorrelationForecaster:
     q: Floats
 
     @property
-    def first(self) -> Floats:
-        """The correlations of the first coming row."""
+    def first_correlations(self) -> Floats:
+        """The correlation matrix of the first coming row, of shape (n, n)."""
         return np.asarray(dcc_recursion.unit_diagonal(as_operand(self.q)))
 
     def simulate(
-        self, variances: MarginForecaster, noise: Floats, mix: Mixer
+        self, margins: MarginForecaster, noise: Floats, mix: Mixer
     ) -> tuple[Floats, Floats]:
-        """The observations that uncorrelated noise gives, and the mean covariance at each step."""
+        """Simulate from uncorrelated ``noise`` of shape (steps, n, paths), a block at a time.
+
+        Return the observations, of the same shape, and the conditional covariance matrices averaged
+        over the paths, of shape (steps, n, n).
+        """
         steps, count, reps = noise.shape
         y, total = np.empty(noise.shape), np.zeros((steps, count, count))
         width = min(max(_BLOCK // (steps * count**2), 1), reps)
@@ -169,7 +213,7 @@ class CorrelationForecaster:
             z, matrices = self._correlated(
                 noise.take(range(first, first + width), -1, mode="clip"), mix
             )
-            paths, variance = (x[..., : reps - first] for x in variances.drive(z))
+            paths, variance = (x[..., : reps - first] for x in margins.drive(z))
             if not ((variance > 0) & np.isfinite(paths)).all():
                 raise InputError("A variance turns negative or overflows. Shorten the horizon.")
             y[..., first : first + width], sigma = paths, np.sqrt(variance)
@@ -189,14 +233,18 @@ class CorrelationForecaster:
         return np.asarray(paths.z), np.asarray(paths.correlations)
 
 
-def noise(
+def draw_noise(
     distributions: ErrorDistributions,
     pool: Floats | None,
     steps: int,
     reps: int,
     seed: int,
 ) -> Floats:
-    """Uncorrelated errors of shape (steps, series, paths), from the distributions or from rows of a pool."""
+    """Return uncorrelated errors of shape (steps, n, reps).
+
+    They are resampled rows of ``pool``, of shape (rows, n), or without one are drawn from the
+    distributions.
+    """
     if pool is not None:
         arguments = forecast_origin.padded_pool(pool), np.int64(seed), np.arange(steps)
         return np.asarray(_call(_resampled, reps, *arguments, static=1))
@@ -209,19 +257,27 @@ def noise(
     return np.stack(columns, axis=1)
 
 
-def _keys(seed: Array, steps: Array) -> Array:
+def _step_keys(seed: Array, steps: Array) -> Array:
+    """Return a random key for each numbered step, so that a longer horizon extends the paths."""
     return jax.vmap(jax.random.fold_in, (None, 0))(jax.random.key(seed, impl="threefry2x32"), steps)
 
 
 def _resampled(reps: int, pool: Array, seed: Array, steps: Array) -> Array:
-    return jax.vmap(lambda key: forecast_paths.resampled(pool, key, reps).T)(_keys(seed, steps))
+    """Draw ``reps`` rows of a padded pool for each numbered step, as (steps, n, reps)."""
+    return jax.vmap(lambda key: forecast_paths.resampled(pool, key, reps).T)(
+        _step_keys(seed, steps)
+    )
 
 
 def _drawn(
     distribution: Distribution, reps: int, shape: Params, seed: Array, steps: Array, i: Array
 ) -> Array:
+    """Draw the errors of series ``i`` for each numbered step, as (steps, reps).
+
+    ``shape`` holds the values of the distribution's parameters.
+    """
     shape = jax.tree.map(jnp.float64, shape)
     params = {**shape, **distribution.constants(shape)}
     return jax.vmap(lambda key: distribution.sample(params, jax.random.fold_in(key, i), reps))(
-        _keys(seed, steps)
+        _step_keys(seed, steps)
     )

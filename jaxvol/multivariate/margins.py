@@ -1,4 +1,4 @@
-"""The first step over univariate margins."""
+"""The first step over univariate margins: each series' own fit, and its influence functions."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvol.array_types import Floats
+from jaxvol.array_types import Floats, as_operand
 from jaxvol.data.panel import Panel
 from jaxvol.data.series import Row, Series
 from jaxvol.errors import InputError
@@ -42,7 +42,7 @@ from jaxvol.solver.settings import Settings
 
 
 def fit_margins(layout: Layout, panel: Panel, options: JointOptions) -> FirstStep:
-    """Fit each series on all its own rows. Those with one model and options make one batch."""
+    """Fit each series on all its own rows. Those with the same model and options make one batch."""
     assert isinstance(layout.margins, list)
     if len({model.uses_dt for model in layout.margins}) > 1:
         raise InputError(
@@ -67,7 +67,11 @@ def fit_margins(layout: Layout, panel: Panel, options: JointOptions) -> FirstSte
 
 
 def read_margin(layout: Layout, model: Model, panel: Panel, options: FitOptions) -> Batch:
-    """``read_batch``, where the solver's options may be meant for the second step alone."""
+    """Check the model, data and options of some margins, and return them as a batch.
+
+    A closed-form margin would refuse the solver's options. Under DCC they are dropped for it, since
+    they still serve the second step.
+    """
     with errors_naming(panel.y.subject(0)):
         closed_form = estimator_class(method_of(model, options), model).closed_form
         if isinstance(layout.model, DCC) and closed_form:
@@ -76,14 +80,14 @@ def read_margin(layout: Layout, model: Model, panel: Panel, options: FitOptions)
 
 
 def solve(batch: Batch) -> Iterator[Fit]:
-    """The fit of every series, with the warnings of ``fit``."""
+    """Fit every series of a batch, and give the warnings that ``fit`` would."""
     state = FittedState(batch, *batch.solve())
     failures.review(state)
     return fits_of(state)
 
 
 def fits_of(state: FittedState) -> Iterator[Fit]:
-    """The ``Fit`` of every series. One that has no estimate stops them all."""
+    """Yield the ``Fit`` of each series in turn, and raise at one that has no estimate."""
     for j in range(len(state.solution.status)):
         own = state.single(j)
         failures.require_estimate(own, state.batch.panel.y.subject(j))
@@ -91,7 +95,7 @@ def fits_of(state: FittedState) -> Iterator[Fit]:
 
 
 def as_first_step(panel: Panel, fits: list[Fit], names: list[list[str]]) -> FirstStep:
-    """One fit a series as the first step. ``names`` gives each one's parameters full names."""
+    """Collect one fit a series into a first step. ``names`` has each fit's full parameter names."""
     groups = []
     for i, (fit, full) in enumerate(zip(fits, names, strict=True)):
         subject = panel.y.subject(i)
@@ -112,7 +116,7 @@ def as_first_step(panel: Panel, fits: list[Fit], names: list[list[str]]) -> Firs
 
 @contextmanager
 def errors_naming(subject: str) -> Iterator[None]:
-    """Say in any error which series' model it is about."""
+    """Say in any ``InputError`` raised in the block which series' model it is about."""
     try:
         yield
     except InputError as error:
@@ -120,33 +124,36 @@ def errors_naming(subject: str) -> Iterator[None]:
 
 
 def _select_columns(panel: Panel, columns: list[int]) -> Panel:
+    """Return the panel with only these series in ``y``."""
     y = replace(panel.y, values=panel.y.values[:, columns], columns=panel.y.columns[columns])
     return replace(panel, y=y)
 
 
 def sensitivity_of(fit: Fit) -> Sensitivity:
-    """The sensitivity of one series' fit."""
-    batch, total = state_of(fit).batch, len(state_of(fit).batch.panel.y.index)
+    """Return the covariance and influence functions of one series' fit, and the slopes of its z.
+
+    A parameter that has no standard error counts as known, and has zeros in the last two.
+    """
+    state = state_of(fit)
+    batch, total = state.batch, len(state.batch.panel.y.index)
     rows, covariance = batch.panel.positions(0), fit.param_cov.to_numpy()
-    used = rows[state_of(fit).model.skip :]
-    scores, slopes = state_of(fit).inspect(_row_derivatives)
+    used = rows[state.model.skip :]
+    scores, slopes = state.inspect(_row_derivatives)
     if not fit.num_params:
         influence = np.zeros((total, len(covariance)))
     elif isinstance(batch.estimator, MaximumLikelihood):
         plain = replace(batch, estimator=replace(batch.estimator, covariance="hessian"))
-        inverse = np.nan_to_num(
-            FittedState(plain, state_of(fit).solution, state_of(fit).facts).covariances[0]
-        )
+        inverse = np.nan_to_num(FittedState(plain, state.solution, state.facts).covariances[0])
         influence = on_rows(scores, used, total) @ inverse
     else:
-        influence = on_rows(_influence_by_weights(batch, state_of(fit).theta), rows, total)
+        influence = on_rows(_influence_by_weights(batch, state.theta), rows, total)
     held = np.isnan(np.diag(covariance))
     of_z = np.where(held, 0.0, on_rows(slopes, used, total))
     return Sensitivity(covariance, np.where(held, 0.0, influence), of_z[:, None])
 
 
 def _row_derivatives(problem: Problem, series: Series, theta: Array) -> tuple[Array, Array]:
-    """The derivatives of each row's log-likelihood and of its z."""
+    """Return the derivatives of each row's log-likelihood and of its z, both of shape (rows, k)."""
 
     def rows(theta: Array) -> tuple[Output, Output]:
         output = evaluation.filtered(problem, series, theta)[0]
@@ -161,14 +168,22 @@ def _row_derivatives(problem: Problem, series: Series, theta: Array) -> tuple[Ar
 
 
 def _influence_by_weights(batch: Batch, theta: Floats) -> Floats:
-    """Under any estimator, a row's influence is the derivative of the estimate by its weight."""
+    """Return the influence of each of a series' rows on its estimates ``theta``, as (rows, k).
+
+    Under any estimator, that is the derivative of the estimates in the row's weight.
+    """
     rows = batch.first_rows()
-    settings = batch.estimator.settings._replace(start=theta)  # type: ignore[arg-type]
+    settings = batch.estimator.settings._replace(start=as_operand(theta))
     run = Program(_weight_derivatives, static=1, effort=Effort.SOME, templated=False)
     return np.asarray(run(batch.problem, settings, rows)).T
 
 
 def _weight_derivatives(problem: Problem, settings: Settings, rows: Row) -> Array:
+    """Differentiate the estimates in the rows' weights, at weights of one, as (k, rows).
+
+    A mean that is fitted first counts as known when the variance equation is estimated.
+    """
+
     def estimate(weight: Array) -> Array:
         series = Series(rows._replace(weight=weight), jnp.int32(len(weight)))
         estimator = estimator_for(problem, settings)

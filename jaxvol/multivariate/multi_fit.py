@@ -2,16 +2,17 @@
 
 from collections.abc import Hashable
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NoReturn, Self
+from typing import TYPE_CHECKING, NoReturn, Self
 
 import numpy as np
 import pandas as pd
 
-from jaxvol.array_types import Floats
+from jaxvol.array_types import DataLike, Floats
 from jaxvol.data import checks
 from jaxvol.data.keywords import explains_keywords
 from jaxvol.errors import ConvergenceWarning, InputError, suggest, warn
 from jaxvol.estimators import caveats
+from jaxvol.io.saved_keys import Record
 from jaxvol.models.multivariate import DCC
 from jaxvol.multivariate import multi_saving
 from jaxvol.multivariate.first_step import on_rows
@@ -39,21 +40,47 @@ _MOST_LISTED = 12
 class MultiFit(LikelihoodResults):
     """A multivariate model fitted to the columns of a table, as ``fit`` returns it.
 
-    A series' parameters carry its name, as in ``DAX.omega``. Correlations are ``rho[DAX,CAC]``,
-    and DCC adds ``a`` and ``b``. In ``fixed``, ``start`` and ``bounds``, a name without its series,
+    A series' parameters carry its name, as in ``DAX.omega``. Correlations are ``rho[DAX,CAC]``, and
+    DCC adds ``a`` and ``b``. In ``fixed``, ``start`` and ``bounds``, a name without its series,
     such as ``omega``, stands for all series. Standard errors are computed when first read.
 
-    Attributes:
-        model: The model.
-        params: The estimates, in the units of the data.
-        loglikelihood: The joint normal log-likelihood of the residuals, with all constants.
-        converged: Whether the first-order conditions of both steps are certified.
-        status: The same in words, with the step and the reason if they are not.
-        optimality: The largest distance from those conditions, in standard errors.
-        iterations: Passes over the data, summed over the margins and the second step.
-        nobs: Rows in the likelihood: those that all series have.
-        active_constraints: The bounds and constraints that hold with equality.
-        covariance: The kind of the first step's standard errors.
+    Attributes
+    ----------
+    model : CCC, DCC, MultiLogGARCH or MultiLogARCH
+        The model.
+    params : pandas.Series
+        The estimates, in the units of the data.
+    loglikelihood : float
+        The joint normal log-likelihood of the residuals, with all constants.
+    converged : bool
+        Whether the first-order conditions of both steps are certified.
+    status : str
+        The same in words, with the step and the reason if they are not.
+    optimality : float
+        The largest distance from those conditions, in standard errors.
+    iterations : int
+        The passes over the data, summed over the margins and the second step.
+    nobs : int
+        The number of rows in the likelihood: those that all series have.
+    active_constraints : list of str
+        The bounds and constraints that hold with equality.
+    covariance : str
+        The kind of the first step's standard errors.
+
+    Examples
+    --------
+    >>> import jaxvol as jv
+    >>> model = jv.DCC(jv.GARCH())
+    >>> truth = {"mu": 0, "omega": 0.05, "alpha[1]": 0.08, "beta[1]": 0.87, "a": 0.05, "b": 0.9}
+    >>> truth["rho"] = [[1, 0.5], [0.5, 1]]
+    >>> returns = jv.simulate(model, truth, 1500, seed=0).to_frame().set_axis(["A", "B"], axis=1)
+    >>> fit = jv.fit(model, returns)
+    >>> fit.converged
+    True
+    >>> fit.params[["A.beta[1]", "rho[A,B]", "a", "b"]].round(2).to_dict()
+    {'A.beta[1]': 0.85, 'rho[A,B]': 0.51, 'a': 0.06, 'b': 0.89}
+    >>> fit.correlation("A", "B").tail(3).round(2).tolist()
+    [0.2, 0.15, 0.11]
     """
 
     def __init__(self, state: TwoStepState) -> None:
@@ -65,14 +92,16 @@ class MultiFit(LikelihoodResults):
 
         reports = [(group.subject, group.convergence) for group in first.groups]
         reports.append(("the correlations", second.convergence))
-        failed = [f"{subject}: {v.status}" for subject, v in reports if not v.converged]
+        failed = [f"{subject}: {r.status}" for subject, r in reports if not r.converged]
         self.converged = not failed
         self.status = MESSAGES[Status.CONVERGED if self.num_params else Status.EVALUATED]
         if failed:
-            self.status = failed[0] + (f"; and {len(failed) - 1} more" if failed[1:] else "")
-        self.optimality = max(convergence.optimality for _, convergence in reports)
-        self.iterations = sum(convergence.iterations for _, convergence in reports)
-        self.active_constraints = [x for _, v in reports for x in v.active_constraints]
+            self.status = failed[0]
+        if len(failed) > 1:
+            self.status += f"; and {len(failed) - 1} more"
+        self.optimality = max(report.optimality for _, report in reports)
+        self.iterations = sum(report.iterations for _, report in reports)
+        self.active_constraints = [x for _, report in reports for x in report.active_constraints]
 
     @property
     def num_params(self) -> int:
@@ -81,7 +110,7 @@ class MultiFit(LikelihoodResults):
 
     @property
     def margins(self) -> dict[Hashable, Fit]:
-        """Each series' own ``Fit``, by its name."""
+        """Each series' own ``Fit``, by its name. A ``MultiLogGARCH`` has none, and raises."""
         if not self._state.first.fits:
             raise InputError(
                 f"The equations of {self.model!r} are fitted jointly, so no series has a Fit of "
@@ -93,11 +122,14 @@ class MultiFit(LikelihoodResults):
     def param_cov(self) -> pd.DataFrame:
         """The covariance of the estimates of both steps, with active constraints held as they are.
 
-        Between separately fitted parts it exists only under ``covariance="robust"``.
+        Between parameters that were fitted separately it exists only under ``covariance="robust"``,
+        and is otherwise NaN.
         """
         groups, names = self._state.first.groups, self.params.index
         checks.fits_in_memory("param_cov", 24 * len(names) ** 2, "Use std_err.")
-        influence = np.hstack([*(group.sensitivity.influence for group in groups), self._influence])
+        influence = np.hstack(
+            [*(group.sensitivity.influence for group in groups), self._second_step_influence]
+        )
         matrix = influence.T @ influence
         if self.covariance != "robust":
             earlier = len(self._state.first_step_params)
@@ -108,7 +140,7 @@ class MultiFit(LikelihoodResults):
             matrix[start:end, start:end] = group.sensitivity.covariance
         none = np.isnan(np.diag(matrix))
         matrix[none] = matrix[:, none] = np.nan
-        return pd.DataFrame(matrix, self._by_step, self._by_step).loc[names, names]
+        return pd.DataFrame(matrix, self._names_by_step, self._names_by_step).loc[names, names]
 
     @cached_property
     def std_err(self) -> "Numbers":
@@ -117,8 +149,10 @@ class MultiFit(LikelihoodResults):
         Those of the correlations, a and b allow for the error in the first step.
         """
         variances = [np.diag(group.sensitivity.covariance) for group in self._state.first.groups]
-        variances.append(np.einsum("tk,tk->k", self._influence, self._influence))
-        errors = pd.Series(np.sqrt(np.concatenate(variances)), self._by_step, name="std_err")
+        variances.append(
+            np.einsum("tk,tk->k", self._second_step_influence, self._second_step_influence)
+        )
+        errors = pd.Series(np.sqrt(np.concatenate(variances)), self._names_by_step, name="std_err")
         return errors[self.params.index]
 
     @property
@@ -161,16 +195,32 @@ class MultiFit(LikelihoodResults):
 
     @property
     def conditional_covariance(self) -> pd.DataFrame:
-        """As ``conditional_correlation``, times both series' conditional volatilities."""
+        """The covariance matrices of the rows that all series have: ``.loc[date]`` gives one."""
         sigma = self._state.first.volatility[self._state.second.rows]
         return self._stacked(
             self._state.correlation_matrices() * (sigma[:, None] * sigma[..., None])
         )
 
     def correlation(self, first: Hashable, second: Hashable) -> "Numbers":
-        """The conditional correlation of two series, on the input's index."""
+        """Return the conditional correlation of two series through time.
+
+        Parameters
+        ----------
+        first, second : hashable
+            The names of the two series.
+
+        Returns
+        -------
+        pandas.Series
+            The correlation on the input's index, with NaN in a row that any series lacks.
+
+        Raises
+        ------
+        InputError
+            If a name is not that of a series.
+        """
         pair = [self._column("first", first), self._column("second", second)]
-        values = self._on_index(self._state.second.matrices(pair)[:, 0, 1])
+        values = self._on_input_rows(self._state.second.matrices(pair)[:, 0, 1])
         return pd.Series(values, self._y.index, name=f"{first}, {second}")
 
     @explains_keywords
@@ -179,13 +229,50 @@ class MultiFit(LikelihoodResults):
         horizon: int = 1,
         *,
         method: str = "auto",
-        mean_x: Any = None,
-        variance_x: Any = None,
-        dt: Any = None,
+        mean_x: DataLike | None = None,
+        variance_x: DataLike | None = None,
+        dt: DataLike | None = None,
         reps: int = 10_000,
         seed: int = 0,
     ) -> MultiForecast:
-        """Forecast the covariance matrices and portfolios' risk, as ``Fit.forecast`` does."""
+        """Forecast the covariance matrices and portfolios' risk, taking the estimates as known.
+
+        Parameters
+        ----------
+        horizon : int, default 1
+            How many steps to forecast.
+        method : {"auto", "simulation", "historical"}, default "auto"
+            ``"simulation"`` draws errors from the model's distributions, and ``"historical"``
+            resamples rows of the standardised residuals. ``"auto"`` is the first if the fit assumed
+            those distributions, and otherwise the second.
+        mean_x, variance_x : array_like, optional
+            The regressors of the coming steps, one row each. From dated ones, the rows after the
+            last observation are taken.
+        dt : float or array_like, optional
+            The coming time gaps. If the fit's are all equal, they go on by default.
+        reps : int, default 10000
+            The number of simulated paths.
+        seed : int, default 0
+            The seed of the paths.
+
+        Returns
+        -------
+        MultiForecast
+            The joint distribution of the coming observations. Its docstring has an example.
+
+        Raises
+        ------
+        InputError
+            If the series do not end on the same row, a margin is not driven by one error a step, or
+            ``method`` is ``"exact"``, since correlations have no formula beyond one step.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the fit did not converge.
+        DataWarning
+            If errors with the margins' distributions cannot have the model's correlations.
+        """
         if not self.converged:
             warn(
                 f"This forecast is from a fit that did not converge ({self.status}).",
@@ -195,25 +282,52 @@ class MultiFit(LikelihoodResults):
         return forecast_together(self._state, horizon, method, given, reps, seed)
 
     def summary(self) -> Report:
-        """The estimates and their standard errors, with anything that qualifies them."""
+        """Tabulate the estimates and their standard errors, with anything that qualifies them.
+
+        Returns
+        -------
+        Report
+            The table and its notes. A long table leaves out the fixed parameters, then the
+            correlations, and then the margins.
+        """
         table = self._table()
-        notes, shown = self._notes(), self._shown()
+        notes, shown = self._notes(), self._names_in_summary()
         if hidden := len(table) - len(shown):
             notes.append(f"The table leaves out {hidden:,} parameters: see params and std_err.")
         return Report(repr(self.model), self._facts(), table.loc[shown], notes)
 
-    def update(self, new_data: Any, **data: Any) -> NoReturn:
-        """Refused: only the filter of one series can be carried on."""
+    def update(self, new_data: object, **data: object) -> NoReturn:
+        """Refuse to add observations, since only the filter of one series can be carried on.
+
+        To carry the estimates through later rows, fit the longer table with ``fixed=fit.params``.
+
+        Parameters
+        ----------
+        new_data, **data
+            The arguments of ``Fit.update``.
+
+        Raises
+        ------
+        InputError
+            Always.
+        """
         raise InputError(
             f"update takes the fit of one series, and this is {self.model!r}. To carry these "
             "estimates on through later rows, fit the longer table with fixed=fit.params."
         )
 
     def plot(self, *, annualize: float | None = None) -> "Figure":
-        """Draw the conditional volatilities and correlations, and return the figure.
+        """Draw the conditional volatilities and correlations.
 
-        Args:
-            annualize: Periods a year, such as 252, by whose root to scale the volatility.
+        Parameters
+        ----------
+        annualize : float, optional
+            The periods in a year, such as 252, by whose root to scale the volatility.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure.
         """
         if annualize is not None:
             annualize = checks.number("annualize", annualize, positive=True)
@@ -221,7 +335,7 @@ class MultiFit(LikelihoodResults):
         first, second = np.triu_indices(len(labels), 1)
         names = [f"{labels[i]}, {labels[j]}" for i, j in zip(first, second, strict=True)]
         pairs = pd.DataFrame(
-            self._on_index(self._state.correlation_matrices()[:, first, second]),
+            self._on_input_rows(self._state.correlation_matrices()[:, first, second]),
             self._y.index,
             names,
         )
@@ -229,8 +343,8 @@ class MultiFit(LikelihoodResults):
             self.conditional_volatility, pairs, repr(self.model), annualize
         )
 
-    def _shown(self) -> list[str]:
-        """The parameters in a summary: all, or the most telling if there are too many."""
+    def _names_in_summary(self) -> list[str]:
+        """List the parameters in a summary: all, or the most telling if there are too many."""
         fixed, entries = set(self._fixed), self._state.layout.entries
         shown = list(entries)
         if len(shown) > _MOST_ROWS // 2:
@@ -248,6 +362,7 @@ class MultiFit(LikelihoodResults):
         return facts
 
     def _notes(self) -> list[str]:
+        """List what a reader of the summary must know to interpret its table."""
         notes = [
             f"Standard errors: {KINDS[self.covariance]} in the first step. Those of the "
             "correlations allow for the error in that step."
@@ -285,29 +400,35 @@ class MultiFit(LikelihoodResults):
         return notes
 
     @cached_property
-    def _influence(self) -> Floats:
+    def _second_step_influence(self) -> Floats:
+        """Each input row's share in the error of the second step's estimates, one a column."""
         return self._state.second.influence(self._state.first.groups)[
             :, : len(self._state.second_step_names)
         ]
 
     @property
     def _binding_inequalities(self) -> list[str]:
+        """The active constraints that are inequalities, which ``wald_test`` allows for."""
         return [label for label in self.active_constraints if ">=" in label or "<=" in label]
 
     @property
-    def _by_step(self) -> list[str]:
+    def _names_by_step(self) -> list[str]:
+        """The parameters' names in the order of estimation, which the influence functions have."""
         return [*self._state.first_step_params, *self._state.second_step_names]
 
     def _column(self, argument: str, name: Hashable) -> int:
+        """Return the number of the series that the user named in ``argument``."""
         labels = self._state.layout.labels
         if str(name) not in labels:
             raise InputError(f"{argument}={name!r} is not a series. {suggest(name, labels)}")
         return labels.index(str(name))
 
-    def _on_index(self, values: Floats) -> Floats:
+    def _on_input_rows(self, values: Floats) -> Floats:
+        """Place values of the rows that all series have on the input's rows, with NaN between."""
         return on_rows(values, self._state.second.rows, len(self._y.index), np.nan)
 
     def _stacked(self, matrices: Floats) -> pd.DataFrame:
+        """Stack matrices of shape (rows, n, n) in a frame indexed by date and series."""
         dates, columns = self._y.index[self._state.second.rows], self._y.columns
         index = pd.MultiIndex.from_product([dates.to_flat_index(), columns.to_flat_index()])
         return pd.DataFrame(matrices.reshape(-1, len(columns)), index, columns, copy=True)
@@ -315,11 +436,11 @@ class MultiFit(LikelihoodResults):
     def _frame(self, values: Floats) -> pd.DataFrame:
         return pd.DataFrame(values, self._y.index, self._y.columns, copy=True)
 
-    def _record(self) -> dict[str, Any]:
+    def _record(self) -> Record:
         return multi_saving.record_of(self._state)
 
     @classmethod
-    def _restore(cls, record: dict[str, Any], model: Any) -> Self:
+    def _restore(cls, record: Record, model: object) -> Self:
         return cls(multi_saving.restore_state(record, model))
 
 
@@ -329,16 +450,18 @@ def names_by_margin(fit: MultiFit) -> dict[Hashable, list[str]]:
     return {series: list(group.params) for series, group in pairs}
 
 
-def values_by_full_name(fit: MultiFit, argument: str, given: object) -> dict[str, Any]:
+def values_by_full_name(fit: MultiFit, argument: str, given: object) -> dict[str, object]:
     """Read an argument such as ``fixed``, in which a name without its series stands for all."""
     return fit._state.layout.read(argument, given)
 
 
 def _has_caveat(margin: Fit) -> bool:
+    """Whether a margin's own summary has a note that qualifies its estimates."""
     state = state_of(margin)
     return bool(state.solution.status[0] < Status.CONVERGED or caveats.of_fit(state))
 
 
 def _listed(items: list[str], separator: str) -> str:
+    """Join the first few items, and count the rest."""
     more = f" and {len(items) - _MOST_LISTED:,} more" if len(items) > _MOST_LISTED else ""
     return separator.join(items[:_MOST_LISTED]) + more

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 import scipy
 
-from jaxvol.array_types import Floats, as_operand
+from jaxvol.array_types import DataLike, Floats, as_operand
 from jaxvol.data import checks, named_values
 from jaxvol.data.tables import label_text
 from jaxvol.errors import InputError, suggest
@@ -27,19 +27,39 @@ class MultiForecast(Reported):
     """The joint distribution of the coming observations, as ``MultiFit.forecast`` returns it.
 
     The first step is exact. Later correlations come from simulated paths, and so do the variances
-    of margins that have no formula.
+    of margins that have no formula. Steps are numbered from 1.
 
-    Attributes:
-        mean, variance: The expected observations and variances of the shocks, one row a step.
-        method: ``"simulation"`` or ``"historical"``.
-        dates: The steps' dates, or None if the data's show no calendar.
+    Attributes
+    ----------
+    mean, variance : pandas.DataFrame
+        The expected observations and the expected variances of the shocks, with one row a step and
+        one column a series.
+    method : str
+        How the paths' errors are drawn: ``"simulation"`` or ``"historical"``.
+    dates : pandas.Index or None
+        The steps' dates, or None if the data show no calendar.
+
+    Examples
+    --------
+    >>> import jaxvol as jv
+    >>> model = jv.DCC(jv.GARCH())
+    >>> truth = {"mu": 0, "omega": 0.05, "alpha[1]": 0.08, "beta[1]": 0.87, "a": 0.05, "b": 0.9}
+    >>> truth["rho"] = [[1, 0.5], [0.5, 1]]
+    >>> returns = jv.simulate(model, truth, 1500, seed=0).to_frame().set_axis(["A", "B"], axis=1)
+    >>> forecast = jv.fit(model, returns).forecast(5, reps=2000)
+    >>> forecast.covariance.loc[1].round(2)
+          A     B
+    A  1.29  0.20
+    B  0.20  0.96
+    >>> round(float(forecast.value_at_risk(0.01, weights={"A": 0.5, "B": 0.5})[1]), 2)
+    1.92
     """
 
     def __init__(
         self,
         title: str,
-        known: ExactMoments,
-        first: Floats,
+        exact: ExactMoments,
+        first_correlations: Floats,
         simulate: Callable[[], tuple[Floats, Floats]],
         distributions: Sequence[Distribution] | None,
         margin_tail: Callable[[int, float], tuple[float, float]],
@@ -47,17 +67,23 @@ class MultiForecast(Reported):
         past: pd.DataFrame,
         dates: pd.Index | None,
     ) -> None:
-        """``distributions`` is None if the residuals are resampled. ``margin_tail`` gives ``tails.tail``."""
-        self._title, self._responses, self._simulate = title, known.responses, simulate
+        """Complete the exact moments with those of simulated paths, if there are several steps.
+
+        ``simulate`` gives the paths, of shape (steps, n, paths), and their mean conditional
+        covariances, of shape (steps, n, n). ``distributions`` is None if residuals are resampled.
+        ``margin_tail(i, probability)`` gives a quantile of the error of series i, and the mean
+        beyond it. ``past`` holds the rows that all series have.
+        """
+        self._title, self._responses, self._simulate = title, exact.responses, simulate
         self._laws, self._margin_tail = distributions, margin_tail
         self._past, self.method, self.dates = past, method, dates
-        mean, variance, self._correlation = known.mean, known.variance, first[None]
+        mean, variance, self._correlation = exact.mean, exact.variance, first_correlations[None]
         if len(mean) > 1:
             y, covariance = simulate()
             mean = np.where(np.isnan(mean), y.mean(axis=2), mean)
             variance = np.where(np.isnan(variance), np.diagonal(covariance, 0, 1, 2), variance)
             self._correlation = np.concatenate(
-                [first[None], unit_diagonal(as_operand(covariance[1:]))]
+                [first_correlations[None], unit_diagonal(as_operand(covariance[1:]))]
             )
         steps = pd.RangeIndex(1, len(mean) + 1, name="step")
         self.mean, self.variance = (pd.DataFrame(x, steps, past.columns) for x in (mean, variance))
@@ -69,24 +95,43 @@ class MultiForecast(Reported):
 
     @property
     def correlation(self) -> pd.DataFrame:
-        """The same, scaled to a unit diagonal."""
+        """The matrices of ``covariance`` scaled to a unit diagonal: ``.loc[step]`` gives one."""
         return self._stacked(self._correlation)
 
-    def portfolio(self, weights: Any) -> Forecast:
-        """The forecast of a weighted sum of the series.
+    def portfolio(self, weights: DataLike | None) -> Forecast:
+        """Forecast a weighted sum of the series.
 
-        Args:
-            weights: One for each series, in order or by name, where a name left out has 0.
+        Parameters
+        ----------
+        weights : array_like or mapping
+            One weight for each series, in order or by name, where a name left out has 0.
+
+        Returns
+        -------
+        Forecast
+            The forecast of the portfolio's return, with its moments, paths and risk measures.
+
+        Raises
+        ------
+        InputError
+            If the weights do not match the series, or are all zero.
         """
         w = self._read_weights(weights)
         held = np.flatnonzero(w)
         mean, covariance = self.mean.to_numpy() @ w, self._covariance[:, held][:, :, held]
 
+        infinite = np.isinf(covariance).any(axis=(1, 2))
+        finite = np.nan_to_num(covariance, posinf=0, neginf=0)
+        variance = finite @ w[held] @ w[held]
+
         def returns() -> Floats:
             return np.asarray(w @ self._simulate()[0])
 
-        def spread(responses: Floats, of_paths: Callable[[], Floats]) -> Floats:
-            """The variance of a sum in which each shock counts by its response."""
+        def variance_of_sum(responses: Floats, of_paths: Callable[[], Floats]) -> Floats:
+            """Return the variance at each step of a sum that weights shocks by ``responses``.
+
+            If a margin has no formula for those, it is taken from the paths of that sum.
+            """
             loadings, steps = (responses * w)[:, held], range(len(mean))
             if np.isnan(loadings).any() and len(mean) > 1:
                 return np.append(variance[0], of_paths()[1:].var(axis=1))
@@ -98,13 +143,8 @@ class MultiForecast(Reported):
                 ]
             )
 
-        infinite, finite = (
-            np.isinf(covariance).any(axis=(1, 2)),
-            np.nan_to_num(covariance, posinf=0, neginf=0),
-        )
-        variance = finite @ w[held] @ w[held]
-        own = spread(self._responses, returns)
-        summed = spread(self._responses.cumsum(axis=0), lambda: returns().cumsum(axis=0))
+        own = variance_of_sum(self._responses, returns)
+        summed = variance_of_sum(self._responses.cumsum(axis=0), lambda: returns().cumsum(axis=0))
         table = forecast.moments_table(mean, *np.where(infinite, np.inf, [variance, own, summed]))
 
         past = pd.Series(self._past.to_numpy() @ w, self._past.index)
@@ -115,19 +155,55 @@ class MultiForecast(Reported):
         )
 
     def value_at_risk(
-        self, level: float = 0.01, *, weights: Any = None, cumulative: bool = False
+        self, level: float = 0.01, *, weights: DataLike | None = None, cumulative: bool = False
     ) -> "pd.Series[float]":
-        """``Forecast.value_at_risk`` of ``portfolio(weights)``."""
+        """Return the loss that a portfolio exceeds with probability ``level``.
+
+        Parameters
+        ----------
+        level : float, default 0.01
+            The probability of a loss beyond the value at risk, between 0 and 0.5.
+        weights : array_like or mapping
+            The portfolio, as ``portfolio`` takes it. It is required.
+        cumulative : bool, default False
+            Whether to take the sum up to each step, in place of that step's own return.
+
+        Returns
+        -------
+        pandas.Series
+            The loss as a positive number, by step.
+        """
         return self.portfolio(weights).value_at_risk(level, cumulative=cumulative)
 
     def expected_shortfall(
-        self, level: float = 0.01, *, weights: Any = None, cumulative: bool = False
+        self, level: float = 0.01, *, weights: DataLike | None = None, cumulative: bool = False
     ) -> "pd.Series[float]":
-        """``Forecast.expected_shortfall`` of ``portfolio(weights)``."""
+        """Return a portfolio's mean loss beyond its value at risk.
+
+        Parameters
+        ----------
+        level : float, default 0.01
+            The probability of a loss beyond the value at risk, between 0 and 0.5.
+        weights : array_like or mapping
+            The portfolio, as ``portfolio`` takes it. It is required.
+        cumulative : bool, default False
+            Whether to take the sum up to each step, in place of that step's own return.
+
+        Returns
+        -------
+        pandas.Series
+            The loss as a positive number, by step.
+        """
         return self.portfolio(weights).expected_shortfall(level, cumulative=cumulative)
 
     def summary(self) -> Report:
-        """Each series' mean and variance at the first and the last step."""
+        """Tabulate each series' mean and variance at the first and the last step.
+
+        Returns
+        -------
+        Report
+            The table, with the forecast's origin and method.
+        """
         steps = dict.fromkeys((1, len(self.mean)))
         table = {
             f"{k} at {h}": getattr(self, k).loc[h] for k in ("mean", "variance") for h in steps
@@ -136,14 +212,30 @@ class MultiForecast(Reported):
         note = "See covariance for the matrices, and portfolio(weights) for its risk."
         return Report(f"Forecast of {self._title}", facts, pd.DataFrame(table), [note])
 
-    def plot(self, *, weights: Any = None) -> "Figure":
-        """Draw the fan of ``portfolio(weights)``, and return the figure."""
+    def plot(self, *, weights: DataLike | None = None) -> "Figure":
+        """Draw the fan chart of a portfolio's returns.
+
+        Parameters
+        ----------
+        weights : array_like or mapping
+            The portfolio, as ``portfolio`` takes it. It is required.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure.
+        """
         return self.portfolio(weights).plot()
 
     def _first_tail(
         self, w: Floats, mean: float, spread: float
     ) -> Callable[[float], tuple[float, float]] | None:
-        """The exact tail of a portfolio's first step, if it holds one series or normal ones."""
+        """Return the exact tail of a portfolio's first step, or None if there is no formula.
+
+        There is one if errors are not resampled, and the weights ``w`` hold one series or only
+        normal ones. It maps a probability to the quantile and the mean beyond it. ``mean`` and
+        ``spread`` are the portfolio's mean and standard deviation.
+        """
         held = np.flatnonzero(w).tolist()
         if self._laws is None:
             return None
@@ -164,15 +256,18 @@ class MultiForecast(Reported):
 
     @cached_property
     def _covariance(self) -> Floats:
+        """The expected covariance matrices, of shape (steps, n, n)."""
         sigma = np.sqrt(self.variance.to_numpy())
         return np.asarray(self._correlation * (sigma[:, None] * sigma[..., None]))
 
     def _stacked(self, matrices: Floats) -> pd.DataFrame:
+        """Stack matrices of shape (steps, n, n) in a frame indexed by step and series."""
         columns = self._past.columns
         index = pd.MultiIndex.from_product([self.mean.index, columns.to_flat_index()])
         return pd.DataFrame(matrices.reshape(-1, len(columns)), index, columns, copy=True)
 
-    def _read_weights(self, weights: Any) -> Floats:
+    def _read_weights(self, weights: object) -> Floats:
+        """Check a portfolio's weights, and return them in the series' order, of shape (n,)."""
         names = list(map(str, self._past.columns))
         if weights is None:
             raise InputError(
@@ -182,8 +277,9 @@ class MultiForecast(Reported):
             )
         if isinstance(weights, Mapping | pd.Series):
             weights = {str(name): value for name, value in weights.items()}
-            for name in (name for name in weights if name not in names):
-                raise InputError(f"weights names no series {name!r}. {suggest(name, names)}")
+            for name in weights:
+                if name not in names:
+                    raise InputError(f"weights names no series {name!r}. {suggest(name, names)}")
         given = named_values.by_name("weights", weights, names)
         w = np.array([checks.number(f"weights[{name!r}]", given.get(name, 0)) for name in names])
         if not w.any():

@@ -1,11 +1,12 @@
-"""The record of a multivariate fit."""
+"""Turn the state of a multivariate fit into the record that a saved file holds, and back.
 
-from collections.abc import Mapping
-from functools import partial
-from typing import Any
+The keys are part of the saved format, and cannot change with the names in the code.
+"""
 
 from jaxvol.data.panel import regressors_of
 from jaxvol.io import saved_keys
+from jaxvol.io.saved_keys import Record
+from jaxvol.models.log.multi_loggarch import MultiLogARCH
 from jaxvol.multivariate.first_step import (
     ConvergenceReport,
     FirstStep,
@@ -24,8 +25,8 @@ from jaxvol.solver.solution import Solution
 from jaxvol.solver.status import Status
 
 
-def record_of(state: TwoStepState) -> dict[str, Any]:
-    """Both steps, with all that the standard errors need."""
+def record_of(state: TwoStepState) -> Record:
+    """Return the record of both steps, with the influence functions that standard errors need."""
     first, second = state.first, state.second
     groups = [
         {
@@ -54,30 +55,22 @@ def record_of(state: TwoStepState) -> dict[str, Any]:
     }
 
 
-def restore_state(record: Mapping[str, Any], given: Any) -> TwoStepState:
-    """The arguments of ``MultiFit``."""
-    model, panel = (
-        model_records.restore_model(record["model"], given),
-        fit_records.restore_panel(record["data"]),
-    )
+def restore_state(record: Record, given: object) -> TwoStepState:
+    """Rebuild a fit's state from its record. ``given`` is the user's own model, or None."""
+    model = model_records.restore_model(record["model"], given)
+    panel = fit_records.restore_panel(record["data"])
     layout = Layout(model, list(panel.y.columns), regressors_of(panel))
-    own = layout.margins
-    models = (
-        own if isinstance(own, list) else [getattr(own, "univariate", None)] * len(layout.labels)
-    )
-    fits = dict(
-        zip(
-            panel.y.columns,
-            map(partial(restore_result, Fit), record["margins"], models),
-            strict=False,
-        )
-    )
-    facts = record["log_facts"] and (
-        lambda: LogModelStatistics(**saved_keys.LOG_FACTS.arguments(record["log_facts"]))
-    )
-    arrays = record["resid"], record["volatility"]
+
+    def log_statistics() -> LogModelStatistics:
+        return LogModelStatistics(**saved_keys.LOG_FACTS.arguments(record["log_facts"]))
+
     first = FirstStep(
-        list(map(_restore_group, record["parts"])), *arrays, fits, record["excluded"], facts
+        groups=[_restore_group(group) for group in record["parts"]],
+        resid=record["resid"],
+        volatility=record["volatility"],
+        fits=dict(zip(panel.y.columns, _restore_fits(layout, record["margins"]), strict=False)),
+        excluded=record["excluded"],
+        log_statistics=log_statistics if record["log_facts"] else None,
     )
     stored = record["solution"] | {"status": Status[record["solution"]["status"]]}
     solution = Solution(**saved_keys.SOLUTION.arguments(stored))
@@ -87,7 +80,18 @@ def restore_state(record: Mapping[str, Any], given: Any) -> TwoStepState:
     return TwoStepState(layout, panel, first, second, record["fixed"], record["covariance"])
 
 
-def _restore_group(record: Mapping[str, Any]) -> ParameterGroup:
+def _restore_fits(layout: Layout, records: list[Record]) -> list[Fit]:
+    """Rebuild each series' own fit. Equations that were fitted jointly have none."""
+    if isinstance(layout.margins, list):
+        pairs = zip(records, layout.margins, strict=False)
+        return [restore_result(Fit, record, model) for record, model in pairs]
+    if isinstance(layout.margins, MultiLogARCH):
+        return [restore_result(Fit, record, layout.margins.univariate) for record in records]
+    return []
+
+
+def _restore_group(record: Record) -> ParameterGroup:
+    """Rebuild a group of the first step, whose sensitivity is stored and not computed again."""
     convergence = ConvergenceReport(**saved_keys.VERDICT.arguments(record["verdict"]))
     sensitivity = Sensitivity(**saved_keys.SENSITIVITY.arguments(record["sensitivity"]))
     return ParameterGroup(

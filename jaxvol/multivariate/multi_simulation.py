@@ -1,15 +1,14 @@
 """``simulate`` for a multivariate model: correlated errors first, and then each variance."""
 
 import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence, Sized
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxvol.array_types import Floats
+from jaxvol.array_types import DataLike, Floats, ParamsLike
 from jaxvol.data import checks
 from jaxvol.data.series import Regressors
 from jaxvol.errors import InputError
@@ -29,13 +28,33 @@ from jaxvol.runtime.devices import precision
 
 @dataclass(frozen=True, repr=False, eq=False)
 class MultiSimulation(Reported):
-    """Simulated paths, each array of shape ``(nobs, series)`` or ``(nobs, series, reps)``.
+    """Simulated paths of several series, as ``simulate`` returns them for a multivariate model.
 
-    Attributes:
-        model: The model that made them.
-        series: The series' names, in order.
-        returns: The observations.
-        variance: The conditional variance of each.
+    Attributes
+    ----------
+    model : CCC, DCC, MultiLogGARCH or MultiLogARCH
+        The model that made them.
+    series : list
+        The series' names, in order.
+    returns : numpy.ndarray
+        The observations, of shape (nobs, series), or (nobs, series, reps) if ``reps`` was given.
+    variance : numpy.ndarray
+        The conditional variance of each, of the same shape.
+
+    Examples
+    --------
+    >>> import jaxvol as jv
+    >>> model = jv.DCC(jv.GARCH())
+    >>> truth = {"mu": 0, "omega": 0.05, "alpha[1]": 0.08, "beta[1]": 0.87, "a": 0.05, "b": 0.9}
+    >>> truth["rho"] = [[1, 0.5], [0.5, 1]]
+    >>> paths = jv.simulate(model, truth, 1500, reps=4, seed=0)
+    >>> paths.returns.shape, paths.correlation.shape
+    ((1500, 2, 4), (1500, 2, 2, 4))
+    >>> paths.to_frame(rep=0).head(3).round(2)
+          0     1
+    0 -0.44 -0.52
+    1 -0.57 -0.36
+    2  1.22  1.81
     """
 
     model: MultivariateModel
@@ -46,7 +65,10 @@ class MultiSimulation(Reported):
 
     @cached_property
     def correlation(self) -> Floats:
-        """The conditional correlations, ``(nobs, series, series)`` and then any ``reps``."""
+        """The conditional correlations, of shape (nobs, series, series) and then any ``reps``.
+
+        They are computed again from the seed when first read.
+        """
         nobs, count, *reps = self.returns.shape
         checks.fits_in_memory("correlation", 8 * count * self.returns.size, "Lower nobs or reps.")
         found = np.empty((nobs, count, count, *(reps or [1])))
@@ -56,38 +78,64 @@ class MultiSimulation(Reported):
         return found if reps else found[..., 0]
 
     def to_frame(self, rep: int = 0) -> pd.DataFrame:
-        """One path's returns under the series' names, ready for ``fit``."""
+        """Return one path's returns as a table that is ready for ``fit``.
+
+        Parameters
+        ----------
+        rep : int, default 0
+            The number of the path.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row an observation, and one column a series under its name.
+        """
         paths = np.atleast_3d(self.returns)
         rep = checks.integer("rep", rep, 0, paths.shape[2] - 1)
         return pd.DataFrame(paths[..., rep], columns=self.series, copy=True)
 
     def summary(self) -> Report:
-        """The size of the simulation, and the range of each series' returns."""
+        """Tabulate the mean, standard deviation and range of each series' returns.
+
+        Returns
+        -------
+        Report
+            The table over all paths, with the size of the simulation.
+        """
         paths = np.atleast_3d(self.returns)
-        statistics = {"mean": np.mean, "std. dev.": np.std, "min": np.min, "max": np.max}
-        table = pd.DataFrame({k: f(paths, axis=(0, 2)) for k, f in statistics.items()}, self.series)  # type: ignore[operator]
+        statistics = {
+            "mean": paths.mean(axis=(0, 2)),
+            "std. dev.": paths.std(axis=(0, 2)),
+            "min": paths.min(axis=(0, 2)),
+            "max": paths.max(axis=(0, 2)),
+        }
+        table = pd.DataFrame(statistics, self.series)
         facts = [("Observations", f"{len(paths):,}"), ("Paths", f"{paths.shape[2]:,}")]
         return Report(f"Simulation of {self.model!r}", facts, table)
 
 
 def simulate_together(
     model: MultivariateModel,
-    params: Any,
+    params: ParamsLike,
     nobs: int,
     seed: int,
     reps: int | None,
     burn: int | None,
-    data: Mapping[str, Any],
+    data: Mapping[str, DataLike | None],
 ) -> MultiSimulation:
-    """``simulate``, where ``data`` holds the regressors and time gaps."""
+    """Check the arguments of ``simulate`` for a multivariate model, and make the paths.
+
+    ``data`` holds the regressors and time gaps. The paths are made a block at a time.
+    """
     rows = read_rows(nobs, **data)
     series = _series_named_by(model, params, rows.regressors)
     layout, count = Layout(model, series, rows.regressors), reps or 1
     checks.fits_in_memory("This simulation", 16 * nobs * len(series) * count, "Lower nobs or reps.")
     given = layout.read("params", params)
     if absent := [name for name in layout.entries if name not in given]:
-        more = f" and {len(absent) - 5:,} more" if absent[5:] else ""
-        raise InputError(f"params lacks {repr(absent[:5])[1:-1]}{more}. Give every parameter.")
+        more = f" and {len(absent) - 5:,} more" if len(absent) > 5 else ""
+        listed = ", ".join(map(repr, absent[:5]))
+        raise InputError(f"params lacks {listed}{more}. Give every parameter.")
     values = layout.checked("params", given)
     target = layout.matrix("rho", values)
     require_definite("The correlations in params", target)
@@ -128,29 +176,41 @@ def simulate_together(
 
 
 def _series_named_by(
-    model: MultivariateModel, params: Any, regressors: Regressors
+    model: MultivariateModel, params: ParamsLike, regressors: Regressors
 ) -> list[Hashable]:
-    """The series that the parameters describe: by their names, or by their number."""
+    """Return the names of the series that ``params`` describe, or their numbers from 0.
+
+    Names come from the labels of ``rho``, or from keys such as ``DAX.omega``. Otherwise the size of
+    ``rho``, or of a vector of all parameters, gives the number of series.
+    """
     if isinstance(params, Mapping | pd.Series):
         named = (re.fullmatch(r"(.+)\.\w+", str(name)) for name in params.keys())  # noqa: SIM118
         found: list[Hashable] = list(dict.fromkeys(match[1] for match in named if match))
         rho = params.get("rho")
         if isinstance(rho, pd.DataFrame):
             found = list(rho.columns)
-        elif hasattr(rho, "__len__") and getattr(rho, "ndim", 1) and len(found) != len(rho):  # type: ignore[arg-type]
-            found = list(range(len(rho)))  # type: ignore[arg-type]
+        elif isinstance(rho, Sized) and getattr(rho, "ndim", 1) > 0 and len(found) != len(rho):
+            found = list(range(len(rho)))
         if len(found) > 1:
             return found
     elif np.ndim(params) == 1:
-        own = model.margins if isinstance(model, CorrelationModel) else None
-        # Every pair has a correlation, which limits the number of series.
-        counts = (
-            [len(own)] if isinstance(own, tuple) else range(2, int((2 * len(params)) ** 0.5) + 2)
-        )
-        for count in () if isinstance(own, frozenset) else counts:
-            if len(Layout(model, range(count), regressors).entries) == len(params):
+        size = np.size(params)
+        for count in _possible_counts(model, size):
+            if len(Layout(model, range(count), regressors).entries) == size:
                 return list(range(count))
     raise InputError(
         "params must describe at least two series. Give a fit's params, names such as 'DAX.omega', "
         "or the matrix of correlations as 'rho' beside names such as 'omega'."
     )
+
+
+def _possible_counts(model: MultivariateModel, size: int) -> Sequence[int]:
+    """Return the numbers of series that a vector of ``size`` parameters might describe."""
+    margins = model.margins if isinstance(model, CorrelationModel) else None
+    if isinstance(margins, frozenset):
+        # Margins that are given by name need parameters by name.
+        return []
+    if isinstance(margins, tuple):
+        return [len(margins)]
+    # Every pair has a correlation, which limits the number of series.
+    return range(2, int((2 * size) ** 0.5) + 2)

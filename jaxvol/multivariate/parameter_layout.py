@@ -1,4 +1,8 @@
-"""The names of a multivariate model's parameters, and values given by name or by block."""
+"""The names of a multivariate model's parameters, and values given by name or by block.
+
+A full name, such as ``DAX.omega`` or ``rho[DAX,CAC]``, stands for one parameter. A block, such as
+``omega`` or ``rho``, stands for the like parameters of all series.
+"""
 
 import difflib
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
@@ -6,7 +10,7 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import reduce
 from itertools import combinations
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -25,13 +29,20 @@ from jaxvol.runtime.snapshot import snapshot
 # The share of the longest series' rows that the others may lack without a warning.
 _TOLERATED_LOSS = 0.1
 
+Value = TypeVar("Value")
+
 
 class ParameterEntry(NamedTuple):
-    """Where a parameter belongs.
+    """One parameter of a multivariate model, and where it belongs.
 
-    Attributes:
-        block: The name that it shares with its like in other series, such as ``omega``.
-        place: Its series, then the other series if it links two. Empty for a and b.
+    Attributes
+    ----------
+    parameter
+        Its full name and its range.
+    block
+        The name that it shares with its like in other series, such as ``omega``.
+    place
+        The number of its series, then that of the other if it links two. Empty for a and b.
     """
 
     parameter: Parameter
@@ -40,12 +51,18 @@ class ParameterEntry(NamedTuple):
 
 
 class Layout:
-    """A multivariate model's parameters for these series and regressors.
+    """A multivariate model's parameters for given series and regressors.
 
-    Attributes:
-        labels: The series' names as text.
-        margins: Each series' univariate model, or the one log model of them all.
-        entries: Every parameter by name: series by series, then the correlations'.
+    Attributes
+    ----------
+    model, regressors
+        The model, and the names of the regressors' coefficients.
+    labels
+        The series' names as text.
+    margins
+        Each series' univariate model, or the one log model of them all.
+    entries
+        Every parameter by full name: series by series, then those of the correlations.
     """
 
     def __init__(
@@ -68,11 +85,11 @@ class Layout:
             raise InputError("The series' names give two parameters one name. Drop their commas.")
 
     def name(self, series: int, own: str) -> str:
-        """The full name of a parameter in one series' equations."""
+        """Return the full name of the parameter that a series' own equations call ``own``."""
         return f"{self.labels[series]}.{own}"
 
-    def of_series(self, series: int, values: Mapping[str, Any]) -> dict[str, Any]:
-        """Those of some values that belong to a series, by the names within its equations."""
+    def of_series(self, series: int, values: Mapping[str, Value]) -> dict[str, Value]:
+        """Pick one series' values out of those by full name, and key them by its own names."""
         prefix = self.name(series, "")
         return {
             name.removeprefix(prefix): value
@@ -80,8 +97,11 @@ class Layout:
             if name.startswith(prefix) and self.entries[name].place[:1] == (series,)
         }
 
-    def matrix(self, block: str, values: Any) -> Any:
-        """A block that links series, as a matrix. An entry with no value is NaN."""
+    def matrix(self, block: str, values: Mapping[str, float]) -> Floats:
+        """Arrange a block that links series as an (n, n) matrix, with NaN where it has no value.
+
+        ``values`` are by full name. The matrix of ``rho`` is symmetric, with a unit diagonal.
+        """
         matrix = np.full((len(self.labels),) * 2, np.nan)
         for name, entry in self.entries.items():
             if entry.block == block and name in values:
@@ -91,8 +111,8 @@ class Layout:
             np.fill_diagonal(matrix, 1.0)
         return matrix
 
-    def feedback(self, values: Any) -> tuple[Floats, Floats]:
-        """A log model's matrices on the lags of ln e² and of ln σ², as two equal stacks.
+    def feedback(self, values: Mapping[str, float]) -> tuple[Floats, Floats]:
+        """Return a log model's matrices on the lags of ln e² and of ln σ², each as (lags, n, n).
 
         A moving average is shared equally among its lags, and an asymmetry term counts half.
         """
@@ -104,16 +124,25 @@ class Layout:
             matrix = np.nan_to_num(self.matrix(f"{letter}[{lag}]", values))
             if letter == "eqwma":
                 alpha[:lag] += matrix / lag
+            elif letter == "beta":
+                beta[lag - 1] += matrix
+            elif letter == "gamma":
+                alpha[lag - 1] += matrix / 2
             else:
-                (beta if letter == "beta" else alpha)[lag - 1] += matrix / (1 + (letter == "gamma"))
+                alpha[lag - 1] += matrix
         return alpha, beta
 
-    def read(self, argument: str, given: Any) -> dict[str, Any]:
-        """Values by full name. A block's name sets all of it, unless a full name says otherwise."""
+    def read(self, argument: str, given: object) -> dict[str, object]:
+        """Return the values that the user gave as ``argument``, by full name and not yet checked.
+
+        ``given`` is None, a vector of every parameter in order, or a mapping. In a mapping, a block
+        takes one value for all its members, or an array in which NaN leaves a member out. A full
+        name overrides its block.
+        """
         if not isinstance(given, Mapping | pd.Series):
             return named_values.by_name(argument, given, list(self.entries))
         blocks = dict.fromkeys(entry.block for entry in self.entries.values())
-        values: dict[str, Any] = {}
+        values: dict[str, object] = {}
         for key, value in given.items():
             if key in self.entries:
                 continue
@@ -133,8 +162,8 @@ class Layout:
             values |= {name: array[at] for name, at in members.items() if not np.isnan(array[at])}
         return values | {str(key): value for key, value in given.items() if key in self.entries}
 
-    def checked(self, argument: str, values: Mapping[str, Any]) -> dict[str, float]:
-        """Values by full name, as numbers in their ranges."""
+    def checked(self, argument: str, values: Mapping[str, object]) -> dict[str, float]:
+        """Return values by full name as floats, and refuse any outside its parameter's range."""
         parameters = (self.entries[name].parameter for name in values)
         return {
             p.name: named_values.within(f"{argument}[{p.name!r}]", values[p.name], p.lower, p.upper)
@@ -142,7 +171,7 @@ class Layout:
         }
 
     def require_searched(self, argument: str, given: Collection[str], computed: set[str]) -> None:
-        """Refuse ``start`` or ``bounds`` if the names ``given`` include one that is ``computed``."""
+        """Refuse ``start`` or ``bounds`` if it names a parameter that is computed directly."""
         # A start for every parameter is an earlier fit's params, and is welcome.
         if argument == "start" and len(given) == len(self.entries):
             return
@@ -154,6 +183,7 @@ class Layout:
                 )
 
     def _entries_of_series(self, i: int) -> list[ParameterEntry]:
+        """List the parameters of the equations of series ``i``, under their full names."""
         if isinstance(self.margins, MultiLogModel):
             own = [
                 ParameterEntry(Parameter(term.name(i, self.labels)), term.block, term.place(i))
@@ -169,7 +199,8 @@ class Layout:
             for e in own
         ]
 
-    def _read_block(self, subject: str, value: Any, ndim: int) -> Any:
+    def _read_block(self, subject: str, value: object, ndim: int) -> Floats:
+        """Return a block's values with ``ndim`` axes of length n, aligned by any labels."""
         if isinstance(value, pd.Series | pd.DataFrame):
             if any(sorted(map(str, axis)) != sorted(self.labels) for axis in value.axes):
                 raise InputError(
@@ -183,7 +214,8 @@ class Layout:
                 return array
         raise InputError(f"{subject} must be one number for all series, or have shape {shape}.")
 
-    def _unknown_name(self, argument: str, key: Any, blocks: Iterable[str]) -> InputError:
+    def _unknown_name(self, argument: str, key: object, blocks: Iterable[str]) -> InputError:
+        """Return the error for a key that is neither a full name nor a block."""
         near = difflib.get_close_matches(str(key), [*blocks, *self.entries], n=1)
         hint = f"Did you mean {near[0]!r}? " if near else ""
         return InputError(
@@ -194,7 +226,10 @@ class Layout:
 
 
 def read_layout(model: MultivariateModel, panel: Panel) -> tuple[Layout, Panel]:
-    """Check the data, and copy them. A log model keeps only the rows that all series have."""
+    """Check the data of a multivariate fit, and return the layout with a private copy of them.
+
+    For a log model the copy keeps only the rows that all series have.
+    """
     y = panel.y.require_readable()
     if len(y.columns) < 2:
         raise InputError(
@@ -205,8 +240,9 @@ def read_layout(model: MultivariateModel, panel: Panel) -> tuple[Layout, Panel]:
         raise InputError(f"weights are not available for {model!r}. Leave them out.")
     panel = replace(panel, y=replace(y, values=y.values.astype(float), named=True))
     own = [panel.positions(j) for j in range(len(y.columns))]
-    for j in np.flatnonzero([not len(rows) for rows in own])[:1].tolist():
-        raise InputError(f"{y.subject(j)} has no observations. Drop that column.")
+    for j, positions in enumerate(own):
+        if not len(positions):
+            raise InputError(f"{y.subject(j)} has no observations. Drop that column.")
     rows = reduce(np.intersect1d, own)
     require_distinct(panel.y, rows, "values")
     if lost := lost_rows(panel.y, own, _TOLERATED_LOSS):
@@ -223,9 +259,10 @@ def read_layout(model: MultivariateModel, panel: Panel) -> tuple[Layout, Panel]:
 
 
 def lost_rows(y: Table, own: Sequence[Positions], tolerated: float = 0.0) -> str:
-    """Which series cut the rows that all have, if that loses more than this share of the longest.
+    """Say which series cut the rows that all have, or return "" if few rows are lost.
 
-    ``own`` has the positions of each series' rows.
+    ``own`` has the positions of each series' rows. ``tolerated`` is the share of the longest series
+    that may be lost without a word.
     """
     rows, longest = reduce(np.intersect1d, own), max(own, key=len)
     if len(rows) >= (1 - tolerated) * len(longest):
@@ -233,15 +270,17 @@ def lost_rows(y: Table, own: Sequence[Positions], tolerated: float = 0.0) -> str
     lacking = np.array([len(np.setdiff1d(longest, x)) for x in own])
     worst = [j for j in np.argsort(-lacking, kind="stable") if 2 * lacking[j] >= lacking.max()]
     named = ", ".join(f"{y.subject(j)} lacks {lacking[j]:,}" for j in worst[:5])
+    if len(worst) > 5:
+        named += f", and {len(worst) - 5:,} more lack many"
     return (
         f"The correlations and the likelihood use the {len(rows):,} rows that all series have, "
         f"from {y.place(rows[0])} to {y.place(rows[-1])}. Of the longest series' {len(longest):,}, "
-        f"{named}{f', and {len(worst) - 5:,} more lack many' if worst[5:] else ''}."
+        f"{named}."
     )
 
 
-def require_definite(subject: str, rho: Any) -> None:
-    """Refuse correlations that no series can have."""
+def require_definite(subject: str, rho: Floats) -> None:
+    """Refuse a correlation matrix that is not positive definite. ``subject`` names it."""
     if not (lowest := np.linalg.eigvalsh(rho)[0]) > 1e-12:
         raise InputError(
             f"{subject} do not make a positive definite matrix: its lowest eigenvalue is "
@@ -249,16 +288,21 @@ def require_definite(subject: str, rho: Any) -> None:
         )
 
 
-def _margins(model: Any, series: Sequence[Hashable]) -> list[Model] | MultiLogModel:
+def _margins(model: MultivariateModel, series: Sequence[Hashable]) -> list[Model] | MultiLogModel:
+    """Return each series' univariate model, or a private copy of the one log model of them all."""
     inner = model.margins if isinstance(model, CorrelationModel) else model
-    return snapshot(inner) if isinstance(inner, MultiLogModel) else list(model.margins_of(series))
+    if isinstance(inner, MultiLogModel):
+        return snapshot(inner)
+    return list(cast(CorrelationModel, model).margins_of(series))
 
 
 def _own_entries(parameters: Iterable[Parameter], series: int) -> list[ParameterEntry]:
+    """Return the entries of parameters that belong to one series and link it to no other."""
     return [ParameterEntry(parameter, parameter.name, (series,)) for parameter in parameters]
 
 
-def _require_correlations(subject: str, array: Any) -> None:
+def _require_correlations(subject: str, array: Floats) -> None:
+    """Refuse a matrix that is not symmetric with a unit diagonal. NaN entries pass."""
     symmetric = np.allclose(array, array.T, rtol=0, atol=1e-10, equal_nan=True)
     if not symmetric or (np.abs(np.diag(array) - 1) > 1e-10).any():
         raise InputError(f"{subject} must be symmetric, with ones on its diagonal.")

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxvol.array_types import Floats, Positions, as_operand
+from jaxvol.array_types import Bools, Floats, Positions, as_operand
 from jaxvol.data import checks
 from jaxvol.estimators.options import FitOptions, read_settings
 from jaxvol.filter.problem import Constraint, Problem
@@ -28,13 +28,17 @@ from jaxvol.solver.solution import Solution
 from jaxvol.stats.covariance import covariance
 
 _ZERO_A_B = np.zeros(2)
+# The ranges of a and b, and their constraint.
 PROBLEM: Problem = joint_objective.problem_of(
     Dynamics.parameters, [Constraint("dynamics", Dynamics.constraints)]
 )
 
 
 def read_options(layout: Layout, options: JointOptions) -> tuple[Settings, Floats]:
-    """The settings for a and b, and the fixed correlations, with NaN for the others."""
+    """Return the solver's settings for a and b, and the correlations that the user has fixed.
+
+    Those have shape (n, n), with NaN for the free ones. Constant correlations fix a = b = 0.
+    """
     correlations = {name for name, entry in layout.entries.items() if entry.block == "rho"}
     layout.require_searched("start", options.start, correlations)
     layout.require_searched("bounds", options.bounds, correlations)
@@ -45,59 +49,77 @@ def read_options(layout: Layout, options: JointOptions) -> tuple[Settings, Float
 
 
 class SecondStep:
-    """The correlations fitted on the rows where every series has a standardised residual.
+    """The correlations, fitted on the rows where every series has a standardised residual.
 
-    Attributes:
-        rows: Those rows' positions.
-        nobs: How many of them are in the likelihood.
-        theta: a and b, which are zero for constant correlations.
-        target: S.
-        loglik: The joint normal log-likelihood of the residuals.
+    Making one runs the estimation, unless a known ``solution`` is given.
+
+    Attributes
+    ----------
+    rows
+        The positions of those rows in the input.
+    settings, held
+        The two results of ``read_options``.
+    dynamics
+        The recursion of Q.
+    nobs
+        How many of the rows are in the likelihood.
+    solution, convergence
+        How the search for a and b ended, as numbers and in words.
+    theta
+        a and b, which are zero for constant correlations.
+    target
+        S, of shape (n, n).
+    loglik
+        The joint normal log-likelihood of the residuals.
     """
 
     def __init__(
         self,
         layout: Layout,
-        margins: FirstStep,
+        first: FirstStep,
         rows: Positions,
         settings: Settings,
         held: Floats,
         solution: Solution | None = None,
     ) -> None:
-        """``held`` is as ``read_options`` gives it. A known ``solution`` is not sought again."""
         self.held = held
         self.dynamics, self.settings, self.rows = Dynamics.of(layout.model), settings, rows
-        self._total, self._pairs = len(margins.resid), np.triu_indices(len(held), 1)
-        counted = np.ones(len(rows), bool) if margins.excluded is None else ~margins.excluded[rows]
-        z = margins.resid[rows] / margins.volatility[rows]
-        sample: list[Any] = [padded(z), padded(np.ones(len(z), bool)), padded(counted), held]
-        self._sample = dcc_recursion.DccSample(*sample)
+        self._total, self._pairs = len(first.resid), np.triu_indices(len(held), 1)
+        counted = np.ones(len(rows), bool) if first.excluded is None else ~first.excluded[rows]
+        z = first.resid[rows] / first.volatility[rows]
+        self._sample = dcc_recursion.DccSample(
+            z=padded(z),
+            real=padded(np.ones(len(z), bool)),
+            counted=padded(counted),
+            held=as_operand(held),
+        )
         self.nobs = int(counted.sum())
         self.solution = self._solve() if solution is None else solution
         self.convergence = convergence_report(PROBLEM, settings, self.solution, "the correlations")
         self.theta: Floats = np.array(self.solution.params)
         self.target: Floats = self._run(dcc_recursion.sample_target, self.theta)
-        scales = np.log(math.sqrt(2 * math.pi) * margins.volatility[rows[counted]]).sum()
+        scales = np.log(math.sqrt(2 * math.pi) * first.volatility[rows[counted]]).sum()
         self.loglik = float(self.solution.loglik) - float(scales)
 
     @property
     def values(self) -> Floats:
-        """The correlations, pair by pair, then a and b."""
+        """The correlations, pair by pair, then a and b, of shape (pairs + 2,)."""
         return np.concatenate([self.target[self._pairs], self.theta])
 
     @property
-    def free(self) -> Any:
-        """Which of ``values`` were estimated."""
+    def free(self) -> Bools:
+        """Which of ``values`` were estimated, and not fixed."""
         dynamic = np.asarray(self.settings.lower < self.settings.upper)
-        return np.concatenate([np.isnan(np.asarray(self._sample.held)[self._pairs]), dynamic])
+        return np.concatenate([np.isnan(self.held[self._pairs]), dynamic])
 
     @property
     def unidentified(self) -> bool:
-        """Whether b is free and has no effect."""
-        return bool(self.free[-1] and self.theta[0] == 0)
+        """Whether b is free but has no effect, because a is zero."""
+        a, b_is_free = self.theta[0], self.free[-1]
+        return bool(b_is_free and a == 0)
 
     def matrices(self, columns: Sequence[int]) -> Floats:
-        """The correlation matrix of some series at each of ``rows``."""
+        """Return the correlations of m of the series at each of ``rows``, as (rows, m, m)."""
         size = 8 * len(columns) ** 2 * (len(self._sample.z) + self._total)
         checks.fits_in_memory("These matrices", size, "Ask for one pair with correlation().")
         x = self._run(dcc_recursion.shocks, self.theta)[:, columns]
@@ -122,52 +144,56 @@ class SecondStep:
         return np.asarray(q)
 
     def influence(self, groups: Sequence[ParameterGroup]) -> Floats:
-        """Each input row's share in the error of ``values``; NaN for one that cannot move.
+        """Return each input row's share in the error of ``values``, as (input rows, pairs + 2).
 
-        It passes through the first step's estimates and through S, besides the row's own score.
+        A row acts through its own score, through S, and through the estimates of the first step's
+        ``groups``. The column of a value that is fixed, on a bound or unidentified is NaN.
         """
         count, pairs = len(self.rows), self._pairs
+        free_rho, free_theta = np.split(self.free, [-2])
         checks.fits_in_memory(
             "The standard errors", 32 * self._total * len(self.free), "Use fewer series."
         )
-        first = np.hstack([group.sensitivity.influence for group in groups])
+        of_first_step = np.hstack([group.sensitivity.influence for group in groups])
+        # For each parameter of the first step: the series that it moves, and how their z change.
         moves = [
             (group.columns, slopes)
             for group in groups
             for slopes in np.moveaxis(group.sensitivity.slopes[self.rows], -1, 0)
         ]
 
-        def change(of_theta: Floats, columns: list[int], slopes: Any) -> Floats:
+        def target_change(of_theta: Floats, columns: list[int], slopes: Floats | float) -> Floats:
             of_z = np.zeros(self._sample.z.shape)
             of_z[:count, columns] = slopes
             return np.asarray(
                 self._run(dcc_recursion.target_change, self.theta, of_theta, of_z)[pairs]
             )
 
-        of_target = self._own_influence() * self.free[:-2]
+        of_target = self._own_influence() * free_rho
         of_theta = np.full((self._total, 2), np.nan)
-        if self.free[-2:].any():
-            second = self._run(dcc_recursion.curvature, self.theta)
+        if free_theta.any():
+            curvature = self._run(dcc_recursion.curvature, self.theta)
             scores = self._run(dcc_recursion.scores, self.theta)[0]
             through_z = [
-                (second.z[:, :count, at] * slopes).sum(axis=(1, 2)) for at, slopes in moves
+                (curvature.z[:, :count, at] * slopes).sum(axis=(1, 2)) for at, slopes in moves
             ]
-            through_target = (second.target + second.target.mT)[:, *pairs]
-            total = on_rows(scores, self.rows, self._total) + first @ np.array(through_z)
-            inverse = self._inverse_hessian(-second.theta, scores.T @ scores)
+            through_target = (curvature.target + curvature.target.mT)[:, *pairs]
+            total = on_rows(scores, self.rows, self._total) + of_first_step @ np.array(through_z)
+            inverse = self._inverse_hessian(-curvature.theta, scores.T @ scores)
             of_theta = (total + of_target @ through_target.T) @ np.nan_to_num(inverse)
-            of_target += of_theta @ np.array([change(unit, [], 0.0) for unit in np.eye(2)])
+            of_target += of_theta @ np.array([target_change(unit, [], 0.0) for unit in np.eye(2)])
             of_theta[:, np.isnan(np.diag(inverse))] = np.nan
-        of_target += first @ np.array([change(_ZERO_A_B, *move) for move in moves])
-        of_target[:, ~self.free[:-2]] = np.nan
+        of_target += of_first_step @ np.array([target_change(_ZERO_A_B, *move) for move in moves])
+        of_target[:, ~free_rho] = np.nan
         return np.hstack([of_target, of_theta])
 
     def _solve(self) -> Solution:
+        """Maximise the likelihood over a and b, with S recomputed from the sample at each trial."""
         require_definite(
             "The fixed and sample correlations", self._run(dcc_recursion.sample_target, _ZERO_A_B)
         )
 
-        def slopes(theta: Floats) -> tuple[float, Floats, Floats]:
+        def derivatives(theta: Floats) -> tuple[float, Floats, Floats]:
             scores, terms = self._run(dcc_recursion.scores, theta)
             return -terms.sum(), -scores.sum(axis=0), scores.T @ scores
 
@@ -175,15 +201,15 @@ class SecondStep:
             return -float(self._run(dcc_recursion.loglik_terms, theta).sum())
 
         likelihood = joint_objective.LossFunctions(
-            loss, slopes, self.nobs * len(self.held), np.ones(2)
+            loss, derivatives, self.nobs * len(self.held), np.ones(2)
         )
         return joint_objective.solve(PROBLEM, self.settings, likelihood, np.array(Dynamics.starts))
 
     def _own_influence(self) -> Floats:
-        """Each row's share in the error of the sample correlations, at known parameters.
+        """Return each input row's share in the error of S at known parameters, as (rows, pairs).
 
         The shocks' products are serially correlated, like the squares of a GARCH. So their sum is
-        written in their surprises, each weighted by all that it adds to the rows after it.
+        written in their innovations, each weighted by all that it adds to the rows after it.
         """
         (a, b), (i, j), count = self.theta, self._pairs, self.nobs
         counted = np.flatnonzero(self._sample.counted)
@@ -199,13 +225,17 @@ class SecondStep:
         return influence
 
     def _inverse_hessian(self, hessian: Floats, information: Floats) -> Floats:
+        """Invert the (2, 2) Hessian of a and b within the active constraints; NaN for one held."""
         held = (np.asarray(self.solution.bounds) != 0) | ~self.free[-2:]
         held[1] |= self.unidentified
         normals = np.ones((1, 2)) * np.asarray(self.solution.binding)
-        arrays: list[Any] = [x[None] for x in (hessian, information, normals, held)]
-        return np.asarray(covariance("hessian", *arrays)[0])
+        matrices = covariance(
+            "hessian", hessian[None], information[None], normals[None], held[None]
+        )
+        return np.asarray(matrices[0])
 
-    def _run(self, function: Callable[..., Any], theta: Floats, *more: Floats) -> Any:
+    def _run(self, function: Callable[..., object], theta: Floats, *more: Floats) -> Any:
+        """Run a function of ``dcc_recursion`` on the sample, with its result in NumPy arrays."""
         return call(
             function, self.dynamics, theta, self._sample, *more, static=1, effort=Effort.SOME
         )

@@ -24,7 +24,21 @@ _call = partial(call, effort=Effort.SOME)
 
 @dataclass(frozen=True)
 class CorrelatedErrors:
-    """Everything that decides the standardised errors of the numbered paths."""
+    """Everything that decides the standardised errors of the numbered paths of n series.
+
+    The errors are made a block of paths at a time, and can be made again, so none are kept.
+
+    Attributes
+    ----------
+    dynamics, theta, target
+        The recursion of Q, its a and b, and S.
+    distributions, copula
+        Each series' error distribution, and the copula that joins them unless all are normal.
+    steps
+        The length of a path, burn-in included.
+    seed
+        With its number, this decides a path.
+    """
 
     dynamics: Dynamics
     theta: Floats
@@ -36,11 +50,11 @@ class CorrelatedErrors:
 
     @property
     def width(self) -> int:
-        """The paths in a block. It does not depend on their number."""
+        """The paths in a block. It does not depend on their number, so neither does any path."""
         return min(sample_paths.width(self.steps * self.target.size), 32)
 
     def block(self, first: int) -> tuple[Floats, Floats]:
-        """z and the recursion's shocks, of shape (steps, series, paths), from path ``first``."""
+        """Return z and the recursion's shocks from path ``first`` on, each as (steps, n, width)."""
         numbers, noise = np.arange(first, first + self.width), []
         for i, (distribution, shape) in enumerate(self.distributions):
             noise.append(
@@ -62,7 +76,7 @@ class CorrelatedErrors:
         return z, x
 
     def correlations(self, first: int) -> Floats:
-        """The correlation matrices of the same block, with the paths last."""
+        """Return the correlation matrices of that block, of shape (steps, n, n, width)."""
         shocks = np.moveaxis(self.block(first)[1], -1, 0)
         arguments = self.dynamics, self.theta, self.target
         return np.stack(
@@ -78,6 +92,11 @@ def _draw(
     numbers: Array,
     series: Array,
 ) -> Array:
+    """Draw one series' independent errors for the paths with these numbers, as (steps, paths).
+
+    ``shape`` holds the values of the distribution's parameters, and ``series`` is the series'
+    number.
+    """
     params = {**shape, **distribution.constants(shape)}
     return sample_paths.draw(
         lambda key: distribution.sample(params, jax.random.fold_in(key, series), steps),

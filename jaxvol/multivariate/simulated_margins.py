@@ -3,14 +3,14 @@
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvol.array_types import Floats
+from jaxvol.array_types import DataLike, Floats
 from jaxvol.data import checks
 from jaxvol.data.series import Row
 from jaxvol.errors import InputError
@@ -21,7 +21,7 @@ from jaxvol.models.distributions import Distribution
 from jaxvol.models.log.log_model import NORMAL_ELNZ2
 from jaxvol.models.log.multi_loggarch import MultiLogModel
 from jaxvol.models.variance import VarianceModel
-from jaxvol.multivariate.joint_paths import log_paths
+from jaxvol.multivariate.log import varma_filter
 from jaxvol.multivariate.margins import errors_naming
 from jaxvol.multivariate.parameter_layout import Layout
 from jaxvol.runtime import devices
@@ -29,6 +29,7 @@ from jaxvol.runtime.programs import call
 from jaxvol.runtime.xla import Effort
 from jaxvol.stats.feedback import spectral_radius
 
+# The default burn-in is at least this long.
 _BURN = 500
 # A path's digits must not depend on the size of the work, so the compiler's effort does not.
 _call = partial(call, effort=Effort.SOME)
@@ -58,9 +59,13 @@ def univariate_simulator(
     values: Mapping[str, float],
     nobs: int,
     burn: int | None,
-    data: Mapping[str, Any],
+    data: Mapping[str, DataLike | None],
 ) -> MarginSimulator:
-    """The error distributions, the burn-in and the recursions of univariate margins."""
+    """Check the margins of a simulation, and return their simulator.
+
+    ``values`` are the parameters by full name, and ``data`` holds the regressors and time gaps. A
+    ``burn`` of None gives each margin its own default, and the correlations the longest of them.
+    """
     assert isinstance(layout.margins, list)
     processes, distributions = [], []
     for i, model in enumerate(layout.margins):
@@ -80,12 +85,8 @@ def univariate_simulator(
             means = jax.tree.map(np.mean, process.rows)
             rows = sample_paths.with_burn_in(process.rows, means, process.burn)
             noise = z[-process.burn - nobs :, i]
-            found.append(
-                [
-                    x[-nobs:]
-                    for x in _call(_drive, process.model, cpu, params, rows, noise, static=2)
-                ]
-            )
+            y, variance = _call(_drive, process.model, cpu, params, rows, noise, static=2)
+            found.append([y[-nobs:], variance[-nobs:]])
         y, variance = np.moveaxis(np.array(found), 0, 2)
         return y, variance
 
@@ -104,7 +105,10 @@ def _drive(model: Model, cpu: bool, params: Params, rows: Row, z: Array) -> tupl
 def log_model_simulator(
     layout: Layout, values: Mapping[str, float], rows: Row, burn: int | None
 ) -> MarginSimulator:
-    """The recursion of a log model, from the long-run level that normal errors would give."""
+    """Return a log model's simulator, which starts at the long-run level under normal errors.
+
+    ``values`` are the parameters by full name, and ``rows`` holds the regressors of the sample.
+    """
     from scipy.signal import lfilter
 
     model, labels = layout.margins, layout.labels
@@ -117,24 +121,25 @@ def log_model_simulator(
     terms, mean = model.terms(len(labels), layout.regressors.variance), model.mean_equation
     coefficients = np.array([[x[t.name(i, labels)] for t in terms] for i, x in enumerate(own)])
     alpha, beta = layout.feedback(values)
-    pull = coefficients[:, 0] + alpha.sum(axis=(0, 2)) * NORMAL_ELNZ2
+    intercept = coefficients[:, 0] + alpha.sum(axis=(0, 2)) * NORMAL_ELNZ2
     for name, column in rows.variance_x.items():
-        pull += np.array([x[name] for x in own]) * column.mean()
+        intercept += np.array([x[name] for x in own]) * column.mean()
     # Equations that are not stable have no long-run level, and start as persistent ones would.
     radius = spectral_radius(alpha + beta)
     total = (alpha + beta).sum(axis=0) * (1.0 if radius < 1 - 1e-9 else 0.99 / radius)
-    level = np.linalg.lstsq(np.eye(len(labels)) - total, pull)[0]
+    level = np.linalg.lstsq(np.eye(len(labels)) - total, intercept)[0]
 
     def drive(z: Floats) -> tuple[Floats, Floats]:
         longer = sample_paths.with_burn_in(rows, jax.tree.map(np.mean, rows), burn)
         x = np.reshape([longer.variance_x[name] for name in rows.variance_x], (-1, len(z))).T
         plain = replace(model, mean="zero", dist="normal")
         first = model.begin(level + NORMAL_ELNZ2, level)
-        shocks, variance = _call(log_paths, plain, coefficients, first, x, z, static=1)
+        shocks, variance = _call(varma_filter.paths, plain, coefficients, first, x, z, static=1)
         y = np.empty(shocks.shape)
         for i, params in enumerate(own):
             ar = [1.0, *(-params.get(f"ar[{lag + 1}]", 0.0) for lag in range(mean.ar_order))]
             drift = params.get("mu", 0.0) + sum(params[k] * v for k, v in longer.mean_x.items())
+            # The autoregression runs in deviations from its long-run mean, where it starts.
             centre = np.mean(drift) / sum(ar) if sum(ar) > 1e-9 else 0.0
             moves = shocks[:, i] + np.reshape(drift - centre * sum(ar), (-1, 1))
             y[:, i] = centre + lfilter([1.0], ar, moves, axis=0)

@@ -1,4 +1,4 @@
-"""``fit`` for a multivariate model."""
+"""Run the fit of a multivariate model: choose its first step, and then take the second."""
 
 from dataclasses import replace
 
@@ -24,7 +24,10 @@ from jaxvol.runtime.devices import precision
 
 
 def fit_together(model: MultivariateModel, panel: Panel, options: FitOptions) -> MultiFit:
-    """Fit the variances, and then the correlations. ``options`` are the options of ``fit``."""
+    """Fit the means and variances of a panel's columns, and then their correlations.
+
+    ``options`` are those of ``fit``, as the user gave them. A log model gives a ``MultiLogFit``.
+    """
     layout, panel = read_layout(model, panel)
     if changes_joint_equation(layout.margins):
         raise InputError(
@@ -35,14 +38,14 @@ def fit_together(model: MultivariateModel, panel: Panel, options: FitOptions) ->
     with precision():
         settings, held = second_step.read_options(layout, joint)
         if isinstance(layout.margins, MultiLogGARCH):
-            margins = fit_varma(layout, panel, joint)
+            first = fit_varma(layout, panel, joint)
         elif isinstance(layout.margins, MultiLogARCH):
-            margins = fit_equations(layout, panel, joint)
+            first = fit_equations(layout, panel, joint)
         else:
-            margins = fit_margins(layout, panel, joint)
-        z = replace(panel.y, values=margins.resid / margins.volatility)
+            first = fit_margins(layout, panel, joint)
+        z = replace(panel.y, values=first.resid / first.volatility)
         rows = np.flatnonzero(np.isfinite(z.values).all(axis=1))
         require_distinct(z, rows, "standardised residuals")
-        second = second_step.SecondStep(layout, margins, rows, settings, held)
+        second = second_step.SecondStep(layout, first, rows, settings, held)
     kind = MultiFit if isinstance(layout.margins, list) else MultiLogFit
-    return kind(TwoStepState(layout, panel, margins, second, list(joint.fixed), options.covariance))
+    return kind(TwoStepState(layout, panel, first, second, list(joint.fixed), options.covariance))

@@ -1,12 +1,14 @@
-"""A multivariate log model as one univariate regression a series."""
+"""The first step of a ``MultiLogARCH``: one univariate regression for each series."""
 
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple, TypedDict
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from jaxvol.array_types import DataLike, Floats, ParamsLike
 from jaxvol.data.panel import Panel, coefficient_names, read_panel
 from jaxvol.data.tables import Table, as_table
 from jaxvol.errors import InputError
@@ -25,39 +27,61 @@ from jaxvol.results.single_fit import Fit, state_of
 from jaxvol.runtime.devices import precision
 
 
-class SeriesEquation(NamedTuple):
-    """One equation, which ``fit(model, y, **data)`` estimates.
+class EquationData(TypedDict):
+    """The keywords of ``fit`` that give one equation its data."""
 
-    Attributes:
-        data: ``mean_x``, ``variance_x`` and ``missing``. The other series' terms lead
-            ``variance_x``, in columns such as ``alpha[1,CAC]``.
-        names: The multivariate model's name for each parameter of that fit.
+    mean_x: pd.DataFrame | None
+    variance_x: pd.DataFrame | None
+    missing: Literal["drop"]
+
+
+class SeriesEquation(NamedTuple):
+    """One series' equation, as a univariate model that ``fit(model, y, **data)`` estimates.
+
+    Attributes
+    ----------
+    model, y
+        The ``LogARCH`` of the series' own terms, and the series.
+    data
+        The regressors. The other series' terms lead ``variance_x``, in columns such as
+        ``alpha[1,CAC]``.
+    names
+        For each parameter of that fit, its full name in the multivariate model.
     """
 
     model: LogARCH
     y: "pd.Series[float]"
-    data: dict[str, Any]
+    data: EquationData
     names: dict[str, str]
 
 
 def equations(
-    model: MultivariateModel, y: Any, *, fixed: Any = None, **data: Any
+    model: MultivariateModel,
+    y: DataLike,
+    *,
+    fixed: ParamsLike | None = None,
+    mean_x: DataLike | None = None,
+    variance_x: DataLike | None = None,
+    missing: Literal["raise", "drop"] = "raise",
 ) -> dict[Hashable, SeriesEquation]:
-    """Each series' equation in a ``MultiLogARCH``, or in a CCC or DCC over one.
+    """Return each series' equation in a ``MultiLogARCH``, or in a CCC or DCC over one.
 
-    ``data`` holds the ``mean_x``, ``variance_x`` and ``missing`` of ``fit``. Of ``fixed`` only the
-    means' parameters matter, since they decide the residuals that feed the other equations.
+    The arguments are those of ``fit``. Of ``fixed`` only the means' parameters matter, since they
+    decide the residuals that feed the other equations.
     """
-    layout, panel = read_layout(model, read_panel(as_table("y", y), **data))
+    panel = read_panel(as_table("y", y), mean_x=mean_x, variance_x=variance_x, missing=missing)
+    layout, panel = read_layout(model, panel)
     if not isinstance(layout.margins, MultiLogARCH):
         raise InputError(f"{model!r} is not fitted equation by equation. Use MultiLogARCH.")
     with precision():
-        found = _split_into_equations(layout, panel, layout.read("fixed", fixed))
+        found = _split_into_equations(
+            layout, panel, JointOptions.read(layout, FitOptions(fixed=fixed)).fixed
+        )
     return dict(zip(panel.y.columns, found, strict=True))
 
 
 def fit_equations(layout: Layout, panel: Panel, options: JointOptions) -> FirstStep:
-    """The first step of a ``MultiLogARCH``."""
+    """Fit each series' equation by least squares, with the others' terms as regressors."""
     split, batches = _split_into_equations(layout, panel, options.fixed), []
     for i, equation in enumerate(split):
         own = options.select({full: name for name, full in equation.names.items()})
@@ -71,9 +95,14 @@ def fit_equations(layout: Layout, panel: Panel, options: JointOptions) -> FirstS
     ]
 
     def log_statistics() -> LogModelStatistics:
-        found = [(fit.elnz2, fit.elnz2_std_err, fit.num_zeros) for fit in fits]
-        return LogModelStatistics._make([*map(np.array, zip(*found, strict=True)), np.nan])
+        return LogModelStatistics(
+            elnz2=np.array([fit.elnz2 for fit in fits]),
+            std_err=np.array([fit.elnz2_std_err for fit in fits]),
+            zeros=np.array([fit.num_zeros for fit in fits]),
+            objective=np.nan,
+        )
 
+    # The fits that the user sees have their regressors' names again.
     named = [
         Fit(FittedState(batch, state_of(fit).solution, state_of(fit).facts))
         for batch, fit in zip(batches, fits, strict=True)
@@ -85,7 +114,10 @@ def fit_equations(layout: Layout, panel: Panel, options: JointOptions) -> FirstS
 
 
 def _with_numbered_regressors(batch: Batch) -> Batch:
-    """The batch with numbered regressors, so that all equations share their compiled code."""
+    """Replace the regressors' names by numbers, so that all equations share their compiled code.
+
+    A batch with the user's constraints keeps its names, since the constraints read them.
+    """
     table = batch.panel.variance_x
     if table is None or batch.problem.extra_constraints:
         return batch
@@ -96,9 +128,12 @@ def _with_numbered_regressors(batch: Batch) -> Batch:
 
 
 def fit_alone(
-    layout: Layout, panel: Panel, model: LogARCH, fixed: Mapping[str, Any], covariance: str
+    layout: Layout, panel: Panel, model: LogARCH, fixed: Mapping[str, ArrayLike], covariance: str
 ) -> list[Fit]:
-    """Each series by least squares with no regard to the others, for its mean and residuals."""
+    """Fit ``model`` to each series with no regard to the others, for its mean and residuals.
+
+    Of ``fixed``, which is by full name, only the means' parameters are held.
+    """
     means = [p.name for p in model.mean_equation.parameters(layout.regressors.mean)]
     fits: list[Fit] = []
     for i in range(len(layout.labels)):
@@ -110,8 +145,9 @@ def fit_alone(
 
 
 def _split_into_equations(
-    layout: Layout, panel: Panel, fixed: Mapping[str, Any]
+    layout: Layout, panel: Panel, fixed: Mapping[str, ArrayLike]
 ) -> list[SeriesEquation]:
+    """Build each series' equation, with the others' terms made from their own residuals."""
     assert isinstance(layout.margins, MultiLogARCH)
     model, index, labels = layout.margins.univariate, panel.y.index, layout.labels
     rows = panel.positions(0)[model.skip :]
@@ -132,7 +168,7 @@ def _split_into_equations(
         for name in feedback:
             names[f"variance[{name}]"] = names.pop(name)
         regressors = feedback | _columns_by_name(panel.variance_x)
-        data = {
+        data: EquationData = {
             "mean_x": pd.DataFrame(_columns_by_name(panel.mean_x), index) if panel.mean_x else None,
             "variance_x": pd.DataFrame(regressors, index) if regressors else None,
             "missing": "drop",
@@ -144,7 +180,8 @@ def _split_into_equations(
     return split
 
 
-def _columns_by_name(table: Table | None) -> dict[str, Any]:
+def _columns_by_name(table: Table | None) -> dict[str, Floats]:
+    """Return a table's columns by name, where unnamed ones are x0, x1 and so on."""
     if table is None:
         return {}
     labels = table.columns if table.named else [f"x{j}" for j in table.columns]

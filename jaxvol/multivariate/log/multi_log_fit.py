@@ -1,10 +1,9 @@
 """What the fit of a multivariate log model adds: stability, moments and spillover."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from functools import cached_property
 from itertools import permutations
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,6 +21,38 @@ class MultiLogFit(MultiFit):
     """The ``MultiFit`` of a ``MultiLogGARCH`` or ``MultiLogARCH``, or of a CCC or DCC over one.
 
     In the equation of DAX, ``DAX.alpha[1]`` is its own term and ``DAX.alpha[1,CAC]`` that of CAC.
+    Every attribute and method of ``MultiFit`` applies too.
+
+    Attributes
+    ----------
+    elnz2, elnz2_std_err : pandas.Series
+        Each series' estimate of E ln z², and its standard error.
+    num_zeros : pandas.Series
+        How many of each series' residuals are zero.
+    spectral_radius : float
+        The rate at which ln σ² forgets a shock.
+    stable : bool
+        Whether that is below 1.
+    varma_loglikelihood : float
+        What the fit of a ``MultiLogGARCH`` maximises.
+
+    Examples
+    --------
+    The second series feeds the variance of the first, and the first does not feed the second.
+
+    >>> import jaxvol as jv
+    >>> model = jv.MultiLogARCH()
+    >>> truth = {"omega": 0, "alpha[1]": [[0.2, 0.15], [0, 0.2]], "rho": [[1, 0.3], [0.3, 1]]}
+    >>> returns = jv.simulate(model, truth, 1500, seed=0).to_frame().set_axis(["A", "B"], axis=1)
+    >>> fit = jv.fit(model, returns)
+    >>> fit.matrix("alpha[1]").round(2)
+          A     B
+    A  0.19  0.19
+    B  0.02  0.18
+    >>> fit.granger().pvalue.round(2).to_dict()
+    {'A to B': 0.48, 'B to A': 0.0}
+    >>> fit.stable
+    True
     """
 
     @property
@@ -31,7 +62,7 @@ class MultiLogFit(MultiFit):
 
     @property
     def elnz2_std_err(self) -> "pd.Series[float]":
-        """Its standard error, the root of var(z² − ln z²) / n."""
+        """The standard errors of ``elnz2``, each the root of var(z² − ln z²) / nobs."""
         return pd.Series(
             self._log_statistics.std_err, self._y.columns, name="elnz2_std_err", copy=True
         )
@@ -49,13 +80,29 @@ class MultiLogFit(MultiFit):
         return self._log_statistics.objective
 
     def matrix(self, name: str) -> pd.DataFrame:
-        """The coefficients of a term such as ``"alpha[1]"``, with one row an equation."""
+        """Return the coefficients of one lagged term in all the equations.
+
+        Parameters
+        ----------
+        name : str
+            The term, such as ``"alpha[1]"``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row for each equation, and one column for each series whose past enters it.
+
+        Raises
+        ------
+        InputError
+            If the model has no such term that links the series.
+        """
         entries = self._state.layout.entries.values()
         blocks = dict.fromkeys(e.block for e in entries if len(e.place) == 2 and e.block != "rho")
         if name not in blocks:
             raise InputError(f"name={name!r} is no matrix of this model. {suggest(name, blocks)}")
         return pd.DataFrame(
-            self._state.layout.matrix(name, self.params), self._y.columns, self._y.columns
+            self._state.layout.matrix(name, self._state.params), self._y.columns, self._y.columns
         )
 
     @cached_property
@@ -64,7 +111,7 @@ class MultiLogFit(MultiFit):
 
         A moving average counts as equal shares on its lags, and an asymmetry term at half its size.
         """
-        return feedback.spectral_radius(np.add(*self._state.layout.feedback(self.params)))
+        return feedback.spectral_radius(np.add(*self._state.layout.feedback(self._state.params)))
 
     @property
     def stable(self) -> bool:
@@ -72,19 +119,32 @@ class MultiLogFit(MultiFit):
         return self.spectral_radius < 1
 
     def moment_conditions(self, order: float = 2, *, tail_index: float = math.inf) -> pd.DataFrame:
-        """Whether each series' E|e|^order is known to be finite, by the paper's Proposition 2.
+        """Check whether each series' E|e|^order is known to be finite.
 
-        With ln σ² = Ψ[0] + Σ Ψ[i] ln z²[t-i], the moment is a product over lags of E Π |z|^power,
-        where the powers are ``order`` times a row of Ψ[i]. A factor is finite if each power is
-        above −1 and the positive ones sum to less than the tail index. The errors' density must be
-        bounded near zero.
+        The conditions are those of Proposition 2 in Sucarrat, Grønneberg and Escribano (2013). With
+        ln σ² = Ψ[0] + Σ Ψ[i] ln z²[t-i], the moment is a product over lags of E Π |z|^power, where
+        the powers are ``order`` times a row of Ψ[i]. A factor is finite if each power is above −1
+        and the positive ones sum to less than the tail index. The errors' density must be bounded
+        near zero.
 
-        Args:
-            order: The moment.
-            tail_index: The order at which the moments of z cease to exist, such as a t's ν.
+        Parameters
+        ----------
+        order : float, default 2
+            The order of the moment.
+        tail_index : float, default inf
+            The order at which the moments of z cease to exist, such as a t's ν.
 
-        Returns:
-            For each series: ``lowest_power``, ``highest_sum`` and ``exists``.
+        Returns
+        -------
+        pandas.DataFrame
+            For each series, the ``lowest_power``, the ``highest_sum`` of positive powers at one
+            lag, and whether the moment ``exists``. Equations that are not stable give NaN and
+            False.
+
+        Raises
+        ------
+        InputError
+            If the model has an asymmetry or moving-average term that is not zero.
         """
         order = checks.number("order", order, positive=True)
         tail_index = checks.number("tail_index", tail_index, positive=True, infinite=True)
@@ -96,21 +156,35 @@ class MultiLogFit(MultiFit):
                 )
         lowest = highest = np.full(len(self._y.columns), np.nan)
         if self.stable:
-            powers = order * feedback.responses(*self._state.layout.feedback(self.params))
+            powers = order * feedback.responses(*self._state.layout.feedback(self._state.params))
             lowest, highest = powers.min(axis=(0, 2)), np.maximum(powers, 0).sum(axis=2).max(axis=0)
         exists = (lowest > -1) & (np.maximum(highest, order) < tail_index)
         columns = {"lowest_power": lowest, "highest_sum": highest, "exists": exists}
         return pd.DataFrame(columns, self._y.columns)
 
-    def granger(self, cause: Any = None, effect: Hashable | None = None) -> HypothesisTest:
-        """The Wald test that the terms of ``cause`` in the variance of ``effect`` are zero.
+    def granger(
+        self, cause: Hashable | Sequence[Hashable] | None = None, effect: Hashable | None = None
+    ) -> HypothesisTest:
+        """Test by Wald's test that the terms of ``cause`` in the variance of ``effect`` are zero.
 
-        It uses the fit's kind of covariance, and leaves out terms that are fixed. Several tests
-        are labelled as in ``"CAC to DAX"``.
+        The test uses the fit's kind of covariance, and leaves out terms that are fixed.
 
-        Args:
-            cause: A series, or a list of them to test together. By default, each in turn.
-            effect: A series. By default, each in turn.
+        Parameters
+        ----------
+        cause : hashable or list of hashable, optional
+            A series, or a list of them to test together. By default, each in turn.
+        effect : hashable, optional
+            A series. By default, each in turn.
+
+        Returns
+        -------
+        HypothesisTest
+            One test if both are given. Otherwise several, labelled as in ``"CAC to DAX"``.
+
+        Raises
+        ------
+        InputError
+            If no free term with a standard error links two different series.
         """
         labels, everyone = self._state.layout.labels, range(len(self._state.layout.labels))
         pairs: list[tuple[tuple[int, ...], int]] = [((j,), i) for j, i in permutations(everyone, 2)]
@@ -139,13 +213,17 @@ class MultiLogFit(MultiFit):
         return HypothesisTest(title, null, table["statistic"], table["df"])
 
     def _wald(self, sources: tuple[int, ...], effect: int) -> tuple[float, int] | None:
+        """Return the statistic and degrees of freedom of one test, or None if it has no terms.
+
+        ``sources`` and ``effect`` are the numbers of series.
+        """
         links, entries = {(effect, j) for j in sources}, self._state.layout.entries
         for group in self._state.first.groups:
             chosen = np.array([entries[name].place in links for name in group.params])
-            if (
-                chosen.any()
-                and (chosen := chosen & (np.diag(group.sensitivity.covariance) > 0)).any()
-            ):
+            if not chosen.any():
+                continue
+            chosen &= np.diag(group.sensitivity.covariance) > 0
+            if chosen.any():
                 matrix = group.sensitivity.covariance[np.ix_(chosen, chosen)]
                 errors = np.sqrt(np.diag(matrix))
                 t = np.array(list(group.params.values()))[chosen] / errors

@@ -1,7 +1,8 @@
 """A multivariate log model as a filter of ln e², its normal quasi-likelihood, and its paths.
 
 The filter predicts ln e² by ln σ² + E ln z², which is the VARMA form. The covariance of its errors
-is concentrated out of the likelihood.
+is concentrated out of the likelihood. Throughout, ``theta`` holds the k coefficients, equation by
+equation, and ``elnz2`` each series' E ln z², of shape (n,).
 """
 
 import math
@@ -18,13 +19,18 @@ from jaxvol.runtime.xla import native
 
 
 class VarmaSample(NamedTuple):
-    """Time down the rows, padded with zeros.
+    """The data of the filter, with time down the rows, padded with zeros.
 
-    Attributes:
-        logs: ln e², where ``seen``.
-        seen: False for a zero and for padding.
-        real: Which rows are not padding.
-        x: The regressors.
+    Attributes
+    ----------
+    logs
+        ln e² wherever it is ``seen``, of shape (rows, n).
+    seen
+        False for a residual of zero and for padding, of shape (rows, n).
+    real
+        Which rows are not padding, of shape (rows,).
+    x
+        The regressors, of shape (rows, regressors).
     """
 
     logs: Array
@@ -34,12 +40,15 @@ class VarmaSample(NamedTuple):
 
     @property
     def complete(self) -> Array:
-        """The rows of the likelihood: those with no zero."""
+        """Which rows have no zero, and so are in the likelihood, of shape (rows,)."""
         return self.seen.all(axis=1)
 
 
 def levels(model: MultiLogModel, theta: Array, elnz2: Array, sample: VarmaSample) -> Array:
-    """ln σ² at each row. Earlier ln e² are their mean, and a zero's is its prediction."""
+    """Return ln σ², of shape (rows, n).
+
+    Before the sample, ln e² is its sample mean. For a zero, it is its prediction.
+    """
     coefficients = theta.reshape(len(elnz2), -1)
 
     def step(past: Past, row: VarmaSample) -> tuple[Past, Array]:
@@ -53,14 +62,14 @@ def levels(model: MultiLogModel, theta: Array, elnz2: Array, sample: VarmaSample
 
 
 def loss(model: MultiLogModel, theta: Array, elnz2: Array, sample: VarmaSample) -> Array:
-    """Minus the quasi-log-likelihood of ln e²."""
+    """Return minus the quasi-log-likelihood of ln e²."""
     return _whitened(levels(model, theta, elnz2, sample), elnz2, sample)[0]
 
 
 def loss_with_derivatives(
     model: MultiLogModel, theta: Array, elnz2: Array, sample: VarmaSample
 ) -> tuple[Array, Array, Array]:
-    """The loss, its gradient, and the expected Hessian."""
+    """Return the loss, its gradient of shape (k,), and its expected Hessian of shape (k, k)."""
     total, _, errors, jacobian = _linearized(model, theta, elnz2, sample)
     rows = jacobian.reshape(-1, len(theta))
     return total, -errors.ravel() @ rows, rows.T @ rows
@@ -69,34 +78,53 @@ def loss_with_derivatives(
 def derivatives(
     model: MultiLogModel, theta: Array, elnz2: Array, sample: VarmaSample
 ) -> tuple[Array, Array, Array]:
-    """Each row's score and derivative of ln σ², and the gradient's with respect to both vectors."""
+    """Return the derivatives from which the standard errors are made.
+
+    They are each row's score, of shape (rows, k); the derivatives of ln σ², of shape (rows, n, k);
+    and those of the loss's gradient in ``theta`` and then ``elnz2``, of shape (k, k + n).
+    """
     _, of_levels, errors, jacobian = _linearized(model, theta, elnz2, sample)
 
     def gradient(both: Array) -> Array:
         return jnp.asarray(jax.grad(loss, 1)(model, *jnp.split(both, [len(theta)]), sample))
 
     both = jnp.concatenate([theta, elnz2])
-    along = lambda direction: jax.jvp(gradient, (both,), (direction,))[1]  # noqa: E731
+
+    def along(direction: Array) -> Array:
+        change: Array = jax.jvp(gradient, (both,), (direction,))[1]
+        return change
+
     hessian = jax.lax.map(along, jnp.eye(len(both))).T
     return (errors[..., None] * jacobian).sum(axis=1), of_levels, hessian
 
 
-def path(
+def paths(
     model: MultiLogModel, coefficients: Array, first: Past, x: Array, z: Array
 ) -> tuple[Array, Array]:
-    """The shocks and variances that standardised errors give."""
+    """Return the shocks and variances that errors ``z`` give, all of shape (steps, n, paths).
+
+    ``coefficients`` has shape (n, terms), ``first`` holds the lags before the first step, and ``x``
+    the regressors, of shape (steps, regressors).
+    """
 
     def step(past: Past, row: tuple[Array, Array]) -> tuple[Past, tuple[Array, Array]]:
-        level = model.level(coefficients, past, row[0])
-        shock = jnp.exp(level / 2) * row[1]
-        moved = model.advance(past, level + log(row[1] ** 2), level, shock)
+        regressors, error = row
+        level = model.level(coefficients, past, regressors)
+        shock = jnp.exp(level / 2) * error
+        moved = model.advance(past, level + log(error**2), level, shock)
         return moved, (shock, jnp.exp(level))
 
-    return jax.lax.scan(step, first, (x, z))[1]
+    def one_path(z: Array) -> tuple[Array, Array]:
+        return jax.lax.scan(step, first, (x, z))[1]
+
+    return jax.vmap(one_path, in_axes=-1, out_axes=-1)(z)
 
 
 def _whitened(levels: Array, elnz2: Array, sample: VarmaSample) -> tuple[Array, Array, Array]:
-    """The loss, the errors with unit covariance, and the matrix that gives them that."""
+    """Return the loss, the errors scaled to unit covariance, and the matrix that scales them.
+
+    The errors have shape (rows, n), with zeros in a row that is not complete.
+    """
     count = sample.complete.sum()
     errors = jnp.where(sample.complete[:, None], sample.logs - levels - elnz2, 0.0)
     factor = jnp.linalg.cholesky(errors.T @ errors / count)
@@ -108,8 +136,16 @@ def _whitened(levels: Array, elnz2: Array, sample: VarmaSample) -> tuple[Array, 
 def _linearized(
     model: MultiLogModel, theta: Array, elnz2: Array, sample: VarmaSample
 ) -> tuple[Array, Array, Array, Array]:
+    """Return the loss, the Jacobian of ln σ², the whitened errors, and that Jacobian whitened.
+
+    The Jacobians have shape (rows, n, k). The whitened one is zero in a row that is not complete.
+    """
+
     def scan(theta: Array, elnz2: Array, sample: VarmaSample) -> tuple[Array, Array]:
-        twice = lambda theta: (levels(model, theta, elnz2, sample),) * 2  # noqa: E731
+        def twice(theta: Array) -> tuple[Array, Array]:
+            values = levels(model, theta, elnz2, sample)
+            return values, values
+
         both: tuple[Array, Array] = jax.jacfwd(twice, has_aux=True)(theta)
         return both
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxvol.array_types import Floats, Positions
+from jaxvol.array_types import Floats, Positions, as_operand
 from jaxvol.data import checks
 from jaxvol.data.data_warnings import looks_like_prices, warn_of_prices
 from jaxvol.data.panel import Panel, Requirements
@@ -37,6 +37,7 @@ from jaxvol.multivariate.parameter_layout import Layout
 from jaxvol.runtime.programs import call
 from jaxvol.runtime.xla import Effort
 from jaxvol.solver.settings import SEARCHES
+from jaxvol.solver.solution import Solution
 from jaxvol.solver.status import Status
 from jaxvol.stats.covariance import KINDS, covariance
 from jaxvol.stats.feedback import spectral_radius
@@ -45,6 +46,7 @@ from jaxvol.stats.feedback import spectral_radius
 MAX_PARAMETERS = 256
 # Each series' own (alpha, beta) at lag 1: the usual region, then the corners.
 _STARTS = ((0.05, 0.9), (0.02, 0.97), (0.1, 0.6), (0.05, 0.0))
+# The limit on the turns between the search and E ln z², when an omega is fixed.
 _MOST_ROUNDS = 50
 # A filter whose ln σ² goes beyond this has exploded, and would overflow further on.
 _LARGEST_LOG = 300.0
@@ -71,7 +73,8 @@ def fit_varma(layout: Layout, panel: Panel, options: JointOptions) -> FirstStep:
     estimation = _VarmaEstimation(model, layout, panel, resid, rows, names, options)
     volatility = on_rows(np.exp(estimation.levels / 2), rows, len(resid), np.nan)
 
-    def of_mean(i: int) -> Sensitivity:
+    def mean_sensitivity(i: int) -> Sensitivity:
+        """Return the sensitivity of a series' mean, with z scaled by the joint volatility."""
         whole = margins.sensitivity_of(fits[i])
         scale = np.nan_to_num(fits[i].conditional_volatility.to_numpy() / volatility[:, i])
         slopes = whole.slopes[..., :means] * scale[:, None, None]
@@ -82,19 +85,32 @@ def fit_varma(layout: Layout, panel: Panel, options: JointOptions) -> FirstStep:
         params = {layout.name(i, str(k)): float(v) for k, v in fit.params.iloc[:means].items()}
         subject, free = f"the mean of {panel.y.subject(i)}", fit.num_params - 1
         groups.append(
-            ParameterGroup(subject, params, [i], free, ConvergenceReport(), partial(of_mean, i))
+            ParameterGroup(
+                subject, params, [i], free, ConvergenceReport(), partial(mean_sensitivity, i)
+            )
         )
-    return FirstStep(
-        groups, resid, volatility, {}, (resid == 0).any(axis=1), lambda: estimation.facts
-    )
+    with_zero = (resid == 0).any(axis=1)
+    return FirstStep(groups, resid, volatility, {}, with_zero, lambda: estimation.statistics)
 
 
 class _VarmaEstimation:
-    """The variance equations, fitted.
+    """The joint estimation of the variance equations, which runs when the object is made.
 
     The solver's coordinate for an intercept is that of the VARMA form in deviations from the means,
     which depends neither on the data's units nor on E ln z². A fixed omega does depend on E ln z²,
     so the two are then found by turns.
+
+    ``resid`` has shape (input rows, n), ``rows`` are the positions of those to use, and ``names``
+    are the full names of the k coefficients, equation by equation.
+
+    Attributes
+    ----------
+    theta, elnz2
+        The estimates of the coefficients, of shape (k,), and of E ln z², of shape (n,).
+    levels
+        The fitted ln σ², of shape (rows, n).
+    group, statistics
+        The results, in the records of the first step.
     """
 
     def __init__(
@@ -107,7 +123,12 @@ class _VarmaEstimation:
         names: list[str],
         options: JointOptions,
     ) -> None:
-        self.model, self.resid, self.rows, self.kind = model, resid, rows, options.common.covariance
+        self.model, self.resid, self.rows, self.covariance_kind = (
+            model,
+            resid,
+            rows,
+            options.common.covariance,
+        )
         self.count, self.seen = len(layout.labels), resid[rows] != 0
         self.logs = 2 * np.log(np.abs(np.where(self.seen, resid[rows], 1.0)))
         self.x = panel.variance_x.values[rows] if panel.variance_x else np.zeros((len(rows), 0))
@@ -115,8 +136,12 @@ class _VarmaEstimation:
         self.terms = model.terms(self.count, layout.regressors.variance)
         checks.enough("y", len(complete), 0, len(self.terms), "rows with no zero")
         require_distinct(replace(panel.y, values=self.logs), complete, "log squares")
-        arrays = self.logs, self.seen, np.ones(len(rows), bool), self.x
-        self.sample = varma_filter.VarmaSample(*map(padded, arrays))
+        self.sample = varma_filter.VarmaSample(
+            logs=padded(self.logs),
+            seen=padded(self.seen),
+            real=padded(np.ones(len(rows), bool)),
+            x=padded(self.x),
+        )
         self.intercepts = np.arange(len(names)) % len(self.terms) == 0
         self._read_options(layout, names, options)
 
@@ -127,17 +152,19 @@ class _VarmaEstimation:
         self.normals = constraint_values.constraints_at(self.problem, self.theta)[1]
         equalities = [equality for _, equality in self.problem.constraint_kinds()]
         restricted = self.normals[equalities][:, ~self.fixed]
-        free = int((~self.fixed).sum() - (restricted.size and np.linalg.matrix_rank(restricted)))
+        restrictions = np.linalg.matrix_rank(restricted) if restricted.size else 0
+        free = int((~self.fixed).sum() - restrictions)
         params = dict(zip(names, self.theta.tolist(), strict=True))
         self.group = ParameterGroup(
             subject, params, list(range(self.count)), free, convergence, self._sensitivity
         )
         errors = np.sqrt((self._elnz2_influence() ** 2).sum(axis=0))
-        self.facts = LogModelStatistics(
+        self.statistics = LogModelStatistics(
             self.elnz2, errors, (~self.seen).sum(axis=0), float(solution.loglik)
         )
 
     def _read_options(self, layout: Layout, names: list[str], options: JointOptions) -> None:
+        """Check the options, and set ``problem``, ``settings`` and the mask ``fixed``."""
         slopes = [
             name for name, is_omega in zip(names, self.intercepts, strict=True) if not is_omega
         ]
@@ -150,35 +177,34 @@ class _VarmaEstimation:
         self.settings = options.settings_for(self.problem)
         self.fixed = np.asarray(self.settings.lower == self.settings.upper)
 
-    def _solve(self) -> Any:
-        """Set ``theta`` and ``elnz2``, and return the solution."""
+    def _solve(self) -> Solution:
+        """Search, set ``theta`` and ``elnz2``, and return the solution in the user's parameters."""
         self.elnz2, starts = np.full(self.count, NORMAL_ELNZ2), self._starts()
         # An omega to start from becomes a coordinate by way of the other starting values.
-        settings: Any = self.settings
+        settings = self.settings
         unset, (jacobian, offset) = np.isnan(settings.start), self._coordinates()
         guess = np.where(self.fixed, settings.lower, np.where(unset, starts[0], settings.start))
         first = np.where(unset, np.nan, np.linalg.solve(jacobian, guess - offset))
-        settings, passes = settings._replace(start=first), 0
+        settings, passes = settings._replace(start=as_operand(first)), as_operand(0)
         for _ in range(_MOST_ROUNDS):
-            solution: Any = joint_objective.solve(
-                self.problem, settings, self._loss_functions(), starts
-            )
-            x, earlier, passes = solution.params, self.elnz2, passes + solution.iterations
+            solution = joint_objective.solve(self.problem, settings, self._loss_functions(), starts)
+            x, earlier, passes = solution.theta, self.elnz2, passes + solution.iterations
             levels = self._run(varma_filter.levels, self._theta(x))[: len(self.logs)]
             if (np.abs(levels) < _LARGEST_LOG).all():
                 self.elnz2 = -np.log(np.nanmean(np.exp(self._errors(levels)), axis=0))
             elif solution.status != Status.INFEASIBLE:
-                solution = solution._replace(status=Status.NOT_FINITE)
+                solution = solution._replace(status=as_operand(Status.NOT_FINITE))
             self.theta = self._theta(x)
             if not self.fixed[self.intercepts].any() or np.abs(self.elnz2 - earlier).max() < 1e-10:
                 break
-            settings = settings._replace(start=x, search=np.int32(SEARCHES.index("none")))
+            no_search = np.int32(SEARCHES.index("none"))
+            settings = settings._replace(start=as_operand(x), search=as_operand(no_search))
         else:
-            solution = solution._replace(status=Status.ITERATION_LIMIT)
-        return solution._replace(params=self.theta, iterations=passes)
+            solution = solution._replace(status=as_operand(Status.ITERATION_LIMIT))
+        return solution._replace(params=as_operand(self.theta), iterations=passes)
 
     def _starts(self) -> Floats:
-        """Equations with no feedback, at the level of the data."""
+        """Return starting coordinates, as (starts, k): no spillover, at the level of the data."""
         starts = np.zeros((len(_STARTS), self.count, len(self.terms)))
         for start, (alpha, beta) in zip(starts, _STARTS, strict=True):
             start[:, self._term_positions("alpha[1]")] = alpha * np.eye(self.count)
@@ -187,15 +213,17 @@ class _VarmaEstimation:
         return starts.reshape(len(starts), -1)
 
     def _term_positions(self, prefix: str) -> list[int]:
+        """Return the positions within an equation of the terms whose block starts with this."""
         return [k for k, term in enumerate(self.terms) if term.block.startswith(prefix)]
 
     def _loss_functions(self) -> joint_objective.LossFunctions:
+        """Return the loss in the solver's coordinates, at the current ``elnz2``."""
         (jacobian, offset), count = self._coordinates(), self.count
         sizes = np.ones(len(self.terms))
         sizes[self._term_positions("variance[")] = self.x.std(axis=0)
         units = np.tile(1 / np.where(sizes > 0, sizes, 1.0), count)
 
-        def slopes(x: Floats) -> tuple[Any, Floats, Floats]:
+        def derivatives(x: Floats) -> tuple[float, Floats, Floats]:
             loss, gradient, information = self._run(
                 varma_filter.loss_with_derivatives, jacobian @ x + offset
             )
@@ -206,13 +234,13 @@ class _VarmaEstimation:
             beta = x.reshape(count, -1)[:, self._term_positions("beta[")]
             return spectral_radius(beta.reshape(count, self.model.q, count).swapaxes(0, 1)) < 1
 
-        def loss(x: Floats) -> Any:
-            return self._run(varma_filter.loss, jacobian @ x + offset)
+        def loss(x: Floats) -> float:
+            return float(self._run(varma_filter.loss, jacobian @ x + offset))
 
-        return joint_objective.LossFunctions(loss, slopes, self.logs.size, units, invertible)
+        return joint_objective.LossFunctions(loss, derivatives, self.logs.size, units, invertible)
 
     def _coordinates(self) -> tuple[Floats, Floats]:
-        """The affine map from the solver's coordinates to the parameters."""
+        """Return the (k, k) matrix and the offset that map coordinates to coefficients."""
         mean = self.logs.sum(axis=0) / self.seen.sum(axis=0)
         typical = [*[mean] * self.model.p, *[mean - self.elnz2] * self.model.q, self.x.mean(axis=0)]
         block = np.eye(len(self.terms))
@@ -223,51 +251,63 @@ class _VarmaEstimation:
         return np.asarray(jacobian, float), offset
 
     def _theta(self, x: Floats) -> Floats:
+        """Return the coefficients at the solver's coordinates ``x``."""
         jacobian, offset = self._coordinates()
         return np.asarray(jacobian @ x + offset)
 
     def _errors(self, levels: Floats) -> Floats:
-        """The VARMA form's errors less their means; NaN for a zero."""
+        """Return the VARMA form's errors less their means, as (rows, n), with NaN for a zero."""
         errors = np.where(self.seen, self.logs - levels, np.nan)
         return np.asarray(errors - np.nanmean(errors, axis=0))
 
     def _elnz2_influence(self) -> Floats:
+        """Return each row's share in the error of ``elnz2``, of shape (rows, n)."""
         errors = self._errors(self.levels)
         terms = np.nan_to_num(errors - np.exp(errors + self.elnz2) + 1)
         return np.asarray(terms / self.seen.sum(axis=0))
 
     def _sensitivity(self) -> Sensitivity:
-        """The sandwich of the scores and the equations of E ln z² together."""
+        """Return the coefficients' sensitivity, which allows for the error in E ln z².
+
+        The covariance is the sandwich of the scores and the equations of E ln z² together.
+        """
         size, count, total = len(self.theta), len(self.rows), len(self.resid)
         scores, of_levels, hessian = self._run(varma_filter.derivatives, self.theta)
         scores, moments = scores[:count], self._elnz2_influence()
-        held = (self.solution.bounds != 0) | self.fixed
+        held = np.asarray(self.solution.bounds != 0) | self.fixed
         normals = np.where(self.solution.binding[:, None], self.normals, 0.0)
-        arrays = (x[None] for x in (hessian[:, :size], scores.T @ scores, normals, held))
-        own = covariance("opg" if self.kind == "opg" else "hessian", *arrays)[0]
+        kind = "opg" if self.covariance_kind == "opg" else "hessian"
+        information = scores.T @ scores
+        own = covariance(
+            kind, hessian[None, :, :size], information[None], normals[None], held[None]
+        )[0]
         inverse, none = np.nan_to_num(own), np.isnan(np.diag(own))
         direct = scores @ inverse
         influence = direct - moments @ (inverse @ hessian[:, size:]).T
         matrix = influence.T @ influence
-        if self.kind != "robust":
+        if self.covariance_kind != "robust":
             matrix += inverse - direct.T @ direct
         matrix[none] = matrix[:, none] = np.nan
         z = self.resid[self.rows] * np.exp(-self.levels / 2)
         slopes = -z[..., None] * of_levels[:count] / 2
         return Sensitivity(matrix, *(on_rows(x, self.rows, total) for x in (influence, slopes)))
 
-    def _run(self, function: Callable[..., Any], theta: Floats) -> Any:
+    def _run(self, function: Callable[..., object], theta: Floats) -> Any:
+        """Run a function of ``varma_filter`` on the sample, with its result in NumPy arrays."""
         model = MultiLogGARCH(self.model.p, self.model.q)
         return call(function, model, theta, self.elnz2, self.sample, static=1, effort=Effort.SOME)
 
 
 def _require_options(model: MultiLogGARCH, panel: Panel, options: FitOptions) -> None:
+    """Refuse the options of ``fit`` that would have no effect on the VARMA form."""
     checks.choice("covariance", options.covariance, KINDS)
     given = {"method": options.method, "solver": options.solver, "dt": panel.dt}
-    for name in (name for name, value in given.items() if value is not None):
-        raise InputError(
-            f"{name} has no effect on {model!r}, whose one fit is that of its VARMA form. Drop it."
-        )
+    for name, value in given.items():
+        if value is not None:
+            raise InputError(
+                f"{name} has no effect on {model!r}, whose one fit is that of its VARMA form. "
+                "Drop it."
+            )
     if model.dist != "normal":
         raise InputError(
             f"The fit of MultiLogGARCH assumes no density, so dist={model.dist!r} has no effect on "
@@ -276,9 +316,12 @@ def _require_options(model: MultiLogGARCH, panel: Panel, options: FitOptions) ->
 
 
 def _require_rows(panel: Panel, each: int, skip: int) -> None:
-    """The checks that a univariate fit makes of its series and regressors."""
+    """Check the series and regressors as a univariate fit would.
+
+    ``each`` is the number of coefficients in an equation, and ``skip`` rows only serve as lags.
+    """
     count, needs = len(panel.y.columns), Requirements(skip, each, {"variance_x": True})
     packed = replace(panel, mean_x=None).pad(range(count), count, len(panel.y.index), needs)
-    for fault in packed.faults.values():
-        raise InputError(fault)
+    if packed.faults:
+        raise InputError(next(iter(packed.faults.values())))
     warn_of_prices(list(map(panel.y.subject, looks_like_prices(packed))))
