@@ -48,6 +48,9 @@ def simulate(
     def step(q: Array, uncorrelated: Array) -> tuple[Array, CorrelatedPaths]:
         correlations = unit_diagonal(q)
         z = mix(correlations, uncorrelated)
+        if xp.on_host(z):
+            # NumPy is fast only along a long contiguous axis, and Q inherits this layout.
+            z = as_operand(np.ascontiguousarray(z))
         x = shock(dynamics, q.diagonal(0, 1, 2), z.T)
         return advance(dynamics, theta, target, q, x), CorrelatedPaths(z, x.T, correlations)
 
@@ -61,9 +64,8 @@ def _scan_on_host(
     step: Callable[[Array, Array], tuple[Array, CorrelatedPaths]], q: Array, noise: Array
 ) -> CorrelatedPaths:
     """Stack the outputs of ``step`` along ``noise``, as ``jax.lax.scan`` does, in NumPy arrays."""
-    stacks = np.empty(noise.shape), np.empty(noise.shape), np.empty((len(noise), *q.shape))
+    z, shocks = np.empty(noise.shape), np.empty(noise.shape)
+    correlations = np.empty((len(noise), *q.shape))
     for time, uncorrelated in enumerate(noise):
-        q, outputs = step(q, uncorrelated)
-        for stack, output in zip(stacks, outputs, strict=True):
-            stack[time] = output
-    return CorrelatedPaths(*map(as_operand, stacks))
+        q, (z[time], shocks[time], correlations[time]) = step(q, uncorrelated)
+    return CorrelatedPaths(as_operand(z), as_operand(shocks), as_operand(correlations))

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.lax.linalg import cholesky, triangular_solve
 
@@ -77,8 +78,12 @@ def advance(dynamics: Dynamics, theta: Array, target: Array, q: Array, x: Array)
 def unit_diagonal(matrices: Array) -> Array:
     """Scale covariance matrices, of shape (..., n, n), to correlations, on NumPy or on JAX."""
     scale = 1 / xp.sqrt(matrices.diagonal(0, -2, -1))
-    identity = xp.library(matrices).eye(matrices.shape[-1], dtype=bool)
-    return xp.where(identity, 1.0, matrices * (scale[..., :, None] * scale[..., None, :]))
+    scaled = matrices * (scale[..., :, None] * scale[..., None, :])
+    if xp.on_host(matrices):
+        # Writing to a view of the diagonals saves NumPy a pass over all the matrices.
+        np.einsum("...ii->...i", scaled)[...] = 1.0
+        return scaled
+    return jnp.where(jnp.eye(matrices.shape[-1], dtype=bool), 1.0, scaled)
 
 
 def shocks(dynamics: Dynamics, theta: Array, sample: DccSample) -> Array:
