@@ -205,7 +205,7 @@ def fit(
         table = one_series("y", y, "Choose a column, or use fit_many, with time down the rows.")
         batch = read_batch(model, read_panel(table, missing=missing, **data).single(0), options)
         state = FittedState(batch, *batch.solve(strict=True))
-        failures.review(state)
+        failures.check_batch(state)
         failures.require_estimate(state, "y")
         caveats.warn_of(state)
         result = Fit(state)
@@ -298,7 +298,7 @@ def fit_many(
     batch = read_batch(model, data, options)
     with progress_bar("Fitting", len(table.columns), progress) as advance:
         state = FittedState(batch, *batch.solve(advance))
-    failures.review(state)
+    failures.check_batch(state)
     caveats.warn_of(state)
     result = PanelFit(state)
     if len(failed := result.status[~state.solution.converged]):

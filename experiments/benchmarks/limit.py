@@ -46,7 +46,7 @@ def main() -> None:
             summary = jax.vmap(model.summarize)(lanes.series_first(series))
             theta = np.tile(np.array(params)[:, None], plan.width)
             arguments, rivals = jax.device_put((theta, series, summary)), {}
-            for kind in (batch_pass.sweep, batch_pass.loss):
+            for kind in (batch_pass.loss_and_derivatives, batch_pass.loss):
                 run = partial(scan_lanes, kind, Problem(model), cpu=plan.cpu)
                 options = xla.options(xla.Effort.FULL, plan.cpu)
                 call = partial(jax.jit(run, compiler_options=options), *arguments)
@@ -57,7 +57,7 @@ def main() -> None:
                 f"  {job}: {ns['sweep']:.1f} ns an observation, {ns['loss']:.1f} for the loss alone"
             )
             if plan.cpu:
-                plain = partial(batch_pass.sweep, model, model.parameter_names)
+                plain = partial(batch_pass.loss_and_derivatives, model, model.parameter_names)
                 count = operations(plain, arguments, plan.width)
                 rate, floor = 1 / ns["operation"], count * ns["operation"]
                 line += f"; {count} operations, {floor:.1f} ns at {rate:.0f} a nanosecond"

@@ -44,7 +44,7 @@ def _negative_loglik_jvp(
     problem: Problem, cpu: bool, primals: _Traced, tangents: _Traced
 ) -> tuple[Array, Array]:
     """Differentiate by the filter's own gradient, so that reverse mode never enters the scan."""
-    loss, gradient = _with_chains_in_lanes(batch_pass.slope, problem, cpu, *primals)
+    loss, gradient = _with_chains_in_lanes(batch_pass.loss_and_gradient, problem, cpu, *primals)
     return loss, (gradient * tangents[0]).sum()
 
 

@@ -116,7 +116,8 @@ class Cloning(Estimates):
         theta = np.array(self.draws.iloc[best], float)
         self._likelihood_ratio = clustering.likelihood_ratio(batch, theta, float(loglik[best]))
         self.identified = bool(
-            (self.rates >= _LEAST_RATE).all() and self._likelihood_ratio >= clustering.NONE
+            (self.rates >= _LEAST_RATE).all()
+            and self._likelihood_ratio >= clustering.NOT_SIGNIFICANT
         )
         normal = bool(self.diagnostics["r_squared"].iloc[-1] <= _MOST_R_SQUARED)
         self.enough_clones = self.identified and normal and self._drift.max() <= _MOST_DRIFT
@@ -180,7 +181,9 @@ class Cloning(Estimates):
         """
         last, free = self._last, self._free
         with np.errstate(all="ignore"):
-            rates, drift = chains.response(self.draws[free].to_numpy(), last.clones * loglik)
+            rates, drift = chains.response_to_clones(
+                self.draws[free].to_numpy(), last.clones * loglik
+            )
             # Two runs far enough apart show the rate with less noise than one run's derivative.
             if earlier := [k for k in self.clones if 2 * k <= last.clones]:
                 ratio = self.posteriors[earlier[-1]].std_dev[free] / last.std_dev[free]
@@ -193,9 +196,9 @@ class Cloning(Estimates):
         # Written so that a rate of NaN counts as too low.
         stuck = ", ".join(self.rates.index[~(self.rates >= _LEAST_RATE)])
         low_rates = f"the variance does not fall like 1/K for {stuck}."
-        if self._likelihood_ratio < clustering.NONE:
+        if self._likelihood_ratio < clustering.NOT_SIGNIFICANT:
             opening = f"{low_rates} Besides, " if stuck else ""
-            at_stake = ", ".join(clustering.at_stake(self._batch))
+            at_stake = ", ".join(clustering.unidentified_without_clustering(self._batch))
             return (
                 f"Not identified: {opening}the data show no significant volatility clustering. The "
                 f"likelihood ratio against a constant variance is {self._likelihood_ratio:.3f}. "
@@ -264,7 +267,7 @@ def _diagnose(posterior: Posterior, sampled: list[int]) -> dict[str, float]:
     # A parameter that an equality determines would make the covariance singular.
     draws = posterior.draws.iloc[:, sampled].to_numpy()
     with np.errstate(all="ignore"):
-        lambda_max, ms_error, r_squared = chains.normality(draws)
+        lambda_max, ms_error, r_squared = chains.cloning_diagnostics(draws)
     return {
         "lambda_max": lambda_max,
         "ms_error": ms_error,

@@ -305,4 +305,6 @@ def sampling_notes(posterior: Posterior, batch: Batch) -> list[str]:
 
 def _variances(problem: Problem, series: Series, thetas: Array) -> Array:
     """Return the conditional variances, of shape (n, time), at each row of ``thetas`` (n, k)."""
-    return jax.vmap(lambda theta: evaluation.filtered(problem, series, theta)[0].variance)(thetas)
+    return jax.vmap(lambda theta: evaluation.filter_outputs(problem, series, theta)[0].variance)(
+        thetas
+    )

@@ -54,7 +54,7 @@ def has_arbitrary_decay(state: FittedState) -> bool:
         return bool(state.estimator.confounded(state.unidentified[0]))
     if not state.binding_inequalities or state.batch.panel.variance_x:
         return False
-    if is_built_in(state.model) or not clustering.at_stake(state.batch):
+    if is_built_in(state.model) or not clustering.unidentified_without_clustering(state.batch):
         return False
     # A user's model does not say when that is, so its filter is given other shocks.
     sample = state.batch.first_series()
@@ -74,9 +74,10 @@ def _weak_clustering(state: FittedState) -> str:
     ratio = clustering.likelihood_ratio(state.batch, state.theta, float(state.solution.loglik[0]))
     if not ratio < clustering.WEAK:
         return ""
-    name = clustering.at_stake(state.batch)[0]
+    name = clustering.unidentified_without_clustering(state.batch)[0]
+    amount = "little" if ratio >= clustering.NOT_SIGNIFICANT else "no significant"
     return (
-        f"The data show {'little' if ratio >= clustering.NONE else 'no significant'} volatility "
+        f"The data show {amount} volatility "
         f"clustering: the likelihood ratio against a constant variance is {ratio:.2f}. So "
         f"{name} is weakly identified, and the usual intervals are far too short. Use the 95% "
         "profile-likelihood interval: the values that, held with fixed, lower the log-likelihood "

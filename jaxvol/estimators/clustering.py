@@ -20,7 +20,7 @@ from jax import Array
 from jaxvol.array_types import Floats
 from jaxvol.data.series import Series
 from jaxvol.estimators.batch import Batch
-from jaxvol.filter import forecast_paths
+from jaxvol.filter import evaluation
 from jaxvol.models.distributions import Distribution, Normal
 from jaxvol.models.lagged import LaggedModel
 from jaxvol.models.variance import VarianceModel
@@ -29,7 +29,7 @@ from jaxvol.runtime.padding import pad_rows
 from jaxvol.runtime.programs import call
 
 # Below this ratio, the 5% point of χ²(2), the data show no significant clustering.
-NONE = 5.99
+NOT_SIGNIFICANT = 5.99
 # Below this ratio, a 95% interval for the rate of decay covers far less than that.
 WEAK = 10.0
 # So large a portmanteau statistic of the absolute values, over so many lags, needs no closer look.
@@ -44,7 +44,7 @@ def likelihood_ratio(batch: Batch, theta: Floats, loglik: float) -> float:
     ratio is infinite if clustering is obvious, if no parameter depends on there being any, or if
     the method offers no test.
     """
-    if not (batch.estimator.tests_clustering and at_stake(batch)):
+    if not (batch.estimator.tests_clustering and unidentified_without_clustering(batch)):
         return math.inf
     model, series = batch.problem.model, batch.first_series()
     rows, used = series.rows, slice(model.skip, int(series.length))
@@ -63,7 +63,7 @@ def likelihood_ratio(batch: Batch, theta: Floats, loglik: float) -> float:
     return max(2 * gain, 0.0)
 
 
-def at_stake(batch: Batch) -> list[str]:
+def unidentified_without_clustering(batch: Batch) -> list[str]:
     """Name the free parameters that would be unidentified if the shocks had no effect."""
     problem, fixed = batch.problem, batch.estimator.fixed
     model, values = problem.model, np.where(fixed, batch.estimator.settings.lower, 0.0)
@@ -116,7 +116,7 @@ def _null_residuals(
         if mean == "constant":
             return y - gaps * float(weight @ y) / float(weight @ gaps)
     problem = batch.problem.likelihood
-    _, output = call(forecast_paths.filter_series, problem, series, series, theta, static=1)
+    _, output = call(evaluation.filter_series, problem, series, series, theta, static=1)
     return np.asarray(output.resid[: len(y)])
 
 

@@ -16,7 +16,7 @@ from jaxvol.errors import InputError
 from jaxvol.estimators import fixed_parameters
 from jaxvol.filter.constraint_values import binding_normals
 from jaxvol.filter.problem import Problem
-from jaxvol.filter.validation import require_few
+from jaxvol.filter.validation import require_few_parameters
 from jaxvol.models.base import Model, changes_equation
 from jaxvol.runtime import schedule
 from jaxvol.runtime.blocks import head, on_batch
@@ -126,7 +126,7 @@ class Estimator(ABC):
                 'changes. Use method="likelihood".'
             )
         if not self.closed_form:
-            require_few(problem.model, len(problem.names))
+            require_few_parameters(problem.model, len(problem.names))
 
     @property
     def skip(self) -> int:

@@ -10,7 +10,7 @@ from jaxvol.runtime.devices import precision
 from jaxvol.solver.status import NO_ESTIMATE, Status
 
 
-def review(state: FittedState) -> None:
+def check_batch(state: FittedState) -> None:
     """Warn of series that look like prices, and raise if the constraints are infeasible for all.
 
     Constraints that no series can meet are a fault of the arguments, and not of the data.

@@ -14,7 +14,7 @@ from jaxvol.data.series import Row, Series
 from jaxvol.errors import InputError
 from jaxvol.estimators.batch import Batch, SeriesFacts, checksums
 from jaxvol.estimators.convergence import active_constraints
-from jaxvol.filter import forecast_paths
+from jaxvol.filter import evaluation
 from jaxvol.filter.forecast_origin import Origin, standardised
 from jaxvol.models.base import Output, State
 from jaxvol.runtime import threads
@@ -160,7 +160,7 @@ class FittedState:
     def filter(self, series: Series, sample: Series) -> tuple[State, Output]:
         """Run the filter at the estimates along ``series``, with the start-up of ``sample``."""
         arguments = self.problem.likelihood, sample, series, self.theta
-        found: tuple[State, Output] = call(forecast_paths.filter_series, *arguments, static=1)
+        found: tuple[State, Output] = call(evaluation.filter_series, *arguments, static=1)
         return found
 
     def extended(self, seen: Panel) -> Self:

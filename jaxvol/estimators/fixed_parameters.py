@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxvol.data.series import Series
 from jaxvol.filter.constraint_values import constraints_at, relative_slack, values_and_gradients
-from jaxvol.filter.likelihood import each_loglik, logliks
+from jaxvol.filter.likelihood import batch_logliks, logliks_on_host
 from jaxvol.filter.problem import Problem
 from jaxvol.runtime import arrays as xp
 from jaxvol.solver.settings import Settings
@@ -22,7 +22,7 @@ def evaluate(
     This is a ``BatchSolver`` that only runs the filter, so no solver is compiled.
     """
     theta = jnp.asarray(settings.lower)
-    loglik = logliks(problem, cpu, batch, jnp.tile(theta[:, None], len(batch.length)))
+    loglik = batch_logliks(problem, cpu, batch, jnp.tile(theta[:, None], len(batch.length)))
     return _evaluated(theta, loglik, relative_slack(theta, *values_and_gradients(problem, theta)))
 
 
@@ -30,7 +30,7 @@ def evaluate_on_host(problem: Problem, settings: Settings, batch: Series) -> Sol
     """Return the solution of ``evaluate`` for a few series in NumPy arrays, one at a time."""
     theta = settings.lower
     with np.errstate(all="ignore"):
-        loglik = each_loglik(problem, batch, [theta] * len(batch.length))
+        loglik = logliks_on_host(problem, batch, [theta] * len(batch.length))
         return _evaluated(theta, loglik, relative_slack(theta, *constraints_at(problem, theta)))
 
 

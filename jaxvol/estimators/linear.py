@@ -37,8 +37,7 @@ from jaxvol.runtime.schedule import Route, Schedule
 from jaxvol.runtime.xla import native
 from jaxvol.solver import qp
 from jaxvol.solver.settings import Settings
-from jaxvol.solver.solution import Solution
-from jaxvol.solver.status import Status
+from jaxvol.solver.solution import Solution, closed_form_solution, closed_form_status
 from jaxvol.stats.covariance import covariance
 
 
@@ -65,7 +64,7 @@ class LinearEstimator(Estimator):
     def estimate(self, rows: Row) -> tuple[Array, Array]:
         batch = jax.tree.map(lambda x: x[None], Series(rows, jnp.int32(len(rows.y))))
         theta = estimates(self.problem, False, self.settings, batch)[0][:, 0]
-        return theta, _status(theta)
+        return theta, closed_form_status(theta)
 
     def asymptotic_covariances(self, plan: Schedule, series: Series, solution: Solution) -> Floats:
         problem, theta = self.problem.likelihood, solution.theta
@@ -86,29 +85,23 @@ def solve(
 ) -> Solution:
     """Estimate every series of a batch of shape (series, time). This is a ``BatchSolver``."""
     theta, bounds = estimates(problem, cpu, settings, batch)
-    return _solution(problem, theta, bounds, likelihood.logliks(problem, cpu, batch, theta))
+    return _solution(problem, theta, bounds, likelihood.batch_logliks(problem, cpu, batch, theta))
 
 
 def solve_on_host(problem: Problem, settings: Settings, batch: Series) -> Solution:
     """Estimate a few series in NumPy arrays, of shape (series, time), compiling only the filter."""
     with np.errstate(all="ignore"):
         theta, bounds = estimates(problem, True, settings, batch)
-        return _solution(problem, theta, bounds, likelihood.each_loglik(problem, batch, theta.T))
+        return _solution(
+            problem, theta, bounds, likelihood.logliks_on_host(problem, batch, theta.T)
+        )
 
 
 def _solution(problem: Problem, theta: Array, bounds: Array, loglik: Array) -> Solution:
     """Return the ``Solution`` for the results of ``estimates`` and each series' log-likelihood."""
-    status = _status(theta)
-    binding = xp.zeros((len(status), len(problem.constraint_kinds())), status) > 0
-    return Solution(
-        theta.T,
-        loglik,
-        status,
-        bounds.T,
-        binding,
-        optimality=0.0 * status,
-        iterations=0 * status + 2,
-    )
+    solution = closed_form_solution(theta.T, loglik, len(problem.constraint_kinds()))
+    # Each of the two stages is a pass over the data.
+    return solution._replace(bounds=bounds.T, iterations=2 * solution.iterations)
 
 
 def estimates(
@@ -171,11 +164,6 @@ def derivatives(problem: Problem, cpu: bool, batch: Series, theta: Array) -> Der
         )
     precision = lanes.series_first(precision)
     return Derivatives(precision, precision)
-
-
-def _status(theta: Array) -> Array:
-    """Return the ``Status`` of each series, from estimates of shape (k, series) or (k,)."""
-    return xp.where(xp.isfinite(theta).all(axis=0), int(Status.CONVERGED), int(Status.SINGULAR))
 
 
 def _bound_in_units(end: Array, units: Array) -> Array:

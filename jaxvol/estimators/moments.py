@@ -32,7 +32,7 @@ from jaxvol.models.diffusion import GARCHDiffusion
 from jaxvol.runtime.blocks import in_blocks
 from jaxvol.runtime.schedule import Schedule
 from jaxvol.solver.settings import Settings
-from jaxvol.solver.solution import Solution
+from jaxvol.solver.solution import Solution, closed_form_solution
 from jaxvol.solver.status import Status
 from jaxvol.stats import block_bootstrap
 
@@ -116,11 +116,8 @@ def _solve(
     defined = status == Status.CONVERGED
     # The filter costs far more than the estimator, and is spared the series that have no estimate.
     batch = batch._replace(length=jnp.where(defined, batch.length, 0))
-    loglik = jnp.where(defined, likelihood.logliks(problem, cpu, batch, theta.T), jnp.nan)
-    bounds, binding = jnp.zeros(theta.shape, int), jnp.zeros((len(theta), 0), bool)
-    return Solution(
-        theta, loglik, status, bounds, binding, optimality=0 * loglik, iterations=0 * status + 1
-    )
+    loglik = jnp.where(defined, likelihood.batch_logliks(problem, cpu, batch, theta.T), jnp.nan)
+    return closed_form_solution(theta, loglik, 0)._replace(status=status, optimality=0 * loglik)
 
 
 def _influence(problem: Problem, cpu: bool, batch: Series, theta: Array) -> tuple[Array, Array]:

@@ -4,9 +4,10 @@ The derivative of the state along each parameter, called a tangent, is carried t
 beside the state. Each step then yields its score, which is added to the sums at once, so nothing is
 stored along time. Each tangent and each sum is a vector of its own across the lanes.
 
-``loss``, ``slope``, ``sweep`` and ``hessian`` take the same arguments: the model, the names of its
-k parameters, ``theta`` of shape (k, lanes), series of shape (time, lanes), and their sample
-statistics with the lanes last. Run them through ``passes.scan_lanes``.
+``loss``, ``loss_and_gradient``, ``loss_and_derivatives`` and ``hessian`` take the same arguments:
+the model, the names of its k parameters, ``theta`` of shape (k, lanes), series of shape
+(time, lanes), and their sample statistics with the lanes last. Run them through
+``passes.scan_lanes``.
 """
 
 from collections.abc import Sequence
@@ -60,7 +61,7 @@ def loss(
     return _accumulate(Recursion(model, names, theta, series, summary), [], complete=False).loss
 
 
-def sweep(
+def loss_and_derivatives(
     model: Model, names: Sequence[str], theta: Array, series: Series, summary: SampleStatistics
 ) -> PassTotals:
     """Return the loss with its gradient, information and diagnostics, as the solver needs them."""
@@ -68,7 +69,7 @@ def sweep(
     return _accumulate(recursion, recursion.directions(), complete=True)
 
 
-def slope(
+def loss_and_gradient(
     model: Model, names: Sequence[str], theta: Array, series: Series, summary: SampleStatistics
 ) -> tuple[Array, Array]:
     """Return the loss, of shape (lanes,), and its gradient, of shape (k, lanes)."""
@@ -86,7 +87,7 @@ def hessian(
     """
 
     def gradient(theta: Array) -> Array:
-        return slope(model, names, theta, series, summary)[1]
+        return loss_and_gradient(model, names, theta, series, summary)[1]
 
     def row(direction: Array) -> Array:
         tangent = jnp.broadcast_to(direction[:, None], theta.shape)

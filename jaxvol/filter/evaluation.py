@@ -8,20 +8,30 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvol.data.series import Series
+from jaxvol.data.series import Row, Series
 from jaxvol.filter.problem import Problem
-from jaxvol.filter.scan import run_filter
-from jaxvol.models.base import Output, Params, SampleStatistics, Scalar, with_constants
+from jaxvol.filter.scan import run_filter, scan_rows
+from jaxvol.models.base import (
+    Model,
+    Output,
+    Params,
+    SampleStatistics,
+    Scalar,
+    State,
+    with_constants,
+)
 from jaxvol.models.variance import reported_persistence
+from jaxvol.runtime import lanes
+from jaxvol.runtime.xla import native
 
 
-def summary(problem: Problem, series: Series) -> SampleStatistics:
+def sample_statistics(problem: Problem, series: Series) -> SampleStatistics:
     """Return the statistics that the model takes from one series before it sees any parameter."""
     return problem.model.summarize(series)
 
 
 def persistence(problem: Problem, theta: Array) -> Scalar:
-    """The model's persistence; NaN if that is only the one at large variances."""
+    """Return the persistence, or NaN if the model's formula holds only at large variances."""
     return reported_persistence(problem.model, _params(problem, theta))
 
 
@@ -49,7 +59,7 @@ def lyapunov_exponents(problem: Problem, theta: Array) -> Array:
     return exponents
 
 
-def latent(problem: Problem, series: Series, theta: Array) -> tuple[Array, Array] | None:
+def latent_variances(problem: Problem, series: Series, theta: Array) -> tuple[Array, Array] | None:
     """Return one series' filtered and smoothed variances, each of shape (time - model.skip,).
 
     The result is None for a model whose variance is not latent, but decided by the past.
@@ -59,7 +69,59 @@ def latent(problem: Problem, series: Series, theta: Array) -> tuple[Array, Array
     return model.latent_variances(params, series, model.summarize(series))
 
 
-def filtered(problem: Problem, series: Series, theta: Array) -> tuple[Output, SampleStatistics]:
+def filter_outputs(
+    problem: Problem, series: Series, theta: Array
+) -> tuple[Output, SampleStatistics]:
     """Return the filter's outputs, of shape (time - model.skip,), and the sample statistics."""
     summary = problem.model.summarize(series)
     return run_filter(problem.model, problem.named(theta), series, summary)[1], summary
+
+
+def filter_series(
+    problem: Problem, sample: Series, seen: Series, theta: Array
+) -> tuple[State, Output]:
+    """Filter ``seen``, and return the last state and outputs of shape (time - model.skip,).
+
+    ``sample`` is the series that was fitted, and ``seen`` is that series followed by any later
+    observations. The first state is computed from ``sample`` alone, so later observations change no
+    earlier output.
+    """
+    summary = problem.model.summarize(sample)
+    return run_filter(problem.model, problem.named(theta), seen, summary, sample)
+
+
+def predictions_in_lanes(
+    problem: Problem, cpu: bool, batch: tuple[Series, Series], theta: Array
+) -> tuple[Array, Array]:
+    """Return the one-step means and variances of a batch, each of shape (series, time - skip).
+
+    ``batch`` holds the ``sample`` and the ``seen`` of ``filter_series``, each with the series
+    first. ``theta`` has shape (series, k).
+    """
+    model = problem.model
+    samples, extended = batch
+    summary = jax.vmap(model.summarize)(samples)
+
+    def run(
+        theta: Array, sample: Series, seen: Series, summary: SampleStatistics
+    ) -> tuple[Array, Array]:
+        params = with_constants(model, problem.named(theta))
+
+        def step(state: State, row: Row, _: Array) -> tuple[State, tuple[Array, Array]]:
+            # An observation less its residual would carry that observation's rounding error.
+            return model.observe(params, state, row)[0], next_moments(model, params, state, row)
+
+        return scan_rows(step, model.begin(params, sample, summary), seen, model.skip)[1]
+
+    arguments = lanes.series_last((theta, samples, extended, summary))
+    mean, variance = native(lanes.over_lanes(run), *arguments, cpu=cpu)
+    return mean.T, variance.T
+
+
+def next_moments(model: Model, params: Params, state: State, row: Row) -> tuple[Array, Array]:
+    """Return the conditional mean and variance of the row that follows a state.
+
+    The row's ``y`` is ignored: the mean is minus the residual of an observation of zero.
+    """
+    output = model.observe(params, state, row._replace(y=jnp.zeros_like(row.y)))[1]
+    return -output.resid, output.variance

@@ -45,10 +45,12 @@ class Origin:
     rows: Row
     pool: Floats | None
 
-    def exact(self) -> Any:
-        """Return ``forecast_paths.exact`` for the coming rows, in NumPy arrays."""
+    def analytic_forecast(self) -> Any:
+        """Return ``forecast_paths.analytic_forecast`` for the coming rows, in NumPy arrays."""
         arguments = self.problem, self.theta, self.state, self._padded
-        found: forecast_paths.Exact = call(forecast_paths.exact, *arguments, static=1)
+        found: forecast_paths.AnalyticForecast = call(
+            forecast_paths.analytic_forecast, *arguments, static=1
+        )
         return self._unpadded(found)
 
     def paths(self, reps: int, seed: int) -> tuple[Floats, Floats]:
@@ -56,7 +58,12 @@ class Origin:
         pool = None if self.pool is None else padded_pool(self.pool)
         arguments = self.theta, self.state, self._padded, np.int64(seed), pool
         found: tuple[Floats, Floats] = call(
-            forecast_paths.paths, self.problem, reps, *arguments, static=2, effort=Effort.SOME
+            forecast_paths.simulate_forecast,
+            self.problem,
+            reps,
+            *arguments,
+            static=2,
+            effort=Effort.SOME,
         )
         return self._unpadded(found)
 
@@ -86,7 +93,7 @@ def standardised(pool: Floats) -> Floats:
     return np.asarray(centred / np.nanstd(centred, axis=-1, keepdims=True))
 
 
-def coming_rows(future: Panel) -> Row:
+def rows_of_panel(future: Panel) -> Row:
     """Convert a panel of one series, such as ``continuation.future`` gives, to a model's rows.
 
     Each array has shape (time,), and there are no weights.

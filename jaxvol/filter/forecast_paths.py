@@ -13,17 +13,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtr
 
-from jaxvol.data.series import Row, Series
+from jaxvol.data.series import Row
+from jaxvol.filter.evaluation import next_moments
 from jaxvol.filter.problem import Problem
-from jaxvol.filter.scan import run_filter, scan_rows
 from jaxvol.models import tails
-from jaxvol.models.base import Model, Output, Params, SampleStatistics, State, with_constants
+from jaxvol.models.base import Params, State, with_constants
 from jaxvol.models.theory import expected_variances
-from jaxvol.runtime import lanes
-from jaxvol.runtime.xla import native
 
 
-class Exact(NamedTuple):
+class AnalyticForecast(NamedTuple):
     """The forecasts that need no simulation. A field is None if the model has no formula for it.
 
     Attributes
@@ -47,48 +45,7 @@ class Exact(NamedTuple):
     infinite: Array
 
 
-def filter_series(
-    problem: Problem, sample: Series, seen: Series, theta: Array
-) -> tuple[State, Output]:
-    """Filter ``seen``, and return the last state and outputs of shape (time - model.skip,).
-
-    ``sample`` is the series that was fitted, and ``seen`` is that series followed by any later
-    observations. The first state is computed from ``sample`` alone, so later observations change no
-    earlier output.
-    """
-    summary = problem.model.summarize(sample)
-    return run_filter(problem.model, problem.named(theta), seen, summary, sample)
-
-
-def predictions_in_lanes(
-    problem: Problem, cpu: bool, batch: tuple[Series, Series], theta: Array
-) -> tuple[Array, Array]:
-    """Return the one-step means and variances of a batch, each of shape (series, time - skip).
-
-    ``batch`` holds the ``sample`` and the ``seen`` of ``filter_series``, each with the series
-    first. ``theta`` has shape (series, k).
-    """
-    model = problem.model
-    samples, extended = batch
-    summary = jax.vmap(model.summarize)(samples)
-
-    def run(
-        theta: Array, sample: Series, seen: Series, summary: SampleStatistics
-    ) -> tuple[Array, Array]:
-        params = with_constants(model, problem.named(theta))
-
-        def step(state: State, row: Row, _: Array) -> tuple[State, tuple[Array, Array]]:
-            # An observation less its residual would carry that observation's rounding error.
-            return model.observe(params, state, row)[0], next_moments(model, params, state, row)
-
-        return scan_rows(step, model.begin(params, sample, summary), seen, model.skip)[1]
-
-    arguments = lanes.series_last((theta, samples, extended, summary))
-    mean, variance = native(lanes.over_lanes(run), *arguments, cpu=cpu)
-    return mean.T, variance.T
-
-
-def exact(problem: Problem, theta: Array, state: State, rows: Row) -> Exact:
+def analytic_forecast(problem: Problem, theta: Array, state: State, rows: Row) -> AnalyticForecast:
     """Return what the model's formulas give for the coming rows."""
     model, horizon = problem.model, len(rows.y)
     params = with_constants(model, problem.named(theta))
@@ -106,19 +63,10 @@ def exact(problem: Problem, theta: Array, state: State, rows: Row) -> Exact:
     if variance is not None:
         first = first.at[1].set(jnp.nan_to_num(variance[0], nan=first[1]))
     mean = None if responses is None else jax.lax.scan(as_expected, state, rows)[1]
-    return Exact(first, mean, responses, variance, infinite)
+    return AnalyticForecast(first, mean, responses, variance, infinite)
 
 
-def next_moments(model: Model, params: Params, state: State, row: Row) -> tuple[Array, Array]:
-    """Return the conditional mean and variance of the row that follows a state.
-
-    The row's ``y`` is ignored: the mean is minus the residual of an observation of zero.
-    """
-    output = model.observe(params, state, row._replace(y=jnp.zeros_like(row.y)))[1]
-    return -output.resid, output.variance
-
-
-def paths(
+def simulate_forecast(
     problem: Problem,
     reps: int,
     theta: Array,
@@ -190,7 +138,7 @@ def distribution_quantiles(problem: Problem, theta: Array, normal: Array) -> Arr
     return jax.vmap(matching)(normal)
 
 
-def driven(
+def paths_from_errors(
     problem: Problem, theta: Array, state: State, rows: Row, z: Array
 ) -> tuple[Array, Array]:
     """Return the observations and variances that follow from given standardised errors.

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from jaxvol.array_types import as_operand
 from jaxvol.data.series import Series
 from jaxvol.filter import batch_pass, single_pass
-from jaxvol.filter.forecast_paths import filter_series
+from jaxvol.filter.evaluation import filter_series
 from jaxvol.filter.passes import has_large_state, scan_lanes
 from jaxvol.filter.problem import Problem
 from jaxvol.models.base import SampleStatistics
@@ -34,7 +34,7 @@ class Derivatives(NamedTuple):
     information: Array
 
 
-def logliks(problem: Problem, cpu: bool, batch: Series, theta: Array) -> Array:
+def batch_logliks(problem: Problem, cpu: bool, batch: Series, theta: Array) -> Array:
     """Return the log-likelihoods of a batch of shape (series, time), of shape (series,).
 
     ``theta`` has shape (k, series), with one column for each series.
@@ -43,7 +43,7 @@ def logliks(problem: Problem, cpu: bool, batch: Series, theta: Array) -> Array:
     return -scan_lanes(batch_pass.loss, problem, theta, lanes.series_last(batch), summary, cpu=cpu)
 
 
-def each_loglik(problem: Problem, batch: Series, params: Iterable[ArrayLike]) -> Array:
+def logliks_on_host(problem: Problem, batch: Series, params: Iterable[ArrayLike]) -> Array:
     """Return the log-likelihoods of a small batch as a NumPy array, one series at a time.
 
     The batch has shape (series, time) and ``params`` has shape (series, k). This cannot be traced.
@@ -64,10 +64,12 @@ def derivatives(problem: Problem, cpu: bool, batch: Series, theta: Array) -> Der
     The batch has shape (series, time), and ``theta`` has shape (series, k).
     """
     summary = jax.vmap(problem.model.summarize)(batch)
-    return lanes.series_first(hessians(problem, cpu, theta.T, lanes.series_last(batch), summary))
+    return lanes.series_first(
+        derivatives_in_lanes(problem, cpu, theta.T, lanes.series_last(batch), summary)
+    )
 
 
-def hessians(
+def derivatives_in_lanes(
     problem: Problem, cpu: bool, theta: Array, series: Series, summary: SampleStatistics
 ) -> Derivatives:
     """Return the Hessian and the information in each lane, each of shape (k, k, lanes).
@@ -77,11 +79,12 @@ def hessians(
     """
     arguments = theta, series, summary
     if theta.shape[-1] == 1 and not has_large_state(problem, *arguments):
-        found = single_pass.second_order(
+        found = single_pass.hessian_and_information(
             problem, cpu, *jax.tree.map(lambda x: x[..., 0], arguments)
         )
         return Derivatives(*(matrix[..., None] for matrix in found))
     hessian = scan_lanes(batch_pass.hessian, problem, *arguments, cpu=cpu)
     return Derivatives(
-        hessian, scan_lanes(batch_pass.sweep, problem, *arguments, cpu=cpu).information
+        hessian,
+        scan_lanes(batch_pass.loss_and_derivatives, problem, *arguments, cpu=cpu).information,
     )

@@ -17,7 +17,7 @@ from jaxvol.data.series import Row
 from jaxvol.data.tables import as_table
 from jaxvol.errors import InputError
 from jaxvol.filter import constraint_values, sample_paths, validation
-from jaxvol.filter.forecast_origin import coming_rows
+from jaxvol.filter.forecast_origin import rows_of_panel
 from jaxvol.filter.problem import Problem
 from jaxvol.models.base import Model
 from jaxvol.runtime import devices, threads
@@ -51,7 +51,7 @@ class Process:
     @property
     def width(self) -> int:
         """The number of paths in a block."""
-        return sample_paths.width(self.burn + len(self.rows.y))
+        return sample_paths.paths_per_block(self.burn + len(self.rows.y))
 
     def block(self, first: int, effort: Effort = Effort.SOME) -> tuple[Array, Array]:
         """Simulate the block of paths from number ``first``, which is a multiple of ``width``.
@@ -162,7 +162,7 @@ def read_rows(
             check_finite(table)
     if panel.dt:
         check_gaps(panel.dt, np.arange(nobs))
-    return coming_rows(panel)
+    return rows_of_panel(panel)
 
 
 def require_finite(y: Floats, variance: Floats, model: Model | None = None) -> None:

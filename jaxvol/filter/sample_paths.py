@@ -13,7 +13,7 @@ from jaxvol.runtime import arrays as xp
 from jaxvol.runtime.xla import native
 
 
-def width(steps: int) -> int:
+def paths_per_block(steps: int) -> int:
     """Return how many paths of so many steps are simulated in one call.
 
     It depends on their length alone, so that a path is the same in any batch.
@@ -40,12 +40,16 @@ def paths(
     means = jax.tree.map(jnp.mean, rows)
     rows = with_burn_in(rows, means, burn)
     state = initial_state(model, params, rows, means)
-    noise = draw(lambda key: model.noise(params, key, len(rows.y)), seed, replications)
-    y, variance = drive(model, cpu, params, state, rows, noise)
+    noise = draw_by_replication(
+        lambda key: model.noise(params, key, len(rows.y)), seed, replications
+    )
+    y, variance = paths_from_noise(model, cpu, params, state, rows, noise)
     return y[burn:], variance[burn:]
 
 
-def draw(sample: Callable[[Array], Array], seed: Array, replications: Array) -> Array:
+def draw_by_replication(
+    sample: Callable[[Array], Array], seed: Array, replications: Array
+) -> Array:
     """Return ``sample(key)`` for each number in ``replications``, stacked along the second axis.
 
     A key depends only on the seed and the replication's number.
@@ -54,7 +58,7 @@ def draw(sample: Callable[[Array], Array], seed: Array, replications: Array) -> 
     return jax.vmap(lambda r: sample(jax.random.fold_in(root, r)), out_axes=1)(replications)
 
 
-def drive(
+def paths_from_noise(
     model: Model, cpu: bool, params: Params, state: State, rows: Row, noise: Array
 ) -> tuple[Array, Array]:
     """Run the model from one state along each column of ``noise``, which has time first.

@@ -39,21 +39,23 @@ class _Jet(NamedTuple):
     tangents: PyTree
 
 
-def sweep(
+def loss_and_derivatives(
     problem: Problem, cpu: bool, theta: Array, series: Series, summary: SampleStatistics
 ) -> PassTotals:
-    """Return the totals of ``batch_pass.sweep`` for one series, with no axis for the lanes."""
-    return native(partial(_sweep, problem), theta, series, summary, cpu=cpu)
+    """Make one pass over one series, and return its totals with no axis for the lanes."""
+    return native(partial(_loss_and_derivatives, problem), theta, series, summary, cpu=cpu)
 
 
-def second_order(
+def hessian_and_information(
     problem: Problem, cpu: bool, theta: Array, series: Series, summary: SampleStatistics
 ) -> tuple[Array, Array]:
     """Return the exact Hessian of the loss, and the information, each of shape (k, k)."""
     return native(partial(_second_order, problem), theta, series, summary, cpu=cpu)
 
 
-def _sweep(problem: Problem, theta: Array, series: Series, summary: SampleStatistics) -> PassTotals:
+def _loss_and_derivatives(
+    problem: Problem, theta: Array, series: Series, summary: SampleStatistics
+) -> PassTotals:
     """Scan a first-order jet of the state, and sum the loss, the scores and their products."""
     model, k, zero = problem.model, len(theta), jnp.zeros((), theta.dtype)
     begin = partial(_begin, problem, series, summary)

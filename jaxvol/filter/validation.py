@@ -8,7 +8,7 @@ from jaxvol.errors import InferenceWarning, InputError, shown, warn
 from jaxvol.filter.constraints import read_constraints
 from jaxvol.filter.problem import Problem
 from jaxvol.filter.standardization import fault_in_distribution
-from jaxvol.models.base import Model, checked_model
+from jaxvol.models.base import Model, Specification, checked_model
 from jaxvol.models.multivariate import MultivariateModel
 from jaxvol.models.variance import VarianceModel
 from jaxvol.runtime.snapshot import snapshot
@@ -53,7 +53,9 @@ def read_problem(
     return Problem(model, regressors, read_constraints(model, names, constraints), solver)
 
 
-def require_few(model: Model, count: int, limit: int = checks.MAX_PARAMETERS) -> None:
+def require_few_parameters(
+    model: Specification, count: int, limit: int = checks.MAX_PARAMETERS
+) -> None:
     """Raise ``InputError`` if ``count`` parameters are more than compile in reasonable time."""
     if count > limit:
         raise InputError(
@@ -73,5 +75,5 @@ def _checked_names(model: Model, regressors: Regressors) -> tuple[str, ...]:
         raise InputError(f"{model!r} has no place for the regressor {unused[0]}. Leave it out.")
     if repeated := [name for name in names if names.count(name) > 1]:
         raise InputError(f"{model!r} has two parameters named {repeated[0]!r}. Rename one.")
-    require_few(model, len(names), limit)
+    require_few_parameters(model, len(names), limit)
     return names

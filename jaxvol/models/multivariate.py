@@ -7,7 +7,6 @@ from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxvol.data import checks
@@ -209,10 +208,6 @@ class Dynamics:
     def constraints(params: Params) -> dict[str, Array]:
         """Return the slack of a + b ≤ 1 under its label. It must not be negative."""
         return {"a + b <= 1": 1 - params["a"] - params["b"]}
-
-    def shock(self, diagonal: Array, z: Array) -> Array:
-        """Return z as it enters the recursion, given the ``diagonal`` of Q in the same shape."""
-        return z * jnp.sqrt(diagonal) if self.corrected else z
 
     def step(self, theta: Array, target: Scalar, products: Array, q: Array) -> Array:
         """Advance Q by one period, entry by entry.

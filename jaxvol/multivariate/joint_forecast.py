@@ -45,7 +45,7 @@ def forecast_together(
     if method == "exact":
         raise InputError('Correlations have no formula beyond one step. Leave out method="exact".')
     _require_common_origin(state)
-    rows = forecast_origin.coming_rows(continuation.future(panel, last, horizon, given))
+    rows = forecast_origin.rows_of_panel(continuation.future(panel, last, horizon, given))
     distributions = _error_distributions(state)
     from_distribution = method == "simulation" or (
         method == "auto" and _rests_on_distributions(state)

@@ -24,7 +24,7 @@ from jaxvol.solver import host_search
 from jaxvol.solver.objective import Objective
 from jaxvol.solver.settings import Settings
 from jaxvol.solver.solution import Solution
-from jaxvol.solver.sqp import Descent, Point
+from jaxvol.solver.sqp import Point, RunState
 from jaxvol.solver.status import LAST_CERTIFIED, Status
 
 # A run with this many trials beyond the invertible region is pressing against its edge.
@@ -185,11 +185,11 @@ class JointObjective(Objective):
             lowest_variance=unused,
         )
 
-    def verdict(self, run: Descent) -> Array:
+    def final_status(self, run: RunState) -> Array:
         pressing = (self._outside >= _PATIENCE) & (run.status > LAST_CERTIFIED)
         return as_operand(np.where(pressing, int(Status.NOT_INVERTIBLE), run.status))
 
-    def handicap(self, status: Array) -> Array:
+    def status_penalty(self, status: Array) -> Array:
         # The edge of the invertible region is no estimate, however high the likelihood there.
         return as_operand(np.where(status == Status.NOT_INVERTIBLE, 1e9, 0.0))
 

@@ -89,7 +89,7 @@ class UnivariateForecaster:
         steps = len(self.origins[0].rows.y)
         mean, responses, variance = np.full((3, steps, len(self.origins)), np.nan)
         for i, origin in enumerate(self.origins):
-            exact = origin.exact()
+            exact = origin.analytic_forecast()
             mean[:, i] = self.means_of(i) if exact.mean is None else exact.mean
             if exact.responses is not None:
                 responses[:, i] = exact.responses
@@ -103,7 +103,15 @@ class UnivariateForecaster:
     def drive(self, z: Floats) -> tuple[Floats, Floats]:
         """Run each margin on its own errors; see ``MarginForecaster``."""
         found = [
-            _call(forecast_paths.driven, o.problem, o.theta, o.state, o.rows, z[:, i], static=1)
+            _call(
+                forecast_paths.paths_from_errors,
+                o.problem,
+                o.theta,
+                o.state,
+                o.rows,
+                z[:, i],
+                static=1,
+            )
             for i, o in enumerate(self.origins)
         ]
         y, variance = np.moveaxis(np.array(found), 0, 2)

@@ -82,7 +82,7 @@ def read_margin(layout: Layout, model: Model, panel: Panel, options: FitOptions)
 def solve(batch: Batch) -> Iterator[Fit]:
     """Fit every series of a batch, and give the warnings that ``fit`` would."""
     state = FittedState(batch, *batch.solve())
-    failures.review(state)
+    failures.check_batch(state)
     return fits_of(state)
 
 
@@ -156,7 +156,7 @@ def _row_derivatives(problem: Problem, series: Series, theta: Array) -> tuple[Ar
     """Return the derivatives of each row's log-likelihood and of its z, both of shape (rows, k)."""
 
     def rows(theta: Array) -> tuple[Output, Output]:
-        output = evaluation.filtered(problem, series, theta)[0]
+        output = evaluation.filter_outputs(problem, series, theta)[0]
         return output, output
 
     change, output = jax.jacfwd(rows, has_aux=True)(theta)

@@ -51,7 +51,7 @@ class CorrelatedErrors:
     @property
     def width(self) -> int:
         """The paths in a block. It does not depend on their number, so neither does any path."""
-        return min(sample_paths.width(self.steps * self.target.size), 32)
+        return min(sample_paths.paths_per_block(self.steps * self.target.size), 32)
 
     def block(self, first: int) -> tuple[Floats, Floats]:
         """Return z and the recursion's shocks from path ``first`` on, each as (steps, n, width)."""
@@ -98,7 +98,7 @@ def _draw(
     number.
     """
     params = {**shape, **distribution.constants(shape)}
-    return sample_paths.draw(
+    return sample_paths.draw_by_replication(
         lambda key: distribution.sample(params, jax.random.fold_in(key, series), steps),
         seed,
         numbers,

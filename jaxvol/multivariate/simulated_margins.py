@@ -99,7 +99,7 @@ def _drive(model: Model, cpu: bool, params: Params, rows: Row, z: Array) -> tupl
     """Return one margin's observations and variances for errors ``z`` of shape (steps, paths)."""
     params = with_constants(model, params)
     state = sample_paths.initial_state(model, params, rows, jax.tree.map(jnp.mean, rows))
-    return sample_paths.drive(model, cpu, params, state, rows, z)
+    return sample_paths.paths_from_noise(model, cpu, params, state, rows, z)
 
 
 def log_model_simulator(

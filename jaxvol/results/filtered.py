@@ -146,7 +146,7 @@ class Filtered:
         seen = self._state.seen
         y, rows = seen.y, seen.positions(0)
         given = {"mean_x": mean_x, "variance_x": variance_x, "dt": dt}
-        coming = forecast_origin.coming_rows(continuation.future(seen, rows[-1], horizon, given))
+        coming = forecast_origin.rows_of_panel(continuation.future(seen, rows[-1], horizon, given))
         origin = self._state.forecast_origin(coming, method)
         past = pd.Series(y.values[rows, 0], y.index[rows], float)
         dates = next_dates(y, rows[-1], horizon)
@@ -363,7 +363,7 @@ class Filtered:
     @cached_property
     def _latent(self) -> _LatentVariances:
         """The hidden variances, laid out as ``_variance``, which they equal if none is hidden."""
-        hidden = self._state.inspect(evaluation.latent, all_seen=True)
+        hidden = self._state.inspect(evaluation.latent_variances, all_seen=True)
         if hidden is None:
             return _LatentVariances(self._variance, self._variance)
         return _LatentVariances(*hidden)

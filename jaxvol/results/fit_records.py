@@ -131,7 +131,7 @@ def _loglik(batch: Batch, column: int, theta: Floats) -> float:
     one = batch.single(column)
     series = one.pad(range(1), 1, one.single_plan.capacity).series
     with precision():
-        return float(likelihood.each_loglik(batch.problem, series, [theta])[0])
+        return float(likelihood.logliks_on_host(batch.problem, series, [theta])[0])
 
 
 def state_record(state: FittedState) -> Record:

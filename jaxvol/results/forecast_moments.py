@@ -123,7 +123,7 @@ def outlook(origin: Origin, method: str, reps: int, seed: int) -> Outlook:
 
 def _evaluate_formulas(origin: Origin) -> _Formulas:
     """Evaluate the model's formulas, and refuse a first variance that is not positive or finite."""
-    exact = origin.exact()
+    exact = origin.analytic_forecast()
     first_mean, first_variance = np.asarray(exact.first)
     if not 0 < first_variance < np.inf:
         raise _not_positive(1)
@@ -188,7 +188,9 @@ def _linear_variances(variance: Floats, responses: Floats) -> tuple[Floats, Floa
     ``variance`` is that of the shocks, and ``responses`` are the impulse responses of the mean from
     lag 0. All arrays have shape (steps,).
     """
-    return risk.through_mean(variance, responses), risk.through_mean(variance, responses.cumsum())
+    return risk.variance_with_mean_dynamics(variance, responses), risk.variance_with_mean_dynamics(
+        variance, responses.cumsum()
+    )
 
 
 def _in_mean_equation(model: Model) -> ARMA | None:

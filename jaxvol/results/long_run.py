@@ -96,7 +96,7 @@ class LongRun:
     def sample_statistics(self) -> SampleStatistics:
         """The model's statistics of the fitted sample, such as the means of the regressors."""
         problem, series = self._state.problem.likelihood, self._state.batch.first_series()
-        statistics: SampleStatistics = call(evaluation.summary, problem, series, static=1)
+        statistics: SampleStatistics = call(evaluation.sample_statistics, problem, series, static=1)
         return statistics
 
     @cached_property

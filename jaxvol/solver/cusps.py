@@ -12,7 +12,7 @@ from jaxvol.runtime import arrays as xp
 from jaxvol.runtime import lanes
 from jaxvol.solver import sqp
 from jaxvol.solver.objective import Objective
-from jaxvol.solver.sqp import Descent
+from jaxvol.solver.sqp import RunState
 from jaxvol.solver.status import LAST_CERTIFIED, Status
 
 # A run that has not ended looks for a cusp after every so many iterations.
@@ -22,7 +22,7 @@ _PIN_DISTANCE = 1e-4
 _SIDE_STEP = 1e-9
 
 
-def pin_or_release(objective: Objective, run: Descent) -> Descent:
+def pin_or_release(objective: Objective, run: RunState) -> RunState:
     """Pin the runs that linger by a cusp, and test those that have converged while pinned.
 
     A run that passes the test ends as ``AT_KINK``. One that is newly pinned, or that fails the test

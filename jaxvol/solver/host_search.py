@@ -15,7 +15,7 @@ from jaxvol.runtime import lanes
 from jaxvol.runtime.threads import stop_if_abandoned
 from jaxvol.solver import search
 from jaxvol.solver.objective import Objective
-from jaxvol.solver.search import Ending
+from jaxvol.solver.search import RunResult
 from jaxvol.solver.solution import Solution
 from jaxvol.solver.status import Status
 
@@ -30,7 +30,7 @@ def maximize(objective: Objective) -> Solution:
     """
     starts = search.ranked_starts(objective)
     count, slots = starts.shape[-1], search.slots(objective.space, len(starts))
-    blank = search.ending(search.begin(objective.space, starts[0]))
+    blank = search.result_of(search.begin(objective.space, starts[0]))
     endings = jax.tree.map(lambda x: np.repeat(x[None], slots, axis=0), blank)
 
     def run(part: Objective, slot: Positions, series: Positions) -> Bools:
@@ -56,10 +56,12 @@ def maximize(objective: Objective) -> Solution:
     for offset in range(0, len(slot), most):
         some = slice(offset, offset + most)
         run(objective.for_further_runs(series[some]), slot[some], series[some])
-    return search.conclude(objective, endings)
+    return search.best_solution(objective, endings)
 
 
-def _run_to_end(objective: Objective, x: Array, first: Ending, starts: int) -> tuple[Ending, Bools]:
+def _run_to_end(
+    objective: Objective, x: Array, first: RunResult, starts: int
+) -> tuple[RunResult, Bools]:
     """Iterate from ``x``, of shape (k, lanes), until the run in every lane has ended.
 
     ``first`` and ``starts`` are as in ``search.advance``. Return the endings, and a mask of shape
@@ -69,14 +71,14 @@ def _run_to_end(objective: Objective, x: Array, first: Ending, starts: int) -> t
     run = search.begin(objective.space, x)
     places, busy = np.arange(x.shape[-1]), np.ones(x.shape[-1], bool)
     wanted = np.zeros((search.slots(objective.space, starts), len(places)), bool)
-    results = jax.tree.map(np.array, (search.ending(run), wanted))
+    results = jax.tree.map(np.array, (search.result_of(run), wanted))
     while busy.any():
         stop_if_abandoned()
         run, calls = search.advance(objective, run, first, starts)
         done = busy & (run.status != Status.RUNNING)
         if not done.any():
             continue
-        current = jax.tree.leaves((search.ending(run), calls))
+        current = jax.tree.leaves((search.result_of(run), calls))
         for table, values in zip(jax.tree.leaves(results), current, strict=True):
             table[..., places[done]] = values[..., done]
         busy = busy & ~done

@@ -16,7 +16,7 @@ from jaxvol.runtime import arrays as xp
 from jaxvol.runtime import lanes
 from jaxvol.solver.settings import Settings
 from jaxvol.solver.space import SearchSpace
-from jaxvol.solver.sqp import Descent, Point
+from jaxvol.solver.sqp import Point, RunState
 from jaxvol.solver.steps import Linearization, Region, StepRule
 
 
@@ -93,7 +93,7 @@ class Objective(ABC):
         """
         raise NotImplementedError
 
-    def iterate(self, iteration: Callable[[StepRule | None], Descent], region: Region) -> Descent:
+    def iterate(self, iteration: Callable[[StepRule | None], RunState], region: Region) -> RunState:
         """Run one iteration by calling ``iteration`` with a rule for the step, or with None.
 
         A subclass replaces this to choose steps in its own way, or to control the compiling.
@@ -116,18 +116,18 @@ class Objective(ABC):
         """Whether ``take`` costs so little that each run can drop out as soon as it ends."""
         return True
 
-    def verdict(self, run: Descent) -> Array:
+    def final_status(self, run: RunState) -> Array:
         """Return each lane's ``Status``, of shape (lanes,).
 
         A subclass overrules the solver's own where a stationary point is no estimate.
         """
         return run.status
 
-    def weakly_supported(self, run: Descent) -> Array:
+    def weakly_supported(self, run: RunState) -> Array:
         """Mark the lanes whose minimum is of a kind that often has rivals, of shape (lanes,)."""
         return xp.zeros_like(run.status, dtype=bool)
 
-    def handicap(self, status: Array) -> Array | float:
+    def status_penalty(self, status: Array) -> Array | float:
         """Return what is added to the loss of each ending before the best is chosen.
 
         ``status`` has shape (slots, lanes), and the result broadcasts against it.

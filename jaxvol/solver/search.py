@@ -27,7 +27,7 @@ from jaxvol.solver.objective import Objective
 from jaxvol.solver.settings import SEARCHES
 from jaxvol.solver.solution import Solution
 from jaxvol.solver.space import SearchSpace
-from jaxvol.solver.sqp import Descent
+from jaxvol.solver.sqp import RunState
 from jaxvol.solver.status import LAST_CERTIFIED, Status
 from jaxvol.solver.steps import Region
 
@@ -38,7 +38,7 @@ _HOP = 0.25
 _HANDICAP = 1e9
 
 
-class Ending(NamedTuple):
+class RunResult(NamedTuple):
     """What is kept of a finished run. A run that never took place has an infinite loss.
 
     Attributes
@@ -48,7 +48,7 @@ class Ending(NamedTuple):
     binding
         Which constraints are active there, of shape (m, lanes).
     status, optimality, iterations, std_errors, pin
-        As in ``Descent``.
+        As in ``RunState``.
     """
 
     x: Array
@@ -74,14 +74,14 @@ def ranked_starts(objective: Objective) -> Array:
     return xp.concatenate([objective.with_users_start(starts[0])[None], starts])
 
 
-def begin(space: SearchSpace, x: Array) -> Descent:
+def begin(space: SearchSpace, x: Array) -> RunState:
     """Return a new run in each lane, which starts from ``x``, of shape (k, lanes)."""
     return sqp.begin(x, len(space.equality), int(space.kinked.sum()))
 
 
-def ending(run: Descent) -> Ending:
+def result_of(run: RunState) -> RunResult:
     """Return what is to be kept of each lane's run, whether or not it has finished."""
-    return Ending(
+    return RunResult(
         run.point.x,
         run.point.loss,
         run.status,
@@ -98,7 +98,9 @@ def slots(space: SearchSpace, starts: int) -> int:
     return starts + len(_hops(space))
 
 
-def start_of(space: SearchSpace, slot: Array, listed: Array, starts: int, first: Ending) -> Array:
+def start_of(
+    space: SearchSpace, slot: Array, listed: Array, starts: int, first: RunResult
+) -> Array:
     """Return the starting point of each lane's ``slot``, of shape (k, lanes).
 
     That is ``listed``, of the same shape, for a slot below ``starts``. For a later slot it is a hop
@@ -114,8 +116,8 @@ def start_of(space: SearchSpace, slot: Array, listed: Array, starts: int, first:
 
 
 def advance(
-    objective: Objective, run: Descent, first: Ending, starts: int
-) -> tuple[Descent, Array]:
+    objective: Objective, run: RunState, first: RunResult, starts: int
+) -> tuple[RunState, Array]:
     """Evaluate each lane's trial point, and make one iteration.
 
     ``first`` is the ending of the series' first run if this run is a later one, and otherwise that
@@ -129,7 +131,7 @@ def advance(
     trial = objective.evaluate(xp.clip(run.trial, region.lower, region.upper), run.pin)
     iteration = partial(sqp.advance, run, trial, region, settings, objective.length)
     run = cusps.pin_or_release(objective, objective.iterate(iteration, region))
-    status = objective.verdict(run)
+    status = objective.final_status(run)
 
     # A run that is about to arrive where the first one ended has nothing to add.
     repeats = (first.status <= LAST_CERTIFIED) & (run.point.loss >= first.loss)
@@ -143,7 +145,7 @@ def advance(
     return run, wanted & xp.where(slot < starts, thorough, status <= LAST_CERTIFIED)
 
 
-def conclude(objective: Objective, endings: Ending) -> Solution:
+def best_solution(objective: Objective, endings: RunResult) -> Solution:
     """Choose the best ending of each series, and report it in the user's units.
 
     Each field of ``endings`` has the slots as its first axis and the series as its last. The
@@ -155,7 +157,7 @@ def conclude(objective: Objective, endings: Ending) -> Solution:
     # which gets stuck near there.
     chaotic = endings.status == Status.NOT_INVERTIBLE
     loss += xp.where(chaotic.any(axis=0) & (endings.status > LAST_CERTIFIED), _HANDICAP, 0.0)
-    loss += objective.handicap(endings.status)
+    loss += objective.status_penalty(endings.status)
     # Where a model is reached both on a bound and in a limit, such as a constant variance, the
     # bound is the one that can be reported.
     lower, upper = objective.box()
@@ -166,7 +168,7 @@ def conclude(objective: Objective, endings: Ending) -> Solution:
     def of_best(leaf: Array) -> Array:
         return xp.take_along_axis(leaf, best.reshape(*[1] * (leaf.ndim - 1), -1), axis=0)[0]
 
-    chosen: Ending = jax.tree.map(of_best, endings)
+    chosen: RunResult = jax.tree.map(of_best, endings)
     status = chosen.status
     passed_over = (chaotic & (endings.loss < chosen.loss)).any(axis=0) & (status <= LAST_CERTIFIED)
     status = xp.where(passed_over, int(Status.BEST_INVERTIBLE), status)
@@ -201,7 +203,7 @@ def _hops(space: SearchSpace) -> list[Floats]:
     return [hop, -hop] if space.kinked.any() else []
 
 
-def _suggests_rival(objective: Objective, run: Descent, region: Region) -> Array:
+def _suggests_rival(objective: Objective, run: RunState, region: Region) -> Array:
     """Mark the lanes whose run gives reason to try the other starts, of shape (lanes,).
 
     The reasons are a point that is not certified, an active bound or inequality, a large standard

@@ -7,7 +7,8 @@ import numpy as np
 from jax import Array
 
 from jaxvol.array_types import Bools, Floats, Positions
-from jaxvol.solver.status import LAST_CERTIFIED, NO_ESTIMATE
+from jaxvol.runtime import arrays as xp
+from jaxvol.solver.status import LAST_CERTIFIED, NO_ESTIMATE, Status
 
 
 class Solution(NamedTuple):
@@ -65,3 +66,22 @@ class Solution(NamedTuple):
     def rows(self, chosen: int | slice | Sequence[int] | Positions) -> "Solution":
         """Return the solution of some of the series. One number drops the axis of the series."""
         return Solution._make(field[chosen] for field in self)
+
+
+def closed_form_status(theta: Array) -> Array:
+    """Return the ``Status`` of estimates that needed no search: singular unless all are finite.
+
+    ``theta`` has the parameters along its last axis, which the result lacks.
+    """
+    return xp.where(xp.isfinite(theta).all(axis=-1), int(Status.CONVERGED), int(Status.SINGULAR))
+
+
+def closed_form_solution(theta: Array, loglik: Array, constraints: int) -> Solution:
+    """Return the ``Solution`` for estimates of shape (n, k) that took one pass and no search.
+
+    No parameter is on a bound, and none of the problem's ``constraints``, a count, binds.
+    """
+    status = closed_form_status(theta)
+    bounds = xp.zeros_like(theta, dtype=int)
+    binding = xp.zeros((len(theta), constraints), status) > 0
+    return Solution(theta, loglik, status, bounds, binding, 0.0 * status, 0 * status + 1)

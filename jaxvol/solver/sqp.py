@@ -54,7 +54,7 @@ class Point(NamedTuple):
     lowest_variance: Array
 
 
-class Descent(NamedTuple):
+class RunState(NamedTuple):
     """The state of the run in each lane. A field with no shape given has shape (lanes,).
 
     Attributes
@@ -79,7 +79,7 @@ class Descent(NamedTuple):
         The distance from the first-order conditions, in standard errors.
     std_errors
         The standard error of each coordinate by the Hessian model, of shape (k, lanes).
-    excess
+    information_ratio
         The ratio of the information to the Hessian model, averaged over the free directions. It is
         near one if the information matrix equality holds.
     pin
@@ -101,13 +101,13 @@ class Descent(NamedTuple):
     predicted_reduction: Array
     optimality: Array
     std_errors: Array
-    excess: Array
+    information_ratio: Array
     pin: Array
     iterations: Array
     status: Array
 
 
-def begin(x: Array, constraints: int, kinked_parameters: int) -> Descent:
+def begin(x: Array, constraints: int, kinked_parameters: int) -> RunState:
     """Return a run whose first trial point is ``x``, of shape (k, lanes).
 
     ``constraints`` is m, and ``kinked_parameters`` counts the parameters along which the loss has
@@ -115,7 +115,7 @@ def begin(x: Array, constraints: int, kinked_parameters: int) -> Descent:
     """
     zero, identity = xp.zeros_like(x[0]), lanes.eye(len(x), x)
     rows = xp.zeros((constraints, *x.shape), x)
-    return Descent(
+    return RunState(
         point=Point(
             x=x,
             loss=zero + np.inf,
@@ -134,7 +134,7 @@ def begin(x: Array, constraints: int, kinked_parameters: int) -> Descent:
         predicted_reduction=zero,
         optimality=zero + np.inf,
         std_errors=xp.zeros_like(x),
-        excess=zero,
+        information_ratio=zero,
         pin=zero + np.nan,
         iterations=xp.zeros_like(zero, dtype=np.int32),
         status=xp.full_like(zero, int(Status.RUNNING), dtype=np.int32),
@@ -147,13 +147,13 @@ def rounding_error(loss: Array, count: Array) -> Array:
 
 
 def advance(
-    run: Descent,
+    run: RunState,
     trial: Point,
     region: Region,
     settings: Settings,
     count: Array,
     replace_step: StepRule | None,
-) -> Descent:
+) -> RunState:
     """Make one iteration, and return the run with its next trial point and its status.
 
     Parameters
@@ -228,19 +228,20 @@ def advance(
         predicted_reduction=predicted_reduction,
         optimality=optimality,
         std_errors=xp.sqrt(xp.where(free, lanes.dot(model.root, model.root), 0.0)),
-        excess=xp.where(free, lanes.dot(inverse, inverse), 0.0).sum(axis=0) / free.sum(axis=0),
+        information_ratio=xp.where(free, lanes.dot(inverse, inverse), 0.0).sum(axis=0)
+        / free.sum(axis=0),
         status=status,
     )
 
 
 def _accept_or_reject(
-    run: Descent,
+    run: RunState,
     trial: Point,
     at_trial: Linearization,
     feasible: Array,
     metric: Metric,
     count: Array,
-) -> Descent:
+) -> RunState:
     """Accept or reject a trial point, and update the radius, the Hessian model and the cuts.
 
     The Hessian model and the cuts learn from a rejected point too, unless it is infeasible, not

@@ -11,7 +11,7 @@ _PILE_SHARE = 0.08
 _PILE_REACH = 0.25
 
 
-def normality(draws: Floats) -> tuple[float, float, float]:
+def cloning_diagnostics(draws: Floats) -> tuple[float, float, float]:
     """Compute the data cloning diagnostics of Lele et al. (2010) from ``draws`` (count, k).
 
     Returns
@@ -31,7 +31,7 @@ def normality(draws: Floats) -> tuple[float, float, float]:
     return largest, error, float(1 - np.corrcoef(distances, quantiles)[0, 1] ** 2)
 
 
-def response(draws: Floats, tempered: Floats) -> tuple[Floats, Floats]:
+def response_to_clones(draws: Floats, tempered: Floats) -> tuple[Floats, Floats]:
     """Estimate how each parameter's posterior changes with the number of clones K, from one run.
 
     The derivative of any posterior mean in ln K is its covariance with K times the log-likelihood.

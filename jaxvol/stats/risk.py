@@ -34,7 +34,7 @@ def tail_errors(values: Floats, probability: float) -> tuple[Floats, Floats]:
     return (high - low) / 4, excess.std(axis=-1) / (probability * np.sqrt(count))
 
 
-def through_mean(variance: Floats, responses: Floats) -> Floats:
+def variance_with_mean_dynamics(variance: Floats, responses: Floats) -> Floats:
     """Return the variance of y[h] = Σ responses[j] e[h-j], for uncorrelated shocks e.
 
     ``variance`` holds the variances of the shocks, ``responses`` the mean equation's impulse

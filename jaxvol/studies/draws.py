@@ -63,7 +63,7 @@ class Draws(Refits):
 
     @property
     def width(self) -> int:
-        return sample_paths.width(len(self.rows.y))
+        return sample_paths.paths_per_block(len(self.rows.y))
 
     def plan(self) -> Schedule:
         plan = super().plan()
@@ -171,7 +171,9 @@ class ResidualDraws(Draws):
 
 def _sample_weights(sampler: Sampler, nobs: int, seed: Array, numbers: Array) -> Array:
     """Draw weights of shape (nobs, width) for the numbered draws, each column of mean 1."""
-    weights = sample_paths.draw(lambda key: jnp.asarray(sampler(key, nobs), float), seed, numbers)
+    weights = sample_paths.draw_by_replication(
+        lambda key: jnp.asarray(sampler(key, nobs), float), seed, numbers
+    )
     # A negative weight has no meaning in a likelihood, so it spoils its draw.
     return jnp.where(weights >= 0, weights, jnp.nan) / weights.mean(axis=0)
 
@@ -188,7 +190,9 @@ def _rebuild_series(
     params = with_constants(model, problem.named(theta))
     state = model.begin(params, series, model.summarize(series))
     later = jax.tree.map(lambda column: column[model.skip :], rows)
-    uniforms = sample_paths.draw(lambda key: jax.random.uniform(key, later.y.shape), seed, numbers)
+    uniforms = sample_paths.draw_by_replication(
+        lambda key: jax.random.uniform(key, later.y.shape), seed, numbers
+    )
     errors = pool[(len(pool) * uniforms).astype(int)]
-    y, _ = sample_paths.drive(model, cpu, params, state, later, errors)
+    y, _ = sample_paths.paths_from_noise(model, cpu, params, state, later, errors)
     return jnp.concatenate([jnp.tile(rows.y[: model.skip, None], len(numbers)), y])

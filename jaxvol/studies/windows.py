@@ -18,7 +18,7 @@ from jaxvol.array_types import Floats, Positions, as_operand
 from jaxvol.data.series import Row, Series
 from jaxvol.errors import InputError
 from jaxvol.estimators.batch import Batch
-from jaxvol.filter import forecast_paths
+from jaxvol.filter import evaluation
 from jaxvol.runtime import schedule
 from jaxvol.runtime.blocks import in_blocks
 from jaxvol.runtime.schedule import Route, Schedule
@@ -211,7 +211,7 @@ class Windows(Job):
 
         Each filter takes its start-up from ``sample``, which holds the fitted rows alone.
         """
-        problem, predict = self.batch.problem.likelihood, forecast_paths.predictions_in_lanes
+        problem, predict = self.batch.problem.likelihood, evaluation.predictions_in_lanes
         return in_blocks(predict, problem, self.plan(), (sample, seen), params)
 
     def _cut(self, numbers: Positions, *, ahead: int) -> Series:

@@ -49,7 +49,7 @@ def test_weighted_ragged_derivatives(model, params):
     @jax.jit
     def passed(batch):
         summary = jax.vmap(model.summarize)(batch)
-        return batch_pass.sweep(
+        return batch_pass.loss_and_derivatives(
             model, model.parameter_names, thetas.T, lanes.series_last(batch), summary
         )
 
@@ -72,12 +72,12 @@ def test_weighted_ragged_derivatives(model, params):
         True,
         theta,
         one,
-        call(evaluation.summary, Problem(model), one, static=1),
+        call(evaluation.sample_statistics, Problem(model), one, static=1),
     )
-    alone = call(single_pass.sweep, *arguments, static=2)
+    alone = call(single_pass.loss_and_derivatives, *arguments, static=2)
     for ours, in_lanes in zip(alone, passed(batch), strict=True):
         np.testing.assert_allclose(ours, in_lanes[..., 1], rtol=1e-9)
-    second, information = call(single_pass.second_order, *arguments, static=2)
+    second, information = call(single_pass.hessian_and_information, *arguments, static=2)
     np.testing.assert_allclose(information, scores.T * w @ scores, atol=1e-9)
     np.testing.assert_allclose(-second, hessian, atol=1e-8)
 

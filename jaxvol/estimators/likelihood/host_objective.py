@@ -89,7 +89,9 @@ class HostObjective(LikelihoodObjective):
         # The row of the batch that each lane holds.
         self._rows = as_operand(np.arange(count))
         self._latest: tuple[Array, Geometry] | None = None
-        function = evaluation.summary if plan.width == 1 else host_programs.summary_in_lanes
+        function = (
+            evaluation.sample_statistics if plan.width == 1 else host_programs.summary_in_lanes
+        )
         summarize = Program(function, static=1)
         summaries = [summarize(problem.likelihood, block) for block in self._series_blocks]
         self._summary: SampleStatistics = self._join_passes(summaries)

@@ -83,13 +83,13 @@ def pass_in_lanes(
     """
     arguments = theta, series, summary
     if not has_large_state(problem, *arguments):
-        return scan_lanes(batch_pass.sweep, problem, *arguments, cpu=cpu)
+        return scan_lanes(batch_pass.loss_and_derivatives, problem, *arguments, cpu=cpu)
 
     def loss_alone() -> PassTotals:
         loss, zeros = scan_lanes(batch_pass.loss, problem, *arguments, cpu=cpu), 0 * theta
         return PassTotals(loss, zeros, lanes.outer(zeros, zeros), zeros[0], zeros[0])
 
-    whole = partial(scan_lanes, batch_pass.sweep, problem, *arguments, cpu=cpu)
+    whole = partial(scan_lanes, batch_pass.loss_and_derivatives, problem, *arguments, cpu=cpu)
     found: PassTotals = jax.lax.cond(complete, whole, loss_alone)
     return found
 
@@ -105,7 +105,7 @@ def pass_of_one(
     """Make the pass of ``pass_in_lanes`` over one series. No array has an axis for the lanes."""
     in_lane = jax.tree.map(lambda x: x[..., None], (theta, series, summary))
     if not has_large_state(problem, *in_lane):
-        return single_pass.sweep(problem, cpu, theta, series, summary)
+        return single_pass.loss_and_derivatives(problem, cpu, theta, series, summary)
     # Stacking would multiply large arrays by tangents that are known to be zero.
     found = pass_in_lanes(problem, cpu, complete, *in_lane)
     return PassTotals(*(x[..., 0] for x in found))

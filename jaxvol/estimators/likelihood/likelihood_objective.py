@@ -14,7 +14,7 @@ from jaxvol.runtime import lanes
 from jaxvol.solver.objective import Objective
 from jaxvol.solver.settings import Settings
 from jaxvol.solver.space import SearchSpace
-from jaxvol.solver.sqp import Descent, Point
+from jaxvol.solver.sqp import Point, RunState
 from jaxvol.solver.status import Status
 
 # Rival maxima go with a small gain in log-likelihood over a constant variance, and with scores that
@@ -84,7 +84,7 @@ class LikelihoodObjective(Objective):
         added = lanes.eye(len(x), x) * xp.maximum(lack, 0.0)
         return point._replace(information=point.information + added)
 
-    def verdict(self, run: Descent) -> Array:
+    def final_status(self, run: RunState) -> Array:
         """Return each lane's status, overruled where a run ends collapsed or not invertible."""
         point = run.point
         lost = (point.state_sensitivity > 1) & (run.iterations >= _PATIENCE)
@@ -96,13 +96,13 @@ class LikelihoodObjective(Objective):
         shrunk = self.collapsed(point.x, point.lowest_variance)
         return xp.where(ended, xp.where(shrunk, int(Status.COLLAPSED), status), run.status)
 
-    def weakly_supported(self, run: Descent) -> Array:
+    def weakly_supported(self, run: RunState) -> Array:
         """Mark the lanes whose maximum is likely to have a rival, of shape (lanes,)."""
         # The loss of normal errors with a constant variance is their number times their entropy.
         count = self.length - self.problem.model.skip
         constant_variance = count * (xp.log(self.scale) + _NORMAL_ENTROPY)
         gain = constant_variance - run.point.loss
-        return (gain < _EVIDENCE * run.excess) | (run.excess > _EXCESS)
+        return (gain < _EVIDENCE * run.information_ratio) | (run.information_ratio > _EXCESS)
 
 
 def with_unit_weights(batch: Series) -> tuple[Series, Array | float]:

@@ -19,10 +19,10 @@ from jaxvol.models.base import SampleStatistics
 from jaxvol.runtime import lanes
 from jaxvol.runtime.blocks import by_blocks
 from jaxvol.solver import search
-from jaxvol.solver.search import Ending
+from jaxvol.solver.search import RunResult
 from jaxvol.solver.settings import Settings
 from jaxvol.solver.solution import Solution
-from jaxvol.solver.sqp import Descent
+from jaxvol.solver.sqp import RunState
 from jaxvol.solver.status import Status
 
 Tree = TypeVar("Tree")
@@ -53,11 +53,11 @@ class _Queue(NamedTuple):
     rows: Row
     job: Array
     busy: Array
-    run: Descent
+    run: RunState
     jobs: Array
     listed: Array
     taken: Array
-    endings: Ending
+    endings: RunResult
 
 
 def solve(
@@ -98,7 +98,7 @@ def solve(
 
         # Finished runs are recorded, and a series' first run lists the further ones that it wants.
         done = busy & (run.status != Status.RUNNING)
-        endings = _store(queue.endings, jnp.where(done, job, nowhere), search.ending(run))
+        endings = _store(queue.endings, jnp.where(done, job, nowhere), search.result_of(run))
         wanted &= done & (slot == 0)
         places = queue.listed + _count_before(wanted.sum(axis=0)) + _count_before(wanted)
         later = job + jnp.arange(slots, dtype=job.dtype)[:, None]
@@ -108,7 +108,7 @@ def solve(
         return _Queue(rows, job, busy & ~done, run, jobs, listed, taken, endings)
 
     run = search.begin(space, lanes.series_last(starts[:width, 0]))
-    blank = lanes.series_first(search.ending(run))
+    blank = lanes.series_first(search.result_of(run))
     jobs = jnp.arange(nowhere, dtype=jnp.int32) * slots
     queue = _Queue(
         rows=lanes.series_last(jax.tree.map(lambda column: column[:width], batch.rows)),
@@ -123,7 +123,7 @@ def solve(
     queue = jax.lax.while_loop(lambda q: q.busy.any() | (q.taken < q.listed), iterate, queue)
     endings = jax.tree.map(lambda x: x.reshape(size, slots, *x.shape[1:]), queue.endings)
     everything = TracedObjective(problem, settings, *lanes.series_last((batch, summaries)), cpu)
-    solution = search.conclude(everything, lanes.series_last(endings))
+    solution = search.best_solution(everything, lanes.series_last(endings))
     return solution._replace(loglik=solution.loglik * mean_weight)
 
 

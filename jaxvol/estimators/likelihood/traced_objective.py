@@ -19,7 +19,7 @@ from jaxvol.models.base import SampleStatistics
 from jaxvol.runtime import lanes
 from jaxvol.runtime.xla import native
 from jaxvol.solver.settings import Settings
-from jaxvol.solver.sqp import Descent
+from jaxvol.solver.sqp import RunState
 from jaxvol.solver.steps import Region
 
 Result = TypeVar("Result")
@@ -72,7 +72,7 @@ class TracedObjective(LikelihoodObjective):
         return self._scan(batch_pass.loss, theta)
 
     def pass_at(self, theta: Array) -> batch_pass.PassTotals:
-        return self._scan(batch_pass.sweep, theta)
+        return self._scan(batch_pass.loss_and_derivatives, theta)
 
     def collapsed(self, x: Array, lowest_variance: Array) -> Array:
         return self._in_each_lane(Coordinates.collapsed, self.to_params(x), lowest_variance)
@@ -81,8 +81,8 @@ class TracedObjective(LikelihoodObjective):
         return lanes.over_lanes(self.problem.model.nearest_cusp)(value, self.series)
 
     def iterate(
-        self, iteration: Callable[[StepChooser | None], Descent], region: Region
-    ) -> Descent:
+        self, iteration: Callable[[StepChooser | None], RunState], region: Region
+    ) -> RunState:
         replace_step = None
         if self.problem.optimizer is not None:
             replace_step = optax_step(

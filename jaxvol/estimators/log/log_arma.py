@@ -159,7 +159,7 @@ def finish(
         form.finish, cpu, *lanes.series_last((phi, logs, means, batch.rows.y))
     )
     if not form.agrees_with_filter(batch):
-        loglik = likelihood.logliks(problem, cpu, batch, theta)
+        loglik = likelihood.batch_logliks(problem, cpu, batch, theta)
     return theta.T, loglik
 
 
@@ -213,7 +213,7 @@ def sandwiches(problem: Problem, cpu: bool, batch: Series, theta: Array) -> Sand
     logs, means = jax.vmap(form.model.prepare)(batch)
     summary, columns = jax.vmap(form.model.summarize)(logs), lanes.series_last(logs)
     phi, u = _in_each_lane(form.recover, cpu, theta.T, columns)
-    hessian = likelihood.hessians(form.problem, cpu, phi, columns, summary)[0]
+    hessian = likelihood.derivatives_in_lanes(form.problem, cpu, phi, columns, summary)[0]
 
     def slope(direction: Array, phi: Array, series: Series) -> Array:
         return jnp.asarray(jax.jvp(lambda at: -form.residuals(at, series), (phi,), (direction,))[1])

@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 
 from jaxvol.array_types import Floats
 from jaxvol.data.series import Series
-from jaxvol.filter import forecast_paths
+from jaxvol.filter import evaluation
 from jaxvol.filter.problem import Problem
 from jaxvol.runtime.programs import call
 
@@ -28,9 +28,7 @@ def least_squares_ratio(problem: Problem, series: Series, theta: Floats, weight:
 
     ``weight`` has one entry for each row of the likelihood.
     """
-    _, output = call(
-        forecast_paths.filter_series, problem.likelihood, series, series, theta, static=1
-    )
+    _, output = call(evaluation.filter_series, problem.likelihood, series, series, theta, static=1)
     seen = np.flatnonzero((output.resid[: len(weight)] != 0) & (weight > 0))
     logs, root_weight = np.log(output.resid[seen] ** 2), np.sqrt(weight[seen])
     regressors = [column[problem.model.skip + seen] for column in series.rows.variance_x.values()]

@@ -29,7 +29,7 @@ from jaxvol.models.log.logarch import LogARCH
 from jaxvol.runtime.blocks import in_blocks
 from jaxvol.runtime.schedule import Schedule
 from jaxvol.solver.settings import Settings
-from jaxvol.solver.solution import Solution
+from jaxvol.solver.solution import Solution, closed_form_solution, closed_form_status
 
 
 class LogRegression(DensityFree):
@@ -63,7 +63,7 @@ class LogRegression(DensityFree):
 
     def estimate(self, rows: Row) -> tuple[Array, Array]:
         theta = _fit(self.problem, self.settings, Series(rows, jnp.int32(len(rows.y))))[0]
-        return theta, regression.status_of(theta)
+        return theta, closed_form_status(theta)
 
     def asymptotic_covariances(self, plan: Schedule, series: Series, solution: Solution) -> Floats:
         theta = solution.theta
@@ -89,12 +89,9 @@ def solve(
 ) -> Solution:
     """Estimate every series of a batch of shape (series, time). This is a ``BatchSolver``."""
     theta, loglik = jax.lax.map(lambda series: _fit(problem, settings, series), batch)
-    status = regression.status_of(theta)
-    bounds = jnp.zeros(theta.shape, int)
-    binding = jnp.ones((len(theta), len(problem.constraint_kinds())), bool)
-    return Solution(
-        theta, loglik, status, bounds, binding, optimality=0.0 * status, iterations=0 * status + 1
-    )
+    solution = closed_form_solution(theta, loglik, len(problem.constraint_kinds()))
+    # The only constraints that least squares takes are equalities.
+    return solution._replace(binding=jnp.ones_like(solution.binding))
 
 
 def sandwiches(problem: Problem, cpu: bool, batch: Series, theta: Array) -> Sandwich:

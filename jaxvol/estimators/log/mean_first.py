@@ -11,13 +11,13 @@ from jax import Array
 from jaxvol.array_types import Bools, Floats, as_operand
 from jaxvol.data.series import Row, Series
 from jaxvol.estimators.estimator import Estimator
-from jaxvol.estimators.log import mean_step, regression, restrictions, uneven_variance
+from jaxvol.estimators.log import mean_step, restrictions, uneven_variance
 from jaxvol.estimators.log.log_estimator import LogEstimator
 from jaxvol.estimators.log.sandwich import sandwich_covariances
 from jaxvol.runtime.blocks import in_blocks, on_batch
 from jaxvol.runtime.programs import Program
 from jaxvol.runtime.schedule import Schedule
-from jaxvol.solver.solution import Solution
+from jaxvol.solver.solution import Solution, closed_form_status
 from jaxvol.solver.status import Status
 
 
@@ -145,7 +145,7 @@ class MeanFirst(LogEstimator):
         series = Series(rows, jnp.int32(len(rows.y)))
         mean = mean_step.coefficients(self.problem, self.settings, series, earlier)
         theta, status = self.second.estimate(self.residual_rows(series, mean))
-        status = jnp.where(jnp.isfinite(mean).all(), status, regression.status_of(mean))
+        status = jnp.where(jnp.isfinite(mean).all(), status, closed_form_status(mean))
         return jnp.concatenate([mean, theta]), status
 
     def residual_rows(self, series: Series, mean: Array) -> Row:

@@ -10,7 +10,6 @@ from jax import Array
 from jax.scipy.linalg import cho_solve
 
 from jaxvol.filter.problem import Problem
-from jaxvol.solver.status import Status
 
 
 class Regression(NamedTuple):
@@ -105,11 +104,6 @@ def coefficients(
         beta -= unit * (moves @ (jnp.linalg.pinv(rows @ moves, hermitian=True) @ excess))
     regular = (jnp.diag(factor) ** 2 > 64 * np.finfo(gram.dtype).eps).all()
     return jnp.where(regular, beta, jnp.nan)
-
-
-def status_of(theta: Array) -> Array:
-    """Return the ``Status`` of estimates of shape (..., k): singular unless all are finite."""
-    return jnp.where(jnp.isfinite(theta).all(axis=-1), int(Status.CONVERGED), int(Status.SINGULAR))
 
 
 def sandwich(slopes: Array, resid: Array, weight: Array, bread: Array | None = None) -> Sandwich:

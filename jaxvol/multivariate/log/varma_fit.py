@@ -61,7 +61,7 @@ def fit_varma(layout: Layout, panel: Panel, options: JointOptions) -> FirstStep:
     names = [
         layout.name(i, t.name(i, layout.labels)) for i in range(len(layout.labels)) for t in terms
     ]
-    validation.require_few(model, len(names), MAX_PARAMETERS)  # type: ignore[arg-type]
+    validation.require_few_parameters(model, len(names), MAX_PARAMETERS)
     _require_rows(panel, len(terms), model.mean_equation.ar_order)
 
     resid, fits = panel.y.values, []
