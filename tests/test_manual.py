@@ -10,7 +10,7 @@ import pytest
 from scipy.optimize import minimize
 
 import jaxvol as jv
-from tests.manual import PAGES, ROOT, examples
+from tests.manual import GUIDE, PAGES, ROOT, examples
 from tests.support import backcast, normal_terms
 
 
@@ -30,7 +30,7 @@ def test_examples_run_and_their_fits_converge(page):
     assert all(np.all(result.converged) for result in results)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*PAGES, GUIDE], ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", page.read_text("utf-8")):
         target = page.parent / path if path else page
