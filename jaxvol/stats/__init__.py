@@ -1,1 +1,4 @@
-"""Statistics on plain arrays: covariances, tests and risk measures."""
+"""Statistics on plain arrays: covariances, tests and risk measures.
+
+The files stand alone, and know no model. ``covariance`` has the standard errors of every fit.
+"""

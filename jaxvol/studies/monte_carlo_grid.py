@@ -132,7 +132,7 @@ def _changed_params(model: Model, params: Any, changes: Mapping[str, object]) ->
         dict(params) if hasattr(params, "keys") else named_values.by_name("params", params, names)
     )
     if unknown := [name for name in changes if name not in (*named, *names)]:
-        hint = suggest(unknown[0], [*named, *_ARGUMENT_NAMES])
+        hint = suggest(unknown[0], dict.fromkeys([*named, *_ARGUMENT_NAMES]))
         raise InputError(f"grid has the unknown key {unknown[0]!r}. {hint}")
     return {**named, **changes}
 

@@ -16,7 +16,7 @@ from jaxvol.solver.status import MESSAGES, Status
 from jaxvol.studies import runner
 from jaxvol.studies.checkpoint import FolderLike
 from jaxvol.studies.replications import Replications
-from jaxvol.studies.rolling_results import Rolling
+from jaxvol.studies.rolling_results import Rolling, source_notes
 from jaxvol.studies.runner import ExecutorLike, Resources
 from jaxvol.studies.windows import Windows
 
@@ -107,7 +107,7 @@ def rolling(
     resources = Resources(checkpoint, executor, chunk_size, progress)
     replications = runner.run(job, len(job.origins), "Windows", resources)
     result = Rolling(job, *_with_failures_replaced(job, replications))
-    notes = result._source_notes()
+    notes = source_notes(result.source)
     if failures := replications.failures():
         opening = f"Of {len(job.origins):,} windows, {'; '.join(failures)}."
         warn(" ".join([opening, *notes]), ConvergenceWarning)

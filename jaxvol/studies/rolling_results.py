@@ -86,7 +86,9 @@ class Rolling(Saved):
         self.converged, self.status = (x.set_axis(refits) for x in replications.outcomes("fit"))
         own = np.where(replications.converged[sources], "own fit", "uncertified")
         kinds = np.where(sources == np.arange(len(dates)) // job.every, own, "carried")
-        self.source = pd.Series(np.where(np.isnan(variance), "none", kinds), dates, name="source")
+        self.source = pd.Series(
+            np.where(np.isnan(variance), "none", kinds), dates, str, name="source"
+        )
         self._tails: dict[tuple[float, str], _Tail] = {}
 
     @property
@@ -168,7 +170,7 @@ class Rolling(Saved):
         """
         tests = backtest(self.actual, self.value_at_risk(level, method=method), level)
         # The test's own note already counts the dates that have no forecast.
-        return replace(tests, notes=(*tests.notes, *self._source_notes(missing=False)))
+        return replace(tests, notes=(*tests.notes, *source_notes(self.source, missing=False)))
 
     def loss(self, kind: str = "qlike", *, proxy: DataLike | None = None) -> "pd.Series[float]":
         """Score each forecast h of the variance. ``diebold_mariano`` compares two models' scores.
@@ -239,7 +241,11 @@ class Rolling(Saved):
         try:
             tests = self.backtest(level).summary()
         except InputError as error:
-            notes = [f"No backtest: {error}", *self._replications.remarks(), *self._source_notes()]
+            notes = [
+                f"No backtest: {error}",
+                *self._replications.remarks(),
+                *source_notes(self.source),
+            ]
             return Report(self._title, facts, self.params.describe().T[["mean", "std"]], notes)
         facts.append((f"Breaches of the {100 * level:g}% VaR", f"{self.breaches(level).sum():,}"))
         facts.append(("Expected", f"{level * count:,.1f}"))
@@ -272,23 +278,6 @@ class Rolling(Saved):
     @property
     def _title(self) -> str:
         return f"Rolling forecasts by {self._model!r}"
-
-    def _source_notes(self, *, missing: bool = True) -> list[str]:
-        """Return a sentence for each kind of date whose forecast is not its own certified fit's.
-
-        ``missing`` says whether to count the dates that have no forecast at all.
-        """
-        kinds = {
-            "carried": "have forecasts from the last certified estimates",
-            "uncertified": "have forecasts from a fit that did not converge",
-        }
-        if missing:
-            kinds["none"] = "have no forecast"
-        return [
-            f"{count:,} of {len(self._dates):,} dates {words}; see source."
-            for kind, words in kinds.items()
-            if (count := (self.source == kind).sum())
-        ]
 
     def _read_proxy(self, proxy: DataLike) -> Floats:
         """Check a user's measure of the variance, and return it aligned, of shape (dates,)."""
@@ -372,3 +361,21 @@ class Rolling(Saved):
         # In a file without sources, every window forecasts from its own best point.
         own = np.arange(len(job.positions) - job.window) // job.every
         return cls(job, Replications.from_record(record["records"]), record.get("sources", own))
+
+
+def source_notes(source: "pd.Series[str]", *, missing: bool = True) -> list[str]:
+    """Return a sentence for each kind of date whose forecast is not its own certified fit's.
+
+    ``source`` is ``Rolling.source``. ``missing`` says whether to count the dates with no forecast.
+    """
+    kinds = {
+        "carried": "have forecasts from the last certified estimates",
+        "uncertified": "have forecasts from a fit that did not converge",
+    }
+    if missing:
+        kinds["none"] = "have no forecast"
+    return [
+        f"{count:,} of {len(source):,} dates {words}; see source."
+        for kind, words in kinds.items()
+        if (count := (source == kind).sum())
+    ]

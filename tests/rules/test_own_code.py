@@ -25,6 +25,7 @@ from numpy.testing import assert_allclose
 from numpyro.distributions import Uniform
 
 import jaxvol as jv
+from jaxvol.results.single_fit import state_of
 from jaxvol.runtime.snapshot import snapshot
 from tests.support import S
 
@@ -136,7 +137,9 @@ def test_a_custom_derivative_is_part_of_a_constraint():
     fit = jv.fit(ARCH, Y)
     one, other = (jv.wald_test(fit, constraint(slope)).statistic for slope in (-1.0, -2.0))
     assert one == pytest.approx(4 * other)
-    keys = [jv.fit(ARCH, Y, constraints=constraint(x))._batch.problem for x in (-1.0, -1.0, -1.01)]
+    keys = [
+        state_of(jv.fit(ARCH, Y, constraints=constraint(x))).problem for x in (-1.0, -1.0, -1.01)
+    ]
     assert keys[0] == keys[1] != keys[2]
 
 

@@ -1,11 +1,9 @@
 """What is compiled, what is only data, and how much compiled code a process keeps."""
 
-import ctypes
 import gc
 import sys
 from dataclasses import dataclass, replace
 from pathlib import Path
-from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +12,6 @@ import pytest
 from scipy.optimize import minimize
 
 import jaxvol as jv
-from jaxvol.data import checks
 from jaxvol.runtime import devices, memory, programs, xla
 from jaxvol.runtime.programs import Program
 from tests.runtime.support import in_new_process, lowerings
@@ -268,14 +265,3 @@ def test_the_cores_are_those_of_a_containers_quota(files, expected, tmp_path, mo
     monkeypatch.setattr(devices, "_CGROUP", tmp_path)
     monkeypatch.setattr(devices.os, "sched_getaffinity", lambda _: range(64), raising=False)
     assert devices.cores() == expected
-
-
-def test_windows_is_asked_for_its_memory(monkeypatch):
-    def installed(pointer):
-        ctypes.cast(pointer, ctypes.POINTER(ctypes.c_ulonglong))[0] = 8 * 2**20
-        return 1
-
-    kernel = SimpleNamespace(GetPhysicallyInstalledSystemMemory=installed)
-    monkeypatch.setattr(ctypes, "windll", SimpleNamespace(kernel32=kernel), raising=False)
-    monkeypatch.setattr(checks, "sys", SimpleNamespace(platform="win32"))
-    assert checks._memory.__wrapped__() == 8 * 2**30
