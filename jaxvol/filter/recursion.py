@@ -1,7 +1,12 @@
-"""A model's start and step over a batch, with the forward-mode tangents that pass through them.
+"""A model's ``begin`` and ``observe`` over a batch, and the derivatives that pass through them.
+
+A *tangent* is the derivative of a quantity along one parameter, and to *push* it is to apply the
+chain rule over one step. In GARCH(1,1), the tangent of the state along beta is pushed by
+
+    ∂σ²[t]/∂β = σ²[t-1] + β ∂σ²[t-1]/∂β
 
 ``batch_pass`` runs the loop and keeps the sums. This file says which tangents the loop must carry,
-and advances them by one row.
+and advances them by one row. Each series of the batch lies in one *lane* of the arrays.
 """
 
 from collections.abc import Sequence
@@ -16,8 +21,8 @@ from jaxvol.filter.tangents import SparseFunction, Tangents
 from jaxvol.models.base import Model, Params, SampleStatistics, State, with_constants
 from jaxvol.runtime.xla import once
 
-# Past this many operations in a model's start, one copy for each parameter compiles too slowly.
-_LONG_START = 200
+# Past this many operations in ``begin``, one copy for each parameter compiles too slowly.
+_LONG_BEGIN = 200
 
 
 class Direction(NamedTuple):
@@ -28,7 +33,8 @@ class Direction(NamedTuple):
     state
         Those of the state, which change at every step.
     params
-        Those of the parameters and of the model's constants, which stay the same.
+        Those of the parameters and of the model's ``constants``, which are functions of the
+        parameters. Both stay the same from step to step.
     """
 
     state: Tangents
@@ -36,23 +42,34 @@ class Direction(NamedTuple):
 
 
 class Recursion:
-    """A model's start and step over a batch, as functions of flat lists of arrays.
+    """A model's ``begin`` and ``observe`` over a batch, as functions of flat lists of arrays.
 
-    The arguments are those of the passes in ``batch_pass``. The model's hooks are mapped over the
-    lanes, so each leaf has the lanes as its first axis, and most have shape (lanes,).
+    The arguments have the lanes last, as everywhere else. The *leaves*, which are the arrays in a
+    state, are the exception: they have the lanes as their first axis. Most have shape (lanes,).
+
+    Parameters
+    ----------
+    model, names
+        The model, and the names of its k parameters.
+    theta
+        The parameters, of shape (k, lanes).
+    series, summary
+        The data, of shape (time, lanes), and their sample statistics.
 
     Attributes
     ----------
+    theta, series, skip
+        The k rows of ``theta`` as a list, the data, and the model's ``skip``.
     leaves
         The first state, and then the parameters and constants. A tangent is keyed by its leaf's
         position in this list.
     state_size
         How many of the leaves are state.
     begin
-        The function from the k parameters to ``leaves``.
+        A ``SparseFunction`` around the map from the k parameters to ``leaves``.
     step
-        The function from such leaves and a row to the leaves of the next state, followed by the
-        row's log-likelihood and its variance.
+        A ``SparseFunction`` around the map from such leaves and a row to the leaves of the next
+        state, followed by the row's log-likelihood and its variance.
     """
 
     def __init__(
@@ -69,6 +86,13 @@ class Recursion:
             params = with_constants(model, dict(zip(names, values, strict=True)))
             return model.begin(params, series, summary), params
 
+        def begin_all(values: list[Array]) -> tuple[State, Params]:
+            return jax.vmap(begin, in_axes=-1)(values, series, summary)
+
+        self.theta, self.series, self.skip = list(theta), series, model.skip
+        state, params = begin_all(self.theta)
+        self.leaves, structure = jax.tree.flatten((state, params))
+
         def step(leaves: list[Array], row: Row) -> list[Array]:
             state, params = jax.tree.unflatten(structure, leaves)
             state, output = model.observe(params, state, row)
@@ -78,12 +102,6 @@ class Recursion:
             state, params = jax.tree.unflatten(structure, leaves)
             return model.log_kernel(params, state, row)
 
-        def begin_all(values: list[Array]) -> tuple[State, Params]:
-            return jax.vmap(begin, in_axes=-1)(values, series, summary)
-
-        self.theta, self.series, self.skip = list(theta), series, model.skip
-        state, params = begin_all(self.theta)
-        self.leaves, structure = jax.tree.flatten((state, params))
         self.state_size = len(jax.tree.leaves(state))
         self._checked_fields = _checked_fields(model, state)
         # JAX flattens a dict in the order of its sorted keys.
@@ -91,7 +109,9 @@ class Recursion:
         self.begin = SparseFunction(lambda values: jax.tree.leaves(begin_all(values)), self.theta)
         first = jax.tree.map(lambda column: column[0], series.rows)
         self.step = SparseFunction(jax.vmap(step), self.leaves, first)
-        # Weights would be powers in the product of the variances.
+        # With ``log_kernel``, a pass multiplies the variances up and takes one logarithm at the
+        # end. A weight would be a power in that product, and the product's guard against overflow
+        # reads the bits of a float64.
         can_multiply = first.weight is None and theta.dtype == jnp.float64
         self._kernel = jax.vmap(kernel) if can_multiply else None
 
@@ -115,7 +135,7 @@ class Recursion:
     def directions(self) -> list[Direction]:
         """Return the tangents before the first row, along each of the k parameters."""
         one = jnp.ones_like(self.theta[0])
-        if self.begin.operation_count > _LONG_START:
+        if self.begin.operation_count > _LONG_BEGIN:
             pushed = self.begin.push_each(self.theta)
         else:
             pushed = [self.begin.push(self.theta, {index: one}) for index in range(len(self.theta))]
@@ -125,9 +145,10 @@ class Recursion:
         ]
 
     def disturbances(self) -> list[tuple[range, Tangents]]:
-        """Return each checked field's positions, with tangents of one in it and zero elsewhere.
+        """Return each state field's positions, with tangents of one in it and zero elsewhere.
 
         What is left of these tangents after the last row tells whether the filter is invertible.
+        The model's ``stable_fields``, in which an error cannot grow, are left out.
         """
         ones = [{i: jnp.ones_like(self.leaves[i]) for i in field} for field in self._checked_fields]
         return [
@@ -140,9 +161,12 @@ class Recursion:
     ) -> list[Tangents]:
         """Return each direction's tangents after the step from ``leaves`` through ``row``.
 
-        Each result has the next state's tangents, and the row's score at position ``state_size``.
+        Each result has the next state's tangents, the row's score at position ``state_size``, and
+        after it any tangent of the row's variance.
         """
-        # The step's Jacobian in the state pays only where many directions use the same columns.
+        # The step's Jacobian in the state has a column for each live leaf. It pays only if a column
+        # serves over two directions on average, there are no more columns than directions, and
+        # each leaf is one number a lane, so that a column is one push.
         live = {i for of_state, _ in directions for i in of_state}
         shared = sum(len(of_state) for of_state, _ in directions) > 2 * len(live)
         if shared and len(live) <= len(directions) and all(leaves[i].ndim == 1 for i in live):
@@ -174,6 +198,8 @@ class Recursion:
         slopes = {}
         for i in live:
             column = self.step.push(leaves, {i: jnp.ones_like(leaves[i])}, row)
+            # ``once`` stops XLA from computing a slope again for every direction. An output that
+            # only copies an input has a constant slope, and needs no such guard.
             slopes[i] = {j: x if j in self.step.copies else once(x) for j, x in column.items()}
         pushed = []
         for of_state, of_params in directions:

@@ -12,6 +12,9 @@ Only a feasible point is ever accepted, so the loss alone judges a step and no m
 needed. The caller evaluates the loss between iterations, which lets lanes start and finish at
 different times. The same code runs on NumPy arrays and under JAX's tracing, as ``runtime.arrays``
 explains.
+
+Many runs advance side by side, one in each *lane*, which is the last axis of every array. There are
+k parameters and m constraints, and points are in the solver's coordinates, which are free of units.
 """
 
 from typing import NamedTuple
@@ -29,6 +32,10 @@ from jaxvol.solver.steps import Linearization, Quadratic, Region, StepRule
 
 # The trust region's radius around the first accepted point, in the solver's coordinates.
 _FIRST_RADIUS = 0.25
+# A step is accepted if it achieves this share of its predicted reduction, as in Armijo's rule.
+_SUFFICIENT_SHARE = 1e-4
+# Each try projects onto the constraints, so a few more would not reach them either.
+_TRIES_FOR_FEASIBILITY = 5
 
 
 class Point(NamedTuple):
@@ -43,7 +50,9 @@ class Point(NamedTuple):
     information
         The sum of the scores' outer products, of shape (k, k, lanes).
     state_sensitivity, lowest_variance
-        Two diagnostics of shape (lanes,), which the solver only keeps for ``Objective.verdict``.
+        What is left at the end of the data of a unit change in the filter's first state, and the
+        smallest conditional variance, each of shape (lanes,). The solver only keeps them for
+        ``Objective.final_status``.
     """
 
     x: Array
@@ -83,7 +92,8 @@ class RunState(NamedTuple):
         The ratio of the information to the Hessian model, averaged over the free directions. It is
         near one if the information matrix equality holds.
     pin
-        The cusp on which a parameter is held, in the user's units, or NaN.
+        The cusp on which a parameter is held, in the user's units, or NaN. A cusp is a kink with
+        infinite slopes, onto which no cutting plane leads (see ``cusps``).
     iterations
         How many trial points have been evaluated.
     status
@@ -107,14 +117,13 @@ class RunState(NamedTuple):
     status: Array
 
 
-def begin(x: Array, constraints: int, kinked_parameters: int) -> RunState:
+def begin(x: Array, constraint_count: int, kinked_parameters: int) -> RunState:
     """Return a run whose first trial point is ``x``, of shape (k, lanes).
 
-    ``constraints`` is m, and ``kinked_parameters`` counts the parameters along which the loss has
-    kinks.
+    ``kinked_parameters`` counts the parameters along which the loss has kinks.
     """
     zero, identity = xp.zeros_like(x[0]), lanes.eye(len(x), x)
-    rows = xp.zeros((constraints, *x.shape), x)
+    rows = xp.zeros((constraint_count, *x.shape), x)
     return RunState(
         point=Point(
             x=x,
@@ -143,6 +152,7 @@ def begin(x: Array, constraints: int, kinked_parameters: int) -> RunState:
 
 def rounding_error(loss: Array, count: Array) -> Array:
     """Return how much rounding error ``loss`` can carry, as a sum of ``count`` log densities."""
+    # The bound allows some thousands of roundings for each term, and is capped for float32.
     return min(1e-6, 2048 * float(np.finfo(loss.dtype).eps)) * (xp.abs(loss) + count)
 
 
@@ -184,7 +194,9 @@ def advance(
     # Minimise the quadratic model around the accepted point, and make the result feasible.
     point, started = run.point, xp.isfinite(run.point.loss)
     factor, inverse = lanes.cholesky(run.correction)
-    model = Quadratic(
+    # The Hessian model is B = L C L′, with L L′ the information, and root′ root is its inverse.
+    # Each cut's plane lies ``depths`` below the loss here, and its slope differs by ``jumps``.
+    quadratic = Quadratic(
         x=point.x,
         gradient=point.gradient,
         root=lanes.multiply(inverse, run.metric.inverse),
@@ -193,26 +205,30 @@ def advance(
         depths=kinks.depths(run.cuts, point.x, point.loss, run.metric),
         radius=run.radius,
     )
-    proposal = steps.propose(model, region)
-    step = proposal.step if replace_step is None else replace_step(model, proposal)
-    x = steps.restore_feasibility(model, region, xp.where(started, step, proposal.step))
+    proposal = steps.propose(quadratic, region)
+    step = proposal.step if replace_step is None else replace_step(quadratic, proposal)
+    x = steps.restore_feasibility(quadratic, region, xp.where(started, step, proposal.step))
 
     # Restoration has changed the step, so the prediction is made for the step as it stands.
     step = x - point.x
+    # With C = F F′, this is F′ L′ step, whose squared length is step′ B step.
     curved = lanes.dot(factor, lanes.dot(run.metric.factor, step[:, None])[:, None])
-    rise_of_cuts = (lanes.apply(model.jumps, step) - model.depths).max(axis=0, initial=0.0)
+    rise_of_cuts = (lanes.apply(quadratic.jumps, step) - quadratic.depths).max(axis=0, initial=0.0)
     predicted_reduction = (
         -lanes.dot(point.gradient, step) - lanes.dot(curved, curved) / 2 - rise_of_cuts
     )
 
-    residual, depth = steps.stationarity(model, region, proposal)
+    # At a kink the gradient is averaged with those of the cuts, whose planes must pass close by.
+    residual, cut_depth = steps.stationarity(quadratic, region, proposal)
     optimality = xp.where(started, xp.sqrt(run.metric.score_statistic(residual)), np.inf)
-    certified = (optimality <= settings.tolerance) & (depth <= 0.01 * settings.tolerance)
+    certified = (optimality <= settings.tolerance) & (cut_depth <= 0.01 * settings.tolerance)
     stuck = (step == 0).all(axis=0) | ~xp.isfinite(step).all(axis=0)
     # The first of these that holds decides, so they are applied from the last to the first.
     verdicts = [
+        # A feasible first point is refused only if its loss or its gradient is not finite.
         (~started & feasible, Status.NOT_FINITE),
-        (~started & (stuck | (run.iterations > 5)), Status.INFEASIBLE),
+        (~started & (stuck | (run.iterations > _TRIES_FOR_FEASIBILITY)), Status.INFEASIBLE),
+        # These weights are the cuts' shares in the averaged gradient.
         (certified & (proposal.weights > 0).any(axis=0), Status.AT_KINK),
         (certified, Status.CONVERGED),
         (stuck, Status.STALLED),
@@ -227,7 +243,7 @@ def advance(
         trial=x,
         predicted_reduction=predicted_reduction,
         optimality=optimality,
-        std_errors=xp.sqrt(xp.where(free, lanes.dot(model.root, model.root), 0.0)),
+        std_errors=xp.sqrt(xp.where(free, lanes.dot(quadratic.root, quadratic.root), 0.0)),
         information_ratio=xp.where(free, lanes.dot(inverse, inverse), 0.0).sum(axis=0)
         / free.sum(axis=0),
         status=status,
@@ -245,14 +261,17 @@ def _accept_or_reject(
     """Accept or reject a trial point, and update the radius, the Hessian model and the cuts.
 
     The Hessian model and the cuts learn from a rejected point too, unless it is infeasible, not
-    finite or far uphill. ``at_trial``, ``feasible`` and ``metric`` describe the trial point, and
-    ``count`` is as in ``advance``.
+    finite or far uphill. A step across a kink adds a cut, and leaves the Hessian model as it is.
+    ``at_trial``, ``feasible`` and ``metric`` describe the trial point, and ``count`` is as in
+    ``advance``.
     """
     point, started = run.point, xp.isfinite(run.point.loss)
     finite = xp.isfinite(trial.loss + trial.gradient.sum(axis=0) + metric.inverse.sum(axis=(0, 1)))
     reduction, rounding = point.loss - trial.loss, rounding_error(trial.loss, count)
     usable = finite & feasible
-    accepted = usable & (reduction > 1e-4 * xp.maximum(run.predicted_reduction, 0.0) - rounding)
+    accepted = usable & (
+        reduction > _SUFFICIENT_SHARE * xp.maximum(run.predicted_reduction, 0.0) - rounding
+    )
 
     # The secant pair is that of the Lagrangian, so the model has the constraints' curvature too.
     step = trial.x - point.x
@@ -260,7 +279,8 @@ def _accept_or_reject(
         at_trial.jacobian - run.constraints.jacobian, run.multipliers[:, None]
     )
     change = trial.gradient - point.gradient - constraint_change
-    # A point far uphill says little about the curvature here.
+    # A point far uphill, by over four times the prediction and a unit of log-likelihood, says
+    # little about the curvature here.
     informative = started & usable & (reduction > -4 * xp.abs(run.predicted_reduction) - 1)
     metric = lanes.select(accepted, metric, run.metric)
     updated = curvature.bfgs_update(
@@ -274,8 +294,9 @@ def _accept_or_reject(
         depth = kinks.depths(cuts, point.x, point.loss, run.metric)
         cuts = kinks.add_cut(cuts, depth, at_kink, other.x, other.loss, other.gradient)
 
-    # The radius grows after a step that was well predicted, and shrinks after a rejected one. At a
-    # kink the new cut mends the model, so the radius is at most halved.
+    # The radius grows after a step that was well predicted, becomes the length of one that was only
+    # acceptable, and shrinks after a rejected one. At a kink the new cut mends the quadratic model,
+    # so the radius is at most halved.
     length = xp.abs(step).max(axis=0)
     good = reduction > 0.25 * run.predicted_reduction - rounding
     radius = xp.where(good, xp.maximum(run.radius, 2 * length), length)

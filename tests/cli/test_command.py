@@ -1,6 +1,7 @@
 import io
 import json
 import os
+import re
 import shlex
 import subprocess
 import sys
@@ -10,6 +11,7 @@ import pandas as pd
 import pytest
 
 import jaxvol as jv
+from jaxvol.cli import arguments, inputs
 from jaxvol.cli.main import main
 from tests.manual import PAGES, examples
 from tests.support import dax
@@ -178,6 +180,10 @@ def test_bad_input_gets_one_line_and_code_2(run, line, message):
     assert message in run.errors
     assert run.errors.startswith("error: ")
     assert run.errors.count("\n") == 1
+
+
+def test_the_help_lists_every_model():
+    assert set(re.split(", | or ", arguments._MODELS)) == set(inputs._MODELS)
 
 
 def test_help_needs_no_jax():

@@ -130,7 +130,7 @@ def test_the_catalogue_has_the_models_means_and_distributions_and_nothing_else()
 def test_one_line_of_the_stub_registers_a_family(tmp_path, monkeypatch):
     listed, stub = catalogue.univariate(), tmp_path / "__init__.pyi"
     line = "from .models.garch import TwoRegimes as TwoRegimes\n"
-    stub.write_text(line + catalogue._STUB.read_text(encoding="utf-8"), encoding="utf-8")
+    stub.write_text(catalogue._STUB.read_text(encoding="utf-8") + line, encoding="utf-8")
     monkeypatch.setattr(jv.models.garch, "TwoRegimes", TwoRegimes, raising=False)
     monkeypatch.setattr(catalogue, "_STUB", stub)
     monkeypatch.setattr(catalogue, "_modules", catalogue._modules.__wrapped__)

@@ -18,7 +18,10 @@ from jaxvol.array_types import Floats, Positions, as_operand
 from jaxvol.data.series import Series
 from jaxvol.estimators.likelihood import host_programs
 from jaxvol.estimators.likelihood.host_programs import POINTS, Geometry
-from jaxvol.estimators.likelihood.likelihood_objective import LikelihoodObjective, with_unit_weights
+from jaxvol.estimators.likelihood.likelihood_objective import (
+    LikelihoodObjective,
+    with_weights_of_mean_one,
+)
 from jaxvol.filter import evaluation
 from jaxvol.filter.batch_pass import PassTotals
 from jaxvol.filter.passes import has_large_state
@@ -45,7 +48,7 @@ def solve(
     ``queue.solve`` runs the same search as one compiled program.
     """
     with np.errstate(all="ignore"):
-        batch, mean_weight = with_unit_weights(head(batch, count))
+        batch, mean_weight = with_weights_of_mean_one(head(batch, count))
         solution = maximize(HostObjective(problem, settings, plan, batch, count))
     return solution._replace(loglik=solution.loglik * mean_weight)
 

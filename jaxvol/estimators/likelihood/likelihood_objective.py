@@ -105,7 +105,7 @@ class LikelihoodObjective(Objective):
         return (gain < _EVIDENCE * run.information_ratio) | (run.information_ratio > _EXCESS)
 
 
-def with_unit_weights(batch: Series) -> tuple[Series, Array | float]:
+def with_weights_of_mean_one(batch: Series) -> tuple[Series, Array | float]:
     """Scale each series' weights to a mean of one, so that their size affects no tolerance.
 
     Return the batch, of shape (series, time), and the former means, by which to multiply the

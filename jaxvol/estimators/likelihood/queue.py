@@ -1,7 +1,9 @@
 """Search a batch of series in one compiled program, feeding them through a fixed number of lanes.
 
-A lane whose series is finished takes the next from the queue, so a slow series holds up no other.
-An accelerator has as many lanes as series, and the queue then holds only further starts.
+A *lane* is one position on the last axis of the solver's arrays, and holds one run of the solver. A
+lane whose run is finished takes the next from the queue, so a slow series holds up no other. An
+accelerator has as many lanes as series, and the queue then holds only further starts. This is the
+large route: for less work, ``solver.host_search`` makes the same runs on NumPy.
 """
 
 from typing import NamedTuple, TypeVar
@@ -31,7 +33,9 @@ Tree = TypeVar("Tree")
 class _Queue(NamedTuple):
     """The state of the lanes, and the work that is waiting or done.
 
-    A job is one run of the solver from one start, numbered ``series * slots + slot``. Each series'
+    A job is one run of the solver from one start, numbered ``series * slots + slot``. A series has
+    a *slot* for each run that it can have: slot 0 for its best start, then one for every other
+    start, and then for the restarts on either side of a kink (see ``solver.search``). Each series'
     first run is listed from the outset, and lists any others when it ends.
 
     Attributes
@@ -47,7 +51,7 @@ class _Queue(NamedTuple):
     listed, taken
         How many jobs the list holds, and how many of those have gone to a lane.
     endings
-        How each job ended, one row a job.
+        How each job ended. Unlike a ``RunResult`` in the lanes, it has the job as its first axis.
     """
 
     rows: Row
@@ -63,18 +67,19 @@ class _Queue(NamedTuple):
 def solve(
     problem: Problem, width: int, cpu: bool, settings: Settings, batch: Series, count: Array
 ) -> Solution:
-    """Fit the first ``count`` series of a batch of shape (series, time). This is a ``BatchSolver``.
+    """Fit the first ``count`` series of a batch of shape (series, time).
 
-    The batch's size is a multiple of ``width``, the number of lanes. Rows of the solution past
-    ``count`` mean nothing.
+    The batch's size is a multiple of ``width``, the number of lanes. ``cpu`` says whether the
+    program is compiled for a CPU. Rows of the solution past ``count`` mean nothing.
     """
-    batch, mean_weight = likelihood_objective.with_unit_weights(batch)
+    batch, mean_weight = likelihood_objective.with_weights_of_mean_one(batch)
     summaries, starts = _prepare(problem, width, cpu, settings, batch, count)
     size, start_count = starts.shape[:2]
     space = search_space(problem)
     slots = search.slots(space, start_count)
-    # The number of possible jobs, and so an index at which ``_store`` writes nothing.
-    nowhere = size * slots
+    most_jobs = size * slots
+    # An index past the end of the jobs, at which ``_store`` writes nothing.
+    nowhere = most_jobs
 
     def iterate(queue: _Queue) -> _Queue:
         # Idle lanes take the next jobs.
@@ -82,24 +87,32 @@ def solve(
         place = queue.taken + _count_before(idle)
         takes = idle & (place < queue.listed)
         job, busy = jnp.where(takes, _fetch(queue.jobs, place), queue.job), queue.busy | takes
-        series, slot = jnp.divmod(job, slots)
-        changed = series != queue.job // slots
-        rows = _load(queue.rows, batch.rows, series, changed) if cpu else _fetch(batch.rows, series)
-        first = _fetch(queue.endings, series * slots)
-        x = search.start_of(space, slot, _fetch(starts, series, slot), start_count, first)
+        series_number, slot = jnp.divmod(job, slots)
+        changed = series_number != queue.job // slots
+        rows = (
+            _load(queue.rows, batch.rows, series_number, changed)
+            if cpu
+            else _fetch(batch.rows, series_number)
+        )
+        first_result = _fetch(queue.endings, series_number * slots)
+        x = search.start_of(
+            space, slot, _fetch(starts, series_number, slot), start_count, first_result
+        )
         # Lanes left idle start afresh too, so that they never prolong the solver's inner loops.
         run = lanes.select(idle, search.begin(space, x), queue.run)
 
         # Every busy lane makes one iteration of the solver.
-        length, summary = _fetch((batch.length, summaries), series)
+        length, summary = _fetch((batch.length, summaries), series_number)
         data = Series(rows, jnp.where(busy, length, 0))
         objective = TracedObjective(problem, settings, data, summary, cpu)
-        run, wanted = search.advance(objective, run, first, start_count)
+        run, wanted = search.advance(objective, run, first_result, start_count)
 
         # Finished runs are recorded, and a series' first run lists the further ones that it wants.
         done = busy & (run.status != Status.RUNNING)
         endings = _store(queue.endings, jnp.where(done, job, nowhere), search.result_of(run))
         wanted &= done & (slot == 0)
+        # ``wanted`` has shape (slots, lanes). A job's place follows the jobs that earlier lanes
+        # want, and then those of its own lane's earlier slots.
         places = queue.listed + _count_before(wanted.sum(axis=0)) + _count_before(wanted)
         later = job + jnp.arange(slots, dtype=job.dtype)[:, None]
         jobs = _store(queue.jobs, jnp.where(wanted, places, nowhere).ravel(), later.ravel())
@@ -109,7 +122,8 @@ def solve(
 
     run = search.begin(space, lanes.series_last(starts[:width, 0]))
     blank = lanes.series_first(search.result_of(run))
-    jobs = jnp.arange(nowhere, dtype=jnp.int32) * slots
+    # Only the first ``count`` entries are listed. Further runs overwrite those that follow.
+    jobs = jnp.arange(most_jobs, dtype=jnp.int32) * slots
     queue = _Queue(
         rows=lanes.series_last(jax.tree.map(lambda column: column[:width], batch.rows)),
         job=jobs[:width],
@@ -118,7 +132,7 @@ def solve(
         jobs=jobs,
         listed=jnp.int32(count),
         taken=jnp.int32(0),
-        endings=jax.tree.map(lambda x: jnp.broadcast_to(x[0], (nowhere, *x.shape[1:])), blank),
+        endings=jax.tree.map(lambda x: jnp.broadcast_to(x[0], (most_jobs, *x.shape[1:])), blank),
     )
     queue = jax.lax.while_loop(lambda q: q.busy.any() | (q.taken < q.listed), iterate, queue)
     endings = jax.tree.map(lambda x: x.reshape(size, slots, *x.shape[1:]), queue.endings)
@@ -140,16 +154,17 @@ def _prepare(
     return by_blocks(prepare, width, count, batch)
 
 
-def _load(rows: Row, source: Row, series: Array, wanted: Array) -> Row:
-    """Copy new series into the ``wanted`` lanes, and leave the other lanes in the cache.
+def _load(rows: Row, source: Row, series: Array, changed: Array) -> Row:
+    """Copy new series into the ``changed`` lanes, and leave the others in the CPU's cache.
 
     ``rows`` has shape (time, lanes), and ``source`` (series, time). ``series`` has the row of
     ``source`` for each lane.
     """
+    # A batch of one series is in the lanes from the outset.
     if len(source.y) == 1:
         return rows
-    ranks = jnp.cumsum(wanted, dtype=jnp.int32)
-    # The numbers of the wanted lanes come first in ``order``, which takes no sorting.
+    ranks = jnp.cumsum(changed, dtype=jnp.int32)
+    # Changed lane j, counted from 0, has as many lanes before it as have a rank of at most j.
     order = (ranks[:, None] <= jnp.arange(len(series))).sum(axis=0)
 
     def load_one(turn: Array, rows: Row) -> Row:
