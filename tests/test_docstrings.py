@@ -11,6 +11,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 import jaxvol as jv
+from jaxvol.models.variance_equation import VarianceEquation
 from jaxvol.results.report import Reported
 
 PUBLIC = {name: getattr(jv, name) for name in jv.__all__ if name != "datasets"}
@@ -83,6 +84,16 @@ def test_a_model_states_its_equation_and_its_source(name):
     found = sections(PUBLIC[name])
     assert re.search(r"^    \S.* = ", found[""], re.M)
     assert re.search(r"\b(19|20)\d\d\b", found.get("References", ""))
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_models_helpers_are_hidden_from_the_reference(name):
+    """They were released and so must stay, but are neither hooks nor meant for users."""
+    for_users = {"moments", "autocovariances", "from_moments"}
+    members = inspect.getmembers(PUBLIC[name], lambda x: callable(x) or isinstance(x, property))
+    for member, item in members:
+        if not (member[0] == "_" or member in for_users or hasattr(VarianceEquation, member)):
+            assert ":meta private:" in inspect.getdoc(item), member
 
 
 @pytest.mark.slow

@@ -34,14 +34,15 @@ def infeasible(broken: str) -> InputError:
 
 def require_estimate(state: FittedState, subject: str) -> None:
     """Raise ``InputError`` unless a fit of one series, named ``subject``, holds an estimate."""
-    if state.solution.status[0] == Status.BAD_INPUT:
+    status = int(state.solution.status[0])
+    if status == Status.BAD_INPUT:
         raise InputError(state.facts.fault[0])
-    if state.solution.status[0] == Status.NOT_FINITE:
+    if status == Status.NOT_FINITE:
         raise InputError(
             f"The likelihood of {state.problem.model!r} is not finite at any starting point. Check "
             "that start, fixed and bounds allow a positive, finite variance at every observation, "
             f"and that the mean equation neither explains {subject} exactly nor has a regressor "
             "that repeats an AR lag."
         )
-    if state.solution.status[0] in NO_ESTIMATE:
+    if status in NO_ESTIMATE:
         raise InputError(f"{subject} has no estimate ({state.messages()[0]}).")

@@ -52,26 +52,41 @@ class LaggedModel(VarianceModel):
         return max(self.p, self.o), self.q
 
     def names(self, letter: str) -> list[str]:
-        """List the names of one letter's coefficients, such as ``alpha[1]`` and ``alpha[2]``."""
+        """List the names of one letter's coefficients, such as ``alpha[1]`` and ``alpha[2]``.
+
+        :meta private:
+        """
         order = {"alpha": self.p, "gamma": self.o, "beta": self.q}[letter]
         return [f"{letter}[{lag}]" for lag in range(1, order + 1)]
 
     def block(
         self, letter: str, lower: float = -math.inf, upper: float = math.inf
     ) -> list[Parameter]:
-        """Declare one letter's coefficients as parameters with a common range."""
+        """Declare one letter's coefficients as parameters with a common range.
+
+        :meta private:
+        """
         return [Parameter(name, lower, upper) for name in self.names(letter)]
 
     def total(self, params: Params, letter: str) -> Scalar:
-        """Sum one letter's coefficients. The sum is zero if it has none."""
+        """Sum one letter's coefficients. The sum is zero if it has none.
+
+        :meta private:
+        """
         return sum(params[name] for name in self.names(letter))
 
     def weighted(self, params: Params, letter: str, lagged: Sequence[Array]) -> Scalar:
-        """Sum one letter's coefficients, each times its value in ``lagged``, newest first."""
+        """Sum one letter's coefficients, each times its value in ``lagged``, newest first.
+
+        :meta private:
+        """
         return sum(params[name] * x for name, x in zip(self.names(letter), lagged, strict=False))
 
     def padded(self, params: Params, letter: str, size: int) -> Array:
-        """Stack one letter's coefficients, followed by zeros, in an array of shape (size,)."""
+        """Stack one letter's coefficients, followed by zeros, in an array of shape (size,).
+
+        :meta private:
+        """
         values = [params[name] for name in self.names(letter)]
         return jnp.pad(jnp.array(values, float), (0, size - len(values)))
 
@@ -81,6 +96,8 @@ class LaggedModel(VarianceModel):
         With several lags, a higher order starts from the lower one that it nests, from even
         shares, and from its last lag, since each of these can be a maximum of its own. Only the
         first few of ``totals`` get the last two forms, so list the likeliest first.
+
+        :meta private:
         """
 
         starts = [self._shared_out(start, "first") for start in totals]

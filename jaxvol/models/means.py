@@ -83,17 +83,26 @@ class ARMA:
 
     @property
     def ar_order(self) -> int:
-        """The longest autoregressive lag."""
+        """The longest autoregressive lag.
+
+        :meta private:
+        """
         return max(self.ar, default=0)
 
     @property
     def ma_order(self) -> int:
-        """The longest moving-average lag."""
+        """The longest moving-average lag.
+
+        :meta private:
+        """
         return max(self.ma, default=0)
 
     @property
     def is_changed(self) -> bool:
-        """Whether a user's subclass has replaced the equation."""
+        """Whether a user's subclass has replaced the equation.
+
+        :meta private:
+        """
         return changes_mean(self)
 
     def parameters(self, regressors: Sequence[str]) -> tuple[Parameter, ...]:
@@ -125,7 +134,10 @@ class ARMA:
 
     @property
     def cancelling_pair(self) -> tuple[int, ...]:
-        """Two lags, one twice the other, at which complex AR and MA roots can cancel; or none."""
+        """Two lags, one twice the other, at which complex AR and MA roots can cancel; or none.
+
+        :meta private:
+        """
         shared = sorted(set(self.ar) & set(self.ma))
         return next(((lag, 2 * lag) for lag in shared if 2 * lag in shared), ())
 
@@ -134,6 +146,8 @@ class ARMA:
 
         A complex pair of such roots can fit a peak of the spectrum at any frequency. The list is
         empty if no lag has both an AR and an MA term.
+
+        :meta private:
         """
         if not (shared := sorted(set(self.ar) & set(self.ma))):
             return []
@@ -175,6 +189,8 @@ class ARMA:
         """Compute the effect of a unit shock on y after 0, 1, ... rows, of shape (horizon,).
 
         The result is None for an in-mean term or a changed equation, which need not be linear.
+
+        :meta private:
         """
         if self.in_mean or self.is_changed:
             return None
@@ -193,6 +209,8 @@ class ARMA:
 
         Return the estimates by name, and the residuals, of shape (T,). Those are zero in the
         rows that do not enter the likelihood.
+
+        :meta private:
         """
         y, used = series.rows.y, series.used(self.ar_order)
         columns = {f"ar[{lag}]": jnp.roll(y, lag) for lag in self.ar} | series.rows.mean_x

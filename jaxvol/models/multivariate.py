@@ -65,6 +65,8 @@ class CorrelationModel(MultivariateModel):
         ------
         InputError
             If the margins were given as a list or a dict that does not match these series.
+
+        :meta private:
         """
         margins = self.margins
         if isinstance(margins, Model):

@@ -297,6 +297,8 @@ class VarianceModel(VarianceStartup, VarianceRecursion):
         """Tell whether this model has the very methods of the class ``parent`` named in ``hooks``.
 
         With the default ``hooks`` it then has that class's equation, and so its formulas hold.
+
+        :meta private:
         """
         return same_methods(type(self), parent, hooks)
 

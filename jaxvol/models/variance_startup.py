@@ -63,6 +63,8 @@ class VarianceStartup(VarianceEquation):
         """Compute the unconditional mean of the level, of shape (); infinite if it has none.
 
         The regressors are held at ``regressor_means``.
+
+        :meta private:
         """
         gap = 1 - self.persistence(params)
         constant = self.intercept(params) + self.variance_x_term(params, regressor_means)

@@ -93,11 +93,16 @@ class LogModel(VarianceModel):
         """Return ln e² as the equation takes it, and a mask of the shocks that count as observed.
 
         Both have the shape of ``shocks``, which is (rows,).
+
+        :meta private:
         """
 
     @property
     def has_chosen_law(self) -> bool:
-        """Whether ``dist`` states the errors' distribution. The normal is only a working guess."""
+        """Whether ``dist`` states the errors' distribution. The normal is only a working guess.
+
+        :meta private:
+        """
         return self.distribution != Normal()
 
     @property
@@ -107,11 +112,17 @@ class LogModel(VarianceModel):
 
     @property
     def half_power(self) -> float:
-        """The ratio of the level to ln σ², which is d/2 for an equation in ln σ^d."""
+        """The ratio of the level to ln σ², which is d/2 for an equation in ln σ^d.
+
+        :meta private:
+        """
         return 1.0
 
     def without_mean(self) -> Self:
-        """Return the same model with a zero mean, which describes this one's residuals."""
+        """Return the same model with a zero mean, which describes this one's residuals.
+
+        :meta private:
+        """
         return replace(self, mean="zero", weighted_mean=False)
 
     def to_level(self, params: Params, variance: Array) -> Array:
@@ -137,11 +148,16 @@ class LogModel(VarianceModel):
         """Return the coefficients ``letter[1]`` to ``letter[size]`` as a NumPy vector.
 
         A lag that the model lacks gets zero. ``params`` cannot be traced.
+
+        :meta private:
         """
         return np.array([params.get(f"{letter}[{lag + 1}]", 0.0) for lag in range(size)], float)
 
     def negative_chance(self, params: Params) -> Scalar:
-        """Return P(z < 0) under the model's distribution."""
+        """Return P(z < 0) under the model's distribution.
+
+        :meta private:
+        """
         negative, positive = self.distribution.partial_moments(params, 0.0)
         return negative / (negative + positive)
 
@@ -149,13 +165,18 @@ class LogModel(VarianceModel):
         """Return the regressor of each parameter of the mean, by name, with shape (rows,).
 
         The first ``mean_equation.ar_order`` rows lack their lags, and must not be used.
+
+        :meta private:
         """
         y, mean = series.rows.y, self.mean_equation
         columns = {f"ar[{lag}]": jnp.roll(y, lag) for lag in mean.ar} | series.rows.mean_x
         return columns | ({"mu": jnp.ones_like(y)} if mean.constant else {})
 
     def residuals(self, params: Params, series: Series) -> Array:
-        """Return every row's shock, with shape (rows,). Start-up rows and padding get zero."""
+        """Return every row's shock, with shape (rows,). Start-up rows and padding get zero.
+
+        :meta private:
+        """
         y, order = series.rows.y, self.mean_equation.ar_order
         returns = tuple(jnp.roll(y, lag) for lag in range(1, order + 1))
         return jnp.where(series.used(order), self._shock(params, returns, series.rows), 0.0)

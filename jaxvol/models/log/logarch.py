@@ -127,7 +127,10 @@ class LogARCH(LogModel):
 
     @property
     def reach(self) -> int:
-        """The number of earlier shocks that the equation reads."""
+        """The number of earlier shocks that the equation reads.
+
+        :meta private:
+        """
         return int(max((*self.lags, *self.asymmetry, *self.moving_averages), default=0))
 
     @property
@@ -139,7 +142,10 @@ class LogARCH(LogModel):
         return super().default_burn + 10 * self.reach
 
     def names(self, letter: str) -> list[str]:
-        """Return the names of the ``"alpha"``, ``"gamma"`` or ``"eqwma"`` coefficients."""
+        """Return the names of the ``"alpha"``, ``"gamma"`` or ``"eqwma"`` coefficients.
+
+        :meta private:
+        """
         lags = {"alpha": self.lags, "gamma": self.asymmetry, "eqwma": self.moving_averages}
         return [f"{letter}[{lag}]" for lag in lags[letter]]
 
@@ -227,6 +233,8 @@ class LogARCH(LogModel):
         columns : dict of Array, each of shape (rows,)
             The regressor of each parameter, by name. The first ``reach`` rows lack their lags, and
             must not be used.
+
+        :meta private:
         """
         shocks = series.rows.y
         filler = filler_of(shocks, series.used(0))

@@ -148,7 +148,10 @@ class LogGARCH(LogModel, LaggedModel):
         return self.power / 2
 
     def names(self, letter: str) -> list[str]:
-        """Return the names of the ``"alpha"``, ``"gamma"``, ``"beta"`` or ``"leverage"`` terms."""
+        """Return the names of the ``"alpha"``, ``"gamma"``, ``"beta"`` or ``"leverage"`` terms.
+
+        :meta private:
+        """
         listed = {"gamma": self.asymmetry, "leverage": self.leverage}
         if letter not in listed:
             return super().names(letter)
@@ -259,6 +262,8 @@ class LogGARCH(LogModel, LaggedModel):
 
         It is the mean of ``logs``, or under ``presample="backcast"`` a weighted mean of the first
         75. ``observed`` is 1 where a row counts and 0 elsewhere. Both have shape (rows,).
+
+        :meta private:
         """
         if self.presample != "backcast":
             return average(logs, observed)

@@ -116,13 +116,18 @@ class MultiLogModel(MultivariateModel):
 
     @property
     def orders(self) -> dict[str, Sequence[int]]:
-        """The lags of each kind of term, such as ``"alpha"``, in the order of the parameters."""
+        """The lags of each kind of term, such as ``"alpha"``, in the order of the parameters.
+
+        :meta private:
+        """
         raise NotImplementedError
 
     def terms(self, count: int, regressors: Sequence[str]) -> list[Term]:
         """List the terms of one equation among ``count`` series, with these variance regressors.
 
         A lagged term appears once for each series, except that asymmetry is a series' own.
+
+        :meta private:
         """
         lagged = [
             Term(letter, lag, source)
@@ -136,6 +141,8 @@ class MultiLogModel(MultivariateModel):
         """Return the past in which ln e² and ln σ² have always been ``logs`` and ``levels``.
 
         Both have shape (series,). Every past shock is taken as positive.
+
+        :meta private:
         """
 
         def repeated(values: Array, *letters: str) -> Array:
@@ -162,6 +169,8 @@ class MultiLogModel(MultivariateModel):
         -------
         Array, shape (series,)
             The log variances.
+
+        :meta private:
         """
         count = len(coefficients)
         values = [jnp.ones(1)]
@@ -171,7 +180,10 @@ class MultiLogModel(MultivariateModel):
         return (coefficients * jnp.concatenate(rows, axis=1)).sum(axis=1)
 
     def advance(self, past: Past, logs: Array, levels: Array, shocks: Array) -> Past:
-        """Add one period's ln e², ln σ² and e, each of shape (series,), to the past."""
+        """Add one period's ln e², ln σ² and e, each of shape (series,), to the past.
+
+        :meta private:
+        """
         pairs = zip((logs, levels, shocks), past, strict=True)
         return Past(*(jnp.concatenate([new[None], old])[: len(old)] for new, old in pairs))
 
@@ -313,7 +325,10 @@ class MultiLogARCH(MultiLogModel):
 
     @property
     def univariate(self) -> LogARCH:
-        """The model of one equation, for which the other series' terms are regressors."""
+        """The model of one equation, for which the other series' terms are regressors.
+
+        :meta private:
+        """
         terms = self.lags, self.asymmetry, self.moving_averages
         return LogARCH(*terms, mean=self.mean, dist=self.dist)
 
