@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.signal import detrend
 
 import jaxvol as jv
 from experiments import sources
@@ -105,6 +106,15 @@ def test_a_transposed_panel_gets_a_hint_and_an_empty_one_an_error():
         jv.fit_many(jv.GARCH(), garch_paths(500, 3, seed=0).T)
     with pytest.raises(jv.InputError, match="no columns"):
         jv.fit_many(jv.GARCH(), pd.DataFrame())
+
+
+def test_a_detrended_panel_is_not_taken_for_a_changed_one():
+    panel = detrend(garch_paths(9000, 2, seed=0), axis=0)
+    fits = jv.fit_many(jv.GARCH(), panel)
+    np.testing.assert_allclose(fits[0].std_err, jv.fit(jv.GARCH(), panel[:, 0]).std_err, rtol=1e-5)
+    panel[[100, 101], 1] = panel[[101, 100], 1]
+    with pytest.raises(jv.InputError, match="changed in place"):
+        fits[1]
 
 
 @pytest.mark.parametrize("change", [lambda y: y.__imul__(-1), lambda y: y.sort(axis=0)])

@@ -173,7 +173,7 @@ class Batch:
             fault[i] = text
         for i in np.flatnonzero(solution.status == Status.COLLAPSED).tolist():
             zeros[i] = np.mean(padded.y[i, : length[i]] == 0)
-        return SeriesFacts(nobs, zeros, checksums(padded, count), like_prices, fault)
+        return SeriesFacts(nobs, zeros, _checksums(padded, count), like_prices, fault)
 
 
 def read_batch(model: Model, panel: Panel, options: FitOptions) -> Batch:
@@ -194,7 +194,16 @@ def read_single(model: Model, panel: Panel, options: FitOptions) -> Batch:
     return batch
 
 
-def checksums(padded: PaddedBatch, count: int) -> Floats:
+def has_changed(padded: PaddedBatch, earlier: Floats) -> bool:
+    """Whether any of a batch's first series no longer has its ``SeriesFacts.checksum``."""
+    allowed = 1e-6 * np.abs(earlier)
+    # The second sum is nothing but rounding error for a detrended series. By the Cauchy-Schwarz
+    # inequality, its terms together are smaller than the root of Σ y² times the length cubed.
+    allowed[:, 1] += 1e-13 * np.sqrt(earlier[:, 0]) * padded.length[: len(earlier)] ** 1.5
+    return not (np.abs(_checksums(padded, len(earlier)) - earlier) <= allowed).all()
+
+
+def _checksums(padded: PaddedBatch, count: int) -> Floats:
     """Return two sums for each series, which between them see a change of values, sign or order."""
     y = padded.y[:count]
     ramp = np.einsum("it,t->i", y, np.arange(y.shape[1], dtype=float))

@@ -12,7 +12,7 @@ from jaxvol.array_types import Bools, Floats, Positions, PyTree
 from jaxvol.data.panel import Panel
 from jaxvol.data.series import Row, Series
 from jaxvol.errors import InputError
-from jaxvol.estimators.batch import Batch, SeriesFacts, checksums
+from jaxvol.estimators.batch import Batch, SeriesFacts, has_changed
 from jaxvol.estimators.convergence import active_constraints
 from jaxvol.filter import evaluation
 from jaxvol.filter.forecast_origin import Origin, standardised
@@ -111,8 +111,7 @@ class FittedState:
         def work(columns: range) -> Floats:
             chosen = slice(columns.start, columns.stop)
             padded = batch.pad(columns, plan.rows(len(columns)), plan.capacity)
-            now, then = checksums(padded, len(columns)), self.facts.checksum[chosen]
-            if not (np.abs(now - then) <= 1e-6 * np.abs(then)).all():
+            if has_changed(padded, self.facts.checksum[chosen]):
                 raise InputError(
                     "The panel has been changed in place since it was fitted. Fit it again, or "
                     "pass a copy."
