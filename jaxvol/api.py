@@ -352,6 +352,8 @@ def simulate(
         The number of paths, one a column. By default there is one, as a vector.
     burn : int, optional
         How many steps to discard first: by default 500, or none if ``presample`` is a number.
+        ``LogARCH`` and the multivariate log models add ten for each lag that they reach back. The
+        correlations of a CCC or DCC run for at least 500 whatever the margins' ``presample``.
     mean_x, variance_x : array_like, optional
         Regressors with ``nobs`` rows, shared by all paths.
     dt : array_like or float, optional

@@ -68,8 +68,8 @@ def loglik(
     """Compute the log-likelihood of one series, as a function that JAX can transform.
 
     It can be traced in every argument but the model, so only names and shapes are checked. Data
-    with a missing value or a ``dt`` that is not positive, and parameters that make a variance
-    negative, give NaN.
+    with a missing value or an array ``dt`` that is not positive, and parameters that make a
+    variance negative, give NaN.
 
     Parameters
     ----------

@@ -58,7 +58,7 @@ def test_the_released_names_of_the_contract_and_the_distributions_stay():
     base += " checked_model fields_repr summarize_residuals with_constants"
     assert set(base.split()) <= set(vars(jv.models.base))
     distributions = {"BY_NAME", "Distribution", "Empirical", "OfSquare", "Normal", "StudentT"}
-    assert distributions | {"SkewT", "GED"} <= set(vars(jv.models.distributions))
+    assert distributions | {"SkewT", "GED", "Description"} <= set(vars(jv.models.distributions))
 
 
 def test_every_public_name_has_a_docstring():

@@ -208,16 +208,18 @@ class Model(
     # What a subclass loses if it changes the equation: see ``inheritance``.
 
     # The methods that state the equation.
-    _equation: ClassVar[tuple[str, ...]] = ("observe",)
+    _equation_method_names: ClassVar[tuple[str, ...]] = ("observe",)
 
     @classmethod
-    def _formulas(cls) -> dict[str, Formula]:
+    def _formula_fallbacks(cls) -> dict[str, Formula]:
         derived = (
             *("persistence", "top_lyapunov_exponent", "unconditional_variance", "unidentified"),
             *("expected_variances", "mean_responses", "linear_order", "log_kernel"),
             "_moment_constraints",
         )
-        return {name: Formula(cls._equation, getattr(Model, name)) for name in derived} | {
+        return {
+            name: Formula(cls._equation_method_names, getattr(Model, name)) for name in derived
+        } | {
             "follow": Formula(("observe",), follow_the_filter),
             "generate": Formula(("observe",), Model.generate),
         }

@@ -119,7 +119,12 @@ class COGARCH(Model):
 
     uses_dt: ClassVar[bool] = True
     pseudo_likelihood: ClassVar[bool] = True
-    _equation: ClassVar[tuple[str, ...]] = ("observe", "generate", "follow", "_through_jumps")
+    _equation_method_names: ClassVar[tuple[str, ...]] = (
+        "observe",
+        "generate",
+        "follow",
+        "_through_jumps",
+    )
 
     def __post_init__(self) -> None:
         if isinstance(self.mean, means.ARMA):

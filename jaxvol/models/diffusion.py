@@ -163,7 +163,7 @@ class GARCHDiffusion(Model):
     uses_dt: ClassVar[bool] = True
     # Probabilities are normalised at each row, so no error in them can grow without limit.
     stable_fields: ClassVar[tuple[str, ...]] = GridState._fields
-    _equation: ClassVar[tuple[str, ...]] = ("observe", "generate")
+    _equation_method_names: ClassVar[tuple[str, ...]] = ("observe", "generate")
 
     def __post_init__(self) -> None:
         if isinstance(self.mean, means.ARMA):

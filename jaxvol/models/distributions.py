@@ -67,7 +67,7 @@ class Distribution(Specification, ABC):
     kinked: ClassVar[bool] = False
 
     @classmethod
-    def _formulas(cls) -> dict[str, Formula]:
+    def _formula_fallbacks(cls) -> dict[str, Formula]:
         density = "logpdf", "logpdf_of_square"
         by_quadrature = "partial_moments", "partial_log_squares", "negative_share", "mode"
         formulas = {name: Formula(density, getattr(Distribution, name)) for name in by_quadrature}
@@ -301,6 +301,9 @@ class Empirical(Distribution):
         terms = np.abs(z) ** power / len(z)
         return float(terms[z < 0].sum()), float(terms[z > 0].sum())
 
+
+# The released name of the base class.
+Description = Specification
 
 BY_NAME: dict[str, Distribution] = {
     "normal": Normal(),

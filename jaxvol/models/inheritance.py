@@ -3,7 +3,7 @@
 A subclass of ``GARCH`` that replaces ``news`` has another equation, for which GARCH's persistence
 and forecasts are wrong. Two things keep it from using them:
 
-- Each class lists in ``_formulas`` the methods that are derived from its equation.
+- Each class lists in ``_formula_fallbacks`` the methods that are derived from its equation.
   ``drop_stale_formulas`` replaces those by general forms when a user's subclass is defined.
 - Code that relies on a part of the equation without calling it first asks one of the functions
   below, such as ``changes_equation``.
@@ -31,15 +31,15 @@ class Formula(NamedTuple):
 
 class _ListsFormulas(Protocol):
     @classmethod
-    def _formulas(cls) -> dict[str, Formula]: ...
+    def _formula_fallbacks(cls) -> dict[str, Formula]: ...
 
 
 class _ListsEquation(Protocol):
-    _equation: ClassVar[tuple[str, ...]]
+    _equation_method_names: ClassVar[tuple[str, ...]]
 
 
 class _ListsFilter(Protocol):
-    _filter: ClassVar[tuple[str, ...]]
+    _filter_method_names: ClassVar[tuple[str, ...]]
 
 
 def drop_stale_formulas(kind: type[_ListsFormulas]) -> None:
@@ -47,7 +47,7 @@ def drop_stale_formulas(kind: type[_ListsFormulas]) -> None:
 
     The class is changed in place. It can still call its parent's formula through ``super``.
     """
-    for name, (sources, general) in kind._formulas().items():
+    for name, (sources, general) in kind._formula_fallbacks().items():
         owner = next((parent for parent in kind.__mro__ if name in vars(parent)), kind)
         if getattr(kind, name, general) is not general and overrides(kind, sources, owner):
             setattr(kind, name, general)
@@ -63,7 +63,7 @@ def falls_back_on(model: object, name: str, general: Callable[..., object]) -> b
 
 def changes_equation(model: _ListsEquation) -> bool:
     """Tell whether a user's subclass replaces any method that states its parent's equation."""
-    return overrides(type(model), model._equation)
+    return overrides(type(model), model._equation_method_names)
 
 
 def changes_filter(model: _ListsFilter) -> bool:
@@ -71,7 +71,7 @@ def changes_filter(model: _ListsFilter) -> bool:
 
     Its ``news`` and ``step`` then need not describe how its variance moves.
     """
-    return overrides(type(model), model._filter)
+    return overrides(type(model), model._filter_method_names)
 
 
 def changes_mean(mean: object) -> bool:

@@ -100,14 +100,14 @@ class LaggedModel(VarianceModel):
         :meta private:
         """
 
-        starts = [self._shared_out(start, "first") for start in totals]
+        starts = [self._spread_over_lags(start, "first") for start in totals]
         if max(self.p, self.o, self.q) > 1:
-            starts += [self._shared_out(start, "even") for start in totals[:3]]
+            starts += [self._spread_over_lags(start, "even") for start in totals[:3]]
         if self.q > 1:
-            starts += [self._shared_out(start, "last beta") for start in totals[:2]]
+            starts += [self._spread_over_lags(start, "last beta") for start in totals[:2]]
         return starts
 
-    def _shared_out(
+    def _spread_over_lags(
         self, totals: Mapping[str, Scalar], rule: Literal["first", "even", "last beta"]
     ) -> dict[str, Scalar]:
         """Divide each letter's total among its lags, and keep the other entries as they are.

@@ -27,7 +27,7 @@ class Specification:
             drop_stale_formulas(cls)
 
     @classmethod
-    def _formulas(cls) -> dict[str, Formula]:
+    def _formula_fallbacks(cls) -> dict[str, Formula]:
         """List the methods that a subclass loses if it changes what they are derived from."""
         return {}
 

@@ -262,9 +262,9 @@ class VarianceModel(VarianceStartup, VarianceRecursion):
     # What a subclass loses if it changes the equation: see ``inheritance``.
 
     # The methods that state the equation.
-    _equation: ClassVar[tuple[str, ...]] = (
+    _equation_method_names: ClassVar[tuple[str, ...]] = (
         *(
-            *VarianceEquation._filter,
+            *VarianceEquation._filter_method_names,
             "news",
             "step",
             "to_level",
@@ -276,18 +276,21 @@ class VarianceModel(VarianceStartup, VarianceRecursion):
     )
 
     @classmethod
-    def _formulas(cls) -> dict[str, Formula]:
+    def _formula_fallbacks(cls) -> dict[str, Formula]:
         general = (
             "intercept",
             "moment_formulas",
             "top_lyapunov_exponent",
             "unconditional_variance",
         )
-        return super()._formulas() | {
-            **{name: Formula(cls._equation, getattr(VarianceModel, name)) for name in general},
-            "persistence": Formula(cls._equation, expected_level.persistence),
+        return super()._formula_fallbacks() | {
+            **{
+                name: Formula(cls._equation_method_names, getattr(VarianceModel, name))
+                for name in general
+            },
+            "persistence": Formula(cls._equation_method_names, expected_level.persistence),
             "standardize": Formula(("to_variance",), VarianceModel.standardize),
-            "mean_responses": Formula(cls._filter, Model.mean_responses),
+            "mean_responses": Formula(cls._filter_method_names, Model.mean_responses),
             "log_kernel": Formula(("observe",), Model.log_kernel),
             "generate": Formula(("observe",), follow_the_filter),
             "follow": Formula((), Model.follow),

@@ -146,7 +146,13 @@ class VarianceEquation(Model):
     # What ``VarianceModel`` supplies.
 
     # The methods that join the variance equation to the mean.
-    _filter: ClassVar[tuple[str, ...]] = ("observe", "generate", "follow", "_predict", "_update")
+    _filter_method_names: ClassVar[tuple[str, ...]] = (
+        "observe",
+        "generate",
+        "follow",
+        "_predict",
+        "_update",
+    )
 
     @property
     @abstractmethod

@@ -82,7 +82,7 @@ def test_figures_follow_the_new_equation_or_are_refused(model):
 
 
 def test_every_method_of_a_built_in_model_is_known_to_be_a_formula_or_not():
-    """A new hook must be listed here, in ``_formulas`` or in ``_equation``."""
+    """A new hook must be listed here, among the formulas, or among the equation's methods."""
     general = {
         # The parameters, the search and the start-up
         *("parameters", "variance_parameters", "starts", "candidates", "summarize", "rescale"),
@@ -97,7 +97,7 @@ def test_every_method_of_a_built_in_model_is_known_to_be_a_formula_or_not():
         *("moments", "autocovariances", "variance_columns"),
     }
     for kind in map(type, UNIVARIATE):
-        known = general | set(kind._formulas()) | set(kind._equation)
+        known = general | set(kind._formula_fallbacks()) | set(kind._equation_method_names)
         known |= {"intercept", "top_lyapunov_exponent"} if kind is jv.LogARCH else set()
         methods = {k for c in kind.__mro__ for k, v in vars(c).items() if type(v) is type(changed)}
         assert {k for k in methods if k[0] != "_"} <= known, kind
@@ -197,3 +197,10 @@ def test_a_mean_with_a_new_equation_is_not_forecast_by_the_linear_one():
     assert ahead.methods["mean"] == "simulation"
     with pytest.raises(jv.InputError, match="an equation of its own"):
         jv.LogARCH(mean=Absolute(ar=1))
+
+
+def test_a_subclass_may_give_its_own_helpers_the_obvious_names():
+    helpers = dict.fromkeys(("_equation", "_filter", "_formulas"), lambda self: None)
+    model, y = type("WithHelpers", (jv.GARCH,), helpers)(), np.sin(np.arange(50.0))
+    params = [0.0, 0.1, 0.1, 0.8]
+    assert jv.loglik(model, params, y) == pytest.approx(float(jv.loglik(jv.GARCH(), params, y)))

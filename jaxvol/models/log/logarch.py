@@ -103,9 +103,11 @@ class LogARCH(LogModel):
         ) -> None: ...
 
     @classmethod
-    def _formulas(cls) -> dict[str, Formula]:
+    def _formula_fallbacks(cls) -> dict[str, Formula]:
         # The general forms need a step that takes lags of news, and this one takes the shocks.
-        formulas = super()._formulas() | {"persistence": Formula(cls._equation, Model.persistence)}
+        formulas = super()._formula_fallbacks() | {
+            "persistence": Formula(cls._equation_method_names, Model.persistence)
+        }
         del formulas["intercept"], formulas["top_lyapunov_exponent"]
         return formulas
 

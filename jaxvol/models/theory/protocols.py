@@ -22,7 +22,7 @@ News = Any
 class Equation(Protocol):
     """A variance equation with its error distribution. ``VarianceEquation`` explains each part."""
 
-    _filter: ClassVar[tuple[str, ...]]
+    _filter_method_names: ClassVar[tuple[str, ...]]
 
     @property
     def distribution(self) -> Distribution: ...
