@@ -1,6 +1,6 @@
 """The result of ``data_clone``: estimates, and whether they are identified and K is enough."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Self
 
@@ -8,10 +8,14 @@ import numpy as np
 import pandas as pd
 
 from jaxvol.array_types import Floats
-from jaxvol.bayes.posterior_results import Posterior, sampling_facts, sampling_notes
+from jaxvol.bayes.posterior_results import (
+    Posterior,
+    batch_and_chains,
+    sampling_facts,
+    sampling_notes,
+)
 from jaxvol.bayes.sampling import SampledChains
 from jaxvol.estimators import clustering
-from jaxvol.estimators.batch import Batch
 from jaxvol.estimators.fitted_state import FittedState
 from jaxvol.filter import likelihood
 from jaxvol.io import saved_keys
@@ -97,9 +101,11 @@ class Cloning(Estimates):
     True True True
     """
 
-    def __init__(self, batch: Batch, runs: Sequence[SampledChains], covariance: str) -> None:
-        self._batch, self._runs, self.covariance = batch, runs, covariance
-        self.posteriors = {run.clones: Posterior(batch, run) for run in runs}
+    def __init__(self, posteriors: Mapping[int, Posterior], covariance: str) -> None:
+        self.posteriors, self.covariance = dict(posteriors), covariance
+        sources = [batch_and_chains(posterior) for posterior in posteriors.values()]
+        self._batch = batch = sources[-1][0]
+        self._runs = runs = [run for _, run in sources]
         self.clones = tuple(self.posteriors)
         self._last = last = self.posteriors[self.clones[-1]]
         self.model: Model = last.model
@@ -259,7 +265,8 @@ class Cloning(Estimates):
     @classmethod
     def _restore(cls, record: Record, model: object) -> Self:
         runs = [SampledChains(**saved_keys.CHAINS.arguments(run)) for run in record["runs"]]
-        return cls(fit_records.restore_batch(record["batch"], model), runs, record["covariance"])
+        batch = fit_records.restore_batch(record["batch"], model)
+        return cls({run.clones: Posterior(batch, run) for run in runs}, record["covariance"])
 
 
 def _diagnose(posterior: Posterior, sampled: list[int]) -> dict[str, float]:

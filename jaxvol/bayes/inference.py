@@ -143,7 +143,8 @@ def data_clone(
     batch, options = read_arguments(locals())
     counts = read_clones(clones)
     batch = _with_log_mean_held(batch, priors)
-    result = Cloning(batch, _sample(batch, priors, counts, options, progress), covariance)
+    runs = _sample(batch, priors, counts, options, progress)
+    result = Cloning({run.clones: Posterior(batch, run) for run in runs}, covariance)
     for each in result.posteriors.values():
         _warn_of_poor_mixing(each)
     last = result.posteriors[counts[-1]]

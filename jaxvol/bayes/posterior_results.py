@@ -280,6 +280,11 @@ class Posterior(Saved):
         )
 
 
+def batch_and_chains(posterior: Posterior) -> tuple[Batch, SampledChains]:
+    """Return the model and data that a posterior was sampled on, and its raw chains."""
+    return posterior._batch, posterior._run
+
+
 def sampling_facts(run: SampledChains, mixed: bool) -> list[tuple[str, str]]:
     """Return the labelled facts about the chains that head a summary."""
     chains, draws = run.loglik.shape

@@ -66,3 +66,10 @@ def test_a_result_is_still_written_under_the_keys_of_format_1(kind, tmp_path):
     jv.load(FORMAT_1 / f"{kind}.jaxvol").save(tmp_path / "again")
     old, new = (archive.read(path)[1] for path in (FORMAT_1 / f"{kind}.jaxvol", tmp_path / "again"))
     assert set(keys_of(old)) <= set(keys_of(new))
+
+
+def test_a_cloning_can_be_made_from_posteriors_with_another_covariance():
+    saved = jv.load(FORMAT_1 / "Cloning.jaxvol")
+    again = jv.Cloning(saved.posteriors, saved.covariance)
+    np.testing.assert_array_equal(again.std_err, saved.std_err)
+    assert jv.Cloning(posteriors=saved.posteriors, covariance="robust").covariance == "robust"
