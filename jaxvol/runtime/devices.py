@@ -12,6 +12,8 @@ import jax
 from jax import Device
 from jax.extend.core import get_opaque_trace_state
 
+from jaxvol.data import checks
+
 _CGROUP = Path("/sys/fs/cgroup")
 # JAX's settings that change what a traced function computes.
 _TRACING_SETTINGS = (
@@ -64,8 +66,13 @@ def jit_is_disabled() -> bool:
 
 
 def on_cpu() -> bool:
-    """Whether JAX's default backend is the CPU."""
-    return jax.default_backend() == "cpu"
+    """Whether this thread's next computation takes the CPU's schedule.
+
+    ``JAXVOL_SCHEDULE=accelerator`` gives a CPU the schedule of a GPU, so that it can be checked.
+    """
+    schedule = os.environ.get("JAXVOL_SCHEDULE") or "auto"
+    forced = checks.choice("JAXVOL_SCHEDULE", schedule, ("auto", "accelerator")) != "auto"
+    return not forced and current_device().platform == "cpu"
 
 
 def chosen_device() -> "Device | str | None":

@@ -25,7 +25,7 @@ def test_the_accelerators_schedule_gives_the_cpus_answers(model, monkeypatch):
     with pytest.warns(jv.ConvergenceWarning):
         on_cpu = jv.fit_many(model, panel)
     errors = on_cpu.std_err
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setenv("JAXVOL_SCHEDULE", "accelerator")
     assert schedule.plan(200, 500) == schedule.Schedule(256, 256, 512, cpu=False)
     with pytest.warns(jv.ConvergenceWarning):
         at_once = jv.fit_many(model, panel)
