@@ -2,9 +2,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+GPU_VENV ?= .venv-gpu
 PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-slow test-install test-lowest lint bench
+.PHONY: demo test test-slow test-install test-lowest lint bench gpu-check
 .PHONY: worksheet hard-problems weighted-bootstrap bootstrap-coverage
 .PHONY: data-cloning garch-diffusion log-garch electricity spillover multivariate-coverage
 
@@ -36,6 +37,13 @@ lint: $(VENV)/.dev
 bench: $(VENV)/.bench
 	$(BIN)/python -m compileall -q jaxvol
 	$(BIN)/python -m experiments.benchmarks
+
+# JAX's CUDA plugin is large and changes what JAX does at start-up, so it has its own environment.
+# ARGS= takes the names of jobs and other options; ARGS=--help lists them.
+gpu-check:
+	$(MAKE) --no-print-directory $(GPU_VENV)/.base VENV=$(GPU_VENV)
+	$(GPU_VENV)/bin/python -m experiments.gpu_check.plugin
+	$(GPU_VENV)/bin/python -m experiments.gpu_check $(ARGS)
 
 worksheet: $(VENV)/.base
 	MPLBACKEND=Agg $(BIN)/python -m experiments.dax_worksheet output
