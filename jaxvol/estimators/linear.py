@@ -31,7 +31,7 @@ from jaxvol.filter.likelihood import Derivatives
 from jaxvol.filter.problem import Problem
 from jaxvol.models.base import Model
 from jaxvol.runtime import arrays as xp
-from jaxvol.runtime import lanes
+from jaxvol.runtime import lanes, loops
 from jaxvol.runtime.blocks import head, in_blocks
 from jaxvol.runtime.schedule import Route, Schedule
 from jaxvol.runtime.xla import native
@@ -215,7 +215,7 @@ def _cross_products(squares: Array, weight: Array, beta: Array, cpu: bool) -> Ar
 
         zeros = jnp.zeros((order + 3, beta.shape[1]), beta.dtype)
         start = lanes.outer(zeros[1:], zeros[1:]), zeros
-        (total, last), _ = jax.lax.scan(step, start, jnp.arange(order, len(squares)))
+        (total, last), _ = loops.scan(step, start, jnp.arange(order, len(squares)))
         return total + lanes.outer(last[0] * last[1:], last[1:])
 
     return native(scan, squares, weight, beta, cpu=cpu)

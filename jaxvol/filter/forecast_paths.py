@@ -19,6 +19,7 @@ from jaxvol.filter.problem import Problem
 from jaxvol.models import tails
 from jaxvol.models.base import Params, State, with_constants
 from jaxvol.models.theory import expected_variances
+from jaxvol.runtime import loops
 
 
 class AnalyticForecast(NamedTuple):
@@ -62,7 +63,7 @@ def analytic_forecast(problem: Problem, theta: Array, state: State, rows: Row) -
         infinite = expected_variances.is_infinite(model, params, state, rows)
     if variance is not None:
         first = first.at[1].set(jnp.nan_to_num(variance[0], nan=first[1]))
-    mean = None if responses is None else jax.lax.scan(as_expected, state, rows)[1]
+    mean = None if responses is None else loops.scan(as_expected, state, rows)[1]
     return AnalyticForecast(first, mean, responses, variance, infinite)
 
 
@@ -88,20 +89,24 @@ def simulate_forecast(
         jax.random.split(for_start, reps)
     )
 
-    def step(states: State, item: tuple[Row, Array]) -> tuple[State, tuple[Array, Array]]:
+    has_errors = pool is not None or model.error_law is not None
+    move: Callable[[Params, State, Row, Array], tuple[State, Array, Array]]
+    move = model.follow if has_errors else model.generate
+
+    def with_noise(item: tuple[Row, Array]) -> tuple[Row, Array]:
         row, time = item
         key = jax.random.fold_in(for_steps, time)
-        move: Callable[[Params, State, Row, Array], tuple[State, Array, Array]] = model.follow
         if pool is not None:
-            noise = resampled(pool, key, reps)
-        elif model.error_law is not None:
-            noise = model.error_law.sample(params, key, reps)
-        else:
-            noise, move = model.noise(params, key, reps), model.generate
-        states, y, variance = jax.vmap(move, (None, 0, None, 0))(params, states, row, noise)
+            return row, resampled(pool, key, reps)
+        if model.error_law is not None:
+            return row, model.error_law.sample(params, key, reps)
+        return row, model.noise(params, key, reps)
+
+    def step(states: State, item: tuple[Row, Array]) -> tuple[State, tuple[Array, Array]]:
+        states, y, variance = jax.vmap(move, (None, 0, None, 0))(params, states, *item)
         return states, (y, variance)
 
-    return jax.lax.scan(step, states, (rows, jnp.arange(len(rows.y))))[1]
+    return loops.scan_prepared(with_noise, step, states, (rows, jnp.arange(len(rows.y))))[1]
 
 
 def resampled(pool: Array, key: Array, size: int) -> Array:
@@ -151,7 +156,7 @@ def paths_from_errors(
         state, y, variance = problem.model.follow(params, state, *item)
         return state, (y, variance)
 
-    return jax.vmap(lambda z: jax.lax.scan(step, state, (rows, z))[1], in_axes=1, out_axes=1)(z)
+    return jax.vmap(lambda z: loops.scan(step, state, (rows, z))[1], in_axes=1, out_axes=1)(z)
 
 
 def news_impact(problem: Problem, theta: Array, state: State, row: Row, z: Array) -> Array:

@@ -10,6 +10,7 @@ from jaxvol.data.series import Row
 from jaxvol.filter.problem import Problem
 from jaxvol.models.base import Model, Params, State, with_constants
 from jaxvol.runtime import arrays as xp
+from jaxvol.runtime import loops
 from jaxvol.runtime.xla import native
 
 
@@ -73,7 +74,7 @@ def paths_from_noise(
             states, y, variance = generate(params, states, *item)
             return states, (y, variance)
 
-        return jax.lax.scan(step, states, (rows, noise))[1]
+        return loops.scan(step, states, (rows, noise))[1]
 
     count = jax.tree.leaves(noise)[0].shape[1]
     states = jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), state)

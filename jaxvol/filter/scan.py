@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxvol.data.series import Row, Series
 from jaxvol.models.base import Model, Output, Params, SampleStatistics, State, with_constants
+from jaxvol.runtime import loops
 
 Carry = TypeVar("Carry")
 Outputs = TypeVar("Outputs")
@@ -39,7 +40,7 @@ def scan_rows(
 
     rows = jax.tree.map(lambda column: column[skip:], series.rows)
     times = jnp.arange(skip, series.rows.y.shape[0])
-    return jax.lax.scan(advance, carry, (rows, times))
+    return loops.scan(advance, carry, (rows, times))
 
 
 def fold_rows(

@@ -18,7 +18,7 @@ from jaxvol.data import checks
 from jaxvol.data.keywords import init_explains_keywords
 from jaxvol.data.series import Regressors, Row, Series
 from jaxvol.errors import InputError, shown
-from jaxvol.models import diffusion_grid, diffusion_moments, means
+from jaxvol.models import diffusion_grid, diffusion_moments, means, time_scan
 from jaxvol.models.base import (
     Model,
     Output,
@@ -458,7 +458,7 @@ class GARCHDiffusion(Model):
             return (level, total + level), None
 
         level = jnp.where(state.variance > 0, state.variance, start)
-        level, total = jax.lax.scan(advance, (level, jnp.zeros_like(level)), shocks)[0]
+        level, total = time_scan.scan(advance, (level, jnp.zeros_like(level)), shocks)[0]
         variance = total * dt / self.substeps
         return PathState(level), drift_over(params, dt) + jnp.sqrt(variance) * z, variance
 

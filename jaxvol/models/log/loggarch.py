@@ -13,6 +13,7 @@ from jaxvol.data import checks
 from jaxvol.data.keywords import init_explains_keywords
 from jaxvol.data.series import Regressors, Row, Series
 from jaxvol.errors import InputError
+from jaxvol.models import time_scan
 from jaxvol.models.base import Parameter, Params, SampleStatistics, Scalar, State, as_data
 from jaxvol.models.distributions import Distribution
 from jaxvol.models.lagged import LaggedModel
@@ -310,7 +311,7 @@ class LogGARCH(LogModel, LaggedModel):
         def discrepancy(filler: Array) -> Array:
             """Estimate E ln z² from a pass that assumes ``filler``, and subtract ``filler``."""
             zero, count = jnp.zeros_like(filler), observed.sum()
-            _, total, squares = jax.lax.scan(advance, (start(filler), zero, zero), (shocks, x))[0]
+            _, total, squares = time_scan.scan(advance, (start(filler), zero, zero), (shocks, x))[0]
             return total / count - jnp.log(squares / count) - filler
 
         def newton(filler: Array, _: None) -> tuple[Array, None]:

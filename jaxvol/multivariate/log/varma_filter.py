@@ -14,8 +14,12 @@ from jax import Array
 
 from jaxvol.models.elementary import log
 from jaxvol.models.log.multi_loggarch import MultiLogModel, Past
+from jaxvol.runtime import loops
 from jaxvol.runtime.devices import on_cpu
 from jaxvol.runtime.xla import native
+
+# About so many arrays of the data's size are held for one row of the Hessian.
+_STORED_ARRAYS = 32
 
 
 class VarmaSample(NamedTuple):
@@ -58,7 +62,7 @@ def levels(model: MultiLogModel, theta: Array, elnz2: Array, sample: VarmaSample
         return jax.tree.map(lambda new, old: jnp.where(row.real, new, old), moved, past), level
 
     mean = sample.logs.sum(axis=0) / sample.seen.sum(axis=0)
-    return jax.lax.scan(step, model.begin(mean, mean - elnz2), sample)[1]
+    return loops.scan(step, model.begin(mean, mean - elnz2), sample)[1]
 
 
 def loss(model: MultiLogModel, theta: Array, elnz2: Array, sample: VarmaSample) -> Array:
@@ -94,7 +98,7 @@ def derivatives(
         change: Array = jax.jvp(gradient, (both,), (direction,))[1]
         return change
 
-    hessian = jax.lax.map(along, jnp.eye(len(both))).T
+    hessian = loops.map_rows(along, jnp.eye(len(both)), _STORED_ARRAYS * sample.logs.size).T
     return (errors[..., None] * jacobian).sum(axis=1), of_levels, hessian
 
 
@@ -115,7 +119,7 @@ def paths(
         return moved, (shock, jnp.exp(level))
 
     def one_path(z: Array) -> tuple[Array, Array]:
-        return jax.lax.scan(step, first, (x, z))[1]
+        return loops.scan(step, first, (x, z))[1]
 
     return jax.vmap(one_path, in_axes=-1, out_axes=-1)(z)
 

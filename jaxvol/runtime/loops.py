@@ -1,0 +1,128 @@
+"""Loops in the form that suits the device: JAX's plain ones on a CPU, and wider ones elsewhere.
+
+On an accelerator the host launches a few kernels in each turn of a loop, and a launch takes longer
+than a step's arithmetic. So a turn takes several rows, which XLA fuses into the same few kernels,
+and work that need not wait for its turn is done side by side. The results differ only by rounding.
+``make gpu-check`` counts the launches.
+"""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import Jaxpr, jaxprs_in_params
+
+from jaxvol.array_types import PyTree
+from jaxvol.models import time_scan
+from jaxvol.runtime.devices import on_cpu
+
+Carry = TypeVar("Carry")
+Outputs = TypeVar("Outputs")
+
+# A turn takes at most so many rows and operations, to bound the time that it takes to compile.
+_MOST_ROWS = 16
+_MOST_OPERATIONS = 1024
+# To read and write a carry of so many numbers takes as long as a few launches.
+_LARGE_CARRY = 2**20
+# The most numbers that the rows of one piece of ``map_rows`` hold together, which is 1 GiB.
+_PIECE = 2**27
+
+
+def scan(
+    step: Callable[[Carry, PyTree], tuple[Carry, Outputs]], carry: Carry, rows: PyTree
+) -> tuple[Carry, Outputs]:
+    """Return the last carry and the stacked outputs of ``step``, as ``jax.lax.scan`` does."""
+    unroll = 1 if on_cpu() else _rows_in_a_turn(step, carry, rows)
+    return jax.lax.scan(step, carry, rows, unroll=unroll)
+
+
+def scan_prepared(
+    prepare: Callable[[PyTree], PyTree],
+    step: Callable[[Carry, PyTree], tuple[Carry, Outputs]],
+    carry: Carry,
+    rows: PyTree,
+) -> tuple[Carry, Outputs]:
+    """Scan ``step(carry, prepare(row))``, where ``prepare`` does such work as drawing noise.
+
+    A CPU prepares each row in its turn, while it is in the cache. An accelerator prepares them all
+    first, so they should be no larger than the outputs.
+    """
+    if on_cpu():
+        return jax.lax.scan(lambda carry, row: step(carry, prepare(row)), carry, rows)
+    return scan(step, carry, jax.vmap(prepare)(rows))
+
+
+def map_rows(function: Callable[[PyTree], Outputs], rows: PyTree, numbers: int) -> Outputs:
+    """Apply ``function`` along the first axis and stack the results, as ``jax.lax.map`` does.
+
+    A CPU takes one row at a time. An accelerator takes as many at once as fit in a bounded piece of
+    memory, given that the function holds about so many ``numbers`` for each.
+    """
+    mapped: Outputs
+    count, most = len(jax.tree.leaves(rows)[0]), max(_PIECE // numbers, 1)
+    if on_cpu():
+        mapped = jax.lax.map(function, rows)
+    elif count <= most:
+        mapped = jax.vmap(function)(rows)
+    else:
+        pieces = -(-count // most)
+        mapped = jax.lax.map(function, rows, batch_size=-(-count // pieces))
+    return mapped
+
+
+def linear_recursion(first: Array, slopes: Array, inflows: Array) -> tuple[Array, Array]:
+    """Solve x[t+1] = slopes[t] x[t] + inflows[t] from x[0] = ``first``, for all rows at once.
+
+    Return the x that follows the last row, and that of each row, in the shape of ``inflows``. The
+    slopes have as many axes, and broadcast against it. Each row holds the map that takes x across a
+    span of rows up to its own, and a turn doubles the spans, so 1,024 rows need ten turns.
+    """
+    count = len(inflows)
+
+    def earlier(rows: Array, span: Array, before_first: float) -> Array:
+        longer = jnp.concatenate([jnp.full_like(rows, before_first), rows])
+        return jax.lax.dynamic_slice_in_dim(longer, count - span, count)
+
+    def double(maps: tuple[Array, Array], span: Array) -> tuple[tuple[Array, Array], None]:
+        slope, inflow = maps
+        return (
+            slope * earlier(slope, span, 1.0),
+            slope * earlier(inflow, span, 0.0) + inflow,
+        ), None
+
+    # ``jax.lax.associative_scan`` writes every turn out, and is far slower to compile.
+    spans = 2 ** np.arange((count - 1).bit_length())
+    slope, inflow = jax.lax.scan(double, (slopes, inflows), spans)[0]
+    following = slope * first + inflow
+    return following[-1], jnp.concatenate([first[None], following[:-1]])
+
+
+def _rows_in_a_turn(step: Callable[[Carry, PyTree], object], carry: Carry, rows: PyTree) -> int:
+    """Choose how far to unroll a scan: a power of two, which divides the usual padded lengths."""
+    if sum(map(jnp.size, jax.tree.leaves(carry))) >= _LARGE_CARRY:
+        return 1
+    row = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), rows)
+    operations = _operations(jax.make_jaxpr(step)(carry, row).jaxpr)
+    affordable = min(max(_MOST_OPERATIONS // max(operations, 1), 1), _MOST_ROWS)
+    return 1 << (affordable.bit_length() - 1)
+
+
+def _operations(jaxpr: Jaxpr) -> int:
+    """Count a step's operations. A loop or a branch cannot fuse, and so counts as too many."""
+    total = 0
+    for equation in jaxpr.eqns:
+        name, params = equation.primitive.name, equation.params
+        inner = sum(map(_operations, jaxprs_in_params(params)))
+        if name == "scan" and params["unroll"] >= params["length"]:
+            total += params["length"] * inner
+        elif name in ("scan", "while", "cond"):
+            total += _MOST_OPERATIONS
+        else:
+            total += inner or 1
+    return total
+
+
+time_scan.run_by(scan)
