@@ -43,7 +43,7 @@ from jaxvol.models.log.arma_form import ArmaForm, ChiSquaredForm
 from jaxvol.models.log.log_model import average, log_moment_estimate
 from jaxvol.models.log.loggarch import LogGARCH
 from jaxvol.runtime import arrays as xp
-from jaxvol.runtime import lanes
+from jaxvol.runtime import lanes, loops
 from jaxvol.runtime.blocks import by_blocks, narrow_width
 from jaxvol.runtime.xla import native
 from jaxvol.solver.settings import Settings
@@ -218,8 +218,8 @@ def sandwiches(problem: Problem, cpu: bool, batch: Series, theta: Array) -> Sand
     def slope(direction: Array, phi: Array, series: Series) -> Array:
         return jnp.asarray(jax.jvp(lambda at: -form.residuals(at, series), (phi,), (direction,))[1])
 
-    slopes = jax.lax.map(
-        lambda d: _in_each_lane(partial(slope, d), cpu, phi, columns), jnp.eye(len(phi))
+    slopes = loops.map_rows(
+        lambda d: _in_each_lane(partial(slope, d), cpu, phi, columns), jnp.eye(len(phi)), u.size
     )
 
     def one(item: tuple[Series, Params, Array, Array, Array, Array]) -> Sandwich:
@@ -237,7 +237,9 @@ def sandwiches(problem: Problem, cpu: bool, batch: Series, theta: Array) -> Sand
         return regression.reparametrized(equations, inverse)
 
     arrays = lanes.series_first((phi, u, slopes, hessian * summary.scale**2))
-    found: Sandwich = jax.lax.map(one, (logs, means, *arrays))
+    found: Sandwich = loops.map_rows(
+        one, (logs, means, *arrays), regression.numbers_held(problem, batch)
+    )
     return found
 
 

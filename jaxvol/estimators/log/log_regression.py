@@ -8,9 +8,9 @@ The estimator is that of Sucarrat, Grønneberg and Escribano (2013), as cited in
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import cast
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -26,6 +26,7 @@ from jaxvol.filter.problem import Problem
 from jaxvol.models.base import Model, with_constants
 from jaxvol.models.log.log_model import average, log_moment_estimate, weights_from
 from jaxvol.models.log.logarch import LogARCH
+from jaxvol.runtime import loops
 from jaxvol.runtime.blocks import in_blocks
 from jaxvol.runtime.schedule import Schedule
 from jaxvol.solver.settings import Settings
@@ -88,7 +89,9 @@ def solve(
     problem: Problem, width: int, cpu: bool, settings: Settings, batch: Series, count: Array
 ) -> Solution:
     """Estimate every series of a batch of shape (series, time). This is a ``BatchSolver``."""
-    theta, loglik = jax.lax.map(lambda series: _fit(problem, settings, series), batch)
+    theta, loglik = loops.map_rows(
+        partial(_fit, problem, settings), batch, regression.numbers_held(problem, batch)
+    )
     solution = closed_form_solution(theta, loglik, len(problem.constraint_kinds()))
     # The only constraints that least squares takes are equalities.
     return solution._replace(binding=jnp.ones_like(solution.binding))
@@ -111,7 +114,7 @@ def sandwiches(problem: Problem, cpu: bool, batch: Series, theta: Array) -> Sand
         jacobian = jnp.eye(len(estimates) + 1).at[0, -1].set(1.0)
         return regression.reparametrized(equations, jacobian)
 
-    found: Sandwich = jax.lax.map(one, (batch, theta))
+    found: Sandwich = loops.map_rows(one, (batch, theta), regression.numbers_held(problem, batch))
     return found
 
 

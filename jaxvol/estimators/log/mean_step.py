@@ -19,6 +19,7 @@ from jaxvol.filter.problem import Problem, WithZeros
 from jaxvol.filter.scan import run_filter
 from jaxvol.models.log.log_model import LogModel, average, weights_from
 from jaxvol.models.log.logarch import LogARCH
+from jaxvol.runtime import loops
 from jaxvol.solver.settings import Settings
 
 _WEIGHTED_ROUNDS = 4
@@ -143,7 +144,9 @@ def fit(
         theta = jax.lax.cond(series.length > 0, solve, lambda: blank)
         return theta, residuals(problem, series, theta)
 
-    found: tuple[Array, Series] = jax.lax.map(one, (batch, earlier))
+    found: tuple[Array, Series] = loops.map_rows(
+        one, (batch, earlier), regression.numbers_held(problem, batch)
+    )
     return found
 
 
@@ -160,7 +163,7 @@ def sandwiches(problem: Problem, cpu: bool, batch: Series, theta: Array) -> Sand
         target, design, weight = equation(problem, series, estimates)
         return regression.sandwich(design, target - design @ estimates[: design.shape[1]], weight)
 
-    found: Sandwich = jax.lax.map(one, (batch, theta))
+    found: Sandwich = loops.map_rows(one, (batch, theta), regression.numbers_held(problem, batch))
     return found
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import cho_solve
 
+from jaxvol.data.series import Series
 from jaxvol.filter.problem import Problem
 
 
@@ -50,6 +51,14 @@ class Sandwich(NamedTuple):
     robust: Array
     ordinary: Array
     nobs: Array
+
+
+def numbers_held(problem: Problem, batch: Series) -> int:
+    """Estimate the numbers that one series' regression holds: a few copies of its design matrix.
+
+    The batch has shape (series, time).
+    """
+    return (4 * len(problem.names) + 4) * batch.rows.y.shape[1]
 
 
 def stacked(
