@@ -12,6 +12,7 @@ from experiments.gpu_check import plugin
 
 _RULES = """\
 Compiled for an A100, and not run. A batch has {series:,} series of {nobs:,} observations.
+A forecast has {horizon} steps, a sampler {chains} chains, and a DCC likelihood {assets} series.
 All the launches of one call are counted, start-up included, and divided by its observations.
 A loop counts once for each turn, and one along time runs to the last observation. Any other
 loop of unknown length, such as the solver's, counts for one turn, and is marked with a +.
@@ -21,12 +22,12 @@ loop of unknown length, such as the solver's, counts for one turn, and is marked
 def count_launches(names: Iterable[str], loops: bool, folder: Path | None) -> None:
     """Compile the named jobs, and print a line for each."""
     from experiments.gpu_check import a100
-    from experiments.gpu_check.compiled_jobs import JOBS, NOBS, SERIES
+    from experiments.gpu_check.compiled_jobs import ASSETS, CHAINS, HORIZON, JOBS, NOBS, SERIES
     from experiments.gpu_check.launches import Listing
     from jaxvol.runtime.devices import precision
 
     a100.device()
-    print(_RULES.format(series=SERIES, nobs=NOBS))
+    print(_RULES.format(series=SERIES, nobs=NOBS, horizon=HORIZON, chains=CHAINS, assets=ASSETS))
     print(f"{'job':<22}{'launches':>10}{'an observation':>17}{'peak bytes':>16}{'to compile':>12}")
     for name in names:
         with precision(), a100.accelerator_schedule():
@@ -68,6 +69,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if not plugin.has_driver():
         # Otherwise the plugin reports at length that it has found no GPU.
         os.environ.setdefault("JAX_PLATFORMS", "cpu")
+        os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
 
     from experiments.gpu_check import comparison
     from experiments.gpu_check.compiled_jobs import JOBS

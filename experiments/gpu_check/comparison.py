@@ -22,8 +22,7 @@ from jaxvol.bayes.chain_likelihood import negative_loglik
 from jaxvol.data.series import Row, Series
 from jaxvol.filter.problem import Problem
 from jaxvol.models.base import Model
-from jaxvol.runtime import devices, lanes
-from jaxvol.runtime.programs import call
+from jaxvol.runtime import devices, lanes, programs
 
 _GARCH, _GJR_T = jv.GARCH(mean="zero"), jv.GJR(dist="t")
 _TRUTH = {"mu": 0.0, "omega": 0.1, "alpha[1]": 0.1, "gamma[1]": 0.1, "beta[1]": 0.75, "nu": 8.0}
@@ -79,7 +78,7 @@ def _sampler(y: Floats, chains: int = 64) -> list[Floats]:
     theta = np.outer(np.linspace(0.9, 1.1, chains), list(_TRUTH.values()))
     rows = Row(np.tile(y[:, 0], (chains, 1)), None, {}, {}, None)
     batch = Series(rows, np.full(chains, len(y), np.int32))
-    return call(_gradients, Problem(_GJR_T), devices.on_cpu(), theta, batch, static=2)
+    return programs.call(_gradients, Problem(_GJR_T), devices.on_cpu(), theta, batch, static=2)
 
 
 JOBS = {
@@ -118,6 +117,8 @@ def difference(expected: Iterable[Floats], found: Iterable[Floats]) -> float:
 
 def _timed(job: Job, y: Floats, device: jax.Device) -> tuple[list[Floats], str]:
     """Return a job's answers, and as text the seconds of its first call and of its fastest."""
+    # A stand-in is the same device, and must not be served by the CPU's own programs.
+    programs.forget()
     seconds = []
     with jax.default_device(device), warnings.catch_warnings():
         # Among thousands of samples a few end on a bound, on either device.

@@ -118,12 +118,12 @@ def _dcc(function: Callable[..., object], corrected: bool = False) -> Job:
     return Job(partial(function, Dynamics(corrected)), (_floats(2), sample))
 
 
-def _dcc_paths() -> Job:
+def _dcc_paths(count: int) -> Job:
     def run(theta: Array, target: Array, noise: Array) -> tuple[Array, ...]:
         mix = dependence.mixer_for(None)
         return dcc_paths.simulate(Dynamics(False), theta, target, target, noise, mix)[:2]
 
-    return Job(run, (_floats(2), _floats(ASSETS, ASSETS), _floats(NOBS, ASSETS, 32)))
+    return Job(run, (_floats(2), _floats(count, count), _floats(NOBS, count, 32)))
 
 
 def _varma(count: int = 3) -> Job:
@@ -157,7 +157,8 @@ JOBS: dict[str, Callable[[], Job]] = {
     "dcc/scores": partial(_dcc, dcc_recursion.scores),
     "dcc/corrected-scores": partial(_dcc, dcc_recursion.scores, corrected=True),
     "dcc/errors": partial(_dcc, dcc_recursion.curvature),
-    "dcc/paths": _dcc_paths,
+    "dcc/paths-of-3": partial(_dcc_paths, 3),
+    "dcc/paths-of-10": partial(_dcc_paths, 10),
     "sampler/garch": partial(_sampler, _GARCH),
     "sampler/gjr-t": partial(_sampler, _GJR_T),
     "linear/arch": partial(_fits, linear.solve, jv.ARCH(2, mean="zero"), "linear"),

@@ -165,7 +165,8 @@ class Listing:
             (number, *within), added = inner
             parts = [self._trace(computation, operands[number], tuple(within)), ((), added)]
         elif operation == "while" and (turns := _known_turns(line)) is not None:
-            if (stride := self._stride(line.attribute("body"), path[0])) is not None:
+            stride = self._stride(line.attribute("body"), path[0])
+            if stride is not None:
                 parts = [self._trace(computation, operands[0], path), ((), turns * stride)]
         if None in parts or (parts[0][0] and parts[1][0]):
             return None

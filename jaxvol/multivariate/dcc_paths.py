@@ -7,15 +7,23 @@ few steps, which NumPy finishes sooner than they could be compiled.
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxvol.array_types import as_operand
 from jaxvol.models.multivariate import Dynamics
 from jaxvol.multivariate.dcc_recursion import advance, shock, unit_diagonal
-from jaxvol.multivariate.dependence import Mixer
+from jaxvol.multivariate.dependence import Mixer, by_factor
 from jaxvol.runtime import arrays as xp
+from jaxvol.runtime import loops
+from jaxvol.runtime.devices import on_cpu
+
+# Past so many series, a step that is written out entry by entry takes no fewer launches.
+_MOST_WRITTEN_OUT = 5
+
+# The lower triangle of a matrix for each path: arrays of shape (paths,), by row and column.
+_Triangle = dict[tuple[int, int], Array]
 
 
 class CorrelatedPaths(NamedTuple):
@@ -57,7 +65,37 @@ def simulate(
     q = xp.library(noise).broadcast_to(first_q, (noise.shape[-1], *first_q.shape))
     if xp.on_host(noise):
         return _scan_on_host(step, q, noise)
-    return jax.lax.scan(step, q, noise)[1]
+    if mix is by_factor and len(target) <= _MOST_WRITTEN_OUT and not on_cpu():
+        return _by_entries(dynamics, theta, target, q, noise)
+    return loops.scan(step, q, noise)[1]
+
+
+def _by_entries(
+    dynamics: Dynamics, theta: Array, target: Array, q: Array, noise: Array
+) -> CorrelatedPaths:
+    """Simulate as ``by_factor`` mixes, from ``q`` of shape (paths, n, n), one entry at a time.
+
+    A library's Cholesky factor costs an accelerator several launches in every step, whereas
+    arithmetic on vectors across the paths fuses from one step to the next.
+    """
+    series = range(len(target))
+    pairs = [(i, j) for i in series for j in range(i + 1)]
+
+    def step(q: _Triangle, uncorrelated: Array) -> tuple[_Triangle, tuple[Array, Array, _Triangle]]:
+        factor: _Triangle = {}
+        for i, j in pairs:
+            rest = q[i, j] - sum(factor[i, k] * factor[j, k] for k in range(j))
+            factor[i, j] = jnp.sqrt(rest) if i == j else rest / factor[j, j]
+        # The factor of the correlations is that of Q, with each row over the root of its diagonal.
+        mixed = [sum(factor[i, j] * uncorrelated[j] for j in range(i + 1)) for i in series]
+        z = [mixed[i] / jnp.sqrt(q[i, i]) for i in series]
+        x = [shock(dynamics, q[i, i], z[i]) for i in series]
+        moved = {(i, j): dynamics.step(theta, target[i, j], x[i] * x[j], q[i, j]) for i, j in pairs}
+        return moved, (jnp.stack(z), jnp.stack(x), q)
+
+    z, shocks, entries = loops.scan(step, {(i, j): q[:, i, j] for i, j in pairs}, noise)[1]
+    rows = [jnp.stack([entries[max(i, j), min(i, j)] for j in series], -1) for i in series]
+    return CorrelatedPaths(z, shocks, unit_diagonal(jnp.stack(rows, -2)))
 
 
 def _scan_on_host(

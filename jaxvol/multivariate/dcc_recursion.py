@@ -6,7 +6,9 @@ The shocks x are the standardised residuals z, or under Aielli's correction z âˆ
 ``theta`` holds a and b, and ``target`` is S, of shape (n, n).
 
 The likelihood takes rows a segment at a time, so that the factorisations are batched while only a
-few matrices are held at once, and segments of padding are skipped.
+few matrices are held at once, and segments of padding are skipped. A CPU steps through a short
+segment. An accelerator takes a long one, and solves for all its rows at once, as Q is linear in its
+past.
 """
 
 from typing import NamedTuple
@@ -19,8 +21,12 @@ from jax.lax.linalg import cholesky, triangular_solve
 
 from jaxvol.models.multivariate import Dynamics
 from jaxvol.runtime import arrays as xp
+from jaxvol.runtime import loops
+from jaxvol.runtime.devices import on_cpu
 
 SEGMENT = 16
+# On an accelerator, the matrices of a segment hold at most so many numbers.
+_SEGMENT_NUMBERS = 2**20
 
 
 class DccSample(NamedTuple):
@@ -90,13 +96,19 @@ def shocks(dynamics: Dynamics, theta: Array, sample: DccSample) -> Array:
     """Return the shocks of a sample, of shape (rows, n). They need only the diagonal of Q."""
     if not dynamics.corrected:
         return sample.z
+    ones = jnp.ones_like(sample.z[0])
+    if not on_cpu():
+        # The squared shock is zÂ² times the diagonal, which therefore is linear in its past too.
+        slopes = dynamics.step(theta, 0.0, sample.z**2, ones)
+        inflow = dynamics.step(theta, 1.0, 0 * ones, 0 * ones)
+        return shock(dynamics, _all_at_once(ones, slopes, inflow, sample.real)[1], sample.z)
 
     def step(diagonal: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
         z, real = row
         x = shock(dynamics, diagonal, z)
         return jnp.where(real, dynamics.step(theta, 1.0, x**2, diagonal), diagonal), x
 
-    return jax.lax.scan(step, jnp.ones_like(sample.z[0]), (sample.z, sample.real))[1]
+    return jax.lax.scan(step, ones, (sample.z, sample.real))[1]
 
 
 def sample_target(dynamics: Dynamics, theta: Array, sample: DccSample) -> Array:
@@ -113,13 +125,18 @@ def loglik_terms(
     """
     x = shocks(dynamics, theta, sample)
     target = _correlations_of(x, sample) + shift
+    length = _segment_length(*x.shape)
 
     def step(q: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
         x, real = row
         return jnp.where(real, advance(dynamics, theta, target, q, x), q), q
 
     def segment(q: Array, x: Array, z: Array, real: Array) -> tuple[Array, Array]:
-        q, matrices = jax.lax.scan(step, q, (x, real))
+        if on_cpu():
+            q, matrices = jax.lax.scan(step, q, (x, real))
+        else:
+            inflows = advance(dynamics, theta, target, jnp.zeros(()), x)
+            q, matrices = _all_at_once(q, theta[1], inflows, real)
         diagonal = jnp.diagonal(matrices, axis1=1, axis2=2)
         density = _log_density(matrices, z * jnp.sqrt(diagonal)) + jnp.log(diagonal).sum(1) / 2
         return q, density
@@ -128,11 +145,11 @@ def loglik_terms(
     def unless_padding(q: Array, rows: tuple[Array, ...]) -> tuple[Array, Array]:
         _, _, real = rows
         moved: tuple[Array, Array] = jax.lax.cond(
-            real[0], segment, lambda q, *_: (q, jnp.zeros(SEGMENT)), q, *rows
+            real[0], segment, lambda q, *_: (q, jnp.zeros(length)), q, *rows
         )
         return moved
 
-    rows = tuple(v.reshape(-1, SEGMENT, *v.shape[1:]) for v in (x, sample.z, sample.real))
+    rows = tuple(v.reshape(-1, length, *v.shape[1:]) for v in (x, sample.z, sample.real))
     found: Array = jax.lax.scan(unless_padding, target, rows)[1]
     return jnp.where(sample.counted, found.ravel(), 0.0)
 
@@ -191,13 +208,32 @@ def correlations(dynamics: Dynamics, theta: Array, target: Array, x: Array) -> A
     def step(q: Array, row: Array) -> tuple[Array, Array]:
         return advance(dynamics, theta, target, q, row), unit_diagonal(q)
 
-    return jax.lax.scan(step, target, x)[1]
+    return loops.scan(step, target, x)[1]
+
+
+def _segment_length(rows: int, count: int) -> int:
+    """Return the length of a segment, which divides ``rows``, for ``count`` series."""
+    length = SEGMENT
+    while not on_cpu() and rows % (2 * length) == 0 and 2 * length * count**2 <= _SEGMENT_NUMBERS:
+        length *= 2
+    return length
+
+
+def _all_at_once(first: Array, slopes: Array, inflows: Array, real: Array) -> tuple[Array, Array]:
+    """Run ``loops.linear_recursion``, standing still in the rows that are not ``real``."""
+    real = real.reshape(-1, *(1,) * first.ndim)
+    return loops.linear_recursion(
+        first, jnp.where(real, slopes, 1.0), jnp.where(real, inflows, 0.0)
+    )
 
 
 def _correlations_of(x: Array, sample: DccSample) -> Array:
     """Return the correlations of the counted rows of ``x``, with the held entries in place."""
     counted = sample.counted[:, None]
     centred = jnp.where(counted, x - x.mean(axis=0, where=counted), 0.0)
+    if not on_cpu():
+        # XLA can fail to compile the product's derivative for a GPU if it fuses the shocks into it.
+        centred = jax.lax.optimization_barrier(centred)
     return jnp.where(jnp.isnan(sample.held), unit_diagonal(centred.T @ centred), sample.held)
 
 
