@@ -87,7 +87,8 @@ def _means(model: Model) -> Job:
 def _simulation(model: Model) -> Job:
     problem = Problem(model)
     params = dict.fromkeys(problem.names, _floats())
-    arguments = params, _rows(NOBS), np.int64(0), np.arange(SERIES)
+    rows = _rows(NOBS)._replace(dt=_floats(NOBS) if model.uses_dt else None)
+    arguments = params, rows, np.int64(0), np.arange(SERIES)
     return Job(partial(sample_paths.paths, problem, 0, False), arguments)
 
 
@@ -150,6 +151,7 @@ JOBS: dict[str, Callable[[], Job]] = {
     "simulation/garch": partial(_simulation, _GARCH),
     "simulation/gjr-t": partial(_simulation, _GJR_T),
     "simulation/egarch": partial(_simulation, _EGARCH),
+    "simulation/diffusion": partial(_simulation, jv.GARCHDiffusion()),
     "forecast/garch": partial(_forecast, _GARCH),
     "forecast/gjr-t": partial(_forecast, _GJR_T),
     "forecast/resampled": partial(_forecast, _EGARCH, resampled=True),

@@ -17,7 +17,7 @@ from jax.extend.core import Jaxpr, jaxprs_in_params
 
 from jaxvol.array_types import PyTree
 from jaxvol.models import time_scan
-from jaxvol.runtime.devices import on_cpu
+from jaxvol.runtime.devices import jit_is_disabled, on_cpu
 
 Carry = TypeVar("Carry")
 Outputs = TypeVar("Outputs")
@@ -35,7 +35,7 @@ def scan(
     step: Callable[[Carry, PyTree], tuple[Carry, Outputs]], carry: Carry, rows: PyTree
 ) -> tuple[Carry, Outputs]:
     """Return the last carry and the stacked outputs of ``step``, as ``jax.lax.scan`` does."""
-    unroll = 1 if on_cpu() else _rows_in_a_turn(step, carry, rows)
+    unroll = 1 if on_cpu() or jit_is_disabled() else _rows_in_a_turn(step, carry, rows)
     return jax.lax.scan(step, carry, rows, unroll=unroll)
 
 
