@@ -12,6 +12,7 @@ differentiates that loop or runs it on random numbers. No file asks which model 
     Derivatives        likelihood           log-likelihoods and Hessians of a batch
                        single_pass          forward mode for one series
                        batch_pass           forward mode for many, on recursion and tangents
+                       hessian_pass         second derivatives for many
                        passes               lays a batch pass out for the device
                        isolation            keeps a failed series out of the others' gradients
     Random paths       process              a checked simulation, run by sample_paths

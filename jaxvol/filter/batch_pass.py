@@ -1,10 +1,10 @@
 """One pass over a batch, with forward-mode derivatives: the loss, its gradient, the information.
 
 The derivative of the state along each parameter, called a tangent, is carried through the scan
-beside the state. Each step then yields its score, which is added to the sums at once, so nothing is
-stored along time. Each tangent and each sum is a vector of its own across the lanes.
+beside the state. Each step then yields its score, which is added to the sums a few rows later, so
+nothing is stored along time. Each tangent and each sum is a vector of its own across the lanes.
 
-``loss``, ``loss_and_gradient``, ``loss_and_derivatives`` and ``hessian`` take the same arguments:
+``loss``, ``loss_and_gradient`` and ``loss_and_derivatives`` take the same arguments:
 the model, the names of its k parameters, ``theta`` of shape (k, lanes), series of shape
 (time, lanes), and their sample statistics with the lanes last. Run them through
 ``passes.scan_lanes``.
@@ -19,11 +19,10 @@ from jax import Array
 
 from jaxvol.data.series import Row, Series
 from jaxvol.filter.recursion import Direction, Recursion
-from jaxvol.filter.scan import fold_rows, is_counted, weighted_term
+from jaxvol.filter.scan import is_counted, sum_rows, weighted_term
 from jaxvol.filter.tangents import Tangents
 from jaxvol.models.base import Model, SampleStatistics
 from jaxvol.models.elementary import Product
-from jaxvol.runtime.xla import once
 
 # Past this many parameters, one carry for each product of scores takes too long to compile.
 _MOST_UNROLLED = 10
@@ -78,28 +77,58 @@ def loss_and_gradient(
     return totals.loss, totals.gradient
 
 
-def hessian(
-    model: Model, names: Sequence[str], theta: Array, series: Series, summary: SampleStatistics
-) -> Array:
-    """Return the exact Hessian of the loss, of shape (k, k, lanes).
+class ScoreSums(NamedTuple):
+    """The running sums of the scores and of their outer products, in each lane.
 
-    Each row is one forward-mode derivative of the gradient, and so takes one pass.
+    Attributes
+    ----------
+    gradient
+        Minus the weighted sum of the scores: k arrays of shape (lanes,).
+    products
+        The lower triangle of the information, entry by entry, if there are few parameters.
+    matrix
+        Otherwise the whole information, of shape (k, k, lanes).
     """
 
-    def gradient(theta: Array) -> Array:
-        return loss_and_gradient(model, names, theta, series, summary)[1]
+    gradient: list[Array]
+    products: dict[tuple[int, int], Array]
+    matrix: Array | None
 
-    def row(direction: Array) -> Array:
-        tangent = jnp.broadcast_to(direction[:, None], theta.shape)
-        change: Array = jax.jvp(gradient, (theta,), (tangent,))[1]
-        return change
+    @classmethod
+    def zeros(cls, k: int, zero: Array, *, with_information: bool) -> "ScoreSums":
+        """Return the sums over no rows, in the shape and dtype of ``zero``."""
+        if with_information and k > _MOST_UNROLLED:
+            return cls([zero] * k, {}, jnp.zeros((k, k, len(zero)), zero.dtype))
+        pairs = [(i, j) for i in range(k) for j in range(i + 1)] if with_information else []
+        return cls([zero] * k, dict.fromkeys(pairs, zero), None)
 
-    rows: Array = jax.lax.map(row, jnp.eye(len(names), dtype=theta.dtype))
-    return rows
+    @jax.jit
+    def add(self, scores: list[Array], weight: Array | None) -> "ScoreSums":
+        """Add one row's k scores. The ``jit`` has this traced once for all the rows of a block."""
+        weighted = scores if weight is None else [weight * score for score in scores]
+        gradient = [total - x for total, x in zip(self.gradient, weighted, strict=True)]
+        products = {(i, j): x + weighted[i] * scores[j] for (i, j), x in self.products.items()}
+        if self.matrix is None:
+            return ScoreSums(gradient, products, None)
+        return ScoreSums(
+            gradient, products, self.matrix + jnp.stack(weighted)[:, None] * jnp.stack(scores)
+        )
+
+    @property
+    def information(self) -> Array:
+        """The information, of shape (k, k, lanes)."""
+        return symmetric(self.products) if self.matrix is None else self.matrix
+
+
+def symmetric(lower: dict[tuple[int, int], Array]) -> Array:
+    """Build matrices of shape (k, k, lanes) from the entries of their lower triangle."""
+    k = max(lower)[0] + 1
+    entries = [lower[max(i, j), min(i, j)] for i in range(k) for j in range(k)]
+    return jnp.stack(entries).reshape(k, k, -1)
 
 
 class _Carry(NamedTuple):
-    """What the scan hands from one row to the next. Each sum has shape (lanes,).
+    """What the scan hands from one row to the next.
 
     Attributes
     ----------
@@ -109,25 +138,30 @@ class _Carry(NamedTuple):
         For each parameter, the derivatives of those leaves.
     sensitivities
         For each disturbed field of the first state, the derivatives of those leaves.
-    loss, lowest_variance, gradient
-        As in ``PassTotals``, over the rows so far.
-    variances
-        The product of the variances whose logarithms ``loss`` still lacks.
-    products
-        The lower triangle of the information, entry by entry, if there are few parameters.
-    matrix
-        Otherwise the whole information, of shape (k, k, lanes).
+    loss
+        The loss over the rows so far, of shape (lanes,). It may still lack the variances' part.
     """
 
     state: list[Array]
     tangents: list[Tangents]
     sensitivities: list[Tangents]
     loss: Array
-    variances: Product
+
+
+class _Terms(NamedTuple):
+    """A row's k scores, its weight and its variance, each of shape (lanes,). Padding has zeros."""
+
+    scores: list[Array]
+    weight: Array | None
+    variance: Array
+
+
+class _Sums(NamedTuple):
+    """The sums of the scores so far, the lowest variance, and the product of the variances."""
+
+    scores: ScoreSums
     lowest_variance: Array
-    gradient: list[Array]
-    products: dict[tuple[int, int], Array]
-    matrix: Array | None
+    variances: Product | None
 
 
 def _accumulate(recursion: Recursion, directions: list[Direction], *, complete: bool) -> PassTotals:
@@ -137,12 +171,10 @@ def _accumulate(recursion: Recursion, directions: list[Direction], *, complete: 
     """
     size, k, zero = recursion.state_size, len(directions), jnp.zeros_like(recursion.theta[0])
     disturbances = recursion.disturbances() if complete else []
-    stacked = complete and k > _MOST_UNROLLED
-    pairs = [(i, j) for i in range(k) for j in range(i + 1)] if complete and not stacked else []
 
-    def step(carry: _Carry, row: Row, is_real: Array) -> _Carry:
+    def step(carry: _Carry, row: Row, is_real: Array) -> tuple[_Carry, _Terms]:
         leaves = [*carry.state, *recursion.leaves[size:]]
-        *state, loglik, variance = recursion.step.function(leaves, row)
+        *state, loglik, variance = recursion.step(leaves, row)
         moving = [
             Direction(tangents, direction.params)
             for tangents, direction in zip(carry.tangents, directions, strict=True)
@@ -151,57 +183,63 @@ def _accumulate(recursion: Recursion, directions: list[Direction], *, complete: 
         pushed = recursion.push_step(leaves, moving + disturbed, row)
         counts = is_counted(row, is_real)
         scores = [jnp.where(counts, new[size], 0.0) for new in pushed[:k]]
-        scores = [once(score) for score in scores] if complete else scores
-        weighted = scores if row.weight is None else [row.weight * score for score in scores]
-        products = {(i, j): carry.products[i, j] + weighted[i] * scores[j] for i, j in pairs}
-        matrix = carry.matrix
-        if matrix is not None:
-            matrix = matrix + jnp.stack(weighted)[:, None] * jnp.stack(scores)
-        lower = is_real & (variance < carry.lowest_variance)
-        variances = carry.variances
         # One logarithm of the variances' product, at the end, saves a logarithm at every step.
-        if (kernel := recursion.log_kernel(leaves, row)) is not None:
-            loglik, variances = kernel, variances.times(jnp.where(is_real, variance, 1.0))
-        return _Carry(
+        if recursion.kernel is not None:
+            # The product cannot tell an infinite factor, and so the second term makes it a NaN.
+            loglik = recursion.kernel(leaves, row)[0] + 0 * variance
+        carry = _Carry(
             state=state,
-            variances=variances,
             tangents=[{i: t for i, t in new.items() if i < size} for new in pushed[:k]],
             sensitivities=[
                 _hold(is_real, *pair) for pair in zip(pushed[k:], carry.sensitivities, strict=True)
             ],
             loss=carry.loss - weighted_term(loglik, row, is_real),
-            lowest_variance=jnp.where(lower, variance, carry.lowest_variance) if complete else zero,
-            gradient=[total - x for total, x in zip(carry.gradient, weighted, strict=True)],
-            products=products,
-            matrix=matrix,
         )
+        return carry, _Terms(scores, row.weight, jnp.where(is_real, variance, 0.0))
 
     start = _Carry(
         state=recursion.leaves[:size],
         tangents=[direction.state for direction in directions],
         sensitivities=[sensitivity for _, sensitivity in disturbances],
         loss=zero,
-        variances=Product(zero + 1, jnp.zeros(len(zero), int)),
-        lowest_variance=zero + jnp.inf if complete else zero,
-        gradient=[zero] * k,
-        products=dict.fromkeys(pairs, zero),
-        matrix=jnp.zeros((k, k, len(zero)), zero.dtype) if stacked else None,
     )
-    end = fold_rows(step, start, recursion.series, recursion.skip)
-    information = zero if end.matrix is None else end.matrix
-    if pairs:
-        entries = [end.products[max(i, j), min(i, j)] for i in range(k) for j in range(k)]
-        information = jnp.stack(entries).reshape(k, k, -1)
+    no_sums = _Sums(
+        ScoreSums.zeros(k, zero, with_information=complete),
+        lowest_variance=zero + jnp.inf,
+        variances=recursion.kernel and Product(zero + 1, jnp.zeros(len(zero), int)),
+    )
+    series, skip = recursion.series, recursion.skip
+    end, sums = sum_rows(step, _add_block, start, no_sums, series, skip)
     state_sensitivity = zero
     for (field, _), sensitivity in zip(disturbances, end.sensitivities, strict=True):
         for i in field:
             state_sensitivity = jnp.maximum(
                 state_sensitivity, jnp.abs(sensitivity[i]).reshape(len(zero), -1).max(axis=1)
             )
-    total = end.loss + 0.5 * end.variances.log()
-    return PassTotals(
-        total, jnp.array(end.gradient), information, state_sensitivity, end.lowest_variance
-    )
+    total = end.loss
+    if sums.variances is not None:
+        logs = sums.variances.log(jnp.maximum(series.length - skip, 0))
+        total += jnp.where(sums.lowest_variance > 0, 0.5 * logs, jnp.nan)
+    gradient = jnp.array(sums.scores.gradient)
+    information = sums.scores.information if complete else zero
+    return PassTotals(total, gradient, information, state_sensitivity, sums.lowest_variance)
+
+
+def _add_block(sums: _Sums, block: list[_Terms]) -> _Sums:
+    """Add the terms of a few rows to the sums."""
+    scores, lowest, variances = sums
+    for terms in block:
+        scores = scores.add(terms.scores, terms.weight)
+        lowest = _lower(lowest, terms.variance)
+    if variances is not None:
+        variances = variances.times([terms.variance for terms in block])
+    return _Sums(scores, lowest, variances)
+
+
+@jax.jit
+def _lower(lowest: Array, variance: Array) -> Array:
+    """Return the lower of two variances, and ignore the second if it is the zero of padding."""
+    return jnp.where((variance < lowest) & (variance != 0), variance, lowest)
 
 
 def _hold(is_real: Array, new: Tangents, old: Tangents) -> Tangents:

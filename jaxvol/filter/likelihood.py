@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from jaxvol.array_types import as_operand
 from jaxvol.data.series import Series
-from jaxvol.filter import batch_pass, single_pass
+from jaxvol.filter import batch_pass, hessian_pass, single_pass
 from jaxvol.filter.evaluation import filter_series
 from jaxvol.filter.passes import has_large_state, scan_lanes
 from jaxvol.filter.problem import Problem
@@ -83,8 +83,5 @@ def derivatives_in_lanes(
             problem, cpu, *jax.tree.map(lambda x: x[..., 0], arguments)
         )
         return Derivatives(*(matrix[..., None] for matrix in found))
-    hessian = scan_lanes(batch_pass.hessian, problem, *arguments, cpu=cpu)
-    return Derivatives(
-        hessian,
-        scan_lanes(batch_pass.loss_and_derivatives, problem, *arguments, cpu=cpu).information,
-    )
+    both = hessian_pass.hessian_and_information
+    return Derivatives(*scan_lanes(both, problem, *arguments, cpu=cpu))

@@ -31,7 +31,7 @@ def scan_lanes(
     *,
     cpu: bool,
 ) -> Result:
-    """Run ``function``, which is one of the four passes in ``batch_pass``, over a batch.
+    """Run ``function``, which is a pass of ``batch_pass`` or ``hessian_pass``, over a batch.
 
     ``theta`` has shape (k, lanes) and the series have shape (time, lanes). The summary and the
     result have the lanes last too. The lanes go side by side, except that a CPU takes a large state

@@ -65,11 +65,15 @@ class Recursion:
         position in this list.
     state_size
         How many of the leaves are state.
+    param_positions
+        The position of each of the k parameters among the leaves.
     begin
         A ``SparseFunction`` around the map from the k parameters to ``leaves``.
     step
         A ``SparseFunction`` around the map from such leaves and a row to the leaves of the next
         state, followed by the row's log-likelihood and its variance.
+    kernel
+        The same around the model's ``log_kernel``, or None if that is not to be used.
     """
 
     def __init__(
@@ -98,26 +102,24 @@ class Recursion:
             state, output = model.observe(params, state, row)
             return [*jax.tree.leaves(state), output.loglik, output.variance]
 
-        def kernel(leaves: list[Array], row: Row) -> Array | None:
+        def kernel(leaves: list[Array], row: Row) -> list[Array]:
             state, params = jax.tree.unflatten(structure, leaves)
-            return model.log_kernel(params, state, row)
+            return jax.tree.leaves(model.log_kernel(params, state, row))
 
         self.state_size = len(jax.tree.leaves(state))
         self._checked_fields = _checked_fields(model, state)
         # JAX flattens a dict in the order of its sorted keys.
-        self._param_positions = [self.state_size + sorted(params).index(name) for name in names]
+        self.param_positions = [self.state_size + sorted(params).index(name) for name in names]
         self.begin = SparseFunction(lambda values: jax.tree.leaves(begin_all(values)), self.theta)
         first = jax.tree.map(lambda column: column[0], series.rows)
         self.step = SparseFunction(jax.vmap(step), self.leaves, first)
         # With ``log_kernel``, a pass multiplies the variances up and takes one logarithm at the
         # end. A weight would be a power in that product, and the product's guard against overflow
         # reads the bits of a float64.
-        can_multiply = first.weight is None and theta.dtype == jnp.float64
-        self._kernel = jax.vmap(kernel) if can_multiply else None
-
-    def log_kernel(self, leaves: list[Array], row: Row) -> Array | None:
-        """Return the model's ``log_kernel`` in each lane, or None if it is not to be used."""
-        return None if self._kernel is None else self._kernel(leaves, row)
+        self.kernel = None
+        if first.weight is None and theta.dtype == jnp.float64:
+            traced = SparseFunction(jax.vmap(kernel), self.leaves, first)
+            self.kernel = traced if traced.output_count else None
 
     def _direction(self, tangents: Tangents) -> Direction:
         """Split tangents of ``leaves`` into those of the state and those of the parameters.
@@ -132,16 +134,24 @@ class Recursion:
             params={i: tangent for i, tangent in full.items() if i >= self.state_size},
         )
 
-    def directions(self) -> list[Direction]:
-        """Return the tangents before the first row, along each of the k parameters."""
-        one = jnp.ones_like(self.theta[0])
+    @property
+    def is_simple(self) -> bool:
+        """Whether ``begin`` is short, and each leaf is one number a lane."""
+        return self.begin.operation_count <= _LONG_BEGIN and all(x.ndim == 1 for x in self.leaves)
+
+    def directions(self, theta: list[Array] | None = None) -> list[Direction]:
+        """Return the tangents before the first row, along each of the k parameters.
+
+        They are taken at ``theta``, which is by default the recursion's own.
+        """
+        theta, one = theta or self.theta, jnp.ones_like(self.theta[0])
         if self.begin.operation_count > _LONG_BEGIN:
-            pushed = self.begin.push_each(self.theta)
+            pushed = self.begin.push_each(theta)
         else:
-            pushed = [self.begin.push(self.theta, {index: one}) for index in range(len(self.theta))]
+            pushed = [self.begin.push(theta, {index: one}) for index in range(len(theta))]
         return [
             self._direction(x | {place: one})
-            for x, place in zip(pushed, self._param_positions, strict=True)
+            for x, place in zip(pushed, self.param_positions, strict=True)
         ]
 
     def disturbances(self) -> list[tuple[range, Tangents]]:

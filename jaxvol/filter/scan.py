@@ -5,6 +5,7 @@ in ``single_pass`` and ``batch_pass`` use the same loop with more in the carry.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import TypeVar
 
 import jax
@@ -17,8 +18,9 @@ from jaxvol.runtime import loops
 
 Carry = TypeVar("Carry")
 Outputs = TypeVar("Outputs")
+Totals = TypeVar("Totals")
 
-# The rows that ``fold_rows`` takes between two tests of whether every series has ended.
+# The rows that ``fold_rows`` takes between two tests of whether the series has ended.
 _SEGMENT = 20
 
 
@@ -48,20 +50,14 @@ def fold_rows(
 ) -> Carry:
     """Return the last carry of ``carry = step(carry, row, is_real)``, from row ``skip`` on.
 
-    The series has shape (time,) or (time, lanes). The loop runs a segment at a time and only as far
-    as the longest series, so padding costs nothing. Unlike ``scan_rows``, it stacks no outputs and
-    cannot be differentiated in reverse mode.
+    The series has shape (time,). The loop runs a segment at a time and only as far as the series
+    goes, so padding costs nothing. Unlike ``scan_rows``, it stacks no outputs and cannot be
+    differentiated in reverse mode.
     """
 
     def advance(pair: tuple[Array, Carry], _: None) -> tuple[tuple[Array, Carry], None]:
         time, carry = pair
-        row = jax.tree.map(
-            lambda column: jax.lax.dynamic_index_in_dim(
-                column, time, keepdims=False, allow_negative_indices=False
-            ),
-            series.rows,
-        )
-        return (time + 1, step(carry, row, time < series.length)), None
+        return (time + 1, step(carry, _row_at(series, time), time < series.length)), None
 
     stop = series.length.max()
     _, carry = jax.lax.while_loop(
@@ -70,6 +66,37 @@ def fold_rows(
         (jnp.asarray(skip, stop.dtype), carry),
     )
     return carry
+
+
+def sum_rows(
+    step: Callable[[Carry, Row, Array], tuple[Carry, Outputs]],
+    add: Callable[[Totals, list[Outputs]], Totals],
+    carry: Carry,
+    totals: Totals,
+    series: Series,
+    skip: int,
+) -> tuple[Carry, Totals]:
+    """Run ``step`` as ``scan_rows`` does, and return the last carry and the outputs' totals.
+
+    ``add(totals, outputs)`` takes the outputs of a few consecutive rows, so that a sum is read and
+    written once for all of them. The series has shape (time, lanes). As in ``fold_rows``, the loop
+    ends with the longest series.
+    """
+    # An integer as wide as the data is compared in one instruction.
+    length = series.length.astype(f"int{8 * series.rows.y.dtype.itemsize}")
+
+    def at(time: Array, carry: Carry) -> tuple[Carry, Outputs]:
+        return step(carry, _row_at(series, time), time < length)
+
+    first = jnp.asarray(skip, length.dtype)
+    return loops.sum_in_blocks(at, add, carry, totals, first, length.max())
+
+
+def _row_at(series: Series, time: Array) -> Row:
+    """Return one row of a series. A time past the end gives the last."""
+    pick = partial(jax.lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+    row: Row = jax.tree.map(lambda column: pick(column, time), series.rows)
+    return row
 
 
 def is_counted(row: Row, is_real: Array) -> Array:

@@ -30,8 +30,8 @@ class SparseFunction:
 
     Attributes
     ----------
-    operation_count
-        The number of operations at the top level of the traced function.
+    operation_count, output_count
+        The number of operations at the top level of the traced function, and of its outputs.
     copies
         The positions of the outputs that are inputs handed on unchanged.
     """
@@ -39,9 +39,9 @@ class SparseFunction:
     def __init__(
         self, function: Callable[..., list[Array]], leaves: Sequence[ArrayLike], *others: object
     ) -> None:
-        self.function = function
-        jaxpr = jax.make_jaxpr(function)(list(leaves), *others).jaxpr
-        self.operation_count = len(jaxpr.eqns)
+        self._traced = jax.make_jaxpr(function)(list(leaves), *others)
+        jaxpr = self._traced.jaxpr
+        self.operation_count, self.output_count = len(jaxpr.eqns), len(jaxpr.outvars)
         sources = {id(var): {i} for i, var in enumerate(jaxpr.invars[: len(leaves)])}
         for equation in jaxpr.eqns:
             reach = set[int]().union(*(sources.get(id(var), ()) for var in equation.invars))
@@ -49,6 +49,11 @@ class SparseFunction:
         self._sources = [sources.get(id(var), set()) for var in jaxpr.outvars]
         inputs = set(map(id, jaxpr.invars[: len(leaves)]))
         self.copies = {j for j, var in enumerate(jaxpr.outvars) if id(var) in inputs}
+
+    def __call__(self, leaves: Sequence[Array], *others: object) -> list[Array]:
+        """Evaluate the function. Replaying its trace takes less time than tracing it again."""
+        traced = self._traced
+        return jax.core.eval_jaxpr(traced.jaxpr, traced.consts, *leaves, *jax.tree.leaves(others))
 
     def reached(self, inputs: Collection[int]) -> list[int]:
         """Return the positions of the outputs that depend on an input at any of these positions."""
@@ -70,7 +75,7 @@ class SparseFunction:
         reached = self.reached(tangents)
 
         def moved(values: Tangents) -> Tangents:
-            outputs = self.function([values.get(i, x) for i, x in enumerate(leaves)], *others)
+            outputs = self([values.get(i, x) for i, x in enumerate(leaves)], *others)
             return {i: outputs[i] for i in reached}
 
         pushed: Tangents = jax.jvp(moved, ({i: leaves[i] for i in tangents},), (tangents,))[1]

@@ -13,7 +13,7 @@ from jaxvol.data.keywords import init_explains_keywords
 from jaxvol.data.series import Row
 from jaxvol.models.base import Parameter, Params, Scalar, State
 from jaxvol.models.distributions import tail_index_of
-from jaxvol.models.elementary import log
+from jaxvol.models.elementary import exp, log, reciprocal
 from jaxvol.models.lagged import LaggedModel
 from jaxvol.models.means import Lags, push
 from jaxvol.models.theory import expected_variances
@@ -97,10 +97,11 @@ class EGARCH(LaggedModel):
         return log(variance)
 
     def to_variance(self, params: Params, level: Array) -> Array:
-        return jnp.exp(level)
+        # This is exp(level), from the one exponential that ``standardize`` needs too.
+        return reciprocal(exp(-0.5 * level) ** 2)
 
     def standardize(self, params: Params, shock: Array, level: Array) -> tuple[Array, Array]:
-        return shock * jnp.exp(-0.5 * level), level
+        return shock * exp(-0.5 * level), level
 
     def news(self, params: Params, shock: Array, level: Array) -> tuple[Array, Array]:
         """Return the size term |z| − √(2/π) and the sign term z."""

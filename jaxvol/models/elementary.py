@@ -4,6 +4,7 @@ They are written so that XLA keeps them in the vector registers, and their gradi
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -14,6 +15,13 @@ from jax import Array
 from jaxvol.models.parameter import Scalar
 
 _FRACTION_BITS = 52
+_BIAS = 1023
+# ln 2 in two parts. The first ends in so many zero bits that its multiples are exact.
+_LOG_TWO_HEAD = 0.693145751953125
+_LOG_TWO_TAIL = 1.4286068203094173e-06
+# Around this number, one unit in the last bit is 1.
+_WHOLE = 1.5 * 2**_FRACTION_BITS
+_WHOLE_BITS = int(np.float64(_WHOLE).view(np.int64))
 _ROOT_HALF = int(np.float64(math.sqrt(0.5)).view(np.int64))
 # ln((1 + r) / (1 - r)) = 2 (r + r³/3 + ...). For |r| < 0.172 ten terms reach rounding error.
 _ODD_TERMS = tuple(2 / (2 * n + 1) for n in reversed(range(10)))
@@ -33,13 +41,15 @@ def log(x: Array) -> Array:
     k = (word - _ROOT_HALF) >> _FRACTION_BITS
     # m is a product, not a bit pattern, so that this body has the right derivative too: JAX drops
     # the rule below when it differentiates a scan's gradient again.
-    m = x * ((1023 - k) << _FRACTION_BITS).view(jnp.float64)
+    m = x * ((_BIAS - k) << _FRACTION_BITS).view(jnp.float64)
     r = (m - 1) / (m + 1)
     square = r * r
     total: Scalar = _ODD_TERMS[0]
     for term in _ODD_TERMS[1:]:
         total = total * square + term
-    return jnp.where((x > 0) & (x < 1e307), k * math.log(2) + r * total, jnp.nan)
+    # Before AVX-512, a processor converts integers of 64 bits one at a time.
+    exponent = (k + _WHOLE_BITS).view(jnp.float64) - _WHOLE
+    return jnp.where((x > 0) & (x < 1e307), exponent * math.log(2) + r * total, jnp.nan)
 
 
 @log.defjvp
@@ -48,24 +58,63 @@ def _log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Arra
     return log(primals[0]), tangents[0] * (1 / primals[0])
 
 
-class Product(NamedTuple):
-    """A running product of float64 numbers, held as ``fraction * 2 ** exponent`` against overflow.
+@jax.custom_jvp
+def exp(x: Array) -> Array:
+    """Return the exponential of each number, taken as at least -708 and at most 709.
 
-    With it, a sum of logarithms needs only one logarithm. Both fields have the factors' shape.
+    In float64 it has half the instructions of XLA's own. Other precisions go to ``jnp.exp``.
+    """
+    if x.dtype != jnp.float64:
+        return jnp.exp(x)
+    x = jnp.where(x < -708, -708.0, jnp.where(x > 709, 709.0, x))
+    # x = k ln 2 + r with |r| <= ln 2 / 2, where Padé's approximant of order 6 is exact to rounding.
+    k = jnp.floor(x * (1 / math.log(2)) + 0.5)
+    r = x - k * _LOG_TWO_HEAD - k * _LOG_TWO_TAIL
+    square = r * r
+    even = 1 + square * (5 / 44 + square * (1 / 792 + square * (1 / 665280)))
+    odd = r * (1 / 2 + square * (1 / 66 + square * (1 / 15840)))
+    power = (k + (2.0**_FRACTION_BITS + _BIAS)).view(jnp.int64) << _FRACTION_BITS
+    # XLA repeats cheap arithmetic wherever its result is read, but never a division.
+    return (even + odd) * power.view(jnp.float64) / (even - odd)
+
+
+@exp.defjvp
+def _exp_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    value = exp(primals[0])
+    return value, tangents[0] * value
+
+
+class Product(NamedTuple):
+    """A running product of positive float64 numbers, whose logarithm is the sum of theirs.
+
+    Against overflow it is held as a ``fraction`` between 1 and 2, and the sum of the factors'
+    binary exponents as they are stored. Both have the factors' shape. It has no derivative.
     """
 
     fraction: Array
     exponent: Array
 
-    def times(self, x: Array) -> "Product":
-        """Multiply by ``x``. A factor that is not between 0 and 1e307 makes the product NaN."""
-        whole = self.fraction * jnp.where((x > 0) & (x < 1e307), x, jnp.nan)
-        k = (whole.view(jnp.int64) >> _FRACTION_BITS) - 1023
-        return Product(whole * ((1023 - k) << _FRACTION_BITS).view(jnp.float64), self.exponent + k)
+    def times(self, factors: Sequence[Array]) -> "Product":
+        """Multiply by each of some finite factors. A zero is passed over."""
+        fraction, exponent = self
+        for factor in factors:
+            own_fraction, own_exponent = _split(factor)
+            fraction, exponent = fraction * own_fraction, exponent + own_exponent
+        fraction, carried = _split(fraction)
+        return Product(fraction, exponent + carried - _BIAS)
 
-    def log(self) -> Array:
-        """Return the logarithm of the product."""
-        return jnp.log(self.fraction) + self.exponent * math.log(2)
+    def log(self, count: Array) -> Array:
+        """Return the logarithm of the product, which has ``count`` factors other than zero."""
+        return jnp.log(self.fraction) + (self.exponent - _BIAS * count.astype(int)) * math.log(2)
+
+
+def _split(x: Array) -> tuple[Array, Array]:
+    """Return m between 1 and 2, and e, such that x = m 2^(e − 1023). Zero gives 1 and 0."""
+    word = jax.lax.bitcast_convert_type(x, jnp.int64)
+    fraction = jax.lax.bitwise_and(word, np.int64(2**_FRACTION_BITS - 1))
+    fraction = jax.lax.bitwise_or(fraction, np.int64(_BIAS << _FRACTION_BITS))
+    exponent = jax.lax.shift_right_logical(word, np.int64(_FRACTION_BITS))
+    return jax.lax.bitcast_convert_type(fraction, jnp.float64), exponent
 
 
 @jax.custom_jvp

@@ -7,6 +7,8 @@ and work that need not wait for its turn is done side by side. The results diffe
 """
 
 from collections.abc import Callable
+from functools import partial
+from operator import itemgetter
 from typing import TypeVar
 
 import jax
@@ -21,10 +23,15 @@ from jaxvol.runtime.devices import jit_is_disabled, on_cpu
 
 Carry = TypeVar("Carry")
 Outputs = TypeVar("Outputs")
+Totals = TypeVar("Totals")
 
 # A turn takes at most so many rows and operations, to bound the time that it takes to compile.
 _MOST_ROWS = 16
 _MOST_OPERATIONS = 1024
+# A likelihood's pass is where nearly all the time goes, and so is worth more compiling.
+_MOST_IN_BLOCK = 4096
+# The rows in a CPU's block. With more, their outputs would overflow the first cache.
+_CACHED_ROWS = 8
 # To read and write a carry of so many numbers takes as long as a few launches.
 _LARGE_CARRY = 2**20
 # The most numbers that the rows of one piece of ``map_rows`` hold together, which is 1 GiB.
@@ -53,6 +60,53 @@ def scan_prepared(
     if on_cpu():
         return jax.lax.scan(lambda carry, row: step(carry, prepare(row)), carry, rows)
     return scan(step, carry, jax.vmap(prepare)(rows))
+
+
+def sum_in_blocks(
+    step: Callable[[Array, Carry], tuple[Carry, Outputs]],
+    add: Callable[[Totals, list[Outputs]], Totals],
+    carry: Carry,
+    totals: Totals,
+    first: Array,
+    stop: Array,
+) -> tuple[Carry, Totals]:
+    """Run ``carry, outputs = step(time, carry)`` from ``first``, and return the carry and totals.
+
+    After each block of steps comes ``totals = add(totals, outputs)``, with a list of the block's
+    outputs. The last block is whole, and so may run past ``stop``. A CPU loops over a block, and
+    keeps its outputs in the cache. An accelerator has the block written out.
+    """
+    step = jax.jit(step)
+    traced = step.trace(first, carry)
+    size = _CACHED_ROWS if on_cpu() else _affordable_rows(traced.jaxpr.jaxpr, carry, _MOST_IN_BLOCK)
+    put = partial(jax.lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False)
+
+    def looped(time: Array, carry: Carry, stored: Outputs) -> tuple[Carry, Outputs, list[Outputs]]:
+        def advance(i: Array, pair: tuple[Carry, Outputs]) -> tuple[Carry, Outputs]:
+            carry, outputs = step(time + i, pair[0])
+            return carry, jax.tree.map(lambda rows, x: put(rows, x, i), pair[1], outputs)
+
+        carry, stored = jax.lax.fori_loop(0, size, advance, (carry, stored))
+        return carry, stored, [jax.tree.map(itemgetter(i), stored) for i in range(size)]
+
+    def written_out(time: Array, carry: Carry, _: None) -> tuple[Carry, None, list[Outputs]]:
+        block = []
+        for i in range(size):
+            carry, outputs = step(time + i, carry)
+            block.append(outputs)
+        return carry, None, block
+
+    def turn(state: tuple[Array, Carry, Totals, PyTree]) -> tuple[Array, Carry, Totals, PyTree]:
+        time, carry, totals, stored = state
+        carry, stored, block = (looped if on_cpu() else written_out)(time, carry, stored)
+        return time + size, carry, add(totals, block), stored
+
+    # The outputs' arrays are carried along, or each turn would first fill new ones with zeros.
+    blank = None
+    if on_cpu():
+        blank = jax.tree.map(lambda x: jnp.zeros((size, *x.shape), x.dtype), traced.out_info[1])
+    end = jax.lax.while_loop(lambda state: state[0] < stop, turn, (first, carry, totals, blank))
+    return end[1], end[2]
 
 
 def map_rows(function: Callable[[PyTree], Outputs], rows: PyTree, numbers: int) -> Outputs:
@@ -101,12 +155,19 @@ def linear_recursion(first: Array, slopes: Array, inflows: Array) -> tuple[Array
 
 
 def _rows_in_a_turn(step: Callable[[Carry, PyTree], object], carry: Carry, rows: PyTree) -> int:
-    """Choose how far to unroll a scan: a power of two, which divides the usual padded lengths."""
+    """Choose how far to unroll a scan."""
+    row = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), rows)
+    return _affordable_rows(jax.make_jaxpr(step)(carry, row).jaxpr, carry, _MOST_OPERATIONS)
+
+
+def _affordable_rows(step: Jaxpr, carry: PyTree, operations: int) -> int:
+    """Return how many steps have at most so many ``operations``, and at least one.
+
+    It is a power of two, which divides the usual padded lengths.
+    """
     if sum(map(jnp.size, jax.tree.leaves(carry))) >= _LARGE_CARRY:
         return 1
-    row = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), rows)
-    operations = _operations(jax.make_jaxpr(step)(carry, row).jaxpr)
-    affordable = min(max(_MOST_OPERATIONS // max(operations, 1), 1), _MOST_ROWS)
+    affordable = min(max(operations // max(_operations(step), 1), 1), _MOST_ROWS)
     return 1 << (affordable.bit_length() - 1)
 
 
@@ -119,7 +180,7 @@ def _operations(jaxpr: Jaxpr) -> int:
         if name == "scan" and params["unroll"] >= params["length"]:
             total += params["length"] * inner
         elif name in ("scan", "while", "cond"):
-            total += _MOST_OPERATIONS
+            total += _MOST_IN_BLOCK
         else:
             total += inner or 1
     return total

@@ -32,11 +32,11 @@ Options = dict[str, str | int | bool]
 _PLAIN_OPERATIONS = frozenset(
     """abs add add_any and asinh atan atanh bitcast_convert_type broadcast_in_dim clamp
     closed_call concatenate convert_element_type copy cos cosh custom_jvp_call digamma div
-    dynamic_slice dynamic_update_slice eq erf erfc exp expm1 ge gt integer_pow iota is_finite jit le
-    lgamma log log1p logistic lt max min mul ne neg not or pad polygamma pow reduce_and reduce_max
-    reduce_min reduce_or reduce_sum rem reshape rsqrt scan select_n shift_left
-    shift_right_arithmetic sign sin sinh slice split sqrt square squeeze stack stop_gradient sub
-    tanh transpose unstack while""".split()  # noqa: SIM905
+    dynamic_slice dynamic_update_slice eq erf erfc exp expm1 floor ge gt integer_pow iota is_finite
+    jit le lgamma log log1p logistic lt max min mul ne neg not or pad polygamma pow reduce
+    reduce_and reduce_max reduce_min reduce_or reduce_sum rem reshape rsqrt scan select_n shift_left
+    shift_right_arithmetic shift_right_logical sign sin sinh slice split sqrt square squeeze stack
+    stop_gradient sub tanh transpose unstack while""".split()  # noqa: SIM905
 )
 
 
@@ -203,7 +203,15 @@ def once(vector: Array) -> Array:
         stored: Array = jax.lax.optimization_barrier(vector)
         return stored
     # This version drops barriers before it fuses, but never repeats a reduction.
-    return jnp.broadcast_to(vector, (2, *vector.shape)).max(axis=0)
+    twice = jnp.broadcast_to(vector, (2, *vector.shape))
+    reduced: Array = jax.lax.reduce(twice, np.zeros((), vector.dtype), _either_bits, (0,))
+    return reduced
+
+
+def _either_bits(a: Array, b: Array) -> Array:
+    """Join two numbers' bits by "or". For a number and itself, that compiles to nothing."""
+    word = f"int{8 * a.dtype.itemsize}"
+    return (a.view(word) | b.view(word)).view(a.dtype)
 
 
 @once.defjvp

@@ -12,7 +12,7 @@ from jaxvol.data.series import Row, Series
 from jaxvol.filter import batch_pass, evaluation, likelihood, single_pass
 from jaxvol.filter.problem import Problem
 from jaxvol.models.distributions import Normal
-from jaxvol.models.elementary import Product
+from jaxvol.models.elementary import Product, exp
 from jaxvol.runtime import lanes
 from jaxvol.runtime.programs import call
 from jaxvol.runtime.xla import native
@@ -26,6 +26,9 @@ LENGTHS = [130, 77, 101]
 @pytest.mark.parametrize(
     ("model", "params"),
     [
+        # So few parameters have their Hessian from one pass.
+        (jv.GJR(dist="t", presample="unconditional"), [0.1, 0.1, 0.05, 0.1, 0.7, 6.0]),
+        (jv.EGARCH(mean="zero"), [0.0, 0.1, -0.1, 0.9]),
         (jv.GJR(2, 1, 2, dist="t"), [0.1, 0.1, 0.05, 0.04, 0.1, 0.4, 0.3, 6.0]),
         (jv.EGARCH(mean=jv.ARMA(1, 1, in_mean="log")), [0.1, 0.2, 0.1, 0.1, 0.0, 0.1, -0.1, 0.9]),
         pytest.param(
@@ -94,13 +97,32 @@ def test_native_calls_survive_unread_operands_and_library_calls(body):
 @pytest.mark.parametrize("scale", [1e-150, 1.0, 1e150])
 def test_a_product_of_variances_neither_overflows_nor_loses_digits(scale, float64):
     factors = scale * np.random.default_rng(0).lognormal(size=(5000, 3))
-    factors[17, 1], factors[4000, 2] = -1.0, np.inf
+    factors[4000:, 1] = factors[:, 2] = 0
     start = Product(jnp.ones(3), jnp.zeros(3, int))
-    found = jax.lax.scan(lambda product, x: (product.times(x), None), start, factors)[0].log()
-    exact = math.fsum(np.log(factors[:, 0]))
+    blocks = factors.reshape(-1, 8, 3)
+    product = jax.lax.scan(lambda product, x: (product.times(list(x)), None), start, blocks)[0]
+    exact = [math.fsum(np.log(column[column > 0])) for column in factors.T]
     # Each factor adds one rounding error to the logarithm.
-    assert found[0] == pytest.approx(exact, abs=5000 * 2.3e-16, rel=4e-16)
-    assert np.isnan(found[1:]).all()
+    found = product.log((factors > 0).sum(axis=0))
+    np.testing.assert_allclose(found, exact, atol=5000 * 2.3e-16, rtol=4e-16)
+
+
+def test_a_pass_has_no_loss_where_a_variance_is_negative_or_infinite():
+    model, y = jv.GARCH(mean="zero"), 1e3 * garch_paths(140, 1, seed=0).T.repeat(4, axis=0)
+    # Sound; negative at times; overflowing; and overflowing only in the padding.
+    theta = np.array([[1e5, 0.1, 0.8], [1e5, -0.4, 0.8], [1e5, 0.1, 1e3], [1e5, 0.1, 1e3]])
+    batch = Series(Row(y, None, {}, {}, None), np.array([131, 140, 140, 50], np.int32))
+    found = call(likelihood.batch_logliks, Problem(model), True, batch, theta.T, static=2)
+    assert np.isnan(found[1:3]).all()
+    for i in (0, 3):
+        expected = jv.loglik(model, theta[i], y[i, : batch.length[i]])
+        assert found[i] == pytest.approx(float(expected), rel=1e-13)
+
+
+def test_the_exponential_is_exact_to_rounding():
+    x = np.concatenate([np.linspace(-708, 709, 20_001), np.linspace(-1, 1, 2001)])
+    np.testing.assert_allclose(exp(jnp.array(x)), np.exp(x), rtol=7e-16)
+    assert np.isnan(exp(jnp.array(np.nan)))
 
 
 class _Wider(Normal):
