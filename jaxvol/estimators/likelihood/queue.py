@@ -29,14 +29,18 @@ from jaxvol.solver.status import Status
 
 Tree = TypeVar("Tree")
 
+# An accelerator loads new series into at most one in so many of its lanes at a time.
+_GROUPS = 16
+
 
 class _Queue(NamedTuple):
     """The state of the lanes, and the work that is waiting or done.
 
     A job is one run of the solver from one start, numbered ``series * slots + slot``. A series has
     a *slot* for each run that it can have: slot 0 for its best start, then one for every other
-    start, and then for the restarts on either side of a kink (see ``solver.search``). Each series'
-    first run is listed from the outset, and lists any others when it ends.
+    start, and then for the restarts on either side of a kink (see ``solver.search``). A series'
+    first run lists any others when it ends. Those go ahead of the series that have yet to begin,
+    since they can be long, and at the end would leave the other lanes idle.
 
     Attributes
     ----------
@@ -47,9 +51,11 @@ class _Queue(NamedTuple):
     run
         The solver's state in each lane.
     jobs
-        The list of jobs, with space for all, of shape (series * slots,).
+        The list of further runs, with space for all, of shape (series * slots,).
     listed, taken
         How many jobs the list holds, and how many of those have gone to a lane.
+    begun
+        How many series have gone to a lane for their first run.
     endings
         How each job ended. Unlike a ``RunResult`` in the lanes, it has the job as its first axis.
     """
@@ -61,6 +67,7 @@ class _Queue(NamedTuple):
     jobs: Array
     listed: Array
     taken: Array
+    begun: Array
     endings: RunResult
 
 
@@ -85,15 +92,15 @@ def solve(
         # Idle lanes take the next jobs.
         idle = ~queue.busy
         place = queue.taken + _count_before(idle)
-        takes = idle & (place < queue.listed)
-        job, busy = jnp.where(takes, _fetch(queue.jobs, place), queue.job), queue.busy | takes
+        is_further = idle & (place < queue.listed)
+        newcomer = queue.begun + place - queue.listed
+        is_first = idle & ~is_further & (newcomer < count)
+        job = jnp.where(is_first, newcomer * slots, queue.job)
+        job = jnp.where(is_further, _fetch(queue.jobs, place), job)
+        busy = queue.busy | is_first | is_further
         series_number, slot = jnp.divmod(job, slots)
         changed = series_number != queue.job // slots
-        rows = (
-            _load(queue.rows, batch.rows, series_number, changed)
-            if cpu
-            else _fetch(batch.rows, series_number)
-        )
+        rows = _load(queue.rows, batch.rows, series_number, changed, cpu)
         first_result = _fetch(queue.endings, series_number * slots)
         x = search.start_of(
             space, slot, _fetch(starts, series_number, slot), start_count, first_result
@@ -117,24 +124,27 @@ def solve(
         later = job + jnp.arange(slots, dtype=job.dtype)[:, None]
         jobs = _store(queue.jobs, jnp.where(wanted, places, nowhere).ravel(), later.ravel())
         listed = queue.listed + wanted.sum(dtype=job.dtype)
-        taken = queue.taken + takes.sum(dtype=job.dtype)
-        return _Queue(rows, job, busy & ~done, run, jobs, listed, taken, endings)
+        taken = queue.taken + is_further.sum(dtype=job.dtype)
+        begun = queue.begun + is_first.sum(dtype=job.dtype)
+        return _Queue(rows, job, busy & ~done, run, jobs, listed, taken, begun, endings)
+
+    def has_work(queue: _Queue) -> Array:
+        return queue.busy.any() | (queue.taken < queue.listed) | (queue.begun < count)
 
     run = search.begin(space, lanes.series_last(starts[:width, 0]))
     blank = lanes.series_first(search.result_of(run))
-    # Only the first ``count`` entries are listed. Further runs overwrite those that follow.
-    jobs = jnp.arange(most_jobs, dtype=jnp.int32) * slots
     queue = _Queue(
         rows=lanes.series_last(jax.tree.map(lambda column: column[:width], batch.rows)),
-        job=jobs[:width],
+        job=jnp.arange(width, dtype=jnp.int32) * slots,
         busy=jnp.zeros(width, bool),
         run=run,
-        jobs=jobs,
-        listed=jnp.int32(count),
+        jobs=jnp.zeros(most_jobs, jnp.int32),
+        listed=jnp.int32(0),
         taken=jnp.int32(0),
+        begun=jnp.int32(0),
         endings=jax.tree.map(lambda x: jnp.broadcast_to(x[0], (most_jobs, *x.shape[1:])), blank),
     )
-    queue = jax.lax.while_loop(lambda q: q.busy.any() | (q.taken < q.listed), iterate, queue)
+    queue = jax.lax.while_loop(has_work, iterate, queue)
     endings = jax.tree.map(lambda x: x.reshape(size, slots, *x.shape[1:]), queue.endings)
     everything = TracedObjective(problem, settings, *lanes.series_last((batch, summaries)), cpu)
     solution = search.best_solution(everything, lanes.series_last(endings))
@@ -154,29 +164,36 @@ def _prepare(
     return by_blocks(prepare, width, count, batch)
 
 
-def _load(rows: Row, source: Row, series: Array, changed: Array) -> Row:
-    """Copy new series into the ``changed`` lanes, and leave the others in the CPU's cache.
+def _load(rows: Row, source: Row, series: Array, changed: Array, cpu: bool) -> Row:
+    """Copy new series into the ``changed`` lanes, and touch no other.
 
     ``rows`` has shape (time, lanes), and ``source`` (series, time). ``series`` has the row of
-    ``source`` for each lane.
+    ``source`` for each lane. A CPU copies one lane at a time, and an accelerator a group.
     """
     # A batch of one series is in the lanes from the outset.
     if len(source.y) == 1:
         return rows
-    ranks = jnp.cumsum(changed, dtype=jnp.int32)
-    # Changed lane j, counted from 0, has as many lanes before it as have a rank of at most j.
-    order = (ranks[:, None] <= jnp.arange(len(series))).sum(axis=0)
+    width, ranks = len(series), jnp.cumsum(changed, dtype=jnp.int32)
+    group = 1 if cpu else -(-width // _GROUPS)
+    # The numbers of the changed lanes, followed by one past the last lane.
+    order = jnp.full(width + group, width, jnp.int32)
+    order = _store(order, jnp.where(changed, ranks - 1, len(order)), jnp.arange(width, dtype="i4"))
 
-    def load_one(turn: Array, rows: Row) -> Row:
-        def copy(target: Array, origin: Array) -> Array:
-            column = jax.lax.dynamic_index_in_dim(origin, series[order[turn]], keepdims=False)
-            loaded: Array = jax.lax.dynamic_update_index_in_dim(target, column, order[turn], -1)
+    def load_group(turn: Array, rows: Row) -> Row:
+        targets = jax.lax.dynamic_slice_in_dim(order, turn * group, group)
+
+        def copy(lanes_last: Array, origin: Array) -> Array:
+            if group > 1:
+                columns = _fetch(origin, _fetch(series, targets))
+                return lanes_last.at[:, targets].set(columns, mode="drop")
+            column = jax.lax.dynamic_index_in_dim(origin, series[targets[0]], keepdims=False)
+            loaded: Array = jax.lax.dynamic_update_index_in_dim(lanes_last, column, targets[0], -1)
             return loaded
 
         loaded: Row = jax.tree.map(copy, rows, source)
         return loaded
 
-    loaded: Row = jax.lax.fori_loop(0, ranks[-1], load_one, rows)
+    loaded: Row = jax.lax.fori_loop(0, -(-ranks[-1] // group), load_group, rows)
     return loaded
 
 
