@@ -19,7 +19,7 @@ from jax import Array
 from jaxvol.data.series import Row, Series
 from jaxvol.filter.tangents import SparseFunction, Tangents
 from jaxvol.models.base import Model, Params, SampleStatistics, State, with_constants
-from jaxvol.runtime.xla import once
+from jaxvol.runtime.xla import once_with_tangent
 
 # Past this many operations in ``begin``, one copy for each parameter compiles too slowly.
 _LONG_BEGIN = 200
@@ -208,9 +208,11 @@ class Recursion:
         slopes = {}
         for i in live:
             column = self.step.push(leaves, {i: jnp.ones_like(leaves[i])}, row)
-            # ``once`` stops XLA from computing a slope again for every direction. An output that
+            # Storing stops XLA from computing a slope again for every direction. An output that
             # only copies an input has a constant slope, and needs no such guard.
-            slopes[i] = {j: x if j in self.step.copies else once(x) for j, x in column.items()}
+            slopes[i] = {
+                j: x if j in self.step.copies else once_with_tangent(x) for j, x in column.items()
+            }
         pushed = []
         for of_state, of_params in directions:
             new = self.step.push(leaves, of_params, row) if of_params else {}

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxvol.array_types import PyTree
+from jaxvol.runtime import xla
 
 Carry = TypeVar("Carry")
 Result = TypeVar("Result")
@@ -123,6 +124,11 @@ def pad(x: Array, *after: int, value: float = 0.0) -> Array:
 def rsqrt(x: Array) -> Array:
     """Return 1/√x, element by element."""
     return 1 / sqrt(x) if on_host(x) else jax.lax.rsqrt(x)
+
+
+def once(x: Array) -> Array:
+    """Return ``x``. A compiled program stores it, where it would repeat its arithmetic."""
+    return x if on_host(x) else xla.once(x)
 
 
 def row(array: Array, index: Array | int) -> Array:

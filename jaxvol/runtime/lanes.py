@@ -77,7 +77,7 @@ def dot(a: Array, b: Array) -> Array:
         return running
     # Written out, a short sum fuses with its neighbours and vectorises across the lanes.
     terms = a * b
-    return sum(terms[1:], terms[0]) if len(terms) <= 16 else terms.sum(axis=0)
+    return xp.once(sum(terms[1:], terms[0])) if len(terms) <= 16 else terms.sum(axis=0)
 
 
 def total(terms: Array) -> Array:

@@ -8,7 +8,7 @@ import pickle
 import re
 from collections.abc import Callable
 from enum import Enum
-from functools import cache
+from functools import cache, partial
 from typing import TypeVar
 
 import jax
@@ -190,19 +190,25 @@ def _is_vector_product(equation: JaxprEqn) -> bool:
     return any(len(axes) == 1 and math.prod(shape) == shape[axes[0]] for shape, axes in pairs)
 
 
-@jax.custom_jvp
-def once(vector: Array) -> Array:
+def _stored(vector: Array) -> Array:
     """Return ``vector`` unchanged, but have XLA compute it once, however many operations read it.
 
     XLA's CPU backend gives each result a loop of its own, and repeats cheap arithmetic in all the
     loops that need it.
     """
-    if vector.size == 1 or not on_cpu():
+    if vector.shape[-1] == 1 or not on_cpu():
         return vector
     if not jaxlib_version.startswith("0.10."):
         stored: Array = jax.lax.optimization_barrier(vector)
         return stored
     # This version drops barriers before it fuses, but never repeats a reduction.
+    reduced: Array = _reduced_with_itself(vector)
+    return reduced
+
+
+@partial(jax.jit, inline=True)
+def _reduced_with_itself(vector: Array) -> Array:
+    """Reduce two copies of an array to one. The ``jit`` has it traced once for each shape."""
     twice = jnp.broadcast_to(vector, (2, *vector.shape))
     reduced: Array = jax.lax.reduce(twice, np.zeros((), vector.dtype), _either_bits, (0,))
     return reduced
@@ -214,9 +220,19 @@ def _either_bits(a: Array, b: Array) -> Array:
     return (a.view(word) | b.view(word)).view(a.dtype)
 
 
+once = jax.custom_jvp(_stored)
+# This stores the derivative too, and so allows forward mode alone.
+once_with_tangent = jax.custom_jvp(_stored)
+
+
 @once.defjvp
 def _once_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return once(primals[0]), once(tangents[0])
+    return once(primals[0]), tangents[0]
+
+
+@once_with_tangent.defjvp
+def _once_with_tangent_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return once_with_tangent(primals[0]), once_with_tangent(tangents[0])
 
 
 def native(function: Callable[..., Result], *arguments: PyTree, cpu: bool) -> Result:

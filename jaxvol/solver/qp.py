@@ -85,12 +85,14 @@ def solve(root: Array, gradient: Array, rows: Array, lower: Array, upper: Array)
     tableau = lanes.multiply(lanes.transpose(normals), normals)
     values = -lanes.dot(normals, lanes.apply(root, gradient)[:, None])
     norms = lanes.diagonal(tableau)
+    inverse_lengths = xp.rsqrt(norms)
 
     def most_violated(state: _Pivoting) -> Array:
         """Mark the limit to add next in each lane, measuring violations in the metric of B."""
         excess = xp.maximum(lower - state.values, state.values - upper)
-        wanted: Array = (excess > 2 * eps) & (state.side == 0) & ~state.abandoned & (norms > 0)
-        return wanted & lanes.first_largest(xp.where(wanted, excess * xp.rsqrt(norms), 0.0))
+        wanted = (excess > 2 * eps) & (state.side == 0) & ~state.abandoned & (norms > 0)
+        distance = xp.once(xp.where(wanted, excess * inverse_lengths, -1.0))
+        return (distance >= 0) & lanes.first_largest(distance)
 
     def entry_at(mask: Array, array: Array) -> Array:
         """Pick from the first axis the entry that ``mask`` marks in each lane, or zero if none."""
@@ -99,7 +101,8 @@ def solve(root: Array, gradient: Array, rows: Array, lower: Array, upper: Array)
     def pivot(state: _Pivoting) -> _Pivoting:
         """Add the entering limit to the active set, or drop the active one that blocks it."""
         tableau, values, multipliers, side, abandoned, entering, pivots = state
-        held = side != 0
+        # As a number, a mask is stored in the tableau's own width, and is quick to apply.
+        held, entering = side != 0, xp.once(entering.astype(values.dtype)) > 0
         shortfall = entry_at(entering, xp.clip(values, lower, upper) - values)
         sign = xp.sign(shortfall)
         # A held row's entry is the change in its multiplier, and any other's that in its value.
@@ -109,12 +112,14 @@ def solve(root: Array, gradient: Array, rows: Array, lower: Array, upper: Array)
         independent = slope > 1000 * eps * entry_at(entering, norms)
         full_step = xp.where(independent, xp.abs(shortfall) / slope, np.inf)
         falling = held & (lower < upper) & (side * sign * column < 0)
-        dual_steps = xp.where(falling, xp.abs(multipliers / column), np.inf)
+        dual_steps = xp.once(xp.where(falling, xp.abs(multipliers / column), np.inf))
         blocked = dual_steps.min(axis=0) < full_step
         length = xp.minimum(dual_steps.min(axis=0), full_step)
         moves = xp.isfinite(length)
-        change = xp.where(moves, sign * length, 0.0)
+        change = xp.once(xp.where(moves, sign * length, 0.0))
         swapped = moves & xp.where(blocked, lanes.first_largest(-dual_steps), entering)
+        kept = xp.once(1 - swapped.astype(values.dtype))
+        swapped = kept == 0
 
         values = xp.where(held, values, values + change * column)
         multipliers = multipliers + change * xp.where(held, column, entering)
@@ -126,9 +131,9 @@ def solve(root: Array, gradient: Array, rows: Array, lower: Array, upper: Array)
         row = entry_at(swapped[:, None], tableau)
         column = entry_at(swapped[:, None], lanes.transpose(tableau))
         pivot_entry = xp.where(moves, entry_at(swapped, row), 1.0)
-        rest = xp.where(swapped[:, None] | swapped, 0.0, tableau)
         row, column = xp.where(swapped, -1.0, row), xp.where(swapped, 1.0, column)
-        tableau = rest - lanes.outer(column, row / pivot_entry)
+        rest = xp.where(lanes.outer(kept, kept) > 0, tableau, 0.0)
+        tableau = rest - lanes.outer(xp.once(column), row / pivot_entry)
         state = _Pivoting(
             tableau,
             values,
