@@ -20,9 +20,10 @@ from jaxvol.estimators.batch import Batch
 from jaxvol.estimators.log import mean_step
 from jaxvol.filter.constraints import ConstraintsLike
 from jaxvol.models.base import Model
-from jaxvol.runtime.devices import precision
+from jaxvol.runtime.devices import occupied, precision
 from jaxvol.runtime.programs import call
 from jaxvol.runtime.progress import progress_bar
+from jaxvol.runtime.schedule import accelerators_for
 
 
 @explains_keywords
@@ -281,7 +282,9 @@ def _sample(
     numbers = len(clones) * options.chains * options.draws * (len(batch.problem.names) + 1)
     checks.fits_in_memory("These chains", 64 * numbers, "Lower draws or chains.")
     transitions = len(clones) * (options.warmup + options.draws)
-    with precision(), progress_bar("Sampling", transitions, progress) as advance:
+    # Each transition is a pass or more for every chain, and all the chains share one device.
+    cards = accelerators_for(options.chains, transitions * len(batch.panel.y.index))[:1]
+    with precision(), occupied(cards), progress_bar("Sampling", transitions, progress) as advance:
         sampler = sampling.prepare(batch, read_priors(priors, batch.problem.names), options)
         return [sampler.run(k, advance) for k in clones]
 

@@ -31,6 +31,7 @@ from jaxvol.filter.passes import has_large_state
 from jaxvol.filter.problem import Problem
 from jaxvol.models.base import SampleStatistics
 from jaxvol.runtime import lanes
+from jaxvol.runtime.devices import on_cpu
 from jaxvol.runtime.programs import Program, call, to_device, to_numpy
 from jaxvol.runtime.xla import Effort
 from jaxvol.solver.settings import Settings
@@ -216,7 +217,7 @@ def prepare(batch: Batch, priors: Mapping[int, Prior], options: SamplerOptions) 
         _summary_and_starts, problem.likelihood, settings, series, static=1
     )
     free = order_parameters(problem, settings, summary, box, priors)
-    structure = DensityStructure(problem, free, plan.cpu)
+    structure = DensityStructure(problem, free, on_cpu())
     if not structure.sampled:
         raise InputError("No parameter is left to sample. Fix fewer.")
     copies = jax.tree.map(lambda x: np.repeat(x, options.chains, axis=0), series)

@@ -68,18 +68,23 @@ class Batch:
         return self.estimator.problem
 
     @cached_property
-    def plan(self) -> Schedule:
-        """The schedule for fitting this panel. Its route is chosen once."""
+    def route(self) -> Route:
+        """The route by which a CPU fits this panel, which is chosen once."""
         values, weighted = self.panel.y.values, self.panel.weights is not None
         nobs, count = values.shape
-        route = self.estimator.route(count, nobs, weighted, values[:, 0])
-        return self.estimator.plan(count, nobs, self.panel.arrays, route)
+        return self.estimator.route(count, nobs, weighted, values[:, 0])
+
+    @property
+    def plan(self) -> Schedule:
+        """The schedule for fitting this panel on the devices that are at hand."""
+        nobs, count = self.panel.y.values.shape
+        return self.estimator.plan(count, nobs, self.panel.arrays, self.route)
 
     @property
     def single_plan(self) -> Schedule:
         """The schedule for a look at one fitted series, which needs no solver."""
-        if "plan" in vars(self) and self.plan.size == 1:
-            return self.plan
+        if "route" in vars(self) and (plan := self.plan).size == 1:
+            return plan
         # A series that came out of a panel is one of many to be looked at.
         return replace(schedule.plan(1, len(self.panel.y.index), route=Route.SMALL), brief=False)
 
@@ -131,7 +136,8 @@ class Batch:
 
         def work(columns: range) -> tuple[Solution, SeriesFacts]:
             padded = self.pad(columns, plan.rows(len(columns)), plan.capacity, strict=strict)
-            solution = self.estimator.solve(plan, padded.series, len(columns))
+            with plan.placed():
+                solution = self.estimator.solve(plan, padded.series, len(columns))
             for i in padded.faults:
                 solution.status[i], solution.iterations[i] = Status.BAD_INPUT, 0
                 solution.params[i] = solution.loglik[i] = np.nan

@@ -208,9 +208,15 @@ class Estimator(ABC):
         mark = hash((self.problem, seed, *(x.tobytes() for x in (sample, *self.settings))))
         return schedule.choose_route(program, count, nobs, mark)
 
-    def plan(self, count: int, nobs: int, arrays: int, route: Route) -> Schedule:
-        """Return the schedule for ``count`` series, each of ``arrays`` arrays along time."""
-        plan = schedule.plan(count, nobs, arrays, route=route)
+    def plan(
+        self, count: int, nobs: int, arrays: int, route: Route, backend: str | None = None
+    ) -> Schedule:
+        """Return the schedule for ``count`` series, each of ``arrays`` arrays along time.
+
+        ``route`` is the one that a CPU takes, and ``backend`` is as in ``schedule.plan``.
+        """
+        route = route if backend else schedule.route_here(count, nobs, route)
+        plan = schedule.plan(count, nobs, arrays, backend, route)
         # Only a search has a queue behind its lanes.
         if route is Route.LARGE and not self.searches:
             return replace(plan, size=plan.width)

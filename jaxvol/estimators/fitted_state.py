@@ -116,7 +116,8 @@ class FittedState:
                     "The panel has been changed in place since it was fitted. Fit it again, or "
                     "pass a copy."
                 )
-            return read(plan, padded.series, self.solution.rows(chosen))
+            with plan.placed():
+                return read(plan, padded.series, self.solution.rows(chosen))
 
         return np.concatenate(list(threads.run_chunks(work, plan.chunks(count), plan.workers)))
 

@@ -20,7 +20,7 @@ from jaxvol.filter import constraint_values, sample_paths, validation
 from jaxvol.filter.forecast_origin import rows_of_panel
 from jaxvol.filter.problem import Problem
 from jaxvol.models.base import Model
-from jaxvol.runtime import devices, threads
+from jaxvol.runtime import devices, schedule, threads
 from jaxvol.runtime.devices import precision
 from jaxvol.runtime.programs import Program
 from jaxvol.runtime.xla import Effort
@@ -50,11 +50,11 @@ class Process:
 
     @property
     def width(self) -> int:
-        """The number of paths in a block."""
+        """The number of paths in a block, on the device where this thread is running."""
         return sample_paths.paths_per_block(self.burn + len(self.rows.y))
 
     def block(self, first: int, effort: Effort = Effort.SOME) -> tuple[Array, Array]:
-        """Simulate the block of paths from number ``first``, which is a multiple of ``width``.
+        """Simulate the block of paths from number ``first`` on.
 
         Return the observations and their variances on the device, each of shape (nobs, width).
         """
@@ -131,12 +131,17 @@ def path_blocks(process: Process, count: int) -> Iterator[tuple[slice, Floats, F
     Each item is a slice of path numbers, and the observations and variances of those paths, each of
     shape (nobs, paths). The last slice may reach past ``count``, but its arrays do not.
     """
+    plan = schedule.plan(count, process.burn + len(process.rows.y))
+    with plan.placed():
+        width = process.width
 
     def work(first: int) -> tuple[slice, Floats, Floats]:
-        y, variance = (np.asarray(x)[:, : count - first] for x in process.block(first))
-        return slice(first, first + process.width), y, variance
+        with plan.placed():
+            y, variance = (np.asarray(x)[:, : count - first] for x in process.block(first))
+        return slice(first, first + width), y, variance
 
-    return threads.run_chunks(work, range(0, count, process.width), devices.local_workers())
+    workers = devices.local_workers() if plan.cpu else plan.workers
+    return threads.run_chunks(work, range(0, count, width), workers)
 
 
 def read_rows(

@@ -10,15 +10,16 @@ from jaxvol.data.series import Row
 from jaxvol.filter.problem import Problem
 from jaxvol.models.base import Model, Params, State, with_constants
 from jaxvol.runtime import arrays as xp
+from jaxvol.runtime.schedule import accelerator_paths
 from jaxvol.runtime.xla import native
 
 
 def paths_per_block(steps: int) -> int:
     """Return how many paths of so many steps are simulated in one call.
 
-    It depends on their length alone, so that a path is the same in any batch.
+    On a CPU it depends on their length alone. An accelerator makes as many as it has lanes.
     """
-    return min(max(2**21 // steps, 1), 128)
+    return accelerator_paths(steps) or min(max(2**21 // steps, 1), 128)
 
 
 def paths(

@@ -28,7 +28,7 @@ From a call to a compiled program
 ---------------------------------
 1. A public function such as ``fit`` takes a snapshot of any code that the user wrote.
 2. ``schedule`` chooses the route, pads the batch to one of a few shapes, and cuts it into chunks,
-   which ``threads`` spreads over the cores or devices.
+   which ``threads`` spreads over the cores. A large job's go to any accelerators (``devices``).
 3. ``Program`` splits its first static argument into a template and data. It looks for an
    executable for that template and those shapes in ``memory``, and then on ``disk``.
 4. If there is none, JAX traces the function, and the traced text is looked up in its turn. Only if

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvol.array_types import Floats, PyTree
+from jaxvol.array_types import Floats, Positions, PyTree
+from jaxvol.runtime import devices
 from jaxvol.runtime.programs import Program, to_numpy
 from jaxvol.runtime.schedule import Route, Schedule
 
@@ -28,7 +29,9 @@ def narrow_width(width: int, capacity: int, arrays: int, cpu: bool) -> int:
 
     The block's function stores ``arrays`` arrays of ``capacity`` rows for each series.
     """
-    most = min(max(_STORED_BYTES // (8 * capacity * arrays), 1), width) if cpu else width
+    # On an accelerator, the other half of a chunk's memory is left to its batch.
+    stored = _STORED_BYTES if cpu else devices.usable_bytes(devices.current_device()) // 2
+    most = min(max(stored // (8 * capacity * arrays), 1), width)
     return max(lanes for lanes in range(1, most + 1) if width % lanes == 0)
 
 
@@ -41,6 +44,20 @@ def head(batch: Batch, count: int) -> Batch:
     """Return the first ``count`` series of a batch, in NumPy arrays."""
     first: Batch = jax.tree.map(lambda x: np.asarray(x)[:count], batch)
     return first
+
+
+def on_device(function: Callable[..., Result], *batches: PyTree) -> Result:
+    """Apply a little arithmetic, written for NumPy and JAX alike, where the batches lie.
+
+    NumPy spares a CPU a compilation, but would copy the batches off an accelerator.
+    """
+    return function(*to_numpy(batches)) if devices.on_cpu() else Program(function)(*batches)
+
+
+def selected(batch: Batch, rows: Positions) -> Batch:
+    """Return the series with these numbers, without moving a batch off an accelerator."""
+    taken: Batch = on_device(_take, batch, rows)
+    return taken
 
 
 def by_blocks(
@@ -116,6 +133,11 @@ def _block(batch: PyTree, first: int, width: int) -> PyTree:
     if isinstance(leaf, np.ndarray):
         return jax.tree.map(lambda x: x[first : first + width], batch)
     return Program(_slice, static=1)(width, batch, first)
+
+
+def _take(batch: Batch, rows: Positions) -> Batch:
+    taken: Batch = jax.tree.map(lambda x: x[rows], batch)
+    return taken
 
 
 def _slice(width: int, batch: PyTree, first: Array | int) -> PyTree:

@@ -23,6 +23,7 @@ from jaxlib.version import __version__ as jaxlib_version
 
 from jaxvol.import_time import IMPORTED_AT
 from jaxvol.models.base import Specification
+from jaxvol.runtime.devices import usable_bytes
 from jaxvol.runtime.ownership import PLAIN_TYPES, package_of
 
 _PACKAGE = Path(__file__).parents[1]
@@ -81,7 +82,8 @@ def _platform(device: jax.Device) -> tuple[object, ...]:
     """Collect the versions, flags and hardware on which machine code depends."""
     versions = sys.version, jax.__version__, jaxlib_version, np.__version__
     hardware = device.platform, device.id, device.device_kind, device.client.platform_version
-    return versions, os.environ.get("XLA_FLAGS"), hardware, _processor()
+    # A program may cut its work into blocks that fit the device's memory.
+    return versions, os.environ.get("XLA_FLAGS"), hardware, usable_bytes(device), _processor()
 
 
 @cache

@@ -103,11 +103,13 @@ class Program(Generic[Result]):
             return self._apply(static, *jax.tree.map(jnp.asarray, (data, numbers)))
         # Under a transformation, even a model that is given known arrays may hold traced ones.
         if devices.is_tracing() or any(map(_needs_jit, leaves)):
-            jitted = _programs.get((self, static), lambda: jax.jit(partial(self._apply, static)))
+            jitted = _programs.get(
+                (self, static, devices.on_cpu()), lambda: jax.jit(partial(self._apply, static))
+            )
             result = jitted(data, numbers)
             return result
         signature = structure, tuple(map(_type_of, leaves)), devices.tracing_settings()
-        key = self, static, signature, devices.chosen_device()
+        key = self, static, signature, devices.placement(), devices.on_cpu()
         built = _programs.get(key, partial(self._build, static, signature, leaves))
         result = jax.tree.unflatten(built.layout, built.executable(*leaves))
         return result

@@ -3,17 +3,23 @@
 Compiling the whole search takes seconds for each model, and only large or repeated work earns
 that back. So the route depends on the amount of work, counted in observations. It never depends
 on a clock or on what the disk cache holds, so the same calls give the same digits in every run.
+
+The amount of work also decides the device. A schedule holds none, and is made where its job runs,
+so that a job can be sent to a machine with other devices.
 """
 
 import os
 import threading
 from collections import Counter, OrderedDict
-from collections.abc import Hashable
-from dataclasses import dataclass, field
+from collections.abc import Hashable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass, field, replace
 from enum import Enum
 
+from jax import Device
+
 from jaxvol.data import checks
-from jaxvol.runtime import devices
+from jaxvol.runtime import cuda_plugin, devices
 from jaxvol.runtime.xla import Effort
 
 # 9 vectors of 8: few enough that a pass's sums stay in the first cache. Unlike 64, this stride does
@@ -31,6 +37,18 @@ _SHORT_SERIES = 4096
 _CHUNK_BYTES = 36 * 2**20
 _BLOCK_BYTES = 128 * 2**20
 _ACCELERATOR_BYTES = 2**30
+
+# A GPU's threads run in groups of 32. The most lanes are about as many threads as a large one has.
+_FEWEST_ACCELERATOR_LANES = 32
+_MOST_ACCELERATOR_LANES = 2**17
+# A lane takes so many copies of its series, and so many bytes for the solver. By the compiler's
+# count, a search of GJR-t holds about 4 copies and its simulation 6.
+_LANE_COPIES = 8
+_LANE_BYTES = 2**15
+# A step along time takes a GPU about as long for one series as for thousands. So it is given a job
+# only if that has so many series for it, and so many observations that compiling is worth while.
+_FEWEST_FOR_ACCELERATOR = 1024
+_ACCELERATOR_WORK = 4_000_000
 
 # Work is counted in observations. At _MEDIUM_WORK, passes over one series at a time take as long as
 # compiling a pass over many.
@@ -78,9 +96,9 @@ class Schedule:
     capacity : int
         The number of observations to which each series is padded.
     cpu : bool
-        Whether to use the CPU's layout.
+        Whether it is for the CPU, and not for an accelerator.
     workers : int, default 1
-        The number of chunks that run at once.
+        The number of chunks that run at once: one for each core, or for each accelerator.
     route : Route, default Route.LARGE
         How much is compiled.
     brief : bool, default False
@@ -111,16 +129,94 @@ class Schedule:
 
     def chunks(self, count: int) -> list[range]:
         """Cut ``count`` series into even chunks: one for every worker, if there are enough."""
-        pieces = max(-(-count // self.size), min(self.workers, count // (2 * self.width)))
+        most = count // (2 * self.width) if self.cpu else count
+        pieces = max(-(-count // self.size), min(self.workers, most))
         if pieces > self.workers and self.width > 1:
             pieces += -pieces % self.workers
         return [range(count * i // pieces, count * (i + 1) // pieces) for i in range(pieces)]
+
+    def chunk_sizes(self, count: int) -> tuple[int, int]:
+        """Return the smallest efficient chunk of a job of ``count`` series, and the largest."""
+        if self.cpu:
+            return self.width, self.size
+        even = max(map(len, self.chunks(count)))
+        return min(even, _FEWEST_FOR_ACCELERATOR), even
+
+    def for_chunk(self, count: int) -> "Schedule":
+        """Return the schedule with fewer lanes, if a chunk would leave an accelerator's idle.
+
+        Each width is compiled afresh, so it shrinks by factors of four.
+        """
+        if self.cpu or self.route is not Route.LARGE:
+            return self
+        width = self.width
+        while width // 4 >= max(count, _FEWEST_ACCELERATOR_LANES):
+            width //= 4
+        return replace(self, width=width, size=width)
+
+    def placed(self) -> AbstractContextManager[None]:
+        """Return the context in which to run one chunk, within ``devices.precision``.
+
+        For an accelerator's schedule it waits for a free device, and moves the thread to it.
+        """
+        return nullcontext() if self.cpu else _on_accelerator(self)
+
+
+class _Running(threading.local):
+    """The number of lanes of the chunk that this thread is running on an accelerator, if any."""
+
+    lanes: int | None = None
+
+
+_running = _Running()
+
+
+@contextmanager
+def _on_accelerator(plan: Schedule) -> Iterator[None]:
+    before, _running.lanes = _running.lanes, plan.width
+    try:
+        with devices.occupied(devices.accelerators()[: plan.workers]):
+            yield
+    finally:
+        _running.lanes = before
+
+
+def accelerator_paths(steps: int) -> int | None:
+    """Return how many paths of so many steps to simulate at once within ``Schedule.placed``.
+
+    That is one for each lane, if they fit in memory. It is None unless the thread is running a
+    chunk on an accelerator.
+    """
+    if _running.lanes is None:
+        return None
+    wanted = max(_running.lanes, _FEWEST_ACCELERATOR_LANES)
+    # The smallest device decides, so that a block is the same on all.
+    return min([wanted, *(_lanes_in_memory(card, 8 * steps) for card in devices.accelerators())])
+
+
+def accelerators_for(count: int, nobs: int) -> list[Device]:
+    """List the accelerators that share ``count`` series of ``nobs`` rows. A small job gets none."""
+    cards = devices.accelerators()
+    if devices.has_no_host():
+        return cards[: max(count // _FEWEST_ACCELERATOR_LANES, 1)]
+    work = count * max(nobs, _LEAST_SERIES_WORK)
+    if count < _FEWEST_FOR_ACCELERATOR or work < _ACCELERATOR_WORK:
+        return []
+    if not cards and devices.chosen_device() is None:
+        cuda_plugin.warn_if_unused()
+    return cards[: count // _FEWEST_FOR_ACCELERATOR]
+
+
+def _lanes_in_memory(device: Device, series_bytes: int) -> int:
+    """Return the most lanes, a power of two, that a device holds for series of this size."""
+    fitting = devices.usable_bytes(device) // (_LANE_COPIES * series_bytes + _LANE_BYTES)
+    return _round_down(min(fitting, _MOST_ACCELERATOR_LANES))
 
 
 def plan(
     count: int, nobs: int, columns: int = 1, backend: str | None = None, route: Route = Route.LARGE
 ) -> Schedule:
-    """Choose the lanes, chunk size and padding for a batch.
+    """Choose the kind of device, and the lanes, chunk size and padding for a batch.
 
     Sizes are rounded up to a few values, because each new shape is compiled afresh.
 
@@ -131,11 +227,18 @@ def plan(
     columns : int, default 1
         The arrays of ``nobs`` numbers that each series has, such as returns and regressors.
     backend : str, default None
-        JAX's name for the platform. By default it is the one in use.
+        JAX's name for the platform. By default the size of the batch decides, except in traced
+        code, which runs wherever its caller does.
     route : Route, default Route.LARGE
         The route that the batch takes.
     """
-    cpu = devices.on_cpu() if backend is None else backend == "cpu"
+    if backend is None and not devices.is_tracing():
+        stays = route is not Route.LARGE and not devices.has_no_host()
+        cards = [] if stays else accelerators_for(count, nobs)
+    else:
+        cpu = devices.on_cpu() if backend is None else backend == "cpu"
+        cards = [] if cpu else [devices.current_device()]
+    cpu = not cards
     if route is Route.SMALL:
         capacity = single_capacity(nobs)
         size = max(min(count, _MOST_SMALL_SERIES, _CHUNK_BYTES // (8 * capacity * columns)), 1)
@@ -146,10 +249,13 @@ def plan(
     capacity = _round_up(nobs, 512, 2) if nobs <= 2**14 else nobs + -nobs % 2**13
     series_bytes = 8 * capacity * columns
     if not cpu:
-        cards = len(devices.local_devices())
-        share = _round_up(-(-count // cards), 32, 2)
-        width = min(share, max(_ACCELERATOR_BYTES // series_bytes, 1))
-        return Schedule(width, width, capacity, cpu, cards, route)
+        width = min(
+            _round_up(-(-count // len(cards)), _FEWEST_ACCELERATOR_LANES, 2),
+            # A panel's chunk is padded in the host's memory first.
+            _round_down(_ACCELERATOR_BYTES // series_bytes),
+            *(_lanes_in_memory(card, series_bytes) for card in cards),
+        )
+        return Schedule(width, width, capacity, cpu, len(cards), route)
     # Rows a power of two apart would share their cache sets, and transpose slowly.
     capacity += 8
     width = min(_LANES, max(_BLOCK_BYTES // series_bytes // 8 * 8, 1))
@@ -164,17 +270,24 @@ def single_capacity(nobs: int) -> int:
 
 
 def route_by_size(count: int, nobs: int) -> Route:
-    """Choose the route for ``count`` fits of ``nobs`` observations, ignoring any earlier work.
+    """Choose a CPU's route for ``count`` fits of ``nobs`` observations, ignoring earlier work.
 
-    The environment variable ``JAXVOL_ROUTE`` overrules this, and so does an accelerator, where
-    a return to the host at each iteration would cost more than compiling.
+    The environment variable ``JAXVOL_ROUTE`` overrules this.
     """
     if forced := _forced_route():
         return forced
-    if not devices.on_cpu() or count * max(nobs, _LEAST_SERIES_WORK) >= _LARGE_WORK:
+    if count * max(nobs, _LEAST_SERIES_WORK) >= _LARGE_WORK:
         return Route.LARGE
     many = count >= _FEWEST_FOR_LANES and count * (nobs + _PASS_OVERHEAD) >= _MEDIUM_WORK
     return Route.MEDIUM if many else Route.SMALL
+
+
+def route_here(count: int, nobs: int, route: Route) -> Route:
+    """Return the route that fits take in this process, given the ``route`` that a CPU would take.
+
+    On an accelerator, a return to the host at each iteration would cost more than compiling.
+    """
+    return Route.LARGE if accelerators_for(count, nobs) and not _forced_route() else route
 
 
 def further_runs_go_in_lanes(count: int) -> bool:
@@ -223,7 +336,7 @@ def choose_route(program: Hashable, count: int, nobs: int, mark: Hashable) -> Ro
     route = route_by_size(count, nobs)
     if _forced_route():
         return route
-    shape = plan(count, nobs)
+    shape = plan(count, nobs, backend="cpu")
     key = program, shape.width, shape.capacity
     with _lock:
         tally = _tallies[key] = _tallies.pop(key, _Tally())
@@ -253,3 +366,8 @@ def _round_up(value: int, smallest: int, factor: int) -> int:
     while smallest < value:
         smallest *= factor
     return smallest
+
+
+def _round_down(value: int) -> int:
+    """Return the largest power of two that is at most ``value``, or else 1."""
+    return 1 << max(value.bit_length() - 1, 0)

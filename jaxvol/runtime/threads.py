@@ -4,14 +4,14 @@ import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from itertools import cycle
 from typing import Protocol, TypeVar
 
 import jax
 
-from jaxvol.runtime.devices import chosen_device, local_devices, precision
+from jaxvol.runtime.devices import chosen_device, moved_to, precision, thread_devices
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -42,27 +42,38 @@ def in_precision(work: Callable[[Item], Result], item: Item) -> Result:
         return work(item)
 
 
+def for_another_thread(work: Callable[[Item], Result]) -> Callable[[Item], Result]:
+    """Wrap ``work`` to run in float64, and on any device that the user has chosen in this thread.
+
+    JAX's settings hold for one thread, so another would see neither.
+    """
+    chosen = chosen_device()
+
+    def run(item: Item) -> Result:
+        with nullcontext() if chosen is None else jax.default_device(chosen):
+            return in_precision(work, item)
+
+    return run
+
+
 @contextmanager
 def local_pool(workers: int) -> Iterator[Submit]:
     """Start a pool of ``workers`` threads, and yield its ``submit(work, item)``.
 
-    Each thread keeps to one of the local devices, and computes in float64.
+    The threads compute in float64, on the device that the caller has chosen, if any.
     """
-    # A device that the caller has chosen stands for all.
-    chosen = chosen_device()
-    devices = cycle([chosen] if chosen else local_devices())
+    devices = cycle(thread_devices())
     closed = threading.Event()
 
     def run(work: Callable[[Item], Result], item: Item) -> Result:
         if not hasattr(_thread, "device"):
-            _thread.device, _thread.closed = next(devices), closed
-        # With one device, naming it would only make JAX compile its own operations again.
-        with jax.default_device(_thread.device if len(local_devices()) > 1 else chosen):
-            return in_precision(work, item)
+            _thread.device, _thread.closed = next(devices, None), closed
+        with nullcontext() if _thread.device is None else moved_to(_thread.device):
+            return work(item)
 
     pool = ThreadPoolExecutor(workers)
     try:
-        yield lambda work, item: pool.submit(run, work, item)
+        yield lambda work, item: pool.submit(run, for_another_thread(work), item)
     finally:
         # An interrupt does not wait for the chunks under way.
         closed.set()

@@ -17,6 +17,7 @@ from jaxvol.filter.problem import Problem
 from jaxvol.models.base import with_constants
 from jaxvol.models.elementary import log
 from jaxvol.runtime import devices
+from jaxvol.runtime.blocks import on_device
 from jaxvol.runtime.programs import Program
 from jaxvol.runtime.schedule import Route, Schedule
 from jaxvol.solver.solution import Solution
@@ -78,7 +79,8 @@ class Draws(Refits):
 
     def repeats_itself(self) -> bool:
         """Whether the draws of the first block, if it has several, are all the same."""
-        return self.width > 1 and not np.ptp(np.asarray(self.block(0)), axis=1).any()
+        with self.plan().placed():
+            return self.width > 1 and bool(on_device(_columns_are_equal, self.block(0)))
 
     def uncertainty(self, plan: Schedule, series: Series, solution: Solution) -> Floats:
         if self.studentized:
@@ -120,7 +122,7 @@ class WeightedDraws(Draws):
 
     def block(self, first: int) -> Array:
         of_fit, of_scheme = self.rows.weight, self.weights(first)
-        return of_scheme if of_fit is None else of_fit[:, None] * np.asarray(of_scheme)
+        return of_scheme if of_fit is None else on_device(_combine_weights, of_fit, of_scheme)
 
     def spread(self, count: int) -> float:
         nobs = len(self.rows.y)
@@ -132,8 +134,10 @@ class WeightedDraws(Draws):
         if callable(self.source) and self.source in known_variances:
             return float(np.sqrt(known_variances[self.source]))
         total = 0.0
-        for first in range(0, count, self.width):
-            total += np.asarray(self.weights(first))[:, : count - first].var(axis=0).sum()
+        with self.plan().placed():
+            for first in range(0, count, self.width):
+                variances = np.asarray(on_device(_variances, self.weights(first)))
+                total += variances[: count - first].sum()
         return float(np.sqrt(total / count))
 
     @property
@@ -176,6 +180,21 @@ def _sample_weights(sampler: Sampler, nobs: int, seed: Array, numbers: Array) ->
     )
     # A negative weight has no meaning in a likelihood, so it spoils its draw.
     return jnp.where(weights >= 0, weights, jnp.nan) / weights.mean(axis=0)
+
+
+def _combine_weights(of_fit: Array, of_scheme: Array) -> Array:
+    """Multiply each column of a block (nobs, width) by the fit's weights, of shape (nobs,)."""
+    return of_fit[:, None] * of_scheme
+
+
+def _columns_are_equal(block: Array) -> Array:
+    """Whether all the columns of a block (nobs, width) are the same."""
+    return (block == block[:, :1]).all()
+
+
+def _variances(block: Array) -> Array:
+    """Return the variance of each column of a block (nobs, width)."""
+    return block.var(axis=0)
 
 
 def _rebuild_series(

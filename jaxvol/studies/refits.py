@@ -1,7 +1,8 @@
 """The base of the jobs that generate many samples and fit one model to each, as a batch.
 
 Samples are generated a block at a time, of shape (nobs, width). The blocks are then copied into
-the padded batch that an estimator takes, of shape (series, capacity).
+the padded batch that an estimator takes, of shape (series, capacity). On an
+accelerator a block is as wide as the batch, and no sample leaves the device.
 """
 
 from abc import abstractmethod
@@ -17,7 +18,6 @@ from jax import Array
 from jaxvol.array_types import Floats, as_operand
 from jaxvol.data.series import Row, Series
 from jaxvol.estimators.estimator import Estimator
-from jaxvol.runtime.devices import on_cpu
 from jaxvol.runtime.padding import repeated_batch
 from jaxvol.runtime.programs import Program
 from jaxvol.runtime.schedule import Route, Schedule
@@ -29,7 +29,6 @@ from jaxvol.studies.runner import Job
 
 # Enough to hide the slowest series of a batch, and soon over on a CPU.
 _CHUNK = 2048
-_ACCELERATOR_CHUNK = 32768
 
 VariedField = Literal["y", "weight"]
 
@@ -46,8 +45,9 @@ class Refits(Job):
         The model, the method and its options.
     rows
         The data that the replications share, each of shape (nobs,).
-    route
-        How the fits are compiled. ``routed`` chooses it.
+    route, count
+        How a CPU compiles the fits, and the number of replications. ``routed`` sets both. The rest
+        of the schedule is chosen by the process that runs the job, for its own devices.
     varied
         The field of ``rows`` that each replication replaces with its own.
     """
@@ -55,6 +55,7 @@ class Refits(Job):
     estimator: Estimator
     rows: Row
     route: Route = field(default=Route.LARGE, kw_only=True)
+    count: int = field(default=_CHUNK, kw_only=True)
 
     varied: ClassVar[VariedField] = "y"
 
@@ -67,7 +68,7 @@ class Refits(Job):
     def block(self, first: int) -> Array:
         """Generate the varied field for a block of replications, of shape (nobs, width).
 
-        ``first`` is the number of the block's first replication, and a multiple of ``width``.
+        ``first`` is the number of the block's first replication.
         """
 
     @abstractmethod
@@ -86,18 +87,21 @@ class Refits(Job):
         """
         weighted = self.varied == "weight" or self.rows.weight is not None
         route = self.estimator.route(count, len(self.rows.y), weighted, np.array([*params]), seed)
-        return replace(self, route=route)
+        return replace(self, route=route, count=count)
 
     def plan(self) -> Schedule:
-        """Return the schedule of the job's route, which is the same for any number of fits."""
-        count = _CHUNK if on_cpu() else _ACCELERATOR_CHUNK
+        """Return the job's schedule in this process. A CPU's is the same for any number of fits."""
+        nobs = len(self.rows.y)
         arrays = len(jax.tree.leaves(_with_field(self.rows, self.varied, self.rows.y)))
-        return self.estimator.plan(count, len(self.rows.y), arrays, self.route)
+        plan = self.estimator.plan(self.count, nobs, arrays, self.route)
+        return self.estimator.plan(_CHUNK, nobs, arrays, self.route, "cpu") if plan.cpu else plan
 
     def chunk_sizes(self) -> tuple[int, int]:
         plan = self.plan()
+        if not plan.cpu:
+            return plan.chunk_sizes(self.count)
         # Samples of more than 1,000 rows get smaller chunks, which then take about as long.
-        wanted = min(_CHUNK, _CHUNK * 1000 // len(self.rows.y)) if plan.cpu else 0
+        wanted = min(_CHUNK, _CHUNK * 1000 // len(self.rows.y))
         blocks = max(max(wanted, plan.width) // self.width, 1)
         return self.width, blocks * self.width
 
@@ -109,10 +113,11 @@ class Refits(Job):
         return self.plan().workers
 
     def run(self, chunk: range) -> Replications:
-        plan = self.plan()
-        # Whole blocks fill a batch, so that none is made twice.
-        step = plan.size // self.width * self.width or plan.size
-        return join([self._fit(plan, chunk[i : i + step]) for i in range(0, len(chunk), step)])
+        plan = self.plan().for_chunk(len(chunk))
+        with plan.placed():
+            # Whole blocks fill a batch, so that none is made twice.
+            step = plan.size // self.width * self.width or plan.size
+            return join([self._fit(plan, chunk[i : i + step]) for i in range(0, len(chunk), step)])
 
     def tabulate(self, plan: Schedule, series: Series, solution: Solution) -> Replications:
         """Return what the study keeps of a fitted batch, with one row for each of the solution."""
@@ -132,9 +137,11 @@ class Refits(Job):
         series = make_batch(plan, chunk)
         return self.tabulate(plan, series, self.estimator.solve(plan, series, len(chunk)))
 
-    def _block_starts(self, chunk: range) -> range:
+    def _block_starts(self, plan: Schedule, chunk: range) -> range:
         """Return the first replication of each block that a chunk reaches into."""
-        return range(chunk.start // self.width * self.width, chunk.stop, self.width)
+        # An accelerator's block is as wide as the chunk, so one that straddled it would be two.
+        offset = chunk.start % self.width if plan.cpu else 0
+        return range(chunk.start - offset, chunk.stop, self.width)
 
     def _batch_on_device(self, plan: Schedule, chunk: range) -> Series:
         """Assemble a chunk's batch by compiled code, so that no sample leaves the device."""
@@ -142,7 +149,7 @@ class Refits(Job):
         insert_block = Program(_insert_block, effort=Effort.FULL, donate=True)
         series = blank_batch(self.varied, plan.size, plan.capacity, self.rows, len(chunk))
         varied = getattr(series.rows, self.varied)
-        for first in self._block_starts(chunk):
+        for first in self._block_starts(plan, chunk):
             varied = insert_block(varied, self.block(first), first - chunk.start)
         return series._replace(rows=_with_field(series.rows, self.varied, varied))
 
@@ -150,8 +157,8 @@ class Refits(Job):
         """Assemble a chunk's batch in NumPy, which spares a small study two compilations."""
         nobs, size = len(self.rows.y), plan.rows(len(chunk))
         batch = repeated_batch(self.rows, size, plan.capacity, len(chunk))
-        samples = np.hstack([self.block(first) for first in self._block_starts(chunk)]).T
-        offset = chunk.start % self.width
+        starts = self._block_starts(plan, chunk)
+        samples, offset = np.hstack([*map(self.block, starts)]).T, chunk.start - starts.start
         varied = np.zeros((size, plan.capacity))
         varied[: len(chunk), :nobs] = samples[offset : offset + len(chunk)]
         return batch._replace(rows=_with_field(batch.rows, self.varied, as_operand(varied)))

@@ -90,8 +90,7 @@ class Windows(Job):
         return self.batch.estimator.plan(count, nobs, self.batch.panel.arrays, route)
 
     def chunk_sizes(self) -> tuple[int, int]:
-        plan = self.plan()
-        return plan.width, plan.size
+        return self.plan().chunk_sizes(len(self.origins))
 
     def local_workers(self) -> int:
         return self.plan().workers
@@ -149,7 +148,8 @@ class Windows(Job):
         length = np.array(sample.length)
         length[list(faults)] = 0
         sample = sample._replace(length=as_operand(length))
-        solution = self.batch.estimator.solve(self.plan(), sample, len(numbers))
+        with (plan := self.plan()).placed():
+            solution = self.batch.estimator.solve(plan, sample, len(numbers))
         solution.status[list(faults)] = Status.BAD_INPUT
 
         names = np.array(self.batch.problem.names)
@@ -212,7 +212,8 @@ class Windows(Job):
         Each filter takes its start-up from ``sample``, which holds the fitted rows alone.
         """
         problem, predict = self.batch.problem.likelihood, evaluation.predictions_in_lanes
-        return in_blocks(predict, problem, self.plan(), (sample, seen), params)
+        with (plan := self.plan()).placed():
+            return in_blocks(predict, problem, plan, (sample, seen), params)
 
     def _cut(self, numbers: Positions, *, ahead: int) -> Series:
         """Copy these windows, each with ``ahead`` further rows, into a padded batch in NumPy."""

@@ -18,6 +18,7 @@ from jaxvol.data.series import Series
 from jaxvol.estimators.estimator import Estimator
 from jaxvol.filter.problem import Problem
 from jaxvol.runtime import arrays as xp
+from jaxvol.runtime.blocks import selected
 from jaxvol.runtime.schedule import Schedule
 from jaxvol.solver.settings import SEARCHES, Settings
 from jaxvol.solver.solution import Solution
@@ -67,7 +68,7 @@ def search_again(
     settings, is_tighter = tightened(estimator.problem, estimator.settings)
     if is_tighter:
         chosen = np.resize(again, plan.rows(len(again)))
-        part = jax.tree.map(lambda x: np.asarray(x)[chosen], series)
+        part = selected(series, chosen)
         # The base class's method makes one search, where an override would come back here.
         second = Estimator.solve(replace(estimator, settings=settings), plan, part, len(again))
         for whole, rows in zip(solution, merged(solution.rows(again), second), strict=True):
