@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import ClassVar, Self
 
 import numpy as np
@@ -169,7 +170,7 @@ class Estimator(ABC):
 
     # What the rest of the package calls.
 
-    @property
+    @cached_property
     def fixed(self) -> Bools:
         """Which parameters the user has fixed, of shape (k,)."""
         return np.asarray(self.settings.lower == self.settings.upper)
@@ -228,7 +229,9 @@ class Estimator(ABC):
         The solution has ``count`` rows, in NumPy arrays that the caller may change.
         """
         found = (self.evaluate if self.fixed.all() else self.solve_free)(plan, series, count)
-        solution = Solution._make(np.array(np.asarray(x)[:count]) for x in found)
+        solution = Solution._make(np.asarray(x)[:count].copy() for x in found)
+        if solution.converged.all():
+            return solution
         void = solution.lacks_estimate
         solution.loglik[void] = solution.optimality[void] = np.nan
         solution.bounds[void], solution.binding[void] = 0, False
@@ -277,8 +280,11 @@ class Estimator(ABC):
     def unidentified(self, params: Floats) -> Bools:
         """Mark the free parameters of which the data say nothing, at estimates of shape (n, k)."""
         names, model = self.problem.names, self.problem.model
-        silent = (model.unidentified(dict(zip(names, row, strict=True))) for row in params.tolist())
-        return np.logical_and([[name in some for name in names] for some in silent], ~self.fixed)
+        marks = np.zeros(params.shape, bool)
+        for i, row in enumerate(params.tolist()):
+            if silent := model.unidentified(dict(zip(names, row, strict=False))):
+                marks[i] = [name in silent for name in names]
+        return marks & ~self.fixed
 
     def confounded(self, unidentified: Bools) -> tuple[str, ...]:
         """Name the parameters that rest on the unidentified ones, or none if one of them is fixed.

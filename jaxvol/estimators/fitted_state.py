@@ -25,6 +25,9 @@ from jaxvol.runtime.xla import Effort
 from jaxvol.solver.solution import Solution
 from jaxvol.solver.status import MESSAGES, Status
 
+# Enough blocks to hide the host's work on each chunk, and few enough to stay in the cache.
+_BLOCKS_AT_ONCE = 4
+
 
 class FittedState:
     """A batch of n series with its solution. A ``Fit`` shows one with n = 1, a ``PanelFit`` any.
@@ -102,11 +105,11 @@ class FittedState:
         self._revisit(lambda *_: np.empty(0))
 
     def _revisit(self, read: Callable[[Schedule, Series, Solution], Floats]) -> Floats:
-        """Pad the data again a block at a time, check them, and stack what ``read`` returns."""
+        """Pad the data again in small chunks, check them, and stack what ``read`` returns."""
         batch, count = self.batch, len(self.solution.status)
         plan = batch.single_plan if count == 1 else batch.plan
         if plan.route is Route.LARGE:
-            plan = replace(plan, size=plan.width)
+            plan = replace(plan, size=min(plan.size, _BLOCKS_AT_ONCE * plan.width))
 
         def work(columns: range) -> Floats:
             chosen = slice(columns.start, columns.stop)

@@ -25,16 +25,21 @@ from jaxvol.runtime.xla import Effort
 # 9 vectors of 8: few enough that a pass's sums stay in the first cache. Unlike 64, this stride does
 # not map a column onto a few cache sets.
 _LANES = 72
+# More lanes spread each loop's overhead further, and compile sooner, since their loops are too long
+# to unroll. But they stand idle for longer at the end of a chunk, and so need so many series.
+_MANY_LANES = 136
+_FEWEST_FOR_MANY_LANES = 1024
 # Below this many series, fitting them one by one is faster than filling the lanes with blanks.
 _FEWEST_FOR_LANES = 24
 _FEWEST_FOR_FURTHER_RUNS_IN_LANES = 64
-# A chunk holds at most so many blocks of lanes, or on the small route so many series.
-_MOST_BLOCKS = 58
+# A chunk holds at most so many series, or on the small route the second number.
+_MOST_SERIES = 2176
 _MOST_SMALL_SERIES = 256
 # A single series is padded to at least so many rows.
 _SHORT_SERIES = 4096
 # Limits on the data of a chunk, of one block of lanes on a CPU, and of a block on an accelerator.
-_CHUNK_BYTES = 36 * 2**20
+# From 32 MB on, glibc takes fresh pages for every array, which costs as much as a pass.
+_CHUNK_BYTES = 30 * 2**20
 _BLOCK_BYTES = 128 * 2**20
 _ACCELERATOR_BYTES = 2**30
 
@@ -258,8 +263,9 @@ def plan(
         return Schedule(width, width, capacity, cpu, len(cards), route)
     # Rows a power of two apart would share their cache sets, and transpose slowly.
     capacity += 8
-    width = min(_LANES, max(_BLOCK_BYTES // series_bytes // 8 * 8, 1))
-    size = width * min(max(_CHUNK_BYTES // (width * series_bytes), 1), _MOST_BLOCKS)
+    is_wide = route is Route.LARGE and count >= _FEWEST_FOR_MANY_LANES
+    width = min(_MANY_LANES if is_wide else _LANES, max(_BLOCK_BYTES // series_bytes // 8 * 8, 1))
+    size = width * max(min(_CHUNK_BYTES // series_bytes, _MOST_SERIES) // width, 1)
     workers = min(devices.local_workers(), max(_BLOCK_BYTES * 3 // 2 // (size * series_bytes), 1))
     return Schedule(width, size, capacity, cpu, workers, route)
 

@@ -10,6 +10,9 @@ from jaxvol.array_types import Bools, Floats, Positions
 from jaxvol.runtime import arrays as xp
 from jaxvol.solver.status import LAST_CERTIFIED, NO_ESTIMATE, Status
 
+# NumPy takes several times as long to compare an array with members of an enumeration.
+_NO_ESTIMATE = np.array(NO_ESTIMATE)
+
 
 class Solution(NamedTuple):
     """How the estimation of each of n series ended, with k parameters and m constraints.
@@ -46,12 +49,12 @@ class Solution(NamedTuple):
     @property
     def converged(self) -> Bools:
         """Which series are certified, of shape (n,)."""
-        return np.asarray(self.status <= LAST_CERTIFIED)
+        return np.asarray(self.status <= int(LAST_CERTIFIED))
 
     @property
     def lacks_estimate(self) -> Bools:
         """Which series have no estimate at all, not even an uncertified one, of shape (n,)."""
-        return np.asarray(np.equal.outer(self.status, NO_ESTIMATE).any(axis=1))
+        return np.asarray(np.equal.outer(self.status, _NO_ESTIMATE).any(axis=1))
 
     @property
     def theta(self) -> Floats:
