@@ -85,6 +85,8 @@ class Panel:
         The regressors that all series share, of shape (rows, regressors).
     drop
         Whether a row with a missing value inside a series is skipped. Otherwise it is an error.
+    is_private
+        Whether the series are copies, which the user cannot change.
     """
 
     y: Table
@@ -93,6 +95,7 @@ class Panel:
     variance_x: Table | None
     dt: Table | None
     drop: bool
+    is_private: bool = False
     # The samples on which the regressors have passed their costly check of rank.
     _independent: set[Hashable] = field(default_factory=set, init=False, compare=False)
 
@@ -111,12 +114,13 @@ class Panel:
         def cut(table: Table) -> Table:
             at = _column_for(table, column)
             faults = {0: table.faults[at]} if at in table.faults else {}
-            values, columns = table.values[:, [at]], table.columns[at : at + 1]
+            values = table.values[:, at : at + 1].copy()
+            columns = table.columns[at : at + 1] if len(table.columns) > 1 else table.columns
             return replace(table, values=values, columns=columns, faults=faults)
 
         weights = cut(self.weights) if self.weights else None
         dt = cut(self.dt) if self.dt else None
-        return replace(self, y=cut(self.y), weights=weights, dt=dt)
+        return replace(self, y=cut(self.y), weights=weights, dt=dt, is_private=True)
 
     def positions(self, column: int) -> Positions:
         """Return the numbers of the rows that make up a series, of shape (nobs,).
@@ -173,7 +177,7 @@ class Panel:
         plain &= not others and nobs >= checks.fewest(needs.skip, needs.free)
         length[:count] = nobs
         faults = {}
-        for i in np.flatnonzero(~plain).tolist():
+        for i in (~plain).nonzero()[0].tolist():
             y[i], length[i] = 0.0, 0
             try:
                 rows = self.positions(columns[i])
@@ -369,7 +373,7 @@ def _match_columns(other: Table, y: Table) -> Table:
 def _aligned_zeros(size: int, capacity: int) -> Floats:
     """Return zeros of shape (size, capacity) on a 64-byte boundary, which JAX need not copy."""
     buffer = np.zeros(size * capacity + 8)
-    offset = -buffer.ctypes.data % 64 // 8
+    offset = -buffer.__array_interface__["data"][0] % 64 // 8
     return buffer[offset : offset + size * capacity].reshape(size, capacity)
 
 

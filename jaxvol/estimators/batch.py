@@ -37,7 +37,8 @@ class SeriesFacts(NamedTuple):
     zeros
         The share of exact zeros, if the fit collapsed onto them, and otherwise 0.
     checksum
-        Two sums that reveal a change in the data after the fit, of shape (n, 2).
+        Two sums that reveal a change in the data after the fit, of shape (n, 2). A private
+        panel needs none, and has zeros.
     like_prices
         Whether the series looks like prices.
     fault
@@ -177,9 +178,10 @@ class Batch:
         like_prices[looks_like_prices(padded)] = True
         for i, text in padded.faults.items():
             fault[i] = text
-        for i in np.flatnonzero(solution.status == Status.COLLAPSED).tolist():
+        for i in np.flatnonzero(solution.status == Status.COLLAPSED.value).tolist():
             zeros[i] = np.mean(padded.y[i, : length[i]] == 0)
-        return SeriesFacts(nobs, zeros, _checksums(padded, count), like_prices, fault)
+        checksum = np.zeros((count, 2)) if self.panel.is_private else _checksums(padded, count)
+        return SeriesFacts(nobs, zeros, checksum, like_prices, fault)
 
 
 def read_batch(model: Model, panel: Panel, options: FitOptions) -> Batch:
@@ -202,6 +204,8 @@ def read_single(model: Model, panel: Panel, options: FitOptions) -> Batch:
 
 def has_changed(padded: PaddedBatch, earlier: Floats) -> bool:
     """Whether any of a batch's first series no longer has its ``SeriesFacts.checksum``."""
+    if not earlier.any():
+        return False
     allowed = 1e-6 * np.abs(earlier)
     # The second sum is nothing but rounding error for a detrended series. By the Cauchy-Schwarz
     # inequality, its terms together are smaller than the root of Σ y² times the length cubed.

@@ -17,6 +17,8 @@ def check_batch(state: FittedState) -> None:
     """
     like_prices = np.flatnonzero(state.facts.like_prices).tolist()
     warn_of_prices([state.batch.panel.y.subject(i) for i in like_prices])
+    if state.solution.converged.any():
+        return
     tried = np.flatnonzero(state.solution.status != Status.BAD_INPUT)
     if len(tried) and (state.solution.status[tried] == Status.INFEASIBLE).all():
         with precision():

@@ -65,6 +65,8 @@ class FittedState:
         """Return each series' status in words."""
         status = self.solution.status
         words = [MESSAGES[code] for code in status.tolist()]
+        if self.solution.converged.all():
+            return words
         for i in np.flatnonzero(status == Status.BAD_INPUT):
             words[i] += f": {self.facts.fault[i]}"
         for i in np.flatnonzero(status == Status.COLLAPSED):

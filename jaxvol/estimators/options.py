@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any, Self
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 
 from jaxvol.array_types import BoundsLike, ParamsLike, as_operand
@@ -97,7 +97,7 @@ def read_settings(problem: Problem, options: FitOptions) -> Settings:
             start[i] = within(f"start[{name!r}]", value, lower[i], upper[i])
     if (lower == upper).all():
         require_constraints("fixed", problem, lower)
-    dtype, tolerance = jnp.result_type(float), options.tolerance
+    dtype, tolerance = jax.dtypes.canonicalize_dtype(float), options.tolerance
     if tolerance is None:
         tolerance = 1e-6 if dtype == np.float64 else 1e-2
     if checks.number("tolerance", tolerance, positive=True) > 0.1:

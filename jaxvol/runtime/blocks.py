@@ -111,7 +111,7 @@ def in_blocks(
     run, width = Program(function, static=2, effort=plan.effort), plan.width
 
     def of_block(first: int) -> PyTree:
-        theta = np.resize(params[first : first + width], (width, params.shape[1]))
+        theta = params.take(np.arange(first, first + width), axis=0, mode="wrap")
         return run(problem, plan.cpu, _block(batch, first, width), theta)
 
     return [array[: len(params)] for array in _joined(of_block, width, len(params))]

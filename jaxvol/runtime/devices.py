@@ -116,9 +116,14 @@ def tracing_settings() -> tuple[Hashable, ...]:
 
 def is_tracing() -> bool:
     """Whether this thread is inside one of JAX's transformations, such as ``jit`` or ``grad``."""
-    now = get_opaque_trace_state()
+    return bool(get_opaque_trace_state() != _untraced_state())
+
+
+@cache
+def _untraced_state() -> object:
+    """Return what JAX gives as its state outside all transformations."""
     with jax.core.eval_context():
-        return bool(now != get_opaque_trace_state())
+        return get_opaque_trace_state()
 
 
 def jit_is_disabled() -> bool:

@@ -86,6 +86,10 @@ class Objective(ABC):
 
     # What a subclass may replace.
 
+    def losses(self, points: Array) -> Array:
+        """Return the loss at points of shape (n, k, lanes), in an array of shape (n, lanes)."""
+        return xp.map_rows(self.loss, points)
+
     def nearest_cusp(self, value: Array) -> Array:
         """Return the cusp nearest to each lane's value of the cusped parameter, of shape (lanes,).
 

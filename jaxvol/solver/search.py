@@ -68,7 +68,7 @@ def ranked_starts(objective: Objective) -> Array:
     follow, from the lowest loss to the highest.
     """
     starts = objective.candidates()
-    losses = xp.map_rows(objective.loss, starts)
+    losses = objective.losses(starts)
     order = xp.argsort(xp.where(xp.isfinite(losses), losses, np.inf), axis=0, stable=True)
     starts = xp.take_along_axis(starts, order[:, None], axis=0)
     return xp.concatenate([objective.with_users_start(starts[0])[None], starts])

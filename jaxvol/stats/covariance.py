@@ -51,6 +51,9 @@ def covariance(
     size_by = information if size_by is None else size_by
     size = np.sqrt(np.abs(np.diagonal(size_by, axis1=1, axis2=2)))
     free = ~held & (size > 0)
+    if free.all() and not normals.any() and np.isfinite(hessian + information).all():
+        scale = (1 / size)[:, :, None] * (1 / size)[:, None]
+        return _sandwich(kind, hessian * scale, information * scale, scale)
     unit = np.divide(1, size, out=np.zeros_like(size), where=free)
     pairs = free[:, :, None] & free[:, None]
     scale = unit[:, :, None] * unit[:, None]
@@ -61,21 +64,34 @@ def covariance(
         _where(usable, x, 0.0) for x in (hessian, information, normals)
     )
 
-    # Project on the free directions. The identity fills the others, so that an inverse exists.
-    identity = np.eye(held.shape[1])
-    projector = identity * free[:, None]
+    projector = np.eye(held.shape[1]) * free[:, None]
     if normals.any():
         normals /= np.maximum(np.linalg.norm(normals, axis=2, keepdims=True), 1e-300)
         projector = projector - np.linalg.pinv(normals, 1e-10) @ normals
-    curvature = projector @ (information if kind == "opg" else hessian) @ projector
-    curvature += identity - projector
-    usable &= np.linalg.eigvalsh(curvature)[:, 0] > 1e-13
-    result = projector @ np.linalg.inv(_where(usable, curvature, identity)) @ projector
+    return _where(usable, _sandwich(kind, hessian, information, scale, projector), np.nan)
+
+
+def _sandwich(
+    kind: str, hessian: Floats, information: Floats, scale: Floats, projector: Floats | None = None
+) -> Floats:
+    """Compute ``covariance`` from finite, rescaled matrices, and multiply it by ``scale``.
+
+    ``projector`` projects on the free directions, and is None if all are free. Every array has
+    shape (series, k, k).
+    """
+    identity, curvature = np.eye(hessian.shape[1]), information if kind == "opg" else hessian
+    if projector is not None:
+        # The identity fills the other directions, so that an inverse exists.
+        curvature = projector @ curvature @ projector + (identity - projector)
+    usable = np.linalg.eigvalsh(curvature)[:, 0] > 1e-13
+    result, moves = np.linalg.inv(_where(usable, curvature, identity)), usable[:, None]
+    if projector is not None:
+        result = projector @ result @ projector
+        moves = moves & (projector.diagonal(axis1=1, axis2=2) > 1e-12)
     if kind == "robust":
         result = result @ information @ result
-    moves = usable[:, None] & (np.diagonal(projector, axis1=1, axis2=2) > 1e-12)
     # In a matrix that is all but singular, rounding can leave a variance below zero.
-    moves &= np.diagonal(result, axis1=1, axis2=2) >= 0
+    moves = moves & (result.diagonal(axis1=1, axis2=2) >= 0)
     return np.where(moves[:, :, None] & moves[:, None], result * scale, np.nan)
 
 

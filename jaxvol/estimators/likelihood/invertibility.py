@@ -62,7 +62,7 @@ def search_again(
 
     ``solution`` is in NumPy arrays, and has a row for each of the first series of the batch.
     """
-    again = np.flatnonzero(solution.status == Status.NOT_INVERTIBLE)
+    again = np.flatnonzero(solution.status == Status.NOT_INVERTIBLE.value)
     if not len(again):
         return solution
     settings, is_tighter = tightened(estimator.problem, estimator.settings)

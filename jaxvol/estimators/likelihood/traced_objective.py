@@ -24,6 +24,9 @@ from jaxvol.solver.steps import Region
 
 Result = TypeVar("Result")
 
+# A longer series is not copied for each starting point.
+_MOST_REPEATED_ROWS = 2**16
+
 
 class TracedObjective(LikelihoodObjective):
     """Minus the log-likelihood of one series in each lane, under JAX's tracing.
@@ -70,6 +73,15 @@ class TracedObjective(LikelihoodObjective):
 
     def loss_at(self, theta: Array) -> Array:
         return self._scan(batch_pass.loss, theta)
+
+    def losses(self, points: Array) -> Array:
+        capacity, width = self.series.rows.y.shape
+        if width > 1 or capacity > _MOST_REPEATED_ROWS:
+            return super().losses(points)
+        # A lone series leaves the vector registers empty, so each point gets a lane.
+        data = jax.tree.map(lambda x: jnp.repeat(x, len(points), -1), (self.series, self.summary))
+        repeated = TracedObjective(self.problem, self.settings, *data, self.cpu)
+        return repeated.loss(points[..., 0].T)[:, None]
 
     def pass_at(self, theta: Array) -> batch_pass.PassTotals:
         return self._scan(batch_pass.loss_and_derivatives, theta)
