@@ -197,7 +197,7 @@ def accelerator_paths(steps: int) -> int | None:
 def accelerators_for(count: int, nobs: int) -> list[Device]:
     """List the accelerators that share ``count`` series of ``nobs`` rows. A small job gets none."""
     cards = devices.accelerators()
-    if devices.has_no_host():
+    if cards and devices.has_no_host():
         return cards[: max(count // _FEWEST_ACCELERATOR_LANES, 1)]
     work = count * max(nobs, _LEAST_SERIES_WORK)
     if count < _FEWEST_FOR_ACCELERATOR or work < _ACCELERATOR_WORK:
@@ -287,7 +287,9 @@ def route_here(count: int, nobs: int, route: Route) -> Route:
 
     On an accelerator, a return to the host at each iteration would cost more than compiling.
     """
-    return Route.LARGE if accelerators_for(count, nobs) and not _forced_route() else route
+    if route is Route.LARGE or not accelerators_for(count, nobs):
+        return route
+    return route if _forced_route() else Route.LARGE
 
 
 def further_runs_go_in_lanes(count: int) -> bool:
