@@ -41,6 +41,7 @@ bench: $(VENV)/.bench
 # JAX's CUDA plugin is large and changes what JAX does at start-up, so it has its own environment.
 # ARGS= takes the names of jobs and other options; ARGS=--help lists them.
 gpu-check:
+	@$(PYTHON) -c 'from experiments.gpu_check import plugin; plugin.require_linux()'
 	$(MAKE) --no-print-directory $(GPU_VENV)/.base VENV=$(GPU_VENV)
 	$(GPU_VENV)/bin/python -m experiments.gpu_check.plugin
 	$(GPU_VENV)/bin/python -m experiments.gpu_check $(ARGS)

@@ -61,7 +61,7 @@ def _forecast(y: Floats) -> list[Floats]:
 def _dcc(y: Floats) -> list[Floats]:
     model, count = jv.DCC(_GARCH), 3
     margins = {"omega": 0.1, "alpha[1]": 0.1, "beta[1]": 0.8}
-    truth = {"margins": [margins] * count, "rho": (np.eye(count) + 1) / 2, "a": 0.05, "b": 0.9}
+    truth = margins | {"rho": (np.eye(count) + 1) / 2, "a": 0.05, "b": 0.9}
     paths = jv.simulate(model, truth, len(y), seed=2).returns
     fit = jv.fit(model, paths)
     return [paths, fit.params, fit.std_err]

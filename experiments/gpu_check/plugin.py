@@ -32,6 +32,12 @@ def why_missing() -> str | None:
     return f"JAX's CUDA plugin for jaxlib {wanted} is not installed. Run: make gpu-check"
 
 
+def require_linux() -> None:
+    """Exit with an explanation on a system for which there is no plugin."""
+    if sys.platform != "linux":
+        sys.exit(_NO_PLUGIN)
+
+
 def requirements(driver: bool) -> list[str]:
     """List what pip must install. CUDA's libraries, of several GB, serve only a real GPU."""
     version = metadata.version("jaxlib")
@@ -41,7 +47,6 @@ def requirements(driver: bool) -> list[str]:
 
 
 if __name__ == "__main__":
-    if sys.platform != "linux":
-        sys.exit(_NO_PLUGIN)
+    require_linux()
     pip = [sys.executable, "-m", "pip", "install", "--quiet"]
     sys.exit(subprocess.call([*pip, *requirements(has_driver())]))

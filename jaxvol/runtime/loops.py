@@ -25,6 +25,8 @@ Outputs = TypeVar("Outputs")
 # A turn takes at most so many rows and operations, to bound the time that it takes to compile.
 _MOST_ROWS = 16
 _MOST_OPERATIONS = 1024
+# A draw of random bits is one operation to JAX, and about so many to XLA.
+_RANDOM_OPERATIONS = 200
 # To read and write a carry of so many numbers takes as long as a few launches.
 _LARGE_CARRY = 2**20
 # The most numbers that the rows of one piece of ``map_rows`` hold together, which is 1 GiB.
@@ -121,7 +123,7 @@ def _operations(jaxpr: Jaxpr) -> int:
         elif name in ("scan", "while", "cond"):
             total += _MOST_OPERATIONS
         else:
-            total += inner or 1
+            total += _RANDOM_OPERATIONS if name == "random_bits" else inner or 1
     return total
 
 

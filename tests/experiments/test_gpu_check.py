@@ -91,6 +91,8 @@ def test_only_large_moves_inside_the_main_loop_are_listed():
 def test_a_system_with_no_plugin_is_told_so(monkeypatch):
     monkeypatch.setattr(sys, "platform", "darwin")
     assert "only for Linux" in plugin.why_missing()
+    with pytest.raises(SystemExit, match="only for Linux"):
+        plugin.require_linux()
 
 
 @pytest.mark.parametrize(
