@@ -11,7 +11,6 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
@@ -96,7 +95,7 @@ def linear_recursion(first: Array, slopes: Array, inflows: Array) -> tuple[Array
         ), None
 
     # ``jax.lax.associative_scan`` writes every turn out, and is far slower to compile.
-    spans = 2 ** np.arange((count - 1).bit_length())
+    spans = 1 << jnp.arange((count - 1).bit_length())
     slope, inflow = jax.lax.scan(double, (slopes, inflows), spans)[0]
     following = slope * first + inflow
     return following[-1], jnp.concatenate([first[None], following[:-1]])

@@ -107,6 +107,7 @@ def test_the_linear_recursion_is_that_of_a_plain_loop(count):
     np.testing.assert_allclose([*each, last], path, rtol=1e-12)
 
 
+@slow
 def test_simulated_paths(assert_same):
     assert_same(lambda: jv.simulate(jv.GJR(dist="t"), GJR_T, 50, seed=1, reps=3, burn=3).returns)
 
@@ -197,6 +198,7 @@ def test_the_log_regressions_have_no_loop_over_series(accelerator):
         assert turns(equations, batch, np.ones((30, size))) == 0
 
 
+@slow
 def test_the_log_garch_start_up(assert_same):
     params = {"omega": 0.05, "alpha[1]": 0.05, "beta[1]": 0.8}
     assert_same(lambda: compiled(partial(jv.loglik, jv.LogGARCH(mean="zero")), params, PANEL[:, 0]))
