@@ -13,7 +13,6 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
@@ -32,6 +31,8 @@ _MOST_OPERATIONS = 1024
 _MOST_IN_BLOCK = 4096
 # The rows in a CPU's block. With more, their outputs would overflow the first cache.
 _CACHED_ROWS = 8
+# A draw of random bits is one operation to JAX, and about so many to XLA.
+_RANDOM_OPERATIONS = 200
 # To read and write a carry of so many numbers takes as long as a few launches.
 _LARGE_CARRY = 2**20
 # The most numbers that the rows of one piece of ``map_rows`` hold together, which is 1 GiB.
@@ -148,7 +149,7 @@ def linear_recursion(first: Array, slopes: Array, inflows: Array) -> tuple[Array
         ), None
 
     # ``jax.lax.associative_scan`` writes every turn out, and is far slower to compile.
-    spans = 2 ** np.arange((count - 1).bit_length())
+    spans = 1 << jnp.arange((count - 1).bit_length())
     slope, inflow = jax.lax.scan(double, (slopes, inflows), spans)[0]
     following = slope * first + inflow
     return following[-1], jnp.concatenate([first[None], following[:-1]])
@@ -182,7 +183,7 @@ def _operations(jaxpr: Jaxpr) -> int:
         elif name in ("scan", "while", "cond"):
             total += _MOST_IN_BLOCK
         else:
-            total += inner or 1
+            total += _RANDOM_OPERATIONS if name == "random_bits" else inner or 1
     return total
 
 
