@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvol.data.series import Row, Series
+from jaxvol.models import time_scan
 from jaxvol.models.base import Params, SampleStatistics, Scalar, as_data
 from jaxvol.models.means import Lags, push
 from jaxvol.models.theory.protocols import News
@@ -112,6 +113,6 @@ class VarianceStartup(VarianceEquation):
         totals = jax.tree.map(jnp.zeros_like, (zero, self.sample_news(params, zero)))
         items = jax.tree.map(lambda x: x[self.skip :], (series.rows, series.used(self.skip)))
         shocks = (zero,) * self.mean_equation.ma_order
-        (_, _, totals), _ = jax.lax.scan(add, (returns, shocks, totals), items)
+        (_, _, totals), _ = time_scan.scan(add, (returns, shocks, totals), items)
         square, news = jax.tree.map(lambda total: total / (series.length - self.skip), totals)
         return square, news
