@@ -26,11 +26,11 @@ Totals = TypeVar("Totals")
 
 # A turn takes at most so many rows and operations, to bound the time that it takes to compile.
 _MOST_ROWS = 16
-_MOST_OPERATIONS = 1024
-# A likelihood's pass is where nearly all the time goes, and so is worth more compiling.
-_MOST_IN_BLOCK = 4096
-# The rows in a CPU's block. With more, their outputs would overflow the first cache.
-_CACHED_ROWS = 8
+_MOST_OPERATIONS = 2048
+# With more rows in a block, their outputs would overflow a CPU's first cache, and a GPU's kernels
+# would split. The operations are those of a likelihood's pass, most of which XLA finds repeated.
+_BLOCK_ROWS = 8
+_MOST_IN_BLOCK = 2**16
 # A draw of random bits is one operation to JAX, and about so many to XLA.
 _RANDOM_OPERATIONS = 200
 # To read and write a carry of so many numbers takes as long as a few launches.
@@ -79,7 +79,9 @@ def sum_in_blocks(
     """
     step = jax.jit(step)
     traced = step.trace(first, carry)
-    size = _CACHED_ROWS if on_cpu() else _affordable_rows(traced.jaxpr.jaxpr, carry, _MOST_IN_BLOCK)
+    size = _BLOCK_ROWS
+    if not on_cpu():
+        size = min(_affordable_rows(traced.jaxpr.jaxpr, carry, _MOST_IN_BLOCK), size)
     put = partial(jax.lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False)
 
     def looped(time: Array, carry: Carry, stored: Outputs) -> tuple[Carry, Outputs, list[Outputs]]:
