@@ -9,7 +9,7 @@ import json
 import os
 import re
 import zipfile
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import IO
 
@@ -58,17 +58,17 @@ class Checkpoint:
         else:
             self._write(_DESIGN, lambda stream: stream.write(text.encode()))
 
-    def load(self) -> dict[range, Replications]:
-        """Read the finished chunks in order, and skip any that overlaps an earlier one."""
+    def load(self) -> Iterator[tuple[range, Replications]]:
+        """Read the finished chunks one by one in order, and skip any that overlaps another."""
         files = []
         for path in self.folder.iterdir():
             if match := re.fullmatch(r"(\d+)-(\d+)\.npz", path.name):
                 files.append((int(match[1]), int(match[2]), path.name))
-        finished, reached = {}, 0
+        reached = 0
         for first, stop, name in sorted(files):
             if first >= reached and (replications := self._read(name, stop - first)):
-                finished[range(first, stop)], reached = replications, stop
-        return finished
+                yield range(first, stop), replications
+                reached = stop
 
     def save(self, chunk: range, replications: Replications) -> None:
         """Write a finished chunk to its own file."""

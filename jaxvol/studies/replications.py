@@ -108,22 +108,70 @@ class Replications(NamedTuple):
         return pd.RangeIndex(len(self.codes), name=name)
 
 
+class Collector:
+    """Gathers ``total`` replications, from parts that arrive in any order, into one table.
+
+    Each part is copied to its place at once, so the parts and the whole are never held together.
+    The table does not depend on the order of arrival.
+    """
+
+    def __init__(self, total: int) -> None:
+        self.total = total
+        self._names: NDArray[np.str_] = np.array([], str)
+        self._values, self._extras = np.empty((total, 0)), np.empty((0, 0))
+        self._converged, self._codes = np.empty(total, bool), np.empty(total, np.intp)
+        self._code_of_status: dict[str, int] = {}
+        # The rows of the parts that have no columns.
+        self._blank: list[slice] = []
+        # The first number and the names of the earliest part that has columns.
+        self._earliest = total, self._names
+
+    def add(self, first: int, part: Replications) -> None:
+        """Store a part whose first replication has the number ``first``."""
+        rows = slice(first, first + len(part.codes))
+        if len(part.names):
+            self._note_names(first, part.names)
+            self._values[rows] = part.columns(self._names)
+        else:
+            self._blank.append(rows)
+        if not len(self._extras):
+            self._extras = np.empty((self.total, *part.extras.shape[1:]), part.extras.dtype)
+        self._extras[rows], self._converged[rows] = part.extras, part.converged
+        known = self._code_of_status
+        codes = [known.setdefault(status, len(known)) for status in part.statuses.tolist()]
+        self._codes[rows] = np.array(codes)[part.codes]
+
+    def table(self) -> Replications:
+        """Return the whole table, with the columns in the order of the earliest replication."""
+        for rows in self._blank:
+            self._values[rows] = np.nan
+        statuses, places = np.unique(list(self._code_of_status), return_inverse=True)
+        codes = places[self._codes]
+        whole = Replications(
+            self._names, self._values, self._extras, self._converged, statuses, codes
+        )
+        _, names = self._earliest
+        if np.array_equal(names, self._names):
+            return whole
+        return whole._replace(names=names, values=whole.columns(names))
+
+    def _note_names(self, first: int, names: NDArray[np.str_]) -> None:
+        """Make room for the first columns to arrive, and refuse any others."""
+        if not len(self._names):
+            self._names, self._values = names, np.empty((self.total, len(names)))
+        earlier, later = sorted([self._earliest, (first, names)], key=lambda pair: pair[0])
+        if set(names) != set(self._names):
+            raise InputError(
+                f"statistic must give the same names for every sample; got {earlier[1].tolist()} "
+                f"and then {later[1].tolist()}."
+            )
+        self._earliest = earlier
+
+
 def join(parts: Sequence[Replications]) -> Replications:
     """Stack tables of consecutive replications, with the columns in the order of the first."""
-    names = next((part.names for part in parts if len(part.names)), parts[0].names)
+    collector, first = Collector(sum(len(part.codes) for part in parts)), 0
     for part in parts:
-        if len(part.names) and set(part.names) != set(names):
-            raise InputError(
-                f"statistic must give the same names for every sample; got {names.tolist()} and "
-                f"then {part.names.tolist()}."
-            )
-    statuses = np.unique(np.concatenate([part.statuses for part in parts]))
-    codes = [np.searchsorted(statuses, part.statuses)[part.codes] for part in parts]
-    return Replications(
-        names=names,
-        values=np.concatenate([part.columns(names) for part in parts]),
-        extras=np.concatenate([part.extras for part in parts]),
-        converged=np.concatenate([part.converged for part in parts]),
-        statuses=statuses,
-        codes=np.concatenate(codes),
-    )
+        collector.add(first, part)
+        first += len(part.codes)
+    return collector.table()

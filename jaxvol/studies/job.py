@@ -1,0 +1,35 @@
+"""What a kind of study must provide, so that ``runner`` can compute it anywhere, in chunks."""
+
+from abc import ABC, abstractmethod
+
+from jaxvol.runtime import devices
+from jaxvol.studies.design import Design
+from jaxvol.studies.replications import Replications
+
+
+class Job(ABC):
+    """A numbered sequence of replications, each a function of its number alone."""
+
+    @abstractmethod
+    def run(self, chunk: range) -> Replications:
+        """Compute the replications with these numbers. The caller has enabled float64."""
+
+    @abstractmethod
+    def design(self) -> Design:
+        """Describe what decides the results, for a checkpoint to store and compare."""
+
+    @abstractmethod
+    def chunk_sizes(self) -> tuple[int, int]:
+        """Return the smallest size of chunk that is efficient, and the largest worth a wait.
+
+        The answer may depend on the device, so it is asked where the chunks will run.
+        """
+
+    @property
+    def has_own_code(self) -> bool:
+        """Whether the results depend on code of the user's, which ``design`` cannot see."""
+        return True
+
+    def local_workers(self) -> int:
+        """Return how many chunks one machine should run at once."""
+        return devices.local_workers()

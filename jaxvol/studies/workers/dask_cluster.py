@@ -1,0 +1,158 @@
+"""Run chunks on a Dask cluster, each of a size that suits the worker for which it is meant.
+
+The job is the result of a task, on which every chunk depends. So Dask copies it from worker to
+worker, makes it again if all who hold it die, and forgets it when the study or the client ends.
+"""
+
+import math
+import time
+from collections import Counter
+from collections.abc import Callable, Mapping
+from concurrent.futures import Executor, Future
+from contextlib import suppress
+from functools import partial
+from typing import NamedTuple, Protocol, runtime_checkable
+
+from jaxvol.runtime import devices, pickling
+from jaxvol.studies.job import Job
+from jaxvol.studies.replications import Replications
+from jaxvol.studies.workers.backlog import Backlog
+from jaxvol.studies.workers.parcel import THIS_IMPORT, Parcel
+from jaxvol.studies.workers.pool import CHUNKS_A_THREAD, Pool
+
+# Dask warns of a task of 10 MB, which it takes for data that is sent over and over.
+_PIECE_BYTES = 2**22
+# How often to ask the scheduler which workers it has.
+_SURVEY_SECONDS = 0.25
+# A study is shared as if among at least so many threads, to leave work for those that join.
+_FEWEST_SHARES = 8
+# An adaptive cluster grows only if its scheduler sees some seconds of work for each thread. So a
+# small cluster is given up to so many chunks in all, and so many for one thread.
+_CHUNKS_IN_SIGHT = 256
+_LONGEST_QUEUE = 32
+
+
+@runtime_checkable
+class DaskClient(Protocol):
+    """The part of ``dask.distributed.Client`` that a study uses. Dask itself is optional."""
+
+    def submit(self, func: Callable[..., object], *args: object, pure: bool) -> object:
+        """Start a task, and return a future that stands for its result in other tasks."""
+
+    def cancel(self, futures: list[object]) -> object:
+        """Forget these tasks, and all that depend on them."""
+
+    def get_executor(
+        self, *, pure: bool, workers: list[str], allow_other_workers: bool
+    ) -> Executor:
+        """Return an executor that submits to these workers."""
+
+    def nthreads(self) -> Mapping[str, int]:
+        """Return each worker's number of threads, by its address."""
+
+
+class _Appetite(NamedTuple):
+    """A worker's own ``chunk_sizes`` for the job, and whether it computes on a CPU."""
+
+    sizes: tuple[int, int]
+    on_cpu: bool
+
+
+class _Ration(NamedTuple):
+    """A worker is to hold ``depth`` chunks of ``size`` for each of ``threads``.
+
+    ``name`` is its address, and ``block`` the number of samples that it makes at a time.
+    """
+
+    name: str
+    size: int
+    block: int
+    threads: int
+    depth: int
+
+
+class DaskPool(Pool):
+    """The workers of a Dask client, as they come and go. ``close`` takes the job off them."""
+
+    def __init__(self, job: Job, client: DaskClient) -> None:
+        super().__init__()
+        self._client = client
+        pickled = pickling.dumps(job)
+        pieces = [
+            client.submit(bytes, pickled[first : first + _PIECE_BYTES], pure=False)
+            for first in range(0, len(pickled), _PIECE_BYTES)
+        ]
+        self._parcel = client.submit(partial(Parcel, sender=THIS_IMPORT), *pieces, pure=False)
+        self._threads: Mapping[str, int] = {}
+        self._appetites: dict[str, Future[_Appetite]] = {}
+        self._meant_for: dict[Future[object], str] = {}
+        self._surveyed = -math.inf
+
+    def close(self) -> None:
+        """Take the job and its chunks off the cluster."""
+        # A client that has lost its scheduler has nothing there, and the study's error says more.
+        with suppress(Exception):
+            self._client.cancel([self._parcel])
+
+    def top_up(self, backlog: Backlog) -> None:
+        self._survey()
+        ready = {name: answer.result() for name, answer in self._appetites.items() if answer.done()}
+        self._meant_for = {future: self._meant_for[future] for future in self.under_way}
+        load = Counter(self._meant_for.values())
+        rations = self._rations(ready, backlog)
+        all_threads = sum(self._threads.values())
+        # Each thread gets one chunk before any gets a second, and so on.
+        for waiting in range(max((ration.depth for ration in rations), default=0)):
+            for name, size, block, threads, depth in rations:
+                # Queues shorten towards the end, so the last chunks go to whoever is free first.
+                room, reserve = min(waiting + 1, depth) * threads, waiting * size * all_threads
+                while load[name] < room and len(backlog) > reserve:
+                    self._submit(backlog.take(size, block), name)
+                    load[name] += 1
+
+    def _rations(self, ready: Mapping[str, _Appetite], backlog: Backlog) -> list[_Ration]:
+        """Decide what to give each worker that has answered, those with the widest chunks first."""
+        all_threads = sum(self._threads.values())
+        # A worker that has yet to answer may have an accelerator too.
+        accelerators = len(self._threads) - sum(appetite.on_cpu for appetite in ready.values())
+        rations = []
+        for name, (sizes, on_cpu) in ready.items():
+            if on_cpu:
+                sharers, threads = max(all_threads, _FEWEST_SHARES), self._threads[name]
+                depth = min(max(_CHUNKS_IN_SIGHT // all_threads, CHUNKS_A_THREAD), _LONGEST_QUEUE)
+            else:
+                # One wide chunk fills the device, and more threads would compete for its memory.
+                sharers, threads, depth = accelerators, 1, CHUNKS_A_THREAD
+            rations.append(
+                _Ration(name, backlog.size_for(sizes, sharers), sizes[0], threads, depth)
+            )
+        return sorted(rations, key=lambda ration: ration.size, reverse=True)
+
+    def _survey(self) -> None:
+        """Ask each new worker what chunks it wants, and forget those that have left."""
+        if time.monotonic() < self._surveyed + _SURVEY_SECONDS:
+            return
+        self._threads, self._surveyed = self._client.nthreads(), time.monotonic()
+        for name in self._appetites.keys() - self._threads.keys():
+            self._appetites.pop(name).cancel()
+        for name in self._threads.keys() - self._appetites.keys():
+            worker = self._client.get_executor(
+                pure=False, workers=[name], allow_other_workers=False
+            )
+            self._appetites[name] = worker.submit(_appetite, self._parcel)  # type: ignore[arg-type]
+
+    def _submit(self, chunk: range, name: str) -> None:
+        """Send a chunk to a worker. Dask moves it if that worker dies, or another is idle."""
+        worker = self._client.get_executor(pure=False, workers=[name], allow_other_workers=True)
+        future: Future[object] = worker.submit(_replicate, self._parcel, chunk)  # type: ignore[arg-type]
+        self.under_way[future], self._meant_for[future] = chunk, name
+
+
+def _appetite(parcel: Parcel) -> _Appetite:
+    with devices.precision():
+        return _Appetite(parcel.open().chunk_sizes(), devices.on_cpu())
+
+
+def _replicate(parcel: Parcel, chunk: range) -> Replications:
+    with devices.precision():
+        return parcel.open().run(chunk)
