@@ -1,4 +1,4 @@
-"""Run the benchmarks, each in a new process on one core.
+"""Run the benchmarks, each in a new process on one core, or on two for a cluster.
 
 python -m experiments.benchmarks [part ...]
 """
@@ -11,6 +11,8 @@ from importlib.metadata import version
 from pathlib import Path
 
 PROCESSORS = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
+# The processors of a local cluster's workers.
+WORKERS = ",".join(map(str, PROCESSORS[:2])) or "any"
 PARTS = {
     "scripts": [("scripts", "")],
     "batches": [("fits", "batches"), ("chart", "")],
@@ -19,7 +21,7 @@ PARTS = {
     "cores": [("cores", " ".join(map(str, PROCESSORS[:2])))],
     "single": [("fits", "single")],
     "routes": [("routes", "costs"), ("routes", "lengths")],
-    "studies": [("studies", "races")],
+    "studies": [("studies", "")],
     "cloning": [("cloning", "race"), ("cloning", "growth")],
     "log-garch": [("log_garch", "")],
     "gets": [("gets", "")],
@@ -28,7 +30,8 @@ PARTS = {
     "correlations": [("correlations", size) for size in ("dow", "12", "25", "50", "100")],
     "diffusion": [("diffusion", job) for job in ("races", "2000", "20000", "200000")],
     "models": [("routes", "models")],
-    "million": [("studies", "million")],
+    "cluster": [("cluster", f"transfer {WORKERS}")],
+    "million": [("cluster", f"million {WORKERS}")],
     "growth": [
         ("growth", f"{series} {nobs}")
         for series, nobs in [(4096, 1000), (40960, 1000), (272, 1000), (272, 10000), (272, 100000)]

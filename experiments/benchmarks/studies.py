@@ -1,7 +1,5 @@
 """The linear estimator, a bootstrap and a study, beside loops over arch."""
 
-import sys
-import time
 import warnings
 from functools import partial
 
@@ -10,7 +8,7 @@ from arch import arch_model
 
 import jaxvol as jv
 from experiments.benchmarks.fits import FOR_PEERS, JOBS, NOBS, by_arch
-from experiments.benchmarks.timing import peak_memory, race, report
+from experiments.benchmarks.timing import race, report
 
 MODEL, PARAMS, OPTIONS, _ = JOBS["zero-mean GARCH(1,1)"]
 
@@ -47,16 +45,6 @@ def races() -> None:
     report("A GARCH(1,1) study, with simulation and our standard errors; time a sample", seconds)
 
 
-def million() -> None:
-    """The peak memory of a long study."""
-    began = time.perf_counter()
-    study = jv.monte_carlo(MODEL, PARAMS, nobs=NOBS, reps=1_000_000, seed=0, progress=False)
-    print(
-        f"  1,000,000 replications of {NOBS:,}: {time.perf_counter() - began:.0f} s, "
-        f"{(~study.converged).sum()} failed; process peak {peak_memory() / 1e6:,.0f} MB"
-    )
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    {"races": races, "million": million}[sys.argv[1]]()
+    races()

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 
 from jaxvol.runtime import devices
+from jaxvol.runtime.schedule import Schedule
 from jaxvol.studies.design import Design
 from jaxvol.studies.replications import Replications
 
@@ -29,6 +30,10 @@ class Job(ABC):
     def has_own_code(self) -> bool:
         """Whether the results depend on code of the user's, which ``design`` cannot see."""
         return True
+
+    def plan(self) -> Schedule | None:
+        """Return the schedule of the job's fits in this process, or None if it fits no batch."""
+        return None
 
     def local_workers(self) -> int:
         """Return how many chunks one machine should run at once."""

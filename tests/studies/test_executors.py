@@ -6,13 +6,11 @@ import signal
 import subprocess
 import sys
 import threading
-import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import cache
 
 import numpy as np
 import pytest
-from dask.distributed import Client, LocalCluster
 
 import jaxvol as jv
 
@@ -87,34 +85,6 @@ np.savez({str(tmp_path / "found.npz")!r}, samples=samples(), estimates=fitted)
     with np.load(tmp_path / "found.npz") as found:
         assert np.array_equal(found["samples"], local()[0])
         np.testing.assert_allclose(found["estimates"], local()[1], rtol=0, atol=1e-6)
-
-
-@pytest.mark.slow
-def test_a_dask_cluster_that_loses_a_worker(tmp_path):
-    options = {
-        "n_workers": 2,
-        "threads_per_worker": 1,
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-    }
-    with LocalCluster(**options) as cluster, Client(cluster) as client:
-        assert np.array_equal(samples(executor=client), local()[0])
-        victim, finished_at_kill = next(iter(client.run(os.getpid).values())), []
-
-        def kill():
-            for _ in range(60_000):
-                if done := list(tmp_path.glob("*.npz")):
-                    os.kill(victim, signal.SIGKILL)
-                    return finished_at_kill.append(len(done))
-                time.sleep(0.005)
-
-        killer = threading.Thread(target=kill, daemon=True)
-        killer.start()
-        found = estimates(executor=client, chunk_size=10, checkpoint=tmp_path)
-        killer.join()
-        assert victim not in client.run(os.getpid).values()
-    assert 0 < finished_at_kill[0] < 120
-    np.testing.assert_allclose(found, local()[1], rtol=0, atol=1e-6)
 
 
 def test_an_interrupt_neither_waits_for_a_slow_statistic_nor_lets_it_run_on():

@@ -34,21 +34,10 @@ class Backlog:
         share = -(-self._total // (workers * smallest)) * smallest
         return self.chunk_size or min(share, largest)
 
-    def take(self, size: int, block: int = 1) -> range:
-        """Remove and return a chunk of at most ``size``, which is the earliest as a rule.
-
-        Samples are made ``block`` at a time, and a chunk that starts inside a block makes all of
-        it. So such a start is left to a worker with smaller blocks, while there is other work.
-        """
-        last = self._gaps[-1]
-        skip = -last.start % block
-        if self._gaps[0].start % block and not self.chunk_size and skip + size <= len(last):
-            chunk = self._gaps.pop()[skip : skip + size]
-            self._gaps.extend(gap for gap in (last[:skip], last[skip + size :]) if gap)
-        else:
-            first = self._gaps.popleft()
-            chunk = first[:size]
-            if len(first) > size:
-                self._gaps.appendleft(first[size:])
-        self._count -= len(chunk)
-        return chunk
+    def take(self, size: int) -> range:
+        """Remove and return the earliest chunk, of at most this size."""
+        gap = self._gaps.popleft()
+        if len(gap) > size:
+            self._gaps.appendleft(gap[size:])
+        self._count -= len(gap[:size])
+        return gap[:size]

@@ -52,21 +52,17 @@ class DaskClient(Protocol):
 
 
 class _Appetite(NamedTuple):
-    """A worker's own ``chunk_sizes`` for the job, and whether it computes on a CPU."""
+    """A worker's own ``chunk_sizes`` for the job, and how many accelerators the job uses there."""
 
     sizes: tuple[int, int]
-    on_cpu: bool
+    accelerators: int
 
 
 class _Ration(NamedTuple):
-    """A worker is to hold ``depth`` chunks of ``size`` for each of ``threads``.
-
-    ``name`` is its address, and ``block`` the number of samples that it makes at a time.
-    """
+    """The worker at ``name`` is to hold ``depth`` chunks of ``size`` for each of ``threads``."""
 
     name: str
     size: int
-    block: int
     threads: int
     depth: int
 
@@ -103,29 +99,28 @@ class DaskPool(Pool):
         all_threads = sum(self._threads.values())
         # Each thread gets one chunk before any gets a second, and so on.
         for waiting in range(max((ration.depth for ration in rations), default=0)):
-            for name, size, block, threads, depth in rations:
+            for name, size, threads, depth in rations:
                 # Queues shorten towards the end, so the last chunks go to whoever is free first.
                 room, reserve = min(waiting + 1, depth) * threads, waiting * size * all_threads
                 while load[name] < room and len(backlog) > reserve:
-                    self._submit(backlog.take(size, block), name)
+                    self._submit(backlog.take(size), name)
                     load[name] += 1
 
     def _rations(self, ready: Mapping[str, _Appetite], backlog: Backlog) -> list[_Ration]:
         """Decide what to give each worker that has answered, those with the widest chunks first."""
         all_threads = sum(self._threads.values())
         # A worker that has yet to answer may have an accelerator too.
-        accelerators = len(self._threads) - sum(appetite.on_cpu for appetite in ready.values())
+        all_accelerators = sum(ready[x].accelerators if x in ready else 1 for x in self._threads)
         rations = []
-        for name, (sizes, on_cpu) in ready.items():
-            if on_cpu:
-                sharers, threads = max(all_threads, _FEWEST_SHARES), self._threads[name]
-                depth = min(max(_CHUNKS_IN_SIGHT // all_threads, CHUNKS_A_THREAD), _LONGEST_QUEUE)
+        for name, (sizes, accelerators) in ready.items():
+            if accelerators:
+                # One wide chunk fills a device, so more threads than devices have nothing to do.
+                threads, sharers = min(self._threads[name], accelerators), all_accelerators
+                depth = CHUNKS_A_THREAD
             else:
-                # One wide chunk fills the device, and more threads would compete for its memory.
-                sharers, threads, depth = accelerators, 1, CHUNKS_A_THREAD
-            rations.append(
-                _Ration(name, backlog.size_for(sizes, sharers), sizes[0], threads, depth)
-            )
+                threads, sharers = self._threads[name], max(all_threads, _FEWEST_SHARES)
+                depth = min(max(_CHUNKS_IN_SIGHT // all_threads, CHUNKS_A_THREAD), _LONGEST_QUEUE)
+            rations.append(_Ration(name, backlog.size_for(sizes, sharers), threads, depth))
         return sorted(rations, key=lambda ration: ration.size, reverse=True)
 
     def _survey(self) -> None:
@@ -150,7 +145,9 @@ class DaskPool(Pool):
 
 def _appetite(parcel: Parcel) -> _Appetite:
     with devices.precision():
-        return _Appetite(parcel.open().chunk_sizes(), devices.on_cpu())
+        job = parcel.open()
+        plan = job.plan()
+        return _Appetite(job.chunk_sizes(), 0 if plan is None or plan.cpu else plan.workers)
 
 
 def _replicate(parcel: Parcel, chunk: range) -> Replications:
