@@ -70,7 +70,7 @@ def transfer(processors: list[int], megabytes: int = 16) -> None:
 
 def million(processors: list[int], *sizes: int) -> None:
     """Run ever longer studies on one warm cluster, and print the time and the peaks of memory."""
-    sizes = sizes or (100_000, 300_000, 1_000_000)
+    sizes = sizes or (100_000, 1_000_000)
     with local_cluster(processors) as client:
         study = partial(
             jv.monte_carlo, MODEL, PARAMS, nobs=NOBS, seed=0, executor=client, progress=False
