@@ -21,6 +21,7 @@ PARTS = {
     "cores": [("cores", " ".join(map(str, PROCESSORS[:2])))],
     "single": [("fits", "single")],
     "routes": [("routes", "costs"), ("routes", "lengths")],
+    "schedules": [("schedules", "")],
     "studies": [("studies", "")],
     "cloning": [("cloning", "race"), ("cloning", "growth")],
     "log-garch": [("log_garch", "")],

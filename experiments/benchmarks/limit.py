@@ -16,19 +16,24 @@ from jaxvol.filter.passes import scan_lanes
 from jaxvol.filter.problem import Problem
 from jaxvol.runtime import lanes, schedule, xla
 from jaxvol.runtime.devices import precision
+from jaxvol.runtime.loops import BLOCK_ROWS
 
 REPEATS = 100
 ARITHMETIC = "add|subtract|multiply|divide|negate|abs|sqrt|exponential|log|compare|select"
 
 
 def operations(function: Any, arguments: Any, width: int) -> int:
-    """The operations on whole vectors in the longest loop body, before XLA fuses any."""
+    """The operations on whole vectors for one row, before XLA fuses any.
+
+    One loop takes a row in each turn, and the loop around it sums a block of them.
+    """
     unfused = jax.jit(function, compiler_options={"xla_disable_hlo_passes": "fusion"})
     text = unfused.lower(*arguments).compile().as_text() or ""
     bodies = set(re.findall(r"body=(%[\w.\-]+)", text))
     parts = [part for part in text.split("\n\n") if part.strip().partition(" ")[0] in bodies]
     vector = rf"\[(?:1,)?{width}\]\S* (?:(?:{ARITHMETIC})\(|.*calls=%wrapped_(?:{ARITHMETIC})_)"
-    return max(len(re.findall(vector, part)) for part in parts)
+    counts = [(len(re.findall(vector, part)), " while(" in part) for part in parts]
+    return round(sum(count / BLOCK_ROWS if is_outer else count for count, is_outer in counts))
 
 
 def repeat(call: Any) -> None:
@@ -53,9 +58,7 @@ def main() -> None:
                 rivals[kind.__name__] = partial(repeat, call), REPEATS * y.size
             rivals["operation"] = partial(np.matmul, matrix, matrix), 2 * len(matrix) ** 3
             ns = {name: 1e9 * seconds for name, seconds in race(rivals, rounds=9).items()}
-            line = (
-                f"  {job}: {ns['sweep']:.1f} ns an observation, {ns['loss']:.1f} for the loss alone"
-            )
+            line = f"  {job}: {ns['loss_and_derivatives']:.1f} ns an observation, {ns['loss']:.1f} for the loss alone"
             if plan.cpu:
                 plain = partial(batch_pass.loss_and_derivatives, model, model.parameter_names)
                 count = operations(plain, arguments, plan.width)

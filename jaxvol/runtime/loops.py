@@ -29,7 +29,7 @@ _MOST_ROWS = 16
 _MOST_OPERATIONS = 2048
 # With more rows in a block, their outputs would overflow a CPU's first cache, and a GPU's kernels
 # would split. The operations are those of a likelihood's pass, most of which XLA finds repeated.
-_BLOCK_ROWS = 8
+BLOCK_ROWS = 8
 _MOST_IN_BLOCK = 2**16
 # A draw of random bits is one operation to JAX, and about so many to XLA.
 _RANDOM_OPERATIONS = 200
@@ -79,7 +79,7 @@ def sum_in_blocks(
     """
     step = jax.jit(step)
     traced = step.trace(first, carry)
-    size = _BLOCK_ROWS
+    size = BLOCK_ROWS
     if not on_cpu():
         size = min(_affordable_rows(traced.jaxpr.jaxpr, carry, _MOST_IN_BLOCK), size)
     put = partial(jax.lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False)

@@ -24,8 +24,8 @@ from jaxvol.runtime.schedule import Route, Schedule
 from jaxvol.runtime.xla import Effort
 from jaxvol.solver.solution import Solution
 from jaxvol.solver.status import MESSAGES
+from jaxvol.studies.job import Job
 from jaxvol.studies.replications import Replications, join
-from jaxvol.studies.runner import Job
 
 # Enough to hide the slowest series of a batch, and soon over on a CPU.
 _CHUNK = 2048

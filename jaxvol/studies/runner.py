@@ -19,7 +19,7 @@ from jaxvol.studies.workers import ExecutorLike, open_pool
 from jaxvol.studies.workers.backlog import Backlog
 from jaxvol.studies.workers.pool import Pool
 
-__all__ = ["ExecutorLike", "Job", "Resources", "run"]
+__all__ = ["ExecutorLike", "Resources", "run"]
 
 # How many stored replications are run again, as a check, when a study resumes.
 _REPLAYED = 3

@@ -14,8 +14,8 @@ from jaxvol.runtime.snapshot import snapshot
 from jaxvol.runtime.threads import stop_if_abandoned
 from jaxvol.studies.design import Design, describe_function, describe_process
 from jaxvol.studies.function_results import is_bare_number, labelled_scalars
+from jaxvol.studies.job import Job
 from jaxvol.studies.replications import COMPUTED, Replications, join
-from jaxvol.studies.runner import Job
 
 # A user's function of a sample, of shape (nobs,), which may also take the keyword ``seed``.
 Statistic = Callable[..., object]

@@ -26,8 +26,8 @@ from jaxvol.solver.status import MESSAGES, Status
 from jaxvol.stats import risk
 from jaxvol.studies import redundancy
 from jaxvol.studies.design import Design, describe_estimator, digest
+from jaxvol.studies.job import Job
 from jaxvol.studies.replications import Replications, join
-from jaxvol.studies.runner import Job
 
 
 @dataclass(frozen=True)

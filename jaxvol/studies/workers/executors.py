@@ -7,12 +7,12 @@ number is found by watching, and a process that lacks the job says so and is sen
 import os
 import threading
 from concurrent.futures import Executor, Future
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import count
 from typing import NamedTuple, cast
 from uuid import uuid4
 
-from jaxvol.runtime import devices, pickling
+from jaxvol.runtime import devices, pickling, threads
 from jaxvol.studies.job import Job
 from jaxvol.studies.replications import Replications
 from jaxvol.studies.workers import parcel
@@ -65,10 +65,10 @@ class ExecutorPool(Pool):
     @cached_property
     def _sizes(self) -> tuple[int, int]:
         """The job's ``chunk_sizes`` on one worker, which stands for all."""
-        return self._executor.submit(_chunk_sizes, self._job).result()
+        return self._executor.submit(threads.for_another_thread(_chunk_sizes), self._job).result()
 
     def _submit(self, chunk: range) -> Future[object]:
-        return self._executor.submit(_run, self._job, chunk)
+        return self._executor.submit(threads.for_another_thread(partial(_run, self._job)), chunk)
 
 
 class RemotePool(ExecutorPool):
