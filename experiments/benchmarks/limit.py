@@ -58,7 +58,8 @@ def main() -> None:
                 rivals[kind.__name__] = partial(repeat, call), REPEATS * y.size
             rivals["operation"] = partial(np.matmul, matrix, matrix), 2 * len(matrix) ** 3
             ns = {name: 1e9 * seconds for name, seconds in race(rivals, rounds=9).items()}
-            line = f"  {job}: {ns['loss_and_derivatives']:.1f} ns an observation, {ns['loss']:.1f} for the loss alone"
+            whole, alone = ns["loss_and_derivatives"], ns["loss"]
+            line = f"  {job}: {whole:.1f} ns an observation, {alone:.1f} for the loss alone"
             if plan.cpu:
                 plain = partial(batch_pass.loss_and_derivatives, model, model.parameter_names)
                 count = operations(plain, arguments, plan.width)

@@ -5,6 +5,7 @@ from collections import OrderedDict
 import jax
 import numpy as np
 import pytest
+from jax.extend.core import jaxprs_in_params
 
 import jaxvol as jv
 from jaxvol.data.series import Row, Series
@@ -60,6 +61,28 @@ def test_everything_lowers_for_cuda_with_no_return_to_the_host(model, float64):
         assert "stablehlo.while" in exported.mlir_module()
         assert "callback" not in exported.mlir_module().partition("#loc")[0]
         assert "xla_cpu" not in exported.mlir_module()
+
+
+def _equations(jaxpr):
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from _equations(inner)
+
+
+def test_an_accelerators_iteration_never_moves_the_whole_batch(float64):
+    problem, y = Problem(jv.GARCH(mean="zero")), jax.ShapeDtypeStruct((256, 512), float)
+    batch = Series(Row(y, None, {}, {}, None), np.zeros(256, np.int32))
+    arguments = problem, 256, False, read_settings(problem, FitOptions()), batch, np.int32(9)
+    traced = jax.make_jaxpr(queue.solve, static_argnums=(0, 1, 2))(*arguments)
+    [search] = [equation for equation in traced.eqns if equation.primitive.name == "while"]
+    moved = [
+        equation.outvars[0].aval.size
+        for equation in _equations(search.params["body_jaxpr"].jaxpr)
+        if equation.primitive.name in ("gather", "transpose")
+    ]
+    # The largest is one group of lanes, which takes new series.
+    assert max(moved) == 16 * 512
 
 
 def test_a_batch_of_20000_against_numpy(float64):

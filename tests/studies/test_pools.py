@@ -10,6 +10,7 @@ from collections.abc import Callable
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from dataclasses import dataclass
 
+import jax
 import numpy as np
 import pytest
 
@@ -228,3 +229,11 @@ def test_a_study_holds_its_table_once_also_when_it_resumes(tmp_path):
         finally:
             tracemalloc.stop()
         assert peak < 1.4 * found.values.nbytes
+
+
+def test_a_users_threads_keep_the_device_that_was_chosen():
+    chosen = []
+    job, device = Witness(lambda _: chosen.append(devices.chosen_device())), jax.devices("cpu")[0]
+    with ThreadPoolExecutor(2) as executor, jax.default_device(device):
+        runner.run(job, 8, "", runner.Resources(executor=executor, progress=False))
+    assert set(chosen) == {device}
