@@ -95,7 +95,7 @@ class Panel:
     variance_x: Table | None
     dt: Table | None
     drop: bool
-    is_private: bool = False
+    is_private: bool = field(default=False, kw_only=True)
     # The samples on which the regressors have passed their costly check of rank.
     _independent: set[Hashable] = field(default_factory=set, init=False, compare=False)
 

@@ -263,7 +263,7 @@ class Estimator(ABC):
         """Return ``asymptotic_covariances``, with NaN wherever an estimate is arbitrary."""
         matrices = np.array(self.asymptotic_covariances(plan, series, solution))
         unidentified = self.unidentified(solution.theta)
-        for i in unidentified.any(axis=1).nonzero()[0]:
+        for i in np.flatnonzero(unidentified.any(axis=1)):
             arbitrary = np.isin(self.problem.names, self.confounded(unidentified[i]))
             matrices[i, arbitrary] = matrices[i, :, arbitrary] = np.nan
         return matrices

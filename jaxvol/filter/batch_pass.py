@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxvol.data.series import Row, Series
@@ -195,7 +196,9 @@ def _accumulate(recursion: Recursion, directions: list[Direction], *, complete: 
             ],
             loss=carry.loss - weighted_term(loglik, row, is_real),
         )
-        return carry, _Terms(scores, row.weight, jnp.where(is_real, variance, 0.0))
+        # Zero marks the padding, so a variance that has underflowed must differ from it.
+        variance = jnp.where(is_real, variance + np.finfo(variance.dtype).tiny, 0.0)
+        return carry, _Terms(scores, row.weight, variance)
 
     start = _Carry(
         state=recursion.leaves[:size],
@@ -206,7 +209,7 @@ def _accumulate(recursion: Recursion, directions: list[Direction], *, complete: 
     no_sums = _Sums(
         ScoreSums.zeros(k, zero, with_information=complete),
         lowest_variance=zero + jnp.inf,
-        variances=recursion.kernel and Product(zero + 1, jnp.zeros(len(zero), int)),
+        variances=Product(zero + 1, jnp.zeros(len(zero), int)) if recursion.kernel else None,
     )
     series, skip = recursion.series, recursion.skip
     end, sums = sum_rows(step, _add_block, start, no_sums, series, skip)
@@ -236,7 +239,6 @@ def _add_block(sums: _Sums, block: list[_Terms]) -> _Sums:
     return _Sums(scores, lowest, variances)
 
 
-@jax.jit
 def _lower(lowest: Array, variance: Array) -> Array:
     """Return the lower of two variances, and ignore the second if it is the zero of padding."""
     return jnp.where((variance < lowest) & (variance != 0), variance, lowest)

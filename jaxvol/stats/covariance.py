@@ -59,7 +59,7 @@ def covariance(
     scale = unit[:, :, None] * unit[:, None]
     hessian, information = (np.where(pairs, x, 0.0) * scale for x in (hessian, information))
     normals = np.where(free[:, None], normals, 0.0) * unit[:, None]
-    usable = np.isfinite(hessian + information).all(axis=(1, 2)) & np.isfinite(normals).all((1, 2))
+    usable = np.asarray(np.isfinite(np.hstack([hessian + information, normals])).all(axis=(1, 2)))
     hessian, information, normals = (
         _where(usable, x, 0.0) for x in (hessian, information, normals)
     )

@@ -24,6 +24,9 @@ from jaxvol.solver.solution import Solution
 from jaxvol.studies.design import Design, describe_estimator, digest
 from jaxvol.studies.refits import Refits, VariedField
 
+# The checks of a scheme take about so many lanes, since the user's chunks may be small.
+_CHECKED_AT_ONCE = 256
+
 # A traceable function (key, nobs) that draws one set of weights, of shape (nobs,).
 Sampler = Callable[[Array, int], ArrayLike]
 
@@ -79,7 +82,7 @@ class Draws(Refits):
 
     def repeats_itself(self) -> bool:
         """Whether the draws of the first block, if it has several, are all the same."""
-        with self.plan().placed():
+        with self.plan().for_chunk(_CHECKED_AT_ONCE).placed():
             return self.width > 1 and bool(on_device(_columns_are_equal, self.block(0)))
 
     def uncertainty(self, plan: Schedule, series: Series, solution: Solution) -> Floats:
@@ -134,7 +137,7 @@ class WeightedDraws(Draws):
         if callable(self.source) and self.source in known_variances:
             return float(np.sqrt(known_variances[self.source]))
         total = 0.0
-        with self.plan().placed():
+        with self.plan().for_chunk(_CHECKED_AT_ONCE).placed():
             for first in range(0, count, self.width):
                 variances = np.asarray(on_device(_variances, self.weights(first)))
                 total += variances[: count - first].sum()

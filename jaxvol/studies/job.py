@@ -35,6 +35,11 @@ class Job(ABC):
         """Return the schedule of the job's fits in this process, or None if it fits no batch."""
         return None
 
+    def accelerators(self) -> int:
+        """Return how many accelerators the job uses in this process."""
+        plan = self.plan()
+        return 0 if plan is None or plan.cpu else plan.workers
+
     def local_workers(self) -> int:
         """Return how many chunks one machine should run at once."""
         return devices.local_workers()

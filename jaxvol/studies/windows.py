@@ -134,6 +134,10 @@ class Windows(Job):
             found[places] = z[:, : found.shape[1]]
         return found
 
+    def _plan_for(self, count: int) -> Schedule:
+        """Return the schedule for one batch of so many windows."""
+        return self.plan().for_chunk(count)
+
     # Fitting.
 
     def _fit(self, numbers: Positions) -> Replications:
@@ -148,7 +152,7 @@ class Windows(Job):
         length = np.array(sample.length)
         length[list(faults)] = 0
         sample = sample._replace(length=as_operand(length))
-        with (plan := self.plan()).placed():
+        with (plan := self._plan_for(len(numbers))).placed():
             solution = self.batch.estimator.solve(plan, sample, len(numbers))
         solution.status[list(faults)] = Status.BAD_INPUT
 
@@ -212,12 +216,12 @@ class Windows(Job):
         Each filter takes its start-up from ``sample``, which holds the fitted rows alone.
         """
         problem, predict = self.batch.problem.likelihood, evaluation.predictions_in_lanes
-        with (plan := self.plan()).placed():
+        with (plan := self._plan_for(len(params))).placed():
             return in_blocks(predict, problem, plan, (sample, seen), params)
 
     def _cut(self, numbers: Positions, *, ahead: int) -> Series:
         """Copy these windows, each with ``ahead`` further rows, into a padded batch in NumPy."""
-        plan, origins = self.plan(), self.origins[numbers]
+        plan, origins = self._plan_for(len(numbers)), self.origins[numbers]
         starts = np.zeros_like(origins) if self.growing else origins - self.window
         length = np.zeros(plan.rows(len(numbers)), np.int32)
         length[: len(origins)] = np.minimum(origins + ahead, len(self.positions)) - starts

@@ -119,6 +119,18 @@ def test_a_pass_has_no_loss_where_a_variance_is_negative_or_infinite():
         assert found[i] == pytest.approx(float(expected), rel=1e-13)
 
 
+def test_a_variance_of_zero_is_not_taken_for_padding():
+    model, y = jv.ARCH(1, mean="zero"), np.array([[1.0, 1], [2, 0], [1, 1], [0, 0]])
+    series = Series(Row(y, None, {}, {}, None), np.array([3, 3], np.int32))
+
+    def lowest(series):
+        summary = lanes.over_lanes(model.summarize)(series)
+        arguments = model.parameter_names, jnp.array([[0.0, 0], [4, 4]]), series, summary
+        return batch_pass.loss_and_derivatives(model, *arguments).lowest_variance
+
+    np.testing.assert_allclose(jax.jit(lowest)(series), [4, 0], atol=1e-300)
+
+
 def test_the_exponential_is_exact_to_rounding():
     x = np.concatenate([np.linspace(-708, 709, 20_001), np.linspace(-1, 1, 2001)])
     np.testing.assert_allclose(exp(jnp.array(x)), np.exp(x), rtol=7e-16)

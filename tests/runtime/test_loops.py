@@ -79,7 +79,7 @@ def test_only_an_accelerator_unrolls(scan, monkeypatch):
 
 def test_a_long_step_an_inner_loop_or_a_large_state_is_unrolled_less(accelerator):
     def long(total, row):
-        return sum([row] * 200, total), None
+        return sum([row] * (loops._MOST_OPERATIONS // 5), total), None
 
     def looping(total, row):
         return jax.lax.while_loop(lambda x: x < row, lambda x: x + 1, total), None

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import jaxvol as jv
+from jaxvol.estimators.likelihood.maximum_likelihood import MaximumLikelihood
 from jaxvol.filter.process import Process
 from jaxvol.runtime.devices import precision
 from jaxvol.runtime.programs import Program
@@ -93,6 +94,16 @@ def test_a_monte_carlo_study_and_its_second_search_stay_on_the_device(monkeypatc
     plain = (expected.status == "converged") & (found.status == "converged")
     assert plain.mean() > 0.5
     np.testing.assert_allclose(found.estimates[plain], expected.estimates[plain], atol=1e-5)
+
+
+def test_a_small_chunk_of_windows_takes_few_lanes(monkeypatch):
+    def report(estimator, plan, series, count):
+        raise LookupError(series.rows.y.shape)
+
+    monkeypatch.setenv("JAXVOL_SCHEDULE", "accelerator")
+    monkeypatch.setattr(MaximumLikelihood, "solve", report)
+    with pytest.raises(LookupError, match=r"\(64, 512\)"):
+        jv.rolling(MODEL, dax()[:1000], window=300, chunk_size=16, progress=False)
 
 
 def own_weights(key, nobs):

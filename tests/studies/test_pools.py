@@ -237,3 +237,12 @@ def test_a_users_threads_keep_the_device_that_was_chosen():
     with ThreadPoolExecutor(2) as executor, jax.default_device(device):
         runner.run(job, 8, "", runner.Resources(executor=executor, progress=False))
     assert set(chosen) == {device}
+
+
+def test_an_executor_gives_an_accelerator_whole_chunks_whatever_the_cores(monkeypatch):
+    monkeypatch.setenv("JAXVOL_SCHEDULE", "accelerator")
+    monkeypatch.setattr(devices, "cores", lambda: 16)
+    chunks = []
+    with ThreadPoolExecutor(1) as executor:
+        runner.run(Witness(chunks.append), 64, "", runner.Resources(None, executor, None, False))
+    assert chunks == [range(32), range(32, 64)]

@@ -79,8 +79,9 @@ class TracedObjective(LikelihoodObjective):
         if width > 1 or capacity > _MOST_REPEATED_ROWS:
             return super().losses(points)
         # A lone series leaves the vector registers empty, so each point gets a lane.
-        data = jax.tree.map(lambda x: jnp.repeat(x, len(points), -1), (self.series, self.summary))
-        repeated = TracedObjective(self.problem, self.settings, *data, self.cpu)
+        repeat = partial(jnp.repeat, repeats=len(points), axis=-1)
+        series, summary = jax.tree.map(repeat, (self.series, self.summary))
+        repeated = TracedObjective(self.problem, self.settings, series, summary, self.cpu)
         return repeated.loss(points[..., 0].T)[:, None]
 
     def pass_at(self, theta: Array) -> batch_pass.PassTotals:

@@ -146,8 +146,7 @@ class DaskPool(Pool):
 def _appetite(parcel: Parcel) -> _Appetite:
     with devices.precision():
         job = parcel.open()
-        plan = job.plan()
-        return _Appetite(job.chunk_sizes(), 0 if plan is None or plan.cpu else plan.workers)
+        return _Appetite(job.chunk_sizes(), job.accelerators())
 
 
 def _replicate(parcel: Parcel, chunk: range) -> Replications:

@@ -116,7 +116,9 @@ class RemotePool(ExecutorPool):
 
 def _chunk_sizes(job: Job) -> tuple[int, int]:
     with devices.precision():
-        return job.chunk_sizes()
+        smallest, largest = job.chunk_sizes()
+        # A narrower chunk would take an accelerator as long, and its largest is already its share.
+        return largest if job.accelerators() else smallest, largest
 
 
 def _run(job: Job | None, chunk: range) -> _Reply:
