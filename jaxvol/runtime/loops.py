@@ -19,6 +19,7 @@ from jax.extend.core import Jaxpr, jaxprs_in_params
 from jaxvol.array_types import PyTree
 from jaxvol.models import time_scan
 from jaxvol.runtime.devices import jit_is_disabled, on_cpu
+from jaxvol.runtime.xla import after
 
 Carry = TypeVar("Carry")
 Outputs = TypeVar("Outputs")
@@ -87,7 +88,8 @@ def sum_in_blocks(
     def looped(time: Array, carry: Carry, stored: Outputs) -> tuple[Carry, Outputs, list[Outputs]]:
         def advance(i: Array, pair: tuple[Carry, Outputs]) -> tuple[Carry, Outputs]:
             carry, outputs = step(time + i, pair[0])
-            return carry, jax.tree.map(lambda rows, x: put(rows, x, i), pair[1], outputs)
+            stored = jax.tree.map(lambda rows, x: put(rows, x, i), pair[1], outputs)
+            return after(stored, carry), stored
 
         carry, stored = jax.lax.fori_loop(0, size, advance, (carry, stored))
         return carry, stored, [jax.tree.map(itemgetter(i), stored) for i in range(size)]

@@ -235,6 +235,20 @@ def _once_with_tangent_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tup
     return once_with_tangent(primals[0]), once_with_tangent(tangents[0])
 
 
+def after(earlier: PyTree, later: Result) -> Result:
+    """Return ``later`` unchanged, but have XLA compute it after the arrays of ``earlier``.
+
+    XLA's CPU backend updates a loop's carry in place only if it can prove that whatever reads the
+    old value has run, and otherwise copies it. The condition here reads one bit that is always set,
+    which XLA does not see, and the machine code omits.
+    """
+    bits: Array | int = 1
+    for x in jax.tree.leaves(earlier):
+        bits |= x[(0,) * x.ndim].view(f"int{8 * x.dtype.itemsize}")
+    ordered: Result = jax.tree.map(lambda x: jnp.where(bits != 0, x, jnp.zeros_like(x)), later)
+    return ordered
+
+
 def native(function: Callable[..., Result], *arguments: PyTree, cpu: bool) -> Result:
     """Return ``function(*arguments)``, compiled as one machine function where that helps.
 
