@@ -50,7 +50,9 @@ def future(panel: Panel, last: int, horizon: int, given: Mapping[str, object]) -
         if name == "dt":
             check_gaps(table, np.arange(horizon))
         tables[name] = replace(table, index=rows.index)
-    return Panel(rows, None, **{name: tables.get(name) for name in _COMPANIONS}, drop=False)
+    return Panel(
+        rows, None, **{name: tables.get(name) for name in _COMPANIONS}, drop=False, is_private=False
+    )
 
 
 def extended(panel: Panel, new_data: object, given: Mapping[str, object], missing: str) -> Panel:
@@ -101,6 +103,7 @@ def extended(panel: Panel, new_data: object, given: Mapping[str, object], missin
         weights=None,
         **{name: tables.get(name) for name in _COMPANIONS},
         drop=True,
+        is_private=False,
     )
 
 

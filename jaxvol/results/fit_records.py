@@ -49,7 +49,7 @@ def restore_panel(record: Record) -> Panel:
         name: table and Table(**saved_keys.TABLE.arguments(table))
         for name, table in saved_keys.PANEL_TABLES.arguments(record).items()
     }
-    return Panel(**tables, drop=record["drop"])
+    return Panel(**tables, drop=record["drop"], is_private=True)
 
 
 def settings_record(settings: Settings) -> Record:
