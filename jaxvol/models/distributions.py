@@ -13,7 +13,7 @@ from jax.scipy.special import gammaln
 
 from jaxvol.array_types import Floats
 from jaxvol.errors import InputError
-from jaxvol.models import normal_draws, normal_scores
+from jaxvol.models import normal_scores
 from jaxvol.models.elementary import absolute_power, log
 from jaxvol.models.inheritance import Formula, is_users_class, keeps_default
 from jaxvol.models.parameter import Parameter, Params, Scalar
@@ -164,7 +164,7 @@ class Normal(OfSquare):
         return -0.5 * (square + math.log(2 * math.pi))
 
     def sample(self, params: Params, key: Array, size: int) -> Array:
-        return normal_draws.normal(key, size)
+        return jax.random.normal(key, (size,))
 
     def log_moment(self, params: Params, power: Scalar) -> Array:
         return power / 2 * math.log(2) + gammaln((power + 1) / 2) - 0.5 * math.log(math.pi)
