@@ -18,6 +18,7 @@ from jax import Array
 
 from jaxvol.data.series import Row, Series
 from jaxvol.filter.tangents import SparseFunction, Tangents
+from jaxvol.models import elementary
 from jaxvol.models.base import Model, Params, SampleStatistics, State, with_constants
 from jaxvol.runtime.xla import once_with_tangent
 
@@ -112,7 +113,8 @@ class Recursion:
         self.param_positions = [self.state_size + sorted(params).index(name) for name in names]
         self.begin = SparseFunction(lambda values: jax.tree.leaves(begin_all(values)), self.theta)
         first = jax.tree.map(lambda column: column[0], series.rows)
-        self.step = SparseFunction(jax.vmap(step), self.leaves, first)
+        with elementary.in_lanes():
+            self.step = SparseFunction(jax.vmap(step), self.leaves, first)
         # With ``log_kernel``, a pass multiplies the variances up and takes one logarithm at the
         # end. A weight would be a power in that product, and the product's guard against overflow
         # reads the bits of a float64.

@@ -13,7 +13,7 @@ from jaxvol.data.keywords import init_explains_keywords
 from jaxvol.data.series import Row
 from jaxvol.models.base import Parameter, Params, Scalar, State
 from jaxvol.models.distributions import tail_index_of
-from jaxvol.models.elementary import exp, log, reciprocal
+from jaxvol.models.elementary import exp, log, variance_from_log
 from jaxvol.models.lagged import LaggedModel
 from jaxvol.models.means import Lags, push
 from jaxvol.models.theory import expected_variances
@@ -97,8 +97,7 @@ class EGARCH(LaggedModel):
         return log(variance)
 
     def to_variance(self, params: Params, level: Array) -> Array:
-        # This is exp(level), from the one exponential that ``standardize`` needs too.
-        return reciprocal(exp(-0.5 * level) ** 2)
+        return variance_from_log(level)
 
     def standardize(self, params: Params, shock: Array, level: Array) -> tuple[Array, Array]:
         return shock * exp(-0.5 * level), level

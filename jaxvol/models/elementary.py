@@ -4,7 +4,9 @@ They are written so that XLA keeps them in the vector registers, and their gradi
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import NamedTuple
 
 import jax
@@ -25,6 +27,8 @@ _WHOLE_BITS = int(np.float64(_WHOLE).view(np.int64))
 _ROOT_HALF = int(np.float64(math.sqrt(0.5)).view(np.int64))
 # ln((1 + r) / (1 - r)) = 2 (r + r³/3 + ...). For |r| < 0.172 ten terms reach rounding error.
 _ODD_TERMS = tuple(2 / (2 * n + 1) for n in reversed(range(10)))
+
+_is_in_lanes = ContextVar("is_in_lanes", default=False)
 
 
 @jax.custom_jvp
@@ -58,14 +62,32 @@ def _log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Arra
     return log(primals[0]), tangents[0] * (1 / primals[0])
 
 
-@jax.custom_jvp
-def exp(x: Array) -> Array:
-    """Return the exponential of each number, taken as at least -708 and at most 709.
+@contextmanager
+def in_lanes() -> Iterator[None]:
+    """Trace code that will run over many series, where speed matters more than compiling."""
+    token = _is_in_lanes.set(True)
+    try:
+        yield
+    finally:
+        _is_in_lanes.reset(token)
 
-    In float64 it has half the instructions of XLA's own. Other precisions go to ``jnp.exp``.
+
+def exp(x: Array) -> Array:
+    """Return the exponential of each number: by ``written_exp`` within ``in_lanes``, in float64."""
+    return written_exp(x) if _is_in_lanes.get() and x.dtype == jnp.float64 else jnp.exp(x)
+
+
+def variance_from_log(x: Array) -> Array:
+    """Return exp(x). Within ``in_lanes`` it comes from exp(−x / 2), which a filter needs too."""
+    return reciprocal(exp(-0.5 * x) ** 2) if _is_in_lanes.get() else jnp.exp(x)
+
+
+@jax.custom_jvp
+def written_exp(x: Array) -> Array:
+    """Return the exponential of each float64 number, taken as at least −708 and at most 709.
+
+    It has half the instructions of XLA's own, and takes longer to compile.
     """
-    if x.dtype != jnp.float64:
-        return jnp.exp(x)
     x = jnp.where(x < -708, -708.0, jnp.where(x > 709, 709.0, x))
     # x = k ln 2 + r with |r| <= ln 2 / 2, where Padé's approximant of order 6 is exact to rounding.
     k = jnp.floor(x * (1 / math.log(2)) + 0.5)
@@ -78,9 +100,9 @@ def exp(x: Array) -> Array:
     return (even + odd) * power.view(jnp.float64) / (even - odd)
 
 
-@exp.defjvp
-def _exp_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    value = exp(primals[0])
+@written_exp.defjvp
+def _written_exp_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    value = written_exp(primals[0])
     return value, tangents[0] * value
 
 

@@ -12,7 +12,7 @@ from jaxvol.data.series import Row, Series
 from jaxvol.filter import batch_pass, evaluation, likelihood, single_pass
 from jaxvol.filter.problem import Problem
 from jaxvol.models.distributions import Normal
-from jaxvol.models.elementary import Product, exp
+from jaxvol.models.elementary import Product, written_exp
 from jaxvol.runtime import lanes
 from jaxvol.runtime.programs import call
 from jaxvol.runtime.xla import native
@@ -133,8 +133,8 @@ def test_a_variance_of_zero_is_not_taken_for_padding():
 
 def test_the_exponential_is_exact_to_rounding():
     x = np.concatenate([np.linspace(-708, 709, 20_001), np.linspace(-1, 1, 2001)])
-    np.testing.assert_allclose(exp(jnp.array(x)), np.exp(x), rtol=7e-16)
-    assert np.isnan(exp(jnp.array(np.nan)))
+    np.testing.assert_allclose(written_exp(jnp.array(x)), np.exp(x), rtol=7e-16)
+    assert np.isnan(written_exp(jnp.array(np.nan)))
 
 
 class _Wider(Normal):
