@@ -4,8 +4,9 @@ This is the NumPy side of simulation. It validates the arguments and the results
 compiled ``sample_paths.paths`` one block at a time.
 """
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, is_dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 from jax import Array
@@ -24,6 +25,8 @@ from jaxvol.runtime import devices, schedule, threads
 from jaxvol.runtime.devices import precision
 from jaxvol.runtime.programs import Program
 from jaxvol.runtime.xla import Effort
+
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
@@ -58,9 +61,20 @@ class Process:
 
         Return the observations and their variances on the device, each of shape (nobs, width).
         """
+        return self._run(sample_paths.paths, first, effort)
+
+    def observations(self, first: int, effort: Effort) -> Array:
+        """Simulate the observations of ``block`` alone."""
+        # With less effort, sharing the program of ``simulate`` saves more than the variances cost.
+        if effort is not Effort.FULL:
+            return self.block(first, effort)[0]
+        return self._run(sample_paths.observations, first, effort)
+
+    def _run(self, function: Callable[..., Result], first: int, effort: Effort) -> Result:
+        """Call a function with the arguments of ``sample_paths.paths`` for one block."""
         cpu, numbers = devices.on_cpu(), np.arange(first, first + self.width)
         params = {name: np.float64(value) for name, value in self.params.items()}
-        paths = Program(sample_paths.paths, static=3, effort=effort)
+        paths = Program(function, static=3, effort=effort)
         problem = Problem(self.model, self.rows.regressors)
         return paths(problem, self.burn, cpu, params, self.rows, np.int64(self.seed), numbers)
 

@@ -27,8 +27,7 @@ class SimulatedFits(Refits):
         return self.process.width
 
     def block(self, first: int) -> Array:
-        returns, _ = self.process.block(first, self.effort)
-        return returns
+        return self.process.observations(first, self.effort)
 
     def uncertainty(self, plan: Schedule, series: Series, solution: Solution) -> Floats:
         covariances = self.estimator.covariances(plan, series, solution)
