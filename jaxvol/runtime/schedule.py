@@ -33,13 +33,12 @@ _FEWEST_FOR_MANY_LANES = 1024
 _FEWEST_FOR_LANES = 24
 _FEWEST_FOR_FURTHER_RUNS_IN_LANES = 64
 # A chunk holds at most so many series, or on the small route the second number.
-_MOST_SERIES = 2176
+_MOST_SERIES = 4216
 _MOST_SMALL_SERIES = 256
 # A single series is padded to at least so many rows.
 _SHORT_SERIES = 4096
 # Limits on the data of a chunk, of one block of lanes on a CPU, and of a block on an accelerator.
-# From 32 MB on, glibc takes fresh pages for every array, which costs as much as a pass.
-_CHUNK_BYTES = 30 * 2**20
+_CHUNK_BYTES = 36 * 2**20
 _BLOCK_BYTES = 128 * 2**20
 _ACCELERATOR_BYTES = 2**30
 

@@ -94,7 +94,11 @@ class Refits(Job):
         nobs = len(self.rows.y)
         arrays = len(jax.tree.leaves(_with_field(self.rows, self.varied, self.rows.y)))
         plan = self.estimator.plan(self.count, nobs, arrays, self.route)
-        return self.estimator.plan(_CHUNK, nobs, arrays, self.route, "cpu") if plan.cpu else plan
+        if not plan.cpu:
+            return plan
+        plan = self.estimator.plan(_CHUNK, nobs, arrays, self.route, "cpu")
+        # A larger batch would be half empty, and fresh pages for it cost as much as three passes.
+        return replace(plan, size=min(plan.size, _CHUNK + -_CHUNK % plan.width))
 
     def chunk_sizes(self) -> tuple[int, int]:
         plan = self.plan()
