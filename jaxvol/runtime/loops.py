@@ -83,13 +83,16 @@ def sum_in_blocks(
     size = BLOCK_ROWS
     if not on_cpu():
         size = min(_affordable_rows(traced.jaxpr.jaxpr, carry, _MOST_IN_BLOCK), size)
+    updated = _updated_vectors(traced.jaxpr.jaxpr, jax.tree.leaves(carry))
     put = partial(jax.lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False)
 
     def looped(time: Array, carry: Carry, stored: Outputs) -> tuple[Carry, Outputs, list[Outputs]]:
         def advance(i: Array, pair: tuple[Carry, Outputs]) -> tuple[Carry, Outputs]:
             carry, outputs = step(time + i, pair[0])
             stored = jax.tree.map(lambda rows, x: put(rows, x, i), pair[1], outputs)
-            return after(stored, carry), stored
+            leaves, structure = jax.tree.flatten(carry)
+            later = after(stored, {j: leaves[j] for j in updated})
+            return structure.unflatten(later.get(j, x) for j, x in enumerate(leaves)), stored
 
         carry, stored = jax.lax.fori_loop(0, size, advance, (carry, stored))
         return carry, stored, [jax.tree.map(itemgetter(i), stored) for i in range(size)]
@@ -157,6 +160,15 @@ def linear_recursion(first: Array, slopes: Array, inflows: Array) -> tuple[Array
     slope, inflow = jax.lax.scan(double, (slopes, inflows), spans)[0]
     following = slope * first + inflow
     return following[-1], jnp.concatenate([first[None], following[:-1]])
+
+
+def _updated_vectors(step: Jaxpr, carry: list[Array]) -> list[int]:
+    """Return the positions of the vectors in a carry that a step does not just hand on.
+
+    The carry's arrays are the step's last inputs, and its first outputs.
+    """
+    inputs = step.invars[-len(carry) :]
+    return [j for j, x in enumerate(carry) if x.ndim == 1 and step.outvars[j] is not inputs[j]]
 
 
 def _rows_in_a_turn(step: Callable[[Carry, PyTree], object], carry: Carry, rows: PyTree) -> int:
