@@ -92,7 +92,8 @@ def sum_in_blocks(
             stored = jax.tree.map(lambda rows, x: put(rows, x, i), pair[1], outputs)
             leaves, structure = jax.tree.flatten(carry)
             later = after(stored, {j: leaves[j] for j in updated})
-            return structure.unflatten(later.get(j, x) for j, x in enumerate(leaves)), stored
+            leaves = [later.get(j, x) for j, x in enumerate(leaves)]
+            return jax.tree.unflatten(structure, leaves), stored
 
         carry, stored = jax.lax.fori_loop(0, size, advance, (carry, stored))
         return carry, stored, [jax.tree.map(itemgetter(i), stored) for i in range(size)]
