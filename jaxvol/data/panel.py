@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from jaxvol.array_types import Floats, Positions, as_operand
 from jaxvol.data import checks
+from jaxvol.data.buffers import aligned_zeros, copy_transposed
 from jaxvol.data.series import Regressors, Row, Series
 from jaxvol.data.tables import Table, align, as_table
 from jaxvol.errors import InputError
@@ -165,10 +166,10 @@ class Panel:
         checks gets length 0 and an entry in ``faults``, so that it harms no other.
         """
         count, nobs = len(columns), len(self.y.index)
-        y, length = _aligned_zeros(size, capacity), np.zeros(size, np.int32)
-        others = [_aligned_zeros(size, capacity) for _ in self._companions(0)]
+        y, length = aligned_zeros(size, capacity), np.zeros(size, np.int32)
+        others = [aligned_zeros(size, capacity) for _ in self._companions(0)]
         block = y[:count, :nobs]
-        _copy_transposed(block, self.y.values, columns)
+        copy_transposed(block, self.y.values, columns)
         with np.errstate(all="ignore"):
             spread = block.max(axis=1, initial=-np.inf) - block.min(axis=1, initial=np.inf)
         low, high = checks.SCALE_RANGE
@@ -368,24 +369,6 @@ def _match_columns(other: Table, y: Table) -> Table:
             "Give one column for all series, or one for each."
         )
     return other
-
-
-def _aligned_zeros(size: int, capacity: int) -> Floats:
-    """Return zeros of shape (size, capacity) on a 64-byte boundary, which JAX need not copy."""
-    buffer = np.zeros(size * capacity + 8)
-    offset = -buffer.__array_interface__["data"][0] % 64 // 8
-    return buffer[offset : offset + size * capacity].reshape(size, capacity)
-
-
-def _copy_transposed(target: Floats, source: Floats, columns: Sequence[int]) -> None:
-    """Copy ``columns`` of ``source``, of shape (rows, series), into the rows of ``target``."""
-    chosen = source[
-        :, slice(columns.start, columns.stop) if isinstance(columns, range) else columns
-    ]
-    # In strips of time, a row-major source stays in the cache while its columns are read.
-    strip = 64 if chosen.strides[0] > chosen.strides[1] else max(len(chosen), 1)
-    for start in range(0, len(chosen), strip):
-        target[:, start : start + strip] = chosen[start : start + strip].T
 
 
 def regressors_of(panel: Panel) -> Regressors:

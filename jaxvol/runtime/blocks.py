@@ -12,8 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvol.array_types import Floats, Positions, PyTree
+from jaxvol.array_types import Floats, Positions, PyTree, as_operand
+from jaxvol.data.buffers import aligned_zeros
+from jaxvol.data.series import Series
 from jaxvol.runtime import devices
+from jaxvol.runtime.padding import pad_rows
 from jaxvol.runtime.programs import Program, to_numpy
 from jaxvol.runtime.schedule import Route, Schedule
 
@@ -54,10 +57,21 @@ def on_device(function: Callable[..., Result], *batches: PyTree) -> Result:
     return function(*to_numpy(batches)) if devices.on_cpu() else Program(function)(*batches)
 
 
-def selected(batch: Batch, rows: Positions) -> Batch:
-    """Return the series with these numbers, without moving a batch off an accelerator."""
-    taken: Batch = on_device(_take, batch, rows)
-    return taken
+def selected(batch: Series, rows: Positions, size: int) -> Series:
+    """Return a batch of ``size`` series that begins with these, and whose others mean nothing.
+
+    A batch on an accelerator stays there.
+    """
+    if not devices.on_cpu():
+        return Program(_take)(batch, np.resize(rows, size))
+
+    def at_front(source: Floats) -> Floats:
+        front = aligned_zeros(size, source.shape[1])
+        front[: len(rows)] = source[rows]
+        return front
+
+    columns, length = to_numpy(batch)
+    return Series(jax.tree.map(at_front, columns), as_operand(pad_rows(length[rows], size)))
 
 
 def by_blocks(
@@ -135,8 +149,8 @@ def _block(batch: PyTree, first: int, width: int) -> PyTree:
     return Program(_slice, static=1)(width, batch, first)
 
 
-def _take(batch: Batch, rows: Positions) -> Batch:
-    taken: Batch = jax.tree.map(lambda x: x[rows], batch)
+def _take(batch: Series, rows: Positions) -> Series:
+    taken: Series = jax.tree.map(lambda x: x[rows], batch)
     return taken
 
 

@@ -15,6 +15,7 @@ import jax
 import numpy as np
 
 from jaxvol.array_types import Floats, Positions, as_operand
+from jaxvol.data.buffers import aligned_zeros
 from jaxvol.data.series import Row, Series
 from jaxvol.errors import InputError
 from jaxvol.estimators.batch import Batch
@@ -227,7 +228,7 @@ class Windows(Job):
         length[: len(origins)] = np.minimum(origins + ahead, len(self.positions)) - starts
 
         def cut(column: Floats) -> Floats:
-            batch = np.zeros((len(length), plan.capacity))
+            batch = aligned_zeros(len(length), plan.capacity)
             for row, start, count in zip(batch, starts, length, strict=False):
                 row[:count] = column[start : start + count]
             return batch

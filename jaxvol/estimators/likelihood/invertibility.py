@@ -67,8 +67,7 @@ def search_again(
         return solution
     settings, is_tighter = tightened(estimator.problem, estimator.settings)
     if is_tighter:
-        chosen = np.resize(again, plan.rows(len(again)))
-        part = selected(series, chosen)
+        part = selected(series, again, plan.rows(len(again)))
         # The base class's method makes one search, where an override would come back here.
         second = Estimator.solve(replace(estimator, settings=settings), plan, part, len(again))
         for whole, rows in zip(solution, merged(solution.rows(again), second), strict=True):
