@@ -139,27 +139,26 @@ class _Carry(NamedTuple):
         For each parameter, the derivatives of those leaves.
     sensitivities
         For each disturbed field of the first state, the derivatives of those leaves.
-    loss
-        The loss over the rows so far, of shape (lanes,). It may still lack the variances' part.
     """
 
     state: list[Array]
     tangents: list[Tangents]
     sensitivities: list[Tangents]
-    loss: Array
 
 
 class _Terms(NamedTuple):
-    """A row's k scores, its weight and its variance, each of shape (lanes,). Padding has zeros."""
+    """What one row adds to the sums, in arrays of shape (lanes,). Padding has zeros."""
 
+    loglik: Array
     scores: list[Array]
     weight: Array | None
     variance: Array
 
 
 class _Sums(NamedTuple):
-    """The sums of the scores so far, the lowest variance, and the product of the variances."""
+    """The totals over the rows so far. The loss lacks the part that ``variances`` holds."""
 
+    loss: Array
     scores: ScoreSums
     lowest_variance: Array
     variances: Product | None
@@ -194,20 +193,19 @@ def _accumulate(recursion: Recursion, directions: list[Direction], *, complete: 
             sensitivities=[
                 _hold(is_real, *pair) for pair in zip(pushed[k:], carry.sensitivities, strict=True)
             ],
-            loss=carry.loss - weighted_term(loglik, row, is_real),
         )
         # Zero marks the padding, so a variance that has underflowed must differ from it.
         variance = jnp.where(is_real, variance + np.finfo(variance.dtype).tiny, 0.0)
-        return carry, _Terms(scores, row.weight, variance)
+        return carry, _Terms(weighted_term(loglik, row, is_real), scores, row.weight, variance)
 
     start = _Carry(
         state=recursion.leaves[:size],
         tangents=[direction.state for direction in directions],
         sensitivities=[sensitivity for _, sensitivity in disturbances],
-        loss=zero,
     )
     no_sums = _Sums(
-        ScoreSums.zeros(k, zero, with_information=complete),
+        loss=zero,
+        scores=ScoreSums.zeros(k, zero, with_information=complete),
         lowest_variance=zero + jnp.inf,
         variances=Product(zero + 1, jnp.zeros(len(zero), int)) if recursion.kernel else None,
     )
@@ -219,7 +217,7 @@ def _accumulate(recursion: Recursion, directions: list[Direction], *, complete: 
             state_sensitivity = jnp.maximum(
                 state_sensitivity, jnp.abs(sensitivity[i]).reshape(len(zero), -1).max(axis=1)
             )
-    total = end.loss
+    total = sums.loss
     if sums.variances is not None:
         logs = sums.variances.log(jnp.maximum(series.length - skip, 0))
         total += jnp.where(sums.lowest_variance > 0, 0.5 * logs, jnp.nan)
@@ -230,13 +228,14 @@ def _accumulate(recursion: Recursion, directions: list[Direction], *, complete: 
 
 def _add_block(sums: _Sums, block: list[_Terms]) -> _Sums:
     """Add the terms of a few rows to the sums."""
-    scores, lowest, variances = sums
+    loss, scores, lowest, variances = sums
     for terms in block:
+        loss -= terms.loglik
         scores = scores.add(terms.scores, terms.weight)
         lowest = _lower(lowest, terms.variance)
     if variances is not None:
         variances = variances.times([terms.variance for terms in block])
-    return _Sums(scores, lowest, variances)
+    return _Sums(loss, scores, lowest, variances)
 
 
 def _lower(lowest: Array, variance: Array) -> Array:

@@ -20,7 +20,7 @@ from jaxvol.data.series import Row, Series
 from jaxvol.filter.tangents import SparseFunction, Tangents
 from jaxvol.models import elementary
 from jaxvol.models.base import Model, Params, SampleStatistics, State, with_constants
-from jaxvol.runtime.xla import once_with_tangent
+from jaxvol.runtime.xla import once, once_with_tangent
 
 # Past this many operations in ``begin``, one copy for each parameter compiles too slowly.
 _LONG_BEGIN = 200
@@ -113,14 +113,16 @@ class Recursion:
         self.param_positions = [self.state_size + sorted(params).index(name) for name in names]
         self.begin = SparseFunction(lambda values: jax.tree.leaves(begin_all(values)), self.theta)
         first = jax.tree.map(lambda column: column[0], series.rows)
-        with elementary.in_lanes():
+        store = once if theta.shape[-1] > 1 else jnp.asarray
+        with elementary.in_lanes(store):
             self.step = SparseFunction(jax.vmap(step), self.leaves, first)
         # With ``log_kernel``, a pass multiplies the variances up and takes one logarithm at the
         # end. A weight would be a power in that product, and the product's guard against overflow
         # reads the bits of a float64.
         self.kernel = None
         if first.weight is None and theta.dtype == jnp.float64:
-            traced = SparseFunction(jax.vmap(kernel), self.leaves, first)
+            with elementary.in_lanes(store):
+                traced = SparseFunction(jax.vmap(kernel), self.leaves, first)
             self.kernel = traced if traced.output_count else None
 
     def _direction(self, tangents: Tangents) -> Direction:

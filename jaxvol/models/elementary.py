@@ -4,7 +4,7 @@ They are written so that XLA keeps them in the vector registers, and their gradi
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import NamedTuple
@@ -28,16 +28,24 @@ _ROOT_HALF = int(np.float64(math.sqrt(0.5)).view(np.int64))
 # ln((1 + r) / (1 - r)) = 2 (r + r³/3 + ...). For |r| < 0.172 ten terms reach rounding error.
 _ODD_TERMS = tuple(2 / (2 * n + 1) for n in reversed(range(10)))
 
-_is_in_lanes = ContextVar("is_in_lanes", default=False)
+# Within ``in_lanes``, the function that has the compiler store a value. Elsewhere it is None.
+_store: ContextVar[Callable[[Array], Array] | None] = ContextVar("store", default=None)
 
 
-@jax.custom_jvp
 def log(x: Array) -> Array:
     """Return the logarithm of each positive number below 1e307, and NaN for any other.
 
     XLA calls the C library once for each float64 logarithm, whereas this is plain arithmetic.
     Other precisions go to ``jnp.log``.
     """
+    # A density and the score of its shape both read the logarithm, and would each compute it.
+    store = _store.get()
+    return store(_written_log(x)) if store else _written_log(x)
+
+
+@jax.custom_jvp
+def _written_log(x: Array) -> Array:
+    """Compute ``log`` from the bits of its argument and a short series."""
     if x.dtype != jnp.float64:
         return jnp.log(x)
     # x = m 2^k with m between 1/sqrt(2) and sqrt(2).
@@ -56,30 +64,33 @@ def log(x: Array) -> Array:
     return jnp.where((x > 0) & (x < 1e307), exponent * math.log(2) + r * total, jnp.nan)
 
 
-@log.defjvp
-def _log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+@_written_log.defjvp
+def _written_log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     # One reciprocal serves every direction of differentiation.
-    return log(primals[0]), tangents[0] * (1 / primals[0])
+    return _written_log(primals[0]), tangents[0] * (1 / primals[0])
 
 
 @contextmanager
-def in_lanes() -> Iterator[None]:
-    """Trace code that will run over many series, where speed matters more than compiling."""
-    token = _is_in_lanes.set(True)
+def in_lanes(store: Callable[[Array], Array]) -> Iterator[None]:
+    """Trace code that will run over many series, where speed matters more than compiling.
+
+    ``store`` returns its argument, and has the compiler compute that only once.
+    """
+    token = _store.set(store)
     try:
         yield
     finally:
-        _is_in_lanes.reset(token)
+        _store.reset(token)
 
 
 def exp(x: Array) -> Array:
     """Return the exponential of each number: by ``written_exp`` within ``in_lanes``, in float64."""
-    return written_exp(x) if _is_in_lanes.get() and x.dtype == jnp.float64 else jnp.exp(x)
+    return written_exp(x) if _store.get() and x.dtype == jnp.float64 else jnp.exp(x)
 
 
 def variance_from_log(x: Array) -> Array:
     """Return exp(x). Within ``in_lanes`` it comes from exp(−x / 2), which a filter needs too."""
-    return reciprocal(exp(-0.5 * x) ** 2) if _is_in_lanes.get() else jnp.exp(x)
+    return reciprocal(exp(-0.5 * x) ** 2) if _store.get() else jnp.exp(x)
 
 
 @jax.custom_jvp
@@ -109,7 +120,7 @@ def _written_exp_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arr
 class Product(NamedTuple):
     """A running product of positive float64 numbers, whose logarithm is the sum of theirs.
 
-    Against overflow it is held as a ``fraction`` between 1 and 2, and the sum of the factors'
+    Against overflow it is held as a ``fraction`` of moderate size, and the sum of the factors'
     binary exponents as they are stored. Both have the factors' shape. It has no derivative.
     """
 
@@ -117,13 +128,14 @@ class Product(NamedTuple):
     exponent: Array
 
     def times(self, factors: Sequence[Array]) -> "Product":
-        """Multiply by each of some finite factors. A zero is passed over."""
-        fraction, exponent = self
+        """Multiply by each of a few finite factors. A zero is passed over."""
+        # Split first and not last, or the exponent's loop would repeat the multiplications.
+        fraction, carried = _split(self.fraction)
+        exponent = self.exponent + (carried - _BIAS)
         for factor in factors:
             own_fraction, own_exponent = _split(factor)
             fraction, exponent = fraction * own_fraction, exponent + own_exponent
-        fraction, carried = _split(fraction)
-        return Product(fraction, exponent + carried - _BIAS)
+        return Product(fraction, exponent)
 
     def log(self, count: Array) -> Array:
         """Return the logarithm of the product, which has ``count`` factors other than zero."""

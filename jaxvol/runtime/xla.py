@@ -196,7 +196,7 @@ def _stored(vector: Array) -> Array:
     XLA's CPU backend gives each result a loop of its own, and repeats cheap arithmetic in all the
     loops that need it.
     """
-    if vector.shape[-1] == 1 or not on_cpu():
+    if vector.shape[-1:] == (1,) or not on_cpu():
         return vector
     if not jaxlib_version.startswith("0.10."):
         stored: Array = jax.lax.optimization_barrier(vector)
