@@ -9,7 +9,7 @@ The other files serve it or drive it:
       search                     which starting points are run, and which result is kept
         cusps                    minima at which the slope is infinite
         sqp                      one iteration: accept or reject, test optimality, propose
-          curvature              the Hessian model: information with a damped BFGS correction
+          curvature              the Hessian model: information with a quasi-Newton correction
           kinks                  cutting planes, for a loss that is not smooth
           steps                  the step's subproblem, and the return to the feasible set
             qp                   the dual active-set method that solves both

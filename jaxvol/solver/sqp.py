@@ -25,7 +25,7 @@ from jax import Array
 from jaxvol.runtime import arrays as xp
 from jaxvol.runtime import lanes
 from jaxvol.solver import curvature, kinks, steps
-from jaxvol.solver.curvature import Metric
+from jaxvol.solver.curvature import Correction, Metric
 from jaxvol.solver.settings import Settings
 from jaxvol.solver.status import Status
 from jaxvol.solver.steps import Linearization, Quadratic, Region, StepRule
@@ -73,7 +73,7 @@ class RunState(NamedTuple):
     constraints, metric
         The linearised constraints and the factored information at that point.
     correction
-        The BFGS correction C of ``curvature``, of shape (k, k, lanes).
+        The quasi-Newton correction C of ``curvature``.
     cuts
         The cutting planes from the other sides of nearby kinks.
     multipliers
@@ -103,7 +103,7 @@ class RunState(NamedTuple):
     point: Point
     constraints: Linearization
     metric: Metric
-    correction: Array
+    correction: Correction
     cuts: kinks.Cuts
     multipliers: Array
     radius: Array
@@ -135,7 +135,7 @@ def begin(x: Array, constraint_count: int, kinked_parameters: int) -> RunState:
         ),
         constraints=Linearization(values=rows[:, 0], jacobian=rows, norms=rows[:, 0] + 1),
         metric=Metric(identity, identity),
-        correction=identity,
+        correction=Correction(identity, identity),
         cuts=kinks.no_cuts(x, kinked_parameters),
         multipliers=rows[:, 0],
         radius=zero + np.inf,
@@ -189,11 +189,11 @@ def advance(
     metric = curvature.factor_information(
         trial.information, free, region.on_bound(trial.x), normals
     )
-    run = _accept_or_reject(run, trial, at_trial, feasible, metric, count)
+    run, correction = _accept_or_reject(run, trial, at_trial, feasible, metric, count)
 
     # Minimise the quadratic model around the accepted point, and make the result feasible.
     point, started = run.point, xp.isfinite(run.point.loss)
-    factor, inverse = lanes.cholesky(run.correction)
+    factor, inverse = lanes.cholesky(correction)
     # The Hessian model is B = L C L′, with L L′ the information, and root′ root is its inverse.
     # Each cut's plane lies ``depths`` below the loss here, and its slope differs by ``jumps``.
     quadratic = Quadratic(
@@ -238,6 +238,7 @@ def advance(
     for holds, verdict in reversed(verdicts):
         status = xp.where(holds, int(verdict), status)
     return run._replace(
+        correction=Correction(correction, inverse),
         cuts=run.cuts._replace(weight=proposal.weights),
         multipliers=proposal.multipliers[len(x) :],
         trial=x,
@@ -257,8 +258,10 @@ def _accept_or_reject(
     feasible: Array,
     metric: Metric,
     count: Array,
-) -> RunState:
+) -> tuple[RunState, Array]:
     """Accept or reject a trial point, and update the radius, the Hessian model and the cuts.
+
+    Return the run, and the new matrix C, which the caller factors and puts in it.
 
     The Hessian model and the cuts learn from a rejected point too, unless it is infeasible, not
     finite or far uphill. A step across a kink adds a cut, and leaves the Hessian model as it is.
@@ -283,7 +286,7 @@ def _accept_or_reject(
     # little about the curvature here.
     informative = started & usable & (reduction > -4 * xp.abs(run.predicted_reduction) - 1)
     metric = lanes.select(accepted, metric, run.metric)
-    updated = curvature.bfgs_update(
+    updated = curvature.secant_update(
         run.correction, run.metric, metric, step, change, run.iterations == 1
     )
 
@@ -306,12 +309,12 @@ def _accept_or_reject(
 
     # Until a point is accepted, the run only moves towards the feasible set.
     waiting = point._replace(x=xp.where(started, point.x, trial.x))
-    return run._replace(
+    run = run._replace(
         point=lanes.select(accepted, trial, waiting),
         constraints=lanes.select(accepted | ~started, at_trial, run.constraints),
         metric=metric,
-        correction=xp.where(informative & ~at_kink, updated, run.correction),
         cuts=cuts,
         radius=radius,
         iterations=run.iterations + 1,
     )
+    return run, xp.where(informative & ~at_kink, updated, run.correction.matrix)
