@@ -261,8 +261,10 @@ class Estimator(ABC):
 
     def covariances(self, plan: Schedule, series: Series, solution: Solution) -> Floats:
         """Return ``asymptotic_covariances``, with NaN wherever an estimate is arbitrary."""
-        matrices = np.array(self.asymptotic_covariances(plan, series, solution))
         unidentified = self.unidentified(solution.theta)
+        # Such a parameter is held where it is, just as one on a bound is.
+        solution = solution._replace(bounds=as_operand(solution.bounds | unidentified))
+        matrices = np.array(self.asymptotic_covariances(plan, series, solution))
         for i in np.flatnonzero(unidentified.any(axis=1)):
             arbitrary = np.isin(self.problem.names, self.confounded(unidentified[i]))
             matrices[i, arbitrary] = matrices[i, :, arbitrary] = np.nan
@@ -272,9 +274,10 @@ class Estimator(ABC):
         """Return what the standard errors take as known, for each row of a solution.
 
         That is the gradients of the constraints that bind, of shape (series, m, k), and a mask of
-        shape (series, k) of the parameters that are fixed, on a bound or unidentified.
+        shape (series, k) of the parameters that are fixed or on a bound. ``covariances`` marks
+        the unidentified ones as on a bound.
         """
-        held = np.asarray(solution.bounds != 0) | self.fixed | self.unidentified(solution.theta)
+        held = np.asarray(solution.bounds != 0) | self.fixed
         return binding_normals(self.problem, solution.theta, np.asarray(solution.binding)), held
 
     def unidentified(self, params: Floats) -> Bools:

@@ -27,8 +27,10 @@ from jaxvol.models.base import Model, SampleStatistics
 # Past this many parameters, writing out every pair of them takes too long to compile.
 _MOST_IN_ONE_PASS = 6
 
-# A row's k scores and its weight, each of shape (lanes,).
-_Scores = tuple[list[Array], Array | None]
+# The lower triangle of a symmetric matrix, entry by entry, each of shape (lanes,).
+_Triangle = dict[tuple[int, int], Array]
+# A row's k scores, its weight, and its part of the Hessian.
+_Terms = tuple[list[Array], Array | None, _Triangle]
 
 
 class _Carry(NamedTuple):
@@ -40,13 +42,10 @@ class _Carry(NamedTuple):
         The leaves of the state, and then their tangents along each parameter in turn.
     tangents
         For each parameter, the derivatives of ``moving``.
-    hessian
-        The lower triangle of the Hessian over the rows so far, entry by entry.
     """
 
     moving: list[Array]
     tangents: list[Tangents]
-    hessian: dict[tuple[int, int], Array]
 
 
 def hessian_and_information(
@@ -113,7 +112,7 @@ def _in_one_pass(recursion: Recursion) -> tuple[Array, Array]:
         seeds.append({i: seed.get(i, zero) for i in live if i < end})
         constants.append({i: tangent for i, tangent in seed.items() if i >= count})
 
-    def step(carry: _Carry, row: Row, is_real: Array) -> tuple[_Carry, _Scores]:
+    def step(carry: _Carry, row: Row, is_real: Array) -> tuple[_Carry, _Terms]:
         inputs, counts = [*carry.moving, *leaves[count:]], is_counted(row, is_real)
         outputs, tangents, hessian = advance(inputs, row), [], {}
         for j, old in enumerate(carry.tangents):
@@ -121,18 +120,19 @@ def _in_one_pass(recursion: Recursion) -> tuple[Array, Array]:
             tangents.append({i: new.get(i, zero) for i in old})
             for i in range(j + 1):
                 term = jnp.where(counts, new.get(count + i, zero), 0.0)
-                hessian[j, i] = carry.hessian[j, i] - (
-                    term if row.weight is None else row.weight * term
-                )
+                hessian[j, i] = term if row.weight is None else row.weight * term
         scores = [jnp.where(counts, score, 0.0) for score in outputs[count:]]
-        return _Carry(outputs[:count], tangents, hessian), (scores, row.weight)
+        return _Carry(outputs[:count], tangents), (scores, row.weight, hessian)
 
-    def add(sums: ScoreSums, block: list[_Scores]) -> ScoreSums:
-        for scores, weight in block:
-            sums = sums.add(scores, weight)
-        return sums
+    def add(
+        totals: tuple[ScoreSums, _Triangle], block: list[_Terms]
+    ) -> tuple[ScoreSums, _Triangle]:
+        sums, hessian = totals
+        for scores, weight, terms in block:
+            sums, hessian = sums.add(scores, weight), jax.tree.map(jnp.subtract, hessian, terms)
+        return sums, hessian
 
     no_sums = ScoreSums.zeros(k, zero, with_information=True)
-    carry = _Carry(leaves[:count], seeds, no_sums.products)
-    carry, sums = sum_rows(step, add, carry, no_sums, series, recursion.skip)
-    return batch_pass.symmetric(carry.hessian), sums.information
+    carry, totals = _Carry(leaves[:count], seeds), (no_sums, no_sums.products)
+    sums, hessian = sum_rows(step, add, carry, totals, series, recursion.skip)[1]
+    return batch_pass.symmetric(hessian), sums.information
