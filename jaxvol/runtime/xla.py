@@ -84,7 +84,10 @@ def options(effort: Effort, cpu: bool) -> Options:
     if jaxlib_version.startswith("0.10."):
         # The older emitters compile many small kernels in half the time.
         chosen["xla_cpu_use_fusion_emitters"] = False
-    if effort is not Effort.FULL:
+    if effort is Effort.FULL:
+        # Operations that are scheduled side by side hop between cores, and leave their data behind.
+        chosen["xla_cpu_enable_concurrency_optimized_scheduler"] = False
+    else:
         # Splitting a small program among threads costs more time and memory maps than it saves.
         chosen["xla_cpu_parallel_codegen_split_count"] = 1
     return chosen
