@@ -51,6 +51,7 @@ def main(file: str, count: str = "4096") -> None:
     """Store the maxima, or compare them with those that are stored."""
     new = maxima(int(count))
     if not Path(file).exists():
+        Path(file).parent.mkdir(parents=True, exist_ok=True)
         new.to_csv(file)
         print(f"The maxima are in {file}. Run this again after the change.")
         return
