@@ -27,7 +27,9 @@ MODELS = {
     "EGARCH": (jv.EGARCH(dist="t"), {}),
     "APARCH": (jv.APARCH(), {}),
     "ARMA": (jv.GARCH(mean=jv.ARMA(1, 1), dist="ged"), {"constraints": "finite_kurtosis"}),
-    "your own": (OWN["NAGARCH"](), {}),
+    # With the outlier it follows a curved ridge for about as long as the default limit allows, so
+    # that rounding errors would decide whether it arrives.
+    "your own": (OWN["NAGARCH"](), {"max_iterations": 2000}),
     "LogGARCH": (jv.LogGARCH(mean="constant"), {}),
     "LogARCH": (jv.LogARCH(lags=2), {}),
     "COGARCH": (jv.COGARCH(), {"dt": np.tile([1.0, 1, 1, 1, 3], NOBS // 5)}),

@@ -189,7 +189,8 @@ def test_a_process_pool_gets_the_job_once_a_process_and_chunks_for_its_device(tm
         assert (chunks["earlier_chunks"] == 0).sum() == 2
         # A copy can go to the process that has one already.
         assert 2 <= executor.heavy <= 4
-        assert set(chunks["size"]) == {16, 32}
+        # An accelerator takes as long over a narrow chunk, and so gets only its widest.
+        assert set(chunks["size"]) == {32}
         until(lambda: executor.submit(shelved).result() == 0)
 
 
