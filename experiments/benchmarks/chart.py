@@ -22,7 +22,7 @@ def main() -> None:
             ratios = [x[rival] / x["jaxvol"] for x in jobs.values()]
             labels = [f"{ratio:.0f} times" if offset >= 0 else "" for ratio in ratios]
             axes.bar_label(bars, labels, padding=3, fontsize=8)
-        axes.set(xscale="log", xlim=(10, 1e5), yticks=range(len(jobs)), yticklabels=list(jobs))
+        axes.set(xscale="log", xlim=(10, 2e5), yticks=range(len(jobs)), yticklabels=list(jobs))
         axes.set_title(run["versions"], fontsize=10, loc="left")
         axes.invert_yaxis()
     panels[-1].set_xlabel("Microseconds a fit of 1,000 observations (log scale)")
