@@ -52,5 +52,5 @@ def copy_transposed(target: Floats, source: Floats, columns: Sequence[int]) -> N
         series = slice(first, first + _TILE_COLUMNS)
         for start in range(0, len(chosen), _TILE_ROWS):
             times = slice(start, start + _TILE_ROWS)
-            # Rows that are a power of two apart would share their cache sets, and a copy's are not.
+            # The source's rows may be a power of two apart, and share cache sets. A copy's do not.
             target[series, times] = chosen[times, series].copy().T

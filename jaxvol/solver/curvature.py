@@ -9,7 +9,7 @@ error distribution is wrong. So the model is
 where L L' is the information at the current point, and C is a quasi-Newton correction that starts
 as the identity. C is updated by BFGS with Powell's damping, and after very short steps by the
 symmetric rank-one formula (SR1). That keeps what earlier steps have shown of a quadratic loss,
-which BFGS partly overwrites, and so saves about one pass in fifteen.
+which BFGS partly overwrites, and so saves a few percent of the passes.
 """
 
 from typing import NamedTuple
