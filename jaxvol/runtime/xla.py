@@ -38,6 +38,11 @@ _PLAIN_OPERATIONS = frozenset(
     shift_right_arithmetic shift_right_logical sign sin sinh slice split sqrt square squeeze stack
     stop_gradient sub tanh transpose unstack while""".split()  # noqa: SIM905
 )
+# Random draws and lookups can join it too. Samples that must keep their digits do not ask for that.
+_DRAWS = frozenset(
+    """erf_inv gather random_bits random_fold_in random_seed random_split random_unwrap random_wrap
+    xor""".split()  # noqa: SIM905
+)
 
 
 # Options that this jaxlib does not know. None of them changes a result.
@@ -175,22 +180,24 @@ def _connect_lapack() -> None:
     )
 
 
-def is_plain(jaxpr: Jaxpr) -> bool:
+def is_plain(jaxpr: Jaxpr, allowed: frozenset[str] = _PLAIN_OPERATIONS) -> bool:
     """Whether a program is only arithmetic and loops, so that it can be one machine function."""
     return all(
-        (equation.primitive.name in _PLAIN_OPERATIONS or _is_vector_product(equation))
-        and all(map(is_plain, jaxprs_in_params(equation.params)))
+        (equation.primitive.name in allowed or _is_vector_product(equation))
+        and all(is_plain(inner, allowed) for inner in jaxprs_in_params(equation.params))
         for equation in jaxpr.eqns
     )
 
 
 def _is_vector_product(equation: JaxprEqn) -> bool:
-    """Whether an operation multiplies by one vector. XLA calls a library for any larger product."""
+    """Whether a product is by one vector, or sums nothing. XLA calls a library for any other."""
     if equation.primitive.name != "dot_general":
         return False
     shapes = (operand.aval.shape for operand in equation.invars)  # type: ignore[attr-defined]
     pairs = zip(shapes, equation.params["dimension_numbers"][0], strict=True)
-    return any(len(axes) == 1 and math.prod(shape) == shape[axes[0]] for shape, axes in pairs)
+    return any(
+        not axes or (len(axes) == 1 and math.prod(shape) == shape[axes[0]]) for shape, axes in pairs
+    )
 
 
 def _stored(vector: Array) -> Array:
@@ -252,25 +259,31 @@ def after(earlier: PyTree, later: Result) -> Result:
     return ordered
 
 
-def native(function: Callable[..., Result], *arguments: PyTree, cpu: bool) -> Result:
+def native(
+    function: Callable[..., Result], *arguments: PyTree, cpu: bool, draws: bool = False
+) -> Result:
     """Return ``function(*arguments)``, compiled as one machine function where that helps.
 
     Left alone, jaxlib 0.10 dispatches every operation of a loop body separately, which costs more
     than the arithmetic. A frontend attribute on the call prevents that for this call only. It
     changes speed and never results. It is set only if ``cpu`` is true and the function passes
-    ``is_plain``. Later versions of jaxlib need no help.
+    ``is_plain``, which with ``draws`` admits random numbers. Later versions of jaxlib need no help.
     """
     if not (cpu and jaxlib_version.startswith("0.10.")):
         return function(*arguments)
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
 
-    def run(constants: list[Array], leaves: list[Array]) -> tuple[list[Array], Array | int]:
-        # XLA aborts on such a call if any operand ends up unread, so each is read once.
-        firsts = [x[(0,) * x.ndim].astype(float) for x in (*constants, *leaves) if x.size]
+    # XLA aborts on such a call if any operand ends up unread. So each is read once, and a known
+    # constant is no operand, since XLA would move it inside.
+    traced = {i: x for i, x in enumerate(closed.consts) if isinstance(x, jax.core.Tracer)}
+
+    def run(traced: dict[int, Array], leaves: list[Array]) -> tuple[list[Array], Array | int]:
+        firsts = [x[(0,) * x.ndim].astype(float) for x in (*traced.values(), *leaves) if x.size]
+        constants = [traced.get(i, x) for i, x in enumerate(closed.consts)]
         return jax.core.eval_jaxpr(closed.jaxpr, constants, *leaves), sum(firsts)
 
-    called = jax.jit(run)(closed.consts, jax.tree.leaves(arguments))
-    if is_plain(closed.jaxpr):
+    called = jax.jit(run)(traced, jax.tree.leaves(arguments))
+    if is_plain(closed.jaxpr, _PLAIN_OPERATIONS | _DRAWS if draws else _PLAIN_OPERATIONS):
         called = set_xla_metadata(called, xla_cpu_small_call="true", inlineable="false")
         called = jax.lax.optimization_barrier(called)
     result: Result = jax.tree.unflatten(jax.tree.structure(shapes), called[0])
