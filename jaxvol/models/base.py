@@ -1,8 +1,8 @@
 """The contract between a model and the rest of the package.
 
 ``Model`` has the four methods that every model writes and a few general defaults. The optional
-hooks are in ``parts/``. Every hook is written for one series, with scalar parameters: the filter
-adds the batch and the derivatives.
+hooks are in ``parts/``. Every hook is written for one series: the filter adds the batch and the
+derivatives.
 
 This module also exports every type and helper that the author of a model needs.
 """
@@ -14,11 +14,12 @@ from typing import ClassVar, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxvol.data.series import Regressors, Row, Series
 from jaxvol.errors import InputError, shown
 from jaxvol.models.inheritance import Formula, changes_equation, is_users_class
-from jaxvol.models.parameter import Parameter, Params, Scalar
+from jaxvol.models.parameter import Parameter, Params, Scalar, entries_of
 from jaxvol.models.parts.estimation_hooks import EstimationHooks
 from jaxvol.models.parts.forecast_hooks import ForecastHooks
 from jaxvol.models.parts.nonsmooth_hooks import NonSmoothHooks
@@ -71,8 +72,9 @@ class Model(
 
     A subclass writes ``parameters``, ``candidates``, ``begin`` and ``observe``, and can then be
     fitted. Write them with ``jax.numpy`` for one series: ``params`` maps each name to an array of
-    shape (). A model holds settings and no data, and its attributes must be hashable. A model of
-    a conditional mean and variance is shorter as a ``VarianceModel``.
+    that parameter's shape, which is usually (). A model holds settings and no data, and its
+    attributes must be hashable. A model of a conditional mean and variance is shorter as a
+    ``VarianceModel``.
 
     Everything else is optional. Each class in ``jaxvol.models.parts`` explains one group:
 
@@ -129,11 +131,12 @@ class Model(
         """
 
     @abstractmethod
-    def candidates(self, summary: SampleStatistics) -> Sequence[Mapping[str, Scalar]]:
-        """Propose starting points, each a value of shape () for every parameter's name.
+    def candidates(self, summary: SampleStatistics) -> Sequence[Mapping[str, ArrayLike]]:
+        """Propose starting points, each a value for every parameter's name.
 
         They are for the series divided by ``summary.scale``, where ``summary`` is the result of
-        ``summarize``. The search finds only maxima to which a start leads, so spread them.
+        ``summarize``. The search finds only maxima to which a start leads, so spread them. An
+        array's value has its shape, or is one number for all its entries.
         """
 
     @abstractmethod
@@ -160,8 +163,8 @@ class Model(
 
     @property
     def parameter_names(self) -> tuple[str, ...]:
-        """The names of the parameters in order, without any regressors."""
-        return tuple(parameter.name for parameter in self.parameters(Regressors()))
+        """The names of the parameters in order, entry by entry, without any regressors."""
+        return tuple(entry.name for entry in entries_of(self.parameters(Regressors())))
 
     @property
     def skip(self) -> int:
@@ -222,6 +225,9 @@ class Model(
         } | {
             "follow": Formula(("observe",), follow_the_filter),
             "generate": Formula(("observe",), Model.generate),
+            "smooth_noise": Formula(("noise",), Model.smooth_noise),
+            "shock_shape": Formula(("noise",), Model.shock_shape),
+            "noise_from_shocks": Formula(("noise",), Model.noise_from_shocks),
         }
 
 

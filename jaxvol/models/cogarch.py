@@ -24,10 +24,18 @@ from jaxvol.models.base import (
     as_data,
     fields_repr,
 )
+from jaxvol.models.cogarch_variances import (
+    increment_variance,
+    long_run_variance,
+    reversion_rate,
+    variance_after,
+)
 from jaxvol.models.continuous_time import drift_over, gap_of, summarize_increments
+from jaxvol.models.derivatives import without_derivative
 from jaxvol.models.distributions import Distribution
 from jaxvol.models.elementary import inverse_root, log
 from jaxvol.models.lagged import OMEGA_MARGIN
+from jaxvol.models.smooth_draws import samples_smoothly, smooth_sample
 from jaxvol.models.theory.stationarity import strict_stationarity
 
 # Starting values of (phi, eta − phi), each times the mean gap.
@@ -70,7 +78,8 @@ class COGARCH(Model):
     The parameters ``beta``, ``eta`` and ``phi`` are not negative, and by default neither is k. The
     persistence exp(−k), the half-life and the long-run variance are in the unit of ``dt``. The
     pseudo-likelihood is inconsistent on paths of the continuous-time process, as every summary
-    says, and accurate for the discrete scheme.
+    says, and accurate for the discrete scheme. ``fit(..., method="indirect")`` is consistent for
+    the process that ``simulate`` gives, with this ``dist`` and ``jump_rate``.
 
     Parameters
     ----------
@@ -179,7 +188,7 @@ class COGARCH(Model):
         """Limit the persistence exp(−k) on the log scale, where the limit is linear in k."""
         if self.max_persistence is None:
             return {}
-        slack = _reversion_rate(params) + jnp.log(as_data(self.max_persistence))
+        slack = reversion_rate(params) + jnp.log(as_data(self.max_persistence))
         return {f"persistence <= {self.max_persistence:g}": slack}
 
     def named_constraints(self) -> dict[str, Callable[[Params], dict[str, Array]]]:
@@ -204,7 +213,7 @@ class COGARCH(Model):
 
     def begin(self, params: Params, series: Series, summary: SampleStatistics) -> SpotState:
         if self.presample == "unconditional":
-            return SpotState(_long_run_variance(params))
+            return SpotState(long_run_variance(params))
         if not isinstance(self.presample, str):
             return SpotState(jnp.asarray(as_data(self.presample), summary.scale.dtype))
         square = summary.backcast if self.presample == "backcast" else summary.scale**2
@@ -214,19 +223,17 @@ class COGARCH(Model):
         # Padding has no gap, and so no variance.
         dt = jnp.where(gap_of(row) > 0, gap_of(row), 1.0)
         shock = row.y - drift_over(params, dt)
-        variance = _increment_variance(
-            params, state.variance, dt, printed=self.formula == "printed"
-        )
+        variance = increment_variance(params, state.variance, dt, printed=self.formula == "printed")
         density = self.distribution.logpdf(params, shock * inverse_root(variance))
         output = Output(density - 0.5 * log(variance), shock, variance)
         return _discrete_update(params, state, shock, dt), output
 
     def persistence(self, params: Params) -> Array:
         """Return exp(−(eta − phi)), the persistence over one unit of time."""
-        return jnp.exp(-_reversion_rate(params))
+        return jnp.exp(-reversion_rate(params))
 
     def unconditional_variance(self, params: Params, regressor_means: Params) -> Array:
-        return _long_run_variance(params)
+        return long_run_variance(params)
 
     def top_lyapunov_exponent(self, params: Params) -> Array:
         """Compute the growth of ln σ² per unit of time, when L is compound Poisson."""
@@ -245,7 +252,8 @@ class COGARCH(Model):
         return (
             "This pseudo-likelihood is inconsistent on paths of the continuous-time process: eta "
             "and phi can be a quarter too low however long the sample, and their intervals then "
-            "miss. It is accurate for the discrete scheme, which shares its approximation.",
+            "miss. It is accurate for the discrete scheme, which shares its approximation. For the "
+            'process itself, use method="indirect".',
         )
 
     def check_simulation(self, params: Mapping[str, float], rows: Row) -> None:
@@ -269,9 +277,22 @@ class COGARCH(Model):
         # The number of jumps in a gap has no limit, so each gap gets a key of its own.
         return jax.random.key_data(jax.random.split(key, nobs))
 
+    def smooth_noise(self, params: Params, key: Array, nobs: int) -> Array:
+        if self.simulation == "discrete":
+            return smooth_sample(self.distribution, params, key, nobs)
+        return self.noise(params, key, nobs)
+
+    def shock_shape(self, params: Params) -> tuple[int, ...]:
+        if self.simulation == "exact":
+            raise InputError(
+                "An exact path of COGARCH has any number of jumps in a gap, so it takes no shocks. "
+                'Use simulation="discrete".'
+            )
+        return ()
+
     def begin_simulation(self, params: Params, first: Params, regressor_means: Params) -> SpotState:
         if isinstance(self.presample, str):
-            return SpotState(_long_run_variance(params))
+            return SpotState(long_run_variance(params))
         return SpotState(jnp.asarray(as_data(self.presample)))
 
     def generate(
@@ -283,9 +304,10 @@ class COGARCH(Model):
             shock = jnp.sqrt(variance) * noise
             state = _discrete_update(params, state, shock, dt)
         else:
-            variance = _increment_variance(params, state.variance, dt, printed=False)
+            variance = increment_variance(params, state.variance, dt, printed=False)
             key = jax.random.wrap_key_data(noise, impl="threefry2x32")
-            state, shock = self._through_jumps(params, state, dt, key)
+            guarded, gap = self._without_wrong_derivatives(params, dt)
+            state, shock = self._through_jumps(guarded, state, gap, key)
         return state, drift_over(params, dt) + shock, variance
 
     def follow(
@@ -296,13 +318,9 @@ class COGARCH(Model):
         σ² moves to its exact conditional mean, plus a term in z² − 1 whose mean is zero.
         """
         dt = gap_of(row)
-        variance = _increment_variance(
-            params, state.variance, dt, printed=self.formula == "printed"
-        )
+        variance = increment_variance(params, state.variance, dt, printed=self.formula == "printed")
         surprise = params["phi"] * jnp.exp(-params["eta"] * dt) * variance * (z**2 - 1)
-        spot = (
-            _variance_after(state.variance, params["beta"], _reversion_rate(params), dt) + surprise
-        )
+        spot = variance_after(state.variance, params["beta"], reversion_rate(params), dt) + surprise
         return SpotState(spot), drift_over(params, dt) + jnp.sqrt(variance) * z, variance
 
     def expected_variances(self, params: Params, state: SpotState, rows: Row) -> Array:
@@ -317,6 +335,19 @@ class COGARCH(Model):
     def mean_responses(self, params: Params, horizon: int) -> Array | None:
         return means.BY_NAME[self.mean].responses(params, horizon)
 
+    def _without_wrong_derivatives(self, params: Params, dt: Array) -> tuple[Params, Array]:
+        """Return both as they are, but refuse a derivative in which a path is not smooth."""
+
+        def held(name: str, value: Array) -> Array:
+            return without_derivative(
+                value,
+                f"An exact path of COGARCH is not smooth in {name}, so it has no such derivative. "
+                'Use simulation="discrete".',
+            )
+
+        shapes = () if samples_smoothly(self.distribution) else self.distribution.parameters
+        return {**params, **{p.name: held(p.name, params[p.name]) for p in shapes}}, held("dt", dt)
+
     def _through_jumps(
         self, params: Params, state: SpotState, dt: Array, key: Array
     ) -> tuple[SpotState, Array]:
@@ -329,7 +360,7 @@ class COGARCH(Model):
             key, for_wait, for_size = jax.random.split(path.key, 3)
             wait = -log(1 - jax.random.uniform(for_wait)) / self.jump_rate
             time = jnp.minimum(wait, path.time_left)
-            spot = _variance_after(path.variance, params["beta"], params["eta"], time)
+            spot = variance_after(path.variance, params["beta"], params["eta"], time)
             size = self.distribution.sample(params, for_size, 1)[0] / math.sqrt(self.jump_rate)
             jump = jnp.where(wait < path.time_left, jnp.sqrt(spot) * size, 0.0)
             return _JumpPath(
@@ -341,46 +372,7 @@ class COGARCH(Model):
         return SpotState(end.variance), end.change
 
 
-def _reversion_rate(params: Params) -> Array:
-    """Return k = eta − phi, the rate at which the expected variance reverts to its mean."""
-    return params["eta"] - params["phi"]
-
-
-def _long_run_variance(params: Params) -> Array:
-    """Return E σ² = beta/k, or infinity if k is not positive."""
-    k = _reversion_rate(params)
-    return jnp.where(k > 0, params["beta"] / jnp.where(k > 0, k, 1.0), jnp.inf)
-
-
 def _discrete_update(params: Params, state: SpotState, shock: Array, dt: Array) -> SpotState:
     """Update σ² as the discrete scheme does, after a scalar shock over the gap ``dt``."""
     raised = state.variance + params["phi"] * shock**2
     return SpotState(params["beta"] * dt + jnp.exp(-params["eta"] * dt) * raised)
-
-
-def _variance_after(spot: Array, inflow: Array, rate: Array, time: Array) -> Array:
-    """Solve dσ² = (inflow − rate σ²) dt for σ² after ``time``, from ``spot``. All are scalars."""
-    x = -rate * time
-    return spot * jnp.exp(x) + inflow * time * (1 + x * _exp_remainder(x))
-
-
-def _increment_variance(params: Params, spot: Array, dt: Array, *, printed: bool) -> Array:
-    """Compute ρ², the variance of y over a gap ``dt`` that starts at σ² = ``spot``.
-
-    This form does not divide by k, so it holds down to k = 0. ``printed`` selects the published
-    formula, in which the exponent has the wrong sign.
-    """
-    sign = 1 if printed else -1
-    x = sign * _reversion_rate(params) * dt
-    remainder = _exp_remainder(x)
-    return dt * (spot * (1 + x * remainder) - sign * params["beta"] * dt * remainder)
-
-
-def _exp_remainder(x: Array) -> Array:
-    """Compute (eˣ − 1 − x) / x², by its series where the subtraction would lose digits."""
-    near = jnp.abs(x) < 0.25
-    small, large = jnp.where(near, x, 0.0), jnp.where(near, 1.0, x)
-    series: Scalar = 0.0
-    for n in reversed(range(2, 13)):
-        series = series * small + 1 / math.factorial(n)
-    return jnp.where(near, series, (jnp.exp(large) - 1 - large) / large**2)

@@ -1,13 +1,13 @@
 """The GARCH diffusion, whose variance has a noise of its own and so is hidden.
 
-This module has the model, its filter and its simulator. The filter's grid is built in
-``diffusion_grid``, and the formulas for the moments are in ``diffusion_moments``.
+This module has the model and its filter. The filter's grid is built in ``diffusion_grid``, the
+simulator is in ``diffusion_paths``, and the formulas for the moments are in ``diffusion_moments``.
 """
 
 import math
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,9 +18,8 @@ from jaxvol.data import checks
 from jaxvol.data.keywords import init_explains_keywords
 from jaxvol.data.series import Regressors, Row, Series
 from jaxvol.errors import InputError, shown
-from jaxvol.models import diffusion_grid, diffusion_moments, means, time_scan
+from jaxvol.models import diffusion_grid, diffusion_moments, means
 from jaxvol.models.base import (
-    Model,
     Output,
     Parameter,
     Params,
@@ -31,6 +30,7 @@ from jaxvol.models.base import (
 )
 from jaxvol.models.continuous_time import drift_over, gap_of, summarize_increments
 from jaxvol.models.diffusion_grid import Grid, step_over
+from jaxvol.models.diffusion_paths import DiffusionSimulator, PathState
 from jaxvol.models.elementary import log
 from jaxvol.models.lagged import OMEGA_MARGIN
 
@@ -91,15 +91,9 @@ class GridState(NamedTuple):
     move: Move
 
 
-class PathState(NamedTuple):
-    """A simulation's state: the scalar σ², which is zero until the first step draws it."""
-
-    variance: Array
-
-
 @init_explains_keywords
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class GARCHDiffusion(Model):
+class GARCHDiffusion(DiffusionSimulator):
     """Nelson's diffusion limit of GARCH(1,1).
 
     Two independent Brownian motions drive the log price Y and its variance:
@@ -422,45 +416,6 @@ class GARCHDiffusion(Model):
 
     def unconditional_variance(self, params: Params, regressor_means: Params) -> Array:
         return params["omega"] / params["theta"]
-
-    def noise(self, params: Params, key: Array, nobs: int) -> Any:
-        """Draw three arrays, each with ``nobs`` rows.
-
-        They are the first σ², repeated, from the diffusion's inverse gamma distribution; Z; and
-        either W/√δ as one column, or with ``substeps`` a key from which to draw each step's W.
-        """
-        for_start, for_returns, for_variance = jax.random.split(key, 3)
-        theta, omega, square = params["theta"], params["omega"], params["alpha"] ** 2
-        gamma = jax.random.gamma(for_start, 1 + 2 * theta / jnp.maximum(square, 1e-100))
-        start = jnp.where(square > 1e-100, 2 * omega / square / gamma, omega / theta)
-        if self.substeps == 1:
-            shocks = jax.random.normal(for_variance, (nobs, 1))
-        else:
-            shocks = jax.random.key_data(jax.random.split(for_variance, nobs))
-        return jnp.full(nobs, start), jax.random.normal(for_returns, (nobs,)), shocks
-
-    def begin_simulation(self, params: Params, first: Params, regressor_means: Params) -> PathState:
-        return PathState(jnp.zeros(()))
-
-    def generate(
-        self, params: Params, state: PathState, row: Row, noise: Any
-    ) -> tuple[PathState, Array, Array]:
-        (start, z, shocks), dt = noise, gap_of(row)
-        if self.substeps > 1:
-            key = jax.random.wrap_key_data(shocks, impl="threefry2x32")
-            shocks = jax.random.normal(key, (self.substeps,))
-        step, s = step_over(params, dt / self.substeps), jnp.sqrt(dt / self.substeps)
-        s *= params["alpha"]
-
-        def advance(carry: tuple[Array, Array], shock: Array) -> tuple[tuple[Array, Array], None]:
-            level, total = carry
-            level = step.decay * jnp.exp(s * shock - s**2 / 2) * level + step.inflow
-            return (level, total + level), None
-
-        level = jnp.where(state.variance > 0, state.variance, start)
-        level, total = time_scan.scan(advance, (level, jnp.zeros_like(level)), shocks)[0]
-        variance = total * dt / self.substeps
-        return PathState(level), drift_over(params, dt) + jnp.sqrt(variance) * z, variance
 
     def begin_forecast(self, params: Params, state: GridState, key: Array) -> PathState:
         """Draw the path's first σ² from the nodes, with the filter's last probabilities."""

@@ -346,5 +346,7 @@ def _t_sample(nu: Array, key: Array, size: int) -> Array:
     """Draw errors of shape (size,) from the unit-variance t with ``nu`` degrees of freedom."""
     # One coordinate of a spherical bivariate t, whose radius inverts in closed form.
     radial, angle = jax.random.uniform(key, (size, 2)).T
-    radius = jnp.sqrt((nu - 2) * jnp.expm1(-2 / nu * log(1 - radial)))
+    square = (nu - 2) * jnp.expm1(-2 / nu * log(1 - radial))
+    # In float32 a draw of exactly zero does occur, and there the root's slope is infinite.
+    radius = jnp.sqrt(jnp.where(radial > 0, square, jax.lax.stop_gradient(square)))
     return radius * jnp.cos(2 * math.pi * angle)

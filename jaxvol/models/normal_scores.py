@@ -15,6 +15,9 @@ from jax.scipy.special import ndtri
 SCORES = np.linspace(-8.0, 8.0, 4097)
 # The density is integrated in s, with z = _WIDTH sinh(s), which reaches the tails of a t(2).
 _WIDTH, _REACH, _CELLS = 0.1, 22.0, 2**15
+# The edges of its cells in z, and the places of a cell's two Gauss points, as shares of its width.
+CELL_EDGES = _WIDTH * np.sinh(np.linspace(-_REACH, _REACH, _CELLS + 1))
+GAUSS_POINTS = 0.5 + np.array([-1, 1]) / 12**0.5
 
 
 def discretized(logpdf: Callable[[Array], Array]) -> tuple[Array, Array]:
@@ -24,7 +27,7 @@ def discretized(logpdf: Callable[[Array], Array]) -> tuple[Array, Array]:
     each. Unlike the rules in ``quadrature``, this needs no smoothness of the density.
     """
     edges, step = np.linspace(-_REACH, _REACH, _CELLS + 1, retstep=True)
-    s = (edges[:-1, None] + step * (0.5 + np.array([-1, 1]) / 12**0.5)).ravel()
+    s = (edges[:-1, None] + step * GAUSS_POINTS).ravel()
     z = jnp.asarray(_WIDTH * np.sinh(s))
     return z, jnp.nan_to_num(jnp.exp(logpdf(z))) * (_WIDTH * np.cosh(s) * step / 2)
 

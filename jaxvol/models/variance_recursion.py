@@ -15,6 +15,7 @@ from jaxvol.models.inheritance import (
     standardizes_by_variance,
 )
 from jaxvol.models.means import Lags, push
+from jaxvol.models.smooth_draws import smooth_sample
 from jaxvol.models.theory.protocols import News
 from jaxvol.models.variance_equation import VarianceEquation
 
@@ -65,6 +66,9 @@ class VarianceRecursion(VarianceEquation):
 
     def noise(self, params: Params, key: Array, nobs: int) -> Array:
         return self.distribution.sample(params, key, nobs)
+
+    def smooth_noise(self, params: Params, key: Array, nobs: int) -> Array:
+        return smooth_sample(self.distribution, params, key, nobs)
 
     def generate(
         self, params: Params, state: Past, row: Row, noise: Array

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 
+import jax
 from jax import Array
 
 from jaxvol.data.series import Row
@@ -11,10 +12,10 @@ from jaxvol.models.step_output import State
 
 
 class SimulationHooks:
-    """The hooks behind ``simulate`` and ``monte_carlo``.
+    """The hooks behind ``simulate``, ``sample_path``, ``monte_carlo`` and ``indirect_inference``.
 
     Write ``noise``, ``begin_simulation`` and ``generate`` together. Without them, simulating
-    raises an ``InputError``. ``check_simulation`` and ``default_burn`` are optional.
+    raises an ``InputError``. The rest are optional.
     """
 
     def noise(self, params: Params, key: Array, nobs: int) -> Array:
@@ -41,6 +42,33 @@ class SimulationHooks:
         next state, the observation and its conditional variance, the last two of shape ().
         """
         raise self._cannot_simulate()
+
+    def smooth_noise(self, params: Params, key: Array, nobs: int) -> Array:
+        """Draw as ``noise`` does, but so that the result has no jumps as the parameters change.
+
+        Derivatives of a path need that. The default is ``noise`` itself.
+        """
+        return self.noise(params, key, nobs)
+
+    def shock_shape(self, params: Params) -> tuple[int, ...]:
+        """Return the shape of the shocks that a caller may give for one step, in place of draws.
+
+        The default is that of one row of ``noise``. ``params`` is traced, and has no values.
+        """
+        try:
+            noise = jax.eval_shape(lambda: self.noise(params, jax.random.key(0), 1))
+        except InputError:
+            return ()
+        if not (hasattr(noise, "dtype") and noise.dtype.kind == "f"):
+            raise InputError(
+                f"{type(self).__name__} takes no shocks, since its noise is not one array of "
+                "floats. Define its shock_shape and noise_from_shocks."
+            )
+        return tuple(noise.shape[1:])
+
+    def noise_from_shocks(self, params: Params, shocks: Array) -> Array:
+        """Turn a caller's shocks, of shape (nobs, *shock_shape), into a result of ``noise``."""
+        return shocks
 
     def check_simulation(self, params: Mapping[str, float], rows: Row) -> None:
         """Raise an ``InputError`` that says why, if these parameters cannot be simulated.

@@ -1,0 +1,77 @@
+"""Draws that move smoothly with a distribution's shape, so that their derivatives are right.
+
+A sampler that rejects draws, or that chooses a side at random, jumps as the shape changes. The
+derivative of a path misses those jumps, and its mean is then not the derivative of the mean. A draw
+by inversion, z = F⁻¹(Φ(s)) with s standard normal, has no jumps.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import ndtr
+
+from jaxvol.models import normal_scores
+from jaxvol.models.distributions import Distribution, StudentT
+from jaxvol.models.normal_scores import CELL_EDGES, GAUSS_POINTS, SCORES
+from jaxvol.models.parameter import Params
+
+# The table's interpolated quantiles are so near the roots that these steps reach rounding error.
+_NEWTON_STEPS = 2
+# Below this log density a point has no mass, and its derivatives may not be finite.
+_NEGLIGIBLE = -80.0
+
+
+def samples_smoothly(distribution: Distribution) -> bool:
+    """Whether a distribution's own ``sample`` is known to be smooth in its shape."""
+    return not distribution.parameters or type(distribution).sample is StudentT.sample
+
+
+def smooth_sample(distribution: Distribution, params: Params, key: Array, size: int) -> Array:
+    """Draw errors of shape (size,) that can be differentiated in the shape, to any order."""
+    if samples_smoothly(distribution):
+        return distribution.sample(params, key, size)
+    table = _quantiles(distribution, params)
+    return normal_scores.from_scores(table, jax.random.normal(key, (size,)))
+
+
+def _quantiles(distribution: Distribution, params: Params) -> Array:
+    """Tabulate the quantile at each of ``SCORES``, with derivatives from F(z) = Φ(s)."""
+    held = jax.lax.stop_gradient(params)
+    guess = normal_scores.quantiles(lambda z: distribution.logpdf(held, z))
+    cell = jnp.clip(jnp.searchsorted(CELL_EDGES, guess) - 1, 0, len(CELL_EDGES) - 2)
+
+    def mass(lower: Array, upper: Array) -> Array:
+        z = lower[:, None] + (upper - lower)[:, None] * GAUSS_POINTS
+        matters = distribution.logpdf(held, jax.lax.stop_gradient(z)) > _NEGLIGIBLE
+        density = jnp.exp(
+            distribution.logpdf(params, jnp.where(matters, z, guess[len(guess) // 2]))
+        )
+        return jnp.where(matters, density, 0.0).mean(axis=1) * (upper - lower)
+
+    edges = jnp.asarray(CELL_EDGES)
+    masses = mass(edges[:-1], edges[1:])
+    # Each tail is summed from its own end, so that neither loses digits.
+    below, above = (jnp.cumsum(masses) - masses)[cell], jnp.cumsum(masses[::-1])[::-1][cell]
+    wanted = ndtr(-np.abs(SCORES)) * masses.sum()
+
+    def excess(z: Array) -> Array:
+        within = mass(edges[cell], z)
+        return jnp.where(SCORES < 0, below + within - wanted, wanted - above + within) / wanted
+
+    def divided(linear: Callable[[Array], Array], values: Array) -> Array:
+        slopes = linear(jnp.ones_like(values))
+        return values * jnp.where(slopes > 0, 1 / jnp.where(slopes > 0, slopes, 1.0), 0.0)
+
+    def solve(function: Callable[[Array], Array], z: Array) -> Array:
+        def newton(_: int, z: Array) -> Array:
+            values, linear = jax.linearize(function, z)
+            return jnp.clip(z - divided(linear, values), edges[cell], edges[cell + 1])
+
+        root: Array = jax.lax.fori_loop(0, _NEWTON_STEPS, newton, z)
+        return root
+
+    table: Array = jax.lax.custom_root(excess, guess, solve, divided)
+    return table
