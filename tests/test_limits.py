@@ -14,8 +14,8 @@ CALLS = {
     "jv.ARMA(ar=10**9)": "limited to 100",
     "jv.LogARCH(lags=10**9)": "limited to 1000",
     "jv.MultiLogGARCH(q=10**9)": "limited to 100",
-    "jv.fit(jv.GARCH(p=100), y)": "the limit is 64",
-    "jv.fit(jv.GARCH(), y, mean_x=wide)": "the limit is 64",
+    "jv.fit(Wide(10**4), y)": "a fit with 10,002 parameters",
+    "jv.loglik(Wide(10**9), [], y)": "1,000,000,002 parameters",
     "jv.fit(jv.LogARCH(lags=300), y)": "the limit is 256",
     "jv.fit(jv.MultiLogGARCH(), wide[:, :30])": "the limit is 256",
     "jv.fit(jv.GARCH(), y[:7])": "needs at least 8",
@@ -44,6 +44,14 @@ os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])  # Each thread take
 resource.setrlimit(resource.RLIMIT_AS, (8 * 10**9,) * 2)
 import numpy as np
 import jaxvol as jv
+
+class Wide(jv.GARCH):
+    def variance_parameters(self):
+        return [jv.Parameter("omega", 0, units=2), jv.Parameter("w", shape=self.size)]
+
+    def __init__(self, size):
+        super().__init__()
+        self._set("size", size)
 
 wide = np.random.default_rng(0).standard_normal((1000, 70))
 y, params = wide[:, -1].copy(), [0, 0.1, 0.1, 0.8]

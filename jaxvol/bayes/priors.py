@@ -45,7 +45,7 @@ def read_priors(given: object, names: Sequence[str]) -> dict[int, Prior]:
         raise InputError(f"priors must map names to numpyro distributions; got {shown(given)}.")
     return {
         names.index(name): _read_prior(name, item, names)
-        for name, item in named_values.by_name("priors", given, names).items()
+        for name, item in named_values.by_name("priors", given, names, shared=True).items()
     }
 
 

@@ -16,9 +16,10 @@ import numpy as np
 
 from jaxvol.errors import DataWarning, InputError, shown, suggest, warn
 
-# Every lag and every parameter is unrolled into the compiled step, so compilation bounds both.
+# Every lag is written out in the compiled step, so compilation bounds their number.
 MAX_LAG = 100
-MAX_PARAMETERS = 64
+# Up to so many parameters, the compiled step has the derivative of each written out.
+FEW_PARAMETERS = 64
 MAX_REPLICATIONS = 2**31 - 1
 # Outside this range the fourth powers in the information matrix leave float64.
 SCALE_RANGE = (1e-30, 1e30)

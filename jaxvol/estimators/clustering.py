@@ -68,7 +68,7 @@ def unidentified_without_clustering(batch: Batch) -> list[str]:
     problem, fixed = batch.problem, batch.estimator.fixed
     model, values = problem.model, np.where(fixed, batch.estimator.settings.lower, 0.0)
     free = [name for name, held in zip(problem.names, fixed, strict=True) if not held]
-    unidentified = model.unidentified(dict(zip(problem.names, values.tolist(), strict=True)))
+    unidentified = model.unidentified(problem.as_numbers(values.tolist()))
     if not unidentified and isinstance(model, VarianceModel) and not is_built_in(model):
         # A user's model does not say which they are, but has some if it has lags of the variance.
         return ["the decay of the variance"] if free and model.lags[1:] > (0,) else []

@@ -17,7 +17,6 @@ from jaxvol.errors import InputError
 from jaxvol.estimators import fixed_parameters
 from jaxvol.filter.constraint_values import binding_normals
 from jaxvol.filter.problem import Problem
-from jaxvol.filter.validation import require_few_parameters
 from jaxvol.models.base import Model, changes_equation
 from jaxvol.runtime import schedule
 from jaxvol.runtime.blocks import head, on_batch
@@ -116,7 +115,7 @@ class Estimator(ABC):
     @classmethod
     def _likelihood_takes(cls, model: Model, option: str) -> bool:
         """Whether maximum likelihood would take an option that this method refuses."""
-        return len(model.parameter_names) <= checks.MAX_PARAMETERS
+        return True
 
     def check(self) -> None:
         """Refuse settings that the method cannot serve, once the options have been read."""
@@ -126,8 +125,9 @@ class Estimator(ABC):
                 f"method={problem.method!r} is derived from the equation that {problem.model!r} "
                 'changes. Use method="likelihood".'
             )
-        if not self.closed_form:
-            require_few_parameters(problem.model, len(problem.names))
+        size = len(problem.names)
+        subject = f"The matrices of a fit with {size:,} parameters"
+        checks.fits_in_memory(subject, 256 * size**2, "Train it with optax, on loglik.")
 
     @property
     def skip(self) -> int:
@@ -159,6 +159,11 @@ class Estimator(ABC):
         one entry for each row of the likelihood.
         """
         raise NotImplementedError
+
+    @property
+    def model_caveats(self) -> tuple[str, ...]:
+        """The model's own caveats, which every summary shows unless the method cures them."""
+        return self.problem.model.caveats
 
     def may_have_caveat(self, returns: Floats) -> Bools | bool:
         """Mark the columns of ``returns``, of shape (time, n), for which to ask for ``caveat``."""
@@ -201,6 +206,9 @@ class Estimator(ABC):
 
         ``data`` and ``seed`` tell a new call from a repeat of an earlier one.
         """
+        # Compiling a solver's matrices of that size would never be earned back.
+        if self.searches and self.problem.has_many_parameters:
+            return Route.SMALL
         # An optax solver differentiates the likelihood inside the solver's iteration.
         if self.problem.optimizer is not None:
             return Route.LARGE
@@ -285,7 +293,7 @@ class Estimator(ABC):
         names, model = self.problem.names, self.problem.model
         marks = np.zeros(params.shape, bool)
         for i, row in enumerate(params.tolist()):
-            if silent := model.unidentified(dict(zip(names, row, strict=False))):
+            if silent := model.unidentified(self.problem.as_numbers(row)):
                 marks[i] = [name in silent for name in names]
         return marks & ~self.fixed
 

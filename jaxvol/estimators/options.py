@@ -83,7 +83,7 @@ def read_settings(problem: Problem, options: FitOptions) -> Settings:
     parameters, names = problem.parameters, problem.names
     lower, upper = np.array([(p.lower, p.upper) for p in parameters], float).T.copy()
     narrowed, start = np.zeros(len(names), bool), np.full(len(names), np.nan)
-    for name, pair in by_name("bounds", options.bounds, names).items():
+    for name, pair in by_name("bounds", options.bounds, names, shared=True).items():
         i = names.index(name)
         (lower[i], upper[i]), narrowed[i] = _range(parameters[i], pair), True
     for name, value in by_name("fixed", options.fixed, names).items():

@@ -15,6 +15,7 @@ from jaxvol.errors import InputError, shown, suggest
 from jaxvol.filter.problem import Constraint
 from jaxvol.models.base import Model, Params
 from jaxvol.models.multivariate import MultivariateModel
+from jaxvol.models.parameter import ByName, Parameter
 from jaxvol.runtime.capture import Captured
 from jaxvol.runtime.devices import precision
 from jaxvol.runtime.snapshot import snapshot
@@ -50,15 +51,18 @@ class Equality:
 # What ``constraints=`` takes: one, several, or several under the user's labels.
 _OneConstraint = str | Equality | Callable[[Params], object]
 ConstraintsLike = _OneConstraint | Iterable[_OneConstraint] | Mapping[str, _OneConstraint]
+# The shape of each parameter that a function may read, by name and in order.
+_Shapes = Mapping[str, tuple[int, ...]]
 
 
 def read_constraints(
-    model: Model | MultivariateModel, names: Sequence[str], given: object
+    model: Model | MultivariateModel, readable: Sequence[str | Parameter], given: object
 ) -> tuple[Constraint, ...]:
     """Check and convert ``given``: None, one constraint, several, or a mapping from labels to them.
 
     Each is the name of a constraint that the model offers, a function that must not be negative, or
-    an ``Equality``. ``names`` lists the parameters that a function may read.
+    an ``Equality``. ``readable`` lists the parameters that a function may read, with a scalar's
+    name in place of its declaration if need be.
     """
     if given is None:
         return ()
@@ -67,8 +71,9 @@ def read_constraints(
     else:
         items = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
         labelled = [(_default_label(item, i), item) for i, item in enumerate(items)]
+    shapes = dict((x, ()) if isinstance(x, str) else (x.name, x.shape) for x in readable)
     return tuple(
-        _from_name(model, item) if isinstance(item, str) else _from_function(label, item, names)
+        _from_name(model, item) if isinstance(item, str) else _from_function(label, item, shapes)
         for label, item in labelled
     )
 
@@ -91,8 +96,9 @@ def _from_name(model: Model | MultivariateModel, name: str) -> Constraint:
     return Constraint(name, offered[name])
 
 
-def _from_function(label: str, item: object, names: Sequence[str]) -> Constraint:
+def _from_function(label: str, item: object, shapes: _Shapes) -> Constraint:
     """Trace a user's function or ``Equality``, and raise ``InputError`` if it is no constraint."""
+    names = list(shapes)
     function = item.function if isinstance(item, Equality) else item
     if not callable(function):
         raise InputError(
@@ -103,12 +109,12 @@ def _from_function(label: str, item: object, names: Sequence[str]) -> Constraint
     def flat(*values: Array) -> Array:
         # What does not depend on the parameters, such as a sample variance, becomes a constant.
         with jax.ensure_compile_time_eval():
-            found = function(dict(zip(names, values, strict=True)))
+            found = function(ByName(zip(names, values, strict=True)))
         return jnp.ravel(jnp.asarray(found))
 
     try:
-        scalar = jax.ShapeDtypeStruct((), jnp.result_type(float))
-        captured = Captured(flat, *[scalar] * len(names))
+        inputs = (jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes.values())
+        captured = Captured(flat, *inputs)
     except KeyError as error:
         raise InputError(
             f"{label} reads the unknown parameter {error}. {suggest(error.args[0], names)}"
@@ -124,7 +130,7 @@ def _from_function(label: str, item: object, names: Sequence[str]) -> Constraint
             "write b - a for a <= b."
         )
 
-    formula = _UserFormula(label, snapshot(item), names, captured)
+    formula = _UserFormula(label, snapshot(item), shapes, captured)
     return Constraint(captured.form, formula, isinstance(item, Equality), captured.numbers, label)
 
 
@@ -138,27 +144,25 @@ class _UserFormula:
 
     label: str
     item: object
-    names: Sequence[str]
+    shapes: _Shapes
     captured: Captured
 
     def __call__(
         self, params: Params, numbers: Sequence[Array | float] | None = None
     ) -> dict[str, Array]:
-        (values,) = self.captured(*(params[name] for name in self.names), numbers=numbers)
+        (values,) = self.captured(*(params[name] for name in self.shapes), numbers=numbers)
         label = self.label
         return {label if len(values) == 1 else f"{label}[{i}]": x for i, x in enumerate(values)}
 
     def __reduce__(self) -> tuple[object, ...]:
         # A traced program cannot travel to another process, but its function's snapshot can.
-        return _captured_again, (self.label, self.item, self.names)
+        return _captured_again, (self.label, self.item, self.shapes)
 
 
-def _captured_again(
-    label: str, item: object, names: Sequence[str]
-) -> Callable[..., dict[str, Array]]:
+def _captured_again(label: str, item: object, shapes: _Shapes) -> Callable[..., dict[str, Array]]:
     """Rebuild a pickled ``_UserFormula`` by tracing the snapshot of its function."""
     with precision():
-        return _from_function(label, item, names).formula
+        return _from_function(label, item, shapes).formula
 
 
 @dataclass(frozen=True, eq=False)
@@ -184,6 +188,7 @@ class LinearizedConstraint:
     slopes: Floats
 
     def __call__(self, params: Params) -> dict[str, Array]:
+        params = ByName(params)
         moves = [params[name] - at for name, at in zip(self.names, self.theta, strict=True)]
         return {
             label: value + sum(slope * move for slope, move in zip(row, moves, strict=True))

@@ -78,7 +78,8 @@ def derivatives_in_lanes(
     lanes last.
     """
     arguments = theta, series, summary
-    if theta.shape[-1] == 1 and not has_large_state(problem, *arguments):
+    is_single = theta.shape[-1] == 1 and not problem.has_many_parameters
+    if is_single and not has_large_state(problem, *arguments):
         found = single_pass.hessian_and_information(
             problem, cpu, *jax.tree.map(lambda x: x[..., 0], arguments)
         )

@@ -1,14 +1,15 @@
-"""Run a pass of ``batch_pass`` in the way that suits the size of the state and the device."""
+"""Run a pass of ``batch_pass`` in the way that suits the model and the device."""
 
 from collections.abc import Callable
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxvol.data.series import Series
+from jaxvol.filter import array_pass, batch_pass, hessian_pass, single_pass
 from jaxvol.filter.problem import Problem
 from jaxvol.models.base import SampleStatistics, State, with_constants
 from jaxvol.runtime import lanes
@@ -20,6 +21,13 @@ _Arguments = tuple[Array, Series, SampleStatistics]
 
 # From this many numbers in one array of the state, a CPU is faster on one lane at a time.
 _LARGE_STATE = 256
+# What takes the place of each pass, one series at a time, where no tangent can be written out.
+_OF_ONE_SERIES: dict[Callable[..., object], Callable[..., Any]] = {
+    batch_pass.loss: array_pass.loss,
+    batch_pass.loss_and_gradient: array_pass.loss_and_gradient,
+    batch_pass.loss_and_derivatives: single_pass.loss_and_derivatives,
+    hessian_pass.hessian_and_information: array_pass.hessian_and_information,
+}
 
 
 def scan_lanes(
@@ -34,22 +42,34 @@ def scan_lanes(
     """Run ``function``, which is a pass of ``batch_pass`` or ``hessian_pass``, over a batch.
 
     ``theta`` has shape (k, lanes) and the series have shape (time, lanes). The summary and the
-    result have the lanes last too. The lanes go side by side, except that a CPU takes a large state
-    one lane at a time, and then gives zeros for a lane of length zero.
+    result have the lanes last too. The lanes go side by side, except that a CPU takes one lane at a
+    time if the model has a large state, arrays or many parameters. It then gives zeros for a lane
+    of length zero.
     """
     model, arguments = problem.model, (theta, series, summary)
+    is_stacked = problem.has_arrays or problem.has_many_parameters
 
     def run(arguments: _Arguments) -> Result:
         return native(partial(function, model, problem.names), *arguments, cpu=cpu)
 
-    if not cpu or theta.shape[-1] == 1 or not has_large_state(problem, *arguments):
+    if not is_stacked and (
+        not cpu or theta.shape[-1] == 1 or not has_large_state(problem, *arguments)
+    ):
         return run(arguments)
 
     @jax.jit
     def alone(single: _Arguments) -> Result:
+        found: Result
+        if is_stacked:
+            found = _OF_ONE_SERIES[function](problem, cpu, *single)
+            return found
         found = run(jax.tree.map(lambda leaf: leaf[..., None], single))
         squeezed: Result = jax.tree.map(lambda leaf: leaf[..., 0], found)
         return squeezed
+
+    if not cpu:
+        together: Result = lanes.over_lanes(alone)(arguments)
+        return together
 
     def unless_idle(single: _Arguments) -> Result:
         zeros = jax.tree.map(jnp.zeros_like, alone.eval_shape(single))

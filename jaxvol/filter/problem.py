@@ -7,14 +7,16 @@ again is in ``solver.settings``.
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, lru_cache
-from typing import TYPE_CHECKING, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxvol.array_types import as_operand
+from jaxvol.data import checks
 from jaxvol.data.series import Regressors
 from jaxvol.filter import model_templates
 from jaxvol.models.base import (
@@ -25,6 +27,8 @@ from jaxvol.models.base import (
     as_data,
     with_constants_if_read,
 )
+from jaxvol.models.parameter import entries_of, unpacked
+from jaxvol.runtime import arrays as xp
 from jaxvol.runtime.programs import stored_fact
 from jaxvol.runtime.templates import Split, Templated
 
@@ -32,6 +36,8 @@ if TYPE_CHECKING:
     import optax
 
 Fact = TypeVar("Fact")
+
+_MOST_SCALARS_FORWARD = 256
 
 
 @dataclass(frozen=True)
@@ -103,9 +109,33 @@ class Problem(Templated):
     method: str = "likelihood"
 
     @cached_property
+    def declared(self) -> tuple[Parameter, ...]:
+        """The parameters as the model states them, with the regressors' coefficients among them."""
+        return _remembered(_declared, self)
+
+    @cached_property
     def parameters(self) -> tuple[Parameter, ...]:
-        """The model's k parameters, with the regressors' coefficients among them."""
-        return _remembered(_parameters, self)
+        """The k scalars that are estimated: ``declared``, with each array as its entries."""
+        return _remembered(_entries, self) if self.has_arrays else self.declared
+
+    @cached_property
+    def has_arrays(self) -> bool:
+        """Whether any parameter has a shape."""
+        return any(parameter.shape for parameter in self.declared)
+
+    @property
+    def has_many_parameters(self) -> bool:
+        """Whether there are too many to write out each one's derivative in a compiled step."""
+        return len(self.parameters) > checks.FEW_PARAMETERS
+
+    @property
+    def uses_reverse_mode(self) -> bool:
+        """Whether there are so many parameters that a search begins with reverse-mode gradients.
+
+        Those are slow for separate scalars, such as lags, since each is stored for every row.
+        """
+        most = checks.FEW_PARAMETERS if self.has_arrays else _MOST_SCALARS_FORWARD
+        return len(self.parameters) > most
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -150,8 +180,18 @@ class Problem(Templated):
         return {item.name: getattr(self, item.name) for item in fields(self)}
 
     def named(self, theta: Iterable[ArrayLike]) -> dict[str, Array]:
-        """Return the k entries along the first axis of ``theta`` under the parameters' names."""
-        return dict(zip(self.names, map(as_operand, theta), strict=True))
+        """Return the k entries along the first axis of ``theta``, as the model receives them."""
+        if not self.has_arrays:
+            return dict(zip(self.names, map(as_operand, theta), strict=True))
+        if not isinstance(theta, Array | np.ndarray):
+            theta = xp.stack(list(map(as_operand, theta)))
+        return unpacked(self.declared, as_operand(theta))
+
+    def as_numbers(self, theta: Sequence[float]) -> dict[str, Any]:
+        """Return k known values as ``named`` does: floats, and NumPy arrays where shaped."""
+        if self.has_arrays:
+            return {name: x if x.ndim else float(x) for name, x in self.named(theta).items()}
+        return dict(zip(self.names, theta, strict=False))
 
     def constraints(self, theta: Array) -> list[tuple[str, bool, Array]]:
         """Return each constraint's label, whether it is an equality, and its value at ``theta``.
@@ -180,8 +220,12 @@ class Problem(Templated):
         return _remembered(_stored_constraint_kinds, self)
 
 
-def _parameters(problem: Problem) -> tuple[Parameter, ...]:
+def _declared(problem: Problem) -> tuple[Parameter, ...]:
     return problem.model.parameters(problem.regressors)
+
+
+def _entries(problem: Problem) -> tuple[Parameter, ...]:
+    return entries_of(problem.declared)
 
 
 def _stored_constraint_kinds(problem: Problem) -> list[tuple[str, bool]]:

@@ -24,7 +24,10 @@ from jaxvol.filter.problem import Problem
 from jaxvol.filter.scan import fold_rows, is_counted, weighted_term
 from jaxvol.filter.tangents import SparseFunction
 from jaxvol.models.base import Model, Output, Params, SampleStatistics, State, with_constants
-from jaxvol.runtime.xla import native
+from jaxvol.runtime.xla import native, once_with_tangent
+
+# XLA computes a score again for each product in which it stands, unless it is told to store it.
+_MOST_RECOMPUTED = 16
 
 
 class _Jet(NamedTuple):
@@ -207,6 +210,8 @@ def _guarded_step(
 def _scores(tangents: Array, row: Row, is_real: Array) -> tuple[Array, Array]:
     """Return a row's derivatives, unweighted and weighted. They are zero if it does not count."""
     scores = jnp.where(is_counted(row, is_real), tangents, 0.0)
+    if scores.ndim == 1 and len(scores) > _MOST_RECOMPUTED:
+        scores = once_with_tangent(scores)
     return scores, scores if row.weight is None else row.weight * scores
 
 

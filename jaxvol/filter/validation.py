@@ -1,5 +1,7 @@
 """Check a model against its data, and make the ``Problem`` that the filter runs."""
 
+import sys
+from collections import Counter
 from functools import lru_cache
 
 from jaxvol.data import checks
@@ -10,6 +12,7 @@ from jaxvol.filter.problem import Problem
 from jaxvol.filter.standardization import fault_in_distribution
 from jaxvol.models.base import Model, Specification, checked_model
 from jaxvol.models.multivariate import MultivariateModel
+from jaxvol.models.parameter import Parameter, entries_of
 from jaxvol.models.variance import VarianceModel
 from jaxvol.runtime.snapshot import snapshot
 
@@ -47,16 +50,14 @@ def read_problem(
         raise InputError(
             f"solver must be an optax optimiser, such as optax.lbfgs(); got {shown(solver)}."
         )
-    names = _checked_names(model, regressors)
+    declared = _checked_parameters(model, regressors)
     if fault := fault_in_distribution(model):
         warn(fault, InferenceWarning)
-    return Problem(model, regressors, read_constraints(model, names, constraints), solver)
+    return Problem(model, regressors, read_constraints(model, declared, constraints), solver)
 
 
-def require_few_parameters(
-    model: Specification, count: int, limit: int = checks.MAX_PARAMETERS
-) -> None:
-    """Raise ``InputError`` if ``count`` parameters are more than compile in reasonable time."""
+def require_few_parameters(model: Specification, count: int, limit: int) -> None:
+    """Raise ``InputError`` if ``count`` parameters are more than a model's own ``limit``."""
     if count > limit:
         raise InputError(
             f"{model!r} has {count} parameters, and the limit is {limit}. "
@@ -65,15 +66,21 @@ def require_few_parameters(
 
 
 @lru_cache(maxsize=256)
-def _checked_names(model: Model, regressors: Regressors) -> tuple[str, ...]:
-    """Return the parameters' names, refusing an unused regressor, a repeat, or too many names."""
-    names = tuple(parameter.name for parameter in model.parameters(regressors))
-    placed, limit = names, checks.MAX_PARAMETERS
+def _checked_parameters(model: Model, regressors: Regressors) -> tuple[Parameter, ...]:
+    """Return the declared parameters, refusing an unused regressor, a repeat, or too many."""
+    declared = model.parameters(regressors)
+    placed, limit = [parameter.name for parameter in declared], sys.maxsize
     if isinstance(model, VarianceModel):
-        placed, limit = names + model.absorbed_regressors(regressors), model.max_parameters
+        placed, limit = [*placed, *model.absorbed_regressors(regressors)], model.max_parameters
     if unused := [name for name in regressors.mean + regressors.variance if name not in placed]:
         raise InputError(f"{model!r} has no place for the regressor {unused[0]}. Leave it out.")
-    if repeated := [name for name in names if names.count(name) > 1]:
+    count = sum(parameter.size for parameter in declared)
+    require_few_parameters(model, count, limit)
+    checks.fits_in_memory(f"The names of {count:,} parameters", 512 * count, "Use fewer.")
+    arrays = [parameter for parameter in declared if parameter.shape]
+    names = Counter(parameter.name for parameter in (*arrays, *entries_of(declared)))
+    if repeated := [name for name, times in names.items() if times > 1]:
         raise InputError(f"{model!r} has two parameters named {repeated[0]!r}. Rename one.")
-    require_few_parameters(model, len(names), limit)
-    return names
+    if (dist := model.error_law) and any(parameter.shape for parameter in dist.parameters):
+        raise InputError(f"The parameters of {dist!r} must be scalars. Give each its own name.")
+    return declared

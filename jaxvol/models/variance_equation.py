@@ -1,14 +1,14 @@
 """The methods that a subclass of ``VarianceModel`` writes: five required, the rest optional."""
 
+import sys
 from abc import abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvol.data import checks
 from jaxvol.data.series import Regressors
 from jaxvol.models.base import Model, Parameter, Params, Scalar
 from jaxvol.models.distributions import Distribution
@@ -23,15 +23,15 @@ class VarianceEquation(Model):
     """The recursion of the conditional variance, apart from the mean and the start-up.
 
     The equation runs on a *level*, which is σ² unless ``to_level`` and ``to_variance`` say
-    otherwise. Parameters, shocks, levels and variances are all arrays of shape (). Derive a model
-    from ``VarianceModel``, which adds everything else.
+    otherwise. Shocks, levels and variances are arrays of shape (), and so are parameters that
+    declare no other. Derive a model from ``VarianceModel``, which adds everything else.
 
     Attributes
     ----------
     kinked : bool
         Whether ``news`` has a corner, as an absolute value has.
     max_parameters : int
-        How many parameters the model may have. A search is held to the usual limit regardless.
+        How many parameters the model may have. By default only memory limits them.
     """
 
     # What every equation writes.
@@ -44,7 +44,7 @@ class VarianceEquation(Model):
         """
 
     @abstractmethod
-    def starts(self, kurtosis: Array) -> Sequence[Mapping[str, Scalar]]:
+    def starts(self, kurtosis: Array) -> Sequence[Mapping[str, Any]]:
         """Propose starting points, each a value for every one of ``variance_parameters``.
 
         They are for data of unit variance and this ``kurtosis``, which is traced and is 3 for
@@ -77,7 +77,7 @@ class VarianceEquation(Model):
     # What an equation may override.
 
     kinked: ClassVar[bool] = False
-    max_parameters: ClassVar[int] = checks.MAX_PARAMETERS
+    max_parameters: ClassVar[int] = sys.maxsize
 
     @property
     def lags(self) -> tuple[int, int]:

@@ -26,6 +26,7 @@ from jaxvol.filter import evaluation
 from jaxvol.filter.problem import Problem
 from jaxvol.models.base import Model, Output
 from jaxvol.models.multivariate import DCC
+from jaxvol.models.parameter import entries_of
 from jaxvol.multivariate.first_step import (
     ConvergenceReport,
     FirstStep,
@@ -51,7 +52,7 @@ def fit_margins(layout: Layout, panel: Panel, options: JointOptions) -> FirstSte
         )
     alike: dict[tuple[Model, str], tuple[FitOptions, list[int]]] = {}
     for i, model in enumerate(layout.margins):
-        parameters = model.parameters(layout.regressors)
+        parameters = entries_of(model.parameters(layout.regressors))
         own = options.select({layout.name(i, p.name): p.name for p in parameters})
         key = model, repr((own.start, own.fixed, own.bounds))
         _, columns = alike.setdefault(key, (own, []))

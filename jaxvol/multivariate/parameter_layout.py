@@ -24,6 +24,7 @@ from jaxvol.errors import DataWarning, InputError, warn
 from jaxvol.models.base import Model, Parameter
 from jaxvol.models.log.multi_loggarch import MultiLogModel
 from jaxvol.models.multivariate import DCC, CorrelationModel, Dynamics, MultivariateModel
+from jaxvol.models.parameter import entries_of
 from jaxvol.runtime.snapshot import snapshot
 
 # The share of the longest series' rows that the others may lack without a warning.
@@ -193,7 +194,7 @@ class Layout:
             shape = self.margins.distribution.parameters
             own = [*_own_entries(mean, i), *own, *_own_entries(shape, i)]
         else:
-            own = _own_entries(self.margins[i].parameters(self.regressors), i)
+            own = _own_entries(entries_of(self.margins[i].parameters(self.regressors)), i)
         return [
             e._replace(parameter=replace(e.parameter, name=self.name(i, e.parameter.name)))
             for e in own

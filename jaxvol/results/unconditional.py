@@ -158,7 +158,7 @@ def unconditional_moments(
         p.name: named_values.within(f"params[{p.name!r}]", given[p.name], p.lower, p.upper)
         for p in problem.parameters
     }
-    return UnconditionalMoments(problem.model, values, {}, orders, lags)
+    return UnconditionalMoments(problem.model, problem.named(values.values()), {}, orders, lags)
 
 
 def _read_orders(given: object) -> list[float]:

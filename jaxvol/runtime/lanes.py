@@ -6,6 +6,7 @@ from ``over_lanes``, all of them run on NumPy arrays as well as on JAX's.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import TypeVar, cast
 
 import jax
@@ -13,7 +14,8 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxvol.array_types import PyTree
+from jaxvol.array_types import PyTree, as_operand
+from jaxvol.data.checks import FEW_PARAMETERS
 from jaxvol.runtime import arrays as xp
 
 Tree = TypeVar("Tree")
@@ -97,6 +99,9 @@ def apply(matrix: Array, vector: Array) -> Array:
 
 def multiply(a: Array, b: Array) -> Array:
     """Multiply the matrices ``(m, k, lanes)`` and ``(k, n, lanes)``, to give ``(m, n, lanes)``."""
+    if len(b) > FEW_PARAMETERS:
+        # Written out, the terms would take memory that grows with the cube of the size.
+        return xp.moveaxis(series_first(a).copy() @ series_first(b).copy(), 0, -1)
     return dot(transpose(a)[:, :, None], b[:, None])
 
 
@@ -125,6 +130,11 @@ def cholesky(matrix: Array) -> tuple[Array, Array]:
     its diagonal entry, so that rounding cannot make it negative.
     """
     size = len(matrix)
+    if size > FEW_PARAMETERS and xp.on_host(matrix) and np.isfinite(matrix).all():
+        # LAPACK is far quicker, but gives up where the loop below raises a pivot.
+        with suppress(np.linalg.LinAlgError):
+            factor = np.linalg.cholesky(series_first(matrix))
+            return series_last((as_operand(factor), as_operand(np.tril(np.linalg.inv(factor)))))
     places = xp.arange(size, matrix)[:, None]
     floor = np.finfo(matrix.dtype).eps * diagonal(matrix)
 

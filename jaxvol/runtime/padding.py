@@ -17,6 +17,11 @@ def rounded_length(length: int, least: int) -> int:
     return max(least, 1 << (length - 1).bit_length())
 
 
+def close_length(length: int) -> int:
+    """Return ``length`` rounded up by at most an eighth, for a program that scans its padding."""
+    return length + -length % max(1 << max(length.bit_length() - 4, 0), 16)
+
+
 def pad_rows(values: NDArray[Entry], length: int, fill: float = 0.0) -> NDArray[Entry]:
     """Return ``values``, which has time first, followed by rows of ``fill`` up to ``length``."""
     padded = np.full((length, *values.shape[1:]), fill, values.dtype)

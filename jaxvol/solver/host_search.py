@@ -44,7 +44,9 @@ def maximize(objective: Objective) -> Solution:
         x = search.start_of(
             objective.space, as_operand(slot), as_operand(listed), len(starts), first
         )
+        x, passes = part.approach(x)
         ended, wanted = _run_to_end(part, x, first, len(starts))
+        ended = ended._replace(iterations=ended.iterations + passes)
         for table, values in zip(endings, ended, strict=True):
             table[slot, ..., series] = xp.moveaxis(values, -1, 0)
         return wanted

@@ -90,6 +90,14 @@ class Objective(ABC):
         """Return the loss at points of shape (n, k, lanes), in an array of shape (n, lanes)."""
         return xp.map_rows(self.loss, points)
 
+    def approach(self, x: Array) -> tuple[Array, Array | int]:
+        """Return the points from which the runs of the starts ``x`` begin, of shape (k, lanes).
+
+        A subclass may first go part of the way by cheaper steps. The second result counts their
+        passes in each lane.
+        """
+        return x, 0
+
     def nearest_cusp(self, value: Array) -> Array:
         """Return the cusp nearest to each lane's value of the cusped parameter, of shape (lanes,).
 

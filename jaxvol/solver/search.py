@@ -76,7 +76,7 @@ def ranked_starts(objective: Objective) -> Array:
 
 def begin(space: SearchSpace, x: Array) -> RunState:
     """Return a new run in each lane, which starts from ``x``, of shape (k, lanes)."""
-    return sqp.begin(x, len(space.equality), int(space.kinked.sum()))
+    return sqp.begin(x, len(space.equality), int(space.kinked.sum()), space.begins_near)
 
 
 def result_of(run: RunState) -> RunResult:

@@ -29,6 +29,9 @@ class SearchSpace:
         The power of the data's unit that this parameter carries.
     has_rival_maxima
         Whether even a sharp minimum of the loss calls for a run from every start.
+    begins_near
+        Whether ``Objective.approach`` brings each start near a minimum. The first step then has no
+        trust region, each of whose limits would cost a pivot.
     """
 
     reciprocal: Bools
@@ -38,6 +41,7 @@ class SearchSpace:
     cusped: int | None = None
     cusp_units: float = 0.0
     has_rival_maxima: bool = False
+    begins_near: bool = False
 
     @property
     def is_cusped(self) -> Array:

@@ -79,7 +79,7 @@ class RunState(NamedTuple):
     multipliers
         The constraints' Lagrange multipliers in the latest subproblem, of shape (m, lanes).
     radius
-        The trust region: how far a step may go in each coordinate.
+        The trust region: how far a step from an accepted point may go in each coordinate.
     trial
         The point to evaluate next, of shape (k, lanes).
     predicted_reduction
@@ -117,10 +117,11 @@ class RunState(NamedTuple):
     status: Array
 
 
-def begin(x: Array, constraint_count: int, kinked_parameters: int) -> RunState:
+def begin(x: Array, constraint_count: int, kinked_parameters: int, near: bool = False) -> RunState:
     """Return a run whose first trial point is ``x``, of shape (k, lanes).
 
-    ``kinked_parameters`` counts the parameters along which the loss has kinks.
+    ``kinked_parameters`` counts the parameters along which the loss has kinks. If ``x`` is
+    ``near`` a minimum, the first step has no trust region.
     """
     zero, identity = xp.zeros_like(x[0]), lanes.eye(len(x), x)
     rows = xp.zeros((constraint_count, *x.shape), x)
@@ -138,7 +139,7 @@ def begin(x: Array, constraint_count: int, kinked_parameters: int) -> RunState:
         correction=Correction(identity, identity),
         cuts=kinks.no_cuts(x, kinked_parameters),
         multipliers=rows[:, 0],
-        radius=zero + np.inf,
+        radius=zero + (np.inf if near else _FIRST_RADIUS),
         trial=x,
         predicted_reduction=zero,
         optimality=zero + np.inf,
@@ -203,7 +204,7 @@ def advance(
         constraints=run.constraints,
         jumps=run.cuts.gradient - point.gradient,
         depths=kinks.depths(run.cuts, point.x, point.loss, run.metric),
-        radius=run.radius,
+        radius=xp.where(started, run.radius, np.inf),
     )
     proposal = steps.propose(quadratic, region)
     step = proposal.step if replace_step is None else replace_step(quadratic, proposal)
@@ -305,7 +306,7 @@ def _accept_or_reject(
     radius = xp.where(good, xp.maximum(run.radius, 2 * length), length)
     radius = xp.where(accepted, radius, xp.where(informative, 0.5, 0.25) * length)
     radius = xp.where(at_kink, xp.maximum(radius, 0.5 * run.radius), radius)
-    radius = xp.where(started, radius, xp.where(accepted, _FIRST_RADIUS, np.inf))
+    radius = xp.where(started, radius, run.radius)
 
     # Until a point is accepted, the run only moves towards the feasible set.
     waiting = point._replace(x=xp.where(started, point.x, trial.x))

@@ -9,8 +9,8 @@ class Status(IntEnum):
     ``estimate(..., return_status=True)`` gives the code, and a result's ``status`` says the same in
     words. An estimate is certified, so that ``converged`` is true, if its code is at most
     ``EVALUATED``. With ``NOT_FINITE``, ``INFEASIBLE``, ``BAD_INPUT`` or ``SINGULAR`` there is no
-    estimate at all, and ``fit`` raises ``InputError``. The last three members belong to the moment
-    estimator of ``GARCHDiffusion``, and come with estimates of NaN.
+    estimate at all, and ``fit`` raises ``InputError``. The three from ``NO_EXCESS_KURTOSIS`` on
+    belong to the moment estimator of ``GARCHDiffusion``, and come with estimates of NaN.
 
     Attributes
     ----------
@@ -53,6 +53,9 @@ class Status(IntEnum):
     NO_DECAY
         The moment estimator is undefined, since the variance's autocovariance does not fall from
         lag 0 to lag 1.
+    NO_CERTIFICATE
+        L-BFGS, which begins a search over many parameters, ended too far from the first-order
+        conditions for them to be reached, as is usual for a neural network.
 
     Examples
     --------
@@ -82,6 +85,7 @@ class Status(IntEnum):
     NO_EXCESS_KURTOSIS = 12
     NO_CLUSTERING = 13
     NO_DECAY = 14
+    NO_CERTIFICATE = 15
 
 
 # A status is certified if it is at most this one.
@@ -108,6 +112,10 @@ MESSAGES = {
     Status.COLLAPSED: "collapsed: the variance or the error shape shrinks onto the zero returns",
     Status.ITERATION_LIMIT: "iteration limit reached before the first-order conditions held",
     Status.STALLED: "stalled: no step improves the likelihood, yet the first-order conditions fail",
+    Status.NO_CERTIFICATE: (
+        "no certificate: the search over many parameters ended far from the first-order "
+        "conditions; raise max_iterations, or constrain parameters that the data do not determine"
+    ),
     Status.NOT_FINITE: "the likelihood is not finite at any starting point",
     Status.INFEASIBLE: "infeasible: no point was found that satisfies all the constraints",
     Status.BAD_INPUT: "bad input",

@@ -18,6 +18,7 @@ from jaxvol.filter import evaluation
 from jaxvol.filter.problem import Problem
 from jaxvol.io.saved_keys import Record
 from jaxvol.models.base import Params, Scalar
+from jaxvol.models.parameter import ByName
 from jaxvol.plots import figures
 from jaxvol.results.report import Report
 from jaxvol.results.saved_result import Saved, record_of_result, restore_result
@@ -169,7 +170,7 @@ class Bootstrap(Saved):
         label = getattr(of_named, "__name__", "<lambda>").replace("<lambda>", "function")
 
         def of_vector(theta: Array) -> dict[str, Array]:
-            given = dict(zip(names, theta, strict=True))
+            given = ByName(zip(names, theta, strict=True))
             try:
                 result = labelled_scalars(label, of_named(given))
             except KeyError as error:
@@ -213,7 +214,7 @@ class Bootstrap(Saved):
         notes = [
             "Percentile intervals, over the draws that converged.",
             *self._replications.remarks(),
-            *state.model.caveats,
+            *state.estimator.model_caveats,
         ]
         if bounds := state.binding_inequalities:
             notes.append(f"The estimate lies on a bound ({'; '.join(bounds)}): this is unreliable.")

@@ -9,5 +9,6 @@ search:
 
 Both objectives derive from ``likelihood_objective``, and give the solver the unit-free
 ``coordinates``. ``invertibility`` searches again where no maximum is invertible, ``optax_step``
-serves ``solver=``, and ``implicit`` makes the search a function that JAX can differentiate.
+serves ``solver=``, ``reverse_search`` brings many parameters near their maximum, and ``implicit``
+makes the search a function that JAX can differentiate.
 """

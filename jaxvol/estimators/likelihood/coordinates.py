@@ -4,11 +4,15 @@ The model always runs on the user's data with parameters in the user's units. On
 works in coordinates that do not depend on those units.
 """
 
+from collections.abc import Sequence
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxvol.data.named_values import require_shape
 from jaxvol.filter.problem import Problem
 from jaxvol.models.base import SampleStatistics, with_constants_if_read
 from jaxvol.solver.settings import Settings
@@ -26,10 +30,9 @@ class Coordinates:
     def __init__(self, problem: Problem, settings: Settings, summary: SampleStatistics) -> None:
         self.problem, self.settings, self.scale = problem, settings, summary.scale
         self.parameters, self.summary = problem.parameters, summary
-        self._sizes = self._vector([summary.regressor_sizes.get(n, 1.0) for n in problem.names])
-        self._units = self._vector(
-            [self.scale**p.units if p.units else 1.0 for p in self.parameters]
-        )
+        declared = problem.declared
+        self._sizes = self._vector([summary.regressor_sizes.get(p.name, 1.0) for p in declared])
+        self._units = self._vector([self.scale**p.units if p.units else 1.0 for p in declared])
         self._reciprocal = np.array([p.reciprocal for p in self.parameters])
 
     def rescale(self, theta: Array, factor: Array) -> Array:
@@ -38,6 +41,8 @@ class Coordinates:
         scaled = with_constants_if_read(
             model, self.problem.named(theta), lambda params: model.rescale(params, factor)
         )
+        if self.problem.has_arrays:
+            return self._vector([scaled[p.name] for p in self.problem.declared])
         return jnp.stack([scaled[name] for name in self.problem.names])
 
     def to_params(self, x: Array) -> Array:
@@ -63,8 +68,8 @@ class Coordinates:
 
     def starts(self) -> Array:
         """Return the model's starting parameters for a series of scale 1, of shape (starts, k)."""
-        names, starts = self.problem.names, self.problem.model.candidates(self.summary)
-        return jnp.stack([self._vector([start[name] for name in names]) for start in starts])
+        declared, starts = self.problem.declared, self.problem.model.candidates(self.summary)
+        return jnp.stack([self._vector([start[p.name] for p in declared]) for start in starts])
 
     def candidates(self) -> Array:
         """Return the coordinates of ``starts``, moved inside the box, of shape (starts, k)."""
@@ -104,8 +109,19 @@ class Coordinates:
         # The other entries may be zero, and must not reach the division or its derivative.
         return jnp.where(self._reciprocal, 1 / jnp.where(self._reciprocal, vector, 1.0), vector)
 
-    def _vector(self, entries: list[Array | float]) -> Array:
-        """Stack numbers and traced scalars, with one operation for each entry that is traced."""
+    def _vector(self, entries: Sequence[Any]) -> Array:
+        """Join one value for each declared parameter, of its shape or a scalar, in a vector (k,).
+
+        Scalars take one operation for each that is traced, and none for the others.
+        """
+        if self.problem.has_arrays:
+            parts = []
+            for parameter, value in zip(self.problem.declared, entries, strict=True):
+                if np.ndim(value):
+                    require_shape("A starting point", parameter.name, value, parameter.shape)
+                value = jnp.asarray(value, self.scale.dtype)
+                parts.append(jnp.broadcast_to(value, parameter.shape).ravel())
+            return jnp.concatenate(parts)
         traced = {i: x for i, x in enumerate(entries) if isinstance(x, jax.core.Tracer)}
         known = [0.0 if i in traced else x for i, x in enumerate(entries)]
         vector = jnp.asarray(np.array(known, self.scale.dtype))

@@ -6,6 +6,7 @@ results.
 """
 
 import copy
+import operator
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from typing import NamedTuple, Self, TypeVar
@@ -16,8 +17,8 @@ from jax import Array
 
 from jaxvol.array_types import Floats, Positions, as_operand
 from jaxvol.data.series import Series
-from jaxvol.estimators.likelihood import host_programs
-from jaxvol.estimators.likelihood.host_programs import POINTS, Geometry
+from jaxvol.estimators.likelihood import host_programs, reverse_search
+from jaxvol.estimators.likelihood.host_programs import Geometry
 from jaxvol.estimators.likelihood.likelihood_objective import (
     LikelihoodObjective,
     with_weights_of_mean_one,
@@ -29,7 +30,7 @@ from jaxvol.filter.problem import Problem
 from jaxvol.models.base import SampleStatistics
 from jaxvol.runtime import lanes, schedule
 from jaxvol.runtime.blocks import head
-from jaxvol.runtime.padding import with_capacity
+from jaxvol.runtime.padding import close_length, with_capacity
 from jaxvol.runtime.programs import Program, to_device, to_numpy
 from jaxvol.runtime.schedule import Route, Schedule
 from jaxvol.runtime.xla import Effort
@@ -38,6 +39,9 @@ from jaxvol.solver.settings import Settings
 from jaxvol.solver.solution import Solution
 
 Result = TypeVar("Result")
+
+# The lanes in one call of a program that does not read the series. Only the real ones are computed.
+_POINTS = 64
 
 
 def solve(
@@ -61,7 +65,7 @@ class _PointBlock(NamedTuple):
     real
         How many of the lanes are wanted. The others repeat the last.
     chosen
-        The lanes' numbers, of shape (POINTS,).
+        The lanes' numbers, of shape (points,).
     summary
         Their sample statistics.
     """
@@ -160,6 +164,25 @@ class HostObjective(LikelihoodObjective):
     def pass_at(self, theta: Array) -> PassTotals:
         return self._pass(theta, complete=True)
 
+    def approach(self, x: Array) -> tuple[Array, Array | int]:
+        if not self.problem.uses_reverse_mode:
+            return x, 0
+        run = Program(reverse_search.approach, static=2, effort=Effort.MOST, libraries=("optax",))
+        parts = []
+        for lane, row in enumerate(self._rows):
+            rows, length = self._series(row)
+            # Reverse mode runs through the padding too.
+            kept = operator.itemgetter(slice(close_length(int(length))))
+            series, summary = (
+                Series(jax.tree.map(kept, rows), length),
+                lanes.take(self._summary, lane),
+            )
+            parts.append(
+                run(self.problem, self._plan.cpu, self.settings, series, summary, x[:, lane])
+            )
+        found: tuple[Array, Array] = jax.tree.map(_stacked, *to_numpy(parts))
+        return found
+
     def nearest_cusp(self, value: Array) -> Array:
         run, problem = Program(host_programs.nearest_cusp, static=1), self.problem.likelihood
         pairs = zip(value, self._rows, strict=True)
@@ -236,7 +259,7 @@ class HostObjective(LikelihoodObjective):
     def _at_points(
         self, function: Callable[..., Result], problem: Problem, *arrays: Array
     ) -> Result:
-        """Run ``function(problem, settings, count, summaries, *arrays)``, POINTS lanes at a time.
+        """Run ``function(problem, settings, count, summaries, *arrays)`` on each block of lanes.
 
         The arrays and the result have the lanes last.
         """
@@ -251,9 +274,11 @@ class HostObjective(LikelihoodObjective):
     def _point_blocks(self) -> list[_PointBlock]:
         """The lanes of each call that ``_at_points`` makes."""
         count, blocks = len(self._rows), []
-        for first in range(0, count, POINTS):
-            chosen = np.minimum(np.arange(first, first + POINTS), count - 1)
-            real = np.int32(min(count - first, POINTS))
+        # A point's Jacobian grows with the square of the number of parameters.
+        points = 1 if self.problem.has_many_parameters else _POINTS
+        for first in range(0, count, points):
+            chosen = np.minimum(np.arange(first, first + points), count - 1)
+            real = np.int32(min(count - first, points))
             blocks.append(_PointBlock(real, chosen, lanes.take(self._summary, chosen)))
         return blocks
 

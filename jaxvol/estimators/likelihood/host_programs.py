@@ -31,9 +31,6 @@ from jaxvol.solver.settings import Settings
 
 Result = TypeVar("Result")
 
-# The lanes in one call of a program that does not read the series. Only the real ones are computed.
-POINTS = 64
-
 
 class Geometry(NamedTuple):
     """All that the search needs of each series at a point x, apart from a pass over the data.
@@ -124,9 +121,9 @@ def geometry(
     x: Array,
     lowest_variance: Array,
 ) -> Geometry:
-    """Return the ``Geometry`` at the first ``count`` columns of ``x``, of shape (k, POINTS).
+    """Return the ``Geometry`` at the first ``count`` columns of ``x``, of shape (k, points).
 
-    ``lowest_variance``, of shape (POINTS,), is the smallest conditional variance at each point.
+    ``lowest_variance``, of shape (points,), is the smallest conditional variance at each point.
     Only ``collapsed`` depends on it.
     """
 
@@ -151,7 +148,7 @@ def geometry(
 def users_starts(
     problem: Problem, settings: Settings, count: Array, summaries: SampleStatistics, x: Array
 ) -> Array:
-    """Put the user's starting values in the first ``count`` columns of ``x``, shape (k, POINTS)."""
+    """Put the user's starting values in the first ``count`` columns of ``x``, shape (k, points)."""
 
     def one(summary: SampleStatistics, x: Array) -> Array:
         return Coordinates(problem, settings, summary).with_users_start(x)
@@ -177,8 +174,8 @@ def _one_by_one(function: Callable[..., Result], count: Array, *arguments: PyTre
             put = partial(jax.lax.dynamic_update_index_in_dim, allow_negative_indices=False)
             return jax.tree.map(lambda x, new: put(x, new, lane, -1), results, at(lane, arguments))
 
-        like = at.eval_shape(count, arguments)
-        zeros = jax.tree.map(lambda x: jax.lax.full((*x.shape, POINTS), 0, x.dtype), like)
+        like, points = at.eval_shape(count, arguments), jax.tree.leaves(arguments)[0].shape[-1]
+        zeros = jax.tree.map(lambda x: jax.lax.full((*x.shape, points), 0, x.dtype), like)
         filled: Result = jax.lax.fori_loop(np.int32(0), count, fill, zeros)
         return filled
 

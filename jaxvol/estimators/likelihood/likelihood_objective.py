@@ -25,6 +25,11 @@ _NORMAL_ENTROPY = 0.5 * math.log(2 * math.pi * math.e)
 # Where a filter is not invertible the likelihood is chaotic. A run that is still there after so
 # many iterations is ended.
 _PATIENCE = 100
+# After L-BFGS a run begins near its end, and an iteration is costly. So after a few it must be
+# within so many standard errors of the first-order conditions, times this factor for each.
+_FREE_ITERATIONS = 4
+_FIRST_DISTANCE = 10.0
+_CLOSING_IN = 0.85
 
 
 def search_space(problem: Problem) -> SearchSpace:
@@ -42,6 +47,7 @@ def search_space(problem: Problem) -> SearchSpace:
         cusped=position,
         cusp_units=0.0 if position is None else parameters[position].units,
         has_rival_maxima=model.has_rival_maxima,
+        begins_near=problem.uses_reverse_mode,
     )
 
 
@@ -87,6 +93,11 @@ class LikelihoodObjective(Objective):
     def final_status(self, run: RunState) -> Array:
         """Return each lane's status, overruled where a run ends collapsed or not invertible."""
         point = run.point
+        if self.problem.uses_reverse_mode:
+            lags = (run.status == Status.RUNNING) & (run.iterations >= _FREE_ITERATIONS)
+            lags &= xp.isfinite(point.loss)
+            lags &= run.optimality > _FIRST_DISTANCE * _CLOSING_IN**run.iterations
+            run = run._replace(status=xp.where(lags, int(Status.NO_CERTIFICATE), run.status))
         lost = (point.state_sensitivity > 1) & (run.iterations >= _PATIENCE)
         ended = ((run.status != Status.RUNNING) | lost) & xp.isfinite(point.loss)
         if xp.on_host(ended) and not ended.any():

@@ -11,6 +11,7 @@ in the directions that the active constraints leave free.
 
 from dataclasses import replace
 
+import numpy as np
 from jax import Array
 
 from jaxvol.array_types import Floats
@@ -19,10 +20,11 @@ from jaxvol.estimators.estimator import Estimator
 from jaxvol.estimators.likelihood import host_objective, implicit, invertibility, queue
 from jaxvol.filter.likelihood import derivatives
 from jaxvol.runtime.blocks import in_blocks
-from jaxvol.runtime.padding import with_capacity
+from jaxvol.runtime.padding import close_length, with_capacity
 from jaxvol.runtime.programs import to_numpy
 from jaxvol.runtime.schedule import Route, Schedule, single_capacity
 from jaxvol.solver.solution import Solution
+from jaxvol.solver.status import Status
 from jaxvol.stats.covariance import KINDS, covariance
 
 
@@ -44,6 +46,15 @@ class MaximumLikelihood(Estimator):
         return implicit.maximum(self.problem, self.settings, rows)
 
     def asymptotic_covariances(self, plan: Schedule, series: Series, solution: Solution) -> Floats:
+        count, size = solution.params.shape
+        far = np.asarray(solution.status == Status.NO_CERTIFICATE)
+        if far.all():
+            return np.full((count, size, size), np.nan)
+        if self.problem.has_many_parameters:
+            plan = replace(plan, brief=False)
+        if self.problem.uses_reverse_mode and plan.route is Route.SMALL:
+            # Reverse mode runs through the padding too.
+            series = with_capacity(series, close_length(int(series.length.max())))
         if plan.route is Route.MEDIUM:
             # One series at a time takes less than compiling the Hessian for many.
             series = to_numpy(series)
@@ -52,7 +63,8 @@ class MaximumLikelihood(Estimator):
             series = with_capacity(series, capacity)
         problem = self.problem.likelihood
         hessian, information = in_blocks(derivatives, problem, plan, series, solution.theta)
-        return covariance(self.covariance, hessian, information, *self.active_set(solution))
+        found = covariance(self.covariance, hessian, information, *self.active_set(solution))
+        return np.where(far[:, None, None], np.nan, found)
 
     def note(self) -> str:
         return f"Standard errors: {KINDS[self.covariance]}."

@@ -109,6 +109,18 @@ def optax_step(
     return choose_step
 
 
+def with_known_gradient(both: Callable[[Array], tuple[Array, Array]]) -> Callable[[Array], Array]:
+    """Turn a function that returns a value and its gradient into one that optax can take."""
+
+    def jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        value, gradient = both(primals[0])
+        return value, gradient @ tangents[0]
+
+    value_fn = jax.custom_jvp(lambda u: both(u)[0])
+    value_fn.defjvp(jvp)
+    return value_fn
+
+
 def _minimise(
     optimizer: "GradientTransformation", loss: Callable[[Array], Array], origin: Array, close: Array
 ) -> Array:
@@ -127,12 +139,7 @@ def _minimise(
         # Close to the maximum a difference of losses is rounding error, but the slopes are not.
         return jnp.where(close, (slope + gradient) @ u / 2, value - level), gradient
 
-    def jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-        value, gradient = loss_change(primals[0])
-        return value, gradient @ tangents[0]
-
-    value_fn = jax.custom_jvp(lambda u: loss_change(u)[0])
-    value_fn.defjvp(jvp)
+    value_fn = with_known_gradient(loss_change)
 
     def update(now: _Iterate) -> _Iterate:
         change, state = optimizer.update(

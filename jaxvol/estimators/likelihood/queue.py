@@ -159,7 +159,10 @@ def _prepare(
     def prepare(block: Series) -> tuple[SampleStatistics, Array]:
         summary = jax.vmap(problem.model.summarize)(block)
         objective = TracedObjective(problem, settings, lanes.series_last(block), summary, cpu)
-        return summary, lanes.series_first(search.ranked_starts(objective))
+        starts = search.ranked_starts(objective)
+        if problem.uses_reverse_mode:
+            starts = jax.lax.map(lambda x: objective.approach(x)[0], starts)
+        return summary, lanes.series_first(starts)
 
     return by_blocks(prepare, width, count, batch)
 

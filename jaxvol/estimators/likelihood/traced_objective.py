@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvol.data.series import Series
+from jaxvol.estimators.likelihood import reverse_search
 from jaxvol.estimators.likelihood.coordinates import Coordinates
 from jaxvol.estimators.likelihood.likelihood_objective import LikelihoodObjective
 from jaxvol.estimators.likelihood.optax_step import StepChooser, optax_step
@@ -83,6 +84,10 @@ class TracedObjective(LikelihoodObjective):
         series, summary = jax.tree.map(repeat, (self.series, self.summary))
         repeated = TracedObjective(self.problem, self.settings, series, summary, self.cpu)
         return repeated.loss(points[..., 0].T)[:, None]
+
+    def approach(self, x: Array) -> tuple[Array, Array]:
+        one = partial(reverse_search.approach, self.problem, self.cpu, self.settings)
+        return lanes.over_lanes(one)(self.series, self.summary, x)
 
     def pass_at(self, theta: Array) -> batch_pass.PassTotals:
         return self._scan(batch_pass.loss_and_derivatives, theta)

@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array
 
 from jaxvol.array_types import Floats, Ints
-from jaxvol.data import checks
 from jaxvol.errors import InputError
 from jaxvol.estimators.estimator import Estimator
 from jaxvol.estimators.log import mean_step, regression
@@ -40,7 +39,7 @@ def require_linear(estimator: Estimator, size: int) -> None:
         linear = np.allclose(values[:, i], points @ slopes[i] + offsets[i], rtol=1e-9, atol=0)
         # The likelihood, too, comes after a least-squares mean.
         other = 'use method="likelihood", which takes any constraint'
-        if of_mean[i].any() or len(problem.names) > checks.MAX_PARAMETERS:
+        if of_mean[i].any():
             other = "leave it out"
         if not linear:
             raise InputError(
