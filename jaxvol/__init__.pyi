@@ -1,7 +1,7 @@
 # The public names. ``lazy_loader`` reads this list, and so do type checkers.
-from .api import fit as fit
-from .api import fit_many as fit_many
-from .api import simulate as simulate
+from .api.fitting import fit as fit
+from .api.fitting import fit_many as fit_many
+from .api.simulation import simulate as simulate
 from .bayes.cloning_results import Cloning as Cloning
 from .bayes.inference import data_clone as data_clone
 from .bayes.inference import posterior as posterior
@@ -44,8 +44,10 @@ from .multivariate.log.multi_log_fit import MultiLogFit as MultiLogFit
 from .multivariate.multi_fit import MultiFit as MultiFit
 from .multivariate.multi_forecast import MultiForecast as MultiForecast
 from .multivariate.multi_simulation import MultiSimulation as MultiSimulation
-from .pure import estimate as estimate
-from .pure import loglik as loglik
+from .pure.estimation import estimate as estimate
+from .pure.filtering import filter_path as filter_path
+from .pure.filtering import loglik as loglik
+from .pure.sampling import sample_path as sample_path
 from .results.forecast import Forecast as Forecast
 from .results.hypothesis_tests import HypothesisTest as HypothesisTest
 from .results.hypothesis_tests import arch_lm as arch_lm

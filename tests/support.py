@@ -65,3 +65,12 @@ def assert_same_fit(one, other, atol=1e-6):
     assert other.converged
     np.testing.assert_allclose(one.params, other.params, rtol=atol, atol=atol)
     assert one.loglikelihood == pytest.approx(other.loglikelihood, abs=1e-7)
+
+
+def garch_from_shocks(z, mu, omega, alpha, beta, first=None):
+    """A GARCH(1,1)'s returns and variances, from the long-run variance or from ``first``."""
+    variances = np.empty_like(z)
+    variances[0] = omega / (1 - alpha - beta) if first is None else first
+    for t in range(1, len(z)):
+        variances[t] = omega + (alpha * z[t - 1] ** 2 + beta) * variances[t - 1]
+    return mu + np.sqrt(variances) * z, variances

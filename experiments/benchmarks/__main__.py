@@ -31,6 +31,7 @@ PARTS = {
     "correlations": [("correlations", size) for size in ("dow", "12", "25", "50", "100")],
     "diffusion": [("diffusion", job) for job in ("races", "2000", "20000", "200000")],
     "models": [("routes", "models")],
+    "weights": [("weights", "")],
     "cluster": [("cluster", f"transfer {WORKERS}")],
     "million": [("cluster", f"million {WORKERS}")],
     "growth": [

@@ -34,7 +34,7 @@ from jaxvol.data.calendars import next_dates
 from jaxvol.data.tables import row_keys
 from jaxvol.errors import ConvergenceWarning, DataWarning, InputError, warn
 from jaxvol.io import archive
-from jaxvol.results.forecast import read_level, read_options, require_tail
+from jaxvol.results.forecast_parts import read_level, read_options, require_tail
 from jaxvol.results.report import Report
 from jaxvol.results.single_fit import state_of
 

@@ -10,12 +10,13 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxvol.array_types import Floats, as_operand
+from jaxvol.array_types import DataLike, Floats, as_operand
 from jaxvol.data.panel import Panel, coefficient_names
 from jaxvol.data.series import Row
-from jaxvol.filter import forecast_paths
+from jaxvol.filter import forecast_paths, shocks
 from jaxvol.filter.problem import Problem
 from jaxvol.models.base import State
+from jaxvol.runtime.devices import precision
 from jaxvol.runtime.padding import pad_rows, rounded_length
 from jaxvol.runtime.programs import call
 from jaxvol.runtime.xla import Effort
@@ -63,6 +64,25 @@ class Origin:
             reps,
             *arguments,
             static=2,
+            effort=Effort.SOME,
+        )
+        return self._unpadded(found)
+
+    def paths_from(self, given: DataLike, seed: int) -> tuple[Floats, Floats]:
+        """Check the caller's shocks, and return the result of ``paths`` that they give."""
+        steps = len(self.rows.y)
+        step: tuple[int, ...] = ()
+        if self.problem.model.error_law is None:
+            with precision():
+                step = shocks.shape_of_step(self.problem)
+        z = shocks.read_shocks(given, steps, step, f"horizon={steps}").reshape(steps, *step, -1)
+        rows = self._padded
+        arguments = self.theta, self.state, rows, np.int64(seed), pad_rows(z, len(rows.y), 1.0)
+        found: tuple[Floats, Floats] = call(
+            forecast_paths.forecast_from_shocks,
+            self.problem,
+            *arguments,
+            static=1,
             effort=Effort.SOME,
         )
         return self._unpadded(found)

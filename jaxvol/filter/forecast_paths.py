@@ -14,6 +14,7 @@ from jax import Array
 from jax.scipy.special import ndtr
 
 from jaxvol.data.series import Row
+from jaxvol.filter import sample_paths
 from jaxvol.filter.evaluation import next_moments
 from jaxvol.filter.problem import Problem
 from jaxvol.models import tails
@@ -107,6 +108,29 @@ def simulate_forecast(
         return states, (y, variance)
 
     return loops.scan_prepared(with_noise, step, states, (rows, jnp.arange(len(rows.y))))[1]
+
+
+def forecast_from_shocks(
+    problem: Problem, theta: Array, state: State, rows: Row, seed: Array, shocks: Array
+) -> tuple[Array, Array]:
+    """Do as ``simulate_forecast`` with the caller's shocks, which have the paths last.
+
+    The seed serves only a model that draws a hidden state at the start of each path.
+    """
+    model = problem.model
+    if model.error_law is not None:
+        return paths_from_errors(problem, theta, state, rows, shocks)
+    params = with_constants(model, problem.named(theta))
+
+    def path(key: Array, shocks: Array) -> tuple[Array, Array]:
+        first, noise = (
+            model.begin_forecast(params, state, key),
+            model.noise_from_shocks(params, shocks),
+        )
+        return sample_paths.path_from_noise(model, params, first, rows, noise)
+
+    keys = jax.random.split(jax.random.key(seed, impl="threefry2x32"), shocks.shape[-1])
+    return jax.vmap(path, in_axes=(0, -1), out_axes=1)(keys, shocks)
 
 
 def resampled(pool: Array, key: Array, size: int) -> Array:

@@ -5,6 +5,7 @@ is NaN, and is added to the gradient of whatever the series share.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import TypeVar
 
 import jax
@@ -12,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvol.array_types import PyTree
+from jaxvol.models.derivatives import Varied
 
 Extra = TypeVar("Extra")
 
@@ -23,36 +25,56 @@ def with_failures_isolated(
 
     The function returns a pair, and has failed if its first result is not all finite. A failure's
     derivative is NaN wherever it is used, and adds nothing where it is masked out.
-
-    To know of the failure in time takes a run ahead of the one that is differentiated. The compiler
-    drops that run if no derivative is taken.
     """
-    traced_once = jax.jit(function)
-    failed = ~jnp.isfinite(traced_once(*jax.lax.stop_gradient(arguments))[0]).all()
-    gated = jax.tree.map(lambda x: jnp.where(failed, jax.lax.stop_gradient(x), x), arguments)
-    result, extra = traced_once(*gated)
-    return _poisoned_on_failure(result, arguments, failed), extra
+    # Only arguments are seen by a rule, so any traced array that the model holds becomes one.
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    held = {i: x for i, x in enumerate(traced.consts) if isinstance(x, jax.core.Tracer)}
+    known = [None if i in held else x for i, x in enumerate(traced.consts)]
+    program, structure = traced.jaxpr, jax.tree.structure(shapes)
 
+    def run(held: dict[int, Array], leaves: list[Array]) -> PyTree:
+        constants = [held.get(i, x) for i, x in enumerate(known)]
+        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(program, constants, *leaves))
 
-@jax.custom_jvp
-def _poisoned_on_failure(result: Array, arguments: PyTree, failed: Array) -> Array:
-    """Return ``result``. If ``failed``, any nonzero derivative through it turns into NaN."""
+    isolated = jax.custom_jvp(run)
+
+    @partial(isolated.defjvp, symbolic_zeros=True)
+    def _(primals: PyTree, tangents: PyTree) -> PyTree:
+        varied = Varied(tangents)
+        # To stop a further derivative in time takes a run ahead. If none is taken, the compiler
+        # drops that run.
+        doomed = _has_failed(run(*jax.lax.stop_gradient(primals)))
+        gated = jax.tree.map(partial(_held_if, doomed), primals)
+
+        # Linearising first tells of a failure before any tangent goes in.
+        found, linear = jax.linearize(lambda x: run(*varied.put(gated, x)), varied.among(gated))
+        failed = _has_failed(found)
+        change, of_extra = linear([jnp.where(failed, 0.0, x) for x in varied.tangents])
+        return found, (change + _poison(failed, varied.tangents), of_extra)
+
+    result: tuple[Array, Extra] = isolated(held, jax.tree.leaves(arguments))
     return result
 
 
-@_poisoned_on_failure.defjvp
-def _poisoned_on_failure_jvp(
-    primals: tuple[Array, PyTree, Array], tangents: tuple[Array, PyTree, Array]
-) -> tuple[Array, Array]:
-    _, _, failed = primals
-    of_result, of_arguments, _ = tangents
+def _has_failed(found: tuple[Array, object]) -> Array:
+    return ~jnp.isfinite(found[0]).all()
+
+
+def _held_if(condition: Array, x: Array) -> Array:
+    """Return ``x``, with no derivative if the scalar ``condition`` holds."""
+    is_float = jnp.issubdtype(x.dtype, jnp.floating)
+    return jnp.where(condition, jax.lax.stop_gradient(x), x) if is_float else x
+
+
+def _poison(failed: Array, tangents: list[Array]) -> Array | int:
+    """Return zero, or NaN if ``failed`` and any tangent is not zero, and so for its transpose."""
 
     def spoiled(_: object, change: Array) -> Array:
         return jnp.where(failed & (change != 0), jnp.nan, jnp.zeros_like(change))
 
+    if not tangents:
+        return 0
     # This is JAX's one public way to state a linear map together with its transpose.
-    changes = [
-        jax.lax.custom_linear_solve(lambda x: x, change, spoiled, spoiled).sum()
-        for change in jax.tree.leaves(of_arguments)
-    ]
-    return _poisoned_on_failure(*primals), of_result + sum(changes)
+    joined = jnp.concatenate([x.ravel() for x in tangents])
+    spoilt: Array = jax.lax.custom_linear_solve(lambda x: x, joined, spoiled, spoiled)
+    return spoilt.sum()

@@ -13,14 +13,14 @@ from jax import Array
 
 from jaxvol.array_types import DataLike, Floats, as_operand
 from jaxvol.data import checks, named_values
-from jaxvol.data.panel import check_finite, check_gaps, read_panel
+from jaxvol.data.panel import Panel, check_finite, check_gaps, read_panel
 from jaxvol.data.series import Row
 from jaxvol.data.tables import as_table
 from jaxvol.errors import InputError
-from jaxvol.filter import constraint_values, sample_paths, validation
+from jaxvol.filter import constraint_values, sample_paths, shocks, validation
 from jaxvol.filter.forecast_origin import rows_of_panel
 from jaxvol.filter.problem import Problem
-from jaxvol.models.base import Model
+from jaxvol.models.base import Model, Params
 from jaxvol.runtime import devices, schedule, threads
 from jaxvol.runtime.devices import precision
 from jaxvol.runtime.programs import Program
@@ -36,7 +36,7 @@ class Process:
     Attributes
     ----------
     model, params
-        The model, and its parameters by name.
+        The model, and its parameters by name, with each array as its entries.
     rows
         The regressors and time gaps, each of shape (nobs,), beside a ``y`` of zeros.
     burn
@@ -50,6 +50,17 @@ class Process:
     rows: Row
     burn: int
     seed: int
+
+    @property
+    def problem(self) -> Problem:
+        """The model with the names of its regressors."""
+        return Problem(self.model, self.rows.regressors)
+
+    @property
+    def named(self) -> Params:
+        """The parameters as the model receives them, in NumPy's float64."""
+        problem = self.problem
+        return problem.named(np.array([self.params[name] for name in problem.names], float))
 
     @property
     def width(self) -> int:
@@ -70,13 +81,28 @@ class Process:
             return self.block(first, effort)[0]
         return self._run(sample_paths.observations, first, effort)
 
+    def driven_by(self, given: DataLike) -> tuple[Floats, Floats]:
+        """Check the caller's shocks, and return the observations and variances that they give.
+
+        Both have shape (nobs,), and then any axis of the paths that the shocks have.
+        """
+        nobs = len(self.rows.y)
+        with precision():
+            step = shocks.shape_of_step(self.problem)
+        z = shocks.read_shocks(given, self.burn + nobs, step, shocks.with_burn_in(self.burn, nobs))
+        arguments = self.named, self.rows, z.reshape(len(z), *step, -1)
+        with precision():
+            run = Program(sample_paths.paths_from_shocks, static=3, effort=Effort.SOME)
+            y, variance = map(np.array, run(self.problem, self.burn, devices.on_cpu(), *arguments))
+        require_finite(y, variance, self.model)
+        shape = nobs, *z.shape[1 + len(step) :]
+        return y.reshape(shape), variance.reshape(shape)
+
     def _run(self, function: Callable[..., Result], first: int, effort: Effort) -> Result:
         """Call a function with the arguments of ``sample_paths.paths`` for one block."""
         cpu, numbers = devices.on_cpu(), np.arange(first, first + self.width)
-        params = {name: np.float64(value) for name, value in self.params.items()}
-        paths = Program(function, static=3, effort=effort)
-        problem = Problem(self.model, self.rows.regressors)
-        return paths(problem, self.burn, cpu, params, self.rows, np.int64(self.seed), numbers)
+        paths, seed = Program(function, static=3, effort=effort), np.int64(self.seed)
+        return paths(self.problem, self.burn, cpu, self.named, self.rows, seed, numbers)
 
 
 def read_process(
@@ -105,7 +131,7 @@ def read_process(
             for p in problem.parameters
         }
         constraint_values.require_constraints("params", problem, list(values.values()))
-    model.check_simulation(values, rows)
+    model.check_simulation(problem.as_numbers(list(values.values())), rows)
     return Process(problem.model, values, rows, burn, seed)
 
 
@@ -166,6 +192,19 @@ def read_rows(
     dt: DataLike | None = None,
 ) -> Row:
     """Validate the regressors and time gaps of a simulation, and return rows of shape (nobs,)."""
+    panel = panel_to_simulate(nobs, mean_x=mean_x, variance_x=variance_x, dt=dt)
+    for table in (panel.mean_x, panel.variance_x, panel.dt):
+        if table:
+            check_finite(table)
+    if panel.dt:
+        check_gaps(panel.dt, np.arange(nobs))
+    return rows_of_panel(panel)
+
+
+def panel_to_simulate(
+    nobs: int, *, mean_x: DataLike | None, variance_x: DataLike | None, dt: DataLike | None
+) -> Panel:
+    """Align the regressors and time gaps of a simulation, beside a ``y`` of zeros."""
     # Dated regressors are aligned with one another, on the rows of the first.
     first = None
     if mean_x is not None:
@@ -175,13 +214,7 @@ def read_rows(
     if first is None or len(first.index) != nobs:
         first = as_table("the simulation", np.zeros(nobs))
     blank = replace(first, values=np.zeros((nobs, 1)))
-    panel = read_panel(blank, mean_x=mean_x, variance_x=variance_x, dt=dt)
-    for table in (panel.mean_x, panel.variance_x, panel.dt):
-        if table:
-            check_finite(table)
-    if panel.dt:
-        check_gaps(panel.dt, np.arange(nobs))
-    return rows_of_panel(panel)
+    return read_panel(blank, mean_x=mean_x, variance_x=variance_x, dt=dt)
 
 
 def require_finite(y: Floats, variance: Floats, model: Model | None = None) -> None:

@@ -40,12 +40,22 @@ def paths(
     """
     model = problem.model
     params = with_constants(model, params)
-    means = jax.tree.map(jnp.mean, rows)
-    rows = with_burn_in(rows, means, burn)
-    state = initial_state(model, params, rows, means)
+    state, rows = start(model, params, rows, burn)
     noise = draw_by_replication(
         lambda key: model.noise(params, key, len(rows.y)), seed, replications
     )
+    y, variance = paths_from_noise(model, cpu, params, state, rows, noise)
+    return y[burn:], variance[burn:]
+
+
+def paths_from_shocks(
+    problem: Problem, burn: int, cpu: bool, params: Params, rows: Row, shocks: Array
+) -> tuple[Array, Array]:
+    """Do as ``paths`` with the caller's shocks, which have burn + nobs rows and the paths last."""
+    model = problem.model
+    params = with_constants(model, params)
+    state, rows = start(model, params, rows, burn)
+    noise = jax.vmap(model.noise_from_shocks, (None, -1), 1)(params, shocks)
     y, variance = paths_from_noise(model, cpu, params, state, rows, noise)
     return y[burn:], variance[burn:]
 
@@ -86,6 +96,25 @@ def paths_from_noise(
     count = jax.tree.leaves(noise)[0].shape[1]
     states = jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), state)
     return native(run, params, states, rows, noise, cpu=cpu)
+
+
+def path_from_noise(
+    model: Model, params: Params, state: State, rows: Row, noise: Array
+) -> tuple[Array, Array]:
+    """Do as ``paths_from_noise`` for one path, in a form that JAX can differentiate in any mode."""
+
+    def step(state: State, item: tuple[Row, Array]) -> tuple[State, tuple[Array, Array]]:
+        state, y, variance = model.generate(params, state, *item)
+        return state, (y, variance)
+
+    return loops.scan(step, state, (rows, noise))[1]
+
+
+def start(model: Model, params: Params, rows: Row, burn: int) -> tuple[State, Row]:
+    """Return a simulation's first state, and its ``rows`` behind those of the burn-in."""
+    means = jax.tree.map(jnp.mean, rows)
+    rows = with_burn_in(rows, means, burn)
+    return initial_state(model, params, rows, means), rows
 
 
 def with_burn_in(rows: Row, means: Row, burn: int) -> Row:

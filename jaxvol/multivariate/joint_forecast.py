@@ -21,7 +21,7 @@ from jaxvol.multivariate.dependence import ErrorDistributions
 from jaxvol.multivariate.joint_paths import MarginForecaster
 from jaxvol.multivariate.multi_forecast import MultiForecast
 from jaxvol.multivariate.two_step_state import TwoStepState
-from jaxvol.results import forecast
+from jaxvol.results import forecast_parts
 from jaxvol.results.forecast_moments import outlook
 from jaxvol.results.single_fit import state_of
 from jaxvol.runtime.programs import call
@@ -41,7 +41,7 @@ def forecast_together(
     """
     layout, panel, second = state.layout, state.panel, state.second
     last = second.rows[-1]
-    forecast.read_options(horizon, method, reps, seed, len(layout.labels))
+    forecast_parts.read_options(horizon, method, reps, seed, len(layout.labels))
     if method == "exact":
         raise InputError('Correlations have no formula beyond one step. Leave out method="exact".')
     _require_common_origin(state)

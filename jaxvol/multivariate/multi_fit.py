@@ -391,7 +391,8 @@ class MultiFit(LikelihoodResults):
             )
         if doubtful := [str(k) for k, x in fits.items() if _has_caveat(x)]:
             notes.append(f"Read the notes in the summary of the margin {_listed(doubtful, ', ')}.")
-        notes += dict.fromkeys(note for x in fits.values() for note in state_of(x).model.caveats)
+        caveats = (state_of(margin).estimator.model_caveats for margin in fits.values())
+        notes += dict.fromkeys(note for own in caveats for note in own)
         for group in self._state.first.groups:
             if group.num_params and np.isnan(group.sensitivity.covariance).all():
                 notes.append(

@@ -15,8 +15,9 @@ from jaxvol.errors import InputError, suggest
 from jaxvol.models.distributions import Distribution, Normal
 from jaxvol.multivariate.dcc_recursion import unit_diagonal
 from jaxvol.multivariate.joint_paths import ExactMoments
-from jaxvol.results import forecast
-from jaxvol.results.forecast import FIGURES, Forecast, Moments
+from jaxvol.results import forecast_parts
+from jaxvol.results.forecast import Forecast
+from jaxvol.results.forecast_parts import FIGURES, Moments, Outlook
 from jaxvol.results.report import Report, Reported
 
 if TYPE_CHECKING:
@@ -145,14 +146,15 @@ class MultiForecast(Reported):
 
         own = variance_of_sum(self._responses, returns)
         summed = variance_of_sum(self._responses.cumsum(axis=0), lambda: returns().cumsum(axis=0))
-        table = forecast.moments_table(mean, *np.where(infinite, np.inf, [variance, own, summed]))
+        table = forecast_parts.moments_table(
+            mean, *np.where(infinite, np.inf, [variance, own, summed])
+        )
 
         past = pd.Series(self._past.to_numpy() @ w, self._past.index)
         moments = Moments(table, dict.fromkeys(FIGURES, self.method))
         tail = self._first_tail(w, mean[0], np.sqrt(variance[0]))
-        return Forecast(
-            f"a portfolio under {self._title}", moments, returns, tail, past, self.dates
-        )
+        outlook = Outlook(moments, returns, None, tail)
+        return Forecast(f"a portfolio under {self._title}", outlook, past, self.dates)
 
     def value_at_risk(
         self, level: float = 0.01, *, weights: DataLike | None = None, cumulative: bool = False

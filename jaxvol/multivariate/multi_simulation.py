@@ -14,6 +14,7 @@ from jaxvol.data.series import Regressors
 from jaxvol.errors import InputError
 from jaxvol.filter import constraint_values
 from jaxvol.filter.process import read_rows, require_finite
+from jaxvol.filter.shocks import read_shocks, with_burn_in
 from jaxvol.models.log.multi_loggarch import MultiLogModel
 from jaxvol.models.multivariate import CorrelationModel, Dynamics, MultivariateModel
 from jaxvol.multivariate import dependence
@@ -67,7 +68,7 @@ class MultiSimulation(Reported):
     def correlation(self) -> Floats:
         """The conditional correlations, of shape (nobs, series, series) and then any ``reps``.
 
-        They are computed again from the seed when first read.
+        They are computed again from the seed or the shocks when first read.
         """
         nobs, count, *reps = self.returns.shape
         checks.fits_in_memory("correlation", 8 * count * self.returns.size, "Lower nobs or reps.")
@@ -122,6 +123,7 @@ def simulate_together(
     reps: int | None,
     burn: int | None,
     data: Mapping[str, DataLike | None],
+    shocks: DataLike | None,
 ) -> MultiSimulation:
     """Check the arguments of ``simulate`` for a multivariate model, and make the paths.
 
@@ -157,9 +159,12 @@ def simulate_together(
         for i, distribution in enumerate(margins.distributions)
     ]
     joint = dependence.copula_of(shapes, target, layout.labels)
-    errors = CorrelatedErrors(
-        Dynamics.of(model), theta, target, shapes, joint, steps, checks.seed(seed)
-    )
+    noise = None
+    if shocks is not None:
+        noise = read_shocks(shocks, steps, (len(series),), with_burn_in(margins.burn, nobs))
+        reps = noise.shape[2] if noise.ndim == 3 else None
+        noise, count = np.atleast_3d(noise), reps or 1
+    errors = CorrelatedErrors(Dynamics.of(model), theta, target, shapes, joint, steps, seed, noise)
 
     returns, variance = np.empty((2, nobs, len(series), count))
 

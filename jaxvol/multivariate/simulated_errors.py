@@ -38,6 +38,8 @@ class CorrelatedErrors:
         The length of a path, burn-in included.
     seed
         With its number, this decides a path.
+    shocks
+        The caller's uncorrelated errors, of shape (steps, n, paths), or None to draw them.
     """
 
     dynamics: Dynamics
@@ -47,6 +49,7 @@ class CorrelatedErrors:
     copula: Copula | None
     steps: int
     seed: int
+    shocks: Floats | None = None
 
     @property
     def width(self) -> int:
@@ -55,21 +58,7 @@ class CorrelatedErrors:
 
     def block(self, first: int) -> tuple[Floats, Floats]:
         """Return z and the recursion's shocks from path ``first`` on, each as (steps, n, width)."""
-        numbers, noise = np.arange(first, first + self.width), []
-        for i, (distribution, shape) in enumerate(self.distributions):
-            noise.append(
-                _call(
-                    _draw,
-                    distribution,
-                    self.steps,
-                    shape,
-                    np.int64(self.seed),
-                    numbers,
-                    i,
-                    static=2,
-                )
-            )
-        arguments = self.theta, self.target, np.stack(noise, axis=1), self.copula
+        arguments = self.theta, self.target, self._noise(first), self.copula
         z, x = _call(_correlate, self.dynamics, *arguments, static=1)
         if not np.isfinite(z).all():
             raise InputError("params drive the correlation matrix to a singular one. Lower a + b.")
@@ -82,6 +71,17 @@ class CorrelatedErrors:
         return np.stack(
             [_call(dcc_recursion.correlations, *arguments, x, static=1) for x in shocks], -1
         )
+
+    def _noise(self, first: int) -> Floats:
+        """Return the uncorrelated errors of that block, of shape (steps, n, width)."""
+        numbers, seed = np.arange(first, first + self.width), np.int64(self.seed)
+        if self.shocks is not None:
+            return self.shocks.take(numbers, axis=-1, mode="clip")
+        columns = [
+            _call(_draw, distribution, self.steps, shape, seed, numbers, i, static=2)
+            for i, (distribution, shape) in enumerate(self.distributions)
+        ]
+        return np.stack(columns, axis=1)
 
 
 def _draw(

@@ -81,11 +81,10 @@ def univariate_simulator(
     def drive(z: Floats) -> tuple[Floats, Floats]:
         cpu, found = devices.on_cpu(), []
         for i, process in enumerate(processes):
-            params = {name: np.float64(value) for name, value in process.params.items()}
             means = jax.tree.map(np.mean, process.rows)
             rows = sample_paths.with_burn_in(process.rows, means, process.burn)
             noise = z[-process.burn - nobs :, i]
-            y, variance = _call(_drive, process.model, cpu, params, rows, noise, static=2)
+            y, variance = _call(_drive, process.model, cpu, process.named, rows, noise, static=2)
             found.append([y[-nobs:], variance[-nobs:]])
         y, variance = np.moveaxis(np.array(found), 0, 2)
         return y, variance

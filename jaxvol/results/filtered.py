@@ -18,16 +18,19 @@ from jaxvol.data.keywords import explains_keywords
 from jaxvol.errors import ConvergenceWarning, DataWarning, warn
 from jaxvol.estimators.fitted_state import FittedState
 from jaxvol.filter import evaluation, forecast_origin, forecast_paths
+from jaxvol.filter.shocks import require_alone
 from jaxvol.plots import figures, risk_plots
-from jaxvol.results import forecast, hypothesis_tests
+from jaxvol.results import forecast_parts, hypothesis_tests
 from jaxvol.results.forecast import Forecast
-from jaxvol.results.forecast_moments import outlook
+from jaxvol.results.forecast_moments import outlook, outlook_of_shocks
 from jaxvol.results.hypothesis_tests import HypothesisTest
 from jaxvol.runtime.programs import call
 from jaxvol.stats import risk
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_PATHS = 10_000
 
 
 class _LatentVariances(NamedTuple):
@@ -87,8 +90,9 @@ class Filtered:
         mean_x: DataLike | None = None,
         variance_x: DataLike | None = None,
         dt: DataLike | None = None,
-        reps: int = 10_000,
+        reps: int = _PATHS,
         seed: int = 0,
+        shocks: DataLike | None = None,
     ) -> Forecast:
         """Forecast the observations that follow the last, taking the estimates as known.
 
@@ -109,6 +113,9 @@ class Filtered:
             The number of simulated paths, at least 100. They are drawn only if needed.
         seed : int, default 0
             The seed of the paths.
+        shocks : array_like of shape (horizon,) or (horizon, paths), optional
+            Standardised errors of your own, laid out as for ``simulate``, in place of ``method``,
+            ``reps`` and ``seed``. Every figure then comes from their paths.
 
         Returns
         -------
@@ -137,7 +144,7 @@ class Filtered:
         >>> ahead.method
         'exact'
         """
-        forecast.read_options(horizon, method, reps, seed)
+        forecast_parts.read_options(horizon, method, reps, seed)
         if not self.converged:
             warn(
                 f"This forecast is from a fit that did not converge ({self.status}).",
@@ -150,8 +157,16 @@ class Filtered:
         origin = self._state.forecast_origin(coming, method)
         past = pd.Series(y.values[rows, 0], y.index[rows], float)
         dates = next_dates(y, rows[-1], horizon)
-        moments, paths, first_tail = outlook(origin, method, reps, seed)
-        return Forecast(self._title, moments, paths, first_tail, past, dates)
+        if shocks is None:
+            return Forecast(self._title, outlook(origin, method, reps, seed), past, dates)
+        # A hidden variance is still drawn at the start of each path.
+        draws = origin.problem.model.error_law is None
+        require_alone(
+            method=None if method in ("auto", "simulation") else method,
+            reps=None if reps == _PATHS else reps,
+            seed=None if draws else seed or None,
+        )
+        return Forecast(self._title, outlook_of_shocks(origin, shocks, seed), past, dates)
 
     def update(
         self,

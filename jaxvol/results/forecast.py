@@ -1,9 +1,5 @@
-"""``Forecast``, and the checks of its options, which other forecasts share.
+"""``Forecast``. Its means and variances are computed in ``forecast_moments``."""
 
-``forecast_moments`` computes the means and variances that it shows.
-"""
-
-from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -13,68 +9,13 @@ import pandas as pd
 from jaxvol.array_types import Floats
 from jaxvol.data import checks
 from jaxvol.data.tables import label_text
-from jaxvol.errors import InputError
 from jaxvol.plots import risk_plots
+from jaxvol.results.forecast_parts import Outlook, has_tail, read_level, require_tail, sample_tail
 from jaxvol.results.report import Report, Reported
 from jaxvol.stats import risk
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-METHODS = ("auto", "exact", "simulation", "historical")
-FIGURES = ("mean", "variance", "return_variance", "cumulative_mean", "cumulative_variance")
-MAX_HORIZON = 10_000
-# Fewer values than this beyond a quantile say too little of it.
-_FEWEST_BEYOND = 5
-
-
-def read_options(horizon: int, method: str, reps: int, seed: int, series: int = 1) -> None:
-    """Refuse options of ``Fit.forecast`` that cannot be met for this many ``series``."""
-    checks.integer("horizon", horizon, 1, MAX_HORIZON)
-    checks.choice("method", method, METHODS)
-    checks.integer("reps", reps, 100)
-    checks.seed(seed)
-    size = 64 * series * reps * max(horizon, 16)
-    checks.fits_in_memory("The paths of this forecast", size, "Lower reps or horizon.")
-
-
-def read_level(level: object) -> float:
-    """Return ``level``, if it is a probability of a loss beyond the value at risk."""
-    if not 0 < (value := checks.number("level", level)) < 0.5:
-        raise InputError(
-            "level is the probability of a larger loss, between 0 and 0.5, such as 0.01; "
-            f"got {level}."
-        )
-    return value
-
-
-def require_tail(count: int, probability: float, what: str) -> None:
-    """Refuse a quantile at ``probability`` if too few of ``count`` values lie beyond it.
-
-    ``what`` ends the message: it names the values, and then the remedy.
-    """
-    if count * min(probability, 1 - probability) < _FEWEST_BEYOND - 1e-9:
-        raise InputError(
-            f"A tail of {min(probability, 1 - probability):g} holds fewer than {_FEWEST_BEYOND} of "
-            f"the {count:,} {what}."
-        )
-
-
-def sample_tail(values: Floats, probability: float, what: str) -> tuple[Floats, Floats]:
-    """Return the quantile at ``probability``, and the mean of the values at or below it.
-
-    ``values`` has shape (..., count), and each result (...). ``what`` is as in ``require_tail``,
-    which refuses a sample that is too small.
-    """
-    require_tail(int((~np.isnan(values)).sum(axis=-1).max()), probability, what)
-    return risk.sample_tail(values, probability)
-
-
-class Moments(NamedTuple):
-    """The table of a forecast, with ``FIGURES`` as its columns, and how each was found."""
-
-    table: pd.DataFrame
-    methods: dict[str, str]
 
 
 class _Tail(NamedTuple):
@@ -101,12 +42,12 @@ class Forecast(Reported):
     cumulative_mean, cumulative_variance : Series
         The mean and the variance of the sum of the observations up to the step.
     methods : dict
-        How each of those means and variances was found, by its name: ``"exact"``, ``"simulation"``
-        or ``"historical"``. An exact one does not depend on the seed.
+        How each of those means and variances was found, by its name: ``"exact"``,
+        ``"simulation"``, ``"historical"`` or ``"shocks"``. An exact one depends on no seed.
     method : str
         ``"exact"`` if all five are, and otherwise how the others were found.
-    paths : ndarray of shape (steps, reps)
-        The simulated observations, which are drawn when first read.
+    paths, variance_paths : ndarray of shape (steps, reps)
+        The simulated observations and their conditional variances, which are drawn when first read.
     dates : Index or None
         The steps' dates, or None if the data's show no calendar.
 
@@ -124,18 +65,12 @@ class Forecast(Reported):
     """
 
     def __init__(
-        self,
-        title: str,
-        moments: Moments,
-        paths: Callable[[], Floats],
-        first_tail: Callable[[float], tuple[float, float]] | None,
-        past: "pd.Series[float]",
-        dates: pd.Index | None,
+        self, title: str, outlook: Outlook, past: "pd.Series[float]", dates: pd.Index | None
     ) -> None:
-        """Take the parts of a ``forecast_moments.Outlook``, and the observations so far."""
-        table, self.methods = moments.table, dict(moments.methods)
+        """Take the parts of a forecast, and the observations so far."""
+        table, self.methods = outlook.moments.table, dict(outlook.moments.methods)
         self._title, self._moments, self._past = title, table, past
-        self._paths, self._first_tail = paths, first_tail
+        self._outlook, self._first_tail = outlook, outlook.first_tail
         self.method = next((x for x in self.methods.values() if x != "exact"), "exact")
         self.dates = dates
         self.mean = table["mean"] + 0.0  # The sum turns minus zero into zero.
@@ -152,7 +87,16 @@ class Forecast(Reported):
     @cached_property
     def paths(self) -> Floats:
         """The simulated observations, one row a step and one column a path."""
-        return self._paths()
+        return self._outlook.paths()
+
+    @cached_property
+    def variance_paths(self) -> Floats:
+        """The conditional variance of each observation in ``paths``, in the same shape."""
+        if self._outlook.variance_paths is None:
+            raise AttributeError(
+                "A portfolio has no variance_paths, since its paths' covariances are not kept."
+            )
+        return self._outlook.variance_paths()
 
     def value_at_risk(self, level: float = 0.01, *, cumulative: bool = False) -> "pd.Series[float]":
         """Compute the loss that is exceeded with probability ``level``, as a positive number.
@@ -252,7 +196,7 @@ class Forecast(Reported):
         level, errors = read_level(level), np.zeros((2, len(self.mean)))
         if self._uses_paths:
             paths = self._paths_of(cumulative)
-            require_tail(paths.shape[1], level, "paths. Raise reps")
+            require_tail(paths.shape[1], level, self._too_few)
             errors[:] = risk.tail_errors(paths, level)
         if self._first_tail is not None:
             errors[:, 0] = 0.0
@@ -328,19 +272,17 @@ class Forecast(Reported):
         2         0.92  1.58  1.98
         3         0.94  1.60  2.02
         """
-        table = pd.DataFrame(
-            {
-                "mean": self.mean,
-                "variance": self.variance,
-                "VaR": self.value_at_risk(level),
-                "ES": self.expected_shortfall(level),
-                "VaR of the sum": self.value_at_risk(level, cumulative=True),
-            }
-        )
+        table = pd.DataFrame({"mean": self.mean, "variance": self.variance})
+        if self.method == "shocks" and not has_tail(self.paths.shape[1], read_level(level)):
+            notes = ["The shocks give too few paths for a value at risk."]
+        else:
+            table["VaR"], table["ES"] = self.value_at_risk(level), self.expected_shortfall(level)
+            table["VaR of the sum"] = self.value_at_risk(level, cumulative=True)
+            notes = self._notes(level)
         if self.dates is not None:
             table.insert(0, "date", list(map(label_text, self.dates)))
         facts = [("From", label_text(self._past.index[-1])), ("Method", self.method)]
-        return Report(f"Forecast of {self._title}", facts, table, self._notes(level))
+        return Report(f"Forecast of {self._title}", facts, table, notes)
 
     def plot(self, *, history: int = 100, cumulative: bool = False) -> "Figure":
         """Draw the last observations, and after them a fan of 50%, 95% and 99% intervals.
@@ -386,6 +328,11 @@ class Forecast(Reported):
         return notes
 
     @property
+    def _too_few(self) -> str:
+        """The end of the message for a tail that holds too few paths."""
+        return "paths. Give more shocks" if self.method == "shocks" else "paths. Raise reps"
+
+    @property
     def _uses_paths(self) -> bool:
         """Whether any step's quantiles come from the simulated paths."""
         return len(self.mean) > 1 or self._first_tail is None
@@ -398,17 +345,8 @@ class Forecast(Reported):
         """Return the lower tail at ``probability``, from the paths wherever it is not exact."""
         tails = np.empty((2, len(self.mean)))
         if self._uses_paths:
-            tails[:] = sample_tail(self._paths_of(cumulative), probability, "paths. Raise reps")
+            tails[:] = sample_tail(self._paths_of(cumulative), probability, self._too_few)
         if self._first_tail is not None:
             tails[:, 0] = self._first_tail(probability)
         quantile, mean = tails
         return _Tail(pd.Series(quantile, self.mean.index), pd.Series(mean, self.mean.index))
-
-
-def moments_table(
-    mean: Floats, variance: Floats, return_variance: Floats, cumulative_variance: Floats
-) -> pd.DataFrame:
-    """Return the table of ``FIGURES`` by step, from arrays of shape (steps,)."""
-    columns = {"mean": mean, "variance": variance, "return_variance": return_variance}
-    columns |= {"cumulative_mean": mean.cumsum(), "cumulative_variance": cumulative_variance}
-    return pd.DataFrame(columns, pd.RangeIndex(1, len(mean) + 1, name="step"))

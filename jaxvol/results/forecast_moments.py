@@ -4,13 +4,12 @@
 each coming shock, and from that the moments of the observations and of their sums.
 """
 
-from collections.abc import Callable
 from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxvol.array_types import Bools, Floats, as_operand
+from jaxvol.array_types import Bools, DataLike, Floats, as_operand
 from jaxvol.errors import InputError
 from jaxvol.filter import forecast_paths
 from jaxvol.filter.forecast_origin import Origin
@@ -18,29 +17,10 @@ from jaxvol.models.base import Model
 from jaxvol.models.inheritance import changes_filter
 from jaxvol.models.means import ARMA, push
 from jaxvol.models.variance import VarianceModel
-from jaxvol.results.forecast import Moments, moments_table, sample_tail
+from jaxvol.results.forecast_parts import FIGURES, Moments, Outlook, moments_table, sample_tail
 from jaxvol.runtime.devices import precision
 from jaxvol.runtime.programs import call
 from jaxvol.stats import risk
-
-
-class Outlook(NamedTuple):
-    """The parts from which a ``Forecast`` is made.
-
-    Attributes
-    ----------
-    moments
-        The means and variances by step, and how each was found.
-    paths
-        A function that returns the simulated observations, of shape (steps, paths).
-    first_tail
-        A function from a probability to the first step's quantile and the mean below it. It is None
-        if those too must come from the paths.
-    """
-
-    moments: Moments
-    paths: Callable[[], Floats]
-    first_tail: Callable[[float], tuple[float, float]] | None
 
 
 class _Formulas(NamedTuple):
@@ -118,7 +98,17 @@ def outlook(origin: Origin, method: str, reps: int, seed: int) -> Outlook:
     tail = None
     if origin.problem.model.error_law is not None:
         tail = partial(_first_tail, origin, formulas.first_mean, formulas.first_variance)
-    return Outlook(Moments(table, methods), simulation.returns, tail)
+    return Outlook(Moments(table, methods), simulation.returns, simulation.variances, tail)
+
+
+def outlook_of_shocks(origin: Origin, shocks: DataLike, seed: int) -> Outlook:
+    """Forecast the coming rows from the caller's shocks, whose paths then decide every figure."""
+    y, variance = origin.paths_from(shocks, seed)
+    _require_valid(np.asarray(((variance > 0) & np.isfinite(y)).all(axis=1)))
+    spreads = y.var(axis=1), y.cumsum(axis=0).var(axis=1)
+    table = moments_table(y.mean(axis=1), variance.mean(axis=1), *spreads)
+    moments = Moments(table, dict.fromkeys(FIGURES, "shocks"))
+    return Outlook(moments, partial(np.array, y), partial(np.array, variance), None)
 
 
 def _evaluate_formulas(origin: Origin) -> _Formulas:

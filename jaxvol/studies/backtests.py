@@ -15,7 +15,7 @@ from jaxvol.data import checks
 from jaxvol.data.data_warnings import warn_of_units
 from jaxvol.data.tables import align, one_series
 from jaxvol.errors import InputError
-from jaxvol.results.forecast import read_level
+from jaxvol.results.forecast_parts import read_level
 from jaxvol.results.hypothesis_tests import HypothesisTest
 from jaxvol.stats import risk
 

@@ -54,5 +54,5 @@ def true_elnz2(process: Process) -> float:
     if not isinstance(model := process.model, VarianceModel):
         return math.nan
     with precision():
-        params = with_constants(model, {k: jnp.asarray(v) for k, v in process.params.items()})
+        params = with_constants(model, {k: jnp.asarray(v) for k, v in process.named.items()})
         return float(sum(model.distribution.partial_log_squares(params)))

@@ -15,7 +15,7 @@ from jaxvol.filter import forecast_origin, forecast_paths
 from jaxvol.io.saved_keys import Record
 from jaxvol.models.base import Model
 from jaxvol.plots import risk_plots
-from jaxvol.results import fit_records, forecast
+from jaxvol.results import fit_records, forecast_parts
 from jaxvol.results.hypothesis_tests import HypothesisTest
 from jaxvol.results.report import Report, figure
 from jaxvol.results.saved_result import Saved
@@ -225,7 +225,7 @@ class Rolling(Saved):
         Report
             The tests or, if they cannot be made, the reason and a summary of the estimates.
         """
-        job, count, level = self._job, self.variance.count(), forecast.read_level(level)
+        job, count, level = self._job, self.variance.count(), forecast_parts.read_level(level)
         facts = [("Forecasts", f"{count:,}")]
         if self.variance.hasnans:
             facts.append(("No forecast", f"{len(self._dates) - count:,}"))
@@ -308,7 +308,7 @@ class Rolling(Saved):
             raise InputError(
                 f'{self._model!r} has no error distribution of its own. Use method="historical".'
             )
-        level = forecast.read_level(level)
+        level = forecast_parts.read_level(level)
         if (level, method) not in self._tails:
             compute = self._tail_of_distribution if method == "exact" else self._tail_of_residuals
             self._tails[level, method] = compute(level)
@@ -334,7 +334,7 @@ class Rolling(Saved):
             tails, known = np.full((2, len(pools)), np.nan), np.isfinite(pools).any(axis=1)
             if known.any():
                 what = "residuals of a window. Raise level or window"
-                tails[:, known] = forecast.sample_tail(
+                tails[:, known] = forecast_parts.sample_tail(
                     forecast_origin.standardised(pools[known]), level, what
                 )
             return tails

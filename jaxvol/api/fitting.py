@@ -1,15 +1,12 @@
-"""The functions ``fit``, ``fit_many`` and ``simulate``.
+"""The functions ``fit`` and ``fit_many``.
 
 They only assemble the layers below. In a fit the data fall through once: ``read_panel`` checks
 them, ``read_batch`` sets up the estimator, ``Batch.solve`` estimates, and a result wraps the state.
 """
 
-from typing import Required, TypedDict, Unpack, overload
-
-import numpy as np
+from typing import TypedDict, Unpack, overload
 
 from jaxvol.array_types import BoundsLike, DataLike, ParamsLike
-from jaxvol.data import checks
 from jaxvol.data.keywords import explains_keywords
 from jaxvol.data.long_tables import several_series
 from jaxvol.data.panel import read_panel
@@ -21,14 +18,11 @@ from jaxvol.estimators.fitted_state import FittedState
 from jaxvol.estimators.options import MAX_ITERATIONS, FitOptions
 from jaxvol.filter import validation
 from jaxvol.filter.constraints import ConstraintsLike
-from jaxvol.filter.process import path_blocks, read_process, require_finite
 from jaxvol.models.base import Model
 from jaxvol.models.multivariate import MultivariateModel
 from jaxvol.multivariate.multi_fit import MultiFit
-from jaxvol.multivariate.multi_simulation import MultiSimulation, simulate_together
 from jaxvol.multivariate.two_step import fit_together
 from jaxvol.results.panel_fit import PanelFit
-from jaxvol.results.simulation import Simulation
 from jaxvol.results.single_fit import Fit
 from jaxvol.runtime.progress import progress_bar
 
@@ -51,17 +45,6 @@ class _FitKeywords(TypedDict, total=False):
     search: str
     tolerance: float | None
     max_iterations: int
-
-
-class _SimulateKeywords(TypedDict, total=False):
-    """The keyword arguments of ``simulate``, for its overloads."""
-
-    seed: Required[int]
-    reps: int | None
-    burn: int | None
-    mean_x: DataLike | None
-    variance_x: DataLike | None
-    dt: DataLike | None
 
 
 @overload
@@ -104,7 +87,8 @@ def fit(
     method : str, optional
         The estimator. The default is ``"likelihood"``, except for the log models, which list their
         own. ARCH(p) also has ``"linear"``, two stages of least squares under non-negativity, and
-        ``"linear_unconstrained"``, their raw closed form. The diffusion also has ``"moments"``.
+        ``"linear_unconstrained"``, their raw closed form. The diffusion also has ``"moments"``,
+        and COGARCH ``"indirect"``, which corrects its pseudo-likelihood by simulation.
     weights : array_like or float, optional
         A factor for each observation's term in the likelihood, or one for all. The recursion sees
         an observation whatever its weight.
@@ -310,93 +294,3 @@ def fit_many(
             ConvergenceWarning,
         )
     return result
-
-
-@overload
-def simulate(
-    model: Model, params: ParamsLike, nobs: int, **keywords: Unpack[_SimulateKeywords]
-) -> Simulation: ...
-@overload
-def simulate(
-    model: MultivariateModel, params: ParamsLike, nobs: int, **keywords: Unpack[_SimulateKeywords]
-) -> MultiSimulation: ...
-@explains_keywords
-def simulate(
-    model: Model | MultivariateModel,
-    params: ParamsLike,
-    nobs: int,
-    *,
-    seed: int,
-    reps: int | None = None,
-    burn: int | None = None,
-    mean_x: DataLike | None = None,
-    variance_x: DataLike | None = None,
-    dt: DataLike | None = None,
-) -> Simulation | MultiSimulation:
-    """Simulate a model at given parameters.
-
-    Parameters
-    ----------
-    model : Model or multivariate model
-        Such as ``GARCH(dist="t")``. If its ``presample`` is a number, that is the first variance.
-        Otherwise the paths start at the long-run level.
-    params : dict or array_like
-        Every parameter by name, or a vector in order. For a multivariate model the names also say
-        which series there are; a name without its series sets all of them, and ``"rho"`` takes the
-        whole correlation matrix.
-    nobs : int
-        The length of each path.
-    seed : int
-        Path r depends on this and on r, and not on ``reps``.
-    reps : int, optional
-        The number of paths, one a column. By default there is one, as a vector.
-    burn : int, optional
-        How many steps to discard first: by default 500, or none if ``presample`` is a number.
-        ``LogARCH`` and the multivariate log models add ten for each lag that they reach back. The
-        correlations of a CCC or DCC run for at least 500 whatever the margins' ``presample``.
-    mean_x, variance_x : array_like, optional
-        Regressors with ``nobs`` rows, shared by all paths.
-    dt : array_like or float, optional
-        The time gaps, for a model in continuous time.
-
-    Returns
-    -------
-    Simulation or MultiSimulation
-        The returns and their conditional variances. A multivariate model gives a
-        ``MultiSimulation``.
-
-    Raises
-    ------
-    InputError
-        If the parameters are outside the model's space, or a variance turns negative or overflows.
-
-    Examples
-    --------
-    >>> import jaxvol as jv
-    >>> params = {"mu": 0.0, "omega": 0.1, "alpha[1]": 0.1, "beta[1]": 0.8}
-    >>> one = jv.simulate(jv.GARCH(), params, 500, seed=0)
-    >>> one.returns[:3].round(3).tolist()
-    [-0.166, 0.405, 0.034]
-
-    More paths leave the first as it was:
-
-    >>> many = jv.simulate(jv.GARCH(), params, 500, seed=0, reps=40)
-    >>> many.returns.shape
-    (500, 40)
-    >>> many.returns[:3, 0].round(3).tolist()
-    [-0.166, 0.405, 0.034]
-    """
-    count = 1 if reps is None else checks.integer("reps", reps, 1, checks.MAX_REPLICATIONS)
-    nobs = checks.integer("nobs", nobs, 1)
-    checks.fits_in_memory("This simulation", 16 * nobs * count, "Lower nobs or reps.")
-    data = {"mean_x": mean_x, "variance_x": variance_x, "dt": dt}
-    if isinstance(model, MultivariateModel):
-        return simulate_together(model, params, nobs, seed, reps, burn, data)
-    process = read_process(model, params, nobs, seed, burn, data)
-    returns, variance = np.empty((nobs, count)), np.empty((nobs, count))
-    for columns, y, h in path_blocks(process, count):
-        require_finite(y, h, process.model)
-        returns[:, columns], variance[:, columns] = y, h
-    if reps is None:
-        return Simulation(model, returns[:, 0], variance[:, 0])
-    return Simulation(model, returns, variance)
