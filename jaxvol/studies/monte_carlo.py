@@ -55,8 +55,10 @@ def monte_carlo(
     statistic : callable, optional
         A function to apply to each sample, a NumPy array, in place of the fit. It returns a number,
         a vector, or a dict or Series of numbers. If it has an argument ``seed``, that gets an
-        integer of the sample's own, as a nested bootstrap needs. An ``InputError``,
-        ``ArithmeticError`` or ``LinAlgError`` fails that replication, and any other is raised.
+        integer of the sample's own, as a nested bootstrap needs. Arguments ``params`` and
+        ``variance``, with no default, get a dict of the true parameters and the sample's true
+        conditional variances. An ``InputError``, ``ArithmeticError`` or ``LinAlgError`` fails that
+        replication, and any other is raised.
     truth : dict or pandas.Series, optional
         True values by name, for bias and coverage. They add to ``params``, or take their place.
     burn, mean_x, variance_x, dt : optional

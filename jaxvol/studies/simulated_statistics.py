@@ -17,7 +17,7 @@ from jaxvol.studies.function_results import is_bare_number, labelled_scalars
 from jaxvol.studies.job import Job
 from jaxvol.studies.replications import COMPUTED, Replications, join
 
-# A user's function of a sample, of shape (nobs,), which may also take the keyword ``seed``.
+# A user's function of a sample, of shape (nobs,), which may take some keywords too.
 Statistic = Callable[..., object]
 
 # These say that a sample has no answer. Anything else is a fault in the function, and is raised.
@@ -45,16 +45,17 @@ class SimulatedStatistics(Job):
     def run(self, chunk: range) -> Replications:
         width, parts = self.process.width, []
         for first in range(chunk.start // width * width, chunk.stop, width):
-            returns, _ = self.process.block(first)
-            samples = np.asarray(returns)
+            samples, variances = map(np.asarray, self.process.block(first))
             numbers = range(max(first, chunk.start), min(first + width, chunk.stop))
-            parts += [self._replicate(samples[:, r - first].copy(), r) for r in numbers]
+            for r in numbers:
+                keywords = self._keywords(r, variances[:, r - first])
+                parts.append(self._replicate(samples[:, r - first].copy(), keywords))
         return join(parts)
 
-    def _replicate(self, y: Floats, number: int) -> Replications:
+    def _replicate(self, y: Floats, keywords: dict[str, object]) -> Replications:
         """Return the table of the one replication whose sample is ``y``, of shape (nobs,)."""
         stop_if_abandoned()
-        values, status = self._evaluate(y, number)
+        values, status = self._evaluate(y, keywords)
         return Replications(
             names=np.array(list(values), str),
             values=np.array([list(values.values())], float),
@@ -64,12 +65,12 @@ class SimulatedStatistics(Job):
             codes=np.zeros(1, np.intp),
         )
 
-    def _evaluate(self, y: Floats, number: int) -> tuple[dict[str, float], str]:
+    def _evaluate(self, y: Floats, keywords: dict[str, object]) -> tuple[dict[str, float], str]:
         """Return the statistic's values by label, of which there may be none, and a status."""
         if not np.isfinite(y).all():
             return {}, "failed: the sample overflowed, or its variance turned negative"
         try:
-            result = self.statistic(y, **self._seed_keyword(number))
+            result = self.statistic(y, **keywords)
         except _SAMPLE_FAILURES as error:
             return {}, f"{type(error).__name__}: {error}"
         values = {name: float(x) for name, x in labelled_scalars("statistic", result).items()}
@@ -78,14 +79,27 @@ class SimulatedStatistics(Job):
         # A bare NaN may stand in for a whole dict of results, so its label is dropped.
         return {} if is_bare_number(result) else values, "the statistic is not finite"
 
-    def _seed_keyword(self, number: int) -> dict[str, int]:
-        """Return a replication's own ``seed`` as a keyword, if the statistic takes one."""
+    def _keywords(self, number: int, variance: Floats) -> dict[str, object]:
+        """Return those of a replication's ``seed``, ``params`` and ``variance`` that are asked for.
+
+        An argument with a default asks for neither of the last two, since it is the user's own.
+        """
         try:
-            takes_seed = "seed" in inspect.signature(self.statistic).parameters
+            arguments = inspect.signature(self.statistic).parameters
         except ValueError:  # Some built-in functions have no signature.
-            takes_seed = False
-        if not takes_seed:
             return {}
-        sequence = np.random.SeedSequence(self.process.seed, spawn_key=(number,))
-        # The shift leaves 63 bits, since a seed must fit a signed integer.
-        return {"seed": int(sequence.generate_state(1, np.uint64)[0]) >> 1}
+        required = [
+            name
+            for name, x in list(arguments.items())[1:]
+            if x.default is x.empty and x.kind in (x.POSITIONAL_OR_KEYWORD, x.KEYWORD_ONLY)
+        ]
+        keywords: dict[str, object] = {}
+        if "seed" in arguments:
+            sequence = np.random.SeedSequence(self.process.seed, spawn_key=(number,))
+            # The shift leaves 63 bits, since a seed must fit a signed integer.
+            keywords["seed"] = int(sequence.generate_state(1, np.uint64)[0]) >> 1
+        if "params" in required:
+            keywords["params"] = dict(self.process.params)
+        if "variance" in required:
+            keywords["variance"] = variance.copy()
+        return keywords

@@ -183,3 +183,24 @@ def test_bad_arguments_are_refused(changes, message):
 def test_bad_grids_are_refused(grid, message):
     with pytest.raises(jv.InputError, match=message):
         jv.monte_carlo_grid(MODEL, PARAMS, grid=grid, reps=10, seed=0)
+
+
+def test_a_statistic_may_ask_for_its_cells_truth():
+    def error(y, variance, *, params):
+        implied = params["omega"] + params["alpha[1]"] * y[:-1] ** 2
+        return {"omega": params["omega"], "error": np.abs(variance[1:] - implied).max()}
+
+    design = {"nobs": 50, "reps": 3, "seed": 0, "statistic": error}
+    cells = jv.monte_carlo_grid(jv.ARCH(mean="zero"), [1, 0.3], grid={"omega": [1, 2]}, **design)
+    for omega in (1, 2):
+        np.testing.assert_allclose(cells[omega].estimates, [[omega, 0]] * 3, atol=1e-12)
+
+
+def test_a_statistic_keeps_its_own_defaults_and_its_sample():
+    def own(variance, params=5.0):
+        return {"sample": variance.min(), "params": params}
+
+    design = {"nobs": 50, "reps": 3, "seed": 0}
+    found = jv.monte_carlo(jv.ARCH(mean="zero"), [1, 0.3], statistic=own, **design).estimates
+    y = jv.simulate(jv.ARCH(mean="zero"), [1, 0.3], **design).returns
+    np.testing.assert_allclose(found, np.c_[y.min(axis=0), [5.0] * 3])
