@@ -52,6 +52,7 @@ from .results.forecast import Forecast as Forecast
 from .results.hypothesis_tests import HypothesisTest as HypothesisTest
 from .results.hypothesis_tests import arch_lm as arch_lm
 from .results.hypothesis_tests import ljung_box as ljung_box
+from .results.likelihood_ratio import lr_test as lr_test
 from .results.panel_fit import PanelFit as PanelFit
 from .results.simulation import Simulation as Simulation
 from .results.single_fit import Fit as Fit

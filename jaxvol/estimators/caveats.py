@@ -79,9 +79,8 @@ def _weak_clustering(state: FittedState) -> str:
     return (
         f"The data show {amount} volatility "
         f"clustering: the likelihood ratio against a constant variance is {ratio:.2f}. So "
-        f"{name} is weakly identified, and the usual intervals are far too short. Use the 95% "
-        "profile-likelihood interval: the values that, held with fixed, lower the log-likelihood "
-        "by less than 1.92."
+        f"{name} is weakly identified, and the usual intervals are far too short. Use the "
+        'profile-likelihood intervals of a fit by likelihood: conf_int(kind="profile").'
     )
 
 

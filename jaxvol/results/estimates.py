@@ -1,6 +1,7 @@
 """The base classes that derive t-ratios, intervals and information criteria from estimates."""
 
 import math
+from collections.abc import Iterable
 from statistics import NormalDist
 from typing import TYPE_CHECKING
 
@@ -10,7 +11,8 @@ import scipy
 from numpy.typing import ArrayLike
 
 from jaxvol.array_types import Floats
-from jaxvol.data import checks
+from jaxvol.data import checks, named_values
+from jaxvol.errors import InputError
 from jaxvol.results.saved_result import Saved
 
 
@@ -39,21 +41,38 @@ class Estimates(Saved):
         # of the time that a second run of a script does.
         return self._by_parameter([math.erfc(-x / math.sqrt(2)) for x in t], "pvalues")
 
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Compute a confidence interval for each parameter from its standard error.
-
-        The quantiles are those of the normal distribution, or of Student's t for a regression.
+    def conf_int(
+        self,
+        alpha: float = 0.05,
+        *,
+        kind: str = "wald",
+        parameters: str | Iterable[str] | None = None,
+    ) -> pd.DataFrame:
+        """Compute a confidence interval for each parameter.
 
         Parameters
         ----------
         alpha : float, default 0.05
             The probability that an interval misses, so that its coverage is ``1 - alpha``.
+        kind : {"wald", "profile"}, default "wald"
+            ``"wald"`` is symmetric, from the standard error and a quantile of the normal
+            distribution, or of Student's t for a regression. ``"profile"``, for a ``Fit`` by
+            likelihood, holds the values that a likelihood ratio test does not reject. It keeps its
+            level where a parameter is weakly determined, but needs the right error distribution.
+        parameters : str or list of str, optional
+            The parameters to list, if not all. That saves a profile much work.
 
         Returns
         -------
         DataFrame
-            The columns ``lower`` and ``upper``, with one row a parameter. They are NaN where there
-            is no standard error.
+            The columns ``lower`` and ``upper``, with one row a parameter. They are NaN for a
+            fixed one, and for ``"wald"`` wherever there is no standard error. A profile interval
+            may reach the end of a parameter's range, and so may be infinite.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If a profile ends at an uncertified point, or finds a higher maximum than the fit's.
 
         Examples
         --------
@@ -66,11 +85,35 @@ class Estimates(Saved):
         omega     0.010  0.055
         alpha[1]  0.068  0.121
         beta[1]   0.871  0.922
+        >>> fit.conf_int(alpha=0.1, kind="profile", parameters="omega").round(3)
+               lower  upper
+        omega  0.013  0.061
         """
-        tail, df = checks.tail(alpha) / 2, self._degrees_of_freedom
+        alpha, names = checks.tail(alpha), self._chosen(parameters)
+        if checks.choice("kind", kind, ("wald", "profile")) == "profile":
+            ends = self._profile_ends(names, alpha)
+            return pd.DataFrame(ends, self.params.index, ["lower", "upper"]).loc[names]
+        tail, df = alpha / 2, self._degrees_of_freedom
         quantile = NormalDist().inv_cdf(tail) if df is None else scipy.special.stdtrit(df, tail)
         half_width = self.std_err * -quantile
-        return pd.DataFrame({"lower": self.params - half_width, "upper": self.params + half_width})
+        table = pd.DataFrame({"lower": self.params - half_width, "upper": self.params + half_width})
+        return table if parameters is None else table.loc[names]
+
+    def _chosen(self, parameters: str | Iterable[str] | None) -> list[str]:
+        """Check the names of some parameters or whole arrays, and return their entries' names."""
+        names = list(self.params.index)
+        if parameters is None:
+            return names
+        listed = not isinstance(parameters, str) and isinstance(parameters, Iterable)
+        given = dict.fromkeys(parameters if listed else [parameters], 0)
+        chosen = named_values.by_name("parameters", given, names)
+        return [name for name in names if name in chosen]
+
+    def _profile_ends(self, names: list[str], alpha: float) -> Floats:
+        """Return the ends of these parameters' profile intervals, in a table of shape (k, 2)."""
+        raise InputError(
+            f"A profile needs a Fit of one series by likelihood, and not a {type(self).__name__}."
+        )
 
     @property
     def _degrees_of_freedom(self) -> Floats | None:

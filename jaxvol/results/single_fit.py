@@ -21,6 +21,7 @@ from jaxvol.results import fit_records
 from jaxvol.results.estimates import LikelihoodResults
 from jaxvol.results.filtered import Filtered
 from jaxvol.results.long_run import LongRun
+from jaxvol.results.profile import profile_ends
 from jaxvol.results.report import Report, figure
 from jaxvol.results.summary_notes import notes_of_fit
 from jaxvol.results.unconditional import UnconditionalMoments
@@ -107,7 +108,7 @@ class Fit(LikelihoodResults, Filtered):
     @cached_property
     def num_params(self) -> int:
         """The number of parameters, less those fixed and the equalities among the rest."""
-        return _count_free_parameters(self._state)
+        return count_free_parameters(self._state)
 
     @cached_property
     def param_cov(self) -> pd.DataFrame:
@@ -200,7 +201,7 @@ class Fit(LikelihoodResults, Filtered):
         >>> round(moments.variance, 2), round(moments.kurtosis)
         (3.44, 53)
         """
-        params = dict(zip(self._state.problem.names, self.params, strict=True))
+        params = self._state.problem.named(self.params.to_numpy())
         means = self._long_run.sample_statistics.regressor_means
         return UnconditionalMoments(self._long_run.fitted_model, params, means, orders, lags)
 
@@ -269,6 +270,9 @@ class Fit(LikelihoodResults, Filtered):
     def _degrees_of_freedom(self) -> Floats | None:
         return self._state.estimator.degrees_of_freedom(self.nobs)
 
+    def _profile_ends(self, names: list[str], alpha: float) -> Floats:
+        return profile_ends(self._state, names, alpha)
+
     def _record(self) -> Record:
         state, updated = self._state, None
         if state.seen is not state.batch.panel:
@@ -289,7 +293,7 @@ def state_of(fit: Fit) -> FittedState:
     return fit._state
 
 
-def _count_free_parameters(state: FittedState) -> int:
+def count_free_parameters(state: FittedState) -> int:
     """Count the parameters that are not fixed, less the independent equalities among them."""
     free, theta = ~state.estimator.fixed, state.theta
     with precision():
