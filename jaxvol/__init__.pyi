@@ -1,6 +1,7 @@
 # The public names. ``lazy_loader`` reads this list, and so do type checkers.
 from .api.fitting import fit as fit
 from .api.fitting import fit_many as fit_many
+from .api.indirect import indirect_inference as indirect_inference
 from .api.simulation import simulate as simulate
 from .bayes.cloning_results import Cloning as Cloning
 from .bayes.inference import data_clone as data_clone
@@ -52,6 +53,7 @@ from .results.forecast import Forecast as Forecast
 from .results.hypothesis_tests import HypothesisTest as HypothesisTest
 from .results.hypothesis_tests import arch_lm as arch_lm
 from .results.hypothesis_tests import ljung_box as ljung_box
+from .results.indirect_fit import IndirectFit as IndirectFit
 from .results.likelihood_ratio import lr_test as lr_test
 from .results.panel_fit import PanelFit as PanelFit
 from .results.simulation import Simulation as Simulation

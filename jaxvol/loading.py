@@ -11,6 +11,7 @@ from jaxvol.models.base import Model
 from jaxvol.models.multivariate import MultivariateModel
 from jaxvol.multivariate.log.multi_log_fit import MultiLogFit
 from jaxvol.multivariate.multi_fit import MultiFit
+from jaxvol.results.indirect_fit import IndirectFit
 from jaxvol.results.panel_fit import PanelFit
 from jaxvol.results.saved_result import Saved, restore_result
 from jaxvol.results.single_fit import Fit
@@ -21,7 +22,7 @@ from jaxvol.studies.monte_carlo_results import MonteCarlo, MonteCarloGrid
 from jaxvol.studies.rolling_results import Rolling
 from jaxvol.studies.smooth_results import SmoothEstimate
 
-_FITS = (Fit, PanelFit, MultiFit, MultiLogFit, Posterior, Cloning)
+_FITS = (Fit, PanelFit, MultiFit, MultiLogFit, IndirectFit, Posterior, Cloning)
 _STUDIES = (Bootstrap, MonteCarlo, LogMonteCarlo, MonteCarloGrid, Rolling, Gets, SmoothEstimate)
 KINDS: dict[str, type[Saved]] = {kind.__name__: kind for kind in (*_FITS, *_STUDIES)}
 

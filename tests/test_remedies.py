@@ -26,6 +26,7 @@ import warnings
 from functools import cache, partial
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -140,6 +141,24 @@ def simulate(model, params, **options):
     return jv.simulate(model, params, nobs=10, seed=0, **options)
 
 
+def sample_path(model, **options):
+    return jv.sample_path(model, CO_USUAL, 5, burn=0, **{"dt": 1.0} | options)
+
+
+def slope_in_gap(model):
+    return jax.grad(lambda dt: sample_path(model, key=jax.random.key(0), dt=dt).variance[-1])(1.0)
+
+
+def profile(model, **options):
+    return fit(model, Y, **options).conf_int(kind="profile", parameters="omega")
+
+
+def weak_intervals(**options):
+    weak = fit(GARCH, garch_paths(400, 1, seed=3, alpha=0.05)[:, 0])
+    weak.conf_int(**options)
+    return " ".join(weak.summary().notes)
+
+
 def study(model, params, **options):
     return jv.monte_carlo(model, params, nobs=400, reps=1, seed=0, **options)
 
@@ -234,7 +253,14 @@ CASES = [
          {"jaxvol.Equality": {"constraints": jv.Equality(capped)}}),
     case("which takes any constraint", partial(fit, LOG, Y, constraints=jv.Equality(curved))),
     case("does not apply to", partial(fit, LOG, Y, covariance="opg")),
+    case("corrects a pseudo-likelihood", partial(fit, GARCH, Y, method="indirect")),
+    case("For the process itself", partial(notes, COGARCH, Y, dt=1), slow=True),
+    # Pure functions and shocks
+    case("so it takes no shocks", partial(sample_path, COGARCH, shocks=Y[:5])),
+    case("so it has no such derivative", partial(slope_in_gap, COGARCH)),
     # Results
+    case("A profile needs a maximum", partial(profile, jv.ARCH(), method="linear")),
+    case("Use the profile-likelihood", partial(weak_intervals), slow=True),
     case("To carry these estimates on", partial(update, CCC, new_data=PAIR),
          {"fixed=fit.params": lambda: fit(CCC, pd.concat([PAIR, PAIR], ignore_index=True),
                                           fixed=fitted(CCC).params)}),

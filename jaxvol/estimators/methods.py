@@ -6,6 +6,7 @@ from jaxvol.data import checks
 from jaxvol.data.series import Regressors
 from jaxvol.errors import InputError
 from jaxvol.estimators.estimator import Estimator
+from jaxvol.estimators.indirect.score_matching import ScoreMatching
 from jaxvol.estimators.likelihood.maximum_likelihood import MaximumLikelihood
 from jaxvol.estimators.linear import LinearEstimator
 from jaxvol.estimators.log.arma_estimators import ArmaEstimator, ChiSquaredEstimator
@@ -31,6 +32,7 @@ METHODS: dict[str, list[type[Estimator]]] = {
     "least_squares": [LogRegression, ArmaEstimator],
     "cex2": [ChiSquaredEstimator],
     "moments": [MomentEstimator],
+    "indirect": [ScoreMatching],
 }
 
 

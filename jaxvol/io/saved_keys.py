@@ -69,10 +69,12 @@ STATUS_NAMES = (
     *("RESTRICTED", "BEST_INVERTIBLE", "CONVERGED", "AT_KINK", "EVALUATED", "NOT_INVERTIBLE"),
     *("COLLAPSED", "ITERATION_LIMIT", "STALLED", "NOT_FINITE", "INFEASIBLE", "BAD_INPUT"),
     *("SINGULAR", "RUNNING", "NO_EXCESS_KURTOSIS", "NO_CLUSTERING", "NO_DECAY"),
+    "NO_CERTIFICATE",
 )
 
 # A result is stored under the name of its class. Each of these must stay known to ``load``.
 RESULT_KINDS = (
     *("Fit", "PanelFit", "MultiFit", "MultiLogFit", "Posterior", "Cloning", "Bootstrap"),
     *("MonteCarlo", "LogMonteCarlo", "MonteCarloGrid", "Rolling", "Gets", "SmoothEstimate"),
+    "IndirectFit",
 )

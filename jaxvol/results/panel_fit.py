@@ -131,7 +131,7 @@ class PanelFit(Saved):
                 f"In {unidentified.any(axis=1).sum():,} the shocks have no effect, so that "
                 f"{', '.join(names)} is unidentified. The table includes its arbitrary values."
             )
-        return [*notes, *state.model.caveats]
+        return [*notes, *state.estimator.model_caveats]
 
     def _record(self) -> Record:
         self._state.require_unchanged()

@@ -22,7 +22,7 @@ def notes_of_fit(state: FittedState, long_run: LongRun) -> list[str]:
         *_on_convergence(state),
         *_on_stationarity(long_run),
         *_on_later_rows(state),
-        *_on_constraints(state),
+        *on_constraints(state),
         *_on_identification(state, long_run),
         *_on_model(state),
         *_on_standard_errors(state),
@@ -36,7 +36,8 @@ def _on_convergence(state: FittedState) -> Iterator[str]:
     if status != Status.CONVERGED:
         yield f"Status: {state.messages()[0]}."
     if not state.solution.converged[0]:
-        yield "These are not maximum-likelihood estimates. Do not rely on the table."
+        kind = "indirect" if state.problem.method == "indirect" else "maximum-likelihood"
+        yield f"These are not {kind} estimates. Do not rely on the table."
     if status == Status.AT_KINK and state.estimator.covariance != "opg":
         yield (
             "A residual is zero at the maximum, where the Hessian can misstate the errors of "
@@ -59,7 +60,7 @@ def _on_later_rows(state: FittedState) -> Iterator[str]:
         yield f"The filter has since gone on through {later:,} more observations."
 
 
-def _on_constraints(state: FittedState) -> Iterator[str]:
+def on_constraints(state: FittedState) -> Iterator[str]:
     """List the fixed parameters and the active constraints."""
     if fixed := list(compress(state.problem.names, state.estimator.fixed)):
         yield f"Fixed: {', '.join(fixed)}."
@@ -94,7 +95,7 @@ def _on_identification(state: FittedState, long_run: LongRun) -> Iterator[str]:
 
 def _on_model(state: FittedState) -> Iterator[str]:
     """Give the model's own caveats, and any fault in a user's error distribution."""
-    for note in [*state.model.caveats, fault_in_distribution(state.model)]:
+    for note in [*state.estimator.model_caveats, fault_in_distribution(state.model)]:
         if note:
             yield note
 
@@ -108,7 +109,9 @@ def _on_standard_errors(state: FittedState) -> Iterator[str]:
             'standard error. Use covariance="hessian".'
         )
     has_estimates = not estimator.fixed.all() and not np.isnan(state.theta).any()
-    if has_estimates and not (np.diag(state.covariances[0]) >= 0).any():
+    if state.solution.status[0] == Status.NO_CERTIFICATE:
+        yield "No standard errors: they need a maximum."
+    elif has_estimates and not (np.diag(state.covariances[0]) >= 0).any():
         yield "No standard errors: the likelihood is flat or not concave here."
 
 

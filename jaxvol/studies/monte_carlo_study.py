@@ -80,7 +80,7 @@ class Study:
         caveats: tuple[str, ...] = ()
         if isinstance(job, SimulatedFits):
             job = job.routed(self.reps, process.seed, process.params.values())
-            caveats = job.estimator.problem.model.caveats
+            caveats = job.estimator.model_caveats
 
         replications = runner.run(job, self.reps, "Replications", resources)
         if failures := replications.failures():

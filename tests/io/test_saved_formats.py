@@ -23,6 +23,7 @@ READINGS = {
     "PanelFit": ESTIMATES,
     "MultiFit": FITTED,
     "MultiLogFit": FITTED | {"elnz2": lambda x: x.elnz2},
+    "IndirectFit": ESTIMATES | {"test": lambda x: x.overidentification_test().statistic},
     "Posterior": {"params": lambda x: x.params, "hpd": lambda x: x.hpd()},
     "Cloning": ESTIMATES,
     "Bootstrap": STUDIED | {"intervals": lambda x: x.conf_int(0.5, kind="studentized")},

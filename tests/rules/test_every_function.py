@@ -165,6 +165,28 @@ class Functions:
             value = jv.loglik(self.model, self.maximum.params, self.y.to_numpy(), **self.data)
         assert float(value) == pytest.approx(self.maximum.loglikelihood, rel=1e-10)
 
+    def filter_path(self):
+        with jax.enable_x64(True):
+            path = jv.filter_path(self.model, self.fitted.params, self.y.to_numpy(), **self.data)
+        np.testing.assert_allclose(path.variance, self.fitted.conditional_volatility**2, rtol=1e-9)
+
+    def sample_path(self):
+        def size(scale):
+            params = scale * self.fitted.params.to_numpy()
+            path = jv.sample_path(
+                self.model, params, 30, key=jax.random.key(0), burn=5, **self.data
+            )
+            return path.variance.mean()
+
+        with jax.enable_x64(True):
+            slope = (size(0.99 + 1e-6) - size(0.99 - 1e-6)) / 2e-6
+            assert jax.grad(size)(0.99) == pytest.approx(slope, rel=1e-5)
+
+    def indirect_inference(self):
+        held = self.maximum.params.iloc[1:]
+        options = {"auxiliary": jv.ARCH(), "seed": 0, "paths": 2, "fixed": held, **self.data}
+        assert jv.indirect_inference(self.model, self.y, **options).converged
+
     def estimate(self):
         with jax.enable_x64(True):
             found = jv.estimate(self.model, self.y.to_numpy(), **self.data)

@@ -54,6 +54,7 @@ def smooth():
 RESULTS = {
     jv.Fit: (lambda: jv.fit(ARCH, y(), constraints=lambda p: 0.5 - p["alpha[1]"]), False),
     jv.PanelFit: (lambda: jv.fit_many(ARCH, np.c_[table(), np.zeros((700, 7))]), True),
+    jv.IndirectFit: (lambda: jv.indirect_inference(ARCH, y(), auxiliary=ARCH, seed=0), False),
     jv.MultiFit: (lambda: fitted(jv.DCC(jv.GARCH())), False),
     jv.MultiLogFit: (lambda: fitted(jv.MultiLogGARCH()), False),
     jv.Forecast: (lambda: fitted(jv.DCC(jv.GARCH())).forecast(2).portfolio([1, 1, 1]), False),
