@@ -8,6 +8,7 @@ PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
 .PHONY: demo test test-slow test-install test-lowest lint bench gpu-check
 .PHONY: worksheet hard-problems weighted-bootstrap bootstrap-coverage
 .PHONY: data-cloning garch-diffusion log-garch electricity spillover multivariate-coverage
+.PHONY: neural-volatility option-pricing var-influence interval-coverage
 
 demo: $(VENV)/.base
 	$(BIN)/jaxvol demo output
@@ -75,6 +76,12 @@ garch-diffusion: $(VENV)/.base
 
 data-cloning: $(VENV)/.base
 	$(BIN)/python -m experiments.data_cloning
+
+neural-volatility option-pricing var-influence: $(VENV)/.base
+	MPLBACKEND=Agg $(BIN)/python -m experiments.$(subst -,_,$@) output
+
+interval-coverage: $(VENV)/.base
+	$(BIN)/python -m experiments.interval_coverage
 
 $(BIN)/python:
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jaxvol needs Python 3.11 or later")'
