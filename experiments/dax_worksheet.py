@@ -9,13 +9,11 @@ import sys
 from pathlib import Path
 from typing import Any
 
-import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 
 import jaxvol as jv
-from jaxvol.models.garch import match_kurtosis
 
 MODEL = jv.GARCH(mean="zero", presample="unconditional")
 # The worksheet leaves out the first observation's term, but keeps its constant.
@@ -67,23 +65,21 @@ def compare() -> tuple[pd.DataFrame, pd.Series]:
     def fitted(**options: Any) -> jv.Fit:
         return jv.fit(MODEL, y, weights=weights, **options)
 
-    def matched(target: float) -> list[float]:
-        with jax.enable_x64(True):
-            alpha = float(match_kurtosis(target))
-        return [variance * (1 - alpha - 0.7), alpha, 0.7]
+    # The worksheet takes the raw kurtosis for the excess one, and so asks for 3 too much.
+    printed_start, right_start = (MODEL.from_moments(variance, kurtosis + x) for x in (3, 0))
 
     # With omega = 0 the first variance is zero, so the guess is evaluated just beside it.
     guess = describe(fitted(fixed=[1e-40, 0.1, 0.7]))
-    linearised = fitted(start=matched(kurtosis), constraints=LINEARISED)
+    linearised = fitted(start=printed_start, constraints=LINEARISED)
     statistics = len(y), returns.mean(), variance, skewness, kurtosis
     ours = {
         "returns": dict(
             zip(["n", "mean", "variance", "skewness", "kurtosis"], statistics, strict=True)
         ),
         "first guess": {name: guess[name] for name in QUANTITIES[:4]} | {"omega": 0.0},
-        "start matched to the raw kurtosis": describe(fitted(fixed=matched(kurtosis))),
-        "start matched to the excess kurtosis": describe(fitted(fixed=matched(kurtosis - 3))),
-        "maximum": describe(fitted(start=matched(kurtosis))),
+        "start matched to the raw kurtosis": describe(fitted(fixed=printed_start)),
+        "start matched to the excess kurtosis": describe(fitted(fixed=right_start)),
+        "maximum": describe(fitted(start=printed_start)),
         "maximum under the linearised condition": describe(linearised),
         "maximum under finite kurtosis": describe(fitted(constraints="finite_kurtosis")),
     }

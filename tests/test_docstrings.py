@@ -89,7 +89,7 @@ def test_a_model_states_its_equation_and_its_source(name):
 @pytest.mark.parametrize("name", MODELS)
 def test_a_models_helpers_are_hidden_from_the_reference(name):
     """They were released and so must stay, but are neither hooks nor meant for users."""
-    for_users = {"moments", "autocovariances", "from_moments"}
+    for_users = {"moments", "autocovariances", "from_moments", "from_arma"}
     members = inspect.getmembers(PUBLIC[name], lambda x: callable(x) or isinstance(x, property))
     for member, item in members:
         if not (member[0] == "_" or member in for_users or hasattr(VarianceEquation, member)):

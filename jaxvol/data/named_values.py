@@ -5,7 +5,7 @@ A parameter with a shape is listed by its *entries*: ``w`` of shape (8, 3) is ``
 """
 
 from collections.abc import Collection, Mapping, Sequence
-from typing import cast
+from typing import Protocol, cast
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,17 @@ from numpy.typing import ArrayLike
 
 from jaxvol.data import checks
 from jaxvol.errors import InputError, shown, suggest
+
+
+class Ranged(Protocol):
+    """A name with a range of values, such as a model's ``Parameter``."""
+
+    @property
+    def name(self) -> str: ...
+    @property
+    def lower(self) -> float: ...
+    @property
+    def upper(self) -> float: ...
 
 
 def entry_names(name: str, shape: tuple[int, ...]) -> list[str]:
@@ -83,6 +94,15 @@ def all_by_name(argument: str, given: object, names: Sequence[str]) -> dict[str,
     if absent := [name for name in names if name not in values]:
         raise InputError(f"{argument} lacks {_listed([*map(repr, absent)])}. Give every parameter.")
     return {name: cast("ArrayLike", values[name]) for name in names}
+
+
+def all_within(argument: str, given: object, parameters: Sequence[Ranged]) -> dict[str, float]:
+    """Return a float for each of ``parameters``, and refuse one that is absent or out of range."""
+    values = all_by_name(argument, given, [p.name for p in parameters])
+    return {
+        p.name: within(f"{argument}[{p.name!r}]", values[p.name], p.lower, p.upper)
+        for p in parameters
+    }
 
 
 def within(subject: str, value: object, lower: float, upper: float) -> float:

@@ -6,14 +6,17 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxvol.data import checks, named_values
 from jaxvol.data.keywords import init_explains_keywords
 from jaxvol.data.series import Row
 from jaxvol.errors import InputError
 from jaxvol.models import means
-from jaxvol.models.base import Parameter, Params, Scalar, State
+from jaxvol.models.base import Parameter, Params, Scalar, State, changes_equation
+from jaxvol.models.distributions import tail_index_of
 from jaxvol.models.lagged import OMEGA_MARGIN, LaggedModel
 from jaxvol.models.means import Lags
 from jaxvol.models.theory import expected_variances, fourth_moment
@@ -24,12 +27,18 @@ from jaxvol.models.theory.moment_formulas import LinearMoments, MomentFormulas
 GRID = ((0.09, 0.87), (0.04, 0.95), (0.2, 0.78), (0.05, 0.7), (0.3, 0.05), (0.002, 0.997))
 
 
-def match_kurtosis(excess: Scalar, beta: float = 0.7) -> Array:
-    """Return the alpha at which a normal GARCH(1,1) with this ``beta`` has this excess kurtosis.
+def match_kurtosis(excess: Scalar, beta: float = 0.7, of_errors: float = 3.0) -> Array:
+    """Return the alpha at which a GARCH(1,1) with this ``beta`` has this excess kurtosis.
 
-    It solves excess = 6α² / (1 − β² − 2αβ − 3α²), a quadratic in α.
+    The excess is over ``of_errors``, the kurtosis k of z. This solves a quadratic in α:
+
+        excess = k (k − 1) α² / (1 − β² − 2αβ − k α²)
     """
-    a, b, c = 6 + 3 * excess, excess * beta, excess * (1 - beta**2)
+    a, b, c = (
+        of_errors * (of_errors - 1) + of_errors * excess,
+        excess * beta,
+        excess * (1 - beta**2),
+    )
     return (jnp.sqrt(b**2 + a * c) - b) / a
 
 
@@ -234,6 +243,86 @@ class GARCH(LinearVarianceModel):
     o: int = field(default=0, init=False)
     q: int = 1
 
+    def from_moments(
+        self,
+        variance: float,
+        kurtosis: float,
+        *,
+        beta: float | None = None,
+        shape: Mapping[str, float] | None = None,
+    ) -> dict[str, float]:
+        """Solve for the parameters at which the shocks have this variance and kurtosis.
+
+        Two moments determine two parameters, so beta is held. With k = E z⁴, alpha solves the first
+        of these equations, and omega the second:
+
+            kurtosis = k + k (k − 1) α² / (1 − β² − 2αβ − k α²),    variance = ω / (1 − α − β)
+
+        At a sample's moments this is the moment-matched start, for ``start`` in ``fit``. The model
+        must be GARCH(1,1) or ARCH(1).
+
+        Parameters
+        ----------
+        variance : float
+            E e², in the squared units of the data.
+        kurtosis : float
+            E e⁴ over the squared variance. It is 3 for the normal distribution, so add 3 to an
+            excess kurtosis such as that of pandas or SciPy.
+        beta : float, optional
+            The value to hold, from 0 to below 1. It is 0.7 by default. ARCH takes none.
+        shape : mapping of str to float, optional
+            The parameters of ``dist``, such as ``{"nu": 8}``, if it has any.
+
+        Returns
+        -------
+        dict of float
+            ``omega``, ``alpha[1]``, any ``beta[1]`` and the ``shape``, by name.
+
+        Raises
+        ------
+        InputError
+            If the model is of a higher order or integrated, z has no fourth moment, or ``kurtosis``
+            is below that of z, which no GARCH process can have.
+
+        Examples
+        --------
+        >>> import jaxvol as jv
+        >>> returns = jv.to_returns(jv.datasets.dax(), percent=True)
+        >>> model = jv.GARCH()
+        >>> start = model.from_moments(returns.var(), returns.kurt() + 3)
+        >>> {name: round(value, 3) for name, value in start.items()}
+        {'omega': 0.387, 'alpha[1]': 0.191, 'beta[1]': 0.7}
+        >>> jv.fit(model, returns, start=start).converged
+        True
+        """
+        if self.p != 1 or self.q > 1 or isinstance(self, IGARCH) or changes_equation(self):
+            raise InputError(
+                f"from_moments solves the equations of GARCH(1,1) and ARCH(1), not of {self!r}."
+            )
+        variance = checks.number("variance", variance, positive=True)
+        kurtosis = checks.number("kurtosis", kurtosis)
+        if beta is not None and not self.q:
+            raise InputError(f"beta has no effect on {self!r}, which has none. Leave it out.")
+        beta = 0.7 * self.q if beta is None else checks.number("beta", beta)
+        if not 0 <= beta < 1:
+            raise InputError(f"beta must be at least 0 and below 1; got {beta:g}.")
+        dist = self.distribution
+        values = named_values.all_within("shape", shape, dist.parameters)
+        with jax.enable_x64(True):
+            known = {name: jnp.asarray(value) for name, value in values.items()}
+            known |= dist.constants(known)
+            if not tail_index_of(dist, known) > 4:
+                raise InputError("z has no fourth moment at this shape, so no kurtosis is finite.")
+            of_errors = float(sum(dist.partial_moments(known, 4.0)))
+            if kurtosis < of_errors * (1 - 1e-12):
+                raise InputError(
+                    f"kurtosis is {kurtosis:.4g}, but the shocks' cannot be below the "
+                    f"{of_errors:.4g} of their errors z. If it is an excess kurtosis, add 3."
+                )
+            alpha = float(match_kurtosis(max(kurtosis - of_errors, 0.0), beta, of_errors))
+        slopes = {"alpha[1]": alpha} | dict.fromkeys(self.names("beta"), beta)
+        return {"omega": variance * (1 - alpha - beta)} | slopes | values
+
 
 @init_explains_keywords
 @dataclass(frozen=True, eq=False, repr=False)
@@ -245,7 +334,8 @@ class ARCH(GARCH):
         σ²[t] = omega + Σ alpha[i] e²[t-i]
 
     The parameters ``omega`` and ``alpha[i]`` are not negative. The persistence is Σ alpha. Beside
-    the likelihood, ``fit`` offers ``method="linear"`` for this model.
+    the likelihood, ``fit`` offers ``method="linear"`` for this model, and ``"preliminary"`` for
+    that estimator's first stage.
 
     Parameters
     ----------
