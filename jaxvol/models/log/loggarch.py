@@ -3,18 +3,29 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
+from itertools import zip_longest
 from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxvol.data import checks
 from jaxvol.data.keywords import init_explains_keywords
 from jaxvol.data.series import Regressors, Row, Series
 from jaxvol.errors import InputError
 from jaxvol.models import time_scan
-from jaxvol.models.base import Parameter, Params, SampleStatistics, Scalar, State, as_data
+from jaxvol.models.base import (
+    Parameter,
+    Params,
+    SampleStatistics,
+    Scalar,
+    State,
+    as_data,
+    changes_equation,
+)
 from jaxvol.models.distributions import Distribution
 from jaxvol.models.lagged import LaggedModel
 from jaxvol.models.log import regressor_function
@@ -147,6 +158,65 @@ class LogGARCH(LogModel, LaggedModel):
     @property
     def half_power(self) -> float:
         return self.power / 2
+
+    def from_arma(
+        self,
+        ar: ArrayLike,
+        ma: ArrayLike = (),
+        *,
+        elnz2: float,
+        intercept: float | None = None,
+        mean: float | None = None,
+    ) -> dict[str, float]:
+        """Convert the estimates of an ARMA model for ln e², from any program, to this model's.
+
+        The ARMA model is ln e²[t] = c + Σ φ[i] ln e²[t-i] + Σ θ[j] u[t-j] + u[t], and
+
+            alpha = φ + θ,    beta = −θ,    omega = c − (1 − Σ beta) E ln z²
+
+        Parameters
+        ----------
+        ar, ma : array_like
+            The ``p`` coefficients φ and the ``q`` coefficients θ, with the signs above.
+        elnz2 : float
+            E ln z², which ``estimate_elnz2`` finds from the ARMA model's residuals.
+        intercept, mean : float
+            One of the two: c, or the mean of ln e², which is c / (1 − Σ φ). The constant that
+            ``ARIMA`` of statsmodels and ``arima`` of R report is the mean.
+
+        Returns
+        -------
+        dict of float
+            ``omega``, ``alpha[i]`` and ``beta[j]``, for ``fixed`` or ``start`` in ``fit``.
+
+        Raises
+        ------
+        InputError
+            If the orders are not the model's, or the model has terms that an ARMA model lacks.
+
+        Examples
+        --------
+        >>> import jaxvol as jv
+        >>> params = jv.LogGARCH().from_arma([0.9], [-0.8], intercept=-0.2, elnz2=-1.27)
+        >>> {name: round(value, 3) for name, value in params.items()}
+        {'omega': 0.054, 'alpha[1]': 0.1, 'beta[1]': 0.8}
+        """
+        if self.o or self.g or self.q > self.p or changes_equation(self):
+            raise InputError(
+                f"from_arma is for the plain equation with p at least q, and not for {self!r}."
+            )
+        if (intercept is None) == (mean is None):
+            raise InputError(
+                "from_arma needs the ARMA model's intercept or its mean, and not both."
+            )
+        phi, theta = _coefficients("ar", ar, self.p), _coefficients("ma", ma, self.q)
+        if mean is not None:
+            intercept = checks.number("mean", mean) * (1 - sum(phi))
+        shift = (1 + sum(theta)) * checks.number("elnz2", elnz2)
+        omega = self.half_power * (checks.number("intercept", intercept) - shift)
+        alpha = [a + b for a, b in zip_longest(phi, theta, fillvalue=0.0)]
+        names = "omega", *self.names("alpha"), *self.names("beta")
+        return dict(zip(names, (omega, *alpha, *(-x for x in theta)), strict=True))
 
     def names(self, letter: str) -> list[str]:
         """Return the names of the ``"alpha"``, ``"gamma"``, ``"beta"`` or ``"leverage"`` terms.
@@ -345,3 +415,13 @@ class LogGARCH(LogModel, LaggedModel):
         levels = (level,) * self.q
         coming = self.step(params, news, levels)
         return LogPast((coming, *levels[:-1]), news[1:], returns, (), filler)
+
+
+def _coefficients(name: str, given: ArrayLike, order: int) -> list[float]:
+    """Check that the argument ``name`` holds one finite number for each of ``order`` lags."""
+    values = [checks.number(name, x) for x in np.ravel(np.asarray(given, object))]
+    if len(values) != order:
+        raise InputError(
+            f"{name} has {len(values)} coefficients, and the model's order is {order}."
+        )
+    return values
