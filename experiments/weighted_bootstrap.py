@@ -74,23 +74,15 @@ def beside_the_paper(samples: list[pd.DataFrame], printed: list[list[float]]) ->
     return pd.concat(parts)
 
 
+def study_of(length: int, reps: int, **options: str) -> jv.MonteCarlo:
+    """The estimates from the samples of one length, which are the same whatever the options."""
+    return jv.monte_carlo(MODEL, TRUTH, nobs=length + 3, reps=reps, seed=length, **options)
+
+
 def studies(length: int, reps: int) -> tuple[jv.MonteCarlo, pd.Series]:
     """The study at one length, and which of its samples are kept."""
-    held, raw = (
-        jv.monte_carlo(MODEL, TRUTH, nobs=length + 3, reps=reps, seed=length, method=method)
-        for method in ("linear", "linear_unconstrained")
-    )
+    held, raw = (study_of(length, reps, method=x) for x in ("linear", "linear_unconstrained"))
     return held, admissible(held.estimates, raw.estimates)
-
-
-def normal_variances(paths: np.ndarray, estimates: pd.DataFrame) -> pd.DataFrame:
-    """The diagonal of V (mean ZZ′/h²)⁻¹ for each column of ``paths``, with the normal's V = 2."""
-    squares = paths.T**2
-    lags = [squares[:, 3 - lag : -lag] for lag in (1, 2, 3)]
-    z = np.stack([np.ones_like(lags[0]), *lags], axis=-1)
-    z /= z @ estimates.to_numpy()[..., None]
-    covariances = 2 * np.linalg.inv(z.mT @ z / z.shape[1])
-    return pd.DataFrame(covariances.diagonal(0, 1, 2), estimates.index, estimates.columns)
 
 
 def table_1(reps: int, lengths: tuple[int, ...] = LENGTHS) -> tuple[pd.DataFrame, pd.Series]:
@@ -99,9 +91,9 @@ def table_1(reps: int, lengths: tuple[int, ...] = LENGTHS) -> tuple[pd.DataFrame
     for length in lengths:
         study, kept = studies(length, reps)
         scaled = np.sqrt(length) * (study.estimates[kept] - TRUTH)
-        paths = jv.simulate(MODEL, TRUTH, length + 3, reps=reps, seed=length).returns
-        normal = normal_variances(paths[:, kept], study.estimates[kept])
-        samples = [scaled, scaled**2, length * study.std_err[kept] ** 2, normal]
+        # These standard errors take var(z²) from the model's distribution, which is normal.
+        normal = study_of(length, reps, method="linear", covariance="hessian")
+        samples = [scaled, scaled**2, *(length * x.std_err[kept] ** 2 for x in (study, normal))]
         printed = [*TABLE_1[length], TABLE_1[length][-1]]
         parts[length], shares[length] = beside_the_paper(samples, printed), kept.mean()
     return pd.concat(parts), pd.Series(shares)
@@ -136,6 +128,16 @@ def table_2(
     return pd.concat(parts)
 
 
+def stages(reps: int, lengths: tuple[int, ...] = LENGTHS) -> pd.DataFrame:
+    """T times the mean squared error of the preliminary and the linear estimator."""
+    rows = {
+        (length, method): length * (study_of(length, reps, method=method).estimates - TRUTH) ** 2
+        for length in lengths
+        for method in ("preliminary", "linear")
+    }
+    return pd.DataFrame({label: squares.mean() for label, squares in rows.items()}).T
+
+
 def timing(reps: int) -> pd.DataFrame:
     """Warm seconds for all the fits of 1,000 observations, and their mean squared errors."""
     panel, rows = jv.simulate(MODEL, TRUTH, 1003, reps=reps, seed=0).returns, {}
@@ -168,6 +170,7 @@ def main(quick: bool) -> None:
         near = near.set_axis(["within 3", "of"], axis=1)
         print(f"Gaps are in standard errors.\n{near.to_string()}")
     print(f"\nShare of samples kept\n{shares.to_string()}")
+    print(f"\nT·MSE after each stage, under non-negativity\n{stages(reps, lengths).round(4)}")
     print(f"\n{reps:,} fits; the paper's 10,000 ran on a 2 GHz Core 2 Duo\n{timing(reps).round(4)}")
 
 

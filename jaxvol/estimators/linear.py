@@ -4,7 +4,11 @@ With Y[t] = e²[t], Z[t] = (1, Y[t-1], ..., Y[t-p]) and the user's weights w:
 
     first stage    b1 minimises Σ w (Y − Z′b)²
     second stage   b2 minimises Σ w (Y − Z′b)² / h²,   with h = Z′b1
-    covariance     var(z²) (Σ w ZZ′/h²)⁻¹,   with h = Z′b2 and z² = Y/h
+    covariance     V (Σ w ZZ′/h²)⁻¹,   with h = Z′b2
+
+V is var(z²), estimated from z² = Y/h unless it is given. The first stage alone is the preliminary
+estimator. With A = Σ w ZZ′ and h = Z′b1, its covariance is A⁻¹ (Σ w s ZZ′) A⁻¹, where s is White's
+(Y − h)², or V h² if V is given.
 
 The first p observations serve only as lags, and a constant mean is the weighted sample mean. Each
 stage is solved within the parameters' bounds, which gives the published estimator wherever that is
@@ -16,7 +20,9 @@ Bose, A. and Mukherjee, K. (2003). Estimating the ARCH parameters by solving lin
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -25,14 +31,17 @@ from jax import Array
 
 from jaxvol.array_types import Floats
 from jaxvol.data.series import Row, Series
+from jaxvol.errors import InputError
 from jaxvol.estimators.estimator import Estimator
 from jaxvol.filter import likelihood
-from jaxvol.filter.likelihood import Derivatives
 from jaxvol.filter.problem import Problem
 from jaxvol.models.base import Model
+from jaxvol.models.theory import error_formulas
+from jaxvol.models.variance import VarianceModel
 from jaxvol.runtime import arrays as xp
 from jaxvol.runtime import lanes, loops
 from jaxvol.runtime.blocks import head, in_blocks
+from jaxvol.runtime.programs import call
 from jaxvol.runtime.schedule import Route, Schedule
 from jaxvol.runtime.xla import native
 from jaxvol.solver import qp
@@ -40,17 +49,72 @@ from jaxvol.solver.settings import Settings
 from jaxvol.solver.solution import Solution, closed_form_solution, closed_form_status
 from jaxvol.stats.covariance import covariance
 
+# The values of ``method=`` that stop after the first stage, and those that let a coefficient be
+# negative.
+PRELIMINARY = ("preliminary", "preliminary_unconstrained")
+UNCONSTRAINED = ("linear_unconstrained", "preliminary_unconstrained")
 
+
+class SandwichParts(NamedTuple):
+    """The matrices of the covariance of omega and the alphas, each of shape (series, p + 1, p + 1).
+
+    Attributes
+    ----------
+    bread
+        The derivative of the estimating equations.
+    estimated, per_unit
+        Their variance as the residuals estimate it, and as it would be if var(z²) were 1.
+    of_mean
+        The variance of the sample mean, of shape (series,).
+    """
+
+    bread: Array
+    estimated: Array
+    per_unit: Array
+    of_mean: Array
+
+
+@dataclass(frozen=True, eq=False)
 class LinearEstimator(Estimator):
-    """``method="linear"``, and ``"linear_unconstrained"``, which drops the non-negativity."""
+    """``method="linear"``, its first stage ``"preliminary"``, and both without non-negativity.
+
+    Attributes
+    ----------
+    var_z2
+        The var(z²) of the standard errors, if it is given. Otherwise ``covariance="hessian"`` takes
+        it from the model's distribution, and the default estimates it.
+    """
+
+    var_z2: float | None = None
 
     closed_form = True
 
     @classmethod
     def require(cls, method: str, model: Model, given: Sequence[str]) -> None:
         model.linear_order()
-        served = ("fixed", "bounds") if method == "linear" else ("fixed",)
+        served = ("fixed", "covariance", *(() if method in UNCONSTRAINED else ("bounds",)))
         super().require(method, model, [name for name in given if name not in served])
+
+    def check(self) -> None:
+        super().check()
+        if self.covariance == "opg":
+            raise InputError(
+                f"method={self.problem.method!r} has no likelihood scores, and takes no covariance "
+                'from their outer product. Use covariance="robust" or "hessian".'
+            )
+        if self.covariance == "hessian" and self._given_var_z2 == np.inf:
+            raise InputError(
+                f"The errors of {self.problem.model!r} have no fourth moment, so the linear "
+                "estimator has no normal approximation under them."
+            )
+
+    @cached_property
+    def _given_var_z2(self) -> float | None:
+        """The var(z²) that the standard errors take as known, or None if they estimate it."""
+        if self.var_z2 is not None or self.covariance != "hessian":
+            return self.var_z2
+        dist = cast(VarianceModel, self.problem.model).distribution
+        return float(call(error_formulas.summary, dist, {}, static=1).kurtosis) - 1
 
     @property
     def skip(self) -> int:
@@ -67,17 +131,31 @@ class LinearEstimator(Estimator):
         return theta, closed_form_status(theta)
 
     def asymptotic_covariances(self, plan: Schedule, series: Series, solution: Solution) -> Floats:
-        problem, theta = self.problem.likelihood, solution.theta
+        # The parts depend on the method, so this is not the likelihood's problem.
+        problem, theta, given = self.problem, solution.theta, self._given_var_z2
         if plan.route is Route.SMALL:
             with np.errstate(all="ignore"):
-                found = derivatives(problem, True, head(series, len(theta)), solution.params)
-            precision = np.asarray(found.information)
+                found = sandwich_parts(problem, True, head(series, len(theta)), solution.params)
+            bread, estimated, per_unit, of_mean = map(np.asarray, found)
         else:
-            _, precision = in_blocks(derivatives, problem, plan, series, theta)
-        return covariance(self.covariance, precision, precision, *self.active_set(solution))
+            parts = in_blocks(sandwich_parts, problem, plan, series, theta)
+            bread, estimated, per_unit, of_mean = parts
+        meat = estimated if given is None else given * per_unit
+        if "mu" in problem.names:
+            # The sample mean is uncorrelated with the rest if z is symmetric.
+            bread, meat = (np.pad(x, ((0, 0), (1, 0), (1, 0))) for x in (bread, meat))
+            bread[:, 0, 0] = meat[:, 0, 0] = 1 / of_mean
+        return covariance("robust", bread, meat, *self.active_set(solution), size_by=bread)
 
     def note(self) -> str:
-        return f"Method: {self.problem.method}, with its asymptotic standard errors."
+        errors = "its asymptotic standard errors"
+        if self._given_var_z2 is not None:
+            errors += f" at var(z²) = {self._given_var_z2:.4g}"
+        elif self.problem.method in PRELIMINARY:
+            errors = "White's standard errors"
+        if self.problem.method in PRELIMINARY:
+            errors += ", which need a finite eighth moment of the shocks"
+        return f"Method: {self.problem.method}, with {errors}."
 
 
 def solve(
@@ -100,14 +178,18 @@ def solve_on_host(problem: Problem, settings: Settings, batch: Series) -> Soluti
 def _solution(problem: Problem, theta: Array, bounds: Array, loglik: Array) -> Solution:
     """Return the ``Solution`` for the results of ``estimates`` and each series' log-likelihood."""
     solution = closed_form_solution(theta.T, loglik, len(problem.constraint_kinds()))
-    # Each of the two stages is a pass over the data.
-    return solution._replace(bounds=bounds.T, iterations=2 * solution.iterations)
+    return solution._replace(bounds=bounds.T, iterations=_stages(problem) * solution.iterations)
+
+
+def _stages(problem: Problem) -> int:
+    """Return the number of the method's stages, each of which is a pass over the data."""
+    return 1 if problem.method in PRELIMINARY else 2
 
 
 def estimates(
     problem: Problem, cpu: bool, settings: Settings, batch: Series
 ) -> tuple[Array, Array]:
-    """Run both stages on a batch of shape (series, time).
+    """Run the method's stages on a batch of shape (series, time).
 
     Return the parameters, and for each -1 if it is on its lower bound, 1 if on its upper one and
     otherwise 0. Both have shape (k, series). The parameters are NaN where the lags are collinear.
@@ -116,7 +198,7 @@ def estimates(
     means = int("mu" in problem.names)
     y, weight = _time_first(batch)
     lower, upper = (end[:, None] for end in (settings.lower, settings.upper))
-    if problem.method == "linear_unconstrained":
+    if problem.method in UNCONSTRAINED:
         lower = xp.where(settings.narrowed[:, None], lower, -np.inf)
     mu = xp.clip((weight * y).sum(0) / weight.sum(0), lower[:means], upper[:means])
     squares, variance = _relative_squares(y - mu.sum(axis=0), weight)
@@ -127,43 +209,48 @@ def estimates(
     # A positive intercept keeps the second stage's weights finite.
     margins = np.array([[p.margin] for p in problem.parameters[means:]], y.dtype)
     low = xp.where(low == 0, xp.minimum(margins, high), low)
-    # These coefficients give a constant variance, and so leave the first stage unweighted.
-    flat = xp.concatenate([units[:1] ** 0, 0 * units[1:]])
-    first, _ = _least_squares(_cross_products(squares, weight, flat, cpu), low, high)
-    second, side = _least_squares(_cross_products(squares, weight, first, cpu), low, high)
+    # Each stage is weighted by the variances of the one before.
+    beta = _constant_variance(units)
+    for _ in range(_stages(problem)):
+        beta, side = _least_squares(_cross_products(squares, weight, beta, cpu), low, high)
 
     # An estimate on a bound is reported as that bound, free of the rounding of the units.
     exact = (side != 0) & ((side > 0) | (low == _bound_in_units(lower[means:], units)))
-    theta = xp.where(exact, xp.where(side > 0, upper[means:], lower[means:]), second * units)
+    theta = xp.where(exact, xp.where(side > 0, upper[means:], lower[means:]), beta * units)
     mean_side = (mu == upper[:means]).astype(int) - (mu == lower[:means])
     return xp.concatenate([mu, theta]), xp.concatenate([mean_side, side])
 
 
-def derivatives(problem: Problem, cpu: bool, batch: Series, theta: Array) -> Derivatives:
-    """Return the inverse of the asymptotic covariance, as both the Hessian and the information.
-
-    ``theta`` has shape (series, k), and each result (series, k, k). The mean has the variance of a
-    sample mean, and is uncorrelated with the rest if z is symmetric.
-    """
+def sandwich_parts(problem: Problem, cpu: bool, batch: Series, theta: Array) -> SandwichParts:
+    """Return the parts of each series' covariance at ``theta``, of shape (series, k)."""
     means, theta = int("mu" in problem.names), theta.T
     y, weight = _time_first(batch)
     squares, variance = _relative_squares(y - theta[:means].sum(axis=0), weight)
     units = xp.concatenate([variance[None], xp.full_like(theta[means + 1 :], 1.0)])
     beta, order = theta[means:] / units, len(units) - 1
-    moments = _cross_products(squares, weight, beta, cpu)
-    # Σ w z², Σ w z⁴ and Σ w are all quadratic forms in these moments.
-    total = weight[order:].sum(axis=0)
-    second, fourth = lanes.dot(beta, moments[:-1, -1]) / total, moments[-1, -1] / total
-    precision = moments[:-1, :-1] / lanes.outer(units, units) / (fourth - second**2)
-    if means:
-        # Put a row and a column for the mean in front.
-        precision = xp.pad(precision[::-1, ::-1], 1, 1)[::-1, ::-1]
-        first = xp.arange(len(precision), y) == 0
-        precision = xp.where(
-            lanes.outer(first, first)[..., None], weight.sum(0) / variance, precision
+    if problem.method in PRELIMINARY:
+        # The first rows wrap around, and are never read.
+        lags = (xp.concatenate([squares[-i:], squares[:-i]]) for i in range(1, order + 1))
+        h = beta[0] + sum(slope * lag for slope, lag in zip(beta[1:], lags, strict=True))
+        bread, estimated, per_unit = (
+            _cross_products(squares, weight * factor, _constant_variance(units), cpu)[:-1, :-1]
+            for factor in (1.0, (squares - h) ** 2, h**2)
         )
-    precision = lanes.series_first(precision)
-    return Derivatives(precision, precision)
+    else:
+        moments = _cross_products(squares, weight, beta, cpu)
+        # Σ w z², Σ w z⁴ and Σ w are all quadratic forms in these moments.
+        total = weight[order:].sum(axis=0)
+        second, fourth = lanes.dot(beta, moments[:-1, -1]) / total, moments[-1, -1] / total
+        bread = per_unit = moments[:-1, :-1]
+        estimated = bread * (fourth - second**2)
+    scale = lanes.outer(units, units)
+    matrices = (lanes.series_first(x / scale) for x in (bread, estimated, per_unit))
+    return SandwichParts._make([*matrices, variance / weight.sum(axis=0)])
+
+
+def _constant_variance(units: Array) -> Array:
+    """Return the coefficients, of shape (p + 1, series), of the h = 1 that weights no row."""
+    return xp.concatenate([units[:1] ** 0, 0 * units[1:]])
 
 
 def _bound_in_units(end: Array, units: Array) -> Array:

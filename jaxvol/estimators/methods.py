@@ -28,6 +28,8 @@ METHODS: dict[str, list[type[Estimator]]] = {
     "likelihood": [LogLikelihood, MaximumLikelihood],
     "linear": [LinearEstimator],
     "linear_unconstrained": [LinearEstimator],
+    "preliminary": [LinearEstimator],
+    "preliminary_unconstrained": [LinearEstimator],
     "arma": [ArmaEstimator],
     "least_squares": [LogRegression, ArmaEstimator],
     "cex2": [ChiSquaredEstimator],

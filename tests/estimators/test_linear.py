@@ -1,8 +1,11 @@
 """The linear estimator against plain NumPy and SciPy."""
 
+import pickle
+
 import jax
 import numpy as np
 import pytest
+import statsmodels.api as sm
 from scipy.optimize import nnls
 
 import jaxvol as jv
@@ -68,6 +71,64 @@ def test_fixed_and_bounds_hold_in_both_stages():
     second = np.linalg.lstsq(z[:, 1:3] / h[:, None], (target - 0.02) / h)[0]
     np.testing.assert_allclose(fit.params, [0.02, *second, 0], atol=1e-12)
     assert fit.active_constraints == ["omega >= 0.02"]
+
+
+def test_the_preliminary_estimator_is_least_squares_with_whites_errors():
+    y = paths(2000) + 0.3
+    fit = jv.fit(jv.ARCH(3), y, method="preliminary")
+    ols = sm.OLS(*design(y - y.mean())[::-1]).fit(cov_type="HC0")
+    np.testing.assert_allclose(fit.params, [y.mean(), *ols.params], rtol=1e-10)
+    np.testing.assert_allclose(fit.param_cov.iloc[1:, 1:], ols.cov_params(), rtol=1e-9)
+    assert fit.std_err["mu"] == pytest.approx(y.std() / np.sqrt(len(y)))
+    assert "White's standard errors" in str(fit)
+
+
+@pytest.mark.filterwarnings("ignore::jaxvol.BoundaryWarning")
+def test_a_draw_of_the_preliminary_estimator_solves_equation_1_6():
+    y, weights = paths(53), np.random.default_rng(0).exponential(size=(53, 40))
+    (z, target), roots = design(y), np.sqrt(weights[3:].T)
+    for method, solve in (("preliminary_unconstrained", np.linalg.lstsq), ("preliminary", nnls)):
+        fit = jv.fit(MODEL, y, method=method)
+        expected = np.array([solve(z * w[:, None], target * w)[0] for w in roots])
+        found = jv.bootstrap(fit, scheme=weights).estimates
+        np.testing.assert_allclose(found, expected, rtol=0, atol=1e-10)
+        assert (expected <= 0).any()
+
+
+@pytest.mark.parametrize("method", ["linear", "preliminary"])
+def test_the_normal_approximation_with_a_given_v(method, tmp_path):
+    y = paths(2000) + 0.3
+    fit, (z, _) = jv.fit(jv.ARCH(3), y, method=method), design(y - y.mean())
+    h = (z @ fit.params[1:].to_numpy())[:, None]
+    expected = np.linalg.inv((z / h).T @ (z / h))
+    if method == "preliminary":
+        expected = np.linalg.pinv(z) * h.T**2 @ np.linalg.pinv(z).T
+    given = fit.normal_approximation(3.5)
+    np.testing.assert_allclose(given.param_cov.iloc[1:, 1:], 3.5 * expected, rtol=1e-9)
+    assert given.std_err["mu"] == pytest.approx(y.std() / np.sqrt(len(y)))
+    assert "var(z²) = 3.5" in str(given)
+
+    normal = jv.fit(jv.ARCH(3), y, method=method, covariance="hessian")
+    normal.save(tmp_path / "fit")
+    for again in (normal, jv.load(tmp_path / "fit"), pickle.loads(pickle.dumps(normal))):
+        np.testing.assert_allclose(again.param_cov.iloc[1:, 1:], 2 * expected, rtol=1e-9)
+        np.testing.assert_allclose(again.normal_approximation(3.5).param_cov, given.param_cov)
+        assert f"Method: {method}" in str(again)
+
+
+def test_the_preliminary_covariances_of_a_panel_take_the_weights():
+    panel, weights = paths(500, 200), np.random.default_rng(0).poisson(2, 500)
+    fits = jv.fit_many(MODEL, panel, method="preliminary_unconstrained", weights=weights)
+    for r in (0, 199):
+        z, target = (np.repeat(x, weights[3:], axis=0) for x in design(panel[:, r]))
+        np.testing.assert_allclose(fits.std_err.loc[r], sm.OLS(target, z).fit().HC0_se, rtol=1e-9)
+
+
+def test_a_given_v_must_be_positive_and_have_an_effect():
+    with pytest.raises(jv.InputError, match="var_z2 must be positive"):
+        jv.fit(MODEL, paths(500), method="linear").normal_approximation(0)
+    with pytest.raises(jv.InputError, match="method is 'likelihood'"):
+        jv.fit(MODEL, paths(500), fixed=TRUTH).normal_approximation(2)
 
 
 def test_estimate_maps_and_differentiates(float64):
