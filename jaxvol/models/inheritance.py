@@ -81,7 +81,7 @@ def changes_mean(mean: object) -> bool:
 
 def changes_joint_equation(model: object) -> bool:
     """Tell whether a user's subclass of a multivariate log model replaces its equation."""
-    return overrides(type(model), ("begin", "level", "advance", "terms"))
+    return overrides(type(model), ("begin", "level", "advance", "terms", "regressor_term"))
 
 
 # Which shortcuts are open to a class, whether it is built in or a user's.

@@ -130,10 +130,7 @@ class LogModelForecaster:
         y, resid, volatility = state.panel.y.values[used], first.resid[used], first.volatility[used]
         self._own = [layout.of_series(i, params) for i in range(len(labels))]
         self._model, self._rows, self._y = model, rows, y
-        terms = model.terms(len(labels), layout.regressors.variance)
-        self._coefficients = np.array(
-            [[own[term.name(i, labels)] for term in terms] for i, own in enumerate(self._own)]
-        )
+        self._coefficients = layout.coefficients(params)
         levels = 2 * np.log(volatility)
         # A zero has no logarithm, so its square is replaced as the fit replaced it.
         fillers = np.exp(levels + elnz2)
@@ -158,7 +155,7 @@ class LogModelForecaster:
 
     def drive(self, z: Floats) -> tuple[Floats, Floats]:
         """Run all the equations together on the errors; see ``MarginForecaster``."""
-        x = np.reshape(list(self._rows.variance_x.values()), (-1, len(z))).T
+        x = self._model.arrange(self._rows.variance_x, len(z))
         plain = replace(self._model, mean="zero", dist="normal")
         shocks, variance = _call(
             varma_filter.paths, plain, self._coefficients, self._past, x, z, static=1

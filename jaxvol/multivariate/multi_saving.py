@@ -3,10 +3,14 @@
 The keys are part of the saved format, and cannot change with the names in the code.
 """
 
+import numpy as np
+
+from jaxvol.array_types import Floats
 from jaxvol.data.panel import regressors_of
+from jaxvol.errors import InputError
 from jaxvol.io import saved_keys
 from jaxvol.io.saved_keys import Record
-from jaxvol.models.log.multi_loggarch import MultiLogARCH
+from jaxvol.models.log.multi_loggarch import MultiLogARCH, MultiLogGARCH
 from jaxvol.multivariate.first_step import (
     ConvergenceReport,
     FirstStep,
@@ -14,6 +18,7 @@ from jaxvol.multivariate.first_step import (
     ParameterGroup,
     Sensitivity,
 )
+from jaxvol.multivariate.log import varma_filter
 from jaxvol.multivariate.parameter_layout import Layout
 from jaxvol.multivariate.second_step import SecondStep
 from jaxvol.multivariate.two_step_state import TwoStepState
@@ -21,6 +26,7 @@ from jaxvol.results import fit_records, model_records
 from jaxvol.results.saved_result import record_of_result, restore_result
 from jaxvol.results.single_fit import Fit
 from jaxvol.runtime.devices import precision
+from jaxvol.runtime.programs import call
 from jaxvol.solver.solution import Solution
 from jaxvol.solver.status import Status
 
@@ -52,6 +58,7 @@ def record_of(state: TwoStepState) -> Record:
         "held": second.held,
         "solution": saved_keys.SOLUTION.record(second.solution)
         | {"status": Status(int(second.solution.status)).name},
+        "g_values": _values_of_g(state),
     }
 
 
@@ -77,7 +84,27 @@ def restore_state(record: Record, given: object) -> TwoStepState:
     with precision():
         settings = fit_records.restore_settings(record["settings"])
         second = SecondStep(layout, first, record["rows"], settings, record["held"], solution)
-    return TwoStepState(layout, panel, first, second, record["fixed"], record["covariance"])
+    state = TwoStepState(layout, panel, first, second, record["fixed"], record["covariance"])
+    saved, now = record.get("g_values"), _values_of_g(state)
+    if saved is not None and now is not None and not np.allclose(now, saved, rtol=1e-7, atol=1e-9):
+        raise InputError(
+            f"The function g of {model!r} has changed since the result was saved: it gives other "
+            "values at the estimates. Restore its code and the variables that it reads."
+        )
+    return state
+
+
+def _values_of_g(state: TwoStepState) -> Floats | None:
+    """Return a user's function g along the sample, as (rows, n), or None if the model has none.
+
+    Code is never stored, so these values tell ``load`` whether it is given the same function.
+    """
+    layout, table, rows = state.layout, state.panel.variance_x, state.second.rows
+    if not isinstance(model := layout.margins, MultiLogGARCH) or not model.g or table is None:
+        return None
+    columns = dict(zip(layout.regressors.variance, table.values[rows].T, strict=True))
+    arguments = model, layout.coefficients(state.params), model.arrange(columns, len(rows))
+    return np.asarray(call(varma_filter.regressor_terms, *arguments, static=1)[0])
 
 
 def _restore_fits(layout: Layout, records: list[Record]) -> list[Fit]:

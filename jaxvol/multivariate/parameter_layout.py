@@ -12,10 +12,11 @@ from functools import reduce
 from itertools import combinations
 from typing import NamedTuple, TypeVar, cast
 
+import jax
 import numpy as np
 import pandas as pd
 
-from jaxvol.array_types import Floats, Positions
+from jaxvol.array_types import Floats, Positions, as_operand
 from jaxvol.data import named_values
 from jaxvol.data.panel import Panel, coefficient_names
 from jaxvol.data.series import Regressors
@@ -25,6 +26,7 @@ from jaxvol.models.base import Model, Parameter
 from jaxvol.models.log.multi_loggarch import MultiLogModel
 from jaxvol.models.multivariate import DCC, CorrelationModel, Dynamics, MultivariateModel
 from jaxvol.models.parameter import entries_of
+from jaxvol.runtime.devices import precision
 from jaxvol.runtime.snapshot import snapshot
 
 # The share of the longest series' rows that the others may lack without a warning.
@@ -58,8 +60,8 @@ class Layout:
     ----------
     model, regressors
         The model, and the names of the regressors' coefficients.
-    labels
-        The series' names as text.
+    series, labels
+        The series' names, as given and as text.
     margins
         Each series' univariate model, or the one log model of them all.
     entries
@@ -72,7 +74,9 @@ class Layout:
         self.model, self.regressors, self.labels = model, regressors, list(map(str, series))
         if len(set(self.labels)) < len(self.labels):
             raise InputError("Two series have names that read the same as text. Rename one.")
-        self.margins = _margins(model, series)
+        self.series, self.margins = list(series), _margins(model, series)
+        if isinstance(self.margins, MultiLogModel):
+            self.margins.require_regressors(regressors.variance)
         entries = [entry for i in range(len(series)) for entry in self._entries_of_series(i)]
         for i, j in combinations(range(len(series)), 2):
             name = f"rho[{self.labels[i]},{self.labels[j]}]"
@@ -132,6 +136,29 @@ class Layout:
             else:
                 alpha[lag - 1] += matrix
         return alpha, beta
+
+    def coefficients(self, values: Mapping[str, float]) -> Floats:
+        """Arrange a log model's variance coefficients as (n, terms), from values by full name."""
+        assert isinstance(self.margins, MultiLogModel)
+        count = len(self.labels)
+        terms = self.margins.terms(count, self.regressors.variance)
+        return np.array(
+            [[values[self.name(i, t.name(i, self.labels))] for t in terms] for i in range(count)]
+        )
+
+    def intercepts(self, values: Mapping[str, float], x: Mapping[str, float]) -> Floats:
+        """Return each log equation's omega plus its regressors' term, of shape (n,).
+
+        ``x`` has one value of each variance regressor, by the name of its coefficient.
+        """
+        assert isinstance(self.margins, MultiLogModel)
+        coefficients = self.coefficients(values)
+        row = self.margins.arrange({name: [x[name]] for name in self.regressors.variance}, 1)
+        with precision():
+            terms = self.margins.regressor_term(
+                as_operand(coefficients), jax.tree.map(lambda column: column[0], row)
+            )
+        return np.asarray(coefficients[:, 0] + np.asarray(terms))
 
     def read(self, argument: str, given: object) -> dict[str, object]:
         """Return the values that the user gave as ``argument``, by full name and not yet checked.

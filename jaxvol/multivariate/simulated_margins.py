@@ -117,12 +117,10 @@ def log_model_simulator(
     if rows.dt is not None:
         raise InputError(f"dt has no effect on {model!r}, which counts time in observations.")
     own = [layout.of_series(i, values) for i in range(len(labels))]
-    terms, mean = model.terms(len(labels), layout.regressors.variance), model.mean_equation
-    coefficients = np.array([[x[t.name(i, labels)] for t in terms] for i, x in enumerate(own)])
+    coefficients, mean = layout.coefficients(values), model.mean_equation
     alpha, beta = layout.feedback(values)
-    intercept = coefficients[:, 0] + alpha.sum(axis=(0, 2)) * NORMAL_ELNZ2
-    for name, column in rows.variance_x.items():
-        intercept += np.array([x[name] for x in own]) * column.mean()
+    means = {name: float(column.mean()) for name, column in rows.variance_x.items()}
+    intercept = layout.intercepts(values, means) + alpha.sum(axis=(0, 2)) * NORMAL_ELNZ2
     # Equations that are not stable have no long-run level, and start as persistent ones would.
     radius = spectral_radius(alpha + beta)
     total = (alpha + beta).sum(axis=0) * (1.0 if radius < 1 - 1e-9 else 0.99 / radius)
@@ -130,7 +128,7 @@ def log_model_simulator(
 
     def drive(z: Floats) -> tuple[Floats, Floats]:
         longer = sample_paths.with_burn_in(rows, jax.tree.map(np.mean, rows), burn)
-        x = np.reshape([longer.variance_x[name] for name in rows.variance_x], (-1, len(z))).T
+        x = model.arrange({name: longer.variance_x[name] for name in rows.variance_x}, len(z))
         plain = replace(model, mean="zero", dist="normal")
         first = model.begin(level + NORMAL_ELNZ2, level)
         shocks, variance = _call(varma_filter.paths, plain, coefficients, first, x, z, static=1)

@@ -3,23 +3,33 @@
 This module states their equations. The package ``jaxvol.multivariate.log`` fits them.
 """
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, fields
 from typing import TYPE_CHECKING, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
+from jaxvol.array_types import as_operand
 from jaxvol.data import checks
 from jaxvol.data.keywords import init_explains_keywords
 from jaxvol.errors import InputError
 from jaxvol.models import distributions, means
 from jaxvol.models.distributions import Distribution
 from jaxvol.models.elementary import log
+from jaxvol.models.log import regressor_function
 from jaxvol.models.log.log_model import LagsLike
 from jaxvol.models.log.logarch import LogARCH
+from jaxvol.models.log.regressor_function import RegressorFunction, StartsLike
 from jaxvol.models.means import ARMA
 from jaxvol.models.multivariate import MultivariateModel
+
+# The variance regressors as an equation reads them: along the last axis of one array, or for a
+# function g in a dict by the names of their coefficients.
+RegressorValues = Array | dict[str, Array]
 
 
 class Term(NamedTuple):
@@ -95,7 +105,9 @@ class MultiLogModel(MultivariateModel):
     def __repr__(self) -> str:
         shown = [f for f in fields(self) if not f.kw_only and getattr(self, f.name) != ()]
         shown += [f for f in fields(self) if f.kw_only and getattr(self, f.name) != f.default]
-        arguments = ", ".join(f"{f.name}={getattr(self, f.name)!r}" for f in shown)
+        # A function is shown by its name, since its address varies by process.
+        values = {f.name: getattr(self, f.name) for f in shown}
+        arguments = ", ".join(f"{k}={getattr(v, '__name__', repr(v))}" for k, v in values.items())
         return f"{type(self).__name__}({arguments})"
 
     @property
@@ -137,6 +149,29 @@ class MultiLogModel(MultivariateModel):
         ]
         return [Term("omega"), *lagged, *map(Term, regressors)]
 
+    def require_regressors(self, regressors: Sequence[str]) -> None:
+        """Refuse variance regressors, named by their coefficients, that the equations cannot use.
+
+        :meta private:
+        """
+
+    def arrange(self, columns: Mapping[str, ArrayLike], rows: int) -> RegressorValues:
+        """Arrange the variance regressors, each of shape (rows,), so that ``level`` takes a row.
+
+        :meta private:
+        """
+        return as_operand(np.array(list(columns.values()), float).reshape(-1, rows).T)
+
+    def regressor_term(self, coefficients: Array, x: RegressorValues) -> Array:
+        """Compute what one period's regressors add to each ln σ², with shape (series,).
+
+        The arguments are those of ``level``.
+
+        :meta private:
+        """
+        assert not isinstance(x, dict)
+        return (coefficients[:, coefficients.shape[1] - len(x) :] * x).sum(axis=1)
+
     def begin(self, logs: Array, levels: Array) -> Past:
         """Return the past in which ln e² and ln σ² have always been ``logs`` and ``levels``.
 
@@ -153,7 +188,7 @@ class MultiLogModel(MultivariateModel):
         shocks = repeated(jnp.exp(logs / 2), "gamma", "eqwma")
         return Past(repeated(logs, "alpha", "gamma"), repeated(levels, "beta"), shocks)
 
-    def level(self, coefficients: Array, past: Past, x: Array) -> Array:
+    def level(self, coefficients: Array, past: Past, x: RegressorValues) -> Array:
         """Compute every series' ln σ² for one period.
 
         Parameters
@@ -162,8 +197,8 @@ class MultiLogModel(MultivariateModel):
             One row for each equation, in the order of ``terms``.
         past : Past
             The state before this period.
-        x : Array, shape (regressors,)
-            This period's variance regressors.
+        x : Array, shape (regressors,), or dict
+            This period's variance regressors: one row of what ``arrange`` returns.
 
         Returns
         -------
@@ -176,8 +211,10 @@ class MultiLogModel(MultivariateModel):
         values = [jnp.ones(1)]
         for letter, lags in self.orders.items():
             values += [_term_values(letter, lag, past) for lag in lags]
-        rows = [jnp.broadcast_to(v, (count, v.shape[-1])) for v in (*values, x)]
-        return (coefficients * jnp.concatenate(rows, axis=1)).sum(axis=1)
+        rows = [jnp.broadcast_to(v, (count, v.shape[-1])) for v in values]
+        design = jnp.concatenate(rows, axis=1)
+        lagged = (coefficients[:, : design.shape[1]] * design).sum(axis=1)
+        return lagged + self.regressor_term(coefficients, x)
 
     def advance(self, past: Past, logs: Array, levels: Array, shocks: Array) -> Past:
         """Add one period's ln e², ln σ² and e, each of shape (series,), to the past.
@@ -195,7 +232,7 @@ class MultiLogGARCH(MultiLogModel):
 
     With the series' shocks e = σ z, and ln σ² and ln e² as vectors over the series,
 
-        ln σ²[t] = omega + Σ alpha[i] ln e²[t-i] + Σ beta[j] ln σ²[t-j] + Σ variance[c] x[t, c]
+        ln σ²[t] = omega + Σ alpha[i] ln e²[t-i] + Σ beta[j] ln σ²[t-j] + g(x[t])
 
     Each alpha and beta is a full matrix, and the coefficients take any sign. In the equation of
     series A, ``A.alpha[1]`` is the coefficient of its own past and ``A.alpha[1,B]`` that of series
@@ -216,6 +253,12 @@ class MultiLogGARCH(MultiLogModel):
         only.
     dist : {"normal", "t", "skewt", "ged"} or Distribution, default "normal"
         The distribution of each series' z in a simulation.
+    g : callable, optional
+        A function ``g(params, x)`` of its own parameters and of one row of ``variance_x``, as in
+        ``LogGARCH``. Each equation has its own values of those parameters, such as ``A.slope``. By
+        default g is linear, with the coefficients ``variance[column]``.
+    g_params : mapping of str to float, default ()
+        The names of g's parameters, each with a starting value.
 
     References
     ----------
@@ -239,16 +282,66 @@ class MultiLogGARCH(MultiLogModel):
 
     p: int = 1
     q: int = 1
+    _: KW_ONLY
+    g: RegressorFunction | None = None
+    g_params: tuple[tuple[str, float], ...] = ()
+
+    if TYPE_CHECKING:
+        # The constructor takes starting values in more forms than the tuple that it stores.
+        def __init__(
+            self,
+            p: int = ...,
+            q: int = ...,
+            *,
+            mean: str | ARMA = ...,
+            dist: str | Distribution = ...,
+            g: RegressorFunction | None = ...,
+            g_params: StartsLike = ...,
+        ) -> None: ...
 
     def __post_init__(self) -> None:
         super().__post_init__()
         for order, lowest in (("p", 1), ("q", 0)):
             value = checks.integer(order, getattr(self, order), lowest, checks.MAX_LAG)
             object.__setattr__(self, order, value)
+        object.__setattr__(self, "g_params", regressor_function.read_starts(self.g, self.g_params))
+        taken = {"omega", "mu", "rho", *(p.name for p in self.distribution.parameters)}
+        for name, _ in self.g_params:
+            if name in taken or not name.isidentifier():
+                raise InputError(
+                    f"g_params has the name {name!r}. Choose a plain word other than "
+                    f"{', '.join(sorted(taken))}."
+                )
 
     @property
     def orders(self) -> dict[str, Sequence[int]]:
         return {"alpha": range(1, self.p + 1), "beta": range(1, self.q + 1)}
+
+    def terms(self, count: int, regressors: Sequence[str]) -> list[Term]:
+        return super().terms(count, list(dict(self.g_params)) if self.g else regressors)
+
+    def require_regressors(self, regressors: Sequence[str]) -> None:
+        if self.g is None:
+            return
+        read = regressor_function.columns_read(self.g, dict(self.g_params), regressors)
+        if unused := [name for name in regressors if name not in read]:
+            raise InputError(f"{self!r} has no place for the regressor {unused[0]}. Leave it out.")
+
+    def arrange(self, columns: Mapping[str, ArrayLike], rows: int) -> RegressorValues:
+        if self.g is None:
+            return super().arrange(columns, rows)
+        return {name: as_operand(np.asarray(column, float)) for name, column in columns.items()}
+
+    def regressor_term(self, coefficients: Array, x: RegressorValues) -> Array:
+        if (g := self.g) is None:
+            return super().regressor_term(coefficients, x)
+        assert isinstance(x, dict)
+        names = list(dict(self.g_params))
+
+        def of_equation(own: Array) -> Array:
+            return regressor_function.call(g, dict(zip(names, own, strict=True)), x)
+
+        return jax.vmap(of_equation)(coefficients[:, coefficients.shape[1] - len(names) :])
 
 
 @init_explains_keywords

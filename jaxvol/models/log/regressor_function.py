@@ -1,4 +1,4 @@
-"""Validation and evaluation of a user's function g(params, x) of the regressors in ``LogGARCH``."""
+"""Validation and evaluation of a user's function g(params, x) of a log-GARCH's regressors."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 

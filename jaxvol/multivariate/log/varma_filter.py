@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvol.models.elementary import log
-from jaxvol.models.log.multi_loggarch import MultiLogModel, Past
+from jaxvol.models.log.multi_loggarch import MultiLogModel, Past, RegressorValues
 from jaxvol.runtime import loops
 from jaxvol.runtime.devices import on_cpu
 from jaxvol.runtime.xla import native
@@ -34,13 +34,14 @@ class VarmaSample(NamedTuple):
     real
         Which rows are not padding, of shape (rows,).
     x
-        The regressors, of shape (rows, regressors).
+        The regressors as the model arranges them, with as many rows. A function g may be undefined
+        at zero, so their padding repeats the last row.
     """
 
     logs: Array
     seen: Array
     real: Array
-    x: Array
+    x: RegressorValues
 
     @property
     def complete(self) -> Array:
@@ -102,16 +103,33 @@ def derivatives(
     return (errors[..., None] * jacobian).sum(axis=1), of_levels, hessian
 
 
+def regressor_terms(
+    model: MultiLogModel, coefficients: Array, x: RegressorValues
+) -> tuple[Array, Array]:
+    """Return what the regressors add to ln σ², as (rows, n), and its derivatives.
+
+    ``coefficients`` has shape (n, terms). The derivatives, of shape (rows, n, terms), are those of
+    each equation in its own coefficients.
+    """
+
+    def terms(shift: Array) -> tuple[Array, Array]:
+        values = jax.vmap(lambda row: model.regressor_term(coefficients + shift, row))(x)
+        return values, values
+
+    slopes, values = jax.jacfwd(terms, has_aux=True)(jnp.zeros(coefficients.shape[1]))
+    return values, slopes
+
+
 def paths(
-    model: MultiLogModel, coefficients: Array, first: Past, x: Array, z: Array
+    model: MultiLogModel, coefficients: Array, first: Past, x: RegressorValues, z: Array
 ) -> tuple[Array, Array]:
     """Return the shocks and variances that errors ``z`` give, all of shape (steps, n, paths).
 
     ``coefficients`` has shape (n, terms), ``first`` holds the lags before the first step, and ``x``
-    the regressors, of shape (steps, regressors).
+    the regressors as the model arranges them, one row a step.
     """
 
-    def step(past: Past, row: tuple[Array, Array]) -> tuple[Past, tuple[Array, Array]]:
+    def step(past: Past, row: tuple[RegressorValues, Array]) -> tuple[Past, tuple[Array, Array]]:
         regressors, error = row
         level = model.level(coefficients, past, regressors)
         shock = jnp.exp(level / 2) * error

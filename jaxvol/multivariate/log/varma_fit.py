@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from jax import Array
 
 from jaxvol.array_types import Floats, Positions, as_operand
 from jaxvol.data import checks
@@ -33,10 +34,11 @@ from jaxvol.multivariate.first_step import (
 from jaxvol.multivariate.joint_options import JointOptions
 from jaxvol.multivariate.log import varma_filter
 from jaxvol.multivariate.log.by_equation import fit_alone
+from jaxvol.multivariate.log.varma_regressors import RegressorTerm
 from jaxvol.multivariate.parameter_layout import Layout
 from jaxvol.runtime.programs import call
 from jaxvol.runtime.xla import Effort
-from jaxvol.solver.settings import SEARCHES
+from jaxvol.solver.settings import SEARCHES, Settings
 from jaxvol.solver.solution import Solution
 from jaxvol.solver.status import Status
 from jaxvol.stats.covariance import KINDS, covariance
@@ -131,19 +133,31 @@ class _VarmaEstimation:
         )
         self.count, self.seen = len(layout.labels), resid[rows] != 0
         self.logs = 2 * np.log(np.abs(np.where(self.seen, resid[rows], 1.0)))
-        self.x = panel.variance_x.values[rows] if panel.variance_x else np.zeros((len(rows), 0))
+        x = panel.variance_x.values[rows] if panel.variance_x else np.zeros((len(rows), 0))
         complete = np.flatnonzero(self.seen.all(axis=1))
         self.terms = model.terms(self.count, layout.regressors.variance)
         checks.enough("y", len(complete), 0, len(self.terms), "rows with no zero")
         require_distinct(replace(panel.y, values=self.logs), complete, "log squares")
+        logs = padded(self.logs)
+        longer = x.take(np.arange(len(logs)), axis=0, mode="clip")
         self.sample = varma_filter.VarmaSample(
-            logs=padded(self.logs),
+            logs=logs,
             seen=padded(self.seen),
             real=padded(np.ones(len(rows), bool)),
-            x=padded(self.x),
+            x=model.arrange(
+                dict(zip(layout.regressors.variance, longer.T, strict=True)), len(logs)
+            ),
         )
         self.intercepts = np.arange(len(names)) % len(self.terms) == 0
         self._read_options(layout, names, options)
+        self.regressors = RegressorTerm(
+            self._filter, self.count, self.sample.x, len(rows), self.settings
+        )
+        if (undefined := self.regressors.undefined_rows()).any():
+            raise InputError(
+                f"g or its derivative is not finite at {panel.y.place(rows[undefined.argmax()])}, "
+                "at the starting values of its parameters. Check variance_x and g_params."
+            )
 
         solution = self._solve()
         self.solution, subject = solution, "the variance equations"
@@ -182,10 +196,12 @@ class _VarmaEstimation:
         self.elnz2, starts = np.full(self.count, NORMAL_ELNZ2), self._starts()
         # An omega to start from becomes a coordinate by way of the other starting values.
         settings = self.settings
-        unset, (jacobian, offset) = np.isnan(settings.start), self._coordinates()
+        unset = np.isnan(settings.start)
         guess = np.where(self.fixed, settings.lower, np.where(unset, starts[0], settings.start))
-        first = np.where(unset, np.nan, np.linalg.solve(jacobian, guess - offset))
+        first = np.where(unset, np.nan, guess - (self._theta(guess) - guess))
         settings, passes = settings._replace(start=as_operand(first)), as_operand(0)
+        if self.model.g:
+            starts, passes = self._with_fitted_scales(starts, settings)
         for _ in range(_MOST_ROUNDS):
             solution = joint_objective.solve(self.problem, settings, self._loss_functions(), starts)
             x, earlier, passes = solution.theta, self.elnz2, passes + solution.iterations
@@ -205,12 +221,32 @@ class _VarmaEstimation:
 
     def _starts(self) -> Floats:
         """Return starting coordinates, as (starts, k): no spillover, at the level of the data."""
-        starts = np.zeros((len(_STARTS), self.count, len(self.terms)))
+        starts = np.tile(self.regressors.start.reshape(self.count, -1), (len(_STARTS), 1, 1))
         for start, (alpha, beta) in zip(starts, _STARTS, strict=True):
             start[:, self._term_positions("alpha[1]")] = alpha * np.eye(self.count)
             if self.model.q:
                 start[:, self._term_positions("beta[1]")] = beta * np.eye(self.count)
         return starts.reshape(len(starts), -1)
+
+    def _with_fitted_scales(self, starts: Floats, settings: Settings) -> tuple[Floats, Array]:
+        """Put estimates of the parameters in which g is linear in ``starts``; count the passes.
+
+        They come from one run with g's other parameters held. From a scale of the wrong sign, the
+        search would bend g to make up for it, and often follow a ridge that has no maximum.
+        """
+        linear, start = self.regressors.scales, self.regressors.start
+        if not (linear & ~self.fixed & np.isnan(settings.start)).any():
+            return starts, as_operand(0)
+        held = self.regressors.of_g & ~linear
+        narrowed = settings._replace(
+            lower=as_operand(np.where(held, start, settings.lower)),
+            upper=as_operand(np.where(held, start, settings.upper)),
+            search=as_operand(np.int32(SEARCHES.index("none"))),
+        )
+        found = joint_objective.solve(self.problem, narrowed, self._loss_functions(), starts)
+        if found.converged:
+            starts = np.vstack([found.theta, np.where(linear, found.theta, starts)])
+        return starts, found.iterations
 
     def _term_positions(self, prefix: str) -> list[int]:
         """Return the positions within an equation of the terms whose block starts with this."""
@@ -218,15 +254,11 @@ class _VarmaEstimation:
 
     def _loss_functions(self) -> joint_objective.LossFunctions:
         """Return the loss in the solver's coordinates, at the current ``elnz2``."""
-        (jacobian, offset), count = self._coordinates(), self.count
-        sizes = np.ones(len(self.terms))
-        sizes[self._term_positions("variance[")] = self.x.std(axis=0)
-        units = np.tile(1 / np.where(sizes > 0, sizes, 1.0), count)
+        count, units = self.count, self.regressors.units
 
         def derivatives(x: Floats) -> tuple[float, Floats, Floats]:
-            loss, gradient, information = self._run(
-                varma_filter.loss_with_derivatives, jacobian @ x + offset
-            )
+            theta, jacobian = self._coefficients(x)
+            loss, gradient, information = self._run(varma_filter.loss_with_derivatives, theta)
             with np.errstate(all="ignore"):
                 return loss, gradient @ jacobian, jacobian.T @ information @ jacobian
 
@@ -235,25 +267,30 @@ class _VarmaEstimation:
             return spectral_radius(beta.reshape(count, self.model.q, count).swapaxes(0, 1)) < 1
 
         def loss(x: Floats) -> float:
-            return float(self._run(varma_filter.loss, jacobian @ x + offset))
+            return float(self._run(varma_filter.loss, self._theta(x)))
 
         return joint_objective.LossFunctions(loss, derivatives, self.logs.size, units, invertible)
 
-    def _coordinates(self) -> tuple[Floats, Floats]:
-        """Return the (k, k) matrix and the offset that map coordinates to coefficients."""
+    def _coefficients(self, x: Floats) -> tuple[Floats, Floats]:
+        """Return the coefficients at the solver's coordinates ``x``, and their (k, k) Jacobian.
+
+        Only an omega that is not fixed differs from its coordinate.
+        """
         mean = self.logs.sum(axis=0) / self.seen.sum(axis=0)
-        typical = [*[mean] * self.model.p, *[mean - self.elnz2] * self.model.q, self.x.mean(axis=0)]
-        block = np.eye(len(self.terms))
-        block[0, 1:] = -np.concatenate(typical)
-        jacobian, offset = np.kron(np.eye(self.count), block), np.zeros(len(self.fixed))
-        offset[self.intercepts] = mean - self.elnz2
-        jacobian[self.fixed], offset[self.fixed] = np.eye(len(offset))[self.fixed], 0.0
-        return np.asarray(jacobian, float), offset
+        lagged = np.concatenate([*[mean] * self.model.p, *[mean - self.elnz2] * self.model.q])
+        values, typical = (array.mean(axis=0) for array in self.regressors.at(x))
+        typical[:, 1 : 1 + len(lagged)] = lagged
+        of_lags = x.reshape(self.count, -1)[:, 1 : 1 + len(lagged)] @ lagged
+        theta, jacobian, shifts = np.array(x), np.eye(len(x)), mean - self.elnz2 - of_lags - values
+        for first, shift, row in zip(np.flatnonzero(self.intercepts), shifts, typical, strict=True):
+            if not self.fixed[first]:
+                theta[first] += shift
+                jacobian[first, first : first + len(row)] -= row
+        return theta, jacobian
 
     def _theta(self, x: Floats) -> Floats:
         """Return the coefficients at the solver's coordinates ``x``."""
-        jacobian, offset = self._coordinates()
-        return np.asarray(jacobian @ x + offset)
+        return self._coefficients(x)[0]
 
     def _errors(self, levels: Floats) -> Floats:
         """Return the VARMA form's errors less their means, as (rows, n), with NaN for a zero."""
@@ -294,8 +331,14 @@ class _VarmaEstimation:
 
     def _run(self, function: Callable[..., object], theta: Floats) -> Any:
         """Run a function of ``varma_filter`` on the sample, with its result in NumPy arrays."""
-        model = MultiLogGARCH(self.model.p, self.model.q)
-        return call(function, model, theta, self.elnz2, self.sample, static=1, effort=Effort.SOME)
+        arguments = self._filter, theta, self.elnz2, self.sample
+        return call(function, *arguments, static=1, effort=Effort.SOME)
+
+    @property
+    def _filter(self) -> MultiLogGARCH:
+        """The model's variance equations alone, so that all means share their compiled code."""
+        model = self.model
+        return MultiLogGARCH(model.p, model.q, g=model.g, g_params=model.g_params)
 
 
 def _require_options(model: MultiLogGARCH, panel: Panel, options: FitOptions) -> None:
