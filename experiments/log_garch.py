@@ -22,6 +22,7 @@ ERRORS = {"normal": ("normal", []), "GED(1.1)": ("ged", [1.1]), "t(5)": ("t", [5
 DESIGNS = ((0.3, 0.1), (0.1, 0.8), (0.05, 0.94))
 SIZES = (1000, 10_000, 100_000)
 PAPER_REPS = 1000
+CORRELATION = "corr(alpha, beta)"
 # The C allocator keeps freed memory for each thread, so all the studies share one.
 _WORKER = ThreadPoolExecutor(1)
 RIVALS = {
@@ -44,6 +45,17 @@ def table_1() -> pd.DataFrame:
             for label, (model, rest) in cases.items()
         }
     )
+
+
+def asymptotic(error_name: str, design: int, nobs: int) -> pd.DataFrame:
+    """The asymptotic standard errors and correlation of one column of Table 2 or 3."""
+    dist, shape = ERRORS[error_name]
+    truth = [0.0, *DESIGNS[design], *shape]
+    found = jv.asymptotic_distribution(jv.LogGARCH(dist=dist), truth, nobs)
+    ours = found.std_err.to_dict() | {CORRELATION: found.correlation.loc["alpha[1]", "beta[1]"]}
+    printed = paper.ASYMPTOTIC[error_name][:, design, SIZES.index(nobs)]
+    theirs = dict(zip(["alpha[1]", "beta[1]", CORRELATION, "elnz2"], printed, strict=True))
+    return pd.DataFrame({"asymptotic": ours, "paper's asymptotic": theirs})
 
 
 def study(error_name: str, design: int, nobs: int, reps: int) -> pd.DataFrame:
@@ -70,11 +82,11 @@ def study(error_name: str, design: int, nobs: int, reps: int) -> pd.DataFrame:
         table[f"gap in {name}"] = (miss - miss.clip(-0.0005, 0.0005)) / error
     table[["std. error", "coverage", "failed"]] = ours[["mean_std_err", "coverage", "failed"]]
     both = found.estimates[found.converged]
-    table.loc["corr(alpha, beta)", ["mean", "paper's mean"]] = (
+    table.loc[CORRELATION, ["mean", "paper's mean"]] = (
         both["alpha[1]"].corr(both["beta[1]"]),
         printed[6],
     )
-    return table
+    return table.join(asymptotic(error_name, design, nobs))
 
 
 def largest_gap(table: pd.DataFrame) -> float:
@@ -146,7 +158,7 @@ def main(quick: bool, folder: Path = Path("output")) -> None:
     print(f"Drew {draw(name, resid, sigma, folder)}")
 
     reps, sizes = (100, SIZES[:1]) if quick else (PAPER_REPS, SIZES)
-    gaps = []
+    gaps, misses = [], []
     # The longest go first, before the allocator has kept any of the others' memory.
     for nobs, error_name, design in product(sizes[::-1], paper.ESTIMATES, range(len(DESIGNS))):
         print(
@@ -154,9 +166,12 @@ def main(quick: bool, folder: Path = Path("output")) -> None:
         )
         table = study(error_name, design, nobs, reps)
         gaps.append(largest_gap(table))
+        misses += list((table["asymptotic"] - table["paper's asymptotic"]).dropna().abs())
         print(table.round(4).to_string(na_rep=""))
         print(f"Largest gap for alpha and beta: {gaps[-1]:.1f}", flush=True)
     print(f"\nThat gap is within 2 in {sum(gap <= 2 for gap in gaps)} of {len(gaps)} studies.")
+    same = sum(miss <= 0.0005 for miss in misses)
+    print(f"The asymptotic figures round to the paper's in {same} of {len(misses)} cells.")
     print(f"\nPeak memory: {peak_memory() / 1e9:.2f} GB")
 
 

@@ -37,9 +37,22 @@ _TABLE_3 = """
 -1.568 -1.567 -1.568 -1.563 -1.570 -1.568 -1.596 -1.593 -1.577
  0.087  0.026  0.009  0.095  0.040  0.010  0.140  0.296  0.134
 """
+# The asymptotic rows, with the same columns: the standard errors of alpha and of beta and their
+# correlation, which both tables share, and then the standard error of elnz2 in each table.
+_ASYMPTOTIC = """
+ 0.032  0.010  0.003  0.022  0.007  0.002  0.012  0.004  0.001
+ 0.101  0.032  0.010  0.053  0.017  0.005  0.015  0.005  0.001
+-0.398 -0.398 -0.398 -0.778 -0.778 -0.778 -0.923 -0.923 -0.923
+ 0.054  0.017  0.005  0.054  0.017  0.005  0.054  0.017  0.005
+ 0.085  0.027  0.009  0.085  0.027  0.009  0.085  0.027  0.009
+"""
 
 AUTOCORRELATIONS = np.loadtxt(_TABLE_1.splitlines()).T / 1000
 ESTIMATES = {
     distribution: np.loadtxt(table.splitlines()).reshape(9, 3, 3)
     for distribution, table in (("normal", _TABLE_2), ("t(5)", _TABLE_3))
+}
+ASYMPTOTIC = {
+    distribution: np.loadtxt(_ASYMPTOTIC.splitlines())[[0, 1, 2, row]].reshape(4, 3, 3)
+    for distribution, row in (("normal", 3), ("t(5)", 4))
 }

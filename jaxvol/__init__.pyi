@@ -59,7 +59,7 @@ from .results.panel_fit import PanelFit as PanelFit
 from .results.simulation import Simulation as Simulation
 from .results.single_fit import Fit as Fit
 from .results.unconditional import UnconditionalMoments as UnconditionalMoments
-from .results.unconditional import unconditional_moments as unconditional_moments
+from .implied import unconditional_moments as unconditional_moments
 from .results.wald import wald_test as wald_test
 from .runtime.cache import use_cache as use_cache
 from .selection.criteria import select as select

@@ -48,7 +48,7 @@ def forecast_together(
     rows = forecast_origin.rows_of_panel(continuation.future(panel, last, horizon, given))
     distributions = _error_distributions(state)
     from_distribution = method == "simulation" or (
-        method == "auto" and _rests_on_distributions(state)
+        method == "auto" and rests_on_distributions(state)
     )
     margins = _margin_forecaster(state, rows, from_distribution, reps, seed)
     correlations = joint_paths.CorrelationForecaster(
@@ -122,7 +122,7 @@ def _error_distributions(state: TwoStepState) -> ErrorDistributions:
     return found
 
 
-def _rests_on_distributions(state: TwoStepState) -> bool:
+def rests_on_distributions(state: TwoStepState) -> bool:
     """Whether the estimates rest on the model's error distributions, or were given with them."""
     if fits := state.first.fits.values():
         return all(state_of(margin).estimator.rests_on_distribution for margin in fits)

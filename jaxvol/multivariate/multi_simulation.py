@@ -130,15 +130,9 @@ def simulate_together(
     ``data`` holds the regressors and time gaps. The paths are made a block at a time.
     """
     rows = read_rows(nobs, **data)
-    series = _series_named_by(model, params, rows.regressors)
-    layout, count = Layout(model, series, rows.regressors), reps or 1
+    layout, values = read_params(model, params, rows.regressors)
+    series, count = layout.series, reps or 1
     checks.fits_in_memory("This simulation", 16 * nobs * len(series) * count, "Lower nobs or reps.")
-    given = layout.read("params", params)
-    if absent := [name for name in layout.entries if name not in given]:
-        more = f" and {len(absent) - 5:,} more" if len(absent) > 5 else ""
-        listed = ", ".join(map(repr, absent[:5]))
-        raise InputError(f"params lacks {listed}{more}. Give every parameter.")
-    values = layout.checked("params", given)
     target = layout.matrix("rho", values)
     require_definite("The correlations in params", target)
     theta = np.array([values.get(name, 0.0) for name in PROBLEM.names])
@@ -178,6 +172,19 @@ def simulate_together(
     if reps is None:
         returns, variance = returns[..., 0], variance[..., 0]
     return MultiSimulation(model, series, returns, variance, _errors=errors)
+
+
+def read_params(
+    model: MultivariateModel, params: ParamsLike, regressors: Regressors
+) -> tuple[Layout, dict[str, float]]:
+    """Check a value for every parameter, and return the layout and the values by full name."""
+    layout = Layout(model, _series_named_by(model, params, regressors), regressors)
+    given = layout.read("params", params)
+    if absent := [name for name in layout.entries if name not in given]:
+        more = f" and {len(absent) - 5:,} more" if len(absent) > 5 else ""
+        listed = ", ".join(map(repr, absent[:5]))
+        raise InputError(f"params lacks {listed}{more}. Give every parameter.")
+    return layout, layout.checked("params", given)
 
 
 def _series_named_by(

@@ -8,12 +8,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxvol.array_types import ParamsLike
-from jaxvol.data import checks, named_values
-from jaxvol.data.series import Regressors
+from jaxvol.data import checks
 from jaxvol.errors import InputError
-from jaxvol.filter import validation
 from jaxvol.models.base import Model, Params, with_constants
+from jaxvol.models.theory.moment_formulas import MomentFormulas
 from jaxvol.models.variance import VarianceModel
 from jaxvol.results.report import Report, Reported, figure
 from jaxvol.runtime.devices import precision
@@ -28,7 +26,8 @@ class UnconditionalMoments(Reported):
     Attributes
     ----------
     absolute : Series
-        E|e|^s by order s. It is infinite where it does not exist.
+        E|e|^s by order s. It is infinite where it does not exist. In a multivariate model it is
+        NaN where only a sufficient condition fails.
     variance : float
         E e².
     kurtosis : float
@@ -60,19 +59,26 @@ class UnconditionalMoments(Reported):
         orders: float | Iterable[float],
         lags: int,
     ) -> None:
-        lags, orders = checks.integer("lags", lags, 0, _MOST_LAGS), _read_orders(orders)
-        self._title = f"Unconditional moments of {model!r}"
         with precision():
             known = with_constants(model, {name: jnp.asarray(x) for name, x in params.items()})
             formulas = None
             if isinstance(model, VarianceModel):
                 formulas = model.moment_formulas(known, regressor_means)
-            if not formulas:
-                raise InputError(
-                    f"{model!r} has no formula for its moments. There is one for GARCH and GJR of "
-                    "order one, and for log models without asymmetry or moving_averages. Use "
-                    "simulate for any other."
-                )
+        if not formulas:
+            raise InputError(
+                f"{model!r} has no formula for its moments. There is one for GARCH and GJR of "
+                "order one, and for log models without asymmetry or moving_averages. Use "
+                "simulate for any other."
+            )
+        self._tabulate(repr(model), formulas, orders, lags)
+
+    def _tabulate(
+        self, subject: str, formulas: MomentFormulas, orders: float | Iterable[float], lags: int
+    ) -> None:
+        """Evaluate the formulas, and set every attribute. ``subject`` ends the title."""
+        lags, orders = checks.integer("lags", lags, 0, _MOST_LAGS), _read_orders(orders)
+        self._title = f"Unconditional moments of {subject}"
+        with precision():
             rows = [(s, *each, each.holds) for s in orders for each in formulas.conditions(s)]
             absolute = {order: formulas.absolute(order) for order in {2, 4, *orders}}
             second, fourth = absolute[2], absolute[4]
@@ -99,8 +105,9 @@ class UnconditionalMoments(Reported):
         rows = {f"E|e|^{order:g}": value for order, value in self.absolute.items()}
         rows |= {f"corr(e²[t], e²[t-{j}])": x for j, x in self.autocorrelations.dropna().items()}
         facts = [("Variance", figure(self.variance)), ("Kurtosis", figure(self.kurtosis))]
+        verdicts = {s: "may not" if math.isnan(x) else "does not" for s, x in self.absolute.items()}
         notes = [
-            f"E|e|^{order:g} does not exist: {quantity} is {figure(value)}, and must be "
+            f"E|e|^{order:g} {verdicts[order]} exist: {quantity} is {figure(value)}, and must be "
             + (f"below {upper:g}." if value > upper - 1e-9 else f"above {lower:g}.")
             for order, quantity, value, lower, upper, holds in self.conditions.reset_index().values
             if not holds
@@ -108,57 +115,6 @@ class UnconditionalMoments(Reported):
         if self.autocorrelations.isna().any():
             notes.append("With no fourth moment, the squares have no autocorrelations.")
         return Report(self._title, facts, pd.DataFrame({"value": rows}), notes)
-
-
-def unconditional_moments(
-    model: Model, params: ParamsLike, *, orders: float | Iterable[float] = (2, 4), lags: int = 25
-) -> UnconditionalMoments:
-    """Compute the moments of a model's shocks, and the autocorrelations of their squares.
-
-    The errors have the model's ``dist``. ``Fit.unconditional_moments`` does the same for a fit,
-    with any regressors at their means.
-
-    Parameters
-    ----------
-    model : Model
-        GARCH, ARCH or GJR of order one, or a log model of any order that has no ``asymmetry`` or
-        ``moving_averages``.
-    params : dict or array_like
-        Every parameter by name, or a vector in order.
-    orders : float or sequence of float, default (2, 4)
-        The s of E|e|^s, up to 100: even for GARCH, and any positive number for a log model.
-    lags : int, default 25
-        How many autocorrelations to compute, up to 10,000.
-
-    Returns
-    -------
-    UnconditionalMoments
-        The moments and autocorrelations, with the conditions for them to exist.
-
-    Raises
-    ------
-    InputError
-        If the model has no formula for its moments, or a parameter is outside its range.
-
-    Examples
-    --------
-    >>> import jaxvol as jv
-    >>> params = {"mu": 0.0, "omega": 0.1, "alpha[1]": 0.1, "beta[1]": 0.8}
-    >>> moments = jv.unconditional_moments(jv.GARCH(), params, lags=3)
-    >>> round(moments.variance, 3), round(moments.kurtosis, 3)
-    (1.0, 3.353)
-    >>> moments.autocorrelations.round(3).to_dict()
-    {1: 0.14, 2: 0.126, 3: 0.113}
-    """
-    validation.require_model(model)
-    with precision():
-        problem = validation.read_problem(model, Regressors(), model.uses_dt)
-    given = named_values.all_by_name("params", params, problem.names)
-    values = {
-        p.name: named_values.within(f"params[{p.name!r}]", given[p.name], p.lower, p.upper)
-        for p in problem.parameters
-    }
-    return UnconditionalMoments(problem.model, problem.named(values.values()), {}, orders, lags)
 
 
 def _read_orders(given: object) -> list[float]:

@@ -43,15 +43,7 @@ class Condition(NamedTuple):
 
 
 class MomentFormulas(ABC):
-    """The moments of one model's shocks e under their stationary distribution.
-
-    ``dist`` is the distribution of the errors z, and ``params`` has its shape parameters and its
-    constants.
-    """
-
-    def __init__(self, dist: Distribution, params: Params) -> None:
-        self._dist, self._params = dist, params
-        self._tail_index = float(tail_index_of(dist, params))
+    """The moments of one series' shocks e under their stationary distribution."""
 
     @abstractmethod
     def conditions(self, order: float) -> list[Condition]:
@@ -70,12 +62,23 @@ class MomentFormulas(ABC):
         finite = all(condition.holds for condition in self.conditions(order))
         return self._absolute(order) if finite else math.inf
 
+
+class _OneError(MomentFormulas):
+    """The formulas of a model that is driven by one error z a step.
+
+    ``dist`` is the distribution of z, and ``params`` has its shape parameters and its constants.
+    """
+
+    def __init__(self, dist: Distribution, params: Params) -> None:
+        self._dist, self._params = dist, params
+        self._tail_index = float(tail_index_of(dist, params))
+
     def _partial_moments(self, power: float) -> Floats:
         """Compute E[|z|^power; z < 0] and E[|z|^power; z > 0], in an array of shape (2,)."""
         return np.array(self._dist.partial_moments(self._params, float(power)), float)
 
 
-class LinearMoments(MomentFormulas):
+class LinearMoments(_OneError):
     """The moments of a GARCH or GJR model of order one.
 
     The equation is σ²[t] = omega + c σ²[t-1], with c = beta + (alpha + gamma 1(z < 0)) z².
@@ -131,7 +134,7 @@ class LinearMoments(MomentFormulas):
         return levels
 
 
-class LogMoments(MomentFormulas):
+class LogMoments(_OneError):
     """The moments of a model that is linear in logarithms.
 
     The equation is ln σ² = intercept + Σ alpha ln e² + Σ beta ln σ² + Σ signs 1(e < 0), where

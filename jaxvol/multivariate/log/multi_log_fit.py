@@ -1,7 +1,7 @@
 """What the fit of a multivariate log model adds: stability, moments and spillover."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from functools import cached_property
 from itertools import permutations
 
@@ -11,9 +11,11 @@ import pandas as pd
 from jaxvol.data import checks
 from jaxvol.errors import InputError, suggest
 from jaxvol.multivariate.first_step import LogModelStatistics
+from jaxvol.multivariate.log.multi_unconditional import moments_of_fit, require_linear_in_logs
 from jaxvol.multivariate.multi_fit import MultiFit
 from jaxvol.results.hypothesis_tests import HypothesisTest
 from jaxvol.results.report import figure
+from jaxvol.results.unconditional import UnconditionalMoments
 from jaxvol.stats import feedback
 
 
@@ -148,12 +150,7 @@ class MultiLogFit(MultiFit):
         """
         order = checks.number("order", order, positive=True)
         tail_index = checks.number("tail_index", tail_index, positive=True, infinite=True)
-        for name, entry in self._state.layout.entries.items():
-            if entry.block.startswith(("gamma[", "eqwma[")) and self.params[name] != 0:
-                raise InputError(
-                    f"Proposition 2 is for equations that are linear in ln e², and {name} is not "
-                    "such a term. Fit the model without asymmetry and moving averages."
-                )
+        require_linear_in_logs(self._state.layout, self._state.params)
         lowest = highest = np.full(len(self._y.columns), np.nan)
         if self.stable:
             powers = order * feedback.responses(*self._state.layout.feedback(self._state.params))
@@ -161,6 +158,43 @@ class MultiLogFit(MultiFit):
         exists = (lowest > -1) & (np.maximum(highest, order) < tail_index)
         columns = {"lowest_power": lowest, "highest_sum": highest, "exists": exists}
         return pd.DataFrame(columns, self._y.columns)
+
+    def unconditional_moments(
+        self, *, orders: float | Iterable[float] = (2, 4), lags: int = 25
+    ) -> dict[Hashable, UnconditionalMoments]:
+        """Compute the moments of each series' shocks that the estimates imply, by Proposition 2.
+
+        This is ``jaxvol.unconditional_moments`` at the estimates, with any regressors at their
+        sample means. After a method that assumes no density, z has the joint distribution of the
+        standardised residuals.
+
+        Parameters
+        ----------
+        orders : float or sequence of float, default (2, 4)
+            The s of E|e|^s.
+        lags : int, default 25
+            How many autocorrelations of e² to compute.
+
+        Returns
+        -------
+        dict of UnconditionalMoments
+            By series, the moments and autocorrelations, with the conditions for them to exist.
+
+        Raises
+        ------
+        InputError
+            If an asymmetry or moving-average term is not zero, or the correlations are dynamic.
+
+        Examples
+        --------
+        >>> import jaxvol as jv
+        >>> model = jv.MultiLogARCH()
+        >>> truth = {"omega": 0, "alpha[1]": [[0.2, 0.3], [0, 0.2]], "rho": [[1, 0.5], [0.5, 1]]}
+        >>> fit = jv.fit(model, jv.simulate(model, truth, 5000, seed=0).to_frame())
+        >>> [round(moments.kurtosis, 1) for moments in fit.unconditional_moments().values()]
+        [4.9, 3.2]
+        """
+        return moments_of_fit(self._state, orders, lags)
 
     def granger(
         self, cause: Hashable | Sequence[Hashable] | None = None, effect: Hashable | None = None
