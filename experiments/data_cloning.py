@@ -19,6 +19,7 @@ from experiments import sources
 GARCH_TRUTH = {"omega": 3.0, "alpha[1]": 0.7, "beta[1]": 0.1}
 COGARCH_TRUTH = {"beta": 0.25, "eta": 0.35, "phi": 0.02}
 PERSISTENT_TRUTH = {"beta": 0.02, "eta": 0.06, "phi": 0.05}
+SIMULATORS = ("exact", "discrete")
 # By table: the estimates, and the column headed "S.D.".
 PRINTED = {
     1: ([3.229, 0.744, 0.088], [0.333, 0.075, 0.031]),
@@ -164,7 +165,7 @@ def long_path(simulation: str, nobs: int) -> pd.DataFrame:
 def pseudo_likelihood(quick: bool) -> None:
     """Print what COGARCH's maximum does without cloning, under each simulator."""
     reps, longest = (20, 5000) if quick else (1000, 200_000)
-    for simulation in ("exact", "discrete")[: 1 if quick else None]:
+    for simulation in SIMULATORS[: 1 if quick else None]:
         print(f'\nCOGARCH by plain fits, with simulation="{simulation}" and {reps:,} samples')
         short = cogarch_study(COGARCH_TRUTH, simulation, 180, reps)
         flat = short.converged & (short.estimates["phi"] == 0)
@@ -190,27 +191,38 @@ def covered(model: jv.Model, truth: dict, options: dict, y: np.ndarray, seed: in
     return {" ".join(label).strip(): float(value) for label, value in found.items()}
 
 
-def coverage(quick: bool) -> None:
-    """Print how often 95% intervals cover, under default priors."""
+def coverage_designs() -> dict[str, tuple[jv.Model, jv.Model, dict, int, int]]:
+    """By label: the fitted model, the simulated one, the truth, the length and the clones."""
     zero, fat = jv.GARCH(mean="zero"), jv.GARCH(mean="zero", dist="t")
-    scheme = jv.COGARCH(simulation="discrete")
     designs = {
         "GARCH, the paper's design": (zero, zero, GARCH_TRUTH, 1000, 10),
         "The same with t(6) errors": (zero, fat, GARCH_TRUTH | {"nu": 6}, 1000, 10),
-        "COGARCH, the paper's design": (jv.COGARCH(), scheme, COGARCH_TRUTH, 180, 20),
-        "Persistent COGARCH": (jv.COGARCH(), scheme, PERSISTENT_TRUTH, 2000, 20),
     }
+    for label, truth, nobs in (
+        ("COGARCH, the paper's design", COGARCH_TRUTH, 180),
+        ("Persistent COGARCH", PERSISTENT_TRUTH, 2000),
+    ):
+        for simulation in SIMULATORS:
+            source = jv.COGARCH(simulation=simulation)
+            designs[f"{label}, {simulation} paths"] = jv.COGARCH(), source, truth, nobs, 20
+    return designs
+
+
+def coverage_of(label: str, reps: int) -> pd.Series:
+    """The shares of one design's samples with a good verdict, and with each interval covering."""
+    model, source, truth, nobs, clones = coverage_designs()[label]
+    gaps = {"dt": week(nobs)} if model.uses_dt else {}
+    statistic = partial(covered, model, truth, {"clones": clones, **gaps})
+    study = jv.monte_carlo(source, truth, nobs=nobs, reps=reps, seed=0, statistic=statistic, **gaps)
+    return pd.concat([study.estimates.mean(), pd.Series({"failed": 1 - study.converged.mean()})])
+
+
+def coverage(quick: bool) -> None:
+    """Print how often 95% intervals cover, under default priors."""
     reps = 4 if quick else 300
     print(f"\nCoverage over {reps} samples, with an error of {(0.95 * 0.05 / reps) ** 0.5:.3f}")
-    for label, (model, source, truth, nobs, clones) in list(designs.items())[
-        : 1 if quick else None
-    ]:
-        gaps = {"dt": week(nobs)} if model.uses_dt else {}
-        statistic = partial(covered, model, truth, {"clones": clones, **gaps})
-        study = jv.monte_carlo(
-            source, truth, nobs=nobs, reps=reps, seed=0, statistic=statistic, **gaps
-        )
-        shares = ", ".join(f"{name} {share:.3f}" for name, share in study.estimates.mean().items())
+    for label, (*_, nobs, clones) in list(coverage_designs().items())[: 1 if quick else None]:
+        shares = ", ".join(f"{name} {x:.3f}" for name, x in coverage_of(label, reps).items())
         print(f"{label}, n = {nobs}, K = {clones}\n  {shares}", flush=True)
 
 

@@ -14,7 +14,7 @@ import matplotlib.pyplot as plt
 import pandas as pd
 
 import jaxvol as jv
-from experiments import sources
+from experiments import panels, sources
 
 WEEKS = [10, 15, 20, 25]
 
@@ -30,6 +30,17 @@ def mean_search(returns: pd.Series) -> jv.Gets:
     general = jv.LogARCH(lags=[], mean=jv.ARMA(ar=[*range(1, 10), *WEEKS]))
     options = {"diagnostics": {"ar": 10}, "covariance": "robust", "keep": "mu"}
     return jv.gets(general, returns, mean_x=regressors(returns), **options)
+
+
+def draw_data(prices: pd.Series, returns: pd.Series, resid: pd.Series, folder: Path) -> Path:
+    """The paper's Figure 1: the price, its log return, and the residuals of the chosen mean."""
+    series = {
+        "Price, cents per kWh": prices,
+        "Log return": returns,
+        "Residual of the mean": resid,
+        "Absolute residual": resid.abs(),
+    }
+    return panels.draw("Spanish electricity on weekdays", series, folder / "electricity_data.png")
 
 
 def spikes(resid: pd.Series, folder: Path) -> pd.DataFrame:
@@ -54,6 +65,7 @@ def spikes(resid: pd.Series, folder: Path) -> pd.DataFrame:
     close.legend(frameon=False)
     folder.mkdir(parents=True, exist_ok=True)
     figure.savefig(folder / "electricity_spikes.png", dpi=110)
+    plt.close(figure)
     return sigma.iloc[peak : peak + 2]
 
 
@@ -79,12 +91,14 @@ def variance_search(resid: pd.Series, x: pd.DataFrame) -> jv.Gets:
 
 
 def main(folder: Path) -> None:
-    """Print both applications, and draw the first."""
+    """Print both applications, and draw the data and the first application."""
     print(__doc__.split("\n\n")[-1])
-    returns = jv.to_returns(sources.read("spain_weekdays_2002_2008.csv")["Price"])
+    prices = sources.read("spain_weekdays_2002_2008.csv")["Price"]
+    returns = jv.to_returns(prices)
     mean = mean_search(returns)
     print(mean.summary(), "\n\nSection 4.1")
     resid = mean.fit.resid.dropna()
+    draw_data(prices, returns, resid, folder)
     print(f"\nOn the day of the largest residual, and the next:\n{spikes(resid, folder).round(3)}")
     print("\nSection 4.2")
     variance_search(resid, regressors(returns))

@@ -52,7 +52,8 @@ def test_the_demos_study_is_large_enough_for_the_compiled_search(monkeypatch):
 @needs_data
 def test_the_electricity_applications(tmp_path, capsys):
     electricity.main(tmp_path)
-    assert (tmp_path / "electricity_spikes.png").stat().st_size > 10_000
+    for name in ("data", "spikes"):
+        assert (tmp_path / f"electricity_{name}.png").stat().st_size > 10_000
     assert capsys.readouterr().out.count("Selected from LogARCH") == 2
 
 
