@@ -17,11 +17,11 @@ from jax import Array
 
 import jaxvol as jv
 from experiments.gpu_check.a100 import accelerator_schedule
+from jaxvol import Model
 from jaxvol.array_types import Floats
 from jaxvol.bayes.chain_likelihood import negative_loglik
 from jaxvol.data.series import Row, Series
 from jaxvol.filter.problem import Problem
-from jaxvol.models.base import Model
 from jaxvol.runtime import devices, lanes, programs
 
 _GARCH, _GJR_T = jv.GARCH(mean="zero"), jv.GJR(dist="t")

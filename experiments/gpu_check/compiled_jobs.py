@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 import jaxvol as jv
+from jaxvol import Model
 from jaxvol.bayes.chain_likelihood import negative_loglik
 from jaxvol.data.series import Regressors, Row, Series
 from jaxvol.estimators import linear
@@ -21,7 +22,6 @@ from jaxvol.filter import batch_pass, forecast_paths, likelihood, sample_paths
 from jaxvol.filter.passes import scan_lanes
 from jaxvol.filter.problem import Problem
 from jaxvol.filter.scan import run_filter
-from jaxvol.models.base import Model
 from jaxvol.models.multivariate import Dynamics
 from jaxvol.multivariate import dcc_paths, dcc_recursion, dependence
 from jaxvol.multivariate.log import varma_filter
