@@ -1,6 +1,9 @@
 # The public names. ``lazy_loader`` reads this list, and so do type checkers.
 from .api.fitting import fit as fit
 from .api.fitting import fit_many as fit_many
+from .api.implied import asymptotic_distribution as asymptotic_distribution
+from .api.implied import error_moments as error_moments
+from .api.implied import unconditional_moments as unconditional_moments
 from .api.indirect import indirect_inference as indirect_inference
 from .api.simulation import simulate as simulate
 from .bayes.cloning_results import Cloning as Cloning
@@ -49,6 +52,9 @@ from .pure.estimation import estimate as estimate
 from .pure.filtering import filter_path as filter_path
 from .pure.filtering import loglik as loglik
 from .pure.sampling import sample_path as sample_path
+from .results.asymptotic import AsymptoticDistribution as AsymptoticDistribution
+from .results.error_distribution import ErrorMoments as ErrorMoments
+from .results.error_distribution import estimate_elnz2 as estimate_elnz2
 from .results.forecast import Forecast as Forecast
 from .results.hypothesis_tests import HypothesisTest as HypothesisTest
 from .results.hypothesis_tests import arch_lm as arch_lm
@@ -59,7 +65,6 @@ from .results.panel_fit import PanelFit as PanelFit
 from .results.simulation import Simulation as Simulation
 from .results.single_fit import Fit as Fit
 from .results.unconditional import UnconditionalMoments as UnconditionalMoments
-from .implied import unconditional_moments as unconditional_moments
 from .results.wald import wald_test as wald_test
 from .runtime.cache import use_cache as use_cache
 from .selection.criteria import select as select

@@ -18,7 +18,7 @@ LAYERS = [
     {"__init__"},
     {"loading"},
     {"studies", "selection", "bayes"},
-    {"api", "pure", "implied"},
+    {"api", "pure"},
     {"multivariate"},
     {"results"},
     {"estimators"},

@@ -240,6 +240,9 @@ CASES = [
     # Methods
     case("is derived from the equation", partial(fit, Halved(), Y, method="least_squares")),
     case("linear estimator is for ARCH(p)", partial(fit, GARCH, Y, method="linear")),
+    case("has no likelihood scores", partial(fit, jv.ARCH(), Y, method="linear", covariance="opg")),
+    case("takes the shocks as observed",
+         partial(jv.asymptotic_distribution, LOG_MEAN, {"omega": 0, "alpha[1]": 0.2}, 100)),
     case("is for GARCHDiffusion at equal gaps", partial(fit, GARCH, Y, method="moments")),
     case("which searches", partial(fit, LOG, Y, search="full"),
          {"Leave it out": {"search": OUT}}),

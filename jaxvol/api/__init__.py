@@ -1,8 +1,11 @@
 """The functions that assemble the layers below into one call.
 
-fitting       ``fit`` and ``fit_many``
-simulation    ``simulate``
-indirect      ``indirect_inference``
+They have no logic of their own, apart from checking their arguments:
+
+    fitting       ``fit`` and ``fit_many``
+    simulation    ``simulate``
+    indirect      ``indirect_inference``
+    implied       the moments and the standard errors that given parameters imply
 """
 
 from jaxvol.api.fitting import fit, fit_many

@@ -87,7 +87,8 @@ def fit(
     method : str, optional
         The estimator. The default is ``"likelihood"``, except for the log models, which list their
         own. ARCH(p) also has ``"linear"``, two stages of least squares under non-negativity, and
-        ``"linear_unconstrained"``, their raw closed form. The diffusion also has ``"moments"``,
+        ``"linear_unconstrained"``, their raw closed form; ``"preliminary"`` and
+        ``"preliminary_unconstrained"`` stop after the first. The diffusion also has ``"moments"``,
         and COGARCH ``"indirect"``, which corrects its pseudo-likelihood by simulation.
     weights : array_like or float, optional
         A factor for each observation's term in the likelihood, or one for all. The recursion sees

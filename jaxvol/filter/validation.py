@@ -21,8 +21,8 @@ def require_model(model: object) -> None:
     """Raise ``InputError`` unless ``model`` is a usable model of one series."""
     if isinstance(model, MultivariateModel):
         raise InputError(
-            f"{model!r} is one model of several series together, which only fit and simulate "
-            "take. Call fit with one series a column; for a study, loop over the paths of simulate."
+            f"{model!r} is one model of several series together, and this takes a model of "
+            "one. Call fit with one series a column; for a study, loop over the paths of simulate."
         )
     checked_model("model", model)
 

@@ -18,6 +18,7 @@ from jaxvol.filter import constraint_values
 from jaxvol.io.saved_keys import Record
 from jaxvol.models.base import Model
 from jaxvol.results import fit_records
+from jaxvol.results.asymptotic import AsymptoticDistribution, of_linear_estimator
 from jaxvol.results.estimates import LikelihoodResults
 from jaxvol.results.filtered import Filtered
 from jaxvol.results.long_run import LongRun
@@ -204,6 +205,37 @@ class Fit(LikelihoodResults, Filtered):
         params = self._state.problem.named(self.params.to_numpy())
         means = self._long_run.sample_statistics.regressor_means
         return UnconditionalMoments(self._long_run.fitted_model, params, means, orders, lags)
+
+    def normal_approximation(self, var_z2: float) -> AsymptoticDistribution:
+        """Compute the linear or preliminary estimator's standard errors at a given var(z²).
+
+        For the linear estimator the covariance is V (Σ ZZ′/h²)⁻¹, with V = var(z²), Z a constant
+        and the lagged squares, and h the fitted variance. ``std_err`` estimates V instead.
+
+        Parameters
+        ----------
+        var_z2 : float
+            V, which is the kurtosis of the errors less 1. It is 2 for normal errors.
+
+        Returns
+        -------
+        AsymptoticDistribution
+            The estimates, with their standard errors, covariances and correlations.
+
+        Raises
+        ------
+        InputError
+            If the fit is by another method.
+
+        Examples
+        --------
+        >>> import jaxvol as jv
+        >>> returns = jv.to_returns(jv.datasets.dax(), percent=True)
+        >>> fit = jv.fit(jv.ARCH(2, mean="zero"), returns, method="linear")
+        >>> fit.normal_approximation(2).std_err.round(3).tolist()
+        [0.134, 0.041, 0.051]
+        """
+        return of_linear_estimator(self._state, var_z2)
 
     @property
     def lyapunov_exponent(self) -> float:

@@ -218,7 +218,7 @@ def _residual_pool(fit: Fit) -> Floats:
         )
     pool = state.standardized_residuals()
     has_negative_coefficient = (
-        fit.method == "linear_unconstrained" and (fit.params.drop("mu", errors="ignore") < 0).any()
+        fit.method.endswith("_unconstrained") and (fit.params.drop("mu", errors="ignore") < 0).any()
     )
     if has_negative_coefficient or not np.isfinite(pool).all():
         raise InputError(

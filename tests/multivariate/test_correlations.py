@@ -300,5 +300,5 @@ def test_models_are_equal_by_their_contents():
     ],
 )
 def test_other_functions_say_why_they_do_not_apply(call):
-    with pytest.raises(jv.InputError, match=r"only fit and simulate|the fit of one series"):
+    with pytest.raises(jv.InputError, match=r"takes a model of one|the fit of one series"):
         call()

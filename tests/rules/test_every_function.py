@@ -194,8 +194,15 @@ class Functions:
 
     def unconditional_moments(self):
         found = jv.unconditional_moments(self.model, self.fitted.params)
-        exact = jv.fit(self.model, self.y, fixed=self.fitted.params).unconditional_variance
-        assert found.variance == pytest.approx(exact)
+        exact = jv.fit(self.model, self.y, fixed=self.fitted.params)
+        if isinstance(found, dict):
+            assert found["a"].variance == pytest.approx(exact.unconditional_moments()["a"].variance)
+        else:
+            assert found.variance == pytest.approx(exact.unconditional_variance)
+
+    def asymptotic_distribution(self):
+        found = jv.asymptotic_distribution(self.model, self.fitted.params, NOBS)
+        assert (found.std_err > 0).all()
 
     def gets(self):
         result = jv.gets(self.model, self.y, diagnostics=False)

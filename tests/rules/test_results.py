@@ -65,6 +65,11 @@ RESULTS = {
         False,
     ),
     jv.UnconditionalMoments: (lambda: jv.unconditional_moments(ARCH, [1, 0.3]), False),
+    jv.ErrorMoments: (lambda: jv.error_moments("t", [5]), False),
+    jv.AsymptoticDistribution: (
+        lambda: jv.asymptotic_distribution(jv.LogARCH(), [0, 0.3], 9),
+        False,
+    ),
     jv.HypothesisTest: (lambda: with_missing_forecasts().backtest(0.2), True),
     jv.Bootstrap: (with_failed_draws, True),
     jv.MonteCarlo: (lambda: jv.monte_carlo(ARCH, [1, 0.3], statistic=sometimes, **DESIGN), True),

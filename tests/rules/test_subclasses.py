@@ -94,7 +94,7 @@ def test_every_method_of_a_built_in_model_is_known_to_be_a_formula_or_not():
         *("names", "block", "total", "padded", "spread", "by_lag", "negative_chance"),
         *("without_mean", "mean_columns", "residuals", "presample_log"),
         # Guarded by changes_equation, or used only by the estimators that are
-        *("moments", "autocovariances", "variance_columns"),
+        *("moments", "autocovariances", "variance_columns", "from_moments", "from_arma"),
     }
     for kind in map(type, UNIVARIATE):
         known = general | set(kind._formula_fallbacks()) | set(kind._equation_method_names)

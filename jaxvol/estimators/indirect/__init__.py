@@ -1,6 +1,6 @@
 """Indirect inference: choose the parameters whose simulated paths score as the data do.
 
-score_matching       the method: read it first
-matched_scores       one series' auxiliary fit, and the distance of simulated scores from it
-score_programs       the compiled scores, of the data and of simulated paths
+Read ``score_matching`` first, which is the method. ``matched_scores`` fits the auxiliary model to
+one series and measures the distance of simulated scores from its own, and ``score_programs`` has
+the compiled scores.
 """

@@ -7,6 +7,7 @@ from jaxvol.array_types import ParamsLike
 from jaxvol.data import checks, named_values
 from jaxvol.data.series import Regressors
 from jaxvol.filter import validation
+from jaxvol.filter.problem import Problem
 from jaxvol.models.base import Model
 from jaxvol.models.distributions import Distribution
 from jaxvol.models.garch import GARCH
@@ -88,8 +89,9 @@ def unconditional_moments(
     if isinstance(model, MultivariateModel):
         return moments_at(*read_params(model, params, Regressors()), orders, lags)
     model = _checked(model)
-    values = named_values.all_within("params", params, model.parameters(Regressors()))
-    return UnconditionalMoments(model, values, {}, orders, lags)
+    problem = Problem(model)
+    values = named_values.all_within("params", params, problem.parameters)
+    return UnconditionalMoments(model, problem.named(values.values()), {}, orders, lags)
 
 
 def error_moments(
