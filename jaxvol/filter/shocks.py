@@ -46,6 +46,8 @@ def read_shocks(given: DataLike, steps: int, step: tuple[int, ...], counted: str
     if shocks.dtype.kind not in "iuf":
         raise InputError(f"shocks must be an array of numbers; got {shown(given)}.")
     require_shape(shocks.shape, steps, step, counted, several=True)
+    if np.ma.isMaskedArray(given):
+        shocks = np.where(np.ma.getmaskarray(given), np.nan, shocks)
     if not np.isfinite(shocks).all():
         place = np.argwhere(~np.isfinite(shocks))[0]
         raise InputError(f"shocks must be finite, and has {shocks[*place]} at {place.tolist()}.")

@@ -1,6 +1,6 @@
 """Rules for JAX's derivatives, where a step would otherwise have none or a wrong one."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import TypeVar
 
@@ -8,12 +8,28 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import Jaxpr, jaxprs_in_params
+from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
 
 from jaxvol.array_types import PyTree
 from jaxvol.errors import InputError
 
 Result = TypeVar("Result")
+
+# The operations whose result is a step function of their operands.
+_STEPS = {
+    "lt",
+    "le",
+    "gt",
+    "ge",
+    "lt_to",
+    "le_to",
+    "floor",
+    "ceil",
+    "round",
+    "sign",
+    "argmax",
+    "argmin",
+}
 
 
 class Varied:
@@ -82,6 +98,41 @@ def has_open_loop(jaxpr: Jaxpr) -> bool:
         step.primitive.name == "while" or any(map(has_open_loop, jaxprs_in_params(step.params)))
         for step in jaxpr.eqns
     )
+
+
+def inputs_of_jumps(
+    jaxpr: Jaxpr, sources: Sequence[frozenset[str]]
+) -> tuple[set[str], list[frozenset[str]]]:
+    """Find the inputs of a traced program that reach a comparison or a rounding, and so a jump.
+
+    ``sources`` names the inputs behind each of the program's own. The second result does the same
+    for each of its outputs.
+    """
+    behind: dict[object, frozenset[str]] = dict(zip(jaxpr.invars, sources, strict=True))
+    found: set[str] = set()
+
+    def names(value: object) -> frozenset[str]:
+        return frozenset() if isinstance(value, Literal) else behind.get(value, frozenset())
+
+    for step in jaxpr.eqns:
+        each = list(map(names, step.invars))
+        every = frozenset().union(*each)
+        outputs = [every] * len(step.outvars)
+        for inner in jaxprs_in_params(step.params):
+            # A loop or a branch lays its inputs out otherwise, so each is taken to hold them all.
+            is_call = step.primitive.name not in ("scan", "while", "cond") and len(
+                inner.invars
+            ) == len(each)
+            jumps, results = inputs_of_jumps(
+                inner, each if is_call else [every] * len(inner.invars)
+            )
+            found |= jumps
+            outputs = results if is_call and len(results) == len(outputs) else outputs
+        to_integer = not jnp.issubdtype(step.params.get("new_dtype", float), jnp.floating)
+        if to_integer or step.primitive.name in _STEPS:
+            found |= every
+        behind.update(zip(step.outvars, outputs, strict=True))
+    return found, list(map(names, jaxpr.outvars))
 
 
 def without_derivative(x: Array, message: str) -> Array:

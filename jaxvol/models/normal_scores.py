@@ -11,6 +11,8 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 
+# JAX keeps an array in the precision in which it first saw it, so it is given copies of these.
+
 # A normal score lies beyond the ends with a probability of 1e-15.
 SCORES = np.linspace(-8.0, 8.0, 4097)
 # The density is integrated in s, with z = _WIDTH sinh(s), which reaches the tails of a t(2).
@@ -42,7 +44,7 @@ def quantiles(logpdf: Callable[[Array], Array]) -> Array:
     # Each tail is summed from its own end, so that neither loses digits.
     below, above = jnp.cumsum(mass)[:-1], jnp.cumsum(mass[::-1])[::-1][1:]
     scores = jnp.where(below < above, 1.0, -1.0) * ndtri(jnp.minimum(below, above))
-    return _WIDTH * jnp.sinh(jnp.interp(SCORES, jnp.clip(scores, -40, 40), edges[1:-1]))
+    return _WIDTH * jnp.sinh(jnp.interp(SCORES.copy(), jnp.clip(scores, -40, 40), edges[1:-1]))
 
 
 def from_scores(table: Array, scores: Array) -> Array:
@@ -57,4 +59,4 @@ def from_scores(table: Array, scores: Array) -> Array:
 
 def to_scores(table: Array, values: Array) -> Array:
     """Return the normal scores of ``values``, in their shape. This inverts ``from_scores``."""
-    return jnp.interp(values, table, SCORES)
+    return jnp.interp(values, table, SCORES.copy())

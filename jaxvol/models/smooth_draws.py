@@ -22,6 +22,8 @@ from jaxvol.models.parameter import Params
 _NEWTON_STEPS = 2
 # Below this log density a point has no mass, and its derivatives may not be finite.
 _NEGLIGIBLE = -80.0
+# If the total mass has a larger slope in the shape, the draws' derivatives are made NaN.
+_MOST_LEAK = 1e-3
 
 
 def samples_smoothly(distribution: Distribution) -> bool:
@@ -39,26 +41,27 @@ def smooth_sample(distribution: Distribution, params: Params, key: Array, size: 
 
 def _quantiles(distribution: Distribution, params: Params) -> Array:
     """Tabulate the quantile at each of ``SCORES``, with derivatives from F(z) = Φ(s)."""
-    held = jax.lax.stop_gradient(params)
+    held, edges = jax.lax.stop_gradient(params), jnp.asarray(CELL_EDGES.copy())
     guess = normal_scores.quantiles(lambda z: distribution.logpdf(held, z))
-    cell = jnp.clip(jnp.searchsorted(CELL_EDGES, guess) - 1, 0, len(CELL_EDGES) - 2)
+    cell = jnp.clip(jnp.searchsorted(edges, guess) - 1, 0, len(edges) - 2)
 
-    def mass(lower: Array, upper: Array) -> Array:
-        z = lower[:, None] + (upper - lower)[:, None] * GAUSS_POINTS
+    def mass(params: Params, lower: Array, upper: Array) -> Array:
+        z = lower[:, None] + (upper - lower)[:, None] * GAUSS_POINTS.copy()
         matters = distribution.logpdf(held, jax.lax.stop_gradient(z)) > _NEGLIGIBLE
-        density = jnp.exp(
-            distribution.logpdf(params, jnp.where(matters, z, guess[len(guess) // 2]))
-        )
-        return jnp.where(matters, density, 0.0).mean(axis=1) * (upper - lower)
+        safe = jnp.where(matters, z, guess[len(guess) // 2])
+        density = jnp.where(matters, jnp.exp(distribution.logpdf(params, safe)), 0.0)
+        return density.mean(axis=1) * (upper - lower)
 
-    edges = jnp.asarray(CELL_EDGES)
-    masses = mass(edges[:-1], edges[1:])
+    def total(shape: dict[str, Array]) -> Array:
+        return mass({**held, **shape, **distribution.constants(shape)}, edges[:-1], edges[1:]).sum()
+
+    masses = mass(params, edges[:-1], edges[1:])
     # Each tail is summed from its own end, so that neither loses digits.
     below, above = (jnp.cumsum(masses) - masses)[cell], jnp.cumsum(masses[::-1])[::-1][cell]
     wanted = ndtr(-np.abs(SCORES)) * masses.sum()
 
     def excess(z: Array) -> Array:
-        within = mass(edges[cell], z)
+        within = mass(params, edges[cell], z)
         return jnp.where(SCORES < 0, below + within - wanted, wanted - above + within) / wanted
 
     def divided(linear: Callable[[Array], Array], values: Array) -> Array:
@@ -74,4 +77,20 @@ def _quantiles(distribution: Distribution, params: Params) -> Array:
         return root
 
     table: Array = jax.lax.custom_root(excess, guess, solve, divided)
-    return table
+    # The total mass is one at every shape. If it seems to move, mass crosses the support's edge.
+    slopes = jax.grad(total)({p.name: held[p.name] for p in distribution.parameters})
+    leak = sum(jnp.abs(slope) * jnp.maximum(jnp.abs(held[x]), 1) for x, slope in slopes.items())
+    return table + _zero_with_slope(masses.sum(), jnp.where(leak < _MOST_LEAK, 0.0, jnp.nan))
+
+
+@jax.custom_jvp
+def _zero_with_slope(x: Array, slope: Array) -> Array:
+    """Return zero, whose derivative in ``x`` is taken to be ``slope``."""
+    return jnp.zeros_like(x)
+
+
+@_zero_with_slope.defjvp
+def _zero_with_slope_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    return _zero_with_slope(*primals), primals[1] * tangents[0]

@@ -5,7 +5,6 @@ from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxvol.array_types import DataLike, ParamsLike, PyTree
@@ -119,14 +118,13 @@ def sample_path(
 
 
 def _require_key(key: object) -> None:
-    """Refuse anything but one of JAX's keys, of the new kind or the old."""
-    if isinstance(key, Array | np.ndarray):
-        is_typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
-        if key.shape == () if is_typed else (key.shape, key.dtype) == ((2,), np.uint32):
-            return
-    raise InputError(
-        f"key must be one key from jax.random.key; got {shown(key)}. Use jax.vmap for many."
-    )
+    """Refuse anything but one key of JAX's default generator, in its new form or its old."""
+    form = getattr(key, "shape", None), str(getattr(key, "dtype", ""))
+    if form not in [((), "key<fry>"), ((2,), "uint32")]:
+        raise InputError(
+            f"key must be one key of JAX's default kind, from jax.random.key; got {shown(key)}. "
+            "Use jax.vmap for many."
+        )
 
 
 def _path(

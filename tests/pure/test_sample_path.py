@@ -148,3 +148,43 @@ def test_a_path_that_fails_spoils_no_gradient_from_which_it_is_masked():
 def test_mistaken_calls(options, words):
     with pytest.raises(jv.InputError, match=words):
         jv.sample_path(GARCH, THETA, 30, **options)
+
+
+class Jumps(jv.ARCH):
+    """Errors that are tripled at random, and stretched by omega."""
+
+    def noise(self, params, key, nobs):
+        tripled = jax.random.bernoulli(key, params["alpha[1]"], (nobs,))
+        return params["omega"] * jnp.where(tripled, 3.0, 1.0)
+
+
+def test_own_noise_has_a_derivative_only_where_it_is_smooth():
+    def first(omega, alpha):
+        return jv.sample_path(Jumps(presample=1.0), [0, omega, alpha], 1, key=key()).returns[0]
+
+    assert jax.grad(first)(2.0, 1.0) == 3
+    with pytest.raises(jv.InputError, match=r"jumps as alpha\[1\] changes"):
+        jax.grad(first, 1)(2.0, 0.5)
+
+
+class Gamma(jv.Distribution):
+    parameters = (jv.Parameter("k", 0.5, 99.0),)
+
+    def logpdf(self, params, z):
+        root = jnp.sqrt(params["k"])
+        return jax.scipy.stats.gamma.logpdf(z, params["k"], -root, 1 / root)
+
+
+@pytest.mark.slow
+def test_a_steep_edge_that_moves_gives_nan_and_precisions_can_alternate():
+    def draw(k):
+        return jv.sample_path(
+            jv.ARCH(dist=Gamma(), presample=1.0), [0, 1, 0, k], 1, key=key()
+        ).returns[0]
+
+    with jax.enable_x64(False):
+        assert np.isfinite(draw(1.0))
+    slope, u = jax.jit(jax.grad(draw)), special.ndtr(float(jax.random.normal(key(), (1,))[0]))
+    low, high = ((stats.gamma.ppf(u, k) - k) / k**0.5 for k in (5 - 1e-5, 5 + 1e-5))
+    assert slope(5.0) == pytest.approx((high - low) / 2e-5, rel=1e-4)
+    assert np.isnan(slope(1.0))

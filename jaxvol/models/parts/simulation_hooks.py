@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxvol.data.series import Row
 from jaxvol.errors import InputError
+from jaxvol.models.derivatives import inputs_of_jumps, without_derivative
 from jaxvol.models.parameter import Params
 from jaxvol.models.step_output import State
 
@@ -46,9 +47,22 @@ class SimulationHooks:
     def smooth_noise(self, params: Params, key: Array, nobs: int) -> Array:
         """Draw as ``noise`` does, but so that the result has no jumps as the parameters change.
 
-        Derivatives of a path need that. The default is ``noise`` itself.
+        Derivatives of a path need that. The default is ``noise`` itself, but it refuses a
+        derivative in any parameter that ``noise`` compares or rounds, as a random choice does.
         """
-        return self.noise(params, key, nobs)
+        names = sorted(params)
+        traced = jax.make_jaxpr(lambda params: self.noise(params, key, nobs))(dict(params))
+        jumping, _ = inputs_of_jumps(traced.jaxpr, [frozenset([name]) for name in names])
+        held = {
+            name: without_derivative(
+                params[name],
+                f"The noise of {type(self).__name__} jumps as {name} changes, so a path has no "
+                "such derivative. Define a smooth_noise that draws by inversion, or that returns "
+                "noise if that is smooth after all.",
+            )
+            for name in jumping
+        }
+        return self.noise({**params, **held}, key, nobs)
 
     def shock_shape(self, params: Params) -> tuple[int, ...]:
         """Return the shape of the shocks that a caller may give for one step, in place of draws.
