@@ -15,7 +15,7 @@ from jaxvol.errors import InputError, shown, suggest
 from jaxvol.filter.problem import Constraint
 from jaxvol.models.base import Model, Params
 from jaxvol.models.multivariate import MultivariateModel
-from jaxvol.models.parameter import ByName, Parameter
+from jaxvol.models.parameter import Parameter, looked_up
 from jaxvol.runtime.capture import Captured
 from jaxvol.runtime.devices import precision
 from jaxvol.runtime.snapshot import snapshot
@@ -109,7 +109,7 @@ def _from_function(label: str, item: object, shapes: _Shapes) -> Constraint:
     def flat(*values: Array) -> Array:
         # What does not depend on the parameters, such as a sample variance, becomes a constant.
         with jax.ensure_compile_time_eval():
-            found = function(ByName(zip(names, values, strict=True)))
+            found = function(looked_up(dict(zip(names, values, strict=True))))
         return jnp.ravel(jnp.asarray(found))
 
     try:
@@ -188,7 +188,7 @@ class LinearizedConstraint:
     slopes: Floats
 
     def __call__(self, params: Params) -> dict[str, Array]:
-        params = ByName(params)
+        params = looked_up(params)
         moves = [params[name] - at for name, at in zip(self.names, self.theta, strict=True)]
         return {
             label: value + sum(slope * move for slope, move in zip(row, moves, strict=True))

@@ -4,7 +4,9 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral
+from typing import Any, Self, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,6 +18,7 @@ from jaxvol.errors import InputError, shown
 # The value of each parameter by name, as an array of its shape, which is usually ().
 Params = Mapping[str, Array]
 Scalar = Array | float
+Value = TypeVar("Value", bound=Scalar)
 
 
 @dataclass(frozen=True)
@@ -126,13 +129,35 @@ def unpacked(parameters: Sequence[Parameter], theta: Array) -> dict[str, Array]:
     return named
 
 
-class ByName(dict[str, Array]):
-    """Parameters by name, in which an array and each of its entries can both be looked up."""
+def looked_up(params: Mapping[str, Value]) -> dict[str, Value]:
+    """Copy parameters into a dict in which an array and each of its entries can both be found.
 
-    def __missing__(self, name: str) -> Array:
+    Without any array it is a plain dict. A regressor's number, as in ``mean[0]``, makes none.
+    """
+    wholes = {whole for whole, index in map(split_entry, params) if index and not any(index)}
+    has_arrays = wholes - {"mean", "variance"} or any(np.ndim(x) for x in params.values())
+    return _WithArrays(params) if has_arrays else dict(params)
+
+
+@jax.tree_util.register_pytree_node_class
+class _WithArrays(dict[str, Any]):
+    """The result of ``looked_up`` for a model with arrays."""
+
+    def __missing__(self, name: str) -> Any:
         whole, index = split_entry(name) if isinstance(name, str) else (name, ())
         if index and whole in self and name in entry_names(whole, np.shape(self[whole])):
             return self[whole][index]
         if shape := shape_among(name, self):
-            return jnp.array([self[entry] for entry in entry_names(name, shape)]).reshape(shape)
+            entries = [self[entry] for entry in entry_names(name, shape)]
+            is_jax = any(isinstance(x, Array) for x in entries)
+            return (jnp.array(entries) if is_jax else np.array(entries)).reshape(shape)
         raise KeyError(name)
+
+    def tree_flatten(self) -> tuple[list[Any], tuple[str, ...]]:
+        """Take the dict apart for JAX."""
+        return list(self.values()), tuple(self)
+
+    @classmethod
+    def tree_unflatten(cls, names: tuple[str, ...], values: list[Any]) -> Self:
+        """Invert ``tree_flatten``."""
+        return cls(zip(names, values, strict=True))

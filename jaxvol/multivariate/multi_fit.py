@@ -391,8 +391,8 @@ class MultiFit(LikelihoodResults):
             )
         if doubtful := [str(k) for k, x in fits.items() if _has_caveat(x)]:
             notes.append(f"Read the notes in the summary of the margin {_listed(doubtful, ', ')}.")
-        caveats = (state_of(margin).estimator.model_caveats for margin in fits.values())
-        notes += dict.fromkeys(note for own in caveats for note in own)
+        estimators = (state_of(margin).estimator for margin in fits.values())
+        notes += dict.fromkeys(note for x in estimators for note in x.model_caveats)
         for group in self._state.first.groups:
             if group.num_params and np.isnan(group.sensitivity.covariance).all():
                 notes.append(

@@ -19,7 +19,8 @@ from jaxvol.filter import validation
 from jaxvol.filter.problem import Problem
 from jaxvol.filter.process import panel_to_simulate
 from jaxvol.models.base import Model
-from jaxvol.models.parameter import ByName, Params, entries_of
+from jaxvol.models.parameter import Params, entries_of
+from jaxvol.runtime import arrays as xp
 
 
 def read_series(
@@ -84,10 +85,13 @@ def read_params(problem: Problem, params: ParamsLike) -> Array | dict[str, Array
     for name, entry in given.items():
         if np.ndim(entry) != 0 or entry is None or isinstance(entry, str):
             raise InputError(f"params[{name!r}] must be a number. Use jax.vmap for many.")
-    scalars = ByName((name, as_floats(value)) for name, value in given.items())
-    return {
-        p.name: arrays[p.name] if p.name in arrays else scalars[p.name] for p in problem.declared
-    }
+    for parameter in problem.declared:
+        if parameter.name not in arrays:
+            entries = [as_floats(given[entry.name]) for entry in parameter.entries()]
+            arrays[parameter.name] = (
+                xp.stack(entries).reshape(parameter.shape) if parameter.shape else entries[0]
+            )
+    return arrays
 
 
 def named(problem: Problem, params: Array | dict[str, Array]) -> Params:

@@ -18,7 +18,7 @@ from jaxvol.filter import evaluation
 from jaxvol.filter.problem import Problem
 from jaxvol.io.saved_keys import Record
 from jaxvol.models.base import Params, Scalar
-from jaxvol.models.parameter import ByName
+from jaxvol.models.parameter import looked_up
 from jaxvol.plots import figures
 from jaxvol.results.report import Report
 from jaxvol.results.saved_result import Saved, record_of_result, restore_result
@@ -170,7 +170,7 @@ class Bootstrap(Saved):
         label = getattr(of_named, "__name__", "<lambda>").replace("<lambda>", "function")
 
         def of_vector(theta: Array) -> dict[str, Array]:
-            given = ByName(zip(names, theta, strict=True))
+            given = looked_up(dict(zip(names, theta, strict=True)))
             try:
                 result = labelled_scalars(label, of_named(given))
             except KeyError as error:

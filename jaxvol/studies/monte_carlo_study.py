@@ -100,7 +100,7 @@ def read_study(given: StudyArguments) -> Study:
     options = FitOptions.from_keywords("monte_carlo", {**given.fit_options, "method": given.method})
     process = _read_process(given)
     checks.fits_in_memory("This study", 48 * reps * (len(process.params) + 1), "Lower reps.")
-    implied_truth, given_truth = process.params, _read_truth(given)
+    implied_truth, given_truth = process.params, _read_truth(given, list(process.params))
 
     job: SimulatedFits | SimulatedStatistics
     if given.statistic is None:
@@ -134,13 +134,20 @@ def _read_process(given: StudyArguments) -> Process:
     return read_process(true_model or model, given.params, given.nobs, given.seed, given.burn, data)
 
 
-def _read_truth(given: StudyArguments) -> dict[str, float]:
-    """Return the user's true values as finite numbers by name."""
+def _read_truth(given: StudyArguments, names: list[str]) -> dict[str, float]:
+    """Return the user's true values as finite numbers by name. ``names`` are the process's."""
     if given.truth is None:
         return {}
     if not hasattr(given.truth, "keys"):
         raise InputError(f"truth must map names to true values; got {shown(given.truth)}.")
-    return {name: checks.number(f"truth[{name!r}]", x) for name, x in dict(given.truth).items()}
+    truth = dict(given.truth)
+    arrays = {
+        name: truth.pop(name)
+        for name in list(truth)
+        if np.ndim(truth[name]) and named_values.shape_among(name, names)
+    }
+    values = named_values.by_name("truth", arrays, names) | truth
+    return {name: checks.number(f"truth[{name!r}]", x) for name, x in values.items()}
 
 
 def _check_statistic(given: StudyArguments) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxvol.array_types import Floats
 from jaxvol.errors import InputError
 from jaxvol.filter.process import Process
+from jaxvol.models.parameter import looked_up
 from jaxvol.runtime.snapshot import snapshot
 from jaxvol.runtime.threads import stop_if_abandoned
 from jaxvol.studies.design import Design, describe_function, describe_process
@@ -99,7 +100,7 @@ class SimulatedStatistics(Job):
             # The shift leaves 63 bits, since a seed must fit a signed integer.
             keywords["seed"] = int(sequence.generate_state(1, np.uint64)[0]) >> 1
         if "params" in required:
-            keywords["params"] = dict(self.process.params)
+            keywords["params"] = looked_up(self.process.params)
         if "variance" in required:
             keywords["variance"] = variance.copy()
         return keywords

@@ -88,6 +88,14 @@ def test_the_other_methods_take_arrays(tmp_path, monkeypatch):
     draws = jv.bootstrap(own, scheme="exponential", draws=3, seed=0).estimates
     expected = jv.bootstrap(gjr, scheme="exponential", draws=3, seed=0).estimates
     np.testing.assert_allclose(draws.T, as_sided(expected.to_numpy().T), atol=1e-5)
+    design = {"nobs": 50, "reps": 1, "seed": 0, "truth": {"a": [[0.1, 0.2]]}}
+    study = jv.monte_carlo(
+        Sided(),
+        own.params,
+        statistic=lambda y, params: {"a[0,0]": params["a"][0, 0], "a[0,1]": 0.0},
+        **design,
+    )
+    assert study.estimates.at[0, "a[0,0]"] == own.params["a[0,0]"]
     monkeypatch.setenv("JAXVOL_ROUTE", "medium")
     both = jv.fit_many(Sided(), np.c_[Y, -Y]).params
     np.testing.assert_allclose(both.iloc[1, [3, 2]], own.params.iloc[2:4], atol=1e-5)

@@ -158,7 +158,6 @@ def test_models_are_immutable_descriptions():
         (lambda: jv.ARMA([0]), "at least 1"),
         (lambda: jv.ARMA(in_mean=True), "in_mean=True is not known"),
         (lambda: jv.Parameter("omega", 0.1, units=2), "changes with the data's units"),
-        (lambda: jv.fit(jv.GARCH(50, 50), S), "102 parameters, and the limit is 64"),
         (lambda: jv.fit(jv.GARCH, S), r"Call it, as in GARCH\(\)"),
         (lambda: jv.fit(S, jv.GARCH()), "It goes first"),
     ],

@@ -200,7 +200,7 @@ def test_the_derivative_of_the_estimate(float64):
         (lambda: jv.fit(MODEL, S, covariance="opg"), "does not apply"),
         (lambda: jv.fit(jv.LogARCH(max_persistence=0.5), S), "cannot impose"),
         (lambda: jv.fit(jv.LogARCH(dist="t"), S, method="least_squares"), "assumes no density"),
-        (lambda: jv.fit(jv.LogARCH(70), S, method="likelihood"), "the limit is 64"),
+        (lambda: jv.fit(jv.LogARCH(300), S, method="likelihood"), "the limit is 256"),
         (lambda: jv.fit(jv.GARCH(), S, method="least_squares"), "is for Log"),
         (lambda: mean_equation(fitted()), "no least-squares mean"),
     ],
