@@ -11,6 +11,7 @@ from jaxvol.estimators.fitted_state import FittedState
 from jaxvol.estimators.likelihood.maximum_likelihood import MaximumLikelihood
 from jaxvol.filter import constraint_values, evaluation
 from jaxvol.models.aparch import APARCH
+from jaxvol.models.base import Output
 from jaxvol.models.distributions import GED, Normal, SkewT, StudentT
 from jaxvol.results.hypothesis_tests import HypothesisTest
 from jaxvol.results.single_fit import Fit, state_of
@@ -120,6 +121,26 @@ def _require_same_data(small: FittedState, large: FittedState) -> None:
 def _notes(small: FittedState, large: FittedState, statistic: float, df: int) -> Iterator[str]:
     """Yield whatever keeps the statistic from being χ²."""
     null = _null_point(small, large)
+    if _is_nested(small, large, null):
+        yield from _on_null(small, large, null, statistic, df)
+    else:
+        yield (
+            "The restricted model is not the full one with terms left out. Check that it is "
+            "nested, and that the null hypothesis lies on no bound, since the test needs both."
+        )
+    if small.binding_inequalities:
+        yield (
+            f"The restricted estimates lie on a bound ({'; '.join(small.binding_inequalities)}). "
+            "If the truth does too, the statistic is not χ²."
+        )
+    if large.model.pseudo_likelihood:
+        yield "These are pseudo-likelihoods, whose ratio is not χ²."
+
+
+def _on_null(
+    small: FittedState, large: FittedState, null: Floats, statistic: float, df: int
+) -> Iterator[str]:
+    """Say if the null hypothesis lies on a bound, or leaves a parameter unidentified."""
     bounds = [*_bounds_reached(small, large, null), *_constraints_reached(small, large, null)]
     unidentified = large.estimator.unidentified(null[None])[0]
     if bounds:
@@ -132,15 +153,6 @@ def _notes(small: FittedState, large: FittedState, statistic: float, df: int) ->
     if unidentified.any():
         names = ", ".join(np.array(large.problem.names)[unidentified])
         yield f"The null hypothesis leaves {names} unidentified, so the statistic is not χ²."
-    if small.binding_inequalities:
-        yield (
-            f"The restricted estimates lie on a bound ({'; '.join(small.binding_inequalities)}). "
-            "If the truth does too, the statistic is not χ²."
-        )
-    if not _seems_nested(small, large, null):
-        yield "The full model does not seem to nest the restricted one, and the test needs it to."
-    if large.model.pseudo_likelihood:
-        yield "These are pseudo-likelihoods, whose ratio is not χ²."
 
 
 def _null_point(small: FittedState, large: FittedState) -> Floats:
@@ -195,12 +207,21 @@ def _constraints_reached(small: FittedState, large: FittedState, null: Floats) -
             yield label
 
 
-def _seems_nested(small: FittedState, large: FittedState, null: Floats) -> bool:
-    """Whether the full model at ``null`` has the restricted likelihood, as far as can be told."""
-    if not np.isfinite(null).all():
-        return True
-    series = large.batch.first_series()
-    _, output = call(
-        evaluation.filter_series, large.problem.likelihood, series, series, null, static=1
-    )
-    return bool(abs(output.loglik.sum() - small.solution.loglik[0]) < _START_UP)
+def _is_nested(small: FittedState, large: FittedState, null: Floats) -> bool:
+    """Whether the full model at ``null`` has the restricted one's errors, means and variances."""
+    if small.model.error_law != large.model.error_law and not _shapes(small, large):
+        return False
+    point = np.clip(null, large.estimator.settings.lower, large.estimator.settings.upper)
+    series, problem = large.batch.first_series(), large.problem.likelihood
+    _, output = call(evaluation.filter_series, problem, series, series, point, static=1)
+    rows = min(state.batch.first_series().length - state.model.skip for state in (small, large))
+
+    def fit_of(state: FittedState, output: Output) -> Floats:
+        """Return the normal log density of the last rows, which both filters have."""
+        stop = state.batch.first_series().length - state.model.skip
+        resid, variance = (np.asarray(x)[stop - rows : stop] for x in output[1:])
+        return np.asarray(-0.5 * (np.log(variance) + resid**2 / variance))
+
+    with np.errstate(all="ignore"):
+        gap = (fit_of(large, output) - fit_of(small, small.filtered[1])).sum()
+    return bool(abs(gap) < _START_UP)
