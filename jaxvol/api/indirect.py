@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from dataclasses import replace
 from itertools import compress
 
-import numpy as np
 import pandas as pd
 
 from jaxvol.array_types import BoundsLike, DataLike, ParamsLike
@@ -72,8 +71,8 @@ def indirect_inference(
     seed : int
         It decides the paths, none of which is one that ``simulate`` gives.
     paths : int, default 16
-        How many paths to simulate, each as long as ``y``. The simulation multiplies the variance of
-        the estimates by 1 + 1 / paths.
+        How many paths to simulate, each as long as ``y``. Under the model, the simulation
+        multiplies the variance of the estimates by 1 + 1 / paths.
     mean_x, variance_x : array_like, optional
         As in ``fit``. Both models get them.
     dt : array_like or float, optional
@@ -215,5 +214,3 @@ def _notes(state: FittedState, scores: MatchedScores, status: str) -> Iterator[s
         yield f"Unidentified: {', '.join(silent)}, since the shocks have no effect on the variance."
     if (code := Status(int(scores.auxiliary_solution.status))) > Status.EVALUATED:
         yield f"The auxiliary fit did not converge ({MESSAGES[code]}), which costs efficiency."
-    if not (np.diag(state.covariances[0]) >= 0).any():
-        yield "No standard errors: the auxiliary scores do not identify every parameter here."

@@ -69,7 +69,7 @@ STATUS_NAMES = (
     *("RESTRICTED", "BEST_INVERTIBLE", "CONVERGED", "AT_KINK", "EVALUATED", "NOT_INVERTIBLE"),
     *("COLLAPSED", "ITERATION_LIMIT", "STALLED", "NOT_FINITE", "INFEASIBLE", "BAD_INPUT"),
     *("SINGULAR", "RUNNING", "NO_EXCESS_KURTOSIS", "NO_CLUSTERING", "NO_DECAY"),
-    "NO_CERTIFICATE",
+    *("NO_CERTIFICATE", "NOT_IDENTIFIED"),
 )
 
 # A result is stored under the name of its class. Each of these must stay known to ``load``.

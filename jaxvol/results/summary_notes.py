@@ -109,8 +109,8 @@ def _on_standard_errors(state: FittedState) -> Iterator[str]:
             'standard error. Use covariance="hessian".'
         )
     has_estimates = not estimator.fixed.all() and not np.isnan(state.theta).any()
-    if state.solution.status[0] == Status.NO_CERTIFICATE:
-        yield "No standard errors: they need a maximum."
+    if state.solution.status[0] in (Status.NO_CERTIFICATE, Status.NOT_IDENTIFIED):
+        yield "No standard errors: they need a certified estimate."
     elif has_estimates and not (np.diag(state.covariances[0]) >= 0).any():
         yield "No standard errors: the likelihood is flat or not concave here."
 

@@ -9,7 +9,7 @@ class Status(IntEnum):
     ``estimate(..., return_status=True)`` gives the code, and a result's ``status`` says the same in
     words. An estimate is certified, so that ``converged`` is true, if its code is at most
     ``EVALUATED``. With ``NOT_FINITE``, ``INFEASIBLE``, ``BAD_INPUT`` or ``SINGULAR`` there is no
-    estimate at all, and ``fit`` raises ``InputError``. The three from ``NO_EXCESS_KURTOSIS`` on
+    estimate at all, and ``fit`` raises ``InputError``. ``NO_EXCESS_KURTOSIS`` and the next two
     belong to the moment estimator of ``GARCHDiffusion``, and come with estimates of NaN.
 
     Attributes
@@ -56,6 +56,8 @@ class Status(IntEnum):
     NO_CERTIFICATE
         L-BFGS, which begins a search over many parameters, ended too far from the first-order
         conditions for them to be reached, as is usual for a neural network.
+    NOT_IDENTIFIED
+        In indirect inference, the auxiliary scores do not determine every free parameter.
 
     Examples
     --------
@@ -86,6 +88,7 @@ class Status(IntEnum):
     NO_CLUSTERING = 13
     NO_DECAY = 14
     NO_CERTIFICATE = 15
+    NOT_IDENTIFIED = 16
 
 
 # A status is certified if it is at most this one.
@@ -115,6 +118,9 @@ MESSAGES = {
     Status.NO_CERTIFICATE: (
         "no certificate: the search over many parameters ended far from the first-order "
         "conditions; raise max_iterations, or constrain parameters that the data do not determine"
+    ),
+    Status.NOT_IDENTIFIED: (
+        "not identified: the auxiliary scores do not determine every free parameter"
     ),
     Status.NOT_FINITE: "the likelihood is not finite at any starting point",
     Status.INFEASIBLE: "infeasible: no point was found that satisfies all the constraints",

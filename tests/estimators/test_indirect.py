@@ -163,3 +163,26 @@ def test_the_method_serves_a_panel_in_any_units(tmp_path):
 def test_mistaken_calls(model, options, words):
     with pytest.raises(jv.InputError, match=words):
         jv.indirect_inference(model, S, **{"auxiliary": Moments(), "seed": 0} | options)
+
+
+class Idle(Lognormal):
+    """Its second parameter moves the paths just as the first does."""
+
+    def generate(self, params, state, row, noise):
+        return state, params["location"] + params["spread"] + noise, jnp.ones(())
+
+
+def test_a_parameter_that_the_scores_do_not_determine_is_no_estimate():
+    with pytest.warns(jv.ConvergenceWarning, match="not identified"):
+        found = jv.indirect_inference(Idle(), S + 3, auxiliary=Moments(), seed=0)
+    assert found.std_err.isna().all()
+
+
+@pytest.mark.slow
+def test_the_shape_of_cogarchs_jumps_must_be_held():
+    model, truth = jv.COGARCH(dist="ged"), [0.05, 0.15, 0.1, 1.5]
+    y = jv.simulate(model, truth, 1000, seed=0, dt=1).returns
+    with pytest.raises(jv.InputError, match="nothing of nu"):
+        jv.fit(model, y, dt=1, method="indirect")
+    fit = jv.fit(model, y, dt=1, method="indirect", fixed={"nu": 1.5})
+    assert ((fit.params - truth).abs() < 3 * fit.std_err).iloc[:3].all()

@@ -1,6 +1,7 @@
 """One series' auxiliary fit, and how far the scores of simulated paths lie from its own."""
 
 from dataclasses import replace
+from itertools import compress
 from typing import NamedTuple
 
 import jax
@@ -23,20 +24,26 @@ from jaxvol.runtime.schedule import Route
 from jaxvol.runtime.xla import Effort
 from jaxvol.solver.settings import Settings
 from jaxvol.solver.sqp import RunState
+from jaxvol.solver.status import LAST_CERTIFIED, Status
 from jaxvol.stats import block_bootstrap
 
 # A combination of the scores with less than this share of their variance repeats the others.
 _COLLINEAR = 1e-10
+# A standard error of so many times a coordinate, and its natural size of 1, means no information.
+_NO_INFORMATION = 30.0
 
 
 class Mismatch(NamedTuple):
     """The simulated scores less the data's, in r independent combinations of unit variance.
 
     ``values`` has shape (r,), and ``jacobian`` has their derivatives in theta, of shape (r, k).
+    ``covariance``, of shape (r, r), is the identity but for the spread that the paths really have.
+    That is wider than the data's if the model has heavier tails.
     """
 
     values: Floats
     jacobian: Floats
+    covariance: Floats
 
 
 class MatchedScores:
@@ -44,8 +51,8 @@ class MatchedScores:
 
     Parameters
     ----------
-    problem, auxiliary
-        The model to simulate, and the estimator of the auxiliary model.
+    estimator, auxiliary
+        The estimators of the model to simulate, and of the auxiliary model.
     series
         A batch of one series, of shape (1, time), in NumPy arrays.
     paths, seed
@@ -60,9 +67,9 @@ class MatchedScores:
     """
 
     def __init__(
-        self, problem: Problem, auxiliary: Estimator, series: Series, paths: int, seed: int
+        self, estimator: Estimator, auxiliary: Estimator, series: Series, paths: int, seed: int
     ) -> None:
-        nobs = int(series.length[0])
+        problem, nobs = estimator.problem, int(series.length[0])
         self.plan = replace(schedule.plan(1, nobs, backend="cpu", route=Route.SMALL), brief=False)
         self.batch = with_capacity(series, self.plan.capacity)
         self.auxiliary_solution = auxiliary.solve(self.plan, self.batch, 1).rows(0)
@@ -70,7 +77,11 @@ class MatchedScores:
             lambda x: x[0], with_capacity(series, close_length(nobs))
         )
         fitted, burn = auxiliary.problem.likelihood, problem.model.default_burn
-        self._design, self._seed = Design(problem.likelihood, fitted, paths, burn), np.int64(seed)
+        held = tuple(compress(problem.names, estimator.fixed))
+        self._design, self._seed = (
+            Design(problem.likelihood, fitted, paths, burn, held),
+            np.int64(seed),
+        )
         self._latest: tuple[bytes, Mismatch] | None = None
 
         run = Program(score_programs.data_scores, static=1, effort=Effort.SOME)
@@ -89,8 +100,13 @@ class MatchedScores:
         if self._latest is None or self._latest[0] != theta.tobytes():
             run = Program(score_programs.simulated_scores, static=2, effort=Effort.MOST)
             arguments = theta, self.auxiliary_solution.params, self._series, self._seed
-            mean, jacobian = to_numpy(run(self._design, on_cpu(), *arguments))
-            found = Mismatch(self._whitening @ (mean - self._target), self._whitening @ jacobian)
+            scores, jacobian = to_numpy(run(self._design, on_cpu(), *arguments))
+            each, paths = (scores - self._target) @ self._whitening.T, len(scores)
+            of_data = np.eye(self.rank) / (1 + 1 / paths)
+            of_path = np.atleast_2d(np.cov(each.T)) if paths > self.rank else of_data
+            found = Mismatch(
+                each.mean(axis=0), self._whitening @ jacobian, of_data + of_path / paths
+            )
             self._latest = theta.tobytes(), found
         return self._latest[1]
 
@@ -123,14 +139,16 @@ class MismatchObjective(HostObjective):
     def pass_at(self, theta: Array) -> PassTotals:
         totals = []
         for point in np.asarray(theta).T:
-            values, jacobian = self._scores.at(point)
+            values, jacobian, _ = self._scores.at(point)
             totals.append(
                 (values @ values / 2, values @ jacobian, jacobian.T @ jacobian, 0.0, np.inf)
             )
         return lanes.series_last(PassTotals._make(map(np.array, zip(*totals, strict=True))))
 
     def final_status(self, run: RunState) -> Array:
-        return run.status
+        limit = _NO_INFORMATION * np.maximum(np.abs(run.point.x), 1.0)
+        is_flat = (run.status <= LAST_CERTIFIED) & (run.std_errors > limit).any(axis=0)
+        return as_operand(np.where(is_flat, int(Status.NOT_IDENTIFIED), run.status))
 
     def weakly_supported(self, run: RunState) -> Array:
         # Under the model twice the loss is χ², and seldom so large.

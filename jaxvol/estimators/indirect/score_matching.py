@@ -5,17 +5,18 @@ estimate of theta minimises
 
     m' Ω⁻¹ m,      m = mean over the paths of s(simulated at theta) − s(data)
 
-where Ω is the covariance of m. With D the Jacobian of m, the estimates have the covariance
+where Ω is the covariance of m. With D the Jacobian of m, the estimates have about the covariance
 (D' Ω⁻¹ D)⁻¹, and the minimum is χ² with one degree of freedom for each score beyond the number of
 parameters. The data's score is zero unless the auxiliary fit lies on a bound, and keeping it in m
 makes the method valid there too.
 
-``method="indirect"`` takes the model's own pseudo-likelihood as the auxiliary one.
+``method="indirect"`` takes the model's own normal pseudo-likelihood as the auxiliary one.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, is_dataclass, replace
 from functools import cached_property
+from itertools import compress
 
 import jax
 import numpy as np
@@ -29,6 +30,7 @@ from jaxvol.estimators.indirect.matched_scores import MatchedScores, MismatchObj
 from jaxvol.estimators.likelihood.maximum_likelihood import MaximumLikelihood
 from jaxvol.estimators.options import FitOptions, read_settings
 from jaxvol.filter.likelihood import logliks_on_host
+from jaxvol.filter.problem import Problem
 from jaxvol.models.base import Model
 from jaxvol.runtime.programs import to_numpy
 from jaxvol.runtime.schedule import Route, Schedule
@@ -48,7 +50,7 @@ class ScoreMatching(Estimator):
     Attributes
     ----------
     auxiliary
-        The estimator of the auxiliary model, or None for the model's own likelihood.
+        The estimator of the auxiliary model, or None for the model's own with normal errors.
     paths, seed
         How many paths are simulated for each series, and what decides their random numbers.
     """
@@ -68,7 +70,13 @@ class ScoreMatching(Estimator):
             raise InputError(f"method={method!r} takes no {option}. Leave it out.")
 
     def check(self) -> None:
-        """Accept a subclass with a new equation too, since nothing is derived from the old one."""
+        """Refuse a free shape. A new equation is accepted, since nothing rests on the old one."""
+        known = self._auxiliary.problem.names
+        if shapes := [x for x in compress(self.problem.names, ~self.fixed) if x not in known]:
+            raise InputError(
+                "This method matches the scores of a normal likelihood, which say nothing of "
+                f"{', '.join(shapes)}. Hold the distribution's shape with fixed."
+            )
 
     def route(self, count: int, nobs: int, weighted: bool, data: Floats, seed: int = 0) -> Route:
         return Route.SMALL
@@ -94,11 +102,11 @@ class ScoreMatching(Estimator):
 
     def asymptotic_covariances(self, plan: Schedule, series: Series, solution: Solution) -> Floats:
         theta = solution.theta
-        information = np.full((*theta.shape, theta.shape[1]), np.nan)
-        for i, scores in self._each(series, ~solution.lacks_estimate):
-            jacobian = scores.at(theta[i]).jacobian
-            information[i] = jacobian.T @ jacobian
-        return covariance("hessian", information, information, *self.active_set(solution))
+        information, spread = np.full((2, *theta.shape, theta.shape[1]), np.nan)
+        for i, scores in self._each(series, solution.converged):
+            _, jacobian, of_values = scores.at(theta[i])
+            information[i], spread[i] = jacobian.T @ jacobian, jacobian.T @ of_values @ jacobian
+        return covariance("robust", information, spread, *self.active_set(solution))
 
     def note(self) -> str:
         return (
@@ -113,14 +121,18 @@ class ScoreMatching(Estimator):
 
     def match(self, series: Series) -> MatchedScores:
         """Fit the auxiliary model to a batch of one series, and set up its moment conditions."""
-        return MatchedScores(self.problem, self._auxiliary, series, self.paths, self.seed)
+        return MatchedScores(self, self._auxiliary, series, self.paths, self.seed)
 
     @cached_property
     def _auxiliary(self) -> Estimator:
         """The estimator of the auxiliary model, free of the user's bounds and constraints."""
         if self.auxiliary is not None:
             return self.auxiliary
-        problem = self.problem.likelihood
+        # Other errors would shrink onto the exact zeros that a gap with no jump gives.
+        model = self.problem.model
+        if is_dataclass(model) and hasattr(model, "dist"):
+            model = replace(model, dist="normal")
+        problem = Problem(model, self.problem.regressors)
         return MaximumLikelihood(
             problem, read_settings(problem, FitOptions()), "robust", problem.model
         )
@@ -136,8 +148,11 @@ class ScoreMatching(Estimator):
     def _search(self, scores: MatchedScores) -> Solution:
         """Minimise one series' mismatch. The solution has one row."""
         problem, settings, fitted = self.problem, self.settings, self._auxiliary.problem
-        if (type(fitted.model), fitted.names) == (type(problem.model), problem.names):
-            near = np.clip(scores.auxiliary_solution.theta, settings.lower, settings.upper)
+        if type(fitted.model) is type(problem.model) and set(fitted.names) <= set(problem.names):
+            known = dict(zip(fitted.names, scores.auxiliary_solution.theta, strict=True))
+            near = np.clip(
+                [known.get(x, np.nan) for x in problem.names], settings.lower, settings.upper
+            )
             start = np.where(np.isnan(settings.start), near, settings.start)
             settings = settings._replace(start=as_operand(start))
         objective = MismatchObjective(problem, settings, scores)
@@ -145,6 +160,9 @@ class ScoreMatching(Estimator):
         rows = jax.tree.map(lambda x: x[0, : scores.batch.length[0]], scores.batch.rows)
         problem.model.check_simulation(problem.as_numbers(typical.tolist()), rows)
         solution = maximize(objective)
+        equalities = sum(is_equality for _, is_equality in problem.constraint_kinds())
+        if scores.rank < (~self.fixed).sum() - equalities and solution.converged[0]:
+            solution.status[0] = Status.NOT_IDENTIFIED
         if self.auxiliary is not None:
             return solution
         return solution._replace(loglik=logliks_on_host(problem, scores.batch, solution.params))

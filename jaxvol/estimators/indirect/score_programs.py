@@ -24,12 +24,17 @@ _STREAM = np.uint32(2**32 - 1)
 
 
 class Design(NamedTuple):
-    """What decides the compiled simulation: the two models, and the paths' number and burn-in."""
+    """What decides the compiled simulation.
+
+    That is the two models, the paths' number and burn-in, and the names of the parameters that are
+    held, in which a path may have no derivative.
+    """
 
     problem: Problem
     auxiliary: Problem
     paths: int
     burn: int
+    held: tuple[str, ...]
 
 
 def data_scores(auxiliary: Problem, series: Series, beta: Array) -> Array:
@@ -47,11 +52,11 @@ def data_scores(auxiliary: Problem, series: Series, beta: Array) -> Array:
 def simulated_scores(
     design: Design, cpu: bool, theta: Array, beta: Array, series: Series, seed: Array
 ) -> tuple[Array, Array]:
-    """Return the summed score of a simulated path, averaged over the paths, and its Jacobian.
+    """Return the summed score of each simulated path, and the Jacobian of their mean.
 
-    The shapes are (p,) and (p, k). Each path has the length, the regressors, the time gaps and the
-    weights of ``series``. Its random numbers depend on the seed alone, and so are common to all
-    ``theta``.
+    The shapes are (paths, p) and (p, k). Each path has the length, the regressors, the time gaps
+    and the weights of ``series``. Its random numbers depend on the seed alone, and so are common to
+    all ``theta``.
     """
     return native(
         partial(_simulated_scores, design), theta, beta, series, seed, cpu=cpu, draws=True
@@ -78,13 +83,17 @@ def _simulated_scores(
         summary = auxiliary.model.summarize(path)
         return -array_pass.loss_and_gradient(auxiliary, False, beta, path, summary)[1]
 
-    def twice(theta: Array) -> tuple[Array, Array]:
-        params = with_constants(model, problem.named(theta))
+    def mean_and_each(theta: Array) -> tuple[Array, Array]:
+        params = problem.named(theta)
+        params |= {
+            name: jax.lax.stop_gradient(params[name]) for name in design.held if name in params
+        }
+        params = with_constants(model, params)
         state = sample_paths.initial_state(model, params, rows, means)
         noise = jax.vmap(lambda key: model.smooth_noise(params, key, len(rows.y)), out_axes=1)(keys)
         y, _ = sample_paths.paths_from_noise(model, False, params, state, rows, noise)
-        mean = jax.vmap(score, in_axes=1)(y[design.burn :]).mean(axis=0)
-        return mean, mean
+        scores = jax.vmap(score, in_axes=1)(y[design.burn :])
+        return scores.mean(axis=0), scores
 
-    jacobian, mean = jax.jacfwd(twice, has_aux=True)(theta)
-    return mean, jacobian
+    jacobian, scores = jax.jacfwd(mean_and_each, has_aux=True)(theta)
+    return scores, jacobian
