@@ -5,7 +5,7 @@ from .api.implied import asymptotic_distribution as asymptotic_distribution
 from .api.implied import error_moments as error_moments
 from .api.implied import unconditional_moments as unconditional_moments
 from .api.indirect import indirect_inference as indirect_inference
-from .api.simulation import simulate as simulate
+from .api.simulating import simulate as simulate
 from .bayes.cloning_results import Cloning as Cloning
 from .bayes.inference import data_clone as data_clone
 from .bayes.inference import posterior as posterior
@@ -51,7 +51,7 @@ from .multivariate.multi_simulation import MultiSimulation as MultiSimulation
 from .pure.estimation import estimate as estimate
 from .pure.filtering import filter_path as filter_path
 from .pure.filtering import loglik as loglik
-from .pure.sampling import sample_path as sample_path
+from .pure.paths import sample_path as sample_path
 from .results.asymptotic import AsymptoticDistribution as AsymptoticDistribution
 from .results.error_distribution import ErrorMoments as ErrorMoments
 from .results.error_distribution import estimate_elnz2 as estimate_elnz2

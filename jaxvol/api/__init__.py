@@ -3,12 +3,12 @@
 They have no logic of their own, apart from checking their arguments:
 
     fitting       ``fit`` and ``fit_many``
-    simulation    ``simulate``
+    simulating    ``simulate``
     indirect      ``indirect_inference``
     implied       the moments and the standard errors that given parameters imply
 """
 
 from jaxvol.api.fitting import fit, fit_many
-from jaxvol.api.simulation import simulate
+from jaxvol.api.simulating import simulate
 
 __all__ = ["fit", "fit_many", "simulate"]

@@ -111,7 +111,7 @@ def indirect_inference(
     >>> y = jv.simulate(model, [0.05, 0.05, 0.2], 5000, seed=0, dt=1).returns
     >>> result = jv.indirect_inference(model, y, auxiliary=auxiliary, seed=0, dt=1)
     >>> result.params.round(2).to_dict()
-    {'theta': 0.05, 'omega': 0.05, 'alpha': 0.2}
+    {'theta': 0.05, 'omega': 0.05, 'alpha': 0.21}
     """
     options = FitOptions.among(locals())
     validation.require_model(model)

@@ -4,6 +4,7 @@ Reverse mode multiplies a failure's derivative, NaN, by the zero that the mask g
 is NaN, and is added to the gradient of whatever the series share.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import TypeVar
@@ -44,13 +45,16 @@ def with_failures_isolated(
         # To stop a further derivative in time takes a run ahead. If none is taken, the compiler
         # drops that run.
         doomed = _has_failed(run(*jax.lax.stop_gradient(primals)))
-        gated = jax.tree.map(partial(_held_if, doomed), primals)
+        gate = partial(_held_if, doomed)
+        # Under vmap a gate gives each series its own copy, so it spares the solver's settings.
+        gated = primals[0], list(map(gate, primals[1]))
+        gated = varied.put(gated, list(map(gate, varied.among(primals))))
 
         # Linearising first tells of a failure before any tangent goes in.
         found, linear = jax.linearize(lambda x: run(*varied.put(gated, x)), varied.among(gated))
         failed = _has_failed(found)
         change, of_extra = linear([jnp.where(failed, 0.0, x) for x in varied.tangents])
-        return found, (change + _poison(failed, varied.tangents), of_extra)
+        return found, (change + _poison(failed, varied.tangents, change.shape), of_extra)
 
     result: tuple[Array, Extra] = isolated(held, jax.tree.leaves(arguments))
     return result
@@ -66,15 +70,21 @@ def _held_if(condition: Array, x: Array) -> Array:
     return jnp.where(condition, jax.lax.stop_gradient(x), x) if is_float else x
 
 
-def _poison(failed: Array, tangents: list[Array]) -> Array | int:
-    """Return zero, or NaN if ``failed`` and any tangent is not zero, and so for its transpose."""
+def _poison(failed: Array, tangents: list[Array], shape: tuple[int, ...]) -> Array | int:
+    """Return zeros of this shape, or NaN if ``failed`` and any tangent is not zero.
+
+    Its transpose does likewise. It takes no sum, since JAX 0.10 can abort on the sum of a large
+    derivative that is mostly padding (jax issue 39264).
+    """
 
     def spoiled(_: object, change: Array) -> Array:
-        return jnp.where(failed & (change != 0), jnp.nan, jnp.zeros_like(change))
+        return jnp.where(failed & (change != 0).any(), jnp.nan, jnp.zeros_like(change))
 
     if not tangents:
         return 0
-    # This is JAX's one public way to state a linear map together with its transpose.
-    joined = jnp.concatenate([x.ravel() for x in tangents])
+    # This is JAX's one public way to state a linear map together with its transpose. The map must
+    # be square, so the tangents and the result share one vector.
+    size = math.prod(shape)
+    joined = jnp.pad(jnp.concatenate([x.ravel() for x in tangents]), (size, 0))
     spoilt: Array = jax.lax.custom_linear_solve(lambda x: x, joined, spoiled, spoiled)
-    return spoilt.sum()
+    return spoilt[:size].reshape(shape)

@@ -18,7 +18,7 @@ from jaxvol.filter.constraints import ConstraintsLike
 from jaxvol.filter.isolation import with_failures_isolated
 from jaxvol.filter.problem import Problem
 from jaxvol.models.base import Model
-from jaxvol.pure.arguments import read_series
+from jaxvol.pure.traced_arguments import read_series
 from jaxvol.runtime.devices import is_tracing, precision
 from jaxvol.runtime.padding import repeated_batch
 from jaxvol.runtime.programs import Program, to_device, to_numpy

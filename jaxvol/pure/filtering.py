@@ -14,7 +14,7 @@ from jaxvol.filter.isolation import with_failures_isolated
 from jaxvol.filter.problem import Problem
 from jaxvol.filter.scan import run_filter
 from jaxvol.models.base import Model, Output
-from jaxvol.pure.arguments import named, read_params, read_series, validity
+from jaxvol.pure.traced_arguments import named, read_params, read_series, validity
 from jaxvol.runtime.devices import is_tracing
 from jaxvol.runtime.programs import Program
 

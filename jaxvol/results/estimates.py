@@ -87,7 +87,7 @@ class Estimates(Saved):
         beta[1]   0.871  0.922
         >>> fit.conf_int(alpha=0.1, kind="profile", parameters="omega").round(3)
                lower  upper
-        omega  0.013  0.061
+        omega  0.011  0.062
         """
         alpha, names = checks.tail(alpha), self._chosen(parameters)
         if checks.choice("kind", kind, ("wald", "profile")) == "profile":

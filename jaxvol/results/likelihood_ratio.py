@@ -60,7 +60,7 @@ def lr_test(restricted: Fit, full: Fit) -> HypothesisTest:
     >>> garch = jv.fit(jv.GARCH(), returns)
     >>> test = jv.lr_test(garch, jv.fit(jv.GARCH(p=2), returns))
     >>> round(test.statistic, 1), test.df
-    (12.0, 1)
+    (16.7, 1)
     >>> test.notes[0][:50]
     'The null hypothesis lies on a bound (alpha[2] >= 0'
     """

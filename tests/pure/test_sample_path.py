@@ -188,3 +188,16 @@ def test_a_steep_edge_that_moves_gives_nan_and_precisions_can_alternate():
     low, high = ((stats.gamma.ppf(u, k) - k) / k**0.5 for k in (5 - 1e-5, 5 + 1e-5))
     assert slope(5.0) == pytest.approx((high - low) / 2e-5, rel=1e-4)
     assert np.isnan(slope(1.0))
+
+
+def test_the_gradient_of_one_step_of_many_paths():
+    """Summing such a derivative, which is mostly padding, aborts jaxlib 0.10."""
+
+    def last(omega):
+        def one(key):
+            return jv.sample_path(jv.ARCH(), [0, omega, 0], 50, key=key, burn=0).variance[-1]
+
+        return jax.vmap(one)(jax.random.split(key(), 5000)).mean()
+
+    with jax.enable_x64(False):
+        assert jax.grad(last)(2.0) == pytest.approx(1, rel=1e-4)

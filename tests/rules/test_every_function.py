@@ -180,7 +180,7 @@ class Functions:
 
         with jax.enable_x64(True):
             slope = (size(0.99 + 1e-6) - size(0.99 - 1e-6)) / 2e-6
-            assert jax.grad(size)(0.99) == pytest.approx(slope, rel=1e-5)
+            assert jax.grad(size)(0.99) == pytest.approx(float(slope), rel=1e-5)
 
     def indirect_inference(self):
         held = self.maximum.params.iloc[1:]

@@ -18,7 +18,7 @@ from jaxvol.filter.problem import Problem
 from jaxvol.filter.shocks import require_shape, shape_of_step, with_burn_in
 from jaxvol.models.base import Model, with_constants
 from jaxvol.models.derivatives import by_forward_mode, has_open_loop
-from jaxvol.pure.arguments import as_array, named, read_design, read_params, validity
+from jaxvol.pure.traced_arguments import as_array, named, read_design, read_params, validity
 from jaxvol.runtime.devices import is_tracing
 from jaxvol.runtime.programs import Program
 from jaxvol.runtime.xla import Effort
