@@ -16,20 +16,8 @@ from jaxvol.errors import InputError
 Result = TypeVar("Result")
 
 # The operations whose result is a step function of their operands.
-_STEPS = {
-    "lt",
-    "le",
-    "gt",
-    "ge",
-    "lt_to",
-    "le_to",
-    "floor",
-    "ceil",
-    "round",
-    "sign",
-    "argmax",
-    "argmin",
-}
+_COMPARISONS = ("lt", "le", "gt", "ge", "lt_to", "le_to", "argmax", "argmin")
+_ROUNDINGS = ("floor", "ceil", "round", "sign")
 
 
 class Varied:
@@ -120,16 +108,14 @@ def inputs_of_jumps(
         outputs = [every] * len(step.outvars)
         for inner in jaxprs_in_params(step.params):
             # A loop or a branch lays its inputs out otherwise, so each is taken to hold them all.
-            is_call = step.primitive.name not in ("scan", "while", "cond") and len(
-                inner.invars
-            ) == len(each)
-            jumps, results = inputs_of_jumps(
-                inner, each if is_call else [every] * len(inner.invars)
-            )
+            is_call = step.primitive.name not in ("scan", "while", "cond")
+            is_call &= len(inner.invars) == len(each)
+            given = each if is_call else [every] * len(inner.invars)
+            jumps, results = inputs_of_jumps(inner, given)
             found |= jumps
             outputs = results if is_call and len(results) == len(outputs) else outputs
         to_integer = not jnp.issubdtype(step.params.get("new_dtype", float), jnp.floating)
-        if to_integer or step.primitive.name in _STEPS:
+        if to_integer or step.primitive.name in _COMPARISONS + _ROUNDINGS:
             found |= every
         behind.update(zip(step.outvars, outputs, strict=True))
     return found, list(map(names, jaxpr.outvars))
