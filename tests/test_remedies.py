@@ -197,6 +197,12 @@ def case(phrase, call, by_words=None, *, slow=False):
     return pytest.param(phrase, call, by_words or {}, id=name, marks=[pytest.mark.slow] * slow)
 
 
+BY_PROFILE = {
+    'conf_int(kind="profile")': lambda: fit(jv.EGARCH(), KINKED).conf_int(
+        kind="profile", parameters="omega"
+    )
+}
+
 # fmt: off
 CASES = [
     # Data
@@ -268,7 +274,7 @@ CASES = [
          {"fixed=fit.params": lambda: fit(CCC, pd.concat([PAIR, PAIR], ignore_index=True),
                                           fixed=fitted(CCC).params)}),
     case("rests on one observation", partial(notes, LOG, Y, variance_x=ONE_DAY)),
-    case("A residual is zero", partial(notes, jv.EGARCH(), KINKED), slow=True),
+    case("A residual is zero", partial(notes, jv.EGARCH(), KINKED), BY_PROFILE, slow=True),
     case("so pass its values", partial(forecast_with_regressor), {"variance_x=": 0.0}),
     case("has no formula beyond one step", partial(forecast, jv.APARCH(), method="exact"),
          {"leave it out": {"method": OUT}}, slow=True),
@@ -289,7 +295,9 @@ CASES = [
     case("fails its diagnostics", partial(jv.gets, jv.LogARCH([5]), WILD[:400])),
     case("executor forks its workers", partial(in_processes), slow=True),
     # Samplers
-    case("whose errors need", partial(clone_notes, COGARCH, dt=1), slow=True),
+    case("whose errors need", partial(clone_notes, COGARCH, dt=1),
+         {'fit with method="indirect"': lambda: fit(COGARCH, Y, dt=1, method="indirect")},
+         slow=True),
     case("density is zero at every", partial(clone_notes, GARCH, constraints=in_small_disc),
          {"start=": {"alpha[1]": 0.3, "beta[1]": 0.3}}, slow=True),
     case("A sampler cannot hold", partial(clone_notes, GARCH, constraints=jv.Equality(on_circle)),
@@ -325,7 +333,8 @@ DEAD_ENDS = [
     case("not the one that was saved", partial(reload, OWN, model=GARCH),
          {"or None": {"model": None}}),
     case("DCC", partial(fit, jv.DCC, PAIR), {"as in DCC()": lambda: fit(jv.DCC(), PAIR)}),
-    case("Standard errors", partial(notes, jv.EGARCH(), KINKED, covariance="opg"), slow=True),
+    case("Standard errors", partial(notes, jv.EGARCH(), KINKED, covariance="opg"), BY_PROFILE,
+         slow=True),
 ]
 # fmt: on
 

@@ -253,7 +253,7 @@ class COGARCH(Model):
             "This pseudo-likelihood is inconsistent on paths of the continuous-time process: eta "
             "and phi can be a quarter too low however long the sample, and their intervals then "
             "miss. It is accurate for the discrete scheme, which shares its approximation. For the "
-            'process itself, use method="indirect".',
+            'process itself, call fit with method="indirect".',
         )
 
     def check_simulation(self, params: Mapping[str, float], rows: Row) -> None:
