@@ -129,7 +129,8 @@ def shared_jobs():
 
     def spy(program, *arguments):
         result = run(program, *arguments)
-        if program.function.__name__ in ("solve", "paths"):
+        # A rolling chunk takes a second turn for its filter, which may come before another's fit.
+        if program.function.__name__ in ("solve", "paths", "predictions_in_lanes"):
             used.update(device.id for device in jax.tree.leaves(result)[0].devices())
         return result
 
