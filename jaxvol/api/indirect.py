@@ -151,13 +151,12 @@ def _read_estimator(
     estimator = ScoreMatching(
         replace(problem, method="indirect"), settings, "robust", model, fitter
     )
-    equalities = sum(is_equality for _, is_equality in problem.constraint_kinds())
-    free, scores = int((~estimator.fixed).sum()), len(fitter.problem.names)
-    if not free:
+    needed, scores = estimator.scores_needed, len(fitter.problem.names)
+    if estimator.fixed.all():
         raise InputError("fixed holds every parameter, so there is nothing to estimate. Fix fewer.")
-    if scores < free - equalities:
+    if scores < needed:
         raise InputError(
-            f"{auxiliary!r} has {scores} parameters, which cannot identify the {free - equalities} "
+            f"{auxiliary!r} has {scores} parameters, which cannot identify the {needed} "
             f"of {model!r}. Choose a larger auxiliary model, or hold some with fixed."
         )
     return estimator

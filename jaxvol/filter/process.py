@@ -125,11 +125,7 @@ def read_process(
     rows = read_rows(nobs, **data)
     with precision():
         problem = validation.read_problem(model, rows.regressors, rows.dt is not None)
-        given = named_values.all_by_name("params", params, problem.names)
-        values = {
-            p.name: named_values.within(f"params[{p.name!r}]", given[p.name], p.lower, p.upper)
-            for p in problem.parameters
-        }
+        values = named_values.all_within("params", params, problem.parameters)
         constraint_values.require_constraints("params", problem, list(values.values()))
     model.check_simulation(problem.as_numbers(list(values.values())), rows)
     return Process(problem.model, values, rows, burn, seed)

@@ -214,14 +214,14 @@ def _is_nested(small: FittedState, large: FittedState, null: Floats) -> bool:
     point = np.clip(null, large.estimator.settings.lower, large.estimator.settings.upper)
     series, problem = large.batch.first_series(), large.problem.likelihood
     _, output = call(evaluation.filter_series, problem, series, series, point, static=1)
-    rows = min(state.batch.first_series().length - state.model.skip for state in (small, large))
+    own, other = (len(x.batch.panel.positions(0)) - x.model.skip for x in (small, large))
+    shared = min(own, other)
 
-    def fit_of(state: FittedState, output: Output) -> Floats:
+    def densities(output: Output, stop: int) -> Floats:
         """Return the normal log density of the last rows, which both filters have."""
-        stop = state.batch.first_series().length - state.model.skip
-        resid, variance = (np.asarray(x)[stop - rows : stop] for x in output[1:])
+        resid, variance = (np.asarray(x)[stop - shared : stop] for x in output[1:])
         return np.asarray(-0.5 * (np.log(variance) + resid**2 / variance))
 
     with np.errstate(all="ignore"):
-        gap = (fit_of(large, output) - fit_of(small, small.filtered[1])).sum()
+        gap = (densities(output, other) - densities(small.filtered[1], own)).sum()
     return bool(abs(gap) < _START_UP)

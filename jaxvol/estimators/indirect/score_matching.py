@@ -119,6 +119,12 @@ class ScoreMatching(Estimator):
     def model_caveats(self) -> tuple[str, ...]:
         return ()
 
+    @property
+    def scores_needed(self) -> int:
+        """The fewest that can identify the model: its free parameters, less its equalities."""
+        equalities = sum(is_equality for _, is_equality in self.problem.constraint_kinds())
+        return int((~self.fixed).sum()) - equalities
+
     def match(self, series: Series) -> MatchedScores:
         """Fit the auxiliary model to a batch of one series, and set up its moment conditions."""
         return MatchedScores(self, self._auxiliary, series, self.paths, self.seed)
@@ -160,8 +166,7 @@ class ScoreMatching(Estimator):
         rows = jax.tree.map(lambda x: x[0, : scores.batch.length[0]], scores.batch.rows)
         problem.model.check_simulation(problem.as_numbers(typical.tolist()), rows)
         solution = maximize(objective)
-        equalities = sum(is_equality for _, is_equality in problem.constraint_kinds())
-        if scores.rank < (~self.fixed).sum() - equalities and solution.converged[0]:
+        if scores.rank < self.scores_needed and solution.converged[0]:
             solution.status[0] = Status.NOT_IDENTIFIED
         if self.auxiliary is not None:
             return solution

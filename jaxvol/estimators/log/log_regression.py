@@ -53,7 +53,7 @@ class LogRegression(DensityFree):
     def _likelihood_takes(cls, model: Model, option: str) -> bool:
         # The mean is fitted by least squares under any method.
         concerns_mean = option in ("start", "bounds") and cast(LogARCH, model).mean != "zero"
-        return super()._likelihood_takes(model, option) and not concerns_mean
+        return not concerns_mean
 
     def check(self) -> None:
         super().check()
