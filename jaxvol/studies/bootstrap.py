@@ -3,15 +3,11 @@
 from dataclasses import replace
 from functools import cached_property
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxvol.array_types import DataLike, Floats
 from jaxvol.data import checks
 from jaxvol.data.keywords import explains_keywords
-from jaxvol.data.panel import check_finite
-from jaxvol.data.tables import align, as_table
 from jaxvol.errors import (
     BoundaryWarning,
     ConvergenceWarning,
@@ -29,13 +25,12 @@ from jaxvol.runtime.devices import precision
 from jaxvol.runtime.snapshot import snapshot
 from jaxvol.solver.settings import SEARCHES
 from jaxvol.studies import runner
+from jaxvol.studies.bootstrap_arguments import check_sampler, read_draws, read_weight_table
 from jaxvol.studies.bootstrap_results import Bootstrap
 from jaxvol.studies.checkpoint import FolderLike
 from jaxvol.studies.design import describe_function
 from jaxvol.studies.draws import SAMPLERS, Draws, ResidualDraws, Sampler, WeightedDraws
 from jaxvol.studies.runner import ExecutorLike, Resources
-
-_DEFAULT_DRAWS = 999
 
 
 @explains_keywords
@@ -105,9 +100,14 @@ def bootstrap(
     {'mu': 0.041, 'omega': 0.013, 'alpha[1]': 0.013, 'beta[1]': 0.013}
     """
     _require_usable(fit)
-    source = scheme if isinstance(scheme, str) or callable(scheme) else _read_table(fit, scheme)
+    panel = state_of(fit).batch.panel
+    source = (
+        scheme
+        if isinstance(scheme, str) or callable(scheme)
+        else read_weight_table(scheme, panel.y, panel.positions(0))
+    )
     table = source if isinstance(source, np.ndarray) else None
-    draws = _read_draws(draws, table, len(fit.params))
+    draws = read_draws(draws, table, len(fit.params))
     seed = 0 if table is not None and seed is None else checks.seed(seed)
     job = _read_job(fit, source, seed, search).routed(draws, seed, fit.params)
     spread = _checked_spread(job, draws, own_weights=not isinstance(scheme, str))
@@ -162,33 +162,6 @@ def _require_usable(fit: object) -> None:
         )
 
 
-def _read_table(fit: Fit, given: DataLike) -> Floats:
-    """Check a user's table of weights, and return its fitted rows, of shape (nobs, columns)."""
-    panel = state_of(fit).batch.panel
-    table, rows = align(as_table("scheme", given).require_readable(), panel.y), panel.positions(0)
-    table = replace(table, values=table.values[rows].astype(float), index=table.index[rows])
-    check_finite(table)
-    if len(negative := np.argwhere(table.values < 0)):
-        row, column = negative[0]
-        raise InputError(
-            f"{table.subject(column)} is negative at {table.place(row)}. Use 0 or more."
-        )
-    if empty := np.flatnonzero(~table.values.any(axis=0)).tolist():
-        raise InputError(f"{table.subject(empty[0])} is all zeros. A draw needs some weight.")
-    return table.values
-
-
-def _read_draws(draws: int | None, table: Floats | None, parameter_count: int) -> int:
-    """Return the number of draws, checked against any table of weights and against memory."""
-    if draws is None:
-        draws = _DEFAULT_DRAWS if table is None else table.shape[1]
-    draws = checks.integer("draws", draws, 2, checks.MAX_REPLICATIONS)
-    if table is not None and draws > table.shape[1]:
-        raise InputError(f"draws={draws}, but scheme has only {table.shape[1]} columns of weights.")
-    checks.fits_in_memory("This bootstrap", 32 * draws * (parameter_count + 1), "Lower draws.")
-    return draws
-
-
 def _read_job(fit: Fit, scheme: str | Sampler | Floats, seed: int, search: str) -> Draws:
     """Return the job for a scheme's name, a user's sampler or a checked table of weights."""
     state = state_of(fit)
@@ -203,7 +176,7 @@ def _read_job(fit: Fit, scheme: str | Sampler | Floats, seed: int, search: str) 
         return WeightedDraws(estimator, rows, seed, SAMPLERS[scheme], description=scheme)
     if callable(scheme):
         sampler = snapshot(scheme)
-        _check_sampler(sampler, len(rows.y))
+        check_sampler(sampler, len(rows.y))
         return WeightedDraws(estimator, rows, seed, sampler, description=describe_function(scheme))
     return WeightedDraws(estimator, rows, seed, scheme)
 
@@ -229,22 +202,6 @@ def _residual_pool(fit: Fit) -> Floats:
     stays_zero = (pool == 0) & isinstance(state.model, LogModel)
     others = pool[~stays_zero]
     return np.where(stays_zero, 0.0, (pool - others.mean()) / others.std())
-
-
-def _check_sampler(sampler: Sampler, nobs: int) -> None:
-    """Refuse a user's sampler that JAX cannot trace, or that does not give ``nobs`` weights."""
-
-    def one_draw(seed: int) -> jax.Array:
-        return jnp.asarray(sampler(jax.random.key(seed), nobs))
-
-    demand = f"scheme(key, nobs) must return {nobs} weights, drawn with jax.random"
-    try:
-        with precision():
-            shape = jax.eval_shape(one_draw, 0).shape
-    except TypeError as error:
-        raise InputError(f"{demand}. It raised: {str(error).splitlines()[0]}") from error
-    if shape != (nobs,):
-        raise InputError(f"{demand}; got shape {shape}.")
 
 
 def _checked_spread(job: Draws, draws: int, *, own_weights: bool) -> float:
