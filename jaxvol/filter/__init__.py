@@ -18,6 +18,7 @@ differentiates that loop or runs it on random numbers. No file asks which model 
                        isolation            keeps a failed series out of the others' gradients
     Random paths       process              a checked simulation, run by sample_paths
                        forecast_origin      the start of a forecast, run by forecast_paths
+                       forecast_origins     the same for many dates, series or parameters at once
 
 ``theta`` holds the k parameters in order, in the user's units, and m counts the constraints. One
 series has arrays of shape (time,), padded after its ``length``. A batch arrives with shape

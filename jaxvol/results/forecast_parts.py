@@ -1,7 +1,7 @@
 """What every kind of forecast shares: the checks of its options, and the parts that make it."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -11,9 +11,13 @@ from jaxvol.data import checks
 from jaxvol.errors import InputError
 from jaxvol.stats import risk
 
+Returns = TypeVar("Returns", Floats, "pd.Series[float]", pd.DataFrame)
+
 METHODS = ("auto", "exact", "simulation", "historical")
+TAILS = ("lower", "upper")
 FIGURES = ("mean", "variance", "return_variance", "cumulative_mean", "cumulative_variance")
 MAX_HORIZON = 10_000
+PATHS = 10_000
 # Fewer values than this beyond a quantile say too little of it.
 _FEWEST_BEYOND = 5
 
@@ -38,6 +42,17 @@ def read_level(level: object) -> float:
     return value
 
 
+def read_tail(level: object, tail: str) -> float:
+    """Return the probability below the quantile that is the value at risk of this ``tail``."""
+    value = read_level(level)
+    return value if checks.choice("tail", tail, TAILS) == "lower" else 1 - value
+
+
+def as_loss(values: Returns, probability: float) -> Returns:
+    """Turn returns in the tail at ``probability`` into losses: of a short position if the upper."""
+    return -values if probability < 0.5 else values
+
+
 def has_tail(count: int, probability: float) -> bool:
     """Whether enough of ``count`` values lie beyond their quantile at ``probability``."""
     return count * min(probability, 1 - probability) >= _FEWEST_BEYOND - 1e-9
@@ -56,13 +71,16 @@ def require_tail(count: int, probability: float, what: str) -> None:
 
 
 def sample_tail(values: Floats, probability: float, what: str) -> tuple[Floats, Floats]:
-    """Return the quantile at ``probability``, and the mean of the values at or below it.
+    """Return the quantile at ``probability``, and the mean beyond it in the nearer tail.
 
     ``values`` has shape (..., count), and each result (...). ``what`` is as in ``require_tail``,
     which refuses a sample that is too small.
     """
     require_tail(int((~np.isnan(values)).sum(axis=-1).max()), probability, what)
-    return risk.sample_tail(values, probability)
+    if probability <= 0.5:
+        return risk.sample_tail(values, probability)
+    quantile, mean = risk.sample_tail(-values, 1 - probability)
+    return -quantile, -mean
 
 
 class Moments(NamedTuple):
@@ -83,8 +101,8 @@ class Outlook(NamedTuple):
         Functions that return the simulated observations and their conditional variances, each of
         shape (steps, paths). A portfolio has no function for the variances.
     first_tail
-        A function from a probability to the first step's quantile and the mean below it. It is None
-        if those too must come from the paths.
+        A function from a probability to the first step's quantile and the mean beyond it. It is
+        None if those too must come from the paths.
     """
 
     moments: Moments

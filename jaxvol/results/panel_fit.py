@@ -154,3 +154,8 @@ class PanelFit(Saved):
     def _series(self, values: Any, name: str) -> "pd.Series[Any]":
         """Label a copy of ``values``, one for each series and of any one type, by the names."""
         return pd.Series(values, self._names, name=name, copy=True)
+
+
+def panel_state(fits: PanelFit) -> FittedState:
+    """Return what lies behind a panel's fits, for the functions that take them."""
+    return fits._state
