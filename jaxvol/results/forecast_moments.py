@@ -22,6 +22,12 @@ from jaxvol.runtime.devices import precision
 from jaxvol.runtime.programs import call
 from jaxvol.stats import risk
 
+TOO_FEW_RESIDUALS = 'residuals. Use method="simulation"'
+
+
+class VarianceError(InputError):
+    """A coming variance is negative or overflows, so that there is no forecast from that step."""
+
 
 class _Formulas(NamedTuple):
     """What a model's formulas give. Each array has shape (steps,), and is None without a formula.
@@ -111,6 +117,13 @@ def outlook_of_shocks(origin: Origin, shocks: DataLike, seed: int) -> Outlook:
     return Outlook(moments, partial(np.array, y), partial(np.array, variance), None)
 
 
+def no_formula(model: Model) -> InputError:
+    """Return the error for ``method="exact"`` where the model has no formula."""
+    return InputError(
+        f'{model!r} has no formula beyond one step. Use method="simulation", or leave it out.'
+    )
+
+
 def _evaluate_formulas(origin: Origin) -> _Formulas:
     """Evaluate the model's formulas, and refuse a first variance that is not positive or finite."""
     exact = origin.analytic_forecast()
@@ -132,10 +145,7 @@ def _evaluate_formulas(origin: Origin) -> _Formulas:
 def _choose_method(origin: Origin, formulas: _Formulas, asked: str) -> str:
     """Return the method for the shocks' variances, and refuse ``"exact"`` without formulas."""
     if asked == "exact" and (formulas.variance is None or formulas.mean is None):
-        raise InputError(
-            f"{origin.problem.model!r} has no formula beyond one step. "
-            'Use method="simulation", or leave it out.'
-        )
+        raise no_formula(origin.problem.model)
     if origin.pool is not None:
         return "historical"
     if asked == "auto":
@@ -254,12 +264,12 @@ def _moments_of_paths(
 def _first_tail(
     origin: Origin, mean: float, variance: float, probability: float
 ) -> tuple[float, float]:
-    """Return the first coming observation's quantile at ``probability``, and the mean below it."""
+    """Return the first coming observation's quantile at ``probability``, and the mean beyond."""
     if origin.pool is None:
         arguments = origin.problem, origin.theta[None], probability
         standardized = call(forecast_paths.distribution_tails, *arguments, static=1)
     else:
-        standardized = sample_tail(origin.pool, probability, 'residuals. Use method="simulation"')
+        standardized = sample_tail(origin.pool, probability, TOO_FEW_RESIDUALS)
     quantile, tail_mean = mean + np.sqrt(variance) * np.ravel(standardized)
     return quantile, tail_mean
 
@@ -271,7 +281,7 @@ def _require_valid(valid: Bools) -> None:
 
 
 def _not_positive(step: int) -> InputError:
-    return InputError(
+    return VarianceError(
         f"The variance turns negative or overflows at step {step}. Check that the coming "
         "variance_x keeps it positive, or shorten the horizon of an explosive model."
     )
