@@ -10,7 +10,6 @@ from functools import partial
 from typing import TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -87,8 +86,8 @@ class Origins:
         """Simulate a block of origins at a time, and stack what ``read`` makes of each block.
 
         ``read`` gets the observations and their variances, each of shape (origins, horizon, reps),
-        and returns an array with the origins first. Both are NaN where a variance turns negative or
-        overflows.
+        and returns an array with the origins first. An observation is not finite where its variance
+        turns negative or overflows.
         """
         width = min(max(_PATH_STEPS // (self.horizon * reps), 1), _MOST_IN_BLOCK)
 
@@ -100,7 +99,7 @@ class Origins:
                 pools = np.pad(pools, ((0, 0), (0, more)), constant_values=np.nan)
             arguments = block.theta, block.state, block.rows, pools, np.int64(seed)
             found = call(_paths, self.problem, reps, *arguments, static=2, effort=Effort.SOME)
-            return read(*_take(found, slice(len(self) - first)))
+            return read(*(x.swapaxes(0, 1)[: len(self) - first] for x in found))
 
         return np.concatenate(list(_on_threads(work, range(0, len(self), width))))
 
@@ -204,12 +203,13 @@ def _paths(
     pool: Array | None,
     seed: Array,
 ) -> tuple[Array, Array]:
-    def one(theta: Array, state: State, rows: Row, pool: Array | None) -> tuple[Array, Array]:
-        return forecast_paths.simulate_forecast(problem, reps, theta, state, rows, seed, pool)
+    """Return the observations and variances, each (horizon, n, reps), as the scan stacks them."""
 
-    y, variance = jax.vmap(one)(theta, state, rows, pool)
-    valid = (variance > 0) & jnp.isfinite(y)
-    return jnp.where(valid, y, jnp.nan), jnp.where(valid, variance, jnp.nan)
+    def one(theta: Array, state: State, rows: Row, pool: Array | None) -> tuple[Array, Array]:
+        arguments = problem, reps, theta, state, rows, seed, pool
+        return forecast_paths.simulate_forecast(*arguments, noise_first=True)
+
+    return jax.vmap(one, out_axes=1)(theta, state, rows, pool)
 
 
 def _last_states(problem: Problem, theta: Array, sample: Series, seen: Series) -> State:

@@ -76,12 +76,15 @@ def simulate_forecast(
     rows: Row,
     seed: Array,
     pool: Array | None,
+    *,
+    noise_first: bool = False,
 ) -> tuple[Array, Array]:
     """Simulate the coming observations and their variances, each of shape (horizon, reps).
 
     The errors are resampled from ``pool``, which is padded with NaN, or drawn from the model's
     distribution if that is None. Each step has a key of its own, so a longer horizon changes no
-    earlier step.
+    earlier step. ``noise_first`` draws the noise of all steps before the first. Under ``vmap``, XLA
+    would otherwise compute what the origins share again for each.
     """
     model = problem.model
     params = with_constants(model, problem.named(theta))
@@ -107,7 +110,10 @@ def simulate_forecast(
         states, y, variance = jax.vmap(move, (None, 0, None, 0))(params, states, *item)
         return states, (y, variance)
 
-    return loops.scan_prepared(with_noise, step, states, (rows, jnp.arange(len(rows.y))))[1]
+    items = rows, jnp.arange(len(rows.y))
+    if noise_first:
+        return loops.scan(step, states, jax.vmap(with_noise)(items))[1]
+    return loops.scan_prepared(with_noise, step, states, items)[1]
 
 
 def forecast_from_shocks(

@@ -44,7 +44,7 @@ def moments(origins: Origins, method: str, reps: int, seed: int) -> OriginMoment
     by_formula = origins.pool is None and method != "simulation"
     lacking = np.flatnonzero(valid & (np.isnan(variance[:, 0]) | (not by_formula)))
     if steps > 1 and len(lacking):
-        variance[lacking] = origins.take(lacking).over_paths(lambda _, h: h.mean(2), reps, seed)
+        variance[lacking] = origins.take(lacking).over_paths(_mean_variances, reps, seed)
         variance[lacking, 0] = first_variance[lacking, 0]
     # Resampled residuals are bounded, so only the model's distribution can make it infinite.
     if origins.pool is None:
@@ -70,7 +70,7 @@ def tails(
 
         def read(y: Floats, _: Floats) -> Floats:
             y = _running_sums(y, start) if cumulative else y[:, start:]
-            broken = np.isnan(y).any(axis=2, keepdims=True)
+            broken = ~np.isfinite(y).all(axis=2, keepdims=True)
             tail = forecast_parts.sample_tail(np.where(broken, 0.0, y), probability, "paths")
             return np.where(broken, np.nan, np.stack(tail, axis=2))
 
@@ -98,6 +98,11 @@ def _first_errors(origins: Origins, probability: float) -> Floats:
     if origins.pool is None:
         return forecast_origins.error_tails(origins.problem, origins.theta, probability)
     return residual_tails(origins.pool, probability, forecast_moments.TOO_FEW_RESIDUALS)
+
+
+def _mean_variances(y: Floats, variance: Floats) -> Floats:
+    """Average the variances over the last axis, or give NaN where any path has broken down."""
+    return np.where(np.isfinite(y).all(axis=2), variance.mean(axis=2), np.nan)
 
 
 def _running_sums(y: Floats, start: int) -> Floats:
