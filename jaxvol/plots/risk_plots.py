@@ -10,6 +10,7 @@ from jaxvol.array_types import Floats
 from jaxvol.plots import layout
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
@@ -52,23 +53,71 @@ def fan(
 
 
 def breaches(
-    actual: "pd.Series[float]", limit: "pd.Series[float]", level: float, title: str
+    actual: "pd.Series[float]",
+    limit: "pd.Series[float]",
+    level: float,
+    title: str,
+    *,
+    tail: str = "lower",
+    ylabel: str = "Return",
 ) -> "Figure":
-    """Draw the ``actual`` returns and minus their value at risk, and mark the breaches.
+    """Draw the ``actual`` returns and their value at risk, and mark the breaches.
 
-    ``limit`` is the value at risk at the probability ``level``, on the index of ``actual``.
+    ``limit`` is the value at risk at the probability ``level``, as a positive loss on the index of
+    ``actual``. It is drawn on the side of its ``tail``. ``ylabel`` says what ``actual`` holds.
     """
     figure, panels = layout.grid([title], 3.6)
-    axes, index = panels[title], layout.time_axis(actual.index)
-    below = (actual < -limit).to_numpy()
-    axes.plot(index, actual, color="0.55", lw=0.5, label="Return")
-    axes.plot(index, -limit, color="C0", lw=1, label=f"Minus the {100 * level:g}% VaR")
-    label = f"Breaches: {below.sum():,}, where {level * limit.count():,.1f} are expected"
-    axes.plot(index[below], actual[below], "o", color="C3", ms=4, label=label)
-    axes.set_ylabel("Return")
-    axes.margins(x=0.005)
+    count = _draw_breaches(panels[title], actual, limit, level, tail, ylabel)
+    label = f"Breaches: {count:,}, where {level * limit.count():,.1f} are expected"
+    panels[title].lines[-1].set_label(label)
     layout.legend(figure, panels)
     return figure
+
+
+def breaches_by_model(
+    actual: "pd.Series[float]",
+    limits: pd.DataFrame,
+    level: float,
+    title: str,
+    *,
+    tail: str = "lower",
+    ylabel: str = "Return",
+) -> "Figure":
+    """Draw ``breaches`` for each column of ``limits``, one above the other on the same scales."""
+    import matplotlib.pyplot as plt
+
+    rows = limits.shape[1]
+    figure = plt.figure(figsize=(9, 1.9 * rows + 0.8), layout="constrained")
+    column = figure.subplots(rows, squeeze=False, sharex=True, sharey=True)[:, 0]
+    for axes, (name, limit) in zip(column, limits.items(), strict=True):
+        count = _draw_breaches(axes, actual, limit, level, tail, ylabel)
+        counts = f"{count:,} breach{'es' * (count != 1)}, {level * limit.count():,.1f} expected"
+        axes.set_title(f"{name}: {counts}", parse_math=False, fontsize="medium")
+        axes.spines[["top", "right"]].set_visible(False)
+    layout.legend(figure, {title: column[0]})
+    layout.heading(figure, title)
+    return figure
+
+
+def _draw_breaches(
+    axes: "Axes",
+    actual: "pd.Series[float]",
+    limit: "pd.Series[float]",
+    level: float,
+    tail: str,
+    ylabel: str,
+) -> int:
+    """Draw one panel of ``breaches``, with the breaches as its last line, and count them."""
+    index, sign = layout.time_axis(actual.index), 1 if tail == "upper" else -1
+    beyond = (sign * actual > limit).to_numpy()
+    name = f"{100 * level:g}% VaR"
+    label = f"The {name} of a short position" if tail == "upper" else f"Minus the {name}"
+    axes.plot(index, actual, color="0.55", lw=0.5, label=ylabel)
+    axes.plot(index, sign * limit, color="C0", lw=1, label=label)
+    axes.plot(index[beyond], actual[beyond], "o", color="C3", ms=4, label="Breaches")
+    axes.set_ylabel(ylabel)
+    axes.margins(x=0.005)
+    return int(beyond.sum())
 
 
 def residuals(z: "pd.Series[float]", quantiles: Floats, distribution: str, title: str) -> "Figure":

@@ -1,8 +1,8 @@
 """Tests of a series or of residuals, and the result that all tests share."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -13,15 +13,21 @@ from jaxvol.data import checks
 from jaxvol.data.panel import read_panel
 from jaxvol.data.tables import one_series
 from jaxvol.errors import InputError
-from jaxvol.results.report import Report, Reported
+from jaxvol.io.saved_keys import Record
+from jaxvol.results.report import Report
+from jaxvol.results.saved_result import Saved
 from jaxvol.stats import serial
+
+# The summary of a panel's tests shows so many series, and a note names so many.
+_MOST_ROWS, _MOST_NAMES = 40, 5
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class HypothesisTest(Reported):
+class HypothesisTest(Saved):
     """The outcome of a statistical test, or of several at once.
 
-    For several tests, ``statistic``, ``df`` and ``pvalue`` are Series with one entry a test.
+    For several tests, ``statistic``, ``df`` and ``pvalue`` are Series with one entry a test. For
+    a panel they have one entry a series, or are DataFrames with a row a test and a column a series.
 
     Attributes
     ----------
@@ -29,14 +35,17 @@ class HypothesisTest(Reported):
         The test's name.
     null : str
         Its null hypothesis.
-    statistic : float or Series
+    statistic : float, Series or DataFrame
         The test statistic.
-    df : int, Series or None
-        The degrees of freedom of its χ² distribution, or None if it is standard normal.
-    pvalue : float or Series
+    df : int, Series, DataFrame or None
+        The degrees of freedom of its χ² distribution in large samples, or None if it has another.
+    pvalue : float, Series or DataFrame
         The probability of a statistic further from zero under the null hypothesis.
     notes : tuple of str
         What qualifies the test, such as the rows that it left out.
+    given_pvalue : float, Series, DataFrame or None
+        The p-value, if it is not that of the χ² or, without ``df``, of the standard normal
+        distribution. A note then says where it is from.
 
     Examples
     --------
@@ -55,10 +64,13 @@ class HypothesisTest(Reported):
     statistic: Any
     df: Any
     notes: tuple[str, ...] = ()
+    given_pvalue: Any = None
 
     @property
     def pvalue(self) -> Any:
         """The probability of a statistic further from zero under the null hypothesis."""
+        if self.given_pvalue is not None:
+            return self.given_pvalue
         values = (
             scipy.special.chdtrc(1, self.statistic**2)
             if self.df is None
@@ -74,11 +86,100 @@ class HypothesisTest(Reported):
         Report
             It prints as text, and has ``as_html``, ``as_latex`` and ``as_csv``.
         """
-        columns = {"statistic": self.statistic, "df": self.df, "p-value": self.pvalue}
-        table = pd.DataFrame(columns, getattr(self.statistic, "index", [""]))
-        if self.df is None:
-            table = table.drop(columns="df")
-        return Report(self.name, [], table, [f"Null hypothesis: {self.null}.", *self.notes])
+        notes = [f"Null hypothesis: {self.null}.", *self.notes]
+        if isinstance(self.statistic, pd.DataFrame):
+            table = self.pvalue.T
+            notes.insert(0, "The table has the p-values.")
+        else:
+            columns = {"statistic": self.statistic, "df": self.df, "p-value": self.pvalue}
+            table = pd.DataFrame(columns, getattr(self.statistic, "index", [""]))
+            if self.df is None:
+                table = table.drop(columns="df")
+        if self.given_pvalue is not None and len(table) > _MOST_ROWS:
+            notes.append(f"These are the first {_MOST_ROWS} of {len(table):,} series; see pvalue.")
+            table = table.iloc[:_MOST_ROWS]
+        return Report(self.name, [], table, notes)
+
+    def _record(self) -> Record:
+        figures = {"statistic": self.statistic, "df": self.df, "given_pvalue": self.given_pvalue}
+        words = {"name": self.name, "null": self.null, "notes": tuple(self.notes)}
+        return words | {key: _figures_record(value) for key, value in figures.items()}
+
+    @classmethod
+    def _restore(cls, record: Record, model: object) -> Self:
+        statistic, df, pvalue = (
+            _restore_figures(record[key]) for key in ("statistic", "df", "given_pvalue")
+        )
+        return cls(record["name"], record["null"], statistic, df, record["notes"], pvalue)
+
+
+def stacked(
+    tests: Mapping[Hashable, HypothesisTest | str], name: str | None = None
+) -> HypothesisTest:
+    """Join the same test of each series of a panel into one result.
+
+    A text in place of a test is the reason why that series has none, which gives NaN and a note.
+    Numbers become Series, and Series become DataFrames with one column a series. ``name`` is the
+    title, by default the first test's up to any colon, after which it counts its own breaches.
+    If no series has a test, ``InputError`` gives the first one's reason.
+    """
+    made = {key: test for key, test in tests.items() if isinstance(test, HypothesisTest)}
+    if not made:
+        reasons = [f"{key!r}: {reason}" for key, reason in tests.items()]
+        raise InputError(" ".join(["No series can be tested.", *reasons[:1]]))
+    first, series = next(iter(made.values())), pd.Index(list(tests))
+
+    def join(field: str) -> "pd.Series[float] | pd.DataFrame":
+        missing = first.statistic * np.nan
+        found = [getattr(made[key], field) if key in made else missing for key in tests]
+        if isinstance(first.statistic, pd.Series):
+            return pd.DataFrame(np.column_stack(found), first.statistic.index, series)
+        return pd.Series(found, series, name=field)
+
+    remarks = {
+        key: [f"No test. {test}"] if isinstance(test, str) else test.notes
+        for key, test in tests.items()
+    }
+    return HypothesisTest(
+        name or first.name.partition(":")[0],
+        first.null,
+        join("statistic"),
+        None if first.df is None else join("df"),
+        shared_notes(remarks, len(made)),
+        join("pvalue"),
+    )
+
+
+def shared_notes(notes: Mapping[Hashable, Iterable[str]], everyone: int) -> tuple[str, ...]:
+    """Give each distinct note once, after the names that have it unless ``everyone`` of them do."""
+    holders: dict[str, list[str]] = {}
+    for key, own in notes.items():
+        for note in own:
+            holders.setdefault(note, []).append(str(key))
+
+    def named(note: str, keys: list[str]) -> str:
+        if len(keys) == everyone and not note.startswith("No test"):
+            return note
+        others = f" and {len(keys) - _MOST_NAMES:,} more" if len(keys) > _MOST_NAMES else ""
+        return f"{', '.join(keys[:_MOST_NAMES])}{others}: {note}"
+
+    return tuple(named(note, keys) for note, keys in holders.items())
+
+
+def _figures_record(figures: object) -> object:
+    """Return a number or None as it is, and a Series or DataFrame as its values and labels."""
+    if isinstance(figures, pd.DataFrame):
+        return {"data": figures.to_numpy(), "index": figures.index, "columns": figures.columns}
+    if isinstance(figures, pd.Series):
+        return {"data": figures.to_numpy(), "index": figures.index, "name": figures.name}
+    return figures
+
+
+def _restore_figures(record: object) -> object:
+    """Invert ``_figures_record``."""
+    if not isinstance(record, dict):
+        return record
+    return pd.DataFrame(**record) if "columns" in record else pd.Series(**record)
 
 
 def arch_lm(y: DataLike, lags: int | Iterable[int], *, missing: str = "raise") -> HypothesisTest:

@@ -68,7 +68,7 @@ def kupiec(breaches: Bools, level: float) -> float:
     the statistic is χ²(1).
     """
     counts = np.bincount(breaches, minlength=2)
-    return _likelihood_ratio(counts, counts.sum() * np.array([1 - level, level]))
+    return float(likelihood_ratios(counts, counts.sum() * np.array([1 - level, level])))
 
 
 def independence(breaches: Bools, gaps: Bools | bool = False) -> float:
@@ -82,9 +82,8 @@ def independence(breaches: Bools, gaps: Bools | bool = False) -> float:
     if not len(pairs):
         return np.nan
     counts = np.bincount(pairs, minlength=4).reshape(2, 2)
-    return _likelihood_ratio(
-        counts, np.outer(counts.sum(axis=1), counts.sum(axis=0)) / counts.sum()
-    )
+    expected = np.outer(counts.sum(axis=1), counts.sum(axis=0)) / counts.sum()
+    return float(likelihood_ratios(counts.ravel(), expected.ravel()))
 
 
 def loss(kind: str, proxy: Floats, variance: Floats) -> Floats:
@@ -94,6 +93,32 @@ def loss(kind: str, proxy: Floats, variance: Floats) -> Floats:
     (proxy − h)².
     """
     return np.log(variance) + proxy / variance if kind == "qlike" else (proxy - variance) ** 2
+
+
+def tick_loss(returns: Floats, value_at_risk: Floats, level: float) -> Floats:
+    """Return the loss of each forecast of the value at risk, whose mean is least at the true one.
+
+    It is (level − 1(r < −VaR)) (r + VaR), for the lower tail and a VaR that is a positive loss. The
+    arrays have any shapes that broadcast, and NaN in either gives NaN.
+    """
+    margin = returns + value_at_risk
+    return np.asarray((level - (margin < 0)) * margin)
+
+
+def joint_loss(
+    returns: Floats, value_at_risk: Floats, expected_shortfall: Floats, level: float
+) -> Floats:
+    """Return the loss of each pair of forecasts, whose mean is least at the true VaR and ES.
+
+    It is (VaR + max(−r − VaR, 0) / level) / ES + ln ES − 1, for the lower tail and with both as
+    positive losses: the member FZ0 of Fissler and Ziegel's family in Patton, Ziegel and Chen
+    (2019), "Dynamic semiparametric models for expected shortfall (and Value-at-Risk)". A change of
+    units adds a constant. The arrays have any shapes that broadcast. The loss is NaN where one of
+    them is, and where the ES is not positive.
+    """
+    shortfall = np.where(expected_shortfall > 0, expected_shortfall, np.nan)
+    realised = value_at_risk + np.maximum(-returns - value_at_risk, 0) / level
+    return np.asarray(realised / shortfall + np.log(shortfall) - 1)
 
 
 def diebold_mariano(differences: Floats, lags: int) -> float:
@@ -108,7 +133,10 @@ def diebold_mariano(differences: Floats, lags: int) -> float:
     return float(differences.sum() / np.sqrt(weights @ products - products[0]))
 
 
-def _likelihood_ratio(counts: Ints, expected: Floats) -> float:
-    """Return 2 Σ n ln(n / expected) over multinomial counts n. Rounding never makes it negative."""
+def likelihood_ratios(counts: Ints | Floats, expected: Floats) -> Floats:
+    """Return 2 Σ n ln(n / expected) over the multinomial counts n along the first axis.
+
+    Rounding never makes it negative.
+    """
     terms = scipy.special.xlogy(counts, counts) - scipy.special.xlogy(counts, expected)
-    return max(float(2 * terms.sum()), 0.0)
+    return np.asarray(np.maximum(2 * terms.sum(axis=0), 0.0))

@@ -1,27 +1,41 @@
-"""The functions ``backtest`` and ``diebold_mariano``, which judge forecasts from any source.
+"""The backtests and ``diebold_mariano``, which judge forecasts from any source.
 
-They align the user's series and label the results. The statistics are in ``stats.risk``.
+They align the user's series and label the results. The statistics are in ``stats.risk`` and
+``stats.breach_tests``, and the simulation that gives p-values is in ``stats.breach_null``.
 """
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 import scipy
 
-from jaxvol.array_types import DataLike, Floats, Positions
+from jaxvol.array_types import DataLike
 from jaxvol.data import checks
 from jaxvol.data.data_warnings import warn_of_units
-from jaxvol.data.tables import align, one_series
 from jaxvol.errors import InputError
 from jaxvol.results.forecast_parts import read_level
 from jaxvol.results.hypothesis_tests import HypothesisTest
-from jaxvol.stats import risk
+from jaxvol.stats import breach_null, breach_tests, risk
+from jaxvol.studies.forecast_rows import common_rows, horizon_of, read_horizon
+
+if TYPE_CHECKING:
+    from scipy.sparse import csc_array
+
+# With fewer expected breaches than this that do not overlap, a test rejects only gross errors.
+_FEW_BREACHES = 5
 
 
-def backtest(returns: DataLike, value_at_risk: DataLike, level: float) -> HypothesisTest:
-    """Test one-step forecasts of the value at risk by their breaches.
+def backtest(
+    returns: DataLike,
+    value_at_risk: DataLike,
+    level: float,
+    *,
+    horizon: int = 1,
+    tail: str = "lower",
+) -> HypothesisTest:
+    """Test forecasts of the value at risk by their breaches.
 
     Rows that either series lacks are left out, and counted in a note.
 
@@ -30,9 +44,15 @@ def backtest(returns: DataLike, value_at_risk: DataLike, level: float) -> Hypoth
     returns : array-like
         The observations.
     value_at_risk : array-like
-        The forecast for each, as a positive loss. Two labelled series are aligned by label.
+        The forecast for each, as a positive loss. Labelled series are aligned by label.
     level : float
         The probability of a breach that the forecasts claim.
+    horizon : int, default 1
+        The number of steps of forecasts that were made every day, of a sum or of the last step
+        alone. Beyond 1 they overlap, and even correct ones are breached in clusters. The p-values
+        are then simulated, and Christoffersen's test links days that are ``horizon`` apart.
+    tail : {"lower", "upper"}, default "lower"
+        ``"upper"`` is for a short position, whose loss is the return itself.
 
     Returns
     -------
@@ -44,7 +64,7 @@ def backtest(returns: DataLike, value_at_risk: DataLike, level: float) -> Hypoth
     Raises
     ------
     InputError
-        If a value is infinite, the series share fewer than two rows, or every forecast is negative.
+        If a value is infinite, the series share too few rows, or every forecast is negative.
 
     Warns
     -----
@@ -61,31 +81,187 @@ def backtest(returns: DataLike, value_at_risk: DataLike, level: float) -> Hypoth
     >>> jv.backtest(returns, limit, 0.01).statistic.round(2).to_dict()
     {'Kupiec': 4.89, 'Christoffersen': 4.49, 'joint': 9.38}
     """
-    level = read_level(level)
-    pair = _read_pair({"returns": returns, "value_at_risk": value_at_risk})
-    actual, limit = pair.first, pair.second
-    if (limit < 0).all():
-        raise InputError("value_at_risk is negative throughout. Give it as a positive loss.")
-    # Under a normal distribution this has the median size of the returns.
-    typical_size = limit * scipy.special.ndtri(0.25) / scipy.special.ndtri(level)
-    warn_of_units("returns", actual, "the forecasts", typical_size)
-    breaches = actual < -limit
-    # Only rows that were left out for want of a forecast break the chain of days.
-    forecast_gaps = np.diff(pair.rows) > 1
-    coverage = risk.kupiec(breaches, level)
-    independence = risk.independence(breaches, forecast_gaps)
-    labels = ["Kupiec", "Christoffersen", "joint"]
+    sample = _Sample({"returns": returns, "value_at_risk": value_at_risk}, level, horizon, tail)
+    labels, title = ["Kupiec", "Christoffersen", "joint"], sample.title("Backtest", "VaR")
+    null = "breaches come at the stated rate (Kupiec), and independently (Christoffersen)"
+    if sample.horizon == 1:
+        coverage = risk.kupiec(sample.breaches, sample.level)
+        # Only rows that were left out for want of a forecast break the chain of days.
+        independence = risk.independence(sample.breaches, np.diff(sample.days) > 1)
+        ratios = pd.Series([coverage, independence, coverage + independence], labels)
+        df = pd.Series([1, 1, 2], labels, name="df")
+        return HypothesisTest(title, null, ratios.rename("statistic"), df, sample.common.notes)
+    found = breach_tests.coverage_ratios(sample.hits(), sample.known, sample.level, sample.horizon)
     return HypothesisTest(
-        f"Backtest of the {100 * level:g}% VaR: {breaches.sum():,} breaches in {len(breaches):,}",
-        "breaches come at the stated rate (Kupiec), and independently (Christoffersen)",
-        pd.Series([coverage, independence, coverage + independence], labels, name="statistic"),
-        pd.Series([1, 1, 2], labels, name="df"),
-        pair.notes,
+        title,
+        null.replace("independently", f"independently {sample.horizon} days apart"),
+        pd.Series(found[:, 0], labels, name="statistic"),
+        None,
+        sample.notes(),
+        pd.Series([breach_null.pvalue(row[0], row[1:]) for row in found], labels, name="pvalue"),
+    )
+
+
+def dynamic_quantile(
+    returns: DataLike,
+    value_at_risk: DataLike,
+    level: float,
+    *,
+    lags: int = 4,
+    horizon: int = 1,
+    tail: str = "lower",
+) -> HypothesisTest:
+    """Test that breaches of the value at risk cannot be predicted, by the dynamic quantile test.
+
+    Each day's hit, 1(breach) − ``level``, is regressed on a constant, the day's value at risk and
+    the last ``lags`` hits known at the forecast's origin. The statistic is the explained sum of
+    squares over ``level`` (1 − ``level``). Its χ² limit rejects too often with few breaches, so the
+    p-value is simulated, from a fixed seed.
+
+    Parameters
+    ----------
+    returns : array-like
+        The observations.
+    value_at_risk : array-like
+        The forecast for each, as a positive loss. Labelled series are aligned by label.
+    level : float
+        The probability of a breach that the forecasts claim.
+    lags : int, default 4
+        The number of past hits among the regressors.
+    horizon, tail
+        As in ``backtest``.
+
+    Returns
+    -------
+    HypothesisTest
+        The statistic and its p-value. ``df`` is the number of regressors.
+
+    Raises
+    ------
+    InputError
+        As in ``backtest``, and if too few days have all their lags.
+
+    References
+    ----------
+    Engle, R. F. and Manganelli, S. (2004). CAViaR: Conditional autoregressive value at risk by
+    regression quantiles.
+
+    Examples
+    --------
+    >>> import jaxvol as jv
+    >>> returns = jv.to_returns(jv.datasets.dax(), percent=True)
+    >>> limit = 2.326 * returns.rolling(250).std().shift(1)
+    >>> test = jv.dynamic_quantile(returns, limit, 0.01)
+    >>> round(test.statistic, 1), test.df, test.pvalue < 0.01
+    (74.6, 6, True)
+    """
+    sample = _Sample({"returns": returns, "value_at_risk": value_at_risk}, level, horizon, tail)
+    lags = checks.integer("lags", lags, 0, checks.MAX_LAG)
+    steps = range(sample.horizon, sample.horizon + lags)
+    days = breach_tests.days_with_lags(sample.known, steps)
+    if len(days) <= lags + 2:
+        raise InputError(
+            f"Only {len(days):,} days have a forecast and {lags} earlier ones to regress on. "
+            "Give a longer sample, or fewer lags."
+        )
+    limit = sample.limit[np.searchsorted(sample.days, days)]
+    found = breach_tests.dynamic_quantile(sample.hits(), days, limit, sample.level, steps)
+    return HypothesisTest(
+        sample.title("Dynamic quantile test", "VaR"),
+        "breaches come at the stated rate, whatever the VaR and the earlier breaches",
+        float(found[0]),
+        1 + breach_tests.varies(limit) + lags,
+        sample.notes(),
+        breach_null.pvalue(found[0], found[1:]),
+    )
+
+
+def backtest_shortfall(
+    returns: DataLike,
+    value_at_risk: DataLike,
+    expected_shortfall: DataLike,
+    level: float,
+    *,
+    horizon: int = 1,
+    tail: str = "lower",
+) -> HypothesisTest:
+    """Test forecasts of the expected shortfall by the losses beyond the value at risk.
+
+    The statistic is the share by which the realised shortfall exceeds the forecast one:
+
+        Z = mean((VaR + max(loss − VaR, 0) / level) / ES) − 1
+
+    Its expectation is 0 for correct forecasts, and a small error in the VaR hardly moves it. The
+    two-sided p-value is simulated, from a fixed seed. There the losses beyond the VaR have the tail
+    of the t distribution with the forecasts' ratio of ES to VaR.
+
+    Parameters
+    ----------
+    returns : array-like
+        The observations.
+    value_at_risk : array-like
+        The forecast for each, as a positive loss. Labelled series are aligned by label.
+    expected_shortfall : array-like
+        The forecast mean of the losses beyond ``value_at_risk``.
+    level : float
+        The probability of a breach that the forecasts claim.
+    horizon, tail
+        As in ``backtest``.
+
+    Returns
+    -------
+    HypothesisTest
+        A positive statistic says that the forecasts understate the risk. A note says if there are
+        too few breaches to tell much.
+
+    Raises
+    ------
+    InputError
+        As in ``backtest``, and if a shortfall is not positive or is below its value at risk.
+
+    References
+    ----------
+    Acerbi, C. and Szekely, B. (2017). General properties of backtestable statistics.
+
+    Examples
+    --------
+    Normal forecasts at 2.5%, from the last 250 days' standard deviation:
+
+    >>> import jaxvol as jv
+    >>> returns = jv.to_returns(jv.datasets.dax(), percent=True)
+    >>> volatility = returns.rolling(250).std().shift(1)
+    >>> test = jv.backtest_shortfall(returns, 1.960 * volatility, 2.338 * volatility, 0.025)
+    >>> round(test.statistic, 2), test.pvalue < 0.01
+    (0.18, True)
+    """
+    given = {"returns": returns, "value_at_risk": value_at_risk}
+    sample = _Sample(given | {"expected_shortfall": expected_shortfall}, level, horizon, tail)
+    limit, shortfall = sample.common.values[1:]
+    if len(bad := np.flatnonzero((shortfall <= 0) | (shortfall < limit))):
+        raise InputError(
+            f"expected_shortfall is {shortfall[bad[0]]:g} at {sample.common.place(bad[0])}, where "
+            f"value_at_risk is {limit[bad[0]]:g}. Give it as a positive loss, no less than that."
+        )
+    warn_of_units("expected_shortfall", shortfall, "the values at risk", limit)
+    statistic = breach_tests.shortfall_error(sample.returns, limit, shortfall, sample.level)
+    depths = sample.simulated()[:, sample.days]
+    simulated = breach_tests.simulated_shortfall_errors(depths, limit, shortfall, sample.level)
+    sides = (breach_null.pvalue(sign * statistic, sign * simulated) for sign in (1, -1))
+    notes = sample.notes()
+    if sample.breaches.sum() < _FEW_BREACHES:
+        notes += (f"There are fewer than {_FEW_BREACHES} breaches, too few to judge their size.",)
+    return HypothesisTest(
+        sample.title("Backtest", "expected shortfall"),
+        "the expected shortfall is right. A positive statistic says that it is too low",
+        statistic,
+        None,
+        notes,
+        min(2 * min(sides), 1.0),
     )
 
 
 def diebold_mariano(
-    first: DataLike, second: DataLike, *, lags: int | None = None
+    first: DataLike, second: DataLike, *, lags: int | None = None, horizon: int | None = None
 ) -> HypothesisTest:
     """Test that two series of forecasts have the same mean loss.
 
@@ -95,7 +271,12 @@ def diebold_mariano(
         The loss of each forecast, such as ``Rolling.loss`` gives. Rows that either series lacks
         are left out, and counted in a note.
     lags : int, optional
-        The lags in the Newey-West variance. The default is the cube root of the number of rows.
+        The lags in the Newey-West variance. The default is the cube root of the number of rows,
+        plus 2 (``horizon`` − 1).
+    horizon : int, optional
+        The number of steps of forecasts that were made every day, and so overlap. The default is
+        the horizon with which ``Rolling.loss`` marks its result, or else 1. Beyond 1 the p-value is
+        from a t distribution, which allows for the error in a variance with so many lags.
 
     Returns
     -------
@@ -120,49 +301,89 @@ def diebold_mariano(
     >>> round(test.statistic, 2), round(test.pvalue, 2)
     (-2.34, 0.02)
     """
-    pair = _read_pair({"first": first, "second": second})
-    differences = pair.first - pair.second
-    count = len(differences)
-    lags = int(np.cbrt(count)) if lags is None else checks.integer("lags", lags, 0, count - 1)
+    common = common_rows({"first": first, "second": second})
+    differences = common.values[0] - common.values[1]
+    count, notes = len(differences), common.notes
+    horizon = read_horizon(horizon_of([first, second]) if horizon is None else horizon, count)
+    if lags is None:
+        lags = min(int(np.cbrt(count)) + 2 * (horizon - 1), count - 1)
+    lags = checks.integer("lags", lags, 0, count - 1)
     if np.ptp(differences) == 0:
         raise InputError("The losses differ by the same amount in every row, so there is no test.")
-    statistic = risk.diebold_mariano(differences, lags)
+    statistic, pvalue = risk.diebold_mariano(differences, lags), None
+    if horizon > 1:
+        # Bartlett's window has 1.5 n / (lags + 1) equivalent degrees of freedom, and taking out the
+        # mean shrinks the variance by about (lags + 1) / n.
+        share = (lags + 1) / (count + 1)
+        statistic *= float(np.sqrt(1 - share))
+        pvalue = float(2 * scipy.special.stdtr(1.5 / share, -abs(statistic)))
+        notes += (
+            f"The {horizon}-step forecasts overlap. The variance has {lags} lags, and the p-value "
+            f"is from a t distribution with {1.5 / share:,.0f} degrees of freedom.",
+        )
+        if lags < horizon - 1:
+            notes += (f"The overlap spans {horizon - 1} lags, so the p-value may be too small.",)
     return HypothesisTest(
-        "Diebold-Mariano test", "the mean losses are equal", statistic, None, pair.notes
+        "Diebold-Mariano test", "the mean losses are equal", statistic, None, notes, pvalue
     )
 
 
-class _Pair(NamedTuple):
-    """Two series on the n rows that both have.
+class _Sample:
+    """The checked arguments of a backtest, on the n rows that all its series have.
 
     Attributes
     ----------
-    first, second
-        Their values, each of shape (n,).
-    rows
-        The positions of those rows among the rows that the first series has, of shape (n,).
-    notes
-        A sentence that counts the rows left out, if there are any.
+    returns, limit, breaches
+        The position's returns, their value at risk, and whether it is breached, each of shape (n,).
+    days, known
+        The rows' positions (n,) from the first of them, and a mask of those among all such days.
     """
 
-    first: Floats
-    second: Floats
-    rows: Positions
-    notes: tuple[str, ...]
+    def __init__(
+        self, given: Mapping[str, DataLike], level: float, horizon: int, tail: str
+    ) -> None:
+        self.level = read_level(level)
+        self.upper = checks.choice("tail", tail, ("lower", "upper")) == "upper"
+        self.common = common_rows(given)
+        actual, self.limit = self.common.values[:2]
+        self.horizon = read_horizon(horizon, len(actual))
+        if (self.limit < 0).all():
+            raise InputError("value_at_risk is negative throughout. Give it as a positive loss.")
+        # Under a normal distribution this has the median size of the returns.
+        typical_size = self.limit * scipy.special.ndtri(0.25) / scipy.special.ndtri(self.level)
+        warn_of_units("returns", actual, "the forecasts", typical_size)
+        self.returns = -actual if self.upper else actual
+        self.breaches = self.returns < -self.limit
+        self.days = self.common.rows - self.common.rows[0]
+        self.known = np.bincount(self.days) > 0
+        self.overlap = breach_null.overlap_of(self.returns, self.horizon)
 
+    def simulated(self) -> "csc_array":
+        """Return the depths of correct forecasts' breaches, of shape (samples, days)."""
+        return breach_null.depths(len(self.known), self.level, self.overlap)
 
-def _read_pair(given: Mapping[str, DataLike]) -> _Pair:
-    """Check and align two series, given under the names of their arguments."""
-    first, second = (one_series(name, data, "Choose a column.") for name, data in given.items())
-    values = np.array([first.values[:, 0], align(second, first).values[:, 0]], float)
-    if len(infinite := np.argwhere(np.isinf(values))):
-        side, row = infinite[0]
-        raise InputError(f"{list(given)[side]} is infinite at {first.place(row)}.")
-    values = values[:, ~np.isnan(values[0])]
-    rows = np.flatnonzero(~np.isnan(values[1]))
-    if len(rows) < 2:
-        raise InputError(f"{' and '.join(given)} have fewer than 2 rows in common.")
-    notes: tuple[str, ...] = ()
-    if lost := max(len(first.index), len(second.index)) - len(rows):
-        notes = (f"{lost:,} rows are left out, on which {' or '.join(given)} is missing.",)
-    return _Pair(values[0, rows], values[1, rows], rows, notes)
+    def hits(self) -> "csc_array":
+        """Return ones at the observed breaches, above those of each simulated sample."""
+        observed = np.zeros((1, len(self.known)))
+        observed[0, self.days] = self.breaches
+        rows = [scipy.sparse.csc_array(observed), self.simulated().sign()]
+        return scipy.sparse.vstack(rows, format="csc")
+
+    def title(self, test: str, measure: str) -> str:
+        """Name the test and the forecasts, and count the breaches."""
+        steps = f"{self.horizon}-step " if self.horizon > 1 else ""
+        side = " of a short position" if self.upper else ""
+        counts = f"{self.breaches.sum():,} breaches in {len(self.breaches):,}"
+        return f"{test} of the {steps}{100 * self.level:g}% {measure}{side}: {counts}"
+
+    def notes(self) -> tuple[str, ...]:
+        """Say what was left out, how a p-value was simulated, and if the sample is short."""
+        how = f"P-values are from {breach_null.SAMPLES:,} simulated samples of correct forecasts"
+        if self.horizon > 1:
+            what = "sums of {} days" if self.overlap.sums else "single days {} steps ahead"
+            how += f" of {what.format(self.horizon)}, which overlap, under a typical GARCH"
+        notes = (*self.common.notes, f"{how}.")
+        separate = len(self.days) / (self.horizon if self.overlap.sums else 1)
+        if self.level * separate < _FEW_BREACHES:
+            notes += ("Too few separate breaches are expected to detect any but a large error.",)
+        return notes
