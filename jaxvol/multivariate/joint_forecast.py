@@ -17,6 +17,7 @@ from jaxvol.models.base import Model, Params
 from jaxvol.models.distributions import Distribution
 from jaxvol.models.log.multi_loggarch import MultiLogModel
 from jaxvol.multivariate import dependence, joint_paths
+from jaxvol.multivariate.carrying_on import log_history_of
 from jaxvol.multivariate.dependence import ErrorDistributions
 from jaxvol.multivariate.joint_paths import MarginForecaster
 from jaxvol.multivariate.multi_forecast import MultiForecast
@@ -28,6 +29,7 @@ from jaxvol.runtime.programs import call
 
 
 def forecast_together(
+    fitted: TwoStepState,
     state: TwoStepState,
     horizon: int,
     method: str,
@@ -37,6 +39,7 @@ def forecast_together(
 ) -> MultiForecast:
     """Check the arguments of ``MultiFit.forecast``, and make the forecast.
 
+    ``state`` is ``fitted`` carried on through any later rows, and the forecast starts at its end.
     ``given`` holds the ``mean_x``, ``variance_x`` and ``dt`` of the coming steps.
     """
     layout, panel, second = state.layout, state.panel, state.second
@@ -46,11 +49,11 @@ def forecast_together(
         raise InputError('Correlations have no formula beyond one step. Leave out method="exact".')
     _require_common_origin(state)
     rows = forecast_origin.rows_of_panel(continuation.future(panel, last, horizon, given))
-    distributions = _error_distributions(state)
+    distributions = _error_distributions(fitted)
     from_distribution = method == "simulation" or (
-        method == "auto" and rests_on_distributions(state)
+        method == "auto" and rests_on_distributions(fitted)
     )
-    margins = _margin_forecaster(state, rows, from_distribution, reps, seed)
+    margins = _margin_forecaster(fitted, state, rows, from_distribution, reps, seed)
     correlations = joint_paths.CorrelationForecaster(
         second.dynamics, second.theta, second.target, second.next_q()
     )
@@ -65,8 +68,8 @@ def forecast_together(
             pool = None
             mix = dependence.mixer_for(dependence.copula_of(distributions, first, layout.labels))
         else:
-            z = state.std_resid[second.rows]
-            pool = dependence.decorrelated(z, state.correlation_matrices())
+            z = fitted.std_resid[fitted.second.rows]
+            pool = dependence.decorrelated(z, fitted.correlation_matrices())
             mix = dependence.by_symmetric_root
         noise = joint_paths.draw_noise(distributions, pool, horizon, reps, seed)
         simulated.append(correlations.simulate(margins, noise, mix))
@@ -131,11 +134,17 @@ def rests_on_distributions(state: TwoStepState) -> bool:
 
 
 def _margin_forecaster(
-    state: TwoStepState, rows: Row, from_distribution: bool, reps: int, seed: int
+    fitted: TwoStepState,
+    state: TwoStepState,
+    rows: Row,
+    from_distribution: bool,
+    reps: int,
+    seed: int,
 ) -> MarginForecaster:
     """Return the first step's equations at the end of the sample, for the coming ``rows``."""
     if not isinstance(state.layout.margins, list):
-        return joint_paths.LogModelForecaster(state, rows)
+        history = log_history_of(fitted, state.panel)
+        return joint_paths.LogModelForecaster(fitted.layout, fitted.params, history, rows)
     margins = [state_of(fit) for fit in state.first.fits.values()]
 
     def means_of(i: int) -> Floats:

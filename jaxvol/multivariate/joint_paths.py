@@ -4,7 +4,7 @@
 ``MarginForecaster`` turns them into observations and variances.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple, Protocol
@@ -21,13 +21,13 @@ from jaxvol.filter import forecast_origin, forecast_paths
 from jaxvol.filter.forecast_origin import Origin
 from jaxvol.models.base import Params
 from jaxvol.models.distributions import Distribution
-from jaxvol.models.log.logarch import filler_of
-from jaxvol.models.log.multi_loggarch import MultiLogGARCH, MultiLogModel, Past
+from jaxvol.models.log.multi_loggarch import MultiLogModel, Past
 from jaxvol.models.multivariate import Dynamics
 from jaxvol.multivariate import dcc_paths, dcc_recursion
 from jaxvol.multivariate.dependence import ErrorDistributions, Mixer
 from jaxvol.multivariate.log import varma_filter
-from jaxvol.multivariate.two_step_state import TwoStepState
+from jaxvol.multivariate.log.log_history import LogHistory
+from jaxvol.multivariate.parameter_layout import Layout
 from jaxvol.runtime.programs import call
 from jaxvol.runtime.xla import Effort
 
@@ -119,29 +119,29 @@ class UnivariateForecaster:
 
 
 class LogModelForecaster:
-    """The ``MarginForecaster`` of a multivariate log model. ``rows`` are the coming rows."""
+    """The ``MarginForecaster`` of a multivariate log model, after the last row of ``history``.
 
-    def __init__(self, state: TwoStepState, rows: Row) -> None:
-        layout, first, params = state.layout, state.first, state.params
-        model, labels = layout.margins, layout.labels
+    ``params`` are by full name, and ``rows`` are the coming rows.
+    """
+
+    def __init__(
+        self, layout: Layout, params: Mapping[str, float], history: LogHistory, rows: Row
+    ) -> None:
+        model = layout.margins
         assert isinstance(model, MultiLogModel)
-        assert first.log_statistics is not None
-        used, elnz2 = state.panel.positions(0), first.log_statistics().elnz2
-        y, resid, volatility = state.panel.y.values[used], first.resid[used], first.volatility[used]
-        self._own = [layout.of_series(i, params) for i in range(len(labels))]
-        self._model, self._rows, self._y = model, rows, y
+        self._own = [layout.of_series(i, params) for i in range(len(layout.labels))]
+        self._model, self._rows, self._y = model, rows, history.y
         self._coefficients = layout.coefficients(params)
-        levels = 2 * np.log(volatility)
-        # A zero has no logarithm, so its square is replaced as the fit replaced it.
-        fillers = np.exp(levels + elnz2)
-        if not isinstance(model, MultiLogGARCH):
-            fillers = _call(_zero_fillers, np.nan_to_num(resid), np.isfinite(resid))
-        logs = np.log(np.where(resid == 0, fillers, resid**2))
-        lags = jax.eval_shape(model.begin, elnz2, elnz2)
+
+        def latest(values: Floats, *letters: str) -> Array:
+            """Return the last rows, newest first, up to the longest lag of these kinds of term."""
+            depth = max((lag for x in letters for lag in model.orders.get(x, ())), default=0)
+            return as_operand(values[::-1][:depth])
+
         self._past = Past(
-            logs=as_operand(logs[::-1][: len(lags.logs)]),
-            levels=as_operand(levels[::-1][: len(lags.levels)]),
-            shocks=as_operand(resid[::-1][: len(lags.shocks)]),
+            logs=latest(history.logs, "alpha", "gamma"),
+            levels=latest(history.levels, "beta"),
+            shocks=latest(history.resid, "gamma", "eqwma"),
         )
 
     def exact_moments(self, from_distribution: bool) -> ExactMoments:
@@ -173,11 +173,6 @@ class LogModelForecaster:
                 y[step, i] += mean.linear(params, lags, (), x)
                 lags = (y[step, i], *lags[:-1])
         return y
-
-
-def _zero_fillers(resid: Array, used: Array) -> Array:
-    """Return what a log-ARCH puts for a zero's square in each column of ``resid``, as (n,)."""
-    return jax.vmap(filler_of, 1)(resid, used)
 
 
 @dataclass(frozen=True)

@@ -54,6 +54,14 @@ def levels(model: MultiLogModel, theta: Array, elnz2: Array, sample: VarmaSample
 
     Before the sample, ln e² is its sample mean. For a zero, it is its prediction.
     """
+    mean = sample.logs.sum(axis=0) / sample.seen.sum(axis=0)
+    return levels_after(model, theta, elnz2, sample, mean)
+
+
+def levels_after(
+    model: MultiLogModel, theta: Array, elnz2: Array, sample: VarmaSample, mean: Array
+) -> Array:
+    """Return ``levels`` after a past in which ln e² has always been ``mean``, of shape (n,)."""
     coefficients = theta.reshape(len(elnz2), -1)
 
     def step(past: Past, row: VarmaSample) -> tuple[Past, Array]:
@@ -62,7 +70,6 @@ def levels(model: MultiLogModel, theta: Array, elnz2: Array, sample: VarmaSample
         moved = model.advance(past, logs, level, jnp.zeros_like(level))
         return jax.tree.map(lambda new, old: jnp.where(row.real, new, old), moved, past), level
 
-    mean = sample.logs.sum(axis=0) / sample.seen.sum(axis=0)
     return loops.scan(step, model.begin(mean, mean - elnz2), sample)[1]
 
 
