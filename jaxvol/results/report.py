@@ -4,26 +4,19 @@ import html
 import math
 import re
 import textwrap
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import zip_longest
 from typing import TypeVar
 
 import pandas as pd
 
+from jaxvol.results.latex import escaped, group_starts, paper_table
 from jaxvol.runtime.pickling import Picklable
 
 Cell = TypeVar("Cell")
 
 _WIDTH = 78
-# Brackets and stars are braced because, first on a line, they would become arguments of \\.
-_LATEX = {
-    **{c: f"\\{c}" for c in "&%$#_{}"},
-    **{c: f"{{{c}}}" for c in "[]*"},
-    **{c: f"${c}$" for c in "<>|"},
-    **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
-    **{"²": "$^2$", "±": r"$\pm$", "×": r"$\times$", "−": "$-$", '"': "''", "\n": " ", "\r": " "},
-}
 
 
 @dataclass(frozen=True, repr=False)
@@ -40,16 +33,27 @@ class Report:
         The main table.
     notes : sequence of str
         The remarks under it.
+    keys : MultiIndex, optional
+        The rows' labels by level, each of which is shown in a column of its own. By default they
+        are the table's index, if that has levels.
+    headings : mapping of str to str, optional
+        What a table for a paper calls some of the columns.
     """
 
     title: str
     facts: Sequence[tuple[str, str]]
     table: pd.DataFrame
     notes: Sequence[str] = ()
+    keys: pd.MultiIndex | None = None
+    headings: Mapping[str, str] | None = None
 
     def as_text(self) -> str:
         """Return the report as plain text, 78 characters wide unless the table needs more."""
         cells = self._cells()
+        # The labels are set to the left, as one column.
+        count = self._label_count
+        sizes = [max(len(row[j]) for row in cells) for j in range(count)]
+        cells = [["  ".join(map(str.ljust, row[:count], sizes)), *row[count:]] for row in cells]
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
         width = max(_WIDTH, sum(widths) + 2 * (len(widths) - 1))
         gap = (width - sum(widths)) // max(len(widths) - 1, 1)
@@ -70,22 +74,33 @@ class Report:
     def as_html(self) -> str:
         """Return the report as HTML, with any markup in a name escaped."""
 
-        def row(cells: Sequence[str], tag: str = "td") -> str:
-            head, *rest = map(html.escape, cells)
-            return f"<tr><th>{head}</th>{''.join(f'<{tag}>{cell}</{tag}>' for cell in rest)}</tr>"
+        def row(cells: Sequence[str], headers: int = 1) -> str:
+            tags = ["th"] * headers + ["td"] * (len(cells) - headers)
+            pairs = zip(tags, map(html.escape, cells), strict=True)
+            return f"<tr>{''.join(f'<{tag}>{cell}</{tag}>' for tag, cell in pairs)}</tr>"
 
         head, *body = self._cells()
+        rows = "".join(row(cells, self._label_count) for cells in body)
         return (
             f"<table><caption>{html.escape(self.title)}</caption>{''.join(map(row, self.facts))}"
-            f"</table><table><thead>{row(head, 'th')}</thead>{''.join(map(row, body))}</table>"
+            f"</table><table><thead>{row(head, len(head))}</thead>{rows}</table>"
             + "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)
         )
 
     def as_latex(self) -> str:
-        """Return the report as a LaTeX ``table`` that needs no package, with names escaped."""
+        """Return the report as a LaTeX ``table``, with names escaped.
+
+        It needs no package, unless its rows have several keys, as a grid's have. Such a table is
+        set for a paper, with a column for each key and digits aligned on the decimal point. That
+        needs ``booktabs``, and past 36 rows ``longtable`` too. Its first line says which.
+        """
+        if (keys := self._keys) is not None:
+            notes = [*(f"{label}: {value}." for label, value in self.facts), *self.notes]
+            table = self.table.rename(columns=self.headings or {})
+            return "\n".join(paper_table(self.title, keys, table, notes))
 
         def rows(lines: Iterable[Sequence[str]]) -> list[str]:
-            return [" & ".join(map(_latex, cells)) + r" \\" for cells in lines]
+            return [" & ".join(map(escaped, cells)) + r" \\" for cells in lines]
 
         head, *body = self._cells()
         facts = [r"\begin{tabular}{lr}", *rows(self.facts), r"\end{tabular}\par\medskip"]
@@ -93,12 +108,12 @@ class Report:
             [
                 r"\begin{table}[ht]",
                 r"\centering",
-                rf"\caption{{{_latex(self.title)}}}",
+                rf"\caption{{{escaped(self.title)}}}",
                 *(facts if self.facts else []),
                 rf"\begin{{tabular}}{{l{'r' * (len(head) - 1)}}}",
                 *(r"\hline", *rows([head]), r"\hline", *rows(body), r"\hline"),
                 r"\end{tabular}",
-                *(rf"\par\smallskip{{\footnotesize {_latex(note)}}}" for note in self.notes),
+                *(rf"\par\smallskip{{\footnotesize {escaped(note)}}}" for note in self.notes),
                 r"\end{table}",
             ]
         )
@@ -121,10 +136,29 @@ class Report:
         pairs = zip_longest(facts[:middle], facts[middle:], fillvalue="")
         return [f"{left}    {right}".rstrip() for left, right in pairs]
 
+    @property
+    def _keys(self) -> pd.MultiIndex | None:
+        """The rows' labels by level, or None if each row has just one."""
+        index = self.table.index if self.keys is None else self.keys
+        return index if isinstance(index, pd.MultiIndex) else None
+
+    @property
+    def _label_count(self) -> int:
+        """How many of a row's cells are labels."""
+        return 1 if self._keys is None else self._keys.nlevels
+
     def _cells(self) -> list[list[str]]:
-        """Return the table as rows of text: the header first, and each row's label first."""
-        body = [[str(label), *map(figure, row)] for label, *row in self.table.itertuples()]
-        return [["", *map(str, self.table.columns)], *body]
+        """Return the table as rows of text: the header first, and each row's labels first."""
+        names, labels = [""], [[str(label)] for label in self.table.index]
+        if (keys := self._keys) is not None:
+            names = ["" if name is None else str(name) for name in keys.names]
+            labels = [
+                [*(str(label) if starts else "" for label in row[:-1]), str(row[-1])]
+                for row, starts in zip(keys, group_starts(keys), strict=True)
+            ]
+        rows = zip(labels, self.table.itertuples(), strict=True)
+        body = [[*own, *map(figure, row[1:])] for own, row in rows]
+        return [[*names, *map(str, self.table.columns)], *body]
 
 
 class Reported(Picklable):
@@ -158,11 +192,6 @@ def _quote_formula(value: Cell) -> Cell | str:
     """Put an apostrophe before a text that a spreadsheet would take for a formula."""
     is_formula = isinstance(value, str) and re.match(r"\s*[=+@]|\s*-(?![\d.]*$)|[\t\r]", value)
     return f"'{value}" if is_formula else value
-
-
-def _latex(text: str) -> str:
-    """Escape the characters that LaTeX would not print as they are."""
-    return "".join(_LATEX.get(character, character) for character in text)
 
 
 def figure(value: object) -> str:

@@ -1,7 +1,7 @@
 """``MonteCarlo`` and ``MonteCarloGrid``, which sum up replications as bias, spread and coverage."""
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 # One design of a grid: the label of its value for each of the grid's keys.
 Labels = tuple[Hashable, ...]
 
+_HEADINGS = {"rmse": "RMSE", "mean_std_err": "mean s.e.", "no_std_err": "no s.e."}
 _SIMULATION_ERROR_NOTE = "A row marked ± is the simulation error of the row above it."
 _NO_STD_ERR_NOTE = (
     "An estimate that is fixed, on a bound or unidentified has no standard error. Their share is "
@@ -280,7 +281,9 @@ class MonteCarloGrid(Saved):
         Returns
         -------
         Report
-            One row for each design and parameter or statistic.
+            One row for each design and parameter or statistic. Its ``as_latex()`` is a table for a
+            paper, with a column for each key of the grid. That needs the package ``booktabs``, and
+            past 36 rows ``longtable`` too.
         """
         statistics, studies = self.statistics(alpha), self._studies.values()
         columns = ["bias", "spread", "rmse", "mean_std_err", "coverage"]
@@ -297,10 +300,10 @@ class MonteCarloGrid(Saved):
             columns.append("no_std_err")
             notes.append(_NO_STD_ERR_NOTE)
         notes += dict.fromkeys(caveat for study in studies for caveat in study._caveats)
-        table = statistics[[*columns, "failed"]]
+        table, keys = statistics[[*columns, "failed"]], cast(pd.MultiIndex, statistics.index)
         table = table.set_axis([", ".join(map(str, labels)) for labels in table.index])
         title = f"Monte Carlo studies by {', '.join(self.names)}"
-        return Report(title, [("Designs", str(len(self)))], table, notes)
+        return Report(title, [("Designs", str(len(self)))], table, notes, keys, _HEADINGS)
 
     def plot(self) -> "Figure":
         """Draw the spread of each parameter's converged estimates, design by design.
