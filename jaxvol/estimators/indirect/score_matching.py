@@ -35,6 +35,7 @@ from jaxvol.models.base import Model
 from jaxvol.runtime.programs import to_numpy
 from jaxvol.runtime.schedule import Route, Schedule
 from jaxvol.solver.host_search import maximize
+from jaxvol.solver.settings import Settings
 from jaxvol.solver.solution import Solution, closed_form_solution
 from jaxvol.solver.status import Status
 from jaxvol.stats.covariance import covariance
@@ -91,7 +92,8 @@ class ScoreMatching(Estimator):
         solution.status[:] = Status.NOT_FINITE
         with np.errstate(all="ignore"):
             for i, scores in self._each(series, np.ones(count, bool)):
-                for whole, own in zip(solution, self._search(scores), strict=True):
+                found = self._search(scores, self.settings.of_series(i))
+                for whole, own in zip(solution, found, strict=True):
                     whole[i] = own[0]
         return solution
 
@@ -151,9 +153,9 @@ class ScoreMatching(Estimator):
             if scores.rank:
                 yield i, scores
 
-    def _search(self, scores: MatchedScores) -> Solution:
+    def _search(self, scores: MatchedScores, settings: Settings) -> Solution:
         """Minimise one series' mismatch. The solution has one row."""
-        problem, settings, fitted = self.problem, self.settings, self._auxiliary.problem
+        problem, fitted = self.problem, self._auxiliary.problem
         if type(fitted.model) is type(problem.model) and set(fitted.names) <= set(problem.names):
             known = dict(zip(fitted.names, scores.auxiliary_solution.theta, strict=True))
             near = np.clip(

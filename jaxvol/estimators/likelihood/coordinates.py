@@ -79,10 +79,10 @@ class Coordinates:
 
         return jnp.clip(jax.vmap(place)(self.starts()), *self.box())
 
-    def with_users_start(self, x: Array) -> Array:
-        """Return ``x`` with the user's starting value for each parameter that has one."""
-        given = ~jnp.isnan(self.settings.start)
-        theta = jnp.where(given, self.settings.start, self.to_params(x))
+    def with_users_start(self, x: Array, start: Array) -> Array:
+        """Return ``x`` with each value of ``start``, in the user's units, that is not NaN."""
+        given = ~jnp.isnan(start)
+        theta = jnp.where(given, start, self.to_params(x))
         return jnp.clip(jnp.where(given, self.from_params(theta), x), *self.box())
 
     def collapsed(self, theta: Array, lowest_variance: Array) -> Array:

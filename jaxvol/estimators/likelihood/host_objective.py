@@ -91,7 +91,10 @@ class HostObjective(LikelihoodObjective):
     def __init__(
         self, problem: Problem, settings: Settings, plan: Schedule, batch: Series, count: int
     ) -> None:
-        super().__init__(problem, settings)
+        # No program is given a start for every series, or it would depend on their number.
+        super().__init__(problem, settings.of_series(0))
+        own = settings.of_series(np.arange(count)).start
+        self._users_starts = np.broadcast_to(own, (count, len(problem.names)))
         self._plan, self._batch = plan, batch
         # The row of the batch that each lane holds.
         self._rows = as_operand(np.arange(count))
@@ -139,7 +142,8 @@ class HostObjective(LikelihoodObjective):
     def with_users_start(self, x: Array) -> Array:
         if np.isnan(self.settings.start).all():
             return x
-        return self._at_points(host_programs.users_starts, self.problem.likelihood, x)
+        start = as_operand(self._users_starts[self._rows].T)
+        return self._at_points(host_programs.users_starts, self.problem.likelihood, x, start)
 
     def box(self) -> tuple[Array, Array]:
         return self._box[0], self._box[1]

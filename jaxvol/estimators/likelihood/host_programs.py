@@ -146,14 +146,19 @@ def geometry(
 
 
 def users_starts(
-    problem: Problem, settings: Settings, count: Array, summaries: SampleStatistics, x: Array
+    problem: Problem,
+    settings: Settings,
+    count: Array,
+    summaries: SampleStatistics,
+    x: Array,
+    start: Array,
 ) -> Array:
-    """Put the user's starting values in the first ``count`` columns of ``x``, shape (k, points)."""
+    """Put the user's ``start`` in the first ``count`` columns of ``x``, both (k, points)."""
 
-    def one(summary: SampleStatistics, x: Array) -> Array:
-        return Coordinates(problem, settings, summary).with_users_start(x)
+    def one(summary: SampleStatistics, x: Array, start: Array) -> Array:
+        return Coordinates(problem, settings, summary).with_users_start(x, start)
 
-    return _one_by_one(one, count, summaries, x)
+    return _one_by_one(one, count, summaries, x, start)
 
 
 def _one_by_one(function: Callable[..., Result], count: Array, *arguments: PyTree) -> Result:

@@ -67,7 +67,8 @@ def search_again(
         return solution
     settings, is_tighter = tightened(estimator.problem, estimator.settings)
     if is_tighter:
-        part = selected(series, again, plan.rows(len(again)))
+        size = plan.rows(len(again))
+        part, settings = selected(series, again, size), settings.of_series(np.resize(again, size))
         # The base class's method makes one search, where an override would come back here.
         second = Estimator.solve(replace(estimator, settings=settings), plan, part, len(again))
         for whole, rows in zip(solution, merged(solution.rows(again), second), strict=True):

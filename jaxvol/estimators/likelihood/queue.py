@@ -156,15 +156,16 @@ def _prepare(
 ) -> tuple[SampleStatistics, Array]:
     """Return each series' sample statistics and ranked starts, of shape (series, starts, k)."""
 
-    def prepare(block: Series) -> tuple[SampleStatistics, Array]:
-        summary = jax.vmap(problem.model.summarize)(block)
-        objective = TracedObjective(problem, settings, lanes.series_last(block), summary, cpu)
+    def prepare(block: Series, start: Array) -> tuple[SampleStatistics, Array]:
+        summary, own = jax.vmap(problem.model.summarize)(block), settings._replace(start=start)
+        objective = TracedObjective(problem, own, lanes.series_last(block), summary, cpu)
         starts = search.ranked_starts(objective)
         if problem.uses_reverse_mode:
             starts = jax.lax.map(lambda x: objective.approach(x)[0], starts)
         return summary, lanes.series_first(starts)
 
-    return by_blocks(prepare, width, count, batch)
+    start = jnp.broadcast_to(settings.start, (len(batch.length), len(problem.names)))
+    return by_blocks(prepare, width, count, batch, start)
 
 
 def _load(rows: Row, source: Row, series: Array, changed: Array, cpu: bool) -> Row:

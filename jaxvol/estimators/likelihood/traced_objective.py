@@ -58,7 +58,8 @@ class TracedObjective(LikelihoodObjective):
         return self._in_each_lane(Coordinates.candidates)
 
     def with_users_start(self, x: Array) -> Array:
-        return self._in_each_lane(Coordinates.with_users_start, x)
+        start = jnp.broadcast_to(self.settings.start, x.T.shape).T
+        return self._in_each_lane(Coordinates.with_users_start, x, start)
 
     def box(self) -> tuple[Array, Array]:
         return self._in_each_lane(Coordinates.box)

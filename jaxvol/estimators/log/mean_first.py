@@ -128,7 +128,11 @@ class MeanFirst(LogEstimator):
         """Fit the mean, weighted by any ``earlier`` estimates, and then the variance."""
         fit_mean = Program(mean_step.fit, static=1, effort=plan.effort)
         means, residuals = on_batch(
-            partial(fit_mean, self.problem, self.settings), plan, count, series, earlier
+            partial(fit_mean, self.problem, self.settings.of_series(0)),
+            plan,
+            count,
+            series,
+            earlier,
         )
         mean = np.asarray(means)[:count]
         found = self.second.solve(plan, residuals, count)

@@ -60,7 +60,7 @@ def second_settings(problem: Problem, settings: Settings) -> Settings:
         lower=settings.lower[size:],
         upper=settings.upper[size:],
         narrowed=settings.narrowed[size:],
-        start=settings.start[size:],
+        start=settings.start[..., size:],
     )
 
 
