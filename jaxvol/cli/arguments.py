@@ -13,6 +13,7 @@ from typer import Argument, Option
 _MODELS = "garch, arch, igarch, gjr, egarch, aparch, loggarch, logarch, cogarch or diffusion"
 File = Annotated[Path, Argument(metavar="FILE", help="Prices in a CSV, TSV or xlsx file.")]
 Level = Annotated[float, Option(help="The probability of a loss beyond the VaR.")]
+Tail = Annotated[str, Option(help="lower, or upper for the VaR of a short position.")]
 Seed = Annotated[int, Option(help="The seed of all random numbers.")]
 
 
@@ -99,6 +100,7 @@ class ForecastArguments(OneModelOptions):
     file: Annotated[Path, Argument(metavar="FILE", help="Prices, or a fit that --save wrote.")]
     horizon: Annotated[int, Option(help="How many steps ahead.")] = 10
     level: Level = 0.01
+    tail: Tail = "lower"
     method: Annotated[str, Option(help="auto, exact, simulation or historical.")] = "auto"
     reps: Annotated[int, Option(help="How many simulated paths.")] = 10_000
     seed: Seed = 0

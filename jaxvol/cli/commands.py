@@ -34,7 +34,7 @@ from jaxvol.data.calendars import next_dates
 from jaxvol.data.tables import row_keys
 from jaxvol.errors import ConvergenceWarning, DataWarning, InputError, warn
 from jaxvol.io import archive
-from jaxvol.results.forecast_parts import read_level, read_options, require_tail
+from jaxvol.results.forecast_parts import TAILS, read_level, read_options, require_tail
 from jaxvol.results.report import Report
 from jaxvol.results.single_fit import state_of
 
@@ -76,7 +76,7 @@ def fit(options: FitArguments) -> bool:
 def forecast(options: ForecastArguments) -> bool:
     """Forecast the variance and the risk measures from a saved fit, or from a new one."""
     read_options(options.horizon, options.method, options.reps, options.seed)
-    level = read_level(options.level)
+    level, tail = _read_risk(options)
     if archive.is_saved(options.file):
         _require_absent(options, (*_FILE_OPTIONS, "model", "dist", "mean"), "on a saved fit")
         output, found = Output(options, options.file), jv.load(options.file)
@@ -93,16 +93,18 @@ def forecast(options: ForecastArguments) -> bool:
         ahead = found.forecast(
             options.horizon, dt=gaps, method=options.method, reps=options.reps, seed=options.seed
         )
-        table = ahead.to_frame().join([ahead.value_at_risk(level), ahead.expected_shortfall(level)])
-        table["cumulative_value_at_risk"] = ahead.value_at_risk(level, cumulative=True)
+        table = ahead.to_frame()
+        table["value_at_risk"] = ahead.value_at_risk(level, tail=tail)
+        table["expected_shortfall"] = ahead.expected_shortfall(level, tail=tail)
+        table["cumulative_value_at_risk"] = ahead.value_at_risk(level, cumulative=True, tail=tail)
     if np.isinf(ahead.variance).any():
         warn("Where the variance is infinite, the expected shortfall can be too.", DataWarning)
 
     def facts() -> dict[str, object]:
         steps = {str(name): column.tolist() for name, column in table.items()}
-        return _fit_facts(found) | {"level": level, "method": ahead.method} | steps
+        return _fit_facts(found) | {"level": level, "tail": tail, "method": ahead.method} | steps
 
-    output.finish(lambda: ahead.summary(level), lambda: table, facts, found, ahead.plot)
+    output.finish(lambda: ahead.summary(level, tail=tail), lambda: table, facts, found, ahead.plot)
     return bool(found.converged)
 
 
@@ -255,6 +257,11 @@ def _read(file: Path, options: CommonOptions, output: Output, *, every: bool = F
     data = read_data(file, options, every=every)
     output.note_input(data.description)
     return data
+
+
+def _read_risk(options: ForecastArguments) -> tuple[float, str]:
+    """Check ``--level`` and ``--tail`` before any work is done, and return them."""
+    return read_level(options.level), checks.choice("--tail", options.tail, TAILS)
 
 
 def _fit(model: jv.Model, data: Data) -> jv.Fit:

@@ -157,7 +157,12 @@ class MultiForecast(Reported):
         return Forecast(f"a portfolio under {self._title}", outlook, past, self.dates)
 
     def value_at_risk(
-        self, level: float = 0.01, *, weights: DataLike | None = None, cumulative: bool = False
+        self,
+        level: float = 0.01,
+        *,
+        weights: DataLike | None = None,
+        cumulative: bool = False,
+        tail: str = "lower",
     ) -> "pd.Series[float]":
         """Return the loss that a portfolio exceeds with probability ``level``.
 
@@ -169,16 +174,23 @@ class MultiForecast(Reported):
             The portfolio, as ``portfolio`` takes it. It is required.
         cumulative : bool, default False
             Whether to take the sum up to each step, in place of that step's own return.
+        tail : {"lower", "upper"}, default "lower"
+            ``"upper"`` gives the loss of a short position in the portfolio.
 
         Returns
         -------
         pandas.Series
             The loss as a positive number, by step.
         """
-        return self.portfolio(weights).value_at_risk(level, cumulative=cumulative)
+        return self.portfolio(weights).value_at_risk(level, cumulative=cumulative, tail=tail)
 
     def expected_shortfall(
-        self, level: float = 0.01, *, weights: DataLike | None = None, cumulative: bool = False
+        self,
+        level: float = 0.01,
+        *,
+        weights: DataLike | None = None,
+        cumulative: bool = False,
+        tail: str = "lower",
     ) -> "pd.Series[float]":
         """Return a portfolio's mean loss beyond its value at risk.
 
@@ -190,13 +202,15 @@ class MultiForecast(Reported):
             The portfolio, as ``portfolio`` takes it. It is required.
         cumulative : bool, default False
             Whether to take the sum up to each step, in place of that step's own return.
+        tail : {"lower", "upper"}, default "lower"
+            ``"upper"`` gives the loss of a short position in the portfolio.
 
         Returns
         -------
         pandas.Series
             The loss as a positive number, by step.
         """
-        return self.portfolio(weights).expected_shortfall(level, cumulative=cumulative)
+        return self.portfolio(weights).expected_shortfall(level, cumulative=cumulative, tail=tail)
 
     def summary(self) -> Report:
         """Tabulate each series' mean and variance at the first and the last step.
@@ -246,7 +260,8 @@ class MultiForecast(Reported):
         def tail(probability: float) -> tuple[float, float]:
             if normal:
                 z = scipy.special.ndtri(probability)
-                beyond = -np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi) / probability
+                density = np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
+                beyond = -density / probability if z < 0 else density / (1 - probability)
             else:
                 # A short position's lower tail is the series' upper one.
                 side = np.sign(w[held[0]])

@@ -10,7 +10,15 @@ from jaxvol.array_types import Floats
 from jaxvol.data import checks
 from jaxvol.data.tables import label_text
 from jaxvol.plots import risk_plots
-from jaxvol.results.forecast_parts import Outlook, has_tail, read_level, require_tail, sample_tail
+from jaxvol.results.forecast_parts import (
+    Outlook,
+    as_loss,
+    has_tail,
+    read_level,
+    read_tail,
+    require_tail,
+    sample_tail,
+)
 from jaxvol.results.report import Report, Reported
 from jaxvol.stats import risk
 
@@ -19,7 +27,7 @@ if TYPE_CHECKING:
 
 
 class _Tail(NamedTuple):
-    """A quantile at each step, and the mean of the values at or below it."""
+    """A quantile at each step, and the mean of the values beyond it."""
 
     quantile: "pd.Series[float]"
     mean: "pd.Series[float]"
@@ -98,7 +106,9 @@ class Forecast(Reported):
             )
         return self._outlook.variance_paths()
 
-    def value_at_risk(self, level: float = 0.01, *, cumulative: bool = False) -> "pd.Series[float]":
+    def value_at_risk(
+        self, level: float = 0.01, *, cumulative: bool = False, tail: str = "lower"
+    ) -> "pd.Series[float]":
         """Compute the loss that is exceeded with probability ``level``, as a positive number.
 
         It is from the simulated paths, with a ``simulation_error``, except at the first step of a
@@ -110,6 +120,8 @@ class Forecast(Reported):
             The probability of a loss beyond the value at risk, between 0 and 0.5.
         cumulative : bool, default False
             Whether to take the sum up to each step, in place of that step's own observation.
+        tail : {"lower", "upper"}, default "lower"
+            ``"upper"`` gives the loss of a short position, which a rise in the series brings.
 
         Returns
         -------
@@ -130,11 +142,15 @@ class Forecast(Reported):
         {1: 2.21, 2: 2.21, 3: 2.29}
         >>> ahead.value_at_risk(0.01, cumulative=True).round(2).to_dict()
         {1: 2.21, 2: 3.23, 3: 3.99}
+        >>> ahead.value_at_risk(0.01, tail="upper").round(2)[1].item()
+        2.2
         """
-        return -self._tail(read_level(level), cumulative).quantile.rename("value_at_risk")
+        probability = read_tail(level, tail)
+        quantile = self._tail(probability, cumulative).quantile
+        return as_loss(quantile, probability).rename("value_at_risk")
 
     def expected_shortfall(
-        self, level: float = 0.01, *, cumulative: bool = False
+        self, level: float = 0.01, *, cumulative: bool = False, tail: str = "lower"
     ) -> "pd.Series[float]":
         """Compute the mean loss beyond ``value_at_risk``, as a positive number.
 
@@ -146,6 +162,8 @@ class Forecast(Reported):
             The probability of a loss beyond the value at risk, between 0 and 0.5.
         cumulative : bool, default False
             Whether to take the sum up to each step, in place of that step's own observation.
+        tail : {"lower", "upper"}, default "lower"
+            ``"upper"`` gives the loss of a short position, which a rise in the series brings.
 
         Returns
         -------
@@ -160,9 +178,13 @@ class Forecast(Reported):
         >>> ahead.expected_shortfall(0.025).round(2).to_dict()
         {1: 2.22, 2: 2.24, 3: 2.29}
         """
-        return -self._tail(read_level(level), cumulative).mean.rename("expected_shortfall")
+        probability = read_tail(level, tail)
+        beyond = self._tail(probability, cumulative).mean
+        return as_loss(beyond, probability).rename("expected_shortfall")
 
-    def simulation_error(self, level: float = 0.01, *, cumulative: bool = False) -> pd.DataFrame:
+    def simulation_error(
+        self, level: float = 0.01, *, cumulative: bool = False, tail: str = "lower"
+    ) -> pd.DataFrame:
         """Estimate how much ``value_at_risk`` and ``expected_shortfall`` vary with the seed.
 
         Four times as many ``reps`` halve these errors. They take no account of the error in the
@@ -174,6 +196,8 @@ class Forecast(Reported):
             The probability of a loss beyond the value at risk, between 0 and 0.5.
         cumulative : bool, default False
             Whether to take the sum up to each step, in place of that step's own observation.
+        tail : {"lower", "upper"}, default "lower"
+            ``"upper"`` gives the loss of a short position, which a rise in the series brings.
 
         Returns
         -------
@@ -193,11 +217,11 @@ class Forecast(Reported):
         2              0.04                0.04
         3              0.03                0.05
         """
-        level, errors = read_level(level), np.zeros((2, len(self.mean)))
+        probability, errors = read_tail(level, tail), np.zeros((2, len(self.mean)))
         if self._uses_paths:
             paths = self._paths_of(cumulative)
-            require_tail(paths.shape[1], level, self._too_few)
-            errors[:] = risk.tail_errors(paths, level)
+            require_tail(paths.shape[1], probability, self._too_few)
+            errors[:] = risk.tail_errors(-as_loss(paths, probability), read_level(level))
         if self._first_tail is not None:
             errors[:, 0] = 0.0
         return pd.DataFrame(errors.T, self.mean.index, ["value_at_risk", "expected_shortfall"])
@@ -247,13 +271,15 @@ class Forecast(Reported):
             frame.insert(0, "date", self.dates)
         return frame
 
-    def summary(self, level: float = 0.01) -> Report:
+    def summary(self, level: float = 0.01, *, tail: str = "lower") -> Report:
         """Tabulate the mean, the variance, the value at risk and the expected shortfall by step.
 
         Parameters
         ----------
         level : float, default 0.01
             The probability of a loss beyond the value at risk, between 0 and 0.5.
+        tail : {"lower", "upper"}, default "lower"
+            ``"upper"`` gives the loss of a short position, which a rise in the series brings.
 
         Returns
         -------
@@ -273,12 +299,13 @@ class Forecast(Reported):
         3         0.94  1.60  2.02
         """
         table = pd.DataFrame({"mean": self.mean, "variance": self.variance})
-        if self.method == "shocks" and not has_tail(self.paths.shape[1], read_level(level)):
+        if self.method == "shocks" and not has_tail(self.paths.shape[1], read_tail(level, tail)):
             notes = ["The shocks give too few paths for a value at risk."]
         else:
-            table["VaR"], table["ES"] = self.value_at_risk(level), self.expected_shortfall(level)
-            table["VaR of the sum"] = self.value_at_risk(level, cumulative=True)
-            notes = self._notes(level)
+            table["VaR"] = self.value_at_risk(level, tail=tail)
+            table["ES"] = self.expected_shortfall(level, tail=tail)
+            table["VaR of the sum"] = self.value_at_risk(level, cumulative=True, tail=tail)
+            notes = self._notes(level, tail)
         if self.dates is not None:
             table.insert(0, "date", list(map(label_text, self.dates)))
         facts = [("From", label_text(self._past.index[-1])), ("Method", self.method)]
@@ -304,12 +331,13 @@ class Forecast(Reported):
         title = f"Forecast of {self._title}, from {label_text(past.index[-1])}"
         return risk_plots.fan(past, mean, bands, cumulative, title)
 
-    def _notes(self, level: float) -> list[str]:
+    def _notes(self, level: float, tail: str) -> list[str]:
         """Return the notes under the summary, which say where its figures come from."""
-        on_risk = f"VaR and ES are losses in the data's units, at the {100 * level:g}% level."
+        losses = "losses" if tail == "lower" else "a short position's losses"
+        on_risk = f"VaR and ES are {losses} in the data's units, at the {100 * level:g}% level."
         if self._uses_paths:
-            own = self.simulation_error(level).max()
-            summed = self.simulation_error(level, cumulative=True).max()
+            own = self.simulation_error(level, tail=tail).max()
+            summed = self.simulation_error(level, cumulative=True, tail=tail).max()
             on_risk += (
                 f" {'They' if self._first_tail is None else 'After the first step they'} come from "
                 f"{self.paths.shape[1]:,} paths, with simulation errors of up to "
@@ -342,7 +370,7 @@ class Forecast(Reported):
         return self.paths.cumsum(axis=0) if checks.flag("cumulative", cumulative) else self.paths
 
     def _tail(self, probability: float, cumulative: bool) -> _Tail:
-        """Return the lower tail at ``probability``, from the paths wherever it is not exact."""
+        """Return the nearer tail at ``probability``, from the paths wherever it is not exact."""
         tails = np.empty((2, len(self.mean)))
         if self._uses_paths:
             tails[:] = sample_tail(self._paths_of(cumulative), probability, self._too_few)

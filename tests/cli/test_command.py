@@ -82,6 +82,12 @@ def test_forecast_from_prices_and_from_a_saved_fit(run, fit):
     assert "only forecast takes" in run.errors
     fewer = run("forecast a.fit --horizon 2 --reps 500 --json")["value_at_risk"]
     assert fewer == fit.forecast(2, reps=500).value_at_risk().tolist()
+    short, ahead = run("forecast a.fit --horizon 3 --tail upper --json"), fit.forecast(3)
+    assert short["value_at_risk"] == ahead.value_at_risk(tail="upper").tolist()
+    assert short["expected_shortfall"] == ahead.expected_shortfall(tail="upper").tolist()
+    summed = ahead.value_at_risk(cumulative=True, tail="upper")
+    assert short["cumulative_value_at_risk"] == summed.tolist()
+    assert "short position" in run("forecast a.fit --tail upper")
 
 
 def test_cogarch_takes_its_gaps_from_the_dates(run):
@@ -168,6 +174,7 @@ def test_the_studies(run, fit):
         ("forecast dax.csv --horizon 0", "at least 1"),
         ("forecast dax.csv --horizon x", "'--horizon'"),
         ("forecast dax.csv --level 99", "such as 0.01"),
+        ("forecast dax.csv --tail right", "'upper'"),
         ("backtest dax.csv --window 5000", "leaves none"),
         ("clone dax.csv --clones 1;2", "must be numbers"),
         ("study", "one of the two"),
