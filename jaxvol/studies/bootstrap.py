@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
+from typing import overload
 
 import numpy as np
 
@@ -11,31 +12,62 @@ from jaxvol.data.keywords import explains_keywords
 from jaxvol.errors import (
     BoundaryWarning,
     ConvergenceWarning,
-    DataWarning,
-    InferenceWarning,
     InputError,
     warn,
 )
-from jaxvol.filter.constraints import LinearizedConstraint
-from jaxvol.models.log.log_model import LogModel
-from jaxvol.models.variance import VarianceModel
 from jaxvol.multivariate.multi_fit import MultiFit, names_by_margin
+from jaxvol.results.panel_fit import PanelFit
 from jaxvol.results.single_fit import Fit, state_of
-from jaxvol.runtime.devices import precision
-from jaxvol.runtime.snapshot import snapshot
-from jaxvol.solver.settings import SEARCHES
 from jaxvol.studies import runner
-from jaxvol.studies.bootstrap_arguments import check_sampler, read_draws, read_weight_table
+from jaxvol.studies.bootstrap_arguments import (
+    checked_spread,
+    read_draws,
+    read_job,
+    read_weight_table,
+    require_refittable,
+    warn_of_method,
+)
 from jaxvol.studies.bootstrap_results import Bootstrap
 from jaxvol.studies.checkpoint import FolderLike
-from jaxvol.studies.design import describe_function
-from jaxvol.studies.draws import SAMPLERS, Draws, ResidualDraws, Sampler, WeightedDraws
+from jaxvol.studies.draws import Draws, Sampler
+from jaxvol.studies.panel_bootstrap import bootstrap_panel
+from jaxvol.studies.panel_bootstrap_results import PanelBootstrap
 from jaxvol.studies.runner import ExecutorLike, Resources
+
+
+@overload
+def bootstrap(
+    fit: Fit,
+    *,
+    scheme: str | Sampler | DataLike = ...,
+    draws: int | None = ...,
+    seed: int | None = ...,
+    search: str = ...,
+    checkpoint: FolderLike | None = ...,
+    executor: ExecutorLike | None = ...,
+    chunk_size: int | None = ...,
+    progress: bool | None = ...,
+) -> Bootstrap: ...
+
+
+@overload
+def bootstrap(
+    fit: PanelFit,
+    *,
+    scheme: str | Sampler | DataLike = ...,
+    draws: int | None = ...,
+    seed: int | None = ...,
+    search: str = ...,
+    checkpoint: FolderLike | None = ...,
+    executor: ExecutorLike | None = ...,
+    chunk_size: int | None = ...,
+    progress: bool | None = ...,
+) -> PanelBootstrap: ...
 
 
 @explains_keywords
 def bootstrap(
-    fit: Fit,
+    fit: Fit | PanelFit,
     *,
     scheme: str | Sampler | DataLike = "exponential",
     draws: int | None = None,
@@ -45,15 +77,16 @@ def bootstrap(
     executor: ExecutorLike | None = None,
     chunk_size: int | None = None,
     progress: bool | None = None,
-) -> Bootstrap:
+) -> Bootstrap | PanelBootstrap:
     """Bootstrap a fit, with its own method, data and constraints.
 
     The draws are fitted as one batch, each starting from the estimate.
 
     Parameters
     ----------
-    fit : Fit
-        A converged fit of one series.
+    fit : Fit or PanelFit
+        A converged fit of one series, or the fits of a panel. Each series of a panel gets the draws
+        that it would get alone, and one that cannot be bootstrapped gets NaN.
     scheme : str, table or callable, default "exponential"
         ``"exponential"``, ``"multinomial"`` or ``"uniform"`` put random weights on the terms of
         the objective. ``"residual"`` rebuilds the series from resampled standardised residuals.
@@ -70,7 +103,7 @@ def bootstrap(
 
     Returns
     -------
-    Bootstrap
+    Bootstrap or PanelBootstrap
         The draws, with their standard errors and intervals.
 
     Raises
@@ -88,7 +121,8 @@ def bootstrap(
     DataWarning
         If the fit has weights other than 0 and 1, since each row is drawn as one observation.
     ConvergenceWarning
-        If any draw fails. It keeps its row and its status.
+        If any draw fails. It keeps its row and its status. The same warning counts the series of a
+        panel that are skipped.
 
     Examples
     --------
@@ -99,6 +133,9 @@ def bootstrap(
     >>> draws.std_err.round(3).to_dict()
     {'mu': 0.041, 'omega': 0.013, 'alpha[1]': 0.013, 'beta[1]': 0.013}
     """
+    resources = Resources(checkpoint, executor, chunk_size, progress)
+    if isinstance(fit, PanelFit):
+        return bootstrap_panel(fit, scheme, draws, seed, search, resources)
     _require_usable(fit)
     panel = state_of(fit).batch.panel
     source = (
@@ -109,11 +146,16 @@ def bootstrap(
     table = source if isinstance(source, np.ndarray) else None
     draws = read_draws(draws, table, len(fit.params))
     seed = 0 if table is not None and seed is None else checks.seed(seed)
-    job = _read_job(fit, source, seed, search).routed(draws, seed, fit.params)
-    spread = _checked_spread(job, draws, own_weights=not isinstance(scheme, str))
-    _warn_if_unreliable(fit, job)
+    job = read_job(fit, source, seed, search).routed(draws, seed, fit.params)
+    spread = checked_spread(job, draws, own_weights=not isinstance(scheme, str))
+    warn_of_method(fit.method, job.has_frequencies)
+    if bounds := state_of(fit).binding_inequalities:
+        warn(
+            f"The estimate lies on a bound ({'; '.join(bounds)}), where the bootstrap "
+            "is unreliable. Consider a model without that term.",
+            BoundaryWarning,
+        )
 
-    resources = Resources(checkpoint, executor, chunk_size, progress)
     replications = runner.run(job, draws, "Draws", resources)
     if failures := replications.failures():
         warn(f"Of {draws:,} draws, {'; '.join(failures)}", ConvergenceWarning)
@@ -152,90 +194,4 @@ def _require_usable(fit: object) -> None:
         raise InputError(f"fit must be the result of jaxvol.fit; got {type(fit).__name__}.")
     if not fit.converged:
         raise InputError(f"fit has no estimate to bootstrap: it did not converge ({fit.status}).")
-    if not fit.num_params:
-        raise InputError("fit has no free parameter to bootstrap. Fix fewer.")
-    constraints = state_of(fit).problem.extra_constraints
-    if any(isinstance(constraint.formula, LinearizedConstraint) for constraint in constraints):
-        raise InputError(
-            "fit was loaded from a file, which cannot hold the functions among its constraints. "
-            "Fit again with them, and bootstrap that."
-        )
-
-
-def _read_job(fit: Fit, scheme: str | Sampler | Floats, seed: int, search: str) -> Draws:
-    """Return the job for a scheme's name, a user's sampler or a checked table of weights."""
-    state = state_of(fit)
-    search_code = SEARCHES.index(checks.choice("search", search, SEARCHES))
-    if state.estimator.closed_form and search != "none":
-        raise InputError(f"search has no effect on the {fit.method} estimator. Leave it out.")
-    estimator = state.estimator.with_settings(start=state.theta, search=np.int32(search_code))
-    rows = state.batch.first_rows()
-    if isinstance(scheme, str):
-        if checks.choice("scheme", scheme, [*SAMPLERS, "residual"]) == "residual":
-            return ResidualDraws(estimator, rows, seed, state.theta, _residual_pool(fit))
-        return WeightedDraws(estimator, rows, seed, SAMPLERS[scheme], description=scheme)
-    if callable(scheme):
-        sampler = snapshot(scheme)
-        check_sampler(sampler, len(rows.y))
-        return WeightedDraws(estimator, rows, seed, sampler, description=describe_function(scheme))
-    return WeightedDraws(estimator, rows, seed, scheme)
-
-
-def _residual_pool(fit: Fit) -> Floats:
-    """Return the standardised residuals that have any weight, rescaled to mean 0 and variance 1."""
-    state = state_of(fit)
-    if not isinstance(state.model, VarianceModel):
-        raise InputError(
-            f'scheme="residual" needs a VarianceModel, which {fit.model!r} is not. Use '
-            'scheme="exponential".'
-        )
-    pool = state.standardized_residuals()
-    has_negative_coefficient = (
-        fit.method.endswith("_unconstrained") and (fit.params.drop("mu", errors="ignore") < 0).any()
-    )
-    if has_negative_coefficient or not np.isfinite(pool).all():
-        raise InputError(
-            'scheme="residual" needs estimates that keep every variance positive. Fit with '
-            'method="linear".'
-        )
-    # Centring would turn a log model's zeros into tiny shocks, whose logarithms are outliers.
-    stays_zero = (pool == 0) & isinstance(state.model, LogModel)
-    others = pool[~stays_zero]
-    return np.where(stays_zero, 0.0, (pool - others.mean()) / others.std())
-
-
-def _checked_spread(job: Draws, draws: int, *, own_weights: bool) -> float:
-    """Return the weights' standard deviation. They must vary within a draw and between draws."""
-    with precision():
-        spread = job.spread(draws)
-        all_alike = own_weights and job.repeats_itself()
-    if not spread > 1e-8:
-        raise InputError("scheme must give weights that vary, are finite and are not negative.")
-    if all_alike:
-        raise InputError(
-            "scheme gives the same weights in every draw. A function must draw them from its key, "
-            "with jax.random."
-        )
-    return spread
-
-
-def _warn_if_unreliable(fit: Fit, job: Draws) -> None:
-    """Warn of each feature of a fit that makes its bootstrap misleading."""
-    if job.rows.weight is not None and not np.isin(job.rows.weight, (0, 1)).all():
-        warn(
-            "The bootstrap takes each row as one observation, whatever its weight. The fit's own "
-            "standard errors take weights as frequencies, so the two will differ.",
-            DataWarning,
-        )
-    if fit.method == "moments":
-        warn(
-            "The bootstrap weights single rows, and so misses the dependence between this method's "
-            "products. Read the fit's own standard errors, which come from blocks.",
-            InferenceWarning,
-        )
-    if bounds := state_of(fit).binding_inequalities:
-        warn(
-            f"The estimate lies on a bound ({'; '.join(bounds)}), where the bootstrap "
-            "is unreliable. Consider a model without that term.",
-            BoundaryWarning,
-        )
+    require_refittable(fit)

@@ -1,4 +1,4 @@
-"""The checks of the arguments that every kind of bootstrap takes."""
+"""The checks of the arguments that every bootstrap takes, and the job that they describe."""
 
 from dataclasses import replace
 
@@ -10,9 +10,16 @@ from jaxvol.array_types import DataLike, Floats, Positions
 from jaxvol.data import checks
 from jaxvol.data.panel import check_finite
 from jaxvol.data.tables import Table, align, as_table
-from jaxvol.errors import InputError
+from jaxvol.errors import DataWarning, InferenceWarning, InputError, warn
+from jaxvol.filter.constraints import LinearizedConstraint
+from jaxvol.models.log.log_model import LogModel
+from jaxvol.models.variance import VarianceModel
+from jaxvol.results.single_fit import Fit, state_of
 from jaxvol.runtime.devices import precision
-from jaxvol.studies.draws import Sampler
+from jaxvol.runtime.snapshot import snapshot
+from jaxvol.solver.settings import SEARCHES
+from jaxvol.studies.design import describe_function
+from jaxvol.studies.draws import SAMPLERS, Draws, ResidualDraws, Sampler, WeightedDraws
 
 _DEFAULT_DRAWS = 999
 
@@ -60,3 +67,88 @@ def check_sampler(sampler: Sampler, nobs: int) -> None:
         raise InputError(f"{demand}. It raised: {str(error).splitlines()[0]}") from error
     if shape != (nobs,):
         raise InputError(f"{demand}; got shape {shape}.")
+
+
+def require_refittable(fit: Fit) -> None:
+    """Refuse a fit whose model and constraints leave nothing that can be estimated again."""
+    if not fit.num_params:
+        raise InputError("fit has no free parameter to bootstrap. Fix fewer.")
+    constraints = state_of(fit).problem.extra_constraints
+    if any(isinstance(constraint.formula, LinearizedConstraint) for constraint in constraints):
+        raise InputError(
+            "fit was loaded from a file, which cannot hold the functions among its constraints. "
+            "Fit again with them, and bootstrap that."
+        )
+
+
+def read_job(fit: Fit, scheme: str | Sampler | Floats, seed: int, search: str) -> Draws:
+    """Return the job for a scheme's name, a user's sampler or a checked table of weights."""
+    state = state_of(fit)
+    search_code = SEARCHES.index(checks.choice("search", search, SEARCHES))
+    if state.estimator.closed_form and search != "none":
+        raise InputError(f"search has no effect on the {fit.method} estimator. Leave it out.")
+    estimator = state.estimator.with_settings(start=state.theta, search=np.int32(search_code))
+    rows = state.batch.first_rows()
+    if isinstance(scheme, str):
+        if checks.choice("scheme", scheme, [*SAMPLERS, "residual"]) == "residual":
+            return ResidualDraws(estimator, rows, seed, state.theta, _residual_pool(fit))
+        return WeightedDraws(estimator, rows, seed, SAMPLERS[scheme], description=scheme)
+    if callable(scheme):
+        sampler = snapshot(scheme)
+        check_sampler(sampler, len(rows.y))
+        return WeightedDraws(estimator, rows, seed, sampler, description=describe_function(scheme))
+    return WeightedDraws(estimator, rows, seed, scheme)
+
+
+def _residual_pool(fit: Fit) -> Floats:
+    """Return the standardised residuals that have any weight, rescaled to mean 0 and variance 1."""
+    state = state_of(fit)
+    if not isinstance(state.model, VarianceModel):
+        raise InputError(
+            f'scheme="residual" needs a VarianceModel, which {fit.model!r} is not. Use '
+            'scheme="exponential".'
+        )
+    pool = state.standardized_residuals()
+    has_negative_coefficient = (
+        fit.method.endswith("_unconstrained") and (fit.params.drop("mu", errors="ignore") < 0).any()
+    )
+    if has_negative_coefficient or not np.isfinite(pool).all():
+        raise InputError(
+            'scheme="residual" needs estimates that keep every variance positive. Fit with '
+            'method="linear".'
+        )
+    # Centring would turn a log model's zeros into tiny shocks, whose logarithms are outliers.
+    stays_zero = (pool == 0) & isinstance(state.model, LogModel)
+    others = pool[~stays_zero]
+    return np.where(stays_zero, 0.0, (pool - others.mean()) / others.std())
+
+
+def checked_spread(job: Draws, draws: int, *, own_weights: bool) -> float:
+    """Return the weights' standard deviation. They must vary within a draw and between draws."""
+    with precision():
+        spread = job.spread(draws)
+        all_alike = own_weights and job.repeats_itself()
+    if not spread > 1e-8:
+        raise InputError("scheme must give weights that vary, are finite and are not negative.")
+    if all_alike:
+        raise InputError(
+            "scheme gives the same weights in every draw. A function must draw them from its key, "
+            "with jax.random."
+        )
+    return spread
+
+
+def warn_of_method(method: str, has_frequencies: bool) -> None:
+    """Warn of a method, or of weights other than 0 and 1, that make a bootstrap misleading."""
+    if has_frequencies:
+        warn(
+            "The bootstrap takes each row as one observation, whatever its weight. The fit's own "
+            "standard errors take weights as frequencies, so the two will differ.",
+            DataWarning,
+        )
+    if method == "moments":
+        warn(
+            "The bootstrap weights single rows, and so misses the dependence between this method's "
+            "products. Read the fit's own standard errors, which come from blocks.",
+            InferenceWarning,
+        )

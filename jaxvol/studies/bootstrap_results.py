@@ -1,38 +1,25 @@
 """``Bootstrap``, which turns a bootstrap's draws into standard errors and intervals."""
 
-from collections import OrderedDict
 from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Self
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
 
 from jaxvol.array_types import Floats
-from jaxvol.data import checks
-from jaxvol.errors import InputError, suggest
-from jaxvol.filter import evaluation
-from jaxvol.filter.problem import Problem
 from jaxvol.io.saved_keys import Record
-from jaxvol.models.base import Params, Scalar
-from jaxvol.models.parameter import looked_up
 from jaxvol.plots import figures
 from jaxvol.results.report import Report
 from jaxvol.results.saved_result import Saved, record_of_result, restore_result
 from jaxvol.results.single_fit import Fit, state_of
-from jaxvol.runtime.devices import precision
-from jaxvol.runtime.programs import to_numpy
-from jaxvol.runtime.snapshot import snapshot
-from jaxvol.studies.function_results import labelled_scalars
+from jaxvol.studies.parameter_functions import ParameterFunction
 from jaxvol.studies.replications import Replications
+from jaxvol.studies.scaled_draws import ScaledDraws, read_interval
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-INTERVALS = ("percentile", "basic", "studentized")
 
 
 class Bootstrap(Saved):
@@ -100,7 +87,7 @@ class Bootstrap(Saved):
     @property
     def std_err(self) -> "pd.Series[float]":
         """The standard deviation of the scaled draws."""
-        return self._deviations().std(skipna=False).rename("std_err")
+        return pd.Series(self._scaled.std_err, self.params.index, name="std_err")
 
     def conf_int(self, alpha: float = 0.05, *, kind: str = "percentile") -> pd.DataFrame:
         """Return bootstrap confidence intervals of coverage ``1 - alpha``.
@@ -121,21 +108,10 @@ class Bootstrap(Saved):
             The columns ``lower`` and ``upper``, with one row a parameter. They are NaN for a
             quantity that is not finite in some converged draw.
         """
-        tail = checks.tail(alpha) / 2
-        kind = checks.choice("kind", "studentized" if kind == "studentised" else kind, INTERVALS)
-        deviations = self._deviations()
-        if kind == "studentized":
-            errors = self._asymptotic_errors()
-            of_estimate, of_draws = errors[0], errors[1:]
-            ratios = (of_estimate / of_draws)[self.converged]
-            # A draw on a bound has no standard error, and borrows the estimate's.
-            deviations *= np.where(np.isfinite(ratios) | np.isnan(of_estimate), ratios, 1.0)
-        if kind != "percentile":
-            deviations = -deviations
-        with np.errstate(invalid="ignore"):
-            ends = deviations.quantile([tail, 1 - tail])
-        ends.loc[:, deviations.isna().any()] = np.nan
-        return (ends + self.params).set_axis(["lower", "upper"]).T
+        tail, kind = read_interval(alpha, kind)
+        covariances = self._covariances() if kind == "studentized" else None
+        ends = self._scaled.interval(tail, kind, covariances)
+        return pd.DataFrame(ends, self.params.index, ["lower", "upper"])
 
     def apply(self, function: str | Callable[[dict[str, Array]], object]) -> "Bootstrap":
         """Bootstrap a function of the parameters, by applying it to each raw draw.
@@ -161,37 +137,11 @@ class Bootstrap(Saved):
              lower  upper
         sum   0.98    1.0
         """
-        names = list(self.params.index)
-        if callable(function):
-            of_named = snapshot(function)
-        else:
-            checks.choice("function", function, ["persistence"])
-            of_named = partial(_persistence, state_of(self.fit).problem)
-        label = getattr(of_named, "__name__", "<lambda>").replace("<lambda>", "function")
-
-        def of_vector(theta: Array) -> dict[str, Array]:
-            given = looked_up(dict(zip(names, theta, strict=True)))
-            try:
-                result = labelled_scalars(label, of_named(given))
-            except KeyError as error:
-                raise InputError(
-                    f"function reads the unknown name {error}. {suggest(error.args[0], given)}"
-                ) from None
-            except jax.errors.JAXTypeError as error:
-                raise InputError("function must use arithmetic and jax.numpy only.") from error
-            # Unlike a dict, this keeps its order on the way through JAX.
-            return OrderedDict((name, jnp.asarray(x, float)) for name, x in result.items())
-
-        def delta_method() -> Floats:
-            with precision():
-                slopes = jax.vmap(jax.jacfwd(of_vector))(self._points)
-            jacobian = np.stack(list(to_numpy(slopes).values()), axis=1)
-            return np.asarray(jacobian @ np.nan_to_num(self._covariances()) @ jacobian.mT)
-
-        with precision():
-            table = pd.DataFrame(to_numpy(jax.vmap(of_vector)(jnp.asarray(self._points))))
+        mapped = ParameterFunction(function, self.params.index, lambda: state_of(self.fit).problem)
+        covariances = partial(mapped.covariances, self._points, self._covariances)
+        table = mapped.table(self._points)
         return Bootstrap(
-            self.fit, self.scheme, self.weight_spread, self._replications, delta_method, table
+            self.fit, self.scheme, self.weight_spread, self._replications, covariances, table
         )
 
     def summary(self) -> Report:
@@ -237,15 +187,13 @@ class Bootstrap(Saved):
     def _title(self) -> str:
         return f"Bootstrap of {state_of(self.fit).model!r} by the {self.fit.method} method"
 
+    @property
+    def _scaled(self) -> ScaledDraws:
+        return ScaledDraws(self._points, self._replications.converged, self.weight_spread)
+
     def _deviations(self) -> pd.DataFrame:
         """Return each converged draw's scaled deviation from the estimate, or NaN if not finite."""
-        deviations = (self.estimates[self.converged] - self.params) / self.weight_spread
-        return deviations.where(np.isfinite(deviations))
-
-    def _asymptotic_errors(self) -> Floats:
-        """Return the standard errors of the estimate and then each draw, as (1 + draws, k)."""
-        variances = np.diagonal(self._covariances(), axis1=1, axis2=2)
-        return np.sqrt(np.where(variances > 0, variances, np.nan))
+        return pd.DataFrame(self._scaled.deviations, columns=self.params.index)
 
     def _record(self) -> Record:
         return {
@@ -268,8 +216,3 @@ class Bootstrap(Saved):
             covariances=partial(np.asarray, record["covariances"]),
             table=pd.DataFrame(record["points"], columns=record["names"]),
         )
-
-
-def _persistence(problem: Problem, params: Params) -> dict[str, Scalar]:
-    theta = jnp.stack([params[name] for name in problem.names])
-    return {"persistence": evaluation.persistence(problem, theta)}

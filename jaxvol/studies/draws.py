@@ -1,5 +1,6 @@
 """The jobs of a bootstrap: random weights on the data, or series rebuilt from their residuals."""
 
+from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import ClassVar
@@ -18,6 +19,7 @@ from jaxvol.models.base import with_constants
 from jaxvol.models.elementary import log
 from jaxvol.runtime import devices
 from jaxvol.runtime.blocks import on_device
+from jaxvol.runtime.padding import pad_rows
 from jaxvol.runtime.programs import Program
 from jaxvol.runtime.schedule import Route, Schedule
 from jaxvol.solver.solution import Solution
@@ -31,10 +33,14 @@ _CHECKED_AT_ONCE = 256
 Sampler = Callable[[Array, int], ArrayLike]
 
 
-def multinomial(key: Array, size: int) -> Array:
-    """Count how often each of ``size`` rows comes up in as many draws with replacement."""
-    picks = (size * jax.random.uniform(key, (size,))).astype(int)
-    return jnp.zeros(size).at[picks].add(1.0)
+def multinomial(key: Array, size: int, length: Array | None = None) -> Array:
+    """Count how often each of ``size`` rows comes up in as many draws with replacement.
+
+    With ``length``, only so many rows take part, and the others are padding.
+    """
+    rows = size if length is None else length
+    picks = (rows * jax.random.uniform(key, (size,))).astype(int)
+    return jnp.zeros(size).at[picks].add(1.0 if length is None else 1.0 * (jnp.arange(size) < rows))
 
 
 def uniform(key: Array, size: int) -> Array:
@@ -75,6 +81,19 @@ class Draws(Refits):
             return plan
         # The usual 999 draws would leave a full-sized batch mostly empty.
         return replace(plan, size=min(plan.size, 8 * plan.width))
+
+    @property
+    def has_frequencies(self) -> bool:
+        """Whether the fit has weights of its own other than 0 and 1."""
+        return self.rows.weight is not None and not np.isin(self.rows.weight, (0, 1)).all()
+
+    @abstractmethod
+    def padded_block(self, first: int, width: int, capacity: int) -> Floats:
+        """Return what ``block`` gives for ``width`` draws from ``first``, in NumPy.
+
+        The program runs along ``capacity`` rows, so that series of different lengths share it. A
+        key's first random numbers do not depend on how many are drawn, so the samples are the same.
+        """
 
     def spread(self, count: int) -> float:
         """Return the standard deviation of the first ``count`` draws' weights, or 1 if none."""
@@ -127,6 +146,17 @@ class WeightedDraws(Draws):
         of_fit, of_scheme = self.rows.weight, self.weights(first)
         return of_scheme if of_fit is None else on_device(_combine_weights, of_fit, of_scheme)
 
+    def padded_block(self, first: int, width: int, capacity: int) -> Floats:
+        if self.description not in SAMPLERS:
+            # A user's sampler takes the length as a number, and so is compiled for each.
+            firsts = range(first, first + width, self.width)
+            return np.hstack([*map(self.block, firsts)])[:, :width]
+        sample, nobs = Program(_padded_weights, static=2, effort=self.effort), len(self.rows.y)
+        numbers = np.arange(first, first + width)
+        found = sample(self.source, capacity, np.int64(nobs), np.int64(self.seed), numbers)
+        weights = np.asarray(found)[:nobs]
+        return weights if self.rows.weight is None else weights * np.c_[self.rows.weight]
+
     def spread(self, count: int) -> float:
         nobs = len(self.rows.y)
         known_variances: dict[Sampler, float] = {
@@ -172,6 +202,14 @@ class ResidualDraws(Draws):
         seed, numbers = np.int64(self.seed), np.arange(first, first + self.width)
         return rebuild(problem, cpu, self.theta, self.rows, self.pool, seed, numbers)
 
+    def padded_block(self, first: int, width: int, capacity: int) -> Floats:
+        rebuild, nobs = Program(_rebuild_padded, static=2, effort=self.effort), len(self.rows.y)
+        rows, pool = jax.tree.map(lambda x: pad_rows(x, capacity), (self.rows, self.pool))
+        data = Series(rows, as_operand(np.int32(nobs))), pool, np.int64(len(self.pool))
+        problem, cpu = self.estimator.problem.likelihood, devices.on_cpu()
+        seed, numbers = np.int64(self.seed), np.arange(first, first + width)
+        return np.asarray(rebuild(problem, cpu, self.theta, *data, seed, numbers))[:nobs]
+
     def design(self) -> Design:
         return super().design() | {"scheme": "residual"}
 
@@ -183,6 +221,20 @@ def _sample_weights(sampler: Sampler, nobs: int, seed: Array, numbers: Array) ->
     )
     # A negative weight has no meaning in a likelihood, so it spoils its draw.
     return jnp.where(weights >= 0, weights, jnp.nan) / weights.mean(axis=0)
+
+
+def _padded_weights(
+    sampler: Sampler, capacity: int, length: Array, seed: Array, numbers: Array
+) -> Array:
+    """Do as ``_sample_weights`` for one of ``SAMPLERS``, with zeros after ``length`` rows."""
+
+    def one_draw(key: Array) -> Array:
+        if sampler is multinomial:
+            return multinomial(key, capacity, length)
+        return jnp.where(jnp.arange(capacity) < length, jnp.asarray(sampler(key, capacity)), 0.0)
+
+    weights = sample_paths.draw_by_replication(one_draw, seed, numbers)
+    return weights / (weights.sum(axis=0) / length)
 
 
 def _combine_weights(of_fit: Array, of_scheme: Array) -> Array:
@@ -208,13 +260,28 @@ def _rebuild_series(
     Each starts in the state in which the filter starts on the data, ``rows``. The leading
     observations that only serve as lags are copied from the data.
     """
-    model, series = problem.model, Series(rows, jnp.int32(len(rows.y)))
+    series = Series(rows, jnp.int32(len(rows.y)))
+    return _rebuild_padded(problem, cpu, theta, series, pool, len(pool), seed, numbers)
+
+
+def _rebuild_padded(
+    problem: Problem,
+    cpu: bool,
+    theta: Array,
+    series: Series,
+    pool: Array,
+    pool_size: Array | int,
+    seed: Array,
+    numbers: Array,
+) -> Array:
+    """Do as ``_rebuild_series`` for a padded series, with the first ``pool_size`` of ``pool``."""
+    model, rows = problem.model, series.rows
     params = with_constants(model, problem.named(theta))
     state = model.begin(params, series, model.summarize(series))
     later = jax.tree.map(lambda column: column[model.skip :], rows)
     uniforms = sample_paths.draw_by_replication(
         lambda key: jax.random.uniform(key, later.y.shape), seed, numbers
     )
-    errors = pool[(len(pool) * uniforms).astype(int)]
+    errors = pool[(pool_size * uniforms).astype(int)]
     y, _ = sample_paths.paths_from_noise(model, cpu, params, state, later, errors)
     return jnp.concatenate([jnp.tile(rows.y[: model.skip, None], len(numbers)), y])

@@ -92,7 +92,7 @@ class Refits(Job):
     def plan(self) -> Schedule:
         """Return the job's schedule in this process. A CPU's is the same for any number of fits."""
         nobs = len(self.rows.y)
-        arrays = len(jax.tree.leaves(_with_field(self.rows, self.varied, self.rows.y)))
+        arrays = len(jax.tree.leaves(with_field(self.rows, self.varied, self.rows.y)))
         plan = self.estimator.plan(self.count, nobs, arrays, self.route)
         if not plan.cpu:
             return plan
@@ -155,7 +155,7 @@ class Refits(Job):
         varied = getattr(series.rows, self.varied)
         for first in self._block_starts(plan, chunk):
             varied = insert_block(varied, self.block(first), first - chunk.start)
-        return series._replace(rows=_with_field(series.rows, self.varied, varied))
+        return series._replace(rows=with_field(series.rows, self.varied, varied))
 
     def _batch_on_host(self, plan: Schedule, chunk: range) -> Series:
         """Assemble a chunk's batch in NumPy, which spares a small study two compilations."""
@@ -165,10 +165,11 @@ class Refits(Job):
         samples, offset = np.hstack([*map(self.block, starts)]).T, chunk.start - starts.start
         varied = np.zeros((size, plan.capacity))
         varied[: len(chunk), :nobs] = samples[offset : offset + len(chunk)]
-        return batch._replace(rows=_with_field(batch.rows, self.varied, as_operand(varied)))
+        return batch._replace(rows=with_field(batch.rows, self.varied, as_operand(varied)))
 
 
-def _with_field(rows: Row, name: VariedField, values: Array) -> Row:
+def with_field(rows: Row, name: VariedField, values: Array) -> Row:
+    """Return ``rows`` with the varied field replaced."""
     return rows._replace(weight=values) if name == "weight" else rows._replace(y=values)
 
 
@@ -178,7 +179,7 @@ def _blank_batch(varied: VariedField, size: int, capacity: int, rows: Row, count
     The series after the first ``count`` get a length of zero.
     """
     nobs = len(rows.y)
-    rows = _with_field(rows, varied, jnp.zeros(nobs))
+    rows = with_field(rows, varied, jnp.zeros(nobs))
     rows = jax.tree.map(lambda x: jnp.tile(jnp.pad(x, (0, capacity - nobs)), (size, 1)), rows)
     return Series(rows, jnp.where(jnp.arange(size) < count, nobs, 0).astype(jnp.int32))
 

@@ -19,7 +19,7 @@ from jaxvol.results.single_fit import state_of
 from jaxvol.runtime import blocks, cuda_plugin, devices, schedule, threads
 from jaxvol.runtime.programs import Program
 from jaxvol.runtime.schedule import Route
-from jaxvol.studies.bootstrap import _read_job
+from jaxvol.studies.bootstrap_arguments import read_job
 from tests.support import dax
 
 GB = 2**30
@@ -71,7 +71,7 @@ def device_of(count, nobs=1000):
 
 def bootstrap_job(draws):
     fit = jv.fit(MODEL, dax())
-    return _read_job(fit, "exponential", 0, "none").routed(draws, 0, fit.params)
+    return read_job(fit, "exponential", 0, "none").routed(draws, 0, fit.params)
 
 
 @pytest.mark.parametrize(

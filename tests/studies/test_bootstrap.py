@@ -9,7 +9,7 @@ from scipy import stats
 
 import jaxvol as jv
 from jaxvol.runtime.devices import precision
-from jaxvol.studies.bootstrap import _read_job
+from jaxvol.studies.bootstrap_arguments import read_job
 from tests.support import S, garch_paths
 
 SCHEMES = ["multinomial", "uniform", "exponential", "residual"]
@@ -43,7 +43,7 @@ def test_standard_errors_on_a_long_series_are_the_asymptotic_ones(method, scheme
     [("uniform", stats.uniform(0.5)), ("exponential", stats.expon()), ("multinomial", None)],
 )
 def test_weights_have_their_distribution_mean_one_and_the_stated_spread(scheme, distribution):
-    job = _read_job(fitted(), scheme, 0, "none")
+    job = read_job(fitted(), scheme, 0, "none")
     with precision():
         weights = np.asarray(job.weights(0))
     np.testing.assert_allclose(weights.mean(axis=0), 1)
@@ -112,7 +112,7 @@ def test_residual_draws_rebuild_the_series_from_the_fitted_model():
     params = [0.1, 0.2, -0.1, 0.5, 0.0, 0.2, -0.1, 0.9]
     fit = jv.fit(model, Y, mean_x=x, fixed=params)
     with precision():
-        rebuilt = np.asarray(_read_job(fit, "residual", 0, "none").block(0))[:, 7]
+        rebuilt = np.asarray(read_job(fit, "residual", 0, "none").block(0))[:, 7]
     assert np.array_equal(rebuilt[:2], Y[:2])
     used = jv.fit(model, rebuilt, mean_x=x, fixed=params).std_resid.dropna().to_numpy()
     pool = stats.zscore(fit.std_resid.dropna().to_numpy())

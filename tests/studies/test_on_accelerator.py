@@ -15,7 +15,7 @@ from jaxvol.estimators.likelihood.maximum_likelihood import MaximumLikelihood
 from jaxvol.filter.process import Process
 from jaxvol.runtime.devices import precision
 from jaxvol.runtime.programs import Program
-from jaxvol.studies.bootstrap import _read_job
+from jaxvol.studies.bootstrap_arguments import read_job
 from tests.support import dax
 
 MODEL, PARAMS = jv.ARCH(1, mean="zero"), [1.0, 0.3]
@@ -68,7 +68,7 @@ def test_one_call_simulates_every_path_as_the_cpu_does(model, params, monkeypatc
 @pytest.mark.parametrize("scheme", ["exponential", "residual"])
 def test_a_draw_is_the_same_in_any_lane_of_a_wide_block(scheme, monkeypatch):
     fit = jv.fit(MODEL, dax()[:NOBS])
-    job = _read_job(fit, scheme, 0, "none").routed(REPS, 0, fit.params)
+    job = read_job(fit, scheme, 0, "none").routed(REPS, 0, fit.params)
     with precision():
         expected = np.asarray(job.block(0))
         with on_accelerator(monkeypatch), job.plan().placed():
