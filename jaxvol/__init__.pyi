@@ -61,7 +61,9 @@ from .results.hypothesis_tests import arch_lm as arch_lm
 from .results.hypothesis_tests import ljung_box as ljung_box
 from .results.indirect_fit import IndirectFit as IndirectFit
 from .results.likelihood_ratio import lr_test as lr_test
+from .results.origin_forecasts import OriginForecasts as OriginForecasts
 from .results.panel_fit import PanelFit as PanelFit
+from .results.panel_forecast import PanelForecast as PanelForecast
 from .results.simulation import Simulation as Simulation
 from .results.single_fit import Fit as Fit
 from .results.unconditional import UnconditionalMoments as UnconditionalMoments

@@ -123,6 +123,12 @@ class Panel:
         dt = cut(self.dt) if self.dt else None
         return replace(self, y=cut(self.y), weights=weights, dt=dt, is_private=True)
 
+    def copied(self) -> "Panel":
+        """Return the panel with a copy of its series, which the user cannot change later."""
+        if self.is_private:
+            return self
+        return replace(self, y=replace(self.y, values=self.y.values.copy()), is_private=True)
+
     def positions(self, column: int) -> Positions:
         """Return the numbers of the rows that make up a series, of shape (nobs,).
 

@@ -82,6 +82,14 @@ def label_text(label: Hashable) -> str:
     return str(label)
 
 
+def column_number(columns: pd.Index, name: Hashable) -> int:
+    """Return the position of a series' name, or raise ``KeyError`` unless there is just one."""
+    column = columns.get_loc(name)
+    if not isinstance(column, int):
+        raise KeyError(f"{name!r} matches several series. Give one column's whole label.")
+    return column
+
+
 def as_table(name: str, data: object) -> Table:
     """Read a list, a NumPy or JAX array, pandas, polars, or a mapping of columns as a table.
 

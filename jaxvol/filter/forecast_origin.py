@@ -13,9 +13,10 @@ import numpy as np
 from jaxvol.array_types import DataLike, Floats, as_operand
 from jaxvol.data.panel import Panel, coefficient_names
 from jaxvol.data.series import Row
+from jaxvol.errors import InputError
 from jaxvol.filter import forecast_paths, shocks
 from jaxvol.filter.problem import Problem
-from jaxvol.models.base import State
+from jaxvol.models.base import Model, State
 from jaxvol.runtime.devices import precision
 from jaxvol.runtime.padding import pad_rows, rounded_length
 from jaxvol.runtime.programs import call
@@ -100,6 +101,19 @@ class Origin:
         extra = rounded_length(steps, 16) - steps
         padded: Row = jax.tree.map(lambda x: np.pad(x, (0, extra), "edge"), self.rows)
         return padded
+
+
+def resamples(model: Model, rests_on_distribution: bool, method: str) -> bool:
+    """Whether a ``method`` of ``Fit.forecast`` draws its errors from the residuals.
+
+    ``rests_on_distribution`` says whether the estimates assumed the model's distribution.
+    """
+    if method == "historical" and model.error_law is None:
+        raise InputError(
+            f"{model!r} is not driven by one error a step, so its residuals cannot be "
+            'resampled. Use method="simulation".'
+        )
+    return method == "historical" or (method == "auto" and not rests_on_distribution)
 
 
 def padded_pool(pool: Floats) -> Floats:

@@ -19,7 +19,7 @@ from jaxvol.filter import evaluation, forecast_paths
 from jaxvol.filter.forecast_origin import Origin
 from jaxvol.filter.forecast_paths import AnalyticForecast
 from jaxvol.filter.problem import Problem
-from jaxvol.models.base import State, with_constants
+from jaxvol.models.base import Output, State, with_constants
 from jaxvol.runtime import devices, loops, threads
 from jaxvol.runtime.padding import rounded_length
 from jaxvol.runtime.programs import call
@@ -109,14 +109,19 @@ def repeated(tree: PyTree, count: int) -> PyTree:
     return jax.tree.map(lambda x: np.broadcast_to(x, (count, *np.shape(x))), tree)
 
 
+def filter_many(problem: Problem, series: Series, theta: Floats) -> tuple[State, Output]:
+    """Filter a batch of shape (series, time), and return its last states and its outputs."""
+    found: tuple[State, Output] = _joined(_filter, problem, _width(series), (theta, series))
+    return found
+
+
 def last_states(problem: Problem, sample: Series, seen: Series, theta: Floats) -> State:
     """Filter a batch, and return the state after each series' last row, with the series first.
 
     ``sample`` and ``seen`` are as in ``evaluation.filter_series``, of shape (series, time), and
     ``theta`` has shape (n, k) for the first n of them.
     """
-    width = min(max(_FILTER_ROWS // seen.rows.y.shape[1], 1), _MOST_IN_BLOCK)
-    states: State = _joined(_last_states, problem, width, (theta, sample, seen))
+    states: State = _joined(_last_states, problem, _width(seen), (theta, sample, seen))
     return states
 
 
@@ -158,6 +163,11 @@ def error_tails(problem: Problem, theta: Floats, probability: float) -> Floats:
 def _take(tree: PyTree, index: object) -> PyTree:
     """Index each array of a tree."""
     return jax.tree.map(lambda x: x[index], tree)
+
+
+def _width(batch: Series) -> int:
+    """Return how many series of a batch to filter at once."""
+    return min(max(_FILTER_ROWS // batch.rows.y.shape[1], 1), _MOST_IN_BLOCK)
 
 
 def _block(first: int, width: int, count: int) -> Positions:
@@ -210,6 +220,10 @@ def _paths(
         return forecast_paths.simulate_forecast(*arguments, noise_first=True)
 
     return jax.vmap(one, out_axes=1)(theta, state, rows, pool)
+
+
+def _filter(problem: Problem, theta: Array, series: Series) -> tuple[State, Output]:
+    return jax.vmap(partial(evaluation.filter_series, problem))(series, series, theta)
 
 
 def _last_states(problem: Problem, theta: Array, sample: Series, seen: Series) -> State:

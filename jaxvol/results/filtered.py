@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Iterable
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple, Self
+from typing import TYPE_CHECKING, NamedTuple, Self, TypedDict, Unpack, overload
 
 import jax
 import numpy as np
@@ -21,16 +21,28 @@ from jaxvol.filter import evaluation, forecast_origin, forecast_paths
 from jaxvol.filter.shocks import require_alone
 from jaxvol.plots import figures, risk_plots
 from jaxvol.results import forecast_parts, hypothesis_tests
+from jaxvol.results.derived import saved_as_call
 from jaxvol.results.forecast import Forecast
 from jaxvol.results.forecast_moments import outlook, outlook_of_shocks
 from jaxvol.results.hypothesis_tests import HypothesisTest
+from jaxvol.results.origin_forecasts import OriginForecasts, OriginLike
 from jaxvol.runtime.programs import call
 from jaxvol.stats import risk
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_PATHS = 10_000
+
+class _ForecastKeywords(TypedDict, total=False):
+    """The keyword arguments of ``forecast``, for its overloads."""
+
+    method: str
+    mean_x: DataLike | None
+    variance_x: DataLike | None
+    dt: DataLike | None
+    reps: int
+    seed: int
+    shocks: DataLike | None
 
 
 class _LatentVariances(NamedTuple):
@@ -81,6 +93,15 @@ class Filtered:
         """The standardised residuals: ``resid`` over ``conditional_volatility``."""
         return (self.resid / self.conditional_volatility).rename("std_resid")
 
+    @overload
+    def forecast(
+        self, horizon: int = 1, *, start: None = None, **keywords: Unpack[_ForecastKeywords]
+    ) -> Forecast: ...
+    @overload
+    def forecast(
+        self, horizon: int = 1, *, start: OriginLike, **keywords: Unpack[_ForecastKeywords]
+    ) -> OriginForecasts: ...
+    @saved_as_call
     @explains_keywords
     def forecast(
         self,
@@ -90,10 +111,11 @@ class Filtered:
         mean_x: DataLike | None = None,
         variance_x: DataLike | None = None,
         dt: DataLike | None = None,
-        reps: int = _PATHS,
+        reps: int = forecast_parts.PATHS,
         seed: int = 0,
         shocks: DataLike | None = None,
-    ) -> Forecast:
+        start: OriginLike | None = None,
+    ) -> Forecast | OriginForecasts:
         """Forecast the observations that follow the last, taking the estimates as known.
 
         Parameters
@@ -116,11 +138,15 @@ class Filtered:
         shocks : array_like of shape (horizon,) or (horizon, paths), optional
             Standardised errors of your own, laid out as for ``simulate``, in place of ``method``,
             ``reps`` and ``seed``. Every figure then comes from their paths.
+        start : int, str or date, optional
+            Forecast from every observation from this one on, and not from the last alone. A whole
+            number is a position, which counts from the end if negative.
 
         Returns
         -------
-        Forecast
+        Forecast or OriginForecasts
             The means and variances by step, with intervals, value at risk and expected shortfall.
+            With ``start`` they are frames, with one row an origin.
 
         Raises
         ------
@@ -143,6 +169,8 @@ class Filtered:
         {1: 0.897, 2: 0.921, 3: 0.945, 4: 0.968, 5: 0.992}
         >>> ahead.method
         'exact'
+        >>> fit.forecast(5, start="2004").variance.shape
+        (183, 5)
         """
         forecast_parts.read_options(horizon, method, reps, seed)
         if not self.converged:
@@ -154,6 +182,9 @@ class Filtered:
         y, rows = seen.y, seen.positions(0)
         given = {"mean_x": mean_x, "variance_x": variance_x, "dt": dt}
         coming = forecast_origin.rows_of_panel(continuation.future(seen, rows[-1], horizon, given))
+        if start is not None:
+            require_alone(start=None if shocks is None else start)
+            return OriginForecasts(self._title, self._state, start, coming, method, reps, seed)
         origin = self._state.forecast_origin(coming, method)
         past = pd.Series(y.values[rows, 0], y.index[rows], float)
         dates = next_dates(y, rows[-1], horizon)
@@ -163,7 +194,7 @@ class Filtered:
         draws = origin.problem.model.error_law is None
         require_alone(
             method=None if method in ("auto", "simulation") else method,
-            reps=None if reps == _PATHS else reps,
+            reps=None if reps == forecast_parts.PATHS else reps,
             seed=None if draws else seed or None,
         )
         return Forecast(self._title, outlook_of_shocks(origin, shocks, seed), past, dates)

@@ -7,12 +7,16 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from jaxvol.array_types import Floats
-from jaxvol.errors import InputError
+from jaxvol.array_types import DataLike, Floats
+from jaxvol.data.keywords import explains_keywords
+from jaxvol.data.tables import column_number
+from jaxvol.errors import ConvergenceWarning, InputError, warn
 from jaxvol.estimators.fitted_state import FittedState
 from jaxvol.io.saved_keys import Record
 from jaxvol.models.base import Model
-from jaxvol.results import fit_records
+from jaxvol.results import fit_records, forecast_parts, panel_filter
+from jaxvol.results.derived import saved_as_call
+from jaxvol.results.panel_forecast import PanelForecast
 from jaxvol.results.report import Report
 from jaxvol.results.saved_result import Saved
 from jaxvol.results.single_fit import Fit
@@ -35,6 +39,8 @@ class PanelFit(Saved):
         The standard errors, in the same layout.
     loglikelihood, converged, status, nobs, iterations : Series
         As on ``Fit``, with one entry a series.
+    resid, std_resid, conditional_volatility : DataFrame
+        As on ``Fit``, with one column a series, and NaN where it has no observation or estimates.
     elnz2, elnz2_std_err, num_zeros : Series
         For a log model only, as on ``Fit``.
 
@@ -84,6 +90,74 @@ class PanelFit(Saved):
         """How many of a log model's residuals are zero in each series; NA without an estimate."""
         return self._series(self._log_statistics[:, 2], "num_zeros").astype("Int64")
 
+    @property
+    def resid(self) -> pd.DataFrame:
+        """The data less their conditional mean, on the panel's index and columns."""
+        return self._on_panel(self._filtered[0])
+
+    @property
+    def conditional_volatility(self) -> pd.DataFrame:
+        """The conditional standard deviations, on the panel's index and columns."""
+        return self._on_panel(self._filtered[1])
+
+    @property
+    def std_resid(self) -> pd.DataFrame:
+        """The standardised residuals: ``resid`` over ``conditional_volatility``."""
+        return self._on_panel(self._filtered[0] / self._filtered[1])
+
+    @saved_as_call
+    @explains_keywords
+    def forecast(
+        self,
+        horizon: int = 1,
+        *,
+        method: str = "auto",
+        mean_x: DataLike | None = None,
+        variance_x: DataLike | None = None,
+        dt: DataLike | None = None,
+        reps: int = forecast_parts.PATHS,
+        seed: int = 0,
+    ) -> PanelForecast:
+        """Forecast each series from its own last observation, as its ``Fit`` would, in one batch.
+
+        Parameters
+        ----------
+        horizon, method, mean_x, variance_x, dt, reps, seed
+            As in ``Fit.forecast``. From dated regressors, each series takes the rows after its own
+            last.
+
+        Returns
+        -------
+        PanelForecast
+            Frames with one row a step and one column a series.
+
+        Warns
+        -----
+        ConvergenceWarning
+            Once, if any series did not converge. One with no estimates has NaN.
+
+        Examples
+        --------
+        >>> import jaxvol as jv
+        >>> returns = jv.to_returns(jv.datasets.dax(), percent=True)
+        >>> fits = jv.fit_many(jv.GARCH(), {"early": returns[:600], "late": returns[600:]})
+        >>> fits.forecast(10).volatility.loc[10].round(2).to_dict()
+        {'early': 1.32, 'late': 1.01}
+        """
+        forecast_parts.read_options(horizon, method, reps, seed)
+        state, given = self._state, {"mean_x": mean_x, "variance_x": variance_x, "dt": dt}
+        origins, ends = panel_filter.last_origins(state, horizon, given, method)
+        columns, notes = panel_filter.estimated_columns(state), []
+        if len(failed := self.status[~state.solution.converged]):
+            notes.append(
+                f"{len(failed):,} of {len(self):,} series did not converge, first "
+                f"{failed.index[0]} ({failed.iloc[0]}). {len(self) - len(columns):,} have no "
+                "forecast, and any others have that of their best point."
+            )
+            warn(notes[0], ConvergenceWarning)
+        panel, options = state.batch.panel.copied(), (method, reps, seed)
+        return PanelForecast(repr(state.model), panel, columns, ends, origins, options, notes)
+
     def summary(self) -> Report:
         """Tabulate the spread of the estimates over the series that converged.
 
@@ -106,9 +180,7 @@ class PanelFit(Saved):
         return iter(self._names)
 
     def __getitem__(self, name: Hashable) -> Fit:
-        column = self._names.get_loc(name)
-        if not isinstance(column, int):
-            raise KeyError(f"{name!r} matches several series. Give one column's whole label.")
+        column = column_number(self._names, name)
         if self._state.solution.status[column] in NO_ESTIMATE:
             raise InputError(f"{name!r} has no fit: {self.status.iloc[column]}")
         state = self._state.single(column)
@@ -146,6 +218,14 @@ class PanelFit(Saved):
         """The state's ``log_statistics``, of shape (n, 3), with NaN where there is no estimate."""
         estimated = self.params.notna().all(axis=1).to_numpy()
         return np.where(estimated[:, None], self._state.log_statistics, np.nan)
+
+    @cached_property
+    def _filtered(self) -> tuple[Floats, Floats]:
+        """The residuals and the volatilities, in the shape of the panel."""
+        return panel_filter.residuals_and_volatilities(self._state)
+
+    def _on_panel(self, values: Floats) -> pd.DataFrame:
+        return pd.DataFrame(values, self._state.batch.panel.y.index, self._names, copy=True)
 
     def _frame(self, values: Floats) -> pd.DataFrame:
         """Label ``values``, of shape (n, k), by series and by parameter."""
