@@ -75,7 +75,7 @@ def extended(panel: Panel, new_data: object, given: Mapping[str, object], missin
     if not len(rows) or (len(skipped) and not arrived.drop):
         where = f"at {new.place(skipped[0])}" if len(skipped) else "after the fit's last row"
         remedy = 'Fill it in, or pass missing="drop".' if len(rows) else "Give at least one."
-        raise InputError(f"new_data has no complete observation {where}. {remedy}")
+        raise InputError(f"{new.subject(0)} has no complete observation {where}. {remedy}")
     if arrived.dt:
         check_gaps(arrived.dt, rows)
     if new.values[rows].min() > _PRICE_LIKE * np.abs(panel.y.values[old]).max():
@@ -83,12 +83,14 @@ def extended(panel: Panel, new_data: object, given: Mapping[str, object], missin
         if len(new.index) == 1:
             remedy = "Give the return since the last price."
         warn(
-            "new_data looks like prices, or has other units: it is positive, and far larger than "
-            f"any fitted observation. {remedy}",
+            f"{new.subject(0)} looks like prices, or has other units: it is positive, and far "
+            f"larger than any fitted observation. {remedy}",
             DataWarning,
         )
     else:
-        warn_of_units("new_data", new.values[rows], "the fitted data", panel.y.values[old[-250:]])
+        warn_of_units(
+            new.subject(0), new.values[rows], "the fitted data", panel.y.values[old[-250:]]
+        )
 
     def join_rows(before: Table, after: Table) -> Table:
         """Put the fitted rows of ``before`` and the new rows of ``after`` on the joint index."""
@@ -183,7 +185,7 @@ def _new_rows(old: Table, last: int, new: Table) -> tuple[Bools, pd.Index]:
     if not isinstance(before, _Dates):
         return _new_undated_rows(index, old, new)
     if not isinstance(after, _Dates):
-        raise InputError("The fit has dates, so new_data must be a Series with dates too.")
+        raise InputError("The fit has dates, so new_data must have dates too.")
     fresh = _later_than("new_data", after, before[last])
     # The whole series may be passed again, so long as its past has not changed.
     places = before.get_indexer(after)
@@ -193,8 +195,8 @@ def _new_rows(old: Table, last: int, new: Table) -> tuple[Bools, pd.Index]:
     if changed.any():
         row = int(np.argmax(changed))
         raise InputError(
-            f"new_data differs from the fitted data at {new.place(row)}. Pass only the rows after "
-            f"{old.place(last)}, or fit again."
+            f"{new.subject(0)} differs from the fitted data at {new.place(row)}. Pass only the "
+            f"rows after {old.place(last)}, or fit again."
         )
     return fresh, before[: last + 1].append(after[fresh])
 
