@@ -74,7 +74,9 @@ from .selection.gets import gets as gets
 from .selection.gets_results import Gets as Gets
 from .solver.status import Status as Status
 from .studies.backtests import backtest as backtest
+from .studies.backtests import backtest_shortfall as backtest_shortfall
 from .studies.backtests import diebold_mariano as diebold_mariano
+from .studies.backtests import dynamic_quantile as dynamic_quantile
 from .studies.bootstrap import bootstrap as bootstrap
 from .studies.bootstrap_results import Bootstrap as Bootstrap
 from .studies.monte_carlo import monte_carlo as monte_carlo
