@@ -1,7 +1,7 @@
 """Simulate the recursion of the conditional correlations, on NumPy or on JAX.
 
 A simulation has few paths of many steps, and compiles the recursion. A forecast has many paths of
-few steps, which NumPy finishes sooner than they could be compiled.
+few steps, which NumPy finishes sooner than they could be compiled, unless it is one of many.
 """
 
 from collections.abc import Callable
@@ -65,12 +65,17 @@ def simulate(
     q = xp.library(noise).broadcast_to(first_q, (noise.shape[-1], *first_q.shape))
     if xp.on_host(noise):
         return _scan_on_host(step, q, noise)
-    if mix is by_factor and len(target) <= _MOST_WRITTEN_OUT and not on_cpu():
-        return _by_entries(dynamics, theta, target, q, noise)
+    if is_written_out(mix, len(target)) and not on_cpu():
+        return by_entries(dynamics, theta, target, q, noise)
     return loops.scan(step, q, noise)[1]
 
 
-def _by_entries(
+def is_written_out(mix: Mixer, count: int) -> bool:
+    """Whether ``by_entries`` can stand for ``simulate`` with this mixer and so many series."""
+    return mix is by_factor and count <= _MOST_WRITTEN_OUT
+
+
+def by_entries(
     dynamics: Dynamics, theta: Array, target: Array, q: Array, noise: Array
 ) -> CorrelatedPaths:
     """Simulate as ``by_factor`` mixes, from ``q`` of shape (paths, n, n), one entry at a time.

@@ -31,14 +31,15 @@ _LARGEST_MISS = 0.01
 
 
 def copula_of(
-    distributions: ErrorDistributions, correlations: Floats, labels: Sequence[str]
+    distributions: ErrorDistributions, correlations: Floats, labels: Sequence[str] | None
 ) -> Copula | None:
     """Return the copula that joins these distributions, or None if all are normal and need none.
 
     Warns
     -----
     DataWarning
-        If it cannot give ``correlations``, of shape (n, n). ``labels`` names the series for that.
+        If it cannot give ``correlations``, of shape (n, n). ``labels`` names the series for that,
+        and None leaves the check out.
     """
     if all(distribution == Normal() for distribution, _ in distributions):
         return None
@@ -49,6 +50,8 @@ def copula_of(
     found = copula.from_quantiles(
         [call(copula.quantiles_of, *shape, static=1, effort=Effort.SOME) for shape in shapes]
     )
+    if labels is None:
+        return found
     attained = call(copula.attained, found, correlations, effort=Effort.SOME)
     misses = np.abs(attained - correlations)
     if misses.max() > _LARGEST_MISS:

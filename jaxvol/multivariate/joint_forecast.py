@@ -1,6 +1,7 @@
 """Set up the forecast of a two-step fit: its origin, its formulas and its simulated paths."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -18,9 +19,10 @@ from jaxvol.models.distributions import Distribution
 from jaxvol.models.log.multi_loggarch import MultiLogModel
 from jaxvol.multivariate import dependence, joint_paths
 from jaxvol.multivariate.carrying_on import log_history_of
-from jaxvol.multivariate.dependence import ErrorDistributions
-from jaxvol.multivariate.joint_paths import MarginForecaster
+from jaxvol.multivariate.dependence import ErrorDistributions, Mixer
+from jaxvol.multivariate.joint_paths import CorrelationForecaster, MarginForecaster
 from jaxvol.multivariate.multi_forecast import MultiForecast
+from jaxvol.multivariate.parameter_layout import Layout
 from jaxvol.multivariate.two_step_state import TwoStepState
 from jaxvol.results import forecast_parts
 from jaxvol.results.forecast_moments import outlook
@@ -49,46 +51,101 @@ def forecast_together(
         raise InputError('Correlations have no formula beyond one step. Leave out method="exact".')
     _require_common_origin(state)
     rows = forecast_origin.rows_of_panel(continuation.future(panel, last, horizon, given))
-    distributions = _error_distributions(fitted)
+    models = [state_of(margin).model for margin in fitted.first.fits.values()]
+    distributions = error_distributions(layout, models, fitted.params)
     from_distribution = method == "simulation" or (
         method == "auto" and rests_on_distributions(fitted)
     )
-    margins = _margin_forecaster(fitted, state, rows, from_distribution, reps, seed)
-    correlations = joint_paths.CorrelationForecaster(
-        second.dynamics, second.theta, second.target, second.next_q()
+
+    def pool() -> Floats:
+        z = fitted.std_resid[fitted.second.rows]
+        return dependence.decorrelated(z, fitted.correlation_matrices())
+
+    resampled = None if from_distribution else pool
+    return forecast_from(
+        repr(layout.model),
+        _margin_forecaster(fitted, state, rows, from_distribution, reps, seed),
+        CorrelationForecaster(second.dynamics, second.theta, second.target, second.next_q()),
+        PathErrors(distributions, resampled, horizon, reps, seed, layout.labels),
+        pd.DataFrame(panel.y.values[second.rows], panel.y.index[second.rows], panel.y.columns),
+        next_dates(panel.y, last, horizon),
     )
+
+
+@dataclass(eq=False)
+class PathErrors:
+    """The errors that drive simulated paths. They are drawn once, and serve any number of origins.
+
+    Attributes
+    ----------
+    distributions
+        Each series' error distribution, with its parameters.
+    pool
+        Gives the uncorrelated residuals to resample, of shape (rows, n). It is None if the errors
+        are drawn from the distributions.
+    steps, reps, seed
+        The length and number of the paths, and their seed.
+    labels
+        The series' names, for the warning that the copula misses a correlation. None omits that.
+    """
+
+    distributions: ErrorDistributions
+    pool: Callable[[], Floats] | None
+    steps: int
+    reps: int
+    seed: int
+    labels: Sequence[str] | None
+    _drawn: tuple[Floats, Mixer] | None = field(default=None, init=False)
+
+    def simulate(
+        self, margins: MarginForecaster, correlations: CorrelationForecaster
+    ) -> tuple[Floats, Floats]:
+        """Return ``CorrelationForecaster.simulate`` of one origin."""
+        if self._drawn is None:
+            mix: Mixer = dependence.by_symmetric_root
+            if self.pool is None:
+                first = correlations.first_correlations
+                copula = dependence.copula_of(self.distributions, first, self.labels)
+                mix = dependence.mixer_for(copula)
+            pool = None if self.pool is None else self.pool()
+            size = self.steps, self.reps, self.seed
+            self._drawn = joint_paths.draw_noise(self.distributions, pool, *size), mix
+        return correlations.simulate(margins, *self._drawn)
+
+    def margin_tail(self, i: int, probability: float) -> tuple[float, float]:
+        """Return a quantile of the error distribution of series i, and its mean beyond that."""
+        found: tuple[float, float] = call(_tail_of, *self.distributions[i], probability, static=1)
+        return found
+
+
+def forecast_from(
+    title: str,
+    margins: MarginForecaster,
+    correlations: CorrelationForecaster,
+    errors: PathErrors,
+    past: pd.DataFrame,
+    dates: pd.Index | None,
+) -> MultiForecast:
+    """Forecast from one origin. ``title``, ``past`` and ``dates`` are ``MultiForecast``'s."""
+    from_distribution = errors.pool is None
     # The paths are simulated at most once, and only if something needs them.
     simulated: list[tuple[Floats, Floats]] = []
 
     def simulate() -> tuple[Floats, Floats]:
-        if simulated:
-            return simulated[0]
-        if from_distribution:
-            first = correlations.first_correlations
-            pool = None
-            mix = dependence.mixer_for(dependence.copula_of(distributions, first, layout.labels))
-        else:
-            z = fitted.std_resid[fitted.second.rows]
-            pool = dependence.decorrelated(z, fitted.correlation_matrices())
-            mix = dependence.by_symmetric_root
-        noise = joint_paths.draw_noise(distributions, pool, horizon, reps, seed)
-        simulated.append(correlations.simulate(margins, noise, mix))
+        if not simulated:
+            simulated.append(errors.simulate(margins, correlations))
         return simulated[0]
 
-    def margin_tail(i: int, probability: float) -> tuple[float, float]:
-        found: tuple[float, float] = call(_tail_of, *distributions[i], probability, static=1)
-        return found
-
     return MultiForecast(
-        title=repr(layout.model),
+        title=title,
         exact=margins.exact_moments(from_distribution),
         first_correlations=correlations.first_correlations,
         simulate=simulate,
-        distributions=[own for own, _ in distributions] if from_distribution else None,
-        margin_tail=margin_tail,
+        distributions=[own for own, _ in errors.distributions] if from_distribution else None,
+        margin_tail=errors.margin_tail,
         method="simulation" if from_distribution else "historical",
-        past=pd.DataFrame(panel.y.values[second.rows], panel.y.index[second.rows], panel.y.columns),
-        dates=next_dates(panel.y, last, horizon),
+        past=past,
+        dates=dates,
     )
 
 
@@ -104,13 +161,15 @@ def _require_common_origin(state: TwoStepState) -> None:
         )
 
 
-def _error_distributions(state: TwoStepState) -> ErrorDistributions:
-    """Return each series' error distribution with its estimates, or refuse a model with none."""
-    layout = state.layout
-    models: Sequence[Model | MultiLogModel]
-    if isinstance(layout.margins, list):
-        models = [state_of(margin).model for margin in state.first.fits.values()]
-    else:
+def error_distributions(
+    layout: Layout, margins: Sequence[Model], params: Mapping[str, float]
+) -> ErrorDistributions:
+    """Return each series' error distribution with its estimates, or refuse a model with none.
+
+    ``margins`` are the private copies of any univariate models, and ``params`` are by full name.
+    """
+    models: Sequence[Model | MultiLogModel] = margins
+    if not isinstance(layout.margins, list):
         models = [layout.margins] * len(layout.labels)
     found = []
     for i in range(len(layout.labels)):
@@ -120,7 +179,7 @@ def _error_distributions(state: TwoStepState) -> ErrorDistributions:
             raise InputError(
                 f"{model!r} is not driven by one error a step, so it has no joint forecast."
             )
-        shape = {p.name: state.params[layout.name(i, p.name)] for p in distribution.parameters}
+        shape = {p.name: params[layout.name(i, p.name)] for p in distribution.parameters}
         found.append((distribution, shape))
     return found
 

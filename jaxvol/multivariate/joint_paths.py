@@ -16,7 +16,6 @@ from jax import Array
 
 from jaxvol.array_types import Floats, as_operand
 from jaxvol.data.series import Row
-from jaxvol.errors import InputError
 from jaxvol.filter import forecast_origin, forecast_paths
 from jaxvol.filter.forecast_origin import Origin
 from jaxvol.models.base import Params
@@ -28,6 +27,7 @@ from jaxvol.multivariate.dependence import ErrorDistributions, Mixer
 from jaxvol.multivariate.log import varma_filter
 from jaxvol.multivariate.log.log_history import LogHistory
 from jaxvol.multivariate.parameter_layout import Layout
+from jaxvol.results.forecast_moments import VarianceError
 from jaxvol.runtime.programs import call
 from jaxvol.runtime.xla import Effort
 
@@ -53,6 +53,16 @@ class ExactMoments(NamedTuple):
     mean: Floats
     responses: Floats
     variance: Floats
+
+    def completed(self, y: Floats, covariance: Floats) -> tuple[Floats, Floats]:
+        """Return the means and covariance matrices, with what formulas lack taken from paths.
+
+        The arguments are the results of ``CorrelationForecaster.simulate``.
+        """
+        mean = np.where(np.isnan(self.mean), y.mean(axis=2), self.mean)
+        variance = np.where(np.isnan(self.variance), covariance.diagonal(0, 1, 2), self.variance)
+        sigma, correlations = np.sqrt(variance), dcc_recursion.unit_diagonal(as_operand(covariance))
+        return mean, np.asarray(correlations * (sigma[:, None] * sigma[..., None]))
 
 
 class MarginForecaster(Protocol):
@@ -185,12 +195,15 @@ class CorrelationForecaster:
         The recursion, its a and b, and S.
     q
         Q for the first coming row, of shape (n, n).
+    compiled
+        Whether this is one of so many origins that compiling the recursion pays.
     """
 
     dynamics: Dynamics
     theta: Floats
     target: Floats
     q: Floats
+    compiled: bool = False
 
     @property
     def first_correlations(self) -> Floats:
@@ -215,7 +228,7 @@ class CorrelationForecaster:
             )
             paths, variance = (x[..., : reps - first] for x in margins.drive(z))
             if not ((variance > 0) & np.isfinite(paths)).all():
-                raise InputError("A variance turns negative or overflows. Shorten the horizon.")
+                raise VarianceError("A variance turns negative or overflows. Shorten the horizon.")
             y[..., first : first + width], sigma = paths, np.sqrt(variance)
             total += np.einsum("hir,hrij,hjr->hij", sigma, matrices[:, : reps - first], sigma)
         return y, total / reps
@@ -227,6 +240,11 @@ class CorrelationForecaster:
             return mix(correlations[:1], uncorrelated)
 
         theta, target, q, drawn = map(as_operand, (self.theta, self.target, self.q, noise))
+        if self.compiled and dcc_paths.is_written_out(mix, len(q)):
+            every_q = np.broadcast_to(q, (noise.shape[-1], *q.shape))
+            arguments = self.dynamics, theta, target, every_q, drawn
+            z, _, correlations = _call(dcc_paths.by_entries, *arguments, static=1)
+            return z, correlations
         # With a = 0 all paths have the same correlations, so one factorisation serves them all.
         mixer = mix if self.theta[0] else mix_by_first
         paths = dcc_paths.simulate(self.dynamics, theta, target, q, drawn, mixer)
