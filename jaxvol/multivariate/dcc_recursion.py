@@ -138,7 +138,7 @@ def loglik_terms(
             inflows = advance(dynamics, theta, target, jnp.zeros(()), x)
             q, matrices = _all_at_once(q, theta[1], inflows, real)
         diagonal = jnp.diagonal(matrices, axis1=1, axis2=2)
-        density = _log_density(matrices, z * jnp.sqrt(diagonal)) + jnp.log(diagonal).sum(1) / 2
+        density = log_density(matrices, z * jnp.sqrt(diagonal)) + jnp.log(diagonal).sum(1) / 2
         return q, density
 
     @jax.checkpoint
@@ -243,12 +243,12 @@ def _solve_lower(factor: Array, right: Array) -> Array:
 
 
 def _log_density_from_factor(factor: Array, whitened: Array) -> Array:
-    """Return ``_log_density`` from the Cholesky factors L of Q, and the vectors L⁻¹w."""
+    """Return ``log_density`` from the Cholesky factors L of Q, and the vectors L⁻¹w."""
     return -jnp.log(jnp.diagonal(factor, axis1=1, axis2=2)).sum(1) - (whitened**2).sum(1) / 2
 
 
 @jax.custom_jvp
-def _log_density(q: Array, w: Array) -> Array:
+def log_density(q: Array, w: Array) -> Array:
     """Return −(ln |Q| + w′Q⁻¹w) / 2 for Q of shape (rows, n, n) and w of shape (rows, n).
 
     It is NaN where Q is not positive definite.
@@ -257,11 +257,11 @@ def _log_density(q: Array, w: Array) -> Array:
     return _log_density_from_factor(factor, _solve_lower(factor, w[..., None])[..., 0])
 
 
-@_log_density.defjvp
+@log_density.defjvp
 def _log_density_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
-    """Return ``_log_density`` and its derivative along changes in Q and w."""
+    """Return ``log_density`` and its derivative along changes in Q and w."""
     # One inverse serves every direction, where a factor's derivative is cubic work for each.
     (q, w), (dq, dw) = primals, tangents
     factor = cholesky(q, symmetrize_input=False)

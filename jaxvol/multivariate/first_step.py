@@ -107,6 +107,25 @@ class LogModelStatistics(NamedTuple):
     objective: float
 
 
+class VarmaProblem(NamedTuple):
+    """The checked options of a fit of ``MultiLogGARCH``.
+
+    Attributes
+    ----------
+    problem, settings
+        The k coefficients of the variance equations, equation by equation, and their search.
+    fixed
+        The values of all the fixed parameters, by full name.
+    covariance
+        The kind of standard errors.
+    """
+
+    problem: Problem
+    settings: Settings
+    fixed: Mapping[str, float]
+    covariance: str
+
+
 @dataclass
 class FirstStep:
     """The fitted means and variances of all series.
@@ -124,6 +143,8 @@ class FirstStep:
         Which rows the recursions see but no likelihood counts, of shape (rows,), if any can be.
     log_statistics
         Computes the statistics of a log model. It is None for univariate margins.
+    varma
+        The options under which equations were fitted jointly. A saved file does not hold them.
     """
 
     groups: list[ParameterGroup]
@@ -132,6 +153,7 @@ class FirstStep:
     fits: Mapping[Hashable, Fit]
     excluded: Bools | None = None
     log_statistics: Callable[[], LogModelStatistics] | None = None
+    varma: VarmaProblem | None = None
 
 
 def convergence_report(

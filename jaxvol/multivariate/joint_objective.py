@@ -5,17 +5,17 @@ always runs on NumPy, around the functions that the caller gives.
 """
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Generator, Hashable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Self, cast
+from typing import NamedTuple, Self, TypeVar, cast
 
-import jax
 import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxvol.array_types import Floats, as_operand
 from jaxvol.data.series import Regressors
+from jaxvol.errors import InputError
 from jaxvol.estimators.likelihood.likelihood_objective import search_space
 from jaxvol.filter import constraint_values
 from jaxvol.filter.problem import Constraint, Problem
@@ -53,6 +53,19 @@ class LossFunctions(NamedTuple):
     terms: int
     units: Floats
     invertible: Callable[[Floats], bool] = lambda _: True
+
+
+class Search(NamedTuple):
+    """The arguments of one call to ``solve``, apart from the problem."""
+
+    settings: Settings
+    functions: LossFunctions
+    starts: Floats
+
+
+Result = TypeVar("Result")
+# An estimation that yields each search that it needs, and is sent the solution.
+Estimation = Generator[Search, Solution, Result]
 
 
 @dataclass(frozen=True)
@@ -112,41 +125,81 @@ def solve(
             optimality=as_operand(0.0),
             iterations=as_operand(1),
         )
+    return _solve_alike(problem, [_with_distinct_starts(Search(settings, functions, starts))])[0]
+
+
+def run_together(
+    problem: Problem, estimations: Sequence[Estimation[Result]]
+) -> list[Result | InputError]:
+    """Run estimations of one problem, with their searches side by side in the solver's lanes.
+
+    Return the result of each, or the error that it raised. They share any limit on the passes and
+    the tolerance, and no result depends on the others.
+    """
+    results: dict[int, Result | InputError] = {}
+    solutions: dict[int, Solution | None] = dict.fromkeys(range(len(estimations)))
+    while solutions:
+        alike: dict[Hashable, dict[int, Search]] = {}
+        for i, solution in solutions.items():
+            try:
+                search = _with_distinct_starts(estimations[i].send(cast(Solution, solution)))
+            except StopIteration as stop:
+                results[i] = stop.value
+            except InputError as error:
+                results[i] = error
+            else:
+                own = search.settings
+                shared = own.lower, own.upper, own.search, np.isnan(own.start)
+                key = len(search.starts), *(np.asarray(x).tobytes() for x in shared)
+                alike.setdefault(key, {})[i] = search
+        solutions = {}
+        for searches in alike.values():
+            solutions |= zip(searches, _solve_alike(problem, list(searches.values())), strict=True)
+    return [results[i] for i in range(len(estimations))]
+
+
+def _with_distinct_starts(search: Search) -> Search:
+    """Move a search's starts within its bounds, and drop those that then repeat."""
+    starts = np.clip(search.starts, search.settings.lower, search.settings.upper)
+    return search._replace(starts=np.unique(starts, axis=0))
+
+
+def _solve_alike(problem: Problem, searches: Sequence[Search]) -> list[Solution]:
+    """Solve searches whose settings differ only in the values of ``start``."""
+    settings = searches[0].settings
+    if (settings.lower == settings.upper).all():
+        return [solve(problem, *search) for search in searches]
     with np.errstate(all="ignore"):
-        objective = JointObjective(problem, settings, functions, starts)
-        solution = host_search.maximize(objective)
-    only: Solution = jax.tree.map(lambda leaf: leaf[0], solution)
-    return only
+        solution = host_search.maximize(JointObjective(problem, searches))
+    return [solution.rows(i) for i in range(len(searches))]
 
 
 class JointObjective(Objective):
-    """``LossFunctions`` as the solver's ``Objective``, on NumPy, with one lane for each run.
+    """Some searches as the solver's ``Objective``, on NumPy, with one lane for each run.
 
     A coordinate is a parameter divided by its unit. ``Objective`` documents the methods.
     """
 
-    def __init__(
-        self, problem: Problem, settings: Settings, functions: LossFunctions, starts: Floats
-    ) -> None:
-        self.problem, self.settings, self._functions = problem, settings, functions
-        self.space = search_space(problem)
-        self._starts = np.unique(np.clip(starts, settings.lower, settings.upper), axis=0)
-        self._units = as_operand(functions.units[:, None])
+    def __init__(self, problem: Problem, searches: Sequence[Search]) -> None:
+        self.problem, self.settings = problem, searches[0].settings
+        self.space, self._searches = search_space(problem), searches
+        self._units = _stack_lanes([search.functions.units for search in searches])
         # For each lane, how many of its run's trials lay beyond the invertible region.
-        self._outside = np.zeros(1, int)
-        self.length = as_operand(np.full(1, functions.terms))
+        self._outside = np.zeros(len(searches), int)
+        self.length = _stack_lanes([search.functions.terms for search in searches])
         self.equality = self.space.equality
 
     def take(self, chosen: ArrayLike) -> Self:
         taken, lanes = copy.copy(self), np.asarray(chosen)
         taken._outside, taken.length = self._outside[lanes], self.length[lanes]
+        taken._searches, taken._units = [self._searches[i] for i in lanes], self._units[:, lanes]
         return taken
 
     def candidates(self) -> Array:
-        return as_operand(self._starts[:, :, None]) / self._units
+        return _stack_lanes([search.starts for search in self._searches]) / self._units
 
     def with_users_start(self, x: Array) -> Array:
-        start = self.settings.start[:, None]
+        start = _stack_lanes([search.settings.start for search in self._searches])
         return as_operand(np.where(np.isnan(start), x, start / self._units))
 
     def box(self) -> tuple[Array, Array]:
@@ -157,7 +210,7 @@ class JointObjective(Objective):
         return x * self._units
 
     def params_with_jacobian(self, x: Array) -> tuple[Array, Array]:
-        return self.to_params(x), as_operand(np.diag(self._functions.units)[:, :, None])
+        return self.to_params(x), as_operand(np.eye(len(x))[:, :, None]) * self._units
 
     def constraints_with_jacobian(self, x: Array) -> tuple[Array, Array]:
         points = np.asarray(self.to_params(x)).T
@@ -166,14 +219,14 @@ class JointObjective(Objective):
         return values, jacobian * self._units
 
     def loss_at(self, theta: Array) -> Array:
-        losses = [self._functions.loss(point) for point in np.asarray(theta).T]
+        losses = [functions.loss(point) for functions, point in self._by_lane(theta)]
         return as_operand(np.array(losses, float))
 
     def point_at(self, theta: Array) -> Point:
-        points = np.asarray(theta).T
-        found = [self._functions.derivatives(point) for point in points]
+        points = self._by_lane(theta)
+        found = [functions.derivatives(point) for functions, point in points]
         loss, gradient, information = map(_stack_lanes, zip(*found, strict=True))
-        outside = ~np.array([self._functions.invertible(point) for point in points])
+        outside = ~np.array([functions.invertible(point) for functions, point in points])
         self._outside = self._outside + outside
         unused = as_operand(np.zeros_like(loss))
         return Point(
@@ -192,6 +245,11 @@ class JointObjective(Objective):
     def status_penalty(self, status: Array) -> Array:
         # The edge of the invertible region is no estimate, however high the likelihood there.
         return as_operand(np.where(status == Status.NOT_INVERTIBLE, 1e9, 0.0))
+
+    def _by_lane(self, theta: Array) -> list[tuple[LossFunctions, Floats]]:
+        """Pair each lane's functions with its column of ``theta``."""
+        pairs = zip(self._searches, np.asarray(theta).T, strict=True)
+        return [(search.functions, point) for search, point in pairs]
 
 
 def _stack_lanes(values: Sequence[ArrayLike]) -> Array:

@@ -16,6 +16,7 @@ from jaxvol.data.series import Row, Series
 from jaxvol.errors import InputError
 from jaxvol.estimators import failures
 from jaxvol.estimators.batch import Batch, read_batch
+from jaxvol.estimators.estimator import Estimator
 from jaxvol.estimators.fitted_state import FittedState
 from jaxvol.estimators.likelihood.maximum_likelihood import MaximumLikelihood
 from jaxvol.estimators.log import mean_step
@@ -44,6 +45,20 @@ from jaxvol.solver.settings import Settings
 
 def fit_margins(layout: Layout, panel: Panel, options: JointOptions) -> FirstStep:
     """Fit each series on all its own rows. Those with the same model and options make one batch."""
+    # Every batch's options are checked before the first is fitted.
+    batches = [
+        (read_margin(layout, model, _select_columns(panel, columns), own), columns)
+        for model, own, columns in alike_margins(layout, options)
+    ]
+    fits = {i: fit for b, columns in batches for i, fit in zip(columns, solve(b), strict=True)}
+    names = [[layout.name(i, own) for own in fits[i].params.index] for i in range(len(fits))]
+    return as_first_step(panel, [fits[i] for i in range(len(fits))], names)
+
+
+def alike_margins(
+    layout: Layout, options: JointOptions
+) -> list[tuple[Model, FitOptions, list[int]]]:
+    """List each distinct pair of a margin's model and options, with the series that have it."""
     assert isinstance(layout.margins, list)
     if len({model.uses_dt for model in layout.margins}) > 1:
         raise InputError(
@@ -57,27 +72,25 @@ def fit_margins(layout: Layout, panel: Panel, options: JointOptions) -> FirstSte
         key = model, repr((own.start, own.fixed, own.bounds))
         _, columns = alike.setdefault(key, (own, []))
         columns.append(i)
-    # Every batch's options are checked before the first is fitted.
-    batches = [
-        (read_margin(layout, model, _select_columns(panel, columns), own), columns)
-        for (model, _), (own, columns) in alike.items()
-    ]
-    fits = {i: fit for b, columns in batches for i, fit in zip(columns, solve(b), strict=True)}
-    names = [[layout.name(i, own) for own in fits[i].params.index] for i in range(len(fits))]
-    return as_first_step(panel, [fits[i] for i in range(len(fits))], names)
+    return [(model, own, columns) for (model, _), (own, columns) in alike.items()]
 
 
 def read_margin(layout: Layout, model: Model, panel: Panel, options: FitOptions) -> Batch:
-    """Check the model, data and options of some margins, and return them as a batch.
+    """Check the model, data and options of some margins, and return them as a batch."""
+    with errors_naming(panel.y.subject(0)):
+        return read_batch(model, panel, usable_options(layout, model, options))
+
+
+def usable_options(layout: Layout, model: Model, options: FitOptions) -> FitOptions:
+    """Return the options that one margin is to take.
 
     A closed-form margin would refuse the solver's options. Under DCC they are dropped for it, since
     they still serve the second step.
     """
-    with errors_naming(panel.y.subject(0)):
-        closed_form = estimator_class(method_of(model, options), model).closed_form
-        if isinstance(layout.model, DCC) and closed_form:
-            options = replace(options, search="auto", tolerance=None, max_iterations=MAX_ITERATIONS)
-        return read_batch(model, panel, options)
+    closed_form = estimator_class(method_of(model, options), model).closed_form
+    if isinstance(layout.model, DCC) and closed_form:
+        return replace(options, search="auto", tolerance=None, max_iterations=MAX_ITERATIONS)
+    return options
 
 
 def solve(batch: Batch) -> Iterator[Fit]:
@@ -139,7 +152,7 @@ def sensitivity_of(fit: Fit) -> Sensitivity:
     batch, total = state.batch, len(state.batch.panel.y.index)
     rows, covariance = batch.panel.positions(0), fit.param_cov.to_numpy()
     used = rows[state.model.skip :]
-    scores, slopes = state.inspect(_row_derivatives)
+    scores, slopes = state.inspect(row_derivatives)
     if not fit.num_params:
         influence = np.zeros((total, len(covariance)))
     elif isinstance(batch.estimator, MaximumLikelihood):
@@ -147,13 +160,14 @@ def sensitivity_of(fit: Fit) -> Sensitivity:
         inverse = np.nan_to_num(FittedState(plain, state.solution, state.facts).covariances[0])
         influence = on_rows(scores, used, total) @ inverse
     else:
-        influence = on_rows(_influence_by_weights(batch, state.theta), rows, total)
+        own = influence_by_weights(batch.estimator, batch.first_rows(), state.theta)
+        influence = on_rows(own, rows, total)
     held = np.isnan(np.diag(covariance))
     of_z = np.where(held, 0.0, on_rows(slopes, used, total))
     return Sensitivity(covariance, np.where(held, 0.0, influence), of_z[:, None])
 
 
-def _row_derivatives(problem: Problem, series: Series, theta: Array) -> tuple[Array, Array]:
+def row_derivatives(problem: Problem, series: Series, theta: Array) -> tuple[Array, Array]:
     """Return the derivatives of each row's log-likelihood and of its z, both of shape (rows, k)."""
 
     def rows(theta: Array) -> tuple[Output, Output]:
@@ -168,19 +182,18 @@ def _row_derivatives(problem: Problem, series: Series, theta: Array) -> tuple[Ar
     return change.loglik, (change.resid - resid * of_variance / (2 * variance)) / jnp.sqrt(variance)
 
 
-def _influence_by_weights(batch: Batch, theta: Floats) -> Floats:
+def influence_by_weights(estimator: Estimator, rows: Row, theta: Floats) -> Floats:
     """Return the influence of each of a series' rows on its estimates ``theta``, as (rows, k).
 
     Under any estimator, that is the derivative of the estimates in the row's weight.
     """
-    rows = batch.first_rows()
-    settings = batch.estimator.settings._replace(start=as_operand(theta))
+    settings = estimator.settings._replace(start=as_operand(theta))
     run = Program(_weight_derivatives, static=1, effort=Effort.SOME, templated=False)
-    return np.asarray(run(batch.problem, settings, rows)).T
+    return np.asarray(run(estimator.problem, settings, rows)).T
 
 
 def _weight_derivatives(problem: Problem, settings: Settings, rows: Row) -> Array:
-    """Differentiate the estimates in the rows' weights, at weights of one, as (k, rows).
+    """Differentiate the estimates in the rows' weights, which by default are one, as (k, rows).
 
     A mean that is fitted first counts as known when the variance equation is estimated.
     """
@@ -195,4 +208,5 @@ def _weight_derivatives(problem: Problem, settings: Settings, rows: Row) -> Arra
         theta, _ = estimator.second.estimate(residuals)
         return jnp.concatenate([mean, theta])
 
-    return jnp.asarray(jax.jacrev(estimate)(jnp.ones_like(rows.y)))
+    weight = jnp.ones_like(rows.y) if rows.weight is None else rows.weight
+    return jnp.asarray(jax.jacrev(estimate)(weight))

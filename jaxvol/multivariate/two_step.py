@@ -18,7 +18,7 @@ from jaxvol.multivariate.log.multi_log_fit import MultiLogFit
 from jaxvol.multivariate.log.varma_fit import fit_varma
 from jaxvol.multivariate.margins import fit_margins
 from jaxvol.multivariate.multi_fit import MultiFit
-from jaxvol.multivariate.parameter_layout import read_layout
+from jaxvol.multivariate.parameter_layout import Layout, read_layout
 from jaxvol.multivariate.two_step_state import TwoStepState
 from jaxvol.runtime.devices import precision
 
@@ -29,11 +29,7 @@ def fit_together(model: MultivariateModel, panel: Panel, options: FitOptions) ->
     ``options`` are those of ``fit``, as the user gave them. A log model gives a ``MultiLogFit``.
     """
     layout, panel = read_layout(model, panel)
-    if changes_joint_equation(layout.margins):
-        raise InputError(
-            f"The estimators of {layout.margins!r} are derived from the equation that it changes. "
-            "It can only be simulated."
-        )
+    require_estimable(layout)
     joint = JointOptions.read(layout, options)
     with precision():
         settings, held = second_step.read_options(layout, joint)
@@ -49,3 +45,12 @@ def fit_together(model: MultivariateModel, panel: Panel, options: FitOptions) ->
         second = second_step.SecondStep(layout, first, rows, settings, held)
     kind = MultiFit if isinstance(layout.margins, list) else MultiLogFit
     return kind(TwoStepState(layout, panel, first, second, list(joint.fixed), options.covariance))
+
+
+def require_estimable(layout: Layout) -> None:
+    """Refuse a subclass of a log model that changes the equation."""
+    if changes_joint_equation(layout.margins):
+        raise InputError(
+            f"The estimators of {layout.margins!r} are derived from the equation that it changes. "
+            "It can only be simulated."
+        )

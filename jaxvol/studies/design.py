@@ -16,8 +16,11 @@ from jaxvol.estimators.estimator import Estimator
 from jaxvol.filter.problem import Constraint, Problem
 from jaxvol.filter.process import Process
 from jaxvol.models.base import Specification
+from jaxvol.multivariate.batched.varma_fits import VarmaEstimator
+from jaxvol.multivariate.joint_estimator import JointEstimator
+from jaxvol.multivariate.second_step import PROBLEM
 from jaxvol.runtime.devices import precision
-from jaxvol.solver.settings import SEARCHES
+from jaxvol.solver.settings import SEARCHES, Settings
 
 # Values that JSON can hold, under the labels by which an error names a difference.
 Design = dict[str, object]
@@ -45,18 +48,39 @@ def describe_process(process: Process) -> Design:
 
 def describe_estimator(estimator: Estimator) -> Design:
     """Describe a model and the options of its fit."""
-    problem, settings = estimator.problem, estimator.settings
+    problem = estimator.problem
+    search = _describe_search(problem, estimator.settings, estimator.covariance)
+    return {"model": repr(problem.model), "method": problem.method} | search
+
+
+def describe_joint_estimator(estimator: JointEstimator, *, with_start: bool = True) -> Design:
+    """Describe a multivariate model, its series and the options of both steps of its fit."""
+    first, labels = estimator.first, estimator.layout.labels
+    steps = {"the correlations": _describe_search(PROBLEM, estimator.settings, "")}
+    if isinstance(first, VarmaEstimator):
+        problem, settings, fixed, covariance = first.varma
+        steps["the variances"] = _describe_search(problem, settings, covariance) | {"fixed": fixed}
+    else:
+        for group in first.groups:
+            steps |= {labels[i]: describe_estimator(group.estimator) for i in group.names}
+    design: Design = {"model": repr(estimator.layout.model), "series": labels}
+    design["fixed correlations"] = digest(np.nan_to_num(estimator.held, nan=2.0))
+    for subject, step in steps.items():
+        design |= {f"{k} of {subject}": v for k, v in step.items() if with_start or k != "start"}
+    return design
+
+
+def _describe_search(problem: Problem, settings: Settings, covariance: str) -> Design:
+    """Describe the options of one estimation."""
     ranges = zip(problem.names, settings.lower.tolist(), settings.upper.tolist(), strict=True)
     return {
-        "model": repr(problem.model),
-        "method": problem.method,
         "bounds": {
             name: str([lower, upper])
             for (name, lower, upper), set_by_user in zip(ranges, settings.narrowed, strict=True)
             if set_by_user
         },
         "constraints": [_describe_constraint(problem, c) for c in problem.extra_constraints],
-        "covariance": estimator.covariance,
+        "covariance": covariance,
         "start": str(settings.start.tolist()),
         "search": SEARCHES[int(settings.search)],
         "tolerance": float(settings.tolerance),

@@ -10,13 +10,11 @@ from jax import Array
 
 from jaxvol.array_types import Floats, Positions, as_operand
 from jaxvol.data import checks
-from jaxvol.data.data_warnings import looks_like_prices, warn_of_prices
-from jaxvol.data.panel import Panel, Requirements
+from jaxvol.data.data_warnings import warn_of_prices
+from jaxvol.data.panel import Panel
 from jaxvol.data.tables import require_distinct
 from jaxvol.errors import InputError
-from jaxvol.estimators.options import FitOptions
-from jaxvol.filter import constraint_values, validation
-from jaxvol.filter.constraints import read_constraints
+from jaxvol.filter import constraint_values
 from jaxvol.models.log.log_model import NORMAL_ELNZ2
 from jaxvol.models.log.logarch import LogARCH
 from jaxvol.models.log.multi_loggarch import MultiLogGARCH
@@ -27,13 +25,16 @@ from jaxvol.multivariate.first_step import (
     LogModelStatistics,
     ParameterGroup,
     Sensitivity,
+    VarmaProblem,
     convergence_report,
     on_rows,
     padded,
 )
+from jaxvol.multivariate.joint_objective import Estimation, Search
 from jaxvol.multivariate.joint_options import JointOptions
 from jaxvol.multivariate.log import varma_filter
 from jaxvol.multivariate.log.by_equation import fit_alone
+from jaxvol.multivariate.log.varma_options import read_varma, require_rows
 from jaxvol.multivariate.log.varma_regressors import RegressorTerm
 from jaxvol.multivariate.parameter_layout import Layout
 from jaxvol.runtime.programs import call
@@ -41,11 +42,9 @@ from jaxvol.runtime.xla import Effort
 from jaxvol.solver.settings import SEARCHES, Settings
 from jaxvol.solver.solution import Solution
 from jaxvol.solver.status import Status
-from jaxvol.stats.covariance import KINDS, covariance
+from jaxvol.stats.covariance import covariance
 from jaxvol.stats.feedback import spectral_radius
 
-# A pass holds a derivative of every ln σ² for each parameter.
-MAX_PARAMETERS = 256
 # Each series' own (alpha, beta) at lag 1: the usual region, then the corners.
 _STARTS = ((0.05, 0.9), (0.02, 0.97), (0.1, 0.6), (0.05, 0.0))
 # The limit on the turns between the search and E ln z², when an omega is fixed.
@@ -56,23 +55,26 @@ _LARGEST_LOG = 300.0
 
 def fit_varma(layout: Layout, panel: Panel, options: JointOptions) -> FirstStep:
     """Fit the means by least squares, and then all the variance equations at once."""
+    varma = read_varma(layout, panel.dt is not None, options)
+    warn_of_prices(require_rows(layout, panel))
+    [first] = joint_objective.run_together(varma.problem, [varma_steps(layout, panel, varma)])
+    if isinstance(first, InputError):
+        raise first
+    return first
+
+
+def varma_steps(layout: Layout, panel: Panel, varma: VarmaProblem) -> Estimation[FirstStep]:
+    """Do as ``fit_varma`` on a checked panel, leaving each search to the caller."""
     model = layout.margins
     assert isinstance(model, MultiLogGARCH)
-    _require_options(model, panel, options.common)
-    terms = model.terms(len(layout.labels), layout.regressors.variance)
-    names = [
-        layout.name(i, t.name(i, layout.labels)) for i in range(len(layout.labels)) for t in terms
-    ]
-    validation.require_few_parameters(model, len(names), MAX_PARAMETERS)
-    _require_rows(panel, len(terms), model.mean_equation.ar_order)
-
     resid, fits = panel.y.values, []
     if means := len(model.mean_equation.parameters(layout.regressors.mean)):
         alone = LogARCH((), mean=model.mean)
-        fits = fit_alone(layout, panel, alone, options.fixed, options.common.covariance)
+        fits = fit_alone(layout, panel, alone, varma.fixed, varma.covariance)
         resid = np.column_stack([fit.resid for fit in fits])
     rows = panel.positions(0)[model.mean_equation.ar_order :]
-    estimation = _VarmaEstimation(model, layout, panel, resid, rows, names, options)
+    estimation = _VarmaEstimation(model, layout, panel, resid, rows, varma)
+    yield from estimation.run()
     volatility = on_rows(np.exp(estimation.levels / 2), rows, len(resid), np.nan)
 
     def mean_sensitivity(i: int) -> Sensitivity:
@@ -92,18 +94,18 @@ def fit_varma(layout: Layout, panel: Panel, options: JointOptions) -> FirstStep:
             )
         )
     with_zero = (resid == 0).any(axis=1)
-    return FirstStep(groups, resid, volatility, {}, with_zero, lambda: estimation.statistics)
+    return FirstStep(groups, resid, volatility, {}, with_zero, lambda: estimation.statistics, varma)
 
 
 class _VarmaEstimation:
-    """The joint estimation of the variance equations, which runs when the object is made.
+    """The joint estimation of the variance equations.
 
     The solver's coordinate for an intercept is that of the VARMA form in deviations from the means,
     which depends neither on the data's units nor on E ln z². A fixed omega does depend on E ln z²,
     so the two are then found by turns.
 
-    ``resid`` has shape (input rows, n), ``rows`` are the positions of those to use, and ``names``
-    are the full names of the k coefficients, equation by equation.
+    ``resid`` has shape (input rows, n), and ``rows`` are the positions of those to use. ``run``
+    sets the attributes.
 
     Attributes
     ----------
@@ -122,15 +124,12 @@ class _VarmaEstimation:
         panel: Panel,
         resid: Floats,
         rows: Positions,
-        names: list[str],
-        options: JointOptions,
+        varma: VarmaProblem,
     ) -> None:
-        self.model, self.resid, self.rows, self.covariance_kind = (
-            model,
-            resid,
-            rows,
-            options.common.covariance,
-        )
+        self.model, self.resid, self.rows = model, resid, rows
+        self.problem, self.settings, _, self.covariance_kind = varma
+        self.fixed = np.asarray(self.settings.lower == self.settings.upper)
+        self.weight = panel.weights.values[rows] if panel.weights else np.ones((len(rows), 1))
         self.count, self.seen = len(layout.labels), resid[rows] != 0
         self.logs = 2 * np.log(np.abs(np.where(self.seen, resid[rows], 1.0)))
         x = panel.variance_x.values[rows] if panel.variance_x else np.zeros((len(rows), 0))
@@ -147,9 +146,9 @@ class _VarmaEstimation:
             x=model.arrange(
                 dict(zip(layout.regressors.variance, longer.T, strict=True)), len(logs)
             ),
+            **({"weight": padded(self.weight[:, 0])} if panel.weights else {}),
         )
-        self.intercepts = np.arange(len(names)) % len(self.terms) == 0
-        self._read_options(layout, names, options)
+        self.intercepts = np.arange(len(self.fixed)) % len(self.terms) == 0
         self.regressors = RegressorTerm(
             self._filter, self.count, self.sample.x, len(rows), self.settings
         )
@@ -159,39 +158,27 @@ class _VarmaEstimation:
                 "at the starting values of its parameters. Check variance_x and g_params."
             )
 
-        solution = self._solve()
+    def run(self) -> Estimation[None]:
+        """Estimate the coefficients and E ln z²."""
+        solution = yield from self._solve()
         self.solution, subject = solution, "the variance equations"
         convergence = convergence_report(self.problem, self.settings, solution, subject)
-        self.levels = self._run(varma_filter.levels, self.theta)[: len(rows)]
+        self.levels = self._run(varma_filter.levels, self.theta)[: len(self.rows)]
         self.normals = constraint_values.constraints_at(self.problem, self.theta)[1]
         equalities = [equality for _, equality in self.problem.constraint_kinds()]
         restricted = self.normals[equalities][:, ~self.fixed]
         restrictions = np.linalg.matrix_rank(restricted) if restricted.size else 0
         free = int((~self.fixed).sum() - restrictions)
-        params = dict(zip(names, self.theta.tolist(), strict=True))
+        params = dict(zip(self.problem.names, self.theta.tolist(), strict=True))
         self.group = ParameterGroup(
             subject, params, list(range(self.count)), free, convergence, self._sensitivity
         )
-        errors = np.sqrt((self._elnz2_influence() ** 2).sum(axis=0))
+        errors = np.sqrt((self.weight * self._elnz2_influence() ** 2).sum(axis=0))
         self.statistics = LogModelStatistics(
             self.elnz2, errors, (~self.seen).sum(axis=0), float(solution.loglik)
         )
 
-    def _read_options(self, layout: Layout, names: list[str], options: JointOptions) -> None:
-        """Check the options, and set ``problem``, ``settings`` and the mask ``fixed``."""
-        slopes = [
-            name for name, is_omega in zip(names, self.intercepts, strict=True) if not is_omega
-        ]
-        others = [name for name, entry in layout.entries.items() if entry.place]
-        layout.require_searched("bounds", options.bounds, set(others) - set(slopes))
-        layout.require_searched("start", options.start, set(others) - set(names))
-        constraints = read_constraints(self.model, slopes, options.common.constraints)
-        parameters = [layout.entries[name].parameter for name in names]
-        self.problem = joint_objective.problem_of(parameters, constraints)
-        self.settings = options.settings_for(self.problem)
-        self.fixed = np.asarray(self.settings.lower == self.settings.upper)
-
-    def _solve(self) -> Solution:
+    def _solve(self) -> Estimation[Solution]:
         """Search, set ``theta`` and ``elnz2``, and return the solution in the user's parameters."""
         self.elnz2, starts = np.full(self.count, NORMAL_ELNZ2), self._starts()
         # An omega to start from becomes a coordinate by way of the other starting values.
@@ -201,13 +188,13 @@ class _VarmaEstimation:
         first = np.where(unset, np.nan, guess - (self._theta(guess) - guess))
         settings, passes = settings._replace(start=as_operand(first)), as_operand(0)
         if self.model.g:
-            starts, passes = self._with_fitted_scales(starts, settings)
+            starts, passes = yield from self._with_fitted_scales(starts, settings)
         for _ in range(_MOST_ROUNDS):
-            solution = joint_objective.solve(self.problem, settings, self._loss_functions(), starts)
+            solution = yield Search(settings, self._loss_functions(), starts)
             x, earlier, passes = solution.theta, self.elnz2, passes + solution.iterations
             levels = self._run(varma_filter.levels, self._theta(x))[: len(self.logs)]
             if (np.abs(levels) < _LARGEST_LOG).all():
-                self.elnz2 = -np.log(np.nanmean(np.exp(self._errors(levels)), axis=0))
+                self.elnz2 = -np.log(self._mean(np.exp(self._errors(levels))))
             elif solution.status != Status.INFEASIBLE:
                 solution = solution._replace(status=as_operand(Status.NOT_FINITE))
             self.theta = self._theta(x)
@@ -228,7 +215,9 @@ class _VarmaEstimation:
                 start[:, self._term_positions("beta[1]")] = beta * np.eye(self.count)
         return starts.reshape(len(starts), -1)
 
-    def _with_fitted_scales(self, starts: Floats, settings: Settings) -> tuple[Floats, Array]:
+    def _with_fitted_scales(
+        self, starts: Floats, settings: Settings
+    ) -> Estimation[tuple[Floats, Array]]:
         """Put estimates of the parameters in which g is linear in ``starts``; count the passes.
 
         They come from one run with g's other parameters held. From a scale of the wrong sign, the
@@ -243,7 +232,7 @@ class _VarmaEstimation:
             upper=as_operand(np.where(held, start, settings.upper)),
             search=as_operand(np.int32(SEARCHES.index("none"))),
         )
-        found = joint_objective.solve(self.problem, narrowed, self._loss_functions(), starts)
+        found = yield Search(narrowed, self._loss_functions(), starts)
         if found.converged:
             starts = np.vstack([found.theta, np.where(linear, found.theta, starts)])
         return starts, found.iterations
@@ -295,13 +284,18 @@ class _VarmaEstimation:
     def _errors(self, levels: Floats) -> Floats:
         """Return the VARMA form's errors less their means, as (rows, n), with NaN for a zero."""
         errors = np.where(self.seen, self.logs - levels, np.nan)
-        return np.asarray(errors - np.nanmean(errors, axis=0))
+        return errors - self._mean(errors)
+
+    def _mean(self, values: Floats) -> Floats:
+        """Return the weighted means, of shape (n,), of values (rows, n) that are NaN for a zero."""
+        total = np.nansum(self.weight * values, axis=0)
+        return np.asarray(total / (self.weight * self.seen).sum(axis=0))
 
     def _elnz2_influence(self) -> Floats:
         """Return each row's share in the error of ``elnz2``, of shape (rows, n)."""
         errors = self._errors(self.levels)
         terms = np.nan_to_num(errors - np.exp(errors + self.elnz2) + 1)
-        return np.asarray(terms / self.seen.sum(axis=0))
+        return np.asarray(terms / (self.weight * self.seen).sum(axis=0))
 
     def _sensitivity(self) -> Sensitivity:
         """Return the coefficients' sensitivity, which allows for the error in E ln z².
@@ -310,20 +304,21 @@ class _VarmaEstimation:
         """
         size, count, total = len(self.theta), len(self.rows), len(self.resid)
         scores, of_levels, hessian = self._run(varma_filter.derivatives, self.theta)
-        scores, moments = scores[:count], self._elnz2_influence()
+        weight, moments = self.weight, self._elnz2_influence()
+        scores = scores[:count] / np.where(weight > 0, weight, 1.0)
         held = np.asarray(self.solution.bounds != 0) | self.fixed
         normals = np.where(self.solution.binding[:, None], self.normals, 0.0)
         kind = "opg" if self.covariance_kind == "opg" else "hessian"
-        information = scores.T @ scores
+        information = (weight * scores).T @ scores
         own = covariance(
             kind, hessian[None, :, :size], information[None], normals[None], held[None]
         )[0]
         inverse, none = np.nan_to_num(own), np.isnan(np.diag(own))
         direct = scores @ inverse
         influence = direct - moments @ (inverse @ hessian[:, size:]).T
-        matrix = influence.T @ influence
+        matrix = (weight * influence).T @ influence
         if self.covariance_kind != "robust":
-            matrix += inverse - direct.T @ direct
+            matrix += inverse - (weight * direct).T @ direct
         matrix[none] = matrix[:, none] = np.nan
         z = self.resid[self.rows] * np.exp(-self.levels / 2)
         slopes = -z[..., None] * of_levels[:count] / 2
@@ -339,32 +334,3 @@ class _VarmaEstimation:
         """The model's variance equations alone, so that all means share their compiled code."""
         model = self.model
         return MultiLogGARCH(model.p, model.q, g=model.g, g_params=model.g_params)
-
-
-def _require_options(model: MultiLogGARCH, panel: Panel, options: FitOptions) -> None:
-    """Refuse the options of ``fit`` that would have no effect on the VARMA form."""
-    checks.choice("covariance", options.covariance, KINDS)
-    given = {"method": options.method, "solver": options.solver, "dt": panel.dt}
-    for name, value in given.items():
-        if value is not None:
-            raise InputError(
-                f"{name} has no effect on {model!r}, whose one fit is that of its VARMA form. "
-                "Drop it."
-            )
-    if model.dist != "normal":
-        raise InputError(
-            f"The fit of MultiLogGARCH assumes no density, so dist={model.dist!r} has no effect on "
-            "it. Give dist to the model that you simulate."
-        )
-
-
-def _require_rows(panel: Panel, each: int, skip: int) -> None:
-    """Check the series and regressors as a univariate fit would.
-
-    ``each`` is the number of coefficients in an equation, and ``skip`` rows only serve as lags.
-    """
-    count, needs = len(panel.y.columns), Requirements(skip, each, {"variance_x": True})
-    packed = replace(panel, mean_x=None).pad(range(count), count, len(panel.y.index), needs)
-    if packed.faults:
-        raise InputError(next(iter(packed.faults.values())))
-    warn_of_prices(list(map(panel.y.subject, looks_like_prices(packed))))

@@ -1,0 +1,238 @@
+"""The second step for many tables, each of which has a lane of one search on NumPy.
+
+The starts, the solver and the certificate are those of ``second_step``.
+"""
+
+import copy
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import jax
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
+
+from jaxvol.array_types import Bools, Floats, Positions, PyTree, as_operand
+from jaxvol.data.tables import require_distinct
+from jaxvol.errors import InputError
+from jaxvol.estimators.likelihood.likelihood_objective import search_space
+from jaxvol.models.multivariate import Dynamics
+from jaxvol.multivariate.batched import dcc_lanes
+from jaxvol.multivariate.batched.stacked_tables import FirstSteps, Outcomes, StackedTables
+from jaxvol.multivariate.parameter_layout import require_definite
+from jaxvol.multivariate.second_step import PROBLEM
+from jaxvol.runtime import lanes
+from jaxvol.runtime.programs import call
+from jaxvol.runtime.xla import Effort
+from jaxvol.solver import host_search
+from jaxvol.solver.objective import Objective
+from jaxvol.solver.settings import Settings
+from jaxvol.solver.solution import Solution
+from jaxvol.solver.sqp import Point
+from jaxvol.solver.status import Status
+
+# A correlation matrix with a lower eigenvalue than this is put to the checks of ``fit``.
+_DOUBTFUL_EIGENVALUE = 1e-8
+
+
+class Moments(NamedTuple):
+    """The weighted moments of n series in each table.
+
+    Attributes
+    ----------
+    centred
+        The values less their means, of shape (tables, time, n).
+    scale, correlations
+        Their standard deviations, as (tables, n), and correlations, as (tables, n, n).
+    """
+
+    centred: Floats
+    scale: Floats
+    correlations: Floats
+
+
+def moments_of(values: Floats, weight: Floats) -> Moments:
+    """Return the moments of finite values (tables, time, n) under weights (tables, time)."""
+    shares = (weight / weight.sum(axis=1, keepdims=True))[:, None]
+    centred = values - shares @ values
+    covariance = (centred.mT * shares) @ centred
+    scale = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
+    return Moments(centred, scale, covariance / (scale[:, None] * scale[..., None]))
+
+
+def linear_recursion(first: float, slopes: Floats, inflows: Floats, real: Bools) -> Floats:
+    """Solve x[t+1] = slopes[t] x[t] + inflows[t], standing still in rows that are not ``real``.
+
+    ``inflows`` and the result have shape (tables, time, ...), and ``slopes`` broadcasts against
+    them. ``real`` has shape (tables, time).
+    """
+    real = real.reshape(*real.shape, *[1] * (inflows.ndim - 2))
+    slopes, inflows = (
+        np.ascontiguousarray(np.where(real, x, still).swapaxes(0, 1))
+        for x, still in ((slopes, 1.0), (inflows, 0.0))
+    )
+    states = np.full(inflows.shape, first)
+    for t in range(len(states) - 1):
+        states[t + 1] = slopes[t] * states[t] + inflows[t]
+    return states.swapaxes(0, 1)
+
+
+def refuse_dependent(tables: StackedTables, values: Floats, what: str, outcomes: Outcomes) -> None:
+    """Refuse each table whose ``values``, of shape (tables, time, n), are perfectly correlated."""
+    complete = np.asarray(np.isfinite(values).all(axis=2))
+    found = moments_of(np.where(complete[..., None], values, 0.0), complete.astype(float))
+    for table in _doubtful(found.correlations, outcomes):
+        try:
+            require_distinct(tables.table(values[table]), np.flatnonzero(complete[table]), what)
+        except InputError as error:
+            outcomes.refuse_input(table, error)
+
+
+def _doubtful(correlations: Floats, outcomes: Outcomes) -> list[int]:
+    """List the tables, of those not yet refused, whose matrix is nearly singular or not finite."""
+    finite = np.isfinite(correlations).all(axis=(1, 2), keepdims=True)
+    lowest = np.linalg.eigvalsh(np.where(finite, correlations, 0.0))[:, 0]
+    return list(np.flatnonzero((lowest < _DOUBTFUL_EIGENVALUE) & ~outcomes.void).tolist())
+
+
+class SecondSteps:
+    """The correlations of the tables that have a first step. Making one runs the estimation.
+
+    Attributes
+    ----------
+    tables
+        The numbers of those tables. Every other array has one row for each of them.
+    dynamics, settings, held
+        As in ``SecondStep``.
+    block, counted
+        The data, and which rows are in the likelihood, of shape (tables, time).
+    solution
+        How each search for a and b ended.
+    diagonal
+        The diagonal of Q, of shape (tables, time, n), under Aielli's correction, and otherwise 1.
+    moments, target
+        The moments of the shocks, and S, of shape (tables, n, n).
+    """
+
+    def __init__(
+        self,
+        tables: StackedTables,
+        first: FirstSteps,
+        settings: Settings,
+        held: Floats,
+        shift: Floats,
+        outcomes: Outcomes,
+    ) -> None:
+        self.dynamics, self.settings, self.held = Dynamics.of(tables.layout.model), settings, held
+        refuse_dependent(tables, first.z, "standardised residuals", outcomes)
+        real = np.asarray(np.isfinite(first.z).all(axis=2))
+        z, counted = np.where(real[..., None], first.z, 0.0), real & ~np.asarray(first.excluded)
+        weight, shift = tables.weight * counted, np.where(np.isnan(held), shift, 0.0)
+        moments = moments_of(z, weight)
+        target = np.where(np.isnan(held), moments.correlations, held) + shift
+        for table in _doubtful(target, outcomes):
+            try:
+                require_definite("The fixed and sample correlations", np.nan_to_num(target[table]))
+            except InputError as error:
+                outcomes.refuse_input(table, error)
+
+        self.tables = kept = np.flatnonzero(~outcomes.void)
+        known = None if self.dynamics.corrected else target
+        block = z, real, weight, np.broadcast_to(held, target.shape), shift, known
+        self.block = dcc_lanes.Block(*jax.tree.map(lambda x: x[kept], block))
+        self.counted, self.target = counted[kept], target[kept]
+        self.moments = Moments._make(x[kept] for x in moments)
+        self.diagonal: Floats | float = 1.0
+        self.solution = self._solve()
+        outcomes.add("the correlations", self.solution, kept)
+        if self.dynamics.corrected:
+            self._correct(z[kept], real[kept], weight[kept], shift[kept])
+
+    @property
+    def values(self) -> Floats:
+        """The correlations, pair by pair, then a and b, of shape (tables, pairs + 2)."""
+        pairs = np.triu_indices(len(self.held), 1)
+        return np.hstack([self.target[:, *pairs], self.solution.theta])
+
+    def run(self, function: Callable[..., PyTree], theta: Floats, chosen: Positions) -> PyTree:
+        """Run a function of ``dcc_lanes`` on some of the tables, at ``theta`` (chosen, 2)."""
+        width, parts = dcc_lanes.width(len(self.held)), []
+        for first in range(0, len(chosen), width):
+            some = np.minimum(np.arange(first, first + width), len(chosen) - 1)
+            block = jax.tree.map(lambda x, some=some: x[chosen[some]], self.block)
+            arguments = self.dynamics, theta[some], block
+            parts.append(call(function, *arguments, static=1, effort=Effort.SOME))
+        return jax.tree.map(lambda *x: np.concatenate(x)[: len(chosen)], *parts)
+
+    def _solve(self) -> Solution:
+        """Maximise each likelihood over a and b, or evaluate it if both are fixed."""
+        count, lower = len(self.tables), np.asarray(self.settings.lower)
+        if count and (lower < self.settings.upper).any():
+            return host_search.maximize(_Correlations(self))
+        theta, loss = np.tile(lower, (count, 1)), np.zeros(count)
+        # With a = 0 every Q is S, which is known to be positive definite.
+        if count and lower[0] > 0:
+            loss = self.run(dcc_lanes.loss, theta, np.arange(count))
+        status = np.where(np.isfinite(loss), int(Status.EVALUATED), int(Status.NOT_FINITE))
+        fields = theta, -loss, status, 0 * theta, np.zeros((count, 1), bool), 0 * loss, 0 * status
+        return Solution._make(fields)
+
+    def _correct(self, z: Floats, real: Bools, weight: Floats, shift: Floats) -> None:
+        """Compute S again at the estimates, since Aielli's shocks depend on a and b."""
+        a, b = self.solution.theta.T[..., None, None]
+        inflow = np.broadcast_to(1 - a - b, z.shape)
+        self.diagonal = linear_recursion(1.0, a * z**2 + b, inflow, real)
+        self.moments = moments_of(z * np.sqrt(self.diagonal), weight)
+        self.target = np.where(np.isnan(self.held), self.moments.correlations, self.held) + shift
+
+
+class _Correlations(Objective):
+    """Minus the log-likelihood of a and b, which are their own coordinates, in each table."""
+
+    def __init__(self, steps: SecondSteps) -> None:
+        self._steps, self._chosen = steps, np.arange(len(steps.tables))
+        self.settings, self.space = steps.settings, search_space(PROBLEM)
+        self.equality = self.space.equality
+        self.length = as_operand(steps.counted.sum(axis=1) * len(steps.held))
+
+    def take(self, chosen: ArrayLike) -> Self:
+        taken = copy.copy(self)
+        taken._chosen, taken.length = lanes.take((self._chosen, self.length), chosen)
+        return taken
+
+    def candidates(self) -> Array:
+        starts = np.clip(Dynamics.starts, self.settings.lower, self.settings.upper)
+        return as_operand(np.repeat(np.unique(starts, axis=0)[..., None], len(self._chosen), -1))
+
+    def with_users_start(self, x: Array) -> Array:
+        start = self.settings.start[:, None]
+        return as_operand(np.where(np.isnan(start), x, start))
+
+    def box(self) -> tuple[Array, Array]:
+        return self.settings.lower[:, None], self.settings.upper[:, None]
+
+    def to_params(self, x: Array) -> Array:
+        return x
+
+    def params_with_jacobian(self, x: Array) -> tuple[Array, Array]:
+        return x, as_operand(np.eye(len(x))[..., None])
+
+    def constraints_with_jacobian(self, x: Array) -> tuple[Array, Array]:
+        [slack] = Dynamics.constraints({"a": x[0], "b": x[1]}).values()
+        return slack[None], as_operand(np.full((1, *x.shape), -1.0))
+
+    def loss_at(self, theta: Array) -> Array:
+        return as_operand(self._steps.run(dcc_lanes.loss, np.asarray(theta).T, self._chosen))
+
+    def point_at(self, theta: Array) -> Point:
+        found = self._steps.run(dcc_lanes.loss_with_derivatives, np.asarray(theta).T, self._chosen)
+        loss, gradient, information = lanes.series_last(found)
+        unused = as_operand(np.zeros_like(loss))
+        return Point(
+            x=theta,
+            loss=loss,
+            gradient=gradient,
+            information=information,
+            state_sensitivity=unused,
+            lowest_variance=unused,
+        )
