@@ -83,6 +83,8 @@ from .studies.monte_carlo import monte_carlo as monte_carlo
 from .studies.monte_carlo_grid import monte_carlo_grid as monte_carlo_grid
 from .studies.monte_carlo_results import MonteCarlo as MonteCarlo
 from .studies.monte_carlo_results import MonteCarloGrid as MonteCarloGrid
+from .studies.panel_bootstrap_results import PanelBootstrap as PanelBootstrap
+from .studies.panel_rolling import PanelRolling as PanelRolling
 from .studies.rolling import rolling as rolling
 from .studies.rolling_results import Rolling as Rolling
 from .studies.smooth import smooth_function as smooth_function

@@ -4,11 +4,12 @@ They only assemble the layers below. In a fit the data fall through once: ``read
 them, ``read_batch`` sets up the estimator, ``Batch.solve`` estimates, and a result wraps the state.
 """
 
+from collections.abc import Hashable
 from typing import TypedDict, Unpack, overload
 
 from jaxvol.array_types import BoundsLike, DataLike, ParamsLike
 from jaxvol.data.keywords import explains_keywords
-from jaxvol.data.long_tables import several_series
+from jaxvol.data.long_tables import read_many, several_series
 from jaxvol.data.panel import read_panel
 from jaxvol.data.tables import one_series
 from jaxvol.errors import ConvergenceWarning, InputError, warn
@@ -36,6 +37,7 @@ class _FitKeywords(TypedDict, total=False):
     variance_x: DataLike | None
     dt: DataLike | None
     missing: str
+    id: Hashable | None
     start: ParamsLike | None
     fixed: ParamsLike | None
     bounds: BoundsLike | None
@@ -71,6 +73,7 @@ def fit(
     search: str = "auto",
     tolerance: float | None = None,
     max_iterations: int = MAX_ITERATIONS,
+    id: Hashable | None = None,
 ) -> Fit | MultiFit:
     """Fit a model to one series of returns, or a multivariate model to the columns of a table.
 
@@ -121,6 +124,9 @@ def fit(
         How nearly the first-order conditions must hold, in standard errors. The default is 1e-6.
     max_iterations : int, default 300
         The most passes over the data from each start.
+    id : hashable, optional
+        For a multivariate model on a long table, the column that names the series, as in
+        ``fit_many``.
 
     Returns
     -------
@@ -183,10 +189,12 @@ def fit(
     data = {"weights": weights, "mean_x": mean_x, "variance_x": variance_x, "dt": dt}
     result: Fit | MultiFit
     if isinstance(model, MultivariateModel):
-        panel = read_panel(several_series("y", y), missing=missing, **data)
+        panel = read_panel(several_series("y", y, id), missing=missing, **data)
         result = fit_together(model, panel, options)
     else:
         validation.require_model(model)
+        if id is not None:
+            raise InputError(f"id is for several series, and {model!r} fits one. Use fit_many.")
         table = one_series("y", y, "Choose a column, or use fit_many, with time down the rows.")
         batch = read_batch(model, read_panel(table, missing=missing, **data).single(0), options)
         state = FittedState(batch, *batch.solve(strict=True))
@@ -220,6 +228,7 @@ def fit_many(
     tolerance: float | None = None,
     max_iterations: int = MAX_ITERATIONS,
     progress: bool | None = None,
+    id: Hashable | None = None,
 ) -> PanelFit:
     """Fit a model to each of many series, with the result that ``fit`` gives each alone.
 
@@ -242,6 +251,10 @@ def fit_many(
     progress : bool, optional
         Whether to show a progress bar. By default it appears on long work in a terminal or a
         notebook.
+    id : hashable, optional
+        The column that names the series, if ``panel`` is a long pandas or polars table: one row for
+        each date and series, with a date, that name and a value. The series are put in order of
+        name, and each has the dates that it has rows for.
 
     Returns
     -------
@@ -274,12 +287,11 @@ def fit_many(
     """
     options = FitOptions.among(locals())
     validation.require_model(model)
-    table = several_series("panel", panel)
+    beside = {"weights": weights, "mean_x": mean_x, "variance_x": variance_x, "dt": dt}
+    data = read_many("panel", panel, id, missing, **beside)
+    table = data.y
     if not len(table.columns):
         raise InputError("panel has no columns. Give one series a column.")
-    data = read_panel(
-        table, weights=weights, mean_x=mean_x, variance_x=variance_x, dt=dt, missing=missing
-    )
     batch = read_batch(model, data, options)
     with progress_bar("Fitting", len(table.columns), progress) as advance:
         state = FittedState(batch, *batch.solve(advance))

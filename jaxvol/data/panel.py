@@ -6,10 +6,11 @@ its series against a model's ``Requirements``, and copies them into a ``PaddedBa
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
+from jax import Array
 from numpy.typing import NDArray
 
 from jaxvol.array_types import Floats, Positions, as_operand
@@ -153,6 +154,17 @@ class Panel:
             keep &= ~np.isnan(values)
         return rows[keep]
 
+    def require_complete(self, column: int, rows: Positions) -> None:
+        """Refuse a missing value on any of these rows that lie within a series."""
+        kept = self.positions(column)
+        present = np.flatnonzero(~np.isnan(self.y.values[:, column]))
+        if not len(kept):
+            return
+        lost = np.setdiff1d(rows[(rows >= kept[0]) & (rows <= present[-1])], kept)
+        for table, j in [(self.y, column), *self._companions(column)]:
+            if len(bad := lost[np.isnan(table.values[lost, j])]):
+                raise _not_finite(table, j, bad[0])
+
     def one_day_regressors(self) -> list[str]:
         """Name the coefficients of regressors with just one nonzero row in the first series."""
         rows = self.positions(0)
@@ -204,6 +216,20 @@ class Panel:
             next(arrays) if self.dt else None,
         )
         return PaddedBatch(Series(stacked, as_operand(length)), faults)
+
+    def rows_at(self, rows: Positions, columns: Positions) -> Row:
+        """Return the observations in these n cells, with their regressors and gaps, each (n,)."""
+        mean_x, variance_x = (
+            dict(zip(coefficient_names(table), table.values.T[:, rows], strict=True))
+            if table
+            else {}
+            for table in (self.mean_x, self.variance_x)
+        )
+        y, weight, dt = (
+            table and as_operand(table.values[rows, columns % len(table.columns)].astype(float))
+            for table in (self.y, self.weights, self.dt)
+        )
+        return Row(cast(Array, y), weight, mean_x, variance_x, dt)
 
     def _companions(self, column: int) -> list[tuple[Table, int]]:
         """List (table, column) for a series' weights, regressors and gaps, in ``Row``'s order."""
@@ -286,7 +312,7 @@ def read_panel(
         if not len(table.columns):
             raise InputError(f"{name} has no columns. Pass None to go without.")
         if per_series and len(table.columns) > 1:
-            table = _match_columns(table, y)
+            table = match_columns(table, y)
         return replace(table, values=table.values.astype(float))
 
     if y.values.dtype == bool:
@@ -362,7 +388,7 @@ def _check_rank(table: Table, rows: Positions, has_intercept: bool) -> None:
         )
 
 
-def _match_columns(other: Table, y: Table) -> Table:
+def match_columns(other: Table, y: Table) -> Table:
     """Return ``other`` with a column for each series of ``y``, by name if both have names."""
     if other.named and y.named:
         places = other.columns.get_indexer(y.columns)

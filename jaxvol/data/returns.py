@@ -1,5 +1,6 @@
 """The conversion of prices to returns."""
 
+from collections.abc import Hashable
 from typing import overload
 
 import numpy as np
@@ -7,22 +8,25 @@ import pandas as pd
 
 from jaxvol.array_types import DataLike
 from jaxvol.data import checks
+from jaxvol.data.long_tables import several_series
 from jaxvol.data.tables import as_table
 from jaxvol.errors import InputError
 
 
 @overload
-def to_returns(prices: pd.DataFrame, *, percent: bool = ..., log: bool = ...) -> pd.DataFrame: ...
+def to_returns(
+    prices: pd.DataFrame, *, percent: bool = ..., log: bool = ..., id: Hashable | None = ...
+) -> pd.DataFrame: ...
 @overload
 def to_returns(
     prices: "pd.Series[float]", *, percent: bool = ..., log: bool = ...
 ) -> "pd.Series[float]": ...
 @overload
 def to_returns(
-    prices: DataLike, *, percent: bool = ..., log: bool = ...
+    prices: DataLike, *, percent: bool = ..., log: bool = ..., id: Hashable | None = ...
 ) -> "pd.Series[float] | pd.DataFrame": ...
 def to_returns(
-    prices: DataLike, *, percent: bool = False, log: bool = True
+    prices: DataLike, *, percent: bool = False, log: bool = True, id: Hashable | None = None
 ) -> "pd.Series[float] | pd.DataFrame":
     """Compute the returns of one price series, or of each column of a table.
 
@@ -38,6 +42,9 @@ def to_returns(
         Whether to multiply the returns by 100.
     log : bool, default True
         True gives ln(P[t] / P[t-1]), and False gives P[t] / P[t-1] − 1.
+    id : hashable, optional
+        The column that names the series, if ``prices`` is a long table, as in ``fit_many``. The
+        returns have one series a column.
 
     Returns
     -------
@@ -59,7 +66,8 @@ def to_returns(
     (1197, 1.88)
     """
     factor = 100.0 if checks.flag("percent", percent) else 1.0
-    table = as_table("prices", prices).require_readable()
+    table = as_table("prices", prices) if id is None else several_series("prices", prices, id)
+    table.require_readable()
     values = table.values.astype(float)
     bad = np.argwhere((values <= 0) | np.isinf(values))
     if len(bad):

@@ -97,11 +97,15 @@ class Replications(NamedTuple):
 
     def head(self, count: int) -> "Replications":
         """Return the first ``count`` replications."""
+        return self.rows(slice(count))
+
+    def rows(self, chosen: slice) -> "Replications":
+        """Return some consecutive replications."""
         return self._replace(
-            values=self.values[:count],
-            extras=self.extras[:count],
-            converged=self.converged[:count],
-            codes=self.codes[:count],
+            values=self.values[chosen],
+            extras=self.extras[chosen],
+            converged=self.converged[chosen],
+            codes=self.codes[chosen],
         )
 
     def _index(self, name: str) -> pd.Index:

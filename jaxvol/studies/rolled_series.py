@@ -118,3 +118,21 @@ class RolledSeries(ABC):
     def known_tails(self) -> dict[tuple[float, str, int, bool], Floats]:
         """The results of ``tail`` so far, by its arguments."""
         return {}
+
+
+def source_notes(source: "pd.Series[str]", *, missing: bool = True) -> list[str]:
+    """Return a sentence for each kind of date whose forecast is not its own certified fit's.
+
+    ``source`` is ``Rolling.source``. ``missing`` says whether to count the dates with no forecast.
+    """
+    kinds = {
+        "carried": "have forecasts from the last certified estimates",
+        "uncertified": "have forecasts from a fit that did not converge",
+    }
+    if missing:
+        kinds["none"] = "have no forecast"
+    return [
+        f"{count:,} of {len(source):,} dates {words}; see source."
+        for kind, words in kinds.items()
+        if (count := (source == kind).sum())
+    ]

@@ -1,23 +1,30 @@
 """The function ``rolling``, which runs the job in ``windows`` and stands in for failed fits."""
 
+from collections.abc import Hashable
+from typing import Any
+
 import numpy as np
 
 from jaxvol.array_types import DataLike, Positions
 from jaxvol.data import checks
-from jaxvol.data.panel import read_panel
-from jaxvol.data.tables import one_series
+from jaxvol.data.data_warnings import warn_of_prices
+from jaxvol.data.long_tables import read_many
 from jaxvol.errors import ConvergenceWarning, DataWarning, InputError, warn
-from jaxvol.estimators.batch import Batch, read_single
+from jaxvol.estimators.batch import Batch, read_batch, read_single
 from jaxvol.estimators.options import FitOptions
 from jaxvol.filter.validation import require_model
 from jaxvol.models.base import Model
+from jaxvol.results import forecast_parts
 from jaxvol.runtime.devices import precision
 from jaxvol.solver.status import MESSAGES, Status
 from jaxvol.studies import runner
 from jaxvol.studies.checkpoint import FolderLike
+from jaxvol.studies.panel_rolling import PanelRolling
 from jaxvol.studies.replications import Replications
-from jaxvol.studies.rolling_results import Rolling, source_notes
+from jaxvol.studies.rolling_results import Rolling
 from jaxvol.studies.runner import ExecutorLike, Resources
+from jaxvol.studies.stacked_series import stack
+from jaxvol.studies.window_forecasts import Steps, WindowForecasts
 from jaxvol.studies.windows import Windows
 
 # How the statuses begin at whose best point the variances mean nothing. Only the words before the
@@ -34,6 +41,10 @@ def rolling(
     window: int,
     refit_every: int = 1,
     growing: bool = False,
+    horizon: int = 1,
+    reps: int = forecast_parts.PATHS,
+    seed: int = 0,
+    id: Hashable | None = None,
     mean_x: DataLike | None = None,
     variance_x: DataLike | None = None,
     dt: DataLike | None = None,
@@ -43,8 +54,8 @@ def rolling(
     chunk_size: int | None = None,
     progress: bool | None = None,
     **fit_options: object,
-) -> Rolling:
-    """Forecast each observation one step ahead, from a model fitted to those before it.
+) -> Any:
+    """Forecast each observation out of sample, from a model fitted to those before it.
 
     All windows are fitted as one batch, each exactly as ``fit`` would fit it alone. So nothing
     after a forecast's origin reaches it: not the scaling, the start-up or the starting values.
@@ -54,15 +65,23 @@ def rolling(
     model : Model
         The model to fit to each window.
     y : array-like
-        One series of returns, as in ``fit``.
+        One series of returns, as in ``fit``, or a panel, as in ``fit_many``. Each series of a panel
+        has windows of its own, and one that cannot be used harms no other.
     window : int
         The number of observations in a fit, or with ``growing`` in the first.
     refit_every : int, default 1
         How many forecasts each fit makes. Between fits, the filter is carried on.
     growing : bool, default False
         Whether every window starts at the first observation.
+    horizon : int, default 1
+        How many steps ahead to forecast. The earlier steps, and their sums, are kept too.
+    reps, seed : int, default 10000 and 0
+        The number of paths from each date and their seed, as in ``Fit.forecast``. Risk beyond one
+        step comes from them, and so do variances that have no formula.
+    id : hashable, optional
+        For a long table, the column that names the series, as in ``fit_many``.
     mean_x, variance_x, dt : array-like, optional
-        As in ``fit``. Row t of a regressor must be known before observation t.
+        As in ``fit``. Row t of a regressor must be known ``horizon`` observations before t.
     missing : {"raise", "drop"}, default "raise"
         As in ``fit``.
     checkpoint, executor, chunk_size, progress : optional
@@ -72,7 +91,7 @@ def rolling(
 
     Returns
     -------
-    Rolling
+    Rolling or PanelRolling
         The forecast of every observation after the first window, and each window's estimates.
 
     Raises
@@ -86,7 +105,7 @@ def rolling(
     ConvergenceWarning
         If any fit fails. The last certified estimates then take its place.
     DataWarning
-        If they do so for another reason, or some dates have no forecast.
+        If they do so for another reason, or some dates or series have no forecast.
 
     Examples
     --------
@@ -97,42 +116,74 @@ def rolling(
     (4, 197)
     >>> rolled.volatility.head(3).round(2).tolist()
     [1.28, 1.27, 1.24]
+
+    The value at risk of ten days, on the day that ends them:
+
+    >>> ten = jv.rolling(jv.GARCH(), returns, window=1000, refit_every=50, horizon=10)
+    >>> ten.value_at_risk(0.01, cumulative=True).tail(2).round(1).tolist()
+    [8.6, 8.3]
     """
     options = FitOptions.from_keywords("rolling", fit_options, without="covariance")
     require_model(model)
-    table = one_series("y", y, "Choose a column.")
-    panel = read_panel(table, mean_x=mean_x, variance_x=variance_x, dt=dt, missing=missing)
-    job = _read_windows(read_single(model, panel, options), window, refit_every, growing)
+    forecast_parts.read_options(horizon, "auto", reps, seed)
+    panel = read_many("y", y, id, missing, mean_x=mean_x, variance_x=variance_x, dt=dt)
+    is_panel = id is not None or len(panel.y.columns) != 1
+    if is_panel:
+        batch = read_batch(model, panel.copied(), options)
+    else:
+        panel.y.require_readable()
+        batch = read_single(model, panel, options)
+    job = _read_windows(batch, window, refit_every, growing, horizon, is_panel)
 
     resources = Resources(checkpoint, executor, chunk_size, progress)
     replications = runner.run(job, len(job.origins), "Windows", resources)
-    result = Rolling(job, *_with_failures_replaced(job, replications))
-    notes = source_notes(result.source)
-    if failures := replications.failures():
-        opening = f"Of {len(job.origins):,} windows, {'; '.join(failures)}."
-        warn(" ".join([opening, *notes]), ConvergenceWarning)
-    elif notes:
-        warn(" ".join(notes), DataWarning)
+    rolled = WindowForecasts(
+        job, *_with_failures_replaced(job, replications), Steps(horizon, reps, seed)
+    )
+    result = PanelRolling(rolled) if is_panel else Rolling(rolled)
+    _warn_of_gaps(result, replications)
     return result
 
 
-def _read_windows(batch: Batch, window: int, refit_every: int, growing: bool) -> Windows:
-    """Check the arguments that lay out the windows along a series, and return their job."""
-    nobs, window = len(batch.panel.positions(0)), checks.integer("window", window, 1)
+def _read_windows(
+    batch: Batch, window: int, refit_every: int, growing: bool, horizon: int, is_panel: bool
+) -> Windows:
+    """Check the arguments that lay out the windows along each series, and return their job."""
+    window = checks.integer("window", window, 1)
     checks.enough("window", window, batch.estimator.skip, int(np.sum(~batch.estimator.fixed)))
-    if window >= nobs:
+    data = stack(batch, window)
+    if not len(data.columns):
+        reason = next(iter(data.faults.values()), "y has no columns.")
+        raise InputError(f"No series can be rolled. {reason}" if is_panel else reason)
+    if is_panel:
+        warn_of_prices([batch.panel.y.subject(column) for column in data.like_prices])
+    later = int(np.diff(data.offsets).max()) - window
+    if horizon > later:
         raise InputError(
-            f"window is {window:,}, and leaves none of {nobs:,} observations to forecast."
+            f"horizon is {horizon:,}, and only {later:,} observations follow the first window. "
+            "Lower horizon or window."
         )
-    every = min(checks.integer("refit_every", refit_every, 1), nobs - window)
-    return Windows(batch, window, every, checks.flag("growing", growing)).routed()
+    size = 64 * len(data.positions) * horizon
+    checks.fits_in_memory("These forecasts", size, "Lower horizon, or roll fewer series at once.")
+    every = min(checks.integer("refit_every", refit_every, 1), later)
+    return Windows(batch, data, window, every, checks.flag("growing", growing)).routed()
+
+
+def _warn_of_gaps(result: Rolling | PanelRolling, windows: Replications) -> None:
+    """Warn once of failed fits, series left out, and dates without their own fit's forecast."""
+    notes = result._gap_notes()
+    if failures := windows.failures():
+        opening = f"Of {len(windows.codes):,} windows, {'; '.join(failures)}."
+        warn(" ".join([opening, *notes]), ConvergenceWarning)
+    elif notes:
+        warn(" ".join(notes), DataWarning)
 
 
 def _with_failures_replaced(job: Windows, windows: Replications) -> tuple[Replications, Positions]:
     """Replace the forecasts of failed windows with those from the last certified estimates.
 
-    That is done wherever a window fails, or gives no forecast. If none has converged before it, the
-    window keeps its best point, unless the variances there are meaningless.
+    That is done wherever a window fails, or gives no forecast. If none of its series has converged
+    before it, the window keeps its best point, unless the variances there are meaningless.
 
     Returns
     -------
@@ -141,21 +192,23 @@ def _with_failures_replaced(job: Windows, windows: Replications) -> tuple[Replic
     sources
         The number of the window whose estimates make each forecast, of shape (dates,).
     """
-    numbers, forecasts = np.arange(len(windows.codes)), windows.extras.copy()
+    numbers, forecasts, origins = np.arange(len(windows.codes)), windows.extras.copy(), job.origins
     meaningless = np.array([status.startswith(_MEANINGLESS) for status in windows.statuses])
     forecasts[meaningless[windows.codes]] = np.nan
     # For each window, the number of the last one before it that converged, or -1.
     previous = np.append(-1, np.maximum.accumulate(np.where(windows.converged, numbers, -1))[:-1])
+    ends = job.ends(origins)
+    has_previous = (previous >= 0) & (ends[previous] == ends)
 
-    # These masks have shape (windows, every). The last window's dates may run past the data.
+    # These masks have shape (windows, every). A series' last window may run past its data.
     _, variance = np.moveaxis(forecasts, -1, 0)
     unusable = ~windows.converged[:, None] | np.isnan(variance)
-    in_data = job.origins[:, None] + np.arange(job.every) < len(job.positions)
-    replaced = unusable & in_data & (previous >= 0)[:, None]
+    in_data = origins[:, None] + np.arange(job.every) < ends[:, None]
+    replaced = unusable & in_data & has_previous[:, None]
     if len(affected := np.flatnonzero(replaced.any(axis=1))):
         donors = previous[affected]
         with precision():
-            carried = job.forecasts(affected, windows.values[donors], donors)
+            carried = job.forecasts(origins[affected], windows.values[donors], origins[donors])
         forecasts[affected] = np.where(replaced[affected, :, None], carried, forecasts[affected])
-    sources = np.where(replaced, previous[:, None], numbers[:, None]).ravel()
-    return windows._replace(extras=forecasts), sources[: len(job.positions) - job.window]
+    sources = np.where(replaced, previous[:, None], numbers[:, None])[in_data]
+    return windows._replace(extras=forecasts), sources

@@ -1,59 +1,57 @@
-"""``Rolling``, which holds the forecasts of ``rolling`` and derives their risk and backtests."""
+"""``Rolling``, the forecasts of one series. Its risk methods are in ``rolling_figures``."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import pandas as pd
 
 from jaxvol.array_types import DataLike, Floats, Positions
 from jaxvol.data import checks
-from jaxvol.data.data_warnings import warn_of_units
-from jaxvol.data.tables import align, label_text, one_series
+from jaxvol.data.keywords import explains_keywords
+from jaxvol.data.tables import Table, align, label_text, one_series
 from jaxvol.errors import InputError
-from jaxvol.filter import forecast_origin, forecast_paths
 from jaxvol.io.saved_keys import Record
-from jaxvol.models.base import Model
 from jaxvol.plots import risk_plots
-from jaxvol.results import fit_records, forecast_parts
+from jaxvol.results import forecast_parts
+from jaxvol.results.derived import saved_as_call
+from jaxvol.results.forecast import Forecast
 from jaxvol.results.hypothesis_tests import HypothesisTest
+from jaxvol.results.origin_figures import MOMENTS
 from jaxvol.results.report import Report, figure
-from jaxvol.results.saved_result import Saved
-from jaxvol.runtime import threads
-from jaxvol.runtime.programs import call
-from jaxvol.stats import risk
-from jaxvol.studies.backtests import backtest
-from jaxvol.studies.replications import Replications
-from jaxvol.studies.windows import Windows
+from jaxvol.studies.rolled_series import RolledSeries
+from jaxvol.studies.rolling_figures import RollingFigures
+from jaxvol.studies.window_forecasts import WindowForecasts
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class _Tail(NamedTuple):
-    """A lower quantile of the standardised error and the mean below it, each (windows,)."""
+class Rolling(RollingFigures["pd.Series[float]"]):
+    """Forecasts out of sample, each indexed by the date that it is for.
 
-    quantile: Floats
-    mean: Floats
-
-
-class Rolling(Saved):
-    """One-step forecasts out of sample, each indexed by the date that it is for.
+    Each was made ``horizon`` observations before its date. ``step`` gives the earlier steps,
+    ``by_origin`` all steps side by side, and ``forecast`` what follows the last date.
 
     Attributes
     ----------
     model : Model
         The model that was fitted to each window.
+    horizon : int
+        How many steps ahead the forecasts are.
     mean, variance, volatility : pandas.Series
         The forecasts, with NaN on a date that has none.
+    actual : pandas.Series
+        The observations.
+    cumulative_mean, cumulative_variance, cumulative_actual : pandas.Series
+        The same for the sum of the ``horizon`` observations that end on the date.
     source : pandas.Series
         Where each date's forecast is from: ``"own fit"``; ``"carried"``, the last certified
         estimates, since its own fit failed or broke down; ``"uncertified"``, the best point of that
         fit, since none had converged before; or ``"none"``.
-    actual : pandas.Series
-        The observations.
     params : pandas.DataFrame
-        The estimates, one row a fit, indexed by the first date that it forecasts. A regressor that
+        The estimates, one row a fit, indexed by the first date after its window. A regressor that
         a window cannot estimate, such as a dummy of zeros, has NaN.
     converged, status : pandas.Series
         Whether each fit is certified, and how it ended in words.
@@ -71,197 +69,168 @@ class Rolling(Saved):
     {'Kupiec': 0.53, 'Christoffersen': 0.41, 'joint': 0.59}
     """
 
-    def __init__(self, job: Windows, replications: Replications, sources: Positions) -> None:
-        """Label the forecasts. ``sources`` has, for each date, the window that estimated it."""
-        self._job, self._replications, self._sources = job, replications, sources
-        self.model: Model = job.batch.estimator.given_model
-        self._model = job.batch.problem.model
-        self._dates = dates = job.batch.panel.y.index[job.positions[job.window :]]
-        mean, variance = replications.extras.reshape(-1, 2)[: len(dates)].T
-        self.mean = pd.Series(mean, dates, name="mean")
-        self.variance = pd.Series(variance, dates, name="variance")
-        self.actual = pd.Series(job.rows.y[job.window :], dates, name="actual", copy=True)
-        refits = dates[:: job.every]
-        self.params = replications.frame(replications.values, "fit").set_axis(refits)
-        self.converged, self.status = (x.set_axis(refits) for x in replications.outcomes("fit"))
-        own = np.where(replications.converged[sources], "own fit", "uncertified")
-        kinds = np.where(sources == np.arange(len(dates)) // job.every, own, "carried")
-        self.source = pd.Series(
-            np.where(np.isnan(variance), "none", kinds), dates, str, name="source"
-        )
-        self._tails: dict[tuple[float, str], _Tail] = {}
+    def __init__(self, rolled: RolledSeries, step: int | None = None) -> None:
+        """Label the forecasts of one ``step``, which by default is the last."""
+        super().__init__(rolled, step or rolled.horizon)
+        self._dates = rolled.dates[self.horizon :]
+        fits, refits = rolled.replications, rolled.dates[1 :: rolled.every]
+        self.params = fits.frame(fits.values, "fit").set_axis(refits)
+        self.converged, self.status = (x.set_axis(refits) for x in fits.outcomes("fit"))
 
-    @property
-    def volatility(self) -> "pd.Series[float]":
-        """The square root of ``variance``."""
-        return (self.variance**0.5).rename("volatility")
+    @saved_as_call
+    @explains_keywords
+    def forecast(
+        self,
+        horizon: int | None = None,
+        *,
+        mean_x: DataLike | None = None,
+        variance_x: DataLike | None = None,
+        dt: DataLike | None = None,
+    ) -> Forecast:
+        """Forecast past the last date, as the study would if the data went on.
 
-    def value_at_risk(self, level: float = 0.01, *, method: str = "auto") -> "pd.Series[float]":
-        """Forecast the loss that is exceeded with probability ``level``.
+        If a refit is due, the window that ends on the last date is fitted first.
 
         Parameters
         ----------
-        level : float, default 0.01
-            The probability of a larger loss.
-        method : {"auto", "exact", "historical"}, default "auto"
-            ``"exact"`` takes the quantile of the model's error distribution, and ``"historical"``
-            that of the window's standardised residuals. ``"auto"`` is the first, unless the fit
-            assumes no distribution or the model's variance is hidden.
+        horizon : int, optional
+            The number of steps. By default it is the study's own.
+        mean_x, variance_x, dt : array-like, optional
+            As in ``Fit.forecast``.
 
         Returns
         -------
-        pandas.Series
-            Each date's value at risk, with a loss as a positive number.
-        """
-        return self._as_loss(self._tail(level, method).quantile).rename("value_at_risk")
+        Forecast
+            The coming steps, with their value at risk and expected shortfall.
 
-    def expected_shortfall(
-        self, level: float = 0.01, *, method: str = "auto"
-    ) -> "pd.Series[float]":
-        """Forecast the mean of the losses beyond ``value_at_risk``.
+        Warns
+        -----
+        ConvergenceWarning
+            If it is not from the certified estimates of the last window.
+
+        Examples
+        --------
+        >>> import jaxvol as jv
+        >>> returns = jv.to_returns(jv.datasets.dax(), percent=True)
+        >>> rolled = jv.rolling(jv.GARCH(), returns, window=1000, refit_every=50, horizon=3)
+        >>> rolled.forecast().volatility.round(2).tolist()
+        [0.98, 0.99, 1.01]
+        """
+        steps = self.horizon if horizon is None else horizon
+        steps = checks.integer("horizon", steps, 1, forecast_parts.MAX_HORIZON)
+        return self._rolled.forecast(steps, {"mean_x": mean_x, "variance_x": variance_x, "dt": dt})
+
+    def by_origin(
+        self,
+        *,
+        mean_x: DataLike | None = None,
+        variance_x: DataLike | None = None,
+        dt: DataLike | None = None,
+    ) -> pd.DataFrame:
+        """Return the means and variances of all steps, by the last date that they have seen.
+
+        The last row is ``forecast``. With regressors or unequal time gaps, the other rows' steps
+        past the last date are NaN.
 
         Parameters
         ----------
-        level : float, default 0.01
-            The probability of a loss beyond the value at risk.
-        method : {"auto", "exact", "historical"}, default "auto"
-            As in ``value_at_risk``.
+        mean_x, variance_x, dt : array-like, optional
+            As in ``forecast``.
 
         Returns
         -------
-        pandas.Series
-            Each date's expected shortfall, with a loss as a positive number.
+        pandas.DataFrame
+            One row an origin. ``["mean"]``, ``["variance"]``, ``["return_variance"]`` and
+            ``["cumulative_variance"]`` each have one column a step.
         """
-        return self._as_loss(self._tail(level, method).mean).rename("expected_shortfall")
+        last = self.forecast(mean_x=mean_x, variance_x=variance_x, dt=dt).to_frame()[list(MOMENTS)]
+        values = np.concatenate([self._rolled.moments[:, : self.horizon], [last.to_numpy(float)]])
+        columns = pd.MultiIndex.from_product([MOMENTS, last.index], names=[None, "step"])
+        return pd.DataFrame(values.mT.reshape(len(values), -1), self._rolled.dates, columns)
 
-    def breaches(self, level: float = 0.01, *, method: str = "auto") -> "pd.Series[bool]":
-        """Mark the dates on which the loss exceeded ``value_at_risk``.
-
-        Parameters
-        ----------
-        level : float, default 0.01
-            The probability of a breach that the value at risk claims.
-        method : {"auto", "exact", "historical"}, default "auto"
-            As in ``value_at_risk``.
-
-        Returns
-        -------
-        pandas.Series
-            Booleans. A date with no forecast is ``pandas.NA``, which a sum or a mean leaves out.
-        """
-        limit = self.value_at_risk(level, method=method)
-        found = (self.actual < -limit).rename("breaches")
-        return found.astype("boolean").mask(limit.isna()) if limit.hasnans else found
-
-    def backtest(self, level: float = 0.01, *, method: str = "auto") -> HypothesisTest:
-        """Test ``value_at_risk`` by its breaches, as ``jaxvol.backtest`` does.
-
-        Parameters
-        ----------
-        level : float, default 0.01
-            The probability of a breach that the value at risk claims.
-        method : {"auto", "exact", "historical"}, default "auto"
-            As in ``value_at_risk``.
-
-        Returns
-        -------
-        HypothesisTest
-            The tests of Kupiec and of Christoffersen, and their joint test.
-        """
-        tests = backtest(self.actual, self.value_at_risk(level, method=method), level)
-        # The test's own note already counts the dates that have no forecast.
-        return replace(tests, notes=(*tests.notes, *source_notes(self.source, missing=False)))
-
-    def loss(self, kind: str = "qlike", *, proxy: DataLike | None = None) -> "pd.Series[float]":
-        """Score each forecast h of the variance. ``diebold_mariano`` compares two models' scores.
-
-        Parameters
-        ----------
-        kind : {"qlike", "squared"}, default "qlike"
-            ``"qlike"`` is ln h + proxy/h, and ``"squared"`` is (proxy − h)².
-        proxy : array-like, optional
-            A measure of each date's true variance, such as realised variance. By default it is the
-            squared error of ``mean``.
-
-        Returns
-        -------
-        pandas.Series
-            Each date's loss. Lower is better.
-        """
-        checks.choice("kind", kind, risk.LOSSES)
-        if proxy is None:
-            values = ((self.actual - self.mean) ** 2).to_numpy()
-        else:
-            values = self._read_proxy(proxy)
-        return pd.Series(risk.loss(kind, values, self.variance.to_numpy()), self._dates, name=kind)
-
-    def to_frame(self, level: float = 0.01) -> pd.DataFrame:
+    def to_frame(
+        self,
+        level: float = 0.01,
+        *,
+        method: str = "auto",
+        cumulative: bool = False,
+        tail: str = "lower",
+    ) -> pd.DataFrame:
         """Return the observations, the forecasts and their risk in one table.
 
         Parameters
         ----------
-        level : float, default 0.01
-            The probability of a loss beyond the value at risk.
+        level, method, cumulative, tail
+            As in ``value_at_risk``.
 
         Returns
         -------
         pandas.DataFrame
             One row a date, with the columns ``actual``, ``mean``, ``variance``, ``value_at_risk``,
-            ``expected_shortfall``, ``breaches`` and ``source``.
+            ``expected_shortfall``, ``breaches`` and ``source``. With ``cumulative``, of the sums.
         """
-        risks = self.value_at_risk(level), self.expected_shortfall(level), self.breaches(level)
-        return pd.concat([self.actual, self.mean, self.variance, *risks, self.source], axis=1)
+        return self._table(self._dates, level, method, cumulative, tail)
 
-    def summary(self, level: float = 0.01) -> Report:
+    def summary(
+        self,
+        level: float = 0.01,
+        *,
+        method: str = "auto",
+        cumulative: bool = False,
+        tail: str = "lower",
+    ) -> Report:
         """Tabulate the backtests of the value at risk, with the mean losses.
 
         Parameters
         ----------
-        level : float, default 0.01
-            The probability of a breach that the value at risk claims.
+        level, method, cumulative, tail
+            As in ``value_at_risk``.
 
         Returns
         -------
         Report
             The tests or, if they cannot be made, the reason and a summary of the estimates.
         """
-        job, count, level = self._job, self.variance.count(), forecast_parts.read_level(level)
+        rolled, count = self._rolled, self.variance.count()
+        self._check_risk(level, method, cumulative, tail)
         facts = [("Forecasts", f"{count:,}")]
         if self.variance.hasnans:
             facts.append(("No forecast", f"{len(self._dates) - count:,}"))
+        qlike, squared = (self.loss(x, cumulative=cumulative).mean() for x in ("qlike", "squared"))
         facts += [
             ("From", label_text(self._dates[0])),
             ("To", label_text(self._dates[-1])),
-            ("First window" if job.growing else "Window", f"{job.window:,}"),
+            ("First window" if rolled.growing else "Window", f"{rolled.window:,}"),
             ("Fits", f"{len(self.params):,}"),
             ("Failed", f"{(~self.converged).sum():,}"),
-            ("Mean QLIKE", figure(float(self.loss().mean()))),
-            ("Mean squared error", figure(float(self.loss("squared").mean()))),
+            ("Mean QLIKE", figure(float(qlike))),
+            ("Mean squared error", figure(float(squared))),
         ]
+        title, remarks = self._title(cumulative), rolled.replications.remarks()
         try:
-            tests = self.backtest(level).summary()
+            tests = self.backtest(level, method=method, cumulative=cumulative, tail=tail).summary()
         except InputError as error:
-            notes = [
-                f"No backtest: {error}",
-                *self._replications.remarks(),
-                *source_notes(self.source),
-            ]
-            return Report(self._title, facts, self.params.describe().T[["mean", "std"]], notes)
-        facts.append((f"Breaches of the {100 * level:g}% VaR", f"{self.breaches(level).sum():,}"))
-        facts.append(("Expected", f"{level * count:,.1f}"))
-        notes = [*tests.notes, *self._replications.remarks()]
-        if self._auto_method == "historical":
-            notes.append("The VaR takes the quantile of each window's standardised residuals.")
-        return Report(self._title, facts, tests.table, notes)
+            notes = [f"No backtest: {error}", *remarks, *self._gap_notes()]
+            return Report(title, facts, self.params.describe().T[["mean", "std"]], notes)
+        breaches = self.breaches(level, method=method, cumulative=cumulative, tail=tail)
+        facts.append((f"Breaches of the {100 * level:g}% VaR", f"{breaches.sum():,}"))
+        facts.append(("Expected", f"{level * breaches.count():,.1f}"))
+        notes = [*tests.notes, *remarks, *self._risk_notes(method, tail)]
+        return Report(title, facts, tests.table, notes)
 
-    def plot(self, level: float = 0.01, *, method: str = "auto") -> "Figure":
+    def plot(
+        self,
+        level: float = 0.01,
+        *,
+        method: str = "auto",
+        cumulative: bool = False,
+        tail: str = "lower",
+    ) -> "Figure":
         """Draw the observations, the value at risk and its breaches.
 
         Parameters
         ----------
-        level : float, default 0.01
-            The probability of a breach that the value at risk claims.
-        method : {"auto", "exact", "historical"}, default "auto"
+        level, method, cumulative, tail
             As in ``value_at_risk``.
 
         Returns
@@ -269,113 +238,39 @@ class Rolling(Saved):
         matplotlib.figure.Figure
             Its title counts any dates whose forecast is not from their own certified fit.
         """
-        limit, title = self.value_at_risk(level, method=method), self._title
+        limit = self.value_at_risk(level, method=method, cumulative=cumulative, tail=tail)
+        title, actual = self._title(cumulative), self._label(self._actual(cumulative), "actual")
         counts = self.source[self.source != "own fit"].value_counts().rename({"none": "missing"})
         if marked := ", ".join(f"{count:,} {kind}" for kind, count in counts.items()):
             title += f" ({marked})"
-        return risk_plots.breaches(self.actual, limit, level, title)
+        label = f"Sum of {self.horizon} returns" if cumulative and self.horizon > 1 else "Return"
+        return risk_plots.breaches(actual, limit, level, title, tail=tail, ylabel=label)
 
-    @property
-    def _title(self) -> str:
-        return f"Rolling forecasts by {self._model!r}"
+    def _label(self, values: np.ndarray, name: str) -> "pd.Series[float]":
+        kind = str if values.dtype == object else None
+        return pd.Series(values, self._dates, kind, name=name, copy=True)
 
-    def _read_proxy(self, proxy: DataLike) -> Floats:
-        """Check a user's measure of the variance, and return it aligned, of shape (dates,)."""
-        table = align(one_series("proxy", proxy, ""), one_series("the forecasts", self.actual, ""))
-        values = table.values[:, 0].astype(float)
-        if len(bad := np.flatnonzero(~(values >= 0) | np.isinf(values))):
-            row = bad[0]
-            raise InputError(f"proxy is {values[row]:g} at {table.place(row)}, not a variance.")
-        warn_of_units("proxy", np.sqrt(values), "the forecasts", self.volatility.to_numpy(float))
-        return values
+    def _read_proxy(self, proxy: DataLike) -> tuple[Table, Positions, Positions]:
+        given, rolled = one_series("proxy", proxy, ""), self._rolled
+        # An array may have one row for each forecast, which leaves out the dates before the first.
+        absent = (
+            self.horizon - 1 if len(given.index) == len(self._dates) and not given.labelled else 0
+        )
+        dates = pd.Series(rolled.observed, rolled.dates[1:]).iloc[absent:]
+        table = align(given, one_series("the forecasts", dates, ""))
+        values = np.pad(table.values.astype(float), ((absent, 0), (0, 0)), constant_values=np.nan)
+        rows = np.arange(len(values))
+        return replace(table, values=values, index=rolled.dates[1:]), rows, 0 * rows
 
-    @property
-    def _auto_method(self) -> str:
-        """The method of ``value_at_risk`` that ``"auto"`` stands for."""
-        if self._model.error_law is not None and self._job.batch.estimator.rests_on_distribution:
-            return "exact"
-        return "historical"
-
-    def _as_loss(self, z: Floats) -> "pd.Series[float]":
-        """Turn a standardised error for each window, of shape (windows,), into each date's loss."""
-        return -(self.mean + self.volatility * pd.Series(z[self._sources], self._dates, float))
-
-    def _tail(self, level: float, method: str) -> _Tail:
-        """Check the arguments of ``value_at_risk``, and return their tail, which is kept."""
-        checks.choice("method", method, ("auto", "exact", "historical"))
-        method = self._auto_method if method == "auto" else method
-        if method == "exact" and self._model.error_law is None:
-            raise InputError(
-                f'{self._model!r} has no error distribution of its own. Use method="historical".'
-            )
-        level = forecast_parts.read_level(level)
-        if (level, method) not in self._tails:
-            compute = self._tail_of_distribution if method == "exact" else self._tail_of_residuals
-            self._tails[level, method] = compute(level)
-        return self._tails[level, method]
-
-    def _tail_of_distribution(self, level: float) -> _Tail:
-        """Compute the tail of each window's error distribution, once for each distinct shape."""
-        assert self._model.error_law is not None
-        shapes = self.params[[p.name for p in self._model.error_law.parameters]].to_numpy()
-        # The zeros give np.unique a column to compare when the distribution has no parameters.
-        shapes = np.column_stack([shapes, np.zeros(len(shapes))])
-        _, distinct, inverse = np.unique(shapes, return_index=True, return_inverse=True, axis=0)
-        problem, theta = self._job.batch.problem, self._replications.values[distinct]
-        quantile, mean = call(forecast_paths.distribution_tails, problem, theta, level, static=1)
-        return _Tail(quantile[inverse], mean[inverse])
-
-    def _tail_of_residuals(self, level: float) -> _Tail:
-        """Compute the tail of each window's standardised residuals, or NaN if it has none."""
-        plan, params = self._job.plan(), self._replications.values
-
-        def work(chunk: range) -> Floats:
-            pools = self._job.residuals(np.array(chunk), params[chunk.start : chunk.stop])
-            tails, known = np.full((2, len(pools)), np.nan), np.isfinite(pools).any(axis=1)
-            if known.any():
-                what = "residuals of a window. Raise level or window"
-                tails[:, known] = forecast_parts.sample_tail(
-                    forecast_origin.standardised(pools[known]), level, what
-                )
-            return tails
-
-        parts = threads.run_chunks(work, plan.chunks(len(params)), plan.workers)
-        quantile, mean = np.hstack(list(parts))
-        return _Tail(quantile, mean)
+    def _test(self, test: Callable[..., HypothesisTest], *arrays: Floats) -> HypothesisTest:
+        found = test(*(self._label(values, "") for values in arrays))
+        # The test's own note already counts the dates that have no forecast.
+        return replace(found, notes=(*found.notes, *self._source_notes(missing=False)))
 
     def _record(self) -> Record:
-        job = self._job
-        return {
-            "batch": fit_records.batch_record(job.batch, self._replications.values),
-            "window": job.window,
-            "refit_every": job.every,
-            "growing": job.growing,
-            "records": self._replications.to_record(),
-            "sources": self._sources,
-        }
+        return self._rolled.record() | {"kind": type(self._rolled).__name__, "step": self.horizon}
 
     @classmethod
     def _restore(cls, record: Record, model: object) -> Self:
-        batch = fit_records.restore_batch(record["batch"], model)
-        job = Windows(batch, record["window"], record["refit_every"], record["growing"])
-        # In a file without sources, every window forecasts from its own best point.
-        own = np.arange(len(job.positions) - job.window) // job.every
-        return cls(job, Replications.from_record(record["records"]), record.get("sources", own))
-
-
-def source_notes(source: "pd.Series[str]", *, missing: bool = True) -> list[str]:
-    """Return a sentence for each kind of date whose forecast is not its own certified fit's.
-
-    ``source`` is ``Rolling.source``. ``missing`` says whether to count the dates with no forecast.
-    """
-    kinds = {
-        "carried": "have forecasts from the last certified estimates",
-        "uncertified": "have forecasts from a fit that did not converge",
-    }
-    if missing:
-        kinds["none"] = "have no forecast"
-    return [
-        f"{count:,} of {len(source):,} dates {words}; see source."
-        for kind, words in kinds.items()
-        if (count := (source == kind).sum())
-    ]
+        kind = RolledSeries.kinds[record["kind"]] if "kind" in record else WindowForecasts
+        return cls(kind.restore(record, model), record.get("step"))

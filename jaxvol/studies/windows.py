@@ -1,22 +1,23 @@
 """The job behind ``rolling``: each window is a series of its own, so none sees a later row.
 
-Throughout, ``numbers`` says which n windows are meant, and ``params`` has a row of k parameters for
-each of them. A NaN in a row that is otherwise finite marks a regressor that the window could not
-estimate, and that it was fitted without; see ``redundancy``.
+One series is a panel of one. A window is known by its *origin*: the place, in the stacked series,
+of the first row that it forecasts. Throughout, ``origins`` says which n windows are meant, and
+``params`` has a row of k parameters for each. A NaN in a row that is otherwise finite marks a
+regressor that the window could not estimate, and that it was fitted without; see ``redundancy``.
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import jax
 import numpy as np
 
-from jaxvol.array_types import Floats, Positions, as_operand
+from jaxvol.array_types import Bools, Floats, Positions, as_operand
 from jaxvol.data.buffers import aligned_zeros
-from jaxvol.data.series import Row, Series
+from jaxvol.data.series import Series
 from jaxvol.errors import InputError
 from jaxvol.estimators.batch import Batch
 from jaxvol.filter import evaluation
@@ -29,6 +30,28 @@ from jaxvol.studies import redundancy
 from jaxvol.studies.design import Design, describe_estimator, digest
 from jaxvol.studies.job import Job
 from jaxvol.studies.replications import Replications, join
+from jaxvol.studies.stacked_series import StackedSeries, stack
+
+
+class Alike(NamedTuple):
+    """Some of the windows in a call, which have the same regressors and fit in one batch.
+
+    Attributes
+    ----------
+    job
+        The job with those regressors. If any are dropped, it holds only the windows' own series.
+    places
+        Where the windows stand among those of the call.
+    shift
+        What to add to an origin of the call, to get that in ``job``.
+    params
+        Their estimates, less the dropped columns.
+    """
+
+    job: "Windows"
+    places: Positions
+    shift: int
+    params: Floats
 
 
 @dataclass(frozen=True)
@@ -39,8 +62,8 @@ class Windows(Job):
 
     Attributes
     ----------
-    batch
-        The whole series, with its estimator.
+    batch, data
+        The panel with its estimator, and those of its series that can be rolled.
     window, every, growing
         The ``window``, ``refit_every`` and ``growing`` of ``rolling``.
     route
@@ -48,30 +71,21 @@ class Windows(Job):
     """
 
     batch: Batch
+    data: StackedSeries = field(compare=False)
     window: int
     every: int
     growing: bool
     route: Route | None = None
 
     @cached_property
-    def positions(self) -> Positions:
-        """The rows of the user's table that make up the series, of shape (nobs,)."""
-        return self.batch.panel.positions(0)
-
-    @cached_property
-    def rows(self) -> Row:
-        """The whole series, in arrays of shape (nobs,)."""
-        return self.batch.first_rows()
-
-    @cached_property
     def origins(self) -> Positions:
-        """The first row of the series that each window forecasts, of shape (windows,)."""
-        return np.arange(self.window, len(self.positions), self.every)
+        """The origin of each window, series by series, of shape (windows,)."""
+        return self.data.places(self.window, self.every)
 
-    @property
-    def _longest(self) -> int:
+    @cached_property
+    def longest(self) -> int:
         """The number of rows in the longest window, with those that it forecasts."""
-        return len(self.positions) if self.growing else self.window + self.every
+        return int(np.diff(self.data.offsets).max()) if self.growing else self.window + self.every
 
     @property
     def _skip(self) -> int:
@@ -80,13 +94,19 @@ class Windows(Job):
 
     def routed(self) -> Self:
         """Return the job with the route that all its chunks take."""
-        y = np.asarray(self.rows.y)
-        route = self.batch.estimator.route(len(self.origins), self._longest, False, y)
+        y = np.asarray(self.data.rows.y)
+        route = self.batch.estimator.route(len(self.origins), self.longest, False, y)
         return replace(self, route=route)
+
+    def single(self, series: int, dropped: tuple[str, ...] = ()) -> Self:
+        """Return the job of one of the stacked series, less the regressors in ``dropped``."""
+        batch = self.batch.single(int(self.data.columns[series]))
+        batch = redundancy.without(batch, dropped) if dropped else batch
+        return replace(self, batch=batch, data=stack(batch, self.window))
 
     def plan(self) -> Schedule:
         """Return a schedule whose series can hold a window and the rows that it forecasts."""
-        count, nobs = len(self.origins), self._longest
+        count, nobs = len(self.origins), self.longest
         route = self.route or schedule.route_by_size(count, nobs)
         return self.batch.estimator.plan(count, nobs, self.batch.panel.arrays, route)
 
@@ -101,105 +121,143 @@ class Windows(Job):
         return self.batch.estimator.has_own_code
 
     def design(self) -> Design:
-        return describe_estimator(self.batch.estimator) | {
+        design = describe_estimator(self.batch.estimator) | {
             "window": self.window,
             "refit_every": self.every,
             "growing": self.growing,
-            "data": digest(self.rows),
+            "data": digest(self.data.rows),
         }
+        if len(self.data.columns) > 1:
+            design["lengths of the series"] = digest(self.data.offsets)
+        return design
 
     def run(self, chunk: range) -> Replications:
-        return self._fit(np.array(chunk))
+        return self.fit(self.origins[chunk.start : chunk.stop])
 
-    def forecasts(self, numbers: Positions, params: Floats, fitted: Positions) -> Floats:
+    def fit(self, origins: Positions) -> Replications:
+        """Fit any number of windows, and forecast from each."""
+        return join([self._fit_batch(part) for part in self._split(origins)])
+
+    def forecasts(self, origins: Positions, params: Floats, fitted: Positions) -> Floats:
         """Return the means and variances that follow these windows, of shape (n, every, 2).
 
-        ``fitted`` has, for each row of ``params``, the number of the window that estimated it.
+        ``fitted`` has, for each row of ``params``, the origin of the window that estimated it.
         """
-        found = np.empty((len(numbers), self.every, 2))
-        for job, places, theta in self._grouped_by_model(params):
-            found[places] = job._forecast_batch(numbers[places], theta)
-        self._blank_unidentified(found, numbers, params, fitted)
+        found = np.empty((len(origins), self.every, 2))
+        for job, places, shift, theta in self.alike(origins, params):
+            found[places] = job._forecast_batch(origins[places] + shift, theta)
+        found[~self.identified(origins, params, fitted, self.every)] = np.nan
         return found
 
-    def residuals(self, numbers: Positions, params: Floats) -> Floats:
+    def residuals(self, origins: Positions, params: Floats) -> Floats:
         """Return the standardised residuals of these windows, one a row, padded with NaN."""
-        found = np.empty((len(numbers), self._longest - self._skip))
-        for job, places, theta in self._grouped_by_model(params):
-            sample = job._cut(numbers[places], ahead=0)
+        found = np.full((len(origins), self.longest - self._skip), np.nan)
+        for job, places, shift, theta in self.alike(origins, params):
+            sample = job.cut(origins[places] + shift, ahead=0)
             mean, variance = job._filter(sample, sample, theta)
             resid = sample.rows.y[: len(places), self._skip :] - mean
             real = np.arange(resid.shape[1]) < sample.length[: len(places), None] - self._skip
             with np.errstate(all="ignore"):
-                z = np.where(real, resid / np.sqrt(variance), np.nan)
-            found[places] = z[:, : found.shape[1]]
+                z = np.where(real, resid / np.sqrt(variance), np.nan)[:, : found.shape[1]]
+            found[places, : z.shape[1]] = z
         return found
+
+    def cut(self, origins: Positions, *, ahead: int) -> Series:
+        """Copy these windows, each with ``ahead`` further rows, into a padded batch in NumPy."""
+        plan, starts = self._plan_for(len(origins)), self._starts(origins)
+        length = np.zeros(plan.rows(len(origins)), np.int32)
+        length[: len(origins)] = np.minimum(origins + ahead, self.ends(origins)) - starts
+
+        def cut(column: Floats) -> Floats:
+            batch = aligned_zeros(len(length), plan.capacity)
+            for row, start, count in zip(batch, starts.tolist(), length.tolist(), strict=False):
+                row[:count] = column[start : start + count]
+            return batch
+
+        return Series(jax.tree.map(cut, self.data.rows), as_operand(length))
+
+    def ends(self, origins: Positions) -> Positions:
+        """Return the place after the last row of each window's series."""
+        return self.data.offsets[self.data.series_before(origins) + 1]
+
+    def _starts(self, origins: Positions) -> Positions:
+        """Return the place of each window's first row."""
+        if self.growing:
+            return self.data.offsets[self.data.series_before(origins)]
+        return origins - self.window
 
     def _plan_for(self, count: int) -> Schedule:
         """Return the schedule for one batch of so many windows."""
         return self.plan().for_chunk(count)
 
+    def _split(self, indices: Positions) -> list[Positions]:
+        """Split a vector into parts that each fit in one batch."""
+        size = self.plan().size
+        return [indices[i : i + size] for i in range(0, len(indices), size)]
+
     # Fitting.
 
-    def _fit(self, numbers: Positions) -> Replications:
-        """Fit any number of windows, and forecast from each."""
-        return join([self._fit_batch(part) for part in self._split(numbers)])
-
-    def _fit_batch(self, numbers: Positions) -> Replications:
+    def _fit_batch(self, origins: Positions) -> Replications:
         """Fit at most ``plan().size`` windows as one batch, and forecast from each."""
-        sample = self._cut(numbers, ahead=0)
-        faults = self._faults(sample, numbers)
+        sample = self.cut(origins, ahead=0)
+        faults = self._faults(origins)
         # The estimator passes over a series of length zero.
         length = np.array(sample.length)
         length[list(faults)] = 0
-        sample = sample._replace(length=as_operand(length))
-        with (plan := self._plan_for(len(numbers))).placed():
-            solution = self.batch.estimator.solve(plan, sample, len(numbers))
+        with (plan := self._plan_for(len(origins))).placed():
+            usable = sample._replace(length=as_operand(length))
+            solution = self.batch.estimator.solve(plan, usable, len(origins))
         solution.status[list(faults)] = Status.BAD_INPUT
 
         names = np.array(self.batch.problem.names)
         params, converged = solution.estimates, solution.converged
-        forecasts = self._forecast_batch(numbers, params)
+        forecasts = self._forecast_batch(origins, params, sample)
         words = [faults.get(i) or MESSAGES[code] for i, code in enumerate(solution.status.tolist())]
-        for dropped, places in self._grouped_by_redundancy(numbers, faults).items():
-            smaller = self._without(dropped)._fit(numbers[places])
-            params[np.ix_(np.array(places), np.isin(names, smaller.names))] = smaller.values
+        redundant = {i: redundancy.redundant(self.batch, self._used(origins[i])) for i in faults}
+        for job, places, shift, dropped in self._reduced(origins, redundant):
+            smaller = job.fit(origins[places] + shift)
+            params[np.ix_(places, np.isin(names, smaller.names))] = smaller.values
             forecasts[places], converged[places] = smaller.extras, smaller.converged
             clause = f"without {', '.join(dropped)}, which the window cannot estimate"
             for i, status in zip(places, smaller.statuses[smaller.codes], strict=True):
                 words[i] = f"{status}, {clause}"
-        self._blank_unidentified(forecasts, numbers, params, numbers)
+        forecasts[~self.identified(origins, params, origins, self.every)] = np.nan
         statuses, codes = np.unique(words, return_inverse=True)
         return Replications(names, params, forecasts, converged, statuses, codes)
 
-    def _faults(self, sample: Series, numbers: Positions) -> dict[int, str]:
+    def _faults(self, origins: Positions) -> dict[int, str]:
         """Return the status of each window that ``fit`` would refuse, by its place in the batch."""
-        panel, faults = self.batch.panel, {}
-        for i, origin in enumerate(self.origins[numbers]):
-            y = sample.rows.y[i, : sample.length[i]]
-            # The whole series has been checked, so without regressors only a constant one is bad.
-            if panel.mean_x or panel.variance_x or y[0] == y[-1]:
-                rows = self.positions[origin - len(y) : origin]
-                try:
-                    panel.check(0, rows, self.batch.requirements)
-                except InputError as error:
-                    faults[i] = f"{MESSAGES[Status.BAD_INPUT]}: {error}"
+        panel, data, faults = self.batch.panel, self.data, {}
+        y, starts = np.asarray(data.rows.y), self._starts(origins)
+        # Each whole series has been checked, so without regressors only a constant window is bad.
+        doubtful = (y[starts] == y[origins - 1]) | bool(panel.mean_x or panel.variance_x)
+        columns = data.columns[data.series_before(origins)]
+        for i in np.flatnonzero(doubtful).tolist():
+            rows = data.positions[starts[i] : origins[i]]
+            try:
+                panel.check(int(columns[i]), rows, self.batch.requirements)
+            except InputError as error:
+                faults[i] = f"{MESSAGES[Status.BAD_INPUT]}: {error}"
         return faults
 
     # Filtering.
 
-    def _forecast_batch(self, numbers: Positions, params: Floats) -> Floats:
+    def _forecast_batch(
+        self, origins: Positions, params: Floats, sample: Series | None = None
+    ) -> Floats:
         """Forecast from at most ``plan().size`` windows, giving an array of shape (n, every, 2).
 
-        A forecast is NaN if it is not finite, or its variance is not positive or has collapsed.
+        ``sample`` is their ``cut``, if that is at hand. A forecast is NaN if it is not finite, or
+        its variance is not positive or has collapsed.
         """
-        sample, seen = self._cut(numbers, ahead=0), self._cut(numbers, ahead=self.every)
+        sample = sample or self.cut(origins, ahead=0)
+        seen = self.cut(origins, ahead=self.every)
         means, variances = self._filter(sample, seen, params)
         steps = variances.shape[1]
 
         # These two indices pick the forecasts, of shape (n, every), out of the filter's outputs.
-        windows = np.arange(len(numbers))[:, None]
-        ahead = sample.length[: len(numbers), None] + np.arange(self.every)
+        windows = np.arange(len(origins))[:, None]
+        ahead = sample.length[: len(origins), None] + np.arange(self.every)
         ahead = np.minimum(ahead - self._skip, steps - 1)
         mean, variance = means[windows, ahead], variances[windows, ahead]
 
@@ -220,77 +278,52 @@ class Windows(Job):
         with (plan := self._plan_for(len(params))).placed():
             return in_blocks(predict, problem, plan, (sample, seen), params)
 
-    def _cut(self, numbers: Positions, *, ahead: int) -> Series:
-        """Copy these windows, each with ``ahead`` further rows, into a padded batch in NumPy."""
-        plan, origins = self._plan_for(len(numbers)), self.origins[numbers]
-        starts = np.zeros_like(origins) if self.growing else origins - self.window
-        length = np.zeros(plan.rows(len(numbers)), np.int32)
-        length[: len(origins)] = np.minimum(origins + ahead, len(self.positions)) - starts
-
-        def cut(column: Floats) -> Floats:
-            batch = aligned_zeros(len(length), plan.capacity)
-            for row, start, count in zip(batch, starts, length, strict=False):
-                row[:count] = column[start : start + count]
-            return batch
-
-        return Series(jax.tree.map(cut, self.rows), as_operand(length))
-
-    def _split(self, indices: Positions) -> list[Positions]:
-        """Split a vector into parts that each fit in one batch."""
-        size = self.plan().size
-        return [indices[i : i + size] for i in range(0, len(indices), size)]
-
     # Windows that cannot estimate some regressors.
 
-    def _grouped_by_redundancy(
-        self, numbers: Positions, places: Iterable[int]
-    ) -> dict[tuple[str, ...], list[int]]:
-        """Group some places in ``numbers`` by their windows' redundant regressors, if any."""
-        groups = defaultdict(list)
-        for i in places:
-            if names := redundancy.redundant(self.batch, self._likelihood_rows(numbers[i])):
-                groups[names].append(i)
-        return groups
+    def alike(self, origins: Positions, params: Floats) -> Iterator[Alike]:
+        """Split some windows into batches that were fitted with the same regressors."""
+        dropped = self._dropped(params)
+        whole = np.setdiff1d(np.arange(len(origins)), list(dropped))
+        for job, places, shift, names in [(self, whole, 0, ()), *self._reduced(origins, dropped)]:
+            kept = ~np.isin(self.batch.problem.names, names)
+            for part in job._split(places):
+                yield Alike(job, part, shift, params[part][:, kept])
 
-    def _grouped_by_model(self, params: Floats) -> Iterator[tuple["Windows", Positions, Floats]]:
-        """Split the rows of ``params`` into batches that were fitted with the same regressors.
+    def identified(
+        self, origins: Positions, params: Floats, fitted: Positions, count: int
+    ) -> Bools:
+        """Mark which of the ``count`` rows after each window need no coefficient that it lacks.
 
-        Yield for each the job with those regressors, the rows' places, and their parameters less
-        the dropped columns.
+        The result has shape (n, count), and ``fitted`` is as in the method ``forecasts``.
         """
-        groups = defaultdict(list)
-        for i, theta in enumerate(params):
-            groups[self._dropped(theta)].append(i)
-        for dropped, places in groups.items():
-            job, kept = self._without(dropped), ~np.isin(self.batch.problem.names, dropped)
-            for part in job._split(np.array(places)):
-                yield job, part, params[part][:, kept]
+        known = np.ones((len(origins), count), bool)
+        for i, dropped in self._dropped(params).items():
+            later = self.data.positions[origins[i] : min(origins[i] + count, self.ends(origins[i]))]
+            used = self._used(fitted[i])
+            known[i, : len(later)] = redundancy.can_forecast(self.batch, dropped, used, later)
+        return known
 
-    def _without(self, dropped: tuple[str, ...]) -> "Windows":
-        """Return the same job, less the regressors whose coefficients have these names."""
-        return replace(self, batch=redundancy.without(self.batch, dropped)) if dropped else self
+    def _dropped(self, params: Floats) -> dict[int, tuple[str, ...]]:
+        """Name the coefficients that rows of ``params`` were fitted without, if there are any."""
+        absent, names = np.isnan(params), np.array(self.batch.problem.names)
+        partly = np.flatnonzero(absent.any(axis=1) & ~absent.all(axis=1))
+        return {i: tuple(names[absent[i]].tolist()) for i in partly.tolist()}
 
-    def _dropped(self, theta: Floats) -> tuple[str, ...]:
-        """Name the coefficients that a window's estimates, of shape (k,), were fitted without."""
-        absent = np.isnan(theta) & ~np.isnan(theta).all()
-        return tuple(np.array(self.batch.problem.names)[absent].tolist()) if absent.any() else ()
+    def _reduced(
+        self, origins: Positions, dropped: dict[int, tuple[str, ...]]
+    ) -> Iterator[tuple["Windows", Positions, int, tuple[str, ...]]]:
+        """Group windows by their series and the regressors that they drop, if they drop any.
 
-    def _blank_unidentified(
-        self, forecasts: Floats, numbers: Positions, params: Floats, fitted: Positions
-    ) -> None:
-        """Set to NaN, in place, the forecasts that depend on a coefficient that was not estimated.
-
-        ``forecasts`` has shape (n, every, 2), and ``fitted`` is as in the method ``forecasts``.
+        ``dropped`` has those by the window's place in ``origins``. Each group has the first three
+        fields of ``Alike``, and the regressors.
         """
-        for i in np.flatnonzero(np.isnan(params).any(axis=1)):
-            origin = self.origins[numbers[i]]
-            later = self.positions[origin : origin + self.every]
-            dropped, used = self._dropped(params[i]), self._likelihood_rows(fitted[i])
-            known = redundancy.can_forecast(self.batch, dropped, used, later)
-            forecasts[i, np.flatnonzero(~known)] = np.nan
+        groups, series = defaultdict(list), self.data.series_before(origins)
+        for i, names in dropped.items():
+            if names:
+                groups[int(series[i]), names].append(i)
+        for (own, names), places in groups.items():
+            yield self.single(own, names), np.array(places), -int(self.data.offsets[own]), names
 
-    def _likelihood_rows(self, number: int) -> Positions:
-        """Return the rows of the user's table that enter one window's likelihood."""
-        origin = self.origins[number]
-        first = 0 if self.growing else origin - self.window
-        return self.positions[first + self.batch.requirements.skip : origin]
+    def _used(self, origin: Positions) -> Positions:
+        """Return the rows of the user's table that enter the likelihood of one window."""
+        return self.data.positions[self._starts(origin) + self.batch.requirements.skip : origin]
