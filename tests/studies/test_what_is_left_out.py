@@ -19,7 +19,8 @@ def test_a_grids_summary_has_the_mean_of_a_statistic():
     rates = [grid[x].estimates["reject"].mean() for x in grid]
     assert grid.summary().table["mean"].tolist() == rates
     assert not grid.summary().table.isna().any(axis=None)
-    assert f"{rates[1]:#.5g}" in grid.summary().as_latex()
+    assert f"{rates[1]:#.5g}" in grid.summary().as_text()
+    assert f"${rates[1]:.3f}$" in grid.summary().as_latex()
 
 
 @pytest.mark.parametrize("alpha", [0, 0.1])
