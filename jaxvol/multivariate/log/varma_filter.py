@@ -36,12 +36,15 @@ class VarmaSample(NamedTuple):
     x
         The regressors as the model arranges them, with as many rows. A function g may be undefined
         at zero, so their padding repeats the last row.
+    weight
+        What each row's term is multiplied by, of shape (rows,). None stands for 1.
     """
 
     logs: Array
     seen: Array
     real: Array
     x: RegressorValues
+    weight: Array | None = None
 
     @property
     def complete(self) -> Array:
@@ -92,7 +95,7 @@ def derivatives(
 ) -> tuple[Array, Array, Array]:
     """Return the derivatives from which the standard errors are made.
 
-    They are each row's score, of shape (rows, k); the derivatives of ln σ², of shape (rows, n, k);
+    They are each row's weighted score, as (rows, k); the derivatives of ln σ², as (rows, n, k);
     and those of the loss's gradient in ``theta`` and then ``elnz2``, of shape (k, k + n).
     """
     _, of_levels, errors, jacobian = _linearized(model, theta, elnz2, sample)
@@ -152,10 +155,14 @@ def paths(
 def _whitened(levels: Array, elnz2: Array, sample: VarmaSample) -> tuple[Array, Array, Array]:
     """Return the loss, the errors scaled to unit covariance, and the matrix that scales them.
 
-    The errors have shape (rows, n), with zeros in a row that is not complete.
+    The errors have shape (rows, n), with zeros in a row that is not complete. Each is multiplied
+    by the root of any weight.
     """
     count = sample.complete.sum()
     errors = jnp.where(sample.complete[:, None], sample.logs - levels - elnz2, 0.0)
+    if sample.weight is not None:
+        count = (sample.complete * sample.weight).sum()
+        errors *= jnp.sqrt(sample.weight)[:, None]
     factor = jnp.linalg.cholesky(errors.T @ errors / count)
     root = jnp.linalg.inv(factor)
     total = count * (jnp.log(jnp.diag(factor)) + math.log(2 * math.pi * math.e) / 2).sum()
@@ -181,4 +188,6 @@ def _linearized(
     jacobian, values = native(scan, theta, elnz2, sample, cpu=on_cpu())
     total, errors, root = _whitened(values, elnz2, sample)
     counted = jnp.where(sample.complete[:, None, None], jacobian, 0.0)
+    if sample.weight is not None:
+        counted *= jnp.sqrt(sample.weight)[:, None, None]
     return total, jacobian, errors, jnp.einsum("ij,tjk->tik", root, counted)
