@@ -15,6 +15,7 @@ class Saved(Reported):
     _kinds: ClassVar[dict[str, type["Saved"]]] = {}
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         Saved._kinds.setdefault(cls.__name__, cls)
 
     def save(self, path: str | PathLike[str]) -> None:
