@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 import pandas as pd
 
-from jaxvol.array_types import Floats
+from jaxvol.array_types import DataLike, Floats
+from jaxvol.bayes import chain_draws
 from jaxvol.bayes.posterior_results import (
     Posterior,
     batch_and_chains,
@@ -15,6 +16,7 @@ from jaxvol.bayes.posterior_results import (
     sampling_notes,
 )
 from jaxvol.bayes.sampling import SampledChains
+from jaxvol.data.keywords import explains_keywords
 from jaxvol.estimators import clustering
 from jaxvol.estimators.fitted_state import FittedState
 from jaxvol.filter import likelihood
@@ -23,7 +25,10 @@ from jaxvol.io.saved_keys import Record
 from jaxvol.models.base import Model
 from jaxvol.plots import chain_plots
 from jaxvol.results import fit_records
+from jaxvol.results.derived import saved_as_call
 from jaxvol.results.estimates import Estimates
+from jaxvol.results.forecast_parts import PATHS
+from jaxvol.results.predictive_forecast import PredictiveForecast
 from jaxvol.results.report import Report
 from jaxvol.runtime.blocks import in_blocks
 from jaxvol.runtime.devices import precision
@@ -148,6 +153,69 @@ class Cloning(Estimates):
     def std_err(self) -> "pd.Series[float]":
         """The standard errors, of the kind that ``covariance`` names."""
         return pd.Series(np.sqrt(np.diag(self.param_cov)), self.params.index, name="std_err")
+
+    @saved_as_call
+    @explains_keywords
+    def forecast(
+        self,
+        horizon: int = 1,
+        *,
+        method: str = "auto",
+        mean_x: DataLike | None = None,
+        variance_x: DataLike | None = None,
+        dt: DataLike | None = None,
+        reps: int = PATHS,
+        seed: int = 0,
+    ) -> PredictiveForecast:
+        """Forecast from up to 1,000 evenly spaced draws, so as to allow for the estimation error.
+
+        The deviation of each draw's forecast from that at the estimates is multiplied by √K. If
+        ``covariance`` is ``"robust"``, the draws are first given the shape of the sandwich.
+
+        Parameters
+        ----------
+        horizon, method, mean_x, variance_x, dt, reps, seed
+            As in ``Fit.forecast``.
+
+        Returns
+        -------
+        PredictiveForecast
+            A ``Forecast`` that also has ``value_at_risk_interval``.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the result is not ``converged``.
+
+        Examples
+        --------
+        >>> import jaxvol as jv
+        >>> returns = jv.to_returns(jv.datasets.dax(), percent=True)
+        >>> options = {"clones": (10, 100), "seed": 0, "draws": 200, "warmup": 100}
+        >>> cloned = jv.data_clone(jv.GARCH(), returns, **options)
+        >>> lower, upper = cloned.forecast().value_at_risk_interval(0.01, 0.1).loc[1]
+        >>> print(2.0 < lower < 2.2 < upper < 2.6)
+        True
+        """
+        theta, spread = self.draws.to_numpy(), self._last.clones**-0.5
+        if self.covariance == "robust":
+            information, settings = self._information().to_numpy(), self._batch.estimator.settings
+            ends = np.asarray(settings.lower), np.asarray(settings.upper)
+            theta, spread = chain_draws.with_sandwich(theta, self._last.clones, information, *ends)
+        source = f"data cloning with the {self.covariance} covariance"
+        draws = chain_draws.thinned(theta, spread, source, "" if self.converged else self.verdict)
+        fit = chain_draws.fit_at(self._batch, np.array(self.params, float))
+        return PredictiveForecast(
+            fit,
+            draws,
+            horizon,
+            method=method,
+            mean_x=mean_x,
+            variance_x=variance_x,
+            dt=dt,
+            reps=reps,
+            seed=seed,
+        )
 
     def summary(self) -> Report:
         """Summarise the estimates and the verdict on them.

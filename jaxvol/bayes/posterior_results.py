@@ -9,9 +9,11 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxvol.array_types import Floats
+from jaxvol.array_types import DataLike, Floats
+from jaxvol.bayes import chain_draws
 from jaxvol.bayes.sampling import SampledChains
 from jaxvol.data import checks
+from jaxvol.data.keywords import explains_keywords
 from jaxvol.data.series import Series
 from jaxvol.errors import needs_extra
 from jaxvol.estimators.batch import Batch
@@ -22,6 +24,9 @@ from jaxvol.io.saved_keys import Record
 from jaxvol.models.base import Model
 from jaxvol.plots import chain_plots
 from jaxvol.results import fit_records
+from jaxvol.results.derived import saved_as_call
+from jaxvol.results.forecast_parts import PATHS
+from jaxvol.results.predictive_forecast import PredictiveForecast
 from jaxvol.results.report import Report
 from jaxvol.results.saved_result import Saved
 from jaxvol.runtime.programs import call
@@ -161,6 +166,66 @@ class Posterior(Saved):
         table = np.full((len(panel.y.index), 3), np.nan)
         table[rows] = np.column_stack([paths.mean(0), *np.quantile(paths, [tail, 1 - tail], 0)])
         return pd.DataFrame(table, panel.y.index, ["mean", "lower", "upper"])
+
+    @saved_as_call
+    @explains_keywords
+    def forecast(
+        self,
+        horizon: int = 1,
+        *,
+        method: str = "auto",
+        mean_x: DataLike | None = None,
+        variance_x: DataLike | None = None,
+        dt: DataLike | None = None,
+        reps: int = PATHS,
+        seed: int = 0,
+    ) -> PredictiveForecast:
+        """Forecast from the posterior predictive distribution, by up to 1,000 evenly spaced draws.
+
+        Its intervals for the risk measures are credible intervals with equal tails. For a posterior
+        with several ``clones`` they are as narrow as its draws: forecast the ``Cloning`` instead.
+
+        Parameters
+        ----------
+        horizon, method, mean_x, variance_x, dt, reps, seed
+            As in ``Fit.forecast``.
+
+        Returns
+        -------
+        PredictiveForecast
+            A ``Forecast`` that also has ``value_at_risk_interval``.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the chains have not mixed.
+
+        Examples
+        --------
+        >>> import jaxvol as jv
+        >>> returns = jv.to_returns(jv.datasets.dax(), percent=True)
+        >>> result = jv.posterior(jv.GARCH(), returns, seed=0, draws=200, warmup=100)
+        >>> lower, upper = result.forecast().value_at_risk_interval(0.01, 0.1).loc[1]
+        >>> print(2.0 < lower < 2.2 < upper < 2.6)
+        True
+        """
+        source = "posterior draws"
+        if self.clones > 1:
+            source += f" at {self.clones:,} clones, which understate it"
+        doubt = "" if self.converged else f"Status: {self.status}."
+        draws = chain_draws.thinned(self.draws.to_numpy(), 1.0, source, doubt)
+        fit = chain_draws.fit_at(self._batch, np.array(self.params, float))
+        return PredictiveForecast(
+            fit,
+            draws,
+            horizon,
+            method=method,
+            mean_x=mean_x,
+            variance_x=variance_x,
+            dt=dt,
+            reps=reps,
+            seed=seed,
+        )
 
     def summary(self) -> Report:
         """Summarise the draws and how well the chains have mixed.

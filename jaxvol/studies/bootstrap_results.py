@@ -8,9 +8,15 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxvol.array_types import Floats
+from jaxvol.array_types import DataLike, Floats
+from jaxvol.data.keywords import explains_keywords
+from jaxvol.errors import InputError
 from jaxvol.io.saved_keys import Record
 from jaxvol.plots import figures
+from jaxvol.results.derived import saved_as_call
+from jaxvol.results.draw_forecasts import ParameterDraws
+from jaxvol.results.forecast_parts import PATHS
+from jaxvol.results.predictive_forecast import PredictiveForecast
 from jaxvol.results.report import Report
 from jaxvol.results.saved_result import Saved, record_of_result, restore_result
 from jaxvol.results.single_fit import Fit, state_of
@@ -144,6 +150,69 @@ class Bootstrap(Saved):
             self.fit, self.scheme, self.weight_spread, self._replications, covariances, table
         )
 
+    @saved_as_call
+    @explains_keywords
+    def forecast(
+        self,
+        horizon: int = 1,
+        *,
+        method: str = "auto",
+        mean_x: DataLike | None = None,
+        variance_x: DataLike | None = None,
+        dt: DataLike | None = None,
+        reps: int = PATHS,
+        seed: int = 0,
+    ) -> PredictiveForecast:
+        """Forecast from the draws that converged, so as to allow for the error in the estimates.
+
+        The deviation of each draw's forecast from the fit's is divided by ``weight_spread``. The
+        draws are those of the parameters, whether or not ``apply`` has been called.
+
+        Parameters
+        ----------
+        horizon, method, mean_x, variance_x, dt, reps, seed
+            As in ``Fit.forecast``.
+
+        Returns
+        -------
+        PredictiveForecast
+            A ``Forecast`` that also has ``value_at_risk_interval``.
+
+        Examples
+        --------
+        >>> import jaxvol as jv
+        >>> returns = jv.to_returns(jv.datasets.dax(), percent=True)
+        >>> draws = jv.bootstrap(jv.fit(jv.GARCH(), returns), draws=49, seed=0)
+        >>> draws.forecast().value_at_risk_interval(0.01, 0.1).round(2)
+              lower  upper
+        step
+        1      2.06   2.37
+        """
+        if not isinstance(self.fit, Fit):
+            raise InputError(
+                "Only the bootstrap of one series can be forecast. Call forecast on the fit, which "
+                "takes the estimates as known."
+            )
+        converged = self._replications.converged
+        draws = ParameterDraws(
+            self._replications.values[converged],
+            self.weight_spread,
+            f"bootstrap draws ({self.scheme})",
+            int((~converged).sum()),
+            tuple(self._bound_notes()),
+        )
+        return PredictiveForecast(
+            self.fit,
+            draws,
+            horizon,
+            method=method,
+            mean_x=mean_x,
+            variance_x=variance_x,
+            dt=dt,
+            reps=reps,
+            seed=seed,
+        )
+
     def summary(self) -> Report:
         """Tabulate the estimates, their bootstrap standard errors and 95% percentile intervals.
 
@@ -165,9 +234,8 @@ class Bootstrap(Saved):
             "Percentile intervals, over the draws that converged.",
             *self._replications.remarks(),
             *state.estimator.model_caveats,
+            *self._bound_notes(),
         ]
-        if bounds := state.binding_inequalities:
-            notes.append(f"The estimate lies on a bound ({'; '.join(bounds)}): this is unreliable.")
         if table["std. error"].isna().any() and self.converged.sum() > 1:
             notes.append("A dash marks a quantity that is not finite in some draws.")
         return Report(self._title, facts, table, notes)
@@ -190,6 +258,11 @@ class Bootstrap(Saved):
     @property
     def _scaled(self) -> ScaledDraws:
         return ScaledDraws(self._points, self._replications.converged, self.weight_spread)
+
+    def _bound_notes(self) -> list[str]:
+        """Return a note if the estimate lies on a bound."""
+        bounds = "; ".join(state_of(self.fit).binding_inequalities)
+        return [f"The estimate lies on a bound ({bounds}): this is unreliable."] if bounds else []
 
     def _deviations(self) -> pd.DataFrame:
         """Return each converged draw's scaled deviation from the estimate, or NaN if not finite."""

@@ -1,21 +1,28 @@
 """``PanelBootstrap``, which lays out the draws of many series with one column a series."""
 
 from collections.abc import Callable, Hashable, Iterator, Mapping
+from copy import deepcopy
 from functools import cached_property, partial
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxvol.array_types import Floats, Positions
+from jaxvol.array_types import DataLike, Floats, Positions
+from jaxvol.data.keywords import explains_keywords
+from jaxvol.data.tables import column_number
 from jaxvol.errors import InputError
 from jaxvol.estimators.fitted_state import FittedState
 from jaxvol.io.saved_keys import Record
+from jaxvol.results.derived import saved_as_call
+from jaxvol.results.forecast_parts import PATHS, read_options
 from jaxvol.results.panel_fit import PanelFit, panel_state
+from jaxvol.results.predictive_forecast import PredictiveForecast
 from jaxvol.results.report import Report
 from jaxvol.results.saved_result import Saved, record_of_result, restore_result
 from jaxvol.studies.bootstrap_results import Bootstrap
+from jaxvol.studies.panel_predictive import PanelPredictiveForecast, under_each
 from jaxvol.studies.parameter_functions import ParameterFunction
 from jaxvol.studies.replications import Replications
 from jaxvol.studies.scaled_draws import ScaledDraws, read_interval
@@ -193,6 +200,51 @@ class PanelBootstrap(Saved):
             (table.columns, points),
         )
 
+    @saved_as_call
+    @explains_keywords
+    def forecast(
+        self,
+        horizon: int = 1,
+        *,
+        method: str = "auto",
+        mean_x: DataLike | None = None,
+        variance_x: DataLike | None = None,
+        dt: DataLike | None = None,
+        reps: int = PATHS,
+        seed: int = 0,
+    ) -> PanelPredictiveForecast:
+        """Forecast each series from its draws, as ``Bootstrap.forecast`` does.
+
+        Parameters
+        ----------
+        horizon, method, mean_x, variance_x, dt, reps, seed
+            As in ``Fit.forecast``.
+
+        Returns
+        -------
+        PanelPredictiveForecast
+            Frames with one row a step and one column a series.
+
+        Examples
+        --------
+        >>> import jaxvol as jv
+        >>> returns = jv.to_returns(jv.datasets.dax(), percent=True)
+        >>> fits = jv.fit_many(jv.GARCH(), {"whole": returns, "early": returns[:600]})
+        >>> ahead = jv.bootstrap(fits, draws=49, seed=0).forecast()
+        >>> ahead.value_at_risk_interval(0.01, 0.1)["whole"].round(2)
+              lower  upper
+        step
+        1      2.06   2.37
+        """
+        read_options(horizon, method, reps, seed)
+        options = {"method": method, "reps": reps, "seed": seed}
+        # A series is forecast again whenever it is asked for, so later changes must not reach it.
+        options |= deepcopy({"mean_x": mean_x, "variance_x": variance_x, "dt": dt})
+        title = repr(panel_state(self.fit).model)
+        return PanelPredictiveForecast(
+            title, self._names, self._skipped, partial(self._forecast_of, horizon, options)
+        )
+
     def summary(self) -> Report:
         """Tabulate how the estimates and their bootstrap standard errors vary over the series.
 
@@ -230,9 +282,7 @@ class PanelBootstrap(Saved):
         return iter(self._names)
 
     def __getitem__(self, name: Hashable) -> Bootstrap:
-        column = self._names.get_loc(name)
-        if not isinstance(column, int):
-            raise KeyError(f"{name!r} matches several series. Give one column's whole label.")
+        column = column_number(self._names, name)
         if column in self._skipped:
             raise InputError(f"{name!r} was not bootstrapped: {self._skipped[column]}")
         fit, place = self.fit[name], int(np.searchsorted(self._columns, column))
@@ -251,6 +301,11 @@ class PanelBootstrap(Saved):
             partial(_first_series, self._covariances(place)),
             pd.DataFrame(self._points[place], columns=self._labels, copy=True),
         )
+
+    def _forecast_of(
+        self, horizon: int, options: Mapping[str, Any], name: Hashable
+    ) -> PredictiveForecast:
+        return self[name].forecast(horizon, **options)
 
     def _scaled(self) -> Iterator[ScaledDraws]:
         """Return the draws of each series that was bootstrapped."""
@@ -288,13 +343,6 @@ class PanelBootstrap(Saved):
             partial(_stored, record["covariances"]),
             (record["names"], record["points"]),
         )
-
-
-def under_each(names: pd.Index, inner: pd.Index) -> pd.MultiIndex:
-    """Return column labels that have ``inner`` as a last level under each of the series' names."""
-    outer = names.repeat(len(inner))
-    levels = [outer.get_level_values(level) for level in range(outer.nlevels)]
-    return pd.MultiIndex.from_arrays([*levels, np.tile(inner, len(names))])
 
 
 def series_on_bounds(state: FittedState, columns: Positions) -> str:

@@ -4,6 +4,7 @@ import pickle
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from operator import attrgetter, methodcaller
 
 import jax
 import numpy as np
@@ -192,3 +193,34 @@ def test_estimates_on_a_bound_get_one_warning():
         found = jv.bootstrap(fitted, draws=2, seed=0)
     assert len(caught) == 1
     assert "In 3 series" in str(found)
+
+
+def test_each_series_forecast_is_its_own(tmp_path):
+    ahead = result().forecast(3, seed=2)
+    alone = jv.bootstrap(fits()["early"], draws=DRAWS, seed=3).forecast(3, seed=2)
+    options = {"cumulative": True, "tail": "upper"}
+    readers = [
+        *(attrgetter(name) for name in ("mean", "volatility", "cumulative_variance")),
+        *(methodcaller(name, 0.05, **options) for name in ("value_at_risk", "expected_shortfall")),
+        methodcaller("value_at_risk_interval", 0.05, 0.5, **options),
+        methodcaller("expected_shortfall_interval", 0.05, 0.5, **options),
+        methodcaller("interval", 0.2, cumulative=True),
+    ]
+    for read in readers:
+        table = read(ahead)
+        np.testing.assert_allclose(table["early"], read(alone), rtol=1e-6)
+        assert table["flat"].isna().to_numpy().all()
+    assert str(ahead["early"]) == str(alone)
+    assert "1 did not take part, such as flat" in str(ahead)
+    ahead.save(tmp_path / "ahead")
+    for again in (jv.load(tmp_path / "ahead"), pickle.loads(pickle.dumps(ahead))):
+        pd.testing.assert_frame_equal(again.value_at_risk(), ahead.value_at_risk())
+
+
+def test_a_series_too_short_for_a_tail_harms_no_other():
+    ahead = result().forecast(method="historical")
+    with pytest.warns(jv.DataWarning, match="2 of 4 series get NaN. The first is late: A tail"):
+        found = ahead.value_at_risk(0.005)
+    assert found.notna().all().tolist() == [True, False, False, False]
+    with pytest.raises(jv.InputError, match="level is the probability"):
+        ahead.value_at_risk(99)
