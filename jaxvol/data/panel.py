@@ -6,11 +6,10 @@ its series against a model's ``Requirements``, and copies them into a ``PaddedBa
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jax import Array
 from numpy.typing import NDArray
 
 from jaxvol.array_types import Floats, Positions, as_operand
@@ -216,20 +215,6 @@ class Panel:
             next(arrays) if self.dt else None,
         )
         return PaddedBatch(Series(stacked, as_operand(length)), faults)
-
-    def rows_at(self, rows: Positions, columns: Positions) -> Row:
-        """Return the observations in these n cells, with their regressors and gaps, each (n,)."""
-        mean_x, variance_x = (
-            dict(zip(coefficient_names(table), table.values.T[:, rows], strict=True))
-            if table
-            else {}
-            for table in (self.mean_x, self.variance_x)
-        )
-        y, weight, dt = (
-            table and as_operand(table.values[rows, columns % len(table.columns)].astype(float))
-            for table in (self.y, self.weights, self.dt)
-        )
-        return Row(cast(Array, y), weight, mean_x, variance_x, dt)
 
     def _companions(self, column: int) -> list[tuple[Table, int]]:
         """List (table, column) for a series' weights, regressors and gaps, in ``Row``'s order."""

@@ -7,7 +7,7 @@ method working.
 
 from collections.abc import Callable, Mapping
 from functools import wraps
-from typing import NamedTuple, Self, TypeVar, cast
+from typing import Any, NamedTuple, Self, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -85,7 +85,7 @@ def _stored(value: object) -> object:
     return np.array(value) if hasattr(value, "__len__") and not isinstance(value, str) else value
 
 
-def _given(value: object) -> object:
+def _given(value: Any) -> object:
     """Invert ``_stored``."""
     match value:
         case ("frame", values, index, columns):

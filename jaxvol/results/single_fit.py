@@ -1,7 +1,8 @@
 """``Fit``, the result of fitting one series.
 
 This file has the estimates and the summary. The members that run the filter, such as ``forecast``,
-are in ``filtered``, and the t-ratios, intervals and information criteria in ``estimates``.
+are in ``filtered``, its tests and figures in ``diagnosed``, and the t-ratios, intervals and
+information criteria in ``estimates``.
 """
 
 import math
@@ -19,8 +20,8 @@ from jaxvol.io.saved_keys import Record
 from jaxvol.models.base import Model
 from jaxvol.results import fit_records
 from jaxvol.results.asymptotic import AsymptoticDistribution, of_linear_estimator
+from jaxvol.results.diagnosed import Diagnosed
 from jaxvol.results.estimates import LikelihoodResults
-from jaxvol.results.filtered import Filtered
 from jaxvol.results.long_run import LongRun
 from jaxvol.results.profile import profile_ends
 from jaxvol.results.report import Report, figure
@@ -29,7 +30,7 @@ from jaxvol.results.unconditional import UnconditionalMoments
 from jaxvol.runtime.devices import precision
 
 
-class Fit(LikelihoodResults, Filtered):
+class Fit(LikelihoodResults, Diagnosed):
     """A model fitted to one series, as ``fit`` returns it.
 
     Printing it shows its ``summary``. Check it with ``diagnostics`` and ``plot``, look ahead with

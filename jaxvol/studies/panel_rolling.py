@@ -19,14 +19,14 @@ from jaxvol.results.derived import saved_as_call
 from jaxvol.results.hypothesis_tests import HypothesisTest
 from jaxvol.results.panel_forecast import PanelForecast
 from jaxvol.results.report import Report
-from jaxvol.studies.rolling_figures import RollingFigures
 from jaxvol.studies.rolling_results import Rolling
+from jaxvol.studies.rolling_risk import RollingRisk
 from jaxvol.studies.window_forecasts import WindowForecasts
 
 _MOST_ROWS = 60
 
 
-class PanelRolling(RollingFigures[pd.DataFrame]):
+class PanelRolling(RollingRisk[pd.DataFrame]):
     """The rolling forecasts of each series of a panel, as ``rolling`` returns them.
 
     What is a Series on ``Rolling`` is here a frame with one column a series, and NaN on the dates

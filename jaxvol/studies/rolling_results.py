@@ -1,4 +1,4 @@
-"""``Rolling``, the forecasts of one series. Its risk methods are in ``rolling_figures``."""
+"""``Rolling``, the forecasts of one series. Its risk methods are in ``rolling_risk``."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -21,14 +21,14 @@ from jaxvol.results.hypothesis_tests import HypothesisTest
 from jaxvol.results.origin_figures import MOMENTS
 from jaxvol.results.report import Report, figure
 from jaxvol.studies.rolled_series import RolledSeries
-from jaxvol.studies.rolling_figures import RollingFigures
+from jaxvol.studies.rolling_risk import RollingRisk
 from jaxvol.studies.window_forecasts import WindowForecasts
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Rolling(RollingFigures["pd.Series[float]"]):
+class Rolling(RollingRisk["pd.Series[float]"]):
     """Forecasts out of sample, each indexed by the date that it is for.
 
     Each was made ``horizon`` observations before its date. ``step`` gives the earlier steps,

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
-from jaxvol.array_types import Positions
+from jaxvol.array_types import Positions, as_operand
 from jaxvol.data.data_warnings import looks_like_prices
+from jaxvol.data.panel import Panel, coefficient_names
 from jaxvol.data.series import Row
 from jaxvol.estimators.batch import Batch
 
@@ -81,5 +82,17 @@ def stack(batch: Batch, window: int) -> StackedSeries:
     lengths = [len(rows) for rows in kept.values()]
     positions = np.concatenate([np.empty(0, np.intp), *kept.values()])
     usable = np.array(list(kept), np.intp)
-    rows = panel.rows_at(positions, np.repeat(usable, lengths))
+    rows = _rows_at(panel, positions, np.repeat(usable, lengths))
     return StackedSeries(usable, np.cumsum([0, *lengths]), positions, rows, faults, like_prices)
+
+
+def _rows_at(panel: Panel, rows: Positions, columns: Positions) -> Row:
+    """Return the observations in n cells of a panel, with their regressors and gaps, each (n,)."""
+    mean_x, variance_x = (
+        dict(zip(coefficient_names(table), table.values.T[:, rows], strict=True)) if table else {}
+        for table in (panel.mean_x, panel.variance_x)
+    )
+    # The series share one column of gaps, or each has its own.
+    dt = as_operand(panel.dt.values[rows, columns % len(panel.dt.columns)]) if panel.dt else None
+    y = as_operand(panel.y.values[rows, columns].astype(float))
+    return Row(y=y, weight=None, mean_x=mean_x, variance_x=variance_x, dt=dt)

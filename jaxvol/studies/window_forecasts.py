@@ -184,7 +184,7 @@ class WindowForecasts(RolledSeries):
         since = self.places - job.origins[own]
         first = self.replications.extras[own, since][:, [0, 1, 1, 1]]
         if horizon == 1:
-            return first[:, None]
+            return np.expand_dims(first, 1)
         moments = np.full((len(own), horizon, first.shape[1]), np.nan)
         usable = np.flatnonzero(~np.isnan(first[:, 1]))
         for dates, origins in self._origins(horizon, "auto", usable):
