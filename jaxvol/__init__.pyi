@@ -64,6 +64,7 @@ from .results.likelihood_ratio import lr_test as lr_test
 from .results.origin_forecasts import OriginForecasts as OriginForecasts
 from .results.panel_fit import PanelFit as PanelFit
 from .results.panel_forecast import PanelForecast as PanelForecast
+from .results.predictive_forecast import PredictiveForecast as PredictiveForecast
 from .results.simulation import Simulation as Simulation
 from .results.single_fit import Fit as Fit
 from .results.unconditional import UnconditionalMoments as UnconditionalMoments
@@ -84,6 +85,7 @@ from .studies.monte_carlo_grid import monte_carlo_grid as monte_carlo_grid
 from .studies.monte_carlo_results import MonteCarlo as MonteCarlo
 from .studies.monte_carlo_results import MonteCarloGrid as MonteCarloGrid
 from .studies.panel_bootstrap_results import PanelBootstrap as PanelBootstrap
+from .studies.panel_predictive import PanelPredictiveForecast as PanelPredictiveForecast
 from .studies.panel_rolling import PanelRolling as PanelRolling
 from .studies.rolling import rolling as rolling
 from .studies.rolling_results import Rolling as Rolling

@@ -15,6 +15,7 @@ from jaxvol.results.indirect_fit import IndirectFit
 from jaxvol.results.origin_forecasts import OriginForecasts
 from jaxvol.results.panel_fit import PanelFit
 from jaxvol.results.panel_forecast import PanelForecast
+from jaxvol.results.predictive_forecast import PredictiveForecast
 from jaxvol.results.saved_result import Saved, restore_result
 from jaxvol.results.single_fit import Fit
 from jaxvol.selection.gets_results import Gets
@@ -22,6 +23,7 @@ from jaxvol.studies.bootstrap_results import Bootstrap
 from jaxvol.studies.log_monte_carlo import LogMonteCarlo
 from jaxvol.studies.monte_carlo_results import MonteCarlo, MonteCarloGrid
 from jaxvol.studies.panel_bootstrap_results import PanelBootstrap
+from jaxvol.studies.panel_predictive import PanelPredictiveForecast
 from jaxvol.studies.panel_rolling import PanelRolling
 from jaxvol.studies.rolling_results import Rolling
 from jaxvol.studies.smooth_results import SmoothEstimate
@@ -29,7 +31,7 @@ from jaxvol.studies.smooth_results import SmoothEstimate
 _FITS = (Fit, PanelFit, MultiFit, MultiLogFit, IndirectFit, Posterior, Cloning)
 _STUDIES = (Bootstrap, MonteCarlo, LogMonteCarlo, MonteCarloGrid, Rolling, Gets, SmoothEstimate)
 _OF_PANELS = (PanelBootstrap, PanelRolling)
-_FORECASTS = (OriginForecasts, PanelForecast)
+_FORECASTS = (OriginForecasts, PanelForecast, PredictiveForecast, PanelPredictiveForecast)
 KINDS: dict[str, type[Saved]] = {
     kind.__name__: kind for kind in (*_FITS, *_STUDIES, *_OF_PANELS, *_FORECASTS)
 }
