@@ -236,18 +236,21 @@ class CorrelationForecaster:
     def _correlated(self, noise: Floats, mix: Mixer) -> tuple[Floats, Floats]:
         """Return z, in the shape of ``noise``, and its correlations, as (steps, paths, n, n)."""
 
-        def mix_by_first(correlations: Array, uncorrelated: Array) -> Array:
-            return mix(correlations[:1], uncorrelated)
-
         theta, target, q, drawn = map(as_operand, (self.theta, self.target, self.q, noise))
+        if not theta[0] or len(noise) == 1:
+            # All paths have the same correlations, so one factorisation a step serves them all.
+            matrices = np.empty((len(noise), 1, *q.shape))
+            for step in range(len(noise)):
+                matrices[step] = dcc_recursion.unit_diagonal(q)
+                q = self.dynamics.step(theta, target, as_operand(0.0), q)
+            z = np.array(list(map(mix, as_operand(matrices), drawn)))
+            return z, np.broadcast_to(matrices, (len(noise), noise.shape[-1], *q.shape))
         if self.compiled and dcc_paths.is_written_out(mix, len(q)):
             every_q = np.broadcast_to(q, (noise.shape[-1], *q.shape))
             arguments = self.dynamics, theta, target, every_q, drawn
             z, _, correlations = _call(dcc_paths.by_entries, *arguments, static=1)
             return z, correlations
-        # With a = 0 all paths have the same correlations, so one factorisation serves them all.
-        mixer = mix if self.theta[0] else mix_by_first
-        paths = dcc_paths.simulate(self.dynamics, theta, target, q, drawn, mixer)
+        paths = dcc_paths.simulate(self.dynamics, theta, target, q, drawn, mix)
         return np.asarray(paths.z), np.asarray(paths.correlations)
 
 

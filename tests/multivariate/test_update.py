@@ -98,6 +98,16 @@ def test_bad_rows_are_named(rows, message):
         fitted().update(rows)
 
 
+@pytest.mark.slow
+def test_a_variance_that_turns_negative_is_reported():
+    x = pd.Series(np.arange(len(Y)) % 2.0, Y.index, name="x")
+    x.iloc[CUT + 3] = -1000
+    held = {"omega": 0.1, "alpha[1]": 0.1, "beta[1]": 0.8, "variance[x]": [0, 0, 0.1]}
+    fit = jv.fit(jv.CCC(MARGIN), Y[:CUT], variance_x=x, fixed=held)
+    with pytest.warns(jv.DataWarning, match=r"y\['C'\] breaks down at 2019-06-04"):
+        fit.update(Y[CUT:], variance_x=x)
+
+
 def test_a_series_that_ended_early_must_not_skip_rows_unasked():
     ragged = fitted().update(with_value(Y[CUT:-2], -1, 1, np.nan))
     with pytest.raises(jv.InputError, match=r"y\['B.x'\] ends at 2019-08-02"):

@@ -51,7 +51,7 @@ class LogHistory(NamedTuple):
 
     def before(self, row: int) -> "LogHistory":
         """Return the history of the rows before this one."""
-        y, mean, resid, logs, levels = (x[:row] for x in self[:-1])  # type: ignore[index]
+        y, mean, resid, logs, levels = (x[:row] for x in self[:-1])
         return LogHistory(y, mean, resid, logs, levels, {k: x[:row] for k, x in self.terms.items()})
 
 
