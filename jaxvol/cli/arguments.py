@@ -115,6 +115,7 @@ class BacktestArguments(OneModelOptions):
     refit_every: Annotated[int, Option(help="Forecasts from each fit.")] = 1
     growing: Annotated[bool, Option("--growing", help="Let the windows grow.")] = False
     level: Level = 0.01
+    tail: Tail = "lower"
 
 
 @dataclass(frozen=True, kw_only=True)

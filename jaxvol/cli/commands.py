@@ -110,7 +110,7 @@ def forecast(options: ForecastArguments) -> bool:
 
 def backtest(options: BacktestArguments) -> bool:
     """Forecast one step ahead from rolling windows, and report the tests of the VaR."""
-    level = read_level(options.level)
+    level, tail = _read_risk(options)
     output, model, data = _begin(options.file, options)
     nobs = int(data.y.notna().to_numpy().sum())
     window = min(nobs // 2, 1000) if options.window is None else options.window
@@ -128,7 +128,7 @@ def backtest(options: BacktestArguments) -> bool:
     )
 
     def facts() -> dict[str, object]:
-        tests = found.backtest(level)
+        tests = found.backtest(level, tail=tail)
         return {
             "window": window,
             "refit_every": options.refit_every,
@@ -138,18 +138,19 @@ def backtest(options: BacktestArguments) -> bool:
             "converged": found.converged.all(),
             "failed": (~found.converged).sum(),
             "level": level,
+            "tail": tail,
             "forecasts": found.variance.count(),
-            "breaches": found.breaches(level).sum(),
+            "breaches": found.breaches(level, tail=tail).sum(),
             "tests": pd.concat([tests.statistic, tests.df, tests.pvalue], axis=1),
             "losses": {kind: found.loss(kind).mean() for kind in ("qlike", "squared")},
         }
 
     output.finish(
-        partial(found.summary, level),
-        partial(found.to_frame, level),
+        partial(found.summary, level, tail=tail),
+        partial(found.to_frame, level, tail=tail),
         facts,
         found,
-        partial(found.plot, level),
+        partial(found.plot, level, tail=tail),
     )
     return bool(found.converged.all())
 
@@ -259,7 +260,7 @@ def _read(file: Path, options: CommonOptions, output: Output, *, every: bool = F
     return data
 
 
-def _read_risk(options: ForecastArguments) -> tuple[float, str]:
+def _read_risk(options: ForecastArguments | BacktestArguments) -> tuple[float, str]:
     """Check ``--level`` and ``--tail`` before any work is done, and return them."""
     return read_level(options.level), checks.choice("--tail", options.tail, TAILS)
 

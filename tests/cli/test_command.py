@@ -129,6 +129,13 @@ def test_the_studies(run, fit):
     found = run("backtest dax.csv --percent --window 1000 --refit-every 50 --level 0.05 --json")
     rolled = jv.rolling(jv.GARCH(), dax(), window=1000, refit_every=50)
     assert found["tests"]["Kupiec"]["pvalue"] == rolled.backtest(0.05).pvalue["Kupiec"]
+    short = "backtest dax.csv --percent --window 1000 --refit-every 50 --level 0.05 --tail upper"
+    found, table = run(f"{short} --json"), pd.read_csv(io.StringIO(run(f"{short} --csv")))
+    assert found["breaches"] == rolled.breaches(0.05, tail="upper").sum()
+    upper = rolled.backtest(0.05, tail="upper")
+    assert found["tests"]["Kupiec"]["pvalue"] == upper.pvalue["Kupiec"]
+    np.testing.assert_allclose(table["value_at_risk"], rolled.value_at_risk(0.05, tail="upper"))
+    assert str(rolled.summary(0.05, tail="upper")) in run(short)
     assert "Christoffersen" in run("backtest dax.csv --refit-every 200 --plot b.png")
     found = run("bootstrap dax.csv --percent --draws 30 --seed 4 --json")
     assert found["std_err"] == jv.bootstrap(fit, draws=30, seed=4).std_err.to_dict()
