@@ -22,10 +22,19 @@ from jaxvol.filter.forecast_origin import standardised
 from jaxvol.filter.forecast_origins import Origins, last_states, repeated
 from jaxvol.results import origin_figures
 from jaxvol.results.forecast_moments import TOO_FEW_RESIDUALS
-from jaxvol.results.forecast_parts import Moments, Outlook, as_loss, moments_table, require_tail
+from jaxvol.results.forecast_parts import (
+    Moments,
+    Outlook,
+    as_loss,
+    moments_table,
+    require_tail,
+    sample_tail,
+)
 
 # All draws share their random numbers, so these paths suffice for the differences in a moment.
 _PATHS_FOR_DEVIATIONS = 1000
+# An interval is centred on the figure of so many times ``reps`` paths.
+_SEEDS = 25
 _RESIDUALS_AT_ONCE = 2**22
 
 
@@ -125,12 +134,28 @@ class DrawForecasts:
         resampled = losses[:, :1].repeat(len(self._origins), axis=1)
         if self._pool is not None:
             resampled = self._losses(self._resampled(self._pool), probability, cumulative)
-        positive = ~((losses <= 0) | (resampled <= 0)).any(axis=1, keepdims=True)
+        parts = self._refined(losses[:, 0], probability, cumulative)[:, None], losses, resampled
+        positive = ~(np.concatenate(parts, axis=1) <= 0).any(axis=1, keepdims=True)
         with np.errstate(all="ignore"):
-            own, other = (np.where(positive, np.log(x), x) for x in (losses, resampled))
-            scaled = own[:, :1] + (own[:, 1:] - own[:, :1]) / self._spread
-            scaled += other[:, 1:] - other[:, :1]
+            centre, own, other = (np.where(positive, np.log(x), x) for x in parts)
+            scaled = centre + (own[:, 1:] - own[:, :1]) / self._spread + other[:, 1:] - other[:, :1]
             return np.where(positive, np.exp(scaled), scaled)
+
+    def _refined(self, losses: Floats, probability: float, cumulative: bool) -> Floats:
+        """Average the estimate's own ``losses``, of shape (2, steps), with those of further seeds.
+
+        Their simulation error would shift every draw alike, and so make an interval miss.
+        """
+        origin, found = replace(self._origins.single(0), pool=self._pool), [losses]
+        exact = int(origin.problem.model.error_law is not None)
+        if exact == losses.shape[1]:
+            return losses
+        for seed in np.random.default_rng([self._seed, 1]).integers(2**62, size=_SEEDS - 1):
+            y = origin.paths(self._reps, seed)[0]
+            if np.isfinite(y).all():
+                tails = sample_tail(y.cumsum(axis=0) if cumulative else y, probability, "paths")
+                found.append(as_loss(np.array(tails), probability))
+        return np.hstack([losses[:, :exact], np.mean(found, axis=0)[:, exact:]])
 
     def _losses(self, blocks: Iterator[Origins], probability: float, cumulative: bool) -> Floats:
         options = probability, cumulative, self._reps, self._seed

@@ -101,6 +101,14 @@ def test_simulation_noise_does_not_widen_later_intervals():
     np.testing.assert_allclose(*widths, rtol=0.15)
 
 
+def test_simulation_noise_hardly_moves_later_intervals():
+    forecasts = [draws().forecast(3, seed=seed) for seed in range(4)]
+    ends = np.array([ahead.value_at_risk_interval(0.01, 0.5).loc[3] for ahead in forecasts])
+    # The paths of one seed would move it by their simulation error, and those of 25 by a fifth.
+    error = forecasts[0].plug_in.simulation_error()["value_at_risk"][3]
+    assert 0 < ends.mean(axis=1).std(ddof=1) < 2.3 * error / 5
+
+
 def test_resampled_residuals_add_the_error_of_their_quantile():
     result = jv.bootstrap(fitted(), draws=399, seed=0)
     both = [result.forecast(method=method) for method in ("auto", "historical")]
