@@ -118,7 +118,7 @@ def _joint_index(panel: Panel, new: Table, parts: Mapping[int, Panel], drop: boo
     if isinstance(dates := row_keys(panel.y), _Dates):
         index = dates[: max(ends) + 1]
         for own in indices.values():
-            index = own if index.isin(own).all() else index.union(own)
+            index = own if index.isin(own).all() else index.append(own).unique().sort_values()
     for i, own in indices.items():
         if own.equals(index) or (drop and isinstance(index, _Dates)):
             continue
