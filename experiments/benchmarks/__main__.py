@@ -27,6 +27,7 @@ PARTS = {
     "log-garch": [("log_garch", "")],
     "gets": [("gets", "")],
     "rolling": [("rolling", "")],
+    "panels": [("panels", part) for part in ("origins", "stocks", "30", "300", "3000")],
     "files": [("files", "")],
     "correlations": [("correlations", size) for size in ("dow", "12", "25", "50", "100")],
     "diffusion": [("diffusion", job) for job in ("races", "2000", "20000", "200000")],
