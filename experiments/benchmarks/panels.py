@@ -28,8 +28,8 @@ def origins() -> None:
     y = jv.to_returns(jv.datasets.dax(), percent=True)
     ours, theirs, start = jv.fit(jv.GARCH(), y), arch_model(y).fit(disp="off"), len(y) - 500
     rivals = {
-        "jaxvol": (partial(ours.forecast, 10, start=start), 1),
-        "arch": (partial(theirs.forecast, horizon=10, start=start), 1),
+        "jaxvol": (lambda: ours.forecast(10, start=start).variance, 1),
+        "arch": (lambda: theirs.forecast(horizon=10, start=start).variance, 1),
     }
     report("Ten steps from each of 500 origins", race(rivals, rounds=21))
 

@@ -10,6 +10,7 @@ from functools import partial
 from typing import TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -79,7 +80,9 @@ class Origins:
         steps = rounded_length(self.horizon, 16)
         rows = _take(self.rows, (slice(None), np.minimum(np.arange(steps), self.horizon - 1)))
         width = max(_FORMULA_STEPS // steps, 1)
-        first, *by_step = _joined(_formulas, self.problem, width, (self.theta, self.state, rows))
+        # Origins that share their parameters hold them as one row that ``repeated`` has spread.
+        function = _formulas if self.theta.strides[0] else _formulas_at_one_theta
+        first, *by_step = _joined(function, self.problem, width, (self.theta, self.state, rows))
         return AnalyticForecast(first, *_take(by_step, (slice(None), slice(self.horizon))))
 
     def over_paths(self, read: Callable[[Floats, Floats], Floats], reps: int, seed: int) -> Floats:
@@ -196,12 +199,26 @@ def _joined(
         block = _take(batches, _block(first, width, count))
         return call(function, problem, *block, *shared, static=1, effort=Effort.SOME)
 
+    if count <= width:
+        return _take(work(0), slice(count))
     parts = list(_on_threads(work, range(0, count, width)))
     return jax.tree.map(lambda *arrays: np.concatenate(arrays)[:count], *parts)
 
 
 def _formulas(problem: Problem, theta: Array, state: State, rows: Row) -> AnalyticForecast:
     return jax.vmap(partial(forecast_paths.analytic_forecast, problem))(theta, state, rows)
+
+
+def _formulas_at_one_theta(
+    problem: Problem, theta: Array, state: State, rows: Row
+) -> AnalyticForecast:
+    """Do as ``_formulas`` for equal rows of ``theta``, and compute once what depends on it alone.
+
+    Whether an expected variance is infinite does, and takes longer to find than all the rest.
+    """
+    one = partial(forecast_paths.analytic_forecast, problem, theta[0])
+    found, infinite = jax.vmap(one)(state, rows), one(*_take((state, rows), 0)).infinite
+    return found._replace(infinite=jnp.broadcast_to(infinite, found.infinite.shape))
 
 
 def _paths(

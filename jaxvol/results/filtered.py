@@ -20,7 +20,7 @@ from jaxvol.results import forecast_parts
 from jaxvol.results.derived import saved_as_call
 from jaxvol.results.forecast import Forecast
 from jaxvol.results.forecast_moments import outlook, outlook_of_shocks
-from jaxvol.results.origin_forecasts import OriginForecasts, OriginLike
+from jaxvol.results.origin_forecasts import History, OriginForecasts, OriginLike, filter_history
 from jaxvol.stats import risk
 
 
@@ -173,10 +173,10 @@ class Filtered:
         y, rows = seen.y, seen.positions(0)
         given = {"mean_x": mean_x, "variance_x": variance_x, "dt": dt}
         coming = forecast_origin.rows_of_panel(continuation.future(seen, rows[-1], horizon, given))
+        origin = self._state.forecast_origin(coming, method)
         if start is not None:
             require_alone(start=None if shocks is None else start)
-            return OriginForecasts(self._title, self._state, start, coming, method, reps, seed)
-        origin = self._state.forecast_origin(coming, method)
+            return OriginForecasts(self._title, y, self._history, origin, start, method, reps, seed)
         past = pd.Series(y.values[rows, 0], y.index[rows], float)
         dates = next_dates(y, rows[-1], horizon)
         if shocks is None:
@@ -241,7 +241,8 @@ class Filtered:
         updated = copy.copy(self)
         seen = continuation.extended(self._state.seen, new_data, given, missing)
         updated._state = self._state.extended(seen)
-        vars(updated).pop("_latent", None)
+        for kept in ("_latent", "_history"):
+            vars(updated).pop(kept, None)
         updated._warn_of_collapse()
         return updated
 
@@ -255,6 +256,10 @@ class Filtered:
     def _variance(self) -> Floats:
         """The conditional variance of each of the state's ``filtered_rows``, then padding."""
         return np.asarray(self._state.filtered[1].variance)
+
+    @cached_property
+    def _history(self) -> History:
+        return filter_history(self._state)
 
     @cached_property
     def _latent(self) -> _LatentVariances:

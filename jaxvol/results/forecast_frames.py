@@ -1,5 +1,6 @@
 """What forecasts from many origins share: figures with an origin on one axis, a step on another."""
 
+from collections.abc import Hashable
 from functools import cached_property
 
 import numpy as np
@@ -35,8 +36,17 @@ class ForecastFrames(Derived):
         self._reps, self._seed = reps, seed
         self._steps = pd.RangeIndex(1, origins.horizon + 1, name="step")
         self._moments, self.method = origin_figures.moments(origins, method, reps, seed)
-        self.mean, self.variance = (self._frame(self._moments[..., i]) for i in range(2))
         self._tails: dict[tuple[float, bool], Floats] = {}
+
+    @cached_property
+    def mean(self) -> pd.DataFrame:
+        """The expected observation."""
+        return self._frame(self._moments[..., 0])
+
+    @cached_property
+    def variance(self) -> pd.DataFrame:
+        """The expected variance of the shock, which is infinite where it has none."""
+        return self._frame(self._moments[..., 1])
 
     @property
     def volatility(self) -> pd.DataFrame:
@@ -132,7 +142,7 @@ class ForecastFrames(Derived):
 
     def _frame(self, values: Floats) -> pd.DataFrame:
         """Label an array of shape (origins, steps)."""
-        return pd.DataFrame(self._placed(values), self._labels, self._steps)
+        return pd.DataFrame(self._placed(values), self._labels, self._steps, copy=False)
 
     def _tail(self, probability: float, cumulative: bool) -> Floats:
         """Return the quantiles and the means beyond them, of shape (2, origins, steps)."""
@@ -143,6 +153,6 @@ class ForecastFrames(Derived):
         return self._tails[key]
 
     @property
-    def _broken(self) -> pd.Index:
+    def _broken(self) -> list[Hashable]:
         """The labels of the origins whose variance turns negative or overflows at some step."""
-        return self._labels[self._places[np.isnan(self._moments[:, -1, 1])]]
+        return [self._labels[i] for i in self._places[np.isnan(self._moments[:, -1, 1])]]

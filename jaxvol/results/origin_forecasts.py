@@ -2,20 +2,22 @@
 
 from collections.abc import Hashable
 from datetime import date
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
 
-from jaxvol.array_types import as_operand
+from jaxvol.array_types import Floats, Positions, as_operand
 from jaxvol.data import checks
 from jaxvol.data.series import Row
 from jaxvol.data.tables import Table, label_text, row_keys
 from jaxvol.errors import DataWarning, InputError, shown, warn
 from jaxvol.estimators.fitted_state import FittedState
+from jaxvol.filter.forecast_origin import Origin
 from jaxvol.filter.forecast_origins import Origins, repeated, states_along
+from jaxvol.models.base import State
 from jaxvol.plots import origin_plots
 from jaxvol.results.forecast_frames import ForecastFrames
 from jaxvol.results.report import Report
@@ -25,6 +27,24 @@ if TYPE_CHECKING:
 
 # A position, or a label of the data's index.
 OriginLike = int | np.integer | str | date | np.datetime64 | pd.Period
+
+
+class History(NamedTuple):
+    """A fit's filter along the n rows that it has seen, of which the first ``skip`` are lags.
+
+    Attributes
+    ----------
+    positions
+        Their positions in the data, of shape (n,).
+    rows
+        The rows after the lags, each array of shape (n - skip,).
+    states
+        The state before each of those and after the last, along a first axis of n - skip + 1.
+    """
+
+    positions: Positions
+    rows: Row
+    states: State
 
 
 class OriginForecasts(ForecastFrames):
@@ -57,20 +77,24 @@ class OriginForecasts(ForecastFrames):
     def __init__(
         self,
         title: str,
-        state: FittedState,
+        y: Table,
+        history: History,
+        last: Origin,
         start: Hashable,
-        coming: Row,
         method: str,
         reps: int,
         seed: int,
     ) -> None:
-        """Take a fit, the arguments of its ``forecast``, and the rows after its last."""
-        y, rows = state.seen.y, state.seen.positions(0)
+        """Take a fit's data, its filter's states, its last origin and the forecast's arguments."""
+        rows = history.positions
         first = _first_origin(y, start, int(rows[-1]))
         # The rows that only serve as lags have no state before the last of them.
-        usable = rows[max(np.searchsorted(rows, first), state.model.skip - 1) :]
-        origins = _last_origins(state, len(usable), coming, method)
-        super().__init__(y.index[usable], np.arange(len(usable)), origins, method, reps, seed)
+        usable = rows[max(np.searchsorted(rows, first), last.problem.model.skip - 1) :]
+        origins = _last_origins(last, history, len(usable))
+        # A slice of dates takes far less time than a selection.
+        unbroken = usable[-1] - usable[0] < len(usable)
+        labels = y.index[usable[0] : usable[-1] + 1] if unbroken else y.index[usable]
+        super().__init__(labels, np.arange(len(usable)), origins, method, reps, seed)
         self._title = f"Forecasts of {title}"
         if len(broken := self._broken):
             warn(
@@ -145,27 +169,26 @@ def _are_dates(keys: pd.Index) -> bool:
     return isinstance(keys, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex)
 
 
-def _last_origins(state: FittedState, count: int, coming: Row, method: str) -> Origins:
-    """Return the origins after each of the last ``count`` rows that a fit has seen.
+def filter_history(state: FittedState) -> History:
+    """Run a fit's filter again, and keep its state after every row."""
+    seen, sample, skip = state.seen_series(), state.batch.first_series(), state.model.skip
+    rows: Row = jax.tree.map(lambda x: x[skip : seen.length], seen.rows._replace(weight=None))
+    first = state.filter(seen._replace(length=as_operand(np.int32(skip))), sample)[0]
+    # One row more gives the state after the last, and its values are never read.
+    passed = jax.tree.map(lambda column: np.append(column, column[-1])[None], rows)
+    states = states_along(state.problem.likelihood, state.theta[None], repeated(first, 1), passed)
+    return History(state.seen.positions(0), rows, jax.tree.map(lambda x: x[0], states))
 
-    ``coming`` holds the rows after the last, of shape (horizon,).
-    """
-    last = state.forecast_origin(coming, method)
-    seen, horizon = state.seen_series(), len(coming.y)
-    first = int(seen.length) - count + 1
-    before = state.filter(
-        seen._replace(length=as_operand(np.int32(first))), state.batch.first_series()
-    )
-    later: Row = jax.tree.map(
-        lambda past, future: np.append(past[first : seen.length], future),
-        seen.rows._replace(weight=None),
-        coming,
-    )
-    passed = jax.tree.map(lambda column: column[None, :count], later)
-    states = states_along(last.problem, last.theta[None], repeated(before[0], 1), passed)
+
+def _last_origins(last: Origin, history: History, count: int) -> Origins:
+    """Return the origins after each of the last ``count`` rows, which end with ``last``."""
+    horizon, first = len(last.rows.y), len(history.rows.y) + 1 - count
+
+    def following(past: Floats, future: Floats) -> Floats:
+        return sliding_window_view(np.append(past[first:], future), horizon)
+
     # Each origin knows the coming regressors, but none of the coming observations.
-    ahead = jax.tree.map(
-        lambda column: sliding_window_view(column, horizon), later._replace(y=0 * later.y)
-    )
-    theta, pool = repeated((last.theta, last.pool), count)
-    return Origins(last.problem, theta, jax.tree.map(lambda x: x[0], states), ahead, pool)
+    rows = jax.tree.map(following, *(x._replace(y=None) for x in (history.rows, last.rows)))
+    theta, pool, y = repeated((last.theta, last.pool, last.rows.y), count)
+    states = jax.tree.map(lambda x: x[first:], history.states)
+    return Origins(last.problem, theta, states, rows._replace(y=y), pool)
