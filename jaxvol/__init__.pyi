@@ -80,6 +80,7 @@ from .studies.backtests import diebold_mariano as diebold_mariano
 from .studies.backtests import dynamic_quantile as dynamic_quantile
 from .studies.bootstrap import bootstrap as bootstrap
 from .studies.bootstrap_results import Bootstrap as Bootstrap
+from .studies.joint_rolling.multi_rolling import MultiRolling as MultiRolling
 from .studies.monte_carlo import monte_carlo as monte_carlo
 from .studies.monte_carlo_grid import monte_carlo_grid as monte_carlo_grid
 from .studies.monte_carlo_results import MonteCarlo as MonteCarlo

@@ -20,6 +20,7 @@ from jaxvol.results.saved_result import Saved, restore_result
 from jaxvol.results.single_fit import Fit
 from jaxvol.selection.gets_results import Gets
 from jaxvol.studies.bootstrap_results import Bootstrap
+from jaxvol.studies.joint_rolling.multi_rolling import MultiRolling
 from jaxvol.studies.log_monte_carlo import LogMonteCarlo
 from jaxvol.studies.monte_carlo_results import MonteCarlo, MonteCarloGrid
 from jaxvol.studies.panel_bootstrap_results import PanelBootstrap
@@ -30,7 +31,7 @@ from jaxvol.studies.smooth_results import SmoothEstimate
 
 _FITS = (Fit, PanelFit, MultiFit, MultiLogFit, IndirectFit, Posterior, Cloning)
 _STUDIES = (Bootstrap, MonteCarlo, LogMonteCarlo, MonteCarloGrid, Rolling, Gets, SmoothEstimate)
-_OF_PANELS = (PanelBootstrap, PanelRolling)
+_OF_PANELS = (PanelBootstrap, PanelRolling, MultiRolling)
 _FORECASTS = (OriginForecasts, PanelForecast, PredictiveForecast, PanelPredictiveForecast)
 KINDS: dict[str, type[Saved]] = {
     kind.__name__: kind for kind in (*_FITS, *_STUDIES, *_OF_PANELS, *_FORECASTS)

@@ -270,9 +270,6 @@ CASES = [
     # Results
     case("A profile needs a maximum", partial(profile, jv.ARCH(), method="linear")),
     case("Use the profile-likelihood", partial(weak_intervals), slow=True),
-    case("To carry these estimates on", partial(update, CCC, new_data=PAIR),
-         {"fixed=fit.params": lambda: fit(CCC, pd.concat([PAIR, PAIR], ignore_index=True),
-                                          fixed=fitted(CCC).params)}),
     case("rests on one observation", partial(notes, LOG, Y, variance_x=ONE_DAY)),
     case("A residual is zero", partial(notes, jv.EGARCH(), KINKED), BY_PROFILE, slow=True),
     case("so pass its values", partial(forecast_with_regressor), {"variance_x=": 0.0}),

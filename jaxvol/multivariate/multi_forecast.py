@@ -1,6 +1,6 @@
 """Forecasts of covariance matrices, and of a portfolio's risk."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -9,12 +9,11 @@ import pandas as pd
 import scipy
 
 from jaxvol.array_types import DataLike, Floats, as_operand
-from jaxvol.data import checks, named_values
 from jaxvol.data.tables import label_text
-from jaxvol.errors import InputError, suggest
 from jaxvol.models.distributions import Distribution, Normal
 from jaxvol.multivariate.dcc_recursion import unit_diagonal
 from jaxvol.multivariate.joint_paths import ExactMoments
+from jaxvol.multivariate.portfolio_weights import read_weights
 from jaxvol.results import forecast_parts
 from jaxvol.results.forecast import Forecast
 from jaxvol.results.forecast_parts import FIGURES, Moments, Outlook
@@ -117,7 +116,7 @@ class MultiForecast(Reported):
         InputError
             If the weights do not match the series, or are all zero.
         """
-        w = self._read_weights(weights)
+        w = read_weights(weights, list(map(str, self._past.columns)))
         held = np.flatnonzero(w)
         mean, covariance = self.mean.to_numpy() @ w, self._covariance[:, held][:, :, held]
 
@@ -282,23 +281,3 @@ class MultiForecast(Reported):
         columns = self._past.columns
         index = pd.MultiIndex.from_product([self.mean.index, columns.to_flat_index()])
         return pd.DataFrame(matrices.reshape(-1, len(columns)), index, columns, copy=True)
-
-    def _read_weights(self, weights: object) -> Floats:
-        """Check a portfolio's weights, and return them in the series' order, of shape (n,)."""
-        names = list(map(str, self._past.columns))
-        if weights is None:
-            raise InputError(
-                f"weights is required, since this is the risk of a portfolio of "
-                f"{', '.join(names)}. "
-                f"For one series alone, pass weights={{{names[0]!r}: 1}}."
-            )
-        if isinstance(weights, Mapping | pd.Series):
-            weights = {str(name): value for name, value in weights.items()}
-            for name in weights:
-                if name not in names:
-                    raise InputError(f"weights names no series {name!r}. {suggest(name, names)}")
-        given = named_values.by_name("weights", weights, names)
-        w = np.array([checks.number(f"weights[{name!r}]", given.get(name, 0)) for name in names])
-        if not w.any():
-            raise InputError("weights are all zero, which is no portfolio.")
-        return w

@@ -14,11 +14,13 @@ from jaxvol.estimators.batch import Batch, read_batch, read_single
 from jaxvol.estimators.options import FitOptions
 from jaxvol.filter.validation import require_model
 from jaxvol.models.base import Model
+from jaxvol.models.multivariate import MultivariateModel
 from jaxvol.results import forecast_parts
 from jaxvol.runtime.devices import precision
 from jaxvol.solver.status import MESSAGES, Status
 from jaxvol.studies import runner
 from jaxvol.studies.checkpoint import FolderLike
+from jaxvol.studies.joint_rolling.joint_windows import roll_together
 from jaxvol.studies.panel_rolling import PanelRolling
 from jaxvol.studies.replications import Replications
 from jaxvol.studies.rolling_results import Rolling
@@ -35,7 +37,7 @@ _MEANINGLESS = tuple(
 
 
 def rolling(
-    model: Model,
+    model: Model | MultivariateModel,
     y: DataLike,
     *,
     window: int,
@@ -62,8 +64,9 @@ def rolling(
 
     Parameters
     ----------
-    model : Model
-        The model to fit to each window.
+    model : Model or multivariate model
+        The model to fit to each window. A multivariate one takes all the columns of ``y`` together,
+        on the rows that all have.
     y : array-like
         One series of returns, as in ``fit``, or a panel, as in ``fit_many``. Each series of a panel
         has windows of its own, and one that cannot be used harms no other.
@@ -91,7 +94,7 @@ def rolling(
 
     Returns
     -------
-    Rolling or PanelRolling
+    Rolling, PanelRolling or MultiRolling
         The forecast of every observation after the first window, and each window's estimates.
 
     Raises
@@ -124,6 +127,11 @@ def rolling(
     [8.6, 8.3]
     """
     options = FitOptions.from_keywords("rolling", fit_options, without="covariance")
+    resources = Resources(checkpoint, executor, chunk_size, progress)
+    if isinstance(model, MultivariateModel):
+        table = read_many("y", y, id, missing, mean_x=mean_x, variance_x=variance_x, dt=dt)
+        layout = window, refit_every, growing
+        return roll_together(model, table, options, *layout, horizon, reps, seed, resources)
     require_model(model)
     forecast_parts.read_options(horizon, "auto", reps, seed)
     panel = read_many("y", y, id, missing, mean_x=mean_x, variance_x=variance_x, dt=dt)
@@ -135,7 +143,6 @@ def rolling(
         batch = read_single(model, panel, options)
     job = _read_windows(batch, window, refit_every, growing, horizon, is_panel)
 
-    resources = Resources(checkpoint, executor, chunk_size, progress)
     replications = runner.run(job, len(job.origins), "Windows", resources)
     rolled = WindowForecasts(
         job, *_with_failures_replaced(job, replications), Steps(horizon, reps, seed)

@@ -153,12 +153,13 @@ class Functions:
 
     def rolling(self):
         rolled = jv.rolling(self.model, self.all, window=self.nobs, refit_every=5, **self.data)
-        first = self.fitted.forecast().variance[1]
-        assert rolled.variance.iloc[0] == pytest.approx(first, rel=1e-4)
+        first = self.fitted.forecast().variance.loc[1]
+        np.testing.assert_allclose(rolled.variance.iloc[0], first, rtol=1e-4)
 
     def update(self):
         later = self.fitted.update(self.all[self.nobs :], **self.data).conditional_volatility
-        assert later[self.nobs] == pytest.approx(self.fitted.forecast().volatility[1], rel=1e-4)
+        first = self.fitted.forecast().variance.loc[1] ** 0.5
+        np.testing.assert_allclose(later.loc[self.nobs], first, rtol=1e-4)
 
     def loglik(self):
         with jax.enable_x64(True):

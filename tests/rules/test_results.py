@@ -80,6 +80,7 @@ RESULTS = {
         True,
     ),
     jv.Rolling: (with_missing_forecasts, True),
+    jv.MultiRolling: (lambda: jv.rolling(jv.CCC(ARCH), table(), window=680, refit_every=10), False),
     jv.Gets: (lambda: jv.gets(jv.LogARCH(3), y(), diagnostics=False), False),
     jv.SmoothEstimate: (smooth, True),
     jv.Posterior: (lambda: jv.posterior(ARCH, y(), **SHORT), False),
