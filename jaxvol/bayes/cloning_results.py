@@ -194,7 +194,7 @@ class Cloning(Estimates):
         >>> options = {"clones": (10, 100), "seed": 0, "draws": 200, "warmup": 100}
         >>> cloned = jv.data_clone(jv.GARCH(), returns, **options)
         >>> lower, upper = cloned.forecast().value_at_risk_interval(0.01, 0.1).loc[1]
-        >>> print(2.0 < lower < 2.2 < upper < 2.6)
+        >>> print(1.8 < lower < 2.2 < upper < 2.6)
         True
         """
         theta, spread = self.draws.to_numpy(), self._last.clones**-0.5

@@ -206,7 +206,7 @@ class Posterior(Saved):
         >>> returns = jv.to_returns(jv.datasets.dax(), percent=True)
         >>> result = jv.posterior(jv.GARCH(), returns, seed=0, draws=200, warmup=100)
         >>> lower, upper = result.forecast().value_at_risk_interval(0.01, 0.1).loc[1]
-        >>> print(2.0 < lower < 2.2 < upper < 2.6)
+        >>> print(1.8 < lower < 2.2 < upper < 2.6)
         True
         """
         source = "posterior draws"

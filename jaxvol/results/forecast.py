@@ -112,7 +112,8 @@ class Forecast(Reported):
         """Compute the loss that is exceeded with probability ``level``, as a positive number.
 
         It is from the simulated paths, with a ``simulation_error``, except at the first step of a
-        model that has one error a step.
+        model that has one error a step. For a confidence interval around it, call ``forecast`` on a
+        bootstrap, a posterior or a cloning result, and then ``value_at_risk_interval``.
 
         Parameters
         ----------

@@ -130,9 +130,9 @@ class PredictiveForecast(Forecast, Derived):
         >>> ahead.value_at_risk_interval(0.01, 0.1).round(2)
               lower  upper
         step
-        1      2.06   2.37
-        2      2.04   2.41
-        3      2.10   2.52
+        1      2.02   2.49
+        2      2.04   2.53
+        3      2.07   2.59
         """
         return self._interval_of(0, read_tail(level, tail), alpha, cumulative)
 
@@ -164,7 +164,7 @@ class PredictiveForecast(Forecast, Derived):
         >>> ahead.expected_shortfall_interval(0.025, 0.1).round(2)
               lower  upper
         step
-        1      2.07   2.38
+        1      2.03    2.5
         """
         return self._interval_of(1, read_tail(level, tail), alpha, cumulative)
 

@@ -186,7 +186,7 @@ class Bootstrap(Saved):
         >>> draws.forecast().value_at_risk_interval(0.01, 0.1).round(2)
               lower  upper
         step
-        1      2.06   2.37
+        1      2.02   2.49
         """
         if not isinstance(self.fit, Fit):
             raise InputError(

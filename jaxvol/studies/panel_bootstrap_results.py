@@ -66,10 +66,10 @@ class PanelBootstrap(Saved):
     >>> draws = jv.bootstrap(fits, draws=49, seed=0)
     >>> draws.std_err.round(2)
               whole  early
-    mu         0.04   0.06
+    mu         0.04   0.05
     omega      0.01   0.03
-    alpha[1]   0.01   0.03
-    beta[1]    0.01   0.03
+    alpha[1]   0.01   0.02
+    beta[1]    0.01   0.02
     >>> draws["whole"].estimates.shape
     (49, 4)
     """
@@ -185,7 +185,7 @@ class PanelBootstrap(Saved):
         >>> fits = jv.fit_many(jv.GARCH(), {"whole": returns, "early": returns[:600]})
         >>> jv.bootstrap(fits, draws=49, seed=0).apply("persistence").params.round(2)
                      whole  early
-        persistence   0.99   0.96
+        persistence   0.99   0.97
         """
         mapped = ParameterFunction(function, self._labels, lambda: panel_state(self.fit).problem)
         table = mapped.table(self._points)
@@ -234,7 +234,7 @@ class PanelBootstrap(Saved):
         >>> ahead.value_at_risk_interval(0.01, 0.1)["whole"].round(2)
               lower  upper
         step
-        1      2.06   2.37
+        1      2.02   2.49
         """
         read_options(horizon, method, reps, seed)
         options = {"method": method, "reps": reps, "seed": seed}

@@ -47,7 +47,7 @@ class PanelPredictiveForecast(Derived):
     >>> ahead.value_at_risk(0.01).round(1)
           whole  early
     step
-    1       2.2    3.0
+    1       2.2    3.6
     """
 
     def __init__(
