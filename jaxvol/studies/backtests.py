@@ -5,7 +5,6 @@ They align the user's series and label the results. The statistics are in ``stat
 """
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -19,9 +18,6 @@ from jaxvol.results.forecast_parts import read_level
 from jaxvol.results.hypothesis_tests import HypothesisTest
 from jaxvol.stats import breach_null, breach_tests, risk
 from jaxvol.studies.forecast_rows import common_rows, horizon_of, read_horizon
-
-if TYPE_CHECKING:
-    from scipy.sparse import csc_array
 
 # With fewer expected breaches than this that do not overlap, a test rejects only gross errors.
 _FEW_BREACHES = 5
@@ -91,14 +87,17 @@ def backtest(
         ratios = pd.Series([coverage, independence, coverage + independence], labels)
         df = pd.Series([1, 1, 2], labels, name="df")
         return HypothesisTest(title, null, ratios.rename("statistic"), df, sample.common.notes)
-    found = breach_tests.coverage_ratios(sample.hits(), sample.known, sample.level, sample.horizon)
+    observed, simulated = (
+        breach_tests.coverage_ratios(breaches, sample.level, sample.horizon)
+        for breaches in (sample.observed, sample.simulated())
+    )
     return HypothesisTest(
         title,
         null.replace("independently", f"independently {sample.horizon} days apart"),
-        pd.Series(found[:, 0], labels, name="statistic"),
+        pd.Series(observed[:, 0], labels, name="statistic"),
         None,
         sample.notes(),
-        pd.Series([breach_null.pvalue(row[0], row[1:]) for row in found], labels, name="pvalue"),
+        pd.Series(list(map(breach_null.pvalue, observed[:, 0], simulated)), labels, name="pvalue"),
     )
 
 
@@ -158,21 +157,24 @@ def dynamic_quantile(
     sample = _Sample({"returns": returns, "value_at_risk": value_at_risk}, level, horizon, tail)
     lags = checks.integer("lags", lags, 0, checks.MAX_LAG)
     steps = range(sample.horizon, sample.horizon + lags)
-    days = breach_tests.days_with_lags(sample.known, steps)
+    days = sample.observed.days_with(steps)
     if len(days) <= lags + 2:
         raise InputError(
             f"Only {len(days):,} days have a forecast and {lags} earlier ones to regress on. "
             "Give a longer sample, or fewer lags."
         )
     limit = sample.limit[np.searchsorted(sample.days, days)]
-    found = breach_tests.dynamic_quantile(sample.hits(), days, limit, sample.level, steps)
+    observed, simulated = (
+        breach_tests.dynamic_quantile(breaches, limit, sample.level, steps)
+        for breaches in (sample.observed, sample.simulated())
+    )
     return HypothesisTest(
         sample.title("Dynamic quantile test", "VaR"),
         "breaches come at the stated rate, whatever the VaR and the earlier breaches",
-        float(found[0]),
+        float(observed[0]),
         1 + breach_tests.varies(limit) + lags,
         sample.notes(),
-        breach_null.pvalue(found[0], found[1:]),
+        breach_null.pvalue(observed[0], simulated),
     )
 
 
@@ -244,8 +246,8 @@ def backtest_shortfall(
         )
     warn_of_units("expected_shortfall", shortfall, "the values at risk", limit)
     statistic = breach_tests.shortfall_error(sample.returns, limit, shortfall, sample.level)
-    depths = sample.simulated()[:, sample.days]
-    simulated = breach_tests.simulated_shortfall_errors(depths, limit, shortfall, sample.level)
+    correct = sample.simulated()
+    simulated = breach_tests.simulated_shortfall_errors(correct, limit, shortfall, sample.level)
     sides = (breach_null.pvalue(sign * statistic, sign * simulated) for sign in (1, -1))
     notes = sample.notes()
     if sample.breaches.sum() < _FEW_BREACHES:
@@ -335,8 +337,10 @@ class _Sample:
     ----------
     returns, limit, breaches
         The position's returns, their value at risk, and whether it is breached, each of shape (n,).
-    days, known
-        The rows' positions (n,) from the first of them, and a mask of those among all such days.
+    days
+        The rows' positions (n,) from the first of them, which skip the days with no forecast.
+    observed
+        The breaches on all the days from the first row to the last.
     """
 
     def __init__(
@@ -355,19 +359,13 @@ class _Sample:
         self.returns = -actual if self.upper else actual
         self.breaches = self.returns < -self.limit
         self.days = self.common.rows - self.common.rows[0]
-        self.known = np.bincount(self.days) > 0
+        hits, known = np.bincount(self.days, self.breaches), np.bincount(self.days) > 0
+        self.observed = breach_tests.Breaches(hits[None].astype(float), known)
         self.overlap = breach_null.overlap_of(self.returns, self.horizon)
 
-    def simulated(self) -> "csc_array":
-        """Return the depths of correct forecasts' breaches, of shape (samples, days)."""
-        return breach_null.depths(len(self.known), self.level, self.overlap)
-
-    def hits(self) -> "csc_array":
-        """Return ones at the observed breaches, above those of each simulated sample."""
-        observed = np.zeros((1, len(self.known)))
-        observed[0, self.days] = self.breaches
-        rows = [scipy.sparse.csc_array(observed), self.simulated().sign()]
-        return scipy.sparse.vstack(rows, format="csc")
+    def simulated(self) -> breach_tests.Breaches:
+        """Return samples of the breaches of correct forecasts, on the same days."""
+        return breach_tests.correct_breaches(self.observed.known, self.level, self.overlap)
 
     def title(self, test: str, measure: str) -> str:
         """Name the test and the forecasts, and count the breaches."""
