@@ -18,8 +18,9 @@ from jaxvol.results.report import Report
 from jaxvol.results.saved_result import Saved
 from jaxvol.stats import serial
 
-# The summary of a panel's tests shows so many series, and a note names so many.
-_MOST_ROWS, _MOST_NAMES = 40, 5
+# The summary of a panel's tests shows so many series and notes, and a note names so many series.
+_MOST_ROWS, _MOST_NOTES, _MOST_NAMES = 40, 12, 5
+NO_TEST = "No test."
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -86,7 +87,9 @@ class HypothesisTest(Saved):
         Report
             It prints as text, and has ``as_html``, ``as_latex`` and ``as_csv``.
         """
-        notes = [f"Null hypothesis: {self.null}.", *self.notes]
+        notes = [f"Null hypothesis: {self.null}.", *self.notes[:_MOST_NOTES]]
+        if len(self.notes) > _MOST_NOTES:
+            notes.append(f"There are {len(self.notes) - _MOST_NOTES:,} more remarks; see notes.")
         if isinstance(self.statistic, pd.DataFrame):
             table = self.pvalue.T
             notes.insert(0, "The table has the p-values.")
@@ -137,7 +140,7 @@ def stacked(
         return pd.Series(found, series, name=field)
 
     remarks = {
-        key: [f"No test. {test}"] if isinstance(test, str) else test.notes
+        key: [f"{NO_TEST} {test}"] if isinstance(test, str) else test.notes
         for key, test in tests.items()
     }
     return HypothesisTest(
@@ -158,12 +161,14 @@ def shared_notes(notes: Mapping[Hashable, Iterable[str]], everyone: int) -> tupl
             holders.setdefault(note, []).append(str(key))
 
     def named(note: str, keys: list[str]) -> str:
-        if len(keys) == everyone and not note.startswith("No test"):
+        if len(keys) == everyone and not note.startswith(NO_TEST):
             return note
         others = f" and {len(keys) - _MOST_NAMES:,} more" if len(keys) > _MOST_NAMES else ""
         return f"{', '.join(keys[:_MOST_NAMES])}{others}: {note}"
 
-    return tuple(named(note, keys) for note, keys in holders.items())
+    # A series with no test matters most, and a summary may not have room for all the notes.
+    ordered = sorted(holders, key=lambda note: not note.startswith(NO_TEST))
+    return tuple(named(note, holders[note]) for note in ordered)
 
 
 def _figures_record(figures: object) -> object:

@@ -91,7 +91,8 @@ def dynamic_quantile(breaches: Breaches, limit: Floats, level: float, lags: rang
 
     It is the explained sum of squares over level (1 − level), when hit − level is regressed on a
     constant, the value at risk and the hits ``lags`` before. ``limit`` has the value at risk of
-    ``days_with(lags)``. A regressor that repeats others, as a lag with no breach does, adds nothing.
+    ``days_with(lags)``. A regressor that repeats others, as a lag with no breach does, adds
+    nothing.
     """
     # With orthonormal columns for the constant and the forecast, partialling them out is a product.
     days, basis = breaches.days_with(lags), np.ones((len(limit), 1))

@@ -1,7 +1,7 @@
 """The sequence of tests behind a model confidence set.
 
-Throughout, ``means`` (k,) holds the models' mean losses, and ``deviations`` (draws, k) the bootstrap
-means less their expectation. No array has a row for each draw and each pair of models.
+Throughout, ``means`` (k,) holds the models' mean losses, and ``deviations`` (draws, k) the
+bootstrap means less their expectation. No array has a row for each draw and each pair of models.
 
 The rules are those of Hansen, Lunde and Nason (2011), "The model confidence set".
 """

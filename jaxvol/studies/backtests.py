@@ -376,7 +376,7 @@ class _Sample:
 
     def notes(self) -> tuple[str, ...]:
         """Say what was left out, how a p-value was simulated, and if the sample is short."""
-        how = f"P-values are from {breach_null.SAMPLES:,} simulated samples of correct forecasts"
+        how = f"Simulated p-values are from {breach_null.SAMPLES:,} samples of correct forecasts"
         if self.horizon > 1:
             what = "sums of {} days" if self.overlap.sums else "single days {} steps ahead"
             how += f" of {what.format(self.horizon)}, which overlap, under a typical GARCH"

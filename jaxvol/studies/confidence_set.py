@@ -244,8 +244,8 @@ def _read_losses(losses: DataLike) -> tuple[Floats, pd.Index, list[str]]:
     notes = []
     if lost := len(missing) - len(values):
         notes.append(
-            f"{lost:,} rows are left out, on which a loss is missing. {table.columns[shortest]} "
-            f"lacks {missing[:, shortest].sum():,} of them."
+            f"{lost:,} rows are left out, on which a loss is missing. "
+            f"{table.subject(shortest)} lacks {missing[:, shortest].sum():,} of them."
         )
     return values, table.columns, notes
 
