@@ -208,3 +208,11 @@ def test_the_derivative_of_the_estimate(float64):
 def test_refusals(call, message):
     with pytest.raises(jv.InputError, match=message):
         call()
+
+
+def test_a_first_zero_after_the_sample_is_filled_as_one_within_it():
+    y = 0.01 * np.random.default_rng(0).standard_normal(400)
+    fit = jv.fit(jv.LogARCH(), y)
+    omega, alpha = fit.params
+    expected = np.exp(omega + alpha * np.log(np.quantile(y**2, 0.1)))
+    assert fit.update([0.0]).forecast().variance[1] == pytest.approx(expected, rel=1e-10)

@@ -213,6 +213,7 @@ class LogARCH(LogModel):
         """Compute the sample statistics, with ``filler_of`` y in place of the ``backcast``.
 
         That is the filler for zeros when the series is its own residual, as under a zero mean.
+        A sample without zeros needs it too, for any among the later rows.
         """
         summary = super().summarize(series)
         return summary._replace(backcast=filler_of(series.rows.y, series.used(0)))
@@ -239,7 +240,7 @@ class LogARCH(LogModel):
         :meta private:
         """
         shocks = series.rows.y
-        filler = filler_of(shocks, series.used(0))
+        filler = filler_of(shocks, series.used(0), 1.0)
 
         def moving_average(length: int) -> Array:
             # A difference of running sums would lose the small windows that follow a spike.
@@ -256,7 +257,7 @@ class LogARCH(LogModel):
         """Start from the ``reach`` observed shocks before the first row of the likelihood."""
         shocks, first, filler = self.residuals(params, series), self.skip, summary.backcast
         if self.mean_equation.parameters(series.rows.regressors.mean):
-            filler = filler_of(shocks, series.used(first - self.reach))
+            filler = filler_of(shocks, series.used(first - self.reach), filler)
         window = shocks[first - self.reach : first][::-1]
         return self._state_from_shocks(params, window, self._first_returns(series), filler)
 
@@ -302,11 +303,11 @@ class LogARCH(LogModel):
         return sum(params[name] for name in self.names(letter))
 
 
-def filler_of(shocks: Array, used: Array) -> Array:
+def filler_of(shocks: Array, used: Array, otherwise: Scalar | None = None) -> Array:
     """Return the scalar that replaces a square of zero: the 10% quantile of the other squares.
 
-    ``shocks`` and the mask ``used`` have shape (rows,). A series without zeros is spared the sort,
-    and gets a 1 that is never read.
+    ``shocks`` and the mask ``used`` have shape (rows,). If ``otherwise`` is given, a series without
+    zeros gets that, and is spared the sort.
     """
     present = used & (shocks != 0)
 
@@ -317,9 +318,10 @@ def filler_of(shocks: Array, used: Array) -> Array:
         return below + (place - jnp.floor(place)) * (above - below)
 
     def placeholder() -> Array:
-        return jnp.ones((), shocks.dtype)
+        return jnp.asarray(1.0 if otherwise is None else otherwise, shocks.dtype)
 
-    return jnp.asarray(jax.lax.cond((used & ~present).any(), quantile, placeholder))
+    is_needed = present.any() if otherwise is None else (used & ~present).any()
+    return jnp.asarray(jax.lax.cond(is_needed, quantile, placeholder))
 
 
 def _filled_log(square: Array, filler: Array) -> Array:
