@@ -152,9 +152,11 @@ class Functions:
         assert ranked["loglikelihood"].iloc[0] == pytest.approx(self.maximum.loglikelihood)
 
     def rolling(self):
-        rolled = jv.rolling(self.model, self.all, window=self.nobs, refit_every=5, **self.data)
-        first = self.fitted.forecast().variance.loc[1]
-        np.testing.assert_allclose(rolled.variance.iloc[0], first, rtol=1e-4)
+        options = {"window": self.nobs, "refit_every": 5, "horizon": 3, **self.data}
+        rolled, ahead = jv.rolling(self.model, self.all, **options), self.fitted.forecast(3)
+        for step in (1, 3):
+            first = rolled.step(step).variance.iloc[0]
+            np.testing.assert_allclose(first, ahead.variance.loc[step], rtol=1e-4)
 
     def update(self):
         later = self.fitted.update(self.all[self.nobs :], **self.data).conditional_volatility
