@@ -57,7 +57,7 @@ def read_many(
 
 def _widened(name: str, data: object, id: Hashable) -> tuple[Table, Bools]:
     """Return a long table with its series in columns, by order of name, and the cells it lists."""
-    frame = polars_to_pandas(data) if is_polars(data) else data
+    frame = polars_to_pandas(data) if is_polars(data) and hasattr(data, "shape") else data
     if not isinstance(frame, pd.DataFrame):
         raise InputError(
             f"id names a column, so {name} must be a pandas or polars DataFrame; got "

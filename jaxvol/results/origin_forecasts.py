@@ -148,15 +148,14 @@ def _first_origin(y: Table, start: Hashable, last: int) -> int:
         row = checks.integer("start", start, -len(y.index), last) % len(y.index)
     else:
         keys = row_keys(y)
+        start = pd.Timestamp(start) if isinstance(start, date) else start
         try:
             if not (y.labelled and np.ndim(np.array(start, object)) == 0) or pd.isna([start])[0]:
                 raise TypeError
             row = int(keys.slice_locs(start)[0] if _are_dates(keys) else keys.get_loc(start))  # type: ignore[arg-type]
         except (KeyError, TypeError, ValueError):
-            raise InputError(
-                f"start must be a position, or a label like the data's {y.place(last)}; got "
-                f"{shown(start)}."
-            ) from None
+            label = f", or a label like the data's {label_text(y.index[last])}" * y.labelled
+            raise InputError(f"start must be a position{label}; got {shown(start)}.") from None
     if row > last:
         raise InputError(
             f"start is {label_text(start)}, after the last observation at {y.place(last)}. To "

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from jaxvol.data.panel import match_columns
 from jaxvol.data.tables import Table, align, as_table, column_number, label_text
 from jaxvol.errors import InputError
 from jaxvol.io.saved_keys import Record
+from jaxvol.plots import origin_plots
 from jaxvol.results import forecast_parts, hypothesis_tests
 from jaxvol.results.derived import saved_as_call
 from jaxvol.results.hypothesis_tests import HypothesisTest
@@ -22,6 +23,9 @@ from jaxvol.results.report import Report
 from jaxvol.studies.rolling_results import Rolling
 from jaxvol.studies.rolling_risk import RollingRisk
 from jaxvol.studies.window_forecasts import WindowForecasts
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _MOST_ROWS = 60
 
@@ -69,7 +73,11 @@ class PanelRolling(RollingRisk[pd.DataFrame]):
         super().__init__(rolled, step or rolled.horizon)
         self._data, self._y = rolled.job.data, rolled.job.batch.panel.y
         self._names = self._y.columns
-        faults = self._data.faults
+        faults, later = dict(self._data.faults), np.diff(self._data.offsets) - rolled.window
+        for column in self._data.columns[later < self.horizon].tolist():
+            subject = self._y.subject(column)
+            faults[column] = f"{subject} ends before step {self.horizon} of its first forecast."
+        self._faults = faults = dict(sorted(faults.items()))
         names = self._names[list(faults)]
         self.left_out = pd.Series(list(faults.values()), names, str, name="left_out")
 
@@ -195,6 +203,29 @@ class PanelRolling(RollingRisk[pd.DataFrame]):
         ]
         return Report(self._title(cumulative), facts, table, notes)
 
+    def plot(
+        self,
+        level: float = 0.01,
+        *,
+        method: str = "auto",
+        cumulative: bool = False,
+        tail: str = "lower",
+    ) -> "Figure":
+        """Mark the breaches of each series along time, which shows those that come together.
+
+        Parameters
+        ----------
+        level, method, cumulative, tail
+            As in ``value_at_risk``.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            One line a series. ``result[name].plot()`` draws one with its returns.
+        """
+        marks = self._label(self._breaches(level, method, cumulative, tail), "breaches")
+        return origin_plots.breaches_by_series(marks, level, self._title(cumulative))
+
     def __len__(self) -> int:
         return len(self._names)
 
@@ -203,8 +234,8 @@ class PanelRolling(RollingRisk[pd.DataFrame]):
 
     def __getitem__(self, name: Hashable) -> Rolling:
         column = column_number(self._names, name)
-        if column in self._data.faults:
-            raise InputError(f"{name!r} was not rolled: {self._data.faults[column]}")
+        if column in self._faults:
+            raise InputError(f"{name!r} was not rolled: {self._faults[column]}")
         series = int(np.searchsorted(self._data.columns, column))
         return Rolling(self._rolled.single(series), self.horizon)
 
@@ -240,7 +271,7 @@ class PanelRolling(RollingRisk[pd.DataFrame]):
             own = slice(*bounds[column : column + 2])
             dates = self._y.index[rows[own]]
             try:
-                if column in self._data.faults:
+                if column in self._faults:
                     raise InputError("It was not rolled; see left_out.")
                 found[name] = test(*(pd.Series(values[own], dates) for values in arrays))
             except InputError as error:

@@ -5,14 +5,15 @@ data. A subclass labels them, as a Series or as a frame.
 """
 
 from functools import cached_property
-from typing import Generic, Self, TypeVar
+from typing import Generic, NoReturn, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
 
-from jaxvol.array_types import Floats
+from jaxvol.array_types import DataLike, Floats
 from jaxvol.data import checks
+from jaxvol.errors import InputError
 from jaxvol.results.saved_result import Saved
 from jaxvol.studies.rolled_series import SOURCES, RolledSeries, source_notes
 
@@ -89,6 +90,24 @@ class RollingFigures(Saved, Generic[Labelled]):
         """
         return type(self)(self._rolled, checks.integer("step", step, 1, self._rolled.horizon))
 
+    def portfolio(self, weights: DataLike) -> NoReturn:
+        """Refuse to forecast a portfolio, which needs correlations. ``MultiRolling`` has them.
+
+        Parameters
+        ----------
+        weights : array_like or mapping
+            As in ``MultiRolling.portfolio``.
+
+        Raises
+        ------
+        InputError
+            Always.
+        """
+        raise InputError(
+            f"A portfolio needs correlations, and the forecasts by {self._rolled.title} have none. "
+            "Roll a multivariate model, such as DCC, or the portfolio's own returns."
+        )
+
     # Tables.
 
     def _title(self, cumulative: bool) -> str:
@@ -131,4 +150,4 @@ class RollingFigures(Saved, Generic[Labelled]):
         """Take values that are laid out as the observations at this step, or sum them up to it."""
         if checks.flag("cumulative", cumulative):
             return np.asarray(sliding_window_view(values, self.horizon).sum(axis=1)[self._kept])
-        return values.take(self._kept + self.horizon - 1)
+        return np.asarray(values[self._kept + self.horizon - 1])

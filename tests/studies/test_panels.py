@@ -90,6 +90,21 @@ def test_each_series_is_rolled_as_it_is_alone(panel, rolled):
         rolled["short"]
 
 
+def test_a_series_that_ends_before_the_last_step_is_left_out_of_it(panel):
+    table = panel[["a", "c"]].copy()
+    table.iloc[502:, 1] = np.nan
+    with pytest.warns(jv.DataWarning, match=r"y\['c'\] ends before step 4"):
+        found = jv.rolling(jv.GARCH(), table, **ROLL)
+    assert found.step(2)["c"].variance.count() == 1
+    with pytest.raises(jv.InputError, match="needs correlations"):
+        found.portfolio([1, 1])
+
+
+def test_the_plot_marks_every_breach(rolled):
+    ticks = rolled.plot(0.1).axes[0].lines[-1].get_ydata()
+    assert np.bincount(ticks, minlength=5).tolist() == rolled.breaches(0.1).sum().tolist()
+
+
 def test_a_failed_window_takes_no_estimates_from_another_series(panel):
     table = panel[["a", "c"]].iloc[:600].copy()
     table.iloc[:500, 1] = 0.0
