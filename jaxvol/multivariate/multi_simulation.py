@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Hashable, Mapping, Sequence, Sized
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxvol.array_types import DataLike, Floats, ParamsLike
 from jaxvol.data import checks
-from jaxvol.data.series import Regressors
+from jaxvol.data.series import Regressors, Row
 from jaxvol.errors import InputError
 from jaxvol.filter import constraint_values
 from jaxvol.filter.process import read_rows, require_finite
@@ -21,7 +21,11 @@ from jaxvol.multivariate import dependence
 from jaxvol.multivariate.parameter_layout import Layout, require_definite
 from jaxvol.multivariate.second_step import PROBLEM
 from jaxvol.multivariate.simulated_errors import CorrelatedErrors
-from jaxvol.multivariate.simulated_margins import log_model_simulator, univariate_simulator
+from jaxvol.multivariate.simulated_margins import (
+    MarginSimulator,
+    log_model_simulator,
+    univariate_simulator,
+)
 from jaxvol.results.report import Report, Reported
 from jaxvol.runtime import devices, threads
 from jaxvol.runtime.devices import precision
@@ -115,6 +119,93 @@ class MultiSimulation(Reported):
         return Report(f"Simulation of {self.model!r}", facts, table)
 
 
+@dataclass(frozen=True, eq=False)
+class JointProcess:
+    """Everything that decides the numbered paths of n series, as ``Process`` does for one.
+
+    Attributes
+    ----------
+    layout, params
+        The model and its series, and the parameters by full name.
+    rows
+        The regressors and time gaps, each of shape (nobs,), beside a ``y`` of zeros.
+    errors, margins
+        The correlated errors, and the equations that they drive.
+    """
+
+    layout: Layout
+    params: dict[str, float]
+    rows: Row
+    errors: CorrelatedErrors
+    margins: MarginSimulator
+
+    @property
+    def model(self) -> MultivariateModel:
+        """The model that makes the paths."""
+        return self.layout.model
+
+    @property
+    def seed(self) -> int:
+        """With a path's number, this decides the path."""
+        return self.errors.seed
+
+    @property
+    def burn(self) -> int:
+        """How many leading steps are simulated and thrown away."""
+        return self.margins.burn
+
+    @property
+    def width(self) -> int:
+        """The number of paths in a block."""
+        return self.errors.width
+
+    def block(self, first: int) -> tuple[Floats, Floats]:
+        """Return the observations and variances from path ``first`` on, as (nobs, n, width)."""
+        return self.driven_by(self.errors.block(first)[0])
+
+    def driven_by(self, z: Floats) -> tuple[Floats, Floats]:
+        """Do as ``block`` for standardised errors of shape (burn + nobs, n, paths)."""
+        with np.errstate(all="ignore"):
+            y, variance = self.margins.drive(z)
+        return y[-len(self.rows.y) :], variance[-len(self.rows.y) :]
+
+
+def read_joint_process(
+    model: MultivariateModel,
+    params: ParamsLike,
+    nobs: int,
+    seed: int,
+    burn: int | None,
+    data: Mapping[str, DataLike | None],
+) -> JointProcess:
+    """Check the arguments of a multivariate simulation, as ``read_process`` does for one series."""
+    nobs, seed = checks.integer("nobs", nobs, 1), checks.seed(seed)
+    rows = read_rows(nobs, **data)
+    layout, values = read_params(model, params, rows.regressors)
+    target = layout.matrix("rho", values)
+    require_definite("The correlations in params", target)
+    theta = np.array([values.get(name, 0.0) for name in PROBLEM.names])
+    with precision():
+        constraint_values.require_constraints("params", PROBLEM, theta)
+
+    if isinstance(layout.margins, MultiLogModel):
+        margins = log_model_simulator(layout, values, rows, burn)
+    else:
+        margins = univariate_simulator(layout, values, nobs, burn, data)
+    steps = margins.burn + nobs
+    checks.fits_in_memory("One path", 64 * steps * len(layout.series), "Lower nobs or burn.")
+    shapes = [
+        (
+            distribution,
+            {p.name: np.float64(values[layout.name(i, p.name)]) for p in distribution.parameters},
+        )
+        for i, distribution in enumerate(margins.distributions)
+    ]
+    joint = dependence.copula_of(shapes, target, layout.labels)
+    errors = CorrelatedErrors(Dynamics.of(model), theta, target, shapes, joint, steps, seed)
+    return JointProcess(layout, values, rows, errors, margins)
+
+
 def simulate_together(
     model: MultivariateModel,
     params: ParamsLike,
@@ -129,42 +220,21 @@ def simulate_together(
 
     ``data`` holds the regressors and time gaps. The paths are made a block at a time.
     """
-    rows = read_rows(nobs, **data)
-    layout, values = read_params(model, params, rows.regressors)
-    series, count = layout.series, reps or 1
+    process = read_joint_process(model, params, nobs, seed, burn, data)
+    series, errors, count = process.layout.series, process.errors, reps or 1
     checks.fits_in_memory("This simulation", 16 * nobs * len(series) * count, "Lower nobs or reps.")
-    target = layout.matrix("rho", values)
-    require_definite("The correlations in params", target)
-    theta = np.array([values.get(name, 0.0) for name in PROBLEM.names])
-    with precision():
-        constraint_values.require_constraints("params", PROBLEM, theta)
-
-    if isinstance(layout.margins, MultiLogModel):
-        margins = log_model_simulator(layout, values, rows, burn)
-    else:
-        margins = univariate_simulator(layout, values, nobs, burn, data)
-    steps = margins.burn + nobs
-    checks.fits_in_memory("One path", 64 * steps * len(series), "Lower nobs or burn.")
-    shapes = [
-        (
-            distribution,
-            {p.name: np.float64(values[layout.name(i, p.name)]) for p in distribution.parameters},
-        )
-        for i, distribution in enumerate(margins.distributions)
-    ]
-    joint = dependence.copula_of(shapes, target, layout.labels)
-    noise = None
     if shocks is not None:
-        noise = read_shocks(shocks, steps, (len(series),), with_burn_in(margins.burn, nobs))
+        noise = read_shocks(shocks, errors.steps, (len(series),), with_burn_in(process.burn, nobs))
         reps = noise.shape[2] if noise.ndim == 3 else None
-        noise, count = np.atleast_3d(noise), reps or 1
-    errors = CorrelatedErrors(Dynamics.of(model), theta, target, shapes, joint, steps, seed, noise)
+        errors, count = replace(errors, shocks=np.atleast_3d(noise)), reps or 1
 
     returns, variance = np.empty((2, nobs, len(series), count))
 
     def work(first: int) -> None:
-        paths = slice(first, first + errors.width)
-        y, h = (x[-nobs:, :, : count - first] for x in margins.drive(errors.block(first)[0]))
+        paths, z = slice(first, first + errors.width), errors.block(first)[0]
+        if not np.isfinite(z).all():
+            raise InputError("params drive the correlation matrix to a singular one. Lower a + b.")
+        y, h = (x[..., : count - first] for x in process.driven_by(z))
         require_finite(y.reshape(nobs, -1), h.reshape(nobs, -1))
         returns[..., paths], variance[..., paths] = y, h
 
@@ -185,6 +255,29 @@ def read_params(
         listed = ", ".join(map(repr, absent[:5]))
         raise InputError(f"params lacks {listed}{more}. Give every parameter.")
     return layout, layout.checked("params", given)
+
+
+def changed_params(
+    model: MultivariateModel,
+    params: ParamsLike,
+    changes: Mapping[str, object],
+    regressors: Regressors,
+) -> dict[str, object]:
+    """Return ``params`` by full name, with ``changes`` in the place of those that they name.
+
+    A block in ``changes`` replaces its members even where ``params`` gives them by full name.
+    """
+    if not isinstance(params, Mapping | pd.Series):
+        params = read_params(model, params, regressors)[1]
+    named, rho = dict(params), changes.get("rho")
+    telling = {**changes, **named}
+    # A matrix of correlations decides the series, unless it only gives those of params new values.
+    if isinstance(rho, pd.DataFrame) or np.shape(rho) not in ((), np.shape(telling.get("rho"))):
+        telling["rho"] = rho
+    layout = Layout(model, _series_named_by(model, telling, regressors), regressors)
+    kept = {name: value for name, value in named.items() if name not in changes}
+    values = layout.read("params", kept) | layout.read("grid", changes)
+    return {name: values[name] for name in layout.entries if name in values}
 
 
 def _series_named_by(

@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 
 from jaxvol.array_types import Floats
-from jaxvol.errors import InputError
 from jaxvol.filter import sample_paths
 from jaxvol.models.base import Params
 from jaxvol.models.copula import Copula
@@ -57,11 +56,12 @@ class CorrelatedErrors:
         return min(sample_paths.paths_per_block(self.steps * self.target.size), 32)
 
     def block(self, first: int) -> tuple[Floats, Floats]:
-        """Return z and the recursion's shocks from path ``first`` on, each as (steps, n, width)."""
+        """Return z and the recursion's shocks from path ``first`` on, each as (steps, n, width).
+
+        A path whose matrix turns singular is NaN from there on.
+        """
         arguments = self.theta, self.target, self._noise(first), self.copula
         z, x = _call(_correlate, self.dynamics, *arguments, static=1)
-        if not np.isfinite(z).all():
-            raise InputError("params drive the correlation matrix to a singular one. Lower a + b.")
         return z, x
 
     def correlations(self, first: int) -> Floats:

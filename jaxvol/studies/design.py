@@ -18,6 +18,7 @@ from jaxvol.filter.process import Process
 from jaxvol.models.base import Specification
 from jaxvol.multivariate.batched.varma_fits import VarmaEstimator
 from jaxvol.multivariate.joint_estimator import JointEstimator
+from jaxvol.multivariate.multi_simulation import JointProcess
 from jaxvol.multivariate.second_step import PROBLEM
 from jaxvol.runtime.devices import precision
 from jaxvol.solver.settings import SEARCHES, Settings
@@ -34,7 +35,7 @@ def digest(arrays: PyTree) -> str:
     return total.hexdigest()[:16]
 
 
-def describe_process(process: Process) -> Design:
+def describe_process(process: Process | JointProcess) -> Design:
     """Describe all that decides the paths of a simulation."""
     return {
         "true model": repr(process.model),

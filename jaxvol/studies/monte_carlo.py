@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 from jaxvol.array_types import DataLike, ParamsLike
 from jaxvol.models.base import Model
+from jaxvol.models.multivariate import MultivariateModel
 from jaxvol.studies.checkpoint import FolderLike
 from jaxvol.studies.monte_carlo_results import MonteCarlo
 from jaxvol.studies.monte_carlo_study import StudyArguments, read_study
@@ -16,14 +17,14 @@ if TYPE_CHECKING:
 
 
 def monte_carlo(
-    model: Model,
+    model: Model | MultivariateModel,
     params: ParamsLike,
     *,
     nobs: int,
     reps: int,
     seed: int,
     method: str | None = None,
-    true_model: Model | None = None,
+    true_model: Model | MultivariateModel | None = None,
     statistic: Statistic | None = None,
     truth: "Mapping[str, float] | pd.Series[float] | None" = None,
     burn: int | None = None,
@@ -38,19 +39,21 @@ def monte_carlo(
 ) -> MonteCarlo:
     """Simulate many samples, and fit a model to each or apply a statistic to it.
 
-    Sample r is column r of ``simulate`` with the same seed, however the work is split.
+    Sample r is path r of ``simulate`` with the same seed, however the work is split.
 
     Parameters
     ----------
-    model : Model
-        The model to fit. It also makes the samples, unless ``true_model`` is given.
+    model : Model or multivariate model
+        The model to fit. It also makes the samples, unless ``true_model`` is given. The standard
+        errors of a multivariate model are the two-step ones of ``fit``.
     params : dict, pandas.Series or sequence of float
-        Every parameter of the model that makes the samples, by name or in order.
+        Every parameter of the model that makes the samples, by name or in order, as in
+        ``simulate``.
     nobs, reps, seed : int
         The length of a sample, the number of samples, and the seed.
     method : str, optional
         As in ``fit``.
-    true_model : Model, optional
+    true_model : Model or multivariate model, optional
         A model with another equation or error distribution, to make the samples.
     statistic : callable, optional
         A function to apply to each sample, a NumPy array, in place of the fit. It returns a number,
@@ -58,7 +61,8 @@ def monte_carlo(
         integer of the sample's own, as a nested bootstrap needs. Arguments ``params`` and
         ``variance``, with no default, get a dict of the true parameters and the sample's true
         conditional variances. An ``InputError``, ``ArithmeticError`` or ``LinAlgError`` fails that
-        replication, and any other is raised.
+        replication, and any other is raised. A multivariate model's sample has shape
+        (nobs, series).
     truth : dict or pandas.Series, optional
         True values by name, for bias and coverage. They add to ``params``, or take their place.
     burn, mean_x, variance_x, dt : optional

@@ -9,11 +9,14 @@ from typing import Any
 import numpy as np
 
 from jaxvol.array_types import ParamsLike
-from jaxvol.data import named_values
+from jaxvol.data import checks, named_values
 from jaxvol.errors import InputError, suggest
 from jaxvol.estimators.options import OPTION_NAMES
 from jaxvol.filter import validation
+from jaxvol.filter.process import read_rows
 from jaxvol.models.base import Model
+from jaxvol.models.multivariate import MultivariateModel
+from jaxvol.multivariate.multi_simulation import changed_params
 from jaxvol.studies.checkpoint import as_folder
 from jaxvol.studies.monte_carlo_results import Labels, MonteCarloGrid
 from jaxvol.studies.monte_carlo_study import Study, StudyArguments, read_study
@@ -26,7 +29,11 @@ _ARGUMENT_NAMES = (*_STUDY_NAMES, *OPTION_NAMES)
 
 
 def monte_carlo_grid(
-    model: Model, params: ParamsLike, *, grid: Mapping[str, Collection[object]], **arguments: Any
+    model: Model | MultivariateModel,
+    params: ParamsLike,
+    *,
+    grid: Mapping[str, Collection[object]],
+    **arguments: Any,
 ) -> MonteCarloGrid:
     """Run ``monte_carlo`` for every combination of some of its arguments.
 
@@ -35,13 +42,14 @@ def monte_carlo_grid(
 
     Parameters
     ----------
-    model : Model
+    model : Model or multivariate model
         As in ``monte_carlo``.
     params : dict, pandas.Series or sequence of float
         As in ``monte_carlo``. The grid's values take the place of those that it varies.
     grid : dict
         For each thing to vary, a list of its values or a dict that labels them. A key is an
         argument of ``monte_carlo``, such as ``"nobs"`` or ``"model"``, or a parameter's name.
+        For a multivariate model a block, such as ``"omega"`` or ``"rho"``, varies all its members.
     **arguments
         The other arguments of ``monte_carlo``. A checkpoint gets one subfolder for each design.
 
@@ -119,7 +127,13 @@ def _read_cell(shared: Mapping[str, object], cell: Mapping[str, object]) -> Stud
         raise InputError(f"{absent[0]} is needed, in grid or on its own.")
     if changes := {name: value for name, value in cell.items() if name not in _ARGUMENT_NAMES}:
         true_model = arguments.get("true_model") or arguments["model"]
-        arguments["params"] = _changed_params(true_model, arguments["params"], changes)
+        if isinstance(true_model, MultivariateModel):
+            data = {name: arguments.get(name) for name in ("mean_x", "variance_x")}
+            regressors = read_rows(checks.integer("nobs", arguments["nobs"], 1), **data).regressors
+            params = changed_params(true_model, arguments["params"], changes, regressors)
+        else:
+            params = _changed_params(true_model, arguments["params"], changes)
+        arguments["params"] = params
     of_study = {name: arguments.pop(name) for name in _STUDY_NAMES if name in arguments}
     return read_study(StudyArguments(**of_study, fit_options=arguments))
 

@@ -11,6 +11,7 @@ from jaxvol.array_types import Floats
 from jaxvol.errors import InputError
 from jaxvol.filter.process import Process
 from jaxvol.models.parameter import looked_up
+from jaxvol.multivariate.multi_simulation import JointProcess
 from jaxvol.runtime.snapshot import snapshot
 from jaxvol.runtime.threads import stop_if_abandoned
 from jaxvol.studies.design import Design, describe_function, describe_process
@@ -18,7 +19,7 @@ from jaxvol.studies.function_results import is_bare_number, labelled_scalars
 from jaxvol.studies.job import Job
 from jaxvol.studies.replications import COMPUTED, Replications, join
 
-# A user's function of a sample, of shape (nobs,), which may take some keywords too.
+# A user's function of a sample, of shape (nobs,) or (nobs, series). It may take some keywords too.
 Statistic = Callable[..., object]
 
 # These say that a sample has no answer. Anything else is a fault in the function, and is raised.
@@ -29,13 +30,13 @@ _SAMPLE_FAILURES = (InputError, ArithmeticError, np.linalg.LinAlgError)
 class SimulatedStatistics(Job):
     """Replication r applies ``statistic`` to path r of ``process``."""
 
-    process: Process
+    process: Process | JointProcess
     statistic: Statistic
 
     def design(self) -> Design:
         return describe_process(self.process) | {"statistic": describe_function(self.statistic)}
 
-    def __reduce__(self) -> tuple[type[Self], tuple[Process, Statistic]]:
+    def __reduce__(self) -> tuple[type[Self], tuple[Process | JointProcess, Statistic]]:
         # Only another process gets a snapshot. In this one the statistic itself runs, during the
         # call, since it may have side effects that the user wants.
         return type(self), (self.process, snapshot(self.statistic))
@@ -49,12 +50,12 @@ class SimulatedStatistics(Job):
             samples, variances = map(np.asarray, self.process.block(first))
             numbers = range(max(first, chunk.start), min(first + width, chunk.stop))
             for r in numbers:
-                keywords = self._keywords(r, variances[:, r - first])
-                parts.append(self._replicate(samples[:, r - first].copy(), keywords))
+                keywords = self._keywords(r, variances[..., r - first])
+                parts.append(self._replicate(samples[..., r - first].copy(), keywords))
         return join(parts)
 
     def _replicate(self, y: Floats, keywords: dict[str, object]) -> Replications:
-        """Return the table of the one replication whose sample is ``y``, of shape (nobs,)."""
+        """Return the table of the one replication whose sample is ``y``."""
         stop_if_abandoned()
         values, status = self._evaluate(y, keywords)
         return Replications(

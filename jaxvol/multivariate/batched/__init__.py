@@ -6,6 +6,7 @@
     varma_fits           a ``MultiLogGARCH``
     correlation_fits     the second step, with one table in each of the solver's lanes
       dcc_lanes          its likelihood, compiled for a block of tables
+      dcc_entries        the density for few series, written out
     correlation_errors   the two-step standard errors
 
 Arrays have the tables first and time second, except inside ``dcc_lanes``.

@@ -77,6 +77,12 @@ def linear_recursion(first: float, slopes: Floats, inflows: Floats, real: Bools)
     return states.swapaxes(0, 1)
 
 
+def diagonal_of_q(theta: Floats, z: Floats, real: Bools) -> Floats:
+    """Return the diagonal of Q under Aielli's correction, in the shape (tables, time, n) of z."""
+    a, b = theta.T[..., None, None]
+    return linear_recursion(1.0, a * z**2 + b, np.broadcast_to(1 - a - b, z.shape), real)
+
+
 def refuse_dependent(tables: StackedTables, values: Floats, what: str, outcomes: Outcomes) -> None:
     """Refuse each table whose ``values``, of shape (tables, time, n), are perfectly correlated."""
     complete = np.asarray(np.isfinite(values).all(axis=2))
@@ -179,9 +185,7 @@ class SecondSteps:
 
     def _correct(self, z: Floats, real: Bools, weight: Floats, shift: Floats) -> None:
         """Compute S again at the estimates, since Aielli's shocks depend on a and b."""
-        a, b = self.solution.theta.T[..., None, None]
-        inflow = np.broadcast_to(1 - a - b, z.shape)
-        self.diagonal = linear_recursion(1.0, a * z**2 + b, inflow, real)
+        self.diagonal = diagonal_of_q(self.solution.theta, z, real)
         self.moments = moments_of(z * np.sqrt(self.diagonal), weight)
         self.target = np.where(np.isnan(self.held), self.moments.correlations, self.held) + shift
 

@@ -1,12 +1,10 @@
 """The likelihood of ``dcc_recursion`` for a block of tables, which lie side by side in lanes.
 
 The arguments and results of the compiled functions have the tables first. Inside, the lanes are
-last, so that each entry of Q is a vector across the tables. With few series the density is written
-out entry by entry, since a library call for each small matrix would cost far more than its
-arithmetic. With more, a block is one table, and the library factors a segment of its rows at once.
+last, so that each entry of Q is a vector across the tables. With few series the density is that of
+``dcc_entries``. With more, a block is one table, and a library factors a segment of rows at once.
 """
 
-import math
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple, TypeVar
@@ -15,8 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvol.models.elementary import log
 from jaxvol.models.multivariate import Dynamics
+from jaxvol.multivariate.batched import dcc_entries
 from jaxvol.multivariate.dcc_recursion import SEGMENT, Curvature, log_density, shock
 from jaxvol.runtime import lanes, loops
 from jaxvol.runtime.devices import on_cpu
@@ -88,21 +86,22 @@ def curvature(dynamics: Dynamics, theta: Array, block: Block) -> tuple[Array, Cu
     """Return each row's score at a weight of one, as (tables, 2, rows), and each ``Curvature``."""
 
     def both(theta: Array, block: Block) -> tuple[Array, Curvature]:
-        def total(theta: Array, z: Array, shift: Array) -> Array:
-            moved = block._replace(z=z, shift=shift, target=None)
-            return (block.weight * _terms(dynamics, theta, moved)).sum()
+        method = _gradients_by_entries if _is_written_out(block) else _gradients
+        gradients = partial(method, dynamics, block=block._replace(target=None))
 
-        def gradients(theta: Array) -> tuple[Array, ...]:
-            return tuple(jax.grad(total, (0, 1, 2))(theta, block.z, block.shift))
+        def along(direction: Array) -> tuple[Array, Curvature]:
+            scores, second = jax.jvp(gradients, (theta,), (direction,))[1]
+            return scores, Curvature(*second)
 
-        def along(direction: Array) -> tuple[Array, ...]:
-            change: tuple[Array, ...] = jax.jvp(gradients, (theta,), (direction,))[1]
-            return change
-
-        second = Curvature(*jax.lax.map(along, _directions(theta)))
-        return _with_scores(dynamics, theta, block)[1], second
+        found: tuple[Array, Curvature] = jax.lax.map(along, _directions(theta))
+        return found
 
     return _in_lanes(both, theta, block)
+
+
+def _is_written_out(block: Block) -> bool:
+    """Whether a block has so few series that it takes ``dcc_entries``."""
+    return block.z.shape[1] <= _MOST_WRITTEN_OUT
 
 
 def _in_lanes(function: Callable[[Array, Block], Result], theta: Array, block: Block) -> Result:
@@ -130,21 +129,76 @@ def _terms(dynamics: Dynamics, theta: Array, block: Block) -> Array:
     """Return each row's normal log density of z, less its constant, of shape (rows, lanes)."""
     x = _shocks(dynamics, theta, block)
     target = _target(x, block) if block.target is None else block.target
-    written_out = block.z.shape[1] <= _MOST_WRITTEN_OUT
+    advance, rows = partial(_advance, dynamics, theta, target), (x, block.real)
+    if _is_written_out(block):
 
-    def step(q: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        x, real = row
-        return jnp.where(real, dynamics.step(theta, target, x[:, None] * x, q), q), q
+        def step(q: Array, row: tuple[tuple[Array, Array], Array]) -> tuple[Array, Array]:
+            return advance(q, row[0])[0], dcc_entries.density(q, row[1])
 
+        return loops.scan(step, target, (rows, block.z))[1]
+
+    # Reverse mode then holds one matrix for each segment, and not several for each row.
     @jax.checkpoint
-    def segment(q: Array, rows: tuple[Array, ...]) -> tuple[Array, Array]:
-        x, z, real = rows
-        q, matrices = loops.scan(step, q, (x, real))
-        return q, (_density_by_entries if written_out else _density_by_library)(matrices, z)
+    def segment(q: Array, part: tuple[tuple[Array, Array], Array]) -> tuple[Array, Array]:
+        q, matrices = loops.scan(advance, q, part[0])
+        return q, _density_by_library(matrices, part[1])
 
-    rows = tuple(v.reshape(-1, SEGMENT, *v.shape[1:]) for v in (x, block.z, block.real))
-    found: Array = jax.lax.scan(segment, target, rows)[1]
+    segments = jax.tree.map(lambda v: v.reshape(-1, SEGMENT, *v.shape[1:]), (rows, block.z))
+    found: Array = jax.lax.scan(segment, target, segments)[1]
     return found.reshape(block.real.shape)
+
+
+def _advance(
+    dynamics: Dynamics, theta: Array, target: Array, q: Array, row: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    """Return the next Q and this one, as (n, n, lanes), given a row's shocks and its ``real``."""
+    x, real = row
+    return jnp.where(real, dynamics.step(theta, target, lanes.outer(x, x), q), q), q
+
+
+def _gradients(dynamics: Dynamics, theta: Array, block: Block) -> tuple[Array, tuple[Array, ...]]:
+    """Return ``_terms``, and the log-likelihood's gradients in a and b, in z and in S."""
+
+    def terms(theta: Array, z: Array, shift: Array) -> Array:
+        return _terms(dynamics, theta, block._replace(z=z, shift=shift))
+
+    values, pull_back = jax.vjp(terms, theta, block.z, block.shift)
+    return values, pull_back(block.weight)
+
+
+def _gradients_by_entries(
+    dynamics: Dynamics, theta: Array, block: Block
+) -> tuple[Array, tuple[Array, ...]]:
+    """Do as ``_gradients`` by one pass back through the rows, which stores nothing but Q.
+
+    Reverse mode would store every intermediate of the density, and take three times as long.
+    """
+
+    def shocks_and_target(theta: Array, z: Array) -> tuple[Array, Array]:
+        x = _shocks(dynamics, theta, block._replace(z=z))
+        return x, _target(x, block)
+
+    (x, target), pull_back = jax.vjp(shocks_and_target, theta, block.z)
+    a, b = theta
+
+    def step(carry: tuple[Array, ...], row: tuple[Array, ...]) -> tuple[tuple[Array, ...], ...]:
+        """Take the gradient in the next row's Q back to this row's, and add to the sums."""
+        (later, of_a, of_b, total), (q, x, z, real, weight) = carry, row
+        of_q, of_z = dcc_entries.slopes(q, z)
+        felt = jnp.where(real, later, 0.0)
+        earlier = weight * of_q + jnp.where(real, b * later, later)
+        sums = of_a + felt * (lanes.outer(x, x) - target), of_b + felt * (q - target), total + felt
+        outputs = dcc_entries.density(q, z), 2 * a * lanes.apply(felt, x), weight * of_z
+        return (earlier, *sums), outputs
+
+    matrices = loops.scan(partial(_advance, dynamics, theta, target), target, (x, block.real))[1]
+    rows = matrices, x, block.z, block.real, block.weight
+    sums, outputs = jax.lax.scan(step, (jnp.zeros_like(target),) * 4, rows, reverse=True)
+    (first, of_a, of_b, total), (terms, of_x, of_z) = sums, outputs
+    of_theta = jnp.stack([of_a, of_b]).sum(axis=(1, 2))
+    of_target = first + (1 - a - b) * total
+    more_of_theta, more_of_z = pull_back((of_x, of_target))
+    return terms, (of_theta + more_of_theta, of_z + more_of_z, of_target)
 
 
 def _shocks(dynamics: Dynamics, theta: Array, block: Block) -> Array:
@@ -163,9 +217,9 @@ def _shocks(dynamics: Dynamics, theta: Array, block: Block) -> Array:
 
 def _target(x: Array, block: Block) -> Array:
     """Return S, of shape (n, n, lanes): the shocks' weighted correlations, unless they are held."""
-    weight, count = block.weight[:, None], x.shape[1]
+    weight = block.weight[:, None]
     centred = x - (weight * x).sum(axis=0) / block.weight.sum(axis=0)
-    if count <= _MOST_WRITTEN_OUT:
+    if _is_written_out(block):
         products = ((weight * centred)[:, None] * centred[:, :, None]).sum(axis=0)
     else:
         products = jnp.einsum("til,tjl->ijl", weight * centred, centred)
@@ -174,31 +228,8 @@ def _target(x: Array, block: Block) -> Array:
     return jnp.where(jnp.isnan(block.held), scaled, block.held) + block.shift
 
 
-def _density_by_entries(q: Array, z: Array) -> Array:
-    """Return the terms for Q of shape (rows, n, n, lanes) and z of shape (rows, n, lanes).
-
-    Gaussian elimination takes out one series at a time, and its pivots multiply to |Q|. The term
-    is NaN where Q is not positive definite.
-    """
-    series = range(z.shape[1])
-    rest = {(i, j): q[:, i, j] for i in series for j in range(i + 1)}
-    w = [z[:, i] * jnp.sqrt(rest[i, i]) for i in series]
-    pivots, squares = [], []
-    for k in series:
-        pivots.append(jnp.where(rest[k, k] > 0, rest[k, k], jnp.nan))
-        inverse = 1 / pivots[k]
-        squares.append(w[k] ** 2 * inverse)
-        for i in series[k + 1 :]:
-            multiple = rest[i, k] * inverse
-            w[i] -= multiple * w[k]
-            for j in range(k + 1, i + 1):
-                rest[i, j] -= multiple * rest[j, k]
-    determinant = math.prod(pivots[1:], start=1.0) / math.prod(q[:, i, i] for i in series[1:])
-    return -(log(jnp.asarray(determinant)) + sum(squares)) / 2
-
-
 def _density_by_library(q: Array, z: Array) -> Array:
-    """Do as ``_density_by_entries`` for a block of one table."""
+    """Do as ``dcc_entries.density`` for some rows of a block of one table, as (rows, 1)."""
     diagonal = jnp.diagonal(q[..., 0], axis1=1, axis2=2)
     density = log_density(q[..., 0], z[..., 0] * jnp.sqrt(diagonal))
     return (density + jnp.log(diagonal).sum(axis=1) / 2)[:, None]

@@ -1,11 +1,12 @@
 """The base of the jobs that generate many tables and fit one multivariate model to each."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxvol.array_types import Floats, as_operand
 from jaxvol.data.series import Row
@@ -60,6 +61,16 @@ class JointRefits(Job):
         for table in np.flatnonzero(np.isinf(y).any(axis=(1, 2))):
             found.status[table] = "failed: the sample overflowed, or its variance turned negative"
         return found
+
+
+def stacked_blocks(block: Callable[[int], ArrayLike], width: int, chunk: range) -> Floats:
+    """Generate a chunk's samples, and return them with the replications first.
+
+    ``block`` makes ``width`` of them along its last axis, from a number that is a multiple of that.
+    """
+    firsts = range(chunk.start - chunk.start % width, chunk.stop, width)
+    samples = np.concatenate([np.moveaxis(np.asarray(block(first)), -1, 0) for first in firsts])
+    return samples[chunk.start - firsts.start : chunk.stop - firsts.start]
 
 
 def tabulate(
