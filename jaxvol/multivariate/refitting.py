@@ -75,6 +75,21 @@ def estimator_of(state: TwoStepState, search: str) -> JointEstimator:
     return JointEstimator(layout, first, second, state.second.held, state.fixed, state.covariance)
 
 
+def binding_inequalities(state: TwoStepState) -> list[str]:
+    """List the active constraints of both steps that are not equalities."""
+    first = state.first
+    labels = [
+        f"{series}: {label}"
+        for series, fit in first.fits.items()
+        for label in state_of(fit).binding_inequalities
+    ]
+    if first.varma is not None:
+        with devices.precision():
+            equalities = {label for label, equal in first.varma.problem.constraint_kinds() if equal}
+        labels += [x for x in first.groups[0].convergence.active_constraints if x not in equalities]
+    return [*labels, *state.second.convergence.active_constraints]
+
+
 def fitted_rows(state: TwoStepState) -> tuple[Positions, Row]:
     """Return the positions of the rows that any series was fitted on, and the data there.
 
@@ -166,14 +181,15 @@ def resampled_tables(state: TwoStepState) -> ResampledTables:
             own = state_of(fit)
             if not isinstance(own.model, VarianceModel):
                 raise InputError(
-                    f'scheme="residual" needs a VarianceModel, which {fit.model!r} is not. Use '
-                    'scheme="exponential".'
+                    f"The residual scheme cannot rebuild {state.panel.y.subject(column)}, since "
+                    f"{fit.model!r} is not driven by one error a step. Use a weighted scheme."
                 )
             places = np.flatnonzero(~np.isnan(rows.y[:, column]))
             margins.append((places, own.problem.likelihood, own.theta, own.batch.first_rows()))
         drive = partial(_drive_margins, margins)
     else:
-        simulator = log_model_simulator(state.layout, state.params, rows, burn=0)
+        regressors = rows._replace(y=rows.y[:, 0])
+        simulator = log_model_simulator(state.layout, state.params, regressors, burn=0)
 
         def drive(errors: Floats) -> Floats:
             return simulator.drive(errors)[0]

@@ -146,7 +146,7 @@ class _VarmaEstimation:
             x=model.arrange(
                 dict(zip(layout.regressors.variance, longer.T, strict=True)), len(logs)
             ),
-            **({"weight": padded(self.weight[:, 0])} if panel.weights else {}),
+            weight=padded(self.weight[:, 0]) if panel.weights else None,
         )
         self.intercepts = np.arange(len(self.fixed)) % len(self.terms) == 0
         self.regressors = RegressorTerm(

@@ -22,7 +22,7 @@ from jaxvol.solver.settings import SEARCHES
 from jaxvol.studies import bootstrap_arguments, runner
 from jaxvol.studies.design import describe_function
 from jaxvol.studies.draws import SAMPLERS, Sampler
-from jaxvol.studies.joint.joint_bootstrap_results import MultiBootstrap, bounds_of
+from jaxvol.studies.joint.joint_bootstrap_results import MultiBootstrap
 from jaxvol.studies.joint.joint_draws import JointDraws, ResidualTables, RowWeights, WeightedTables
 from jaxvol.studies.runner import Resources
 
@@ -61,7 +61,7 @@ def bootstrap_together(
         )
         serial = refitting.serial_influence(state)[used]
         job = WeightedTables(estimator, rows, seed, weights, serial)
-    if bounds := bounds_of(fit):
+    if bounds := refitting.binding_inequalities(state):
         warn(
             f"The estimate lies on a bound ({'; '.join(bounds)}), where the bootstrap "
             "is unreliable. Consider a model without that term.",
@@ -73,7 +73,8 @@ def bootstrap_together(
     replications = runner.run(job, draws, "Draws", resources)
     if failures := replications.failures():
         warn(f"Of {draws:,} draws, {'; '.join(failures)}", ConvergenceWarning)
-    return MultiBootstrap(fit, name, spread, replications, _LazyCovariances(fit, job, draws))
+    covariances = _LazyCovariances(fit, job, draws)
+    return MultiBootstrap(fit, name, spread, replications, covariances, bounds=bounds)
 
 
 class _LazyCovariances:

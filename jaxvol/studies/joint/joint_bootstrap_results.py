@@ -1,6 +1,6 @@
 """``MultiBootstrap``, the draws of a bootstrap of a multivariate fit."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NoReturn, Self, cast
 
@@ -58,7 +58,10 @@ class MultiBootstrap(Bootstrap):
         replications: Replications,
         covariances: Callable[[], Floats],
         table: pd.DataFrame | None = None,
+        bounds: Sequence[str] = (),
     ) -> None:
+        """Do as ``Bootstrap``. ``bounds`` names the inequalities on which the estimate lies."""
+        self._bounds = list(bounds)
         super().__init__(cast(Fit, fit), scheme, weight_spread, replications, covariances, table)
 
     def apply(self, function: str | Callable[[dict[str, Array]], object]) -> "MultiBootstrap":
@@ -73,7 +76,7 @@ class MultiBootstrap(Bootstrap):
         mapped = super().apply(function)
         shared = self.fit, self.scheme, self.weight_spread, self._replications
         table = pd.DataFrame(mapped._points, columns=mapped.params.index)
-        return MultiBootstrap(*shared, mapped._covariances, table)
+        return MultiBootstrap(*shared, mapped._covariances, table, self._bounds)
 
     def forecast(self, horizon: int = 1, **options: object) -> NoReturn:
         """Refuse to forecast, since only the draws of one series can be carried forward.
@@ -89,7 +92,7 @@ class MultiBootstrap(Bootstrap):
             Always.
         """
         raise InputError(
-            f"A forecast with estimation error takes the bootstrap of one series, and this is of "
+            "A forecast with estimation error takes the bootstrap of one series, and this is of "
             f"{self.fit.model!r}. Forecast from the fit itself, which takes the estimates as known."
         )
 
@@ -108,7 +111,7 @@ class MultiBootstrap(Bootstrap):
             *self._replications.remarks(),
             *dict.fromkeys(note for own in margins for note in own.estimator.model_caveats),
         ]
-        if bounds := bounds_of(self.fit):
+        if bounds := self._bounds:
             notes.append(f"The estimate lies on a bound ({'; '.join(bounds)}): this is unreliable.")
         if table["std. error"].isna().any() and self.converged.sum() > 1:
             notes.append("A dash marks a quantity that is not finite in some draws.")
@@ -127,6 +130,7 @@ class MultiBootstrap(Bootstrap):
             "records": self._replications.to_record(),
             "names": self.params.index,
             "points": self._points,
+            "bounds": self._bounds,
             "covariances": self._covariances() if size <= _MOST_SAVED else None,
         }
 
@@ -140,12 +144,8 @@ class MultiBootstrap(Bootstrap):
             Replications.from_record(record["records"]),
             covariances=_not_saved if matrices is None else partial(np.asarray, matrices),
             table=pd.DataFrame(record["points"], columns=record["names"]),
+            bounds=record["bounds"],
         )
-
-
-def bounds_of(fit: MultiFit) -> list[str]:
-    """List a fit's active constraints that are inequalities, where a bootstrap is unreliable."""
-    return [label for label in fit.active_constraints if ">=" in label or "<=" in label]
 
 
 def _persistence(params: dict[str, Array]) -> dict[str, Array]:

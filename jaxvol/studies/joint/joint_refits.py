@@ -59,7 +59,7 @@ class JointRefits(Job):
         rows = self.repeated(len(y))._replace(y=as_operand(y))
         found = self.estimator.solve(rows, np.full(len(y), y.shape[1]), uncertainty=uncertainty)
         for table in np.flatnonzero(np.isinf(y).any(axis=(1, 2))):
-            found.status[table] = "failed: the sample overflowed, or its variance turned negative"
+            found.status[table] = "the sample overflowed, or its variance turned negative"
         return found
 
 
