@@ -4,6 +4,7 @@ import re
 from collections.abc import Hashable, Mapping, Sequence, Sized
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -272,9 +273,10 @@ def changed_params(
     named, rho = dict(params), changes.get("rho")
     telling = {**changes, **named}
     # A matrix of correlations decides the series, unless it only gives those of params new values.
-    if isinstance(rho, pd.DataFrame) or np.shape(rho) not in ((), np.shape(telling.get("rho"))):
+    if isinstance(rho, pd.DataFrame) or _side(rho) not in (0, _side(telling.get("rho"))):
         telling["rho"] = rho
-    layout = Layout(model, _series_named_by(model, telling, regressors), regressors)
+    series = _series_named_by(model, cast(ParamsLike, telling), regressors)
+    layout = Layout(model, series, regressors)
     kept = {name: value for name, value in named.items() if name not in changes}
     values = layout.read("params", kept) | layout.read("grid", changes)
     return {name: values[name] for name in layout.entries if name in values}
@@ -294,8 +296,8 @@ def _series_named_by(
         rho = params.get("rho")
         if isinstance(rho, pd.DataFrame):
             found = list(rho.columns)
-        elif isinstance(rho, Sized) and getattr(rho, "ndim", 1) > 0 and len(found) != len(rho):
-            found = list(range(len(rho)))
+        elif _side(rho) not in (0, len(found)):
+            found = list(range(_side(rho)))
         if len(found) > 1:
             return found
     elif np.ndim(params) == 1:
@@ -307,6 +309,11 @@ def _series_named_by(
         "params must describe at least two series. Give a fit's params, names such as 'DAX.omega', "
         "or the matrix of correlations as 'rho' beside names such as 'omega'."
     )
+
+
+def _side(rho: object) -> int:
+    """Return the rows in a matrix of correlations as the user gave it, or 0 if it is no array."""
+    return len(rho) if isinstance(rho, Sized) and getattr(rho, "ndim", 1) > 0 else 0
 
 
 def _possible_counts(model: MultivariateModel, size: int) -> Sequence[int]:

@@ -97,7 +97,7 @@ def fitted_rows(state: TwoStepState) -> tuple[Positions, Row]:
     """
     panel, (mean, variance) = state.panel, state.layout.regressors
     y = np.full(panel.y.values.shape, np.nan)
-    for column in range(y.shape[1]):
+    for column in range(len(panel.y.columns)):
         own = panel.positions(column)
         y[own, column] = panel.y.values[own, column]
     used = np.flatnonzero(~np.isnan(y).all(axis=1))

@@ -21,6 +21,7 @@ from jaxvol.runtime.devices import on_cpu
 from jaxvol.runtime.xla import native
 
 Result = TypeVar("Result")
+_Arrays = tuple[Array, ...]
 
 # The code that is written out grows with the cube of the number of series.
 _MOST_WRITTEN_OUT = 6
@@ -156,7 +157,7 @@ def _advance(
     return jnp.where(real, dynamics.step(theta, target, lanes.outer(x, x), q), q), q
 
 
-def _gradients(dynamics: Dynamics, theta: Array, block: Block) -> tuple[Array, tuple[Array, ...]]:
+def _gradients(dynamics: Dynamics, theta: Array, block: Block) -> tuple[Array, _Arrays]:
     """Return ``_terms``, and the log-likelihood's gradients in a and b, in z and in S."""
 
     def terms(theta: Array, z: Array, shift: Array) -> Array:
@@ -166,9 +167,7 @@ def _gradients(dynamics: Dynamics, theta: Array, block: Block) -> tuple[Array, t
     return values, pull_back(block.weight)
 
 
-def _gradients_by_entries(
-    dynamics: Dynamics, theta: Array, block: Block
-) -> tuple[Array, tuple[Array, ...]]:
+def _gradients_by_entries(dynamics: Dynamics, theta: Array, block: Block) -> tuple[Array, _Arrays]:
     """Do as ``_gradients`` by one pass back through the rows, which stores nothing but Q.
 
     Reverse mode would store every intermediate of the density, and take three times as long.
@@ -181,7 +180,7 @@ def _gradients_by_entries(
     (x, target), pull_back = jax.vjp(shocks_and_target, theta, block.z)
     a, b = theta
 
-    def step(carry: tuple[Array, ...], row: tuple[Array, ...]) -> tuple[tuple[Array, ...], ...]:
+    def step(carry: _Arrays, row: _Arrays) -> tuple[_Arrays, _Arrays]:
         """Take the gradient in the next row's Q back to this row's, and add to the sums."""
         (later, of_a, of_b, total), (q, x, z, real, weight) = carry, row
         of_q, of_z = dcc_entries.slopes(q, z)
@@ -192,8 +191,9 @@ def _gradients_by_entries(
         return (earlier, *sums), outputs
 
     matrices = loops.scan(partial(_advance, dynamics, theta, target), target, (x, block.real))[1]
-    rows = matrices, x, block.z, block.real, block.weight
-    sums, outputs = jax.lax.scan(step, (jnp.zeros_like(target),) * 4, rows, reverse=True)
+    rows: _Arrays = matrices, x, block.z, block.real, block.weight
+    zeros: _Arrays = (jnp.zeros_like(target),) * 4
+    sums, outputs = jax.lax.scan(step, zeros, rows, reverse=True)
     (first, of_a, of_b, total), (terms, of_x, of_z) = sums, outputs
     of_theta = jnp.stack([of_a, of_b]).sum(axis=(1, 2))
     of_target = first + (1 - a - b) * total

@@ -49,7 +49,8 @@ def bootstrap_together(
     name = "own weights"
     if isinstance(source, str):
         name = checks.choice("scheme", source, [*SAMPLERS, "residual"])
-    estimator = estimator.routed(draws, len(used), name != "residual", fit.params.to_numpy(), seed)
+    estimates = np.array(fit.params, float)
+    estimator = estimator.routed(draws, len(used), name != "residual", estimates, seed)
 
     job: JointDraws
     if name == "residual":
