@@ -67,6 +67,12 @@ def backtest(
     DataWarning
         If the returns and the forecasts seem to be in different units.
 
+    Notes
+    -----
+    At one step the p-values are those of the χ² limit, which is rough with few breaches. At 5%, and
+    with 5 breaches expected, Kupiec's test rejects about 7% of correct forecasts, and the other two
+    about 2%. ``dynamic_quantile`` tests the same two things, and keeps its size.
+
     Examples
     --------
     A value at risk from the last 250 days' standard deviation and the normal distribution:
@@ -365,6 +371,8 @@ class _Sample:
 
     def simulated(self) -> breach_tests.Breaches:
         """Return samples of the breaches of correct forecasts, on the same days."""
+        held = 40 * breach_null.SAMPLES * (4 * self.horizon + int(2 * self.level * len(self.days)))
+        checks.fits_in_memory("The simulation of this test", held, "Test a part of the sample.")
         return breach_tests.correct_breaches(self.observed.known, self.level, self.overlap)
 
     def title(self, test: str, measure: str) -> str:
