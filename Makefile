@@ -64,6 +64,7 @@ spillover: $(VENV)/.base
 
 multivariate-coverage: $(VENV)/.base
 	$(BIN)/python -m experiments.multivariate_coverage
+	$(BIN)/python -m experiments.multivariate_bootstrap
 
 log-garch: $(VENV)/.base
 	MPLBACKEND=Agg $(BIN)/python -m experiments.log_garch output

@@ -80,6 +80,9 @@ from .studies.backtests import diebold_mariano as diebold_mariano
 from .studies.backtests import dynamic_quantile as dynamic_quantile
 from .studies.bootstrap import bootstrap as bootstrap
 from .studies.bootstrap_results import Bootstrap as Bootstrap
+from .studies.confidence_set import ModelConfidenceSet as ModelConfidenceSet
+from .studies.confidence_set import model_confidence_set as model_confidence_set
+from .studies.joint.joint_bootstrap_results import MultiBootstrap as MultiBootstrap
 from .studies.joint_rolling.multi_rolling import MultiRolling as MultiRolling
 from .studies.monte_carlo import monte_carlo as monte_carlo
 from .studies.monte_carlo_grid import monte_carlo_grid as monte_carlo_grid
@@ -88,6 +91,8 @@ from .studies.monte_carlo_results import MonteCarloGrid as MonteCarloGrid
 from .studies.panel_bootstrap_results import PanelBootstrap as PanelBootstrap
 from .studies.panel_predictive import PanelPredictiveForecast as PanelPredictiveForecast
 from .studies.panel_rolling import PanelRolling as PanelRolling
+from .studies.ranking import compare as compare
+from .studies.ranking_results import Comparison as Comparison
 from .studies.rolling import rolling as rolling
 from .studies.rolling_results import Rolling as Rolling
 from .studies.smooth import smooth_function as smooth_function

@@ -11,6 +11,7 @@ from jaxvol.models.base import Model
 from jaxvol.models.multivariate import MultivariateModel
 from jaxvol.multivariate.log.multi_log_fit import MultiLogFit
 from jaxvol.multivariate.multi_fit import MultiFit
+from jaxvol.results.hypothesis_tests import HypothesisTest
 from jaxvol.results.indirect_fit import IndirectFit
 from jaxvol.results.origin_forecasts import OriginForecasts
 from jaxvol.results.panel_fit import PanelFit
@@ -20,22 +21,26 @@ from jaxvol.results.saved_result import Saved, restore_result
 from jaxvol.results.single_fit import Fit
 from jaxvol.selection.gets_results import Gets
 from jaxvol.studies.bootstrap_results import Bootstrap
+from jaxvol.studies.confidence_set import ModelConfidenceSet
+from jaxvol.studies.joint.joint_bootstrap_results import MultiBootstrap
 from jaxvol.studies.joint_rolling.multi_rolling import MultiRolling
 from jaxvol.studies.log_monte_carlo import LogMonteCarlo
 from jaxvol.studies.monte_carlo_results import MonteCarlo, MonteCarloGrid
 from jaxvol.studies.panel_bootstrap_results import PanelBootstrap
 from jaxvol.studies.panel_predictive import PanelPredictiveForecast
 from jaxvol.studies.panel_rolling import PanelRolling
+from jaxvol.studies.ranking_results import Comparison
 from jaxvol.studies.rolling_results import Rolling
 from jaxvol.studies.smooth_results import SmoothEstimate
 
-_FITS = (Fit, PanelFit, MultiFit, MultiLogFit, IndirectFit, Posterior, Cloning)
-_STUDIES = (Bootstrap, MonteCarlo, LogMonteCarlo, MonteCarloGrid, Rolling, Gets, SmoothEstimate)
-_OF_PANELS = (PanelBootstrap, PanelRolling, MultiRolling)
-_FORECASTS = (OriginForecasts, PanelForecast, PredictiveForecast, PanelPredictiveForecast)
-KINDS: dict[str, type[Saved]] = {
-    kind.__name__: kind for kind in (*_FITS, *_STUDIES, *_OF_PANELS, *_FORECASTS)
-}
+_RESULTS = (
+    *(Fit, PanelFit, MultiFit, MultiLogFit, IndirectFit, Posterior, Cloning),
+    *(Bootstrap, PanelBootstrap, MultiBootstrap, Rolling, PanelRolling, MultiRolling),
+    *(MonteCarlo, LogMonteCarlo, MonteCarloGrid, Gets, SmoothEstimate),
+    *(HypothesisTest, ModelConfidenceSet, Comparison),
+    *(OriginForecasts, PanelForecast, PredictiveForecast, PanelPredictiveForecast),
+)
+KINDS: dict[str, type[Saved]] = {kind.__name__: kind for kind in _RESULTS}
 
 
 def load(path: str | PathLike[str], model: Model | MultivariateModel | None = None) -> Any:

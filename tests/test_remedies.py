@@ -491,14 +491,3 @@ b = "See jaxvol.fit.", f"method={method!r} is not known.", "a + b <= 1", "jaxvol
 """
     found = [suggests_code(text) for text in strings(ast.parse(source))]
     assert found == [True, True, True, True, False, False, False]
-
-
-@pytest.mark.parametrize("model", [CCC, jv.MultiLogGARCH()], ids=["CCC", "MultiLogGARCH"])
-def test_bootstrap_names_a_margin_only_if_there_is_one(model):
-    joint = fit(model, PAIR, fixed={"beta[1]": 0.8 if model == CCC else 0.8 * np.eye(2)})
-    with pytest.raises(jv.InputError) as caught:
-        jv.bootstrap(joint, seed=0)
-    margins = re.findall(r"fit\.margins\[.*\]", str(caught.value))
-    assert len(margins) == ("margin" in str(caught.value)) == (model == CCC)
-    for code in margins:
-        assert jv.bootstrap(eval(code, {"fit": joint}), draws=4, seed=0).converged.all()

@@ -30,6 +30,7 @@ PARTS = {
     "panels": [("panels", part) for part in ("origins", "stocks", "30", "300", "3000")],
     "files": [("files", "")],
     "correlations": [("correlations", size) for size in ("dow", "12", "25", "50", "100")],
+    "joint-studies": [("joint_studies", "")],
     "diffusion": [("diffusion", job) for job in ("races", "2000", "20000", "200000")],
     "models": [("routes", "models")],
     "weights": [("weights", "")],

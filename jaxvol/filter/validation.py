@@ -22,7 +22,7 @@ def require_model(model: object) -> None:
     if isinstance(model, MultivariateModel):
         raise InputError(
             f"{model!r} is one model of several series together, and this takes a model of "
-            "one. Call fit with one series a column; for a study, loop over the paths of simulate."
+            "one. Call fit with one series a column."
         )
     checked_model("model", model)
 

@@ -15,7 +15,7 @@ from jaxvol.errors import (
     InputError,
     warn,
 )
-from jaxvol.multivariate.multi_fit import MultiFit, names_by_margin
+from jaxvol.multivariate.multi_fit import MultiFit
 from jaxvol.results.panel_fit import PanelFit
 from jaxvol.results.single_fit import Fit, state_of
 from jaxvol.studies import runner
@@ -30,6 +30,8 @@ from jaxvol.studies.bootstrap_arguments import (
 from jaxvol.studies.bootstrap_results import Bootstrap
 from jaxvol.studies.checkpoint import FolderLike
 from jaxvol.studies.draws import Draws, Sampler
+from jaxvol.studies.joint.joint_bootstrap import bootstrap_together
+from jaxvol.studies.joint.joint_bootstrap_results import MultiBootstrap
 from jaxvol.studies.panel_bootstrap import bootstrap_panel
 from jaxvol.studies.panel_bootstrap_results import PanelBootstrap
 from jaxvol.studies.runner import ExecutorLike, Resources
@@ -65,9 +67,24 @@ def bootstrap(
 ) -> PanelBootstrap: ...
 
 
+@overload
+def bootstrap(
+    fit: MultiFit,
+    *,
+    scheme: str | Sampler | DataLike = ...,
+    draws: int | None = ...,
+    seed: int | None = ...,
+    search: str = ...,
+    checkpoint: FolderLike | None = ...,
+    executor: ExecutorLike | None = ...,
+    chunk_size: int | None = ...,
+    progress: bool | None = ...,
+) -> MultiBootstrap: ...
+
+
 @explains_keywords
 def bootstrap(
-    fit: Fit | PanelFit,
+    fit: Fit | PanelFit | MultiFit,
     *,
     scheme: str | Sampler | DataLike = "exponential",
     draws: int | None = None,
@@ -84,9 +101,10 @@ def bootstrap(
 
     Parameters
     ----------
-    fit : Fit or PanelFit
+    fit : Fit, PanelFit or MultiFit
         A converged fit of one series, or the fits of a panel. Each series of a panel gets the draws
-        that it would get alone, and one that cannot be bootstrapped gets NaN.
+        that it would get alone, and one that cannot be bootstrapped gets NaN. A draw of a
+        multivariate fit weights or resamples whole rows, and takes both steps again.
     scheme : str, table or callable, default "exponential"
         ``"exponential"``, ``"multinomial"`` or ``"uniform"`` put random weights on the terms of
         the objective. ``"residual"`` rebuilds the series from resampled standardised residuals.
@@ -103,14 +121,14 @@ def bootstrap(
 
     Returns
     -------
-    Bootstrap or PanelBootstrap
+    Bootstrap, PanelBootstrap or MultiBootstrap
         The draws, with their standard errors and intervals.
 
     Raises
     ------
     InputError
-        If an argument cannot be used; or if the fit is multivariate, did not converge, has no free
-        parameter, or was loaded from a file without the functions among its constraints.
+        If an argument cannot be used; or if the fit did not converge, has no free parameter, or
+        was loaded from a file without all its constraints.
 
     Warns
     -----
@@ -136,6 +154,8 @@ def bootstrap(
     resources = Resources(checkpoint, executor, chunk_size, progress)
     if isinstance(fit, PanelFit):
         return bootstrap_panel(fit, scheme, draws, seed, search, resources)
+    if isinstance(fit, MultiFit):
+        return bootstrap_together(fit, scheme, draws, seed, search, resources)
     _require_usable(fit)
     panel = state_of(fit).batch.panel
     source = (
@@ -183,13 +203,6 @@ class _LazyCovariances:
 
 def _require_usable(fit: object) -> None:
     """Refuse anything but a converged fit of one series that can be estimated again."""
-    if isinstance(fit, MultiFit):
-        names = list(names_by_margin(fit))
-        margins = f", or bootstrap a margin, such as fit.margins[{names[0]!r}]" if names else ""
-        raise InputError(
-            f"bootstrap takes the fit of one series, and this is {fit.model!r}. Read its two-step "
-            f"std_err{margins}."
-        )
     if not isinstance(fit, Fit):
         raise InputError(f"fit must be the result of jaxvol.fit; got {type(fit).__name__}.")
     if not fit.converged:

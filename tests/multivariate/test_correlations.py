@@ -295,8 +295,6 @@ def test_models_are_equal_by_their_contents():
         lambda: jv.fit_many(MODEL, Y),
         lambda: jv.loglik(MODEL, {}, Y),
         lambda: jv.estimate(jv.MultiLogGARCH(), Y),
-        lambda: jv.monte_carlo(MODEL, {}, nobs=100, reps=2, seed=0),
-        lambda: jv.bootstrap(fitted(), seed=0),
     ],
 )
 def test_other_functions_say_why_they_do_not_apply(call):

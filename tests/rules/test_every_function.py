@@ -127,7 +127,8 @@ class Functions:
     def monte_carlo(self):
         design = {"nobs": self.nobs, "seed": 0, "reps": 2, **self.data}
         study = jv.monte_carlo(self.model, self.fitted.params, **design)
-        last = jv.simulate(self.model, self.fitted.params, **design).returns[:, 1]
+        last = jv.simulate(self.model, self.fitted.params, **design).returns[..., 1]
+        last = pd.DataFrame(last, columns=self.y.columns) if self.several else last
         self.near(study.estimates.loc[1], 1e-4, jv.fit(self.model, last, **self.data))
 
     def bootstrap_by_weights(self, scheme="exponential"):
