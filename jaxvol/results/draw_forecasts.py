@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxvol.array_types import Floats
+from jaxvol.data import checks
 from jaxvol.data.series import Row
 from jaxvol.errors import DataWarning, InputError, warn
 from jaxvol.estimators.fitted_state import FittedState
@@ -89,6 +90,8 @@ class DrawForecasts:
         reps: int,
         seed: int,
     ) -> None:
+        size = 160 * len(draws.theta) * max(len(coming.y), 16)
+        checks.fits_in_memory("The forecasts of these draws", size, "Lower the horizon or draws.")
         self._spread, self._reps, self._seed = draws.spread, reps, seed
         centre, theta = state.forecast_origin(coming, method), np.vstack([state.theta, draws.theta])
         data = state.batch.first_series(), state.seen_series()
@@ -139,7 +142,7 @@ class DrawForecasts:
         with np.errstate(all="ignore"):
             centre, own, other = (np.where(positive, np.log(x), x) for x in parts)
             scaled = centre + (own[:, 1:] - own[:, :1]) / self._spread + other[:, 1:] - other[:, :1]
-            return np.where(positive, np.exp(scaled), scaled)
+            return np.asarray(np.where(positive, np.exp(scaled), scaled))
 
     def _refined(self, losses: Floats, probability: float, cumulative: bool) -> Floats:
         """Average the estimate's own ``losses``, of shape (2, steps), with those of further seeds.
@@ -229,7 +232,7 @@ class DrawForecasts:
             y, variance = mean + shift + factor * (y - mean), factor**2 * variance
         if not valid.all():
             warn(
-                f"{(~valid).sum():,} of {len(valid):,} paths are left out, since their variance "
+                f"{(~valid).sum():,} of {self._reps:,} paths are left out, since their variance "
                 "turns negative or overflows.",
                 DataWarning,
             )
