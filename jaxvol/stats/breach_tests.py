@@ -153,7 +153,7 @@ def simulated_shortfall_errors(
 
 def _t_tail(nu: Floats, level: float) -> tuple[Floats, Floats]:
     """Return the value at risk and the expected shortfall of Student's t, not standardised."""
-    quantile = -scipy.special.stdtrit(nu, level)
+    quantile = -np.asarray(scipy.special.stdtrit(nu, level), float)
     density = (1 + quantile**2 / nu) ** (-(nu + 1) / 2) / scipy.special.beta(nu / 2, 0.5) / nu**0.5
     return quantile, density * (nu + quantile**2) / (nu - 1) / level
 

@@ -19,6 +19,8 @@ from jaxvol.studies.forecast_rows import horizon_of, read_horizon
 
 _SETTINGS = Keys("size", "statistic", "scheme", "block_length", "draws", "nobs", "notes")
 _FEWEST_ROWS = 10
+# With half as many rows a step, tests of size 0.1 reject 18% of the time, by backtest_size.py.
+_ROWS_A_STEP = 100
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -103,8 +105,8 @@ class ModelConfidenceSet(Saved):
     @classmethod
     def _restore(cls, record: Record, model: object) -> Self:
         return cls(
-            pd.Series(record["pvalues"], record["models"], name="pvalue"),
-            pd.Series(record["mean_losses"], record["models"], name="mean_loss"),
+            pd.Series(record["pvalues"], record["models"], float, name="pvalue"),
+            pd.Series(record["mean_losses"], record["models"], float, name="mean_loss"),
             **_SETTINGS.arguments(record),
         )
 
@@ -194,6 +196,11 @@ def model_confidence_set(
     if length < horizon:
         notes.append(
             f"Blocks shorter than the {horizon} steps that overlap make the set too small."
+        )
+    elif horizon > 1 and len(values) < _ROWS_A_STEP * horizon:
+        notes.append(
+            "With so few forecasts that do not overlap, the confidence set loses a best model more "
+            "often than its size says."
         )
     return ModelConfidenceSet(
         pd.Series(pvalues[twins], models, name="pvalue"),

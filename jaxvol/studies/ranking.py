@@ -85,7 +85,7 @@ def compare(
     shared, dates, notes = _shared_dates(frames)
 
     def losses_of(kind: str) -> pd.DataFrame:
-        given = {"level": level} | options
+        given: dict[str, Any] = {"level": level} | options
         if kind in ("qlike", "squared"):
             given = {"proxy": proxy, "cumulative": cumulative}
         columns = [study.loss(kind, **given).loc[dates] for study in studies.values()]
@@ -190,7 +190,7 @@ def _check_losses(losses: Mapping[str, pd.DataFrame], ranking: str) -> list[str]
     notes = []
     for kind, table in losses.items():
         finite = np.isfinite(table.to_numpy())
-        for column in np.flatnonzero(~finite.all(axis=0)):
+        for column in np.flatnonzero(~finite.all(axis=0)).tolist():
             date = label_text(table.index[int(finite[:, column].argmin())])
             cause = "shortfall is not positive" if kind == "joint" else "forecast is infinite"
             note = f"{table.columns[column]} has no finite {kind} loss at {date}: its {cause}."

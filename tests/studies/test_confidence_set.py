@@ -74,7 +74,9 @@ def test_gaps_are_counted_and_the_result_is_saved(tmp_path):
 def test_the_blocks_allow_for_the_horizon_of_the_losses():
     marked = {name: column.copy() for name, column in LOSSES.items()}
     marked["a"].attrs["horizon"] = 10
-    assert jv.model_confidence_set(marked, seed=0, draws=100).block_length == 27
+    found = jv.model_confidence_set(marked, seed=0, draws=100)
+    assert found.block_length == 27
+    assert "more often than its size" in found.notes[0]
     short = jv.model_confidence_set(marked, seed=0, draws=100, block_length=3)
     assert "Blocks shorter than the 10 steps" in short.notes[0]
 
