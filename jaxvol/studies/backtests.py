@@ -257,7 +257,7 @@ def backtest_shortfall(
     sides = (breach_null.pvalue(sign * statistic, sign * simulated) for sign in (1, -1))
     notes = sample.notes()
     if sample.breaches.sum() < _FEW_BREACHES:
-        notes += (f"There are fewer than {_FEW_BREACHES} breaches, too few to judge their size.",)
+        notes += (f"With fewer than {_FEW_BREACHES} breaches, little is known of the shortfall.",)
     return HypothesisTest(
         sample.title("Backtest", "expected shortfall"),
         "the expected shortfall is right. A positive statistic says that it is too low",

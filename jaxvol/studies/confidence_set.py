@@ -105,8 +105,8 @@ class ModelConfidenceSet(Saved):
     @classmethod
     def _restore(cls, record: Record, model: object) -> Self:
         return cls(
-            pd.Series(record["pvalues"], record["models"], float, name="pvalue"),
-            pd.Series(record["mean_losses"], record["models"], float, name="mean_loss"),
+            pd.Series(np.asarray(record["pvalues"], float), record["models"], name="pvalue"),
+            pd.Series(np.asarray(record["mean_losses"], float), record["models"], name="mean_loss"),
             **_SETTINGS.arguments(record),
         )
 

@@ -50,11 +50,12 @@ def common_rows(given: Mapping[str, DataLike]) -> CommonRows:
         raise InputError(f"{names[side]} is infinite at {first.place(row)}.")
     present = np.flatnonzero(~np.isnan(values[0]))
     rows = np.flatnonzero(~np.isnan(values[:, present]).any(axis=0))
+    leading = ", ".join(names[:-1])
     if len(rows) < 2:
-        raise InputError(f"{' and '.join(names)} have fewer than 2 rows in common.")
+        raise InputError(f"{leading} and {names[-1]} have fewer than 2 rows in common.")
     notes: tuple[str, ...] = ()
     if lost := max(len(table.index) for table in tables) - len(rows):
-        notes = (f"{lost:,} rows are left out, on which {' or '.join(names)} is missing.",)
+        notes = (f"{lost:,} rows are left out, on which {leading} or {names[-1]} is missing.",)
     return CommonRows(values[:, present[rows]], rows, notes, first, present[rows])
 
 

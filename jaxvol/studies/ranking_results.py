@@ -152,7 +152,7 @@ class Comparison(Saved):
         return cls(
             pd.DataFrame(record["table"], record["ranked"]),
             restore_nested(record["confidence_set"], None),
-            pd.Series(record["actual"], dates, float, name="actual"),
+            pd.Series(np.asarray(record["actual"], float), dates, name="actual"),
             pd.DataFrame(record["value_at_risk"], dates, models),
             losses,
             **_SETTINGS.arguments(record),
