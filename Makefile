@@ -6,7 +6,7 @@ GPU_VENV ?= .venv-gpu
 PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
 
 .PHONY: demo test test-slow test-install test-lowest lint bench gpu-check
-.PHONY: worksheet hard-problems weighted-bootstrap bootstrap-coverage
+.PHONY: worksheet hard-problems weighted-bootstrap bootstrap-coverage var-coverage
 .PHONY: data-cloning garch-diffusion log-garch electricity spillover multivariate-coverage
 .PHONY: neural-volatility option-pricing var-influence interval-coverage
 
@@ -55,6 +55,9 @@ hard-problems: $(VENV)/.bench
 
 weighted-bootstrap: $(VENV)/.base
 	$(BIN)/python -m experiments.weighted_bootstrap
+
+var-coverage: $(VENV)/.base
+	$(BIN)/python -m experiments.var_coverage
 
 bootstrap-coverage: $(VENV)/.base
 	$(BIN)/python -m experiments.bootstrap_coverage

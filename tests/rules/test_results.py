@@ -72,6 +72,9 @@ RESULTS = {
     ),
     jv.HypothesisTest: (lambda: with_missing_forecasts().backtest(0.2), True),
     jv.Bootstrap: (with_failed_draws, True),
+    jv.PanelBootstrap: (lambda: jv.bootstrap(result(jv.PanelFit), draws=5, seed=0), True),
+    jv.PredictiveForecast: (lambda: result(jv.Bootstrap).forecast(2), True),
+    jv.PanelPredictiveForecast: (lambda: result(jv.PanelBootstrap).forecast(2), True),
     jv.MultiBootstrap: (lambda: jv.bootstrap(fitted(jv.DCC(jv.GARCH())), draws=9, seed=0), False),
     jv.MonteCarlo: (lambda: jv.monte_carlo(ARCH, [1, 0.3], statistic=sometimes, **DESIGN), True),
     jv.MonteCarloGrid: (
