@@ -58,7 +58,7 @@ DESIGNS = {
     "residual": Design(partial(bootstrap, "residual"), 1, 400),
     "exponential, t errors": Design(partial(bootstrap, "exponential"), 1, 400, heavy=True),
     "uniform, ten days": Design(partial(bootstrap, "uniform"), DAYS, 200),
-    "posterior": Design(posterior, 1, 100),
+    "posterior": Design(posterior, 1, 400),
     "cloning": Design(cloning, 1, 100),
 }
 
