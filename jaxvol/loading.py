@@ -11,6 +11,8 @@ from jaxvol.models.base import Model
 from jaxvol.models.multivariate import MultivariateModel
 from jaxvol.multivariate.log.multi_log_fit import MultiLogFit
 from jaxvol.multivariate.multi_fit import MultiFit
+from jaxvol.multivariate.multi_forecast import MultiForecast
+from jaxvol.results.forecast import Forecast
 from jaxvol.results.hypothesis_tests import HypothesisTest
 from jaxvol.results.indirect_fit import IndirectFit
 from jaxvol.results.origin_forecasts import OriginForecasts
@@ -38,7 +40,8 @@ _RESULTS = (
     *(Bootstrap, PanelBootstrap, MultiBootstrap, Rolling, PanelRolling, MultiRolling),
     *(MonteCarlo, LogMonteCarlo, MonteCarloGrid, Gets, SmoothEstimate),
     *(HypothesisTest, ModelConfidenceSet, Comparison),
-    *(OriginForecasts, PanelForecast, PredictiveForecast, PanelPredictiveForecast),
+    *(Forecast, MultiForecast, OriginForecasts, PanelForecast),
+    *(PredictiveForecast, PanelPredictiveForecast),
 )
 KINDS: dict[str, type[Saved]] = {kind.__name__: kind for kind in _RESULTS}
 

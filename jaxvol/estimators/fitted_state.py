@@ -15,7 +15,7 @@ from jaxvol.errors import InputError
 from jaxvol.estimators.batch import Batch, SeriesFacts, has_changed
 from jaxvol.estimators.convergence import active_constraints
 from jaxvol.filter import evaluation
-from jaxvol.filter.forecast_origin import Origin, standardised
+from jaxvol.filter.forecast_origin import Origin, resamples, standardised
 from jaxvol.models.base import Output, State
 from jaxvol.runtime import threads
 from jaxvol.runtime.devices import precision
@@ -195,14 +195,7 @@ class FittedState:
 
     def forecast_origin(self, coming: Row, method: str) -> Origin:
         """Return the origin from which to forecast rows, by a method of ``Fit.forecast``."""
-        if method == "historical" and self.model.error_law is None:
-            raise InputError(
-                f"{self.model!r} is not driven by one error a step, so its residuals cannot be "
-                'resampled. Use method="simulation".'
-            )
         pool = None
-        if method == "historical" or (
-            method == "auto" and not self.estimator.rests_on_distribution
-        ):
+        if resamples(self.model, self.estimator.rests_on_distribution, method):
             pool = standardised(self.standardized_residuals())
         return Origin(self.problem.likelihood, self.theta, self.filtered[0], coming, pool)

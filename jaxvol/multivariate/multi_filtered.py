@@ -19,6 +19,7 @@ from jaxvol.multivariate.later_rows import extended_table
 from jaxvol.multivariate.multi_forecast import MultiForecast
 from jaxvol.multivariate.two_step_state import TwoStepState
 from jaxvol.plots import correlation_plots
+from jaxvol.results.derived import saved_as_call
 from jaxvol.results.single_fit import Fit
 
 if TYPE_CHECKING:
@@ -98,6 +99,7 @@ class MultiFiltered:
         values = self._on_input_rows(self._seen.second.matrices(pair)[:, 0, 1])
         return pd.Series(values, self._seen.panel.y.index, name=f"{first}, {second}")
 
+    @saved_as_call
     @explains_keywords
     def forecast(
         self,

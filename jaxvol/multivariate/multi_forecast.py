@@ -15,15 +15,16 @@ from jaxvol.multivariate.dcc_recursion import unit_diagonal
 from jaxvol.multivariate.joint_paths import ExactMoments
 from jaxvol.multivariate.portfolio_weights import read_weights
 from jaxvol.results import forecast_parts
+from jaxvol.results.derived import Derived, saved_as_call
 from jaxvol.results.forecast import Forecast
 from jaxvol.results.forecast_parts import FIGURES, Moments, Outlook
-from jaxvol.results.report import Report, Reported
+from jaxvol.results.report import Report
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class MultiForecast(Reported):
+class MultiForecast(Derived):
     """The joint distribution of the coming observations, as ``MultiFit.forecast`` returns it.
 
     The first step is exact. Later correlations come from simulated paths, and so do the variances
@@ -98,6 +99,7 @@ class MultiForecast(Reported):
         """The matrices of ``covariance`` scaled to a unit diagonal: ``.loc[step]`` gives one."""
         return self._stacked(self._correlation)
 
+    @saved_as_call
     def portfolio(self, weights: DataLike | None) -> Forecast:
         """Forecast a weighted sum of the series.
 

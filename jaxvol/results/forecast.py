@@ -10,6 +10,7 @@ from jaxvol.array_types import Floats
 from jaxvol.data import checks
 from jaxvol.data.tables import label_text
 from jaxvol.plots import risk_plots
+from jaxvol.results.derived import Derived
 from jaxvol.results.forecast_parts import (
     Outlook,
     as_loss,
@@ -19,7 +20,7 @@ from jaxvol.results.forecast_parts import (
     require_tail,
     sample_tail,
 )
-from jaxvol.results.report import Report, Reported
+from jaxvol.results.report import Report
 from jaxvol.stats import risk
 
 if TYPE_CHECKING:
@@ -33,7 +34,7 @@ class _Tail(NamedTuple):
     mean: "pd.Series[float]"
 
 
-class Forecast(Reported):
+class Forecast(Derived):
     """The distribution of the coming observations, as ``Fit.forecast`` returns it.
 
     Every series is indexed by the step, from 1. Sums over steps are returns over the whole

@@ -9,7 +9,6 @@ from jaxvol.array_types import DataLike, Floats
 from jaxvol.data import checks, continuation
 from jaxvol.errors import DataWarning, warn
 from jaxvol.filter.forecast_origin import rows_of_panel
-from jaxvol.results.derived import Derived
 from jaxvol.results.draw_forecasts import DrawForecasts, ParameterDraws
 from jaxvol.results.forecast import Forecast
 from jaxvol.results.forecast_parts import read_tail
@@ -17,7 +16,7 @@ from jaxvol.results.report import Report
 from jaxvol.results.single_fit import Fit, state_of
 
 
-class PredictiveForecast(Forecast, Derived):
+class PredictiveForecast(Forecast):
     """A ``Forecast`` that allows for the error in the estimates.
 
     ``forecast`` returns it on a ``Bootstrap``, a ``Posterior`` and a ``Cloning``. Each path comes

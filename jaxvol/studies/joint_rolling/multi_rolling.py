@@ -14,6 +14,7 @@ from jaxvol.multivariate.dcc_recursion import unit_diagonal
 from jaxvol.multivariate.multi_forecast import MultiForecast
 from jaxvol.multivariate.portfolio_weights import read_dated_weights
 from jaxvol.plots import correlation_plots
+from jaxvol.results.derived import saved_as_call
 from jaxvol.results.report import Report
 from jaxvol.results.saved_result import Saved
 from jaxvol.stats import risk
@@ -144,6 +145,7 @@ class MultiRolling(Saved):
         w = read_dated_weights(weights, windows.observations.iloc[windows.window :])
         return Rolling(RolledPortfolio(self._table, w), self.horizon)
 
+    @saved_as_call
     @explains_keywords
     def forecast(
         self,
