@@ -8,7 +8,7 @@ PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
 .PHONY: demo test test-slow test-install test-lowest lint bench gpu-check
 .PHONY: worksheet hard-problems weighted-bootstrap bootstrap-coverage var-coverage
 .PHONY: data-cloning garch-diffusion log-garch electricity spillover multivariate-coverage
-.PHONY: neural-volatility option-pricing var-influence interval-coverage
+.PHONY: neural-volatility option-pricing var-influence interval-coverage backtest-size
 
 demo: $(VENV)/.base
 	$(BIN)/jaxvol demo output
@@ -83,6 +83,9 @@ data-cloning: $(VENV)/.base
 
 neural-volatility option-pricing var-influence: $(VENV)/.base
 	MPLBACKEND=Agg $(BIN)/python -m experiments.$(subst -,_,$@) output
+
+backtest-size: $(VENV)/.base
+	$(BIN)/python -m experiments.backtest_size
 
 interval-coverage: $(VENV)/.base
 	$(BIN)/python -m experiments.interval_coverage

@@ -85,6 +85,14 @@ RESULTS = {
     ),
     jv.Rolling: (with_missing_forecasts, True),
     jv.MultiRolling: (lambda: jv.rolling(jv.CCC(ARCH), table(), window=680, refit_every=10), False),
+    jv.ModelConfidenceSet: (
+        lambda: jv.model_confidence_set(table().iloc[:99].shift(7) ** 2, seed=0, draws=100),
+        True,
+    ),
+    jv.Comparison: (
+        lambda: jv.compare([jv.rolling(ARCH, y(), window=n, refit_every=20) for n in (660, 680)]),
+        False,
+    ),
     jv.Gets: (lambda: jv.gets(jv.LogARCH(3), y(), diagnostics=False), False),
     jv.SmoothEstimate: (smooth, True),
     jv.Posterior: (lambda: jv.posterior(ARCH, y(), **SHORT), False),
