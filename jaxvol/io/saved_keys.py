@@ -76,5 +76,7 @@ STATUS_NAMES = (
 RESULT_KINDS = (
     *("Fit", "PanelFit", "MultiFit", "MultiLogFit", "Posterior", "Cloning", "Bootstrap"),
     *("MonteCarlo", "LogMonteCarlo", "MonteCarloGrid", "Rolling", "Gets", "SmoothEstimate"),
-    "IndirectFit",
+    *("IndirectFit", "PanelBootstrap", "MultiBootstrap", "PanelRolling", "MultiRolling"),
+    *("HypothesisTest", "ModelConfidenceSet", "Comparison", "Forecast", "MultiForecast"),
+    *("OriginForecasts", "PanelForecast", "PredictiveForecast", "PanelPredictiveForecast"),
 )

@@ -18,6 +18,7 @@ FITTED = ESTIMATES | {
     "forecast": lambda x: x.forecast().variance,
 }
 STUDIED = {"estimates": lambda x: x.estimates}
+FORECAST = {"variance": lambda x: x.variance, "risk": lambda x: x.value_at_risk()}
 READINGS = {
     "Fit": FITTED | {"ten steps": lambda x: x.forecast(10).variance},
     "PanelFit": ESTIMATES,
@@ -30,9 +31,22 @@ READINGS = {
     "MonteCarlo": STUDIED,
     "LogMonteCarlo": STUDIED | {"elnz2": lambda x: x.elnz2},
     "MonteCarloGrid": {"estimates": lambda x: x[0.5].estimates},
-    "Rolling": {"variance": lambda x: x.variance, "risk": lambda x: x.value_at_risk()},
+    "Rolling": FORECAST,
     "Gets": {"params": lambda x: x.params, "general": lambda x: x.general.params},
     "SmoothEstimate": {"value": lambda x: x.value, "std_err": lambda x: x.std_err},
+    "PanelBootstrap": ESTIMATES,
+    "MultiBootstrap": STUDIED | ESTIMATES,
+    "PanelRolling": FORECAST,
+    "MultiRolling": {"covariance": lambda x: x.covariance},
+    "HypothesisTest": {"pvalue": lambda x: x.pvalue},
+    "ModelConfidenceSet": {"pvalues": lambda x: x.pvalues},
+    "Comparison": {"table": lambda x: x.table.select_dtypes("number")},
+    "Forecast": FORECAST,
+    "MultiForecast": {"covariance": lambda x: x.covariance},
+    "OriginForecasts": FORECAST,
+    "PanelForecast": FORECAST,
+    "PredictiveForecast": FORECAST | {"interval": lambda x: x.value_at_risk_interval()},
+    "PanelPredictiveForecast": FORECAST,
 }
 
 

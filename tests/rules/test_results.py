@@ -84,6 +84,12 @@ RESULTS = {
         True,
     ),
     jv.Rolling: (with_missing_forecasts, True),
+    jv.PanelRolling: (
+        lambda: jv.rolling(ARCH, table(), window=680, refit_every=20, horizon=2),
+        False,
+    ),
+    jv.OriginForecasts: (lambda: result(jv.Fit).forecast(2, start=690), False),
+    jv.PanelForecast: (lambda: result(jv.PanelFit).forecast(2), False),
     jv.MultiRolling: (lambda: jv.rolling(jv.CCC(ARCH), table(), window=680, refit_every=10), False),
     jv.ModelConfidenceSet: (
         lambda: jv.model_confidence_set(table().iloc[:99].shift(7) ** 2, seed=0, draws=100),
@@ -133,6 +139,15 @@ def test_pickle(kind):
     for again in (pickle.loads(pickle.dumps(found)), copy.deepcopy(described(found)[1])):
         assert type(again) is kind
         assert str(again) == str(found)
+
+
+@pytest.mark.parametrize("kind", [x for x in KINDS if hasattr(x.values[0], "save")])
+def test_save_and_load(kind, tmp_path):
+    with warnings.catch_warnings(action="ignore"):
+        result(kind).save(tmp_path / "file")
+        loaded = jv.load(tmp_path / "file")
+        assert type(loaded) is kind
+        assert str(loaded) == str(result(kind))
 
 
 @pytest.mark.slow
