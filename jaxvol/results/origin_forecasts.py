@@ -187,7 +187,7 @@ def _last_origins(last: Origin, history: History, count: int) -> Origins:
         return sliding_window_view(np.append(past[first:], future), horizon)
 
     # Each origin knows the coming regressors, but none of the coming observations.
-    rows = jax.tree.map(following, *(x._replace(y=None) for x in (history.rows, last.rows)))
+    rows = jax.tree.map(following, history.rows, last.rows)
     theta, pool, y = repeated((last.theta, last.pool, last.rows.y), count)
     states = jax.tree.map(lambda x: x[first:], history.states)
     return Origins(last.problem, theta, states, rows._replace(y=y), pool)

@@ -21,6 +21,8 @@ from jaxvol.studies.forecast_rows import common_rows, horizon_of, read_horizon
 
 # With fewer expected breaches than this that do not overlap, a test rejects only gross errors.
 _FEW_BREACHES = 5
+# With fewer than this, the χ² limit is a poor guide.
+_ROUGH_BREACHES = 15
 
 
 def backtest(
@@ -92,7 +94,13 @@ def backtest(
         independence = risk.independence(sample.breaches, np.diff(sample.days) > 1)
         ratios = pd.Series([coverage, independence, coverage + independence], labels)
         df = pd.Series([1, 1, 2], labels, name="df")
-        return HypothesisTest(title, null, ratios.rename("statistic"), df, sample.common.notes)
+        notes = sample.common.notes
+        if sample.level * len(sample.days) < _ROUGH_BREACHES:
+            notes += (
+                "With so few breaches expected, these p-values are rough. Those of "
+                "dynamic_quantile keep their size.",
+            )
+        return HypothesisTest(title, null, ratios.rename("statistic"), df, notes)
     observed, simulated = (
         breach_tests.coverage_ratios(breaches, sample.level, sample.horizon)
         for breaches in (sample.observed, sample.simulated())

@@ -134,7 +134,7 @@ class RollingFigures(Saved, Generic[Labelled]):
 
     def _moment(self, which: int) -> Floats:
         """Return one of ``origin_figures.MOMENTS`` at this step."""
-        return self._rolled.moments[self._kept, self.horizon - 1, which]
+        return np.asarray(self._rolled.moments[self._kept, self.horizon - 1, which])
 
     def _summed(self, which: int) -> Floats:
         """Return the sum of one of ``origin_figures.MOMENTS`` over the steps up to this."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -320,5 +320,5 @@ class RollingRisk(RollingFigures[Labelled]):
 
 def _flags(values: Labelled) -> Labelled:
     """Convert ones and zeros to Booleans, of the kind that has ``pandas.NA`` if any is NaN."""
-    flags = values.astype("boolean" if np.isnan(values.to_numpy()).any() else bool)
-    return cast(Labelled, flags)
+    kind: Any = "boolean" if np.isnan(values.to_numpy()).any() else bool
+    return values.astype(kind)
