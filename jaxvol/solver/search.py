@@ -31,10 +31,8 @@ from jaxvol.solver.sqp import RunState
 from jaxvol.solver.status import LAST_CERTIFIED, Status
 from jaxvol.solver.steps import Region
 
-# In standard errors: how near two endings count as one, how near a run must head to a minimum whose
-# slope it is on, and how far a hop goes.
+# In standard errors: how near two endings count as one, and how far a hop goes.
 _SAME_PLACE = 0.01
-_SAME_BASIN = 1.0
 _HOP = 0.25
 # Added to a loss, to put it behind every other.
 _HANDICAP = 1e9
@@ -137,8 +135,7 @@ def advance(
 
     # A run that is about to arrive where the first one ended has nothing to add.
     repeats = (first.status <= LAST_CERTIFIED) & (run.point.loss >= first.loss)
-    reach = xp.where(_is_on_slope_of(first, objective, run), _SAME_BASIN, _SAME_PLACE)
-    repeats &= run.metric.squared_length(run.trial - first.x) < reach**2
+    repeats &= run.metric.squared_length(run.trial - first.x) < _SAME_PLACE**2
     run = run._replace(status=xp.where(repeats, int(Status.STALLED), status))
 
     slot = xp.arange(slots(objective.space, starts), status)[:, None]
@@ -195,19 +192,6 @@ def _params_and_bounds(objective: Objective, x: Array) -> tuple[Array, Array]:
     end = xp.where(side < 0, settings.lower[:, None], settings.upper[:, None])
     rounded = xp.abs(theta - end) <= 16 * np.finfo(x.dtype).eps * xp.abs(theta)
     return xp.where((side != 0) & rounded, end, theta), side
-
-
-def _is_on_slope_of(first: RunResult, objective: Objective, run: RunState) -> Array:
-    """Mark the lanes whose point fits a quadratic with its minimum where the first run ended.
-
-    On any such quadratic, the gradient times the distance is twice the rise in the loss. That says
-    nothing of a loss with kinks or near rivals, or of a minimum that a bound or constraint holds.
-    """
-    space, (lower, upper) = objective.space, objective.box()
-    is_smooth = not (space.kinked.any() or space.has_rival_maxima)
-    held = first.binding.any(axis=0) | ((first.x <= lower) | (first.x >= upper)).any(axis=0)
-    rise, slope = run.point.loss - first.loss, lanes.dot(run.point.gradient, run.point.x - first.x)
-    return ~held & (xp.abs(slope - 2 * rise) < rise / 2) & is_smooth
 
 
 def _hops(space: SearchSpace) -> list[Floats]:
