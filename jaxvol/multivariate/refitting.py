@@ -30,6 +30,7 @@ from jaxvol.multivariate.simulated_margins import log_model_simulator
 from jaxvol.multivariate.two_step_state import TwoStepState
 from jaxvol.results.single_fit import state_of
 from jaxvol.runtime import devices
+from jaxvol.runtime.factorisations import call_in_turn
 from jaxvol.runtime.programs import call
 from jaxvol.runtime.xla import Effort
 from jaxvol.solver.settings import SEARCHES, Settings
@@ -165,7 +166,9 @@ class ResampledTables:
         numbers = np.arange(first, first + self.width)
         static = self.dynamics, self.nobs, bool(self.theta[0] == 0)
         arguments = self.theta, self.target, self.pool, np.int64(seed), numbers
-        return self.drive(_call(_resampled_errors, *static, *arguments, static=3))
+        return self.drive(
+            call_in_turn(len(self.target), _resampled_errors, *static, *arguments, static=3)
+        )
 
 
 def resampled_tables(state: TwoStepState) -> ResampledTables:

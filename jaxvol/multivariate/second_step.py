@@ -21,6 +21,7 @@ from jaxvol.multivariate.first_step import (
 )
 from jaxvol.multivariate.joint_options import JointOptions
 from jaxvol.multivariate.parameter_layout import Layout, require_definite
+from jaxvol.runtime.factorisations import call_in_turn
 from jaxvol.runtime.programs import call
 from jaxvol.runtime.xla import Effort
 from jaxvol.solver.settings import Settings
@@ -236,6 +237,5 @@ class SecondStep:
 
     def _run(self, function: Callable[..., object], theta: Floats, *more: Floats) -> Any:
         """Run a function of ``dcc_recursion`` on the sample, with its result in NumPy arrays."""
-        return call(
-            function, self.dynamics, theta, self._sample, *more, static=1, effort=Effort.SOME
-        )
+        arguments = self.dynamics, theta, self._sample, *more
+        return call_in_turn(len(self.held), function, *arguments, static=1)

@@ -14,6 +14,7 @@ from jaxvol.models.copula import Copula
 from jaxvol.models.distributions import Distribution
 from jaxvol.models.multivariate import Dynamics
 from jaxvol.multivariate import dcc_paths, dcc_recursion, dependence
+from jaxvol.runtime.factorisations import call_in_turn
 from jaxvol.runtime.programs import call
 from jaxvol.runtime.xla import Effort
 
@@ -61,7 +62,7 @@ class CorrelatedErrors:
         A path whose matrix turns singular is NaN from there on.
         """
         arguments = self.theta, self.target, self._noise(first), self.copula
-        z, x = _call(_correlate, self.dynamics, *arguments, static=1)
+        z, x = call_in_turn(len(self.target), _correlate, self.dynamics, *arguments, static=1)
         return z, x
 
     def correlations(self, first: int) -> Floats:

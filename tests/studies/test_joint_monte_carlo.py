@@ -10,6 +10,7 @@ import pytest
 from scipy.special import digamma
 
 import jaxvol as jv
+from jaxvol.runtime import factorisations
 from tests.multivariate.plain import ALPHA, BETA, MARGIN, RHO
 
 MODEL, NAMES = jv.DCC(MARGIN), ["A", "B.x", "C"]
@@ -113,3 +114,10 @@ def test_a_log_model_also_estimates_each_series_elnz2(tmp_path):
 def test_a_bad_design_is_refused_before_it_runs(arguments, message):
     with pytest.raises(jv.InputError, match=message):
         jv.monte_carlo(MODEL, PARAMS, reps=2, **DESIGN | arguments)
+
+
+def test_programs_that_factor_large_matrices_take_turns(monkeypatch):
+    """Side by side they can hang jaxlib's pool of threads, which no test could wait for."""
+    monkeypatch.setattr(factorisations, "call", lambda *_, **__: factorisations._turn.locked())
+    locked = [factorisations.call_in_turn(size, print, static=0) for size in (3, 30)]
+    assert locked == [False, True]

@@ -22,8 +22,7 @@ from jaxvol.multivariate.batched.stacked_tables import FirstSteps, Outcomes, Sta
 from jaxvol.multivariate.parameter_layout import require_definite
 from jaxvol.multivariate.second_step import PROBLEM
 from jaxvol.runtime import lanes
-from jaxvol.runtime.programs import call
-from jaxvol.runtime.xla import Effort
+from jaxvol.runtime.factorisations import call_in_turn
 from jaxvol.solver import host_search
 from jaxvol.solver.objective import Objective
 from jaxvol.solver.settings import Settings
@@ -163,11 +162,12 @@ class SecondSteps:
     def run(self, function: Callable[..., PyTree], theta: Floats, chosen: Positions) -> PyTree:
         """Run a function of ``dcc_lanes`` on some of the tables, at ``theta`` (chosen, 2)."""
         width, parts = dcc_lanes.width(len(self.held)), []
+        factored = len(self.held) if width == 1 else 0
         for first in range(0, len(chosen), width):
             some = np.minimum(np.arange(first, first + width), len(chosen) - 1)
             block = jax.tree.map(lambda x, some=some: x[chosen[some]], self.block)
             arguments = self.dynamics, theta[some], block
-            parts.append(call(function, *arguments, static=1, effort=Effort.SOME))
+            parts.append(call_in_turn(factored, function, *arguments, static=1))
         return jax.tree.map(lambda *x: np.concatenate(x)[: len(chosen)], *parts)
 
     def _solve(self) -> Solution:

@@ -7,8 +7,10 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
 
-from jaxvol.array_types import Floats
+from jaxvol.array_types import Floats, as_operand
 from jaxvol.data.panel import Panel
 from jaxvol.errors import InputError
 from jaxvol.estimators.estimator import Estimator
@@ -25,6 +27,7 @@ from jaxvol.multivariate.log.varma_fit import varma_steps
 from jaxvol.multivariate.log.varma_options import require_rows
 from jaxvol.multivariate.parameter_layout import Layout
 from jaxvol.runtime.keys import is_built_in
+from jaxvol.runtime.padding import pad_rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,9 +59,13 @@ class VarmaEstimator:
         layout, (count, time, series) = self.layout, tables.y.shape
         usable = np.flatnonzero(~outcomes.void).tolist()
 
+        def pad(values: ArrayLike) -> Array:
+            # One fit pads further, to share its code with more lengths. Many would pay for that.
+            return as_operand(pad_rows(np.asarray(values), time))
+
         def steps(panel: Panel) -> Estimation[FirstStep]:
             require_rows(layout, panel)
-            return (yield from varma_steps(layout, panel, self.varma))
+            return (yield from varma_steps(layout, panel, self.varma, pad))
 
         results = run_together(self.varma.problem, [steps(tables.panel(i)) for i in usable])
         names = [name for name, x in layout.entries.items() if x.place and x.block != "rho"]

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxvol.array_types import Floats, Positions, as_operand
 from jaxvol.data import checks
@@ -45,6 +46,8 @@ from jaxvol.solver.status import Status
 from jaxvol.stats.covariance import covariance
 from jaxvol.stats.feedback import spectral_radius
 
+Padding = Callable[[ArrayLike], Array]
+
 # Each series' own (alpha, beta) at lag 1: the usual region, then the corners.
 _STARTS = ((0.05, 0.9), (0.02, 0.97), (0.1, 0.6), (0.05, 0.0))
 # The limit on the turns between the search and E ln z², when an omega is fixed.
@@ -63,8 +66,13 @@ def fit_varma(layout: Layout, panel: Panel, options: JointOptions) -> FirstStep:
     return first
 
 
-def varma_steps(layout: Layout, panel: Panel, varma: VarmaProblem) -> Estimation[FirstStep]:
-    """Do as ``fit_varma`` on a checked panel, leaving each search to the caller."""
+def varma_steps(
+    layout: Layout, panel: Panel, varma: VarmaProblem, pad: Padding = padded
+) -> Estimation[FirstStep]:
+    """Do as ``fit_varma`` on a checked panel, leaving each search to the caller.
+
+    ``pad`` extends the sample's arrays to the length for which the passes are compiled.
+    """
     model = layout.margins
     assert isinstance(model, MultiLogGARCH)
     resid, fits = panel.y.values, []
@@ -73,7 +81,7 @@ def varma_steps(layout: Layout, panel: Panel, varma: VarmaProblem) -> Estimation
         fits = fit_alone(layout, panel, alone, varma.fixed, varma.covariance)
         resid = np.column_stack([fit.resid for fit in fits])
     rows = panel.positions(0)[model.mean_equation.ar_order :]
-    estimation = _VarmaEstimation(model, layout, panel, resid, rows, varma)
+    estimation = _VarmaEstimation(model, layout, panel, resid, rows, varma, pad)
     yield from estimation.run()
     volatility = on_rows(np.exp(estimation.levels / 2), rows, len(resid), np.nan)
 
@@ -125,6 +133,7 @@ class _VarmaEstimation:
         resid: Floats,
         rows: Positions,
         varma: VarmaProblem,
+        pad: Padding,
     ) -> None:
         self.model, self.resid, self.rows = model, resid, rows
         self.problem, self.settings, _, self.covariance_kind = varma
@@ -137,16 +146,16 @@ class _VarmaEstimation:
         self.terms = model.terms(self.count, layout.regressors.variance)
         checks.enough("y", len(complete), 0, len(self.terms), "rows with no zero")
         require_distinct(replace(panel.y, values=self.logs), complete, "log squares")
-        logs = padded(self.logs)
+        logs = pad(self.logs)
         longer = x.take(np.arange(len(logs)), axis=0, mode="clip")
         self.sample = varma_filter.VarmaSample(
             logs=logs,
-            seen=padded(self.seen),
-            real=padded(np.ones(len(rows), bool)),
+            seen=pad(self.seen),
+            real=pad(np.ones(len(rows), bool)),
             x=model.arrange(
                 dict(zip(layout.regressors.variance, longer.T, strict=True)), len(logs)
             ),
-            weight=padded(self.weight[:, 0]) if panel.weights else None,
+            weight=pad(self.weight[:, 0]) if panel.weights else None,
         )
         self.intercepts = np.arange(len(self.fixed)) % len(self.terms) == 0
         self.regressors = RegressorTerm(
