@@ -9,5 +9,5 @@
       dcc_entries        the density for few series, written out
     correlation_errors   the two-step standard errors
 
-Arrays have the tables first and time second, except inside ``dcc_lanes``.
+Arrays have the tables first and time second, except in ``dcc_lanes``.
 """

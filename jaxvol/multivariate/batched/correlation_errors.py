@@ -25,19 +25,17 @@ def second_influence(steps: SecondSteps, groups: Sequence[Sensitivities]) -> Flo
     pairs = np.triu_indices(len(steps.held), 1)
     free_rho = np.isnan(steps.held[pairs])
     free_theta = np.asarray(steps.settings.lower < steps.settings.upper)
-    of_first_step = np.concatenate([group.influence for group in groups], axis=2)
 
     of_target = own_influence(steps.moments, theta, steps.counted, weight) * free_rho
     of_theta = np.full((*weight.shape, 2), np.nan)
     if free_theta.any():
         scores, curvature = steps.run(dcc_lanes.curvature, theta, np.arange(len(theta)))
         scores = (scores * steps.counted[:, None]).mT
-        through_z = [
-            _flat(group.slopes).mT @ _flat(np.moveaxis(curvature.z[..., group.columns], 1, -1))
-            for group in groups
-        ]
         through_target = (curvature.target + curvature.target.mT)[..., *pairs]
-        total = scores + of_first_step @ np.concatenate(through_z, axis=1)
+        total = scores.copy()
+        for group in groups:
+            for place, i in enumerate(group.columns):
+                total += group.influence @ (curvature.z[..., i] @ group.slopes[:, :, place]).mT
         held = (np.asarray(steps.solution.bounds) != 0) | ~free_theta
         # With a = 0, b has no effect.
         held[:, 1] |= theta[:, 0] == 0
@@ -49,8 +47,9 @@ def second_influence(steps: SecondSteps, groups: Sequence[Sensitivities]) -> Flo
             everyone = list(range(len(steps.held)))
             of_target += of_theta @ _target_changes(steps, everyone, _shocks_in_theta(steps))
         of_theta.mT[np.isnan(np.diagonal(inverse, axis1=1, axis2=2))] = np.nan
-    changes = [_target_changes(steps, x.columns, _shocks_in_z(steps, x)) for x in groups]
-    of_target += of_first_step @ np.concatenate(changes, axis=1)
+    for group in groups:
+        changes = _target_changes(steps, group.columns, _shocks_in_z(steps, group))
+        of_target += (changes.mT @ group.influence.mT).mT
     of_target[..., ~free_rho] = np.nan
     return np.concatenate([of_target, of_theta], axis=2)
 
@@ -62,20 +61,15 @@ def own_influence(moments: Moments, theta: Floats, counted: Bools, weight: Float
     weighted by all that it adds to the rows after it. ``theta`` has shape (tables, 2).
     """
     i, j = np.triu_indices(moments.scale.shape[1], 1)
-    x, (a, b) = moments.centred / moments.scale[:, None], theta.T[..., None]
-    first, second = x[..., i], x[..., j]
-    terms = first * second - moments.correlations[:, None, i, j] * (first**2 + second**2) / 2
-    expected = linear_recursion(0.0, b[..., None], a[..., None] * terms, counted)
-    powers = (a + b) ** np.arange(counted.shape[1])
+    x, (a, b) = moments.centred.mT / moments.scale[..., None], theta.T[..., None]
+    halves = x**2 / 2
+    terms = x[:, i] * x[:, j] - moments.correlations[:, i, j, None] * (halves[:, i] + halves[:, j])
+    expected = linear_recursion(0.0, b[..., None], (a[..., None] * terms).mT, counted).mT
+    powers = np.cumprod(np.where(np.arange(counted.shape[1]) > 0, a + b, 1.0), axis=1)
     later = counted.sum(axis=1, keepdims=True) - counted.cumsum(axis=1)
     lasting = 1 + a * np.take_along_axis(powers.cumsum(axis=1) - powers, later, axis=1)
     shares = counted * lasting / weight.sum(axis=1, keepdims=True)
-    return np.asarray((terms - expected) * shares[..., None])
-
-
-def _flat(values: Floats) -> Floats:
-    """Join time and the series of an array (tables, time, series, k) into one axis."""
-    return values.reshape(len(values), -1, values.shape[-1])
+    return np.asarray((terms - expected) * shares[:, None]).mT
 
 
 def _target_changes(steps: SecondSteps, columns: list[int], of_shocks: Floats) -> Floats:
@@ -85,7 +79,7 @@ def _target_changes(steps: SecondSteps, columns: list[int], of_shocks: Floats) -
     """
     centred, scale, correlations = steps.moments
     weight, (count, series) = np.asarray(steps.block.weight), scale.shape
-    weighted = centred * (weight / weight.sum(axis=1, keepdims=True))[..., None]
+    weighted = (centred.mT * (weight / weight.sum(axis=1, keepdims=True))[:, None]).mT
     halves = np.zeros((count, of_shocks.shape[-1], series, series))
     for place, i in enumerate(columns):
         products = of_shocks[:, :, place].mT @ weighted / (scale[:, [i]] * scale)[:, None]

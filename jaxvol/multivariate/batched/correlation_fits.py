@@ -23,6 +23,7 @@ from jaxvol.multivariate.parameter_layout import require_definite
 from jaxvol.multivariate.second_step import PROBLEM
 from jaxvol.runtime import lanes
 from jaxvol.runtime.factorisations import call_in_turn
+from jaxvol.runtime.programs import to_device
 from jaxvol.solver import host_search
 from jaxvol.solver.objective import Objective
 from jaxvol.solver.settings import Settings
@@ -53,7 +54,9 @@ class Moments(NamedTuple):
 def moments_of(values: Floats, weight: Floats) -> Moments:
     """Return the moments of finite values (tables, time, n) under weights (tables, time)."""
     shares = (weight / weight.sum(axis=1, keepdims=True))[:, None]
-    centred = values - shares @ values
+    # NumPy is fast only along a long axis, so time goes last in memory.
+    by_series = np.ascontiguousarray(values.mT)
+    centred = (by_series - by_series @ shares.mT).mT
     covariance = (centred.mT * shares) @ centred
     scale = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
     return Moments(centred, scale, covariance / (scale[:, None] * scale[..., None]))
@@ -65,15 +68,14 @@ def linear_recursion(first: float, slopes: Floats, inflows: Floats, real: Bools)
     ``inflows`` and the result have shape (tables, time, ...), and ``slopes`` broadcasts against
     them. ``real`` has shape (tables, time).
     """
-    real = real.reshape(*real.shape, *[1] * (inflows.ndim - 2))
-    slopes, inflows = (
-        np.ascontiguousarray(np.where(real, x, still).swapaxes(0, 1))
-        for x, still in ((slopes, 1.0), (inflows, 0.0))
-    )
-    states = np.full(inflows.shape, first)
+    # The tables go last in memory, so that each step works along a long axis.
+    slopes, inflows = (np.moveaxis(x, 0, -1) for x in (slopes, inflows))
+    moves = real.T.reshape(real.shape[1], *[1] * (inflows.ndim - 2), -1)
+    slopes, states = np.where(moves, slopes, 1.0).copy(), np.full(inflows.shape, first)
+    np.multiply(inflows[:-1], moves[:-1], out=states[1:])
     for t in range(len(states) - 1):
-        states[t + 1] = slopes[t] * states[t] + inflows[t]
-    return states.swapaxes(0, 1)
+        states[t + 1] += slopes[t] * states[t]
+    return np.moveaxis(states, -1, 0)
 
 
 def diagonal_of_q(theta: Floats, z: Floats, real: Bools) -> Floats:
@@ -84,13 +86,19 @@ def diagonal_of_q(theta: Floats, z: Floats, real: Bools) -> Floats:
 
 def refuse_dependent(tables: StackedTables, values: Floats, what: str, outcomes: Outcomes) -> None:
     """Refuse each table whose ``values``, of shape (tables, time, n), are perfectly correlated."""
-    complete = np.asarray(np.isfinite(values).all(axis=2))
+    complete = _complete(values)
     found = moments_of(np.where(complete[..., None], values, 0.0), complete.astype(float))
     for table in _doubtful(found.correlations, outcomes):
         try:
             require_distinct(tables.table(values[table]), np.flatnonzero(complete[table]), what)
         except InputError as error:
             outcomes.refuse_input(table, error)
+
+
+def _complete(values: Floats) -> Bools:
+    """Mark the rows of an array (tables, time, n) in which every series is finite."""
+    # A product is several times quicker than a reduction along so short an axis.
+    return np.isfinite(values @ np.ones(values.shape[2]))
 
 
 def _doubtful(correlations: Floats, outcomes: Outcomes) -> list[int]:
@@ -129,11 +137,12 @@ class SecondSteps:
         outcomes: Outcomes,
     ) -> None:
         self.dynamics, self.settings, self.held = Dynamics.of(tables.layout.model), settings, held
-        refuse_dependent(tables, first.z, "standardised residuals", outcomes)
-        real = np.asarray(np.isfinite(first.z).all(axis=2))
+        real = _complete(first.z)
         z, counted = np.where(real[..., None], first.z, 0.0), real & ~np.asarray(first.excluded)
         weight, shift = tables.weight * counted, np.where(np.isnan(held), shift, 0.0)
         moments = moments_of(z, weight)
+        if _doubtful(moments.correlations, outcomes):
+            refuse_dependent(tables, first.z, "standardised residuals", outcomes)
         target = np.where(np.isnan(held), moments.correlations, held) + shift
         for table in _doubtful(target, outcomes):
             try:
@@ -146,8 +155,10 @@ class SecondSteps:
         block = z, real, weight, np.broadcast_to(held, target.shape), shift, known
         self.block = dcc_lanes.Block(*jax.tree.map(lambda x: x[kept], block))
         self.counted, self.target = counted[kept], target[kept]
-        self.moments = Moments._make(x[kept] for x in moments)
+        self.moments = Moments._make(x[kept] for x in moments) if outcomes.void.any() else moments
         self.diagonal: Floats | float = 1.0
+        self._by_lane = jax.tree.map(np.ascontiguousarray, lanes.series_last(self.block))
+        self._first_blocks: dict[bytes, dcc_lanes.Block] = {}
         self.solution = self._solve()
         outcomes.add("the correlations", self.solution, kept)
         if self.dynamics.corrected:
@@ -165,10 +176,19 @@ class SecondSteps:
         factored = len(self.held) if width == 1 else 0
         for first in range(0, len(chosen), width):
             some = np.minimum(np.arange(first, first + width), len(chosen) - 1)
-            block = jax.tree.map(lambda x, some=some: x[chosen[some]], self.block)
-            arguments = self.dynamics, theta[some], block
+            arguments = self.dynamics, theta[some], self._in_lanes(chosen[some])
             parts.append(call_in_turn(factored, function, *arguments, static=1))
         return jax.tree.map(lambda *x: np.concatenate(x)[: len(chosen)], *parts)
+
+    def _in_lanes(self, chosen: Positions) -> dcc_lanes.Block:
+        """Return the data of a block of tables, with the tables last."""
+        if (known := self._first_blocks.get(chosen.tobytes())) is not None:
+            return known
+        block: dcc_lanes.Block = jax.tree.map(lambda x: x.take(chosen, axis=-1), self._by_lane)
+        # Most passes are made before any search has ended, and so on the same blocks.
+        if len(self._first_blocks) * len(chosen) < len(self.tables):
+            block = self._first_blocks[chosen.tobytes()] = to_device(block)
+        return block
 
     def _solve(self) -> Solution:
         """Maximise each likelihood over a and b, or evaluate it if both are fixed."""

@@ -1,8 +1,9 @@
 """The likelihood of ``dcc_recursion`` for a block of tables, which lie side by side in lanes.
 
-The arguments and results of the compiled functions have the tables first. Inside, the lanes are
-last, so that each entry of Q is a vector across the tables. With few series the density is that of
-``dcc_entries``. With more, a block is one table, and a library factors a segment of rows at once.
+The compiled functions take ``theta`` and give their results with the tables first. They take a
+``Block`` with the tables last, so that each entry of Q is a vector across the lanes. With few
+series the density is that of ``dcc_entries``. With more, a block is one table, and a library
+factors a segment of its rows at once.
 """
 
 from collections.abc import Callable
@@ -25,7 +26,8 @@ _Arrays = tuple[Array, ...]
 
 # The code that is written out grows with the cube of the number of series.
 _MOST_WRITTEN_OUT = 6
-_LANES = 16
+# Fewer lanes would pay more for calls, and more would stand idle as the searches end.
+_LANES = 40
 
 
 class Block(NamedTuple):
@@ -94,6 +96,8 @@ def curvature(dynamics: Dynamics, theta: Array, block: Block) -> tuple[Array, Cu
             scores, second = jax.jvp(gradients, (theta,), (direction,))[1]
             return scores, Curvature(*second)
 
+        if _is_written_out(block):
+            return jax.vmap(along)(_directions(theta))
         found: tuple[Array, Curvature] = jax.lax.map(along, _directions(theta))
         return found
 
@@ -106,8 +110,8 @@ def _is_written_out(block: Block) -> bool:
 
 
 def _in_lanes(function: Callable[[Array, Block], Result], theta: Array, block: Block) -> Result:
-    """Run a function that takes and gives arrays with the lanes last."""
-    return lanes.series_first(native(function, *lanes.series_last((theta, block)), cpu=on_cpu()))
+    """Run a function that takes ``theta`` and gives its results with the lanes last."""
+    return lanes.series_first(native(function, theta.T, block, cpu=on_cpu()))
 
 
 def _directions(theta: Array) -> Array:

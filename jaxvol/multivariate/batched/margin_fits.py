@@ -38,7 +38,7 @@ _PLANNED_SERIES = 512
 # The blocks of lanes in a batch of the large route, as in a bootstrap of one series.
 _BLOCKS = 8
 # The series that go side by side through the filter, once they have been fitted.
-_FILTER_LANES = 24
+_FILTER_LANES = 40
 
 
 @dataclass(frozen=True, eq=False)
