@@ -30,7 +30,8 @@ def backtest(
     value_at_risk: DataLike,
     level: float,
     *,
-    horizon: int = 1,
+    horizon: int | None = None,
+    cumulative: bool | None = None,
     tail: str = "lower",
 ) -> HypothesisTest:
     """Test forecasts of the value at risk by their breaches.
@@ -45,10 +46,14 @@ def backtest(
         The forecast for each, as a positive loss. Labelled series are aligned by label.
     level : float
         The probability of a breach that the forecasts claim.
-    horizon : int, default 1
+    horizon : int, optional
         The number of steps of forecasts that were made every day, of a sum or of the last step
         alone. Beyond 1 they overlap, and even correct ones are breached in clusters. The p-values
-        are then simulated, and Christoffersen's test links days that are ``horizon`` apart.
+        are then simulated, and Christoffersen's test links days that are ``horizon`` apart. The
+        default is the horizon with which a ``Rolling`` marks its forecasts, or else 1.
+    cumulative : bool, optional
+        Whether those forecasts are of sums. By default their mark says so, or else the returns'
+        autocorrelation does.
     tail : {"lower", "upper"}, default "lower"
         ``"upper"`` is for a short position, whose loss is the return itself.
 
@@ -85,7 +90,9 @@ def backtest(
     >>> jv.backtest(returns, limit, 0.01).statistic.round(2).to_dict()
     {'Kupiec': 4.89, 'Christoffersen': 4.49, 'joint': 9.38}
     """
-    sample = _Sample({"returns": returns, "value_at_risk": value_at_risk}, level, horizon, tail)
+    sample = _Sample(
+        {"returns": returns, "value_at_risk": value_at_risk}, level, horizon, cumulative, tail
+    )
     labels, title = ["Kupiec", "Christoffersen", "joint"], sample.title("Backtest", "VaR")
     null = "breaches come at the stated rate (Kupiec), and independently (Christoffersen)"
     if sample.horizon == 1:
@@ -121,7 +128,8 @@ def dynamic_quantile(
     level: float,
     *,
     lags: int = 4,
-    horizon: int = 1,
+    horizon: int | None = None,
+    cumulative: bool | None = None,
     tail: str = "lower",
 ) -> HypothesisTest:
     """Test that breaches of the value at risk cannot be predicted, by the dynamic quantile test.
@@ -141,7 +149,7 @@ def dynamic_quantile(
         The probability of a breach that the forecasts claim.
     lags : int, default 4
         The number of past hits among the regressors.
-    horizon, tail
+    horizon, cumulative, tail
         As in ``backtest``.
 
     Returns
@@ -168,7 +176,9 @@ def dynamic_quantile(
     >>> round(test.statistic, 1), test.df, test.pvalue < 0.01
     (74.6, 6, True)
     """
-    sample = _Sample({"returns": returns, "value_at_risk": value_at_risk}, level, horizon, tail)
+    sample = _Sample(
+        {"returns": returns, "value_at_risk": value_at_risk}, level, horizon, cumulative, tail
+    )
     lags = checks.integer("lags", lags, 0, checks.MAX_LAG)
     steps = range(sample.horizon, sample.horizon + lags)
     days = sample.observed.days_with(steps)
@@ -198,7 +208,8 @@ def backtest_shortfall(
     expected_shortfall: DataLike,
     level: float,
     *,
-    horizon: int = 1,
+    horizon: int | None = None,
+    cumulative: bool | None = None,
     tail: str = "lower",
 ) -> HypothesisTest:
     """Test forecasts of the expected shortfall by the losses beyond the value at risk.
@@ -221,7 +232,7 @@ def backtest_shortfall(
         The forecast mean of the losses beyond ``value_at_risk``.
     level : float
         The probability of a breach that the forecasts claim.
-    horizon, tail
+    horizon, cumulative, tail
         As in ``backtest``.
 
     Returns
@@ -251,7 +262,9 @@ def backtest_shortfall(
     (0.18, True)
     """
     given = {"returns": returns, "value_at_risk": value_at_risk}
-    sample = _Sample(given | {"expected_shortfall": expected_shortfall}, level, horizon, tail)
+    sample = _Sample(
+        given | {"expected_shortfall": expected_shortfall}, level, horizon, cumulative, tail
+    )
     limit, shortfall = sample.common.values[1:]
     if len(bad := np.flatnonzero((shortfall <= 0) | (shortfall < limit))):
         raise InputError(
@@ -358,13 +371,21 @@ class _Sample:
     """
 
     def __init__(
-        self, given: Mapping[str, DataLike], level: float, horizon: int, tail: str
+        self,
+        given: Mapping[str, DataLike],
+        level: float,
+        horizon: int | None,
+        cumulative: bool | None,
+        tail: str,
     ) -> None:
         self.level = read_level(level)
         self.upper = checks.choice("tail", tail, ("lower", "upper")) == "upper"
         self.common = common_rows(given)
         actual, self.limit = self.common.values[:2]
-        self.horizon = read_horizon(horizon, len(actual))
+        steps = horizon_of(given.values()) if horizon is None else horizon
+        self.horizon = read_horizon(steps, len(actual))
+        if cumulative is None:
+            cumulative = getattr(given["value_at_risk"], "attrs", {}).get("cumulative")
         if (self.limit < 0).all():
             raise InputError("value_at_risk is negative throughout. Give it as a positive loss.")
         # Under a normal distribution this has the median size of the returns.
@@ -376,6 +397,9 @@ class _Sample:
         hits, known = np.bincount(self.days, self.breaches), np.bincount(self.days) > 0
         self.observed = breach_tests.Breaches(hits[None].astype(float), known)
         self.overlap = breach_null.overlap_of(self.returns, self.horizon)
+        if cumulative is not None:
+            sums = checks.flag("cumulative", cumulative) and self.horizon > 1
+            self.overlap = breach_null.Overlap(self.horizon, sums)
 
     def simulated(self) -> breach_tests.Breaches:
         """Return samples of the breaches of correct forecasts, on the same days."""

@@ -70,7 +70,7 @@ def read_horizon(horizon: object, count: int) -> int:
     return steps
 
 
-def horizon_of(losses: Iterable[object]) -> int:
-    """Return the longest horizon that ``Rolling.loss`` has marked any of ``losses`` with, or 1."""
-    marks = (getattr(loss, "attrs", {}).get("horizon", 1) for loss in losses)
-    return max(checks.integer("The losses' horizon", mark, 1) for mark in marks)
+def horizon_of(series: Iterable[object]) -> int:
+    """Return the longest horizon that a ``Rolling`` has marked any of these series with, or 1."""
+    marks = (getattr(each, "attrs", {}).get("horizon", 1) for each in series)
+    return max(checks.integer("The marked horizon", mark, 1) for mark in marks)

@@ -98,7 +98,7 @@ def compare(
 
     rows, remarks = [], {}
     for name, frame in frames.items():
-        row, remarks[name] = _backtests(frame.loc[shared], dates, level, horizon, tail)
+        row, remarks[name] = _backtests(frame.loc[shared], dates, level, horizon, cumulative, tail)
         rows.append(row)
     means = {f"{kind}_loss": table.mean(skipna=False) for kind, table in losses.items()}
     table = pd.DataFrame(means).join(pd.DataFrame(rows, models)).assign(mcs=confidence_set.pvalues)
@@ -201,7 +201,7 @@ def _check_losses(losses: Mapping[str, pd.DataFrame], ranking: str) -> list[str]
 
 
 def _backtests(
-    frame: pd.DataFrame, dates: pd.Index, level: float, horizon: int, tail: str
+    frame: pd.DataFrame, dates: pd.Index, level: float, horizon: int, cumulative: bool, tail: str
 ) -> tuple[dict[str, float], list[str]]:
     """Return one model's breaches and p-values on ``dates``, and the notes that qualify them.
 
@@ -218,7 +218,9 @@ def _backtests(
     notes = []
     for columns, test in tests.items():
         try:
-            found = test(actual, limit, level=level, horizon=horizon, tail=tail)
+            found = test(
+                actual, limit, level=level, horizon=horizon, cumulative=cumulative, tail=tail
+            )
         except InputError as error:
             row |= dict.fromkeys(columns, np.nan)
             notes.append(f"{NO_TEST} {error}")

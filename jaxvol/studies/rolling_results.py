@@ -252,6 +252,9 @@ class Rolling(RollingRisk["pd.Series[float]"]):
 
     def _read_proxy(self, proxy: DataLike) -> tuple[Table, Positions, Positions]:
         given, rolled = one_series("proxy", proxy, ""), self._rolled
+        if not given.labelled and len(given.index) == rolled.window + len(rolled.observed):
+            # An array as long as the whole series begins with the first window.
+            given = one_series("proxy", given.values[rolled.window :, 0], "")
         # An array may have one row for each forecast, which leaves out the dates before the first.
         absent = (
             self.horizon - 1 if len(given.index) == len(self._dates) and not given.labelled else 0

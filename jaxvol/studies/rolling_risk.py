@@ -67,7 +67,8 @@ class RollingRisk(RollingFigures[Labelled]):
         pandas.Series or pandas.DataFrame
             Each date's value at risk, with a loss as a positive number.
         """
-        return self._label(self._risk(level, method, cumulative, tail)[0], "value_at_risk")
+        limit = self._risk(level, method, cumulative, tail)[0]
+        return self._marked(limit, "value_at_risk", cumulative)
 
     def expected_shortfall(
         self,
@@ -89,7 +90,8 @@ class RollingRisk(RollingFigures[Labelled]):
         pandas.Series or pandas.DataFrame
             Each date's expected shortfall, with a loss as a positive number.
         """
-        return self._label(self._risk(level, method, cumulative, tail)[1], "expected_shortfall")
+        shortfall = self._risk(level, method, cumulative, tail)[1]
+        return self._marked(shortfall, "expected_shortfall", cumulative)
 
     def breaches(
         self,
@@ -134,7 +136,7 @@ class RollingRisk(RollingFigures[Labelled]):
             The tests of Kupiec and of Christoffersen, and their joint test.
         """
         limit = self._risk(level, method, cumulative, tail)[0]
-        test = partial(backtests.backtest, level=level, horizon=self.horizon, tail=tail)
+        test = partial(backtests.backtest, level=level, **self._overlap(cumulative), tail=tail)
         return self._test(test, self._actual(cumulative), limit)
 
     def dynamic_quantile(
@@ -161,7 +163,9 @@ class RollingRisk(RollingFigures[Labelled]):
             Engle and Manganelli's test.
         """
         limit = self._risk(level, method, cumulative, tail)[0]
-        test = partial(backtests.dynamic_quantile, level=level, horizon=self.horizon, tail=tail)
+        test = partial(
+            backtests.dynamic_quantile, level=level, **self._overlap(cumulative), tail=tail
+        )
         return self._test(partial(test, lags=lags), self._actual(cumulative), limit)
 
     def backtest_shortfall(
@@ -187,7 +191,9 @@ class RollingRisk(RollingFigures[Labelled]):
             The test that the losses beyond the value at risk have the forecast mean.
         """
         limit, shortfall = self._risk(level, method, cumulative, tail)
-        test = partial(backtests.backtest_shortfall, level=level, horizon=self.horizon, tail=tail)
+        test = partial(
+            backtests.backtest_shortfall, level=level, **self._overlap(cumulative), tail=tail
+        )
         return self._test(test, self._actual(cumulative), limit, shortfall)
 
     def loss(
@@ -233,8 +239,16 @@ class RollingRisk(RollingFigures[Labelled]):
             )
         else:
             values = risk.loss(kind, *self._proxy_and_variance(proxy, cumulative))
-        labelled = self._label(values, kind)
-        labelled.attrs["horizon"] = self.horizon
+        return self._marked(values, kind, cumulative)
+
+    def _overlap(self, cumulative: bool) -> dict[str, Any]:
+        """Return the arguments by which a test allows for the overlap of these forecasts."""
+        return {"horizon": self.horizon, "cumulative": bool(cumulative)}
+
+    def _marked(self, values: Floats, name: str, cumulative: bool) -> Labelled:
+        """Label some figures, and note in their ``attrs`` how they overlap, for a test to read."""
+        labelled = self._label(values, name)
+        labelled.attrs.update(self._overlap(cumulative).items())
         return labelled
 
     # Tables.
@@ -242,6 +256,11 @@ class RollingRisk(RollingFigures[Labelled]):
     def _risk_notes(self, method: str, tail: str) -> list[str]:
         """Return the notes that say which value at risk a summary tests."""
         notes = ["The VaR is that of a short position."] if tail == "upper" else []
+        if np.isinf(self._moment(1)).any():
+            notes.append(
+                "The expected variance is infinite at this step, and so are its losses. The VaR "
+                "exists, but the expected shortfall is only the paths' average."
+            )
         if method == "historical" or (method == "auto" and self._rolled.resamples):
             if self.horizon == 1:
                 notes.append("The VaR takes the quantile of each window's standardised residuals.")

@@ -90,12 +90,22 @@ def test_breaches_losses_and_tests_take_the_sum_the_tail_and_the_overlap(rolled)
     assert "4-step sums" in str(rolled.summary(0.1, **keywords))
 
 
+def test_a_test_knows_the_overlap_of_a_studys_forecasts(rolled):
+    y, limit = rolled.cumulative_actual, rolled.value_at_risk(0.1, cumulative=True)
+    assert jv.backtest(y, limit, 0.1).pvalue.equals(rolled.backtest(0.1, cumulative=True).pvalue)
+    # These returns look like sums, which decides only if nothing else says what they are.
+    assert "single days" in jv.backtest(y, rolled.value_at_risk(0.1), 0.1).notes[0]
+    assert "single days" in jv.backtest(y, limit, 0.1, cumulative=False).notes[0]
+    assert "sums of 4" in jv.backtest(y.to_numpy(), limit.to_numpy(), 0.1, horizon=H).notes[0]
+
+
 def test_a_proxy_is_summed_with_the_returns(rolled):
     summed = (dax() ** 2).rolling(H).sum()[1000 + H - 1 :]
     found = rolled.loss("squared", proxy=dax() ** 2, cumulative=True)
     np.testing.assert_allclose(found, (summed - rolled.cumulative_variance) ** 2, rtol=1e-6)
     by_position = rolled.loss(proxy=rolled.actual.to_numpy() ** 2)
     assert by_position.equals(rolled.loss(proxy=dax() ** 2))
+    assert by_position.equals(rolled.loss(proxy=dax().to_numpy() ** 2))
 
 
 def test_a_step_needs_the_coefficient_of_every_regressor_up_to_it():
