@@ -51,7 +51,7 @@ class ForecastFrames(Derived):
     @property
     def volatility(self) -> pd.DataFrame:
         """The root of ``variance``."""
-        return self.variance**0.5
+        return self._frame(np.sqrt(self._moments[..., 1]))
 
     @cached_property
     def return_variance(self) -> pd.DataFrame:

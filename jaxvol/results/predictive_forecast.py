@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxvol.array_types import DataLike, Floats
 from jaxvol.data import checks, continuation
-from jaxvol.errors import DataWarning, warn
+from jaxvol.errors import DataWarning, InferenceWarning, warn
 from jaxvol.filter.forecast_origin import rows_of_panel
 from jaxvol.results.draw_forecasts import DrawForecasts, ParameterDraws
 from jaxvol.results.forecast import Forecast
@@ -120,6 +120,8 @@ class PredictiveForecast(Forecast):
         -----
         DataWarning
             If draws are left out, since the variance turns negative or overflows on their paths.
+        InferenceWarning
+            If there are too few draws for any to lie outside the interval.
 
         Examples
         --------
@@ -202,6 +204,12 @@ class PredictiveForecast(Forecast):
                 f"{(~valid).sum():,} of the {len(valid):,} draws for {self._title} are left out of "
                 "the interval, since the variance turns negative or overflows on their paths.",
                 DataWarning,
+            )
+        if outside * (valid.sum() + 1) < 1 - 1e-9:
+            warn(
+                f"The interval for {self._title} is too short: it is the range of {valid.sum():,} "
+                f"draws, and its level needs {np.ceil(1 / outside) - 1:,.0f} or more.",
+                InferenceWarning,
             )
         ends = np.full((2, losses.shape[1]), np.nan)
         if valid.sum() > 1:

@@ -45,7 +45,7 @@ READINGS = {
     "MultiForecast": {"covariance": lambda x: x.covariance},
     "OriginForecasts": FORECAST,
     "PanelForecast": FORECAST,
-    "PredictiveForecast": FORECAST | {"interval": lambda x: x.value_at_risk_interval()},
+    "PredictiveForecast": FORECAST | {"interval": lambda x: x.value_at_risk_interval(alpha=1 / 3)},
     "PanelPredictiveForecast": FORECAST,
 }
 

@@ -179,6 +179,8 @@ def test_bad_input():
         draws().forecast().value_at_risk_interval(0.01, 90)
     with pytest.raises(jv.InputError, match="Raise reps"):
         draws().forecast(3, reps=100).value_at_risk_interval(0.01)
+    with pytest.warns(jv.InferenceWarning, match="needs 1,999 or more"):
+        draws().forecast().value_at_risk_interval(0.01, 0.001)
     assert not hasattr(fitted().forecast(), "value_at_risk_interval")
 
 
