@@ -11,6 +11,7 @@ from jaxvol.array_types import Bools, DataLike, Floats
 from jaxvol.data import checks
 from jaxvol.data.data_warnings import warn_of_units
 from jaxvol.data.panel import Panel, check_finite, check_gaps, read_panel
+from jaxvol.data.series import Row
 from jaxvol.data.tables import Table, as_table, label_text, one_series, row_keys
 from jaxvol.errors import DataWarning, InputError, warn
 
@@ -53,6 +54,11 @@ def future(panel: Panel, last: int, horizon: int, given: Mapping[str, object]) -
     return Panel(
         rows, None, **{name: tables.get(name) for name in _COMPANIONS}, drop=False, is_private=False
     )
+
+
+def needs_coming_values(rows: Row) -> bool:
+    """Whether these rows have regressors or unequal time gaps, whose next values are unknown."""
+    return bool(rows.mean_x or rows.variance_x or (rows.dt is not None and np.ptp(rows.dt) > 0))
 
 
 def extended(panel: Panel, new_data: object, given: Mapping[str, object], missing: str) -> Panel:

@@ -58,6 +58,8 @@ def read_many(
 def _widened(name: str, data: object, id: Hashable) -> tuple[Table, Bools]:
     """Return a long table with its series in columns, by order of name, and the cells it lists."""
     frame = polars_to_pandas(data) if is_polars(data) and hasattr(data, "shape") else data
+    if isinstance(frame, pd.Series) and frame.index.nlevels > 1:
+        frame = frame.to_frame("value" if frame.name is None else frame.name)
     if not isinstance(frame, pd.DataFrame):
         raise InputError(
             f"id names a column, so {name} must be a pandas or polars DataFrame; got "

@@ -11,6 +11,7 @@ from jaxvol.array_types import DataLike, Floats
 from jaxvol.data import continuation
 from jaxvol.data.calendars import next_dates
 from jaxvol.data.series import Row
+from jaxvol.data.tables import Table
 from jaxvol.errors import InputError
 from jaxvol.filter import forecast_origin
 from jaxvol.models import tails
@@ -49,7 +50,7 @@ def forecast_together(
     forecast_parts.read_options(horizon, method, reps, seed, len(layout.labels))
     if method == "exact":
         raise InputError('Correlations have no formula beyond one step. Leave out method="exact".')
-    _require_common_origin(state)
+    require_common_origin(state.panel.y, state.first.resid, state.second.rows[-1])
     rows = forecast_origin.rows_of_panel(continuation.future(panel, last, horizon, given))
     models = [state_of(margin).model for margin in fitted.first.fits.values()]
     distributions = error_distributions(layout, models, fitted.params)
@@ -149,10 +150,9 @@ def forecast_from(
     )
 
 
-def _require_common_origin(state: TwoStepState) -> None:
-    """Refuse to forecast if a series goes on after the last row that all have."""
-    y, last = state.panel.y, state.second.rows[-1]
-    goes_on = np.isfinite(state.first.resid[last + 1 :]).any(axis=0)
+def require_common_origin(y: Table, values: Floats, last: int) -> None:
+    """Refuse to forecast if a series of ``y`` has ``values`` after ``last``, which all have."""
+    goes_on = np.isfinite(values[last + 1 :]).any(axis=0)
     if goes_on.any():
         raise InputError(
             f"{y.subject(int(goes_on.argmax()))} goes on after {y.place(last)}, where another "

@@ -10,6 +10,7 @@ import pandas as pd
 from jaxvol.array_types import DataLike, Floats
 from jaxvol.data import checks
 from jaxvol.data.keywords import explains_keywords
+from jaxvol.data.long_tables import several_series
 from jaxvol.errors import ConvergenceWarning, InputError, suggest, warn
 from jaxvol.models.multivariate import MultivariateModel
 from jaxvol.multivariate.carrying_on import carried_on, warn_of_collapse
@@ -167,6 +168,7 @@ class MultiFiltered:
         variance_x: DataLike | None = None,
         dt: DataLike | None = None,
         missing: str = "raise",
+        id: Hashable | None = None,
     ) -> Self:
         """Carry the variances and correlations on through later rows, with no new estimation.
 
@@ -180,6 +182,8 @@ class MultiFiltered:
         missing : {"raise", "drop"}, default "raise"
             ``"drop"`` skips a gap as ``fit`` does: a margin skips its own, and the correlations and
             a log model skip the whole row. Trailing gaps are always trimmed.
+        id : hashable, optional
+            The column that names the series, if ``new_data`` is a long table, as in ``fit``.
 
         Returns
         -------
@@ -214,6 +218,9 @@ class MultiFiltered:
         [0.21, 0.16, 0.13]
         """
         given = {"mean_x": mean_x, "variance_x": variance_x, "dt": dt}
+        if id is not None:
+            table = several_series("new_data", new_data, id).require_readable()
+            new_data = pd.DataFrame(table.values, table.index, table.columns)
         whole_rows = not isinstance(self._state.layout.margins, list)
         panel = extended_table(self._seen.panel, new_data, given, missing, whole_rows=whole_rows)
         updated = copy.copy(self)

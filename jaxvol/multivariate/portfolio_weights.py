@@ -1,5 +1,6 @@
 """Check a portfolio's weights: one for each series, or a table of them with a row for each date."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -19,8 +20,8 @@ def read_weights(weights: object, names: Sequence[str]) -> Floats:
             f"For one series alone, pass weights={{{names[0]!r}: 1}}."
         )
     if isinstance(weights, Mapping | pd.Series):
+        _require_known([str(name) for name, _ in weights.items()], names)
         weights = {str(name): value for name, value in weights.items()}
-        _require_known(list(weights), names)
     given = named_values.by_name("weights", weights, names)
     w = np.array([checks.number(f"weights[{name!r}]", given.get(name, 0)) for name in names])
     if not w.any():
@@ -69,6 +70,9 @@ def _is_table(weights: object) -> bool:
 
 
 def _require_known(given: Sequence[str], names: Sequence[str]) -> None:
-    for name in given:
+    """Refuse a weight's name that is not among the series', or that is given twice."""
+    for name, count in Counter(given).items():
+        if count > 1:
+            raise InputError(f"weights names {name!r} {count} times. Add those weights up.")
         if name not in names:
             raise InputError(f"weights names no series {name!r}. {suggest(name, names)}")

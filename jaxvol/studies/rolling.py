@@ -8,7 +8,8 @@ import numpy as np
 from jaxvol.array_types import DataLike, Positions
 from jaxvol.data import checks
 from jaxvol.data.data_warnings import warn_of_prices
-from jaxvol.data.long_tables import read_many
+from jaxvol.data.long_tables import read_many, several_series
+from jaxvol.data.panel import read_panel
 from jaxvol.errors import ConvergenceWarning, DataWarning, InputError, warn
 from jaxvol.estimators.batch import Batch, read_batch, read_single
 from jaxvol.estimators.options import FitOptions
@@ -128,13 +129,14 @@ def rolling(
     """
     options = FitOptions.from_keywords("rolling", fit_options, without="covariance")
     resources = Resources(checkpoint, executor, chunk_size, progress)
+    beside = {"mean_x": mean_x, "variance_x": variance_x, "dt": dt}
     if isinstance(model, MultivariateModel):
-        table = read_many("y", y, id, missing, mean_x=mean_x, variance_x=variance_x, dt=dt)
+        table = read_panel(several_series("y", y, id), missing=missing, **beside)
         layout = window, refit_every, growing
         return roll_together(model, table, options, *layout, horizon, reps, seed, resources)
     require_model(model)
     forecast_parts.read_options(horizon, "auto", reps, seed)
-    panel = read_many("y", y, id, missing, mean_x=mean_x, variance_x=variance_x, dt=dt)
+    panel = read_many("y", y, id, missing, **beside)
     is_panel = id is not None or len(panel.y.columns) != 1
     if is_panel:
         batch = read_batch(model, panel.copied(), options)

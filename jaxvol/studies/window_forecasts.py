@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxvol.array_types import Bools, DataLike, Floats, Positions
 from jaxvol.data.calendars import next_dates
+from jaxvol.data.continuation import needs_coming_values
 from jaxvol.errors import ConvergenceWarning, InputError, warn
 from jaxvol.filter import forecast_origin, forecast_origins
 from jaxvol.filter.constraints import LinearizedConstraint
@@ -193,8 +194,7 @@ class WindowForecasts(RolledSeries):
         # A step needs the coefficients of the regressors on its own row, and on those before it.
         values, fitted = self.replications.values[self.sources], job.origins[self.sources]
         known = job.identified(self.places, values, fitted, horizon)
-        rows = job.data.rows
-        if rows.mean_x or rows.variance_x or (rows.dt is not None and np.ptp(rows.dt) > 0):
+        if needs_coming_values(job.data.rows):
             known &= np.arange(horizon) < self.remaining[:, None]
         moments[~np.logical_and.accumulate(known, axis=1)] = np.nan
         return moments

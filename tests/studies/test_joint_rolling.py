@@ -202,3 +202,33 @@ def test_it_is_saved_pickled_resumed_and_split_without_change(tmp_path):
 def test_bad_input_is_refused(y, options, message):
     with pytest.raises(jv.InputError, match=message):
         jv.rolling(MODEL, y, **(WINDOWS | options))
+
+
+def test_a_long_table_may_not_lack_a_row_and_serves_update_too():
+    long = Y.rename_axis("date").reset_index().melt("date", var_name="name")
+    with pytest.raises(jv.InputError, match="is missing"):
+        jv.rolling(MODEL, long.drop(1170), id="name", **WINDOWS)
+    fit = jv.fit(MODEL, Y[:1150])
+    assert fit.update(long, id="name").resid.equals(fit.update(Y).resid)
+
+
+def test_a_series_that_ends_early_ends_the_study_with_a_warning():
+    y = Y.copy()
+    y.iloc[1190:, 2] = np.nan
+    with pytest.warns(jv.DataWarning, match="the 10 later rows"):
+        result = jv.rolling(MODEL, y, **WINDOWS)
+    with pytest.raises(jv.InputError, match="no common origin"):
+        result.forecast()
+
+
+def test_a_name_has_one_weight():
+    with pytest.raises(jv.InputError, match="2 times"):
+        rolled().portfolio(pd.Series([1, 2], Y.columns[[0, 0]]))
+
+
+@pytest.mark.slow
+def test_steps_past_the_data_need_regressors_that_are_not_known():
+    x = np.arange(len(Y)) % 5 / 5
+    result = jv.rolling(jv.CCC(MARGIN), Y, **WINDOWS, horizon=2, reps=100, variance_x=x)
+    last = result.portfolio(W).by_origin(variance_x=0.5)["variance"].tail(3)
+    assert last.isna().to_numpy().tolist() == [[False, False], [False, True], [False, False]]

@@ -148,6 +148,7 @@ def as_long(panel):
         lambda long: long[["ret", "ticker", "date"]].astype({"ticker": "category"}),
         lambda long: long.set_index("date"),
         lambda long: long.set_index(["ticker", "date"]),
+        lambda long: long.set_index(["ticker", "date"])["ret"],
         lambda long: long.assign(date=long["date"].dt.strftime("%Y-%m-%d")),
         lambda long: long.assign(date=long["date"].dt.strftime("%Y%m%d").astype(int)),
         lambda long: long.assign(date=long["date"].dt.date),

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxvol.data import checks
 from jaxvol.data.panel import Panel
+from jaxvol.data.tables import Table
 from jaxvol.errors import ConvergenceWarning, DataWarning, InputError, warn
 from jaxvol.estimators.options import FitOptions
 from jaxvol.models.log.multi_loggarch import MultiLogGARCH
@@ -94,6 +95,7 @@ def roll_together(
 ) -> MultiRolling:
     """Check the arguments of ``rolling``, and run it for a model of all the panel's columns."""
     job = _read_job(model, panel, options, window, refit_every, growing, horizon, reps, seed)
+    _warn_of_early_end(panel.y)
     fits = runner.run(job, len(job.windows.ends), "Windows", resources)
     refused = MESSAGES[Status.BAD_INPUT]
     if all(status.startswith(refused) for status in fits.statuses):
@@ -108,6 +110,17 @@ def roll_together(
     elif notes:
         warn(" ".join(notes), DataWarning)
     return result
+
+
+def _warn_of_early_end(y: Table) -> None:
+    """Warn if a series ends before the others, since the study ends with it."""
+    ends = len(y.index) - 1 - np.isfinite(y.values[::-1]).argmax(axis=0)
+    if lost := ends.max() - ends.min():
+        warn(
+            f"{y.subject(int(ends.argmin()))} ends at {y.place(ends.min())}, so the {lost:,} later "
+            "rows of the other series have no forecast.",
+            DataWarning,
+        )
 
 
 def _read_job(

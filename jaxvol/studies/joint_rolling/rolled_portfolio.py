@@ -7,6 +7,7 @@ import numpy as np
 import scipy
 
 from jaxvol.array_types import Bools, DataLike, Floats
+from jaxvol.data.continuation import needs_coming_values
 from jaxvol.io.saved_keys import Record
 from jaxvol.models.distributions import Normal
 from jaxvol.multivariate.joint_forecast import PathErrors, error_distributions
@@ -32,6 +33,8 @@ class RolledPortfolio(RolledSeries):
         steps = np.add.outer(np.arange(len(weights)), np.arange(self.horizon))
         self._by_step = weights.take(steps, axis=0, mode="clip")
         self.moments = self._moments()
+        if needs_coming_values(windows.rows):
+            self.moments[steps >= len(weights)] = np.nan
 
     def compute_tail(self, probability: float, method: str, step: int, cumulative: bool) -> Floats:
         """Return the quantiles and the means beyond them; see ``RolledSeries``.

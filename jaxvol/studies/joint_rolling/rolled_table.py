@@ -15,7 +15,7 @@ from jaxvol.errors import ConvergenceWarning, InputError, warn
 from jaxvol.filter import forecast_origin
 from jaxvol.io.saved_keys import Record
 from jaxvol.multivariate.dcc_recursion import unit_diagonal
-from jaxvol.multivariate.joint_forecast import PathErrors, forecast_from
+from jaxvol.multivariate.joint_forecast import PathErrors, forecast_from, require_common_origin
 from jaxvol.multivariate.multi_forecast import MultiForecast
 from jaxvol.results import forecast_parts
 from jaxvol.results.forecast_moments import VarianceError
@@ -161,6 +161,7 @@ class RolledTable:
         windows, fits = self.windows, self.fits
         layout, panel, last = windows.layout, windows.panel, int(windows.positions[-1])
         forecast_parts.read_options(horizon, "auto", windows.reps, windows.seed, len(layout.labels))
+        require_common_origin(panel.y, panel.y.values, last)
         coming = forecast_origin.rows_of_panel(continuation.future(panel, last, horizon, given))
         number = len(windows.ends) - 1
         later = len(windows.positions) - int(windows.ends[number])
