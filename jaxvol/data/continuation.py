@@ -191,7 +191,7 @@ def _new_rows(old: Table, last: int, new: Table) -> tuple[Bools, pd.Index]:
     if not isinstance(before, _Dates):
         return _new_undated_rows(index, old, new)
     if not isinstance(after, _Dates):
-        raise InputError("The fit has dates, so new_data must have dates too.")
+        raise InputError("The fit has dates, so new_data must come with dates too.")
     fresh = _later_than("new_data", after, before[last])
     # The whole series may be passed again, so long as its past has not changed.
     places = before.get_indexer(after)

@@ -1,3 +1,5 @@
+import re
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -138,7 +140,8 @@ def test_a_grid_of_designs(tmp_path):
     )
     assert studies.statistics().loc[(200, "strong", "alpha[1]"), "truth"] == 0.5
     assert studies.to_frame().index.names == ["nobs", "alpha[1]", "replication"]
-    assert "400, strong, omega" in str(studies)
+    assert "400, strong, omega" in studies.summary().table.index
+    assert re.search(r"400 +strong +omega", str(studies))
     for figure in (studies.plot(), studies[200, "weak"].plot()):
         assert [axes.get_title() for axes in figure.axes] == list(MODEL.parameter_names)
         plt.close(figure)
