@@ -27,7 +27,11 @@ PARTS = {
     "log-garch": [("log_garch", "")],
     "gets": [("gets", "")],
     "rolling": [("rolling", "")],
-    "panels": [("panels", part) for part in ("origins", "stocks", "30", "300", "3000")],
+    "panels": [
+        *(("panels", part) for part in ("origins", "simulated", "stocks")),
+        ("panels", f"stocks {' '.join(map(str, PROCESSORS[:2]))}"),
+        *(("panels", f"memory {series}") for series in (30, 300, 3000)),
+    ],
     "files": [("files", "")],
     "correlations": [("correlations", size) for size in ("dow", "12", "25", "50", "100")],
     "joint-studies": [("joint_studies", "")],

@@ -46,7 +46,7 @@ def warm() -> None:
         "multiarch, no errors": (partial(by_multiarch, FOR_PEER, None), FOR_PEER),
     }
     title = f"{REPS} samples of a three-series DCC, of {NOBS:,} rows, with standard errors"
-    report(f"{title}; time a sample", race(rivals, rounds=3))
+    report(f"{title}; time a sample", race(rivals, rounds=9))
 
 
 def from_new_processes() -> None:

@@ -1,5 +1,6 @@
-"""Risk work at scale: ``panels origins``, ``panels stocks``, and ``panels <number of series>``."""
+"""Risk work at scale: ``panels origins | simulated | stocks [processors] | memory series``."""
 
+import os
 import sys
 import time
 import warnings
@@ -14,7 +15,7 @@ from experiments import sources
 from experiments.benchmarks.scripts import timed
 from experiments.benchmarks.timing import peak_memory, race, report
 
-WINDOW, REFITS, FOR_ARCH = 1000, 500, 4
+WINDOW, REFITS, FOR_ARCH = 1000, 500, 10
 _SCRIPT = """
 import warnings, pandas as pd, jaxvol as jv
 warnings.simplefilter("ignore")
@@ -34,33 +35,63 @@ def origins() -> None:
     report("Ten steps from each of 500 origins", race(rivals, rounds=21))
 
 
-def by_arch(returns: pd.DataFrame) -> None:
-    """Fit and forecast a few windows of each stock, spread over the dates."""
-    for _, y in returns.items():
-        for first in range(0, REFITS, REFITS // FOR_ARCH):
-            arch_model(y.to_numpy()[first : first + WINDOW]).fit(disp="off").forecast()
+def by_arch(returns: pd.DataFrame) -> list[float]:
+    """Fit and forecast a few windows of each stock, and return their log-likelihoods."""
+    found = []
+    for window in sampled_windows(returns):
+        fit = arch_model(window).fit(disp="off")
+        fit.forecast()
+        found.append(fit.loglikelihood)
+    return found
 
 
-def stocks() -> None:
-    """Daily refits of thirty stocks, warm and from a new process."""
+def sampled_windows(returns: pd.DataFrame) -> list[np.ndarray]:
+    """Return a few windows of each stock, spread over the dates."""
+    firsts = range(0, REFITS, REFITS // FOR_ARCH)
+    return [y.to_numpy()[i : i + WINDOW] for _, y in returns.items() for i in firsts]
+
+
+def refits(title: str, returns: pd.DataFrame, **others: dict[str, str]) -> float:
+    """Race the daily refits of a panel, also under ``others``' options, and return arch's time."""
+    count = REFITS * returns.shape[1]
+    roll = partial(jv.rolling, jv.GARCH(), returns, window=WINDOW, progress=False)
+    rivals = {"jaxvol": (roll, count)}
+    rivals |= {name: (partial(roll, **options), count) for name, options in others.items()}
+    rivals["arch"] = partial(by_arch, returns), FOR_ARCH * returns.shape[1]
+    seconds = race(rivals, rounds=3, warm_up=1)
+    report(f"{returns.shape[1]} {title}, with {REFITS} daily refits each; time a refit", seconds)
+    return count * seconds["arch"]
+
+
+def simulated() -> None:
+    """Daily refits of thirty series with normal errors."""
+    paths = jv.simulate(jv.GARCH(), [0.03, 0.05, 0.1, 0.85], WINDOW + REFITS, reps=30, seed=0)
+    refits("simulated series", pd.DataFrame(paths.returns))
+
+
+def stocks(*processors: str) -> None:
+    """Daily refits of thirty stocks, warm and from a new process, on any given processors."""
     if not sources.folder().is_dir():
         print("The thirty stocks are left out: set JAXVOL_DATA to the folder with dow30.csv.")
         return
+    if processors:
+        os.sched_setaffinity(0, map(int, processors))
     path, rows = sources.folder() / "dow30.csv", WINDOW + REFITS
     returns = jv.to_returns(pd.read_csv(path, index_col=0), percent=True).tail(rows)
-    count, sampled = REFITS * returns.shape[1], FOR_ARCH * returns.shape[1]
-    roll = partial(jv.rolling, jv.GARCH(), returns, window=WINDOW, progress=False)
-    rivals = {"jaxvol": (roll, count), "arch": (partial(by_arch, returns), sampled)}
-    seconds = race(rivals, rounds=3, warm_up=1)
-    report(f"{returns.shape[1]} stocks with {REFITS} daily refits each; time a refit", seconds)
-    whole = timed(_SCRIPT.format(path=str(path), rows=rows, window=WINDOW), "off")[0]
-    loop = count * seconds["arch"]
-    print(f"  from a new process: {whole:.1f} s; arch's {count:,} refits would take {loop:.0f} s,")
-    print(f"  which is {loop / whole:.0f} times as long")
-    for _ in range(2):
-        began = time.perf_counter()
-        roll(horizon=10).backtest(0.01, cumulative=True)
-    print(f"  with a backtest of the ten-day VaR, warm: {time.perf_counter() - began:.1f} s")
+    cores = f"on {len(processors)} cores" if processors else "on one core"
+    loop = refits(f"stocks {cores}", returns, one_start={"search": "none"})
+    began = time.perf_counter()
+    timed(_SCRIPT.format(path=str(path), rows=rows, window=WINDOW), "off")
+    whole = time.perf_counter() - began
+    print(f"  from a new process {whole:.1f} s; arch's loop takes {loop / whole:.0f} times as long")
+    ours = jv.fit_many(jv.GARCH(), np.column_stack(sampled_windows(returns))).loglikelihood
+    gain = ours - by_arch(returns)
+    lower, higher = (gain > 0.01).sum(), (gain < -0.01).sum()
+    print(f"  of {len(gain)} windows, arch's maximum is lower in {lower} and higher in {higher}")
+    began = time.perf_counter()
+    rolled = jv.rolling(jv.GARCH(), returns, window=WINDOW, horizon=10, progress=False)
+    rolled.backtest(0.01, cumulative=True)
+    print(f"  the refits with a backtest of the ten-day VaR: {time.perf_counter() - began:.1f} s")
 
 
 def memory(series: int) -> None:
@@ -79,5 +110,8 @@ def memory(series: int) -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    part = sys.argv[1]
-    memory(int(part)) if part.isdigit() else {"origins": origins, "stocks": stocks}[part]()
+    part, *arguments = sys.argv[1:]
+    if part == "memory":
+        memory(int(*arguments))
+    else:
+        {"origins": origins, "simulated": simulated, "stocks": stocks}[part](*arguments)
