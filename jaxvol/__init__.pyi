@@ -76,12 +76,12 @@ from .selection.gets_results import Gets as Gets
 from .solver.status import Status as Status
 from .studies.backtests import backtest as backtest
 from .studies.backtests import backtest_shortfall as backtest_shortfall
-from .studies.backtests import diebold_mariano as diebold_mariano
 from .studies.backtests import dynamic_quantile as dynamic_quantile
 from .studies.bootstrap import bootstrap as bootstrap
 from .studies.bootstrap_results import Bootstrap as Bootstrap
 from .studies.confidence_set import ModelConfidenceSet as ModelConfidenceSet
 from .studies.confidence_set import model_confidence_set as model_confidence_set
+from .studies.equal_losses import diebold_mariano as diebold_mariano
 from .studies.joint.joint_bootstrap_results import MultiBootstrap as MultiBootstrap
 from .studies.joint_rolling.multi_rolling import MultiRolling as MultiRolling
 from .studies.monte_carlo import monte_carlo as monte_carlo
