@@ -10,7 +10,7 @@ from jaxvol.data import checks
 from jaxvol.data.data_warnings import warn_of_prices
 from jaxvol.data.long_tables import read_many, several_series
 from jaxvol.data.panel import read_panel
-from jaxvol.errors import ConvergenceWarning, DataWarning, InputError, warn
+from jaxvol.errors import InputError
 from jaxvol.estimators.batch import Batch, read_batch, read_single
 from jaxvol.estimators.options import FitOptions
 from jaxvol.filter.validation import require_model
@@ -18,9 +18,9 @@ from jaxvol.models.base import Model
 from jaxvol.models.multivariate import MultivariateModel
 from jaxvol.results import forecast_parts
 from jaxvol.runtime.devices import precision
-from jaxvol.solver.status import MESSAGES, Status
 from jaxvol.studies import runner
 from jaxvol.studies.checkpoint import FolderLike
+from jaxvol.studies.failed_windows import are_meaningless, sources_of, warn_of_gaps
 from jaxvol.studies.joint_rolling.joint_windows import roll_together
 from jaxvol.studies.panel_rolling import PanelRolling
 from jaxvol.studies.replications import Replications
@@ -29,12 +29,6 @@ from jaxvol.studies.runner import ExecutorLike, Resources
 from jaxvol.studies.stacked_series import stack
 from jaxvol.studies.window_forecasts import Steps, WindowForecasts
 from jaxvol.studies.windows import Windows
-
-# How the statuses begin at whose best point the variances mean nothing. Only the words before the
-# colon count, since a stored status may go on differently or have a clause added.
-_MEANINGLESS = tuple(
-    MESSAGES[status].partition(":")[0] for status in (Status.NOT_INVERTIBLE, Status.COLLAPSED)
-)
 
 
 def rolling(
@@ -150,7 +144,7 @@ def rolling(
         job, *_with_failures_replaced(job, replications), Steps(horizon, reps, seed)
     )
     result = PanelRolling(rolled) if is_panel else Rolling(rolled)
-    _warn_of_gaps(result, replications)
+    warn_of_gaps(replications, result._gap_notes())
     return result
 
 
@@ -178,16 +172,6 @@ def _read_windows(
     return Windows(batch, data, window, every, checks.flag("growing", growing)).routed()
 
 
-def _warn_of_gaps(result: Rolling | PanelRolling, windows: Replications) -> None:
-    """Warn once of failed fits, series left out, and dates without their own fit's forecast."""
-    notes = result._gap_notes()
-    if failures := windows.failures():
-        opening = f"Of {len(windows.codes):,} windows, {'; '.join(failures)}."
-        warn(" ".join([opening, *notes]), ConvergenceWarning)
-    elif notes:
-        warn(" ".join(notes), DataWarning)
-
-
 def _with_failures_replaced(job: Windows, windows: Replications) -> tuple[Replications, Positions]:
     """Replace the forecasts of failed windows with those from the last certified estimates.
 
@@ -201,23 +185,15 @@ def _with_failures_replaced(job: Windows, windows: Replications) -> tuple[Replic
     sources
         The number of the window whose estimates make each forecast, of shape (dates,).
     """
-    numbers, forecasts, origins = np.arange(len(windows.codes)), windows.extras.copy(), job.origins
-    meaningless = np.array([status.startswith(_MEANINGLESS) for status in windows.statuses])
-    forecasts[meaningless[windows.codes]] = np.nan
-    # For each window, the number of the last one before it that converged, or -1.
-    previous = np.append(-1, np.maximum.accumulate(np.where(windows.converged, numbers, -1))[:-1])
-    ends = job.ends(origins)
-    has_previous = (previous >= 0) & (ends[previous] == ends)
-
-    # These masks have shape (windows, every). A series' last window may run past its data.
-    _, variance = np.moveaxis(forecasts, -1, 0)
-    unusable = ~windows.converged[:, None] | np.isnan(variance)
+    forecasts, origins, ends = windows.extras.copy(), job.origins, job.ends(job.origins)
+    forecasts[are_meaningless(windows)] = np.nan
+    # A series' last window may run past its data.
     in_data = origins[:, None] + np.arange(job.every) < ends[:, None]
-    replaced = unusable & in_data & has_previous[:, None]
+    sources = sources_of(windows.converged, np.isnan(forecasts[..., 1]), in_data, ends)
+    replaced = sources != np.arange(len(origins))[:, None]
     if len(affected := np.flatnonzero(replaced.any(axis=1))):
-        donors = previous[affected]
+        donors = sources[affected].min(axis=1)
         with precision():
             carried = job.forecasts(origins[affected], windows.values[donors], origins[donors])
-        forecasts[affected] = np.where(replaced[affected, :, None], carried, forecasts[affected])
-    sources = np.where(replaced, previous[:, None], numbers[:, None])[in_data]
-    return windows._replace(extras=forecasts), sources
+        forecasts[replaced] = carried[replaced[affected]]
+    return windows._replace(extras=forecasts), sources[in_data]

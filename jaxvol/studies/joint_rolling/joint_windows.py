@@ -7,7 +7,7 @@ import numpy as np
 from jaxvol.data import checks
 from jaxvol.data.panel import Panel
 from jaxvol.data.tables import Table
-from jaxvol.errors import ConvergenceWarning, DataWarning, InputError, warn
+from jaxvol.errors import DataWarning, InputError, warn
 from jaxvol.estimators.options import FitOptions
 from jaxvol.models.log.multi_loggarch import MultiLogGARCH
 from jaxvol.models.multivariate import MultivariateModel
@@ -20,6 +20,7 @@ from jaxvol.runtime.devices import precision
 from jaxvol.solver.status import MESSAGES, Status
 from jaxvol.studies import runner
 from jaxvol.studies.design import Design, describe_joint_estimator, digest
+from jaxvol.studies.failed_windows import sources_of, warn_of_gaps
 from jaxvol.studies.job import Job
 from jaxvol.studies.joint_rolling.multi_rolling import MultiRolling
 from jaxvol.studies.joint_rolling.rolled_table import (
@@ -103,12 +104,7 @@ def roll_together(
         raise InputError(f"No window of {window:,} rows can be fitted. In the first: {reason}")
     table = _with_failures_replaced(job.windows, fits)
     result = MultiRolling(table)
-    notes = source_notes(result.source)
-    if failures := table.replications.failures():
-        opening = f"Of {len(result.params):,} windows, {'; '.join(failures).rstrip('.')}."
-        warn(" ".join([opening, *notes]), ConvergenceWarning)
-    elif notes:
-        warn(" ".join(notes), DataWarning)
+    warn_of_gaps(table.replications, source_notes(result.source))
     return result
 
 
@@ -171,16 +167,13 @@ def _with_failures_replaced(windows: TableWindows, fits: Replications) -> Rolled
     window keeps what it has. The forecasts in ``fits`` are changed in place.
     """
     numbers, moments = np.arange(len(fits.codes)), fits.extras
-    # For each window, the number of the last one before it that converged, or -1.
-    previous = np.append(-1, np.maximum.accumulate(np.where(fits.converged, numbers, -1))[:-1])
-    # These masks have shape (windows, every). The last window's dates may run past the data.
-    unusable = ~fits.converged[:, None] | np.isnan(moments[:, :, -1, 0, 0])
+    # The last window's dates may run past the data.
     in_data = windows.ends[:, None] + np.arange(windows.every) < len(windows.positions)
-    replaced = unusable & in_data & (previous >= 0)[:, None]
+    sources = sources_of(fits.converged, np.isnan(moments[:, :, -1, 0, 0]), in_data, 0 * numbers)
+    replaced = sources != numbers[:, None]
     if len(affected := np.flatnonzero(replaced.any(axis=1))):
         with precision():
-            donated = fits.values[previous[affected]]
+            donated = fits.values[sources[affected].min(axis=1)]
             carried = joint_moments(windows, affected, donated, windows.horizon)
         moments[replaced] = carried[replaced[affected]]
-    sources = np.where(replaced, previous[:, None], numbers[:, None]).ravel()
-    return RolledTable(windows, fits, sources[: windows.origins])
+    return RolledTable(windows, fits, sources.ravel()[: windows.origins])

@@ -20,7 +20,7 @@ from jaxvol.multivariate.multi_forecast import MultiForecast
 from jaxvol.results import forecast_parts
 from jaxvol.results.forecast_moments import VarianceError
 from jaxvol.runtime import devices, threads
-from jaxvol.solver.status import MESSAGES, Status
+from jaxvol.studies.failed_windows import are_meaningless
 from jaxvol.studies.joint_rolling.table_windows import TableWindows
 from jaxvol.studies.joint_rolling.window_filter import BLOCK, FilteredWindow, filtered
 from jaxvol.studies.replications import Replications
@@ -28,16 +28,11 @@ from jaxvol.studies.replications import Replications
 # The last axis of an array of joint moments, for one series: its mean, its response to its own
 # shock of so many steps before, and its row of the shocks' covariance matrix.
 MEAN, RESPONSE, COVARIANCES = 0, 1, slice(2, None)
-# The words of the statuses at whose best point the variances mean nothing.
-_MEANINGLESS = tuple(
-    MESSAGES[status].partition(":")[0] for status in (Status.NOT_INVERTIBLE, Status.COLLAPSED)
-)
 
 
 def meaningful_estimates(fits: Replications) -> Floats:
     """Return the estimates, of shape (windows, k), with NaN for those that can forecast nothing."""
-    meaningless = np.array([any(words in x for words in _MEANINGLESS) for x in fits.statuses])
-    return np.where(meaningless[fits.codes, None], np.nan, fits.values)
+    return np.where(are_meaningless(fits)[:, None], np.nan, fits.values)
 
 
 def joint_moments(windows: TableWindows, numbers: Positions, values: Floats, steps: int) -> Floats:
