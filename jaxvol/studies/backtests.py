@@ -104,8 +104,8 @@ def backtest(
         notes = sample.common.notes
         if sample.level * len(sample.days) < _ROUGH_BREACHES:
             notes += (
-                "With so few breaches expected, these p-values are rough. Those of "
-                "dynamic_quantile keep their size.",
+                "With so few breaches expected, Kupiec's and Christoffersen's p-values are rough. "
+                "The dynamic quantile test keeps its size.",
             )
         return HypothesisTest(title, null, ratios.rename("statistic"), df, notes)
     observed, simulated = (
