@@ -29,6 +29,9 @@ def pytest_collection_finish():
 def no_earlier_work():
     """Each test takes the routes that it would in a new process, whichever tests ran before it."""
     schedule._tallies.clear()
+    yield
+    # A module's fixtures are set up before this one, and must not see the last test's work either.
+    schedule._tallies.clear()
 
 
 @pytest.fixture
