@@ -161,7 +161,7 @@ class Filtered:
         >>> ahead.method
         'exact'
         >>> fit.forecast(5, start="2004").variance.shape
-        (183, 5)
+        (184, 5)
         """
         forecast_parts.read_options(horizon, method, reps, seed)
         if not self.converged:

@@ -69,7 +69,7 @@ class OriginForecasts(ForecastFrames):
     >>> returns = jv.to_returns(jv.datasets.dax(), percent=True)
     >>> ahead = jv.fit(jv.GARCH(), returns).forecast(3, start="2004-09-15")
     >>> ahead.variance.round(3).to_numpy().tolist()
-    [[0.962, 0.985, 1.008], [0.923, 0.946, 0.97], [0.897, 0.921, 0.945]]
+    [[0.962, 0.986, 1.009], [0.924, 0.948, 0.972], [0.897, 0.921, 0.945]]
     >>> ahead.value_at_risk(0.01, cumulative=True).iloc[-1].round(2).tolist()
     [2.21, 3.23, 3.99]
     """

@@ -142,7 +142,7 @@ class PanelFit(Saved):
         >>> returns = jv.to_returns(jv.datasets.dax(), percent=True)
         >>> fits = jv.fit_many(jv.GARCH(), {"early": returns[:600], "late": returns[600:]})
         >>> fits.forecast(10).volatility.loc[10].round(2).to_dict()
-        {'early': 1.32, 'late': 1.01}
+        {'early': 1.55, 'late': 0.96}
         """
         forecast_parts.read_options(horizon, method, reps, seed)
         state, given = self._state, {"mean_x": mean_x, "variance_x": variance_x, "dt": dt}

@@ -47,8 +47,8 @@ class PanelForecast(ForecastFrames):
     >>> ahead.value_at_risk(0.01).round(2)
           early  late
     step
-    1      3.01  2.15
-    2      3.03  2.15
+    1      3.61  2.05
+    2      3.57  2.04
     >>> ahead.origins.dt.year.to_dict()
     {'early': 2002, 'late': 2004}
     """

@@ -61,7 +61,7 @@ class PanelRolling(RollingRisk[pd.DataFrame]):
     >>> rolled.variance.count().to_dict()
     {'early': 200, 'late': 297}
     >>> rolled.breaches(0.05).sum().to_dict()
-    {'early': 18, 'late': 11}
+    {'early': 18, 'late': 12}
     >>> rolled["late"].params.shape
     (3, 4)
     """

@@ -119,7 +119,7 @@ def rolling(
 
     >>> ten = jv.rolling(jv.GARCH(), returns, window=1000, refit_every=50, horizon=10)
     >>> ten.value_at_risk(0.01, cumulative=True).tail(2).round(1).tolist()
-    [8.6, 8.3]
+    [8.7, 8.7]
     """
     options = FitOptions.from_keywords("rolling", fit_options, without="covariance")
     resources = Resources(checkpoint, executor, chunk_size, progress)

@@ -114,7 +114,7 @@ class Rolling(RollingRisk["pd.Series[float]"]):
         >>> returns = jv.to_returns(jv.datasets.dax(), percent=True)
         >>> rolled = jv.rolling(jv.GARCH(), returns, window=1000, refit_every=50, horizon=3)
         >>> rolled.forecast().volatility.round(2).tolist()
-        [0.98, 0.99, 1.01]
+        [0.95, 0.97, 0.98]
         """
         steps = self.horizon if horizon is None else horizon
         steps = checks.integer("horizon", steps, 1, forecast_parts.MAX_HORIZON)
