@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxvol.array_types import Floats
 from jaxvol.errors import InputError, shown, suggest
-from jaxvol.filter.problem import Constraint
+from jaxvol.filter.problem import Constraint, Problem
 from jaxvol.models.base import Model, Params
 from jaxvol.models.multivariate import MultivariateModel
 from jaxvol.models.parameter import Parameter, looked_up
@@ -194,3 +194,8 @@ class LinearizedConstraint:
             label: value + sum(slope * move for slope, move in zip(row, moves, strict=True))
             for label, value, row in zip(self.labels, self.values, self.slopes, strict=True)
         }
+
+
+def has_linearized(problem: Problem) -> bool:
+    """Whether a problem was loaded from a file without the functions among its constraints."""
+    return any(isinstance(x.formula, LinearizedConstraint) for x in problem.extra_constraints)

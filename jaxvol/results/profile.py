@@ -9,7 +9,7 @@ from jaxvol.errors import ConvergenceWarning, InferenceWarning, InputError, warn
 from jaxvol.estimators.fitted_state import FittedState
 from jaxvol.estimators.likelihood import profile_intervals
 from jaxvol.estimators.likelihood.maximum_likelihood import MaximumLikelihood
-from jaxvol.filter.constraints import LinearizedConstraint
+from jaxvol.filter.constraints import has_linearized
 
 # A point that lies higher than the fit by no more than this has not found another maximum.
 _SAME_MAXIMUM = 1e-3
@@ -59,7 +59,7 @@ def _require_maximum(state: FittedState) -> None:
         raise InputError(
             "The fit did not converge, so there is no maximum to measure a profile from."
         )
-    if any(isinstance(x.formula, LinearizedConstraint) for x in problem.extra_constraints):
+    if has_linearized(problem):
         raise InputError(
             "The fit was loaded from a file, which cannot hold the functions among its "
             "constraints. Fit again with them, and take the profile of that."

@@ -11,7 +11,7 @@ from jaxvol.data import checks
 from jaxvol.data.panel import check_finite
 from jaxvol.data.tables import Table, align, as_table
 from jaxvol.errors import DataWarning, InferenceWarning, InputError, warn
-from jaxvol.filter.constraints import LinearizedConstraint
+from jaxvol.filter.constraints import has_linearized
 from jaxvol.models.log.log_model import LogModel
 from jaxvol.models.variance import VarianceModel
 from jaxvol.results.single_fit import Fit, state_of
@@ -73,8 +73,7 @@ def require_refittable(fit: Fit) -> None:
     """Refuse a fit whose model and constraints leave nothing that can be estimated again."""
     if not fit.num_params:
         raise InputError("fit has no free parameter to bootstrap. Fix fewer.")
-    constraints = state_of(fit).problem.extra_constraints
-    if any(isinstance(constraint.formula, LinearizedConstraint) for constraint in constraints):
+    if has_linearized(state_of(fit).problem):
         raise InputError(
             "fit was loaded from a file, which cannot hold the functions among its constraints. "
             "Fit again with them, and bootstrap that."

@@ -13,7 +13,7 @@ from jaxvol.data.calendars import next_dates
 from jaxvol.data.continuation import needs_coming_values
 from jaxvol.errors import ConvergenceWarning, InputError, warn
 from jaxvol.filter import forecast_origin, forecast_origins
-from jaxvol.filter.constraints import LinearizedConstraint
+from jaxvol.filter.constraints import has_linearized
 from jaxvol.filter.forecast_origins import Origins
 from jaxvol.io.saved_keys import Record
 from jaxvol.results import fit_records, forecast_parts, origin_figures, panel_filter
@@ -264,9 +264,7 @@ class WindowForecasts(RolledSeries):
     def _refit(self, origins: Positions) -> Replications:
         """Fit the windows that end with their series."""
         job = self.job
-        if any(
-            isinstance(x.formula, LinearizedConstraint) for x in job.batch.problem.extra_constraints
-        ):
+        if has_linearized(job.batch.problem):
             raise InputError(
                 "The last window is still to be fitted, and a file cannot hold the functions among "
                 "the constraints. Fit that window with them, and forecast from the fit."
