@@ -66,6 +66,8 @@ class Bootstrap(Saved):
     beta[1]    0.87   0.91
     """
 
+    _interval_note = "Percentile intervals, over the draws that converged."
+
     def __init__(
         self,
         fit: Fit,
@@ -221,7 +223,6 @@ class Bootstrap(Saved):
         Report
             The table, with the scheme and the number of draws that failed.
         """
-        state = state_of(self.fit)
         interval = self.conf_int().set_axis(["2.5%", "97.5%"], axis=1)
         table = pd.DataFrame({"estimate": self.params, "std. error": self.std_err}).join(interval)
         facts = [
@@ -230,12 +231,8 @@ class Bootstrap(Saved):
             ("Draws", f"{len(self.converged):,}"),
             ("Failed", f"{(~self.converged).sum():,}"),
         ]
-        notes = [
-            "Percentile intervals, over the draws that converged.",
-            *self._replications.remarks(),
-            *state.estimator.model_caveats,
-            *self._bound_notes(),
-        ]
+        notes = [self._interval_note, *self._replications.remarks(), *self._caveats()]
+        notes += self._bound_notes()
         if table["std. error"].isna().any() and self.converged.sum() > 1:
             notes.append("A dash marks a quantity that is not finite in some draws.")
         return Report(self._title, facts, table, notes)
@@ -259,9 +256,17 @@ class Bootstrap(Saved):
     def _scaled(self) -> ScaledDraws:
         return ScaledDraws(self._points, self._replications.converged, self.weight_spread)
 
+    def _caveats(self) -> list[str]:
+        """Return what every summary says of the model."""
+        return list(state_of(self.fit).estimator.model_caveats)
+
+    def _binding_inequalities(self) -> list[str]:
+        """Return the inequalities on which the estimate lies."""
+        return state_of(self.fit).binding_inequalities
+
     def _bound_notes(self) -> list[str]:
         """Return a note if the estimate lies on a bound."""
-        bounds = "; ".join(state_of(self.fit).binding_inequalities)
+        bounds = "; ".join(self._binding_inequalities())
         return [f"The estimate lies on a bound ({bounds}): this is unreliable."] if bounds else []
 
     def _deviations(self) -> pd.DataFrame:

@@ -16,7 +16,6 @@ from jaxvol.models.multivariate import DCC
 from jaxvol.multivariate.multi_fit import MultiFit
 from jaxvol.multivariate.refitting import fitted_state
 from jaxvol.results import saved_result
-from jaxvol.results.report import Report
 from jaxvol.results.single_fit import Fit, state_of
 from jaxvol.studies.bootstrap_results import Bootstrap
 from jaxvol.studies.replications import Replications
@@ -49,6 +48,7 @@ class MultiBootstrap(Bootstrap):
     """
 
     fit: MultiFit  # type: ignore[assignment]
+    _interval_note = f"{Bootstrap._interval_note} Each draw takes both steps."
 
     def __init__(
         self,
@@ -96,26 +96,12 @@ class MultiBootstrap(Bootstrap):
             f"{self.fit.model!r}. Forecast from the fit itself, which takes the estimates as known."
         )
 
-    def summary(self) -> Report:
-        interval = self.conf_int().set_axis(["2.5%", "97.5%"], axis=1)
-        table = pd.DataFrame({"estimate": self.params, "std. error": self.std_err}).join(interval)
-        facts = [
-            ("Scheme", self.scheme),
-            ("Spread of the weights", f"{self.weight_spread:.4f}"),
-            ("Draws", f"{len(self.converged):,}"),
-            ("Failed", f"{(~self.converged).sum():,}"),
-        ]
+    def _caveats(self) -> list[str]:
         margins = map(state_of, fitted_state(self.fit).first.fits.values())
-        notes = [
-            "Percentile intervals, over the draws that converged. Each draw takes both steps.",
-            *self._replications.remarks(),
-            *dict.fromkeys(note for own in margins for note in own.estimator.model_caveats),
-        ]
-        if bounds := self._bounds:
-            notes.append(f"The estimate lies on a bound ({'; '.join(bounds)}): this is unreliable.")
-        if table["std. error"].isna().any() and self.converged.sum() > 1:
-            notes.append("A dash marks a quantity that is not finite in some draws.")
-        return Report(self._title, facts, table, notes)
+        return list(dict.fromkeys(note for own in margins for note in own.estimator.model_caveats))
+
+    def _binding_inequalities(self) -> list[str]:
+        return self._bounds
 
     @property
     def _title(self) -> str:
