@@ -16,9 +16,7 @@ from jaxvol.results.forecast import Forecast
 from jaxvol.results.forecast_frames import ForecastFrames
 from jaxvol.results.forecast_moments import outlook
 from jaxvol.results.forecast_parts import read_level
-from jaxvol.results.report import Report
-
-_MOST_ROWS = 60
+from jaxvol.results.report import MOST_SERIES, Report, spread_over_series
 
 
 class PanelForecast(ForecastFrames):
@@ -100,8 +98,8 @@ class PanelForecast(ForecastFrames):
         if steps > 1:
             columns |= {f"{name} of {steps}": frame.iloc[-1] for name, frame in summed.items()}
         table = pd.DataFrame(columns)
-        if len(table) > _MOST_ROWS:
-            table = table.describe(percentiles=[0.05, 0.5, 0.95]).drop(["count", "std"])
+        if len(table) > MOST_SERIES:
+            table = spread_over_series(table)
         else:
             table.insert(0, "from", ["-" if pd.isna(x) else label_text(x) for x in self.origins])
         position = "long" if tail == "lower" else "short"

@@ -17,6 +17,8 @@ from jaxvol.runtime.pickling import Picklable
 Cell = TypeVar("Cell")
 
 _WIDTH = 78
+# A summary of more series than this shows only how its figures spread.
+MOST_SERIES = 60
 
 
 @dataclass(frozen=True, repr=False)
@@ -179,6 +181,11 @@ class Reported(Picklable):
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
+
+
+def spread_over_series(table: pd.DataFrame) -> pd.DataFrame:
+    """Return the mean, the range and some quantiles of a table that has one row a series."""
+    return table.astype(float).describe(percentiles=[0.05, 0.5, 0.95]).drop(["count", "std"])
 
 
 def as_csv(table: pd.DataFrame) -> str:

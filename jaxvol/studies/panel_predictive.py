@@ -12,11 +12,10 @@ from jaxvol.errors import DataWarning, InputError, warn
 from jaxvol.results.derived import Derived
 from jaxvol.results.forecast_parts import FIGURES
 from jaxvol.results.predictive_forecast import PredictiveForecast
-from jaxvol.results.report import Report
+from jaxvol.results.report import MOST_SERIES, Report, spread_over_series
 
 Result = TypeVar("Result")
 
-_MOST_ROWS = 60
 _ENDS = pd.Index(["lower", "upper"])
 
 
@@ -198,8 +197,8 @@ class PanelPredictiveForecast(Derived):
         table = pd.DataFrame(
             {f"{name} at {h}": x.loc[h] for name, x in frames.items() for h in steps}
         )
-        if len(table) > _MOST_ROWS:
-            table = table.describe(percentiles=[0.05, 0.5, 0.95]).drop(["count", "std"])
+        if len(table) > MOST_SERIES:
+            table = spread_over_series(table)
         facts = [("Series", f"{len(self):,}"), ("Failed draws", f"{self.num_failed.sum():,}")]
         notes = [
             "The figures allow for estimation error, by bootstrap draws. For the risk, see "

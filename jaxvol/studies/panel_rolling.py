@@ -19,15 +19,13 @@ from jaxvol.results import forecast_parts, hypothesis_tests
 from jaxvol.results.derived import saved_as_call
 from jaxvol.results.hypothesis_tests import HypothesisTest
 from jaxvol.results.panel_forecast import PanelForecast
-from jaxvol.results.report import Report
+from jaxvol.results.report import MOST_SERIES, Report, spread_over_series
 from jaxvol.studies.rolling_results import Rolling
 from jaxvol.studies.rolling_risk import RollingRisk
 from jaxvol.studies.window_forecasts import WindowForecasts
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_MOST_ROWS = 60
 
 
 class PanelRolling(RollingRisk[pd.DataFrame]):
@@ -189,9 +187,8 @@ class PanelRolling(RollingRisk[pd.DataFrame]):
                 f"The breaches are of the {100 * level:g}% VaR, and the last three are p-values."
             )
             notes = [opening, *tests.notes, *self._risk_notes(method, tail), *notes]
-        if len(table) > _MOST_ROWS:
-            spread = table.astype(float).describe(percentiles=[0.05, 0.5, 0.95])
-            table = spread.drop(["count", "std"])
+        if len(table) > MOST_SERIES:
+            table = spread_over_series(table)
         dates = self.variance.index
         facts = [
             ("Series", f"{len(self):,}"),
