@@ -16,6 +16,7 @@ from jaxvol.array_types import Floats, Positions, as_operand
 from jaxvol.data import checks
 from jaxvol.data.buffers import aligned_zeros, copy_transposed
 from jaxvol.data.series import Regressors, Row, Series
+from jaxvol.data.suspect_values import warn_of_suspect_returns
 from jaxvol.data.tables import Table, align, as_table
 from jaxvol.errors import InputError
 
@@ -281,7 +282,8 @@ def read_panel(
 ) -> Panel:
     """Read the user's weights, regressors and time gaps, and align them with the rows of ``y``.
 
-    ``missing`` is "raise" or "drop". The series themselves are checked when they are padded.
+    ``missing`` is "raise" or "drop". The series themselves are checked when they are padded, but
+    a likely split or missing-value code is warned of here.
     """
 
     def read_aligned(name: str, data: object, *, per_series: bool = False) -> Table | None:
@@ -303,6 +305,7 @@ def read_panel(
     if y.values.dtype == bool:
         raise InputError(f"{y.name} holds True and False, not returns.")
     drop = checks.choice("missing", missing, ("raise", "drop")) == "drop"
+    warn_of_suspect_returns(y)
     return Panel(
         y,
         weights=read_aligned("weights", weights, per_series=True),

@@ -9,6 +9,7 @@ import pandas as pd
 from jaxvol.array_types import DataLike
 from jaxvol.data import checks
 from jaxvol.data.long_tables import several_series
+from jaxvol.data.suspect_values import warn_of_suspect_prices
 from jaxvol.data.tables import as_table
 from jaxvol.errors import InputError
 
@@ -56,6 +57,12 @@ def to_returns(
     InputError
         If a price is not a positive, finite number, or no series has two prices.
 
+    Warns
+    -----
+    DataWarning
+        If a change of price looks like an unadjusted split, or like one wrong price. The returns
+        are still those of the prices as given.
+
     Examples
     --------
     >>> import jaxvol as jv
@@ -77,6 +84,7 @@ def to_returns(
             "price must be positive and finite. Mark a missing price with NaN. If these are "
             "returns already, fit them as they are."
         )
+    warn_of_suspect_prices(table)
     frame = pd.DataFrame(values, table.index, table.columns)
     ratio = frame / frame.ffill().shift()
     changes = np.log(ratio) if checks.flag("log", log) else ratio - 1
