@@ -22,6 +22,8 @@ from .errors import DataWarning as DataWarning
 from .errors import InferenceWarning as InferenceWarning
 from .errors import InputError as InputError
 from .filter.constraints import Equality as Equality
+from .io.files.decisions import Reading as Reading
+from .io.files.reading import read_file as read_file
 from .io.files.reading import read_series as read_series
 from .loading import load as load
 from .models.aparch import APARCH as APARCH

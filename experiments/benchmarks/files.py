@@ -18,7 +18,7 @@ import pandas as pd
 
 import jaxvol as jv
 from experiments.benchmarks.timing import peak_memory
-from jaxvol.io.files.reading import MAX_BYTES
+from jaxvol.io.files.unpacking import MAX_BYTES
 
 SIZES = (50_000, 500_000, 5_000_000)
 # A line, the marks that replace Python's, and what pandas must be told.

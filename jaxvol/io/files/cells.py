@@ -4,10 +4,11 @@ A cell's *shape* is its text with every digit turned into 9. A column of million
 shapes, so each shape is checked once, and its cells are then converted together.
 """
 
-from collections.abc import Iterator
+import string
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import chain, islice
+from itertools import chain, groupby, islice
 
 import numpy as np
 import pandas as pd
@@ -21,12 +22,26 @@ Row = tuple[int, list[str]]
 SAMPLE = 500
 # What stands between the cells of a column. No cell can hold it.
 JOINT = "\0"
+# The end of a message about a file of several series.
+READ_ALL = " Or read them all, with read_file's keyword all_columns."
 
-_BLOCK = 2**20
+_BLOCK, _SMALL_BLOCK = 2**20, 2**10
 _NINES = str.maketrans("012345678", "9" * 9)
 _PADDING = " \t\r\n\xa0\u202f\u2009\u200b\u200e\u200f\ufeff'\"="
 _MISSING = {"", ".", "..", "-", "--", "–", "—", "na", "n/a", "n.a.", "nan", "nd", "null", "none"}
-_MISSING |= {"<na>", "#n/a", "#na", "#n/a n/a", "#nv"}
+_MISSING |= {
+    "<na>",
+    "#n/a",
+    "#na",
+    "#n/a n/a",
+    "#nv",
+    "nat",
+    "n/d",
+    "---",
+    "#n/a field not applicable",
+}
+# CRSP's letters for why a return is missing, and those of SAS and Stata, such as ".B".
+_LETTER_CODES = {*"ABCDEPST", *(f".{letter}" for letter in string.ascii_letters)}
 
 
 @dataclass(frozen=True)
@@ -66,6 +81,17 @@ def is_missing(cell: str) -> bool:
     return trim(cell).lower() in _MISSING
 
 
+def is_letter_code(cell: str) -> bool:
+    """Tell whether a cell in a column of numbers is a letter that stands for a missing one."""
+    return trim(cell) in _LETTER_CODES
+
+
+def listed(names: Sequence[str]) -> str:
+    """Quote up to twelve names for a message, and count the rest."""
+    more = f" and {len(names) - 12:,} more" if len(names) > 12 else ""
+    return ", ".join(map(repr, names[:12])) + more
+
+
 def counted(count: int, noun: str) -> str:
     """Format a count with its noun, as in "1 row" or "1,198 rows"."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
@@ -89,10 +115,10 @@ class Column:
     text: str
     lines: Ints
 
-    def blocks(self) -> Iterator[str]:
+    def blocks(self, size: int | None = None) -> Iterator[str]:
         """Yield the text in pieces of whole cells, to bound the memory that splitting takes."""
         start = 0
-        while (stop := self.text.find(JOINT, start + _BLOCK)) >= 0:
+        while (stop := self.text.find(JOINT, start + (size or _BLOCK))) >= 0:
             yield self.text[start:stop]
             start = stop + 1
         yield self.text[start:]
@@ -115,7 +141,29 @@ class Column:
     @cached_property
     def sample(self) -> list[str]:
         """The first 50 cells that are not missing, trimmed."""
-        return list(islice((trim(cell) for cell in self.cells() if not is_missing(cell)), 50))
+        return list(islice(self._filled(), 50))
+
+    @cached_property
+    def runs(self) -> list[str]:
+        """Like ``sample``, but with one cell for each run of equal ones, as in a panel's dates."""
+        return [cell for cell, _ in islice(groupby(islice(self._filled(), 200_000)), 50)]
+
+    def _filled(self) -> Iterator[str]:
+        """Iterate over the trimmed cells that are not missing."""
+        for block in self.blocks(_SMALL_BLOCK):
+            cells = block.split(JOINT)
+            absent = {cell for cell in set(cells) if is_missing(cell) or is_letter_code(cell)}
+            yield from (trim(cell) for cell in cells if cell not in absent)
+
+    def take(self, rows: Positions) -> "Column":
+        """Return the column with only some of its rows, whose numbers must rise."""
+        pieces, start = [], 0
+        for block in self.blocks():
+            stop = start + block.count(JOINT) + 1
+            if len(own := rows[slice(*np.searchsorted(rows, [start, stop]))]):
+                pieces.append(JOINT.join(np.array(block.split(JOINT), object)[own - start]))
+            start = stop
+        return Column(self.name, JOINT.join(pieces), self.lines[rows])
 
     def cite(self, row: int | np.intp) -> str:
         """Quote a cell for a message, with the number of its line."""

@@ -1,118 +1,64 @@
-"""Choose the columns of a file that hold the dates and the series."""
+"""Choose the columns of a table that hold the series."""
 
-import re
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
 
+import numpy as np
+
+from jaxvol.array_types import Floats, Positions
 from jaxvol.errors import InputError
-from jaxvol.io.files.cells import JOINT, Column
-from jaxvol.io.files.column_names import TIME_ROLES, fold, role
-from jaxvol.io.files.header import Grid
-from jaxvol.io.files.numerals import is_number, is_numeric
-from jaxvol.io.files.spellings import is_clock, is_date
+from jaxvol.io.files import bars
+from jaxvol.io.files.cells import READ_ALL, Column, listed
+from jaxvol.io.files.column_names import (
+    DATE_PARTS,
+    LABEL_ROLES,
+    PRICE_ROLES,
+    SIDE_ROLES,
+    fold,
+    mentions,
+)
+from jaxvol.io.files.grid import Grid
+from jaxvol.io.files.numerals import decimal_mark, is_number, is_numeric, is_whole, to_numbers
+from jaxvol.io.files.spellings import is_date
 
-_MONTH = r"(1[89]|20)\d\d(0[1-9]|1[0-2])"
-# A year, a month such as 202401, or a Unix time.
-_COUNTED_TIME = rf"(1[89]|20)\d\d|{_MONTH}|\d{{9,10}}(\d{{3}}){{0,3}}(\.\d+)?"
-_NEAR_DATE = r"\d+[-/.]\w+[-/.]\d+|.*\b(19|20)\d\d\b"
-
-
-def date_positions(grid: Grid, wanted: str | int | bool | None) -> list[int]:
-    """Return the positions of the columns that make up the dates, if there are any.
-
-    They are one column, a date and a time, or a year, a month and perhaps a day. ``wanted`` is the
-    user's ``date_column``.
-    """
-    if wanted is False:
-        return []
-    labels = list(map(fold, grid.labels))
-    if wanted is None and {"year", "month"} <= set(labels) and "date" not in map(role, labels):
-        return [labels.index(part) for part in ("year", "month", "day") if part in labels]
-    found = (
-        [_find_column(grid, "date_column", wanted)]
-        if wanted is not None
-        else _date_candidates(grid)
-    )
-    if len(found) > 1:
-        named = [position for position in found if labels[position] == "date"]
-        if len(named) != 1:
-            names = [grid.columns[position].name for position in found]
-            raise InputError(
-                f"The columns {_listed(names)} all hold dates. Choose one, as in "
-                f"date_column={names[0]!r}."
-            )
-        found = named
-    if not found or any(":" in cell for cell in grid.columns[found[0]].sample):
-        return found
-    for position, column in enumerate(grid.columns):
-        if position == found[0] or not column.sample:
-            continue
-        named_so = role(grid.labels[position]) == "time"
-        if (named_so or position == found[0] + 1) and is_clock(column.sample[0]):
-            return [*found, position]
-        if named_so and all(re.fullmatch(r"\d{6}|\d{4}", cell) for cell in column.sample):
-            return [*found, position]
-    return found
+_REASONS = {"adjusted": "the adjusted close", "close": "the close", "raw": "the unadjusted close"}
+_REASONS |= {"price": "the price", "settle": "the settlement price", "return": "the returns"}
+# A table with more columns of numbers than this is not searched for one asset's bars.
+_MOST_QUOTES = 25
 
 
-def _date_candidates(grid: Grid) -> list[int]:
-    """Return the positions of the columns that hold dates, or else of those that seem meant to."""
-    spelled, meant = [], []
-    for position, (label, column) in enumerate(zip(grid.labels, grid.columns, strict=True)):
-        if not (sample := column.sample):
-            continue
-        named_as_time, numeric = role(label) in TIME_ROLES, is_numeric(column)
-        corner = not position and not label and any(grid.labels)
-        # A volume may look like 20240131 now and then, but not in half of the rows.
-        if 2 * sum(map(is_date, sample)) > len(sample) and (
-            named_as_time or not numeric or not position
-        ):
-            spelled.append(position)
-        elif (
-            _promises_dates(label)
-            or (corner and all(re.fullmatch(_MONTH, cell) for cell in sample))
-            or (named_as_time and all(re.fullmatch(_COUNTED_TIME, cell) for cell in sample))
-            or (not numeric and not position and re.match(_NEAR_DATE, sample[0]))
-            or (
-                not numeric
-                and named_as_time
-                and re.search(r"\d", sample[0])
-                and not is_clock(sample[0])
-            )
-        ):
-            meant.append(position)
-    return spelled or meant
+class Choice(NamedTuple):
+    """The position of the column that is taken, why it is, and any doubt to warn of."""
+
+    position: int
+    reason: str
+    doubt: str = ""
 
 
-def _promises_dates(label: str) -> bool:
-    """Tell whether a header can only mean a column of dates."""
-    return role(label) == "date" and fold(label) != "data"  # A date in Polish, but not in English.
+class UnclearColumn(InputError):
+    """Several columns could be the series. ``likely`` is the position of the best guess, if any."""
+
+    def __init__(self, message: str, likely: int | None = None) -> None:
+        super().__init__(message)
+        self.likely = likely
 
 
-def date_text(grid: Grid, positions: Sequence[int]) -> Column:
-    """Join the columns at ``positions`` into one whose cells are whole dates."""
-    first, *rest = (grid.columns[position] for position in positions)
-    if not rest:
-        return first
-    gap = "-" if fold(first.name) == "year" else " "
-    parts = [column.cells() for column in rest]
-    blocks = (
-        JOINT.join(map(gap.join, zip(block.split(JOINT), *parts, strict=False)))
-        for block in first.blocks()
-    )
-    return replace(first, text=JOINT.join(blocks))
-
-
-def numeric_positions(grid: Grid, dates: Sequence[int]) -> list[int]:
-    """Return the positions of numeric columns, less ``dates`` and pandas' or R's row numbers."""
+def numeric_positions(grid: Grid, others: Collection[int | None]) -> list[int]:
+    """Return the positions of the numeric columns, less ``others``, codes and row numbers."""
     found = [
         position
-        for position, column in enumerate(grid.columns)
-        if position not in dates
+        for position, (column, role) in enumerate(zip(grid.columns, grid.roles, strict=True))
+        if position not in others
         and is_numeric(column)
         and not all(map(is_date, column.sample))
-        and not _promises_dates(grid.labels[position])
+        and (role != "date" or fold(grid.labels[position]) == "data")
     ]
+    no_series = ("security", "ticker", "time")
+    found = [
+        at for at in found if not (grid.roles[at] in no_series and is_whole(grid.columns[at]))
+    ] or found
     if len(found) > 1 and found[0] == 0 and grid.labels[0] in ("", "Unnamed: 0", "rownames"):
         sample = grid.columns[0].sample
         counts = [[str(row + first) for row in range(len(sample))] for first in (0, 1)]
@@ -121,48 +67,26 @@ def numeric_positions(grid: Grid, dates: Sequence[int]) -> list[int]:
     return found
 
 
-def series_columns(
-    grid: Grid, numeric: list[int], wanted: str | int | None, every: bool
-) -> list[Column]:
-    """Return the columns to read, under the names that they are to have.
+def closes_by_ticker(grid: Grid, positions: Sequence[int]) -> dict[str, int]:
+    """Return the position of each ticker's close, in a table whose header has tickers."""
+    owned: dict[str, list[int]] = {}
+    for position in positions:
+        owned.setdefault(grid.tickers[position], []).append(position)
+    closes = {
+        ticker: _best_named(grid, own, PRICE_ROLES) for ticker, own in owned.items() if ticker
+    }
+    return {ticker: found[0] for ticker, found in closes.items() if len(found) == 1}
 
-    ``numeric`` has the positions of the numeric columns, and ``wanted`` is the user's ``column``.
-    ``every`` asks for all series. With neither, the file must hold one series or one asset's
-    quotes.
-    """
-    closes = _closes_by_ticker(grid, numeric)
-    if wanted is not None:
-        tickers = [column for ticker, column in closes.items() if fold(ticker) == fold(str(wanted))]
-        return tickers[:1] or [grid.columns[_find_column(grid, "column", wanted)]]
-    if grid.several and closes:
-        columns = list(closes.values())
-    else:
-        columns = [grid.columns[position] for position in numeric]
-        # A close that is full of faults is reported, and not passed over for the next best.
-        filled = [position for position, column in enumerate(grid.columns) if column.sample]
-        if not every and _is_quotes(grid) and (close := _close_position(grid, filled)) is not None:
-            return [grid.columns[close]]
-    names = [column.name for column in columns]
-    if not columns:
-        for column in reversed(grid.columns):
-            if column.sample and not any(map(is_date, column.sample)):
-                return [column]  # Reading it names the first cell that is not a number.
-        raise InputError(
-            f"None of the columns {_listed([column.name for column in grid.columns])} holds "
-            "a series of numbers."
-        )
-    if len(columns) > 1 and not every:
-        cells = [column.sample[0] for column in grid.columns if column.sample]
-        split = len(cells) == 2 and not any(grid.labels) and is_number(",".join(cells))
-        hint = " If each line is one number, pass decimal=','." if split else ""
-        raise InputError(
-            f"The file has {len(names)} series: {_listed(names)}. Choose one, as in "
-            f"column={names[0]!r}.{hint}"
-        )
+
+def every_series(grid: Grid, numeric: list[int]) -> dict[int, Column]:
+    """Return all series of a wide table by position, under the names that they are to have."""
+    if grid.several and (closes := closes_by_ticker(grid, numeric)):
+        return {at: replace(grid.columns[at], name=ticker) for ticker, at in closes.items()}
+    names = grid.names(numeric)
     if len(set(names)) < len(names):
         repeated = next(name for name in names if names.count(name) > 1)
         raise InputError(f"Two columns are named {repeated!r}. Rename one.")
-    return columns
+    return {at: grid.columns[at] for at in numeric or [_faulty_series(grid)]}
 
 
 def left_out(grid: Grid, used: set[int]) -> str:
@@ -172,66 +96,189 @@ def left_out(grid: Grid, used: set[int]) -> str:
         names = [name for name in dict.fromkeys(grid.tickers) if name not in taken]
     else:
         names = [label for position, label in enumerate(grid.labels) if position not in used]
-    return f"{_listed(names)} left out" if (names := list(filter(None, names))) else ""
+    return f"{listed(names)} left out" if (names := list(filter(None, names))) else ""
 
 
-def _is_quotes(grid: Grid) -> bool:
-    """Tell whether the columns are the open, high, low and so on of one asset."""
-    return {"open", "high", "low"} <= set(map(role, grid.labels)) or any(grid.tickers)
+class OneSeries:
+    """The search for the one series of a table: its only one, or an asset's close.
 
-
-def _close_position(grid: Grid, positions: Sequence[int]) -> int | None:
-    """Find the adjusted close among these columns, or else the close or price, if it is unique."""
-    for meaning in ("adjusted", "close", "price"):
-        if found := [position for position in positions if role(grid.labels[position]) == meaning]:
-            return found[0] if len(found) == 1 else None
-    return None
-
-
-def _closes_by_ticker(grid: Grid, numeric: list[int]) -> dict[str, Column]:
-    """Return each ticker's column of closes, renamed after the ticker."""
-    owned: dict[str, list[int]] = {}
-    for position in numeric:
-        owned.setdefault(grid.tickers[position], []).append(position)
-    closes = {
-        ticker: _close_position(grid, positions) for ticker, positions in owned.items() if ticker
-    }
-    return {
-        ticker: replace(grid.columns[position], name=ticker)
-        for ticker, position in closes.items()
-        if position is not None
-    }
-
-
-def _find_column(grid: Grid, keyword: str, wanted: str | int) -> int:
-    """Return the position of a column given by its name, or by its number counted from 1.
-
-    ``keyword`` is the argument that gave it, for messages.
+    ``numeric`` has the positions of the numeric columns. ``rows`` gives some early rows of one
+    series in time order, and ``dated`` says whether that order is known. ``decimal`` is the user's.
     """
-    names, word = [column.name for column in grid.columns], str(wanted)
-    found = []
-    if isinstance(wanted, str):
-        found = (
-            [position for position, name in enumerate(names) if name == word]
-            or [position for position, name in enumerate(names) if fold(name) == fold(word)]
-            or [position for position, name in enumerate(grid.labels) if fold(name) == fold(word)]
+
+    def __init__(
+        self,
+        grid: Grid,
+        numeric: list[int],
+        rows: Callable[[], Positions],
+        dated: bool,
+        decimal: str | None,
+    ) -> None:
+        self._grid, self._numeric, self._roles = grid, numeric, grid.roles
+        self._rows, self._dated, self._decimal = rows, dated, decimal
+
+    def choose(self, returns: bool) -> Choice:
+        """Return the series, or raise ``UnclearColumn``. ``returns`` prefers those to prices."""
+        grid, numeric = self._grid, self._numeric
+        if grid.several and (closes := closes_by_ticker(grid, numeric)):
+            if len(closes) == 1:
+                return Choice(next(iter(closes.values())), "the close")
+            raise _unclear(list(closes), next(iter(closes)))
+        is_quotes = {"open", "high", "low"} <= set(self._roles) or any(grid.tickers)
+        # A close that is full of faults is reported, and not passed over for the next best.
+        filled = [position for position, column in enumerate(grid.columns) if column.sample]
+        wanted = ("return",) * returns + PRICE_ROLES
+        named = _best_named(grid, filled if is_quotes else numeric, wanted)
+        rivals = [position for position in numeric if self._may_be_series(position)]
+        if len(named) == 1 and self._is_misnamed(named[0]):
+            raise self._doubt([], rivals)
+        if len(named) == 1 and (is_quotes or self._stands_alone(named[0], rivals)):
+            return self._checked(named[0])
+        if len(numeric) < 2:
+            return Choice(numeric[0] if numeric else _faulty_series(grid), "the only numbers")
+        if not named and (choice := self._by_values()):
+            return choice
+        aside = {self._roles[position] for position in numeric if position not in rivals}
+        if len(rivals) == 1 and aside <= {None, "volume", *LABEL_ROLES, *DATE_PARTS}:
+            return Choice(rivals[0], "the only numbers that are no volume or code")
+        raise self._doubt(named, rivals)
+
+    def _may_be_series(self, position: int) -> bool:
+        """Tell whether a numeric column is neither a by-product of prices nor a constant code."""
+        column, role = self._grid.columns[position], self._roles[position]
+        is_constant = len(column.sample) >= 5 and len(column.runs) == 1
+        is_code = is_whole(column) and (is_constant or role in (*LABEL_ROLES, *DATE_PARTS))
+        return not is_code and role not in SIDE_ROLES
+
+    def _is_misnamed(self, position: int) -> bool:
+        """Tell whether the values belie a short header such as "C" or "Adjusted"."""
+        label = self._grid.labels[position]
+        if len(label) == 1 and label.isascii():
+            return not self._is_in_bar(position)
+        closes = _best_named(self._grid, self._numeric, ["close"])
+        if self._roles[position] != "adjusted" or mentions(label, "close") or not closes:
+            return False
+        pair = [self._quotes[at] for at in (position, closes[0]) if at in self._quotes]
+        return len(pair) == 2 and bars.move_apart(*pair)
+
+    def _stands_alone(self, position: int, rivals: list[int]) -> bool:
+        """Tell whether the other columns only describe the asset whose price is at ``position``."""
+        unknown = [at for at in rivals if self._roles[at] not in (*PRICE_ROLES, "return")]
+        sides = any(self._roles[at] in SIDE_ROLES for at in self._numeric)
+        return (
+            not unknown or (sides and self._roles[position] != "price") or self._is_in_bar(position)
         )
-    if len(found) > 1:
-        raise InputError(
-            f"{keyword}={wanted!r} fits {_listed([names[position] for position in found])}. Give "
-            f"one's full name or its number, as in {keyword}={found[0] + 1}."
-        )
-    if found:
-        return found[0]
-    if word.isdecimal() and 1 <= int(word) <= len(names):
-        return int(word) - 1
-    raise InputError(
-        f"{keyword}={wanted!r} is not in the file. Choose from {_listed(names)}, or give a "
-        f"number from 1 to {len(names)}."
-    )
+
+    def _is_in_bar(self, position: int) -> bool:
+        return self._bar is not None and position in self._bar.inside
+
+    def _checked(self, position: int) -> Choice:
+        """Return a close that was found by its name, unless the values speak against it."""
+        role = self._roles[position] or ""
+        unknown = [at for at in self._numeric if self._roles[at] is None]
+        lasts = [at for at in self._numeric if self._roles[at] == "price"]
+        if role == "adjusted" or role == "return" or not (unknown or lasts):
+            return Choice(position, _REASONS[role])
+        quotes, bar = self._quotes, self._bar
+        # Brokers call yesterday's close "close" and today's "last".
+        for last in lasts if bar and position not in bar.inside and position in quotes else ():
+            today, yesterday = quotes.get(last), quotes[position]
+            if today is not None and np.mean(yesterday[1:] == today[:-1]) > 0.9:
+                name = self._grid.columns[position].name
+                return Choice(last, f"the last price, as {name!r} is that of the day before")
+        return self._beside_adjusted(Choice(position, _REASONS[role]))
+
+    def _beside_adjusted(self, choice: Choice) -> Choice:
+        """Add a doubt if a column of unknown meaning looks like the adjusted form of this close."""
+        grid, quotes, bar = self._grid, self._quotes, self._bar
+        known = [bar.high, bar.low, *bar.inside] if bar else []
+        for at, values in quotes.items() if choice.position in quotes else ():
+            if self._roles[at] is not None or at in known:
+                continue
+            if bars.looks_adjusted(values, quotes[choice.position]):
+                if not grid.labels[at] and at == choice.position + 1:  # As Yahoo has them.
+                    return Choice(at, "the adjusted close, by its values")
+                taken, other = grid.names([choice.position, at])
+                return choice._replace(
+                    doubt=f"{taken!r} was read, but {other!r} looks like its adjusted form. Choose "
+                    f"with column={grid.handle(at)!r} or column={grid.handle(choice.position)!r}."
+                )
+        return choice
+
+    def _by_values(self) -> Choice | None:
+        """Find the close of a bar whose columns have no names, or unknown ones."""
+        if (bar := self._bar) is None:
+            return None
+        unnamed = [position for position in bar.inside if self._roles[position] is None]
+        if len(unnamed) == 1 and "open" in self._roles:
+            close: int | None = unnamed[0]
+        else:
+            close = bars.close_of(bar, self._quotes, self._dated)
+        if close is None or close not in unnamed:
+            return None
+        high, low = self._grid.names([bar.high, bar.low])
+        return self._beside_adjusted(Choice(close, f"the close, between {low!r} and {high!r}"))
+
+    def _doubt(self, named: list[int], rivals: list[int]) -> UnclearColumn:
+        """Return the error that lists the series, and names the likely one if there is one."""
+        grid, bar = self._grid, self._bar
+        if bar and not named and len(inside := [at for at in bar.inside if at in rivals]) > 1:
+            choices = " or ".join(f"column={grid.handle(position)!r}" for position in inside)
+            return UnclearColumn(
+                f"The file has an open and a close, and does not show which is which. Pass the "
+                f"close: {choices}."
+            )
+        closes = [at for at in rivals if mentions(grid.labels[at], *PRICE_ROLES)]
+        # Whole numbers beside fractions are counts or codes.
+        fractional = [at for at in rivals if not is_whole(grid.columns[at])]
+        guesses = named or closes or fractional or rivals
+        is_guess = not (named or closes) and (bar or "open" in self._roles or not any(grid.labels))
+        likely = None if not guesses or (is_guess and len(guesses) > 1) else guesses[0]
+        cells = [column.sample[0] for column in grid.columns if column.sample]
+        split = len(cells) == 2 and not any(grid.labels) and is_number(",".join(cells))
+        error = _unclear(grid.names(self._numeric), None if likely is None else grid.handle(likely))
+        hint = " If each line is one number, pass decimal=','." if split else ""
+        return UnclearColumn(f"{error}{hint}", likely)
+
+    @cached_property
+    def _quotes(self) -> dict[int, Floats]:
+        """The values on the early rows of the numeric columns that can be read, by position."""
+        if len(self._numeric) > _MOST_QUOTES:
+            return {}
+        rows, places = np.unique(self._rows(), return_inverse=True)
+        columns = {position: self._grid.columns[position].take(rows) for position in self._numeric}
+        quotes = {}
+        for position, column in columns.items():
+            try:
+                mark = self._decimal or decimal_mark([column], columns.values(), False)
+                quotes[position] = to_numbers(column, mark)[places]
+            except InputError:
+                continue
+        return quotes
+
+    @cached_property
+    def _bar(self) -> bars.Bar | None:
+        return bars.find_bar(self._quotes, named=any(self._grid.labels))
 
 
-def _listed(names: Sequence[str]) -> str:
-    """Quote up to twelve names for a message, and count the rest."""
-    more = f" and {len(names) - 12:,} more" if len(names) > 12 else ""
-    return ", ".join(map(repr, names[:12])) + more
+def _best_named(grid: Grid, positions: Sequence[int], wanted: Sequence[str]) -> list[int]:
+    """Return those of ``positions`` that have the first of the ``wanted`` roles that any has."""
+    by_role = ([at for at in positions if grid.roles[at] == role] for role in wanted)
+    return next(filter(None, by_role), [])
+
+
+def _faulty_series(grid: Grid) -> int:
+    """Return the column that was meant for numbers, whose reading names the first cell at fault."""
+    for position, column in reversed(list(enumerate(grid.columns))):
+        if column.sample and not any(map(is_date, column.sample)):
+            return position
+    names = listed(grid.names(range(len(grid.columns))))
+    raise InputError(f"None of the columns {names} holds a series of numbers.")
+
+
+def _unclear(names: list[str], example: str | int | None) -> UnclearColumn:
+    """Return the error that lists a file's series, with a ``column`` that picks the likely one."""
+    choose = "Choose one by its name or number, with the keyword column"
+    if example is not None:
+        choose = f"Choose one, as in column={example!r}"
+    return UnclearColumn(f"The file has {len(names)} series: {listed(names)}. {choose}.{READ_ALL}")

@@ -1,6 +1,5 @@
 """Convert a column of text to dates, and put them in time order."""
 
-import datetime
 import re
 import zoneinfo
 from collections import defaultdict
@@ -11,44 +10,35 @@ from numpy.typing import NDArray
 
 from jaxvol.array_types import Ints, Positions
 from jaxvol.errors import InputError
-from jaxvol.io.files.cells import Column, is_missing
-from jaxvol.io.files.numerals import to_numbers
-from jaxvol.io.files.spellings import ZONES, Spelling, spelling_of
+from jaxvol.io.files.cells import JOINT, Column, is_missing, trim
+from jaxvol.io.files.counted_dates import in_latest_century
+from jaxvol.io.files.spellings import ZONES, Spelling, is_date, spelling_of
 
 # The parts of every row's date, each of shape (rows,). They are those that ``spellings`` names,
 # such as "year" and "hour", and these, which are 0 where they do not apply:
 #   either   1 if "first" and "second" hold the day and the month in an unknown order
 #   short    1 if the year has two digits
+#   dash     1 if it is like Jan-24
 #   zoned    1 if there is a time zone
 #   offset   the minutes by which that zone is ahead of UTC
 #   place    the number, from 1, of a zone with a name such as Europe/Berlin
 _Fields = dict[str, NDArray[np.int32]]
-_NO_DATES = "Correct or delete the line, or pass date_column='NAME' or date_column=False."
-# The digits of a Unix time since 1973, and how many more it would have in nanoseconds.
-_UNIX_DIGITS = {9: 9, 10: 9, 12: 6, 13: 6, 15: 3, 16: 3, 18: 0, 19: 0}
+_CORRECT = "Correct or delete the line."
+# How many dates such as 24-01-31 must run in order by one reading alone, for that one to be taken.
+_ENOUGH_DATES = 10
 
 
-def to_dates(
-    column: Column, day_first: bool | None, asked: bool
-) -> tuple[pd.DatetimeIndex, list[str]]:
+def to_dates(column: Column, day_first: bool | None) -> tuple[pd.DatetimeIndex, list[str]]:
     """Return the date of each row, and notes on how the dates were read.
 
-    ``day_first`` is the user's choice, or None. ``asked`` says that the user named this column, and
-    only then are five-digit numbers taken for Excel's count of days.
+    ``day_first`` is the user's choice, or None.
     """
-    first = column.sample[0] if column.sample else ""
-    if (count := re.fullmatch(r"(\d+)(\.\d*)?", first)) and len(count[1]) in _UNIX_DIGITS:
-        return _from_unix(column, _UNIX_DIGITS[len(count[1])]), ["Unix times"]
-    if re.fullmatch(r"\d{5}([.,]\d+)?", first):
-        if not asked:
-            raise column.fault(
-                0,
-                f"which may be Excel's count of days. Pass date_column={column.name!r} to read "
-                "it so, or date_column=False to read no dates.",
-            )
-        return _from_excel(column, "," if "," in column.text else "."), ["Excel's count of days"]
     fields, places = _parse_fields(column)
     notes = []
+    if "first" in fields and day_first is None and _begins_with_year(column, fields):
+        fields["year"], fields["day"] = fields.pop("first"), fields["year"]
+        fields["month"], fields["either"] = fields.pop("second"), 0 * fields["either"]
+        notes.append("year first")
     if "first" in fields:
         day_first = _day_comes_first(column, fields, day_first)
         day, month = ("first", "second") if day_first else ("second", "first")
@@ -56,11 +46,11 @@ def to_dates(
             fields[key] += fields[source]
         notes.append("day first" if day_first else "month first")
     if "short" in fields:
-        # The latest century that puts the date no later than next year.
-        latest = datetime.date.today().year + 1
         year = fields["year"]
-        fields["year"] = np.where(fields["short"], latest - (latest - year) % 100, year)
+        fields["year"] = np.where(fields["short"], in_latest_century(year), year)
         notes.append("two-digit years")
+    if "dash" in fields and _repeats_its_months(fields):
+        raise column.fault(0, "which may be a day with no year. Write the years with four digits.")
     local = _local_dates(column, fields)
     if "short" in fields and np.ptp(fields["year"]) > 50 and not _in_order(local):
         raise column.fault(
@@ -74,30 +64,26 @@ def to_dates(
     return _in_utc(column, local, fields, places), [*notes, "times in UTC"]
 
 
-def _from_unix(column: Column, places: int) -> pd.DatetimeIndex:
-    """Read Unix times as dates in UTC. Their unit is ``10**places`` nanoseconds."""
-    counts = np.zeros(len(column.lines), np.int64)
-    for shape, rows, cells in column.groups():
-        match = re.fullmatch(r" *(9+)\.?(9*) *", shape)
-        if not match or _UNIX_DIGITS.get(len(match[1])) != places:
-            raise column.fault(rows[0], f"which is not a Unix time as the first is. {_NO_DATES}")
-        scale, divisor = 10**places, 10 ** len(match[2])
-        nanoseconds = [int(cell.replace(".", "")) * scale // divisor for cell in cells]
-        if (latest := max(nanoseconds)) >= 2**63:
-            raise column.fault(rows[nanoseconds.index(latest)], f"a time after 2261. {_NO_DATES}")
-        counts[rows] = nanoseconds
-    dates = pd.DatetimeIndex(counts.view("M8[ns]"), tz="UTC")
-    return dates if (counts % 1000).any() else dates.as_unit("us")
-
-
-def _from_excel(column: Column, decimal: str) -> pd.DatetimeIndex:
-    """Read Excel's count of days since 1899-12-30 as dates, to the nearest second."""
-    days = to_numbers(column, decimal)
-    wrong = ~((days > 60) & (days < 1e5))
-    if wrong.any():
-        raise column.fault(np.argmax(wrong), f"which is not one of Excel's days. {_NO_DATES}")
-    elapsed = np.round(days * 86400).astype("m8[s]")
-    return pd.DatetimeIndex(np.datetime64("1899-12-30", "us") + elapsed)
+def by_format(column: Column, form: str) -> pd.DatetimeIndex:
+    """Return the date of each row, which is written as the user's ``date_format`` says."""
+    pieces = []
+    for block in column.blocks():
+        cells = list(map(trim, block.split(JOINT)))
+        if re.fullmatch(r"(%[ymd]){3}", form):  # A workbook drops the zero of 050103.
+            cells = [cell.zfill(6) for cell in cells]
+        try:
+            pieces.append(pd.to_datetime(cells, format=form, errors="coerce", utc="%z" in form))
+        except (ValueError, re.error) as error:
+            raise InputError(
+                f"date_format={form!r} cannot be used ({error}). Correct it."
+            ) from None
+    dates = pd.DatetimeIndex(pieces[0].append(pieces[1:]))
+    if dates.hasnans:
+        raise column.fault(dates.isna().argmax(), f"which does not fit date_format={form!r}.")
+    if "%y" in form:  # Python turns the century at 1969.
+        early = dates - pd.DateOffset(years=100)
+        dates = dates.where(in_latest_century(dates.year.to_numpy()) >= dates.year, early)
+    return dates
 
 
 def _parse_fields(column: Column) -> tuple[_Fields, list[str]]:
@@ -109,7 +95,10 @@ def _parse_fields(column: Column) -> tuple[_Fields, list[str]]:
         spelling = spelling_of(shape)
         if spelling is None:
             cause = "where a date is needed" if is_missing(shape) else "which is not a known date"
-            raise column.fault(rows[0], f"{cause}, such as 2024-01-31. {_NO_DATES}")
+            remedy = _CORRECT
+            if not any(map(is_date, column.sample)):
+                remedy = "Give its spelling with the keyword date_format, in the codes of strptime."
+            raise column.fault(rows[0], f"{cause}, such as 2024-01-31. {remedy}")
         kinds.setdefault("day" in spelling.spans or "first" in spelling.spans, rows[0])
         values = _parse_group(shape, spelling, cells)
         if "zone" in spelling.spans:
@@ -141,6 +130,8 @@ def _parse_group(shape: str, spelling: Spelling, cells: list[str]) -> dict[str, 
         for key, span in spans.items()
         if set(shape[span]) == {"9"}
     }
+    if "dash" in spans:
+        values["dash"] = 1
     if "first" in spans:
         values["either"] = 1
     else:
@@ -165,19 +156,9 @@ def _day_comes_first(column: Column, fields: _Fields, given: bool | None) -> boo
         return given
     first, second = fields["first"], fields["second"]
     days, months = np.flatnonzero(first > 12), np.flatnonzero(second > 12)
-    if (
-        "short" in fields
-        and not len(months)
-        and _may_begin_with_year(first, second, fields["year"])
-    ):
-        raise column.fault(
-            0,
-            "which may begin with its year. If so, write the years with four digits; "
-            "if not, pass day_first=True or day_first=False.",
-        )
     if len(days) and len(months):
         if len(both := np.intersect1d(days, months)):
-            raise column.fault(both[0], f"which is not in the calendar. {_NO_DATES}")
+            raise column.fault(both[0], f"which is not in the calendar. {_CORRECT}")
         raise column.fault(
             days[0],
             f"with the day first, and {column.cite(months[0])}, with the month first. "
@@ -192,22 +173,35 @@ def _day_comes_first(column: Column, fields: _Fields, given: bool | None) -> boo
     return not len(months)
 
 
-def _may_begin_with_year(
-    first: NDArray[np.int32], month: NDArray[np.int32], last: NDArray[np.int32]
-) -> bool:
-    """Tell whether dates such as 24-01-31 run through time as if the year came first.
-
-    The arguments are the three numbers of each date as written, each of shape (rows,).
-    """
-    if last.min() < 1 or last.max() > 31:
+def _begins_with_year(column: Column, fields: _Fields) -> bool:
+    """Tell whether dates such as 24-01-31 have the year first, and refuse them if it is unclear."""
+    first, month, last = fields["first"], fields["second"], fields["year"]
+    if "short" not in fields or month.max() > 12 or last.min() < 1 or last.max() > 31:
         return False
-    if np.count_nonzero(np.diff(last)) >= np.count_nonzero(np.diff(first)):
-        return True
     year_first, year_last = (
-        _in_order(pd.Index(10_000 * year + 100 * month + day))
-        for year, day in ((first, last), (last, first))
+        _in_order(pd.Index(10_000 * year + 100 * month + day).unique())
+        for year, day in ((in_latest_century(first), last), (in_latest_century(last), first))
     )
-    return year_first and not year_last
+    # The day changes more often than the year.
+    ends_with_day = np.count_nonzero(np.diff(last)) >= np.count_nonzero(np.diff(first))
+    only_so = year_first and not year_last
+    if fields["either"].all() and ends_with_day and only_so and len(first) >= _ENOUGH_DATES:
+        return True
+    if ends_with_day or only_so:
+        form = re.sub(r"\d+(\D+)\d+(\D+)\d+", r"%y\1%m\2%d", column.sample[0], count=1)
+        if_so = f"pass date_format={form!r}" if form.endswith("d") else "write it with four digits"
+        raise column.fault(
+            0,
+            f"which may begin with its year. If so, {if_so}; if not, pass day_first=True or "
+            "day_first=False.",
+        )
+    return False
+
+
+def _repeats_its_months(fields: _Fields) -> bool:
+    """Tell whether dates such as Jan-24 change their number more often than their month."""
+    changes = (np.count_nonzero(np.diff(fields[key])) for key in ("year", "month"))
+    return bool(next(changes) >= next(changes))
 
 
 def _local_dates(column: Column, fields: _Fields) -> pd.DatetimeIndex:
@@ -227,7 +221,7 @@ def _local_dates(column: Column, fields: _Fields) -> pd.DatetimeIndex:
         if fields["either"][row] and month[row] > 12 >= day[row]:
             right = bool(fields["first"][row] > 12)
             raise column.fault(row, f"which has no month {month[row]}. Pass day_first={right}.")
-        raise column.fault(row, f"which is not a date from 1678 to 2261. {_NO_DATES}")
+        raise column.fault(row, f"which is not a date from 1678 to 2261. {_CORRECT}")
     if "fraction" in fields:
         fraction = fields["fraction"]
         fine = (fraction % 1000).any()
@@ -278,9 +272,11 @@ def time_order(column: Column, dates: pd.DatetimeIndex) -> tuple[slice | Positio
     if len(repeats):
         position = repeats[0]
         one, other = np.arange(len(dates))[order][position : position + 2]
+        # Without their dates, rows in any other order would stay in it.
+        as_they_stand = "" if notes else " With date_column=False the rows are read as they stand."
         raise InputError(
             f"The date {column.cite(other)} repeats that of line {column.lines[one]}. Keep one row "
-            "for each date, with a column for each series; times that repeat when daylight saving "
-            "ends need their offsets. With date_column=False the rows are read as they stand."
+            "for each date, or add a column of tickers; times that repeat when daylight saving "
+            f"ends need their offsets.{as_they_stand}"
         )
     return order, notes

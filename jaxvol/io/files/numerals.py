@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxvol.array_types import Floats
-from jaxvol.io.files.cells import JOINT, Column, is_missing, shape_of, trim
+from jaxvol.io.files.cells import JOINT, Column, is_letter_code, is_missing, shape_of, trim
 
 _CURRENCY = r"(?:[A-Z]{0,2}[$€£¥₹₩₽₺]|USD|EUR|GBP|JPY|CHF|CAD|AUD|CNY|INR|SEK|PLN|zł|kr)"
 _NUMBER = re.compile(
@@ -81,6 +81,11 @@ def is_numeric(column: Column) -> bool:
     return 2 * sum(map(is_number, column.sample)) >= max(len(column.sample), 1)
 
 
+def is_whole(column: Column) -> bool:
+    """Tell whether a column's sample has only whole numbers without a sign, as codes and counts."""
+    return all(re.fullmatch(r"\d+(\.0)?", cell) for cell in column.sample)
+
+
 def decimal_mark(chosen: Sequence[Column], others: Iterable[Column], continental: bool) -> str:
     """Return the decimal mark that the chosen columns prove, or failing that the other columns.
 
@@ -140,7 +145,7 @@ def to_numbers(column: Column, decimal: str) -> Floats:
     plain = str.maketrans(dict.fromkeys(".,'’ \xa0\u202f\u2009") | {decimal: "."})
     units: dict[str, dict[object, np.intp]] = {"percent": {}, "currency": {}}
     for shape, rows, cells in column.groups():
-        if is_missing(shape):
+        if is_missing(shape) or is_letter_code(shape):
             continue
         if (form := _format_of(shape)) is None:
             raise column.fault(

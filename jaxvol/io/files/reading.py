@@ -1,49 +1,37 @@
-"""Read series from a CSV, TSV or xlsx file, by running the other modules of this package."""
+"""Read series from a file, by running the other modules of this package."""
 
 import os
-import stat
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from jaxvol.data import checks
-from jaxvol.data.tables import label_text
-from jaxvol.errors import InputError, shown
-from jaxvol.io.files import column_choice
-from jaxvol.io.files.cells import Source, counted
-from jaxvol.io.files.dates import time_order, to_dates
-from jaxvol.io.files.header import to_grid
-from jaxvol.io.files.numerals import decimal_mark, to_numbers
+from jaxvol.data.suspect_values import warn_of_suspect_prices, warn_of_suspect_returns
+from jaxvol.data.tables import Table
+from jaxvol.errors import DataWarning, InputError, shown, warn
+from jaxvol.io.files.cells import Source
+from jaxvol.io.files.decisions import Reading
+from jaxvol.io.files.grid import to_grid
+from jaxvol.io.files.interpretation import Interpretation, Request
+from jaxvol.io.files.parquet import PARQUET, parquet_grid
 from jaxvol.io.files.text import open_text
-from jaxvol.io.files.workbook import open_workbook
-
-MAX_BYTES = 1_000_000_000
+from jaxvol.io.files.unpacking import ZIP, read_bytes, unpacked
+from jaxvol.io.files.workbook import XLS, open_workbook
 
 _OTHER_FORMATS: dict[bytes | tuple[bytes, ...], str] = {
-    b"\xd0\xcf\x11\xe0": "an old xls workbook, or one with a password",
-    b"\x1f\x8b": "a gzip archive",
     (b'{"', b"{\n", b"{\r", b"[{", b"[[", b"[\n", b"[\r"): "JSON",
-    (b"<!DOCTYPE", b"<!doctype", b"<html", b"<?xml"): "a web page or XML",
+    (b"<!DOCTYPE", b"<!doctype", b"<html", b"<HTML", b"<table", b"<?xml"): "a web page or XML",
     b"%PDF": "a PDF document",
-    b"PAR1\x15": "a Parquet file",
+    (b"7z\xbc\xaf", b"Rar!\x1a", b"\x28\xb5\x2f\xfd"): "a 7z, rar or zstd archive",
+    b"\x1f\x8b": "an archive inside an archive",
 }
-
-
-@dataclass(frozen=True)
-class Reading:
-    """What was read from a file.
-
-    Attributes
-    ----------
-    frame
-        The chosen columns as floats, in time order.
-    description
-        One line on what was taken, and how the file was understood.
-    """
-
-    frame: pd.DataFrame
-    description: str
+# The keywords that have no meaning for each kind of file.
+_NOT_FOR = {
+    "a text file": ("sheet",),
+    "a workbook": ("encoding",),
+    "a Parquet file": ("sheet", "encoding", "table"),
+}
+_ONLY_FOR = {"sheet": "workbooks", "encoding": "text files", "table": "text files and workbooks"}
 
 
 def read_series(
@@ -55,8 +43,12 @@ def read_series(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    date_format: str | None = None,
+    ticker_column: str | int | bool | None = None,
+    table: int | None = None,
+    member: str | None = None,
 ) -> "pd.Series[float]":
-    """Read one series from a CSV, TSV or xlsx file, in time order.
+    """Read one series from a text file, a workbook or Parquet, in time order.
 
     The encoding, the delimiter, the header and the spelling of dates and numbers are taken from the
     file. The keywords are needed only where it is ambiguous, and the error then names one.
@@ -64,11 +56,12 @@ def read_series(
     Parameters
     ----------
     path : str or path-like
-        The file, of at most 1 GB. A workbook needs the extra ``jaxvol[excel]``.
+        The file, of at most 1 GB, perhaps packed with gzip, zip, bzip2 or xz. A workbook needs the
+        extra ``jaxvol[excel]``, and Parquet needs ``jaxvol[parquet]``.
     column : str or int, default None
-        The column's name in any letter case, its number counted from 1, or a ticker in a file from
-        yfinance. By default the only column of numbers or, beside an open, a high and a low, the
-        adjusted close or else the close.
+        The column's name in any letter case, or its number counted from 1. In a file of several
+        tickers it may be one of those, alone or before a name, as in ``"IBM Open"``. By default the
+        only series or, for one asset's quotes, the adjusted close or else the close.
     date_column : str, int or False, default None
         The column of dates, by name or number. False reads no dates.
     day_first : bool, default None
@@ -79,17 +72,36 @@ def read_series(
         The encoding of a text file, such as ``"cp1250"``.
     sheet : str, default None
         The name of a workbook's sheet. By default the only visible one that holds numbers.
+    date_format : str, default None
+        How the dates are written, in the codes of ``strptime``, such as ``"%y/%m/%d"``.
+    ticker_column : str, int or False, default None
+        The column that tells the series of a long table apart. False reads all rows as one series.
+    table : int, default None
+        Which of several tables that stand one below another, from 1. By default the first.
+    member : str, default None
+        The name of a file in a zip archive. By default its only table.
 
     Returns
     -------
     pandas.Series
         Floats named after their column, with NaN where the file marks a value as missing. The index
-        holds the dates, or counts the rows if the file has none.
+        holds the dates, or counts the rows if the file has none. ``attrs["reading"]`` says in words
+        which column and dates were taken, and which lines were dropped.
 
     Raises
     ------
     InputError
         If the file is unreadable, faulty, ambiguous or past a limit.
+
+    Warns
+    -----
+    DataWarning
+        If the series seems to hold a split or a wrong price, joins several tickers, or may not be
+        the one that was meant.
+
+    See Also
+    --------
+    read_file : Read one series or all, with a record of each decision.
 
     Examples
     --------
@@ -106,139 +118,163 @@ def read_series(
     >>> print(prices.index[0].date())
     2024-01-15
     """
-    reading = read_file(
-        path,
-        column=column,
-        date_column=date_column,
-        day_first=day_first,
-        decimal=decimal,
-        encoding=encoding,
-        sheet=sheet,
-    )
-    return reading.frame.iloc[:, 0]
+    reading = read_file(**locals())
+    series = reading.frame.iloc[:, 0]
+    series.attrs["reading"] = repr(reading)
+    return series
 
 
 def read_file(
     path: str | os.PathLike[str],
-    *,
     column: str | int | None = None,
+    *,
     all_columns: bool = False,
+    returns: bool = False,
     date_column: str | int | bool | None = None,
     day_first: bool | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    date_format: str | None = None,
+    ticker_column: str | int | bool | None = None,
+    table: int | None = None,
+    member: str | None = None,
 ) -> Reading:
-    """Read one or all series from a file, with a description of what was read.
+    """Read one or all series from a file, with a record of what was decided.
 
-    ``all_columns`` takes every column of numbers or, from a file of several tickers, the close of
-    each. The other arguments are those of ``read_series``.
+    Parameters
+    ----------
+    path, column
+        As in ``read_series``.
+    all_columns : bool, default False
+        Whether to read every series: each column of numbers, or in a file of several tickers the
+        close of each. For a long table, ``column`` may then name the values to take instead.
+    returns : bool, default False
+        Whether to prefer a column of returns to the close, where the file has both.
+    date_column, day_first, decimal, encoding, sheet, date_format, ticker_column, table, member
+        As in ``read_series``.
+
+    Returns
+    -------
+    Reading
+        ``frame`` has one column a series. The rest says which columns, dates and lines were used.
+
+    Raises
+    ------
+    InputError
+        If the file is unreadable, faulty, ambiguous or past a limit.
+
+    Warns
+    -----
+    DataWarning
+        As for ``read_series``.
+
+    Examples
+    --------
+    >>> import jaxvol as jv
+    >>> with open("long.csv", "w") as file:
+    ...     print("symbol,date,close,volume", file=file)
+    ...     print("AAA,2024-01-15,50.5,900", "BBB,2024-01-15,210.0,400", sep="\\n", file=file)
+    ...     print("AAA,2024-01-16,51.0,700", "BBB,2024-01-16,NA,0", sep="\\n", file=file)
+    >>> reading = jv.read_file("long.csv", all_columns=True)
+    >>> reading.frame
+    symbol       AAA    BBB
+    date
+    2024-01-15  50.5  210.0
+    2024-01-16  51.0    NaN
+    >>> reading
+    2 rows of 2 tickers from 2024-01-15 to 2024-01-16, UTF-8, commas, 1 missing
+      Column   'close': the close
+      Dates    'date'
+      Tickers  'symbol'
+      Missing  line 5: empty, or marked as missing
     """
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"path must be the name of a file; got {type(path).__name__}.")
-    if checks.flag("all_columns", all_columns) and column is not None:
-        raise InputError(f"Pass column={column!r} or all_columns=True, not both.")
-    for keyword, value in (("column", column), ("date_column", date_column)):
-        named = isinstance(value, str | int | np.integer | None) and not isinstance(value, bool)
-        if not named and (keyword, value) != ("date_column", False):
-            raise InputError(f"{keyword} must be a column's name or number; got {shown(value)}.")
-    for keyword, value in (("encoding", encoding), ("sheet", sheet)):
-        if not isinstance(value, str | None):
-            raise InputError(f"{keyword} must be a name; got {shown(value)}.")
-    if day_first is not None:
-        day_first = checks.flag("day_first", day_first)
-    if decimal is not None:
-        checks.choice("decimal", decimal, (".", ","))
+    _check_keywords(locals())
+    request = Request(
+        column, all_columns, returns, date_column, ticker_column, date_format, day_first, decimal
+    )
     advice = ""
     try:
-        source = _open_source(_read_bytes(path), encoding, decimal, sheet)
-        advice = source.advice
-        return _read_table(source, column, all_columns, date_column, day_first, decimal)
+        data, packing = unpacked(read_bytes(path), member)
+        source = _open_source(data, {"encoding": encoding, "sheet": sheet, "table": table}, decimal)
+        if source is None:
+            grid, notes, semicolons = parquet_grid(data), ["Parquet"], False
+        else:
+            advice, notes, semicolons = source.advice, source.notes, source.delimiter == ";"
+            grid = to_grid(source, table)
+        del data, source
+        found = Interpretation(grid, request, [packing, *notes], semicolons)
+        reading = found.read()
     except InputError as error:
         # A wrong code page can be the cause only where a character outside ASCII is involved.
         if f"{error}{column}{date_column}".isascii():
             advice = ""
         raise InputError(f"{os.fspath(path)}: {error}{advice}") from error.__cause__
+    except MemoryError:
+        raise InputError(f"{os.fspath(path)}: There is not enough memory. Split it.") from None
+    for doubt in found.doubts:
+        warn(f"{os.fspath(path)}: {doubt}", DataWarning)
+    _warn_of_suspect_values(os.path.basename(path), reading.frame, found.roles)
+    return reading
 
 
-def _read_bytes(path: str | os.PathLike[str]) -> bytes:
-    """Return the contents of an ordinary file that is within the limit of size."""
-    try:
-        name = os.path.expanduser(path)
-        # Asked before opening, since opening a pipe waits for its writer.
-        status = os.stat(name)
-        if not stat.S_ISREG(status.st_mode):
-            kind = "a folder" if stat.S_ISDIR(status.st_mode) else "a pipe, a socket or a device"
-            raise InputError(f"This is {kind}. Name an ordinary file.")
-        if status.st_size > MAX_BYTES:
-            raise InputError(
-                f"The file has {status.st_size:,} bytes, and the limit is {MAX_BYTES:,}. Split it, "
-                "or keep only the columns that you need."
-            )
-        with open(name, "rb") as stream:
-            return stream.read(status.st_size)
-    except InputError:
-        raise
-    except (OSError, ValueError) as error:
-        remedy = "Download it first." if "://" in str(path) else "Check the path."
-        raise InputError(f"{getattr(error, 'strerror', error)}. {remedy}") from None
+def _check_keywords(given: dict[str, object]) -> None:
+    """Refuse an argument of ``read_file`` that has the wrong type."""
+    if not isinstance(given["path"], str | os.PathLike):
+        raise InputError(f"path must be the name of a file; got {type(given['path']).__name__}.")
+    for keyword, value in given.items():
+        if keyword in ("all_columns", "returns") or (keyword == "day_first" and value is not None):
+            checks.flag(keyword, value)
+        elif value is None or (keyword.endswith("_column") and value is False):
+            continue
+        elif keyword.endswith("column"):
+            if isinstance(value, bool) or not isinstance(value, str | int | np.integer):
+                raise InputError(
+                    f"{keyword} must be a column's name or number; got {shown(value)}."
+                )
+        elif keyword == "decimal":
+            checks.choice(keyword, value, (".", ","))
+        elif keyword == "table":
+            checks.integer(keyword, value, 1)
+        elif keyword != "path" and not isinstance(value, str):
+            raise InputError(f"{keyword} must be text; got {shown(value)}.")
+    if given["date_format"] is not None and given["day_first"] is not None:
+        raise InputError("Pass date_format or day_first, not both.")
 
 
 def _open_source(
-    data: bytes, encoding: str | None, decimal: str | None, sheet: str | None
-) -> Source:
-    """Open a file as a workbook or as text. Its bytes tell which, as extensions often mislead."""
+    data: bytes, given: dict[str, str | int | None], decimal: str | None
+) -> Source | None:
+    """Open a workbook or a text file, or return None for Parquet, which has no rows to split.
+
+    The bytes tell which it is, as extensions often mislead. ``given`` has the user's keywords.
+    """
     for mark, kind in _OTHER_FORMATS.items():
         if data.startswith(mark):
             raise InputError(f"This is {kind}. Save the table as plain CSV or xlsx.")
-    if data.startswith(b"PK\x03\x04"):
-        if encoding is not None:
-            raise InputError(f"encoding={encoding!r} is for text files, and this is a workbook.")
+    if data[257:262] == b"ustar":
+        raise InputError("This is a tar archive. Unpack it first.")
+    kind = "a workbook" if data.startswith((ZIP, XLS)) else "a text file"
+    kind = "a Parquet file" if data.startswith(PARQUET) else kind
+    for keyword in _NOT_FOR[kind]:
+        if (value := given[keyword]) is not None:
+            raise InputError(
+                f"{keyword}={value!r} is for {_ONLY_FOR[keyword]}, and this is {kind}."
+            )
+    sheet, encoding = (
+        None if given[key] is None else str(given[key]) for key in ("sheet", "encoding")
+    )
+    if kind == "a workbook":
         return open_workbook(data, sheet)
-    if sheet is not None:
-        raise InputError(f"sheet={sheet!r} is for workbooks, and this is a text file.")
-    return open_text(data, encoding, decimal)
+    return open_text(data, encoding, decimal) if kind == "a text file" else None
 
 
-def _read_table(
-    source: Source,
-    column: str | int | None,
-    all_columns: bool,
-    date_column: str | int | bool | None,
-    day_first: bool | None,
-    decimal: str | None,
-) -> Reading:
-    """Choose the columns of an opened file, convert them, and describe what was done."""
-    grid = to_grid(source)
-    dated = column_choice.date_positions(grid, date_column)
-    numeric = column_choice.numeric_positions(grid, dated)
-    chosen = column_choice.series_columns(grid, numeric, column, all_columns)
-    if decimal is None:
-        dotted = any(grid.columns[at].text[:11].count(".") >= 2 for at in dated)
-        others = (grid.columns[position] for position in numeric)
-        decimal = decimal_mark(chosen, others, source.delimiter == ";" or dotted)
-    frame = pd.DataFrame({one.name: to_numbers(one, decimal) for one in chosen}, copy=False)
-    if frame.isna().all(axis=None):
-        raise InputError(f"{chosen[0].name!r} holds no numbers. Choose another with column='NAME'.")
-    subject = repr(chosen[0].name) if len(chosen) == 1 else counted(len(chosen), "column")
-    summary = f"{counted(len(frame), 'row')} of {subject}"
-    notes = list(source.notes)
-    if decimal == ",":
-        notes.append("decimal commas")
-    if any("%" in one.text for one in chosen):
-        notes.append("percentages divided by 100")
-    if dated:
-        text = column_choice.date_text(grid, dated)
-        dates, spelling = to_dates(text, day_first, date_column is not None)
-        order, sorting = time_order(text, dates)
-        frame = frame.set_axis(dates.rename(grid.labels[dated[0]] or None)).iloc[order]
-        summary += f" from {label_text(frame.index[0])} to {label_text(frame.index[-1])}"
-        notes += spelling + sorting
-    else:
-        notes.append("no dates")
-    if all_columns:
-        notes.append(column_choice.left_out(grid, {*dated, *numeric}))
-    notes += grid.notes
-    if missing := int(frame.isna().to_numpy().sum()):
-        notes.append(f"{missing:,} missing")
-    return Reading(frame, ", ".join([summary, *filter(None, notes)]))
+def _warn_of_suspect_values(name: str, frame: pd.DataFrame, roles: list[str | None]) -> None:
+    """Warn of splits in the file ``name``. A positive series is taken for prices."""
+    values = frame.to_numpy()
+    wanted = np.array([role not in ("volume", "change", "other") for role in roles])
+    positive = ~(values <= 0).any(axis=0)
+    for kept, check in ((positive, warn_of_suspect_prices), (~positive, warn_of_suspect_returns)):
+        kept = kept & wanted
+        own = values if kept.all() else values[:, kept]
+        check(Table(name, own, frame.index, frame.columns[kept], labelled=True, named=True))

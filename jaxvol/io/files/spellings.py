@@ -44,6 +44,10 @@ _PERIODS = [
     r"(?P<year>9999)(?P<month>99)",
     r"(?P<month>99?)[-/](?P<year>9999)",
     rf"{_NAME}{_GAP}(?P<year>9999)",
+    rf"(?P<year>9999){_GAP}{_NAME}",
+    rf"{_NAME}(?P<dash>[-'])(?P<year>99)",
+    r"Q(?P<quarter>9)[-/ ]?(?P<year>9999)",
+    r"(?P<year>9999)[年년]\s?(?P<month>99?)[月월]",
 ]
 _CLOCK = (
     r"(?:(?:T|,?\s+|_)(?P<hour>99?)(?P<colon>:?)(?P<minute>99)"
@@ -54,7 +58,13 @@ _ZONE = (
     r"|\s*(?P<zone>[a-z]{1,4}|[a-z]+(?:/[a-z_-]+)+))?)"
 )
 _FORMS = [re.compile(_WEEKDAY + date + _CLOCK + _ZONE, re.I) for date in _DATES]
+_FORMS += [re.compile(_DATES[1] + r"(?P<hour>99)(?P<minute>99)(?P<seconds>99)?")]
 _FORMS += [re.compile(period, re.I) for period in _PERIODS]
+
+# Patterns for cells themselves, and not their shapes: 2024, 202401, and 20240131 with any time.
+YEAR = r"(?:1[89]|20)\d\d"
+MONTH = rf"{YEAR}(?:0[1-9]|1[0-2])"
+_COMPACT_DATE = re.compile(rf"{MONTH}(0[1-9]|[12]\d|3[01])(([01]\d|2[0-3])([0-5]\d){{1,2}})?")
 
 
 class Spelling(NamedTuple):
@@ -98,7 +108,7 @@ def is_date(cell: str) -> bool:
     """Tell whether a cell is spelled as a date, and could not as well be an ordinary number."""
     cell = trim(cell)
     if cell.isdigit():
-        return bool(re.fullmatch(r"(1[89]|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])", cell))
+        return bool(_COMPACT_DATE.fullmatch(cell))
     return spelling_of(shape_of(cell)) is not None
 
 

@@ -9,7 +9,7 @@ from itertools import islice
 
 from jaxvol.errors import InputError
 from jaxvol.io.files.cells import SAMPLE, Row, Source, is_missing, trim
-from jaxvol.io.files.column_names import role
+from jaxvol.io.files.column_names import PRICE_ROLES, role
 from jaxvol.io.files.numerals import is_number
 from jaxvol.io.files.spellings import is_clock, is_date
 
@@ -25,6 +25,8 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF8: "UTF-8",
 }
 _ASSUMED = "Windows-1252"
+_CODE_PAGES = {"cp1250": "Central European", "cp1251": "Cyrillic", "gb18030": "Chinese"}
+_CODE_PAGES |= {"cp950": "traditional Chinese", "cp932": "Japanese", "cp949": "Korean"}
 # In order of preference, where several explain the file equally well.
 _DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", "": "", " ": "spaces"}
 
@@ -37,11 +39,11 @@ def open_text(data: bytes, encoding: str | None, decimal: str | None) -> Source:
     """
     _check_size(data)
     found = encoding or _detect_encoding(data)
-    codec = found or _ASSUMED
     if found:
         _check_decodes(data, found)
     elif b"\0" in data:
-        raise InputError("This is not a text file or an xlsx workbook. Save it as CSV or xlsx.")
+        raise InputError("This is not a text file or a workbook. Save it as CSV or xlsx.")
+    codec = found or _code_page(data)
 
     def lines() -> Iterator[str]:
         stream = io.TextIOWrapper(io.BytesIO(data), codec, errors="replace")
@@ -50,8 +52,9 @@ def open_text(data: bytes, encoding: str | None, decimal: str | None) -> Source:
         return stream
 
     delimiter = _detect_delimiter(list(islice(filter(str.strip, lines()), SAMPLE)), decimal)
-    notes = [found or f"{_ASSUMED} assumed", _DELIMITERS[delimiter]]
-    advice = f" The file was read as {_ASSUMED}; name another code page as in encoding='cp1250'."
+    notes = [found or f"{codec} assumed", _DELIMITERS[delimiter]]
+    others = ", ".join(f"encoding={page!r} ({script})" for page, script in _CODE_PAGES.items())
+    advice = f" The file was read as {codec}. If its names look wrong, pass one of {others}."
     return Source(_split_rows(lines(), delimiter), notes, delimiter, "" if found else advice)
 
 
@@ -83,6 +86,16 @@ def _detect_encoding(data: bytes) -> str | None:
     except UnicodeDecodeError:
         return None
     return "UTF-8"
+
+
+def _code_page(data: bytes) -> str:
+    """Return the code page in which alone the header names an asset's quotes, or the usual one."""
+    for page in (_ASSUMED, *_CODE_PAGES):
+        names = re.split(r"[,;\t|\r\n]", data[:2000].decode(page, "replace"))
+        known = set(map(role, names))
+        if len(known & {"open", "high", "low", "volume"}) > 1 and not known.isdisjoint(PRICE_ROLES):
+            return page
+    return _ASSUMED
 
 
 def _check_decodes(data: bytes, encoding: str) -> None:
@@ -142,7 +155,8 @@ def _detect_delimiter(lines: list[str], decimal: str | None) -> str:
             for cells in rows
             if len(cells) > 1 or not delimiter
             for cell in cells
-            if is_number(cell) or is_date(cell) or is_clock(cell)
+            if (is_number(cell) or is_date(cell) or is_clock(cell))
+            and not (delimiter == " " and cell.endswith(","))
         )
     best = max(scores, key=scores.__getitem__)
     if best not in (",", "") or scores[""] != scores[best] or not scores[best]:

@@ -11,3 +11,9 @@ def write(tmp_path):
         return path
 
     return write
+
+
+@pytest.fixture(scope="module")
+def path(tmp_path_factory):
+    """One file for all the examples of a property test."""
+    return tmp_path_factory.mktemp("files") / "any.csv"

@@ -6,21 +6,18 @@ import datetime
 import io
 
 import numpy as np
-import pytest
 from hypothesis import given, seed, settings
 from hypothesis import strategies as st
 
 import jaxvol as jv
+from jaxvol.data.suspect_values import MISSING_CODES
 
 QUICK = settings(max_examples=300, deadline=None, database=None)
 DAYS = st.dates(datetime.date(1980, 1, 1), datetime.date(2025, 12, 31))
-VALUES = st.none() | st.floats(-1e7, 1e7) | st.floats(-2000, 2000)
+NUMBERS = st.floats(-1e7, 1e7) | st.floats(-2000, 2000)
+# A negative one of the codes for a missing value is not meant to come back.
+VALUES = st.none() | NUMBERS.filter(lambda x: x > 0 or np.abs(MISSING_CODES - x).min() > 0.5)
 SPELLINGS = ["%Y-%m-%d", "%Y%m%d", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d-%b-%y", "%b %d, %Y"]
-
-
-@pytest.fixture(scope="module")
-def path(tmp_path_factory):
-    return tmp_path_factory.mktemp("files") / "any.csv"
 
 
 @st.composite

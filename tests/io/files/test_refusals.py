@@ -1,6 +1,5 @@
 """An ambiguous or faulty file is refused with its cause, and the keyword named settles it."""
 
-import gzip
 import os
 import subprocess
 import sys
@@ -10,7 +9,7 @@ import pandas as pd
 import pytest
 
 import jaxvol as jv
-from jaxvol.io.files import reading, text
+from jaxvol.io.files import reading, text, unpacking
 
 GOOD = "2020-01-02,1\n2020-01-03,2\n"
 
@@ -94,7 +93,7 @@ def test_the_rest_of_the_file_settles_the_decimal_mark(write, contents, value):
         (f"Date,x\n{GOOD}2020-02-03 25:00,3", "line 4"),
         (f"Date,x\n{GOOD}2020-02,3", "line 4, which has no day"),
         (f"Date,x\n{GOOD}2020-01-02,1", "line 4 repeats that of line 2"),
-        (f"Date,x\n{GOOD}Date,x\n2020-01-06,3", "Line 4 holds text"),
+        (f"Date,x\n{GOOD}Closed today\n2020-01-06,3", "Line 4 holds text"),
         (f"Date,x\n{GOOD}2020-01-06,1,234.5", "Line 4 has 3 cells"),
         ("Date,x\n2020-01-02,6958,14\n2020-01-03,6958,15", "Line 2 has 3 cells"),
         ("Date,x,y\n2020-01-02,1,2\n2020-01-03,1,2\n2020-01-06,1", "Line 4 has 2 cells"),
@@ -107,8 +106,8 @@ def test_the_rest_of_the_file_settles_the_decimal_mark(write, contents, value):
         ("Date,x\n2023-11-05 01:30 America/New_York,1", "daylight saving"),
         (f"Date,x\n{GOOD}\0\0", "Line 4 holds a zero byte"),
         ('{"x": [1, 2, 3]}', "JSON"),
-        (gzip.compress(GOOD.encode(), mtime=0), "gzip"),
-        (b"\xd0\xcf\x11\xe0", "old xls"),
+        (b"\xd0\xcf\x11\xe0", "workbook is damaged"),
+        ("Time,x\n,1\n,2", "'Time', is empty"),
         (bytes(range(256)), "not a text file"),
     ],
 )
@@ -134,6 +133,10 @@ def test_a_fault_is_named_with_its_line(write, contents, message):
         ({"encoding": "utf-9"}, "not known"),
         ({"encoding": "ascii"}, "Line 3 is not ascii"),
         ({"sheet": "a"}, "is for workbooks"),
+        ({"table": 0}, "at least 1"),
+        ({"ticker_column": "y"}, "ticker_column='y' is not in the file"),
+        ({"date_format": "%Y", "day_first": True}, "not both"),
+        ({"date_format": "%Y", "date_column": False}, "no dates are read"),
     ],
 )
 def test_a_wrong_keyword(write, keywords, message):
@@ -156,8 +159,8 @@ def test_a_pipe_or_a_device_is_refused_unopened(tmp_path):
 
 
 def test_a_file_past_the_limit_is_refused_unopened(write, monkeypatch):
-    os.truncate(path := write(GOOD), reading.MAX_BYTES + 1)
-    monkeypatch.setattr(reading, "open", None, raising=False)
+    os.truncate(path := write(GOOD), unpacking.MAX_BYTES + 1)
+    monkeypatch.setattr(unpacking, "open", None, raising=False)
     with pytest.raises(jv.InputError, match="the limit is 1,000,000,000"):
         jv.read_series(path)
 
@@ -177,6 +180,6 @@ sys.modules["jaxvol"] = types.ModuleType("jaxvol")
 sys.modules["jaxvol"].__path__ = [{str(Path(jv.__file__).parent)!r}]
 from jaxvol.io.files.reading import read_series
 assert read_series({str(write(GOOD))!r}).tolist() == [1, 2]
-assert not {{"jax", "openpyxl"}} & set(sys.modules)
+assert not {{"jax", "openpyxl", "python_calamine"}} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", code], check=True)

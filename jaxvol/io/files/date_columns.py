@@ -1,0 +1,287 @@
+"""Find the columns that hold a table's dates, and read them."""
+
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import lru_cache
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxvol.errors import InputError
+from jaxvol.io.files.cells import JOINT, Column, listed, trim
+from jaxvol.io.files.column_names import DATE_PARTS, TIME_ROLES, fold, mentions
+from jaxvol.io.files.counted_dates import counted_dates, counts_time, is_one_way, respelled
+from jaxvol.io.files.dates import by_format, to_dates
+from jaxvol.io.files.grid import Grid
+from jaxvol.io.files.numerals import is_numeric, is_whole
+from jaxvol.io.files.spellings import YEAR, is_clock, is_date
+
+_NEAR_DATE = r"\d+[-/.]\w+[-/.]\d+|.*\b(19|20)\d\d\b"
+# Dates that only their values reveal are looked for among so many of the first columns.
+_MOST_COLUMNS_SEARCHED = 40
+# What each part of a date adds to the text of the whole.
+_PART_TEXTS = {"year": "{}", "quarter": "Q{}", "month": "-{}", "day": "-{}"}
+_PART_TEXTS |= {"hour": " {}:00", "minute": ":{:0>2}", "second": ":{:0>2}"}
+
+
+class DateColumns(NamedTuple):
+    """The columns that make up the dates.
+
+    Attributes
+    ----------
+    positions
+        One column, a date and a time, or the parts of a date. It is empty if there are no dates.
+    template
+        How their cells are joined into one date, for ``str.format``.
+    passed_over
+        Other columns that hold dates or times, and so are no series.
+    """
+
+    positions: Sequence[int] = ()
+    template: str = "{}"
+    passed_over: Sequence[int] = ()
+
+    @property
+    def used(self) -> set[int]:
+        """The positions of all columns that hold dates or their parts."""
+        return {*self.positions, *self.passed_over}
+
+
+def find_dates(grid: Grid, wanted: str | int | bool | None, series: int | None) -> DateColumns:
+    """Choose the columns of dates.
+
+    ``wanted`` is the user's ``date_column``, and ``series`` the position of their ``column``.
+    """
+    if wanted is not None and wanted is not False:
+        chosen = grid.find("date_column", wanted)
+        return _with_time(grid, chosen, [])
+    if wanted is None and (parts := _named_parts(grid) or _unnamed_parts(grid, series)):
+        return parts
+    found = _candidates(grid, series)
+    if wanted is False:
+        return DateColumns(passed_over=[at for at in found if grid.roles[at] in TIME_ROLES])
+    if found:
+        return _with_time(grid, _choose(grid, found, series), found)
+    for position, column in enumerate(grid.columns):
+        if not column.sample and _promises_dates(grid, position, "time", "year", "month"):
+            raise InputError(
+                f"The column of dates, {column.name!r}, is empty, so the order in time is unknown. "
+                "Fill it in or, if the oldest row is first, pass date_column=False."
+            )
+    return DateColumns()
+
+
+def read_dates(
+    grid: Grid, found: DateColumns, day_first: bool | None, form: str | None, asked: bool
+) -> tuple[Column, pd.DatetimeIndex, list[str]]:
+    """Return the dates as text and as dates, each with one entry a row, and notes on them.
+
+    ``day_first`` and ``form`` are the user's, and ``asked`` says that they named the column.
+    """
+    first, *rest = (grid.columns[position] for position in found.positions)
+    try:
+        if form is not None:
+            text = _joined([first, *rest], " ".join(["{}"] * len(found.positions)))
+            return text, by_format(text, form), []
+        if not rest and (counts := counted_dates(first, asked)):
+            return first, counts[0], [counts[1]]
+        first, note = respelled(first, day_first) if found.template[2:3] in " " else (first, "")
+        text = _joined([first, *rest], found.template)
+        dates, notes = to_dates(text, True if found.template.startswith("{2}.") else day_first)
+    except InputError as error:
+        if "=" in str(error).rpartition(". ")[2] or direction(first) < 1:
+            raise
+        raise InputError(
+            f"{error} With date_column=False the rows are read as they stand."
+        ) from None
+    return text, dates, [note, *notes]
+
+
+def direction(column: Column) -> int:
+    """Return 1 if a column's first dates run forwards, -1 if backwards, and 0 if neither.
+
+    The dates need not be readable: any numbers in the cells are compared instead.
+    """
+    cells = list(filter(is_date, column.runs))
+    readings: list[list[object]] = []
+    if len(cells) < 2:
+        readings = [[tuple(map(int, re.findall(r"-?\d{1,19}", x)[:9])) for x in column.runs]]
+    # One half may be readable where the whole has a faulty date.
+    half = len(cells) // 2
+    for part, day_first in product((cells, cells[:half], cells[half:]), (True, False)):
+        with suppress(InputError):
+            if len(part) > 1:
+                sample = Column(column.name, JOINT.join(part), np.arange(len(part)))
+                readings.append(list(to_dates(sample, day_first)[0]))
+    for reading in readings:
+        steps = np.diff(pd.factorize(pd.Series(reading, dtype=object), sort=True)[0])
+        if is_one_way(steps):
+            return -1 if np.sum(steps < 0) > np.sum(steps > 0) else 1
+    return 0
+
+
+def backwards_column(grid: Grid) -> Column | None:
+    """Return a column that shows the newest row to be first, in a table read without dates."""
+    timed = (at for at, role in enumerate(grid.roles) if role in TIME_ROLES)
+    found = next(iter(_candidates(grid, None)), next(timed, None))
+    return None if found is None or direction(grid.columns[found]) >= 0 else grid.columns[found]
+
+
+def _candidates(grid: Grid, series: int | None) -> list[int]:
+    """Return the positions of the columns that hold dates, or else of those that seem meant to."""
+    spelled, meant, counting = [], [], []
+    numeric = list(map(is_numeric, grid.columns))
+    for position, (label, column) in enumerate(zip(grid.labels, grid.columns, strict=True)):
+        if not (sample := column.sample):
+            continue
+        named = grid.roles[position] in TIME_ROLES
+        # A volume may look like 20240131 now and then, but not in half of the rows.
+        if 2 * sum(map(is_date, sample)) > len(sample) and (
+            named or not numeric[position] or not position
+        ):
+            spelled.append(position)
+        elif _promises_dates(grid, position):
+            meant.append(position)
+        elif numeric[position]:
+            corner = not position and not label and any(grid.labels) and len(sample[0]) == 6
+            # The only numbers of a file, and those that the user asks for, are a series.
+            free = position != series and sum(numeric) > 1
+            if (named or free) and position < _MOST_COLUMNS_SEARCHED:
+                counting += [position] * counts_time(
+                    column, named=named or corner, first=not position
+                )
+        elif (not position and re.match(_NEAR_DATE, sample[0])) or (
+            named and re.search(r"\d", sample[0]) and not is_clock(sample[0])
+        ):
+            meant.append(position)
+    return spelled or meant or counting
+
+
+def _promises_dates(grid: Grid, position: int, *also: str) -> bool:
+    """Tell whether a header can only mean a column of dates, or has one of the roles ``also``."""
+    # "Data" is a date in Polish, but not in English.
+    return grid.roles[position] in ("date", *also) and fold(grid.labels[position]) != "data"
+
+
+def _choose(grid: Grid, found: list[int], series: int | None) -> int:
+    """Choose among several columns of dates, or ask the user to."""
+    columns, labels = grid.columns, [fold(label) for label in grid.labels]
+    if all(columns[at].text == columns[found[0]].text for at in found):
+        return next((at for at in found if labels[at] == "date"), found[0])
+    for preferred in (
+        [at for at in found if labels[at] == "date"],
+        [at for at in found if grid.roles[at] == "date"],
+        [at for at in found if grid.roles[at] == "time"],
+        # Binance has a bar's first and last instant, as numbers.
+        [found[0]] if all(is_numeric(columns[at]) and not labels[at] for at in found) else [],
+    ):
+        if len(preferred) == 1:
+            return preferred[0]
+        if len({labels[at] for at in preferred}) == 1:
+            # Tables stand side by side, each with its own dates.
+            if series is not None and series > preferred[0]:
+                return max(at for at in preferred if at <= series)
+            beside = [at + 1 for at in preferred if at + 1 < len(columns)]
+            raise InputError(
+                f"The columns {listed(grid.names(beside))} each have their own dates. Read one at "
+                f"a time, as in column={grid.handle(beside[0])!r}."
+            )
+    likely = max(found, key=lambda at: mentions(grid.labels[at], "date") + len(columns[at].runs))
+    raise InputError(
+        f"The columns {listed(grid.names(found))} all hold dates. Choose one, as in "
+        f"date_column={grid.handle(likely)!r}."
+    )
+
+
+def _with_time(grid: Grid, chosen: int, candidates: list[int]) -> DateColumns:
+    """Add the column with the time of day, if the chosen dates have none and there is one."""
+    others = [position for position in candidates if position != chosen]
+    dates = grid.columns[chosen].sample
+    if any(":" in cell or (cell.isdigit() and len(cell) > 8) for cell in dates):
+        return DateColumns([chosen], passed_over=others)
+    for position, column in enumerate(grid.columns):
+        if position == chosen or not column.sample:
+            continue
+        named = grid.roles[position] == "time"
+        if (named or position == chosen + 1) and is_clock(column.sample[0]):
+            return DateColumns([chosen, position], "{} {}", others)
+        # 093000, whose first zero a workbook drops.
+        sizes = set(map(len, column.sample)) if named and is_whole(column) else {0}
+        if sizes <= {3, 4} or sizes <= {5, 6}:
+            template = "{} {:0>4}" if sizes <= {3, 4} else "{} {:0>6}"
+            return DateColumns([chosen, position], template, others)
+    return DateColumns([chosen], passed_over=others)
+
+
+def _named_parts(grid: Grid) -> DateColumns | None:
+    """Find columns headed year, month, day and so on, unless another has whole dates."""
+    found: dict[str, int] = {}
+    for position, (role, column) in enumerate(zip(grid.roles, grid.columns, strict=True)):
+        if role == "date" and _lies_within(column, 1, 31):
+            role = "day"
+        if role == "date":
+            return None
+        if role in DATE_PARTS and column.sample and (role == "month" or is_whole(column)):
+            found.setdefault(role, position)
+    if "month" in found:
+        found.pop("quarter", None)
+    if "year" not in found or not {"month", "quarter"} & set(found):
+        return None
+    month = grid.columns[found.get("month", found["year"])]
+    if "month" in found and not is_whole(month) and re.search(r"\d", month.sample[0]):
+        return None  # It holds the year too.
+    wanted = [part for part in DATE_PARTS if part in found or part not in ("quarter", "month")]
+    parts = wanted[: next((i for i, part in enumerate(wanted) if part not in found), None)]
+    template = "".join(_PART_TEXTS[part] for part in parts).replace(":00:", ":")
+    if _lies_within(grid.columns[found["year"]], 0, 99) and parts[1:3] == ["month", "day"]:
+        template, parts = "{2}.{1}.{0:0>2}", parts[:3]
+    positions = [found[part] for part in parts]
+    clock = [at for at, role in enumerate(grid.roles) if role == "time" and parts[-1] == "day"]
+    if clock and template[:2] == "{}" and all(map(is_clock, grid.columns[clock[0]].sample or [""])):
+        return DateColumns([*positions, clock[0]], template + " {}")
+    return DateColumns(positions, template, sorted(set(found.values()) - set(positions)))
+
+
+def _unnamed_parts(grid: Grid, series: int | None) -> DateColumns | None:
+    """Find a year, a month and perhaps a day in the first columns, by their values alone."""
+    columns = grid.columns[: min(3, len(grid.columns) - 1, 3 if series is None else series)]
+    if not columns or len(grid.columns[-1].lines) < 3 or "date" in grid.roles:
+        return None
+    kinds = "".join(
+        "y" if all(re.fullmatch(YEAR, cell) for cell in column.sample or [""])
+        else "m" if _lies_within(column, 1, 12)
+        else "d" if _lies_within(column, 1, 31)
+        else "-"
+        for column in columns
+    )  # fmt: skip
+    if re.fullmatch(r"ym[md]", kinds):
+        return DateColumns(range(3), "{}-{}-{}")
+    if re.fullmatch(r"[md][md]y", kinds):
+        return DateColumns(range(3), "{}/{}/{}")
+    if kinds.startswith("ym") and not _lies_within(columns[1], 1, 4):
+        return DateColumns(range(2), "{}-{}")
+    return None
+
+
+def _lies_within(column: Column, lowest: int, highest: int) -> bool:
+    """Tell whether a column's sample has whole numbers from ``lowest`` to ``highest``."""
+    whole = bool(column.sample) and is_whole(column)
+    return whole and all(lowest <= float(cell) <= highest for cell in column.sample)
+
+
+def _joined(columns: list[Column], template: str) -> Column:
+    """Join the cells of some columns, row by row, into one column of whole dates."""
+    first, *rest = columns
+    if not rest:
+        return first
+    bare = lru_cache(2**17)(lambda cell: trim(cell).removesuffix(".0" * (":" not in cell)))
+    parts = [map(bare, column.cells()) for column in rest]
+    blocks = (
+        JOINT.join(map(template.format, map(bare, block.split(JOINT)), *parts))
+        for block in first.blocks()
+    )
+    return replace(first, text=JOINT.join(blocks))
