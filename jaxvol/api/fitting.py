@@ -146,7 +146,8 @@ def fit(
     InferenceWarning
         If it is, but its standard errors do not hold.
     DataWarning
-        If ``y`` looks like prices, or a short series cuts a multivariate sample.
+        If ``y`` looks like prices, or seems to hold a split or a code such as -99.99 for a missing
+        value; or if a short series cuts a multivariate sample.
 
     See Also
     --------

@@ -11,9 +11,10 @@ from typing import Annotated
 from typer import Argument, Option
 
 _MODELS = "garch, arch, igarch, gjr, egarch, aparch, loggarch, logarch, cogarch or diffusion"
-File = Annotated[Path, Argument(metavar="FILE", help="Prices in a CSV, TSV or xlsx file.")]
+File = Annotated[Path, Argument(metavar="FILE", help="Prices in a text, Excel or Parquet file.")]
 Level = Annotated[float, Option(help="The probability of a loss beyond the VaR.")]
 Tail = Annotated[str, Option(help="lower, or upper for the VaR of a short position.")]
+Every = Annotated[bool, Option("--all", help="Take every series, and give one row for each.")]
 Seed = Annotated[int, Option(help="The seed of all random numbers.")]
 
 
@@ -45,14 +46,20 @@ class FileOptions:
         False
     )
     percent: Annotated[bool, Option("--percent", help="Multiply the log returns by 100.")] = False
-    column: Annotated[str | None, Option(help="The column to read.")] = None
+    column: Annotated[str | None, Option(help="The column or the ticker to read.")] = None
     date_column: Annotated[str | None, Option(help="The column of dates, or 'none'.")] = None
+    ticker_column: Annotated[
+        str | None, Option(help="The column of tickers in a long table, or 'none'.")
+    ] = None
+    date_format: Annotated[str | None, Option(help="How dates are written, as '%y/%m/%d'.")] = None
     day_first: Annotated[
         bool | None, Option("--day-first/--month-first", help="How to read 01/02/2024.")
     ] = None
     decimal: Annotated[str | None, Option(help="The decimal mark: '.' or ','.")] = None
     encoding: Annotated[str | None, Option(help="The text encoding, such as cp1250.")] = None
     sheet: Annotated[str | None, Option(help="The sheet of a workbook.")] = None
+    table: Annotated[int | None, Option(help="Which table down the file, from 1.")] = None
+    member: Annotated[str | None, Option(help="The file inside a zip archive.")] = None
     drop_missing: Annotated[bool, Option("--drop-missing", help="Skip missing returns.")] = False
 
 
@@ -89,7 +96,7 @@ class FitArguments(OneModelOptions):
     """The arguments of ``jaxvol fit``."""
 
     file: File
-    every: Annotated[bool, Option("--all", help="Fit every column.")] = False
+    every: Every = False
     annualize: Annotated[float | None, Option(help="For the plot: rows a year, as 252.")] = None
 
 
@@ -98,6 +105,7 @@ class ForecastArguments(OneModelOptions):
     """The arguments of ``jaxvol forecast``."""
 
     file: Annotated[Path, Argument(metavar="FILE", help="Prices, or a fit that --save wrote.")]
+    every: Every = False
     horizon: Annotated[int, Option(help="How many steps ahead.")] = 10
     level: Level = 0.01
     tail: Tail = "lower"
@@ -111,6 +119,7 @@ class BacktestArguments(OneModelOptions):
     """The arguments of ``jaxvol backtest``."""
 
     file: File
+    every: Every = False
     window: Annotated[int | None, Option(help="Rows in a fit: half the data, up to 1,000.")] = None
     refit_every: Annotated[int, Option(help="Forecasts from each fit.")] = 1
     growing: Annotated[bool, Option("--growing", help="Let the windows grow.")] = False
@@ -123,6 +132,7 @@ class BootstrapArguments(OneModelOptions):
     """The arguments of ``jaxvol bootstrap``."""
 
     file: File
+    every: Every = False
     scheme: Annotated[str, Option(help="exponential, multinomial, uniform or residual.")] = (
         "exponential"
     )
@@ -144,6 +154,7 @@ class SelectArguments(CommonOptions):
     """The arguments of ``jaxvol select``."""
 
     file: File
+    every: Every = False
     model: Annotated[
         list[str] | None, Option(help="A model to compare; repeat it. Else garch, gjr, egarch.")
     ] = None

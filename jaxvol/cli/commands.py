@@ -14,6 +14,7 @@ import pandas as pd
 import jaxvol as jv
 from jaxvol.array_types import Floats
 from jaxvol.cli import demo as first_look
+from jaxvol.cli import many_series
 from jaxvol.cli.arguments import (
     BacktestArguments,
     BootstrapArguments,
@@ -28,12 +29,13 @@ from jaxvol.cli.arguments import (
     StudyArguments,
 )
 from jaxvol.cli.inputs import Data, read_data, read_model, read_numbers
-from jaxvol.cli.outputs import Output, working
+from jaxvol.cli.outputs import Output, attributes, working
 from jaxvol.data import checks
 from jaxvol.data.calendars import next_dates
 from jaxvol.data.tables import row_keys
 from jaxvol.errors import ConvergenceWarning, DataWarning, InputError, warn
 from jaxvol.io import archive
+from jaxvol.io.files.cells import READ_ALL
 from jaxvol.results.forecast_parts import TAILS, read_level, read_options, require_tail
 from jaxvol.results.report import Report
 from jaxvol.results.single_fit import state_of
@@ -42,35 +44,18 @@ _FILE_OPTIONS = tuple(field.name for field in fields(FileOptions))
 
 
 def fit(options: FitArguments) -> bool:
-    """Fit the model to one column of the file, or to every column, and report the estimates."""
-    if options.every and options.plot:
-        raise InputError("--plot draws one fit. Choose a --column in place of --all.")
+    """Fit the model to one series of the file, or to every one, and report the estimates."""
     if options.annualize is not None:
         checks.number("--annualize", options.annualize, positive=True)
         if not options.plot:
             raise InputError("--annualize has no effect without --plot. Leave it out.")
     output, model, data = _begin(options.file, options, every=options.every)
-    if not options.every:
-        found = _fit(model, data)
-        draw = partial(found.plot, annualize=options.annualize)
-        output.finish(
-            found.summary, lambda: _estimates(found), lambda: _fit_facts(found), found, draw
-        )
-        return bool(found.converged)
-
-    fits = jv.fit_many(model, data.y, **data.keywords(model))
-    if fits.status.str.startswith("bad input").all():
-        raise InputError(fits.status.iloc[0].partition(": ")[2])
-    table = pd.concat([fits.params, fits.loglikelihood, fits.converged], axis=1)
-    notes = [f"{name}: {status}" for name, status in fits.status[~fits.converged].items()]
-    names = "model", "params", "std_err", "loglikelihood", "converged", "status", "nobs"
-    output.finish(
-        lambda: Report(repr(model), [], table, notes),
-        lambda: table.join(fits.std_err.add_prefix("std_err ")).join(fits.status),
-        lambda: _attributes(fits, *names),
-        fits,
-    )
-    return bool(fits.converged.all())
+    if options.every:
+        return many_series.fit(model, data, output)
+    found = _fit(model, data)
+    draw = partial(found.plot, annualize=options.annualize)
+    output.finish(found.summary, lambda: _estimates(found), lambda: _fit_facts(found), found, draw)
+    return bool(found.converged)
 
 
 def forecast(options: ForecastArguments) -> bool:
@@ -80,13 +65,21 @@ def forecast(options: ForecastArguments) -> bool:
     if archive.is_saved(options.file):
         _require_absent(options, (*_FILE_OPTIONS, "model", "dist", "mean"), "on a saved fit")
         output, found = Output(options, options.file), jv.load(options.file)
+        if isinstance(found, jv.PanelFit):
+            _refuse_plot(options)
+            output.note_input(f"Loaded {options.file}: {found.model!r}, {len(found):,} series.")
+            return many_series.forecast(found, options, output)
         if not isinstance(found, jv.Fit):
+            raise InputError(f"{options.file} holds a {type(found).__name__}, not a fit.")
+        if options.every:
             raise InputError(
-                f"{options.file} holds a {type(found).__name__}, not the fit of one series."
+                f"--all has no effect, since {options.file} has one fit. Leave it out."
             )
         output.note_input(f"Loaded {options.file}: {found.model!r}, {found.nobs:,} observations.")
     else:
-        output, model, data = _begin(options.file, options)
+        output, model, data = _begin(options.file, options, every=options.every)
+        if options.every:
+            return many_series.forecast(many_series.fit_all(model, data), options, output)
         found = _fit(model, data)
     with working("Forecasting"):
         gaps = _coming_gaps(found, options)
@@ -111,8 +104,8 @@ def forecast(options: ForecastArguments) -> bool:
 def backtest(options: BacktestArguments) -> bool:
     """Forecast one step ahead from rolling windows, and report the tests of the VaR."""
     level, tail = _read_risk(options)
-    output, model, data = _begin(options.file, options)
-    nobs = int(data.y.notna().to_numpy().sum())
+    output, model, data = _begin(options.file, options, every=options.every)
+    nobs = int(np.median(data.y.notna().to_numpy().sum(axis=0)))
     window = min(nobs // 2, 1000) if options.window is None else options.window
     if window == nobs - 1:
         raise InputError(f"--window {window} leaves one forecast, and a backtest needs more.")
@@ -126,6 +119,8 @@ def backtest(options: BacktestArguments) -> bool:
         growing=options.growing,
         **data.keywords(model),
     )
+    if options.every:
+        return many_series.backtest(found, data, options, output)
 
     def facts() -> dict[str, object]:
         tests = found.backtest(level, tail=tail)
@@ -157,11 +152,13 @@ def backtest(options: BacktestArguments) -> bool:
 
 def bootstrap(options: BootstrapArguments) -> bool:
     """Fit the model, and report bootstrap standard errors and intervals if it converged."""
-    output, model, data = _begin(options.file, options)
+    output, model, data = _begin(options.file, options, every=options.every)
+    if options.every:
+        return many_series.bootstrap(model, data, options, output)
     if not (first := _fit(model, data)).converged:
         return _stop_at(first, output)
     found = jv.bootstrap(first, scheme=options.scheme, draws=options.draws, seed=options.seed)
-    own = _attributes(found, "params", "std_err", "scheme") | {"conf_int": found.conf_int()}
+    own = attributes(found, "params", "std_err", "scheme") | {"conf_int": found.conf_int()}
     own |= {
         "model": model,
         "converged": True,
@@ -181,7 +178,7 @@ def clone(options: CloneArguments) -> bool:
         model, data.y, clones=clones, seed=options.seed, covariance=kind, **data.keywords(model)
     )
     names = "model", "params", "std_err", "converged", "identified", "verdict", "diagnostics"
-    own = _attributes(found, *names) | {"conf_int": found.conf_int()}
+    own = attributes(found, *names) | {"conf_int": found.conf_int()}
     output.finish(found.summary, lambda: _estimates(found), lambda: own, found, found.plot)
     return found.converged
 
@@ -190,7 +187,9 @@ def select(options: SelectArguments) -> bool:
     """Fit several models, and report them in the order of an information criterion."""
     output = Output(options, options.file)
     models = [read_model(name, options) for name in options.model or ("garch", "gjr", "egarch")]
-    data = _read(options.file, options, output)
+    data = _read(options.file, options, output, every=options.every)
+    if options.every:
+        return many_series.select(models, data, options.criterion, output)
     with working("Fitting"):
         ranked = jv.select(models, data.y, criterion=options.criterion, **data.keywords(*models))
     ranked = ranked.rename(index=repr)
@@ -249,14 +248,26 @@ def _begin(
     file: Path, options: OneModelOptions, *, every: bool = False
 ) -> tuple[Output, jv.Model, Data]:
     """Check the destinations, build the model and read the data, in order of rising cost."""
+    if every and not isinstance(options, BacktestArguments):
+        _refuse_plot(options)
     output, model = Output(options, file), read_model(options.model, options)
     return output, model, _read(file, options, output, every=every)
 
 
+def _refuse_plot(options: OneModelOptions) -> None:
+    if options.plot:
+        raise InputError("--plot draws one fit. Choose a --column in place of --all.")
+
+
 def _read(file: Path, options: CommonOptions, output: Output, *, every: bool = False) -> Data:
     """Read the returns in a file, and print what was read."""
-    data = read_data(file, options, every=every)
-    output.note_input(data.description)
+    try:
+        data = read_data(file, options, every=every)
+    except InputError as error:
+        if hasattr(options, "every"):
+            raise
+        raise InputError(str(error).replace(READ_ALL, "")) from None  # It has no --all.
+    output.note_input(data.description, data)
     return data
 
 
@@ -309,14 +320,10 @@ def _require_absent(options: OneModelOptions, names: tuple[str, ...], where: str
             raise InputError(f"--{name.replace('_', '-')} has no effect {where}. Leave it out.")
 
 
-def _attributes(source: object, *names: str) -> dict[str, object]:
-    return {name: getattr(source, name) for name in names}
-
-
 def _fit_facts(found: jv.Fit) -> dict[str, object]:
     """Collect what ``--json`` prints of a fit."""
     names = "model", "params", "std_err", "loglikelihood", "aic", "bic", "nobs", "converged"
-    return _attributes(found, *names, "status", "active_constraints", "persistence")
+    return attributes(found, *names, "status", "active_constraints", "persistence")
 
 
 def _estimates(found: "jv.Fit | jv.Bootstrap | jv.Cloning") -> pd.DataFrame:

@@ -1,6 +1,7 @@
 """Turn the command's options into a model and its data."""
 
 import re
+import warnings
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any, Literal, TypedDict, TypeVar, cast
@@ -10,8 +11,10 @@ import pandas as pd
 import jaxvol as jv
 from jaxvol.cli.arguments import CommonOptions, ModelDetails
 from jaxvol.data import checks
+from jaxvol.data.suspect_values import ADVICE
 from jaxvol.errors import DataWarning, InputError, warn
 from jaxvol.io import archive
+from jaxvol.io.files.decisions import Reading
 from jaxvol.io.files.reading import read_file
 from jaxvol.models import catalogue
 
@@ -43,6 +46,10 @@ class Data:
         Their returns, in the same form.
     description
         One line that says what was read, and how.
+    reading
+        What the reader decided.
+    warnings
+        What it warned of.
     options
         The options under which it was read.
     """
@@ -50,12 +57,16 @@ class Data:
     values: "pd.Series[float] | pd.DataFrame"
     y: "pd.Series[float] | pd.DataFrame"
     description: str
+    reading: Reading
+    warnings: list[str]
     options: CommonOptions
 
     def keywords(self, *models: jv.Model) -> DataKeywords:
         """Return ``missing`` and ``dt`` for these models. Unequal gaps are calendar days."""
         # A gap among the returns of prices is one series' holiday, which the next return bridges.
         drop = self.options.drop_missing or not self.options.returns
+        # So is a date on which a ticker of a long table has no row.
+        drop |= self.reading.ticker_column is not None and not self.reading.missing
         missing: Literal["raise", "drop"] = "drop" if drop else "raise"
         timed = [model for model in models if model.uses_dt]
         if self.options.dt is not None or not timed:
@@ -68,28 +79,43 @@ class Data:
 
 
 def read_data(file: Path, options: CommonOptions, *, every: bool = False) -> Data:
-    """Read the returns of one column of a file, or with ``every`` those of all its columns."""
+    """Read the returns of one series of a file, or with ``every`` those of all its series."""
     if options.returns and options.percent:
         raise InputError("--percent has no effect with --returns, which are taken as they are.")
     if archive.is_saved(file):
         raise InputError(f"{file} is a saved result, which only forecast takes.")
-    date_column = options.date_column
-    reading = read_file(
-        file,
-        column=options.column,
-        all_columns=every,
-        date_column=False if (date_column or "").lower() in ("none", "false") else date_column,
-        day_first=options.day_first,
-        decimal=options.decimal,
-        encoding=options.encoding,
-        sheet=options.sheet,
-    )
+    with warnings.catch_warnings(record=True) as caught:
+        reading = read_file(
+            file,
+            options.column,
+            all_columns=every,
+            returns=options.returns,
+            date_column=_column_or_false(options.date_column),
+            ticker_column=_column_or_false(options.ticker_column),
+            date_format=options.date_format,
+            day_first=options.day_first,
+            decimal=options.decimal,
+            encoding=options.encoding,
+            sheet=options.sheet,
+            table=options.table,
+            member=options.member,
+        )
+    doubts = [str(warning.message) for warning in caught]
+    for warning in caught:
+        warn(str(warning.message), warning.category)
+    if any(doubt.endswith(ADVICE) for doubt in doubts):  # The returns and the fit would repeat it.
+        warnings.filterwarnings("ignore", f".*{re.escape(ADVICE)}", DataWarning)
     values = reading.frame if every else reading.frame.iloc[:, 0]
     y = values if options.returns else jv.to_returns(values, percent=options.percent)
     units = " in percent" if options.percent else ""
     taken = f"as prices, giving {len(y):,} log returns{units}"
     description = f"{reading.description}; {'as returns' if options.returns else taken}"
-    return Data(values, y, f"Read {file}: {description}.", options)
+    return Data(values, y, f"Read {file}: {description}.", reading, doubts, options)
+
+
+def _column_or_false(given: str | None) -> str | bool | None:
+    """Return the value of a flag that names a column, or False for "none"."""
+    return False if (given or "").lower() in ("none", "false") else given
 
 
 def read_model(name: str | None, options: ModelDetails) -> jv.Model:

@@ -12,9 +12,11 @@ import numpy as np
 import pandas as pd
 
 from jaxvol.cli.arguments import PrintOptions, WriteOptions
+from jaxvol.cli.inputs import Data
 from jaxvol.data.tables import label_text
 from jaxvol.errors import InputError
 from jaxvol.io import archive
+from jaxvol.io.files.decisions import line_ranges
 from jaxvol.results.report import Report, as_csv
 
 if TYPE_CHECKING:
@@ -38,7 +40,7 @@ class Output:
 
     def __init__(self, options: PrintOptions, source: Path | None) -> None:
         self._options = options
-        self._read: str | None = None
+        self._read: dict[str, object] = {"read": None}
         self._plot = options.plot if isinstance(options, WriteOptions) else None
         self._save = options.save if isinstance(options, WriteOptions) else None
         if options.json and options.csv:
@@ -60,12 +62,22 @@ class Output:
         if (plot := self._plot) and plot.suffix.lower() not in _PICTURES:
             raise InputError(f"--plot {plot} must end in one of {', '.join(_PICTURES)}.")
 
-    def note_input(self, description: str) -> None:
-        """Say what was read: above a table, or on standard error if the output is JSON or CSV."""
-        self._read = description
-        print(
-            description, file=sys.stderr if self._options.json or self._options.csv else sys.stdout
-        )
+    def note_input(self, description: str, data: Data | None = None) -> None:
+        """Say what was read: above a table, or on standard error if the output is JSON or CSV.
+
+        If that is the ``data`` of a file, the reader's decisions follow.
+        """
+        self._read, lines = {"read": description}, [description]
+        if data is not None:
+            reading = data.reading
+            names = "columns", "reason", "date_columns", "ticker_column"
+            facts = {name: getattr(reading, name) for name in names}
+            for name, cases in (("dropped", reading.dropped), ("missing", reading.missing)):
+                facts[name] = {cause: line_ranges(own) for cause, own in cases.items()}
+            self._read["reading"] = facts | {"warnings": data.warnings}
+            lines += reading.details
+        is_table = not (self._options.json or self._options.csv)
+        print("\n".join(lines), file=sys.stdout if is_table else sys.stderr)
 
     def finish(
         self,
@@ -84,7 +96,7 @@ class Output:
         with working("Summarising"):
             if self._options.json:
                 text = json.dumps(
-                    _as_json_value({"read": self._read, **facts()}), indent=1, allow_nan=False
+                    _as_json_value({**self._read, **facts()}), indent=1, allow_nan=False
                 )
             else:
                 text = as_csv(table()).rstrip("\n") if self._options.csv else report().as_text()
@@ -103,6 +115,11 @@ class Output:
             figure, kind = draw(), path.suffix[1:].lower()
             archive.write_whole(path.resolve(), lambda f: figure.savefig(f, format=kind, dpi=130))
             print(f"Wrote {path}", file=sys.stderr)
+
+
+def attributes(source: object, *names: str) -> dict[str, object]:
+    """Return these attributes of a result by name, for its JSON."""
+    return {name: getattr(source, name) for name in names}
 
 
 @contextmanager

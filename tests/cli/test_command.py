@@ -1,5 +1,4 @@
 import io
-import json
 import os
 import re
 import shlex
@@ -15,27 +14,6 @@ from jaxvol.cli import arguments, inputs
 from jaxvol.cli.main import main
 from tests.manual import PAGES, examples
 from tests.support import dax
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    """The command in this process, in a folder with some files."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(os, "environ", dict(os.environ))
-    os.environ["HOME"] = os.environ["USERPROFILE"] = str(tmp_path)
-    prices = jv.datasets.dax().rename("Close")
-    prices.to_csv("dax.txt")
-    prices.to_csv("dax.csv")
-    dax().to_csv("returns.csv")
-    pd.DataFrame({"@a": prices, "b": prices[:"2003"], "flat": 1.0}).to_csv("many.csv")
-
-    def call(line, code=0):
-        assert main(line.split()) == code, capsys.readouterr().err
-        printed = capsys.readouterr()
-        call.errors = printed.err
-        return json.loads(printed.out) if "--json" in line and code != 2 else printed.out
-
-    return call
 
 
 @pytest.fixture(scope="module")
@@ -178,6 +156,9 @@ def test_the_studies(run, fit):
         ("fit dax.csv --save no/where", "does not exist"),
         ("fit dax.csv --plot a.txt", "must end in"),
         ("fit many.csv --all --plot a.png", "draws one fit"),
+        ("forecast many.csv --all --plot a.png", "draws one fit"),
+        ("select many.csv", "read them all, with --all"),
+        ("fit dax.csv --table 2", "--table 2, but the file has 1 table"),
         ("forecast dax.csv --horizon 0", "at least 1"),
         ("forecast dax.csv --horizon x", "'--horizon'"),
         ("forecast dax.csv --level 99", "such as 0.01"),
@@ -249,4 +230,4 @@ def test_the_manuals_commands_run(run):
     ]
     assert len(commands) >= 4
     for words in commands:
-        assert words == ["demo"] or run(" ".join(words))
+        assert words == ["demo"] or run(shlex.join(words))
