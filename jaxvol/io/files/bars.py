@@ -46,8 +46,11 @@ def find_bar(quotes: Mapping[int, Floats], *, named: bool) -> Bar | None:
             ]
             if len(inside) < 2:
                 continue
-            is_narrow = width < _WIDEST_RANGE * _usual_change(quotes[inside[0]])
-            if is_narrow or (not named and width < 0.05 * np.mean(bottom[known])):
+            level = np.mean(bottom[known])
+            widest = max(
+                _WIDEST_RANGE * _usual_change(quotes[inside[0]]), 0 if named else level / 20
+            )
+            if width < min(widest, level / 3):
                 found.append((-len(inside), width, Bar(high, low, inside)))
     return min(found)[2] if found else None
 

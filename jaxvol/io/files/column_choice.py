@@ -10,13 +10,14 @@ import numpy as np
 from jaxvol.array_types import Floats, Positions
 from jaxvol.errors import InputError
 from jaxvol.io.files import bars
-from jaxvol.io.files.cells import READ_ALL, Column, listed
+from jaxvol.io.files.cells import JOINT, READ_ALL, Column, listed
 from jaxvol.io.files.column_names import (
     DATE_PARTS,
     LABEL_ROLES,
     PRICE_ROLES,
     SIDE_ROLES,
     fold,
+    is_plain,
     mentions,
 )
 from jaxvol.io.files.grid import Grid
@@ -138,8 +139,7 @@ class OneSeries:
             return Choice(numeric[0] if numeric else _faulty_series(grid), "the only numbers")
         if not named and (choice := self._by_values()):
             return choice
-        aside = {self._roles[position] for position in numeric if position not in rivals}
-        if len(rivals) == 1 and aside <= {None, "volume", *LABEL_ROLES, *DATE_PARTS}:
+        if len(rivals) == 1 and all(self._is_count(at) for at in numeric if at not in rivals):
             return Choice(rivals[0], "the only numbers that are no volume or code")
         raise self._doubt(named, rivals)
 
@@ -149,6 +149,13 @@ class OneSeries:
         is_constant = len(column.sample) >= 5 and len(column.runs) == 1
         is_code = is_whole(column) and (is_constant or role in (*LABEL_ROLES, *DATE_PARTS))
         return not is_code and role not in SIDE_ROLES
+
+    def _is_count(self, position: int) -> bool:
+        """Tell whether a column that may not be the series is surely a volume or a code."""
+        grid, role = self._grid, self._roles[position]
+        if role == "volume":
+            return is_plain(grid.labels[position]) or is_whole(grid.columns[position])
+        return role not in SIDE_ROLES
 
     def _is_misnamed(self, position: int) -> bool:
         """Tell whether the values belie a short header such as "C" or "Adjusted"."""
@@ -246,7 +253,7 @@ class OneSeries:
         if len(self._numeric) > _MOST_QUOTES:
             return {}
         rows, places = np.unique(self._rows(), return_inverse=True)
-        columns = {position: self._grid.columns[position].take(rows) for position in self._numeric}
+        columns = {at: _only_numbers(self._grid.columns[at].take(rows)) for at in self._numeric}
         quotes = {}
         for position, column in columns.items():
             try:
@@ -259,6 +266,11 @@ class OneSeries:
     @cached_property
     def _bar(self) -> bars.Bar | None:
         return bars.find_bar(self._quotes, named=any(self._grid.labels))
+
+
+def _only_numbers(column: Column) -> Column:
+    """Empty a column's faulty cells, which are reported only if it is chosen."""
+    return replace(column, text=JOINT.join(cell * is_number(cell) for cell in column.cells()))
 
 
 def _best_named(grid: Grid, positions: Sequence[int], wanted: Sequence[str]) -> list[int]:

@@ -75,6 +75,11 @@ def mentions(name: str, *meanings: str) -> bool:
     return not _read_name(name)[0].isdisjoint(meanings)
 
 
+def is_plain(name: str) -> bool:
+    """Tell whether a header has only known words, as "Volume" has and "Small Cap" has not."""
+    return not _read_name(name)[1]
+
+
 def _role_of(meanings: frozenset[str], unknown: frozenset[str]) -> str | None:
     """Return the role of a header with words of these meanings, and these unknown words."""
     # It may say what it is adjusted for, as in "Close, adjusted for splits".

@@ -6,6 +6,7 @@ if it runs through time as dates do.
 
 import datetime
 import re
+from bisect import bisect_left
 from dataclasses import replace
 
 import numpy as np
@@ -13,6 +14,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxvol.array_types import Floats, Ints
+from jaxvol.errors import InputError
 from jaxvol.io.files.cells import JOINT, Column
 from jaxvol.io.files.numerals import to_numbers
 from jaxvol.io.files.spellings import MONTH, YEAR, is_date
@@ -56,11 +58,21 @@ def counts_time(column: Column, *, named: bool, first: bool) -> bool:
         regular = in_order and np.mean(seconds % 60 == 0) > 0.8
         is_past = numbers.max() / 10 ** (9 - places) < datetime.datetime.now().timestamp() + 4e7
         ticks = first and in_order and len(steps) >= 8 and np.median(seconds) < 3600
-        return named or bool(is_past and (regular or ticks))
+        one_size = len({len(cell.partition(".")[0]) for cell in cells}) == 1
+        return (named and (in_order or one_size)) or bool(is_past and (regular or ticks))
     if (numbers % 1).any():
         return (named or first) and _are_excel_weekdays(numbers)
-    return _are_excel_weekdays(numbers) or (
-        (named or len(steps) >= 8) and bool(_digit_orders(numbers.astype(np.int64), daily=True))
+    if _are_excel_weekdays(numbers):
+        return True
+    if not _digit_orders(numbers.astype(np.int64), daily=True):
+        return False
+    # Codes may rise from 100101 as days do, but not all the way down.
+    try:
+        whole = _numbers(column).astype(np.int64)
+    except InputError:
+        return named
+    return named or (
+        len(steps) >= 8 and whole.min() > 10_000 and bool(_digit_orders(whole, daily=True))
     )
 
 
@@ -125,6 +137,10 @@ def respelled(column: Column, day_first: bool | None) -> tuple[Column, str]:
         raise column.fault(
             0, f"and the order of its year, month and day is unclear. Pass {choices}."
         )
+    if not orders:
+        rows = range(1, len(whole) + 1)
+        if row := bisect_left(rows, True, key=lambda n: not _digit_orders(whole[:n], daily=False)):
+            raise column.fault(row, "which is no date like those above it. Correct it.")
     for form, days in orders.items():
         dates = pd.DatetimeIndex(days)
         written = (10_000 * dates.year + 100 * dates.month + dates.day).to_numpy()

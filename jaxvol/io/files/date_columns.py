@@ -150,10 +150,9 @@ def _candidates(grid: Grid, series: int | None) -> list[int]:
             corner = not position and not label and any(grid.labels) and len(sample[0]) == 6
             # The only numbers of a file, and those that the user asks for, are a series.
             free = position != series and sum(numeric) > 1
-            if (named or free) and position < _MOST_COLUMNS_SEARCHED:
-                counting += [position] * counts_time(
-                    column, named=named or corner, first=not position
-                )
+            searched = (named or free) and position < _MOST_COLUMNS_SEARCHED
+            if searched and counts_time(column, named=named or corner, first=not position):
+                counting.append(position)
         elif (not position and re.match(_NEAR_DATE, sample[0])) or (
             named and re.search(r"\d", sample[0]) and not is_clock(sample[0])
         ):
@@ -171,7 +170,7 @@ def _choose(grid: Grid, found: list[int], series: int | None) -> int:
     """Choose among several columns of dates, or ask the user to."""
     columns, labels = grid.columns, [fold(label) for label in grid.labels]
     if all(columns[at].text == columns[found[0]].text for at in found):
-        return next((at for at in found if labels[at] == "date"), found[0])
+        return max(found, key=lambda at: (labels[at] == "date", grid.roles[at] in TIME_ROLES))
     for preferred in (
         [at for at in found if labels[at] == "date"],
         [at for at in found if grid.roles[at] == "date"],
@@ -204,7 +203,7 @@ def _with_time(grid: Grid, chosen: int, candidates: list[int]) -> DateColumns:
     if any(":" in cell or (cell.isdigit() and len(cell) > 8) for cell in dates):
         return DateColumns([chosen], passed_over=others)
     for position, column in enumerate(grid.columns):
-        if position == chosen or not column.sample:
+        if position in (chosen, *others) or not column.sample:
             continue
         named = grid.roles[position] == "time"
         if (named or position == chosen + 1) and is_clock(column.sample[0]):

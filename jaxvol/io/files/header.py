@@ -171,7 +171,7 @@ def read_header(above: list[list[str]], usual: str, width: int) -> Header:
     at = max(range(len(rows)), key=merit, default=None)
     if at is None or not (header := rows[at]):
         return Header([], [])
-    if len(header) == 1 < len(usual) and len(header[0].split()) > 2:
+    if len(header) == 1 < len(usual) and (len(header[0].split()) > 2 or len(usual) > 2):
         return Header([], [])
     labels = [header[0].lstrip("# "), *header[1:]]
     others = [row for position, row in enumerate(rows) if position != at and len(row) > 1]

@@ -46,7 +46,7 @@ class Interpretation:
     Attributes
     ----------
     doubts
-        What the user should be warned of.
+        What the user should be warned of. An empty text is no doubt.
     roles
         What the header says of each of the result's columns, such as "volume", or None.
     """
@@ -80,12 +80,13 @@ class Interpretation:
         if self._long is None and len(chosen) == 1:
             self._long = tickers.find_tickers_by_level(grid, labels, dates, values)
         if (long := self._long) and self._request.all_columns:
+            self.doubts.append(tickers.spelling_doubt(long))
             frame = tickers.widened(grid.columns[long.position], long, dates, values)
         else:
             if long:
                 example = self._example(long, *chosen, asked=asked is not None)
                 doubt = tickers.joining_doubt(grid.columns[long.position], long, dates, example)
-                self.doubts += filter(None, [doubt])
+                self.doubts.append(doubt)
             if dates is not None and date_text is not None:
                 order, notes = time_order(date_text, dates)
                 frame, self._notes = frame.set_axis(dates).iloc[order], self._notes + notes
@@ -111,6 +112,8 @@ class Interpretation:
             others = f" Or name one of the tickers {listed(long.names)}." if long else ""
             raise InputError(f"{grid.absence('column', wanted)}{others}")
         long, code, field = found
+        if repr(long.names[code]) in (doubt := tickers.spelling_doubt(long)):
+            self.doubts.append(doubt)
         self._ticker, self._ticker_at = f"{long.names[code]} {field}".strip(), long.position
         self._grid = grid.take(np.flatnonzero(long.codes == code), "other tickers")
         return grid.find("column", field) if field else None
@@ -171,7 +174,7 @@ class Interpretation:
                 position, reason, doubt = search.choose(request.returns)
             except UnclearColumn as error:
                 raise self._unclear_field(error, numeric) from None
-            self.doubts += filter(None, [doubt])
+            self.doubts.append(doubt)
         name = self._ticker or (grid.several and asked is None and grid.tickers[position])
         column = grid.columns[position]
         return {position: replace(column, name=name) if name else column}, reason

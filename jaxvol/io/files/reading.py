@@ -212,7 +212,7 @@ def read_file(
         raise InputError(f"{os.fspath(path)}: {error}{advice}") from error.__cause__
     except MemoryError:
         raise InputError(f"{os.fspath(path)}: There is not enough memory. Split it.") from None
-    for doubt in found.doubts:
+    for doubt in filter(None, found.doubts):
         warn(f"{os.fspath(path)}: {doubt}", DataWarning)
     _warn_of_suspect_values(os.path.basename(path), reading.frame, found.roles)
     return reading

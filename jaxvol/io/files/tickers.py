@@ -137,7 +137,8 @@ def find_tickers_by_level(
         within = np.abs(np.diff(logs[grouped]))[np.diff(codes[grouped]) == 0]
         if not (len(across) and len(within) and _repeats_itself(tickers)):
             continue
-        if across.mean() > max(_TIMES_WITHIN * within.mean(), _LEAST_DIFFERENCE):
+        is_price = 0 < within.mean() < _LEAST_DIFFERENCE
+        if is_price and across.mean() > max(_TIMES_WITHIN * within.mean(), _LEAST_DIFFERENCE):
             return tickers
     return None
 
@@ -186,6 +187,15 @@ def joining_doubt(column: Column, tickers: Tickers, dates: pd.Index | None, exam
         "were joined into one series, as is right if a symbol changed. Otherwise choose one, as "
         f"in column={example!r}."
     )
+
+
+def spelling_doubt(tickers: Tickers) -> str:
+    """Return a warning of two tickers that may be one, typed in two ways, or ""."""
+    seen: dict[str, str] = {}
+    for name in tickers.names:
+        if (other := seen.setdefault(fold(name).rstrip("."), name)) != name:
+            return f"The tickers {other!r} and {name!r} are read as two. If they are one, spell them alike."
+    return ""
 
 
 def widened(
