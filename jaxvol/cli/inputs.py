@@ -6,12 +6,14 @@ from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any, Literal, TypedDict, TypeVar, cast
 
+import numpy as np
 import pandas as pd
 
 import jaxvol as jv
 from jaxvol.cli.arguments import CommonOptions, ModelDetails
 from jaxvol.data import checks
 from jaxvol.data.suspect_values import ADVICE
+from jaxvol.data.tables import label_text
 from jaxvol.errors import DataWarning, InputError, warn
 from jaxvol.io import archive
 from jaxvol.io.files.decisions import Reading
@@ -106,11 +108,27 @@ def read_data(file: Path, options: CommonOptions, *, every: bool = False) -> Dat
     if any(doubt.endswith(ADVICE) for doubt in doubts):  # The returns and the fit would repeat it.
         warnings.filterwarnings("ignore", f".*{re.escape(ADVICE)}", DataWarning)
     values = reading.frame if every else reading.frame.iloc[:, 0]
+    if isinstance(values, pd.DataFrame) and not options.returns:
+        values = _without_faulty_prices(values)
     y = values if options.returns else jv.to_returns(values, percent=options.percent)
     units = " in percent" if options.percent else ""
     taken = f"as prices, giving {len(y):,} log returns{units}"
     description = f"{reading.description}; {'as returns' if options.returns else taken}"
     return Data(values, y, f"Read {file}: {description}.", reading, doubts, options)
+
+
+def _without_faulty_prices(prices: pd.DataFrame) -> pd.DataFrame:
+    """Empty, with a warning, each series that has a few prices of zero or less among sound ones.
+
+    If that leaves nothing, or a series looks like returns, ``to_returns`` is left to refuse them.
+    """
+    share = (prices <= 0).sum() / prices.count()
+    if share.max() > 0.2 or (share > 0).all():
+        return prices
+    for name in prices.columns[share > 0]:
+        when = label_text((prices[name] <= 0).idxmax())
+        warn(f"{name!r} is left out, since its price at {when} is not positive.", DataWarning)
+    return prices * np.where(share > 0, np.nan, 1.0)
 
 
 def _column_or_false(given: str | None) -> str | bool | None:

@@ -4,10 +4,7 @@
 JAX, so it is imported only once a subcommand runs, and the help appears at once.
 """
 
-import ast
 import os
-import re
-import shlex
 import sys
 import warnings
 from collections.abc import Callable, Sequence
@@ -29,6 +26,7 @@ from jaxvol.cli.arguments import (
     SelectArguments,
     StudyArguments,
 )
+from jaxvol.cli.flags import with_flags
 from jaxvol.errors import InputError
 
 BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
@@ -156,40 +154,9 @@ def demo(arguments: DemoArguments) -> bool:
     return commands.demo(arguments)
 
 
-# The library's messages name Python's keywords, and here the flags are wanted.
-_FLAGS = {
-    r"day_first=True": "--day-first",
-    r"day_first=False": "--month-first",
-    r"all_columns=True|read_file's keyword all_columns": "--all",
-    r"\b(date|ticker)_column=False": r"--\1-column none",
-    r"the keyword column": "--column",
-    r"the keyword date_format": "--date-format",
-    r"missing=.drop.": "--drop-missing",
-    r"fit them as they are": "pass --returns",
-    r"Convert prices with jaxvol.to_returns": "Check --column and --returns",
-    r"\b(dist|mean|method|scheme|criterion|dt)=(?![^(]*\))": r"--\1 ",
-}
-# The reader's keywords, each with its value: a number, or a text as Python writes it.
-_FILE_KEYWORD = re.compile(
-    r"\b((?:date_|ticker_)?column|date_format|decimal|encoding|sheet|table|member)="
-    r"""(\d+|'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
-)
-
-
-def _as_flag(keyword: re.Match[str]) -> str:
-    """Write one of the reader's keywords as a flag, with its value quoted for a shell."""
-    flag, value = f"--{keyword[1].replace('_', '-')}", keyword[2]
-    # Between single quotes, a shell changes nothing.
-    is_safe = value.isdigit() or (value[0] == "'" and "\\" not in value)
-    return f"{flag} {value if is_safe else shlex.quote(ast.literal_eval(value))}"
-
-
 def _print_message(kind: str, message: object) -> None:
-    """Print an error or a warning on one line of standard error, with flags for keywords."""
-    text = _FILE_KEYWORD.sub(_as_flag, " ".join(str(message).split()))
-    for keyword, flag in _FLAGS.items():
-        text = re.sub(keyword, flag, text)
-    print(f"{kind}: {text}", file=sys.stderr)
+    """Print an error or a warning on one line of standard error."""
+    print(f"{kind}: {with_flags(message)}", file=sys.stderr)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -7,6 +7,7 @@ import pandas as pd
 
 import jaxvol as jv
 from jaxvol.cli.arguments import BacktestArguments, BootstrapArguments, ForecastArguments
+from jaxvol.cli.flags import with_flags
 from jaxvol.cli.inputs import Data
 from jaxvol.cli.outputs import Output, attributes, working
 from jaxvol.data.tables import label_text
@@ -158,7 +159,7 @@ def select(models: Sequence[jv.Model], data: Data, criterion: str, output: Outpu
 
 
 def _notes(reasons: "pd.Series[str]") -> list[str]:
-    return [f"{name}: {reason}" for name, reason in reasons.items()]
+    return [f"{name}: {with_flags(reason)}" for name, reason in reasons.items()]
 
 
 def _by_column(table: pd.DataFrame) -> dict[str, object]:

@@ -12,8 +12,7 @@ from jaxvol.data import checks
 from jaxvol.data.data_warnings import warn_of_units
 from jaxvol.data.panel import Panel, check_finite, check_gaps, read_panel
 from jaxvol.data.series import Row
-from jaxvol.data.splits import FEWEST_MOVES
-from jaxvol.data.suspect_values import warn_of_suspect_returns
+from jaxvol.data.suspect_values import FEWEST_RETURNS, warn_of_suspect_returns
 from jaxvol.data.tables import Table, as_table, label_text, one_series, row_keys
 from jaxvol.errors import DataWarning, InputError, warn
 
@@ -86,7 +85,7 @@ def extended(panel: Panel, new_data: object, given: Mapping[str, object], missin
         raise InputError(f"{new.subject(0)} has no complete observation {where}. {remedy}")
     if arrived.dt:
         check_gaps(arrived.dt, rows)
-    if len(rows) <= FEWEST_MOVES:  # Too few for read_panel to have judged them by themselves.
+    if len(rows) <= FEWEST_RETURNS:  # Too few for read_panel to have judged them by themselves.
         warn_of_suspect_returns(arrived.y, earlier=panel.y.values[old[-250:]])
     if new.values[rows].min() > _PRICE_LIKE * np.abs(panel.y.values[old]).max():
         remedy = "If they are prices, convert them with jaxvol.to_returns."

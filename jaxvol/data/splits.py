@@ -19,7 +19,7 @@ _TIMES_MEDIAN, _TIMES_NEARBY = 10, 4
 # A series whose median move is larger, such as a volume, is no price of a share.
 LARGEST_MEDIAN = 0.06
 # How many moves on either side count as near, and how many others are needed to judge one.
-_NEAR, FEWEST_MOVES = 10, 8
+_NEAR, _FEWEST_MOVES = 10, 3
 _RATIOS = np.array([1.5, 2, 2.5, 3, 4, 5, 6, 7, 8, 9, 10, 12, 15, 20, 25, 30, 40, 50, 75, 100])
 _RATIOS = np.concatenate([_RATIOS, 100 * _RATIOS, 10.0 ** np.arange(5, 10)])
 
@@ -63,7 +63,7 @@ def find_jumps(changes: Floats, least: Floats | None = None) -> list[Jump]:
     """
     # Days without a trade say nothing of how large an ordinary move is.
     rows = np.flatnonzero(np.isfinite(changes) & (changes != 0))
-    if len(rows) <= FEWEST_MOVES:
+    if len(rows) <= _FEWEST_MOVES:
         return []
     moves = changes[rows]
     sizes = np.abs(moves) if least is None else least[rows]
@@ -102,4 +102,4 @@ def _is_near_enough(shares: float, miss: float, nearby: float, *, rose: bool) ->
     if shares == 1.5:
         # True moves of this size are not rare. A rise by half is a takeover bid, and no split.
         return not rose and miss <= min(max(1.5 * nearby, 0.03), 0.07)
-    return miss <= max(2 * nearby, 0.06)
+    return miss <= min(max(2 * nearby, 0.06), 0.12)

@@ -13,15 +13,16 @@ from jaxvol.data.tables import Table
 from jaxvol.errors import DataWarning, warn
 
 _NINES = [999, 999.9, 999.99, 999.999, 9999, 9999.9, 9999.99, 99999, 99999.99, 999999, 9999999]
-# French's data library has -99.99 and -999, and CRSP has the multiples of -11 for returns.
-MISSING_CODES = np.array(
-    [-44, -55, -66, -77, -88, -99, -99.9, -99.99, -99.999, *_NINES, *np.negative(_NINES)]
-)
+# French's data library has -99.99, often divided by 100 since, and -999. CRSP has -44 to -99.
+_CODES = [-44, -55, -66, -77, -88, -99, -99.9, -99.99, -0.9999, -99.99 / 100, -99.999]
+_CODES += [*_NINES, *(-number for number in _NINES)]
+MISSING_CODES = np.union1d(_CODES, np.array(_CODES, np.float32))
 # The smallest return that may be a split, as a fraction, and the largest ratio of one.
 _SMALLEST_RETURN, _LARGEST_RATIO = -np.expm1(-SMALLEST_JUMP), 1100
 # A true log return of -0.31 would pass for a 3-for-2 split's simple return, so returns must come
 # closer to that ratio than prices.
 _MISS_OF_3_FOR_2 = 0.025
+FEWEST_RETURNS = 8
 _MOST_NAMED = 5
 ADVICE = (
     "One such value can distort a whole fit and its VaR. Nothing was changed: unless it is a true "
@@ -49,30 +50,28 @@ def missing_codes(values: Floats) -> Bools:
     others = values[~marked & np.isfinite(values)]
     if not len(others):
         return marked & (values < 0)
-    for code in np.unique(values[marked]).tolist():
-        if not _is_code(code, others):
+    for code, count in zip(*np.unique(values[marked], return_counts=True), strict=True):
+        if not _is_code(round(float(code), 4), count, others):
             marked &= values != code
     return marked
 
 
-def _is_code(number: float, others: Floats) -> bool:
-    """Tell whether one of ``MISSING_CODES`` lies too far from a series' other values to be one."""
-    lowest, usual, variety = (
-        others.min(),
-        np.median(np.abs(others)),
-        len(set(others[:1000].tolist())),
-    )
+def _is_code(number: float, count: int, others: Floats) -> bool:
+    """Tell whether a number that a series has ``count`` times lies too far from its ``others``."""
+    lowest, usual, variety = others.min(), np.median(np.abs(others)), len(np.unique(others[:1000]))
     if number == -99.99:  # Hardly ever a true value, though true returns come near it.
         return bool(lowest > number and (lowest >= 0 or 3 * usual < -number))
+    if variety + count < (9 if number > 0 else 5):
+        return False
     if number > 0:
-        return bool(variety >= 8 and number > 5 * np.abs(others).max())
-    # A crash of 44 to 88 percent is possible, but not among returns that are fractions.
-    floor = -1 if number > -99 else number / 3
-    return bool(variety >= 4 and lowest >= floor and (lowest > 0 or 10 * usual < -number))
+        return bool(number > 5 * np.abs(others).max())
+    if number > -99:  # A crash or a price of this size is possible, but not among fractions.
+        return bool(max(number, -1) <= lowest < 0 and usual < 0.1)
+    return bool(lowest >= number / 3 and (lowest > 0 or 10 * usual < -number))
 
 
 def warn_of_suspect_prices(prices: Table) -> None:
-    """Warn of likely splits and wrong prices in a table of positive prices, with NaN in gaps."""
+    """Warn of likely splits and wrong prices in a table of prices, with NaN or 0 in gaps."""
     columns = enumerate(prices.values.T)
     _warn_of(prices, {column: _price_findings(values) for column, values in columns})
 
@@ -100,7 +99,7 @@ def warn_of_suspect_returns(returns: Table, earlier: Floats | None = None) -> No
 
 def _price_findings(prices: Floats) -> list[_Finding]:
     """Describe each suspect change in prices of shape (nobs,)."""
-    rows = np.flatnonzero(np.isfinite(prices))
+    rows = np.flatnonzero(prices > 0)
     known = prices[rows].astype(float)
     return [
         _Finding(
@@ -115,7 +114,8 @@ def _price_findings(prices: Floats) -> list[_Finding]:
 def _return_findings(returns: Floats, first: int) -> list[_Finding]:
     """Describe each suspect value in returns of shape (nobs,), counting rows from ``first`` on."""
     coded = missing_codes(returns)
-    causes = _causes_in_any_units(np.where(coded, np.nan, returns))
+    with np.errstate(all="ignore"):
+        causes = _causes_in_any_units(np.where(coded, np.nan, returns))
     if len(rows := first + np.flatnonzero(coded[first:])):
         others = f", as on {len(rows) - 1:,} more rows" if len(rows) > 1 else ""
         causes[rows[0]] = [f"a code for a missing value{others}"]
@@ -129,7 +129,10 @@ def _return_findings(returns: Floats, first: int) -> list[_Finding]:
 def _causes_in_any_units(returns: Floats) -> dict[int, list[str]]:
     """Name likely splits by row, in returns that may be log or simple, and fractions or percent."""
     causes: dict[int, list[str]] = {}
-    for fractions in (returns, returns / 100):
+    # A few returns do not show their units.
+    for fractions in (
+        (returns, returns / 100) if np.isfinite(returns).sum() > FEWEST_RETURNS else ()
+    ):
         readings = [fractions] if (fractions <= -1).any() else [fractions, np.log1p(fractions)]
         least = np.abs(readings).min(axis=0)
         for jump in (jump for changes in readings for jump in find_jumps(changes, least)):

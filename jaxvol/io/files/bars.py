@@ -8,6 +8,7 @@ from itertools import pairwise, permutations
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jaxvol.array_types import Floats
 
@@ -62,13 +63,14 @@ def lies_between(values: Floats, low: Floats, high: Floats) -> bool:
     return bool(known.any() and within[known].mean() >= _SHARE_IN_RANGE)
 
 
-def close_of(bar: Bar, quotes: Mapping[int, Floats], dated: bool) -> int | None:
+def close_of(bar: Bar, quotes: Mapping[int, Floats], dated: bool, named: bool) -> int | None:
     """Return the position of a bar's close, or None if it cannot be told from the open.
 
     Without dates the direction of time is unknown, and turning it round swaps the two.
+    ``named`` says that the columns have a header.
     """
     nights = {
-        (start, end): np.nanstd(quotes[start][1:] - quotes[end][:-1])
+        (start, end): pd.Series(quotes[start][1:] - quotes[end][:-1]).std()
         for start, end in permutations(bar.inside, 2)
     }
     close = min(nights, key=nights.__getitem__)[1]
@@ -80,26 +82,29 @@ def close_of(bar: Bar, quotes: Mapping[int, Floats], dated: bool) -> int | None:
     # Open, high, low, close; or low, high, open, close. Before the range, either may come first.
     first, last = sorted([bar.high, bar.low])
     if {first - 1, last + 1} <= set(bar.inside):
-        return last + 1
+        # An average may stand before the close, though not in the usual files without a header.
+        return None if named and last + 2 in bar.inside else last + 1
     return last + 2 if bar.inside == [last + 1, last + 2] else None
 
 
-def looks_adjusted(values: Floats, close: Floats) -> bool:
-    """Tell whether values are the close times a factor below 1 that changes on few days."""
-    with np.errstate(all="ignore"):
-        factor, logs = np.log(values / close), np.log(close)
+def looks_adjusted(values: Floats, close: Floats, *, must_step: bool) -> bool:
+    """Tell whether values are the close times a factor below 1 that changes on few days.
+
+    With ``must_step``, the factor has to change at least once.
+    """
+    factor, logs = np.log(values / close), np.log(close)
     known = np.isfinite(factor)
     if known.sum() < _FEWEST_BARS:
         return False
     factor, usual = factor[known], np.median(np.abs(np.diff(logs[known])))
     scaled = np.log(0.005) < np.median(factor) and factor.min() < -1e-3 and factor.max() < 1e-3
+    scaled &= not must_step or np.ptp(factor) > 1e-3
     return bool(scaled and np.median(np.abs(np.diff(factor))) < 0.1 * usual)
 
 
 def move_apart(values: Floats, close: Floats) -> bool:
     """Tell whether two prices have different returns on most days, and so are not one asset's."""
-    with np.errstate(all="ignore"):
-        logs = np.log([values, close])
+    logs = np.log([values, close])
     own, usual = np.diff(logs[:, np.isfinite(logs).all(axis=0)])
     if len(own) < _FEWEST_BARS or not np.median(np.abs(usual)) > 0:
         return False

@@ -8,6 +8,7 @@ from jaxvol.errors import InputError
 from jaxvol.io.files.cells import Row, counted, is_missing, shape_of, trim
 from jaxvol.io.files.column_names import TIME_ROLES, role
 from jaxvol.io.files.header import FAULTY, cell_kind, clean_names
+from jaxvol.io.files.numerals import is_number
 from jaxvol.io.files.spellings import YEAR, is_date, spelling_of
 
 # Why a line was not read as data.
@@ -40,6 +41,7 @@ class Body:
         self._needed = min(usual.rfind("n") + 1, self.width) if is_text else 0
         self.stamp_at = max(usual.find("d"), 0)
         stamps = [self.stamp(cells) for _, cells in first]
+        self._first_stamp = stamps[0]
         # The line on which each of the first dates first stands.
         self._first_lines = {self.stamp(cells): line for line, cells in reversed(first)}
         # A month or a year in the first column is spelled like a number.
@@ -58,10 +60,13 @@ class Body:
             if not notes:
                 set_apart = line > previous + 1 > 1
             previous = line
+            if set_apart and not notes and self._is_other_period(cells):
+                self.rest = chain([row], self._rows)
+                return
             # Nearly every row passes this quick test.
-            if len(cells) == width > last and not notes and cells[0][:1] != "#":
+            if len(cells) == width > max(at, last) and not notes and cells[0][:1] != "#":
                 stamp = cells[at]
-                if stamp[:1].isdigit() or (stamp[-1:].isdigit() and cells[last][-1:].isdigit()):
+                if stamp[:1].isdigit() or (stamp[-1:].isdigit() and is_number(cells[last])):
                     yield row
                     continue
             if cells[0][:1] == "#" and self._is_comment(cells):
@@ -89,6 +94,10 @@ class Body:
         if self._form is None:
             return fits and cell_kind(cells[0]) == self._usual[0] and any(map(_is_value, cells))
         return fits and _form_of(self.stamp(cells)) == self._form
+
+    def _is_other_period(self, cells: list[str]) -> bool:
+        """Tell whether a row is dated, but by years where the table has months, say."""
+        return self._form is not None and _form_of(self.stamp(cells)) not in (None, self._form)
 
     def _drop(self, reason: str, rows: list[Row]) -> None:
         for line, _ in rows:
@@ -127,9 +136,10 @@ class Body:
         seen_on = self._first_lines.get(self.stamp(cells), notes[0][0])
         starts_again = self._form is not None and seen_on < notes[0][0]
         if all(self._is_header(words) for _, words in notes):
-            # Downloads that were joined end to end repeat the header, but not the dates.
+            # Downloads that were joined end to end repeat the header, but not the first date.
             has_tickers = any(role(label) in ("security", "ticker") for label in self._labels)
-            return alike and (has_tickers or (self._form is not None and not starts_again))
+            from_the_top = self.stamp(cells) == self._first_stamp
+            return alike and (has_tickers or (self._form is not None and not from_the_top))
         # A header names the last of the columns below it, perhaps with no cell above the dates.
         names = [clean_names(words) for _, words in notes]
         has_header = any(len(row) >= max(len(clean_names(cells)) - 1, 2) for row in names)
@@ -157,7 +167,10 @@ def _is_value(cell: str) -> bool:
     return cell_kind(cell) in "dn"
 
 
-def _form_of(stamp: str) -> frozenset[str] | None:
-    """Return the fields of a date, which tell a day from a month or a year, or None for no date."""
-    spelling = spelling_of(shape_of(stamp))
-    return None if spelling is None else frozenset(spelling.spans) - {"seconds", "fraction"}
+def _form_of(stamp: str) -> str | None:
+    """Return whether a cell names a "day", a "month" or a "year", or None if it is no date."""
+    if (spelling := spelling_of(shape_of(stamp))) is None:
+        return None
+    if "day" in spelling.spans or "first" in spelling.spans:
+        return "day"
+    return "year" if len(spelling.spans) == 1 else "month"

@@ -115,7 +115,7 @@ class OneSeries:
         dated: bool,
         decimal: str | None,
     ) -> None:
-        self._grid, self._numeric, self._roles = grid, numeric, grid.roles
+        self._grid, self._numeric, self._roles = grid, numeric, list(grid.roles)
         self._rows, self._dated, self._decimal = rows, dated, decimal
 
     def choose(self, returns: bool) -> Choice:
@@ -128,18 +128,25 @@ class OneSeries:
         is_quotes = {"open", "high", "low"} <= set(self._roles) or any(grid.tickers)
         # A close that is full of faults is reported, and not passed over for the next best.
         filled = [position for position, column in enumerate(grid.columns) if column.sample]
-        wanted = ("return",) * returns + PRICE_ROLES
-        named = _best_named(grid, filled if is_quotes else numeric, wanted)
-        rivals = [position for position in numeric if self._may_be_series(position)]
+        among, wanted = filled if is_quotes else numeric, ("return",) * returns + PRICE_ROLES
+        named = _best_named(grid, among, wanted)
         if len(named) == 1 and self._is_misnamed(named[0]):
-            raise self._doubt([], rivals)
+            self._roles[named[0]] = None
+            named = _best_named(grid, [at for at in among if at != named[0]], wanted)
+        rivals = list(filter(self._may_be_series, numeric))
         if len(named) == 1 and (is_quotes or self._stands_alone(named[0], rivals)):
             return self._checked(named[0])
+        if (
+            numeric
+            and not rivals
+            and (empty := _best_named(grid, range(len(grid.columns)), PRICE_ROLES))
+        ):
+            return Choice(empty[0], "the close")  # Reading it says what is wrong with it.
         if len(numeric) < 2:
             return Choice(numeric[0] if numeric else _faulty_series(grid), "the only numbers")
         if not named and (choice := self._by_values()):
             return choice
-        if len(rivals) == 1 and all(self._is_count(at) for at in numeric if at not in rivals):
+        if len(rivals) == 1 and all(map(self._is_count, set(numeric) - set(rivals))):
             return Choice(rivals[0], "the only numbers that are no volume or code")
         raise self._doubt(named, rivals)
 
@@ -147,23 +154,26 @@ class OneSeries:
         """Tell whether a numeric column is neither a by-product of prices nor a constant code."""
         column, role = self._grid.columns[position], self._roles[position]
         is_constant = len(column.sample) >= 5 and len(column.runs) == 1
-        is_code = is_whole(column) and (is_constant or role in (*LABEL_ROLES, *DATE_PARTS))
+        is_code = is_whole(column) and (
+            is_constant or role in (*LABEL_ROLES, *DATE_PARTS, "period")
+        )
         return not is_code and role not in SIDE_ROLES
 
     def _is_count(self, position: int) -> bool:
         """Tell whether a column that may not be the series is surely a volume or a code."""
         grid, role = self._grid, self._roles[position]
         if role == "volume":
-            return is_plain(grid.labels[position]) or is_whole(grid.columns[position])
+            return fold(grid.labels[position]).startswith("vol") or is_whole(grid.columns[position])
         return role not in SIDE_ROLES
 
     def _is_misnamed(self, position: int) -> bool:
-        """Tell whether the values belie a short header such as "C" or "Adjusted"."""
+        """Tell whether the values belie a header such as "C", "Adj" or "SPY Adj Close"."""
         label = self._grid.labels[position]
         if len(label) == 1 and label.isascii():
             return not self._is_in_bar(position)
         closes = _best_named(self._grid, self._numeric, ["close"])
-        if self._roles[position] != "adjusted" or mentions(label, "close") or not closes:
+        is_clear = mentions(label, "close") and is_plain(label)
+        if self._roles[position] != "adjusted" or is_clear or not closes:
             return False
         pair = [self._quotes[at] for at in (position, closes[0]) if at in self._quotes]
         return len(pair) == 2 and bars.move_apart(*pair)
@@ -171,10 +181,15 @@ class OneSeries:
     def _stands_alone(self, position: int, rivals: list[int]) -> bool:
         """Tell whether the other columns only describe the asset whose price is at ``position``."""
         unknown = [at for at in rivals if self._roles[at] not in (*PRICE_ROLES, "return")]
-        sides = any(self._roles[at] in SIDE_ROLES for at in self._numeric)
-        return (
-            not unknown or (sides and self._roles[position] != "price") or self._is_in_bar(position)
+        # One column named LOW, or a few odd names among hundreds, may be tickers.
+        beside = [self._roles[at] for at in self._numeric if is_plain(self._grid.labels[at])]
+        sides = sum(
+            0.5 if role in ("open", "high", "low") else role in SIDE_ROLES for role in beside
         )
+        is_asset = (
+            sides >= 1 and self._roles[position] != "price" and len(self._numeric) <= _MOST_QUOTES
+        )
+        return not unknown or is_asset or self._is_in_bar(position)
 
     def _is_in_bar(self, position: int) -> bool:
         return self._bar is not None and position in self._bar.inside
@@ -198,11 +213,11 @@ class OneSeries:
     def _beside_adjusted(self, choice: Choice) -> Choice:
         """Add a doubt if a column of unknown meaning looks like the adjusted form of this close."""
         grid, quotes, bar = self._grid, self._quotes, self._bar
-        known = [bar.high, bar.low, *bar.inside] if bar else []
+        bounds, inside = ([bar.high, bar.low], bar.inside) if bar else ([], [])
         for at, values in quotes.items() if choice.position in quotes else ():
-            if self._roles[at] is not None or at in known:
+            if self._roles[at] is not None or at in bounds:
                 continue
-            if bars.looks_adjusted(values, quotes[choice.position]):
+            if bars.looks_adjusted(values, quotes[choice.position], must_step=at in inside):
                 if not grid.labels[at] and at == choice.position + 1:  # As Yahoo has them.
                     return Choice(at, "the adjusted close, by its values")
                 taken, other = grid.names([choice.position, at])
@@ -220,7 +235,7 @@ class OneSeries:
         if len(unnamed) == 1 and "open" in self._roles:
             close: int | None = unnamed[0]
         else:
-            close = bars.close_of(bar, self._quotes, self._dated)
+            close = bars.close_of(bar, self._quotes, self._dated, any(self._grid.labels))
         if close is None or close not in unnamed:
             return None
         high, low = self._grid.names([bar.high, bar.low])
@@ -235,10 +250,12 @@ class OneSeries:
                 f"The file has an open and a close, and does not show which is which. Pass the "
                 f"close: {choices}."
             )
+        rivals = [at for at in rivals if self._roles[at] != "time"]
         closes = [at for at in rivals if mentions(grid.labels[at], *PRICE_ROLES)]
         # Whole numbers beside fractions are counts or codes.
         fractional = [at for at in rivals if not is_whole(grid.columns[at])]
-        guesses = named or closes or fractional or rivals
+        adjusted = [at for at in closes if mentions(grid.labels[at], "adjusted")]
+        guesses = adjusted or named or closes or fractional or rivals
         is_guess = not (named or closes) and (bar or "open" in self._roles or not any(grid.labels))
         likely = None if not guesses or (is_guess and len(guesses) > 1) else guesses[0]
         cells = [column.sample[0] for column in grid.columns if column.sample]
@@ -276,7 +293,10 @@ def _only_numbers(column: Column) -> Column:
 def _best_named(grid: Grid, positions: Sequence[int], wanted: Sequence[str]) -> list[int]:
     """Return those of ``positions`` that have the first of the ``wanted`` roles that any has."""
     by_role = ([at for at in positions if grid.roles[at] == role] for role in wanted)
-    return next(filter(None, by_role), [])
+    found = next(filter(None, by_role), [])
+    # "Close" goes before "Close Bid" and "Close USD".
+    bare = [at for at in found if fold(grid.labels[at]) == grid.roles[at]]
+    return bare if len(bare) == 1 and len(found) > 1 and not any(grid.tickers) else found
 
 
 def _faulty_series(grid: Grid) -> int:

@@ -10,7 +10,7 @@ from collections import Counter
 from collections.abc import Sequence
 from functools import lru_cache
 
-from jaxvol.io.files.vocabulary import WORDS
+from jaxvol.io.files.vocabulary import SHORT_PARTS, SHORT_QUOTES, WORDS
 
 DATE_PARTS = ("year", "quarter", "month", "day", "hour", "minute", "second")
 TIME_ROLES = ("date", "time", "period", "year", "quarter", "month", "day")
@@ -23,15 +23,12 @@ SIDE_ROLES = ("open", "high", "low", "previous", "change", "volume", "other", "s
 
 # These decide a role even beside unknown words, as in "Deliverable Qty". The first that fits wins.
 _DECISIVE = ("volume", "change", "return", "previous", "other")
+_QUALIFIERS = ("adjusted", "raw", "not", "previous")
 # The order in which the other meanings win.
 _QUOTES = ("open", "high", "low", "raw", "adjusted", "close", "settle", "side", "price")
 _RANKING = ("date", *_QUOTES, *LABEL_ROLES, "time", "period", *DATE_PARTS)
-# A letter has a meaning only if the file has all of its set, since it could also be a ticker.
-_LETTERS = (
-    {"o": "open", "h": "high", "l": "low", "c": "close"},
-    {"y": "year", "m": "month", "d": "day"},
-)
-_MOST_BESIDE_LETTERS = 12
+# A table with more columns than this has tickers for names, and no abbreviations.
+_MOST_BESIDE_SHORT_NAMES = 30
 
 
 def fold(name: str) -> str:
@@ -55,19 +52,33 @@ def role(name: str) -> str | None:
 
 
 def roles(names: Sequence[str]) -> list[str | None]:
-    """Return the role of each column of a table.
+    """Return the role of each column of a table, for which the other names give the context."""
+    # R's quantmod puts the ticker before each name, as in "LOW.Close".
+    prefixes = [re.match(r"(?!(?i:adj|prev))\S+?\.(?=(Adj\.)?[A-Z][a-z]+$)|", x) for x in names]
+    counts = Counter(prefix[0] for prefix in prefixes if prefix)
+    read = [
+        _read_name(name[prefix.end() :] if prefix and counts[prefix[0]] > 1 else name)
+        for name, prefix in zip(names, prefixes, strict=True)
+    ]
+    found = [_role_of(*words) for words in read]
+    if not any(unknown == set() and "close" in meanings for meanings, unknown in read):
+        # An unknown word that three names share is a ticker too, as in "VIX High".
+        counts = Counter(word for meanings, unknown in read if meanings for word in unknown)
+        shared = {word for word, count in counts.items() if count >= 3}
+        found = [_role_of(meanings, unknown - shared) for meanings, unknown in read]
+    if len(names) > _MOST_BESIDE_SHORT_NAMES:
+        return found
+    quotes, parts = (_with_short_names(names, found, x) for x in (SHORT_QUOTES, SHORT_PARTS))
+    if "year" in parts and ("month" in parts or "quarter" in parts):
+        return parts
+    return quotes if set(SHORT_QUOTES.values()) <= set(map(fold, names)) else found
 
-    An unknown word that three headers share is ignored, as the ticker in "VIX High".
-    """
-    read = list(map(_read_name, names))
-    counts = Counter(word for meanings, unknown in read if meanings for word in unknown)
-    shared = {word for word, count in counts.items() if count >= 3}
-    found = [_role_of(meanings, unknown - shared) for meanings, unknown in read]
-    folded = list(map(fold, names))
-    for letters in _LETTERS:
-        if len(names) <= _MOST_BESIDE_LETTERS and set(letters) <= set(folded):
-            found = [letters.get(name, known) for name, known in zip(folded, found, strict=True)]
-    return found
+
+def _with_short_names(
+    names: Sequence[str], found: list[str | None], short: dict[str, str]
+) -> list[str | None]:
+    meanings = {word: meaning for meaning, words in short.items() for word in words.split()}
+    return [meanings.get(fold(name), known) for name, known in zip(names, found, strict=True)]
 
 
 def mentions(name: str, *meanings: str) -> bool:
@@ -76,12 +87,14 @@ def mentions(name: str, *meanings: str) -> bool:
 
 
 def is_plain(name: str) -> bool:
-    """Tell whether a header has only known words, as "Volume" has and "Small Cap" has not."""
+    """Tell whether a header has only known words, as "Adj Close" has and "SPY Close" has not."""
     return not _read_name(name)[1]
 
 
 def _role_of(meanings: frozenset[str], unknown: frozenset[str]) -> str | None:
     """Return the role of a header with words of these meanings, and these unknown words."""
+    if {"not", "adjusted"} <= meanings:
+        meanings = meanings - {"adjusted"} | {"raw"}
     # It may say what it is adjusted for, as in "Close, adjusted for splits".
     if {"adjusted", "close"} <= meanings and meanings.isdisjoint(set(_DECISIVE) - {"other"}):
         return "adjusted"
@@ -96,20 +109,22 @@ def _role_of(meanings: frozenset[str], unknown: frozenset[str]) -> str | None:
 
 @lru_cache(maxsize=2**14)
 def _read_name(name: str) -> tuple[frozenset[str], frozenset[str]]:
-    """Return the meanings of a header's known words, and its unknown words outside brackets."""
-    # R's quantmod puts the ticker first, as in "LOW.Close".
-    name = re.sub(r"^(?!ADJ|PREV)[A-Z\d^=.]+\.(?=[A-Z][a-z])", "", name[:200])
+    """Return the meanings of a header's known words, and its unknown words."""
     # Yahoo's table explains a header in the same cell: "Close Close price adjusted for splits."
-    name = re.sub(r"^(Close|Adj Close)\W*(Close|Adjusted) .* for .*", r"\1", name)
+    name = re.sub(r"^(Close|Adj Close)\W*(Close|Adjusted) .* for .*", r"\1", name[:200])
     meanings, unknown = set[str](), set[str]()
-    for bracket, word in re.findall(r"(\()|([^\W\d_]+|%)", _without_accents(_parted(name))):
-        if bracket:
-            meanings.add("(")
-        elif (parts := _known_parts(word)) is not None:
-            meanings.update(_MEANINGS[part] for part in parts)
-        elif "(" not in meanings:
-            unknown.add(word)
-    return frozenset(meanings - {"", "("}), frozenset(unknown)
+    outside, _, remark = _without_accents(_parted(name)).partition("(")
+    for text in (outside, remark):
+        # A remark in brackets can only qualify a known name, as in "Close (adjusted)".
+        only = _QUALIFIERS if meanings else None
+        for word in re.findall(r"[^\W\d_]+|%", text):
+            parts = _known_parts(word)
+            meanings.update(
+                x for x in map(_MEANINGS.get, parts or ()) if x and (not only or x in only)
+            )
+            if parts is None and text is outside:
+                unknown.add(word)
+    return frozenset(meanings), frozenset(unknown)
 
 
 def _parted(name: str) -> str:

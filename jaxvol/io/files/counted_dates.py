@@ -7,6 +7,7 @@ if it runs through time as dates do.
 import datetime
 import re
 from bisect import bisect_left
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -20,6 +21,10 @@ from jaxvol.io.files.numerals import to_numbers
 from jaxvol.io.files.spellings import MONTH, YEAR, is_date
 
 _PLAIN_NUMBER = re.compile(r"-?\d{1,19}(\.\d*)?(e-\d\d?)?")
+# 012024 or 01.2024
+_MONTH_FIRST = re.compile(r"(?<![\d.])(0[1-9]|1[0-2])\.?((?:19|20)\d\d)(?![\d.])")
+# A Unix time since 2008, whose digits show its unit.
+_RECENT = re.compile(r"1[2-9]\d{8}(\d{3}){0,3}")
 _DAY = 86_400
 # How many more digits a Unix time would have in nanoseconds, for seconds, milliseconds and so on.
 _UNIX_PLACES = (9, 6, 3, 0)
@@ -35,8 +40,9 @@ def counts_time(column: Column, *, named: bool, first: bool) -> bool:
 
     ``named`` says that its header speaks of time, and ``first`` that it leads the table.
     """
-    cells = [cell.removesuffix(".0") for cell in column.runs if _PLAIN_NUMBER.fullmatch(cell)]
-    if not cells or len(cells) < 0.8 * len(column.runs):
+    runs = [_MONTH_FIRST.sub(r"\2\1", cell) for cell in column.runs]
+    cells = [cell.removesuffix(".0") for cell in runs if _PLAIN_NUMBER.fullmatch(cell)]
+    if not cells or len(cells) < 0.8 * len(runs):
         return False
     numbers = np.array(cells, float)
     steps = np.diff(numbers)
@@ -51,28 +57,29 @@ def counts_time(column: Column, *, named: bool, first: bool) -> bool:
         return named or (first and in_order and step == 1 and is_past)
     if _is_year_dot_month(numbers):
         return named or (in_order and step < 0.02)
+    # A serial number rises by 1 on every row.
+    is_plausible = named or (in_order and len(steps) >= 4 and (np.abs(steps) != 1).any())
     if (places := _unix_places(numbers)) is not None:
-        seconds = np.abs(steps) / 10 ** (9 - places)
-        if np.abs(numbers).max() < 1e8:  # Around 1970, where only the steps show a Unix time.
-            return (named or first) and in_order and step >= _DAY and not (seconds % 1800).any()
-        regular = in_order and np.mean(seconds % 60 == 0) > 0.8
-        is_past = numbers.max() / 10 ** (9 - places) < datetime.datetime.now().timestamp() + 4e7
-        ticks = first and in_order and len(steps) >= 8 and np.median(seconds) < 3600
-        one_size = len({len(cell.partition(".")[0]) for cell in cells}) == 1
-        return (named and (in_order or one_size)) or bool(is_past and (regular or ticks))
-    if (numbers % 1).any():
-        return (named or first) and _are_excel_weekdays(numbers)
+        unit = 10 ** (9 - places)
+        if named:
+            return in_order or len({len(cell.partition(".")[0]) for cell in cells}) == 1
+        regular = in_order and np.mean(steps / unit % 60 == 0) > 0.8
+        is_past = numbers.max() / unit < datetime.datetime.now().timestamp() + 365 * _DAY
+        near_1970 = np.abs(numbers).max() < 1e8
+        return bool(
+            is_past
+            and (first or not near_1970)
+            and (regular or (is_plausible and step / unit < 2 * _DAY))
+        )
     if _are_excel_weekdays(numbers):
         return True
-    if not _digit_orders(numbers.astype(np.int64), daily=True):
+    if not is_plausible or (numbers % 1).any() or np.abs(numbers).max() >= 1e8:
         return False
-    # Codes may rise from 100101 as days do, but not all the way down.
-    try:
-        whole = _numbers(column).astype(np.int64)
-    except InputError:
-        return named
-    return named or (
-        len(steps) >= 8 and whole.min() > 10_000 and bool(_digit_orders(whole, daily=True))
+    # Codes may rise from 100101 as days do, but not all the way down the column.
+    with suppress(InputError):
+        numbers = numbers if named else _numbers(column)
+    return (named or numbers.min() > 1e4) and bool(
+        _digit_orders(numbers.astype(np.int64), daily=True)
     )
 
 
@@ -115,11 +122,10 @@ def respelled(column: Column, day_first: bool | None) -> tuple[Column, str]:
     cells = column.runs
     if not cells or 2 * sum(map(bool, map(_PLAIN_NUMBER.fullmatch, cells))) <= len(cells):
         return column, ""
-    column = (
-        replace(column, text=re.sub(r"\.0(?=\0|$)", "", column.text))
-        if "." in column.text
-        else column
-    )
+    if all(map(_MONTH_FIRST.fullmatch, cells)):
+        return replace(column, text=_MONTH_FIRST.sub(r"\2\1", column.text)), ""
+    if "." in column.text:
+        column = replace(column, text=re.sub(r"\.0(?=\0|$)", "", column.text))
     numbers = np.array(list(filter(_PLAIN_NUMBER.fullmatch, cells)), float)
     if _is_year_dot_month(numbers):
         return _written(column, np.round(100 * _numbers(column)).astype(np.int64)), ""
@@ -129,9 +135,7 @@ def respelled(column: Column, day_first: bool | None) -> tuple[Column, str]:
     if spelled >= (0.9 if width == 6 else 0.5) * len(cells) or not 1e4 < numbers.max() < 1e8:
         return column, ""
     whole = _numbers(column).astype(np.int64)
-    orders = _digit_orders(whole, daily=False)
-    if day_first is not None and len(orders) > 1:
-        orders = {form: days for form, days in orders.items() if (form[1] == "d") == day_first}
+    orders = _digit_orders(whole, daily=False, day_first=day_first)
     if len(orders) > 1:
         choices = " or ".join(f"date_format={form!r}" for form in orders)
         raise column.fault(
@@ -179,15 +183,18 @@ def _are_excel_weekdays(numbers: Floats) -> bool:
     return bool(within and np.median(np.diff(days)) == 1 and (days % 7 > 1).all())
 
 
-def _digit_orders(numbers: Ints, *, daily: bool) -> dict[str, NDArray[np.datetime64]]:
+def _digit_orders(
+    numbers: Ints, *, daily: bool, day_first: bool | None = None
+) -> dict[str, NDArray[np.datetime64]]:
     """Return the readings of numbers such as 231220 that are dates, and run most evenly in time.
 
     Each has its format and its days. With ``daily`` they must run one way, about a day apart.
+    ``day_first`` is the user's choice, or None.
     """
     if numbers.min() < 100 or numbers.max() >= 10**8:
         return {}
     width = 6 if numbers.max() < 10**6 else 8
-    found, lengths = {}, {}
+    found, lengths, periods = {}, {}, set()
     for form, places in _DIGIT_ORDERS[width].items():
         year, month, day = (numbers // 10**place for place in places)
         year = in_latest_century(year % 100) if width == 6 else year % 10_000
@@ -203,9 +210,13 @@ def _digit_orders(numbers: Ints, *, daily: bool) -> dict[str, NDArray[np.datetim
         if daily and not (len(steps) > 1 and is_one_way(steps) and np.median(np.abs(steps)) <= 31):
             continue
         found[form], lengths[form] = days, np.abs(steps).sum()
+        # Months or years may be dated by their first or last days, and yet be read as days.
+        if ((day == 1) | (day >= 28)).all() and len(steps) > 1 and is_one_way(steps):
+            periods.add(form)
+    allowed = [form for form in found if (form[1] == "d") == day_first] or list(found)
     # Read in the wrong order, dates leap by months or years.
-    shortest = min(lengths.values(), default=0)
-    return {form: days for form, days in found.items() if lengths[form] <= 2 * shortest}
+    longest = 2 * min((lengths[form] for form in allowed), default=0)
+    return {form: found[form] for form in allowed if lengths[form] <= longest or form in periods}
 
 
 def _unix_places(numbers: Floats) -> int | None:
@@ -217,7 +228,8 @@ def _unix_places(numbers: Floats) -> int | None:
         return None
     for places in _UNIX_PLACES:
         unit = 10.0 ** (9 - places)
-        if largest < 1e10 * unit and step < 1000 * _DAY * unit:
+        # Around 1970 a finer unit shows only in the steps, which are whole days of it.
+        if largest < 1e10 * unit and (not step or step % (1000 * _DAY * unit)):
             return places
     return None
 
@@ -225,10 +237,13 @@ def _unix_places(numbers: Floats) -> int | None:
 def _from_unix(column: Column, places: int) -> pd.DatetimeIndex:
     """Read Unix times as dates in UTC. Their unit is ``10**places`` nanoseconds."""
     counts = np.zeros(len(column.lines), np.int64)
+    # Binance went from milliseconds to microseconds within its files.
+    by_digits = all(map(_RECENT.fullmatch, (column.runs[0], column.text.rpartition(JOINT)[2])))
     for shape, rows, cells in column.groups():
         if not (match := re.fullmatch(r" *-?(9{1,19})\.?(9{0,12}) *", shape)):
             raise column.fault(rows[0], "which is not a Unix time as the first is. Correct it.")
-        scale, divisor = 10**places, 10 ** len(match[2])
+        own = 19 - len(match[1]) if by_digits and len(match[1]) % 3 == 1 else places
+        scale, divisor = 10**own, 10 ** len(match[2])
         nanoseconds = [int(cell.replace(".", "")) * scale // divisor for cell in cells]
         if abs(farthest := max(nanoseconds, key=abs)) >= 2**63:
             cause = "which is in other units than the first, or not from 1678 to 2261. Correct it."

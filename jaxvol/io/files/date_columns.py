@@ -13,7 +13,7 @@ import pandas as pd
 
 from jaxvol.errors import InputError
 from jaxvol.io.files.cells import JOINT, Column, listed, trim
-from jaxvol.io.files.column_names import DATE_PARTS, TIME_ROLES, fold, mentions
+from jaxvol.io.files.column_names import DATE_PARTS, LABEL_ROLES, TIME_ROLES, fold, mentions
 from jaxvol.io.files.counted_dates import counted_dates, counts_time, is_one_way, respelled
 from jaxvol.io.files.dates import by_format, to_dates
 from jaxvol.io.files.grid import Grid
@@ -21,6 +21,7 @@ from jaxvol.io.files.numerals import is_numeric, is_whole
 from jaxvol.io.files.spellings import YEAR, is_clock, is_date
 
 _NEAR_DATE = r"\d+[-/.]\w+[-/.]\d+|.*\b(19|20)\d\d\b"
+_DIGITS_OF_A_CLOCK = r"([01]\d|2[0-3])([0-5]\d){1,2}"
 # Dates that only their values reveal are looked for among so many of the first columns.
 _MOST_COLUMNS_SEARCHED = 40
 # What each part of a date adds to the text of the whole.
@@ -57,15 +58,16 @@ def find_dates(grid: Grid, wanted: str | int | bool | None, series: int | None) 
     ``wanted`` is the user's ``date_column``, and ``series`` the position of their ``column``.
     """
     if wanted is not None and wanted is not False:
-        chosen = grid.find("date_column", wanted)
-        return _with_time(grid, chosen, [])
-    if wanted is None and (parts := _named_parts(grid) or _unnamed_parts(grid, series)):
-        return parts
+        return _with_time(grid, grid.find("date_column", wanted), [], series)
     found = _candidates(grid, series)
     if wanted is False:
         return DateColumns(passed_over=[at for at in found if grid.roles[at] in TIME_ROLES])
+    spelled = any(is_date(grid.columns[at].sample[0]) for at in found)
+    in_parts = {"year", "month"} <= set(map(fold, grid.labels)) or not spelled
+    if in_parts and (parts := _named_parts(grid) or _unnamed_parts(grid, series)):
+        return parts
     if found:
-        return _with_time(grid, _choose(grid, found, series), found)
+        return _with_time(grid, _choose(grid, found, series), found, series)
     for position, column in enumerate(grid.columns):
         if not column.sample and _promises_dates(grid, position, "time", "year", "month"):
             raise InputError(
@@ -84,7 +86,9 @@ def read_dates(
     """
     first, *rest = (grid.columns[position] for position in found.positions)
     try:
-        if form is not None:
+        if form is not None and found.template[2:3] == " " and not re.search("%[HI]", form):
+            first = replace(first, text=JOINT.join(by_format(first, form).strftime("%Y-%m-%d")))
+        elif form is not None:
             text = _joined([first, *rest], " ".join(["{}"] * len(found.positions)))
             return text, by_format(text, form), []
         if not rest and (counts := counted_dates(first, asked)):
@@ -93,7 +97,9 @@ def read_dates(
         text = _joined([first, *rest], found.template)
         dates, notes = to_dates(text, True if found.template.startswith("{2}.") else day_first)
     except InputError as error:
-        if "=" in str(error).rpartition(". ")[2] or direction(first) < 1:
+        # Without its dates, a row of totals would be read as an observation.
+        is_spelling = re.search(r"holds '[^':]*\d", str(error))
+        if "=" in str(error).rpartition(". ")[2] or not is_spelling or direction(first) < 1:
             raise
         raise InputError(
             f"{error} With date_column=False the rows are read as they stand."
@@ -124,17 +130,30 @@ def direction(column: Column) -> int:
     return 0
 
 
-def backwards_column(grid: Grid) -> Column | None:
-    """Return a column that shows the newest row to be first, in a table read without dates."""
-    timed = (at for at, role in enumerate(grid.roles) if role in TIME_ROLES)
-    found = next(iter(_candidates(grid, None)), next(timed, None))
-    return None if found is None or direction(grid.columns[found]) >= 0 else grid.columns[found]
+def order_doubt(grid: Grid, series: int | None) -> str:
+    """Return any warning about the order of a table that is read without dates, or ""."""
+    found = _candidates(grid, None) or [at for at, x in enumerate(grid.roles) if x in TIME_ROLES]
+    backwards = [grid.columns[at] for at in found[:1] if direction(grid.columns[at]) < 0]
+    # A count of periods in some unknown form, such as 20201 for a quarter, falls on every row.
+    for at, column in enumerate(grid.columns[:_MOST_COLUMNS_SEARCHED] if not found else ()):
+        if at != series and grid.roles[at] is None and len(column.runs) >= 5 and is_whole(column):
+            counts = np.array(column.runs, float)
+            backwards += [column] * bool(counts.min() >= 1000 and (np.diff(counts) < 0).all())
+    if backwards:
+        return (
+            f"The rows are kept in the file's order, but {backwards[0].name!r} shows that the "
+            "newest comes first. Reverse them before a fit, or read them with their dates."
+        )
+    if not found and grid.labels[0] and not grid.columns[0].text.strip(JOINT):
+        return f"{grid.labels[0]!r} is empty. If it was meant for the dates, check the order."
+    return ""
 
 
 def _candidates(grid: Grid, series: int | None) -> list[int]:
     """Return the positions of the columns that hold dates, or else of those that seem meant to."""
     spelled, meant, counting = [], [], []
     numeric = list(map(is_numeric, grid.columns))
+    several = sum(numeric) > 1
     for position, (label, column) in enumerate(zip(grid.labels, grid.columns, strict=True)):
         if not (sample := column.sample):
             continue
@@ -149,15 +168,27 @@ def _candidates(grid: Grid, series: int | None) -> list[int]:
         elif numeric[position]:
             corner = not position and not label and any(grid.labels) and len(sample[0]) == 6
             # The only numbers of a file, and those that the user asks for, are a series.
-            free = position != series and sum(numeric) > 1
-            searched = (named or free) and position < _MOST_COLUMNS_SEARCHED
-            if searched and counts_time(column, named=named or corner, first=not position):
+            free = position != series and several and position < _MOST_COLUMNS_SEARCHED
+            if (named or corner or (free and _may_be_dates(grid, position))) and counts_time(
+                column, named=named or corner, first=not position
+            ):
                 counting.append(position)
         elif (not position and re.match(_NEAR_DATE, sample[0])) or (
             named and re.search(r"\d", sample[0]) and not is_clock(sample[0])
         ):
             meant.append(position)
     return spelled or meant or counting
+
+
+def _may_be_dates(grid: Grid, position: int) -> bool:
+    """Tell whether a numeric column could hold the dates, though its header does not say so."""
+    label, sample = grid.labels[position], grid.columns[position].sample
+    if grid.roles[position] is not None or mentions(label, *LABEL_ROLES):
+        return False
+    # Dates repeat only in a long table, unlike the months in which contracts expire.
+    others = (at for at, role in enumerate(grid.roles) if at != position and role != "volume")
+    labels = (not is_numeric(grid.columns[at]) or is_whole(grid.columns[at]) for at in others)
+    return len(set(sample)) > 0.9 * len(sample) or any(labels)
 
 
 def _promises_dates(grid: Grid, position: int, *also: str) -> bool:
@@ -196,23 +227,26 @@ def _choose(grid: Grid, found: list[int], series: int | None) -> int:
     )
 
 
-def _with_time(grid: Grid, chosen: int, candidates: list[int]) -> DateColumns:
+def _with_time(grid: Grid, chosen: int, candidates: list[int], series: int | None) -> DateColumns:
     """Add the column with the time of day, if the chosen dates have none and there is one."""
     others = [position for position in candidates if position != chosen]
     dates = grid.columns[chosen].sample
     if any(":" in cell or (cell.isdigit() and len(cell) > 8) for cell in dates):
         return DateColumns([chosen], passed_over=others)
     for position, column in enumerate(grid.columns):
-        if position in (chosen, *others) or not column.sample:
+        if position in (chosen, series, *others) or not (cells := column.sample):
             continue
-        named = grid.roles[position] == "time"
-        if (named or position == chosen + 1) and is_clock(column.sample[0]):
+        named, is_next = grid.roles[position] == "time", position == chosen + 1
+        if (named or is_next) and is_clock(cells[0]):
             return DateColumns([chosen, position], "{} {}", others)
-        # 093000, whose first zero a workbook drops.
-        sizes = set(map(len, column.sample)) if named and is_whole(column) else {0}
-        if sizes <= {3, 4} or sizes <= {5, 6}:
-            template = "{} {:0>4}" if sizes <= {3, 4} else "{} {:0>6}"
-            return DateColumns([chosen, position], template, others)
+        if named and all(re.fullmatch(r"\d{6}|\d{4}", cell) for cell in cells):
+            return DateColumns([chosen, position], "{} {}", others)
+        # 093000 with no header, or without its first zero in a workbook.
+        size = 4 if max(map(len, cells)) <= 4 else 6
+        likely = named or (is_next and not grid.labels[position] and min(cells)[0] == "0")
+        clocks = (re.fullmatch(_DIGITS_OF_A_CLOCK, cell.zfill(size)) for cell in cells)
+        if likely and len(set(dates)) < len(dates) and max(map(len, cells)) > 2 and all(clocks):
+            return DateColumns([chosen, position], f"{{}} {{:0>{size}}}", others)
     return DateColumns([chosen], passed_over=others)
 
 
@@ -249,6 +283,9 @@ def _unnamed_parts(grid: Grid, series: int | None) -> DateColumns | None:
     """Find a year, a month and perhaps a day in the first columns, by their values alone."""
     columns = grid.columns[: min(3, len(grid.columns) - 1, 3 if series is None else series)]
     if not columns or len(grid.columns[-1].lines) < 3 or "date" in grid.roles:
+        return None
+    # A year that does not repeat is the date by itself.
+    if any(grid.labels) and len(set(columns[0].sample)) == len(columns[0].sample):
         return None
     kinds = "".join(
         "y" if all(re.fullmatch(YEAR, cell) for cell in column.sample or [""])

@@ -66,9 +66,12 @@ def to_dates(column: Column, day_first: bool | None) -> tuple[pd.DatetimeIndex, 
 
 def by_format(column: Column, form: str) -> pd.DatetimeIndex:
     """Return the date of each row, which is written as the user's ``date_format`` says."""
+    if not re.search("%[yY]", form):
+        raise InputError(f"date_format={form!r} has no year. Write the dates with their years.")
     pieces = []
     for block in column.blocks():
-        cells = list(map(trim, block.split(JOINT)))
+        # pandas would take a word such as "today" for a date.
+        cells = ["" if cell.isalpha() else cell for cell in map(trim, block.split(JOINT))]
         if re.fullmatch(r"(%[ymd]){3}", form):  # A workbook drops the zero of 050103.
             cells = [cell.zfill(6) for cell in cells]
         try:
@@ -78,8 +81,8 @@ def by_format(column: Column, form: str) -> pd.DatetimeIndex:
                 f"date_format={form!r} cannot be used ({error}). Correct it."
             ) from None
     dates = pd.DatetimeIndex(pieces[0].append(pieces[1:]))
-    if dates.hasnans:
-        raise column.fault(dates.isna().argmax(), f"which does not fit date_format={form!r}.")
+    if (wrong := ~((dates.year >= 1678) & (dates.year <= 2261))).any():
+        raise column.fault(wrong.argmax(), f"which does not fit date_format={form!r}.")
     if "%y" in form:  # Python turns the century at 1969.
         early = dates - pd.DateOffset(years=100)
         dates = dates.where(in_latest_century(dates.year.to_numpy()) >= dates.year, early)
@@ -260,8 +263,13 @@ def _in_utc(
     return pd.DatetimeIndex(instants, tz="UTC")
 
 
-def time_order(column: Column, dates: pd.DatetimeIndex) -> tuple[slice | Positions, list[str]]:
-    """Return an indexer that sorts the rows by date, and notes on it. Refuse a repeated date."""
+def time_order(
+    column: Column, dates: pd.DatetimeIndex, *, labelled: bool
+) -> tuple[slice | Positions, list[str]]:
+    """Return an indexer that sorts the rows by date, and notes on it. Refuse a repeated date.
+
+    ``labelled`` says that some column could hold tickers.
+    """
     order: slice | Positions = slice(None)
     notes = []
     if not dates.is_monotonic_increasing:
@@ -272,8 +280,10 @@ def time_order(column: Column, dates: pd.DatetimeIndex) -> tuple[slice | Positio
     if len(repeats):
         position = repeats[0]
         one, other = np.arange(len(dates))[order][position : position + 2]
-        # Without their dates, rows in any other order would stay in it.
-        as_they_stand = "" if notes else " With date_column=False the rows are read as they stand."
+        # Without their dates, rows in any other order or of several series would stay so.
+        as_they_stand = (
+            "" if notes or labelled else " With date_column=False the rows are read as they stand."
+        )
         raise InputError(
             f"The date {column.cite(other)} repeats that of line {column.lines[one]}. Keep one row "
             "for each date, or add a column of tickers; times that repeat when daylight saving "

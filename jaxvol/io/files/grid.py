@@ -1,6 +1,8 @@
 """A file's table as named columns of text, gathered from its rows."""
 
+import re
 from array import array
+from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -11,7 +13,7 @@ import numpy as np
 from jaxvol.array_types import Ints, Positions
 from jaxvol.errors import InputError
 from jaxvol.io.files.body import TEXT, Body
-from jaxvol.io.files.cells import JOINT, SAMPLE, Column, Row, Source, counted, listed
+from jaxvol.io.files.cells import JOINT, SAMPLE, Column, Row, Source, counted, listed, trim
 from jaxvol.io.files.column_names import TIME_ROLES, fold, role, roles
 from jaxvol.io.files.header import (
     Header,
@@ -20,6 +22,7 @@ from jaxvol.io.files.header import (
     lacks_a_corner,
     read_header,
 )
+from jaxvol.io.files.spellings import MONTH
 
 # Rows become columns in batches of this many cells, which stay in the processor's cache.
 _BATCH = 2**12
@@ -67,15 +70,18 @@ class Grid:
     def matches(self, wanted: str | int) -> list[int]:
         """Return the positions of the columns with this name, or else with this number from 1."""
         word, everywhere = str(wanted), range(len(self.columns))
+        # 0005 is a ticker in Hong Kong, and not the fifth column.
+        numbered = [int(word) - 1] if re.fullmatch(r"[1-9]\d{0,8}", word) else []
+        numbered = [position for position in numbered if position in everywhere]
         if isinstance(wanted, str):
             names = self.names(everywhere)
             if found := [position for position in everywhere if names[position] == word]:
                 return found
-            for row in (names, self.labels, *self.other_names):
+            for row in (names, self.labels, *(() if numbered else self.other_names)):
                 cells = zip(everywhere, row, strict=False)
                 if found := [position for position, name in cells if fold(name) == fold(word)]:
                     return found
-        return [int(word) - 1] if word.isdecimal() and int(word) - 1 in everywhere else []
+        return numbered
 
     def find(self, keyword: str, wanted: str | int) -> int:
         """Return the position of the one column that the user's ``keyword`` names or numbers."""
@@ -147,13 +153,15 @@ def to_grid(source: Source, table: int | None) -> Grid:
     dropped[TEXT] = sorted(titles + dropped.get(TEXT, []))
     doubts = []
     if body.rest is not None:
-        below, following = list(islice(body.rest, 20)), f"table={(table or 1) + 1}"
-        dropped[f"later tables; {following} reads the next"] = [
-            line for rows_left in (below, body.rest) for line, _ in rows_left
-        ]
-        stamps = (body.stamp(cells) for _, cells in below if body.is_alike(cells))
-        stamp = next(stamps, None)
-        if table is None and stamp is not None and stamp not in grid.columns[body.stamp_at].text:
+        rest, following = iter(body.rest), f"table={(table or 1) + 1}"
+        below, last = list(islice(rest, 20)), deque[Row](maxlen=20)
+        lines_left = [line for line, _ in below]
+        for row in rest:
+            lines_left.append(row[0])
+            last.append(row)
+        dropped[f"later tables; {following} reads the next"] = lines_left
+        stamps = (body.stamp(cells) for _, cells in (*below, *last) if body.is_alike(cells))
+        if table is None and any(x not in grid.columns[body.stamp_at].text for x in stamps):
             doubts.append(
                 f"The rows from line {below[0][0]} on were left out as another table, but may "
                 f"continue the first. If so, delete the text between them. If not, pass table=1 or "
@@ -178,9 +186,11 @@ def _begin_table(rows: Iterator[Row], delimiter: str | None) -> tuple[Header, li
         head[start][1],
         max(map(len, kinds[start:])),
     )
-    header = read_header(above, usual, width)
+    monthly = len(usual) > 1 and re.fullmatch(MONTH, trim(first[0]))
+    header = read_header(above, "d" + usual[1:] if monthly else usual, width)
     # Parted at spaces, any title has more names than a header with none for the dates.
-    if delimiter == " " and above and lacks_a_corner(above[-1], usual, first):
+    has_corner = len(header.labels) == len(usual) and role(header.labels[0]) in TIME_ROLES
+    if delimiter == " " and above and not has_corner and lacks_a_corner(above[-1], usual, first):
         header = Header(above[-1], [], rows=[start - 1])
     labels = header.labels
     if delimiter is not None and labels and lacks_a_corner(labels, usual, first):

@@ -103,6 +103,9 @@ def first_data(head: list[Row], kinds: list[str]) -> tuple[str, int]:
     # Faulty rows just above belong to the data, so that they are reported and not taken for titles.
     while start and not _is_heading(head[start - 1][1], kinds[start - 1], usual):
         start -= 1
+    # pandas writes tickers such as 7203 under an empty corner.
+    if not start and usual[0] == "d" and kinds[0][:1] == "-" and len(kinds) > 1:
+        start = int(all(map(str.isdigit, head[0][1][1:])) and not head[1][1][-1].isdigit())
     if usual == "n":  # In a lone column, any word below a known header is a faulty value.
         known = (row + 1 for row in reversed(range(start)) if role(head[row][1][0]))
         start = next(known, start)
@@ -155,7 +158,8 @@ def read_header(above: list[list[str]], usual: str, width: int) -> Header:
         size = max(len(rows[-3]), len(rows[-2]))
         levels = [_fill_merged_cells(row[1:], size - 1) for row in rows[-3:-1]]
         if _count_quotes(levels[0] + levels[1]) or rows[-2][0] == "Ticker":
-            labels, tickers = field_and_ticker(*levels)
+            by_corner = rows[-2][0] == "Ticker"
+            labels, tickers = levels if by_corner else field_and_ticker(*levels)
             return Header([*rows[-1], *labels], ["", *tickers], rows=range(len(rows))[-3:])
 
     def merit(position: int) -> tuple[int, ...]:
@@ -166,7 +170,9 @@ def read_header(above: list[list[str]], usual: str, width: int) -> Header:
         first = _NAMES_THE_SERIES.get(fold("".join(row[:1])).rstrip(":"), 0)
         quotes = _count_quotes(names) > 0
         # A row of units may follow the header, and a title may be as wide as it.
-        return len(names), timed, quotes, first, len(set(names)), min(len(row), width), position
+        if timed:
+            return len(names), True, position
+        return len(names), False, quotes, first, len(set(names)), min(len(row), width), position
 
     at = max(range(len(rows)), key=merit, default=None)
     if at is None or not (header := rows[at]):
@@ -177,10 +183,10 @@ def read_header(above: list[list[str]], usual: str, width: int) -> Header:
     others = [row for position, row in enumerate(rows) if position != at and len(row) > 1]
     # Bloomberg repeats the fields for each asset, and puts the assets in a row nearby.
     fields = [label for label in labels if role(label) in PRICE_ROLES]
-    if len(set(fields)) < len(fields):
+    if len(distinct := set(fields)) < len(fields):
         for position in sorted(range(len(rows)), key=lambda row: abs(row - at))[1:]:
             tickers = _fill_merged_cells(rows[position], len(labels))[: len(labels)]
-            pairs = [pair for pair in zip(labels, tickers, strict=True) if pair[0] in fields]
+            pairs = [pair for pair in zip(labels, tickers, strict=True) if pair[0] in distinct]
             if len(set(pairs)) == len(pairs) and all(ticker for _, ticker in pairs):
                 named = zip(labels, tickers, strict=True)
                 tickers = [
@@ -196,7 +202,8 @@ def field_and_ticker(first: list[str], second: list[str]) -> tuple[list[str], li
 
 
 def _count_quotes(names: list[str]) -> int:
-    return sum(role(name) in (*PRICE_ROLES, "open", "high", "low") for name in names)
+    """Count the kinds of quote that some names have, of which a ticker such as LOW has one."""
+    return len(set(map(role, names)) & {*PRICE_ROLES, "open", "high", "low"})
 
 
 def _fill_merged_cells(cells: list[str], size: int) -> list[str]:

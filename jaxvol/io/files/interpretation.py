@@ -13,8 +13,8 @@ from jaxvol.io.files import column_choice, tickers
 from jaxvol.io.files.body import EMPTY, TEXT
 from jaxvol.io.files.cells import JOINT, Column, counted, listed
 from jaxvol.io.files.column_choice import OneSeries, UnclearColumn
-from jaxvol.io.files.column_names import fold
-from jaxvol.io.files.date_columns import DateColumns, backwards_column, find_dates, read_dates
+from jaxvol.io.files.column_names import PRICE_ROLES, fold, role
+from jaxvol.io.files.date_columns import DateColumns, find_dates, order_doubt, read_dates
 from jaxvol.io.files.dates import time_order
 from jaxvol.io.files.decisions import Reading
 from jaxvol.io.files.grid import Grid
@@ -69,7 +69,7 @@ class Interpretation:
         asked = self._find_asked_column()
         self._date_columns = find_dates(self._grid, self._request.date_column, asked)
         self._drop_empty_end(asked)
-        date_text, date_notes = self._read_dates()
+        date_text, date_notes = self._read_dates(asked)
         labels = [position for position in self._label_positions() if position != asked]
         self._long = self._find_tickers(labels)
         chosen, reason = self._choose_series(asked)
@@ -81,6 +81,11 @@ class Interpretation:
             self._long = tickers.find_tickers_by_level(grid, labels, dates, values)
         if (long := self._long) and self._request.all_columns:
             self.doubts.append(tickers.spelling_doubt(long))
+            if dates is not None and not dates.has_duplicates:
+                self.doubts.append(
+                    f"The tickers in {grid.columns[long.position].name!r} share no date, and are "
+                    "read as separate series. If a symbol only changed, pass ticker_column=False."
+                )
             frame = tickers.widened(grid.columns[long.position], long, dates, values)
         else:
             if long:
@@ -88,7 +93,7 @@ class Interpretation:
                 doubt = tickers.joining_doubt(grid.columns[long.position], long, dates, example)
                 self.doubts.append(doubt)
             if dates is not None and date_text is not None:
-                order, notes = time_order(date_text, dates)
+                order, notes = time_order(date_text, dates, labelled=bool(labels))
                 frame, self._notes = frame.set_axis(dates).iloc[order], self._notes + notes
         self.roles = [grid.roles[at] for at in chosen] * (len(frame.columns) // len(chosen))
         return self._account(frame, chosen, reason, missing)
@@ -126,7 +131,7 @@ class Interpretation:
             rows = max(text.rstrip(f"{JOINT} ").count(JOINT) + 1 for text in texts)
             self._grid = grid.take(np.arange(rows), EMPTY)
 
-    def _read_dates(self) -> tuple[Column | None, list[str]]:
+    def _read_dates(self, asked: int | None) -> tuple[Column | None, list[str]]:
         """Read each row's date, and return the text that they come from and notes on them."""
         grid, request, found = self._grid, self._request, self._date_columns
         if found.positions:
@@ -136,11 +141,7 @@ class Interpretation:
             return text, notes
         if request.date_format is not None:
             raise InputError("date_format is given, but no dates are read. Name their date_column.")
-        if column := backwards_column(grid):
-            self.doubts.append(
-                f"The rows are kept in the file's order, but {column.name!r} shows that the newest "
-                "comes first. Reverse them before a fit, or read them with their dates."
-            )
+        self.doubts.append(order_doubt(grid, asked))
         return None, ["no dates"]
 
     def _label_positions(self) -> list[int]:
@@ -176,6 +177,8 @@ class Interpretation:
                 raise self._unclear_field(error, numeric) from None
             self.doubts.append(doubt)
         name = self._ticker or (grid.several and asked is None and grid.tickers[position])
+        if grid.several and grid.other_names and str(request.column) == str(position + 1):
+            name = grid.labels[position]  # A ticker in a title does not rename what is numbered.
         column = grid.columns[position]
         return {position: replace(column, name=name) if name else column}, reason
 
@@ -209,7 +212,8 @@ class Interpretation:
 
     def _example(self, long: Tickers, position: int, *, asked: bool) -> str:
         """Return a ``column`` that picks the first ticker in the column at ``position``."""
-        ticker = next(filter(None, long.names))
+        # In a table of fields and values, the labels are Open, Close and so on.
+        ticker = min(filter(None, long.names), key=lambda name: role(name) not in PRICE_ROLES)
         # A ticker such as 1 would be taken for a column's number.
         needs_field = asked or self._grid.matches(ticker)
         return f"{ticker} {self._grid.handle(position)}" if needs_field else ticker

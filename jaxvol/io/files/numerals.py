@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxvol.array_types import Floats
 from jaxvol.io.files.cells import JOINT, Column, is_letter_code, is_missing, shape_of, trim
+from jaxvol.io.files.column_names import role
 
 _CURRENCY = r"(?:[A-Z]{0,2}[$€£¥₹₩₽₺]|USD|EUR|GBP|JPY|CHF|CAD|AUD|CNY|INR|SEK|PLN|zł|kr)"
 _NUMBER = re.compile(
@@ -141,11 +142,12 @@ def _decimal_evidence(column: Column) -> tuple[str, str]:
 def to_numbers(column: Column, decimal: str) -> Floats:
     """Return the float nearest to each cell, or NaN for a missing one, in shape (rows,)."""
     values = np.full(len(column.lines), np.nan)
+    has_letters = role(column.name) not in ("close", "adjusted")  # There a letter is a typo.
     other = "," if decimal == "." else "."
     plain = str.maketrans(dict.fromkeys(".,'’ \xa0\u202f\u2009") | {decimal: "."})
     units: dict[str, dict[object, np.intp]] = {"percent": {}, "currency": {}}
     for shape, rows, cells in column.groups():
-        if is_missing(shape) or is_letter_code(shape):
+        if is_missing(shape) or (has_letters and is_letter_code(shape)):
             continue
         if (form := _format_of(shape)) is None:
             raise column.fault(

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 PARQUET = b"PAR1\x15"
 _ROWS_AT_ONCE = 2**16
+_NO_CELLS = r"(large_|fixed_size_)?(list|struct|map|binary|duration)"
 # How pandas names a column that has two levels: ('Close', 'AAPL').
 _TWO_LEVELS = re.compile(r"\('([^']*)', '([^']*)'\)")
 
@@ -55,11 +56,9 @@ def parquet_grid(data: bytes) -> Grid:
 
 
 def _names(schema: "pyarrow.Schema") -> list[str]:
-    """Return the names of the columns that hold one value a row, with pandas' index first."""
-    import pyarrow
-
+    """Return the names of the columns of numbers, dates or texts, with pandas' index first."""
     index = (schema.pandas_metadata or {}).get("index_columns", [])
-    flat = [field.name for field in schema if not pyarrow.types.is_nested(field.type)]
+    flat = [field.name for field in schema if not re.match(_NO_CELLS, str(field.type))]
     return sorted(flat, key=lambda name: name not in index)
 
 

@@ -204,7 +204,8 @@ def read_file(
             grid = to_grid(source, table)
         del data, source
         found = Interpretation(grid, request, [packing, *notes], semicolons)
-        reading = found.read()
+        with np.errstate(all="ignore"):  # Any column may be tried as prices.
+            reading = found.read()
     except InputError as error:
         # A wrong code page can be the cause only where a character outside ASCII is involved.
         if f"{error}{column}{date_column}".isascii():
@@ -273,7 +274,8 @@ def _warn_of_suspect_values(name: str, frame: pd.DataFrame, roles: list[str | No
     """Warn of splits in the file ``name``. A positive series is taken for prices."""
     values = frame.to_numpy()
     wanted = np.array([role not in ("volume", "change", "other") for role in roles])
-    positive = ~(values <= 0).any(axis=0)
+    # A price of zero stands for a missing one.
+    positive = ~(values < 0).any(axis=0)
     for kept, check in ((positive, warn_of_suspect_prices), (~positive, warn_of_suspect_returns)):
         kept = kept & wanted
         own = values if kept.all() else values[:, kept]

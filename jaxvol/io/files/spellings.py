@@ -46,6 +46,7 @@ _PERIODS = [
     rf"{_NAME}{_GAP}(?P<year>9999)",
     rf"(?P<year>9999){_GAP}{_NAME}",
     rf"{_NAME}(?P<dash>[-'])(?P<year>99)",
+    rf"(?P<year>99)(?P<dash>-){_NAME}",
     r"Q(?P<quarter>9)[-/ ]?(?P<year>9999)",
     r"(?P<year>9999)[年년]\s?(?P<month>99?)[月월]",
 ]
@@ -58,13 +59,13 @@ _ZONE = (
     r"|\s*(?P<zone>[a-z]{1,4}|[a-z]+(?:/[a-z_-]+)+))?)"
 )
 _FORMS = [re.compile(_WEEKDAY + date + _CLOCK + _ZONE, re.I) for date in _DATES]
-_FORMS += [re.compile(_DATES[1] + r"(?P<hour>99)(?P<minute>99)(?P<seconds>99)?")]
+_FORMS += [re.compile(_DATES[1] + r"(?P<hour>99)(?:(?P<minute>99)(?P<seconds>99)?)?")]
 _FORMS += [re.compile(period, re.I) for period in _PERIODS]
 
 # Patterns for cells themselves, and not their shapes: 2024, 202401, and 20240131 with any time.
 YEAR = r"(?:1[89]|20)\d\d"
 MONTH = rf"{YEAR}(?:0[1-9]|1[0-2])"
-_COMPACT_DATE = re.compile(rf"{MONTH}(0[1-9]|[12]\d|3[01])(([01]\d|2[0-3])([0-5]\d){{1,2}})?")
+_COMPACT_DATE = re.compile(rf"{MONTH}(0[1-9]|[12]\d|3[01])(([01]\d|2[0-3])([0-5]\d){{0,2}})?")
 
 
 class Spelling(NamedTuple):

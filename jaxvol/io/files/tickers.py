@@ -1,5 +1,6 @@
 """Long tables, in which one column says which series each row belongs to."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -9,12 +10,15 @@ from jaxvol.array_types import Floats, Ints, Positions
 from jaxvol.data import checks
 from jaxvol.data.tables import label_text
 from jaxvol.errors import InputError
-from jaxvol.io.files.cells import JOINT, READ_ALL, Column, listed, trim
+from jaxvol.io.files.cells import JOINT, READ_ALL, Column, is_missing, listed, trim
 from jaxvol.io.files.column_names import LABEL_ROLES, fold
 from jaxvol.io.files.grid import Grid
-from jaxvol.io.files.numerals import is_numeric, is_whole
+from jaxvol.io.files.numerals import is_numeric
 from jaxvol.io.files.spellings import is_clock, is_date
 
+# A label that may pass for a number, such as 7203 or 3M, or one among such labels.
+_CODE = re.compile(r"\d+(\.0|[A-Z])?|[^\W\d].*")
+_SURE_ROLES = ("security", "ticker")
 # Labels part two series if the values differ this many times more across them than within them.
 _TIMES_WITHIN = 8
 # And if they differ by this much in logs, unlike the bids and the asks of one asset.
@@ -45,7 +49,7 @@ def label_positions(grid: Grid, dates: set[int]) -> list[int]:
     def rank(position: int) -> int | None:
         column, role = grid.columns[position], grid.roles[position]
         is_text = not is_numeric(column)
-        if position in dates or not (is_text or is_whole(column)):
+        if position in dates or not (is_text or all(map(_CODE.fullmatch, column.sample))):
             return None
         if role in LABEL_ROLES:
             return LABEL_ROLES.index(role)
@@ -67,7 +71,11 @@ def read_labels(grid: Grid, position: int) -> Tickers:
         own, cells = pd.factorize(np.array(block.split(JOINT), object))
         known = [numbers.setdefault(" ".join(trim(cell).split()), len(numbers)) for cell in cells]
         codes.append(np.array(known, np.intp)[own])
-    return Tickers(position, list(numbers), np.concatenate(codes))
+    rows = np.concatenate(codes)
+    # A spreadsheet with merged cells has each label once, on the first row of its block.
+    if numbers.get("") and np.sum(rows != numbers[""]) == len(numbers) - 1:
+        return Tickers(position, list(filter(None, numbers)), np.cumsum(rows != numbers[""]) - 1)
+    return Tickers(position, list(numbers), rows)
 
 
 def pick_ticker(grid: Grid, positions: list[int], wanted: str) -> tuple[Tickers, int, str] | None:
@@ -80,7 +88,7 @@ def pick_ticker(grid: Grid, positions: list[int], wanted: str) -> tuple[Tickers,
     requests = [(name, field) for name, field in cuts if not field or grid.matches(field)]
     for position in positions:
         tickers = read_labels(grid, position)
-        if not _repeats_itself(tickers) and grid.roles[position] not in ("security", "ticker"):
+        if not _repeats_itself(tickers) and grid.roles[position] not in _SURE_ROLES:
             continue
         folded = list(map(fold, tickers.names))
         for name, field in requests:
@@ -93,40 +101,48 @@ def pick_ticker(grid: Grid, positions: list[int], wanted: str) -> tuple[Tickers,
 def find_tickers(grid: Grid, positions: list[int], dates: pd.Index | None) -> Tickers | None:
     """Return the column that tells several series apart, or None if nothing points to one.
 
-    ``positions`` are the columns that could. If no date repeats, only a header can point to one.
+    ``positions`` are the columns that could, and ``dates`` has each row's, if there are any.
     """
-    repeated = 0.0 if dates is None else float(dates.duplicated().mean())
-    named = None
+    if dates is None or not dates.has_duplicates:
+        return _named_tickers(grid, positions, dates)
+    # One repeated date is a fault, though some column is sure to differ between its rows.
+    often, named = dates.duplicated().mean() > 0.1, None
     for position in positions:
-        role = grid.roles[position]
-        if not repeated and role not in LABEL_ROLES:
+        tickers, is_named = read_labels(grid, position), grid.roles[position] in _SURE_ROLES
+        if len(tickers.names) > 1 and (is_named or (often and _repeats_itself(tickers))):
+            if _first_repeat(tickers, dates) is None:
+                return tickers
+            named = named or (tickers if is_named else None)
+    return named
+
+
+def _named_tickers(grid: Grid, positions: list[int], dates: pd.Index | None) -> Tickers | None:
+    """Return the tickers of a table in which no date repeats, where only a header shows them."""
+    for position in positions:
+        if (role := grid.roles[position]) not in LABEL_ROLES:
             break
         tickers = read_labels(grid, position)
-        if len(set(tickers.names) - {""}) < 2:
-            if role == "security" and not repeated:
-                return None  # One security, whatever its symbols were.
+        if role == "security":  # If it stays the same, so does the series, whatever its symbols.
+            return tickers if _count(tickers) > 1 else None
+        if _count(tickers) < 2:
             continue
-        if role in ("security", "ticker") or (role == "label" and _repeats_itself(tickers)):
-            if not repeated and (role != "label" or not _interleave(tickers, dates)):
-                return tickers
-            if repeated and role != "label":
-                named = named or tickers
-        if dates is not None and repeated and _repeats_itself(tickers):
-            # One repeated date is a fault, though some column is sure to differ between its rows.
-            is_unique = _first_repeat(tickers, dates) is None
-            if is_unique and (repeated > 0.1 or role in ("security", "ticker")):
-                return tickers
-    return named
+        # "Code" may head a flag such as P, and "Stock" a price in whole numbers.
+        is_code = min(map(len, tickers.names)) > (3 if is_numeric(grid.columns[position]) else 1)
+        if role == "ticker" or (
+            is_code and _repeats_itself(tickers) and not _interleave(tickers, dates)
+        ):
+            return tickers
+    return None
 
 
 def find_tickers_by_level(
     grid: Grid, positions: list[int], dates: pd.Index | None, values: Floats
 ) -> Tickers | None:
-    """Return a column of text at whose changes of label the prices in ``values`` leap, if any."""
+    """Return a column at whose changes of label the prices in ``values`` leap, if any."""
     if not np.nanmin(values) > 0:
         return None
     for position in positions:
-        if is_numeric(grid.columns[position]) or grid.roles[position] in ("security", "ticker"):
+        if grid.roles[position] in _SURE_ROLES:
             continue
         tickers = read_labels(grid, position)
         rows = _in_time_order(tickers, dates)
@@ -145,7 +161,7 @@ def find_tickers_by_level(
 
 def _interleave(tickers: Tickers, dates: pd.Index | None) -> bool:
     """Tell whether a ticker comes back in time after another has followed it."""
-    return len(_successions(tickers, dates)) >= len(set(tickers.names) - {""})
+    return len(_successions(tickers, dates)) >= _count(tickers)
 
 
 def _successions(tickers: Tickers, dates: pd.Index | None) -> Ints:
@@ -194,7 +210,7 @@ def spelling_doubt(tickers: Tickers) -> str:
     seen: dict[str, str] = {}
     for name in tickers.names:
         if (other := seen.setdefault(fold(name).rstrip("."), name)) != name:
-            return f"The tickers {other!r} and {name!r} are read as two. If they are one, spell them alike."
+            return f"The tickers {other!r} and {name!r} are read as two. Check their spelling."
     return ""
 
 
@@ -228,8 +244,13 @@ def widened(
 def _in_time_order(tickers: Tickers, dates: pd.Index | None) -> Positions:
     """Return the rows that have a label, in time order."""
     rows = np.arange(len(tickers.codes)) if dates is None else dates.argsort(kind="stable")
-    blank = [code for code, name in enumerate(tickers.names) if not name]
+    blank = [code for code, name in enumerate(tickers.names) if is_missing(name)]
     return np.asarray(rows[~np.isin(tickers.codes[rows], blank)])
+
+
+def _count(tickers: Tickers) -> int:
+    """Count the labels that surely differ, and are no mark of a missing one."""
+    return len({fold(name) for name in tickers.names if not is_missing(name)})
 
 
 def _repeats_itself(tickers: Tickers) -> bool:

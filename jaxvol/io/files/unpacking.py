@@ -82,7 +82,9 @@ def _from_zip(archive: zipfile.ZipFile, member: str | None) -> tuple[bytes, str]
     names = [name for name in archive.namelist() if not name.endswith("/")]
     if member is None:
         found = [name for name in names if _may_be_table(name.lower())] or names
-        found = [name for name in found if not name.lower().endswith(".txt")] or found
+        # HistData puts a report beside its table, under the same name.
+        reports = {name[:-4] + ".txt" for name in found if name.endswith(".csv")}
+        found = [name for name in found if name not in reports]
     else:
         found = [name for name in names if name == member] or [
             name for name in names if name.rpartition("/")[2].lower() == member.lower()

@@ -42,11 +42,12 @@ def decode(label: str, column: Column, values: Floats) -> Decoded:
         codes, note = [0.0], "minus signs of bid-ask averages removed" * bool((values < 0).any())
         np.abs(values, out=values)
     for code in codes:
-        missing[f"the code {code:.10g}"] = rows = values == code
+        missing[f"the code {code:.7g}"] = rows = values == code
         values[rows] = np.nan
-        if code > 0:  # A price of electricity can be capped at just such a number.
+        # A price of electricity can be capped at 999.99, and a change can be -99 points.
+        if code > 0 or (code == -99 and np.nanmedian(np.abs(values)) > 0.1):
             doubts.append(
-                f"{column.name!r} is {code:.10g} on {line_ranges(column.lines[rows])}, far above "
+                f"{column.name!r} is {code:.7g} on {line_ranges(column.lines[rows])}, far from "
                 "its other values. That was taken for a code, and is read as missing."
             )
     return Decoded(

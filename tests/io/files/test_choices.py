@@ -126,7 +126,7 @@ def test_a_code_is_missing(write, code):
 
 
 def test_a_positive_code_is_missing_with_a_warning(write):
-    with pytest.warns(jv.DataWarning, match="is 9999 on line 5, far above"):
+    with pytest.warns(jv.DataWarning, match="is 9999 on line 5, far from"):
         series = jv.read_series(write(CLOSE.mask(np.arange(40) == 3, 9999).to_csv()))
     assert_same(series, CLOSE.mask(np.arange(40) == 3))
 
@@ -203,7 +203,7 @@ def test_a_format_reads_any_spelling(write):
     assert "date_format" in refusal(path)
     assert_same(jv.read_series(path, date_format="day %j of %y"), YEARS)
     assert "line 2, which does not fit" in refusal(path, date_format="%Y")
-    assert "cannot be used" in refusal(path, date_format="%Q")
+    assert "cannot be used" in refusal(path, date_format="%Y%Q")
 
 
 @pytest.mark.parametrize("fault", ["2024-01-10,48.5\n", "2024-02-31,48.5\n"])
@@ -268,7 +268,7 @@ def test_labels_beside_one_series_are_no_tickers(write, contents):
 
 def test_the_fields_of_a_long_table(write):
     table = pd.concat([BARS.assign(id="A"), OTHER.assign(id="B")])
-    path = write(text({"id": "sym", "open": "x", "close": "y"}, table))
+    path = write(text({"id": "symbol", "open": "x", "close": "y"}, table))
     assert_same(jv.read_series(path, "b y"), OTHER["close"])
     assert_same(jv.read_series(path, **hints(refusal(path, column="y"))[0]), CLOSE)
     assert_same(jv.read_series(path, **hints(refusal(path, column="B"))[0]), OTHER["open"])
