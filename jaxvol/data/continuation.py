@@ -85,8 +85,6 @@ def extended(panel: Panel, new_data: object, given: Mapping[str, object], missin
         raise InputError(f"{new.subject(0)} has no complete observation {where}. {remedy}")
     if arrived.dt:
         check_gaps(arrived.dt, rows)
-    if len(rows) <= FEWEST_RETURNS:  # Too few for read_panel to have judged them by themselves.
-        warn_of_suspect_returns(arrived.y, earlier=panel.y.values[old[-250:]])
     if new.values[rows].min() > _PRICE_LIKE * np.abs(panel.y.values[old]).max():
         remedy = "If they are prices, convert them with jaxvol.to_returns."
         if len(new.index) == 1:
@@ -97,9 +95,10 @@ def extended(panel: Panel, new_data: object, given: Mapping[str, object], missin
             DataWarning,
         )
     else:
-        warn_of_units(
-            new.subject(0), new.values[rows], "the fitted data", panel.y.values[old[-250:]]
-        )
+        recent = panel.y.values[old[-250:]]
+        warn_of_units(new.subject(0), new.values[rows], "the fitted data", recent)
+        if len(rows) <= FEWEST_RETURNS:  # Too few for read_panel to have judged by themselves.
+            warn_of_suspect_returns(arrived.y, earlier=recent)
 
     def join_rows(before: Table, after: Table) -> Table:
         """Put the fitted rows of ``before`` and the new rows of ``after`` on the joint index."""

@@ -20,6 +20,8 @@ _TIMES_MEDIAN, _TIMES_NEARBY = 10, 4
 LARGEST_MEDIAN = 0.06
 # How many moves on either side count as near, and how many others are needed to judge one.
 _NEAR, _FEWEST_MOVES = 10, 3
+# Gas and power do multiply for a day and fall back, but not as pence do beside pounds.
+_LARGEST_SPIKE = 20
 _RATIOS = np.array([1.5, 2, 2.5, 3, 4, 5, 6, 7, 8, 9, 10, 12, 15, 20, 25, 30, 40, 50, 75, 100])
 _RATIOS = np.concatenate([_RATIOS, 100 * _RATIOS, 10.0 ** np.arange(5, 10)])
 
@@ -36,7 +38,7 @@ class Jump(NamedTuple):
     miss
         How far the change of the log price is from that ratio's.
     undone
-        Whether a change soon after takes it back, as happens with a wrong price.
+        Whether a change near it cancels it, as happens with a wrong price.
     """
 
     row: int
@@ -84,9 +86,11 @@ def find_jumps(changes: Floats, least: Floats | None = None) -> list[Jump]:
             continue
         misses = np.abs(np.log(_RATIOS) - abs(moves[at]))
         shares, miss = float(_RATIOS[misses.argmin()]), float(misses.min())
-        back = np.flatnonzero(np.abs(moves[at + 1 : at + 4] + moves[at]) <= 2 * nearby)
-        ways_back.update((at + 1 + back).tolist())
-        if len(back) or _is_near_enough(shares, miss, nearby, rose=moves[at] > 0):
+        first = max(at - _NEAR, 0)
+        back = np.flatnonzero(np.abs(moves[first : at + 1 + _NEAR] + moves[at]) <= 2 * nearby)
+        ways_back.update((first + back).tolist())
+        is_split = not len(back) and _is_near_enough(shares, miss, nearby, rose=moves[at] > 0)
+        if is_split or (len(back) and shares >= _LARGEST_SPIKE):
             ratio = 1 / shares if moves[at] > 0 else shares
             jumps.append(Jump(int(rows[at]), ratio, miss, undone=bool(len(back))))
     return jumps

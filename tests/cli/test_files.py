@@ -114,3 +114,10 @@ def test_a_name_from_a_file_stays_text(run):
         assert [line[:2] for line in text.splitlines()] == ["'@", "'@", "'-"]
     assert "@SUM(1)&lt;b&gt;&amp;" in report.as_html()
     assert r"@SUM(1)$<$b$>$\&\textbackslash{}input\{x\}\%" in report.as_latex()
+
+
+def test_a_price_of_zero_harms_no_other_series(run, fits):
+    PRICES.assign(zero=DAX.mask(DAX.index == "2000-01-04", 0)).to_csv("a.csv")
+    found = run("fit a.csv --all --percent --json", 3)
+    assert found["converged"] == {"+a": True, "b": True, "zero": False}
+    assert "'zero' is left out, since its price at 2000-01-04 is not positive" in run.errors

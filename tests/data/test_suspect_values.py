@@ -71,6 +71,8 @@ def test_one_wrong_price_is_no_pair_of_splits():
     [message] = warnings_of(jv.to_returns, DAX.where(DAX.index != DAY, DAX / 100))
     assert f"at {DAY}, which looks like a wrong price" in message
     assert "split" not in message
+    # The spot price of gas has done as much, in a cold snap.
+    assert warnings_of(jv.to_returns, DAX.where(DAX.index != DAY, 4 * DAX)) == []
 
 
 @pytest.mark.parametrize(
@@ -146,14 +148,10 @@ def test_the_series_of_arch_give_no_alarm(name):
 
 
 @needs_data
-def test_of_the_reference_series_only_a_misplaced_decimal_point_gives_an_alarm():
-    """They have October 1987, and the 30 stocks of the Dow through 2008."""
+def test_the_reference_series_give_no_alarm():
+    """They have October 1987, the 30 stocks of the Dow through 2008, and electricity."""
     for path in sorted(sources.folder().glob("*.csv")):
         table = pd.read_csv(path).select_dtypes("number").astype(float)
         for name, values in table.items():
-            if name == "Gas":
-                with pytest.warns(jv.DataWarning, match=r"27\.5310023 to 2\.7582172 .* wrong"):
-                    jv.read_series(path, "Gas")
-            else:
-                assert_no_alarm(values)
-                np.testing.assert_allclose(jv.read_series(path, name), values, rtol=1e-15)
+            assert_no_alarm(values)
+            np.testing.assert_allclose(jv.read_series(path, name), values, rtol=1e-15)

@@ -117,7 +117,7 @@ class Body:
         if any(map(_is_value, cells)):
             # Such as "Copyright 2024", if spaces part the cells.
             begins_with_word = set_apart and cells[0][:1].isalpha() and len(cells) != self.width
-            return begins_with_word and self._form is not None and not self.is_alike(cells)
+            return begins_with_word and self._form is not None and not is_date(self.stamp(cells))
         if self._form is not None and not all(map(is_missing, cells)):
             return not (cells[0][:1].isdigit() and FAULTY.fullmatch(cells[0]))
         # Without dates, a word is a faulty value unless it is clearly something else.

@@ -26,6 +26,7 @@ from jaxvol.io.files.spellings import is_date
 
 _REASONS = {"adjusted": "the adjusted close", "close": "the close", "raw": "the unadjusted close"}
 _REASONS |= {"price": "the price", "settle": "the settlement price", "return": "the returns"}
+_REASONS |= {"side": "the bid or the ask"}
 # A table with more columns of numbers than this is not searched for one asset's bars.
 _MOST_QUOTES = 25
 
@@ -56,7 +57,10 @@ def numeric_positions(grid: Grid, others: Collection[int | None]) -> list[int]:
         and not all(map(is_date, column.sample))
         and (role != "date" or fold(grid.labels[position]) == "data")
     ]
-    no_series = ("security", "ticker", "time")
+    # A ticker that stays the same is a code, but TIC may also name a series.
+    codes = [at for at in found if grid.roles[at] == "ticker" and len(grid.columns[at].runs) == 1]
+    found = [at for at in found if at not in codes] or found
+    no_series = ("security", "time")
     found = [
         at for at in found if not (grid.roles[at] in no_series and is_whole(grid.columns[at]))
     ] or found
@@ -154,16 +158,18 @@ class OneSeries:
         """Tell whether a numeric column is neither a by-product of prices nor a constant code."""
         column, role = self._grid.columns[position], self._roles[position]
         is_constant = len(column.sample) >= 5 and len(column.runs) == 1
-        is_code = is_whole(column) and (
-            is_constant or role in (*LABEL_ROLES, *DATE_PARTS, "period")
-        )
+        is_index = not position and not self._grid.labels[0] and any(self._grid.labels)
+        is_named = role in (*LABEL_ROLES, *DATE_PARTS, "period")
+        is_code = is_whole(column) and (is_constant or is_index or is_named)
         return not is_code and role not in SIDE_ROLES
 
     def _is_count(self, position: int) -> bool:
         """Tell whether a column that may not be the series is surely a volume or a code."""
         grid, role = self._grid, self._roles[position]
         if role == "volume":
-            return fold(grid.labels[position]).startswith("vol") or is_whole(grid.columns[position])
+            return fold(grid.labels[position]) in ("volume", "vol.") or is_whole(
+                grid.columns[position]
+            )
         return role not in SIDE_ROLES
 
     def _is_misnamed(self, position: int) -> bool:
@@ -294,9 +300,9 @@ def _best_named(grid: Grid, positions: Sequence[int], wanted: Sequence[str]) -> 
     """Return those of ``positions`` that have the first of the ``wanted`` roles that any has."""
     by_role = ([at for at in positions if grid.roles[at] == role] for role in wanted)
     found = next(filter(None, by_role), [])
-    # "Close" goes before "Close Bid" and "Close USD".
-    bare = [at for at in found if fold(grid.labels[at]) == grid.roles[at]]
-    return bare if len(bare) == 1 and len(found) > 1 and not any(grid.tickers) else found
+    # "Close" goes before "Close USD" and "log Close".
+    bare = [at for at in found if fold(grid.labels[at]) in ("close", "adj close")]
+    return bare if len(bare) == 1 else found
 
 
 def _faulty_series(grid: Grid) -> int:

@@ -17,15 +17,15 @@ TIME_ROLES = ("date", "time", "period", "year", "quarter", "month", "day")
 # What tells the series of a long table apart, the most reliable first.
 LABEL_ROLES = ("security", "ticker", "label")
 # What to take for an asset's price, the best first.
-PRICE_ROLES = ("adjusted", "close", "raw", "price", "settle")
+PRICE_ROLES = ("adjusted", "close", "raw", "price", "settle", "side")
 # What stands beside a price, and is seldom the series that is wanted.
-SIDE_ROLES = ("open", "high", "low", "previous", "change", "volume", "other", "side")
+SIDE_ROLES = ("open", "high", "low", "previous", "change", "volume", "other")
 
 # These decide a role even beside unknown words, as in "Deliverable Qty". The first that fits wins.
 _DECISIVE = ("volume", "change", "return", "previous", "other")
-_QUALIFIERS = ("adjusted", "raw", "not", "previous")
+_QUALIFIERS = ("adjusted", "raw", "not")
 # The order in which the other meanings win.
-_QUOTES = ("open", "high", "low", "raw", "adjusted", "close", "settle", "side", "price")
+_QUOTES = ("open", "high", "low", "raw", "side", "adjusted", "close", "settle", "price")
 _RANKING = ("date", *_QUOTES, *LABEL_ROLES, "time", "period", *DATE_PARTS)
 # A table with more columns than this has tickers for names, and no abbreviations.
 _MOST_BESIDE_SHORT_NAMES = 30
@@ -113,6 +113,7 @@ def _read_name(name: str) -> tuple[frozenset[str], frozenset[str]]:
     # Yahoo's table explains a header in the same cell: "Close Close price adjusted for splits."
     name = re.sub(r"^(Close|Adj Close)\W*(Close|Adjusted) .* for .*", r"\1", name[:200])
     meanings, unknown = set[str](), set[str]()
+    name = re.sub(r"(?i)\((prev\w*|t ?- ?1)\W*\)", " previous", name)
     outside, _, remark = _without_accents(_parted(name)).partition("(")
     for text in (outside, remark):
         # A remark in brackets can only qualify a known name, as in "Close (adjusted)".

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache
-from itertools import product
+from itertools import pairwise, product
 from typing import NamedTuple
 
 import numpy as np
@@ -136,9 +136,9 @@ def order_doubt(grid: Grid, series: int | None) -> str:
     backwards = [grid.columns[at] for at in found[:1] if direction(grid.columns[at]) < 0]
     # A count of periods in some unknown form, such as 20201 for a quarter, falls on every row.
     for at, column in enumerate(grid.columns[:_MOST_COLUMNS_SEARCHED] if not found else ()):
-        if at != series and grid.roles[at] is None and len(column.runs) >= 5 and is_whole(column):
-            counts = np.array(column.runs, float)
-            backwards += [column] * bool(counts.min() >= 1000 and (np.diff(counts) < 0).all())
+        is_count = len(column.runs) >= 5 and all(re.fullmatch(r"\d{4,19}", x) for x in column.runs)
+        if at != series and grid.roles[at] is None and is_count:
+            backwards += [column] * all(int(a) > int(b) for a, b in pairwise(column.runs))
     if backwards:
         return (
             f"The rows are kept in the file's order, but {backwards[0].name!r} shows that the "
@@ -287,6 +287,7 @@ def _unnamed_parts(grid: Grid, series: int | None) -> DateColumns | None:
     # A year that does not repeat is the date by itself.
     if any(grid.labels) and len(set(columns[0].sample)) == len(columns[0].sample):
         return None
+    columns = columns[: next((at for at in (1, 2) if "period" in grid.roles[at : at + 1]), None)]
     kinds = "".join(
         "y" if all(re.fullmatch(YEAR, cell) for cell in column.sample or [""])
         else "m" if _lies_within(column, 1, 12)

@@ -77,26 +77,47 @@ class Interpretation:
         self._notes += date_notes
 
         grid, dates, values = self._grid, self._dates, frame.iloc[:, 0].to_numpy()
-        if self._long is None and len(chosen) == 1:
+        if self._long is None and len(chosen) == 1 and (dates is None or dates.is_unique):
             self._long = tickers.find_tickers_by_level(grid, labels, dates, values)
-        if (long := self._long) and self._request.all_columns:
-            self.doubts.append(tickers.spelling_doubt(long))
-            if dates is not None and not dates.has_duplicates:
-                self.doubts.append(
-                    f"The tickers in {grid.columns[long.position].name!r} share no date, and are "
-                    "read as separate series. If a symbol only changed, pass ticker_column=False."
-                )
-            frame = tickers.widened(grid.columns[long.position], long, dates, values)
+        if (long := self._long) and self._widens:
+            frame = self._widened(long, values)
         else:
             if long:
-                example = self._example(long, *chosen, asked=asked is not None)
-                doubt = tickers.joining_doubt(grid.columns[long.position], long, dates, example)
-                self.doubts.append(doubt)
+                example = self._example(long, next(iter(chosen)), asked=asked is not None)
+                column = grid.columns[long.position]
+                self.doubts.append(
+                    tickers.joining_doubt(column, long, dates, example, self._is_sure)
+                )
             if dates is not None and date_text is not None:
                 order, notes = time_order(date_text, dates, labelled=bool(labels))
                 frame, self._notes = frame.set_axis(dates).iloc[order], self._notes + notes
         self.roles = [grid.roles[at] for at in chosen] * (len(frame.columns) // len(chosen))
         return self._account(frame, chosen, reason, missing)
+
+    @property
+    def _is_sure(self) -> bool:
+        """Whether the table surely has tickers: by their header, the user, or repeated dates."""
+        if self._long is None:
+            return False
+        named = self._grid.roles[self._long.position] in tickers.SURE_ROLES
+        repeats = self._dates is not None and self._dates.has_duplicates
+        return named or repeats or self._request.ticker_column is not None
+
+    @property
+    def _widens(self) -> bool:
+        """Whether each ticker of a long table is to have a column."""
+        return self._request.all_columns and self._is_sure
+
+    def _widened(self, long: Tickers, values: Floats) -> pd.DataFrame:
+        """Return a long table's ``values``, of shape (rows,), with a column for each ticker."""
+        column, dates = self._grid.columns[long.position], self._dates
+        self.doubts.append(tickers.spelling_doubt(long))
+        if dates is not None and dates.is_unique:
+            self.doubts.append(
+                f"The tickers in {column.name!r} share no date, and are read as separate series. "
+                "If a symbol only changed, pass ticker_column=False."
+            )
+        return tickers.widened(column, long, dates, values)
 
     def _find_asked_column(self) -> int | None:
         """Return the position of the user's ``column``. If that is a ticker, keep only its rows."""
@@ -161,13 +182,17 @@ class Interpretation:
     def _choose_series(self, asked: int | None) -> tuple[dict[int, Column], str]:
         """Return the columns to read by position, under the names they are to have, and why."""
         grid, request, long = self._grid, self._request, self._long
-        if request.all_columns and request.column is not None and (not long or self._ticker):
+        if (
+            request.all_columns
+            and request.column is not None
+            and (not self._widens or self._ticker)
+        ):
             raise InputError(f"Pass column={request.column!r} or all_columns=True, not both.")
         position, reason = asked, "as asked"
         if position is None:
             labels = {self._ticker_at, long.position if long else None}
             numeric = column_choice.numeric_positions(grid, self._date_columns.used | labels)
-            if request.all_columns and not long:
+            if request.all_columns and not self._widens:
                 return column_choice.every_series(grid, numeric), "every series"
             dated = self._dates is not None
             search = OneSeries(grid, numeric, self._early_rows, dated, request.decimal)
@@ -248,7 +273,7 @@ class Interpretation:
     ) -> Reading:
         """Describe what was read."""
         grid, long, dated = self._grid, self._long, self._date_columns.positions
-        is_widened = long is not None and self._request.all_columns
+        is_widened = self._widens
         subject = repr(frame.columns[0])
         if len(frame.columns) > 1:
             subject = counted(len(frame.columns), "ticker" if is_widened else "column")

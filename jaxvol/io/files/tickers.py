@@ -18,7 +18,7 @@ from jaxvol.io.files.spellings import is_clock, is_date
 
 # A label that may pass for a number, such as 7203 or 3M, or one among such labels.
 _CODE = re.compile(r"\d+(\.0|[A-Z])?|[^\W\d].*")
-_SURE_ROLES = ("security", "ticker")
+SURE_ROLES = ("security", "ticker")
 # Labels part two series if the values differ this many times more across them than within them.
 _TIMES_WITHIN = 8
 # And if they differ by this much in logs, unlike the bids and the asks of one asset.
@@ -88,7 +88,7 @@ def pick_ticker(grid: Grid, positions: list[int], wanted: str) -> tuple[Tickers,
     requests = [(name, field) for name, field in cuts if not field or grid.matches(field)]
     for position in positions:
         tickers = read_labels(grid, position)
-        if not _repeats_itself(tickers) and grid.roles[position] not in _SURE_ROLES:
+        if not _repeats_itself(tickers) and grid.roles[position] not in SURE_ROLES:
             continue
         folded = list(map(fold, tickers.names))
         for name, field in requests:
@@ -108,7 +108,7 @@ def find_tickers(grid: Grid, positions: list[int], dates: pd.Index | None) -> Ti
     # One repeated date is a fault, though some column is sure to differ between its rows.
     often, named = dates.duplicated().mean() > 0.1, None
     for position in positions:
-        tickers, is_named = read_labels(grid, position), grid.roles[position] in _SURE_ROLES
+        tickers, is_named = read_labels(grid, position), grid.roles[position] in SURE_ROLES
         if len(tickers.names) > 1 and (is_named or (often and _repeats_itself(tickers))):
             if _first_repeat(tickers, dates) is None:
                 return tickers
@@ -127,10 +127,10 @@ def _named_tickers(grid: Grid, positions: list[int], dates: pd.Index | None) -> 
         if _count(tickers) < 2:
             continue
         # "Code" may head a flag such as P, and "Stock" a price in whole numbers.
-        is_code = min(map(len, tickers.names)) > (3 if is_numeric(grid.columns[position]) else 1)
-        if role == "ticker" or (
-            is_code and _repeats_itself(tickers) and not _interleave(tickers, dates)
-        ):
+        numeric = is_numeric(grid.columns[position])
+        is_code = min(map(len, tickers.names)) > (3 if numeric else 1)
+        is_ticker = role == "ticker" and (not numeric or _repeats_itself(tickers))
+        if is_ticker or (is_code and _repeats_itself(tickers) and not _interleave(tickers, dates)):
             return tickers
     return None
 
@@ -142,7 +142,7 @@ def find_tickers_by_level(
     if not np.nanmin(values) > 0:
         return None
     for position in positions:
-        if grid.roles[position] in _SURE_ROLES:
+        if grid.roles[position] in SURE_ROLES:
             continue
         tickers = read_labels(grid, position)
         rows = _in_time_order(tickers, dates)
@@ -180,12 +180,15 @@ def _first_repeat(tickers: Tickers, dates: pd.Index) -> tuple[int, int] | None:
     return int(np.argmax(keys == keys[row])), row
 
 
-def joining_doubt(column: Column, tickers: Tickers, dates: pd.Index | None, example: str) -> str:
+def joining_doubt(
+    column: Column, tickers: Tickers, dates: pd.Index | None, example: str, sure: bool
+) -> str:
     """Return the warning that tickers which follow one another were joined, and refuse any others.
 
     ``column`` holds them, and ``example`` is a value of the user's ``column`` that picks one.
+    Unless it is ``sure`` that they are tickers, they are never refused.
     """
-    if (dates is not None and dates.has_duplicates) or _interleave(tickers, dates):
+    if sure and ((dates is not None and dates.has_duplicates) or _interleave(tickers, dates)):
         names = list(filter(None, tickers.names))
         raise InputError(
             f"The file is a long table, whose column {column.name!r} has {len(names):,} tickers: "

@@ -1,10 +1,13 @@
-"""Invented quotes from which the tests write files, and a reader of the hints in messages."""
+"""Invented quotes from which the tests write files, and what they check them with."""
 
 import ast
 import re
 
 import numpy as np
 import pandas as pd
+import pytest
+
+import jaxvol as jv
 
 
 def bars(rows=40, seed=0, level=50.0, start="2023-12-11"):
@@ -32,3 +35,16 @@ def hints(message):
     """Each keyword=value of a message, as a dict to pass."""
     pairs = re.findall(r"""\b(\w+)=('[^']*'|"[^"]*"|\d+|True|False)""", str(message))
     return [{keyword: ast.literal_eval(value)} for keyword, value in pairs]
+
+
+def rows(form, series):
+    """A line for each date ``d``, with its value ``x`` and its position ``i``."""
+    items = enumerate(series.items())
+    return "".join(form.format(d=day, x=value, i=i) + "\n" for i, (day, value) in items)
+
+
+def refusal(path, **keywords):
+    """The message with which a file is refused."""
+    with pytest.raises(jv.InputError) as caught:
+        jv.read_series(path, **keywords)
+    return str(caught.value)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxvol as jv
-from tests.io.files.quotes import assert_same, bars, hints
+from tests.io.files.quotes import assert_same, bars, hints, refusal, rows
 
 BARS, OTHER = bars(), bars(seed=1, level=200)
 CLOSE = BARS["close"]
@@ -14,18 +14,6 @@ CLOSE = BARS["close"]
 def text(names, table=BARS, **options):
     """Some columns of the bars under other names."""
     return table[list(names)].rename(columns=names).to_csv(**options)
-
-
-def rows(form, series=CLOSE):
-    return "".join(
-        form.format(d=day, x=value, i=i) + "\n" for i, (day, value) in enumerate(series.items())
-    )
-
-
-def refusal(path, **keywords):
-    with pytest.raises(jv.InputError) as caught:
-        jv.read_series(path, **keywords)
-    return str(caught.value)
 
 
 # Columns
@@ -74,10 +62,10 @@ def test_four_assets_are_no_bar(write, names):
 @pytest.mark.parametrize(
     "contents",
     [
-        "Date,Code,Open,Oil,Price\n" + rows("{d:%F},7203,1.5,2.5,{x}"),
-        "Date,Deals,Level\n" + rows("{d:%F},{i},{x}"),
-        "Date,Change,x,x\n" + rows("{d:%F},1.5,{x},2.5"),
-        "Date,Change,It's (a) $HOME\n" + rows("{d:%F},0.5,{x}"),
+        "Date,Code,Open,Oil,Price\n" + rows("{d:%F},7203,1.5,2.5,{x}", CLOSE),
+        "Date,Deals,Level\n" + rows("{d:%F},{i},{x}", CLOSE),
+        "Date,Change,x,x\n" + rows("{d:%F},1.5,{x},2.5", CLOSE),
+        "Date,Change,It's (a) $HOME\n" + rows("{d:%F},0.5,{x}", CLOSE),
     ],
 )
 def test_the_column_in_a_hint_is_the_likely_one(write, contents):
@@ -98,7 +86,7 @@ def test_returns_are_preferred_if_asked_for(write):
 
 def test_any_row_of_a_long_header_names_a_column(write):
     header = "Start,2023-12-11\nName,ACME,BOLT\nCode,905047,U:BLT(P)\nCURRENCY,U$,U$\n"
-    path = write(header + rows("{d:%F},1.5,{x}"))
+    path = write(header + rows("{d:%F},1.5,{x}", CLOSE))
     assert list(jv.read_file(path, all_columns=True).frame) == ["ACME", "BOLT"]
     for name in ("bolt", "U:BLT(P)"):
         assert_same(jv.read_series(path, name), CLOSE)
@@ -107,7 +95,9 @@ def test_any_row_of_a_long_header_names_a_column(write):
 def test_tables_side_by_side_keep_their_own_dates(write):
     short = bars(30, start="2023-06-01")["close"]
     right = rows("{d:%F},{x}", short).splitlines() + [","] * 10
-    body = "".join(f"{a},,{b}\n" for a, b in zip(rows("{d:%F},{x}").split(), right, strict=True))
+    body = "".join(
+        f"{a},,{b}\n" for a, b in zip(rows("{d:%F},{x}", CLOSE).split(), right, strict=True)
+    )
     path = write("AA US Equity,,,BB US Equity,\nDate,PX_LAST,,Date,PX_LAST\n" + body)
     assert_same(jv.read_series(path, **hints(refusal(path))[0]), CLOSE)
     assert_same(jv.read_series(path, "BB US Equity"), short)
@@ -249,17 +239,22 @@ def test_tickers_that_follow_one_another_warn_and_those_that_interleave_are_refu
     assert "changes from 'AAA' to 'BBB' at 2024-01-08" in str(caught[0].message)
     assert_same(jv.read_series(path, **hints(caught[0].message)[0]), CLOSE[:20])
     path = write(long(header, CLOSE[::2], OTHER["close"][1::2]))
-    assert "2 tickers" in refusal(path)
+    assert "2 tickers" in refusal(path, ticker_column=header)
     assert len(jv.read_series(path, ticker_column=False)) == 40
+    if header == "ticker":
+        assert "2 tickers" in refusal(path)
+    else:  # They could be the peak and off-peak hours of one price.
+        with pytest.warns(jv.DataWarning, match="changes 39 times in all"):
+            jv.read_series(path)
 
 
 @pytest.mark.parametrize(
     "contents",
     [
-        "date,weekday,x\n" + rows("{d:%F,%a},{x}"),
-        "date,code,x\n" + rows("{d:%F,%a},{x}"),
-        "date,regime,x\n" + rows("{d:%F,%b},{x}"),
-        "PERMNO,date,TICKER,x\n" + rows("10001,{d:%F,%b},{x}"),
+        "date,weekday,x\n" + rows("{d:%F,%a},{x}", CLOSE),
+        "date,code,x\n" + rows("{d:%F,%a},{x}", CLOSE),
+        "date,regime,x\n" + rows("{d:%F,%b},{x}", CLOSE),
+        "PERMNO,date,TICKER,x\n" + rows("10001,{d:%F,%b},{x}", CLOSE),
     ],
 )
 def test_labels_beside_one_series_are_no_tickers(write, contents):
