@@ -80,7 +80,7 @@ def find_jumps(changes: Floats, least: Floats | None = None) -> list[Jump]:
     alone = sizes[large] >= _TIMES_NEARBY * largest
 
     jumps: list[Jump] = []
-    ways_back = set()
+    ways_back: set[int] = set()
     for at, nearby in zip(large[alone].tolist(), largest[alone].tolist(), strict=True):
         if at in ways_back:
             continue

@@ -55,20 +55,22 @@ class Body:
         notes: list[Row] = []
         set_apart = False
         at, last, width, previous = self.stamp_at, self._usual.rfind("n"), self.width, 0
+        full = width if width > max(at, last) else -1
         for row in self._rows:
             line, cells = row
             if not notes:
-                set_apart = line > previous + 1 > 1
+                set_apart = line - 1 > previous > 0
+                previous = line
+                if set_apart and self._is_other_period(cells):
+                    self.rest = chain([row], self._rows)
+                    return
+                # Nearly every row passes this quick test.
+                if len(cells) == full and cells[0][:1] != "#":
+                    stamp = cells[at]
+                    if stamp[:1].isdigit() or (stamp[-1:].isdigit() and is_number(cells[last])):
+                        yield row
+                        continue
             previous = line
-            if set_apart and not notes and self._is_other_period(cells):
-                self.rest = chain([row], self._rows)
-                return
-            # Nearly every row passes this quick test.
-            if len(cells) == width > max(at, last) and not notes and cells[0][:1] != "#":
-                stamp = cells[at]
-                if stamp[:1].isdigit() or (stamp[-1:].isdigit() and is_number(cells[last])):
-                    yield row
-                    continue
             if cells[0][:1] == "#" and self._is_comment(cells):
                 self._drop(TEXT, [row])
             elif "d" in self._usual and all(map(is_missing, cells)):
@@ -144,6 +146,7 @@ class Body:
         names = [clean_names(words) for _, words in notes]
         has_header = any(len(row) >= max(len(clean_names(cells)) - 1, 2) for row in names)
         is_other = starts_again or not alike
+        # Any one of these signs could be a fault in the file, so it takes two.
         if has_header + is_other + (set_apart or len(notes) > 1) >= 2:
             return False
         raise InputError(

@@ -1,55 +1,27 @@
 """Find the columns that hold a table's dates, and read them."""
 
 import re
-from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import lru_cache
 from itertools import pairwise, product
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxvol.errors import InputError
-from jaxvol.io.files.cells import JOINT, Column, listed, trim
-from jaxvol.io.files.column_names import DATE_PARTS, LABEL_ROLES, TIME_ROLES, fold, mentions
+from jaxvol.io.files.cells import JOINT, Column, listed
+from jaxvol.io.files.column_names import LABEL_ROLES, TIME_ROLES, fold, mentions
 from jaxvol.io.files.counted_dates import counted_dates, counts_time, is_one_way, respelled
+from jaxvol.io.files.date_parts import DateColumns, joined, named_parts, unnamed_parts
 from jaxvol.io.files.dates import by_format, to_dates
 from jaxvol.io.files.grid import Grid
 from jaxvol.io.files.numerals import is_numeric, is_whole
-from jaxvol.io.files.spellings import YEAR, is_clock, is_date
+from jaxvol.io.files.spellings import is_clock, is_date
 
 _NEAR_DATE = r"\d+[-/.]\w+[-/.]\d+|.*\b(19|20)\d\d\b"
 _DIGITS_OF_A_CLOCK = r"([01]\d|2[0-3])([0-5]\d){1,2}"
 # Dates that only their values reveal are looked for among so many of the first columns.
 _MOST_COLUMNS_SEARCHED = 40
-# What each part of a date adds to the text of the whole.
-_PART_TEXTS = {"year": "{}", "quarter": "Q{}", "month": "-{}", "day": "-{}"}
-_PART_TEXTS |= {"hour": " {}:00", "minute": ":{:0>2}", "second": ":{:0>2}"}
-
-
-class DateColumns(NamedTuple):
-    """The columns that make up the dates.
-
-    Attributes
-    ----------
-    positions
-        One column, a date and a time, or the parts of a date. It is empty if there are no dates.
-    template
-        How their cells are joined into one date, for ``str.format``.
-    passed_over
-        Other columns that hold dates or times, and so are no series.
-    """
-
-    positions: Sequence[int] = ()
-    template: str = "{}"
-    passed_over: Sequence[int] = ()
-
-    @property
-    def used(self) -> set[int]:
-        """The positions of all columns that hold dates or their parts."""
-        return {*self.positions, *self.passed_over}
 
 
 def find_dates(grid: Grid, wanted: str | int | bool | None, series: int | None) -> DateColumns:
@@ -64,7 +36,7 @@ def find_dates(grid: Grid, wanted: str | int | bool | None, series: int | None) 
         return DateColumns(passed_over=[at for at in found if grid.roles[at] in TIME_ROLES])
     spelled = any(is_date(grid.columns[at].sample[0]) for at in found)
     in_parts = {"year", "month"} <= set(map(fold, grid.labels)) or not spelled
-    if in_parts and (parts := _named_parts(grid) or _unnamed_parts(grid, series)):
+    if in_parts and (parts := named_parts(grid) or unnamed_parts(grid, series)):
         return parts
     if found:
         return _with_time(grid, _choose(grid, found, series), found, series)
@@ -86,16 +58,16 @@ def read_dates(
     """
     first, *rest = (grid.columns[position] for position in found.positions)
     try:
-        if form is not None and found.template[2:3] == " " and not re.search("%[HI]", form):
+        if form is not None and rest and not found.in_parts and not re.search("%[HI]", form):
             first = replace(first, text=JOINT.join(by_format(first, form).strftime("%Y-%m-%d")))
         elif form is not None:
-            text = _joined([first, *rest], " ".join(["{}"] * len(found.positions)))
+            text = joined([first, *rest], " ".join(["{}"] * len(found.positions)))
             return text, by_format(text, form), []
         if not rest and (counts := counted_dates(first, asked)):
             return first, counts[0], [counts[1]]
-        first, note = respelled(first, day_first) if found.template[2:3] in " " else (first, "")
-        text = _joined([first, *rest], found.template)
-        dates, notes = to_dates(text, True if found.template.startswith("{2}.") else day_first)
+        first, note = (first, "") if found.in_parts else respelled(first, day_first)
+        text = joined([first, *rest], found.template)
+        dates, notes = to_dates(text, found.day_first or day_first)
     except InputError as error:
         # Without its dates, a row of totals would be read as an observation.
         is_spelling = re.search(r"holds '[^':]*\d", str(error))
@@ -169,9 +141,8 @@ def _candidates(grid: Grid, series: int | None) -> list[int]:
             corner = not position and not label and any(grid.labels) and len(sample[0]) == 6
             # The only numbers of a file, and those that the user asks for, are a series.
             free = position != series and several and position < _MOST_COLUMNS_SEARCHED
-            if (named or corner or (free and _may_be_dates(grid, position))) and counts_time(
-                column, named=named or corner, first=not position
-            ):
+            possible = named or corner or (free and _may_be_dates(grid, position))
+            if possible and counts_time(column, named=named or corner, first=not position):
                 counting.append(position)
         elif (not position and re.match(_NEAR_DATE, sample[0])) or (
             named and re.search(r"\d", sample[0]) and not is_clock(sample[0])
@@ -248,77 +219,3 @@ def _with_time(grid: Grid, chosen: int, candidates: list[int], series: int | Non
         if likely and len(set(dates)) < len(dates) and max(map(len, cells)) > 2 and all(clocks):
             return DateColumns([chosen, position], f"{{}} {{:0>{size}}}", others)
     return DateColumns([chosen], passed_over=others)
-
-
-def _named_parts(grid: Grid) -> DateColumns | None:
-    """Find columns headed year, month, day and so on, unless another has whole dates."""
-    found: dict[str, int] = {}
-    for position, (role, column) in enumerate(zip(grid.roles, grid.columns, strict=True)):
-        if role == "date" and _lies_within(column, 1, 31):
-            role = "day"
-        if role == "date":
-            return None
-        if role in DATE_PARTS and column.sample and (role == "month" or is_whole(column)):
-            found.setdefault(role, position)
-    if "month" in found:
-        found.pop("quarter", None)
-    if "year" not in found or not {"month", "quarter"} & set(found):
-        return None
-    month = grid.columns[found.get("month", found["year"])]
-    if "month" in found and not is_whole(month) and re.search(r"\d", month.sample[0]):
-        return None  # It holds the year too.
-    wanted = [part for part in DATE_PARTS if part in found or part not in ("quarter", "month")]
-    parts = wanted[: next((i for i, part in enumerate(wanted) if part not in found), None)]
-    template = "".join(_PART_TEXTS[part] for part in parts).replace(":00:", ":")
-    if _lies_within(grid.columns[found["year"]], 0, 99) and parts[1:3] == ["month", "day"]:
-        template, parts = "{2}.{1}.{0:0>2}", parts[:3]
-    positions = [found[part] for part in parts]
-    clock = [at for at, role in enumerate(grid.roles) if role == "time" and parts[-1] == "day"]
-    if clock and template[:2] == "{}" and all(map(is_clock, grid.columns[clock[0]].sample or [""])):
-        return DateColumns([*positions, clock[0]], template + " {}")
-    return DateColumns(positions, template, sorted(set(found.values()) - set(positions)))
-
-
-def _unnamed_parts(grid: Grid, series: int | None) -> DateColumns | None:
-    """Find a year, a month and perhaps a day in the first columns, by their values alone."""
-    columns = grid.columns[: min(3, len(grid.columns) - 1, 3 if series is None else series)]
-    if not columns or len(grid.columns[-1].lines) < 3 or "date" in grid.roles:
-        return None
-    # A year that does not repeat is the date by itself.
-    if any(grid.labels) and len(set(columns[0].sample)) == len(columns[0].sample):
-        return None
-    columns = columns[: next((at for at in (1, 2) if "period" in grid.roles[at : at + 1]), None)]
-    kinds = "".join(
-        "y" if all(re.fullmatch(YEAR, cell) for cell in column.sample or [""])
-        else "m" if _lies_within(column, 1, 12)
-        else "d" if _lies_within(column, 1, 31)
-        else "-"
-        for column in columns
-    )  # fmt: skip
-    if re.fullmatch(r"ym[md]", kinds):
-        return DateColumns(range(3), "{}-{}-{}")
-    if re.fullmatch(r"[md][md]y", kinds):
-        return DateColumns(range(3), "{}/{}/{}")
-    if kinds.startswith("ym") and not _lies_within(columns[1], 1, 4):
-        return DateColumns(range(2), "{}-{}")
-    return None
-
-
-def _lies_within(column: Column, lowest: int, highest: int) -> bool:
-    """Tell whether a column's sample has whole numbers from ``lowest`` to ``highest``."""
-    whole = bool(column.sample) and is_whole(column)
-    return whole and all(lowest <= float(cell) <= highest for cell in column.sample)
-
-
-def _joined(columns: list[Column], template: str) -> Column:
-    """Join the cells of some columns, row by row, into one column of whole dates."""
-    first, *rest = columns
-    if not rest:
-        return first
-    bare = lru_cache(2**17)(lambda cell: trim(cell).removesuffix(".0" * (":" not in cell)))
-    parts = [map(bare, column.cells()) for column in rest]
-    blocks = (
-        JOINT.join(map(template.format, map(bare, block.split(JOINT)), *parts))
-        for block in first.blocks()
-    )
-    return replace(first, text=JOINT.join(blocks))

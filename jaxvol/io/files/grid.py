@@ -181,11 +181,8 @@ def _begin_table(rows: Iterator[Row], delimiter: str | None) -> tuple[Header, li
             break
     kinds = first_table_kinds(head)
     usual, start = first_data(head, kinds)
-    above, first, width = (
-        [cells for _, cells in head[:start]],
-        head[start][1],
-        max(map(len, kinds[start:])),
-    )
+    above, first = [cells for _, cells in head[:start]], head[start][1]
+    width = max(map(len, kinds[start:]))
     monthly = len(usual) > 1 and re.fullmatch(MONTH, trim(first[0]))
     header = read_header(above, "d" + usual[1:] if monthly else usual, width)
     # Parted at spaces, any title has more names than a header with none for the dates.

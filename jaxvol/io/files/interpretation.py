@@ -14,7 +14,8 @@ from jaxvol.io.files.body import EMPTY, TEXT
 from jaxvol.io.files.cells import JOINT, Column, counted, listed
 from jaxvol.io.files.column_choice import OneSeries, UnclearColumn
 from jaxvol.io.files.column_names import PRICE_ROLES, fold, role
-from jaxvol.io.files.date_columns import DateColumns, find_dates, order_doubt, read_dates
+from jaxvol.io.files.date_columns import find_dates, order_doubt, read_dates
+from jaxvol.io.files.date_parts import DateColumns
 from jaxvol.io.files.dates import time_order
 from jaxvol.io.files.decisions import Reading
 from jaxvol.io.files.grid import Grid
