@@ -13,8 +13,8 @@ from jaxvol.data.tables import Table
 from jaxvol.errors import DataWarning, warn
 
 _NINES = [999, 999.9, 999.99, 999.999, 9999, 9999.9, 9999.99, 99999, 99999.99, 999999, 9999999]
-# French's data library has -99.99, often divided by 100 since, and -999. CRSP has -44 to -99.
-_CODES = [-44, -55, -66, -77, -88, -99, -99.9, -99.99, -0.9999, -99.99 / 100, -99.999]
+# French's data library has -99.99 and -999, which users divide by 100. CRSP has -44 to -99.
+_CODES = [-44, -55, -66, -77, -88, -99, -99.9, -99.99, -99.999, -0.9999, -99.99 / 100, -9.99]
 _CODES += [*_NINES, *(-number for number in _NINES)]
 MISSING_CODES = np.union1d(_CODES, np.array(_CODES, np.float32))
 # The smallest return that may be a split, as a fraction, and the largest ratio of one.

@@ -78,17 +78,18 @@ class Interpretation:
         self._notes += date_notes
 
         grid, dates, values = self._grid, self._dates, frame.iloc[:, 0].to_numpy()
-        if self._long is None and len(chosen) == 1 and (dates is None or dates.is_unique):
-            self._long = tickers.find_tickers_by_level(grid, labels, dates, values)
+        sure = self._is_sure
+        if not sure and len(chosen) == 1 and (dates is None or dates.is_unique):
+            leaping = tickers.find_tickers_by_level(grid, labels, dates, values)
+            self._long = leaping or self._long
+            sure = leaping is not None and grid.roles[leaping.position] == "label"
         if (long := self._long) and self._widens:
             frame = self._widened(long, values)
         else:
             if long:
                 example = self._example(long, next(iter(chosen)), asked=asked is not None)
                 column = grid.columns[long.position]
-                self.doubts.append(
-                    tickers.joining_doubt(column, long, dates, example, self._is_sure)
-                )
+                self.doubts.append(tickers.joining_doubt(column, long, dates, example, sure))
             if dates is not None and date_text is not None:
                 order, notes = time_order(date_text, dates, labelled=bool(labels))
                 frame, self._notes = frame.set_axis(dates).iloc[order], self._notes + notes
@@ -131,9 +132,9 @@ class Interpretation:
                 if fold(ticker) == fold(str(wanted)):
                     self._ticker = ticker
                     return position
-        if grid.matches(wanted):
-            return grid.find("column", wanted)
         labels = self._label_positions()
+        if grid.matches(wanted) and not tickers.is_ticker(grid, labels, wanted):
+            return grid.find("column", wanted)
         if (found := tickers.pick_ticker(grid, labels, str(wanted))) is None:
             long = tickers.find_tickers(grid, labels, None)
             others = f" Or name one of the tickers {listed(long.names)}." if long else ""

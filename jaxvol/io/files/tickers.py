@@ -78,6 +78,14 @@ def read_labels(grid: Grid, position: int) -> Tickers:
     return Tickers(position, list(numbers), rows)
 
 
+def is_ticker(grid: Grid, positions: list[int], wanted: str | int) -> bool:
+    """Tell whether a name such as LOW is exactly one of several tickers, and no column's name."""
+    if not str(wanted).isalpha() or wanted in grid.labels:
+        return False
+    named = (read_labels(grid, at).names for at in positions if grid.roles[at] in SURE_ROLES)
+    return any(wanted in names and len(names) > 1 for names in named)
+
+
 def pick_ticker(grid: Grid, positions: list[int], wanted: str) -> tuple[Tickers, int, str] | None:
     """Find the ticker that the user's ``column`` names, perhaps with a field, as in "IBM Open".
 
@@ -129,8 +137,9 @@ def _named_tickers(grid: Grid, positions: list[int], dates: pd.Index | None) -> 
         # "Code" may head a flag such as P, and "Stock" a price in whole numbers.
         numeric = is_numeric(grid.columns[position])
         is_code = min(map(len, tickers.names)) > (3 if numeric else 1)
-        is_ticker = role == "ticker" and (not numeric or _repeats_itself(tickers))
-        if is_ticker or (is_code and _repeats_itself(tickers) and not _interleave(tickers, dates)):
+        is_named = role == "ticker" and (not numeric or _repeats_itself(tickers))
+        is_flag = "code" in fold(grid.labels[position]) and _interleave(tickers, dates)
+        if is_named or (is_code and _repeats_itself(tickers) and not is_flag):
             return tickers
     return None
 

@@ -231,7 +231,7 @@ def test_a_long_table_lists_its_tickers_and_its_hint_picks_one(write, header, na
     assert_same(jv.read_series(path, **hint), CLOSE)
 
 
-@pytest.mark.parametrize("header", ["ticker", "Wertpapier"])
+@pytest.mark.parametrize("header", ["ticker", "Name", "code", "Wertpapier"])
 def test_tickers_that_follow_one_another_warn_and_those_that_interleave_are_refused(write, header):
     path = write(long(header, CLOSE[:20], OTHER["close"][20:]))
     with pytest.warns(jv.DataWarning) as caught:
@@ -241,7 +241,7 @@ def test_tickers_that_follow_one_another_warn_and_those_that_interleave_are_refu
     path = write(long(header, CLOSE[::2], OTHER["close"][1::2]))
     assert "2 tickers" in refusal(path, ticker_column=header)
     assert len(jv.read_series(path, ticker_column=False)) == 40
-    if header == "ticker":
+    if header != "Wertpapier":
         assert "2 tickers" in refusal(path)
     else:  # They could be the peak and off-peak hours of one price.
         with pytest.warns(jv.DataWarning, match="changes 39 times in all"):

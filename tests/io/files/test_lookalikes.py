@@ -124,6 +124,17 @@ def test_tickers_that_look_like_numbers(write, names):
     assert_same(jv.read_series(write("date,code,close\n" + body), names[1]), OTHER["close"])
 
 
+def test_a_ticker_that_is_named_like_a_column(write):
+    table = pd.concat({"HD": BARS, "LOW": OTHER}, names=["symbol"])
+    assert_same(jv.read_series(write(table.to_csv()), "LOW"), OTHER["adjusted"])
+
+
+def test_returns_of_names_that_take_turns_are_warned_of(write):
+    table = BARS[["change"]].assign(Name=["Acme", "Bolt"] * 20)
+    with pytest.warns(jv.DataWarning, match="changes from 'Acme' to 'Bolt'"):
+        jv.read_series(write(table.to_csv()))
+
+
 def test_a_ticker_in_merged_cells(tmp_path):
     table = pd.concat({"A": CLOSE, "B": OTHER["close"]}, names=["ticker"])
     table.to_excel(path := tmp_path / "a.xlsx")
