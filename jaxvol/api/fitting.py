@@ -36,6 +36,8 @@ class _FitKeywords(TypedDict, total=False):
     mean_x: DataLike | None
     variance_x: DataLike | None
     dt: DataLike | None
+    realized: DataLike | None
+    midas_x: DataLike | None
     missing: str
     id: Hashable | None
     start: ParamsLike | None
@@ -63,6 +65,8 @@ def fit(
     mean_x: DataLike | None = None,
     variance_x: DataLike | None = None,
     dt: DataLike | None = None,
+    realized: DataLike | None = None,
+    midas_x: DataLike | None = None,
     missing: str = "raise",
     start: ParamsLike | None = None,
     fixed: ParamsLike | None = None,
@@ -101,6 +105,11 @@ def fit(
         of observation t. If both they and ``y`` have labels, the rows are matched by label.
     dt : array_like or float, optional
         The time since each observation's predecessor, for a model in continuous time.
+    realized : array_like, optional
+        Each observation's realized variance, for ``RealizedGARCH``.
+    midas_x : array_like, optional
+        The driver of the long-run variance of ``GARCHMIDAS``: one value a row, constant within a
+        period, and not lagged.
     missing : {"raise", "drop"}, default "raise"
         ``"drop"`` skips rows with a gap. Leading and trailing gaps are always trimmed.
     start : dict or array_like, optional
@@ -188,8 +197,10 @@ def fit(
     """
     options = FitOptions.among(locals())
     data = {"weights": weights, "mean_x": mean_x, "variance_x": variance_x, "dt": dt}
+    data |= {"realized": realized, "midas_x": midas_x}
     result: Fit | MultiFit
     if isinstance(model, MultivariateModel):
+        validation.refuse_unread(model, realized=realized, midas_x=midas_x)
         panel = read_panel(several_series("y", y, id), missing=missing, **data)
         result = fit_together(model, panel, options)
     else:
@@ -218,6 +229,8 @@ def fit_many(
     mean_x: DataLike | None = None,
     variance_x: DataLike | None = None,
     dt: DataLike | None = None,
+    realized: DataLike | None = None,
+    midas_x: DataLike | None = None,
     missing: str = "raise",
     start: ParamsLike | None = None,
     fixed: ParamsLike | None = None,
@@ -243,7 +256,7 @@ def fit_many(
     panel : array_like or dict
         A table with time down the rows and one series a column, or a dict of series. They may start
         and end on different rows, with NaN outside.
-    weights : array_like or float, optional
+    weights, realized, midas_x : array_like, optional
         As in ``fit``, or with one column for each series.
     mean_x, variance_x, dt, missing
         As in ``fit``, shared by all series.
@@ -289,7 +302,7 @@ def fit_many(
     options = FitOptions.among(locals())
     validation.require_model(model)
     beside = {"weights": weights, "mean_x": mean_x, "variance_x": variance_x, "dt": dt}
-    data = read_many("panel", panel, id, missing, **beside)
+    data = read_many("panel", panel, id, missing, realized=realized, midas_x=midas_x, **beside)
     table = data.y
     if not len(table.columns):
         raise InputError("panel has no columns. Give one series a column.")

@@ -44,6 +44,7 @@ def indirect_inference(
     mean_x: DataLike | None = None,
     variance_x: DataLike | None = None,
     dt: DataLike | None = None,
+    midas_x: DataLike | None = None,
     missing: str = "raise",
     start: ParamsLike | None = None,
     fixed: ParamsLike | None = None,
@@ -77,6 +78,8 @@ def indirect_inference(
         As in ``fit``. Both models get them.
     dt : array_like or float, optional
         The time gaps, for whichever of the two models is in continuous time.
+    midas_x : array_like, optional
+        The long-run driver, if ``model`` is a ``GARCHMIDAS``.
     missing, start, fixed, bounds, constraints, search, max_iterations
         As in ``fit``. They concern ``model``, and not the auxiliary one.
     tolerance : float, optional
@@ -117,8 +120,15 @@ def indirect_inference(
     validation.require_model(model)
     checked_model("auxiliary", auxiliary)
     seed, paths = checks.seed(seed), checks.integer("paths", paths, 1)
-    data = {"mean_x": mean_x, "variance_x": variance_x, "dt": dt}
+    data = {"mean_x": mean_x, "variance_x": variance_x, "dt": dt, "midas_x": midas_x}
+    for each in (model, auxiliary):
+        if each.uses_realized or (each.midas_periods and each is auxiliary):
+            raise InputError(
+                f"Indirect inference matches the scores of the returns alone, and {each!r} needs "
+                "more than those. Use fit, which has its exact likelihood."
+            )
     panel = read_panel(one_series("y", y, "Choose a column."), missing=missing, **data).single(0)
+    panel = validation.panel_for(model, panel)
     with precision():
         estimator = _read_estimator(model, auxiliary, panel, options)
     steps = len(panel.y.index) + model.default_burn

@@ -2,6 +2,7 @@
 
 from typing import TypedDict, Unpack, overload
 
+import jax
 import numpy as np
 
 from jaxvol.array_types import DataLike, ParamsLike
@@ -9,10 +10,12 @@ from jaxvol.data import checks
 from jaxvol.data.keywords import explains_keywords
 from jaxvol.filter.process import path_blocks, read_process, require_finite
 from jaxvol.filter.shocks import require_alone
+from jaxvol.filter.validation import refuse_unread
 from jaxvol.models.base import Model
 from jaxvol.models.multivariate import MultivariateModel
 from jaxvol.multivariate.multi_simulation import MultiSimulation, simulate_together
 from jaxvol.results.simulation import Simulation
+from jaxvol.runtime.programs import to_numpy
 
 
 class _SimulateKeywords(TypedDict, total=False):
@@ -25,6 +28,7 @@ class _SimulateKeywords(TypedDict, total=False):
     mean_x: DataLike | None
     variance_x: DataLike | None
     dt: DataLike | None
+    midas_x: DataLike | None
 
 
 @overload
@@ -48,6 +52,7 @@ def simulate(
     mean_x: DataLike | None = None,
     variance_x: DataLike | None = None,
     dt: DataLike | None = None,
+    midas_x: DataLike | None = None,
 ) -> Simulation | MultiSimulation:
     """Simulate a model at given parameters.
 
@@ -78,6 +83,9 @@ def simulate(
         Regressors with ``nobs`` rows, shared by all paths.
     dt : array_like or float, optional
         The time gaps, for a model in continuous time.
+    midas_x : array_like, optional
+        The long-run driver of a ``GARCHMIDAS``. Its dates, or a regressor's, give the calendar
+        periods. Without dates a week has 5 rows, a month 21, a quarter 63 and a year 252.
 
     Returns
     -------
@@ -120,14 +128,15 @@ def simulate(
         seed = 0
     data, seed = {"mean_x": mean_x, "variance_x": variance_x, "dt": dt}, checks.seed(seed)
     if isinstance(model, MultivariateModel):
+        refuse_unread(model, midas_x=midas_x)
         return simulate_together(model, params, nobs, seed, reps, burn, data, shocks)
-    process = read_process(model, params, nobs, seed, burn, data)
+    process = read_process(model, params, nobs, seed, burn, data | {"midas_x": midas_x})
     if shocks is not None:
-        return Simulation(model, *process.driven_by(shocks))
-    returns, variance = np.empty((nobs, count)), np.empty((nobs, count))
-    for columns, y, h in path_blocks(process, count):
-        require_finite(y, h, process.model)
-        returns[:, columns], variance[:, columns] = y, h
-    if reps is None:
-        return Simulation(model, returns[:, 0], variance[:, 0])
-    return Simulation(model, returns, variance)
+        return Simulation(model, *to_numpy(process.driven_by(shocks)))
+    whole = None
+    for columns, paths in path_blocks(process, count):
+        require_finite(np.asarray(paths.y), np.asarray(paths.variance), process.model)
+        whole = whole or jax.tree.map(lambda _: np.empty((nobs, count)), paths)
+        for table, block in zip(jax.tree.leaves(whole), jax.tree.leaves(paths), strict=True):
+            table[:, columns] = block
+    return Simulation(model, *jax.tree.map(lambda x: x[:, 0] if reps is None else x, whole))

@@ -44,6 +44,8 @@ def data_clone(
     mean_x: DataLike | None = None,
     variance_x: DataLike | None = None,
     dt: DataLike | None = None,
+    realized: DataLike | None = None,
+    midas_x: DataLike | None = None,
     missing: str = "raise",
     start: ParamsLike | None = None,
     fixed: ParamsLike | None = None,
@@ -85,8 +87,8 @@ def data_clone(
     target_acceptance : float, default None
         The acceptance rate that NUTS aims for, by default 0.85. Nearer 1, it is slower and
         diverges less.
-    weights, mean_x, variance_x, dt : array_like, default None
-        The observations' weights, the regressors and the time gaps, as in ``fit``.
+    weights, mean_x, variance_x, dt, realized, midas_x : array_like, default None
+        The observations' weights, the regressors and the model's other data, as in ``fit``.
     missing : {"raise", "drop"}, default "raise"
         What to do with a gap in the data, as in ``fit``.
     start, fixed, bounds : dict, default None
@@ -177,6 +179,8 @@ def posterior(
     mean_x: DataLike | None = None,
     variance_x: DataLike | None = None,
     dt: DataLike | None = None,
+    realized: DataLike | None = None,
+    midas_x: DataLike | None = None,
     missing: str = "raise",
     start: ParamsLike | None = None,
     fixed: ParamsLike | None = None,
@@ -208,8 +212,8 @@ def posterior(
     target_acceptance : float, default None
         The acceptance rate that NUTS aims for, by default 0.85. Nearer 1, it is slower and
         diverges less.
-    weights, mean_x, variance_x, dt : array_like, default None
-        The observations' weights, the regressors and the time gaps, as in ``fit``.
+    weights, mean_x, variance_x, dt, realized, midas_x : array_like, default None
+        The observations' weights, the regressors and the model's other data, as in ``fit``.
     missing : {"raise", "drop"}, default "raise"
         What to do with a gap in the data, as in ``fit``.
     start, fixed, bounds : dict, default None

@@ -37,7 +37,13 @@ def read_arguments(arguments: Mapping[str, Any]) -> tuple[Batch, SamplerOptions]
     """
     options = _read_options(**{name: arguments[name] for name in SamplerOptions._fields})
     require_model(arguments["model"])
-    data = {name: arguments[name] for name in ("weights", "mean_x", "variance_x", "dt", "missing")}
+    if getattr(arguments["model"], "targeting", False):
+        raise InputError(
+            f"{arguments['model']!r} is estimated in two steps, and a sampler of the second would "
+            "ignore the error of the first. Give the model targeting=False, or use bootstrap."
+        )
+    names = "weights", "mean_x", "variance_x", "dt", "realized", "midas_x", "missing"
+    data = {name: arguments[name] for name in names}
     panel = read_panel(one_series("y", arguments["y"], "Choose a column."), **data)
     restrictions = {name: arguments[name] for name in ("start", "fixed", "bounds", "constraints")}
     batch = read_single(arguments["model"], panel, FitOptions(method="likelihood", **restrictions))

@@ -1,16 +1,24 @@
 """Validation of what follows a fitted sample: the rows to forecast, and new observations."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
 from typing import cast
 
 import numpy as np
 import pandas as pd
 
-from jaxvol.array_types import Bools, DataLike, Floats
+from jaxvol.array_types import Bools, DataLike, Floats, as_operand
 from jaxvol.data import checks
 from jaxvol.data.data_warnings import warn_of_units
-from jaxvol.data.panel import Panel, check_finite, check_gaps, read_panel
+from jaxvol.data.panel import (
+    BESIDE,
+    Panel,
+    check_finite,
+    check_gaps,
+    check_realized,
+    read_panel,
+    rows_of_panel,
+)
 from jaxvol.data.series import Row
 from jaxvol.data.suspect_values import FEWEST_RETURNS, warn_of_suspect_returns
 from jaxvol.data.tables import Table, as_table, label_text, one_series, row_keys
@@ -20,6 +28,8 @@ from jaxvol.errors import DataWarning, InputError, warn
 _PRICE_LIKE = 10
 # The arguments that have a value for each row of y, and so must go on when it does.
 _COMPANIONS = ("mean_x", "variance_x", "dt")
+# These come with new observations too, but are not known ahead of them.
+_OBSERVED = ("realized", "midas_x")
 _Dates = pd.DatetimeIndex | pd.PeriodIndex
 
 
@@ -31,7 +41,8 @@ def future(panel: Panel, last: int, horizon: int, given: Mapping[str, object]) -
     """
     rows = as_table("the forecast", np.zeros(horizon))
     tables = {}
-    for name, (own, data) in _required_companions(panel, given, "the coming steps").items():
+    needed = _required_companions(panel, _COMPANIONS, given, "the coming steps")
+    for name, (own, data) in needed.items():
         table = _read_like(own, data, horizon)
         dates, past = row_keys(table), row_keys(panel.y)
         if isinstance(dates, _Dates) and isinstance(past, _Dates):
@@ -57,6 +68,16 @@ def future(panel: Panel, last: int, horizon: int, given: Mapping[str, object]) -
     )
 
 
+def coming_rows(panel: Panel, last: int, horizon: int, given: Mapping[str, object]) -> Row:
+    """Return the ``future`` of a panel of one series as a model's rows, of shape (horizon,).
+
+    No forecast reads a coming realized variance or driver, so ones stand in for those.
+    """
+    unknown = {name: as_operand(np.ones(horizon)) for name in _OBSERVED if getattr(panel, name)}
+    period = panel.periods and as_operand(panel.periods.coming(panel.y, last, horizon))
+    return rows_of_panel(future(panel, last, horizon, given))._replace(period=period, **unknown)
+
+
 def needs_coming_values(rows: Row) -> bool:
     """Whether these rows have regressors or unequal time gaps, whose next values are unknown."""
     return bool(rows.mean_x or rows.variance_x or (rows.dt is not None and np.ptp(rows.dt) > 0))
@@ -65,12 +86,12 @@ def needs_coming_values(rows: Row) -> bool:
 def extended(panel: Panel, new_data: object, given: Mapping[str, object], missing: str) -> Panel:
     """Return a panel of one series with the observations in ``new_data`` appended.
 
-    ``given`` holds the user's ``mean_x``, ``variance_x`` and ``dt`` for the new rows, and
+    ``given`` holds the user's regressors and other data for the new rows, by argument, and
     ``missing`` is "raise" or "drop". Rows that do not count as observations hold NaN in the result,
     which therefore drops missing rows. It has no weights.
     """
     new = one_series("new_data", np.atleast_1d(new_data) if np.isscalar(new_data) else new_data, "")
-    needed = _required_companions(panel, given, "the new rows")
+    needed = _required_companions(panel, _COMPANIONS + _OBSERVED, given, "the new rows")
     beside = {name: _read_like(own, data, len(new.index)) for name, (own, data) in needed.items()}
     inputs = {name: _as_input(table) for name, table in beside.items()}
     arrived = read_panel(new, missing=missing, **inputs)
@@ -85,6 +106,8 @@ def extended(panel: Panel, new_data: object, given: Mapping[str, object], missin
         raise InputError(f"{new.subject(0)} has no complete observation {where}. {remedy}")
     if arrived.dt:
         check_gaps(arrived.dt, rows)
+    if arrived.realized:
+        check_realized(arrived.realized, rows)
     if new.values[rows].min() > _PRICE_LIKE * np.abs(panel.y.values[old]).max():
         remedy = "If they are prices, convert them with jaxvol.to_returns."
         if len(new.index) == 1:
@@ -108,25 +131,31 @@ def extended(panel: Panel, new_data: object, given: Mapping[str, object], missin
         return replace(before, values=values, index=index, order=None)
 
     tables = {name: join_rows(own, getattr(arrived, name)) for name, (own, _) in needed.items()}
-    return Panel(
+    joined = Panel(
         join_rows(panel.y, arrived.y),
         weights=None,
         **{name: tables.get(name) for name in _COMPANIONS},
         drop=True,
         is_private=False,
+        realized=tables.get("realized"),
+        midas_x=tables.get("midas_x"),
+        periods=panel.periods,
     )
+    if joined.midas_x:
+        joined.check_driver(0, joined.positions(0))
+    return joined
 
 
 def _required_companions(
-    panel: Panel, given: Mapping[str, object], rows: str
+    panel: Panel, names: Iterable[str], given: Mapping[str, object], rows: str
 ) -> dict[str, tuple[Table, DataLike]]:
-    """Pair each of the panel's ``mean_x``, ``variance_x`` and ``dt`` with its new values.
+    """Pair each of the panel's tables that ``names`` lists with its new values.
 
     The user must give values for exactly those that the panel has, except that equal time gaps go
     on by themselves. ``rows`` names the new rows in a message.
     """
     needed = {}
-    for name in _COMPANIONS:
+    for name in names:
         own, data = getattr(panel, name), given.get(name)
         if own is None:
             if data is not None:
@@ -156,7 +185,7 @@ def _read_like(own: Table, data: DataLike, count: int) -> Table:
     values = table.values.astype(float)
     if table.vector and size > 1 and count == 1:
         values, table = values.T, as_table(name, values.T)
-    if own.named and table.named and (size > 1 or not table.vector) and name != "dt":
+    if own.named and table.named and (size > 1 or not table.vector) and name not in BESIDE:
         if set(table.columns) != set(own.columns):
             raise InputError(
                 f"{name} must have the fit's columns, {own.columns.tolist()}; got "

@@ -6,6 +6,7 @@ its series against a model's ``Requirements``, and copies them into a ``PaddedBa
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,10 +16,14 @@ from numpy.typing import NDArray
 from jaxvol.array_types import Floats, Positions, as_operand
 from jaxvol.data import checks
 from jaxvol.data.buffers import aligned_zeros, copy_transposed
+from jaxvol.data.periods import Periods, require_constant, require_movement
 from jaxvol.data.series import Regressors, Row, Series
 from jaxvol.data.suspect_values import warn_of_suspect_returns
 from jaxvol.data.tables import Table, align, as_table
 from jaxvol.errors import InputError
+
+# The fields that a ``Panel`` and a ``Row`` share, each with one value for each observation.
+BESIDE = ("dt", "realized", "midas_x", "period")
 
 
 class Requirements(NamedTuple):
@@ -89,6 +94,10 @@ class Panel:
         Whether a row with a missing value inside a series is skipped. Otherwise it is an error.
     is_private
         Whether the series are copies, which the user cannot change.
+    realized, midas_x
+        The realized variances and the driver of a long-run variance, in the shapes of ``dt``.
+    periods
+        The model's low-frequency periods, if it has any.
     """
 
     y: Table
@@ -98,17 +107,41 @@ class Panel:
     dt: Table | None
     drop: bool
     is_private: bool = field(default=False, kw_only=True)
+    realized: Table | None = field(default=None, kw_only=True)
+    midas_x: Table | None = field(default=None, kw_only=True)
+    periods: Periods | None = field(default=None, kw_only=True)
     # The samples on which the regressors have passed their costly check of rank.
     _independent: set[Hashable] = field(default_factory=set, init=False, compare=False)
 
     @property
     def arrays(self) -> int:
-        """The number of arrays in a padded series: y, weights, each regressor and time gaps."""
-        regressors = len(coefficient_names(self.mean_x) + coefficient_names(self.variance_x))
-        return 1 + regressors + (self.weights is not None) + (self.dt is not None)
+        """The number of arrays in a padded series: y, weights, each regressor and the rest."""
+        return 1 + len(self._companions(0))
+
+    @cached_property
+    def period(self) -> Table | None:
+        """The number of each row's period, in the shapes of ``dt``, if there are ``periods``."""
+        if self.periods is None:
+            return None
+        numbers = self.periods.numbers(self.y)
+        return Table("period", numbers, self.y.index, pd.RangeIndex(numbers.shape[1]))
+
+    @property
+    def beside(self) -> dict[str, Table]:
+        """Those of the tables in ``BESIDE`` that the panel has, by name."""
+        return {name: table for name in BESIDE if (table := getattr(self, name))}
+
+    def lead(self, column: int, skip: int) -> int:
+        """Count the rows of a series, after the first ``skip``, whose periods only serve as lags.
+
+        The likelihood has no term for them, and their conditional variance is NaN.
+        """
+        if not (self.periods and self.period):
+            return 0
+        return self.periods.lead(_values(self.period, column, self.positions(column)[skip:]))
 
     def single(self, column: int) -> "Panel":
-        """Return a panel of one series, whose y, weights and time gaps are copies.
+        """Return a panel of one series, in which all but the regressors are copies.
 
         Later changes to the user's arrays therefore cannot reach it.
         """
@@ -120,9 +153,14 @@ class Panel:
             columns = table.columns[at : at + 1] if len(table.columns) > 1 else table.columns
             return replace(table, values=values, columns=columns, faults=faults)
 
-        weights = cut(self.weights) if self.weights else None
-        dt = cut(self.dt) if self.dt else None
-        return replace(self, y=cut(self.y), weights=weights, dt=dt, is_private=True)
+        y, weights, dt, realized, midas_x = (
+            table and cut(table)
+            for table in (self.y, self.weights, self.dt, self.realized, self.midas_x)
+        )
+        assert y is not None
+        return replace(
+            self, y=y, weights=weights, dt=dt, realized=realized, midas_x=midas_x, is_private=True
+        )
 
     def copied(self) -> "Panel":
         """Return the panel with a copy of its series, which the user cannot change later."""
@@ -213,27 +251,26 @@ class Panel:
             next(arrays) if self.weights else None,
             {name: next(arrays) for name in coefficient_names(self.mean_x)},
             {name: next(arrays) for name in coefficient_names(self.variance_x)},
-            next(arrays) if self.dt else None,
+            *(next(arrays) if name in self.beside else None for name in BESIDE),
         )
         return PaddedBatch(Series(stacked, as_operand(length)), faults)
 
     def _companions(self, column: int) -> list[tuple[Table, int]]:
-        """List (table, column) for a series' weights, regressors and gaps, in ``Row``'s order."""
+        """List (table, column) for all that goes with a series, in ``Row``'s order."""
         found = []
         if self.weights:
             found.append((self.weights, _column_for(self.weights, column)))
         for table in (self.mean_x, self.variance_x):
             if table:
                 found += [(table, j) for j in range(len(table.columns))]
-        if self.dt:
-            found.append((self.dt, _column_for(self.dt, column)))
-        return found
+        return found + [(table, _column_for(table, column)) for table in self.beside.values()]
 
     def check(self, column: int, rows: Positions, needs: Requirements) -> None:
         """Raise ``InputError`` unless these rows of a series are a sample that can be fitted.
 
         The sample must be long enough and vary, on a scale that float64 can handle. Its weights
-        must not be negative, its time gaps must be positive, and its regressors of full rank.
+        must not be negative, its time gaps and realized variances must be positive, its regressors
+        of full rank, and its periods enough for the lags.
         """
         subject, counted, kind = self.y.subject(column), len(rows), "observations"
         if self.weights:
@@ -262,6 +299,11 @@ class Panel:
             if needs.equal_gaps:
                 gaps = self.dt.values[rows, _column_for(self.dt, column)]
                 checks.equal_gaps(gaps, lambda i: self.y.place(rows[i]))
+        if self.realized:
+            check_realized(self.realized, rows, column)
+            _require_variation(self.realized, column, rows, needs)
+        if self.periods:
+            self._check_periods(column, rows[needs.skip :], needs)
         for table in (self.mean_x, self.variance_x):
             if table is None or not needs.free:
                 continue
@@ -269,6 +311,30 @@ class Panel:
             if (sample := (table.name, spanned, hash(used.tobytes()))) not in self._independent:
                 _check_rank(table, used, spanned)
                 self._independent.add(sample)
+
+    def check_driver(self, column: int, rows: Positions) -> None:
+        """Refuse a ``midas_x`` that changes within a period, on these rows of a series."""
+        if self.midas_x and self.period:
+            subject = self.midas_x.subject(_column_for(self.midas_x, column))
+            x, numbers = (_values(table, column, rows) for table in (self.midas_x, self.period))
+            require_constant(subject, x, numbers, lambda i: self.y.place(rows[i]))
+
+    def _check_periods(self, column: int, rows: Positions, needs: Requirements) -> None:
+        """Refuse rows of a series that cannot give a mixed-frequency model its lags."""
+        assert self.periods is not None
+        assert self.period is not None
+        subject, numbers = self.y.subject(column), _values(self.period, column, rows)
+        self.periods.check(subject, numbers, estimating=needs.free > 0)
+        later = rows[self.periods.lead(numbers) :]
+        if self.weights:
+            later = later[_values(self.weights, column, later) > 0]
+        checks.enough(subject, len(later), 0, needs.free, "observations after the lags")
+        if self.midas_x:
+            self.check_driver(column, rows)
+            _require_variation(self.midas_x, column, rows, needs)
+        else:
+            y = self.y.values[rows, column]
+            require_movement(subject, y, numbers, lambda i: self.y.place(rows[i]))
 
 
 def read_panel(
@@ -278,9 +344,11 @@ def read_panel(
     mean_x: object = None,
     variance_x: object = None,
     dt: object = None,
+    realized: object = None,
+    midas_x: object = None,
     missing: str = "raise",
 ) -> Panel:
-    """Read the user's weights, regressors and time gaps, and align them with the rows of ``y``.
+    """Read the user's weights, regressors and other data, and align them with the rows of ``y``.
 
     ``missing`` is "raise" or "drop". The series themselves are checked when they are padded, but
     a likely split or missing-value code is warned of here.
@@ -313,6 +381,8 @@ def read_panel(
         mean_x=read_aligned("mean_x", mean_x),
         variance_x=read_aligned("variance_x", variance_x),
         drop=drop,
+        realized=read_aligned("realized", realized, per_series=True),
+        midas_x=read_aligned("midas_x", midas_x, per_series=True),
     )
 
 
@@ -342,6 +412,30 @@ def check_gaps(dt: Table, rows: Positions, column: int = 0) -> None:
             f"{dt.subject(j)} is {dt.values[row, j]:g} at {dt.place(row)}. It must be positive: "
             "keep one row for each time, in order."
         )
+
+
+def check_realized(realized: Table, rows: Positions, column: int = 0) -> None:
+    """Refuse a realized variance that is not positive, on these rows of a series."""
+    values = _values(realized, column, rows)
+    if len(bad := np.flatnonzero(values <= 0)):
+        raise InputError(
+            f"{realized.subject(_column_for(realized, column))} is {values[bad[0]]:g} at "
+            f"{realized.place(rows[bad[0]])}. It must be a positive variance, since the model "
+            'takes its logarithm. Correct it, or mark it with NaN and pass missing="drop".'
+        )
+
+
+def _require_variation(table: Table, column: int, rows: Positions, needs: Requirements) -> None:
+    """Refuse a second series that is constant, if anything is to be estimated from it."""
+    values = _values(table, column, rows)
+    if needs.free and np.ptp(values) == 0:
+        subject = table.subject(_column_for(table, column))
+        raise InputError(f"{subject} does not vary: every value is {values[0]:g}.")
+
+
+def _values(table: Table, column: int, rows: Positions) -> Floats:
+    """Return some rows of a series, from a table that has a column for each, or one for all."""
+    return np.asarray(table.values[rows, _column_for(table, column)])
 
 
 def _column_for(table: Table, column: int) -> int:
@@ -394,3 +488,13 @@ def match_columns(other: Table, y: Table) -> Table:
 def regressors_of(panel: Panel) -> Regressors:
     """Return the names of the coefficients of a panel's regressors."""
     return Regressors(coefficient_names(panel.mean_x), coefficient_names(panel.variance_x))
+
+
+def rows_of_panel(panel: Panel) -> Row:
+    """Convert all the rows of a panel of one series to a model's, of shape (time,), unweighted."""
+    mean_x, variance_x = (
+        dict(zip(coefficient_names(table), table.values.T, strict=True)) if table else {}
+        for table in (panel.mean_x, panel.variance_x)
+    )
+    beside = {name: as_operand(table.values[:, 0]) for name, table in panel.beside.items()}
+    return Row(as_operand(panel.y.values[:, 0]), None, mean_x, variance_x, *map(beside.get, BESIDE))

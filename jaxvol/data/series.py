@@ -29,6 +29,11 @@ class Row(NamedTuple):
         The regressors of each equation, keyed by the names of their coefficients.
     dt : Array or None
         The time since the observation before, for a model with ``uses_dt``.
+    realized : Array or None
+        The realized variance of the observation, for a model with ``uses_realized``.
+    period, midas_x : Array or None
+        The number of the observation's period, for a model with ``midas_periods``, and any driver
+        of the long-run variance that the user gave for that period.
     """
 
     y: Array
@@ -36,6 +41,9 @@ class Row(NamedTuple):
     mean_x: dict[str, Array]
     variance_x: dict[str, Array]
     dt: Array | None
+    realized: Array | None = None
+    midas_x: Array | None = None
+    period: Array | None = None
 
     @property
     def regressors(self) -> Regressors:

@@ -19,6 +19,7 @@ from jaxvol.estimators.estimator import Estimator
 from jaxvol.estimators.methods import read_estimator
 from jaxvol.estimators.options import FitOptions
 from jaxvol.filter.problem import Problem
+from jaxvol.filter.validation import panel_for
 from jaxvol.models.base import Model
 from jaxvol.runtime import schedule, threads
 from jaxvol.runtime.devices import precision
@@ -173,6 +174,11 @@ class Batch:
             nobs = np.count_nonzero(padded.weight[:count, skip:], axis=1)
         else:
             nobs = np.maximum(length - skip, 0)
+        if (periods := self.panel.periods) and (numbers := padded.series.rows.period) is not None:
+            for i in np.flatnonzero(length).tolist():
+                lags = slice(skip, skip + periods.lead(np.asarray(numbers[i, skip : length[i]])))
+                weights = None if padded.weight is None else padded.weight[i, lags]
+                nobs[i] -= lags.stop - skip if weights is None else np.count_nonzero(weights)
         zeros, like_prices = np.zeros(count), np.zeros(count, bool)
         fault = np.full(count, "", object)
         like_prices[looks_like_prices(padded)] = True
@@ -186,6 +192,7 @@ class Batch:
 
 def read_batch(model: Model, panel: Panel, options: FitOptions) -> Batch:
     """Check a model and the options of its fit against a panel."""
+    panel = panel_for(model, panel)
     with precision():
         estimator = read_estimator(model, regressors_of(panel), panel.dt is not None, options)
     return Batch(estimator, panel)

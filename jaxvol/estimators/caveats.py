@@ -1,8 +1,8 @@
 """Where a fit is certified, and yet its standard errors and intervals do not hold.
 
 There are three caveats: an MA root on the unit circle, weak volatility clustering, and whatever the
-estimator says of its own method. Cheap screens over a whole batch choose the series that are worth
-a closer look.
+model says of the estimates or the estimator of its own method. Cheap screens over a whole batch
+choose the series that are worth a closer look.
 """
 
 import numpy as np
@@ -11,6 +11,7 @@ from jaxvol.array_types import Bools
 from jaxvol.errors import InferenceWarning, warn
 from jaxvol.estimators import clustering
 from jaxvol.estimators.fitted_state import FittedState
+from jaxvol.models.base import Model
 from jaxvol.models.means import ARMA
 from jaxvol.runtime.keys import is_built_in
 
@@ -23,7 +24,7 @@ def of_fit(state: FittedState, *, all_of_them: bool = False) -> list[str]:
     """
     if not state.solution.converged[0] or state.estimator.fixed.all():
         return []
-    found = [_unit_ma_root(state), _of_method(state)]
+    found = [_unit_ma_root(state), *_of_model(state, 0), _of_method(state)]
     if all_of_them or _has_hidden_variance(state):
         found.append(_weak_clustering(state))
     return [text for text in found if text]
@@ -34,6 +35,8 @@ def warn_of(state: FittedState) -> None:
     panel, count = state.batch.panel, len(state.solution.status)
     suspects = _has_hidden_variance(state) | _has_unit_ma_root(state)
     suspects = suspects | state.estimator.may_have_caveat(panel.y.values)
+    if type(state.model).doubts is not Model.doubts:
+        suspects = suspects | np.array([bool(_of_model(state, j)) for j in range(count)])
     found = {}
     for j in np.flatnonzero(state.solution.converged & suspects).tolist():
         if caveats := of_fit(state.single(j) if count > 1 else state):
@@ -108,6 +111,13 @@ def _unit_ma_root(state: FittedState) -> str:
         "usual tests do not hold. The series may be differenced once too often, or the root may "
         "cancel an AR root and fit only noise. Try lower orders."
     )
+
+
+def _of_model(state: FittedState, column: int) -> tuple[str, ...]:
+    """Return the model's own doubts of one series' estimates."""
+    params = state.problem.as_numbers(state.solution.theta[column].tolist())
+    nobs = int(state.facts.nobs[column])
+    return state.model.doubts(params, nobs) if state.solution.converged[column] else ()
 
 
 def _of_method(state: FittedState) -> str:

@@ -47,7 +47,10 @@ def likelihood_ratio(batch: Batch, theta: Floats, loglik: float) -> float:
     if not (batch.estimator.tests_clustering and unidentified_without_clustering(batch)):
         return math.inf
     model, series = batch.problem.model, batch.first_series()
-    rows, used = series.rows, slice(model.skip, int(series.length))
+    if model.uses_realized:  # Its likelihood is not one of the returns alone.
+        return math.inf
+    rows, lead = series.rows, batch.panel.lead(0, model.skip)
+    used = slice(model.skip + lead, int(series.length))
     y = np.asarray(rows.y[used])
     gaps = np.ones(len(y)) if rows.dt is None else np.asarray(rows.dt[used])
     weight = np.ones(len(y)) if rows.weight is None else np.asarray(rows.weight[used])
@@ -117,7 +120,7 @@ def _null_residuals(
             return y - gaps * float(weight @ y) / float(weight @ gaps)
     problem = batch.problem.likelihood
     _, output = call(evaluation.filter_series, problem, series, series, theta, static=1)
-    return np.asarray(output.resid[: len(y)])
+    return np.asarray(output.resid[: series.length - model.skip][-len(y) :])
 
 
 def _loglik_at_constant_variance(

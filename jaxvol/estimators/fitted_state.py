@@ -151,6 +151,11 @@ class FittedState:
         """The rows of ``seen`` that the filter's outputs belong to, in order."""
         return self.seen.positions(0)[self.model.skip :]
 
+    @property
+    def lead(self) -> int:
+        """How many of ``filtered_rows`` have no variance, as their periods only serve as lags."""
+        return self.batch.panel.lead(0, self.model.skip)
+
     def seen_series(self) -> Series:
         """Return ``seen`` as the filter takes it, of shape (capacity,)."""
         updated = self.seen is not self.batch.panel
@@ -184,6 +189,12 @@ class FittedState:
         problem = self.problem.likelihood
         return call(function, problem, series, self.theta, static=1, effort=Effort.SOME)
 
+    def components(self) -> dict[str, Floats]:
+        """Return the model's components along ``filtered_rows``, each followed by padding."""
+        arguments = self.problem.likelihood, self.batch.first_series(), self.seen_series()
+        found = call(evaluation.components, *arguments, self.theta, static=1, effort=Effort.SOME)
+        return dict(found)
+
     def standardized_residuals(self) -> Floats:
         """Return the standardised residuals of the fitted rows that have any weight."""
         panel, output = self.batch.panel, self.filtered[1]
@@ -191,7 +202,10 @@ class FittedState:
         resid, variance = (np.asarray(x[: len(rows)]) for x in (output.resid, output.variance))
         with np.errstate(all="ignore"):
             z = resid / np.sqrt(np.where(variance > 0, variance, np.nan))
-        return np.asarray(z[panel.weights.values[rows, 0] > 0] if panel.weights else z)
+        counted = np.arange(len(rows)) >= self.lead
+        if panel.weights:
+            counted &= panel.weights.values[rows, 0] > 0
+        return np.asarray(z[counted])
 
     def forecast_origin(self, coming: Row, method: str) -> Origin:
         """Return the origin from which to forecast rows, by a method of ``Fit.forecast``."""

@@ -16,6 +16,7 @@ from jaxvol.estimators.log.mean_first import MeanFirst
 from jaxvol.estimators.log.mean_step import mean_size
 from jaxvol.estimators.moments import MomentEstimator
 from jaxvol.estimators.options import FitOptions, read_settings
+from jaxvol.estimators.targeting import VarianceTargeting
 from jaxvol.filter.problem import Problem
 from jaxvol.filter.validation import read_problem
 from jaxvol.models.base import Model
@@ -35,6 +36,7 @@ METHODS: dict[str, list[type[Estimator]]] = {
     "cex2": [ChiSquaredEstimator],
     "moments": [MomentEstimator],
     "indirect": [ScoreMatching],
+    "targeting": [VarianceTargeting],
 }
 
 
@@ -63,6 +65,8 @@ def read_estimator(
 
 def method_of(model: Model, options: FitOptions) -> str:
     """Return the method that the options name, or else the model's own default."""
+    if getattr(model, "targeting", False) is True and options.method in (None, "likelihood"):
+        return "targeting"
     if options.method is None:
         return model.default_method
     return checks.choice("method", options.method, METHODS)

@@ -90,6 +90,21 @@ def filter_series(
     return run_filter(problem.model, problem.named(theta), seen, summary, sample)
 
 
+def components(problem: Problem, sample: Series, seen: Series, theta: Array) -> dict[str, Array]:
+    """Return the model's components along ``seen`` by name, each of shape (time - model.skip,).
+
+    The arguments are those of ``filter_series``.
+    """
+    model, params = problem.model, _params(problem, theta)
+
+    def step(state: State, row: Row, _: Array) -> tuple[State, dict[str, Array]]:
+        return model.observe(params, state, row)[0], model.component_values(params, state, row)
+
+    first = model.begin(params, sample, model.summarize(sample))
+    found = scan_rows(step, first, seen, model.skip)[1]
+    return model.smoothed_components(params, found, seen.used(0)[model.skip :])
+
+
 def predictions_in_lanes(
     problem: Problem, cpu: bool, batch: tuple[Series, Series], theta: Array
 ) -> tuple[Array, Array]:

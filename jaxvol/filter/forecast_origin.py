@@ -10,8 +10,8 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxvol.array_types import DataLike, Floats, as_operand
-from jaxvol.data.panel import Panel, coefficient_names
+from jaxvol.array_types import DataLike, Floats
+from jaxvol.data.panel import rows_of_panel as rows_of_panel
 from jaxvol.data.series import Row
 from jaxvol.errors import InputError
 from jaxvol.filter import forecast_paths, shocks
@@ -73,7 +73,7 @@ class Origin:
         """Check the caller's shocks, and return the result of ``paths`` that they give."""
         steps = len(self.rows.y)
         step: tuple[int, ...] = ()
-        if self.problem.model.error_law is None:
+        if not self.problem.model.is_driven_by_one_error:
             with precision():
                 step = shocks.shape_of_step(self.problem)
         z = shocks.read_shocks(given, steps, step, f"horizon={steps}").reshape(steps, *step, -1)
@@ -125,17 +125,3 @@ def standardised(pool: Floats) -> Floats:
     """Shift and scale residuals to mean 0 and variance 1 along the last axis, ignoring NaN."""
     centred = pool - np.nanmean(pool, axis=-1, keepdims=True)
     return np.asarray(centred / np.nanstd(centred, axis=-1, keepdims=True))
-
-
-def rows_of_panel(future: Panel) -> Row:
-    """Convert a panel of one series, such as ``continuation.future`` gives, to a model's rows.
-
-    Each array has shape (time,), and there are no weights.
-    """
-    mean_x, variance_x = (
-        dict(zip(coefficient_names(table), table.values.T, strict=True)) if table else {}
-        for table in (future.mean_x, future.variance_x)
-    )
-    gaps = as_operand(future.dt.values[:, 0]) if future.dt else None
-    y = as_operand(future.y.values[:, 0])
-    return Row(y=y, weight=None, mean_x=mean_x, variance_x=variance_x, dt=gaps)

@@ -93,18 +93,20 @@ def simulate_forecast(
         jax.random.split(for_start, reps)
     )
 
-    has_errors = pool is not None or model.error_law is not None
     move: Callable[[Params, State, Row, Array], tuple[State, Array, Array]]
-    move = model.follow if has_errors else model.generate
+    move = model.follow if model.is_driven_by_one_error else model.generate
 
     def with_noise(item: tuple[Row, Array]) -> tuple[Row, Array]:
         row, time = item
         key = jax.random.fold_in(for_steps, time)
-        if pool is not None:
-            return row, resampled(pool, key, reps)
-        if model.error_law is not None:
-            return row, model.error_law.sample(params, key, reps)
-        return row, model.noise(params, key, reps)
+        if model.error_law is None:
+            return row, model.noise(params, key, reps)
+        z = (
+            model.error_law.sample(params, key, reps)
+            if pool is None
+            else resampled(pool, key, reps)
+        )
+        return row, model.with_further_noise(params, jax.random.fold_in(key, 1), z)
 
     def step(states: State, item: tuple[Row, Array]) -> tuple[State, tuple[Array, Array]]:
         states, y, variance = jax.vmap(move, (None, 0, None, 0))(params, states, *item)
@@ -124,7 +126,7 @@ def forecast_from_shocks(
     The seed serves only a model that draws a hidden state at the start of each path.
     """
     model = problem.model
-    if model.error_law is not None:
+    if model.is_driven_by_one_error:
         return paths_from_errors(problem, theta, state, rows, shocks)
     params = with_constants(model, problem.named(theta))
 
@@ -133,7 +135,7 @@ def forecast_from_shocks(
             model.begin_forecast(params, state, key),
             model.noise_from_shocks(params, shocks),
         )
-        return sample_paths.path_from_noise(model, params, first, rows, noise)
+        return sample_paths.path_from_noise(model, params, first, rows, noise)[:2]
 
     keys = jax.random.split(jax.random.key(seed, impl="threefry2x32"), shocks.shape[-1])
     return jax.vmap(path, in_axes=(0, -1), out_axes=1)(keys, shocks)
@@ -200,7 +202,10 @@ def news_impact(problem: Problem, theta: Array, state: State, row: Row, z: Array
     mean, variance = next_moments(model, params, state, row)
 
     def after(z: Array) -> Array:
-        moved = model.observe(params, state, row._replace(y=mean + jnp.sqrt(variance) * z))[0]
+        if model.uses_realized:  # The realized variance must move with the shock.
+            moved = model.follow(params, state, row, z)[0]
+        else:
+            moved = model.observe(params, state, row._replace(y=mean + jnp.sqrt(variance) * z))[0]
         return next_moments(model, params, moved, row)[1]
 
     return jax.vmap(after)(z)

@@ -3,9 +3,6 @@
 Each component is one of n ``Origins``, which share their coming rows and any pool of residuals.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple, cast
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,8 +16,7 @@ from jaxvol.filter.forecast_origin import padded_pool
 from jaxvol.filter.forecast_origins import Origins
 from jaxvol.filter.problem import Problem
 from jaxvol.models import tails
-from jaxvol.models.base import Params, State, with_constants
-from jaxvol.models.distributions import Distribution
+from jaxvol.models.base import State, with_constants
 from jaxvol.runtime.padding import rounded_length
 from jaxvol.runtime.programs import call
 from jaxvol.runtime.xla import Effort
@@ -79,13 +75,6 @@ def _one_path_each(
     return jax.vmap(one, out_axes=1)(theta, state, seeds)
 
 
-class _Density(NamedTuple):
-    """The two methods of a ``Distribution`` that ``tails.tail`` calls."""
-
-    logpdf: Callable[[Params, Array], Array]
-    mode: Callable[[Params], Array]
-
-
 def _tail_of_densities(
     problem: Problem,
     theta: Array,
@@ -99,13 +88,13 @@ def _tail_of_densities(
     assert law is not None
     params = jax.vmap(lambda row: with_constants(problem.model, problem.named(row)))(theta)
 
-    def logpdf(_: Params, y: Array) -> Array:
+    def logpdf(y: Array) -> Array:
         z = (y - means[:, None]) / volatilities[:, None]
         densities = jnp.nan_to_num(jnp.exp(jax.vmap(law.logpdf)(params, z)))
         return jnp.log((weights / volatilities) @ densities)
 
     mode = weights @ (means + volatilities * jax.vmap(law.mode)(params))
-    return tails.tail(cast(Distribution, _Density(logpdf, lambda _: mode)), {}, probability)
+    return tails.tail_of_density(logpdf, mode, probability)
 
 
 def _tail_of_residuals(

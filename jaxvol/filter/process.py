@@ -8,18 +8,20 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, is_dataclass, replace
 from typing import TypeVar
 
+import jax
 import numpy as np
 from jax import Array
 
 from jaxvol.array_types import DataLike, Floats, as_operand
 from jaxvol.data import checks, named_values
-from jaxvol.data.panel import Panel, check_finite, check_gaps, read_panel
+from jaxvol.data.panel import Panel, check_finite, check_gaps, read_panel, rows_of_panel
+from jaxvol.data.periods import Periods, has_dates
 from jaxvol.data.series import Row
 from jaxvol.data.tables import as_table
 from jaxvol.errors import InputError
 from jaxvol.filter import constraint_values, sample_paths, shocks, validation
-from jaxvol.filter.forecast_origin import rows_of_panel
 from jaxvol.filter.problem import Problem
+from jaxvol.filter.sample_paths import Paths
 from jaxvol.models.base import Model, Params
 from jaxvol.runtime import devices, schedule, threads
 from jaxvol.runtime.devices import precision
@@ -72,19 +74,23 @@ class Process:
 
         Return the observations and their variances on the device, each of shape (nobs, width).
         """
+        return self.paths(first, effort)[:2]
+
+    def paths(self, first: int, effort: Effort = Effort.SOME) -> Paths:
+        """Do as ``block``, and return whatever else the model simulates too."""
         return self._run(sample_paths.paths, first, effort)
 
-    def observations(self, first: int, effort: Effort) -> Array:
-        """Simulate the observations of ``block`` alone."""
+    def observations(self, first: int, effort: Effort) -> dict[str, Array]:
+        """Simulate only what a fit sees of ``paths``."""
         # With less effort, sharing the program of ``simulate`` saves more than the variances cost.
         if effort is not Effort.FULL:
-            return self.block(first, effort)[0]
+            return self.paths(first, effort).observed
         return self._run(sample_paths.observations, first, effort)
 
-    def driven_by(self, given: DataLike) -> tuple[Floats, Floats]:
-        """Check the caller's shocks, and return the observations and variances that they give.
+    def driven_by(self, given: DataLike) -> Paths:
+        """Check the caller's shocks, and return the paths that they give, in NumPy arrays.
 
-        Both have shape (nobs,), and then any axis of the paths that the shocks have.
+        Those have shape (nobs,), and then any axis of the paths that the shocks have.
         """
         nobs = len(self.rows.y)
         with precision():
@@ -93,10 +99,11 @@ class Process:
         arguments = self.named, self.rows, z.reshape(len(z), *step, -1)
         with precision():
             run = Program(sample_paths.paths_from_shocks, static=3, effort=Effort.SOME)
-            y, variance = map(np.array, run(self.problem, self.burn, devices.on_cpu(), *arguments))
-        require_finite(y, variance, self.model)
+            found = run(self.problem, self.burn, devices.on_cpu(), *arguments)
+        require_finite(np.asarray(found.y), np.asarray(found.variance), self.model)
         shape = nobs, *z.shape[1 + len(step) :]
-        return y.reshape(shape), variance.reshape(shape)
+        paths: Paths = jax.tree.map(lambda x: np.array(x).reshape(shape), found)
+        return paths
 
     def _run(self, function: Callable[..., Result], first: int, effort: Effort) -> Result:
         """Call a function with the arguments of ``sample_paths.paths`` for one block."""
@@ -112,17 +119,22 @@ def read_process(
     seed: int,
     burn: int | None,
     data: Mapping[str, DataLike | None],
+    periods: Periods | None = None,
 ) -> Process:
     """Validate the arguments of a simulation, and return its process.
 
-    ``data`` holds the user's ``mean_x``, ``variance_x`` and ``dt``. A ``burn`` of None takes the
-    model's default.
+    ``data`` holds the user's ``mean_x``, ``variance_x``, ``dt`` and ``midas_x``. A ``burn`` of None
+    takes the model's default. ``periods`` are those of a model that is to be fitted to the paths.
     """
     validation.require_model(model)
     nobs, seed = checks.integer("nobs", nobs, 1), checks.seed(seed)
     burn = model.default_burn if burn is None else checks.integer("burn", burn, 0)
     checks.fits_in_memory("One path", 64 * (nobs + burn), "Lower nobs or burn.")
-    rows = read_rows(nobs, **data)
+    if periods is None:
+        validation.refuse_unread(model, midas_x=data.get("midas_x"))
+    rows = read_rows(nobs, periods=model.midas_periods or periods, **data)
+    if model.uses_realized:
+        rows = rows._replace(realized=as_operand(np.ones(nobs)))
     with precision():
         problem = validation.read_problem(model, rows.regressors, rows.dt is not None)
         values = named_values.all_within("params", params, problem.parameters)
@@ -147,7 +159,7 @@ def simulated_variance(
         as_operand(np.zeros(nobs)), weight=None, mean_x=mean_x, variance_x=variance_x, dt=None
     )
     blocks = path_blocks(Process(problem.model, params, rows, burn=nobs, seed=0), 256)
-    return float(np.mean([variance.mean() for _, _, variance in blocks]))
+    return float(np.mean([paths.variance.mean() for _, paths in blocks]))
 
 
 def _takes_first_variance(model: Model | None) -> bool:
@@ -161,20 +173,20 @@ def _takes_first_variance(model: Model | None) -> bool:
     return True
 
 
-def path_blocks(process: Process, count: int) -> Iterator[tuple[slice, Floats, Floats]]:
+def path_blocks(process: Process, count: int) -> Iterator[tuple[slice, Paths]]:
     """Simulate the first ``count`` paths on several threads, and yield them block by block.
 
-    Each item is a slice of path numbers, and the observations and variances of those paths, each of
+    Each item is a slice of path numbers, and those paths in NumPy arrays of
     shape (nobs, paths). The last slice may reach past ``count``, but its arrays do not.
     """
     plan = schedule.plan(count, process.burn + len(process.rows.y))
     with plan.placed():
         width = process.width
 
-    def work(first: int) -> tuple[slice, Floats, Floats]:
+    def work(first: int) -> tuple[slice, Paths]:
         with plan.placed():
-            y, variance = (np.asarray(x)[:, : count - first] for x in process.block(first))
-        return slice(first, first + width), y, variance
+            paths = jax.tree.map(lambda x: np.asarray(x)[:, : count - first], process.paths(first))
+        return slice(first, first + width), paths
 
     workers = devices.local_workers() if plan.cpu else plan.workers
     return threads.run_chunks(work, range(0, count, width), workers)
@@ -186,31 +198,47 @@ def read_rows(
     mean_x: DataLike | None = None,
     variance_x: DataLike | None = None,
     dt: DataLike | None = None,
+    midas_x: DataLike | None = None,
+    periods: Periods | None = None,
 ) -> Row:
     """Validate the regressors and time gaps of a simulation, and return rows of shape (nobs,)."""
-    panel = panel_to_simulate(nobs, mean_x=mean_x, variance_x=variance_x, dt=dt)
-    for table in (panel.mean_x, panel.variance_x, panel.dt):
+    panel = panel_to_simulate(
+        nobs, mean_x=mean_x, variance_x=variance_x, dt=dt, midas_x=midas_x, periods=periods
+    )
+    for table in (panel.mean_x, panel.variance_x, panel.dt, panel.midas_x):
         if table:
             check_finite(table)
     if panel.dt:
         check_gaps(panel.dt, np.arange(nobs))
+    panel.check_driver(0, np.arange(nobs))
     return rows_of_panel(panel)
 
 
 def panel_to_simulate(
-    nobs: int, *, mean_x: DataLike | None, variance_x: DataLike | None, dt: DataLike | None
+    nobs: int,
+    *,
+    mean_x: DataLike | None,
+    variance_x: DataLike | None,
+    dt: DataLike | None,
+    midas_x: DataLike | None = None,
+    periods: Periods | None = None,
 ) -> Panel:
-    """Align the regressors and time gaps of a simulation, beside a ``y`` of zeros."""
+    """Align the regressors and time gaps of a simulation, beside a ``y`` of zeros.
+
+    Calendar ``periods`` follow the dates of the data, and without any have their usual lengths.
+    """
     # Dated regressors are aligned with one another, on the rows of the first.
-    first = None
-    if mean_x is not None:
-        first = as_table("mean_x", mean_x)
-    elif variance_x is not None:
-        first = as_table("variance_x", variance_x)
+    given = {"mean_x": mean_x, "variance_x": variance_x, "midas_x": midas_x}
+    first = next((as_table(name, x) for name, x in given.items() if x is not None), None)
     if first is None or len(first.index) != nobs:
         first = as_table("the simulation", np.zeros(nobs))
     blank = replace(first, values=np.zeros((nobs, 1)))
-    return read_panel(blank, mean_x=mean_x, variance_x=variance_x, dt=dt)
+    if periods and not has_dates(blank):
+        periods = periods._replace(length=periods.usual_rows)
+    panel = read_panel(blank, mean_x=mean_x, variance_x=variance_x, dt=dt, midas_x=midas_x)
+    if panel.midas_x and panel.midas_x.values.shape[1] > 1:
+        raise InputError("midas_x has several columns, and all paths share one. Choose a column.")
+    return replace(panel, periods=periods)
 
 
 def require_finite(y: Floats, variance: Floats, model: Model | None = None) -> None:

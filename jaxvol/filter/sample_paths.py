@@ -1,6 +1,7 @@
 """Simulate paths by running a model's ``generate`` step on random noise, in traceable code."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,24 @@ from jaxvol.runtime import arrays as xp
 from jaxvol.runtime import loops
 from jaxvol.runtime.schedule import accelerator_paths
 from jaxvol.runtime.xla import native
+
+
+class Paths(NamedTuple):
+    """Simulated observations, their variances, and the model's ``simulated_beside`` by name."""
+
+    y: Array
+    variance: Array
+    beside: dict[str, Array]
+
+    def after(self, burn: int) -> "Paths":
+        """Drop the first ``burn`` steps."""
+        later: Paths = jax.tree.map(lambda x: x[burn:], self)
+        return later
+
+    @property
+    def observed(self) -> dict[str, Array]:
+        """What a fit sees of the paths, under the names of the fields of a ``Row``."""
+        return {"y": self.y} | {name: x for name, x in self.beside.items() if name in Row._fields}
 
 
 def paths_per_block(steps: int) -> int:
@@ -32,8 +51,8 @@ def paths(
     rows: Row,
     seed: Array,
     replications: Array,
-) -> tuple[Array, Array]:
-    """Simulate the observations and their variances, each of shape (nobs, paths).
+) -> Paths:
+    """Simulate paths, in arrays of shape (nobs, paths).
 
     ``replications``, of shape (paths,), numbers the paths. ``rows`` holds the regressors and time
     gaps, each of shape (nobs,). The ``burn`` steps that are thrown away first see their means.
@@ -44,25 +63,23 @@ def paths(
     noise = draw_by_replication(
         lambda key: model.noise(params, key, len(rows.y)), seed, replications
     )
-    y, variance = paths_from_noise(model, cpu, params, state, rows, noise)
-    return y[burn:], variance[burn:]
+    return run_paths(model, cpu, params, state, rows, noise).after(burn)
 
 
 def paths_from_shocks(
     problem: Problem, burn: int, cpu: bool, params: Params, rows: Row, shocks: Array
-) -> tuple[Array, Array]:
+) -> Paths:
     """Do as ``paths`` with the caller's shocks, which have burn + nobs rows and the paths last."""
     model = problem.model
     params = with_constants(model, params)
     state, rows = start(model, params, rows, burn)
     noise = jax.vmap(model.noise_from_shocks, (None, -1), 1)(params, shocks)
-    y, variance = paths_from_noise(model, cpu, params, state, rows, noise)
-    return y[burn:], variance[burn:]
+    return run_paths(model, cpu, params, state, rows, noise).after(burn)
 
 
-def observations(*arguments: PyTree) -> Array:
-    """Return the first result of ``paths``. Without the variances it is a third quicker."""
-    return paths(*arguments)[0]
+def observations(*arguments: PyTree) -> dict[str, Array]:
+    """Return what is observed of ``paths``. Without the variances it is a third quicker."""
+    return paths(*arguments).observed
 
 
 def draw_by_replication(
@@ -79,17 +96,24 @@ def draw_by_replication(
 def paths_from_noise(
     model: Model, cpu: bool, params: Params, state: State, rows: Row, noise: Array
 ) -> tuple[Array, Array]:
+    """Return the observations and the variances of ``run_paths``."""
+    return run_paths(model, cpu, params, state, rows, noise)[:2]
+
+
+def run_paths(
+    model: Model, cpu: bool, params: Params, state: State, rows: Row, noise: Array
+) -> Paths:
     """Run the model from one state along each column of ``noise``, which has time first.
 
     ``params`` includes the model's constants, and all paths share ``rows``, of shape (time,).
-    Return the observations and their variances, each of shape (time, paths).
+    Each array of the result has shape (time, paths).
     """
 
-    def run(params: Params, states: State, rows: Row, noise: Array) -> tuple[Array, Array]:
-        def step(states: State, item: tuple[Row, Array]) -> tuple[State, tuple[Array, Array]]:
+    def run(params: Params, states: State, rows: Row, noise: Array) -> Paths:
+        def step(states: State, item: tuple[Row, Array]) -> tuple[State, Paths]:
             generate = jax.vmap(model.generate, in_axes=(None, 0, None, 0))
             states, y, variance = generate(params, states, *item)
-            return states, (y, variance)
+            return states, Paths(y, variance, model.simulated_beside(states))
 
         return loops.scan(step, states, (rows, noise))[1]
 
@@ -98,14 +122,12 @@ def paths_from_noise(
     return native(run, params, states, rows, noise, cpu=cpu)
 
 
-def path_from_noise(
-    model: Model, params: Params, state: State, rows: Row, noise: Array
-) -> tuple[Array, Array]:
-    """Do as ``paths_from_noise`` for one path, in a form that JAX can differentiate in any mode."""
+def path_from_noise(model: Model, params: Params, state: State, rows: Row, noise: Array) -> Paths:
+    """Do as ``run_paths`` for one path, in a form that JAX can differentiate in any mode."""
 
-    def step(state: State, item: tuple[Row, Array]) -> tuple[State, tuple[Array, Array]]:
+    def step(state: State, item: tuple[Row, Array]) -> tuple[State, Paths]:
         state, y, variance = model.generate(params, state, *item)
-        return state, (y, variance)
+        return state, Paths(y, variance, model.simulated_beside(state))
 
     return loops.scan(step, state, (rows, noise))[1]
 
@@ -136,4 +158,5 @@ def initial_state(model: Model, params: Params, rows: Row, means: Row) -> State:
     ``params`` has its constants, and ``means`` holds the regressors' means.
     """
     first = {name: x[0] for name, x in rows.variance_x.items()}
-    return model.begin_simulation(params, first, means.mean_x | means.variance_x)
+    driver = {} if means.midas_x is None else {"midas_x": means.midas_x}
+    return model.begin_simulation(params, first, means.mean_x | means.variance_x | driver)

@@ -2,9 +2,11 @@
 
 import sys
 from collections import Counter
+from dataclasses import replace
 from functools import lru_cache
 
 from jaxvol.data import checks
+from jaxvol.data.panel import Panel
 from jaxvol.data.series import Regressors
 from jaxvol.errors import InferenceWarning, InputError, shown, warn
 from jaxvol.filter.constraints import read_constraints
@@ -25,6 +27,25 @@ def require_model(model: object) -> None:
             "one. Call fit with one series a column."
         )
     checked_model("model", model)
+
+
+def panel_for(model: Model, panel: Panel) -> Panel:
+    """Check that a panel has just the further series that a model reads, and give it its periods."""
+    if model.uses_realized and not panel.realized:
+        raise InputError(f"{model!r} needs the realized variances: pass realized=.")
+    refuse_unread(model, realized=panel.realized, midas_x=panel.midas_x)
+    periods = model.midas_periods
+    return panel if periods == panel.periods else replace(panel, periods=periods)
+
+
+def refuse_unread(model: object, *, realized: object = None, midas_x: object = None) -> None:
+    """Refuse realized variances or a long-run driver, if the model does not read them."""
+    if realized is not None and not getattr(model, "uses_realized", False):
+        raise InputError(
+            f"realized has no effect on {model!r}. Leave it out, or use RealizedGARCH."
+        )
+    if midas_x is not None and not getattr(model, "midas_periods", None):
+        raise InputError(f"midas_x has no effect on {model!r}. Leave it out, or use GARCHMIDAS.")
 
 
 def read_problem(

@@ -20,6 +20,7 @@ from jaxvol.data.series import Regressors, Row, Series
 from jaxvol.errors import InputError, shown
 from jaxvol.models.inheritance import Formula, changes_equation, is_users_class
 from jaxvol.models.parameter import Parameter, Params, Scalar, entries_of
+from jaxvol.models.parts.data_hooks import DataHooks
 from jaxvol.models.parts.estimation_hooks import EstimationHooks
 from jaxvol.models.parts.forecast_hooks import ForecastHooks
 from jaxvol.models.parts.nonsmooth_hooks import NonSmoothHooks
@@ -62,7 +63,14 @@ Description = Specification
 
 
 class Model(
-    ForecastHooks, SimulationHooks, TheoryHooks, NonSmoothHooks, EstimationHooks, Specification, ABC
+    ForecastHooks,
+    SimulationHooks,
+    TheoryHooks,
+    NonSmoothHooks,
+    EstimationHooks,
+    DataHooks,
+    Specification,
+    ABC,
 ):
     """The base class of any model whose likelihood is one step repeated along a series.
 
@@ -83,6 +91,7 @@ class Model(
     - ``TheoryHooks``: the persistence, the Lyapunov exponent and the long-run variance.
     - ``NonSmoothHooks``: likelihoods with corners or cusps.
     - ``EstimationHooks``: guidance for the search and for inference.
+    - ``DataHooks``: realized variances, low-frequency periods, and components to show.
 
     Attributes
     ----------
@@ -90,6 +99,9 @@ class Model(
         Whether the model needs the time gaps, which ``observe`` then finds in ``row.dt``.
     equal_gaps : bool
         Whether the likelihood needs every time gap to be the same.
+    has_spurious_spikes : bool
+        Whether the likelihood has no upper limit on any data, as that of a mixture has none. The
+        estimate is then the best maximum that has not ``collapsed``.
 
     Examples
     --------
@@ -160,6 +172,7 @@ class Model(
 
     uses_dt: ClassVar[bool] = False
     equal_gaps: bool = False
+    has_spurious_spikes: ClassVar[bool] = False
 
     @property
     def parameter_names(self) -> tuple[str, ...]:
@@ -207,6 +220,18 @@ class Model(
             name: value * factor ** units[name] if units.get(name) else value
             for name, value in params.items()
         }
+
+    def relabelling(self, params: Params) -> Array | None:
+        """Find the order of the k estimates that puts parts which may swap, like regimes, in order.
+
+        The result has the position of each new entry among the old, in shape (k,). None says that
+        the model has no such parts.
+        """
+        return None
+
+    def doubts(self, params: Mapping[str, float], nobs: int) -> tuple[str, ...]:
+        """Say what deserves a warning in these estimates, given as floats, from ``nobs`` rows."""
+        return ()
 
     # What a subclass loses if it changes the equation: see ``inheritance``.
 

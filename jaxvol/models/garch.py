@@ -46,6 +46,22 @@ def match_kurtosis(excess: Scalar, beta: float = 0.7, of_errors: float = 3.0) ->
 class LinearVarianceModel(LaggedModel):
     """The equation of ``GJR``, which is that of ``GARCH`` when it has no gamma (``o = 0``)."""
 
+    targeting: bool = field(default=False, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set("targeting", checks.flag("targeting", self.targeting))
+        if self.targeting and self.mean_equation.in_mean:
+            raise InputError(
+                "targeting needs residuals that do not depend on the variance, and an in-mean "
+                "term makes them do so. Leave one of the two out."
+            )
+        if self.targeting and (isinstance(self, IGARCH) or (self.max_persistence or 2) > 1):
+            raise InputError(
+                f"targeting needs a long-run variance, which {type(self).__name__} lacks at a "
+                "persistence of 1 or more. Use GARCH or GJR, with max_persistence at most 1."
+            )
+
     def variance_parameters(self) -> list[Parameter]:
         # A gamma with an alpha beside it may fall to minus that alpha: see ``constraints``.
         gammas = self.block("gamma")[: self.p] + self.block("gamma", 0.0)[self.p :]
@@ -112,7 +128,7 @@ class LinearVarianceModel(LaggedModel):
 
     def linear_order(self) -> int:
         """Return p for a plain ARCH(p), or raise an ``InputError`` that names the obstacle."""
-        if self.o or self.q or isinstance(self, IGARCH):
+        if self.o or self.q or self.targeting or isinstance(self, IGARCH):
             return super().linear_order()
         if self.mean_equation not in means.BY_NAME.values():
             need = "a zero or constant mean"
@@ -171,6 +187,8 @@ class GJR(LinearVarianceModel):
         from the long-run level, or with this number as the first variance.
     max_persistence : float or None, default 1.0
         The upper limit of the persistence, or None for no limit.
+    targeting : bool, default False
+        Whether ``omega`` follows from the sample variance, as in ``GARCH``.
 
     References
     ----------
@@ -220,10 +238,17 @@ class GARCH(LinearVarianceModel):
         from the long-run level, or with this number as the first variance.
     max_persistence : float or None, default 1.0
         The upper limit of the persistence, or None for no limit.
+    targeting : bool, default False
+        Whether ``omega`` is set so that the long-run variance equals the mean of e², and only the
+        other parameters maximise the likelihood. The standard errors allow for the error in that
+        mean, and need a finite kurtosis.
 
     References
     ----------
     Bollerslev, T. (1986). Generalized autoregressive conditional heteroskedasticity.
+
+    Francq, C., Horváth, L. and Zakoïan, J.-M. (2011). Merits and drawbacks of variance targeting in
+    GARCH models.
 
     Examples
     --------
@@ -350,6 +375,8 @@ class ARCH(GARCH):
         from the long-run level, or with this number as the first variance.
     max_persistence : float or None, default 1.0
         The upper limit of the persistence, or None for no limit.
+    targeting : bool, default False
+        Whether ``omega`` follows from the sample variance, as in ``GARCH``.
 
     References
     ----------
@@ -397,6 +424,8 @@ class IGARCH(GARCH):
         with this number as the first variance. There is no long-run variance to start from.
     max_persistence : float, default 1.0
         Only the default is possible.
+    targeting : bool, default False
+        Only the default is possible, since there is no long-run variance to target.
 
     References
     ----------

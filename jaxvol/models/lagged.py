@@ -18,7 +18,7 @@ OMEGA_MARGIN = 1e-12
 _LETTERS = ("alpha", "gamma", "beta")
 
 # A coefficient smaller than this counts as zero.
-_NO_EFFECT = 1e-12
+NO_EFFECT = 1e-12
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -130,12 +130,12 @@ class LaggedModel(VarianceModel):
 
     def unidentified(self, params: Mapping[str, float]) -> tuple[str, ...]:
         # A batch asks for each of its series, and nearly all have this answer.
-        if abs(params.get("alpha[1]", 0.0)) >= _NO_EFFECT:
+        if abs(params.get("alpha[1]", 0.0)) >= NO_EFFECT:
             return ()
         # With no shock term the level is a fixed path, and beta only shapes its start.
         drivers = self.names("alpha") + (self.names("gamma") if self.gamma_stands_alone else [])
         drivers += [name for name in params if name.startswith("variance[")]
-        silent = all(abs(params[name]) < _NO_EFFECT for name in drivers)
+        silent = all(abs(params[name]) < NO_EFFECT for name in drivers)
         return tuple(self.names("beta")) if silent else ()
 
     def confounded(self, unidentified: Collection[str]) -> tuple[str, ...]:

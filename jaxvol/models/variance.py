@@ -77,10 +77,11 @@ class VarianceModel(VarianceStartup, VarianceRecursion):
         The conditional mean.
     dist : {"normal", "t", "skewt", "ged"} or Distribution, default "normal"
         The distribution of the standardised errors z.
-    presample : {"backcast", "sample", "unconditional"} or float, default "backcast"
+    presample : {"backcast", "sample", "unconditional", "rugarch"} or float, default "backcast"
         How the recursion starts: from an exponentially weighted mean of the first squared
-        residuals, from their mean over the sample, or at the long-run level. A number is the first
-        observation's variance.
+        residuals, from their mean over the sample, or at the long-run level. ``"rugarch"`` gives
+        that mean to the first observations themselves, as many as the longest lag. A number is the
+        first observation's variance.
     max_persistence : float or None, default 1.0
         The upper limit of the persistence, or None for no limit.
 
@@ -124,13 +125,15 @@ class VarianceModel(VarianceStartup, VarianceRecursion):
     presample: str | float = "backcast"
     max_persistence: float | None = 1.0
 
+    _presample_names: ClassVar[tuple[str, ...]] = ("backcast", "sample", "unconditional", "rugarch")
+
     def __post_init__(self) -> None:
         if not isinstance(self.mean, ARMA):
             means.require_name(self.mean)
         if not isinstance(self.dist, Distribution):
             checks.choice("dist", self.dist, distributions.BY_NAME)
         if isinstance(self.presample, str):
-            checks.choice("presample", self.presample, ("backcast", "sample", "unconditional"))
+            checks.choice("presample", self.presample, self._presample_names)
         else:
             self._set("presample", checks.number("presample", self.presample, positive=True))
         if self.max_persistence is not None:

@@ -39,6 +39,19 @@ class Past(NamedTuple):
     shocks: Lags
 
 
+class HeldPast(NamedTuple):
+    """A ``Past`` whose level stays where it is for the first steps, under ``presample="rugarch"``.
+
+    ``held`` has a flag for each coming step, which is 1 if that step keeps the level.
+    """
+
+    levels: Lags
+    news: tuple[News, ...]
+    returns: Lags
+    shocks: Lags
+    held: Lags
+
+
 class VarianceRecursion(VarianceEquation):
     """The part of ``VarianceModel`` that moves the state on by one observation.
 
@@ -46,7 +59,7 @@ class VarianceRecursion(VarianceEquation):
     infers the shock from the observation, and the simulator the observation from the shock.
     """
 
-    stable_fields: ClassVar[tuple[str, ...]] = ("returns", "shocks")
+    stable_fields: ClassVar[tuple[str, ...]] = ("returns", "shocks", "held")
 
     def observe(self, params: Params, state: Past, row: Row) -> tuple[Past, Output]:
         level, variance, mean = self._predict(params, state, row)
@@ -86,11 +99,22 @@ class VarianceRecursion(VarianceEquation):
 
     def _update(self, params: Params, state: Past, level: Array, y: Array, shock: Array) -> Past:
         """Build the state after an observation ``y``, given its level and its shock."""
-        news = (self.news(params, shock, level), *state.news)
-        levels = (level, *state.levels[1:])
+        return self._advance(params, state, level, y, shock, self.news(params, shock, level))
+
+    def _advance(
+        self, params: Params, state: Past, level: Array, y: Array, shock: Array, latest: News
+    ) -> Past:
+        """Do as ``_update``, given the observation's news. Any further fields of the state stay."""
+        news, levels = (latest, *state.news), (level, *state.levels[1:])
         coming = self.step(params, news, levels[: self.lags[1]])
-        return Past(
-            push(coming, levels), news[:-1], push(y, state.returns), push(shock, state.shocks)
+        if held := getattr(state, "held", ()):
+            coming = jnp.where(held[0] > 0, level, coming)
+            state = state._replace(held=(*held[1:], 0 * held[0]))  # type: ignore[call-arg]
+        return state._replace(
+            levels=push(coming, levels),
+            news=news[:-1],
+            returns=push(y, state.returns),
+            shocks=push(shock, state.shocks),
         )
 
     def _kernel(self, params: Params, shock: Array, variance: Array) -> Array:

@@ -1,6 +1,6 @@
 """The state in which a ``VarianceModel``'s filter and its simulator start."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jaxvol.models.base import Params, SampleStatistics, Scalar, as_data
 from jaxvol.models.means import Lags, push
 from jaxvol.models.theory.protocols import News
 from jaxvol.models.variance_equation import VarianceEquation, with_prefix
-from jaxvol.models.variance_recursion import Past
+from jaxvol.models.variance_recursion import HeldPast, Past
 
 # What ``_sample_averages`` carries: the lags of y and of e, and the sums of e² and of news.
 _Sums = tuple[Lags, Lags, tuple[Array, News]]
@@ -35,10 +35,20 @@ class VarianceStartup(VarianceEquation):
             return self._after(params, *self._sample_averages(params, series, returns), returns)
         if self.presample == "unconditional":
             level = self.long_run_level(params, summary.regressor_means)
+        elif self.presample == "rugarch":
+            level = self.to_level(params, self._sample_averages(params, series, returns)[0])
         else:
             level = self.to_level(params, jnp.asarray(as_data(self.presample), y.dtype))
         first = {name: x[self.skip] for name, x in series.rows.variance_x.items()}
-        return self._at(params, level, self.variance_x_term(params, first), returns)
+        past = self._at(params, level, self.variance_x_term(params, first), returns)
+        if self.presample == "rugarch" and self._longest_lag > 1:
+            return cast(Past, HeldPast(*past, (jnp.ones((), y.dtype),) * (self._longest_lag - 1)))
+        return past
+
+    @property
+    def _longest_lag(self) -> int:
+        """How many observations pass before no lag of the equation lies outside the sample."""
+        return max(self.lags)
 
     def begin_simulation(self, params: Params, first: Params, regressor_means: Params) -> Past:
         if isinstance(self.presample, str):
@@ -94,7 +104,17 @@ class VarianceStartup(VarianceEquation):
             (self.step(params, earlier, levels), *levels[:-1]), earlier[1:], returns, shocks
         )
 
-    def _sample_averages(self, params: Params, series: Series, returns: Lags) -> tuple[Array, News]:
+    def mean_square(self, params: Params, series: Series) -> Array:
+        """Average e² over the rows that enter the likelihood, each with its weight.
+
+        :meta private:
+        """
+        returns = tuple(series.rows.y[i] for i in reversed(range(self.skip)))
+        return self._sample_averages(params, series, returns, weighted=True)[0]
+
+    def _sample_averages(
+        self, params: Params, series: Series, returns: Lags, *, weighted: bool = False
+    ) -> tuple[Array, News]:
         """Average e² and ``sample_news`` over the rows that enter the likelihood.
 
         ``returns`` has the lags of y before the first of them. The shocks leave out the in-mean
@@ -106,13 +126,18 @@ class VarianceStartup(VarianceEquation):
             shock = row.y - self.mean_equation.linear(params, returns, shocks, row.mean_x)
             shock = jnp.where(used, shock, 0.0)
             terms = (shock**2, self.sample_news(params, shock))
+            if has_weights:
+                terms = jax.tree.map(lambda term: row.weight * term, terms)
             totals = jax.tree.map(lambda a, b: a + jnp.where(used, b, 0.0), totals, terms)
             return (push(row.y, returns), push(shock, shocks), totals), None
 
-        zero = jnp.zeros((), series.rows.y.dtype)
+        zero, count = jnp.zeros((), series.rows.y.dtype), series.length - self.skip
+        has_weights = weighted and series.rows.weight is not None
+        if weighted and series.rows.weight is not None:
+            count = series.rows.weight[self.skip :].sum()
         totals = jax.tree.map(jnp.zeros_like, (zero, self.sample_news(params, zero)))
         items = jax.tree.map(lambda x: x[self.skip :], (series.rows, series.used(self.skip)))
         shocks = (zero,) * self.mean_equation.ma_order
         (_, _, totals), _ = time_scan.scan(add, (returns, shocks, totals), items)
-        square, news = jax.tree.map(lambda total: total / (series.length - self.skip), totals)
+        square, news = jax.tree.map(lambda total: total / count, totals)
         return square, news

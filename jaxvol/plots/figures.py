@@ -18,17 +18,24 @@ def volatility(
     title: str,
     periods: float | None,
     window: int | None,
+    components: pd.DataFrame | None = None,
 ) -> "Figure":
     """Draw the residuals within two conditional standard deviations, above the volatility itself.
 
     ``resid`` and the conditional volatility ``sigma`` share an index. ``periods``, the number of
     rows in a year, annualises the volatility. ``window`` adds the residuals' standard deviation
-    over a moving window of so many rows.
+    over a moving window of so many rows. Of the ``components``, a long-run variance joins the
+    volatility, and a short-run component or the regimes' probabilities get a third panel.
     """
     import matplotlib.pyplot as plt
 
     index = layout.time_axis(resid.index)
-    figure, (top, bottom) = plt.subplots(2, sharex=True, figsize=(9, 5.5), layout="constrained")
+    parts = pd.DataFrame() if components is None else components
+    shown = parts.filter(regex=r"^short_run$|\.smoothed$")
+    count = 3 if shown.size else 2
+    size = 9, 2.75 * count
+    figure, panels = plt.subplots(count, sharex=True, figsize=size, layout="constrained")
+    top, bottom = panels[:2]
     top.fill_between(index, -2 * sigma, 2 * sigma, color="C0", alpha=0.25, lw=0, label="± 2σ")
     top.plot(index, resid, color="0.25", lw=0.5, label="Residual")
     top.set_ylabel("Residual")
@@ -41,10 +48,22 @@ def volatility(
         )
         label = f"Historical, over {window} rows"
         bottom.plot(index, past * np.sqrt(periods or 1), color="C1", lw=0.8, label=label, zorder=1)
-        bottom.legend(loc="lower left", bbox_to_anchor=(0, 0.98), ncols=2, frameon=False)
+    if "long_run" in parts:
+        level = np.sqrt(parts["long_run"].clip(lower=0) * (periods or 1))
+        bottom.plot(index, level, color="k", lw=1.2, label="Long-run component")
+    if len(bottom.lines) > 1:
+        bottom.legend(loc="lower left", bbox_to_anchor=(0, 0.98), ncols=3, frameon=False)
+    if "short_run" in shown:
+        panels[2].plot(index, shown["short_run"], color="C2", lw=0.8)
+        panels[2].set_ylabel("Short-run component")
+    elif shown.size:
+        labels = [f"Regime {number}" for number in range(1, shown.shape[1] + 1)]
+        panels[2].stackplot(index, shown.to_numpy().T, labels=labels, alpha=0.6, lw=0)
+        panels[2].set(ylabel="Smoothed probability", ylim=(0, 1))
+        panels[2].legend(loc="lower left", bbox_to_anchor=(0, 0.98), ncols=5, frameon=False)
     bottom.set_ylabel("Annualised volatility" if periods else "Volatility")
     bottom.set_ylim(bottom=0)
-    for axes in (top, bottom):
+    for axes in panels:
         axes.margins(x=0)
         axes.spines[["top", "right"]].set_visible(False)
     return figure

@@ -33,6 +33,8 @@ class _EstimateKeywords(TypedDict, total=False):
     mean_x: DataLike | None
     variance_x: DataLike | None
     dt: DataLike | None
+    realized: DataLike | None
+    midas_x: DataLike | None
     start: ParamsLike | None
     fixed: ParamsLike | None
     bounds: BoundsLike | None
@@ -71,6 +73,8 @@ def estimate(
     mean_x: DataLike | None = None,
     variance_x: DataLike | None = None,
     dt: DataLike | None = None,
+    realized: DataLike | None = None,
+    midas_x: DataLike | None = None,
     start: ParamsLike | None = None,
     fixed: ParamsLike | None = None,
     bounds: BoundsLike | None = None,
@@ -91,7 +95,7 @@ def estimate(
         Such as ``GARCH(dist="t")``.
     y : array_like of shape (nobs,)
         The returns, with no gaps. They can be traced.
-    weights, mean_x, variance_x, dt : array_like, optional
+    weights, mean_x, variance_x, dt, realized, midas_x : array_like, optional
         As in ``fit``, with no gaps. They can be traced.
     return_status : bool, default False
         Whether to return the ``Status`` too.
@@ -124,7 +128,7 @@ def estimate(
     'CONVERGED'
     """
     options = FitOptions.among(locals())
-    problem, rows = read_series(model, y, weights, mean_x, variance_x, dt)
+    problem, rows = read_series(model, y, weights, mean_x, variance_x, dt, realized, midas_x)
     estimator = read_estimator(model, problem.regressors, dt is not None, options)
     checks.enough("y", len(rows.y), estimator.skip, int(np.sum(~estimator.fixed)))
     if _can_search_as_fit_does(estimator, rows):

@@ -38,6 +38,8 @@ def loglik(
     mean_x: DataLike | None = None,
     variance_x: DataLike | None = None,
     dt: DataLike | None = None,
+    realized: DataLike | None = None,
+    midas_x: DataLike | None = None,
 ) -> Array:
     """Compute the log-likelihood of one series, as a function that JAX can transform.
 
@@ -58,8 +60,8 @@ def loglik(
         A factor for each observation's term, or one for all.
     pointwise : bool, default False
         Whether to return each observation's term, times its weight, in place of their sum.
-    mean_x, variance_x, dt : array_like, optional
-        The regressors and the time gaps, as in ``fit``.
+    mean_x, variance_x, dt, realized, midas_x : array_like, optional
+        The regressors and the model's other data, as in ``fit``.
 
     Returns
     -------
@@ -93,7 +95,7 @@ def loglik(
     >>> scores["omega"].shape, round(float(scores["omega"].sum()))
     ((1197,), 889)
     """
-    problem, rows = read_series(model, y, weights, mean_x, variance_x, dt)
+    problem, rows = read_series(model, y, weights, mean_x, variance_x, dt, realized, midas_x)
     run = _terms if checks.flag("pointwise", pointwise) else _total
     return Program(run, static=2)(problem, is_tracing(), read_params(problem, params), rows)
 
@@ -107,6 +109,8 @@ def filter_path(
     mean_x: DataLike | None = None,
     variance_x: DataLike | None = None,
     dt: DataLike | None = None,
+    realized: DataLike | None = None,
+    midas_x: DataLike | None = None,
 ) -> FilterPath:
     """Run a model's filter along one series, as a function that JAX can transform.
 
@@ -120,8 +124,8 @@ def filter_path(
         Every parameter, as in ``loglik``.
     y : array_like of shape (nobs,)
         The returns. Use ``jax.vmap`` for several series.
-    mean_x, variance_x, dt : array_like, optional
-        The regressors and the time gaps, as in ``fit``.
+    mean_x, variance_x, dt, realized, midas_x : array_like, optional
+        The regressors and the model's other data, as in ``fit``.
 
     Returns
     -------
@@ -149,7 +153,7 @@ def filter_path(
     >>> round(float(jax.grad(last_variance)(params)["omega"]), 3)
     5.0
     """
-    problem, rows = read_series(model, y, None, mean_x, variance_x, dt)
+    problem, rows = read_series(model, y, None, mean_x, variance_x, dt, realized, midas_x)
     return Program(_path, static=2)(problem, is_tracing(), read_params(problem, params), rows)
 
 

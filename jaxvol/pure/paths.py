@@ -31,6 +31,14 @@ class SamplePath(NamedTuple):
     variance: Array
 
 
+class RealizedPath(NamedTuple):
+    """A ``SamplePath`` with the realized variances that were drawn with it, of shape (nobs,)."""
+
+    returns: Array
+    variance: Array
+    realized: Array
+
+
 @explains_keywords
 def sample_path(
     model: Model,
@@ -43,7 +51,8 @@ def sample_path(
     mean_x: DataLike | None = None,
     variance_x: DataLike | None = None,
     dt: DataLike | None = None,
-) -> SamplePath:
+    midas_x: DataLike | None = None,
+) -> SamplePath | RealizedPath:
     """Simulate one path from a key or from given shocks, as a function that JAX can transform.
 
     With the key or the shocks held, the path is a smooth function of the parameters. So the mean
@@ -67,8 +76,8 @@ def sample_path(
         returns, and then one for each substep of the variance.
     burn : int, optional
         How many steps to discard first, with the default of ``simulate``. It cannot be traced.
-    mean_x, variance_x, dt : array_like, optional
-        The regressors and the time gaps, with ``nobs`` rows.
+    mean_x, variance_x, dt, midas_x : array_like, optional
+        As in ``simulate``, with ``nobs`` rows.
 
     Returns
     -------
@@ -102,7 +111,7 @@ def sample_path(
     10
     """
     nobs = checks.integer("nobs", nobs, 1)
-    problem, rows = read_design(model, nobs, mean_x, variance_x, dt)
+    problem, rows = read_design(model, nobs, mean_x, variance_x, dt, midas_x)
     burn = model.default_burn if burn is None else checks.integer("burn", burn, 0)
     checks.fits_in_memory("One path", 64 * (nobs + burn), "Lower nobs or burn.")
     if (key is None) == (shocks is None):
@@ -135,12 +144,13 @@ def _path(
     rows: Row,
     key: Array | None,
     shocks: Array | None,
-) -> SamplePath:
+) -> SamplePath | RealizedPath:
     """Return the result of ``sample_path``, from the result of ``read_params`` and checked rows.
 
     If the call is ``traced``, a path that overflows is kept from spoiling others' derivatives.
     """
     model = problem.model
+    kind = RealizedPath if model.uses_realized else SamplePath
 
     def path(params: PyTree, rows: Row, key: Array | None, shocks: Array | None) -> Array:
         params = with_constants(model, named(problem, params))
@@ -149,15 +159,16 @@ def _path(
             noise = model.noise_from_shocks(params, shocks)
         else:
             noise = model.smooth_noise(params, cast(Array, key), len(longer.y))
-        both = sample_paths.path_from_noise(model, params, state, longer, noise)
-        return jnp.stack(both)[:, burn:] * validity(rows)
+        y, variance, beside = sample_paths.path_from_noise(model, params, state, longer, noise)
+        realized = [beside["realized"]] if model.uses_realized else []
+        return jnp.stack([y, variance, *realized])[:, burn:] * validity(rows)
 
     arguments, once = (params, rows, key, shocks), jax.jit(path)
     if not traced:
-        return SamplePath(*path(*arguments))
+        return kind(*path(*arguments))
     run = (
         partial(by_forward_mode, once)
         if has_open_loop(once.trace(*arguments).jaxpr.jaxpr)
         else once
     )
-    return SamplePath(*with_failures_isolated(lambda *given: (run(*given), None), *arguments)[0])
+    return kind(*with_failures_isolated(lambda *given: (run(*given), None), *arguments)[0])

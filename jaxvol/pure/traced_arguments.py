@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from jaxvol.array_types import DataLike, ParamsLike, as_operand
 from jaxvol.data import named_values
-from jaxvol.data.panel import Panel, read_panel, regressors_of
+from jaxvol.data.panel import BESIDE, Panel, check_realized, read_panel, regressors_of
 from jaxvol.data.series import Row
 from jaxvol.data.tables import Table, as_table
 from jaxvol.errors import InputError, shown
@@ -30,6 +30,8 @@ def read_series(
     mean_x: DataLike | None,
     variance_x: DataLike | None,
     dt: DataLike | None,
+    realized: DataLike | None,
+    midas_x: DataLike | None,
 ) -> tuple[Problem, Row]:
     """Validate and align the data as ``fit`` does, and return them in arrays of shape (nobs,).
 
@@ -45,7 +47,11 @@ def read_series(
             f"y has {len(table.index)} observations; at least {model.skip + 1} are needed."
         )
     data = {"weights": weights, "mean_x": mean_x, "variance_x": variance_x, "dt": dt}
+    data |= {"realized": realized, "midas_x": midas_x}
     panel = read_panel(table, **{name: _row_numbers(x) for name, x in data.items()})
+    panel = validation.panel_for(model, panel)
+    if panel.periods and panel.period:
+        panel.periods.check("y", panel.period.values[model.skip :, 0], estimating=False)
     return _problem_and_rows(model, panel, data | {"y": y})
 
 
@@ -55,11 +61,14 @@ def read_design(
     mean_x: DataLike | None,
     variance_x: DataLike | None,
     dt: DataLike | None,
+    midas_x: DataLike | None,
 ) -> tuple[Problem, Row]:
     """Do as ``read_series`` for the rows of a simulation, whose ``y`` is zero."""
     validation.require_model(model)
-    data = {"mean_x": mean_x, "variance_x": variance_x, "dt": dt}
-    panel = panel_to_simulate(nobs, **{name: _row_numbers(x) for name, x in data.items()})
+    data = {"mean_x": mean_x, "variance_x": variance_x, "dt": dt, "midas_x": midas_x}
+    validation.refuse_unread(model, midas_x=midas_x)
+    numbered = {name: _row_numbers(x) for name, x in data.items()}
+    panel = panel_to_simulate(nobs, periods=model.midas_periods, **numbered)
     return _problem_and_rows(model, panel, data | {"y": None, "weights": None})
 
 
@@ -126,12 +135,17 @@ def _problem_and_rows(
     """Put the ``given`` JAX arrays, by argument, in a panel that holds their row numbers."""
     regressors = regressors_of(panel)
     mean_x, variance_x = (_columns(getattr(panel, x), given[x]) for x in ("mean_x", "variance_x"))
+    if not isinstance(given.get("midas_x"), jax.Array):
+        panel.check_driver(0, np.arange(len(panel.y.index)))
+    if panel.realized and not isinstance(given["realized"], jax.Array):
+        check_realized(panel.realized, np.arange(len(panel.y.index)))
+    beside = {name: _columns(table, given.get(name))[0] for name, table in panel.beside.items()}
     rows = Row(
         y=_columns(panel.y, given["y"])[0],
         weight=None if panel.weights is None else _columns(panel.weights, given["weights"])[0],
         mean_x=dict(zip(regressors.mean, mean_x, strict=True)),
         variance_x=dict(zip(regressors.variance, variance_x, strict=True)),
-        dt=None if panel.dt is None else _columns(panel.dt, given["dt"])[0],
+        **{name: beside.get(name) for name in BESIDE},
     )
     return validation.read_problem(model, regressors, given["dt"] is not None), rows
 

@@ -88,7 +88,7 @@ class Diagnosed(Filtered):
         return hypothesis_tests.of_residuals(np.asarray(self.std_resid.dropna(), np.float64), lags)
 
     def plot(self, *, annualize: float | None = None, historical: int | None = 30) -> "Figure":
-        """Draw the residuals and the conditional volatility.
+        """Draw the residuals and the conditional volatility, with any components or regimes.
 
         Parameters
         ----------
@@ -113,7 +113,8 @@ class Diagnosed(Filtered):
         if historical is not None:
             historical = checks.integer("historical", historical, 2)
         sigma = self.conditional_volatility
-        return figures.volatility(self.resid, sigma, self._title, annualize, historical)
+        parts = self.components
+        return figures.volatility(self.resid, sigma, self._title, annualize, historical, parts)
 
     def plot_residuals(self) -> "Figure":
         """Draw the standardised residuals, their Q-Q plot, and autocorrelations of z and z².
@@ -170,7 +171,7 @@ class Diagnosed(Filtered):
         state = self._state
         series, skip = state.seen_series(), state.model.skip
         variances = self._variance[: series.length - skip]
-        median = np.argsort(variances)[len(variances) // 2]
+        median = np.argsort(variances)[(len(variances) - state.lead) // 2]
         time = as_operand(np.int32(median + skip))
         # Cutting the series at that row leaves the filter in the state just before it.
         before = state.filter(series._replace(length=time), state.batch.first_series())[0]

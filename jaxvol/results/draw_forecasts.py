@@ -122,7 +122,8 @@ class DrawForecasts:
         shocks, own, summed = np.where(infinite, np.inf, variances.mean(axis=0)).T
         own, summed = own + mean.var(axis=0), summed + mean.cumsum(axis=1).var(axis=0)
         table = moments_table(mean.mean(axis=0), shocks, own, summed)
-        tail = None if plug_in.first_tail is None else self._first_tail
+        has_law = self._origins.problem.model.error_law is not None
+        tail = self._first_tail if plug_in.first_tail and has_law else None
         return Outlook(
             Moments(table, plug_in.moments.methods), self._returns, self._variances, tail
         )
@@ -150,7 +151,8 @@ class DrawForecasts:
         Their simulation error would shift every draw alike, and so make an interval miss.
         """
         origin, found = replace(self._origins.single(0), pool=self._pool), [losses]
-        exact = int(origin.problem.model.error_law is not None)
+        model = origin.problem.model
+        exact = int(model.error_law is not None or model.has_predictive_density)
         if exact == losses.shape[1]:
             return losses
         for seed in np.random.default_rng([self._seed, 1]).integers(2**62, size=_SEEDS - 1):

@@ -14,8 +14,9 @@ from jaxvol.data.calendars import next_dates
 from jaxvol.data.keywords import explains_keywords
 from jaxvol.errors import ConvergenceWarning, DataWarning, warn
 from jaxvol.estimators.fitted_state import FittedState
-from jaxvol.filter import evaluation, forecast_origin
+from jaxvol.filter import evaluation
 from jaxvol.filter.shocks import require_alone
+from jaxvol.models.base import Model
 from jaxvol.results import forecast_parts
 from jaxvol.results.derived import saved_as_call
 from jaxvol.results.forecast import Forecast
@@ -83,6 +84,29 @@ class Filtered:
     def std_resid(self) -> "pd.Series[float]":
         """The standardised residuals: ``resid`` over ``conditional_volatility``."""
         return (self.resid / self.conditional_volatility).rename("std_resid")
+
+    @property
+    def components(self) -> pd.DataFrame:
+        """The parts of the model's prediction, one a column, on the input's index.
+
+        ``ComponentGARCH`` and ``GARCHMIDAS`` have ``long_run`` and ``short_run``. A model with
+        further columns lists them, and most models have none.
+        """
+        columns = {name: self._on_index(x, name) for name, x in self._components.items()}
+        return pd.DataFrame(columns, self._state.seen.y.index)
+
+    @property
+    def regime_probabilities(self) -> pd.DataFrame:
+        """The smoothed probabilities of a ``MarkovSwitching`` model's regimes, given all the data.
+
+        There is one column a regime, counted from 1, on the input's index.
+        """
+        return self._probabilities("smoothed")
+
+    @property
+    def filtered_regime_probabilities(self) -> pd.DataFrame:
+        """The regimes' probabilities on each row, given the data up to and including it."""
+        return self._probabilities("filtered")
 
     @overload
     def forecast(
@@ -172,7 +196,7 @@ class Filtered:
         seen = self._state.seen
         y, rows = seen.y, seen.positions(0)
         given = {"mean_x": mean_x, "variance_x": variance_x, "dt": dt}
-        coming = forecast_origin.rows_of_panel(continuation.future(seen, rows[-1], horizon, given))
+        coming = continuation.coming_rows(seen, rows[-1], horizon, given)
         origin = self._state.forecast_origin(coming, method)
         if start is not None:
             require_alone(start=None if shocks is None else start)
@@ -197,6 +221,8 @@ class Filtered:
         mean_x: DataLike | None = None,
         variance_x: DataLike | None = None,
         dt: DataLike | None = None,
+        realized: DataLike | None = None,
+        midas_x: DataLike | None = None,
         missing: str = "raise",
     ) -> Self:
         """Carry the filter on through later observations, with no new estimation.
@@ -205,8 +231,8 @@ class Filtered:
         ----------
         new_data : array_like
             The observations after the last. They may repeat the earlier data.
-        mean_x, variance_x, dt : array_like, optional
-            The regressors and time gaps of those rows, as in ``fit``.
+        mean_x, variance_x, dt, realized, midas_x : array_like, optional
+            The regressors and the model's other data on those rows, as in ``fit``.
         missing : {"raise", "drop"}, default "raise"
             ``"drop"`` skips rows with a gap. Leading and trailing gaps are always trimmed.
 
@@ -238,10 +264,11 @@ class Filtered:
         [0.914]
         """
         given = {"mean_x": mean_x, "variance_x": variance_x, "dt": dt}
+        given |= {"realized": realized, "midas_x": midas_x}
         updated = copy.copy(self)
         seen = continuation.extended(self._state.seen, new_data, given, missing)
         updated._state = self._state.extended(seen)
-        for kept in ("_latent", "_history"):
+        for kept in ("_latent", "_history", "_components"):
             vars(updated).pop(kept, None)
         updated._warn_of_collapse()
         return updated
@@ -262,6 +289,23 @@ class Filtered:
         return filter_history(self._state)
 
     @cached_property
+    def _components(self) -> dict[str, Floats]:
+        """The model's components by name, each laid out as ``_variance``."""
+        if type(self._state.model).component_values is Model.component_values:
+            return {}
+        return self._state.components()
+
+    def _probabilities(self, kind: str) -> pd.DataFrame:
+        """Return the components named ``regime1.<kind>`` and so on, under their numbers."""
+        found, count = self._components, 0
+        while f"regime{count + 1}.{kind}" in found:
+            count += 1
+        if not count:
+            raise AttributeError(f"{self._state.model!r} has no regimes.")
+        columns = {k: self._on_index(found[f"regime{k}.{kind}"], kind) for k in range(1, count + 1)}
+        return pd.DataFrame(columns).rename_axis(columns="regime")
+
+    @cached_property
     def _latent(self) -> _LatentVariances:
         """The hidden variances, laid out as ``_variance``, which they equal if none is hidden."""
         hidden = self._state.inspect(evaluation.latent_variances, all_seen=True)
@@ -277,7 +321,7 @@ class Filtered:
         later = slice(fitted, len(rows))
         variance, resid = self._variance[later], np.asarray(state.filtered[1].resid)[later]
         with np.errstate(all="ignore"):
-            broken = risk.has_collapsed(variance, resid, self._variance[:fitted].min())
+            broken = risk.has_collapsed(variance, resid, self._variance[state.lead : fitted].min())
             broken |= ~((variance > 0) & (variance < np.inf))
         if broken.any():
             first = broken.argmax()

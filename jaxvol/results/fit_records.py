@@ -28,6 +28,9 @@ from jaxvol.solver.settings import SEARCHES, Settings
 from jaxvol.solver.solution import Solution
 from jaxvol.solver.status import Status
 
+# A file holds these keys only for a model that reads such data.
+_OPTIONAL_TABLES = ("realized", "midas_x")
+
 
 def table_record(table: Table | None) -> Record | None:
     """Return the record of a table's numbers and labels, or None for no table."""
@@ -38,18 +41,21 @@ def table_record(table: Table | None) -> Record | None:
 
 
 def panel_record(panel: Panel) -> Record:
-    """Return the record of a call's data: the returns, weights, regressors and time gaps."""
+    """Return the record of a call's data: the returns, weights, regressors and the rest."""
     tables = saved_keys.PANEL_TABLES.record(panel)
+    tables |= {name: table for name in _OPTIONAL_TABLES if (table := getattr(panel, name))}
     return {key: table_record(table) for key, table in tables.items()} | {"drop": panel.drop}
 
 
-def restore_panel(record: Record) -> Panel:
-    """Invert ``panel_record``."""
+def restore_panel(record: Record, model: object = None) -> Panel:
+    """Invert ``panel_record``. The panel gets any periods of the model that it was for."""
+    stored = saved_keys.PANEL_TABLES.arguments(record)
+    stored |= {name: record.get(name) for name in _OPTIONAL_TABLES}
     tables = {
-        name: table and Table(**saved_keys.TABLE.arguments(table))
-        for name, table in saved_keys.PANEL_TABLES.arguments(record).items()
+        name: table and Table(**saved_keys.TABLE.arguments(table)) for name, table in stored.items()
     }
-    return Panel(**tables, drop=record["drop"], is_private=True)
+    periods = getattr(model, "midas_periods", None)
+    return Panel(**tables, drop=record["drop"], is_private=True, periods=periods)
 
 
 def settings_record(settings: Settings) -> Record:
@@ -91,7 +97,7 @@ def restore_batch(record: Record, given: object) -> Batch:
     ``given`` is the user's own model, or None. An optax solver gives way to the default one.
     """
     given_model, names = restore_model(record["model"], given), record["names"]
-    model, panel = snapshot(given_model), restore_panel(record["data"])
+    model, panel = snapshot(given_model), restore_panel(record["data"], given_model)
     constraints = tuple(_restore_constraint(model, names, item) for item in record["constraints"])
     problem = Problem(model, regressors_of(panel), constraints, None, record["method"])
     if list(problem.names) != names:

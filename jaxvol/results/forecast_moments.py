@@ -13,6 +13,8 @@ from jaxvol.array_types import Bools, DataLike, Floats, as_operand
 from jaxvol.errors import InputError
 from jaxvol.filter import forecast_paths
 from jaxvol.filter.forecast_origin import Origin
+from jaxvol.filter.forecast_origins import repeated
+from jaxvol.filter.predictive_tails import first_tails
 from jaxvol.models.base import Model
 from jaxvol.models.inheritance import changes_filter
 from jaxvol.models.means import ARMA, push
@@ -104,6 +106,8 @@ def outlook(origin: Origin, method: str, reps: int, seed: int) -> Outlook:
     tail = None
     if origin.problem.model.error_law is not None:
         tail = partial(_first_tail, origin, formulas.first_mean, formulas.first_variance)
+    elif origin.problem.model.has_predictive_density:
+        tail = partial(_tail_of_density, origin)
     return Outlook(Moments(table, methods), simulation.returns, simulation.variances, tail)
 
 
@@ -271,6 +275,13 @@ def _first_tail(
     else:
         standardized = sample_tail(origin.pool, probability, TOO_FEW_RESIDUALS)
     quantile, tail_mean = mean + np.sqrt(variance) * np.ravel(standardized)
+    return quantile, tail_mean
+
+
+def _tail_of_density(origin: Origin, probability: float) -> tuple[float, float]:
+    """Do as ``_first_tail`` for a model with a predictive density."""
+    theta, state, rows = repeated((origin.theta, origin.state, origin.rows), 1)
+    quantile, tail_mean = first_tails(origin.problem, theta, state, rows, probability)[:, 0]
     return quantile, tail_mean
 
 

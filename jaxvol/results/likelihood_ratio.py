@@ -102,11 +102,17 @@ def _require_same_data(small: FittedState, large: FittedState) -> None:
     """Refuse two fits unless their likelihoods sum over the same observations and weights."""
 
     def counted(state: FittedState) -> Floats:
-        rows, skip = state.batch.first_rows(), state.model.skip
+        rows, skip = state.batch.first_rows(), state.model.skip + state.lead
         weight = np.ones(len(rows.y)) if rows.weight is None else np.asarray(rows.weight)
         weight = weight * (rows.y != 0) if state.estimator.drops_zeros else weight
         return np.array([rows.y, weight])[:, skip:][:, weight[skip:] != 0]
 
+    first, second = (x.batch.first_rows().realized for x in (small, large))
+    if (first is None) != (second is None) or not np.array_equal(first, second):  # type: ignore[arg-type]
+        raise InputError(
+            "The two likelihoods are not of the same realized variances, so their ratio means "
+            "nothing. To compare the models, use select."
+        )
     one, other = counted(small), counted(large)
     if one.shape != other.shape:
         raise InputError(
@@ -215,7 +221,7 @@ def _is_nested(small: FittedState, large: FittedState, null: Floats) -> bool:
     series, problem = large.batch.first_series(), large.problem.likelihood
     _, output = call(evaluation.filter_series, problem, series, series, point, static=1)
     own, other = (len(x.batch.panel.positions(0)) - x.model.skip for x in (small, large))
-    shared = min(own, other)
+    shared = min(own - small.lead, other - large.lead)
 
     def densities(output: Output, stop: int) -> Floats:
         """Return the normal log density of the last rows, which both filters have."""

@@ -12,6 +12,7 @@ import numpy as np
 from jaxvol.array_types import Floats
 from jaxvol.filter import forecast_origins
 from jaxvol.filter.forecast_origins import Origins
+from jaxvol.filter.predictive_tails import first_tails
 from jaxvol.results import forecast_moments, forecast_parts
 
 # The last axis of an array of moments. ``cumulative_mean`` is the running sum of the first.
@@ -62,7 +63,8 @@ def tails(
 
     The steps run from ``first`` to the horizon. With ``cumulative`` they are of the sums.
     """
-    has_formula = first == 1 and origins.problem.model.error_law is not None
+    model = origins.problem.model
+    has_formula = first == 1 and (model.error_law is not None or model.has_predictive_density)
     start = first - 1 + has_formula
     found = np.empty((2, len(origins), origins.horizon - first + 1))
     if start < origins.horizon:
@@ -75,7 +77,10 @@ def tails(
             return np.where(broken, np.nan, np.stack(tail, axis=2))
 
         found[..., int(has_formula) :] = np.moveaxis(origins.over_paths(read, reps, seed), 2, 0)
-    if has_formula:
+    if has_formula and model.error_law is None:
+        fields = origins.problem, origins.theta, origins.state, origins.rows
+        found[..., 0] = first_tails(*fields, probability)
+    elif has_formula:
         mean, variance = np.asarray(origins.analytic_forecast().first).T
         volatility = np.sqrt(np.where(variance > 0, variance, np.nan))
         found[..., 0] = mean + volatility * _first_errors(origins, probability)

@@ -40,11 +40,14 @@ class History(NamedTuple):
         The rows after the lags, each array of shape (n - skip,).
     states
         The state before each of those and after the last, along a first axis of n - skip + 1.
+    lags
+        How many of the n rows have no forecast: ``skip``, and those of any periods' lags.
     """
 
     positions: Positions
     rows: Row
     states: State
+    lags: int
 
 
 class OriginForecasts(ForecastFrames):
@@ -89,7 +92,7 @@ class OriginForecasts(ForecastFrames):
         rows = history.positions
         first = _first_origin(y, start, int(rows[-1]))
         # The rows that only serve as lags have no state before the last of them.
-        usable = rows[max(np.searchsorted(rows, first), last.problem.model.skip - 1) :]
+        usable = rows[max(np.searchsorted(rows, first), history.lags - 1) :]
         origins = _last_origins(last, history, len(usable))
         # A slice of dates takes far less time than a selection.
         unbroken = usable[-1] - usable[0] < len(usable)
@@ -176,7 +179,8 @@ def filter_history(state: FittedState) -> History:
     # One row more gives the state after the last, and its values are never read.
     passed = jax.tree.map(lambda column: np.append(column, column[-1])[None], rows)
     states = states_along(state.problem.likelihood, state.theta[None], repeated(first, 1), passed)
-    return History(state.seen.positions(0), rows, jax.tree.map(lambda x: x[0], states))
+    states = jax.tree.map(lambda x: x[0], states)
+    return History(state.seen.positions(0), rows, states, skip + state.lead)
 
 
 def _last_origins(last: Origin, history: History, count: int) -> Origins:

@@ -97,11 +97,10 @@ def coming_rows(
     known: dict[tuple[int, int], Row] = {}
     found = []
     for column, end in zip(columns.tolist(), ends.tolist(), strict=True):
-        # Series that end together share their rows, unless each has time gaps of its own.
-        key = end, column if panel.dt and len(panel.dt.columns) > 1 else 0
+        # Series that end together share their rows, unless each has gaps or periods of its own.
+        key = end, column if any(len(x.columns) > 1 for x in panel.beside.values()) else 0
         if key not in known:
-            future = continuation.future(panel.single(column), end, horizon, given)
-            known[key] = forecast_origin.rows_of_panel(future)
+            known[key] = continuation.coming_rows(panel.single(column), end, horizon, given)
         found.append(known[key])
     stacked: Row = jax.tree.map(lambda *own: np.stack(own), *found)
     return stacked
@@ -129,6 +128,7 @@ def _pools(panel: Panel, chunk: _Filtered) -> Floats:
         own = z[i, : len(rows)]
         if weights := panel.weights:
             own = own[weights.values[rows, min(column, len(weights.columns) - 1)] > 0]
+        own = own[~np.isnan(own)] if panel.periods else own
         pools[i, : len(own)] = own
     return forecast_origin.standardised(pools)
 

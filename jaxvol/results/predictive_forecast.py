@@ -8,7 +8,6 @@ import pandas as pd
 from jaxvol.array_types import DataLike, Floats
 from jaxvol.data import checks, continuation
 from jaxvol.errors import DataWarning, InferenceWarning, warn
-from jaxvol.filter.forecast_origin import rows_of_panel
 from jaxvol.results.draw_forecasts import DrawForecasts, ParameterDraws
 from jaxvol.results.forecast import Forecast
 from jaxvol.results.forecast_parts import read_tail
@@ -68,10 +67,8 @@ class PredictiveForecast(Forecast):
             seed=seed,
         )
         state, given = state_of(fit), {"mean_x": mean_x, "variance_x": variance_x, "dt": dt}
-        future = continuation.future(state.seen, state.seen.positions(0)[-1], horizon, given)
-        self._forecasts = found = DrawForecasts(
-            state, rows_of_panel(future), draws, method, reps, seed
-        )
+        coming = continuation.coming_rows(state.seen, state.seen.positions(0)[-1], horizon, given)
+        self._forecasts = found = DrawForecasts(state, coming, draws, method, reps, seed)
         self.num_draws, self.num_failed = found.count, draws.failed + found.broken
         self._source, self._remarks = draws.source, list(draws.notes)
         if draws.failed:

@@ -1,10 +1,10 @@
 """The result of simulating a model of one series."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import pandas as pd
 
-from jaxvol.array_types import Floats
+from jaxvol.array_types import Floats, Ints
 from jaxvol.models.base import Model
 from jaxvol.results.report import Report, Reported
 
@@ -21,6 +21,8 @@ class Simulation(Reported):
         The observations, with one column a path if ``reps`` was given.
     variance : ndarray
         The conditional variance of each observation, in the same shape.
+    beside : dict of str to ndarray
+        Whatever else the model draws, in the same shape. See ``realized`` and ``regime``.
 
     Examples
     --------
@@ -36,6 +38,22 @@ class Simulation(Reported):
     model: Model
     returns: Floats
     variance: Floats
+    beside: dict[str, Floats] = field(default_factory=dict)
+
+    @property
+    def realized(self) -> Floats:
+        """The realized variances that a ``RealizedGARCH`` draws with the returns."""
+        return self._drawn("realized")
+
+    @property
+    def regime(self) -> Ints:
+        """The regime of each observation of a ``MarkovSwitching`` model, counted from 1."""
+        return self._drawn("regime").astype(int)
+
+    def _drawn(self, name: str) -> Floats:
+        if name not in self.beside:
+            raise AttributeError(f"A simulation of {self.model!r} has no {name}.")
+        return self.beside[name]
 
     def summary(self) -> Report:
         """Tabulate the mean, the standard deviation and the range of the simulated values.
@@ -45,7 +63,7 @@ class Simulation(Reported):
         Report
             It prints as text, and has ``as_html``, ``as_latex`` and ``as_csv``.
         """
-        arrays = {"returns": self.returns, "variance": self.variance}
+        arrays = {"returns": self.returns, "variance": self.variance, **self.beside}
         table = pd.DataFrame(
             [[x.mean(), x.std(), x.min(), x.max()] for x in arrays.values()],
             list(arrays),

@@ -125,6 +125,20 @@ class Fit(LikelihoodResults, Diagnosed):
         return self._by_parameter(np.sqrt(np.diag(self._state.covariances[0])), "std_err")
 
     @property
+    def returns_loglikelihood(self) -> float:
+        """The part of ``loglikelihood`` that is due to the returns.
+
+        It is the whole, except in ``RealizedGARCH``, where only this part can be set against the
+        likelihood of a model of the returns alone.
+        """
+        state = self._state
+        if not state.model.uses_realized:
+            return self.loglikelihood
+        rows, skip = state.batch.first_rows(), state.model.skip
+        terms = self._components["returns_loglik"][: len(rows.y) - skip]
+        return float(terms.sum() if rows.weight is None else terms @ rows.weight[skip:])
+
+    @property
     def elnz2(self) -> float:
         """A log model's estimate of E ln z², which is −1.27 for normal errors."""
         return float(self._state.log_statistics[0, 0])
@@ -280,6 +294,8 @@ class Fit(LikelihoodResults, Diagnosed):
         ]
         if long_run.exact_variance is not None and not long_run.has_arbitrary_level:
             facts.append(("Long-run variance", figure(long_run.exact_variance)))
+        if self._state.model.uses_realized:
+            facts.append(("Returns' part", f"{self.returns_loglikelihood:.4f}"))
         if self._state.estimator.has_log_statistics:
             facts.append(("E ln z²", f"{figure(self.elnz2)} ± {figure(self.elnz2_std_err)}"))
             facts.append(("Zeros", f"{self.num_zeros:,}"))
@@ -317,7 +333,7 @@ class Fit(LikelihoodResults, Diagnosed):
     def _restore(cls, record: Record, model: object) -> Self:
         state = fit_records.restore_state(record, model, record["param_cov"][None])
         if record["updated"]:
-            state = state.extended(fit_records.restore_panel(record["updated"]))
+            state = state.extended(fit_records.restore_panel(record["updated"], state.model))
         return cls(state)
 
 

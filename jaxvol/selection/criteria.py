@@ -11,7 +11,7 @@ from jaxvol.array_types import DataLike, Floats
 from jaxvol.data import checks
 from jaxvol.data.keywords import explains_keywords
 from jaxvol.data.panel import Panel, read_panel
-from jaxvol.data.tables import Table, one_series
+from jaxvol.data.tables import Table, as_table, one_series
 from jaxvol.errors import InputError, shown
 from jaxvol.filter import validation
 from jaxvol.models.base import Model
@@ -33,6 +33,8 @@ def select(
     mean_x: DataLike | None = None,
     variance_x: DataLike | None = None,
     dt: DataLike | None = None,
+    realized: DataLike | None = None,
+    midas_x: DataLike | None = None,
     missing: str = "raise",
 ) -> pd.DataFrame:
     """Fit several models by likelihood, and rank them by AIC and BIC on a common sample.
@@ -50,8 +52,9 @@ def select(
         The criterion by which the rows are sorted.
     weights, mean_x, variance_x : array_like, default None
         The observations' weights and the regressors, as in ``fit``, for every model.
-    dt : array_like, default None
-        Time gaps, for those models that use them.
+    dt, realized, midas_x : array_like, default None
+        As in ``fit``, for those models that use them. If only some have a realized variance, they
+        are ranked by the returns' part of their likelihood, and still pay for every parameter.
     missing : {"raise", "drop"}, default "raise"
         What to do with a gap in the data, as in ``fit``.
 
@@ -90,16 +93,19 @@ def select(
     """
     checks.choice("criterion", criterion, CRITERIA)
     labelled = _read_models(models)
-    if dt is not None and not any(model.uses_dt for model in labelled.values()):
-        raise InputError("dt has no effect on any of these models. Leave it out.")
+    beside = {"dt": dt, "realized": realized, "midas_x": midas_x}
+    for name, data in beside.items():
+        if data is not None and not any(_reads(model, name) for model in labelled.values()):
+            raise InputError(f"{name} has no effect on any of these models. Leave it out.")
     table = one_series("y", y, "Choose a column.")
     panel = read_panel(
-        table, weights=weights, mean_x=mean_x, variance_x=variance_x, dt=dt, missing=missing
+        table, weights=weights, mean_x=mean_x, variance_x=variance_x, missing=missing, **beside
     )
     rows = panel.positions(0)
     index = table.index[rows]
     series = pd.Series(table.values[rows, 0], index)
-    common = _common_weights(panel, labelled.values())
+    common = _common_weights(panel, series, labelled.values())
+    is_joint = all(model.uses_realized for model in labelled.values())
 
     def on_rows(given: Table | None) -> DataLike | None:
         """Cut an argument to the rows that are used, and keep any names of its columns."""
@@ -117,9 +123,16 @@ def select(
             weights=None if (common[model.skip :] == 1).all() else common,
             mean_x=on_rows(panel.mean_x),
             variance_x=on_rows(panel.variance_x),
-            dt=on_rows(panel.dt) if model.uses_dt else None,
+            dt=on_rows(panel.dt) if _reads(model, "dt") else None,
+            realized=on_rows(panel.realized) if _reads(model, "realized") else None,
+            midas_x=on_rows(panel.midas_x) if _reads(model, "midas_x") else None,
         )
-        results.append({name: getattr(found, name) for name in _COLUMNS})
+        row = {name: getattr(found, name) for name in _COLUMNS}
+        if model.uses_realized and not is_joint:
+            other_part = found.loglikelihood - found.returns_loglikelihood
+            row["loglikelihood"] -= other_part
+            row |= {name: row[name] + 2 * other_part for name in CRITERIA}
+        results.append(row)
     ranked = pd.DataFrame(results, pd.Index(list(labelled), name="model", tupleize_cols=False))
     for name in CRITERIA:
         ranks = ranked[name].where(ranked["converged"]).rank(method="min").astype("Int64")
@@ -127,11 +140,21 @@ def select(
     return ranked.sort_values(["converged", criterion], ascending=[False, True], kind="stable")
 
 
-def _common_weights(panel: Panel, models: Collection[Model]) -> Floats:
+def _reads(model: Model, argument: str) -> bool:
+    """Tell whether a model takes ``dt``, ``realized`` or ``midas_x``."""
+    taken = {"dt": model.uses_dt, "realized": model.uses_realized, "midas_x": model.midas_periods}
+    return bool(taken[argument])
+
+
+def _common_weights(panel: Panel, series: "pd.Series[float]", models: Collection[Model]) -> Floats:
     """Return the series' weights, of shape (nobs,), with 0 wherever any model has no term."""
     rows = panel.positions(0)
     weights = np.ones(len(rows)) if panel.weights is None else panel.weights.values[rows, 0]
-    weights[: max(model.skip for model in models)] = 0
+    for model in models:
+        lags = model.skip
+        if periods := model.midas_periods:
+            lags += periods.lead(periods.numbers(as_table("y", series))[lags:, 0])
+        weights[:lags] = 0
     if any(getattr(model, "zeros_are_missing", False) for model in models):
         weights[panel.y.values[rows, 0] == 0] = 0
     return weights

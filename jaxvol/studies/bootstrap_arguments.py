@@ -12,6 +12,7 @@ from jaxvol.data.panel import check_finite
 from jaxvol.data.tables import Table, align, as_table
 from jaxvol.errors import DataWarning, InferenceWarning, InputError, warn
 from jaxvol.filter.constraints import has_linearized
+from jaxvol.models.garch_midas import GARCHMIDAS
 from jaxvol.models.log.log_model import LogModel
 from jaxvol.models.variance import VarianceModel
 from jaxvol.results.single_fit import Fit, state_of
@@ -102,7 +103,7 @@ def read_job(fit: Fit, scheme: str | Sampler | Floats, seed: int, search: str) -
 def _residual_pool(fit: Fit) -> Floats:
     """Return the standardised residuals that have any weight, rescaled to mean 0 and variance 1."""
     state = state_of(fit)
-    if not isinstance(state.model, VarianceModel):
+    if not isinstance(state.model, VarianceModel | GARCHMIDAS):
         raise InputError(
             f'scheme="residual" needs a VarianceModel, which {fit.model!r} is not. Use '
             'scheme="exponential".'
@@ -119,7 +120,14 @@ def _residual_pool(fit: Fit) -> Floats:
     # Centring would turn a log model's zeros into tiny shocks, whose logarithms are outliers.
     stays_zero = (pool == 0) & isinstance(state.model, LogModel)
     others = pool[~stays_zero]
-    return np.where(stays_zero, 0.0, (pool - others.mean()) / others.std())
+    pool = np.where(stays_zero, 0.0, (pool - others.mean()) / others.std())
+    if not state.model.uses_realized:
+        return pool
+    # The two errors of a day are drawn together, which keeps whatever ties one to the other.
+    weights, rows = state.batch.first_rows().weight, len(state.batch.panel.positions(0))
+    other = state.components()["measurement_error"][: rows - state.model.skip]
+    other = other if weights is None else other[np.asarray(weights[state.model.skip :]) > 0]
+    return np.column_stack([pool, (other - other.mean()) / other.std()])
 
 
 def checked_spread(job: Draws, draws: int, *, own_weights: bool) -> float:

@@ -88,8 +88,8 @@ class Draws(Refits):
         return self.rows.weight is not None and not np.isin(self.rows.weight, (0, 1)).all()
 
     @abstractmethod
-    def padded_block(self, first: int, width: int, capacity: int) -> Floats:
-        """Return what ``block`` gives for ``width`` draws from ``first``, in NumPy.
+    def padded_blocks(self, first: int, width: int, capacity: int) -> dict[str, Floats]:
+        """Return what ``blocks`` gives for ``width`` draws from ``first``, in NumPy.
 
         The program runs along ``capacity`` rows, so that series of different lengths share it. A
         key's first random numbers do not depend on how many are drawn, so the samples are the same.
@@ -146,16 +146,16 @@ class WeightedDraws(Draws):
         of_fit, of_scheme = self.rows.weight, self.weights(first)
         return of_scheme if of_fit is None else on_device(_combine_weights, of_fit, of_scheme)
 
-    def padded_block(self, first: int, width: int, capacity: int) -> Floats:
+    def padded_blocks(self, first: int, width: int, capacity: int) -> dict[str, Floats]:
         if self.description not in SAMPLERS:
             # A user's sampler takes the length as a number, and so is compiled for each.
             firsts = range(first, first + width, self.width)
-            return np.hstack([*map(self.block, firsts)])[:, :width]
+            return {"weight": np.hstack([*map(self.block, firsts)])[:, :width]}
         sample, nobs = Program(_padded_weights, static=2, effort=self.effort), len(self.rows.y)
         numbers = np.arange(first, first + width)
         found = sample(self.source, capacity, np.int64(nobs), np.int64(self.seed), numbers)
         weights = np.asarray(found)[:nobs]
-        return weights if self.rows.weight is None else weights * np.c_[self.rows.weight]
+        return {"weight": weights * (1 if self.rows.weight is None else np.c_[self.rows.weight])}
 
     def spread(self, count: int) -> float:
         nobs = len(self.rows.y)
@@ -190,25 +190,30 @@ class ResidualDraws(Draws):
     theta
         The estimates, of shape (k,).
     pool
-        The standardised residuals to draw from with replacement, as a vector.
+        The standardised residuals to draw from with replacement, one a row. A model with a
+        realized variance has a second column, for the errors of that.
     """
 
     theta: Floats
     pool: Floats
 
     def block(self, first: int) -> Array:
+        return self.blocks(first)["y"]
+
+    def blocks(self, first: int) -> dict[str, Array]:
         rebuild = Program(_rebuild_series, static=2, effort=self.effort)
         problem, cpu = self.estimator.problem.likelihood, devices.on_cpu()
         seed, numbers = np.int64(self.seed), np.arange(first, first + self.width)
         return rebuild(problem, cpu, self.theta, self.rows, self.pool, seed, numbers)
 
-    def padded_block(self, first: int, width: int, capacity: int) -> Floats:
+    def padded_blocks(self, first: int, width: int, capacity: int) -> dict[str, Floats]:
         rebuild, nobs = Program(_rebuild_padded, static=2, effort=self.effort), len(self.rows.y)
         rows, pool = jax.tree.map(lambda x: pad_rows(x, capacity), (self.rows, self.pool))
         data = Series(rows, as_operand(np.int32(nobs))), pool, np.int64(len(self.pool))
         problem, cpu = self.estimator.problem.likelihood, devices.on_cpu()
         seed, numbers = np.int64(self.seed), np.arange(first, first + width)
-        return np.asarray(rebuild(problem, cpu, self.theta, *data, seed, numbers))[:nobs]
+        found = rebuild(problem, cpu, self.theta, *data, seed, numbers)
+        return {name: np.asarray(x)[:nobs] for name, x in found.items()}
 
     def design(self) -> Design:
         return super().design() | {"scheme": "residual"}
@@ -254,11 +259,12 @@ def _variances(block: Array) -> Array:
 
 def _rebuild_series(
     problem: Problem, cpu: bool, theta: Array, rows: Row, pool: Array, seed: Array, numbers: Array
-) -> Array:
+) -> dict[str, Array]:
     """Simulate series of shape (nobs, width) for the numbered draws, on errors from ``pool``.
 
     Each starts in the state in which the filter starts on the data, ``rows``. The leading
-    observations that only serve as lags are copied from the data.
+    observations that only serve as lags are copied from the data. Each result is under the name
+    of its field in a ``Row``.
     """
     series = Series(rows, jnp.int32(len(rows.y)))
     return _rebuild_padded(problem, cpu, theta, series, pool, len(pool), seed, numbers)
@@ -273,15 +279,18 @@ def _rebuild_padded(
     pool_size: Array | int,
     seed: Array,
     numbers: Array,
-) -> Array:
+) -> dict[str, Array]:
     """Do as ``_rebuild_series`` for a padded series, with the first ``pool_size`` of ``pool``."""
     model, rows = problem.model, series.rows
     params = with_constants(model, problem.named(theta))
-    state = model.begin(params, series, model.summarize(series))
+    state = model.simulator_state(model.begin(params, series, model.summarize(series)))
     later = jax.tree.map(lambda column: column[model.skip :], rows)
     uniforms = sample_paths.draw_by_replication(
         lambda key: jax.random.uniform(key, later.y.shape), seed, numbers
     )
     errors = pool[(pool_size * uniforms).astype(int)]
-    y, _ = sample_paths.paths_from_noise(model, cpu, params, state, later, errors)
-    return jnp.concatenate([jnp.tile(rows.y[: model.skip, None], len(numbers)), y])
+    paths = sample_paths.run_paths(model, cpu, params, state, later, errors)
+    return {
+        name: jnp.concatenate([jnp.tile(getattr(rows, name)[: model.skip, None], len(numbers)), x])
+        for name, x in paths.observed.items()
+    }

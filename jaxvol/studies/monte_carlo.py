@@ -31,6 +31,7 @@ def monte_carlo(
     mean_x: DataLike | None = None,
     variance_x: DataLike | None = None,
     dt: DataLike | None = None,
+    midas_x: DataLike | None = None,
     checkpoint: FolderLike | None = None,
     executor: ExecutorLike | None = None,
     chunk_size: int | None = None,
@@ -65,7 +66,7 @@ def monte_carlo(
         (nobs, series).
     truth : dict or pandas.Series, optional
         True values by name, for bias and coverage. They add to ``params``, or take their place.
-    burn, mean_x, variance_x, dt : optional
+    burn, mean_x, variance_x, dt, midas_x : optional
         As in ``simulate``. The fit sees the same regressors.
     checkpoint : str or path, optional
         A folder that keeps finished chunks. The same call resumes from it.
@@ -128,6 +129,7 @@ def monte_carlo(
         mean_x=mean_x,
         variance_x=variance_x,
         dt=dt,
+        midas_x=midas_x,
         method=method,
         fit_options=fit_options,
     )

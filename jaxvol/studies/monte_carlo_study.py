@@ -50,6 +50,7 @@ class StudyArguments:
     mean_x: DataLike | None = None
     variance_x: DataLike | None = None
     dt: DataLike | None = None
+    midas_x: DataLike | None = None
     method: str | None = None
     fit_options: Mapping[str, object]
 
@@ -153,13 +154,28 @@ def _read_process(given: StudyArguments) -> Process | JointProcess:
             "models of one series, or two of several."
         )
     if isinstance(true_model, MultivariateModel):
+        validation.refuse_unread(true_model, midas_x=given.midas_x)
         return read_joint_process(true_model, *arguments)
-    if isinstance(true_model, Model) and true_model.uses_dt != cast(Model, model).uses_dt:
+    validation.require_model(true_model)
+    model = cast(Model, model)
+    if true_model.uses_dt != model.uses_dt:
         raise InputError(
             f"Of {model!r} and {true_model!r}, only one counts time by dt, so they cannot share a "
             "design. Simulate the samples, and fit them with fit_many."
         )
-    return read_process(true_model, *arguments)
+    if model.uses_realized and not true_model.uses_realized:
+        raise InputError(
+            f"{model!r} needs realized variances, and {true_model!r} does not simulate any. "
+            "Choose a true_model that does."
+        )
+    own, true = model.midas_periods, true_model.midas_periods
+    if own and true and own.length != true.length:
+        raise InputError(
+            f"{model!r} and {true_model!r} have different periods, so they cannot share a "
+            "design. Simulate the samples, and fit them with fit_many."
+        )
+    data["midas_x"] = given.midas_x
+    return read_process(true_model, *arguments, periods=own)
 
 
 def _read_truth(given: StudyArguments, names: list[str]) -> dict[str, float]:
@@ -212,6 +228,9 @@ def _read_estimator(model: Model, process: Process, options: FitOptions) -> Esti
     checks.enough("A sample", len(rows.y), estimator.skip, int(np.sum(~estimator.fixed)))
     if model.equal_gaps:
         checks.equal_gaps(rows.dt)
+    if (periods := model.midas_periods) and rows.period is not None:
+        numbers = np.asarray(rows.period[estimator.skip :])
+        periods.check("A sample", numbers, estimating=not estimator.fixed.all())
     return estimator
 
 

@@ -76,7 +76,7 @@ class PanelDraws(Job):
 
     def design(self) -> Design:
         panel = self.state.batch.panel
-        tables = panel.y, panel.weights, panel.mean_x, panel.variance_x, panel.dt
+        tables = panel.y, panel.weights, panel.mean_x, panel.variance_x, *panel.beside.values()
         # Missing values may differ in their bits from one run to another.
         data = (np.nan_to_num(x.values, nan=np.inf) for x in tables if x)
         # The numbering of the replications depends on the number of draws.
@@ -98,7 +98,9 @@ class PanelDraws(Job):
         start = np.tile(np.asarray(longest.estimator.settings.start), (size, 1))
         for job, numbers, places in self._series_in(chunk):
             nobs = length[places] = len(job.rows.y)
-            own = with_field(job.rows, job.varied, as_operand(self._samples(job, numbers)))
+            own = job.rows
+            for name, samples in self._samples(job, numbers).items():
+                own = with_field(own, name, as_operand(samples))
             for whole, part in zip(jax.tree.leaves(rows), jax.tree.leaves(own), strict=True):
                 whole[places, :nobs] = part
             start[places] = job.estimator.settings.start
@@ -127,10 +129,13 @@ class PanelDraws(Job):
         estimator = longest.estimator.with_settings(start=state.theta)
         return replace(longest, estimator=estimator, rows=state.batch.first_rows(), source=source)
 
-    def _samples(self, job: Draws, numbers: range) -> Floats:
-        """Return the varied field of these draws of one series, of shape (draws, nobs)."""
+    def _samples(self, job: Draws, numbers: range) -> dict[str, Floats]:
+        """Return the varied fields of these draws of one series, each of shape (draws, nobs)."""
         capacity = close_length(len(self.longest.rows.y))
         width = min(rounded_length(self.draws, 16), sample_paths.paths_per_block(capacity))
         firsts = range(numbers.start, numbers.stop, width)
-        blocks = [job.padded_block(first, width, capacity).T for first in firsts]
-        return np.concatenate(blocks)[: len(numbers)]
+        blocks = [job.padded_blocks(first, width, capacity) for first in firsts]
+        return {
+            name: np.concatenate([block[name].T for block in blocks])[: len(numbers)]
+            for name in blocks[0]
+        }

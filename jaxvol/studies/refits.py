@@ -71,6 +71,10 @@ class Refits(Job):
         ``first`` is the number of the block's first replication.
         """
 
+    def blocks(self, first: int) -> dict[str, Array]:
+        """Return ``block`` under its field's name, with any other field that is drawn with it."""
+        return {self.varied: self.block(first)}
+
     @abstractmethod
     def uncertainty(self, plan: Schedule, series: Series, solution: Solution) -> Floats:
         """Return the standard errors or covariances to keep, with one row a replication."""
@@ -152,25 +156,30 @@ class Refits(Job):
         blank_batch = Program(_blank_batch, static=3, effort=Effort.FULL)
         insert_block = Program(_insert_block, effort=Effort.FULL, donate=True)
         series = blank_batch(self.varied, plan.size, plan.capacity, self.rows, len(chunk))
-        varied = getattr(series.rows, self.varied)
+        rows = series.rows
         for first in self._block_starts(plan, chunk):
-            varied = insert_block(varied, self.block(first), first - chunk.start)
-        return series._replace(rows=with_field(series.rows, self.varied, varied))
+            for name, block in self.blocks(first).items():
+                filled = insert_block(getattr(rows, name), block, first - chunk.start)
+                rows = with_field(rows, name, filled)
+        return series._replace(rows=rows)
 
     def _batch_on_host(self, plan: Schedule, chunk: range) -> Series:
         """Assemble a chunk's batch in NumPy, which spares a small study two compilations."""
         nobs, size = len(self.rows.y), plan.rows(len(chunk))
         batch = repeated_batch(self.rows, size, plan.capacity, len(chunk))
         starts = self._block_starts(plan, chunk)
-        samples, offset = np.hstack([*map(self.block, starts)]).T, chunk.start - starts.start
-        varied = np.zeros((size, plan.capacity))
-        varied[: len(chunk), :nobs] = samples[offset : offset + len(chunk)]
-        return batch._replace(rows=with_field(batch.rows, self.varied, as_operand(varied)))
+        blocks, offset, rows = [*map(self.blocks, starts)], chunk.start - starts.start, batch.rows
+        for name in blocks[0]:
+            samples = np.hstack([block[name] for block in blocks]).T
+            varied = np.zeros((size, plan.capacity))
+            varied[: len(chunk), :nobs] = samples[offset : offset + len(chunk)]
+            rows = with_field(rows, name, as_operand(varied))
+        return batch._replace(rows=rows)
 
 
-def with_field(rows: Row, name: VariedField, values: Array) -> Row:
-    """Return ``rows`` with the varied field replaced."""
-    return rows._replace(weight=values) if name == "weight" else rows._replace(y=values)
+def with_field(rows: Row, name: str, values: Array) -> Row:
+    """Return ``rows`` with one field replaced."""
+    return Row(**rows._asdict() | {name: values})
 
 
 def _blank_batch(varied: VariedField, size: int, capacity: int, rows: Row, count: int) -> Series:

@@ -13,7 +13,7 @@ from jaxvol.data.panel import read_panel
 from jaxvol.errors import InputError
 from jaxvol.estimators.batch import Batch, read_batch, read_single
 from jaxvol.estimators.options import FitOptions
-from jaxvol.filter.validation import require_model
+from jaxvol.filter.validation import refuse_unread, require_model
 from jaxvol.models.base import Model
 from jaxvol.models.multivariate import MultivariateModel
 from jaxvol.results import forecast_parts
@@ -45,6 +45,8 @@ def rolling(
     mean_x: DataLike | None = None,
     variance_x: DataLike | None = None,
     dt: DataLike | None = None,
+    realized: DataLike | None = None,
+    midas_x: DataLike | None = None,
     missing: str = "raise",
     checkpoint: FolderLike | None = None,
     executor: ExecutorLike | None = None,
@@ -80,6 +82,8 @@ def rolling(
         For a long table, the column that names the series, as in ``fit_many``.
     mean_x, variance_x, dt : array-like, optional
         As in ``fit``. Row t of a regressor must be known ``horizon`` observations before t.
+    realized, midas_x : array-like, optional
+        As in ``fit_many``. A forecast reads only their values up to its origin.
     missing : {"raise", "drop"}, default "raise"
         As in ``fit``.
     checkpoint, executor, chunk_size, progress : optional
@@ -125,12 +129,13 @@ def rolling(
     resources = Resources(checkpoint, executor, chunk_size, progress)
     beside = {"mean_x": mean_x, "variance_x": variance_x, "dt": dt}
     if isinstance(model, MultivariateModel):
+        refuse_unread(model, realized=realized, midas_x=midas_x)
         table = read_panel(several_series("y", y, id), missing=missing, **beside)
         layout = window, refit_every, growing
         return roll_together(model, table, options, *layout, horizon, reps, seed, resources)
     require_model(model)
     forecast_parts.read_options(horizon, "auto", reps, seed)
-    panel = read_many("y", y, id, missing, **beside)
+    panel = read_many("y", y, id, missing, realized=realized, midas_x=midas_x, **beside)
     is_panel = id is not None or len(panel.y.columns) != 1
     if is_panel:
         batch = read_batch(model, panel.copied(), options)
@@ -160,6 +165,9 @@ def _read_windows(
         raise InputError(f"No series can be rolled. {reason}" if is_panel else reason)
     if is_panel:
         warn_of_prices([batch.panel.y.subject(column) for column in data.like_prices])
+    if (periods := batch.panel.periods) and data.rows.period is not None and not growing:
+        first = np.asarray(data.rows.period[batch.estimator.skip : window])
+        periods.check("The first window", first, estimating=batch.requirements.free > 0)
     later = int(np.diff(data.offsets).max()) - window
     if horizon > later:
         raise InputError(

@@ -27,6 +27,9 @@ class SimulatedFits(Refits):
         return self.process.width
 
     def block(self, first: int) -> Array:
+        return self.blocks(first)["y"]
+
+    def blocks(self, first: int) -> dict[str, Array]:
         return self.process.observations(first, self.effort)
 
     def uncertainty(self, plan: Schedule, series: Series, solution: Solution) -> Floats:

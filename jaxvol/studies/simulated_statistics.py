@@ -47,12 +47,22 @@ class SimulatedStatistics(Job):
     def run(self, chunk: range) -> Replications:
         width, parts = self.process.width, []
         for first in range(chunk.start // width * width, chunk.stop, width):
-            samples, variances = map(np.asarray, self.process.block(first))
+            samples, others = self._block(first)
             numbers = range(max(first, chunk.start), min(first + width, chunk.stop))
             for r in numbers:
-                keywords = self._keywords(r, variances[..., r - first])
+                own = {name: x[..., r - first] for name, x in others.items()}
+                keywords = self._keywords(r, own)
                 parts.append(self._replicate(samples[..., r - first].copy(), keywords))
         return join(parts)
+
+    def _block(self, first: int) -> tuple[Floats, dict[str, Floats]]:
+        """Return a block's samples, and by name their variances and whatever else was drawn."""
+        if isinstance(self.process, Process):
+            y, variance, beside = self.process.paths(first)
+        else:
+            (y, variance), beside = self.process.block(first), {}
+        others = {"variance": variance, **beside}
+        return np.asarray(y), {name: np.asarray(x) for name, x in others.items()}
 
     def _replicate(self, y: Floats, keywords: dict[str, object]) -> Replications:
         """Return the table of the one replication whose sample is ``y``."""
@@ -81,8 +91,8 @@ class SimulatedStatistics(Job):
         # A bare NaN may stand in for a whole dict of results, so its label is dropped.
         return {} if is_bare_number(result) else values, "the statistic is not finite"
 
-    def _keywords(self, number: int, variance: Floats) -> dict[str, object]:
-        """Return those of a replication's ``seed``, ``params`` and ``variance`` that are asked for.
+    def _keywords(self, number: int, paths: dict[str, Floats]) -> dict[str, object]:
+        """Return those of a replication's ``seed``, ``params`` and ``paths`` that are asked for.
 
         An argument with a default asks for neither of the last two, since it is the user's own.
         """
@@ -102,6 +112,4 @@ class SimulatedStatistics(Job):
             keywords["seed"] = int(sequence.generate_state(1, np.uint64)[0]) >> 1
         if "params" in required:
             keywords["params"] = looked_up(self.process.params)
-        if "variance" in required:
-            keywords["variance"] = variance.copy()
-        return keywords
+        return keywords | {name: x.copy() for name, x in paths.items() if name in required}

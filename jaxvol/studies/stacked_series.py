@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxvol.array_types import Positions, as_operand
 from jaxvol.data.data_warnings import looks_like_prices
-from jaxvol.data.panel import Panel, coefficient_names
+from jaxvol.data.panel import BESIDE, Panel, coefficient_names
 from jaxvol.data.series import Row
 from jaxvol.estimators.batch import Batch
 
@@ -87,12 +87,15 @@ def stack(batch: Batch, window: int) -> StackedSeries:
 
 
 def _rows_at(panel: Panel, rows: Positions, columns: Positions) -> Row:
-    """Return the observations in n cells of a panel, with their regressors and gaps, each (n,)."""
+    """Return the observations in n cells of a panel, with all that goes with them, each (n,)."""
     mean_x, variance_x = (
         dict(zip(coefficient_names(table), table.values.T[:, rows], strict=True)) if table else {}
         for table in (panel.mean_x, panel.variance_x)
     )
-    # The series share one column of gaps, or each has its own.
-    dt = as_operand(panel.dt.values[rows, columns % len(panel.dt.columns)]) if panel.dt else None
+    # The series share one column of such a table, or each has its own.
+    beside = {
+        name: as_operand(table.values[rows, columns % len(table.columns)])
+        for name, table in panel.beside.items()
+    }
     y = as_operand(panel.y.values[rows, columns].astype(float))
-    return Row(y=y, weight=None, mean_x=mean_x, variance_x=variance_x, dt=dt)
+    return Row(y, None, mean_x, variance_x, *map(beside.get, BESIDE))

@@ -88,7 +88,8 @@ class WindowForecasts(RolledSeries):
         self.dates = job.batch.panel.y.index[data.positions[job.window - 1 : data.offsets[1]]]
         self.sources = self.own_fits if sources is None else sources
         self._rests_on_distribution = job.batch.estimator.rests_on_distribution
-        self.resamples = self._model.error_law is None or not self._rests_on_distribution
+        has_density = self._model.error_law is not None or self._model.has_predictive_density
+        self.resamples = not (has_density and self._rests_on_distribution)
         self.moments = self._compute_moments() if moments is None else moments
 
     @property
@@ -111,7 +112,7 @@ class WindowForecasts(RolledSeries):
         return one
 
     def compute_tail(self, probability: float, method: str, step: int, cumulative: bool) -> Floats:
-        if step == 1:
+        if step == 1 and (method == "historical" or not self._model.has_predictive_density):
             mean, variance = self.moments[:, 0, :2].T
             errors = self._error_tails(probability, method)[:, self.sources]
             return np.asarray(mean + np.sqrt(variance) * errors)

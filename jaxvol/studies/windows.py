@@ -159,6 +159,9 @@ class Windows(Job):
             real = np.arange(resid.shape[1]) < sample.length[: len(places), None] - self._skip
             with np.errstate(all="ignore"):
                 z = np.where(real, resid / np.sqrt(variance), np.nan)[:, : found.shape[1]]
+            if self.batch.panel.periods:
+                # The rows that only give the periods' lags have no variance, and join the padding.
+                z = np.take_along_axis(z, np.argsort(np.isnan(z), axis=1, stable=True), axis=1)
             found[places, : z.shape[1]] = z
         return found
 
@@ -229,8 +232,10 @@ class Windows(Job):
         """Return the status of each window that ``fit`` would refuse, by its place in the batch."""
         panel, data, faults = self.batch.panel, self.data, {}
         y, starts = np.asarray(data.rows.y), self._starts(origins)
-        # Each whole series has been checked, so without regressors only a constant window is bad.
-        doubtful = (y[starts] == y[origins - 1]) | bool(panel.mean_x or panel.variance_x)
+        # Each whole series has been checked, so without other data only a constant window is bad.
+        doubtful = (y[starts] == y[origins - 1]) | bool(
+            panel.mean_x or panel.variance_x or panel.realized or panel.periods
+        )
         columns = data.columns[data.series_before(origins)]
         for i in np.flatnonzero(doubtful).tolist():
             rows = data.positions[starts[i] : origins[i]]
@@ -263,7 +268,7 @@ class Windows(Job):
 
         usable = (variance > 0) & np.isfinite(variance + mean + params.sum(axis=1)[:, None])
         in_sample = np.arange(steps) < ahead[:, :1]
-        lowest = variances.min(axis=1, initial=np.inf, where=in_sample, keepdims=True)
+        lowest = np.fmin.reduce(variances, axis=1, initial=np.inf, where=in_sample, keepdims=True)
         with np.errstate(all="ignore"):
             resid = seen.rows.y[windows, ahead + self._skip] - mean
             usable &= ~risk.has_collapsed(variance, resid, lowest)

@@ -30,6 +30,7 @@ _PATIENCE = 100
 _FREE_ITERATIONS = 4
 _FIRST_DISTANCE = 10.0
 _CLOSING_IN = 0.85
+_PASSED_OVER = 1e9
 
 
 def search_space(problem: Problem) -> SearchSpace:
@@ -106,6 +107,12 @@ class LikelihoodObjective(Objective):
         status = xp.where(invertible, run.status, int(Status.NOT_INVERTIBLE))
         shrunk = self.collapsed(point.x, point.lowest_variance)
         return xp.where(ended, xp.where(shrunk, int(Status.COLLAPSED), status), run.status)
+
+    def status_penalty(self, status: Array) -> Array | float:
+        """Put a collapsed ending behind every other, if the model can collapse on any data."""
+        if not self.problem.model.has_spurious_spikes:
+            return 0.0
+        return xp.where(status == Status.COLLAPSED, _PASSED_OVER, 0.0)
 
     def weakly_supported(self, run: RunState) -> Array:
         """Mark the lanes whose maximum is likely to have a rival, of shape (lanes,)."""

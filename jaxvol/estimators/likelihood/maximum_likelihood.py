@@ -17,7 +17,7 @@ from jax import Array
 from jaxvol.array_types import Floats
 from jaxvol.data.series import Row, Series
 from jaxvol.estimators.estimator import Estimator
-from jaxvol.estimators.likelihood import host_objective, implicit, invertibility, queue
+from jaxvol.estimators.likelihood import host_objective, implicit, invertibility, queue, relabelling
 from jaxvol.filter.likelihood import derivatives
 from jaxvol.runtime.blocks import in_blocks
 from jaxvol.runtime.padding import close_length, with_capacity
@@ -40,16 +40,24 @@ class MaximumLikelihood(Estimator):
         return host_objective.solve(self.problem, self.settings, plan, series, count)
 
     def solve(self, plan: Schedule, series: Series, count: int) -> Solution:
-        return invertibility.search_again(self, plan, series, super().solve(plan, series, count))
+        found = invertibility.search_again(self, plan, series, super().solve(plan, series, count))
+        return relabelling.of_solution(self.problem, self.settings, found)
 
     def estimate(self, rows: Row) -> tuple[Array, Array]:
-        return implicit.maximum(self.problem, self.settings, rows)
+        theta, status = implicit.maximum(self.problem, self.settings, rows)
+        return relabelling.of_estimate(self.problem, self.settings, theta), status
 
     def asymptotic_covariances(self, plan: Schedule, series: Series, solution: Solution) -> Floats:
         count, size = solution.params.shape
         far = np.asarray(solution.status == Status.NO_CERTIFICATE)
         if far.all():
             return np.full((count, size, size), np.nan)
+        hessian, information = self.derivatives(plan, series, solution)
+        found = covariance(self.covariance, hessian, information, *self.active_set(solution))
+        return np.where(far[:, None, None], np.nan, found)
+
+    def derivatives(self, plan: Schedule, series: Series, solution: Solution) -> list[Floats]:
+        """Return the Hessian and the information at each estimate, each of shape (series, k, k)."""
         if self.problem.has_many_parameters:
             plan = replace(plan, brief=False)
         if self.problem.uses_reverse_mode and plan.route is Route.SMALL:
@@ -61,10 +69,7 @@ class MaximumLikelihood(Estimator):
             capacity = single_capacity(int(series.length.max()))
             plan = replace(plan, width=1, capacity=capacity, route=Route.SMALL)
             series = with_capacity(series, capacity)
-        problem = self.problem.likelihood
-        hessian, information = in_blocks(derivatives, problem, plan, series, solution.theta)
-        found = covariance(self.covariance, hessian, information, *self.active_set(solution))
-        return np.where(far[:, None, None], np.nan, found)
+        return in_blocks(derivatives, self.problem.likelihood, plan, series, solution.theta)
 
     def note(self) -> str:
         return f"Standard errors: {KINDS[self.covariance]}."

@@ -73,6 +73,7 @@ class LogModel(VarianceModel):
 
     mean: str | ARMA = "zero"
     presample: str | float = "sample"
+    _presample_names: ClassVar[tuple[str, ...]] = ("backcast", "sample", "unconditional")
     weighted_mean: bool = False
 
     density_free_method: ClassVar[str]

@@ -1,10 +1,11 @@
 """The optional part of a model that forecasts it."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, ClassVar
 
 from jax import Array
 
 from jaxvol.data.series import Row
+from jaxvol.models.inheritance import keeps_default
 from jaxvol.models.parameter import Params
 from jaxvol.models.parts.simulation_hooks import SimulationHooks
 from jaxvol.models.step_output import State
@@ -22,7 +23,16 @@ class ForecastHooks(SimulationHooks):
       it, unless ``generate`` takes the filter's state and one standardised error.
     - ``begin_forecast`` serves a model whose simulator has another state than its filter.
     - ``expected_variances`` and ``mean_responses`` give exact moments at every horizon.
+    - ``with_further_noise`` serves a model that draws more at each step than its one error.
+
+    Attributes
+    ----------
+    has_predictive_density : bool
+        Whether a model without an ``error_law`` has an exact density as the term of ``observe``,
+        from which the first step's value at risk is then computed.
     """
+
+    has_predictive_density: ClassVar[bool] = False
 
     @property
     def error_law(self) -> "Distribution | None":
@@ -39,12 +49,28 @@ class ForecastHooks(SimulationHooks):
         """
         return self.generate(params, state, row, z)
 
+    def with_further_noise(self, params: Params, key: Array, z: Array) -> Array:
+        """Complete standardised errors, of shape (n,), to n rows of ``noise``.
+
+        A model that writes this has its forecasts simulated by ``generate``, from a state of the
+        filter. Its ``follow`` then holds the further noise at its mean.
+        """
+        return z
+
+    @property
+    def is_driven_by_one_error(self) -> bool:
+        """Whether one standardised error a step decides a path, so that ``follow`` simulates it.
+
+        :meta private:
+        """
+        return self.error_law is not None and keeps_default(type(self), "with_further_noise")
+
     def begin_forecast(self, params: Params, state: State, key: Array) -> State:
         """Build the state in which one simulated path starts, from the filter's last state.
 
         A model with a hidden variance draws it here, with the path's own JAX key ``key``.
         """
-        return state
+        return self.simulator_state(state)
 
     def expected_variances(self, params: Params, state: State, rows: Row) -> Array | None:
         """Compute the expected conditional variance of each coming row, of shape (horizon,).

@@ -30,7 +30,8 @@ class SimulationHooks:
         """Build the state in which a simulation starts. It need not be of the filter's type.
 
         ``first`` has the regressors of the first simulated row, and ``regressor_means`` their
-        means, each of shape () and under the name of its coefficient.
+        means, each of shape () and under the name of its coefficient. The mean of any
+        ``midas_x`` is among them, under that name.
         """
         raise self._cannot_simulate()
 
@@ -43,6 +44,13 @@ class SimulationHooks:
         next state, the observation and its conditional variance, the last two of shape ().
         """
         raise self._cannot_simulate()
+
+    def simulator_state(self, state: State) -> State:
+        """Turn a state of the filter into the one that ``generate`` takes, if they differ.
+
+        The residual bootstrap starts there.
+        """
+        return state
 
     def smooth_noise(self, params: Params, key: Array, nobs: int) -> Array:
         """Draw as ``noise`` does, but so that the result has no jumps as the parameters change.
