@@ -31,6 +31,7 @@ from .models.base import Model as Model
 from .models.base import Output as Output
 from .models.base import Parameter as Parameter
 from .models.cogarch import COGARCH as COGARCH
+from .models.component_garch import ComponentGARCH as ComponentGARCH
 from .models.diffusion import GARCHDiffusion as GARCHDiffusion
 from .models.distributions import Distribution as Distribution
 from .models.egarch import EGARCH as EGARCH
@@ -38,13 +39,16 @@ from .models.garch import ARCH as ARCH
 from .models.garch import GARCH as GARCH
 from .models.garch import GJR as GJR
 from .models.garch import IGARCH as IGARCH
+from .models.garch_midas import GARCHMIDAS as GARCHMIDAS
 from .models.log.logarch import LogARCH as LogARCH
 from .models.log.loggarch import LogGARCH as LogGARCH
 from .models.log.multi_loggarch import MultiLogARCH as MultiLogARCH
 from .models.log.multi_loggarch import MultiLogGARCH as MultiLogGARCH
+from .models.markov_switching import MarkovSwitching as MarkovSwitching
 from .models.means import ARMA as ARMA
 from .models.multivariate import CCC as CCC
 from .models.multivariate import DCC as DCC
+from .models.realized_garch import RealizedGARCH as RealizedGARCH
 from .models.variance import VarianceModel as VarianceModel
 from .multivariate.log.multi_log_fit import MultiLogFit as MultiLogFit
 from .multivariate.multi_fit import MultiFit as MultiFit
