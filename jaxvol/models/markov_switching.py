@@ -41,6 +41,7 @@ _MOST_REGIMES = 5
 # A regime in which the chain is expected to spend fewer observations cannot be estimated.
 _FEWEST_VISITS = 10
 _SQUARINGS = 36
+_MOST_PERSISTENCE = 0.99999
 
 
 class _Start(NamedTuple):
@@ -248,12 +249,23 @@ class MarkovSwitching(Model):
     def constraints(self, params: Params) -> dict[str, Array]:
         limits = self.model.mean_equation.constraints(params)
         for k, own in enumerate(self._by_regime(params), 1):
-            found = self.model.constraints(own).items()
+            found = self._limited.constraints(own).items()
             limits |= {f"{label} in regime {k}": x for label, x in found if label not in limits}
         if self.regimes > 2:
             rows = enumerate(self._moves(params))
             limits |= {f"{_move(k, k)} >= 0": row[k] for k, row in rows}
         return limits
+
+    @property
+    def _limited(self) -> VarianceModel:
+        """The regimes' model, with a limit that keeps a start at the long-run variance finite.
+
+        One regime's variance can go to infinity at little cost, since the others take its place.
+        """
+        model = self.model
+        if model.presample != "unconditional" or (model.max_persistence or 1) < _MOST_PERSISTENCE:
+            return model
+        return replace(model, max_persistence=_MOST_PERSISTENCE)
 
     def equalities(self, params: Params) -> dict[str, Array]:
         return {
@@ -277,7 +289,7 @@ class MarkovSwitching(Model):
         return tuple(x + name for x in self._prefixes for name in self.model.invertibility_bounds())
 
     def collapsed(self, params: Params, summary: SampleStatistics, lowest_variance: Array) -> Array:
-        """Tell whether a regime's variance stays next to nothing, though the shocks are not."""
+        """Tell whether a regime's variance stays next to nothing, or falls to that after a tie."""
         model, floor, found = self.model, 1e-4 * summary.scale**2, jnp.zeros((), bool)
         for own in self._by_regime(params):
             level, (news_lags, level_lags) = model.to_level(own, floor), model.lags
@@ -286,6 +298,10 @@ class MarkovSwitching(Model):
             coming = model.step(own, (news,) * news_lags, (level,) * level_lags)
             found |= model.collapsed(own, summary, lowest_variance)
             found |= model.to_variance(own, coming) < 0.999 * floor
+            level = model.to_level(own, summary.scale**2)
+            news = model.news(own, 0 * summary.scale, level)
+            coming = model.step(own, (news,) * news_lags, (level,) * level_lags)
+            found |= (summary.zeros > 0) & (model.to_variance(own, coming) < floor)
         return found
 
     def relabelling(self, params: Params) -> Array:

@@ -25,6 +25,8 @@ from jaxvol.runtime import lanes
 _SHORT_STEP = 0.03
 # SR1 may multiply or divide the curvature in any direction by at most this.
 _LARGEST_FACTOR = 2.5
+# Beyond this condition number of C, rounding errors decide the step, and the run never recovers.
+_WORST_CONDITION = 1e12
 
 
 class Metric(NamedTuple):
@@ -99,7 +101,8 @@ def secant_update(
 ) -> Array:
     """Return the matrix C after an update towards the secant equation B step = change.
 
-    A lane whose update is not finite keeps its C.
+    A lane whose update is not finite keeps its C, and one whose C is all but singular starts again
+    from the identity. That follows a point at which the information loses a direction.
 
     Parameters
     ----------
@@ -134,4 +137,7 @@ def secant_update(
     y = blend * y + (1 - blend) * cs
     bfgs = matrix - lanes.outer(cs, cs / expected) + lanes.outer(y, y / lanes.dot(s, y))
     updated = xp.where(takes_rank_one, rank_one, bfgs)
-    return xp.where(xp.isfinite(updated).all(axis=(0, 1)), updated, matrix)
+    updated = xp.where(xp.isfinite(updated).all(axis=(0, 1)), updated, matrix)
+    smallest_inverted = (correction.inverse_factor**2).sum(axis=(0, 1))
+    condition = lanes.total(lanes.diagonal(updated)) * smallest_inverted
+    return xp.where(condition > _WORST_CONDITION, lanes.eye(len(step), step), updated)

@@ -134,7 +134,7 @@ class HostObjective(LikelihoodObjective):
 
     @property
     def regroups_freely(self) -> bool:
-        return self._plan.width == 1
+        return self._plan.width == 1 or len(self._rows) <= self._plan.width
 
     def candidates(self) -> Array:
         return self._candidates
