@@ -160,7 +160,9 @@ def from_bytes(content: bytes, device: jax.Device) -> Compiled:
     code, arguments, results = pickle.loads(content)
     # For AVX-512, XLA lists two tuning hints among the processor's features. On loading, it finds
     # that no processor has them, and logs a long error for each. The code does not depend on them.
-    code = code.replace(b",+prefer-no-", b",-prefer-no-")
+    # It adds them again wherever AVX-512 is listed, so that goes too. A file's key already holds
+    # the processor's features.
+    code = code.replace(b",+prefer-no-", b",-prefer-no-").replace(b",+avx512", b",-avx512")
     if b"lapack_" in code:
         _connect_lapack()
     executable: Compiled = serialize_executable.deserialize_and_load(
