@@ -5,6 +5,7 @@ calamine reads the two kinds that openpyxl cannot, xls and Strict Open XML.
 """
 
 import datetime
+import inspect
 import io
 import re
 import warnings
@@ -110,8 +111,12 @@ def _calamine_sheets(data: bytes) -> list[_Sheet]:
     except calamine.PasswordError:
         raise InputError("The workbook has a password. Save it without one.") from None
 
+    # Later versions ask whether to read the ranges of merged cells, which are not needed.
+    asks = "load_merged_cells" in inspect.signature(book.get_sheet_by_name).parameters
+    unmerged = {"load_merged_cells": False} if asks else {}
+
     def values(title: str) -> Iterator[Sequence[object]]:
-        page = book.get_sheet_by_name(title)
+        page = book.get_sheet_by_name(title, **unmerged)
         if page.start is not None:
             # calamine leaves out the empty columns on the left, which count in a column's number.
             yield from ([*[None] * page.start[1], *row] for row in page.iter_rows())
