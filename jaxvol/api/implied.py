@@ -106,7 +106,7 @@ def error_moments(
 
     Parameters
     ----------
-    dist : {"normal", "t", "skewt", "ged"} or Distribution
+    dist : {"normal", "t", "skewt", "ged", "jsu"} or Distribution
         The distribution, as a model takes it, with mean 0 and variance 1.
     shape : dict or array_like, optional
         Its parameters, by name or in order, such as ``{"nu": 5}``.

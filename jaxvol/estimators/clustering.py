@@ -74,7 +74,7 @@ def unidentified_without_clustering(batch: Batch) -> list[str]:
     unidentified = model.unidentified(problem.as_numbers(values.tolist()))
     if not unidentified and isinstance(model, VarianceModel) and not is_built_in(model):
         # A user's model does not say which they are, but has some if it has lags of the variance.
-        return ["the decay of the variance"] if free and model.lags[1:] > (0,) else []
+        return ["the decay of the variance"] if free and model.lag_counts[1:] > (0,) else []
     return [name for name in unidentified if name in free]
 
 

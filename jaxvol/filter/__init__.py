@@ -14,6 +14,7 @@ differentiates that loop or runs it on random numbers. No file asks which model 
                        batch_pass           forward mode for many, on recursion and tangents
                        hessian_pass         second derivatives for many
                        array_pass           the same for arrays or many parameters
+                       row_pass             the same for a model with no loop along time
                        passes               lays a batch pass out for the device
                        isolation            keeps a failed series out of the others' gradients
     Random paths       process              a checked simulation, run by sample_paths

@@ -33,7 +33,7 @@ def loss_and_gradient(
     problem: Problem, cpu: bool, theta: Array, series: Series, summary: SampleStatistics
 ) -> tuple[Array, Array]:
     """Return ``loss``, and its gradient of shape (k,)."""
-    if not problem.uses_reverse_mode:
+    if not (problem.uses_reverse_mode or problem.model.observes_all_rows):
         totals = single_pass.loss_and_derivatives(problem, cpu, theta, series, summary)
         return totals.loss, totals.gradient
     found: tuple[Array, Array] = jax.value_and_grad(partial(loss, problem, cpu))(

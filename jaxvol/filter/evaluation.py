@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxvol.data.series import Row, Series
 from jaxvol.filter.problem import Problem
-from jaxvol.filter.scan import run_filter, scan_rows
+from jaxvol.filter.scan import filter_rows, run_filter, scan_rows
 from jaxvol.models.base import (
     Model,
     Output,
@@ -74,7 +74,7 @@ def filter_outputs(
 ) -> tuple[Output, SampleStatistics]:
     """Return the filter's outputs, of shape (time - model.skip,), and the sample statistics."""
     summary = problem.model.summarize(series)
-    return run_filter(problem.model, problem.named(theta), series, summary)[1], summary
+    return filter_rows(problem.model, problem.named(theta), series, summary), summary
 
 
 def filter_series(

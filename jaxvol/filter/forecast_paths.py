@@ -88,6 +88,7 @@ def simulate_forecast(
     """
     model = problem.model
     params = with_constants(model, problem.named(theta))
+    state = model.state_for_horizon(params, state, len(rows.y))
     for_start, for_steps = jax.random.split(jax.random.key(seed, impl="threefry2x32"))
     states = jax.vmap(lambda key: model.begin_forecast(params, state, key))(
         jax.random.split(for_start, reps)
@@ -183,6 +184,7 @@ def paths_from_errors(
     ``z`` and both results have shape (horizon, paths).
     """
     params = with_constants(problem.model, problem.named(theta))
+    state = problem.model.state_for_horizon(params, state, len(rows.y))
 
     def step(state: State, item: tuple[Row, Array]) -> tuple[State, tuple[Array, Array]]:
         state, y, variance = problem.model.follow(params, state, *item)

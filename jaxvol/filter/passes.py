@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvol.data.series import Series
-from jaxvol.filter import array_pass, batch_pass, hessian_pass, single_pass
+from jaxvol.filter import array_pass, batch_pass, hessian_pass, row_pass, single_pass
 from jaxvol.filter.problem import Problem
 from jaxvol.models.base import SampleStatistics, State, with_constants
 from jaxvol.runtime import lanes
@@ -28,6 +28,11 @@ _OF_ONE_SERIES: dict[Callable[..., object], Callable[..., Any]] = {
     batch_pass.loss_and_derivatives: single_pass.loss_and_derivatives,
     hessian_pass.hessian_and_information: array_pass.hessian_and_information,
 }
+# The same for a model that gives all its rows at once.
+_OF_ALL_ROWS = _OF_ONE_SERIES | {
+    batch_pass.loss_and_derivatives: row_pass.loss_and_derivatives,
+    hessian_pass.hessian_and_information: row_pass.hessian_and_information,
+}
 
 
 def scan_lanes(
@@ -43,11 +48,11 @@ def scan_lanes(
 
     ``theta`` has shape (k, lanes) and the series have shape (time, lanes). The summary and the
     result have the lanes last too. The lanes go side by side, except that a CPU takes one lane at a
-    time if the model has a large state, arrays or many parameters. It then gives zeros for a lane
-    of length zero.
+    time if the model has a large state, arrays or many parameters, or gives all its rows at once.
+    It then gives zeros for a lane of length zero.
     """
     model, arguments = problem.model, (theta, series, summary)
-    is_stacked = problem.has_arrays or problem.has_many_parameters
+    is_stacked = problem.has_arrays or problem.has_many_parameters or model.observes_all_rows
 
     def run(arguments: _Arguments) -> Result:
         return native(partial(function, model, problem.names), *arguments, cpu=cpu)
@@ -61,7 +66,8 @@ def scan_lanes(
     def alone(single: _Arguments) -> Result:
         found: Result
         if is_stacked:
-            found = _OF_ONE_SERIES[function](problem, cpu, *single)
+            of_one = _OF_ALL_ROWS if model.observes_all_rows else _OF_ONE_SERIES
+            found = of_one[function](problem, cpu, *single)
             return found
         found = run(jax.tree.map(lambda leaf: leaf[..., None], single))
         squeezed: Result = jax.tree.map(lambda leaf: leaf[..., 0], found)
@@ -87,8 +93,11 @@ def has_large_state(
 ) -> bool:
     """Whether one series' state holds a large array, as that of a filter on a grid does.
 
-    The arguments are as in ``scan_lanes``, and only their shapes are read.
+    So does, in effect, that of a model which gives all its rows at once. The arguments are as in
+    ``scan_lanes``, and only their shapes are read.
     """
+    if problem.model.observes_all_rows:
+        return True
 
     def begin(theta: Array, series: Series, summary: SampleStatistics) -> State:
         theta, series, summary = jax.tree.map(lambda x: x[..., 0], (theta, series, summary))

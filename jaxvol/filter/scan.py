@@ -138,8 +138,18 @@ def run_filter(
     return scan_rows(step, model.begin(params, sample or series, summary), series, model.skip)
 
 
+def filter_rows(model: Model, params: Params, series: Series, summary: SampleStatistics) -> Output:
+    """Return the outputs of ``run_filter`` alone, all at once if the model can give them so."""
+    if not model.observes_all_rows:
+        return run_filter(model, params, series, summary)[1]
+    params = with_constants(model, params)
+    rows, is_real = jax.tree.map(lambda x: x[model.skip :], (series.rows, series.used(0)))
+    output = model.observe_all(params, model.begin(params, series, summary), rows)
+    return output._replace(loglik=weighted_term(output.loglik, rows, is_real))
+
+
 def log_likelihood(
     model: Model, params: Params, series: Series, summary: SampleStatistics
 ) -> Array:
     """Return the weighted log-likelihood of one series. JAX can differentiate it in any mode."""
-    return run_filter(model, params, series, summary)[1].loglik.sum()
+    return filter_rows(model, params, series, summary).loglik.sum()

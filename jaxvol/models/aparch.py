@@ -52,7 +52,7 @@ class APARCH(LaggedModel):
         The number of lags of beta.
     mean : {"constant", "zero"} or ARMA, default "constant"
         The conditional mean, which is fitted jointly with the variance.
-    dist : {"normal", "t", "skewt", "ged"} or Distribution, default "normal"
+    dist : {"normal", "t", "skewt", "ged", "jsu"} or Distribution, default "normal"
         The distribution of z.
     presample : {"backcast", "sample", "unconditional"} or float, default "backcast"
         How the recursion starts: from a weighted mean of the first e², from the mean of all e²,

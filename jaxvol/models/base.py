@@ -243,7 +243,7 @@ class Model(
         derived = (
             *("persistence", "top_lyapunov_exponent", "unconditional_variance", "unidentified"),
             *("expected_variances", "mean_responses", "linear_order", "log_kernel"),
-            "_moment_constraints",
+            *("_moment_constraints", "state_for_horizon", "observes_all_rows"),
         )
         return {
             name: Formula(cls._equation_method_names, getattr(Model, name)) for name in derived

@@ -15,10 +15,12 @@ from jaxvol.models.means import ARMA
 
 _STUB = Path(__file__).parents[1] / "__init__.pyi"
 # Users choose these by a string, so the stub does not list them.
-_DISTRIBUTIONS = ("Normal", "StudentT", "SkewT", "GED")
+_DISTRIBUTIONS = ("Normal", "StudentT", "SkewT", "GED", "JohnsonSU")
 # A list of models starts with these, the most used first. A family need not be named here.
 _LISTED_FIRST = (
     *("GARCH", "ARCH", "IGARCH", "GJR", "EGARCH", "APARCH"),
+    *("FIGARCH", "HARCH", "ComponentGARCH", "BetaTEGARCH"),
+    *("RealizedGARCH", "GARCHMIDAS", "MarkovSwitching"),
     *("LogGARCH", "LogARCH", "COGARCH", "GARCHDiffusion"),
 )
 

@@ -85,7 +85,7 @@ class COGARCH(Model):
     ----------
     mean : {"zero", "constant"}, default "zero"
         ``"constant"`` adds a drift of ``mu`` per unit of time.
-    dist : {"normal", "t", "skewt", "ged"} or Distribution, default "normal"
+    dist : {"normal", "t", "skewt", "ged", "jsu"} or Distribution, default "normal"
         The distribution of y/ρ in the likelihood, and of the jumps or errors in a simulation.
     presample : {"unconditional", "sample", "backcast"} or float, default "unconditional"
         σ² at the start: beta/k; the mean of all squares or a weighted mean of the first ones, over

@@ -54,7 +54,7 @@ class EGARCH(LaggedModel):
         The numbers of lags of alpha, gamma and beta. ``p`` and ``o`` cannot both be zero.
     mean : {"constant", "zero"} or ARMA, default "constant"
         The conditional mean, which is fitted jointly with the variance.
-    dist : {"normal", "t", "skewt", "ged"} or Distribution, default "normal"
+    dist : {"normal", "t", "skewt", "ged", "jsu"} or Distribution, default "normal"
         The distribution of z.
     presample : {"backcast", "sample", "unconditional"} or float, default "backcast"
         How the recursion starts: from a weighted mean of the first e², from the mean of all e²,
@@ -156,8 +156,9 @@ class EGARCH(LaggedModel):
         decay = jnp.where(before > 1e-200, last / before, 0.0)
         total = terms.sum() + terms[-1] * decay / (1 - decay)
         variance = jnp.exp(self.long_run_level(params, regressor_means) + total)
-        # A power tail has no exponential moment, on whichever side raises_variance the variance.
+        # A power tail has no exponential moment, on whichever side raises the variance.
         raises_variance = (responses[:, 0] + jnp.abs(responses[:, 1]) > 0).any()
         power_tail = jnp.isfinite(tail_index_of(self.distribution, params))
+        power_tail |= self.distribution.has_lognormal_tails
         infinite = (raises_variance & power_tail) | (self.persistence(params) >= 1)
         return jnp.where(infinite, jnp.inf, variance)

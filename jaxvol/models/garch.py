@@ -180,7 +180,7 @@ class GJR(LinearVarianceModel):
         The numbers of lags of alpha, gamma and beta. ``p`` and ``o`` cannot both be zero.
     mean : {"constant", "zero"} or ARMA, default "constant"
         The conditional mean, which is fitted jointly with the variance.
-    dist : {"normal", "t", "skewt", "ged"} or Distribution, default "normal"
+    dist : {"normal", "t", "skewt", "ged", "jsu"} or Distribution, default "normal"
         The distribution of z.
     presample : {"backcast", "sample", "unconditional"} or float, default "backcast"
         How the recursion starts: from a weighted mean of the first e², from the mean of all e²,
@@ -231,7 +231,7 @@ class GARCH(LinearVarianceModel):
         The number of lags of beta.
     mean : {"constant", "zero"} or ARMA, default "constant"
         The conditional mean, which is fitted jointly with the variance.
-    dist : {"normal", "t", "skewt", "ged"} or Distribution, default "normal"
+    dist : {"normal", "t", "skewt", "ged", "jsu"} or Distribution, default "normal"
         The distribution of z.
     presample : {"backcast", "sample", "unconditional"} or float, default "backcast"
         How the recursion starts: from a weighted mean of the first e², from the mean of all e²,
@@ -368,7 +368,7 @@ class ARCH(GARCH):
         The number of lags of alpha, at least 1.
     mean : {"constant", "zero"} or ARMA, default "constant"
         The conditional mean, which is fitted jointly with the variance.
-    dist : {"normal", "t", "skewt", "ged"} or Distribution, default "normal"
+    dist : {"normal", "t", "skewt", "ged", "jsu"} or Distribution, default "normal"
         The distribution of z.
     presample : {"backcast", "sample", "unconditional"} or float, default "backcast"
         How the recursion starts: from a weighted mean of the first e², from the mean of all e²,
@@ -417,7 +417,7 @@ class IGARCH(GARCH):
         The number of lags of beta.
     mean : {"constant", "zero"} or ARMA, default "constant"
         The conditional mean, which is fitted jointly with the variance.
-    dist : {"normal", "t", "skewt", "ged"} or Distribution, default "normal"
+    dist : {"normal", "t", "skewt", "ged", "jsu"} or Distribution, default "normal"
         The distribution of z.
     presample : {"backcast", "sample"} or float, default "backcast"
         How the recursion starts: from a weighted mean of the first e², from the mean of all e², or

@@ -292,7 +292,7 @@ class MarkovSwitching(Model):
         """Tell whether a regime's variance stays next to nothing, or falls to that after a tie."""
         model, floor, found = self.model, 1e-4 * summary.scale**2, jnp.zeros((), bool)
         for own in self._by_regime(params):
-            level, (news_lags, level_lags) = model.to_level(own, floor), model.lags
+            level, (news_lags, level_lags) = model.to_level(own, floor), model.lag_counts
             up, down = (model.news(own, x * summary.scale, level) for x in (1, -1))
             news = jax.tree.map(lambda a, b: (a + b) / 2, up, down)
             coming = model.step(own, (news,) * news_lags, (level,) * level_lags)

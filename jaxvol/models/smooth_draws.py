@@ -14,7 +14,7 @@ from jax import Array
 from jax.scipy.special import ndtr
 
 from jaxvol.models import normal_scores
-from jaxvol.models.distributions import Distribution, StudentT
+from jaxvol.models.distributions import Distribution, JohnsonSU, StudentT
 from jaxvol.models.normal_scores import CELL_EDGES, GAUSS_POINTS, SCORES
 from jaxvol.models.parameter import Params
 
@@ -28,7 +28,8 @@ _MOST_LEAK = 1e-3
 
 def samples_smoothly(distribution: Distribution) -> bool:
     """Whether a distribution's own ``sample`` is known to be smooth in its shape."""
-    return not distribution.parameters or type(distribution).sample is StudentT.sample
+    smooth = StudentT.sample, JohnsonSU.sample
+    return not distribution.parameters or type(distribution).sample in smooth
 
 
 def smooth_sample(distribution: Distribution, params: Params, key: Array, size: int) -> Array:

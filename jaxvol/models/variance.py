@@ -75,7 +75,7 @@ class VarianceModel(VarianceStartup, VarianceRecursion):
     ----------
     mean : {"constant", "zero"} or ARMA, default "constant"
         The conditional mean.
-    dist : {"normal", "t", "skewt", "ged"} or Distribution, default "normal"
+    dist : {"normal", "t", "skewt", "ged", "jsu"} or Distribution, default "normal"
         The distribution of the standardised errors z.
     presample : {"backcast", "sample", "unconditional", "rugarch"} or float, default "backcast"
         How the recursion starts: from an exponentially weighted mean of the first squared
@@ -231,7 +231,7 @@ class VarianceModel(VarianceStartup, VarianceRecursion):
     # Theory and forecasts.
 
     def named_constraints(self) -> dict[str, Callable[[Params], dict[str, Array]]]:
-        strict = strict_stationarity(self) if max(self.lags) == 1 else {}
+        strict = strict_stationarity(self) if max(self.lag_counts) == 1 else {}
         return super().named_constraints() | strict
 
     def top_lyapunov_exponent(self, params: Params) -> Scalar:
@@ -240,7 +240,7 @@ class VarianceModel(VarianceStartup, VarianceRecursion):
         That is the exponent only for one lag and a slope that is the same at every level, so
         any other equation gets NaN.
         """
-        if max(self.lags) > 1 or changes_filter(self):
+        if max(self.lag_counts) > 1 or changes_filter(self):
             return math.nan
         return first_order_exponent(self, params)
 

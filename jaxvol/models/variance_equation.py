@@ -84,6 +84,14 @@ class VarianceEquation(Model):
         """How many lags of news and of levels ``step`` receives."""
         return 1, 1
 
+    @property
+    def lag_counts(self) -> tuple[int, int]:
+        """``lags``, for code that also serves a model in which that name is an option.
+
+        :meta private:
+        """
+        return self.lags
+
     def to_level(self, params: Params, variance: Array) -> Array:
         """Convert a variance to the level, such as its logarithm. Write ``to_variance`` with it."""
         return variance

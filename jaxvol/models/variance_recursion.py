@@ -65,7 +65,7 @@ class VarianceRecursion(VarianceEquation):
         level, variance, mean = self._predict(params, state, row)
         shock = row.y - mean
         if standardizes_by_variance(self):
-            loglik = self._kernel(params, shock, variance) - 0.5 * log(variance)
+            loglik = self._log_density(params, shock, variance)
         else:
             z, log_variance = self.standardize(params, shock, level)
             loglik = self.distribution.logpdf(params, z) - 0.5 * log_variance
@@ -106,7 +106,7 @@ class VarianceRecursion(VarianceEquation):
     ) -> Past:
         """Do as ``_update``, given the observation's news. Any further fields of the state stay."""
         news, levels = (latest, *state.news), (level, *state.levels[1:])
-        coming = self.step(params, news, levels[: self.lags[1]])
+        coming = self.step(params, news, levels[: self.lag_counts[1]])
         if held := getattr(state, "held", ()):
             coming = jnp.where(held[0] > 0, level, coming)
             state = state._replace(held=(*held[1:], 0 * held[0]))  # type: ignore[call-arg]
@@ -116,6 +116,10 @@ class VarianceRecursion(VarianceEquation):
             returns=push(y, state.returns),
             shocks=push(shock, state.shocks),
         )
+
+    def _log_density(self, params: Params, shock: Array, variance: Array) -> Array:
+        """Compute the log density of a shock of this variance."""
+        return self._kernel(params, shock, variance) - 0.5 * log(variance)
 
     def _kernel(self, params: Params, shock: Array, variance: Array) -> Array:
         """Compute ln f(z) at z = shock / σ, with no square root if the density needs only z²."""

@@ -48,7 +48,7 @@ class VarianceStartup(VarianceEquation):
     @property
     def _longest_lag(self) -> int:
         """How many observations pass before no lag of the equation lies outside the sample."""
-        return max(self.lags)
+        return max(self.lag_counts)
 
     def begin_simulation(self, params: Params, first: Params, regressor_means: Params) -> Past:
         if isinstance(self.presample, str):
@@ -96,7 +96,7 @@ class VarianceStartup(VarianceEquation):
         ``news`` is that of each of those periods, or None for ``presample_news``. ``returns`` has
         the lags of y before the first row.
         """
-        news_lags, level_lags = self.lags
+        news_lags, level_lags = self.lag_counts
         earlier = (self.presample_news(params, variance) if news is None else news,) * news_lags
         levels = (self.to_level(params, variance),) * level_lags
         shocks = (jnp.zeros_like(variance),) * self.mean_equation.ma_order

@@ -12,7 +12,7 @@ from jaxvol.data.keywords import explains_keywords
 from jaxvol.data.series import Row, Series
 from jaxvol.filter.isolation import with_failures_isolated
 from jaxvol.filter.problem import Problem
-from jaxvol.filter.scan import run_filter
+from jaxvol.filter.scan import filter_rows
 from jaxvol.models.base import Model, Output
 from jaxvol.pure.traced_arguments import named, read_params, read_series, validity
 from jaxvol.runtime.devices import is_tracing
@@ -189,7 +189,7 @@ def _filtered(
 
     def run(params: PyTree, rows: Row) -> tuple[Array, None]:
         model, series = problem.model, Series(rows, jnp.int32(len(rows.y)))
-        output = run_filter(model, named(problem, params), series, model.summarize(series))[1]
+        output = filter_rows(model, named(problem, params), series, model.summarize(series))
         return keep(output) * validity(rows), None
 
     return (with_failures_isolated(run, params, rows) if traced else run(params, rows))[0]

@@ -15,7 +15,7 @@ from jax import Array
 from jaxvol.data.series import Row, Series
 from jaxvol.filter import array_pass, sample_paths
 from jaxvol.filter.problem import Problem
-from jaxvol.filter.scan import run_filter
+from jaxvol.filter.scan import filter_rows
 from jaxvol.models.base import with_constants
 from jaxvol.runtime.xla import native
 
@@ -43,7 +43,7 @@ def data_scores(auxiliary: Problem, series: Series, beta: Array) -> Array:
     summary = model.summarize(series)
 
     def terms(beta: Array) -> Array:
-        return run_filter(model, auxiliary.named(beta), unweighted, summary)[1].loglik
+        return filter_rows(model, auxiliary.named(beta), unweighted, summary).loglik
 
     scores: Array = jax.jacfwd(terms)(beta)
     return scores

@@ -20,7 +20,7 @@ from jaxvol.array_types import PyTree, as_operand
 from jaxvol.data.series import Row, Series
 from jaxvol.estimators.likelihood import invertibility, queue
 from jaxvol.filter.problem import Problem
-from jaxvol.filter.scan import run_filter
+from jaxvol.filter.scan import filter_rows
 from jaxvol.runtime import arrays as xp
 from jaxvol.runtime import schedule
 from jaxvol.solver.settings import Settings
@@ -107,7 +107,7 @@ def _solve_jvp(
     def loss_and_residuals(theta: Array, rows: Row) -> tuple[Array, Array]:
         series = Series(rows, jnp.int32(len(rows.y)))
         summary = model.summarize(series)
-        output = run_filter(model, problem.named(theta), series, summary)[1]
+        output = filter_rows(model, problem.named(theta), series, summary)
         return -output.loglik.sum(), output.resid / summary.scale
 
     # At a kink, some residuals are zero and stay so.

@@ -51,7 +51,7 @@ class LogARCH(LogModel):
     mean : {"zero", "constant"} or ARMA, default "zero"
         The conditional mean, which is fitted first by least squares. An ``ARMA`` may have AR lags
         only.
-    dist : {"normal", "t", "skewt", "ged"} or Distribution, default "normal"
+    dist : {"normal", "t", "skewt", "ged", "jsu"} or Distribution, default "normal"
         The distribution of z. All but ``"normal"`` make ``"likelihood"`` the default method.
     presample : str, default "sample"
         Only the default is possible.

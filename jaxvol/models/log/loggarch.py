@@ -77,7 +77,7 @@ class LogGARCH(LogModel, LaggedModel):
     mean : {"zero", "constant"} or ARMA, default "zero"
         The conditional mean, which is fitted first by least squares. An ``ARMA`` may have AR lags
         only.
-    dist : {"normal", "t", "skewt", "ged"} or Distribution, default "normal"
+    dist : {"normal", "t", "skewt", "ged", "jsu"} or Distribution, default "normal"
         The distribution of z. All but ``"normal"`` make ``"likelihood"`` the default method.
     presample : {"sample", "backcast", "unconditional"} or float, default "sample"
         Under ``"sample"``, earlier ln e² and their predictions equal the sample's mean ln e², and

@@ -251,7 +251,7 @@ class MultiLogGARCH(MultiLogModel):
     mean : {"zero", "constant"} or ARMA, default "zero"
         The conditional mean, which is fitted first by least squares. An ``ARMA`` may have AR lags
         only.
-    dist : {"normal", "t", "skewt", "ged"} or Distribution, default "normal"
+    dist : {"normal", "t", "skewt", "ged", "jsu"} or Distribution, default "normal"
         The distribution of each series' z in a simulation.
     g : callable, optional
         A function ``g(params, x)`` of its own parameters and of one row of ``variance_x``, as in
@@ -372,7 +372,7 @@ class MultiLogARCH(MultiLogModel):
     mean : {"zero", "constant"} or ARMA, default "zero"
         The conditional mean, which is fitted first by least squares. An ``ARMA`` may have AR lags
         only.
-    dist : {"normal", "t", "skewt", "ged"} or Distribution, default "normal"
+    dist : {"normal", "t", "skewt", "ged", "jsu"} or Distribution, default "normal"
         The distribution of each series' z, as in ``LogARCH``.
 
     References

@@ -9,7 +9,7 @@ from jaxvol.data.series import Row
 from jaxvol.errors import InputError
 from jaxvol.models.parameter import Params
 from jaxvol.models.sample_statistics import SampleStatistics
-from jaxvol.models.step_output import State
+from jaxvol.models.step_output import Output, State
 
 
 class EstimationHooks:
@@ -21,7 +21,7 @@ class EstimationHooks:
     - The method: ``default_method`` and ``linear_order``.
     - The search: ``has_rival_maxima``, ``invertibility_bounds`` and ``collapsed``.
     - Inference: ``unidentified``, ``confounded``, ``pseudo_likelihood`` and ``caveats``.
-    - Speed: ``log_kernel`` and ``stable_fields``.
+    - Speed: ``log_kernel``, ``stable_fields``, and ``observes_all_rows`` with ``observe_all``.
 
     Attributes
     ----------
@@ -88,3 +88,17 @@ class EstimationHooks:
         together and takes one logarithm for a whole series. None declines that shortcut.
         """
         return None
+
+    @property
+    def observes_all_rows(self) -> bool:
+        """Whether the likelihood and its derivatives are to come from ``observe_all``."""
+        return False
+
+    def observe_all(self, params: Params, state: State, rows: Row) -> Output:
+        """Give the outputs of ``observe`` along n rows, by some quicker way than n steps.
+
+        ``state`` is the result of ``begin``. ``rows`` and the outputs have arrays of shape (n,),
+        and the last rows may be padding. The filter is taken to be invertible, so the constraints
+        must make it so.
+        """
+        raise NotImplementedError(f"{type(self).__name__} has no observe_all.")

@@ -22,6 +22,7 @@ class ForecastHooks(SimulationHooks):
     - ``error_law`` gives the first step's value at risk without simulation. Write ``follow`` with
       it, unless ``generate`` takes the filter's state and one standardised error.
     - ``begin_forecast`` serves a model whose simulator has another state than its filter.
+    - ``state_for_horizon`` spares each simulated path a copy of a long history.
     - ``expected_variances`` and ``mean_responses`` give exact moments at every horizon.
     - ``with_further_noise`` serves a model that draws more at each step than its one error.
 
@@ -71,6 +72,10 @@ class ForecastHooks(SimulationHooks):
         A model with a hidden variance draws it here, with the path's own JAX key ``key``.
         """
         return self.simulator_state(state)
+
+    def state_for_horizon(self, params: Params, state: State, horizon: int) -> State:
+        """Reduce a state of the filter to one that gives the same next ``horizon`` steps."""
+        return state
 
     def expected_variances(self, params: Params, state: State, rows: Row) -> Array | None:
         """Compute the expected conditional variance of each coming row, of shape (horizon,).

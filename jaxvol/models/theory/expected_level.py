@@ -18,7 +18,7 @@ def next_level(model: Equation, params: Params, variance: Array) -> Array:
     """Compute the expected next level when every earlier period has this variance."""
     z, weights = model.distribution.quadrature(params)
     level = model.to_level(params, variance)
-    news_lags, level_lags = model.lags
+    news_lags, level_lags = model.lag_counts
 
     def after(z: Array) -> Array:
         news = model.news(params, jnp.sqrt(variance) * z, level)

@@ -64,12 +64,14 @@ def is_infinite(model: Model, params: Params, state: State, rows: Row) -> Array:
     # Doubling z multiplies σ² by 2^c. The first two probes are in the tails, the others near zero.
     powers = (logs[:, 4:] - logs[:, :4]) / jnp.log(2)
     found = (powers[:, 2:] <= -1).any(axis=1)
-    if (index := tail_index_of(model.error_law, params)) is not math.inf:
+    index, lognormal = tail_index_of(model.error_law, params), model.error_law.has_lognormal_tails
+    if lognormal or index is not math.inf:
         # An exponential overflows at once. A later overflow may be that of an explosive path.
         overflows = jnp.isposinf(logs[:, :2]) & (
             jnp.arange(len(logs))[:, None] <= _most_lags(state)
         )
-        found |= ((powers[:, :2] >= index) | overflows).any(axis=1) & jnp.isfinite(index)
+        heavy = lognormal | jnp.isfinite(index)
+        found |= ((jnp.isfinite(index) & (powers[:, :2] >= index)) | overflows).any(axis=1) & heavy
     return jnp.cumsum(found) > 0
 
 

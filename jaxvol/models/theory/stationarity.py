@@ -19,7 +19,7 @@ def first_order_exponent(model: Equation, params: Params) -> Array:
 
     def next_level(level: Array, z: Array) -> Array:
         news = model.news(params, jnp.sqrt(model.to_variance(params, level)) * z, level)
-        return model.step(params, (news,), (level,) * model.lags[1])
+        return model.step(params, (news,), (level,) * model.lag_counts[1])
 
     def exponent(variance: Array) -> Array:
         level = model.to_level(params, variance)
