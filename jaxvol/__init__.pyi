@@ -30,6 +30,7 @@ from .models.aparch import APARCH as APARCH
 from .models.base import Model as Model
 from .models.base import Output as Output
 from .models.base import Parameter as Parameter
+from .models.bekk import BEKK as BEKK
 from .models.beta_t_egarch import BetaTEGARCH as BetaTEGARCH
 from .models.cogarch import COGARCH as COGARCH
 from .models.component_garch import ComponentGARCH as ComponentGARCH
@@ -53,6 +54,7 @@ from .models.multivariate import CCC as CCC
 from .models.multivariate import DCC as DCC
 from .models.realized_garch import RealizedGARCH as RealizedGARCH
 from .models.variance import VarianceModel as VarianceModel
+from .multivariate.bekk.bekk_fit import BEKKFit as BEKKFit
 from .multivariate.log.multi_log_fit import MultiLogFit as MultiLogFit
 from .multivariate.multi_fit import MultiFit as MultiFit
 from .multivariate.multi_forecast import MultiForecast as MultiForecast

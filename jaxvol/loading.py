@@ -9,6 +9,7 @@ from jaxvol.errors import InputError
 from jaxvol.io import archive
 from jaxvol.models.base import Model
 from jaxvol.models.multivariate import MultivariateModel
+from jaxvol.multivariate.bekk.bekk_fit import BEKKFit
 from jaxvol.multivariate.log.multi_log_fit import MultiLogFit
 from jaxvol.multivariate.multi_fit import MultiFit
 from jaxvol.multivariate.multi_forecast import MultiForecast
@@ -36,7 +37,7 @@ from jaxvol.studies.rolling_results import Rolling
 from jaxvol.studies.smooth_results import SmoothEstimate
 
 _RESULTS = (
-    *(Fit, PanelFit, MultiFit, MultiLogFit, IndirectFit, Posterior, Cloning),
+    *(Fit, PanelFit, MultiFit, MultiLogFit, BEKKFit, IndirectFit, Posterior, Cloning),
     *(Bootstrap, PanelBootstrap, MultiBootstrap, Rolling, PanelRolling, MultiRolling),
     *(MonteCarlo, LogMonteCarlo, MonteCarloGrid, Gets, SmoothEstimate),
     *(HypothesisTest, ModelConfidenceSet, Comparison),

@@ -10,7 +10,10 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-_MODELS = "garch, arch, igarch, gjr, egarch, aparch, loggarch, logarch, cogarch or diffusion"
+_MODELS = (
+    "garch, arch, igarch, gjr, egarch, aparch, figarch, harch, componentgarch, betategarch, "
+    "realizedgarch, garchmidas, markovswitching, loggarch, logarch, cogarch or diffusion"
+)
 File = Annotated[Path, Argument(metavar="FILE", help="Prices in a text, Excel or Parquet file.")]
 Level = Annotated[float, Option(help="The probability of a loss beyond the VaR.")]
 Tail = Annotated[str, Option(help="lower, or upper for the VaR of a short position.")]
@@ -22,16 +25,19 @@ Seed = Annotated[int, Option(help="The seed of all random numbers.")]
 class ModelChoice:
     """The name of the one model that a command works with."""
 
-    model: Annotated[str | None, Option(help=f"{_MODELS}; with orders as in 'gjr(2,1,1)'.")] = None
+    model: Annotated[
+        str | None,
+        Option(help=f"{_MODELS}; with orders and options as in 'gjr(2,1,1,targeting=true)'."),
+    ] = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class ModelDetails:
     """The distribution, the mean and the time gap, which apply to every model of a command."""
 
-    dist: Annotated[str | None, Option(help="The error distribution: normal, t, skewt or ged.")] = (
-        None
-    )
+    dist: Annotated[
+        str | None, Option(help="The error distribution: normal, t, skewt, ged or jsu.")
+    ] = None
     mean: Annotated[str | None, Option(help="constant, zero, or orders as in 'arma(1,0)'.")] = None
     dt: Annotated[
         float | None, Option(help="One time gap for all rows, in place of calendar days.")
@@ -47,6 +53,8 @@ class FileOptions:
     )
     percent: Annotated[bool, Option("--percent", help="Multiply the log returns by 100.")] = False
     column: Annotated[str | None, Option(help="The column or the ticker to read.")] = None
+    realized: Annotated[str | None, Option(help="The column of realized variances.")] = None
+    midas_x: Annotated[str | None, Option(help="The column of GARCH-MIDAS's driver.")] = None
     date_column: Annotated[str | None, Option(help="The column of dates, or 'none'.")] = None
     ticker_column: Annotated[
         str | None, Option(help="The column of tickers in a long table, or 'none'.")

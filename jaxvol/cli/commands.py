@@ -28,7 +28,8 @@ from jaxvol.cli.arguments import (
     SelectArguments,
     StudyArguments,
 )
-from jaxvol.cli.inputs import Data, read_data, read_model, read_numbers
+from jaxvol.cli.inputs import Data, read_data, read_numbers
+from jaxvol.cli.model_names import read_model
 from jaxvol.cli.outputs import Output, attributes, working
 from jaxvol.data import checks
 from jaxvol.data.calendars import next_dates
@@ -109,7 +110,8 @@ def backtest(options: BacktestArguments) -> bool:
     window = min(nobs // 2, 1000) if options.window is None else options.window
     if window == nobs - 1:
         raise InputError(f"--window {window} leaves one forecast, and a backtest needs more.")
-    if window > model.skip and (model.error_law is None or model.default_method != "likelihood"):
+    has_formula = model.error_law is not None or model.has_predictive_density
+    if window > model.skip and not (has_formula and model.default_method == "likelihood"):
         require_tail(window - model.skip, level, "residuals of a window. Raise --level or --window")
     found = jv.rolling(
         model,
@@ -211,6 +213,7 @@ def study(options: StudyArguments) -> bool:
     """Run a Monte Carlo study, whose true parameters are ``--params`` or the file's fit."""
     if (options.file is None) == (options.params is None):
         raise InputError("Give FILE, whose fit is taken as the truth, or --params; one of the two.")
+    _require_absent(options, ("midas_x",), "in a study, whose samples have no calendar")
     output, model, nobs = Output(options, options.file), read_model(options.model, options), 1000
     gaps: float | Floats | None = 1.0 if model.uses_dt and options.dt is None else options.dt
     params: list[float] | dict[str, float] | pd.Series[float]

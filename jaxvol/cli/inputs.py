@@ -2,29 +2,21 @@
 
 import re
 import warnings
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal, TypedDict, TypeVar, cast
+from typing import Literal, TypedDict, TypeVar
 
 import numpy as np
 import pandas as pd
 
 import jaxvol as jv
-from jaxvol.cli.arguments import CommonOptions, ModelDetails
-from jaxvol.data import checks
+from jaxvol.cli.arguments import CommonOptions, FileOptions
 from jaxvol.data.suspect_values import ADVICE
 from jaxvol.data.tables import label_text
 from jaxvol.errors import DataWarning, InputError, warn
 from jaxvol.io import archive
 from jaxvol.io.files.decisions import Reading
 from jaxvol.io.files.reading import read_file
-from jaxvol.models import catalogue
-
-_MODELS: dict[str, Any] = {
-    kind.__name__.lower().replace("garchdiffusion", "diffusion"): kind
-    for kind in catalogue.univariate()
-}
-
 
 _Number = TypeVar("_Number", int, float)
 
@@ -34,6 +26,8 @@ class DataKeywords(TypedDict):
 
     missing: Literal["raise", "drop"]
     dt: "float | pd.Series[float] | pd.DataFrame | None"
+    realized: "pd.Series[float] | None"
+    midas_x: "pd.Series[float] | None"
 
 
 @dataclass(frozen=True)
@@ -54,6 +48,8 @@ class Data:
         What it warned of.
     options
         The options under which it was read.
+    realized, midas_x
+        The columns that the flags of those names chose, or None.
     """
 
     values: "pd.Series[float] | pd.DataFrame"
@@ -62,22 +58,28 @@ class Data:
     reading: Reading
     warnings: list[str]
     options: CommonOptions
+    realized: "pd.Series[float] | None"
+    midas_x: "pd.Series[float] | None"
 
     def keywords(self, *models: jv.Model) -> DataKeywords:
-        """Return ``missing`` and ``dt`` for these models. Unequal gaps are calendar days."""
+        """Return the keywords that go with the returns. Unequal gaps are calendar days."""
         # A gap among the returns of prices is one series' holiday, which the next return bridges.
         drop = self.options.drop_missing or not self.options.returns
         # So is a date on which a ticker of a long table has no row.
         drop |= self.reading.ticker_column is not None and not self.reading.missing
         missing: Literal["raise", "drop"] = "drop" if drop else "raise"
         timed = [model for model in models if model.uses_dt]
+        found = DataKeywords(
+            missing=missing, dt=self.options.dt, realized=self.realized, midas_x=self.midas_x
+        )
         if self.options.dt is not None or not timed:
-            return {"missing": missing, "dt": self.options.dt}
+            return found
         dated = isinstance(self.values.index, pd.DatetimeIndex)
         in_days = dated and not any(model.equal_gaps for model in timed)
         if in_days and self.options.returns:
             warn("The first return is left out, since no earlier date gives its gap.", DataWarning)
-        return {"missing": missing, "dt": jv.time_gaps(self.values) if in_days else 1.0}
+        found["dt"] = jv.time_gaps(self.values) if in_days else 1.0
+        return found
 
 
 def read_data(file: Path, options: CommonOptions, *, every: bool = False) -> Data:
@@ -86,22 +88,10 @@ def read_data(file: Path, options: CommonOptions, *, every: bool = False) -> Dat
         raise InputError("--percent has no effect with --returns, which are taken as they are.")
     if archive.is_saved(file):
         raise InputError(f"{file} is a saved result, which only forecast takes.")
+    if every and options.realized is not None:
+        raise InputError("--realized belongs to one series. Choose a --column in place of --all.")
     with warnings.catch_warnings(record=True) as caught:
-        reading = read_file(
-            file,
-            options.column,
-            all_columns=every,
-            returns=options.returns,
-            date_column=_column_or_false(options.date_column),
-            ticker_column=_column_or_false(options.ticker_column),
-            date_format=options.date_format,
-            day_first=options.day_first,
-            decimal=options.decimal,
-            encoding=options.encoding,
-            sheet=options.sheet,
-            table=options.table,
-            member=options.member,
-        )
+        reading = _read(file, options.column, options, returns=options.returns, every=every)
     doubts = [str(warning.message) for warning in caught]
     for warning in caught:
         warn(str(warning.message), warning.category)
@@ -114,7 +104,43 @@ def read_data(file: Path, options: CommonOptions, *, every: bool = False) -> Dat
     units = " in percent" if options.percent else ""
     taken = f"as prices, giving {len(y):,} log returns{units}"
     description = f"{reading.description}; {'as returns' if options.returns else taken}"
-    return Data(values, y, f"Read {file}: {description}.", reading, doubts, options)
+    beside = (
+        _as_it_is(file, name, options, y.index) for name in (options.realized, options.midas_x)
+    )
+    return Data(values, y, f"Read {file}: {description}.", reading, doubts, options, *beside)
+
+
+def _read(
+    file: Path, column: str | None, options: FileOptions, *, returns: bool, every: bool = False
+) -> Reading:
+    """Read a column under the flags that describe the file."""
+    return read_file(
+        file,
+        column,
+        all_columns=every,
+        returns=returns,
+        date_column=_column_or_false(options.date_column),
+        ticker_column=_column_or_false(options.ticker_column),
+        date_format=options.date_format,
+        day_first=options.day_first,
+        decimal=options.decimal,
+        encoding=options.encoding,
+        sheet=options.sheet,
+        table=options.table,
+        member=options.member,
+    )
+
+
+def _as_it_is(
+    file: Path, column: str | None, options: FileOptions, index: pd.Index
+) -> "pd.Series[float] | None":
+    """Read a column that goes with the returns, on their ``index``; None if none is named."""
+    if column is None:
+        return None
+    # The file's own doubts have been reported, and those about returns do not apply.
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
+        values = _read(file, column, options, returns=True).frame.iloc[:, 0]
+    return values if values.index.equals(index) else values.reindex(index)
 
 
 def _without_faulty_prices(prices: pd.DataFrame) -> pd.DataFrame:
@@ -136,28 +162,6 @@ def _column_or_false(given: str | None) -> str | bool | None:
     return False if (given or "").lower() in ("none", "false") else given
 
 
-def read_model(name: str | None, options: ModelDetails) -> jv.Model:
-    """Build the model that ``name``, as in "gjr(2,1,1)", ``--dist`` and ``--mean`` describe."""
-    word, orders = _name_and_orders("--model", name or "garch")
-    kind = _MODELS[checks.choice("--model", word.replace("-", ""), _MODELS)]
-    places = [f.name for f in fields(kind) if f.init and not f.kw_only][
-        : 1 if kind is jv.LogARCH else 3
-    ]
-    if orders and len(orders) != len(places):
-        wanted = f"the orders ({', '.join(places)})" if places else "no orders"
-        raise InputError(f"--model {word} takes {wanted}; got {name!r}.")
-    model = kind(*orders)
-    if options.mean is not None:
-        word, orders = _name_and_orders("--mean", options.mean)
-        sizes = {"constant": 0, "zero": 0, "ar": 1, "arma": 2}
-        if len(orders) != sizes[checks.choice("--mean", word, sizes)]:
-            raise InputError(f"--mean is constant, zero, ar(p) or arma(p,q); got {options.mean!r}.")
-        model = replace(model, mean=jv.ARMA(*orders[:2]) if orders else word)  # type: ignore[arg-type]
-    if options.dist is not None:
-        model = replace(model, dist=options.dist.lower())
-    return cast("jv.Model", model)
-
-
 def read_numbers(flag: str, text: str, kind: type[_Number]) -> list[_Number] | dict[str, _Number]:
     """Parse numbers separated by commas into a list, or into a dict if each is ``name=value``."""
     items = [item.strip().rpartition("=") for item in text.split(",")]
@@ -171,12 +175,3 @@ def read_numbers(flag: str, text: str, kind: type[_Number]) -> list[_Number] | d
     if any(names) and (not all(names) or len(set(names)) < len(names)):
         raise InputError(f"{flag} must name each value once, or none; got {text!r}.")
     return dict(zip(names, numbers, strict=True)) if any(names) else numbers
-
-
-def _name_and_orders(flag: str, text: str) -> tuple[str, list[int]]:
-    """Split text such as "arma(1,0)" into its name, in lower case, and its orders."""
-    match = re.fullmatch(r"\s*([A-Za-z-]+)\s*(?:\((.+)\))?\s*", text)
-    if not match or "=" in text:
-        raise InputError(f"{flag} must be a name, with any orders in brackets; got {text!r}.")
-    orders = read_numbers(f"The orders in {flag}", match[2], int) if match[2] else []
-    return match[1].lower(), cast("list[int]", orders)  # Without "=", they have no names.

@@ -133,7 +133,12 @@ def select(models: Sequence[jv.Model], data: Data, criterion: str, output: Outpu
             )
             try:
                 ranked = jv.select(
-                    models, y, criterion=criterion, dt=dt, missing=keywords["missing"]
+                    models,
+                    y,
+                    criterion=criterion,
+                    dt=dt,
+                    midas_x=data.midas_x,
+                    missing=keywords["missing"],
                 )
             except InputError as error:
                 faults[name], rows[name] = str(error), {"converged": False}

@@ -69,6 +69,11 @@ def method_of(model: Model, options: FitOptions) -> str:
         return "targeting"
     if options.method is None:
         return model.default_method
+    if isinstance(options.method, str) and options.method == "composite":
+        raise InputError(
+            f"The composite likelihood is over pairs of series in a DCC, and {model!r} is a model "
+            "of one. Leave method out."
+        )
     return checks.choice("method", options.method, METHODS)
 
 

@@ -29,7 +29,7 @@ _OF_ONE_SERIES: dict[Callable[..., object], Callable[..., Any]] = {
     hessian_pass.hessian_and_information: array_pass.hessian_and_information,
 }
 # The same for a model that gives all its rows at once.
-_OF_ALL_ROWS = _OF_ONE_SERIES | {
+_OF_ALL_ROWS: dict[Callable[..., object], Callable[..., Any]] = _OF_ONE_SERIES | {
     batch_pass.loss_and_derivatives: row_pass.loss_and_derivatives,
     hessian_pass.hessian_and_information: row_pass.hessian_and_information,
 }
@@ -52,7 +52,8 @@ def scan_lanes(
     It then gives zeros for a lane of length zero.
     """
     model, arguments = problem.model, (theta, series, summary)
-    is_stacked = problem.has_arrays or problem.has_many_parameters or model.observes_all_rows
+    is_stacked = problem.has_arrays or problem.has_many_parameters
+    is_stacked |= model.observes_all_rows or model.steps_by_matrices
 
     def run(arguments: _Arguments) -> Result:
         return native(partial(function, model, problem.names), *arguments, cpu=cpu)
@@ -67,7 +68,8 @@ def scan_lanes(
         found: Result
         if is_stacked:
             of_one = _OF_ALL_ROWS if model.observes_all_rows else _OF_ONE_SERIES
-            found = of_one[function](problem, cpu, *single)
+            own: Callable[..., Result] = of_one[function]
+            found = own(problem, cpu, *single)
             return found
         found = run(jax.tree.map(lambda leaf: leaf[..., None], single))
         squeezed: Result = jax.tree.map(lambda leaf: leaf[..., 0], found)

@@ -30,7 +30,7 @@ def require_model(model: object) -> None:
 
 
 def panel_for(model: Model, panel: Panel) -> Panel:
-    """Check that a panel has just the further series that a model reads, and give it its periods."""
+    """Check that a panel has just the further series that a model reads, and add its periods."""
     if model.uses_realized and not panel.realized:
         raise InputError(f"{model!r} needs the realized variances: pass realized=.")
     refuse_unread(model, realized=panel.realized, midas_x=panel.midas_x)
@@ -90,9 +90,8 @@ def require_few_parameters(model: Specification, count: int, limit: int) -> None
 def _checked_parameters(model: Model, regressors: Regressors) -> tuple[Parameter, ...]:
     """Return the declared parameters, refusing an unused regressor, a repeat, or too many."""
     declared = model.parameters(regressors)
-    placed, limit = [parameter.name for parameter in declared], sys.maxsize
-    if isinstance(model, VarianceModel):
-        placed, limit = [*placed, *model.absorbed_regressors(regressors)], model.max_parameters
+    placed = [*(parameter.name for parameter in declared), *model.absorbed_regressors(regressors)]
+    limit = model.max_parameters if isinstance(model, VarianceModel) else sys.maxsize
     if unused := [name for name in regressors.mean + regressors.variance if name not in placed]:
         raise InputError(f"{model!r} has no place for the regressor {unused[0]}. Leave it out.")
     count = sum(parameter.size for parameter in declared)

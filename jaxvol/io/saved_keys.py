@@ -79,4 +79,5 @@ RESULT_KINDS = (
     *("IndirectFit", "PanelBootstrap", "MultiBootstrap", "PanelRolling", "MultiRolling"),
     *("HypothesisTest", "ModelConfidenceSet", "Comparison", "Forecast", "MultiForecast"),
     *("OriginForecasts", "PanelForecast", "PredictiveForecast", "PanelPredictiveForecast"),
+    "BEKKFit",
 )

@@ -128,7 +128,7 @@ class BetaTEGARCH(VarianceModel):
 
     def starts(self, kurtosis: Array) -> list[dict[str, Scalar]]:
         names, grid = ("phi", "kappa_1", "phi_2", "kappa_2"), _GRIDS[self.components]
-        shared = {"omega": -0.3, "kappa_star": 0.02}
+        shared: dict[str, Scalar] = {"omega": -0.3, "kappa_star": 0.02}
         ordered = [x for x in grid if self.leverage or x[0] >= x[2]]
         return [shared | dict(zip(names, start, strict=True)) for start in ordered]
 
@@ -173,7 +173,9 @@ class BetaTEGARCH(VarianceModel):
         return level + params["kappa_star"] * signed if self.leverage else level
 
     def persistence(self, params: Params) -> Scalar:
-        return jnp.maximum(params["phi"], params["phi_2"]) if self.components == 2 else params["phi"]
+        return (
+            jnp.maximum(params["phi"], params["phi_2"]) if self.components == 2 else params["phi"]
+        )
 
     def constraints(self, params: Params) -> dict[str, Array]:
         if self.components == 1:

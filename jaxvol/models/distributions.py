@@ -39,7 +39,7 @@ class Distribution(Specification, ABC):
     kinked : bool
         Whether the log density has a corner or a cusp.
     has_lognormal_tails : bool
-        Whether E exp(cz) is infinite although all moments exist. EGARCH's variance then has no mean.
+        Whether E exp(cz), which EGARCH's forecasts need, is infinite although all moments exist.
 
     Examples
     --------

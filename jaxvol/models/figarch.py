@@ -103,13 +103,14 @@ class FIGARCH(SquaresFilter):
         if self.q:
             limits["beta <= d + phi" if self.p else "beta <= d"] = d + phi - params["beta"]
         # A limit of 1 would bind together with d <= 1, and so say nothing more.
-        implied = self.max_persistence == 1
-        return limits | (self.mean_equation if implied else super()).constraints(params)
+        if self.max_persistence == 1:
+            return limits | self.mean_equation.constraints(params)
+        return limits | super().constraints(params)
 
     def _coefficients(self, params: Params) -> tuple[Array, Array]:
         d = params["d"]
         phi, beta = (params.get(name, jnp.zeros_like(d)) for name in ("phi", "beta"))
-        # 1 − (1 − L)^d has the weight d at lag 1, and each later one is (j − 1 − d) / j of the last.
+        # 1 − (1 − L)^d has the weight d at lag 1, and at lag j (j − 1 − d) / j times the last.
         lag = jnp.arange(3, self.truncation + 1, dtype=d.dtype)
         logs = _discounted_sums(jnp.pad(log(1 - (1 + d) / lag), (1, 0)), jnp.ones_like(d))
         delta = jnp.append(d, d * (1 - d) / 2 * jnp.exp(logs))

@@ -1,6 +1,5 @@
 """The GARCH-MIDAS model, whose long-run variance moves with a series of lower frequency."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import ClassVar, NamedTuple
@@ -238,13 +237,15 @@ class GARCHMIDAS(Model):
         mean = jnp.where(ends, values, 0.0).sum() / ends.sum()
         spread = jnp.sqrt(jnp.where(ends, (values - mean) ** 2, 0.0).sum() / ends.sum())
         summary = self._garch.summarize(series)
+        given = {} if rows.midas_x is None else {"midas_x": mean}
         return summary._replace(
-            regressor_means=summary.regressor_means | {"midas_x": mean},
+            least_squares=summary.least_squares | {"driver": mean},
+            regressor_means=summary.regressor_means | given,
             regressor_sizes=summary.regressor_sizes | {"theta": jnp.where(spread > 0, spread, 1.0)},
         )
 
     def candidates(self, summary: SampleStatistics) -> list[dict[str, Scalar]]:
-        mean, spread = summary.regressor_means["midas_x"], summary.regressor_sizes["theta"]
+        mean, spread = summary.least_squares["driver"], summary.regressor_sizes["theta"]
         shared = self._garch.candidates(summary)[0]
         starts = [
             shared
@@ -404,10 +405,10 @@ class GARCHMIDAS(Model):
         """Return P, the persistence of the short-run component."""
         return self._garch.persistence(params)
 
-    def unconditional_variance(self, params: Params, regressor_means: Params) -> Scalar:
-        """Return τ with the driver at its mean over the sample."""
+    def unconditional_variance(self, params: Params, regressor_means: Params) -> Scalar | None:
+        """Return τ with ``midas_x`` at its mean. Under the mean squares there is no formula."""
         if "midas_x" not in regressor_means:
-            return math.nan
+            return None
         return jnp.exp(params["m"] + params["theta"] * regressor_means["midas_x"])
 
 

@@ -4,14 +4,19 @@ These classes only specify a model. The package ``jaxvol.multivariate`` fits and
 """
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import TypeVar
 
 from jax import Array
 
+from jaxvol.array_types import Floats
 from jaxvol.data import checks
 from jaxvol.errors import InputError, suggest
 from jaxvol.models.base import Model, Parameter, Params, Scalar, Specification, checked_model
+from jaxvol.models.distributions import StudentT
+
+# (a, b): the more series, the smaller a tends to be. The last are corners with rival maxima.
+_STARTS = ((0.03, 0.94), (0.004, 0.98), (0.04, 0.7), (0.05, 0.1))
 
 
 class MultivariateModel(Specification):
@@ -45,7 +50,9 @@ class CorrelationModel(MultivariateModel):
             shown = dict(sorted(self.margins, key=lambda pair: str(pair[0])))
         elif isinstance(self.margins, tuple):
             shown = list(self.margins)
-        options = "".join(f", {k}={v!r}" for k, v in vars(self).items() if k != "margins" and v)
+        defaults = {"margins": self.margins} | {f.name: f.default for f in fields(self)[1:]}
+        given = {k: v for k, v in vars(self).items() if v and v != defaults.get(k)}
+        options = "".join(f", {k}={v!r}" for k, v in given.items())
         return f"{type(self).__name__}({shown!r}{options})"
 
     def margins_of(self, series: Sequence[Hashable]) -> list[Model]:
@@ -157,6 +164,16 @@ class DCC(CorrelationModel):
     corrected : bool, default False
         Whether to apply Aielli's correction. Each z then enters times the root of its entry on the
         diagonal of Q, which makes S the mean of Q and its estimate consistent.
+    dist : {"normal", "t"}, default "normal"
+        The joint distribution of z. ``"t"`` is the multivariate t with covariance R[t] and ``nu``
+        degrees of freedom. Paths then come from it, and a margin's own ``dist`` serves only to
+        estimate that margin.
+    asymmetric : bool, default False
+        Whether to add g (n[t-1] n[t-1]′ − N), where n = min(z, 0) and N is the mean of n n′. With δ
+        the largest eigenvalue of S⁻¹N, the limit is then a + b + δg ≤ 1.
+    presample : {"target", "rmgarch"}, default "target"
+        ``"rmgarch"`` follows that R package: S and N are centred sample covariances, and the
+        recursion starts one row earlier, from S and a z of zero.
 
     References
     ----------
@@ -164,6 +181,9 @@ class DCC(CorrelationModel):
     autoregressive conditional heteroskedasticity models.
 
     Aielli, G. P. (2013). Dynamic conditional correlation: on properties and estimation.
+
+    Cappiello, L., Engle, R. F. and Sheppard, K. (2006). Asymmetric dynamics in the correlations of
+    global equity and bond returns.
 
     Examples
     --------
@@ -178,44 +198,101 @@ class DCC(CorrelationModel):
     [0.51, 0.06, 0.89]
     """
 
-    corrected: bool
+    corrected: bool = False
+    dist: str = "normal"
+    asymmetric: bool = False
+    presample: str = "target"
 
-    def __init__(self, margins: MarginsLike[Label], *, corrected: bool = False) -> None:
+    def __init__(
+        self,
+        margins: MarginsLike[Label],
+        *,
+        corrected: bool = False,
+        dist: str = "normal",
+        asymmetric: bool = False,
+        presample: str = "target",
+    ) -> None:
         super().__init__(margins)
-        object.__setattr__(self, "corrected", checks.flag("corrected", corrected))
+        vars(self).update(
+            corrected=checks.flag("corrected", corrected),
+            dist=checks.choice("dist", dist, ("normal", "t")),
+            asymmetric=checks.flag("asymmetric", asymmetric),
+            presample=checks.choice("presample", presample, ("target", "rmgarch")),
+        )
+        if corrected and (asymmetric or presample == "rmgarch"):
+            raise InputError(
+                "Aielli's correction holds for the symmetric recursion towards a correlation "
+                "matrix. Leave out corrected, or else asymmetric and presample."
+            )
 
 
 @dataclass(frozen=True)
 class Dynamics:
     """The recursion of Q in ``DCC``, kept apart so that all margins share its compiled code.
 
+    Its vector of parameters, ``theta``, has a and b, then g under asymmetry, then any nu.
+
     Attributes
     ----------
-    corrected : bool
-        Whether Aielli's correction applies.
+    corrected, asymmetric : bool
+        The options of ``DCC``.
+    student, as_rmgarch : bool
+        Whether it has ``dist="t"``, and ``presample="rmgarch"``.
     """
 
     corrected: bool = False
-
-    parameters = (Parameter("a", 0.0, 1.0), Parameter("b", 0.0, 1.0))
-    # (a, b): the more series, the smaller a tends to be. The last are corners with rival maxima.
-    starts = ((0.03, 0.94), (0.004, 0.98), (0.04, 0.7), (0.05, 0.1))
+    asymmetric: bool = False
+    student: bool = False
+    as_rmgarch: bool = False
 
     @staticmethod
     def of(model: MultivariateModel) -> "Dynamics":
         """Return a model's recursion. Constant correlations are the plain one with a = b = 0."""
-        return Dynamics(isinstance(model, DCC) and model.corrected)
+        if not isinstance(model, DCC):
+            return Dynamics()
+        student, as_rmgarch = model.dist == "t", model.presample == "rmgarch"
+        return Dynamics(model.corrected, model.asymmetric, student, as_rmgarch)
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        """The entries of ``theta``."""
+        names = ("a", "b", "g") if self.asymmetric else ("a", "b")
+        shape = StudentT.parameters if self.student else ()
+        return *(Parameter(name, 0.0, 1.0) for name in names), *shape
+
+    @property
+    def starts(self) -> list[tuple[float, ...]]:
+        """Starting values of ``theta``."""
+        shape = (8.0,) * self.student
+        if self.asymmetric:
+            return [(0.75 * a, b, a / 4, *shape) for a, b in _STARTS]
+        return [(a, b, *shape) for a, b in _STARTS]
 
     @staticmethod
-    def constraints(params: Params) -> dict[str, Array]:
-        """Return the slack of a + b ≤ 1 under its label. It must not be negative."""
-        return {"a + b <= 1": 1 - params["a"] - params["b"]}
+    def constraints(params: Params, ratio: Sequence[Scalar] = ()) -> dict[str, Array]:
+        """Return the labelled slack of a + b + δg ≤ 1. ``ratio`` holds δ if there is a g."""
+        slack = 1 - params["a"] - params["b"]
+        if not ratio:
+            return {"a + b <= 1": slack}
+        return {"a + b + delta g <= 1": slack - ratio[0] * params["g"]}
 
-    def step(self, theta: Array, target: Scalar, products: Array, q: Array) -> Array:
+    @staticmethod
+    def persistence(params: Params) -> Array:
+        """Return the share of a shock to Q that is left one period later: a + b + g / 2."""
+        return params["a"] + params["b"] + params.get("g", 0.0) / 2
+
+    def is_constant(self, theta: Floats) -> bool:
+        """Whether no shock moves the correlations at these known values."""
+        return not (theta[0] or (self.asymmetric and theta[2]))
+
+    def step(
+        self, theta: Array, target: Scalar, products: Array, q: Array, negative: Scalar = 0.0
+    ) -> Array:
         """Advance Q by one period, entry by entry.
 
-        ``theta`` is the vector (a, b). ``target``, ``products`` and ``q`` hold the same entries of
-        S, of the shocks' outer product and of Q, in any shapes that broadcast together.
+        ``target``, ``products`` and ``q`` hold the same entries of S, of the shocks' outer product
+        and of Q, in any shapes that broadcast together. ``negative`` is what g multiplies.
         """
         a, b = theta[0], theta[1]
-        return (1 - a - b) * target + a * products + b * q
+        moved = (1 - a - b) * target + a * products + b * q
+        return moved + theta[2] * negative if self.asymmetric else moved

@@ -111,7 +111,7 @@ class RealizedGARCH(LaggedModel):
         return self.spread([{"alpha": alpha, "beta": beta, **others} for alpha, beta in pairs])
 
     def summarize(self, series: Series) -> SampleStatistics:
-        """Add the mean of ln x over the variance, and the spread of ln x about its recent values."""
+        """Add the mean of ln x over the variance, and the spread of ln x around its last value."""
         summary, used = super().summarize(series), series.used(self.skip)
         logs = jnp.log(jnp.where(used, self._realized(series.rows), 1.0))
         steps = jnp.where(used & jnp.roll(used, 1), logs - jnp.roll(logs, 1), 0.0)

@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvol.data.series import Regressors
 from jaxvol.models.base import Model, Parameter, Params, Scalar
 from jaxvol.models.distributions import Distribution
 from jaxvol.models.elementary import inverse_root, log
@@ -139,10 +138,6 @@ class VarianceEquation(Model):
         mean's regressors too, which must be ignored.
         """
         return sum(params[name] * x[name] for name in with_prefix(x, "variance["))
-
-    def absorbed_regressors(self, regressors: Regressors) -> tuple[str, ...]:
-        """Name the regressors that ``variance_x_term`` reads with no coefficient of their own."""
-        return ()
 
     def moment_formulas(self, params: Params, regressor_means: Params) -> MomentFormulas | None:
         """Build the formulas behind ``unconditional_moments``, or return None if there are none.

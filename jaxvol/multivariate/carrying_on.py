@@ -11,9 +11,9 @@ from jaxvol.data.series import Row
 from jaxvol.data.tables import Table
 from jaxvol.errors import DataWarning, warn
 from jaxvol.models.log.multi_loggarch import MultiLogARCH
+from jaxvol.multivariate.bekk.covariances import Covariances
 from jaxvol.multivariate.first_step import on_rows
 from jaxvol.multivariate.log.log_history import LogHistory, filter_logs
-from jaxvol.multivariate.second_step import SecondStep
 from jaxvol.multivariate.two_step_state import TwoStepState
 from jaxvol.results.single_fit import Fit, state_of
 from jaxvol.runtime.devices import precision
@@ -27,6 +27,10 @@ def carried_on(fitted: TwoStepState, panel: Panel) -> TwoStepState:
     count of parameters are to be read from ``fitted``.
     """
     layout, first, second = fitted.layout, fitted.first, fitted.second
+    if isinstance(second, Covariances):
+        longer = second.carried_on(panel)
+        first = replace(first, resid=longer.resid, volatility=longer.volatility)
+        return replace(fitted, panel=panel, first=first, second=longer)
     if isinstance(layout.margins, list):
         fits = {
             name: Fit(state_of(fit).extended(panel.single(i)))
@@ -46,8 +50,7 @@ def carried_on(fitted: TwoStepState, panel: Panel) -> TwoStepState:
     first = replace(first, resid=resid, volatility=volatility, fits=fits, excluded=None)
     rows = np.intersect1d(common_rows(panel), np.arange(second.rows[0], len(resid)))
     with precision(), np.errstate(all="ignore"):
-        # With every entry held, S stays that of the fitted sample.
-        second = SecondStep(layout, first, rows, second.settings, second.target, second.solution)
+        second = second.carried_on(layout, first, rows)
     return replace(fitted, panel=panel, first=first, second=second)
 
 

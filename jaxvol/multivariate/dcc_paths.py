@@ -13,7 +13,8 @@ from jax import Array
 
 from jaxvol.array_types import as_operand
 from jaxvol.models.multivariate import Dynamics
-from jaxvol.multivariate.dcc_recursion import advance, shock, unit_diagonal
+from jaxvol.multivariate.dcc_recursion import advance, shock
+from jaxvol.multivariate.dcc_targets import unit_diagonal
 from jaxvol.multivariate.dependence import Mixer, by_factor
 from jaxvol.runtime import arrays as xp
 from jaxvol.runtime import loops
@@ -49,7 +50,7 @@ def simulate(
 ) -> CorrelatedPaths:
     """Turn uncorrelated ``noise``, of shape (steps, n, paths), into errors that follow DCC.
 
-    ``theta`` holds a and b. ``target`` is S, and ``first_q`` is every path's Q at the first step,
+    ``target`` is that of a ``Course``, and ``first_q`` is every path's Q at the first step,
     both of shape (n, n). ``mix`` gives one step's noise that step's correlations.
     """
 
@@ -95,7 +96,11 @@ def by_entries(
         mixed = [sum(factor[i, j] * uncorrelated[j] for j in range(i + 1)) for i in series]
         z = [mixed[i] / jnp.sqrt(q[i, i]) for i in series]
         x = [shock(dynamics, q[i, i], z[i]) for i in series]
-        moved = {(i, j): dynamics.step(theta, target[i, j], x[i] * x[j], q[i, j]) for i, j in pairs}
+        n = [jnp.minimum(own, 0.0) for own in x]
+        moved = {
+            (i, j): dynamics.step(theta, target[i, j], x[i] * x[j], q[i, j], n[i] * n[j])
+            for i, j in pairs
+        }
         return moved, (jnp.stack(z), jnp.stack(x), q)
 
     z, shocks, entries = loops.scan(step, {(i, j): q[:, i, j] for i, j in pairs}, noise)[1]

@@ -1,9 +1,10 @@
 """The recursion of the conditional correlations, its likelihood and its derivatives.
 
-    Q[t] = (1 − a − b) S + a x[t-1] x[t-1]′ + b Q[t-1],    Q[1] = S
+    Q[t] = (1 − a − b) S + a x[t-1] x[t-1]′ + b Q[t-1] + g (n[t-1] n[t-1]′ − N)
 
-The shocks x are the standardised residuals z, or under Aielli's correction z √diag(Q). Throughout,
-``theta`` holds a and b, and ``target`` is S, of shape (n, n).
+The shocks x are the standardised residuals z, or under Aielli's correction z √diag(Q). The last
+term, in n = min(x, 0), is there only under asymmetry. Throughout, ``theta`` holds the k parameters
+of ``Dynamics``, and ``target`` is that of a ``Course``, of shape (n, n).
 
 The likelihood takes rows a segment at a time, so that the factorisations are batched while only a
 few matrices are held at once, and segments of padding are skipped. A CPU steps through a short
@@ -11,15 +12,16 @@ segment. An accelerator takes a long one, and solves for all its rows at once, a
 past.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
-from jax.lax.linalg import cholesky, triangular_solve
 
 from jaxvol.models.multivariate import Dynamics
+from jaxvol.multivariate import dcc_densities, dcc_targets
+from jaxvol.multivariate.dcc_targets import Course, Targets
 from jaxvol.runtime import arrays as xp
 from jaxvol.runtime import loops
 from jaxvol.runtime.devices import on_cpu
@@ -39,30 +41,38 @@ class DccSample(NamedTuple):
     real
         Which rows are not padding, of shape (rows,).
     counted
-        Which rows are in the likelihood and in S, of shape (rows,).
+        Each row's weight in the likelihood and in S, of shape (rows,).
     held
         The entries of S that are fixed, and NaN for the rest, of shape (n, n).
+    shift
+        What is added to S.
+    pairs
+        The m pairs of a composite likelihood, of shape (2, m), or None for the full one.
     """
 
     z: Array
     real: Array
     counted: Array
     held: Array
+    shift: Array | float = 0.0
+    pairs: Array | None = None
 
 
 class Curvature(NamedTuple):
-    """The second derivatives of the log-likelihood, with a or b along the first axis.
+    """The second derivatives of the log-likelihood, with ``theta`` along the first axis.
 
     Attributes
     ----------
-    theta, z, target
-        Those in a and b, of shape (2, 2); in z, of shape (2, rows, n); and in S, of shape
-        (2, n, n).
+    theta, z
+        Those in ``theta``, of shape (k, k), and in z, of shape (k, rows, n).
+    target, negative
+        Those in S and in any N, each of shape (k, n, n).
     """
 
     theta: Array
     z: Array
     target: Array
+    negative: Array | None = None
 
 
 def shock(dynamics: Dynamics, diagonal: Array, z: Array) -> Array:
@@ -78,18 +88,8 @@ def advance(dynamics: Dynamics, theta: Array, target: Array, q: Array, x: Array)
 
     The arrays may be NumPy's or JAX's.
     """
-    return dynamics.step(theta, target, x[..., :, None] * x[..., None, :], q)
-
-
-def unit_diagonal(matrices: Array) -> Array:
-    """Scale covariance matrices, of shape (..., n, n), to correlations, on NumPy or on JAX."""
-    scale = 1 / xp.sqrt(matrices.diagonal(0, -2, -1))
-    scaled = matrices * (scale[..., :, None] * scale[..., None, :])
-    if xp.on_host(matrices):
-        # Writing to a view of the diagonals saves NumPy a pass over all the matrices.
-        np.einsum("...ii->...i", scaled)[...] = 1.0
-        return scaled
-    return jnp.where(jnp.eye(matrices.shape[-1], dtype=bool), 1.0, scaled)
+    negative = _outer(xp.minimum(x, 0.0)) if dynamics.asymmetric else 0.0
+    return dynamics.step(theta, target, _outer(x), q, negative)
 
 
 def shocks(dynamics: Dynamics, theta: Array, sample: DccSample) -> Array:
@@ -111,51 +111,70 @@ def shocks(dynamics: Dynamics, theta: Array, sample: DccSample) -> Array:
     return jax.lax.scan(step, ones, (sample.z, sample.real))[1]
 
 
-def sample_target(dynamics: Dynamics, theta: Array, sample: DccSample) -> Array:
-    """Return S, of shape (n, n): the shocks' sample correlations, apart from any that are held."""
-    return _correlations_of(shocks(dynamics, theta, sample), sample)
+def sample_targets(
+    dynamics: Dynamics, theta: Array, sample: DccSample, x: Array | None = None
+) -> Targets:
+    """Return S and N from the sample's shocks, which are ``x`` if the caller has them."""
+    x = shocks(dynamics, theta, sample) if x is None else x
+    return dcc_targets.of_shocks(dynamics, x, sample.counted, sample.held, sample.shift)
 
 
 def loglik_terms(
-    dynamics: Dynamics, theta: Array, sample: DccSample, shift: Array | float = 0.0
+    dynamics: Dynamics, theta: Array, sample: DccSample, shift: Array | None = None
 ) -> Array:
-    """Return each row's normal log density of z, less its constant, of shape (rows,).
+    """Return each row's log density of z, less its constant, of shape (rows,).
 
-    A row that is not counted has zero. ``shift`` is added to S, to give derivatives in S.
+    A row that is not counted has zero, and no weight is applied. ``shift`` is added to N, to give
+    derivatives in N.
     """
     x = shocks(dynamics, theta, sample)
-    target = _correlations_of(x, sample) + shift
+    targets, nu = (
+        sample_targets(dynamics, theta, sample, x),
+        theta[-1] if dynamics.student else None,
+    )
+    if shift is not None and targets.negative is not None:
+        targets = targets._replace(negative=targets.negative + shift)
+    outer, density = _outer, partial(dcc_densities.joint_density, nu=nu)
+    if sample.pairs is not None:
+        # Only the diagonal of Q and the entries of the pairs are carried, in one vector.
+        i, j = (jnp.append(jnp.arange(x.shape[1]), side) for side in sample.pairs)
+        targets = jax.tree.map(lambda matrix: matrix[i, j], targets)
+        outer = partial(_products, i, j)
+        density = partial(dcc_densities.composite_density, pairs=sample.pairs, nu=nu)
     length = _segment_length(*x.shape)
+
+    def moved(q: Array, x: Array) -> Array:
+        tilt = 0.0 if targets.negative is None else outer(jnp.minimum(x, 0.0)) - targets.negative
+        return dynamics.step(theta, targets.mean, outer(x), q, tilt)
 
     def step(q: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
         x, real = row
-        return jnp.where(real, advance(dynamics, theta, target, q, x), q), q
+        return jnp.where(real, moved(q, x), q), q
 
     def segment(q: Array, x: Array, z: Array, real: Array) -> tuple[Array, Array]:
         if on_cpu():
             q, matrices = jax.lax.scan(step, q, (x, real))
         else:
-            inflows = advance(dynamics, theta, target, jnp.zeros(()), x)
-            q, matrices = _all_at_once(q, theta[1], inflows, real)
-        diagonal = jnp.diagonal(matrices, axis1=1, axis2=2)
-        density = log_density(matrices, z * jnp.sqrt(diagonal)) + jnp.log(diagonal).sum(1) / 2
-        return q, density
+            q, matrices = _all_at_once(q, theta[1], moved(jnp.zeros(()), x), real)
+        return q, density(matrices, z)
 
     @jax.checkpoint
     def unless_padding(q: Array, rows: tuple[Array, ...]) -> tuple[Array, Array]:
         _, _, real = rows
-        moved: tuple[Array, Array] = jax.lax.cond(
+        after: tuple[Array, Array] = jax.lax.cond(
             real[0], segment, lambda q, *_: (q, jnp.zeros(length)), q, *rows
         )
-        return moved
+        return after
 
     rows = tuple(v.reshape(-1, length, *v.shape[1:]) for v in (x, sample.z, sample.real))
-    found: Array = jax.lax.scan(unless_padding, target, rows)[1]
-    return jnp.where(sample.counted, found.ravel(), 0.0)
+    found: Array = jax.lax.scan(
+        unless_padding, dcc_targets.first_q(dynamics, theta, targets), rows
+    )[1]
+    return jnp.where(sample.counted != 0, found.ravel(), 0.0)
 
 
 def scores(dynamics: Dynamics, theta: Array, sample: DccSample) -> tuple[Array, Array]:
-    """Return each row's gradient in a and b, of shape (rows, 2), and the ``loglik_terms``."""
+    """Return each row's gradient, of shape (rows, k), and the ``loglik_terms``."""
 
     def terms_twice(theta: Array) -> tuple[Array, Array]:
         terms = loglik_terms(dynamics, theta, sample)
@@ -171,11 +190,14 @@ def curvature(dynamics: Dynamics, theta: Array, sample: DccSample) -> Curvature:
     The gradient is taken in reverse mode, which reaches every z in one pass.
     """
 
-    def total(theta: Array, z: Array, shift: Array) -> Array:
-        return loglik_terms(dynamics, theta, sample._replace(z=z), shift).sum()
+    def total(theta: Array, z: Array, of_s: Array, of_n: Array | None) -> Array:
+        moved = sample._replace(z=z, shift=sample.shift + of_s)
+        return (sample.counted * loglik_terms(dynamics, theta, moved, of_n)).sum()
 
     def gradients(theta: Array) -> tuple[Array, ...]:
-        return tuple(jax.grad(total, (0, 1, 2))(theta, sample.z, jnp.zeros_like(sample.held)))
+        zeros = jnp.zeros_like(sample.held)
+        point = theta, sample.z, zeros, zeros if dynamics.asymmetric else None
+        return tuple(jax.grad(total, (0, 1, 2, 3))(*point))
 
     def along(direction: Array) -> tuple[Array, ...]:
         change: tuple[Array, ...] = jax.jvp(gradients, (theta,), (direction,))[1]
@@ -184,31 +206,44 @@ def curvature(dynamics: Dynamics, theta: Array, sample: DccSample) -> Curvature:
     return Curvature(*jax.lax.map(along, jnp.eye(len(theta))))
 
 
-def target_change(
+def shock_changes(
     dynamics: Dynamics, theta: Array, sample: DccSample, of_theta: Array, of_z: Array
 ) -> Array:
-    """Return the directional derivative of S, of shape (n, n).
+    """Return the shocks' derivatives along m directions, of shape (rows, n, m).
 
-    The direction is ``of_theta`` in a and b, of shape (2,), and ``of_z`` in z, of shape (rows, n).
+    The directions are ``of_theta``, of shape (k, m), and ``of_z``, in the shape of the result.
     """
 
     def moved(theta: Array, z: Array) -> Array:
-        return sample_target(dynamics, theta, sample._replace(z=z))
+        return shocks(dynamics, theta, sample._replace(z=z))
 
-    change: Array = jax.jvp(moved, (theta, sample.z), (of_theta, of_z))[1]
-    return change
+    def along(*direction: Array) -> Array:
+        change: Array = jax.jvp(moved, (theta, sample.z), direction)[1]
+        return change
+
+    return jax.vmap(along, -1, -1)(of_theta, of_z)
 
 
-def correlations(dynamics: Dynamics, theta: Array, target: Array, x: Array) -> Array:
+def correlations(dynamics: Dynamics, theta: Array, course: Course, x: Array) -> Array:
     """Return the correlation matrix of each row given the rows before it, as (rows, n, n).
 
     ``x`` holds the shocks, of shape (rows, n).
     """
 
     def step(q: Array, row: Array) -> tuple[Array, Array]:
-        return advance(dynamics, theta, target, q, row), unit_diagonal(q)
+        return advance(dynamics, theta, course.target, q, row), dcc_targets.unit_diagonal(q)
 
-    return loops.scan(step, target, x)[1]
+    return loops.scan(step, course.first, x)[1]
+
+
+def _outer(x: Array) -> Array:
+    """Return the outer products of vectors of shape (..., n)."""
+    return x[..., :, None] * x[..., None, :]
+
+
+def _products(i: Array, j: Array, x: Array) -> Array:
+    """Return some entries of those products, along one last axis."""
+    return x[..., i] * x[..., j]
 
 
 def _segment_length(rows: int, count: int) -> int:
@@ -224,51 +259,4 @@ def _all_at_once(first: Array, slopes: Array, inflows: Array, real: Array) -> tu
     real = real.reshape(-1, *(1,) * first.ndim)
     return loops.linear_recursion(
         first, jnp.where(real, slopes, 1.0), jnp.where(real, inflows, 0.0)
-    )
-
-
-def _correlations_of(x: Array, sample: DccSample) -> Array:
-    """Return the correlations of the counted rows of ``x``, with the held entries in place."""
-    counted = sample.counted[:, None]
-    centred = jnp.where(counted, x - x.mean(axis=0, where=counted), 0.0)
-    if not on_cpu():
-        # XLA can fail to compile the product's derivative for a GPU if it fuses the shocks into it.
-        centred = jax.lax.optimization_barrier(centred)
-    return jnp.where(jnp.isnan(sample.held), unit_diagonal(centred.T @ centred), sample.held)
-
-
-def _solve_lower(factor: Array, right: Array) -> Array:
-    """Solve L x = ``right`` for a stack of lower triangular factors L."""
-    return triangular_solve(factor, right, left_side=True, lower=True)
-
-
-def _log_density_from_factor(factor: Array, whitened: Array) -> Array:
-    """Return ``log_density`` from the Cholesky factors L of Q, and the vectors L⁻¹w."""
-    return -jnp.log(jnp.diagonal(factor, axis1=1, axis2=2)).sum(1) - (whitened**2).sum(1) / 2
-
-
-@jax.custom_jvp
-def log_density(q: Array, w: Array) -> Array:
-    """Return −(ln |Q| + w′Q⁻¹w) / 2 for Q of shape (rows, n, n) and w of shape (rows, n).
-
-    It is NaN where Q is not positive definite.
-    """
-    factor = cholesky(q, symmetrize_input=False)
-    return _log_density_from_factor(factor, _solve_lower(factor, w[..., None])[..., 0])
-
-
-@log_density.defjvp
-def _log_density_jvp(
-    primals: tuple[Array, Array], tangents: tuple[Array, Array]
-) -> tuple[Array, Array]:
-    """Return ``log_density`` and its derivative along changes in Q and w."""
-    # One inverse serves every direction, where a factor's derivative is cubic work for each.
-    (q, w), (dq, dw) = primals, tangents
-    factor = cholesky(q, symmetrize_input=False)
-    root = _solve_lower(factor, jnp.broadcast_to(jnp.eye(w.shape[1]), q.shape))
-    whitened = (root * w[:, None]).sum(axis=2)
-    v = (root * whitened[..., None]).sum(axis=1)
-    slope = (v[:, None] * v[..., None] - root.mT @ root) / 2
-    return _log_density_from_factor(factor, whitened), (slope * dq).sum(axis=(1, 2)) - (v * dw).sum(
-        axis=1
     )

@@ -1,12 +1,14 @@
 """Three ways to give uncorrelated errors their correlations. None depends on the series' order.
 
-Normal errors are mixed by a Cholesky factor, errors of other distributions by a normal copula, and
+Normal or jointly t errors are mixed by a Cholesky factor, any others by a normal copula, and
 resampled residuals by a symmetric root. ``dcc_paths`` applies one of these at every step.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.lax.linalg import cholesky
@@ -14,8 +16,10 @@ from jax.lax.linalg import cholesky
 from jaxvol.array_types import Floats, as_operand
 from jaxvol.errors import DataWarning, warn
 from jaxvol.models import copula
+from jaxvol.models.base import Params
 from jaxvol.models.copula import Copula
-from jaxvol.models.distributions import Distribution, Normal
+from jaxvol.models.distributions import Distribution, Normal, StudentT
+from jaxvol.models.multivariate import Dynamics, MultivariateModel
 from jaxvol.runtime import arrays as xp
 from jaxvol.runtime.programs import call
 from jaxvol.runtime.xla import Effort
@@ -28,12 +32,47 @@ ErrorDistributions = Sequence[tuple[Distribution, Mapping[str, float]]]
 
 # A copula that misses a correlation by more than this is reported.
 _LARGEST_MISS = 0.01
+# The number under which the scale of a joint t is drawn.
+_NO_SERIES = 2**31 - 1
+
+
+class JointT(StudentT):
+    """One series' share of a multivariate t: a normal error times a scale that all series share."""
+
+
+def is_elliptical(distributions: Iterable[Distribution]) -> bool:
+    """Whether the errors are jointly normal or jointly t, as any weighted sum of them then is."""
+    return all(distribution in (Normal(), JointT()) for distribution in distributions)
+
+
+def joint_distributions(
+    model: MultivariateModel, params: Mapping[str, float], own: ErrorDistributions
+) -> ErrorDistributions:
+    """Return the margins' ``own`` distributions, or those of a joint t that takes their place."""
+    if not Dynamics.of(model).student:
+        return own
+    return [(JointT(), {"nu": np.float64(params["nu"])})] * len(own)
+
+
+def draw_errors(
+    distribution: Distribution, shape: Params, key: Array, series: Array, size: int
+) -> Array:
+    """Draw uncorrelated errors of shape (size,) for a numbered series, from a key that all share.
+
+    ``shape`` holds the values of the distribution's parameters.
+    """
+    own = jax.random.fold_in(key, series)
+    if not isinstance(distribution, JointT):
+        return distribution.sample({**shape, **distribution.constants(shape)}, own, size)
+    shared, nu = jax.random.fold_in(key, _NO_SERIES), shape["nu"]
+    scale = jnp.sqrt((nu - 2) / (2 * jax.random.gamma(shared, nu / 2, (size,))))
+    return scale * jax.random.normal(own, (size,))
 
 
 def copula_of(
     distributions: ErrorDistributions, correlations: Floats, labels: Sequence[str] | None
 ) -> Copula | None:
-    """Return the copula that joins these distributions, or None if all are normal and need none.
+    """Return the copula that joins these distributions, or None if they are elliptical.
 
     Warns
     -----
@@ -41,7 +80,7 @@ def copula_of(
         If it cannot give ``correlations``, of shape (n, n). ``labels`` names the series for that,
         and None leaves the check out.
     """
-    if all(distribution == Normal() for distribution, _ in distributions):
+    if is_elliptical(distribution for distribution, _ in distributions):
         return None
     shapes = [
         (distribution, {k: np.float64(v) for k, v in shape.items()})
@@ -66,9 +105,9 @@ def copula_of(
 
 
 def by_factor(correlations: Array, noise: Array) -> Array:
-    """Mix normal noise by the Cholesky factor, on NumPy or on JAX.
+    """Mix elliptical noise by the Cholesky factor, on NumPy or on JAX.
 
-    The joint distribution of normal errors is the same under any root of the matrix.
+    The joint distribution of such errors is the same under any root of the matrix.
     """
     if xp.on_host(noise):
         return as_operand(np.einsum("rij,jr->ri", np.linalg.cholesky(correlations), noise).T)
@@ -83,9 +122,13 @@ def by_copula(joint: Copula, correlations: Array, noise: Array) -> Array:
 
 
 def by_symmetric_root(correlations: Array, noise: Array) -> Array:
-    """Mix resampled rows of ``decorrelated`` by the matrix's symmetric root, on NumPy."""
-    root = _power(np.asarray(correlations), 0.5)
-    return as_operand((root @ noise.T[..., None])[..., 0].T)
+    """Mix resampled rows of ``decorrelated`` by the matrix's symmetric root, on NumPy or on JAX."""
+    if xp.on_host(noise):
+        root = _power(np.asarray(correlations), 0.5)
+        return as_operand((root @ noise.T[..., None])[..., 0].T)
+    values, vectors = jnp.linalg.eigh(correlations, symmetrize_input=False)
+    rotated = (vectors * noise.T[..., None]).sum(axis=1) * jnp.sqrt(values)
+    return jnp.asarray((vectors * rotated[:, None]).sum(axis=2).T)
 
 
 def mixer_for(joint: Copula | None) -> Mixer:

@@ -19,14 +19,18 @@ from jaxvol.data.panel import Panel
 from jaxvol.data.series import Row
 from jaxvol.estimators.methods import read_estimator
 from jaxvol.estimators.options import FitOptions
-from jaxvol.models.log.multi_loggarch import MultiLogARCH, MultiLogGARCH
+from jaxvol.models.bekk import BEKK
+from jaxvol.models.log.multi_loggarch import MultiLogARCH, MultiLogGARCH, MultiLogModel
+from jaxvol.models.multivariate import Dynamics
 from jaxvol.multivariate import margins, second_step
 from jaxvol.multivariate.batched.correlation_errors import second_influence
 from jaxvol.multivariate.batched.correlation_fits import SecondSteps, refuse_dependent
 from jaxvol.multivariate.batched.equation_fits import read_equations
 from jaxvol.multivariate.batched.margin_fits import MarginEstimator, MarginGroup
+from jaxvol.multivariate.batched.separate_steps import SeparateSteps
 from jaxvol.multivariate.batched.stacked_tables import FirstSteps, Outcomes, StackedTables
 from jaxvol.multivariate.batched.varma_fits import VarmaEstimator
+from jaxvol.multivariate.bekk.fitting import read_bekk
 from jaxvol.multivariate.joint_options import JointOptions
 from jaxvol.multivariate.log.varma_options import read_varma
 from jaxvol.multivariate.parameter_layout import Layout
@@ -42,6 +46,8 @@ _MOST_TABLES = 256
 _MOST_NUMBERS = 2**22
 # With fewer tables than this, the solver's own overhead outweighs the passes.
 _FEWEST_TABLES = 32
+# The recursions whose likelihood is written out for many tables side by side.
+_IN_LANES = Dynamics(), Dynamics(corrected=True)
 
 
 class JointSolution(NamedTuple):
@@ -84,6 +90,8 @@ class JointEstimator:
         The full names of the parameters that the user has fixed.
     covariance
         The kind of the first step's standard errors.
+    composite
+        Whether the second step maximises the composite likelihood.
     """
 
     layout: Layout
@@ -92,6 +100,7 @@ class JointEstimator:
     held: Floats
     fixed_names: Sequence[str]
     covariance: str
+    composite: bool = False
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -111,7 +120,7 @@ class JointEstimator:
     @property
     def has_log_statistics(self) -> bool:
         """Whether the model is a multivariate log model, whose fit estimates E ln z²."""
-        return not isinstance(self.layout.margins, list)
+        return isinstance(self.layout.margins, MultiLogModel)
 
     @property
     def model_caveats(self) -> tuple[str, ...]:
@@ -177,7 +186,12 @@ class JointEstimator:
         outcomes = Outcomes(count)
         refuse_dependent(tables, tables.y, "values", outcomes)
         first = self.first.solve(tables, outcomes)
-        second = SecondSteps(tables, first, self.settings, self.held, shift, outcomes)
+        second: SecondSteps | SeparateSteps
+        arguments = tables, first, self.settings, self.held, shift, outcomes
+        if self.composite or Dynamics.of(self.layout.model) not in _IN_LANES:
+            second = SeparateSteps(*arguments, composite=self.composite)
+        else:
+            second = SecondSteps(*arguments)
 
         estimates = np.full((count, size), np.nan)
         later = [i for i, name in enumerate(self.names) if name not in first.params]
@@ -206,7 +220,7 @@ class JointEstimator:
     def _uncertainty(
         self,
         first: FirstSteps,
-        second: SecondSteps,
+        second: SecondSteps | SeparateSteps,
         later: list[int],
         weight: Floats,
         kind: Uncertainty,
@@ -222,7 +236,10 @@ class JointEstimator:
                 group._replace(**{name: getattr(group, name)[second.tables] for name in arrays})
                 for group in groups
             ]
-        of_second = second_influence(second, groups)[..., : len(later)]
+        if isinstance(second, SecondSteps):
+            of_second = second_influence(second, groups)[..., : len(later)]
+        else:
+            of_second = second.influence(groups)
         places = [self._places(group.names) for group in groups]
         if kind == "std_err":
             variances = np.empty((len(weight), len(self.names)))
@@ -258,9 +275,12 @@ def read_joint_estimator(layout: Layout, data: Panel | Row, options: FitOptions)
             first = VarmaEstimator(layout, read_varma(layout, has_dt, joint))
         elif isinstance(layout.margins, MultiLogARCH):
             first = read_equations(layout, has_dt, joint)
+        elif isinstance(layout.margins, BEKK):
+            first = read_bekk(layout, has_dt, joint)
         else:
             first = _read_margins(layout, has_dt, joint)
-    return JointEstimator(layout, first, settings, held, list(joint.fixed), options.covariance)
+    others = list(joint.fixed), options.covariance, joint.composite
+    return JointEstimator(layout, first, settings, held, *others)
 
 
 def _read_margins(layout: Layout, has_dt: bool, options: JointOptions) -> MarginEstimator:

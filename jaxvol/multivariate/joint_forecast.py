@@ -14,14 +14,18 @@ from jaxvol.data.series import Row
 from jaxvol.data.tables import Table
 from jaxvol.errors import InputError
 from jaxvol.filter import forecast_origin
+from jaxvol.filter.forecast_origin import Origin
 from jaxvol.models import tails
 from jaxvol.models.base import Model, Params
-from jaxvol.models.distributions import Distribution
+from jaxvol.models.bekk import BEKK
+from jaxvol.models.distributions import Distribution, Normal
 from jaxvol.models.log.multi_loggarch import MultiLogModel
 from jaxvol.multivariate import dependence, joint_paths
+from jaxvol.multivariate.bekk.covariances import Covariances
+from jaxvol.multivariate.bekk.paths import BEKKForecaster
 from jaxvol.multivariate.carrying_on import log_history_of
 from jaxvol.multivariate.dependence import ErrorDistributions, Mixer
-from jaxvol.multivariate.joint_paths import CorrelationForecaster, MarginForecaster
+from jaxvol.multivariate.joint_paths import CorrelationForecaster, MarginForecaster, PathSimulator
 from jaxvol.multivariate.multi_forecast import MultiForecast
 from jaxvol.multivariate.parameter_layout import Layout
 from jaxvol.multivariate.two_step_state import TwoStepState
@@ -48,13 +52,13 @@ def forecast_together(
     layout, panel, second = state.layout, state.panel, state.second
     last = second.rows[-1]
     forecast_parts.read_options(horizon, method, reps, seed, len(layout.labels))
-    if method == "exact":
+    if method == "exact" and not isinstance(second, Covariances):
         raise InputError('Correlations have no formula beyond one step. Leave out method="exact".')
     require_common_origin(state.panel.y, state.first.resid, state.second.rows[-1])
     rows = forecast_origin.rows_of_panel(continuation.future(panel, last, horizon, given))
     models = [state_of(margin).model for margin in fitted.first.fits.values()]
     distributions = error_distributions(layout, models, fitted.params)
-    from_distribution = method == "simulation" or (
+    from_distribution = method in ("simulation", "exact") or (
         method == "auto" and rests_on_distributions(fitted)
     )
 
@@ -63,10 +67,18 @@ def forecast_together(
         return dependence.decorrelated(z, fitted.correlation_matrices())
 
     resampled = None if from_distribution else pool
+    margins: MarginForecaster
+    correlations: PathSimulator
+    if isinstance(second, Covariances):
+        margins = correlations = BEKKForecaster(second.equation, second.path[-1], horizon)
+    else:
+        margins = _margin_forecaster(fitted, state, rows, from_distribution, reps, seed)
+        recursion = second.dynamics, second.theta, np.asarray(second.course.target)
+        correlations = CorrelationForecaster(*recursion, second.next_q())
     return forecast_from(
         repr(layout.model),
-        _margin_forecaster(fitted, state, rows, from_distribution, reps, seed),
-        CorrelationForecaster(second.dynamics, second.theta, second.target, second.next_q()),
+        margins,
+        correlations,
         PathErrors(distributions, resampled, horizon, reps, seed, layout.labels),
         pd.DataFrame(panel.y.values[second.rows], panel.y.index[second.rows], panel.y.columns),
         next_dates(panel.y, last, horizon),
@@ -99,7 +111,7 @@ class PathErrors:
     _drawn: tuple[Floats, Mixer] | None = field(default=None, init=False)
 
     def simulate(
-        self, margins: MarginForecaster, correlations: CorrelationForecaster
+        self, margins: MarginForecaster, correlations: PathSimulator
     ) -> tuple[Floats, Floats]:
         """Return ``CorrelationForecaster.simulate`` of one origin."""
         if self._drawn is None:
@@ -122,7 +134,7 @@ class PathErrors:
 def forecast_from(
     title: str,
     margins: MarginForecaster,
-    correlations: CorrelationForecaster,
+    correlations: PathSimulator,
     errors: PathErrors,
     past: pd.DataFrame,
     dates: pd.Index | None,
@@ -168,6 +180,8 @@ def error_distributions(
 
     ``margins`` are the private copies of any univariate models, and ``params`` are by full name.
     """
+    if isinstance(layout.margins, BEKK):
+        return [(Normal(), {})] * len(layout.labels)
     models: Sequence[Model | MultiLogModel] = margins
     if not isinstance(layout.margins, list):
         models = [layout.margins] * len(layout.labels)
@@ -181,7 +195,7 @@ def error_distributions(
             )
         shape = {p.name: params[layout.name(i, p.name)] for p in distribution.parameters}
         found.append((distribution, shape))
-    return found
+    return dependence.joint_distributions(layout.model, params, found)
 
 
 def rests_on_distributions(state: TwoStepState) -> bool:
@@ -189,7 +203,7 @@ def rests_on_distributions(state: TwoStepState) -> bool:
     if fits := state.first.fits.values():
         return all(state_of(margin).estimator.rests_on_distribution for margin in fits)
     # The VARMA form assumes no distribution.
-    return state.num_params == 0
+    return state.num_params == 0 or isinstance(state.second, Covariances)
 
 
 def _margin_forecaster(
@@ -206,12 +220,16 @@ def _margin_forecaster(
         return joint_paths.LogModelForecaster(fitted.layout, fitted.params, history, rows)
     margins = [state_of(fit) for fit in state.first.fits.values()]
 
+    def origin(i: int, method: str) -> Origin:
+        own = margins[i].forecast_origin(rows, method)
+        return joint_paths.under_joint_errors(fitted.layout, fitted.params, own)
+
     def means_of(i: int) -> Floats:
         method = "auto" if from_distribution else "historical"
-        alone = outlook(margins[i].forecast_origin(rows, method), method, reps, seed)
+        alone = outlook(origin(i, method), method, reps, seed)
         return alone.moments.table["mean"].to_numpy(float)
 
-    origins = [margin.forecast_origin(rows, "simulation") for margin in margins]
+    origins = [origin(i, "simulation") for i in range(len(margins))]
     return joint_paths.UnivariateForecaster(origins, means_of)
 
 

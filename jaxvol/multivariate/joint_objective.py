@@ -177,7 +177,8 @@ def _solve_alike(problem: Problem, searches: Sequence[Search]) -> list[Solution]
 class JointObjective(Objective):
     """Some searches as the solver's ``Objective``, on NumPy, with one lane for each run.
 
-    A coordinate is a parameter divided by its unit. ``Objective`` documents the methods.
+    A coordinate is a parameter divided by its unit, or one over that if it is ``reciprocal``.
+    ``Objective`` documents the methods.
     """
 
     def __init__(self, problem: Problem, searches: Sequence[Search]) -> None:
@@ -196,27 +197,28 @@ class JointObjective(Objective):
         return taken
 
     def candidates(self) -> Array:
-        return _stack_lanes([search.starts for search in self._searches]) / self._units
+        return self._inverted(_stack_lanes([x.starts for x in self._searches]) / self._units)
 
     def with_users_start(self, x: Array) -> Array:
         start = _stack_lanes([search.settings.start for search in self._searches])
-        return as_operand(np.where(np.isnan(start), x, start / self._units))
+        return as_operand(np.where(np.isnan(start), x, self._inverted(start / self._units)))
 
     def box(self) -> tuple[Array, Array]:
-        lower, upper = self.settings.lower[:, None], self.settings.upper[:, None]
-        return lower / self._units, upper / self._units
+        ends = self.settings.lower[:, None], self.settings.upper[:, None]
+        one, other = (self._inverted(end / self._units) for end in ends)
+        return as_operand(np.minimum(one, other)), as_operand(np.maximum(one, other))
 
     def to_params(self, x: Array) -> Array:
-        return x * self._units
+        return self._inverted(x) * self._units
 
     def params_with_jacobian(self, x: Array) -> tuple[Array, Array]:
-        return self.to_params(x), as_operand(np.eye(len(x))[:, :, None]) * self._units
+        return self.to_params(x), as_operand(np.eye(len(x))[:, :, None]) * self._slopes(x)
 
     def constraints_with_jacobian(self, x: Array) -> tuple[Array, Array]:
         points = np.asarray(self.to_params(x)).T
         found = [constraint_values.constraints_at(self.problem, theta) for theta in points]
         values, jacobian = map(_stack_lanes, zip(*found, strict=True))
-        return values, jacobian * self._units
+        return values, jacobian * self._slopes(x)
 
     def loss_at(self, theta: Array) -> Array:
         losses = [functions.loss(point) for functions, point in self._by_lane(theta)]
@@ -245,6 +247,14 @@ class JointObjective(Objective):
     def status_penalty(self, status: Array) -> Array:
         # The edge of the invertible region is no estimate, however high the likelihood there.
         return as_operand(np.where(status == Status.NOT_INVERTIBLE, 1e9, 0.0))
+
+    def _inverted(self, values: Array) -> Array:
+        """Invert the ``reciprocal`` entries of an array of shape (..., k, lanes)."""
+        return as_operand(np.where(self.space.reciprocal[:, None], 1 / values, values))
+
+    def _slopes(self, x: Array) -> Array:
+        """Return each parameter's derivative in its own coordinate, of shape (k, lanes)."""
+        return self._units * np.where(self.space.reciprocal[:, None], -(x**-2), 1.0)
 
     def _by_lane(self, theta: Array) -> list[tuple[LossFunctions, Floats]]:
         """Pair each lane's functions with its column of ``theta``."""

@@ -6,8 +6,10 @@ from typing import Self, TypeVar, cast
 
 from numpy.typing import ArrayLike
 
+from jaxvol.errors import InputError
 from jaxvol.estimators.options import FitOptions, read_settings
 from jaxvol.filter.problem import Problem
+from jaxvol.models.multivariate import DCC
 from jaxvol.multivariate.parameter_layout import Layout
 from jaxvol.solver.settings import Settings
 
@@ -25,18 +27,29 @@ class JointOptions:
     start, fixed, bounds
         The user's values by full name, such as ``DAX.omega``. The names have been checked, and each
         value is checked by the estimation that takes it.
+    composite
+        Whether the method is ``"composite"``, which leaves the first step its own default.
     """
 
     common: FitOptions
     start: Mapping[str, ArrayLike]
     fixed: Mapping[str, ArrayLike]
     bounds: Mapping[str, Sequence[float | None]]
+    composite: bool = False
 
     @classmethod
     def read(cls, layout: Layout, options: FitOptions) -> Self:
         """Spell out the options as the user gave them, in which ``omega`` stands for all series."""
+        composite = isinstance(options.method, str) and options.method == "composite"
+        if composite and not isinstance(layout.model, DCC):
+            raise InputError(
+                f'method="composite" estimates the dynamics of DCC, which {layout.model!r} does '
+                "not have. Leave it out."
+            )
+        method = None if composite else options.method
         return cls(
-            common=replace(options, start=None, fixed=None, bounds=None),
+            composite=composite,
+            common=replace(options, method=method, start=None, fixed=None, bounds=None),
             start=cast("dict[str, ArrayLike]", layout.read("start", options.start)),
             fixed=cast("dict[str, ArrayLike]", layout.read("fixed", options.fixed)),
             bounds=cast("dict[str, Sequence[float | None]]", layout.read("bounds", options.bounds)),

@@ -4,6 +4,7 @@
 ``MarginForecaster`` turns them into observations and variances.
 """
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -22,8 +23,8 @@ from jaxvol.models.base import Params
 from jaxvol.models.distributions import Distribution
 from jaxvol.models.log.multi_loggarch import MultiLogModel, Past
 from jaxvol.models.multivariate import Dynamics
-from jaxvol.multivariate import dcc_paths, dcc_recursion
-from jaxvol.multivariate.dependence import ErrorDistributions, Mixer
+from jaxvol.multivariate import dcc_paths, dcc_targets
+from jaxvol.multivariate.dependence import ErrorDistributions, Mixer, draw_errors
 from jaxvol.multivariate.log import varma_filter
 from jaxvol.multivariate.log.log_history import LogHistory
 from jaxvol.multivariate.parameter_layout import Layout
@@ -48,20 +49,26 @@ class ExactMoments(NamedTuple):
         The effect of a unit shock on the series' own observation 0, 1, ... steps later.
     variance
         The expected variance of the shock.
+    covariance
+        The expected covariance matrices, of shape (steps, n, n), if all the moments have formulas.
     """
 
     mean: Floats
     responses: Floats
     variance: Floats
+    covariance: Floats | None = None
 
-    def completed(self, y: Floats, covariance: Floats) -> tuple[Floats, Floats]:
+    def completed(self, simulate: Callable[[], tuple[Floats, Floats]]) -> tuple[Floats, Floats]:
         """Return the means and covariance matrices, with what formulas lack taken from paths.
 
-        The arguments are the results of ``CorrelationForecaster.simulate``.
+        ``simulate`` gives the results of ``CorrelationForecaster.simulate``.
         """
+        if self.covariance is not None:
+            return self.mean, self.covariance
+        y, covariance = simulate()
         mean = np.where(np.isnan(self.mean), y.mean(axis=2), self.mean)
         variance = np.where(np.isnan(self.variance), covariance.diagonal(0, 1, 2), self.variance)
-        sigma, correlations = np.sqrt(variance), dcc_recursion.unit_diagonal(as_operand(covariance))
+        sigma, correlations = np.sqrt(variance), dcc_targets.unit_diagonal(as_operand(covariance))
         return mean, np.asarray(correlations * (sigma[:, None] * sigma[..., None]))
 
 
@@ -77,6 +84,16 @@ class MarginForecaster(Protocol):
 
     def drive(self, z: Floats) -> tuple[Floats, Floats]:
         """Return the observations and variances that errors give, all as (steps, n, paths)."""
+
+
+class PathSimulator(Protocol):
+    """What joins the series of a forecast's paths. ``CorrelationForecaster`` explains each part."""
+
+    @property
+    def first_correlations(self) -> Floats: ...
+    def simulate(
+        self, margins: MarginForecaster, noise: Floats, mix: Mixer
+    ) -> tuple[Floats, Floats]: ...
 
 
 @dataclass(frozen=True)
@@ -126,6 +143,17 @@ class UnivariateForecaster:
         ]
         y, variance = np.moveaxis(np.array(found), 0, 2)
         return y, variance
+
+
+def under_joint_errors(layout: Layout, params: Mapping[str, float], origin: Origin) -> Origin:
+    """Give a margin's origin the errors of DCC's joint t, on which its formulas then rest."""
+    model = copy.copy(origin.problem.model)
+    if not (Dynamics.of(layout.model).student and "dist" in vars(model)):
+        return origin
+    vars(model)["dist"] = "t"
+    problem = replace(origin.problem, model=model)
+    values = dict(zip(origin.problem.names, origin.theta, strict=True)) | {"nu": params["nu"]}
+    return replace(origin, problem=problem, theta=np.array([values[x] for x in problem.names]))
 
 
 class LogModelForecaster:
@@ -192,7 +220,7 @@ class CorrelationForecaster:
     Attributes
     ----------
     dynamics, theta, target
-        The recursion, its a and b, and S.
+        The recursion, its parameters, and the ``target`` of its ``Course``.
     q
         Q for the first coming row, of shape (n, n).
     compiled
@@ -208,7 +236,7 @@ class CorrelationForecaster:
     @property
     def first_correlations(self) -> Floats:
         """The correlation matrix of the first coming row, of shape (n, n)."""
-        return np.asarray(dcc_recursion.unit_diagonal(as_operand(self.q)))
+        return np.asarray(dcc_targets.unit_diagonal(as_operand(self.q)))
 
     def simulate(
         self, margins: MarginForecaster, noise: Floats, mix: Mixer
@@ -237,11 +265,11 @@ class CorrelationForecaster:
         """Return z, in the shape of ``noise``, and its correlations, as (steps, paths, n, n)."""
 
         theta, target, q, drawn = map(as_operand, (self.theta, self.target, self.q, noise))
-        if not theta[0] or len(noise) == 1:
+        if self.dynamics.is_constant(self.theta) or len(noise) == 1:
             # All paths have the same correlations, so one factorisation a step serves them all.
             matrices = np.empty((len(noise), 1, *q.shape))
             for step in range(len(noise)):
-                matrices[step] = dcc_recursion.unit_diagonal(q)
+                matrices[step] = dcc_targets.unit_diagonal(q)
                 q = self.dynamics.step(theta, target, as_operand(0.0), q)
             z = np.array(list(map(mix, as_operand(matrices), drawn)))
             return z, np.broadcast_to(matrices, (len(noise), noise.shape[-1], *q.shape))
@@ -298,7 +326,5 @@ def _drawn(
     ``shape`` holds the values of the distribution's parameters.
     """
     shape = jax.tree.map(jnp.float64, shape)
-    params = {**shape, **distribution.constants(shape)}
-    return jax.vmap(lambda key: distribution.sample(params, jax.random.fold_in(key, i), reps))(
-        _step_keys(seed, steps)
-    )
+    keys = _step_keys(seed, steps)
+    return jax.vmap(lambda key: draw_errors(distribution, shape, key, i, reps))(keys)

@@ -42,7 +42,7 @@ class MultiFiltered:
 
     @property
     def margins(self) -> dict[Hashable, Fit]:
-        """Each series' own ``Fit``, by its name. A ``MultiLogGARCH`` has none, and raises."""
+        """Each series' own ``Fit``, by its name. A ``MultiLogGARCH`` or a ``BEKK`` raises."""
         if not self._seen.first.fits:
             raise InputError(
                 f"The equations of {self.model!r} are fitted jointly, so no series has a Fit of "
@@ -142,7 +142,7 @@ class MultiFiltered:
         ------
         InputError
             If the series do not end on the same row, a margin is not driven by one error a step, or
-            ``method`` is ``"exact"``, since correlations have no formula beyond one step.
+            ``method`` is ``"exact"`` and the correlations have no formula, as only a BEKK's have.
 
         Warns
         -----

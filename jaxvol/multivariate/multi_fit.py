@@ -6,15 +6,15 @@ and ``update``, are in ``multi_filtered``.
 
 from collections.abc import Hashable
 from functools import cached_property
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Self, cast
 
 import numpy as np
 import pandas as pd
 
-from jaxvol.array_types import Floats
 from jaxvol.data import checks
 from jaxvol.io.saved_keys import Record
-from jaxvol.models.multivariate import DCC
+from jaxvol.models.base import Params
+from jaxvol.models.multivariate import DCC, Dynamics
 from jaxvol.multivariate import multi_notes, multi_saving
 from jaxvol.multivariate.carrying_on import carried_on
 from jaxvol.multivariate.multi_filtered import MultiFiltered
@@ -32,8 +32,9 @@ class MultiFit(LikelihoodResults, MultiFiltered):
     """A multivariate model fitted to the columns of a table, as ``fit`` returns it.
 
     A series' parameters carry its name, as in ``DAX.omega``. Correlations are ``rho[DAX,CAC]``, and
-    DCC adds ``a`` and ``b``. In ``fixed``, ``start`` and ``bounds``, a name without its series,
-    such as ``omega``, stands for all series. Standard errors are computed when first read.
+    DCC adds ``a``, ``b``, and any ``g`` and ``nu``. In ``fixed``, ``start`` and ``bounds``, a name
+    without its series, such as ``omega``, stands for all series. Standard errors are computed when
+    first read.
 
     Attributes
     ----------
@@ -42,7 +43,8 @@ class MultiFit(LikelihoodResults, MultiFiltered):
     params : pandas.Series
         The estimates, in the units of the data.
     loglikelihood : float
-        The joint normal log-likelihood of the residuals, with all constants.
+        The joint log-likelihood of the residuals, with all constants. It is the normal one, unless
+        a DCC has ``dist="t"``.
     converged : bool
         Whether the first-order conditions of both steps are certified.
     status : str
@@ -109,9 +111,11 @@ class MultiFit(LikelihoodResults, MultiFiltered):
         """
         groups, names = self._state.first.groups, self.params.index
         checks.fits_in_memory("param_cov", 24 * len(names) ** 2, "Use std_err.")
-        influence = np.hstack(
-            [*(group.sensitivity.influence for group in groups), self._second_step_influence]
-        )
+        size = 32 * len(self._y.index) * len(names)
+        checks.fits_in_memory("param_cov", size, "Use std_err.")
+        blocks = [group.sensitivity.influence for group in groups]
+        # Constant correlations have no names for the last two values, a and b.
+        influence = np.hstack([*blocks, *self._state.second.influence(groups)])[:, : len(names)]
         matrix = influence.T @ influence
         if self.covariance != "robust":
             earlier = len(self._state.first_step_params)
@@ -128,27 +132,28 @@ class MultiFit(LikelihoodResults, MultiFiltered):
     def std_err(self) -> "Numbers":
         """Standard errors; NaN for a parameter that is fixed, on a bound or unidentified.
 
-        Those of the correlations, a and b allow for the error in the first step.
+        Those of the second step allow for the error in the first step.
         """
-        variances = [np.diag(group.sensitivity.covariance) for group in self._state.first.groups]
-        variances.append(
-            np.einsum("tk,tk->k", self._second_step_influence, self._second_step_influence)
-        )
-        errors = pd.Series(np.sqrt(np.concatenate(variances)), self._names_by_step, name="std_err")
-        return errors[self.params.index]
+        groups, names = self._state.first.groups, self._names_by_step
+        variances = [np.diag(group.sensitivity.covariance) for group in groups]
+        variances += [np.einsum("tk,tk->k", x, x) for x in self._state.second.influence(groups)]
+        errors = np.sqrt(np.concatenate(variances))[: len(names)]
+        return pd.Series(errors, names, name="std_err")[self.params.index]
 
     @property
     def persistence(self) -> float:
         """a + b, the share of a shock to DCC's recursion that is left one period later.
 
-        It is NaN if a = 0, since b is then unidentified.
+        Asymmetry adds g / 2. It is NaN if no shock has an effect, since b is then unidentified.
         """
         if not isinstance(self.model, DCC):
             raise AttributeError(
                 f"The correlations of {self.model!r} are constant. For the variances, read each of "
                 "margins, or a log model's spectral_radius."
             )
-        return np.nan if self._state.second.unidentified else float(self._state.second.theta.sum())
+        if self._state.second.unidentified:
+            return np.nan
+        return float(Dynamics.persistence(cast(Params, self._state.params)))
 
     @property
     def rho(self) -> pd.DataFrame:
@@ -173,19 +178,13 @@ class MultiFit(LikelihoodResults, MultiFiltered):
     def _facts(self) -> list[tuple[str, str]]:
         facts = [("Series", f"{len(self._y.columns):,}"), *super()._facts()]
         if isinstance(self.model, DCC):
-            facts.append(("Persistence, a + b", figure(self.persistence)))
+            terms = "a + b + g / 2" if self.model.asymmetric else "a + b"
+            facts.append((f"Persistence, {terms}", figure(self.persistence)))
         return facts
 
     def _notes(self) -> list[str]:
         status = None if self.converged else self.status
         return multi_notes.notes_of(self._state, status, self.active_constraints)
-
-    @cached_property
-    def _second_step_influence(self) -> Floats:
-        """Each input row's share in the error of the second step's estimates, one a column."""
-        return self._state.second.influence(self._state.first.groups)[
-            :, : len(self._state.second_step_names)
-        ]
 
     @property
     def _binding_inequalities(self) -> list[str]:

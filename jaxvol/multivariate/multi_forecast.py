@@ -11,7 +11,8 @@ import scipy
 from jaxvol.array_types import DataLike, Floats, as_operand
 from jaxvol.data.tables import label_text
 from jaxvol.models.distributions import Distribution, Normal
-from jaxvol.multivariate.dcc_recursion import unit_diagonal
+from jaxvol.multivariate.dcc_targets import unit_diagonal
+from jaxvol.multivariate.dependence import is_elliptical
 from jaxvol.multivariate.joint_paths import ExactMoments
 from jaxvol.multivariate.portfolio_weights import read_weights
 from jaxvol.results import forecast_parts
@@ -28,7 +29,7 @@ class MultiForecast(Derived):
     """The joint distribution of the coming observations, as ``MultiFit.forecast`` returns it.
 
     The first step is exact. Later correlations come from simulated paths, and so do the variances
-    of margins that have no formula. Steps are numbered from 1.
+    of margins that have no formula. All the moments of a BEKK are exact. Steps are numbered from 1.
 
     Attributes
     ----------
@@ -79,7 +80,10 @@ class MultiForecast(Derived):
         self._laws, self._margin_tail = distributions, margin_tail
         self._past, self.method, self.dates = past, method, dates
         mean, variance, self._correlation = exact.mean, exact.variance, first_correlations[None]
-        if len(mean) > 1:
+        self._source = method if exact.covariance is None else "exact"
+        if exact.covariance is not None:
+            self._correlation = np.asarray(unit_diagonal(as_operand(exact.covariance)))
+        elif len(mean) > 1:
             y, covariance = simulate()
             mean = np.where(np.isnan(mean), y.mean(axis=2), mean)
             variance = np.where(np.isnan(variance), np.diagonal(covariance, 0, 1, 2), variance)
@@ -152,7 +156,7 @@ class MultiForecast(Derived):
         )
 
         past = pd.Series(self._past.to_numpy() @ w, self._past.index)
-        moments = Moments(table, dict.fromkeys(FIGURES, self.method))
+        moments = Moments(table, dict.fromkeys(FIGURES, self._source))
         tail = self._first_tail(w, mean[0], np.sqrt(variance[0]))
         outlook = Outlook(moments, returns, None, tail)
         return Forecast(f"a portfolio under {self._title}", outlook, past, self.dates)
@@ -250,13 +254,14 @@ class MultiForecast(Derived):
         """Return the exact tail of a portfolio's first step, or None if there is no formula.
 
         There is one if errors are not resampled, and the weights ``w`` hold one series or only
-        normal ones. It maps a probability to the quantile and the mean beyond it. ``mean`` and
-        ``spread`` are the portfolio's mean and standard deviation.
+        jointly normal or t ones. It maps a probability to the quantile and the mean beyond it.
+        ``mean`` and ``spread`` are the portfolio's mean and standard deviation.
         """
         held = np.flatnonzero(w).tolist()
         if self._laws is None:
             return None
         normal = all(self._laws[i] == Normal() for i in held)
+        elliptical = is_elliptical(self._laws[i] for i in held)
 
         def tail(probability: float) -> tuple[float, float]:
             if normal:
@@ -270,7 +275,7 @@ class MultiForecast(Derived):
                 z, beyond = side * np.array(self._margin_tail(held[0], own))
             return mean + spread * z, mean + spread * beyond
 
-        return tail if normal or len(held) == 1 else None
+        return tail if elliptical or len(held) == 1 else None
 
     @cached_property
     def _covariance(self) -> Floats:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxvol.estimators import caveats
+from jaxvol.models.bekk import BEKK
 from jaxvol.multivariate.parameter_layout import lost_rows
 from jaxvol.multivariate.two_step_state import TwoStepState
 from jaxvol.results.single_fit import Fit, state_of
@@ -36,6 +37,13 @@ def notes_of(state: TwoStepState, failure: str | None, active: list[str]) -> lis
         f"Standard errors: {KINDS[state.covariance]} in the first step. Those of the "
         "correlations allow for the error in that step."
     ]
+    if isinstance(state.layout.model, BEKK):
+        notes = [f"Standard errors: {KINDS[state.covariance]}."]
+    if state.second.composite:
+        notes.append(
+            "The second step maximises a composite likelihood of pairs. The log-likelihood shown "
+            "is the full one at those estimates, so a likelihood ratio has no chi-squared limit."
+        )
     if failure:
         notes.append(f"Status: {failure}. Do not rely on the table.")
     own = [np.flatnonzero(np.isfinite(column)) for column in state.first.resid.T]

@@ -34,6 +34,7 @@ from jaxvol.solver.status import Status
 def record_of(state: TwoStepState) -> Record:
     """Return the record of both steps, with the influence functions that standard errors need."""
     first, second = state.first, state.second
+    assert isinstance(second, SecondStep)
     groups = [
         {
             **saved_keys.PART.record(group),
@@ -56,6 +57,7 @@ def record_of(state: TwoStepState) -> Record:
         "rows": second.rows,
         "settings": fit_records.settings_record(second.settings),
         "held": second.held,
+        "composite": second.composite,
         "solution": saved_keys.SOLUTION.record(second.solution)
         | {"status": Status(int(second.solution.status)).name},
         "g_values": _values_of_g(state),
@@ -83,7 +85,8 @@ def restore_state(record: Record, given: object) -> TwoStepState:
     solution = Solution(**saved_keys.SOLUTION.arguments(stored))
     with precision():
         settings = fit_records.restore_settings(record["settings"])
-        second = SecondStep(layout, first, record["rows"], settings, record["held"], solution)
+        known = record["rows"], settings, record["held"], solution
+        second = SecondStep(layout, first, *known, composite=record.get("composite", False))
     state = TwoStepState(layout, panel, first, second, record["fixed"], record["covariance"])
     saved, now = record.get("g_values"), _values_of_g(state)
     if saved is not None and now is not None and not np.allclose(now, saved, rtol=1e-7, atol=1e-9):

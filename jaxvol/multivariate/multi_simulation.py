@@ -9,18 +9,21 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
-from jaxvol.array_types import DataLike, Floats, ParamsLike
+from jaxvol.array_types import DataLike, Floats, ParamsLike, as_operand
 from jaxvol.data import checks
 from jaxvol.data.series import Regressors, Row
 from jaxvol.errors import InputError
 from jaxvol.filter import constraint_values
 from jaxvol.filter.process import read_rows, require_finite
 from jaxvol.filter.shocks import read_shocks, with_burn_in
+from jaxvol.models.bekk import BEKK
+from jaxvol.models.distributions import Normal
 from jaxvol.models.log.multi_loggarch import MultiLogModel
 from jaxvol.models.multivariate import CorrelationModel, Dynamics, MultivariateModel
-from jaxvol.multivariate import dependence
+from jaxvol.multivariate import dcc_targets, dependence
+from jaxvol.multivariate.bekk.paths import BEKKErrors, BEKKPaths
+from jaxvol.multivariate.correlation_fit import problem_of
 from jaxvol.multivariate.parameter_layout import Layout, require_definite
-from jaxvol.multivariate.second_step import PROBLEM
 from jaxvol.multivariate.simulated_errors import CorrelatedErrors
 from jaxvol.multivariate.simulated_margins import (
     MarginSimulator,
@@ -38,7 +41,7 @@ class MultiSimulation(Reported):
 
     Attributes
     ----------
-    model : CCC, DCC, MultiLogGARCH or MultiLogARCH
+    model : CCC, DCC, BEKK, MultiLogGARCH or MultiLogARCH
         The model that made them.
     series : list
         The series' names, in order.
@@ -181,13 +184,18 @@ def read_joint_process(
 ) -> JointProcess:
     """Check the arguments of a multivariate simulation, as ``read_process`` does for one series."""
     nobs, seed = checks.integer("nobs", nobs, 1), checks.seed(seed)
-    rows = read_rows(nobs, **data)
+    rows = read_rows(nobs, data["mean_x"], data["variance_x"], data["dt"])
     layout, values = read_params(model, params, rows.regressors)
+    if isinstance(model, BEKK):
+        return _bekk_process(layout, values, rows, seed, burn)
     target = layout.matrix("rho", values)
     require_definite("The correlations in params", target)
-    theta = np.array([values.get(name, 0.0) for name in PROBLEM.names])
+    dynamics = Dynamics.of(model)
+    theta = np.array([values.get(parameter.name, 0.0) for parameter in dynamics.parameters])
+    targets = dcc_targets.implied(dynamics, theta, target)
     with precision():
-        constraint_values.require_constraints("params", PROBLEM, theta)
+        problem = problem_of(dynamics, dcc_targets.largest_ratio(targets))
+        constraint_values.require_constraints("params", problem, theta)
 
     if isinstance(layout.margins, MultiLogModel):
         margins = log_model_simulator(layout, values, rows, burn)
@@ -195,16 +203,37 @@ def read_joint_process(
         margins = univariate_simulator(layout, values, nobs, burn, data)
     steps = margins.burn + nobs
     checks.fits_in_memory("One path", 64 * steps * len(layout.series), "Lower nobs or burn.")
-    shapes = [
+    own = [
         (
             distribution,
             {p.name: np.float64(values[layout.name(i, p.name)]) for p in distribution.parameters},
         )
         for i, distribution in enumerate(margins.distributions)
     ]
+    shapes = dependence.joint_distributions(model, values, own)
     joint = dependence.copula_of(shapes, target, layout.labels)
-    errors = CorrelatedErrors(Dynamics.of(model), theta, target, shapes, joint, steps, seed)
+    course = dcc_targets.course_of(dynamics, as_operand(theta), targets)
+    errors = CorrelatedErrors(dynamics, theta, course, shapes, joint, steps, seed)
     return JointProcess(layout, values, rows, errors, margins)
+
+
+def _bekk_process(
+    layout: Layout, values: dict[str, float], rows: Row, seed: int, burn: int | None
+) -> JointProcess:
+    """Return the process of a BEKK, whose equation gives independent errors their correlations."""
+    if rows.dt is not None:
+        raise InputError(
+            f"dt has no effect on {layout.model!r}, which counts time in observations."
+        )
+    burn, count = 500 if burn is None else checks.integer("burn", burn, 0), len(layout.labels)
+    steps, paths = burn + len(rows.y), BEKKPaths.from_long_run(layout.bekk.equation(values))
+    checks.fits_in_memory("One path", 64 * steps * count, "Lower nobs or burn.")
+    if not np.linalg.eigvalsh(paths.first)[0] > 0:
+        raise InputError("params give a singular covariance matrix. Give C a positive diagonal.")
+    course = dcc_targets.Course(*as_operand(np.array([np.eye(count)] * 2)))
+    normal: dependence.ErrorDistributions = [(Normal(), {})] * count
+    errors = BEKKErrors(Dynamics(), np.zeros(2), course, normal, None, steps, seed, paths=paths)
+    return JointProcess(layout, values, rows, errors, MarginSimulator([], burn, paths.drive))
 
 
 def simulate_together(
@@ -270,11 +299,12 @@ def changed_params(
     """
     if not isinstance(params, Mapping | pd.Series):
         params = read_params(model, params, regressors)[1]
-    named, rho = dict(params), changes.get("rho")
+    key = _square_block(model)
+    named, rho = dict(params), changes.get(key)
     telling = {**changes, **named}
     # A matrix of correlations decides the series, unless it only gives those of params new values.
-    if isinstance(rho, pd.DataFrame) or _side(rho) not in (0, _side(telling.get("rho"))):
-        telling["rho"] = rho
+    if isinstance(rho, pd.DataFrame) or _side(rho) not in (0, _side(telling.get(key))):
+        telling[key] = rho
     series = _series_named_by(model, cast(ParamsLike, telling), regressors)
     layout = Layout(model, series, regressors)
     kept = {name: value for name, value in named.items() if name not in changes}
@@ -288,12 +318,14 @@ def _series_named_by(
     """Return the names of the series that ``params`` describe, or their numbers from 0.
 
     Names come from the labels of ``rho``, or from keys such as ``DAX.omega``. Otherwise the size of
-    ``rho``, or of a vector of all parameters, gives the number of series.
+    ``rho``, or of a vector of all parameters, gives the number of series. A BEKK has C for ``rho``.
     """
+    is_bekk = isinstance(model, BEKK)
     if isinstance(params, Mapping | pd.Series):
-        named = (re.fullmatch(r"(.+)\.\w+", str(name)) for name in params.keys())  # noqa: SIM118
+        pattern = r"C\[(.+),\1\]" if is_bekk else r"(.+)\.\w+"
+        named = (re.fullmatch(pattern, str(name)) for name in params.keys())  # noqa: SIM118
         found: list[Hashable] = list(dict.fromkeys(match[1] for match in named if match))
-        rho = params.get("rho")
+        rho = params.get(_square_block(model))
         if isinstance(rho, pd.DataFrame):
             found = list(rho.columns)
         elif _side(rho) not in (0, len(found)):
@@ -305,10 +337,19 @@ def _series_named_by(
         for count in _possible_counts(model, size):
             if len(Layout(model, range(count), regressors).entries) == size:
                 return list(range(count))
+    if is_bekk:
+        raise InputError(
+            "params must describe at least two series. Give a fit's, or the matrix 'C'."
+        )
     raise InputError(
         "params must describe at least two series. Give a fit's params, names such as 'DAX.omega', "
         "or the matrix of correlations as 'rho' beside names such as 'omega'."
     )
+
+
+def _square_block(model: MultivariateModel) -> str:
+    """Name the block of parameters whose matrix says which series there are."""
+    return "C" if isinstance(model, BEKK) else "rho"
 
 
 def _side(rho: object) -> int:

@@ -9,7 +9,7 @@ from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import reduce
-from itertools import combinations
+from itertools import combinations, islice
 from typing import NamedTuple, TypeVar, cast
 
 import jax
@@ -23,6 +23,8 @@ from jaxvol.data.series import Regressors
 from jaxvol.data.tables import Table, require_distinct
 from jaxvol.errors import DataWarning, InputError, warn
 from jaxvol.models.base import Model, Parameter
+from jaxvol.models.bekk import BEKK, BEKKFilter
+from jaxvol.models.beta_t_egarch import BetaTEGARCH
 from jaxvol.models.log.multi_loggarch import MultiLogModel
 from jaxvol.models.multivariate import DCC, CorrelationModel, Dynamics, MultivariateModel
 from jaxvol.models.parameter import entries_of
@@ -31,6 +33,7 @@ from jaxvol.runtime.snapshot import snapshot
 
 # The share of the longest series' rows that the others may lack without a warning.
 _TOLERATED_LOSS = 0.1
+_MOST_IN_BEKK = 256
 
 Value = TypeVar("Value")
 
@@ -45,7 +48,7 @@ class ParameterEntry(NamedTuple):
     block
         The name that it shares with its like in other series, such as ``omega``.
     place
-        The number of its series, then that of the other if it links two. Empty for a and b.
+        The number of its series, then that of the other if it links two. Empty for DCC's own.
     """
 
     parameter: Parameter
@@ -63,7 +66,7 @@ class Layout:
     series, labels
         The series' names, as given and as text.
     margins
-        Each series' univariate model, or the one log model of them all.
+        Each series' univariate model, or the one model of them all.
     entries
         Every parameter by full name: series by series, then those of the correlations.
     """
@@ -77,17 +80,15 @@ class Layout:
         self.series, self.margins = list(series), _margins(model, series)
         if isinstance(self.margins, MultiLogModel):
             self.margins.require_regressors(regressors.variance)
-        entries = [entry for i in range(len(series)) for entry in self._entries_of_series(i)]
-        for i, j in combinations(range(len(series)), 2):
-            name = f"rho[{self.labels[i]},{self.labels[j]}]"
-            entries.append(ParameterEntry(Parameter(name, -1.0, 1.0), "rho", (i, j)))
-        if isinstance(model, DCC):
-            entries += [
-                ParameterEntry(parameter, parameter.name, ()) for parameter in Dynamics.parameters
-            ]
+        entries = self._bekk_entries() if isinstance(model, BEKK) else self._two_step_entries()
         self.entries = {entry.parameter.name: entry for entry in entries}
         if len(self.entries) < len(entries):
             raise InputError("The series' names give two parameters one name. Drop their commas.")
+
+    @property
+    def bekk(self) -> BEKKFilter:
+        """The likelihood of a ``BEKK`` for these series."""
+        return BEKKFilter(cast(BEKK, self.model), tuple(self.labels))
 
     def name(self, series: int, own: str) -> str:
         """Return the full name of the parameter that a series' own equations call ``own``."""
@@ -95,12 +96,8 @@ class Layout:
 
     def of_series(self, series: int, values: Mapping[str, Value]) -> dict[str, Value]:
         """Pick one series' values out of those by full name, and key them by its own names."""
-        prefix = self.name(series, "")
-        return {
-            name.removeprefix(prefix): value
-            for name, value in values.items()
-            if name.startswith(prefix) and self.entries[name].place[:1] == (series,)
-        }
+        prefix, names = self.name(series, ""), self._names_by_series[series]
+        return {name.removeprefix(prefix): values[name] for name in names if name in values}
 
     def matrix(self, block: str, values: Mapping[str, float]) -> Floats:
         """Arrange a block that links series as an (n, n) matrix, with NaN where it has no value.
@@ -187,6 +184,8 @@ class Layout:
             array = self._read_block(f"{argument}[{key!r}]", value, max(map(len, members.values())))
             if key == "rho":
                 _require_correlations(f"{argument}['rho']", array)
+            if isinstance(self.model, BEKK):
+                _require_zeros(f"{argument}[{key!r}]", array, members.values(), self.model)
             values |= {name: array[at] for name, at in members.items() if not np.isnan(array[at])}
         return values | {str(key): value for key, value in given.items() if key in self.entries}
 
@@ -210,8 +209,33 @@ class Layout:
                     "Leave it out, or hold it with fixed."
                 )
 
+    def _two_step_entries(self) -> list[ParameterEntry]:
+        """List each series' parameters, and then those of the correlations."""
+        own = [self._entries_of_series(i) for i in range(len(self.labels))]
+        self._names_by_series = [[entry.parameter.name for entry in each] for each in own]
+        entries = [entry for each in own for entry in each]
+        for i, j in combinations(range(len(self.labels)), 2):
+            name = f"rho[{self.labels[i]},{self.labels[j]}]"
+            entries.append(ParameterEntry(Parameter(name, -1.0, 1.0), "rho", (i, j)))
+        if isinstance(self.model, DCC):
+            entries += [ParameterEntry(x, x.name, ()) for x in Dynamics.of(self.model).parameters]
+        return entries
+
+    def _bekk_entries(self) -> list[ParameterEntry]:
+        """List the parameters of a ``BEKK``, and refuse regressors or too many series."""
+        if any(self.regressors):
+            raise InputError(f"{self.model!r} takes no regressors. Leave them out, or use DCC.")
+        entries = list(islice(map(ParameterEntry._make, self.bekk.entries()), _MOST_IN_BEKK + 1))
+        if len(entries) > _MOST_IN_BEKK:
+            raise InputError(
+                f"{self.model!r} of {len(self.labels):,} series has more than {_MOST_IN_BEKK} "
+                "parameters, which is the limit. Use fewer series, a simpler kind, or DCC."
+            )
+        return entries
+
     def _entries_of_series(self, i: int) -> list[ParameterEntry]:
         """List the parameters of the equations of series ``i``, under their full names."""
+        assert not isinstance(self.margins, BEKK)
         if isinstance(self.margins, MultiLogModel):
             own = [
                 ParameterEntry(Parameter(term.name(i, self.labels)), term.block, term.place(i))
@@ -256,7 +280,7 @@ class Layout:
 def read_layout(model: MultivariateModel, panel: Panel) -> tuple[Layout, Panel]:
     """Check the data of a multivariate fit, and return the layout with a private copy of them.
 
-    For a log model the copy keeps only the rows that all series have.
+    For a log model or a BEKK the copy keeps only the rows that all series have.
     """
     y = panel.y.require_readable()
     if len(y.columns) < 2:
@@ -280,7 +304,7 @@ def read_layout(model: MultivariateModel, panel: Panel) -> tuple[Layout, Panel]:
         )
     regressors = Regressors(coefficient_names(panel.mean_x), coefficient_names(panel.variance_x))
     layout = Layout(model, list(y.columns), regressors)
-    if isinstance(layout.margins, MultiLogModel):
+    if not isinstance(layout.margins, list):
         panel.y.values[np.setdiff1d(np.arange(len(y.index)), rows)] = np.nan
         panel = replace(panel, drop=True)
     return layout, panel
@@ -316,17 +340,53 @@ def require_definite(subject: str, rho: Floats) -> None:
         )
 
 
-def _margins(model: MultivariateModel, series: Sequence[Hashable]) -> list[Model] | MultiLogModel:
-    """Return each series' univariate model, or a private copy of the one log model of them all."""
+def _margins(
+    model: MultivariateModel, series: Sequence[Hashable]
+) -> list[Model] | MultiLogModel | BEKK:
+    """Return each series' univariate model, or a private copy of the one model of them all."""
+    if isinstance(model, BEKK):
+        return model
     inner = model.margins if isinstance(model, CorrelationModel) else model
+    if isinstance(inner, BEKK):
+        raise InputError(
+            f"{inner!r} has correlations of its own, so it is no margin. Use it alone."
+        )
     if isinstance(inner, MultiLogModel):
         return snapshot(inner)
-    return list(cast(CorrelationModel, model).margins_of(series))
+    margins = list(cast(CorrelationModel, model).margins_of(series))
+    for margin in dict.fromkeys(margins):
+        if margin.uses_realized or margin.midas_periods:
+            raise InputError(
+                f"{margin!r} reads a further series or a calendar of its own, and the margins of "
+                f"{type(model).__name__} share their data. Fit it with fit_many, or choose another."
+            )
+        if Dynamics.of(model).student and isinstance(margin, BetaTEGARCH):
+            raise InputError(
+                f"The equation of {margin!r} is derived from its own t, which a joint t would "
+                "replace. Leave DCC its normal distribution, or choose other margins."
+            )
+    return margins
 
 
 def _own_entries(parameters: Iterable[Parameter], series: int) -> list[ParameterEntry]:
     """Return the entries of parameters that belong to one series and link it to no other."""
-    return [ParameterEntry(parameter, parameter.name, (series,)) for parameter in parameters]
+    # The block rho is the correlations, so a margin's parameter of that name has another.
+    return [
+        ParameterEntry(x, x.name + "_of_margin" * (x.name == "rho"), (series,)) for x in parameters
+    ]
+
+
+def _require_zeros(
+    subject: str, array: Floats, places: Iterable[tuple[int, ...]], model: BEKK
+) -> None:
+    """Refuse a matrix with a value where the model has no parameter. NaN entries pass."""
+    rest = np.nan_to_num(array)
+    rest[tuple(np.transpose(list(places)))] = 0
+    if rest.any():
+        raise InputError(
+            f"{subject} is not zero at {np.argwhere(rest)[0].tolist()}, where {model!r} has no "
+            "parameter. C is lower triangular, and only the full kind has A and G off the diagonal."
+        )
 
 
 def _require_correlations(subject: str, array: Floats) -> None:

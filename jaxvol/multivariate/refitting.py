@@ -12,6 +12,7 @@ from jax import Array
 from jaxvol.array_types import Floats, Positions, as_operand
 from jaxvol.data.series import Row, Series
 from jaxvol.errors import InputError
+from jaxvol.estimators.options import FitOptions
 from jaxvol.filter import sample_paths
 from jaxvol.filter.problem import Problem
 from jaxvol.models.base import with_constants
@@ -19,16 +20,23 @@ from jaxvol.models.log.multi_loggarch import MultiLogARCH, MultiLogGARCH
 from jaxvol.models.multivariate import Dynamics
 from jaxvol.models.variance import VarianceModel
 from jaxvol.multivariate import dcc_paths, dependence
-from jaxvol.multivariate.batched.correlation_errors import own_influence
-from jaxvol.multivariate.batched.correlation_fits import diagonal_of_q, moments_of
 from jaxvol.multivariate.batched.equation_fits import equations_of
 from jaxvol.multivariate.batched.margin_fits import MarginEstimator, MarginGroup
 from jaxvol.multivariate.batched.varma_fits import VarmaEstimator
+from jaxvol.multivariate.bekk.covariances import Covariances
+from jaxvol.multivariate.bekk.fitting import estimator_around
+from jaxvol.multivariate.bekk.paths import BEKKPaths
+from jaxvol.multivariate.correlation_influence import TargetShares
+from jaxvol.multivariate.dcc_targets import Course
+from jaxvol.multivariate.dependence import by_symmetric_root
+from jaxvol.multivariate.first_step import on_rows
 from jaxvol.multivariate.joint_estimator import JointEstimator
+from jaxvol.multivariate.joint_options import JointOptions
 from jaxvol.multivariate.multi_fit import MultiFit
+from jaxvol.multivariate.second_step import SecondStep, read_options
 from jaxvol.multivariate.simulated_margins import log_model_simulator
 from jaxvol.multivariate.two_step_state import TwoStepState
-from jaxvol.results.single_fit import state_of
+from jaxvol.results.single_fit import Fit, state_of
 from jaxvol.runtime import devices
 from jaxvol.runtime.factorisations import call_in_turn
 from jaxvol.runtime.programs import call
@@ -44,6 +52,12 @@ def fitted_state(fit: MultiFit) -> TwoStepState:
     return fit._state
 
 
+def separate_fits(state: TwoStepState) -> list[Fit]:
+    """List the fits that the estimator of one series made: each margin's, or a BEKK's only one."""
+    second = state.second
+    return [second.fit] if isinstance(second, Covariances) else list(state.first.fits.values())
+
+
 def estimator_of(state: TwoStepState, search: str) -> JointEstimator:
     """Return the estimator of a fit, set to start from its estimates with this ``search``."""
     layout, varma = state.layout, state.first.varma
@@ -55,8 +69,12 @@ def estimator_of(state: TwoStepState, search: str) -> JointEstimator:
 
     estimators = [
         replace(own.estimator, settings=from_estimates(own.estimator.settings, own.theta))
-        for own in map(state_of, state.first.fits.values())
+        for own in map(state_of, separate_fits(state))
     ]
+    if isinstance(state.second, Covariances):
+        constant = read_options(layout, JointOptions.read(layout, FitOptions()))
+        joint = estimator_around(layout, *estimators)
+        return JointEstimator(layout, joint, *constant, state.fixed, state.covariance)
     first: MarginEstimator | VarmaEstimator
     if isinstance(layout.margins, MultiLogGARCH):
         if varma is None:
@@ -73,7 +91,8 @@ def estimator_of(state: TwoStepState, search: str) -> JointEstimator:
         names = [list(group.params) for group in state.first.groups]
         first = MarginEstimator([MarginGroup(x, {i: names[i]}) for i, x in enumerate(estimators)])
     second = from_estimates(state.second.settings, state.second.theta)
-    return JointEstimator(layout, first, second, state.second.held, state.fixed, state.covariance)
+    options = state.second.held, state.fixed, state.covariance, state.second.composite
+    return JointEstimator(layout, first, second, *options)
 
 
 def binding_inequalities(state: TwoStepState) -> list[str]:
@@ -84,6 +103,8 @@ def binding_inequalities(state: TwoStepState) -> list[str]:
         for series, fit in first.fits.items()
         for label in state_of(fit).binding_inequalities
     ]
+    if isinstance(state.second, Covariances):
+        labels = state_of(state.second.fit).binding_inequalities
     if first.varma is not None:
         with devices.precision():
             equalities = {label for label, equal in first.varma.problem.constraint_kinds() if equal}
@@ -122,15 +143,13 @@ def serial_influence(state: TwoStepState) -> Floats:
     a weight on each row's own product can show. The result has shape (rows, pairs), and is zero for
     constant correlations.
     """
-    z, theta = state.std_resid[None], state.second.theta[None]
-    real = np.asarray(np.isfinite(z).all(axis=2))
-    counted = real if state.first.excluded is None else real & ~state.first.excluded
-    x, weight = np.where(real[..., None], z, 0.0), counted.astype(float)
-    if state.second.dynamics.corrected:
-        x = x * np.sqrt(diagonal_of_q(theta, x, real))
-    moments = moments_of(x, weight)
-    whole, direct = (own_influence(moments, at, counted, weight) for at in (theta, 0 * theta))
-    return np.asarray((whole - direct)[0])
+    second = state.second
+    if not isinstance(second, SecondStep):
+        count = len(state.layout.labels)
+        return np.zeros((len(state.std_resid), count * (count - 1) // 2))
+    own = TargetShares(second)
+    whole, direct = (own.of_pairs(at, *second.pairs)[0] for at in (second.theta, 0 * second.theta))
+    return on_rows(whole - direct, second.rows[own.counted], len(state.std_resid))
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,8 +158,8 @@ class ResampledTables:
 
     Attributes
     ----------
-    dynamics, theta, target
-        The recursion of Q, its a and b, and S.
+    dynamics, theta, course
+        The recursion of Q, its parameters, and its constant and start.
     pool
         The standardised residuals without their correlations, of shape (rows, n).
     nobs
@@ -151,7 +170,7 @@ class ResampledTables:
 
     dynamics: Dynamics
     theta: Floats
-    target: Floats
+    course: Course
     pool: Floats
     nobs: int
     drive: Callable[[Floats], Floats]
@@ -159,15 +178,15 @@ class ResampledTables:
     @property
     def width(self) -> int:
         """The tables in a block. It does not depend on their number, so neither does any table."""
-        return min(sample_paths.paths_per_block(self.nobs * self.target.size), 32)
+        return min(sample_paths.paths_per_block(self.nobs * self.course.first.size), 32)
 
     def block(self, seed: int, first: int) -> Floats:
         """Return the tables from number ``first`` on, of shape (nobs, n, width)."""
         numbers = np.arange(first, first + self.width)
-        static = self.dynamics, self.nobs, bool(self.theta[0] == 0)
-        arguments = self.theta, self.target, self.pool, np.int64(seed), numbers
+        static = self.dynamics, self.nobs, self.dynamics.is_constant(self.theta)
+        arguments = self.theta, self.course, self.pool, np.int64(seed), numbers
         return self.drive(
-            call_in_turn(len(self.target), _resampled_errors, *static, *arguments, static=3)
+            call_in_turn(self.pool.shape[1], _resampled_errors, *static, *arguments, static=3)
         )
 
 
@@ -178,6 +197,11 @@ def resampled_tables(state: TwoStepState) -> ResampledTables:
     z, correlations = state.std_resid[second.rows], state.correlation_matrices()
     pool = dependence.decorrelated(z[counted], correlations[counted])
     drive: Callable[[Floats], Floats]
+    if isinstance(second, Covariances):
+        paths = BEKKPaths(second.equation, second.path[0], by_symmetric_root)
+        uncorrelated = Course(*as_operand(np.array([np.eye(pool.shape[1])] * 2)))
+        arguments = Dynamics(), np.zeros(2), uncorrelated, pool, len(used)
+        return ResampledTables(*arguments, partial(_observations, paths.drive))
     if isinstance(state.layout.margins, list):
         margins = []
         for column, fit in enumerate(state.first.fits.values()):
@@ -193,11 +217,13 @@ def resampled_tables(state: TwoStepState) -> ResampledTables:
     else:
         regressors = rows._replace(y=rows.y[:, 0])
         simulator = log_model_simulator(state.layout, state.params, regressors, burn=0)
+        drive = partial(_observations, simulator.drive)
+    return ResampledTables(second.dynamics, second.theta, second.course, pool, len(used), drive)
 
-        def drive(errors: Floats) -> Floats:
-            return simulator.drive(errors)[0]
 
-    return ResampledTables(second.dynamics, second.theta, second.target, pool, len(used), drive)
+def _observations(drive: Callable[[Floats], tuple[Floats, Floats]], errors: Floats) -> Floats:
+    """Return the observations that ``drive`` makes of errors, without their variances."""
+    return drive(errors)[0]
 
 
 def _resampled_errors(
@@ -205,7 +231,7 @@ def _resampled_errors(
     nobs: int,
     constant: bool,
     theta: Array,
-    target: Array,
+    course: Course,
     pool: Array,
     seed: Array,
     numbers: Array,
@@ -214,19 +240,13 @@ def _resampled_errors(
 
     The symmetric root undoes ``dependence.decorrelated``, whatever the order of the series.
     """
-
-    def by_symmetric_root(correlations: Array, noise: Array) -> Array:
-        values, vectors = jnp.linalg.eigh(correlations, symmetrize_input=False)
-        rotated = (vectors * noise.T[..., None]).sum(axis=1) * jnp.sqrt(values)
-        return jnp.asarray((vectors * rotated[:, None]).sum(axis=2).T)
-
     uniforms = sample_paths.draw_by_replication(
         lambda key: jax.random.uniform(key, (nobs,)), seed, numbers
     )
     picks = (len(pool) * uniforms).astype(int)
     if constant:
-        return by_symmetric_root(target[None], pool.T).T[picks].mT
-    return dcc_paths.simulate(dynamics, theta, target, target, pool[picks].mT, by_symmetric_root).z
+        return by_symmetric_root(course.first[None], pool.T).T[picks].mT
+    return dcc_paths.simulate(dynamics, theta, *course, pool[picks].mT, by_symmetric_root).z
 
 
 def _drive_margins(margins: list[tuple[Positions, Problem, Floats, Row]], z: Floats) -> Floats:

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from functools import partial
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -14,6 +13,7 @@ from jaxvol.models.copula import Copula
 from jaxvol.models.distributions import Distribution
 from jaxvol.models.multivariate import Dynamics
 from jaxvol.multivariate import dcc_paths, dcc_recursion, dependence
+from jaxvol.multivariate.dcc_targets import Course
 from jaxvol.runtime.factorisations import call_in_turn
 from jaxvol.runtime.programs import call
 from jaxvol.runtime.xla import Effort
@@ -30,10 +30,10 @@ class CorrelatedErrors:
 
     Attributes
     ----------
-    dynamics, theta, target
-        The recursion of Q, its a and b, and S.
+    dynamics, theta, course
+        The recursion of Q, its parameters, and its constant and start.
     distributions, copula
-        Each series' error distribution, and the copula that joins them unless all are normal.
+        Each series' error distribution, and the copula that joins them unless they are elliptical.
     steps
         The length of a path, burn-in included.
     seed
@@ -44,7 +44,7 @@ class CorrelatedErrors:
 
     dynamics: Dynamics
     theta: Floats
-    target: Floats
+    course: Course
     distributions: dependence.ErrorDistributions
     copula: Copula | None
     steps: int
@@ -54,21 +54,23 @@ class CorrelatedErrors:
     @property
     def width(self) -> int:
         """The paths in a block. It does not depend on their number, so neither does any path."""
-        return min(sample_paths.paths_per_block(self.steps * self.target.size), 32)
+        return min(sample_paths.paths_per_block(self.steps * self.course.first.size), 32)
 
     def block(self, first: int) -> tuple[Floats, Floats]:
         """Return z and the recursion's shocks from path ``first`` on, each as (steps, n, width).
 
         A path whose matrix turns singular is NaN from there on.
         """
-        arguments = self.theta, self.target, self._noise(first), self.copula
-        z, x = call_in_turn(len(self.target), _correlate, self.dynamics, *arguments, static=1)
+        arguments = self.theta, self.course, self._noise(first), self.copula
+        z, x = call_in_turn(
+            len(self.distributions), _correlate, self.dynamics, *arguments, static=1
+        )
         return z, x
 
     def correlations(self, first: int) -> Floats:
         """Return the correlation matrices of that block, of shape (steps, n, n, width)."""
         shocks = np.moveaxis(self.block(first)[1], -1, 0)
-        arguments = self.dynamics, self.theta, self.target
+        arguments = self.dynamics, self.theta, self.course
         return np.stack(
             [_call(dcc_recursion.correlations, *arguments, x, static=1) for x in shocks], -1
         )
@@ -98,18 +100,17 @@ def _draw(
     ``shape`` holds the values of the distribution's parameters, and ``series`` is the series'
     number.
     """
-    params = {**shape, **distribution.constants(shape)}
     return sample_paths.draw_by_replication(
-        lambda key: distribution.sample(params, jax.random.fold_in(key, series), steps),
+        lambda key: dependence.draw_errors(distribution, shape, key, series, steps),
         seed,
         numbers,
     )
 
 
 def _correlate(
-    dynamics: Dynamics, theta: Array, target: Array, noise: Array, copula: Copula | None
+    dynamics: Dynamics, theta: Array, course: Course, noise: Array, copula: Copula | None
 ) -> tuple[Array, Array]:
-    """Return z and the recursion's shocks, from Q = S, both in the shape of ``noise``."""
-    paths = dcc_paths.simulate(dynamics, theta, target, target, noise, dependence.mixer_for(copula))
+    """Return z and the recursion's shocks, both in the shape of ``noise``."""
+    paths = dcc_paths.simulate(dynamics, theta, *course, noise, dependence.mixer_for(copula))
     # The matrices are n times as large, and the compiler never stores what is not returned.
     return paths.z, paths.shocks

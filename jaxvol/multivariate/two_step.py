@@ -8,10 +8,13 @@ from jaxvol.data.panel import Panel
 from jaxvol.data.tables import require_distinct
 from jaxvol.errors import InputError
 from jaxvol.estimators.options import FitOptions
+from jaxvol.models.bekk import BEKK
 from jaxvol.models.inheritance import changes_joint_equation
 from jaxvol.models.log.multi_loggarch import MultiLogARCH, MultiLogGARCH
 from jaxvol.models.multivariate import MultivariateModel
 from jaxvol.multivariate import second_step
+from jaxvol.multivariate.bekk.bekk_fit import BEKKFit
+from jaxvol.multivariate.bekk.fitting import fit_bekk
 from jaxvol.multivariate.joint_options import JointOptions
 from jaxvol.multivariate.log.by_equation import fit_equations
 from jaxvol.multivariate.log.multi_log_fit import MultiLogFit
@@ -26,12 +29,15 @@ from jaxvol.runtime.devices import precision
 def fit_together(model: MultivariateModel, panel: Panel, options: FitOptions) -> MultiFit:
     """Fit the means and variances of a panel's columns, and then their correlations.
 
-    ``options`` are those of ``fit``, as the user gave them. A log model gives a ``MultiLogFit``.
+    ``options`` are those of ``fit``, as the user gave them. A log model gives a ``MultiLogFit``,
+    and a BEKK, which has no second step, a ``BEKKFit``.
     """
     layout, panel = read_layout(model, panel)
     require_estimable(layout)
     joint = JointOptions.read(layout, options)
     with precision():
+        if isinstance(model, BEKK):
+            return BEKKFit(fit_bekk(layout, panel, joint))
         settings, held = second_step.read_options(layout, joint)
         if isinstance(layout.margins, MultiLogGARCH):
             first = fit_varma(layout, panel, joint)
@@ -42,7 +48,9 @@ def fit_together(model: MultivariateModel, panel: Panel, options: FitOptions) ->
         z = replace(panel.y, values=first.resid / first.volatility)
         rows = np.flatnonzero(np.isfinite(z.values).all(axis=1))
         require_distinct(z, rows, "standardised residuals")
-        second = second_step.SecondStep(layout, first, rows, settings, held)
+        second = second_step.SecondStep(
+            layout, first, rows, settings, held, composite=joint.composite
+        )
     kind = MultiFit if isinstance(layout.margins, list) else MultiLogFit
     return kind(TwoStepState(layout, panel, first, second, list(joint.fixed), options.covariance))
 

@@ -5,6 +5,7 @@ from functools import cached_property
 
 from jaxvol.array_types import Floats
 from jaxvol.data.panel import Panel
+from jaxvol.multivariate.bekk.covariances import Covariances
 from jaxvol.multivariate.first_step import FirstStep
 from jaxvol.multivariate.parameter_layout import Layout
 from jaxvol.multivariate.second_step import SecondStep
@@ -31,7 +32,7 @@ class TwoStepState:
     layout: Layout
     panel: Panel
     first: FirstStep
-    second: SecondStep
+    second: SecondStep | Covariances
     fixed: list[str]
     covariance: str
 
@@ -42,7 +43,7 @@ class TwoStepState:
 
     @cached_property
     def second_step_names(self) -> list[str]:
-        """The names of the correlations, followed under DCC by a and b."""
+        """The names of the correlations, followed under DCC by those of its recursion."""
         return [name for name in self.layout.entries if name not in self.first_step_params]
 
     @cached_property

@@ -16,10 +16,11 @@ from jaxvol.estimators.estimator import Estimator
 from jaxvol.filter.problem import Constraint, Problem
 from jaxvol.filter.process import Process
 from jaxvol.models.base import Specification
+from jaxvol.models.multivariate import Dynamics
 from jaxvol.multivariate.batched.varma_fits import VarmaEstimator
+from jaxvol.multivariate.correlation_fit import problem_of
 from jaxvol.multivariate.joint_estimator import JointEstimator
 from jaxvol.multivariate.multi_simulation import JointProcess
-from jaxvol.multivariate.second_step import PROBLEM
 from jaxvol.runtime.devices import precision
 from jaxvol.solver.settings import SEARCHES, Settings
 
@@ -57,7 +58,10 @@ def describe_estimator(estimator: Estimator) -> Design:
 def describe_joint_estimator(estimator: JointEstimator, *, with_start: bool = True) -> Design:
     """Describe a multivariate model, its series and the options of both steps of its fit."""
     first, labels = estimator.first, estimator.layout.labels
-    steps = {"the correlations": _describe_search(PROBLEM, estimator.settings, "")}
+    second = problem_of(Dynamics.of(estimator.layout.model))
+    steps = {"the correlations": _describe_search(second, estimator.settings, "")}
+    if estimator.composite:
+        steps["the correlations"]["method"] = "composite"
     if isinstance(first, VarmaEstimator):
         problem, settings, fixed, covariance = first.varma
         steps["the variances"] = _describe_search(problem, settings, covariance) | {"fixed": fixed}

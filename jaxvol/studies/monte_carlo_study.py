@@ -18,6 +18,7 @@ from jaxvol.estimators.options import FitOptions
 from jaxvol.filter import validation
 from jaxvol.filter.process import Process, read_process
 from jaxvol.models.base import Model
+from jaxvol.models.bekk import BEKK
 from jaxvol.models.multivariate import MultivariateModel
 from jaxvol.multivariate.joint_estimator import read_joint_estimator
 from jaxvol.multivariate.multi_simulation import JointProcess, read_joint_process
@@ -124,7 +125,8 @@ def read_study(given: StudyArguments) -> Study:
     job: SimulatedFits | SimulatedTables
     if isinstance(process, JointProcess):
         job = _read_joint_job(cast(MultivariateModel, given.model), process, options)
-        given_truth, title = _read_joint_truth(given, job), f"{given.model!r} in two steps"
+        way = "by the likelihood method" if isinstance(given.model, BEKK) else "in two steps"
+        given_truth, title = _read_joint_truth(given, job), f"{given.model!r} {way}"
         if job.estimator.has_log_statistics:
             implied_truth = implied_truth | true_elnz2_by_series(process)
     else:

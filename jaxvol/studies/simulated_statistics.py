@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxvol.array_types import Floats
 from jaxvol.errors import InputError
@@ -57,6 +58,8 @@ class SimulatedStatistics(Job):
 
     def _block(self, first: int) -> tuple[Floats, dict[str, Floats]]:
         """Return a block's samples, and by name their variances and whatever else was drawn."""
+        y: ArrayLike
+        variance: ArrayLike
         if isinstance(self.process, Process):
             y, variance, beside = self.process.paths(first)
         else:

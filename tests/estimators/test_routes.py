@@ -13,6 +13,7 @@ from experiments.hard_problems import SIMULATED, problems
 from jaxvol.models import catalogue
 from jaxvol.models.base import Output
 from tests.manual import ROOT, examples
+from tests.rules.everything import beside
 from tests.support import WILD, S, dax
 
 exec(examples(ROOT / "docs" / "writing-a-model.md")[0], OWN := {"__name__": __name__})
@@ -30,6 +31,13 @@ MODELS = {
     # With the outlier it follows a curved ridge for about as long as the default limit allows, so
     # that rounding errors would decide whether it arrives.
     "your own": (OWN["NAGARCH"](), {"max_iterations": 2000}),
+    "FIGARCH": (jv.FIGARCH(truncation=200), {}),
+    "HARCH": (jv.HARCH(), {}),
+    "ComponentGARCH": (jv.ComponentGARCH(mean="zero"), {}),
+    "BetaTEGARCH": (jv.BetaTEGARCH(leverage=True), {}),
+    "RealizedGARCH": (jv.RealizedGARCH(mean="zero"), {}),
+    "GARCHMIDAS": (jv.GARCHMIDAS(6, 10, mean="zero"), {}),
+    "MarkovSwitching": (jv.MarkovSwitching(jv.ARCH(mean="zero")), {}),
     "LogGARCH": (jv.LogGARCH(mean="constant"), {}),
     "LogARCH": (jv.LogARCH(lags=2), {}),
     "COGARCH": (jv.COGARCH(), {"dt": np.tile([1.0, 1, 1, 1, 3], NOBS // 5)}),
@@ -85,6 +93,7 @@ def test_every_built_in_model_of_one_series_is_listed():
 def test_hard_series(name, monkeypatch):
     model, options = MODELS[name]
     panel = hard_panel()
+    options = options | (beside(model, panel) if model.uses_realized else {})
     *others, large = on_each_route(monkeypatch, lambda: jv.fit_many(model, panel, **options))
     none = pd.Series(False, panel.columns)
     rough, flat = (large.params.eval(x[name]) if name in x else none for x in (CUSPED, FLAT))

@@ -4,6 +4,7 @@ import inspect
 import warnings
 from functools import cache
 
+import numpy as np
 import pandas as pd
 
 import jaxvol as jv
@@ -18,11 +19,14 @@ def public(base):
     ]
 
 
-UNIVARIATE = [kind() for kind in public(jv.Model)]
+# The default periods of GARCH-MIDAS would leave too few of them in 700 rows.
+OPTIONS = {jv.GARCHMIDAS: {"lags": 6, "period": 10}}
+UNIVARIATE = [kind(**OPTIONS.get(kind, {})) for kind in public(jv.Model)]
 MULTIVARIATE = [
     kind(jv.GARCH()) if issubclass(kind, CorrelationModel) else kind()
     for kind in public(MultivariateModel)
 ]
+MULTIVARIATE += [jv.DCC(jv.GARCH(), dist="t", asymmetric=True)]
 
 
 def name(model):
@@ -44,7 +48,21 @@ def gaps(model):
     return {"dt": 1} if getattr(model, "uses_dt", False) else {}
 
 
+def realized_variance(y):
+    """A noisy measure of each row's variance, in the units of y and with its labels."""
+    smooth = (y**2).ewm(alpha=0.15).mean() + 0.2 * (y**2).iloc[:50].mean()
+    noise = np.random.default_rng(0).lognormal(0, 0.4, 5000)[: len(y)]
+    return smooth.mul(noise, axis=0)
+
+
+def beside(model, y):
+    """The keywords that a model needs with the returns y."""
+    if getattr(model, "uses_realized", False):
+        return {"realized": realized_variance(y)}
+    return gaps(model)
+
+
 @cache
 def fitted(model):
     with warnings.catch_warnings(action="error"):
-        return jv.fit(model, data_for(model), **gaps(model))
+        return jv.fit(model, data_for(model), **beside(model, data_for(model)))

@@ -23,14 +23,31 @@ MODELS = {
     "EGARCH": jv.EGARCH(),
     "APARCH": jv.APARCH(mean="zero"),
     "your own": OWN["NAGARCH"](),
+    "FIGARCH": jv.FIGARCH(truncation=200),
+    "HARCH": jv.HARCH(),
+    "ComponentGARCH": jv.ComponentGARCH(mean="zero"),
+    "BetaTEGARCH": jv.BetaTEGARCH(leverage=True),
+    "RealizedGARCH": jv.RealizedGARCH(),
+    "GARCHMIDAS": jv.GARCHMIDAS(6, 20),
+    "MarkovSwitching": jv.MarkovSwitching(jv.ARCH(mean="zero")),
     "LogGARCH": jv.LogGARCH(),
     "LogARCH": jv.LogARCH(lags=2),
     "COGARCH": jv.COGARCH(),
     "GARCHDiffusion": jv.GARCHDiffusion(),
     "CCC": jv.CCC(jv.GARCH()),
     "DCC": jv.DCC(jv.GARCH()),
+    "BEKK": jv.BEKK("diagonal"),
     "MultiLogGARCH": jv.MultiLogGARCH(),
     "MultiLogARCH": jv.MultiLogARCH(),
+}
+# The models whose further parameters only their own samples can identify.
+TRUTHS = {
+    "FIGARCH": [0.0, 0.1, 0.15, 0.4, 0.4],
+    "ComponentGARCH": [0.015, 0.15, 0.45, 0.985, 0.06],
+    "BetaTEGARCH": [0.0, 0.95, 0.07, 0.03, 6.0],
+    "RealizedGARCH": [0.0, 0.1, 0.4, 0.55, -0.25, 1.0, -0.07, 0.07, 0.4],
+    "GARCHMIDAS": [0.0, 0.1, 0.08, 0.6, 0.1, 0.75, 3.0],
+    "MarkovSwitching": [0.3, 0.2, 2.5, 0.2, 0.02, 0.04],
 }
 NOBS, SHORT = 2000, {"chains": 4, "warmup": 100, "draws": 250, "seed": 0}
 
@@ -69,17 +86,30 @@ class Functions:
         # A row costs the diffusion's filter as much as a hundred cost the others.
         self.nobs = 700 if isinstance(model, jv.GARCHDiffusion) else NOBS
         self.all = series(self.several)[: self.nobs + 10]
+        self.realized = None
+        if truth := TRUTHS.get(type(model).__name__):
+            paths = jv.simulate(model, truth, NOBS + 10, seed=1)
+            self.all = pd.Series(paths.returns)
+            self.realized = pd.Series(paths.realized) if model.uses_realized else None
         self.y = self.all[: self.nobs]
+
+    def beside(self, y=None):
+        """The keywords that go with some rows of the data, by default with the fitted ones."""
+        if self.realized is None:
+            return self.data
+        return {"realized": self.realized[(self.y if y is None else y).index].to_numpy()}
 
     @cached_property
     def fitted(self):
-        return jv.fit(self.model, self.y, **self.data)
+        return jv.fit(self.model, self.y, **self.beside())
 
     @cached_property
     def maximum(self):
         if self.several:
             return self.fitted
-        return jv.fit(self.model, self.y, method="likelihood", covariance="hessian", **self.data)
+        return jv.fit(
+            self.model, self.y, method="likelihood", covariance="hessian", **self.beside()
+        )
 
     def near(self, values, errors, fit=None):
         fit = fit or self.fitted
@@ -117,20 +147,19 @@ class Functions:
         assert test.statistic == pytest.approx(self.fitted.tvalues[name] ** 2)
 
     def fit_many(self):
-        fits = jv.fit_many(
-            self.model,
-            {"one": self.y, "two": self.y[9:]} if not self.several else self.y,
-            **self.data,
-        )
+        panel = self.y if self.several else {"one": self.y, "two": self.y[9:]}
+        fits = jv.fit_many(self.model, panel, **self.beside())
         self.near(fits.params.loc["one"], 1e-4)
 
     def monte_carlo(self):
         # Under seed 0, fit itself finds no maximum for the second sample of the MultiLogGARCH.
         design = {"nobs": self.nobs, "seed": int(self.several), "reps": 2, **self.data}
         study = jv.monte_carlo(self.model, self.fitted.params, **design)
-        last = jv.simulate(self.model, self.fitted.params, **design).returns[..., 1]
+        paths = jv.simulate(self.model, self.fitted.params, **design)
+        data = self.data if self.realized is None else {"realized": paths.realized[:, 1]}
+        last = paths.returns[..., 1]
         last = pd.DataFrame(last, columns=self.y.columns) if self.several else last
-        self.near(study.estimates.loc[1], 1e-4, jv.fit(self.model, last, **self.data))
+        self.near(study.estimates.loc[1], 1e-4, jv.fit(self.model, last, **data))
 
     def bootstrap_by_weights(self, scheme="exponential"):
         draws = jv.bootstrap(self.fitted, scheme=scheme, draws=9, seed=0)
@@ -142,37 +171,40 @@ class Functions:
         self.bootstrap_by_weights("residual")
 
     def data_clone(self):
-        cloned = jv.data_clone(self.model, self.y, clones=1000, **SHORT, **self.data)
+        cloned = jv.data_clone(self.model, self.y, clones=1000, **SHORT, **self.beside())
         self.near(cloned.params, 0.1, self.maximum)
 
     def posterior(self):
-        bounds = jv.posterior(self.model, self.y, **SHORT, **self.data).hpd(0.01)
+        bounds = jv.posterior(self.model, self.y, **SHORT, **self.beside()).hpd(0.01)
         assert self.maximum.params[bounds.index].between(bounds["lower"], bounds["upper"]).all()
 
     def select(self):
-        ranked = jv.select([self.model], self.y, **self.data)
+        ranked = jv.select([self.model], self.y, **self.beside())
         assert ranked["loglikelihood"].iloc[0] == pytest.approx(self.maximum.loglikelihood)
 
     def rolling(self):
-        options = {"window": self.nobs, "refit_every": 5, "horizon": 3, **self.data}
+        options = {"window": self.nobs, "refit_every": 5, "horizon": 3, **self.beside(self.all)}
         rolled, ahead = jv.rolling(self.model, self.all, **options), self.fitted.forecast(3)
         for step in (1, 3):
             first = rolled.step(step).variance.iloc[0]
             np.testing.assert_allclose(first, ahead.variance.loc[step], rtol=1e-4)
 
     def update(self):
-        later = self.fitted.update(self.all[self.nobs :], **self.data).conditional_volatility
+        new = self.all[self.nobs :]
+        later = self.fitted.update(new, **self.beside(new)).conditional_volatility
         first = self.fitted.forecast().variance.loc[1] ** 0.5
         np.testing.assert_allclose(later.loc[self.nobs], first, rtol=1e-4)
 
     def loglik(self):
         with jax.enable_x64(True):
-            value = jv.loglik(self.model, self.maximum.params, self.y.to_numpy(), **self.data)
+            value = jv.loglik(self.model, self.maximum.params, self.y.to_numpy(), **self.beside())
         assert float(value) == pytest.approx(self.maximum.loglikelihood, rel=1e-10)
 
     def filter_path(self):
         with jax.enable_x64(True):
-            path = jv.filter_path(self.model, self.fitted.params, self.y.to_numpy(), **self.data)
+            path = jv.filter_path(
+                self.model, self.fitted.params, self.y.to_numpy(), **self.beside()
+            )
         np.testing.assert_allclose(path.variance, self.fitted.conditional_volatility**2, rtol=1e-9)
 
     def sample_path(self):
@@ -194,7 +226,7 @@ class Functions:
 
     def estimate(self):
         with jax.enable_x64(True):
-            found = jv.estimate(self.model, self.y.to_numpy(), **self.data)
+            found = jv.estimate(self.model, self.y.to_numpy(), **self.beside())
         self.near(np.asarray(found), 1e-4)
 
     def unconditional_moments(self):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxvol as jv
-from tests.rules.everything import MULTIVARIATE, UNIVARIATE, fitted, name
+from tests.rules.everything import MULTIVARIATE, UNIVARIATE, beside, fitted, name
 from tests.support import dax
 
 IN_MEAN = [jv.GARCH(mean=jv.ARMA(ar=1, in_mean=form)) for form in ("variance", "volatility", "log")]
@@ -50,7 +50,7 @@ def test_the_first_step_of_a_joint_forecast(model):
     one, other = (fit.forecast(2, method="simulation", seed=seed) for seed in (0, 1))
     assert one.covariance.loc[1].equals(other.covariance.loc[1])
     portfolio = one.portfolio([1, -1, 2])
-    assert portfolio.method != "exact"
+    assert (portfolio.method == "exact") == isinstance(model, jv.BEKK)
     assert portfolio.paths[0].var() == pytest.approx(portfolio.variance[1], rel=4 * (2e-4) ** 0.5)
 
 
@@ -59,7 +59,8 @@ def test_the_first_step_of_a_joint_forecast(model):
 def test_the_long_run_variance(model):
     fit = fitted(model)
     options = {"dt": 1} if model.uses_dt else {}
-    given = jv.fit(model, np.asarray(fit.resid.dropna()), fixed=fit.params, **options)
+    resid = fit.resid.dropna()
+    given = jv.fit(model, resid, fixed=fit.params, **beside(model, resid))
     if isinstance(model, jv.IGARCH):
         assert given.unconditional_variance == np.inf
         return

@@ -57,6 +57,7 @@ RESULTS = {
     jv.IndirectFit: (lambda: jv.indirect_inference(ARCH, y(), auxiliary=ARCH, seed=0), False),
     jv.MultiFit: (lambda: fitted(jv.DCC(jv.GARCH())), False),
     jv.MultiLogFit: (lambda: fitted(jv.MultiLogGARCH()), False),
+    jv.BEKKFit: (lambda: fitted(jv.BEKK("scalar")), False),
     jv.Forecast: (lambda: fitted(jv.DCC(jv.GARCH())).forecast(2).portfolio([1, 1, 1]), False),
     jv.MultiForecast: (lambda: fitted(jv.MultiLogARCH()).forecast(), False),
     jv.Simulation: (lambda: jv.simulate(ARCH, [1, 0.3], **DESIGN), False),

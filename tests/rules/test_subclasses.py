@@ -11,7 +11,7 @@ from scipy import stats
 
 import jaxvol as jv
 from jaxvol.models.distributions import StudentT
-from tests.rules.everything import UNIVARIATE, fitted, gaps, name, table
+from tests.rules.everything import OPTIONS, UNIVARIATE, beside, fitted, gaps, name, table
 from tests.support import S
 
 TRUTH = [0, 0.1, 0.05, 0.8]
@@ -45,7 +45,7 @@ def changed(model):
             output = parent.observe(self, params, state, row)[1]
             return parent.observe(self, params, state, row._replace(y=row.y / 2))[0], output
 
-    return Changed()
+    return Changed(**OPTIONS.get(parent, {}))
 
 
 @pytest.mark.parametrize("model", UNIVARIATE, ids=name)
@@ -59,14 +59,14 @@ def test_no_formula_or_closed_form_is_inherited(model):
         jv.unconditional_moments(child, fitted(model).params)
     for method in ("linear", "arma", "least_squares", "cex2", "moments"):
         with pytest.raises(jv.InputError):
-            jv.fit(child, y, method=method, **gaps(model))
+            jv.fit(child, y, method=method, **beside(model, y))
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("model", [x for x in UNIVARIATE if name(x) != "IGARCH"], ids=name)
 def test_figures_follow_the_new_equation_or_are_refused(model):
     y = table()["a"]
-    fit = jv.fit(changed(model), y, fixed=fitted(model).params, **gaps(model))
+    fit = jv.fit(changed(model), y, fixed=fitted(model).params, **beside(model, y))
     assert np.isnan([fit.persistence, fit.half_life, fit.lyapunov_exponent]).all()
     assert "Long-run variance" not in dict(fit.summary().facts)
     if model.uses_dt:
@@ -89,9 +89,13 @@ def test_every_method_of_a_built_in_model_is_known_to_be_a_formula_or_not():
         *("constraints", "equalities", "named_constraints", "invertibility_bounds", "collapsed"),
         *("kinks", "nearest_cusp", "begin", "begin_simulation", "begin_forecast", "noise"),
         *("presample_news", "sample_news", "check_simulation", "absorbed_regressors", "constants"),
+        *("relabelling", "doubts", "with_further_noise", "simulator_state", "simulated_beside"),
         # Built on other methods, or on the names alone
         *("long_run_level", "latent_variances", "confounded", "steps_as", "log_squares"),
         *("names", "block", "total", "padded", "spread", "by_lag", "negative_chance"),
+        *("mean_square", "component_values", "smoothed_components"),
+        # Used only under ``observes_all_rows``, which is a formula
+        "observe_all",
         *("without_mean", "mean_columns", "residuals", "presample_log"),
         # Guarded by changes_equation, or used only by the estimators that are
         *("moments", "autocovariances", "variance_columns", "from_moments", "from_arma"),

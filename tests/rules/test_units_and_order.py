@@ -6,7 +6,16 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxvol as jv
-from tests.rules.everything import MULTIVARIATE, UNIVARIATE, data_for, fitted, gaps, name, table
+from tests.rules.everything import (
+    MULTIVARIATE,
+    UNIVARIATE,
+    beside,
+    data_for,
+    fitted,
+    gaps,
+    name,
+    table,
+)
 
 pytestmark = pytest.mark.slow
 # Each fit is within 1e-6 standard errors of its maximum.
@@ -16,7 +25,8 @@ X = pd.DataFrame(np.random.default_rng(0).uniform(size=(700, 2)), columns=["u", 
 
 @pytest.mark.parametrize("model", UNIVARIATE + MULTIVARIATE, ids=name)
 def test_units(model):
-    one, other = fitted(model), jv.fit(model, data_for(model) / 100, **gaps(model))
+    small = data_for(model) / 100
+    one, other = fitted(model), jv.fit(model, small, **beside(model, small))
     assert other.status == one.status
     terms = one.nobs * data_for(model).size // 700
     assert other.loglikelihood == pytest.approx(one.loglikelihood + terms * np.log(100), abs=1e-5)
@@ -33,17 +43,17 @@ def test_units(model):
 @pytest.mark.parametrize("model", UNIVARIATE, ids=name)
 def test_order_of_a_panel(model):
     panel = table()[["a", "b"]]
-    one, other = (jv.fit_many(model, x, **gaps(model)) for x in (panel, panel.iloc[:, ::-1]))
+    one, other = (jv.fit_many(model, x, **beside(model, x)) for x in (panel, panel.iloc[:, ::-1]))
     assert other.params.iloc[::-1].equals(one.params)
 
 
 @pytest.mark.parametrize("model", UNIVARIATE + MULTIVARIATE, ids=name)
 def test_order_and_units_of_regressors(model):
     def fit(x):
-        return jv.fit(model, data_for(model), variance_x=x, **gaps(model))
+        return jv.fit(model, data_for(model), variance_x=x, **beside(model, data_for(model)))
 
-    if gaps(model):
-        with pytest.raises(jv.InputError, match="no place for the regressor"):
+    if gaps(model) or isinstance(model, jv.MarkovSwitching | jv.BEKK):
+        with pytest.raises(jv.InputError, match=r"no place for the regressor|takes no regressors"):
             fit(X)
         return
     one, other = fit(X), fit(1000 * X[["v", "u"]])

@@ -5,7 +5,7 @@ from typing import ClassVar
 from jax import Array
 
 from jaxvol.data.periods import Periods
-from jaxvol.data.series import Row
+from jaxvol.data.series import Regressors, Row
 from jaxvol.models.parameter import Params
 from jaxvol.models.step_output import State
 
@@ -13,7 +13,8 @@ from jaxvol.models.step_output import State
 class DataHooks:
     """The hooks of a model with a second observed series, with periods, or with components.
 
-    - Data: ``uses_realized`` and ``midas_periods`` say what the rows must hold.
+    - Data: ``uses_realized`` and ``midas_periods`` say what the rows must hold, and
+      ``absorbed_regressors`` which regressors need no coefficient.
     - Simulation: ``simulated_beside`` gives whatever else a step has drawn.
     - Results: ``component_values`` and ``smoothed_components`` fill ``Fit.components``.
 
@@ -33,6 +34,10 @@ class DataHooks:
         The rows of the first ``lags`` periods must get a term of zero and a variance of NaN.
         """
         return None
+
+    def absorbed_regressors(self, regressors: Regressors) -> tuple[str, ...]:
+        """Name the regressors that the model reads with no coefficient of their own."""
+        return ()
 
     def simulated_beside(self, state: State) -> dict[str, Array]:
         """Name the other values, each of shape (), of the step of ``generate`` that left ``state``.

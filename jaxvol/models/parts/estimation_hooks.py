@@ -21,7 +21,8 @@ class EstimationHooks:
     - The method: ``default_method`` and ``linear_order``.
     - The search: ``has_rival_maxima``, ``invertibility_bounds`` and ``collapsed``.
     - Inference: ``unidentified``, ``confounded``, ``pseudo_likelihood`` and ``caveats``.
-    - Speed: ``log_kernel``, ``stable_fields``, and ``observes_all_rows`` with ``observe_all``.
+    - Speed: ``log_kernel``, ``stable_fields``, ``steps_by_matrices``, and ``observes_all_rows``
+      with ``observe_all``.
 
     Attributes
     ----------
@@ -33,11 +34,15 @@ class EstimationHooks:
     stable_fields : tuple of str
         The fields of the state in which the constraints already keep an error from growing. The
         check of the filter's invertibility leaves them out.
+    steps_by_matrices : bool
+        Whether a step is matrix algebra. Its derivatives are then stacked, one series at a time,
+        since a copy of the step for each parameter would take too long to compile.
     """
 
     default_method: ClassVar[str] = "likelihood"
     pseudo_likelihood: ClassVar[bool] = False
     stable_fields: ClassVar[tuple[str, ...]] = ()
+    steps_by_matrices: ClassVar[bool] = False
 
     def linear_order(self) -> int:
         """Return p if the model is an ARCH(p) to which ``method="linear"`` applies.

@@ -7,6 +7,7 @@
     correlation_fits     the second step, with one table in each of the solver's lanes
       dcc_lanes          its likelihood, compiled for a block of tables
       dcc_entries        the density for few series, written out
+    separate_steps       the second step of any other DCC, a table at a time
     correlation_errors   the two-step standard errors
 
 Arrays have the tables first and time second, except in ``dcc_lanes``.

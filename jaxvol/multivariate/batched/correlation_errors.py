@@ -1,4 +1,4 @@
-"""The two-step standard errors of many tables, by the formulas of ``SecondStep.influence``.
+"""The two-step standard errors of many tables, by the formulas of ``correlation_influence``.
 
 An influence function is the share in an estimate's error of a row at a weight of one. Weights count
 as frequencies, so a covariance is the weighted sum of the products of these.

@@ -1,6 +1,7 @@
 """The second step for many tables, each of which has a lane of one search on NumPy.
 
-The starts, the solver and the certificate are those of ``second_step``.
+The starts, the solver and the certificate are those of ``correlation_fit``. This serves CCC, and
+the symmetric DCC with normal errors.
 """
 
 import copy
@@ -19,8 +20,8 @@ from jaxvol.estimators.likelihood.likelihood_objective import search_space
 from jaxvol.models.multivariate import Dynamics
 from jaxvol.multivariate.batched import dcc_lanes
 from jaxvol.multivariate.batched.stacked_tables import FirstSteps, Outcomes, StackedTables
+from jaxvol.multivariate.correlation_fit import problem_of
 from jaxvol.multivariate.parameter_layout import require_definite
-from jaxvol.multivariate.second_step import PROBLEM
 from jaxvol.runtime import lanes
 from jaxvol.runtime.factorisations import call_in_turn
 from jaxvol.runtime.programs import to_device
@@ -215,7 +216,7 @@ class _Correlations(Objective):
 
     def __init__(self, steps: SecondSteps) -> None:
         self._steps, self._chosen = steps, np.arange(len(steps.tables))
-        self.settings, self.space = steps.settings, search_space(PROBLEM)
+        self.settings, self.space = steps.settings, search_space(problem_of(steps.dynamics))
         self.equality = self.space.equality
         self.length = as_operand(steps.counted.sum(axis=1) * len(steps.held))
 
@@ -225,7 +226,7 @@ class _Correlations(Objective):
         return taken
 
     def candidates(self) -> Array:
-        starts = np.clip(Dynamics.starts, self.settings.lower, self.settings.upper)
+        starts = np.clip(self._steps.dynamics.starts, self.settings.lower, self.settings.upper)
         return as_operand(np.repeat(np.unique(starts, axis=0)[..., None], len(self._chosen), -1))
 
     def with_users_start(self, x: Array) -> Array:

@@ -16,7 +16,8 @@ from jax import Array
 
 from jaxvol.models.multivariate import Dynamics
 from jaxvol.multivariate.batched import dcc_entries
-from jaxvol.multivariate.dcc_recursion import SEGMENT, Curvature, log_density, shock
+from jaxvol.multivariate.dcc_densities import joint_density
+from jaxvol.multivariate.dcc_recursion import SEGMENT, Curvature, shock
 from jaxvol.runtime import lanes, loops
 from jaxvol.runtime.devices import on_cpu
 from jaxvol.runtime.xla import native
@@ -146,7 +147,7 @@ def _terms(dynamics: Dynamics, theta: Array, block: Block) -> Array:
     @jax.checkpoint
     def segment(q: Array, part: tuple[tuple[Array, Array], Array]) -> tuple[Array, Array]:
         q, matrices = loops.scan(advance, q, part[0])
-        return q, _density_by_library(matrices, part[1])
+        return q, joint_density(matrices[..., 0], part[1][..., 0])[:, None]
 
     segments = jax.tree.map(lambda v: v.reshape(-1, SEGMENT, *v.shape[1:]), (rows, block.z))
     found: Array = jax.lax.scan(segment, target, segments)[1]
@@ -230,10 +231,3 @@ def _target(x: Array, block: Block) -> Array:
     scale = jax.lax.rsqrt(lanes.diagonal(products))
     scaled = products * scale[:, None] * scale
     return jnp.where(jnp.isnan(block.held), scaled, block.held) + block.shift
-
-
-def _density_by_library(q: Array, z: Array) -> Array:
-    """Do as ``dcc_entries.density`` for some rows of a block of one table, as (rows, 1)."""
-    diagonal = jnp.diagonal(q[..., 0], axis1=1, axis2=2)
-    density = log_density(q[..., 0], z[..., 0] * jnp.sqrt(diagonal))
-    return (density + jnp.log(diagonal).sum(axis=1) / 2)[:, None]

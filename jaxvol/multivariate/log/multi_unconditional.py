@@ -13,6 +13,7 @@ from jaxvol.models import copula, normal_scores
 from jaxvol.models.distributions import Distribution
 from jaxvol.models.inheritance import changes_joint_equation
 from jaxvol.models.log.multi_loggarch import MultiLogModel
+from jaxvol.models.multivariate import Dynamics
 from jaxvol.models.theory.moment_formulas import MomentFormulas
 from jaxvol.multivariate import dependence
 from jaxvol.multivariate.joint_forecast import rests_on_distributions
@@ -79,7 +80,12 @@ def _require_formula(layout: Layout, values: Mapping[str, float]) -> None:
             "there is one for MultiLogGARCH and MultiLogARCH. Use simulate for any other."
         )
     require_linear_in_logs(layout, values)
-    if values.get("a", 0.0):
+    if Dynamics.of(layout.model).student:
+        raise InputError(
+            "The formula for the moments takes each series' own errors, which a joint t replaces. "
+            "Use the log model alone, or simulate."
+        )
+    if values.get("a", 0.0) or values.get("g", 0.0):
         raise InputError(
             "The formula for the moments needs errors that are independent over time, and DCC's "
             "correlations depend on their past. Use the log model alone, or simulate."

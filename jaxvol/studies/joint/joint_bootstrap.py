@@ -104,7 +104,7 @@ def _read_estimator(fit: MultiFit, state: TwoStepState, search: str) -> JointEst
         raise InputError(f"fit has no estimate to bootstrap: it did not converge ({fit.status}).")
     if not fit.num_params:
         raise InputError("fit has no free parameter to bootstrap. Fix fewer.")
-    margins = list(state.first.fits.values())
+    margins = refitting.separate_fits(state)
     for margin in margins:
         if margin.num_params:
             bootstrap_arguments.require_refittable(margin)

@@ -12,7 +12,9 @@ from jaxvol.array_types import Floats
 from jaxvol.data import checks
 from jaxvol.errors import InputError
 from jaxvol.io.saved_keys import Record
-from jaxvol.models.multivariate import DCC
+from jaxvol.models.base import Params
+from jaxvol.models.bekk import BEKK
+from jaxvol.models.multivariate import DCC, Dynamics
 from jaxvol.multivariate.multi_fit import MultiFit
 from jaxvol.multivariate.refitting import fitted_state
 from jaxvol.results import saved_result
@@ -67,12 +69,14 @@ class MultiBootstrap(Bootstrap):
     def apply(self, function: str | Callable[[dict[str, Array]], object]) -> "MultiBootstrap":
         if not callable(function):
             checks.choice("function", function, ["persistence"])
-            if not isinstance(self.fit.model, DCC):
+            if not isinstance(self.fit.model, DCC | BEKK):
                 raise InputError(
                     f"The correlations of {self.fit.model!r} are constant, and have no "
                     "persistence. Give a function of the parameters, by their full names."
                 )
-            function = _persistence
+            layout = fitted_state(self.fit).layout
+            owner = layout.bekk if isinstance(layout.model, BEKK) else Dynamics
+            function = partial(_persistence, owner.persistence)
         mapped = super().apply(function)
         shared = self.fit, self.scheme, self.weight_spread, self._replications
         table = pd.DataFrame(mapped._points, columns=mapped.params.index)
@@ -134,8 +138,8 @@ class MultiBootstrap(Bootstrap):
         )
 
 
-def _persistence(params: dict[str, Array]) -> dict[str, Array]:
-    return {"persistence": params["a"] + params["b"]}
+def _persistence(formula: Callable[[Params], Array], params: Params) -> dict[str, Array]:
+    return {"persistence": formula(params)}
 
 
 def _not_saved() -> NoReturn:

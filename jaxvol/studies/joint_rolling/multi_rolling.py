@@ -10,7 +10,7 @@ from jaxvol.data import checks
 from jaxvol.data.keywords import explains_keywords
 from jaxvol.data.tables import label_text
 from jaxvol.io.saved_keys import Record
-from jaxvol.multivariate.dcc_recursion import unit_diagonal
+from jaxvol.multivariate.dcc_targets import unit_diagonal
 from jaxvol.multivariate.multi_forecast import MultiForecast
 from jaxvol.multivariate.portfolio_weights import read_dated_weights
 from jaxvol.plots import correlation_plots

@@ -10,6 +10,7 @@ from jaxvol.array_types import Bools, DataLike, Floats
 from jaxvol.data.continuation import needs_coming_values
 from jaxvol.io.saved_keys import Record
 from jaxvol.models.distributions import Normal
+from jaxvol.multivariate.dependence import is_elliptical
 from jaxvol.multivariate.joint_forecast import PathErrors, error_distributions
 from jaxvol.results import forecast_parts
 from jaxvol.results.forecast import Forecast
@@ -40,7 +41,7 @@ class RolledPortfolio(RolledSeries):
         """Return the quantiles and the means beyond them; see ``RolledSeries``.
 
         The first step has a formula if errors are not resampled, and the portfolio holds one series
-        or only normal ones. All else is read from paths.
+        or only jointly normal or t ones. All else is read from paths.
         """
         resamples = method == "historical" or (method == "auto" and self.resamples)
         mean, variance = self.moments[:, step - 1, :2].T
@@ -56,7 +57,8 @@ class RolledPortfolio(RolledSeries):
 
         def read(origin: int, errors: PathErrors, simulate: Callable[[], Floats]) -> Floats:
             w = self._by_step[origin, :step]
-            if has_formula and len(held := np.flatnonzero(w[0])) == 1:
+            held, shares = np.flatnonzero(w[0]), (own for own, _ in errors.distributions)
+            if has_formula and (len(held) == 1 or is_elliptical(shares)):
                 # A short position's lower tail is the series' upper one.
                 side = np.sign(w[0, held[0]])
                 own = errors.margin_tail(held[0], probability if side > 0 else 1 - probability)

@@ -14,7 +14,7 @@ from jaxvol.data.calendars import next_dates
 from jaxvol.errors import ConvergenceWarning, InputError, warn
 from jaxvol.filter import forecast_origin
 from jaxvol.io.saved_keys import Record
-from jaxvol.multivariate.dcc_recursion import unit_diagonal
+from jaxvol.multivariate.dcc_targets import unit_diagonal
 from jaxvol.multivariate.joint_forecast import PathErrors, forecast_from, require_common_origin
 from jaxvol.multivariate.multi_forecast import MultiForecast
 from jaxvol.results import forecast_parts
@@ -63,7 +63,7 @@ def _simulated_moments(window: FilteredWindow, later: int, errors: PathErrors) -
     coming = window.windows.following(window.windows.ends[window.number] + later, errors.steps)
     margins, correlations = window.origin(later, coming)
     exact = margins.exact_moments(errors.pool is None)
-    mean, covariance = exact.completed(*errors.simulate(margins, correlations))
+    mean, covariance = exact.completed(partial(errors.simulate, margins, correlations))
     return np.dstack([mean, exact.responses, covariance])
 
 

@@ -4,40 +4,42 @@ A window's start-up comes from its own rows, and its target S from its parameter
 depends on a row after its origin.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxvol.array_types import Bools, Floats, Positions, as_operand
 from jaxvol.data.series import Row, Series
 from jaxvol.filter import evaluation, forecast_origins
 from jaxvol.filter.forecast_origin import Origin, standardised
 from jaxvol.models.base import State
+from jaxvol.models.bekk import BEKK
 from jaxvol.models.log.multi_loggarch import MultiLogARCH
-from jaxvol.models.multivariate import Dynamics
-from jaxvol.multivariate import dcc_recursion, dependence
-from jaxvol.multivariate.first_step import padded
+from jaxvol.multivariate import dependence
+from jaxvol.multivariate.bekk.covariances import along
+from jaxvol.multivariate.bekk.paths import BEKKForecaster
+from jaxvol.multivariate.dcc_targets import unit_diagonal
 from jaxvol.multivariate.joint_forecast import PathErrors, error_distributions
 from jaxvol.multivariate.joint_paths import (
-    CorrelationForecaster,
     LogModelForecaster,
     MarginForecaster,
+    PathSimulator,
     UnivariateForecaster,
+    under_joint_errors,
 )
 from jaxvol.multivariate.log.log_history import filter_logs
 from jaxvol.results.forecast_moments import outlook
-from jaxvol.runtime import devices, loops
+from jaxvol.runtime import devices
 from jaxvol.runtime.padding import close_length
 from jaxvol.runtime.programs import call
 from jaxvol.runtime.xla import Effort
 from jaxvol.stats import risk
 from jaxvol.studies.joint_rolling.table_windows import TableWindows
+from jaxvol.studies.joint_rolling.window_correlations import WindowCorrelations
 
 # So many windows go through the filter side by side.
 BLOCK = 16
@@ -97,6 +99,8 @@ class _UnivariateMargins:
                 self._windows.problems, self._theta, self._states, strict=True
             )
         ]
+        joint = self._windows.layout, self._block.params[place]
+        origins = [under_joint_errors(*joint, origin) for origin in origins]
 
         def means_of(i: int) -> Floats:
             windows, origin, method = self._windows, origins[i], "auto"
@@ -143,6 +147,28 @@ class _LogMargins:
         return LogModelForecaster(self._layout, self._block.params[place], history, coming)
 
 
+class _BEKKWindows:
+    """The ``_Margins`` of a BEKK, which also answer as ``WindowCorrelations`` do."""
+
+    def __init__(self, windows: TableWindows, block: _Block) -> None:
+        y, ends = np.asarray(block.seen.rows.y), np.asarray(block.sample.length)
+        self._equations = list(map(windows.layout.bekk.equation, block.params))
+        self.mean = np.array([equation.mean for equation in self._equations])[:, None] + 0 * y
+        self._paths = np.array(list(map(along, self._equations, y - self.mean, ends)))[:, :-1]
+        self.variance = self._paths.diagonal(0, 2, 3)
+        self.q = self._paths[
+            np.arange(len(y))[:, None], ends[:, None] + np.arange(windows.every + 1)
+        ]
+
+    def forecaster(self, place: int, later: int, coming: Row) -> BEKKForecaster:
+        """Return the equation of one window, ``later`` rows after its end."""
+        return BEKKForecaster(self._equations[place], self.q[place, later], len(coming.y))
+
+    def matrices(self, place: int, z: Floats) -> Floats:
+        """Return the correlations along one window's own z, of shape (rows, n), as (rows, n, n)."""
+        return np.asarray(unit_diagonal(as_operand(self._paths[place, : len(z)])))
+
+
 @dataclass(frozen=True, eq=False)
 class FilteredWindow:
     """One window's model at each of the m origins that follow it within the data.
@@ -155,11 +181,11 @@ class FilteredWindow:
         The forecasts of the first step, each of shape (m, n).
     usable
         Where the filter has not broken down, of shape (m,).
-    theta, target, q
-        a and b; S; and Q at each origin and one more, of shape (m + 1, n, n).
+    q
+        Q, or a BEKK's H, at each origin and one more, of shape (m + 1, n, n).
     z
         The standardised residuals of the window itself, of shape (rows, n).
-    margins, place
+    margins, correlations, place
         The equations of the window's block, and its place there.
     """
 
@@ -169,23 +195,22 @@ class FilteredWindow:
     mean: Floats
     variance: Floats
     usable: Bools
-    theta: Floats
-    target: Floats
     q: Floats
     z: Floats
     margins: _Margins
+    correlations: WindowCorrelations | _BEKKWindows
     place: int
 
-    def origin(self, later: int, coming: Row) -> tuple[MarginForecaster, CorrelationForecaster]:
+    def origin(self, later: int, coming: Row) -> tuple[MarginForecaster, PathSimulator]:
         """Return both steps' equations ``later`` rows after the window, for the coming rows."""
         windows = self.windows
         compiled = windows.origins * len(coming.y) * windows.reps >= _STEPS_TO_COMPILE
-        dynamics, q = Dynamics.of(windows.layout.model), self.q[later]
         coming = coming._replace(y=as_operand(np.zeros(len(coming.y))))
-        return (
-            self.margins.forecaster(self.place, later, coming),
-            CorrelationForecaster(dynamics, self.theta, self.target, q, compiled),
-        )
+        if isinstance(self.correlations, _BEKKWindows):
+            both = self.correlations.forecaster(self.place, later, coming)
+            return both, both
+        margins = self.margins.forecaster(self.place, later, coming)
+        return margins, self.correlations.forecaster(self.place, later, compiled)
 
     def errors(self, steps: int, resamples: bool, *, warns: bool) -> PathErrors:
         """Return the errors of paths from this window. ``warns`` reports a copula that misses."""
@@ -197,9 +222,7 @@ class FilteredWindow:
 
     def _pool(self) -> Floats:
         """Return the window's standardised residuals without their correlations."""
-        arguments = Dynamics.of(self.windows.layout.model), self.theta, self.target, padded(self.z)
-        matrices = call(_correlations, *arguments, static=1, effort=Effort.SOME)
-        return dependence.decorrelated(self.z, matrices[: len(self.z)])
+        return dependence.decorrelated(self.z, self.correlations.matrices(self.place, self.z))
 
 
 def filtered(windows: TableWindows, numbers: Positions, values: Floats) -> Iterator[FilteredWindow]:
@@ -224,18 +247,22 @@ def _filter_block(
     layout, capacity = windows.layout, close_length(windows.longest + windows.every + 1)
     params = [dict(zip(layout.entries, row, strict=True)) for row in values.tolist()]
     sample, seen = (windows.cut(numbers, ahead, capacity) for ahead in (0, windows.every))
+    kind: Callable[[TableWindows, _Block], _Margins]
     kind = _UnivariateMargins if windows.problems else _LogMargins
+    kind = _BEKKWindows if isinstance(layout.model, BEKK) else kind
     margins: _Margins = kind(windows, _Block(numbers, params, sample, seen))
     resid = np.asarray(seen.rows.y) - margins.mean
     z = resid / np.sqrt(margins.variance)
 
-    theta = np.array([[own.get("a", 0.0), own.get("b", 0.0)] for own in params])
-    target = np.array([layout.matrix("rho", own) for own in params])
     skip, lengths = _lag_rows(windows), np.asarray(sample.length)
     inside = (np.arange(capacity) >= skip) & (np.arange(capacity) < lengths[:, None])
     later = z[np.arange(BLOCK)[:, None], lengths[:, None] + np.arange(windows.every + 1)]
-    arguments = Dynamics.of(layout.model), theta, target, z, inside, later
-    q = call(_q_at_origins, *arguments, static=1, effort=Effort.SOME)
+    correlations: WindowCorrelations | _BEKKWindows
+    if isinstance(margins, _BEKKWindows):
+        correlations = margins
+    else:
+        correlations = WindowCorrelations(layout, params, z, inside, later)
+    q = correlations.q
 
     found = []
     for place, (end, last) in enumerate(zip(lengths[:count], seen.length, strict=False)):
@@ -244,7 +271,7 @@ def _filter_block(
         broken = risk.has_collapsed(variance.T, resid[place, end:last].T, lowest).T
         usable = ((variance > 0) & np.isfinite(variance + mean) & ~broken).all(axis=1)
         usable &= np.isfinite(q[place, : len(mean)]).all(axis=(1, 2))
-        filters = theta[place], target[place], q[place], z[place, skip:end], margins, place
+        filters = q[place], z[place, skip:end], margins, correlations, place
         number = int(numbers[place])
         found.append(
             FilteredWindow(windows, number, params[place], mean, variance, usable, *filters)
@@ -257,6 +284,8 @@ def _lag_rows(windows: TableWindows) -> int:
     model = windows.layout.margins
     if isinstance(model, list):
         return max(problem.model.skip for problem in windows.problems)
+    if isinstance(model, BEKK):
+        return 0
     if isinstance(model, MultiLogARCH):
         return model.univariate.skip
     return model.mean_equation.ar_order
@@ -265,36 +294,3 @@ def _lag_rows(windows: TableWindows) -> int:
 def _column(tables: Series, i: int) -> Series:
     """Return one series of each table in a batch."""
     return tables._replace(rows=tables.rows._replace(y=tables.rows.y[..., i]))
-
-
-def _next_q(dynamics: Dynamics, theta: Array, target: Array, q: Array, z: Array) -> Array:
-    """Return the Q that follows ``q`` after standardised residuals z, of shape (n,)."""
-    x = dcc_recursion.shock(dynamics, q.diagonal(), z)
-    return dcc_recursion.advance(dynamics, theta, target, q, x)
-
-
-def _q_at_origins(
-    dynamics: Dynamics, theta: Array, target: Array, z: Array, inside: Array, later: Array
-) -> Array:
-    """Return Q before each of the ``later`` residuals, of shape (windows, origins, n, n).
-
-    It starts at S, and first runs through the rows of z, of shape (windows, rows, n), that are
-    ``inside`` the window.
-    """
-
-    def one(theta: Array, target: Array, z: Array, inside: Array, later: Array) -> Array:
-        def through_window(q: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
-            return jnp.where(row[1], _next_q(dynamics, theta, target, q, row[0]), q), None
-
-        last = loops.scan(through_window, target, (z, inside))[0]
-        return loops.scan(
-            lambda q, row: (_next_q(dynamics, theta, target, q, row), q), last, later
-        )[1]
-
-    return jax.vmap(one)(theta, target, z, inside, later)
-
-
-def _correlations(dynamics: Dynamics, theta: Array, target: Array, z: Array) -> Array:
-    """Return the conditional correlations of z, of shape (rows, n), as (rows, n, n)."""
-    every_q = loops.scan(lambda q, row: (_next_q(dynamics, theta, target, q, row), q), target, z)[1]
-    return dcc_recursion.unit_diagonal(every_q)
