@@ -9,6 +9,7 @@ PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
 .PHONY: worksheet hard-problems weighted-bootstrap bootstrap-coverage var-coverage
 .PHONY: data-cloning garch-diffusion log-garch electricity spillover multivariate-coverage
 .PHONY: neural-volatility option-pricing var-influence interval-coverage backtest-size
+.PHONY: model-coverage
 
 demo: $(VENV)/.base
 	$(BIN)/jaxvol demo output
@@ -68,6 +69,9 @@ spillover: $(VENV)/.base
 multivariate-coverage: $(VENV)/.base
 	$(BIN)/python -m experiments.multivariate_coverage
 	$(BIN)/python -m experiments.multivariate_bootstrap
+
+model-coverage: $(VENV)/.base
+	$(BIN)/python -m experiments.model_coverage
 
 log-garch: $(VENV)/.base
 	MPLBACKEND=Agg $(BIN)/python -m experiments.log_garch output

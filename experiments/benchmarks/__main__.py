@@ -34,6 +34,7 @@ PARTS = {
     ],
     "files": [("files", "")],
     "correlations": [("correlations", size) for size in ("dow", "12", "25", "50", "100")],
+    "other-models": [("other_models", x) for x in ("batches", "warm", "first", "composite")],
     "joint-studies": [("joint_studies", "")],
     "diffusion": [("diffusion", job) for job in ("races", "2000", "20000", "200000")],
     "models": [("routes", "models")],

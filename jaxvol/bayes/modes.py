@@ -17,6 +17,7 @@ DensityAndGradient = Callable[[Floats], tuple[Floats, Floats]]
 
 # A mode this far below the highest, in log density, still gets chains of its own.
 _RIVAL_GAP = 3.0
+_SAME_HEIGHT = 0.1
 # How far from its mode a chain starts, in standard deviations, so that chains which fail to mix
 # stay visibly apart. Two modes that are nearer than this count as one.
 _DISPERSION = 2.0
@@ -46,11 +47,14 @@ def starting_positions(
     weight: float,
     chains: int,
     random: np.random.Generator,
+    *,
+    mirrored: bool = False,
 ) -> tuple[Floats, Floats]:
     """Search for modes from each row of ``candidates``, and share the chains out among them.
 
     ``weight`` is K times the observations' total weight, which is about the size of the log
-    density's curvature.
+    density's curvature. If the model is ``mirrored``, as one with regimes is, a mode as high as the
+    highest is that one with its parts swapped, and gets no chains.
 
     Returns
     -------
@@ -74,7 +78,8 @@ def starting_positions(
     for rival in rivals:
         differences = rival.position - np.array(modes)
         distances = np.linalg.norm(np.linalg.solve(root, differences.T), axis=0)
-        if (rival.loss - best.loss) * weight < _RIVAL_GAP and distances.min() > _DISPERSION:
+        gap = (rival.loss - best.loss) * weight
+        if mirrored * _SAME_HEIGHT <= gap < _RIVAL_GAP and distances.min() > _DISPERSION:
             modes.append(rival.position)
     centres = np.resize(modes, (chains, len(root)))
     offsets = _DISPERSION * random.standard_normal(centres.shape) @ root.T

@@ -26,6 +26,7 @@ from jaxvol.bayes.sampler_arguments import SamplerOptions
 from jaxvol.data.series import Series
 from jaxvol.errors import InputError
 from jaxvol.estimators.batch import Batch
+from jaxvol.estimators.likelihood import relabelling
 from jaxvol.estimators.likelihood.coordinates import Coordinates
 from jaxvol.filter.passes import has_large_state
 from jaxvol.filter.problem import Problem
@@ -157,13 +158,19 @@ class ChainSampler:
             return values[: len(positions)], gradients[: len(positions)]
 
         positions, covariance = modes.starting_positions(
-            evaluate, self.candidates, clones * self.weight, width, random
+            evaluate, self.candidates, clones * self.weight, width, random, mirrored=self._may_swap
         )
         if not self.structure.unbounded:
             positions, covariance = to_numpy(
                 _small_program(_bounded_positions)(unbounded, data, positions, covariance)
             )
         return positions, covariance
+
+    @property
+    def _may_swap(self) -> bool:
+        """Whether the model has parts that can swap places, and no prior that tells them apart."""
+        has_priors = any(free.prior for free in self.structure.free)
+        return relabelling.may_swap(self.structure.problem) and not has_priors
 
     def _collect(self, clones: int, trace: Trace) -> SampledChains:
         """Convert the draws to the user's units, and find the bounds at which they pile up."""
@@ -175,6 +182,12 @@ class ChainSampler:
             return np.concatenate(blocks)[: len(rows)].reshape(count, draws, *blocks[0].shape[1:])
 
         theta, log_prior, joint_slacks = jax.tree.map(joined, *parts)
+        if self._may_swap:
+            flat = theta.reshape(len(rows), -1)
+            orders = relabelling.orders_of(
+                self.structure.problem, to_numpy(self.data.settings), flat
+            )
+            theta = np.take_along_axis(flat, orders, axis=1).reshape(theta.shape)
         slacks = self._bound_slacks(theta) | joint_slacks
         return SampledChains(
             clones=clones,

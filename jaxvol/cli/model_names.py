@@ -27,7 +27,9 @@ def read_model(name: str | None, options: ModelDetails) -> jv.Model:
     # A first argument that is no number names the regimes' model, which takes the other flags.
     own = call.args.pop(0) if call.args and not isinstance(call.args[0], ast.Constant) else None
     regime = jv.GARCH() if own is None else _built(_as_call("--model", own, text), text)
-    regime = _with_details(regime, replace(options, mean=options.mean or "zero"))
+    if not (isinstance(own, ast.Call) and any(x.arg == "mean" for x in own.keywords)):
+        options = replace(options, mean=options.mean or "zero")
+    regime = _with_details(regime, options)
     return _built(call, text, regime)
 
 

@@ -63,9 +63,8 @@ def future(panel: Panel, last: int, horizon: int, given: Mapping[str, object]) -
         if name == "dt":
             check_gaps(table, np.arange(horizon))
         tables[name] = replace(table, index=rows.index)
-    return Panel(
-        rows, None, **{name: tables.get(name) for name in _COMPANIONS}, drop=False, is_private=False
-    )
+    mean_x, variance_x, dt = map(tables.get, ("mean_x", "variance_x", "dt"))
+    return Panel(rows, None, mean_x, variance_x, dt, drop=False, is_private=False)
 
 
 def coming_rows(panel: Panel, last: int, horizon: int, given: Mapping[str, object]) -> Row:
@@ -73,9 +72,11 @@ def coming_rows(panel: Panel, last: int, horizon: int, given: Mapping[str, objec
 
     No forecast reads a coming realized variance or driver, so ones stand in for those.
     """
-    unknown = {name: as_operand(np.ones(horizon)) for name in _OBSERVED if getattr(panel, name)}
+    ones = as_operand(np.ones(horizon))
+    realized, midas_x = (ones if table else None for table in (panel.realized, panel.midas_x))
     period = panel.periods and as_operand(panel.periods.coming(panel.y, last, horizon))
-    return rows_of_panel(future(panel, last, horizon, given))._replace(period=period, **unknown)
+    rows = rows_of_panel(future(panel, last, horizon, given))
+    return rows._replace(period=period, realized=realized, midas_x=midas_x)
 
 
 def needs_coming_values(rows: Row) -> bool:

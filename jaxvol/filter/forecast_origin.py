@@ -11,7 +11,6 @@ import jax
 import numpy as np
 
 from jaxvol.array_types import DataLike, Floats
-from jaxvol.data.panel import rows_of_panel as rows_of_panel
 from jaxvol.data.series import Row
 from jaxvol.errors import InputError
 from jaxvol.filter import forecast_paths, shocks

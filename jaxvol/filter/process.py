@@ -158,6 +158,13 @@ def simulated_variance(
     rows = Row(
         as_operand(np.zeros(nobs)), weight=None, mean_x=mean_x, variance_x=variance_x, dt=None
     )
+    if periods := problem.model.midas_periods:
+        driver = (
+            as_operand(np.full(nobs, regressors["midas_x"])) if "midas_x" in regressors else None
+        )
+        rows = rows._replace(
+            period=as_operand(np.arange(nobs) // periods.usual_rows * 1.0), midas_x=driver
+        )
     blocks = path_blocks(Process(problem.model, params, rows, burn=nobs, seed=0), 256)
     return float(np.mean([paths.variance.mean() for _, paths in blocks]))
 

@@ -28,8 +28,10 @@ from jaxvol.models.elementary import log
 from jaxvol.models.lagged import NO_EFFECT
 from jaxvol.models.multivariate import MultivariateModel
 
-# Starting values of the shares of the last shock and of the last covariance.
-_GRID = ((0.04, 0.94), (0.015, 0.98), (0.1, 0.8), (0.1, 0.3))
+# Starting values of the shares of the last shock and of the last covariance, and of the part of A
+# off its diagonal. Each treats all the series alike.
+_GRID = ((0.04, 0.94, 0.0), (0.015, 0.98, 0.0), (0.1, 0.8, 0.0), (0.1, 0.3, 0.0))
+_SPILLOVERS = ((0.06, 0.8, 0.1), (0.08, 0.75, -0.1))
 _SQUARINGS = 40
 
 
@@ -226,15 +228,19 @@ class BEKKFilter(Model):
         mean, moments = self._sample_moments(summary)
         columns, pivots = _eliminated(moments, mean)[:2]
         root, identity = jnp.stack(columns, axis=1) / jnp.sqrt(pivots), np.eye(len(mean))
-        starts = []
-        for a, g in _GRID:
+        scale, starts = jnp.sqrt(moments.diagonal()), []
+        across = (1 - identity) * scale / scale[:, None] / (len(mean) - 1)
+        for a, g, spillover in _GRID + _SPILLOVERS * (self.model.kind == "full"):
             blocks = {
                 "mu": mean,
                 "C": root * (1 - a - g) ** 0.5,
                 "a": np.array(a),
                 "g": np.array(g),
             }
-            blocks |= {"A": a**0.5 * identity, "G": g**0.5 * identity}
+            blocks |= {
+                "A": a**0.5 * identity + spillover * across,
+                "G": g**0.5 * identity - spillover / 2 * across,
+            }
             starts.append({x.name: blocks[block][place] for x, block, place in self.entries()})
         return starts
 

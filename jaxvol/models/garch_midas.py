@@ -267,7 +267,7 @@ class GARCHMIDAS(Model):
         if self.hump:
             logs += (params["w1"] - 1) * np.log(place)
         weights = jnp.exp(logs - jax.lax.stop_gradient(logs.max()))
-        omega = jnp.asarray(1 - self.persistence({**params, **constants}))
+        omega = jnp.asarray(1 - self._garch.persistence({**params, **constants}))
         return constants | {
             "omega": omega,
             "midas.slopes": params["theta"] * weights / weights.sum(),
@@ -405,10 +405,10 @@ class GARCHMIDAS(Model):
         """Return P, the persistence of the short-run component."""
         return self._garch.persistence(params)
 
-    def unconditional_variance(self, params: Params, regressor_means: Params) -> Scalar | None:
+    def unconditional_variance(self, params: Params, regressor_means: Params) -> Scalar:
         """Return τ with ``midas_x`` at its mean. Under the mean squares there is no formula."""
         if "midas_x" not in regressor_means:
-            return None
+            return jnp.where(params["theta"] < 1, jnp.nan, jnp.inf)
         return jnp.exp(params["m"] + params["theta"] * regressor_means["midas_x"])
 
 

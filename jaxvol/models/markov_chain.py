@@ -81,7 +81,7 @@ def drawn(probabilities: Probabilities, uniform: Array) -> Probabilities:
     for p in probabilities[:-1]:
         total += p
         passed.append(jnp.where(uniform >= total, 1.0, 0.0).astype(uniform.dtype))
-    return tuple(a - b for a, b in zip(passed, [*passed[1:], 0.0], strict=True))
+    return tuple(a - b for a, b in zip(passed, [*passed[1:], 0 * uniform], strict=True))
 
 
 def weighted(weights: Sequence[Array], values: Sequence[Array]) -> Array:

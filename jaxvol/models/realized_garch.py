@@ -13,9 +13,10 @@ from jax.scipy.special import logsumexp
 from jaxvol.data.keywords import init_explains_keywords
 from jaxvol.data.series import Row, Series
 from jaxvol.errors import InputError
-from jaxvol.models.base import Output, Parameter, Params, SampleStatistics, Scalar, State
+from jaxvol.models.base import Model, Output, Parameter, Params, SampleStatistics, Scalar, State
 from jaxvol.models.distributions import Normal
 from jaxvol.models.elementary import exp, log, variance_from_log
+from jaxvol.models.inheritance import Formula
 from jaxvol.models.lagged import LaggedModel
 from jaxvol.models.means import Lags, push
 from jaxvol.models.smooth_draws import smooth_sample
@@ -225,6 +226,11 @@ class RealizedGARCH(LaggedModel):
         self, params: Params, state: State, row: Row, z: Array
     ) -> tuple[State, Array, Array]:
         return super().generate(params, state, row, z)
+
+    @classmethod
+    def _formula_fallbacks(cls) -> dict[str, Formula]:
+        # A new filter alone does not say how the realized variances are drawn.
+        return super()._formula_fallbacks() | {"generate": Formula(("observe",), Model.generate)}
 
     # Theory.
 

@@ -13,7 +13,6 @@ from jaxvol.data.calendars import next_dates
 from jaxvol.data.series import Row
 from jaxvol.data.tables import Table
 from jaxvol.errors import InputError
-from jaxvol.filter import forecast_origin
 from jaxvol.filter.forecast_origin import Origin
 from jaxvol.models import tails
 from jaxvol.models.base import Model, Params
@@ -55,7 +54,7 @@ def forecast_together(
     if method == "exact" and not isinstance(second, Covariances):
         raise InputError('Correlations have no formula beyond one step. Leave out method="exact".')
     require_common_origin(state.panel.y, state.first.resid, state.second.rows[-1])
-    rows = forecast_origin.rows_of_panel(continuation.future(panel, last, horizon, given))
+    rows = continuation.coming_rows(panel, last, horizon, given)
     models = [state_of(margin).model for margin in fitted.first.fits.values()]
     distributions = error_distributions(layout, models, fitted.params)
     from_distribution = method in ("simulation", "exact") or (

@@ -184,7 +184,7 @@ def read_joint_process(
 ) -> JointProcess:
     """Check the arguments of a multivariate simulation, as ``read_process`` does for one series."""
     nobs, seed = checks.integer("nobs", nobs, 1), checks.seed(seed)
-    rows = read_rows(nobs, data["mean_x"], data["variance_x"], data["dt"])
+    rows = read_rows(nobs, mean_x=data["mean_x"], variance_x=data["variance_x"], dt=data["dt"])
     layout, values = read_params(model, params, rows.regressors)
     if isinstance(model, BEKK):
         return _bekk_process(layout, values, rows, seed, burn)

@@ -179,7 +179,7 @@ class Refits(Job):
 
 def with_field(rows: Row, name: str, values: Array) -> Row:
     """Return ``rows`` with one field replaced."""
-    return Row(**rows._asdict() | {name: values})
+    return Row._make((rows._asdict() | {name: values}).values())
 
 
 def _blank_batch(varied: VariedField, size: int, capacity: int, rows: Row, count: int) -> Series:

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import jaxvol as jv
-from jaxvol.cli import arguments, inputs
+from jaxvol.cli import arguments, model_names
 from jaxvol.cli.main import main
 from tests.manual import PAGES, examples
 from tests.support import dax
@@ -35,6 +35,42 @@ def test_fit_says_what_it_read_and_gives_the_librarys_numbers(run, fit):
     assert pd.read_csv(io.StringIO(run("fit dax.csv --percent --csv")))[
         "std_err"
     ].tolist() == pytest.approx(fit.std_err.tolist())
+
+
+@pytest.mark.parametrize(
+    ("name", "flags", "model"),
+    [
+        ("GJR(2, 1, 1, targeting=true)", {}, jv.GJR(2, targeting=True)),
+        ("figarch(0,1,truncation=500)", {"dist": "jsu"}, jv.FIGARCH(0, 1, 500, dist="jsu")),
+        ("harch(1,10)", {}, jv.HARCH([1, 10])),
+        ("harch(3)", {}, jv.HARCH(3)),
+        ("beta-t-egarch(2,leverage=true)", {}, jv.BetaTEGARCH(leverage=True, components=2)),
+        ("garchmidas(52,period=W)", {"mean": "zero"}, jv.GARCHMIDAS(52, "W", mean="zero")),
+        ("markovswitching", {}, jv.MarkovSwitching()),
+        (
+            "markovswitching(gjr,3)",
+            {"dist": "t"},
+            jv.MarkovSwitching(jv.GJR(mean="zero", dist="t"), 3),
+        ),
+    ],
+)
+def test_a_models_options_stand_in_its_brackets(name, flags, model):
+    assert model_names.read_model(name, arguments.ModelDetails(**flags)) == model
+
+
+def test_a_realized_variance_and_a_driver_are_columns_of_the_file(run):
+    prices, y = jv.datasets.dax(), dax()
+    realized, driver = (
+        (y**2).ewm(alpha=0.3).mean() + 0.1,
+        np.sin(prices.index.month + prices.index.year),
+    )
+    prices.to_frame("Close").assign(rv=realized, macro=driver).to_csv("more.csv")
+    found = run("fit more.csv --percent --model realizedgarch --realized rv --json")
+    expected = jv.fit(jv.RealizedGARCH(), y, realized=realized)
+    assert found["loglikelihood"] == pytest.approx(expected.loglikelihood)
+    found = run("forecast more.csv --percent --model garchmidas(4) --midas-x macro --json")
+    expected = jv.fit(jv.GARCHMIDAS(4), y, midas_x=driver[1:])
+    assert found["variance"] == pytest.approx(expected.forecast(10).variance.tolist(), rel=1e-5)
 
 
 def test_all_columns_with_one_that_fails(run, fit):
@@ -141,6 +177,11 @@ def test_the_studies(run, fit):
         ("fit dax.csv --model grach", "Did you mean 'garch'"),
         ("fit dax.csv --model gjr(1,1)", "orders (p, o, q)"),
         ("fit dax.csv --model garch(a)", "must be numbers"),
+        ("fit dax.csv --model garch(target=true)", "Did you mean 'targeting'"),
+        ("fit dax.csv --model garch(targeting=1+1)", "a word or a number"),
+        ("fit dax.csv --model betategarch --dist t", "--dist has no effect"),
+        ("fit dax.csv --model realizedgarch", "pass --realized COLUMN"),
+        ("fit many.csv --all --realized b", "belongs to one series"),
         ("fit dax.csv --model garch(500,1)", "limited to 100"),
         ("fit dax.csv --dist student", "--dist"),
         ("fit dax.csv --mean ar", "arma(p,q)"),
@@ -178,7 +219,7 @@ def test_bad_input_gets_one_line_and_code_2(run, line, message):
 
 
 def test_the_help_lists_every_model():
-    assert set(re.split(", | or ", arguments._MODELS)) == set(inputs._MODELS)
+    assert set(re.split(", | or ", arguments._MODELS)) == set(model_names._MODELS)
 
 
 def test_help_needs_no_jax():

@@ -47,6 +47,11 @@ MODELS = {
 # observation the routes can end at neighbouring maxima. On a ridge only their likelihoods agree.
 CUSPED = {"APARCH": "delta < 1"}
 FLAT = {"GARCHDiffusion": "alpha == 0", "COGARCH": "eta > 10"}
+FLAT |= {
+    "FIGARCH": "d == 0 and abs(phi - beta) < 1e-9",
+    "ComponentGARCH": "`alpha[1]` == 0 or phi == 0",
+    "GARCHMIDAS": "`alpha[1]` + abs(`gamma[1]`) < 1e-9 or w2 > 100",
+}
 
 
 def hard_panel():

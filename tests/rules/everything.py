@@ -19,8 +19,9 @@ def public(base):
     ]
 
 
-# The default periods of GARCH-MIDAS would leave too few of them in 700 rows.
-OPTIONS = {jv.GARCHMIDAS: {"lags": 6, "period": 10}}
+# The default periods of GARCH-MIDAS would leave too few of them in 700 rows. With many lags,
+# the long-run variance of FIGARCH lies in paths too rare for a simulation to check it.
+OPTIONS = {jv.GARCHMIDAS: {"lags": 6, "period": 10}, jv.FIGARCH: {"truncation": 20}}
 UNIVARIATE = [kind(**OPTIONS.get(kind, {})) for kind in public(jv.Model)]
 MULTIVARIATE = [
     kind(jv.GARCH()) if issubclass(kind, CorrelationModel) else kind()

@@ -209,7 +209,10 @@ class Functions:
 
     def sample_path(self):
         def size(scale):
-            params = scale * self.fitted.params.to_numpy()
+            # A path jumps as a probability of switching changes.
+            params = {
+                k: x if k.startswith("p[") else scale * x for k, x in self.fitted.params.items()
+            }
             path = jv.sample_path(
                 self.model, params, 30, key=jax.random.key(0), burn=5, **self.data
             )

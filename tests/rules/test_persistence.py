@@ -12,7 +12,6 @@ from tests.rules.everything import UNIVARIATE, name
 
 # LogARCH's step takes past shocks and no levels, so it has no slope of this kind.
 EQUATIONS = [m for m in UNIVARIATE if isinstance(m, jv.VarianceModel) and type(m) is not jv.LogARCH]
-EQUATIONS = [replace(m, truncation=30) if type(m) is jv.FIGARCH else m for m in EQUATIONS]
 SHAPES = {"normal": {}, "skewt": {"eta": 6.0, "lambda": -0.3}}
 
 

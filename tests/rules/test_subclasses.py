@@ -71,7 +71,7 @@ def test_figures_follow_the_new_equation_or_are_refused(model):
     assert "Long-run variance" not in dict(fit.summary().facts)
     if model.uses_dt:
         assert math.isnan(fit.unconditional_variance)
-    if model.error_law is None:
+    if model.error_law is None or model.uses_realized:
         with pytest.raises(jv.InputError, match="cannot be simulated"):
             fit.forecast(2)
         return

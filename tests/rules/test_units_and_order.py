@@ -52,7 +52,7 @@ def test_order_and_units_of_regressors(model):
     def fit(x):
         return jv.fit(model, data_for(model), variance_x=x, **beside(model, data_for(model)))
 
-    if gaps(model) or isinstance(model, jv.MarkovSwitching | jv.BEKK):
+    if gaps(model) or isinstance(model, jv.GARCHMIDAS | jv.MarkovSwitching | jv.BEKK):
         with pytest.raises(jv.InputError, match=r"no place for the regressor|takes no regressors"):
             fit(X)
         return

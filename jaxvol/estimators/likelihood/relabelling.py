@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxvol.array_types import Floats, Positions
 from jaxvol.filter.constraint_values import constraints_at
 from jaxvol.filter.problem import Problem
 from jaxvol.models.base import with_constants
@@ -22,14 +23,11 @@ _ROWS_AT_ONCE = 64
 
 def of_solution(problem: Problem, settings: Settings, solution: Solution) -> Solution:
     """Reorder each row of a solution in NumPy arrays, in place."""
-    if not _may_swap(problem):
+    if not may_swap(problem):
         return solution
-    theta, count = solution.theta, len(solution.status)
-    blocks = np.arange(count + -count % _ROWS_AT_ONCE).reshape(-1, _ROWS_AT_ONCE) % count
-    orders = np.concatenate(
-        [call(_orders, problem, settings.of_series(0), theta[rows], static=1) for rows in blocks]
-    )
-    for i in np.flatnonzero((orders[:count] != np.arange(theta.shape[1])).any(axis=1)):
+    theta = solution.theta
+    orders = orders_of(problem, settings, theta)
+    for i in np.flatnonzero((orders != np.arange(theta.shape[1])).any(axis=1)):
         if solution.binding[i].any():
             # The constraints swap too, and can be matched by their values.
             old, new = (constraints_at(problem, x)[0] for x in (theta[i], theta[i, orders[i]]))
@@ -38,12 +36,20 @@ def of_solution(problem: Problem, settings: Settings, solution: Solution) -> Sol
     return solution
 
 
+def orders_of(problem: Problem, settings: Settings, theta: Floats) -> Positions:
+    """Return the order in which to take each row of ``theta``, in its shape (n, k)."""
+    count, own = len(theta), settings.of_series(0)
+    blocks = np.arange(count + -count % _ROWS_AT_ONCE).reshape(-1, _ROWS_AT_ONCE) % count
+    return np.concatenate([call(_orders, problem, own, theta[x], static=1) for x in blocks])[:count]
+
+
 def of_estimate(problem: Problem, settings: Settings, theta: Array) -> Array:
     """Reorder traced estimates, of shape (k,)."""
-    return theta[_order(problem, settings, theta)] if _may_swap(problem) else theta
+    return theta[_order(problem, settings, theta)] if may_swap(problem) else theta
 
 
-def _may_swap(problem: Problem) -> bool:
+def may_swap(problem: Problem) -> bool:
+    """Whether the model has such parts, and no constraint of the user's tells them apart."""
     return not (keeps_default(type(problem.model), "relabelling") or problem.extra_constraints)
 
 

@@ -12,7 +12,6 @@ from jaxvol.array_types import DataLike, Floats, Positions, as_operand
 from jaxvol.data import continuation
 from jaxvol.data.calendars import next_dates
 from jaxvol.errors import ConvergenceWarning, InputError, warn
-from jaxvol.filter import forecast_origin
 from jaxvol.io.saved_keys import Record
 from jaxvol.multivariate.dcc_targets import unit_diagonal
 from jaxvol.multivariate.joint_forecast import PathErrors, forecast_from, require_common_origin
@@ -157,7 +156,7 @@ class RolledTable:
         layout, panel, last = windows.layout, windows.panel, int(windows.positions[-1])
         forecast_parts.read_options(horizon, "auto", windows.reps, windows.seed, len(layout.labels))
         require_common_origin(panel.y, panel.y.values, last)
-        coming = forecast_origin.rows_of_panel(continuation.future(panel, last, horizon, given))
+        coming = continuation.coming_rows(panel, last, horizon, given)
         number = len(windows.ends) - 1
         later = len(windows.positions) - int(windows.ends[number])
         # After a refit, the last date's estimates stand in only if that has failed.
