@@ -1,5 +1,6 @@
 """Run a pass of ``batch_pass`` in the way that suits the model and the device."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
@@ -29,7 +30,9 @@ _OF_ONE_SERIES: dict[Callable[..., object], Callable[..., Any]] = {
     hessian_pass.hessian_and_information: array_pass.hessian_and_information,
 }
 # The same for a model that gives all its rows at once.
-_OF_ALL_ROWS: dict[Callable[..., object], Callable[..., Any]] = _OF_ONE_SERIES | {
+_OF_ALL_ROWS: dict[Callable[..., object], Callable[..., Any]] = {
+    batch_pass.loss: row_pass.loss,
+    batch_pass.loss_and_gradient: row_pass.loss_and_gradient,
     batch_pass.loss_and_derivatives: row_pass.loss_and_derivatives,
     hessian_pass.hessian_and_information: row_pass.hessian_and_information,
 }
@@ -49,7 +52,7 @@ def scan_lanes(
     ``theta`` has shape (k, lanes) and the series have shape (time, lanes). The summary and the
     result have the lanes last too. The lanes go side by side, except that a CPU takes one lane at a
     time if the model has a large state, arrays or many parameters, or gives all its rows at once.
-    It then gives zeros for a lane of length zero.
+    Its results for a lane of length zero then mean nothing.
     """
     model, arguments = problem.model, (theta, series, summary)
     is_stacked = problem.has_arrays or problem.has_many_parameters
@@ -79,14 +82,23 @@ def scan_lanes(
         together: Result = lanes.over_lanes(alone)(arguments)
         return together
 
-    def unless_idle(single: _Arguments) -> Result:
-        zeros = jax.tree.map(jnp.zeros_like, alone.eval_shape(single))
-        _, own_series, _ = single
-        found: Result = jax.lax.cond(own_series.length > 0, alone, lambda _: zeros, single)
+    # Such a state fills the vector registers by itself, and several would overflow the cache.
+    group = math.gcd(theta.shape[-1], model.series_at_once)
+    work = alone if group == 1 else jax.jit(jax.vmap(alone))
+
+    def unless_idle(some: _Arguments) -> Result:
+        zeros = jax.tree.map(jnp.zeros_like, work.eval_shape(some))
+        _, own_series, _ = some
+        found: Result = jax.lax.cond((own_series.length > 0).any(), work, lambda _: zeros, some)
         return found
 
-    # Such a state fills the vector registers by itself, and several would overflow the cache.
-    result: Result = lanes.series_last(jax.lax.map(unless_idle, lanes.series_first(arguments)))
+    by_series = lanes.series_first(arguments)
+    if group > 1:
+        by_series = jax.tree.map(lambda x: x.reshape(-1, group, *x.shape[1:]), by_series)
+    found = jax.lax.map(unless_idle, by_series)
+    if group > 1:
+        found = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), found)
+    result: Result = lanes.series_last(found)
     return result
 
 

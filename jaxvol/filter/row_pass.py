@@ -17,10 +17,28 @@ from jaxvol.filter.batch_pass import PassTotals
 from jaxvol.filter.problem import Problem
 from jaxvol.filter.scan import filter_rows, is_counted, weighted_term
 from jaxvol.filter.tangents import SparseFunction
+from jaxvol.models import elementary
 from jaxvol.models.base import SampleStatistics
+from jaxvol.runtime.xla import once, once_with_tangent
 
 # Past this many parameters, a derivative of its own for each takes too long to compile.
 _MOST_WRITTEN_OUT = 10
+
+
+def loss(
+    problem: Problem, cpu: bool, theta: Array, series: Series, summary: SampleStatistics
+) -> Array:
+    """Return minus the weighted log-likelihood."""
+    with elementary.in_lanes(once):
+        return array_pass.loss(problem, cpu, theta, series, summary)
+
+
+def loss_and_gradient(
+    problem: Problem, cpu: bool, theta: Array, series: Series, summary: SampleStatistics
+) -> tuple[Array, Array]:
+    """Return ``loss``, and its gradient of shape (k,)."""
+    found: tuple[Array, Array] = jax.value_and_grad(loss, 2)(problem, cpu, theta, series, summary)
+    return found
 
 
 def loss_and_derivatives(
@@ -36,7 +54,8 @@ def loss_and_derivatives(
         return [output.loglik, output.variance]
 
     values = list(theta)
-    function = SparseFunction(outputs, values)
+    with elementary.in_lanes(once_with_tangent):
+        function = SparseFunction(outputs, values)
     terms, variances = function(values)
     if len(values) <= _MOST_WRITTEN_OUT:
         pushed = (function.push(values, {i: jnp.ones_like(x)}) for i, x in enumerate(values))
@@ -58,6 +77,6 @@ def hessian_and_information(
     problem: Problem, cpu: bool, theta: Array, series: Series, summary: SampleStatistics
 ) -> tuple[Array, Array]:
     """Return the exact Hessian of the loss, and the information, each of shape (k, k)."""
-    hessian = jax.hessian(partial(array_pass.loss, problem, cpu))(theta, series, summary)
+    hessian = jax.hessian(partial(loss, problem, cpu))(theta, series, summary)
     totals = loss_and_derivatives(problem, cpu, theta, series, summary)
     return (hessian + hessian.T) / 2, totals.information

@@ -39,8 +39,13 @@ def log(x: Array) -> Array:
     Other precisions go to ``jnp.log``.
     """
     # A density and the score of its shape both read the logarithm, and would each compute it.
+    return stored(_written_log(x))
+
+
+def stored(x: Array) -> Array:
+    """Return ``x``. Within ``in_lanes`` it is computed only once, however many results read it."""
     store = _store.get()
-    return store(_written_log(x)) if store else _written_log(x)
+    return store(x) if store else x
 
 
 @jax.custom_jvp

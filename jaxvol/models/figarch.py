@@ -3,22 +3,22 @@
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvol.array_types import Ints
 from jaxvol.data import checks
 from jaxvol.data.keywords import init_explains_keywords
 from jaxvol.models.base import Parameter, Params, Scalar
-from jaxvol.models.elementary import log
+from jaxvol.models.elementary import stored
 from jaxvol.models.lagged import NO_EFFECT, OMEGA_MARGIN
 from jaxvol.models.squares_filter import SquaresFilter
 
 _LONGEST_TRUNCATION = 10_000
 # Starting values of (phi, d, beta): the usual region, and those where rival maxima lie.
-_GRID = ((0.22, 0.42, 0.52), (0.05, 0.25, 0.18), (0.05, 0.85, 0.84))
+_GRID = ((0.22, 0.42, 0.52), (0.05, 0.25, 0.18), (0.05, 0.85, 0.84), (0.0, 0.99, 0.95))
 
 
 @init_explains_keywords
@@ -69,6 +69,9 @@ class FIGARCH(SquaresFilter):
     q: int = 1
     truncation: int = 1000
 
+    # A Fourier transform of one series spends most of its time on setting up.
+    series_at_once: ClassVar[int] = 8
+
     def __post_init__(self) -> None:
         super().__post_init__()
         for name, least, most in ("p", 0, 1), ("q", 0, 1), ("truncation", 2, _LONGEST_TRUNCATION):
@@ -111,11 +114,21 @@ class FIGARCH(SquaresFilter):
         d = params["d"]
         phi, beta = (params.get(name, jnp.zeros_like(d)) for name in ("phi", "beta"))
         # 1 − (1 − L)^d has the weight d at lag 1, and at lag j (j − 1 − d) / j times the last.
-        lag = jnp.arange(3, self.truncation + 1, dtype=d.dtype)
-        logs = _discounted_sums(jnp.pad(log(1 - (1 + d) / lag), (1, 0)), jnp.ones_like(d))
-        delta = jnp.append(d, d * (1 - d) / 2 * jnp.exp(logs))
-        inflow = delta + jnp.append(phi - beta, -phi * delta[:-1])
-        return params["omega"] / (1 - beta), _discounted_sums(inflow, beta)
+        lag = np.arange(1, self.truncation + 1, dtype=d.dtype)
+        delta = jnp.where(lag > 1, 1 - (1 + d) * (1 / lag), d)
+        # A loop over the lags would take longer than the rest of a likelihood. Each of these steps
+        # doubles the number of lags that an entry has taken in.
+        reaches = [2**k for k in range((self.truncation - 1).bit_length())]
+        for reach in reaches:
+            delta = stored(delta * jnp.pad(delta[:-reach], (reach, 0), constant_values=1))
+        # Those weights, less 1 at lag 0, are divided by 1 − beta L and multiplied by 1 − phi L.
+        divided, power = delta - beta * (lag == 1), beta
+        for reach in reaches:
+            divided, power = (
+                stored(divided + power * jnp.pad(divided[:-reach], (reach, 0))),
+                power**2,
+            )
+        return params["omega"] / (1 - beta), divided - phi * jnp.append(-1.0, divided[:-1])
 
     def unidentified(self, params: Mapping[str, float]) -> tuple[str, ...]:
         # With phi = beta the two lag polynomials cancel, whatever their common value.
@@ -131,29 +144,3 @@ class FIGARCH(SquaresFilter):
             f"The persistence, half-life and long-run variance are those of {self.truncation:,} "
             "lags. With all lags the variance has no long-run mean, so judge the memory by d.",
         )
-
-
-def _discounted_sums(values: Array, decay: Array) -> Array:
-    """Solve x[j] = decay x[j-1] + values[j] from zero, for a vector of values.
-
-    A loop would take longer than the rest of a likelihood. So the vector is folded into a square,
-    whose rows are solved by one matrix product, and joined by another.
-    """
-    side = math.isqrt(len(values) - 1) + 1
-    square = jnp.pad(values, (0, side**2 - len(values))).reshape(side, side)
-    steps = np.arange(side)
-    ahead = steps - steps[:, None]
-    within = square @ _powers(decay, ahead)
-    before = within[:, -1] @ _powers(decay**side, ahead - 1)
-    return (within + before[:, None] * _powers(decay, steps + 1)).ravel()[: len(values)]
-
-
-def _powers(base: Array, exponents: Ints) -> Array:
-    """Raise a scalar to whole powers, with zero for a negative one.
-
-    They are products of repeated squares, so their derivatives are finite at a base of zero.
-    """
-    found = jnp.asarray(exponents >= 0, base.dtype)
-    for bit in range(int(exponents.max()).bit_length()):
-        found, base = jnp.where(exponents >> bit & 1, found * base, found), base * base
-    return found

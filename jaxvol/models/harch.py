@@ -76,16 +76,14 @@ class HARCH(SquaresFilter):
         return max(self._windows.values())
 
     def variance_parameters(self) -> list[Parameter]:
-        # Neighbouring windows overlap, so their errors are wide even where there is one maximum.
-        omega = Parameter("omega", 0.0, units=2, margin=OMEGA_MARGIN, loose=0.3)
-        return [omega, *(Parameter(name, 0.0, loose=0.3) for name in self._windows)]
+        omega = Parameter("omega", 0.0, units=2, margin=OMEGA_MARGIN)
+        return [omega, *(Parameter(name, 0.0) for name in self._windows)]
 
     def starts(self, kurtosis: Array) -> list[dict[str, Scalar]]:
-        rising = np.arange(1.0, len(self._windows) + 1)
-        shapes = (0.8, rising**2), (0.4, 1 / rising)
+        # On real series every start leads to one maximum, so a second would only cost time.
+        shares = np.arange(1.0, len(self._windows) + 1) ** 1.5
         return [
-            {"omega": 1 - total, **dict(zip(self._windows, total * x / x.sum(), strict=True))}
-            for total, x in shapes
+            {"omega": 0.25, **dict(zip(self._windows, 0.75 * shares / shares.sum(), strict=True))}
         ]
 
     def persistence(self, params: Params) -> Scalar:

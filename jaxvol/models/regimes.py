@@ -46,20 +46,25 @@ class _Start(NamedTuple):
     leaving: tuple[float, float]
 
 
-# Maxima come in kinds: long spells, short bursts, and regimes that differ in their dynamics alone.
+# Maxima come in kinds: long spells, single wild days, and regimes that differ in their dynamics
+# alone. After the first two, each start was chosen for the maxima that it adds on real series.
 _STARTS = (
     _Start((0, 0), (0.5, 2.0), (0.01, 0.02)),
     _Start((1, 3), (0.5, 2.5), (0.01, 0.03)),
-    _Start((1, 2), (0.3, 4.0), (0.1, 0.6)),
-    _Start((3, 1), (0.5, 1.5), (0.003, 0.003)),
-    _Start((0, 3), (0.7, 5.0), (0.02, 0.5)),
-    _Start((3, 3), (0.5, 2.0), (0.02, 0.04)),
-    _Start((1, 4), (0.6, 2.0), (0.05, 0.2)),
-    _Start((4, 1), (0.3, 1.5), (0.2, 0.05)),
-    _Start((1, 1), (0.3, 2.0), (0.6, 0.7)),
+    _Start((5, 0), (0.1, 4.0), (0.03, 0.9)),
     _Start((2, 1), (0.8, 1.2), (0.002, 0.001)),
-    _Start((1, 2), (0.8, 1.2), (0.001, 0.002)),
-    _Start((3, 0), (0.1, 1.3), (0.8, 0.2)),
+    _Start((0, 0), (0.8, 1.2), (0.1, 0.1)),
+    _Start((5, 0), (0.8, 4.0), (0.03, 0.9)),
+    _Start((0, 2), (0.8, 4.0), (0.002, 0.002)),
+    _Start((5, 4), (0.8, 1.2), (0.9, 0.9)),
+    _Start((5, 0), (0.3, 4.0), (0.005, 0.02)),
+    _Start((5, 5), (0.5, 8.0), (0.01, 0.01)),
+    _Start((3, 0), (0.3, 2.0), (0.1, 0.9)),
+    _Start((4, 0), (0.8, 8.0), (0.02, 0.1)),
+    _Start((1, 2), (0.3, 4.0), (0.1, 0.6)),
+    _Start((4, 1), (0.3, 1.5), (0.2, 0.05)),
+    _Start((3, 5), (0.5, 4.0), (0.1, 0.1)),
+    _Start((5, 1), (0.1, 1.2), (0.9, 0.3)),
 )
 
 

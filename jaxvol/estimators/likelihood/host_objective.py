@@ -30,7 +30,7 @@ from jaxvol.filter.problem import Problem
 from jaxvol.models.base import SampleStatistics
 from jaxvol.runtime import lanes, schedule
 from jaxvol.runtime.blocks import head
-from jaxvol.runtime.padding import close_length, with_capacity
+from jaxvol.runtime.padding import close_length, rounded_length, with_capacity
 from jaxvol.runtime.programs import Program, to_device, to_numpy
 from jaxvol.runtime.schedule import Route, Schedule
 from jaxvol.runtime.xla import Effort
@@ -42,6 +42,8 @@ Result = TypeVar("Result")
 
 # The lanes in one call of a program that does not read the series. Only the real ones are computed.
 _POINTS = 64
+# A shorter series would save less time than compiling for its length takes.
+_FEWEST_ROWS = 2048
 
 
 def solve(
@@ -53,8 +55,18 @@ def solve(
     """
     with np.errstate(all="ignore"):
         batch, mean_weight = with_weights_of_mean_one(head(batch, count))
+        if plan.width == 1:
+            batch = without_idle_rows(problem, batch)
         solution = maximize(HostObjective(problem, settings, plan, batch, count))
     return solution._replace(loglik=solution.loglik * mean_weight)
+
+
+def without_idle_rows(problem: Problem, batch: Series) -> Series:
+    """Cut most of the padding off a batch, if the model has no loop that could stop before it."""
+    if not problem.model.observes_all_rows:
+        return batch
+    capacity = rounded_length(int(batch.length.max()), _FEWEST_ROWS)
+    return with_capacity(batch, min(capacity, batch.rows.y.shape[1]))
 
 
 class _PointBlock(NamedTuple):

@@ -69,6 +69,8 @@ class MaximumLikelihood(Estimator):
             capacity = single_capacity(int(series.length.max()))
             plan = replace(plan, width=1, capacity=capacity, route=Route.SMALL)
             series = with_capacity(series, capacity)
+        if plan.route is Route.SMALL:
+            series = host_objective.without_idle_rows(self.problem, series)
         return in_blocks(derivatives, self.problem.likelihood, plan, series, solution.theta)
 
     def note(self) -> str:

@@ -21,8 +21,8 @@ class EstimationHooks:
     - The method: ``default_method`` and ``linear_order``.
     - The search: ``has_rival_maxima``, ``invertibility_bounds`` and ``collapsed``.
     - Inference: ``unidentified``, ``confounded``, ``pseudo_likelihood`` and ``caveats``.
-    - Speed: ``log_kernel``, ``stable_fields``, ``steps_by_matrices``, and ``observes_all_rows``
-      with ``observe_all``.
+    - Speed: ``log_kernel``, ``stable_fields``, ``steps_by_matrices``, ``series_at_once``, and
+      ``observes_all_rows`` with ``observe_all``.
 
     Attributes
     ----------
@@ -37,12 +37,15 @@ class EstimationHooks:
     steps_by_matrices : bool
         Whether a step is matrix algebra. Its derivatives are then stacked, one series at a time,
         since a copy of the step for each parameter would take too long to compile.
+    series_at_once : int
+        How many series a CPU takes together where it would otherwise take one at a time.
     """
 
     default_method: ClassVar[str] = "likelihood"
     pseudo_likelihood: ClassVar[bool] = False
     stable_fields: ClassVar[tuple[str, ...]] = ()
     steps_by_matrices: ClassVar[bool] = False
+    series_at_once: ClassVar[int] = 1
 
     def linear_order(self) -> int:
         """Return p if the model is an ARCH(p) to which ``method="linear"`` applies.
