@@ -96,7 +96,8 @@ def fit(
         own. ARCH(p) also has ``"linear"``, two stages of least squares under non-negativity, and
         ``"linear_unconstrained"``, their raw closed form; ``"preliminary"`` and
         ``"preliminary_unconstrained"`` stop after the first. The diffusion also has ``"moments"``,
-        and COGARCH ``"indirect"``, which corrects its pseudo-likelihood by simulation.
+        and COGARCH ``"indirect"``, which corrects its pseudo-likelihood by simulation. DCC has
+        ``"composite"``, a likelihood of pairs that serves hundreds of series.
     weights : array_like or float, optional
         A factor for each observation's term in the likelihood, or one for all. The recursion sees
         an observation whatever its weight.

@@ -68,7 +68,7 @@ class BEKK(MultivariateModel):
     >>> truth = {"C": [[0.2, 0], [0.1, 0.2]], "a": 0.08, "g": 0.87}
     >>> table = jv.simulate(model, truth, 2000, seed=0).to_frame()
     >>> jv.fit(model, table).params.round(2).to_dict()
-    {'mu': 0.0}
+    {'C[0,0]': 0.19, 'C[1,0]': 0.09, 'C[1,1]': 0.17, 'a': 0.08, 'g': 0.88}
     """
 
     kind: str = "full"

@@ -75,8 +75,8 @@ class BetaTEGARCH(VarianceModel):
     --------
     >>> import jaxvol as jv
     >>> returns = jv.to_returns(jv.datasets.dax(), percent=True)
-    >>> jv.fit(jv.BetaTEGARCH(leverage=True), returns).params.round(2).to_dict()
-    {'mu': 0.0}
+    >>> jv.fit(jv.BetaTEGARCH(leverage=True), returns).params[:4].round(2).to_dict()
+    {'omega': 0.26, 'phi': 0.99, 'kappa_1': 0.03, 'kappa_star': 0.03}
     """
 
     leverage: bool = False

@@ -68,7 +68,7 @@ class ComponentGARCH(VarianceModel):
     >>> model.parameter_names
     ('mu', 'omega', 'alpha[1]', 'beta[1]', 'rho', 'phi')
     >>> jv.fit(model, returns).components.iloc[-1].round(2).to_dict()
-    {'long_run': 0.0, 'short_run': 0.0}
+    {'long_run': 1.25, 'short_run': -0.34}
     """
 
     @property

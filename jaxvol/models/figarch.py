@@ -62,7 +62,7 @@ class FIGARCH(SquaresFilter):
     >>> import jaxvol as jv
     >>> returns = jv.to_returns(jv.datasets.dax(), percent=True)
     >>> jv.fit(jv.FIGARCH(), returns).params.round(2).to_dict()
-    {'mu': 0.0}
+    {'mu': 0.0, 'omega': 0.03, 'phi': 0.0, 'd': 0.72, 'beta': 0.72}
     """
 
     p: int = 1

@@ -182,9 +182,10 @@ class GJR(LinearVarianceModel):
         The conditional mean, which is fitted jointly with the variance.
     dist : {"normal", "t", "skewt", "ged", "jsu"} or Distribution, default "normal"
         The distribution of z.
-    presample : {"backcast", "sample", "unconditional"} or float, default "backcast"
+    presample : {"backcast", "sample", "unconditional", "rugarch"} or float, default "backcast"
         How the recursion starts: from a weighted mean of the first e², from the mean of all e²,
-        from the long-run level, or with this number as the first variance.
+        from the long-run level, or with this number as the first variance. ``"rugarch"`` gives
+        the mean of all e² to the first observations themselves.
     max_persistence : float or None, default 1.0
         The upper limit of the persistence, or None for no limit.
     targeting : bool, default False
@@ -233,9 +234,10 @@ class GARCH(LinearVarianceModel):
         The conditional mean, which is fitted jointly with the variance.
     dist : {"normal", "t", "skewt", "ged", "jsu"} or Distribution, default "normal"
         The distribution of z.
-    presample : {"backcast", "sample", "unconditional"} or float, default "backcast"
+    presample : {"backcast", "sample", "unconditional", "rugarch"} or float, default "backcast"
         How the recursion starts: from a weighted mean of the first e², from the mean of all e²,
-        from the long-run level, or with this number as the first variance.
+        from the long-run level, or with this number as the first variance. ``"rugarch"`` gives
+        the mean of all e² to the first observations themselves.
     max_persistence : float or None, default 1.0
         The upper limit of the persistence, or None for no limit.
     targeting : bool, default False
@@ -370,9 +372,10 @@ class ARCH(GARCH):
         The conditional mean, which is fitted jointly with the variance.
     dist : {"normal", "t", "skewt", "ged", "jsu"} or Distribution, default "normal"
         The distribution of z.
-    presample : {"backcast", "sample", "unconditional"} or float, default "backcast"
+    presample : {"backcast", "sample", "unconditional", "rugarch"} or float, default "backcast"
         How the recursion starts: from a weighted mean of the first e², from the mean of all e²,
-        from the long-run level, or with this number as the first variance.
+        from the long-run level, or with this number as the first variance. ``"rugarch"`` gives
+        the mean of all e² to the first observations themselves.
     max_persistence : float or None, default 1.0
         The upper limit of the persistence, or None for no limit.
     targeting : bool, default False

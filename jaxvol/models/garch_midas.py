@@ -159,7 +159,7 @@ class GARCHMIDAS(Model):
     >>> model.parameter_names
     ('mu', 'alpha[1]', 'gamma[1]', 'beta[1]', 'm', 'theta', 'w2')
     >>> jv.fit(model, returns).components.iloc[-1].round(2).to_dict()
-    {'long_run': 0.0, 'short_run': 0.0}
+    {'long_run': 3.46, 'short_run': 0.18}
     """
 
     lags: int = 12

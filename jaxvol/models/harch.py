@@ -55,7 +55,7 @@ class HARCH(SquaresFilter):
     >>> import jaxvol as jv
     >>> returns = jv.to_returns(jv.datasets.dax(), percent=True)
     >>> jv.fit(jv.HARCH(), returns).params.round(2).to_dict()
-    {'mu': 0.0}
+    {'mu': -0.01, 'omega': 0.34, 'alpha[1]': 0.0, 'alpha[5]': 0.25, 'alpha[22]': 0.66}
     """
 
     lags: int | Sequence[int] = (1, 5, 22)  # type: ignore[assignment]

@@ -83,7 +83,7 @@ class RealizedGARCH(LaggedModel):
     >>> truth = [0.06, 0.4, 0.55, -0.18, 1.0, -0.07, 0.07, 0.38]
     >>> path = jv.simulate(model, truth, 2000, seed=0)
     >>> jv.fit(model, path.returns, realized=path.realized).params.round(2).tolist()
-    []
+    [0.07, 0.38, 0.54, -0.2, 1.06, -0.08, 0.09, 0.37]
     """
 
     p: int = 1

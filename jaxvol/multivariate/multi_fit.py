@@ -38,7 +38,7 @@ class MultiFit(LikelihoodResults, MultiFiltered):
 
     Attributes
     ----------
-    model : CCC, DCC, MultiLogGARCH or MultiLogARCH
+    model : CCC, DCC, BEKK, MultiLogGARCH or MultiLogARCH
         The model.
     params : pandas.Series
         The estimates, in the units of the data.

@@ -31,7 +31,11 @@ class BEKKFit(MultiFit):
     >>> truth = {"C": [[0.2, 0], [0.1, 0.2]], "A": [[0.3, 0], [0, 0.2]], "G": 0.93}
     >>> fit = jv.fit(model, jv.simulate(model, truth, 2000, seed=0).to_frame())
     >>> fit.matrix("A").round(2)
+          0    1
+    0  0.29  0.0
+    1  0.00  0.2
     >>> round(fit.persistence, 2)
+    0.97
     """
 
     @property

@@ -34,7 +34,7 @@ class MultiRolling(Saved):
 
     Attributes
     ----------
-    model : CCC, DCC, MultiLogGARCH or MultiLogARCH
+    model : CCC, DCC, BEKK, MultiLogGARCH or MultiLogARCH
         The model that was fitted to each window.
     horizon : int
         How many rows before its date each forecast was made.
