@@ -54,6 +54,8 @@ GARCH, LOG, COGARCH = jv.GARCH(), jv.LogARCH(), jv.COGARCH()
 LOG_T, LOG_MEAN = jv.LogARCH(dist="t"), jv.LogARCH(mean="constant")
 LOG_LIMITED, DIFFUSION = jv.LogARCH(max_persistence=0.9), jv.GARCHDiffusion()
 CCC, JUMPY = jv.CCC(GARCH), jv.COGARCH(jump_rate=1e6)
+TARGETED, REALIZED = jv.GARCH(targeting=True), jv.RealizedGARCH(mean="zero")
+MEASURED = 0.3 + np.convolve(Y**2, [0.3, 0.2, 0.2])[:400]
 # Parameters, in order.
 EXPLOSIVE, CO_USUAL, DIFFUSING = [0, 0.1, 0.3, 0.8], [0.1, 0.1, 0.05], [0.1, 1, 0.2]
 TOO_PERSISTENT = {"alpha[1]": 0.5, "beta[1]": 0.51}
@@ -227,7 +229,14 @@ CASES = [
     case("For time gaps", partial(fit, COGARCH, Y, dt=SPANS),
          {"jaxvol.time_gaps": lambda: jv.time_gaps(SPANS),
           'pandas.Timedelta("1D")': {"dt": SPANS / pd.Timedelta("1D")}}),
+    case("needs the realized variances", partial(fit, REALIZED, Y), {"realized=": MEASURED}),
+    case("since the model takes its logarithm",
+         partial(fit, REALIZED, Y, realized=MEASURED * (1 - ONE_DAY)),
+         {'mark it with NaN and pass missing="drop"':
+          {"realized": np.where(ONE_DAY, np.nan, MEASURED), "missing": "drop"}}),
+    case("put in calendar periods", partial(fit, jv.GARCHMIDAS(3), Y), slow=True),
     # Models
+    case("HARCH has no window", partial(jv.HARCH, lags=())),
     case("For lags", partial(jv.GARCH, mean="ar")),
     case("For lags", partial(jv.MultiLogGARCH, mean="ar")),
     case("COGARCH has no lags", partial(jv.COGARCH, mean=jv.ARMA(ar=1))),
@@ -263,6 +272,12 @@ CASES = [
     case("which takes any constraint", partial(fit, LOG, Y, constraints=jv.Equality(curved))),
     case("does not apply to", partial(fit, LOG, Y, covariance="opg")),
     case("corrects a pseudo-likelihood", partial(fit, GARCH, Y, method="indirect")),
+    case("estimates the dynamics of DCC", partial(fit, CCC, PAIR, method="composite"),
+         {"Leave it out": {"method": OUT}}),
+    case("omega follows from the sample", partial(fit, TARGETED, Y, fixed={"omega": 0.1}),
+         {"Leave that out": {"fixed": OUT}}),
+    case("is for GARCH or GJR with", partial(fit, GARCH, Y, method="targeting"),
+         {"with targeting=True": {"targeting": True}}),
     case("For the process itself", partial(notes, COGARCH, Y, dt=1), slow=True),
     # Pure functions and shocks
     case("so it takes no shocks", partial(sample_path, COGARCH, shocks=Y[:5])),
@@ -297,6 +312,7 @@ CASES = [
          slow=True),
     case("density is zero at every", partial(clone_notes, GARCH, constraints=in_small_disc),
          {"start=": {"alpha[1]": 0.3, "beta[1]": 0.3}}, slow=True),
+    case("a sampler of the second", partial(clone_notes, TARGETED), slow=True),
     case("A sampler cannot hold", partial(clone_notes, GARCH, constraints=jv.Equality(on_circle)),
          {"fixed=": {"alpha[1]": 0.2, "beta[1]": 0.56**0.5}}, slow=True),
 ]

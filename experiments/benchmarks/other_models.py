@@ -1,4 +1,4 @@
-"""The models that other packages specialise in: ``other_models batches | warm | first | composite``."""
+"""The specialised models, beside their peers: ``other_models batches|warm|first|composite``."""
 
 import resource
 import subprocess
@@ -69,10 +69,9 @@ def warm() -> None:
         if own := FILTERS.get(case.partition("_")[0]):
             rivals["peer"] = (lambda own=own, y=y: by_arch(own[2], y).std_err, 1)
         seconds = {"peer": figures["seconds"]} | race(rivals, rounds=3, warm_up=1)
+        ours, peer = seconds["ours"], seconds["peer"]
         print(
-            f"  {case:<42}{seconds['ours']:>7.3f} s; {figures['source']:<16}{seconds['peer']:>7.3f} s, "
-            f"{seconds['peer'] / seconds['ours']:>5.1f} times as long",
-            flush=True,
+            f"  {case:<42}{ours:>7.3f} s; {figures['source']:<16}{peer:>7.3f} s {peer / ours:>5.1f}"
         )
 
 
@@ -85,10 +84,9 @@ def first(rounds: int = 3) -> None:
             [sys.executable, "-c", _SCRIPT.format(call)], check=True, capture_output=True
         )
         times[call].append(sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before)
+    yardstick = median(times[FIRST_FITS[0]])
     for call, taken in times.items():
-        print(
-            f"  {call:<56}{median(taken):>5.1f} s {median(taken) / median(times[FIRST_FITS[0]]):>5.2f}"
-        )
+        print(f"  {call:<56}{median(taken):>5.1f} s {median(taken) / yardstick:>5.2f}")
 
 
 def composite(count: int = 500, nobs: int = 2000) -> None:

@@ -18,7 +18,7 @@ from jaxvol.models.squares_filter import SquaresFilter
 
 _LONGEST_TRUNCATION = 10_000
 # Starting values of (phi, d, beta): the usual region, and those where rival maxima lie.
-_GRID = ((0.22, 0.42, 0.52), (0.05, 0.25, 0.18), (0.05, 0.85, 0.84), (0.0, 0.99, 0.95))
+_GRID = ((0.22, 0.42, 0.52), (0.05, 0.25, 0.18), (0.0, 0.99, 0.95))
 
 
 @init_explains_keywords

@@ -64,7 +64,7 @@ class HARCH(SquaresFilter):
         super().__post_init__()
         self._set("lags", lag_list("lags", self.lags, _LONGEST_WINDOW))
         if not self.lags:
-            raise InputError("HARCH has no window, so its variance never moves. Set lags=(1, 5).")
+            raise InputError("HARCH has no window, so its variance never moves. Set lags=1.")
 
     @property
     def _windows(self) -> dict[str, int]:

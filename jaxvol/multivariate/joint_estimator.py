@@ -30,7 +30,7 @@ from jaxvol.multivariate.batched.margin_fits import MarginEstimator, MarginGroup
 from jaxvol.multivariate.batched.separate_steps import SeparateSteps
 from jaxvol.multivariate.batched.stacked_tables import FirstSteps, Outcomes, StackedTables
 from jaxvol.multivariate.batched.varma_fits import VarmaEstimator
-from jaxvol.multivariate.bekk.fitting import read_bekk
+from jaxvol.multivariate.bekk.bekk_estimation import read_bekk
 from jaxvol.multivariate.joint_options import JointOptions
 from jaxvol.multivariate.log.varma_options import read_varma
 from jaxvol.multivariate.parameter_layout import Layout

@@ -20,8 +20,8 @@ from jaxvol.models.bekk import BEKK
 from jaxvol.models.distributions import Distribution, Normal
 from jaxvol.models.log.multi_loggarch import MultiLogModel
 from jaxvol.multivariate import dependence, joint_paths
+from jaxvol.multivariate.bekk.bekk_paths import BEKKForecaster
 from jaxvol.multivariate.bekk.covariances import Covariances
-from jaxvol.multivariate.bekk.paths import BEKKForecaster
 from jaxvol.multivariate.carrying_on import log_history_of
 from jaxvol.multivariate.dependence import ErrorDistributions, Mixer
 from jaxvol.multivariate.joint_paths import CorrelationForecaster, MarginForecaster, PathSimulator

@@ -21,7 +21,7 @@ from jaxvol.models.distributions import Normal
 from jaxvol.models.log.multi_loggarch import MultiLogModel
 from jaxvol.models.multivariate import CorrelationModel, Dynamics, MultivariateModel
 from jaxvol.multivariate import dcc_targets, dependence
-from jaxvol.multivariate.bekk.paths import BEKKErrors, BEKKPaths
+from jaxvol.multivariate.bekk.bekk_paths import BEKKErrors, BEKKPaths
 from jaxvol.multivariate.correlation_fit import problem_of
 from jaxvol.multivariate.parameter_layout import Layout, require_definite
 from jaxvol.multivariate.simulated_errors import CorrelatedErrors

@@ -23,9 +23,9 @@ from jaxvol.multivariate import dcc_paths, dependence
 from jaxvol.multivariate.batched.equation_fits import equations_of
 from jaxvol.multivariate.batched.margin_fits import MarginEstimator, MarginGroup
 from jaxvol.multivariate.batched.varma_fits import VarmaEstimator
+from jaxvol.multivariate.bekk.bekk_estimation import estimator_around
+from jaxvol.multivariate.bekk.bekk_paths import BEKKPaths
 from jaxvol.multivariate.bekk.covariances import Covariances
-from jaxvol.multivariate.bekk.fitting import estimator_around
-from jaxvol.multivariate.bekk.paths import BEKKPaths
 from jaxvol.multivariate.correlation_influence import TargetShares
 from jaxvol.multivariate.dcc_targets import Course
 from jaxvol.multivariate.dependence import by_symmetric_root

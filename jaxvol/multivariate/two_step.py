@@ -13,8 +13,8 @@ from jaxvol.models.inheritance import changes_joint_equation
 from jaxvol.models.log.multi_loggarch import MultiLogARCH, MultiLogGARCH
 from jaxvol.models.multivariate import MultivariateModel
 from jaxvol.multivariate import second_step
+from jaxvol.multivariate.bekk.bekk_estimation import fit_bekk
 from jaxvol.multivariate.bekk.bekk_fit import BEKKFit
-from jaxvol.multivariate.bekk.fitting import fit_bekk
 from jaxvol.multivariate.joint_options import JointOptions
 from jaxvol.multivariate.log.by_equation import fit_equations
 from jaxvol.multivariate.log.multi_log_fit import MultiLogFit

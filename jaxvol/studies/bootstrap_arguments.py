@@ -105,8 +105,8 @@ def _residual_pool(fit: Fit) -> Floats:
     state = state_of(fit)
     if not isinstance(state.model, VarianceModel | GARCHMIDAS):
         raise InputError(
-            f'scheme="residual" needs a VarianceModel, which one error a step drives. {fit.model!r} '
-            'is none. Use scheme="exponential".'
+            f'scheme="residual" needs a VarianceModel, which one error a step drives. '
+            f'{fit.model!r} is none. Use scheme="exponential".'
         )
     pool = state.standardized_residuals()
     has_negative_coefficient = (

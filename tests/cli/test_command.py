@@ -65,10 +65,12 @@ def test_a_realized_variance_and_a_driver_are_columns_of_the_file(run):
         np.sin(prices.index.month + prices.index.year),
     )
     prices.to_frame("Close").assign(rv=realized, macro=driver).to_csv("more.csv")
-    found = run("fit more.csv --percent --model realizedgarch --realized rv --json")
+    found = run("fit more.csv --column Close --percent --model realizedgarch --realized rv --json")
     expected = jv.fit(jv.RealizedGARCH(), y, realized=realized)
     assert found["loglikelihood"] == pytest.approx(expected.loglikelihood)
-    found = run("forecast more.csv --percent --model garchmidas(4) --midas-x macro --json")
+    found = run(
+        "forecast more.csv --column Close --percent --model garchmidas(4) --midas-x macro --json"
+    )
     expected = jv.fit(jv.GARCHMIDAS(4), y, midas_x=driver[1:])
     assert found["variance"] == pytest.approx(expected.forecast(10).variance.tolist(), rel=1e-5)
 

@@ -24,6 +24,7 @@ READINGS = {
     "PanelFit": ESTIMATES,
     "MultiFit": FITTED,
     "MultiLogFit": FITTED | {"elnz2": lambda x: x.elnz2},
+    "BEKKFit": FITTED | {"persistence": lambda x: x.persistence},
     "IndirectFit": ESTIMATES | {"test": lambda x: x.overidentification_test().statistic},
     "Posterior": {"params": lambda x: x.params, "hpd": lambda x: x.hpd()},
     "Cloning": ESTIMATES,

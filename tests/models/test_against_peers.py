@@ -39,7 +39,7 @@ def test_the_maximum_is_never_lower(case):
         fit = jv.fit(MODELS[case], y, **keywords)
     assert fit.loglikelihood > figures["highest"] - 1e-6
     if errors := figures.get("robust"):
-        # Those are from finite differences. In xi they step over a jump in the skewed t's curvature.
+        # Those are from finite differences. In xi they straddle a jump in the t's curvature.
         errors = {name: x for name, x in errors.items() if name != "xi" or "beta" not in case}
         np.testing.assert_allclose(fit.std_err[list(errors)], list(errors.values()), rtol=2e-3)
 

@@ -85,7 +85,8 @@ def test_the_three_kinds_of_standard_error():
 
 def test_each_series_may_have_units_of_its_own():
     one, other = (jv.fit(jv.BEKK(), sample() * units) for units in ([1, 1], [1e-3, 50]))
-    assert one.converged and other.converged
+    assert one.converged
+    assert other.converged
     assert_allclose(other.conditional_correlation, one.conditional_correlation, atol=1e-5)
 
 

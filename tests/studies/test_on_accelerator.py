@@ -58,8 +58,8 @@ def assert_only_rows_came_back(shapes):
 )
 def test_one_call_simulates_every_path_as_the_cpu_does(model, params, monkeypatch):
     expected = jv.simulate(model, params, NOBS, reps=REPS, seed=0).returns
-    firsts, block = [], Process.block
-    monkeypatch.setattr(Process, "block", lambda *x: firsts.append(x[1]) or block(*x))
+    firsts, paths = [], Process.paths
+    monkeypatch.setattr(Process, "paths", lambda *x: firsts.append(x[1]) or paths(*x))
     with on_accelerator(monkeypatch):
         assert np.array_equal(jv.simulate(model, params, NOBS, reps=REPS, seed=0).returns, expected)
     assert firsts == [0]

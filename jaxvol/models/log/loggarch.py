@@ -401,8 +401,7 @@ class LogGARCH(LogModel, LaggedModel):
         return news
 
     def _update(self, params: Params, state: State, level: Array, y: Array, shock: Array) -> State:
-        past = super()._update({**params, "filler": state.filler}, state, level, y, shock)
-        return LogPast(*past, state.filler)
+        return super()._update({**params, "filler": state.filler}, state, level, y, shock)
 
     def _at(self, params: Params, level: Array, drift: Scalar, returns: Lags) -> State:
         past = self._state_after_level(params, level, returns)

@@ -2,8 +2,8 @@
 
 The whole model is the first step, and the second only reads its correlations.
 
-    covariances    the second step: the matrices along the sample
-    fitting        one table, or many at once
-    paths          simulation and forecasts
-    bekk_fit       the result
+    covariances        the second step: the matrices along the sample
+    bekk_estimation    one table, or many at once
+    bekk_paths         simulation and forecasts
+    bekk_fit           the result
 """

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxvol.data import checks
 from jaxvol.data.series import Regressors
 from jaxvol.io.saved_keys import Record
-from jaxvol.multivariate.bekk import covariances, fitting
+from jaxvol.multivariate.bekk import bekk_estimation, covariances
 from jaxvol.multivariate.bekk.covariances import Covariances
 from jaxvol.multivariate.carrying_on import carried_on
 from jaxvol.multivariate.multi_fit import MultiFit
@@ -23,6 +23,13 @@ class BEKKFit(MultiFit):
     """The ``MultiFit`` of a ``BEKK``, whose parameters are all estimated in one step.
 
     It has no ``margins``, and its ``rho`` is that of ``unconditional_covariance``.
+
+    Attributes
+    ----------
+    persistence : float
+        The spectral radius of A ⊗ A + G ⊗ G.
+    unconditional_covariance : pandas.DataFrame
+        The long-run covariance matrix of the shocks.
 
     Examples
     --------
@@ -96,7 +103,7 @@ class BEKKFit(MultiFit):
         own = model_records.restore_model(record["model"], model)
         layout = Layout(own, list(panel.y.columns), Regressors())
         joint = restore_result(Fit, record["joint"], layout.bekk)
-        fit = cls(fitting.state_around(layout, panel, joint, record["fixed"]))
+        fit = cls(bekk_estimation.state_around(layout, panel, joint, record["fixed"]))
         if updated := record["updated"]:
             fit._seen = carried_on(fit._state, fit_records.restore_panel(updated))
         return fit

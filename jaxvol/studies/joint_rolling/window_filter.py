@@ -20,8 +20,8 @@ from jaxvol.models.base import State
 from jaxvol.models.bekk import BEKK
 from jaxvol.models.log.multi_loggarch import MultiLogARCH
 from jaxvol.multivariate import dependence
+from jaxvol.multivariate.bekk.bekk_paths import BEKKForecaster
 from jaxvol.multivariate.bekk.covariances import along
-from jaxvol.multivariate.bekk.paths import BEKKForecaster
 from jaxvol.multivariate.dcc_targets import unit_diagonal
 from jaxvol.multivariate.joint_forecast import PathErrors, error_distributions
 from jaxvol.multivariate.joint_paths import (
