@@ -72,6 +72,14 @@ def hard_panel():
     return pd.DataFrame({name: pd.Series(y) for name, y in series.items()})
 
 
+def two_components():
+    """Six series with a short and a long run, since most of the hard ones have only one."""
+    params = {"omega": 0.015, "alpha[1]": 0.2, "beta[1]": 0.4, "rho": 0.985, "phi": 0.07}
+    model = jv.ComponentGARCH(mean="zero")
+    paths = [jv.simulate(model, params, NOBS, seed=seed).returns for seed in range(6)]
+    return pd.DataFrame({f"two components {i}": np.asarray(y) for i, y in enumerate(paths)})
+
+
 def on_each_route(monkeypatch, work, routes=ROUTES):
     found = []
     for route in routes:
@@ -98,6 +106,8 @@ def test_every_built_in_model_of_one_series_is_listed():
 def test_hard_series(name, monkeypatch):
     model, options = MODELS[name]
     panel = hard_panel()
+    if name == "ComponentGARCH":
+        panel = panel.join(two_components())
     options = options | (beside(model, panel) if model.uses_realized else {})
     *others, large = on_each_route(monkeypatch, lambda: jv.fit_many(model, panel, **options))
     none = pd.Series(False, panel.columns)
