@@ -1,7 +1,7 @@
 """The public function ``select``, which ranks models by their information criteria."""
 
 from collections.abc import Collection, Hashable, Iterable, Mapping
-from typing import TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -15,8 +15,10 @@ from jaxvol.data.tables import Table, as_table, one_series
 from jaxvol.errors import InputError, shown
 from jaxvol.filter import validation
 from jaxvol.models.base import Model
+from jaxvol.models.multivariate import MultivariateModel
 
 Label = TypeVar("Label", bound=Hashable)
+AnyModel = Model | MultivariateModel
 
 CRITERIA = ("aic", "bic")
 # The attributes of each fit that the table shows.
@@ -25,7 +27,7 @@ _COLUMNS = ("loglikelihood", "num_params", "nobs", *CRITERIA, "converged", "stat
 
 @explains_keywords
 def select(
-    models: Iterable[Model] | Mapping[Label, Model],
+    models: Iterable[AnyModel] | Mapping[Label, AnyModel],
     y: DataLike,
     *,
     criterion: str = "aic",
@@ -40,14 +42,15 @@ def select(
     """Fit several models by likelihood, and rank them by AIC and BIC on a common sample.
 
     Rows that any model needs as lags, and zeros if any takes them as missing, get weight 0 in all
-    the fits. So each likelihood has the same terms.
+    the fits. So each likelihood has the same terms. Models of several series take no weights, and
+    so must all need the same rows.
 
     Parameters
     ----------
     models : iterable of Model, or dict
-        Different univariate models. A dict gives them labels.
+        Different models, all of one series or all of several. A dict gives them labels.
     y : array_like
-        One series of returns, as in ``fit``.
+        One series of returns, as in ``fit``, or a table with one series a column.
     criterion : {"aic", "bic"}, default "aic"
         The criterion by which the rows are sorted.
     weights, mean_x, variance_x : array_like, default None
@@ -93,19 +96,51 @@ def select(
     """
     checks.choice("criterion", criterion, CRITERIA)
     labelled = _read_models(models)
-    beside = {"dt": dt, "realized": realized, "midas_x": midas_x}
-    for name, data in beside.items():
-        if data is not None and not any(_reads(model, name) for model in labelled.values()):
+    data = {"weights": weights, "mean_x": mean_x, "variance_x": variance_x}
+    data |= {"dt": dt, "realized": realized, "midas_x": midas_x}
+    listed = list(labelled.values())
+    if isinstance(listed[0], MultivariateModel):
+        results = _joint_criteria(cast("list[MultivariateModel]", listed), y, data, missing)
+    else:
+        results = _criteria(cast("list[Model]", listed), y, data, missing)
+    ranked = pd.DataFrame(results, pd.Index(list(labelled), name="model", tupleize_cols=False))
+    for name in CRITERIA:
+        ranks = ranked[name].where(ranked["converged"]).rank(method="min").astype("Int64")
+        ranked.insert(list(ranked.columns).index("converged"), f"{name}_rank", ranks)
+    return ranked.sort_values(["converged", criterion], ascending=[False, True], kind="stable")
+
+
+def _joint_criteria(
+    models: list[MultivariateModel], y: DataLike, data: Mapping[str, Any], missing: Any
+) -> list[dict[str, Any]]:
+    """Fit models of several series, and return each one's row of the ranking."""
+    results: list[dict[str, Any]] = []
+    for model in models:
+        found = fit(model, y, missing=missing, **data)
+        if results and found.nobs != results[0]["nobs"]:
+            raise InputError(
+                f"The likelihood of {models[0]!r} has {results[0]['nobs']:,} rows and that of "
+                f"{model!r} has {found.nobs:,}, so their criteria do not compare. Give the models "
+                "the same lags."
+            )
+        results.append({name: getattr(found, name) for name in _COLUMNS})
+    return results
+
+
+def _criteria(
+    models: list[Model], y: DataLike, data: Mapping[str, DataLike | None], missing: str
+) -> list[dict[str, Any]]:
+    """Fit models of one series on their common sample, and return each one's row of the ranking."""
+    for name in ("dt", "realized", "midas_x"):
+        if data[name] is not None and not any(_reads(model, name) for model in models):
             raise InputError(f"{name} has no effect on any of these models. Leave it out.")
     table = one_series("y", y, "Choose a column.")
-    panel = read_panel(
-        table, weights=weights, mean_x=mean_x, variance_x=variance_x, missing=missing, **beside
-    )
+    panel = read_panel(table, missing=missing, **data)
     rows = panel.positions(0)
     index = table.index[rows]
     series = pd.Series(table.values[rows, 0], index)
-    common = _common_weights(panel, series, labelled.values())
-    is_joint = all(model.uses_realized for model in labelled.values())
+    common = _common_weights(panel, series, models)
+    is_joint = all(model.uses_realized for model in models)
 
     def on_rows(given: Table | None) -> DataLike | None:
         """Cut an argument to the rows that are used, and keep any names of its columns."""
@@ -115,7 +150,7 @@ def select(
         return pd.DataFrame(values, index, given.columns) if given.named else values
 
     results = []
-    for model in labelled.values():
+    for model in models:
         found = fit(
             model,
             series,
@@ -133,11 +168,7 @@ def select(
             row["loglikelihood"] -= other_part
             row |= {name: row[name] + 2 * other_part for name in CRITERIA}
         results.append(row)
-    ranked = pd.DataFrame(results, pd.Index(list(labelled), name="model", tupleize_cols=False))
-    for name in CRITERIA:
-        ranks = ranked[name].where(ranked["converged"]).rank(method="min").astype("Int64")
-        ranked.insert(list(ranked.columns).index("converged"), f"{name}_rank", ranks)
-    return ranked.sort_values(["converged", criterion], ascending=[False, True], kind="stable")
+    return results
 
 
 def _reads(model: Model, argument: str) -> bool:
@@ -160,7 +191,7 @@ def _common_weights(panel: Panel, series: "pd.Series[float]", models: Collection
     return weights
 
 
-def _read_models(models: object) -> dict[Hashable, Model]:
+def _read_models(models: object) -> dict[Hashable, AnyModel]:
     """Return the models by label. In a list, each model is its own label."""
     if not isinstance(models, Iterable) or isinstance(models, str):
         raise InputError(
@@ -169,8 +200,14 @@ def _read_models(models: object) -> dict[Hashable, Model]:
     listed = list(models.values() if isinstance(models, Mapping) else models)
     if not listed:
         raise InputError("models is empty. Give at least one.")
-    for model in listed:
+    alone = [model for model in listed if not isinstance(model, MultivariateModel)]
+    for model in alone:
         validation.require_model(model)
+    if 0 < len(alone) < len(listed):
+        raise InputError(
+            f"models has {alone[0]!r}, a model of one series, among models of several. Their "
+            "likelihoods do not compare, so rank each kind by itself."
+        )
     if len(set(listed)) < len(listed):
         repeated = next(model for model in listed if listed.count(model) > 1)
         raise InputError(f"models has {repeated!r} twice. List each once.")

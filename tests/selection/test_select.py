@@ -54,3 +54,18 @@ def test_the_garch_row_of_table_6():
 def test_bad_input(models, options, message):
     with pytest.raises(jv.InputError, match=message):
         jv.select(models, S, **options)
+
+
+def test_models_of_several_series_are_ranked_by_their_joint_likelihoods():
+    truth = jv.BEKK("scalar")
+    params = {"C": [[0.3, 0], [0.15, 0.25]], "a": 0.09, "g": 0.85}
+    y = jv.simulate(truth, params, 1000, seed=1).returns
+    constant = jv.CCC(jv.GARCH())
+    ranked = jv.select([constant, truth], y, criterion="bic")
+    assert list(ranked.index) == [truth, constant]
+    bic = -2 * jv.fit(truth, y).loglikelihood + 5 * np.log(1000)
+    assert ranked["bic"].iloc[0] == pytest.approx(bic)
+    with pytest.raises(jv.InputError, match=r"1,000 rows .* has 999"):
+        jv.select([constant, jv.CCC(jv.GARCH(mean=jv.ARMA(1, 0)))], y)
+    with pytest.raises(jv.InputError, match="rank each kind"):
+        jv.select([constant, jv.GARCH()], y)
