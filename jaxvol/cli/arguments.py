@@ -12,12 +12,16 @@ from typer import Argument, Option
 
 _MODELS = (
     "garch, arch, igarch, gjr, egarch, aparch, figarch, harch, componentgarch, betategarch, "
-    "realizedgarch, garchmidas, markovswitching, loggarch, logarch, cogarch or diffusion"
+    "realizedgarch, garchmidas, markovswitching, loggarch, logarch, cogarch, diffusion, "
+    "ccc, dcc or bekk"
 )
 File = Annotated[Path, Argument(metavar="FILE", help="Prices in a text, Excel or Parquet file.")]
 Level = Annotated[float, Option(help="The probability of a loss beyond the VaR.")]
 Tail = Annotated[str, Option(help="lower, or upper for the VaR of a short position.")]
 Every = Annotated[bool, Option("--all", help="Take every series, and give one row for each.")]
+Portfolio = Annotated[
+    str | None, Option(help="For ccc, dcc and bekk: the series' weights, with commas. Else equal.")
+]
 Seed = Annotated[int, Option(help="The seed of all random numbers.")]
 
 
@@ -117,6 +121,7 @@ class ForecastArguments(OneModelOptions):
     horizon: Annotated[int, Option(help="How many steps ahead.")] = 10
     level: Level = 0.01
     tail: Tail = "lower"
+    portfolio: Portfolio = None
     method: Annotated[str, Option(help="auto, exact, simulation or historical.")] = "auto"
     reps: Annotated[int, Option(help="How many simulated paths.")] = 10_000
     seed: Seed = 0
@@ -133,6 +138,7 @@ class BacktestArguments(OneModelOptions):
     growing: Annotated[bool, Option("--growing", help="Let the windows grow.")] = False
     level: Level = 0.01
     tail: Tail = "lower"
+    portfolio: Portfolio = None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -14,7 +14,7 @@ import pandas as pd
 import jaxvol as jv
 from jaxvol.array_types import Floats
 from jaxvol.cli import demo as first_look
-from jaxvol.cli import many_series
+from jaxvol.cli import many_series, portfolios
 from jaxvol.cli.arguments import (
     BacktestArguments,
     BootstrapArguments,
@@ -37,6 +37,7 @@ from jaxvol.data.tables import row_keys
 from jaxvol.errors import ConvergenceWarning, DataWarning, InputError, warn
 from jaxvol.io import archive
 from jaxvol.io.files.cells import READ_ALL
+from jaxvol.models.multivariate import MultivariateModel
 from jaxvol.results.forecast_parts import TAILS, read_level, read_options, require_tail
 from jaxvol.results.report import Report
 from jaxvol.results.single_fit import state_of
@@ -51,7 +52,7 @@ def fit(options: FitArguments) -> bool:
         if not options.plot:
             raise InputError("--annualize has no effect without --plot. Leave it out.")
     output, model, data = _begin(options.file, options, every=options.every)
-    if options.every:
+    if options.every and isinstance(model, jv.Model):
         return many_series.fit(model, data, output)
     found = _fit(model, data)
     draw = partial(found.plot, annualize=options.annualize)
@@ -68,9 +69,10 @@ def forecast(options: ForecastArguments) -> bool:
         output, found = Output(options, options.file), jv.load(options.file)
         if isinstance(found, jv.PanelFit):
             _refuse_plot(options)
+            portfolios.require_none(options.portfolio)
             output.note_input(f"Loaded {options.file}: {found.model!r}, {len(found):,} series.")
             return many_series.forecast(found, options, output)
-        if not isinstance(found, jv.Fit):
+        if not isinstance(found, jv.Fit | jv.MultiFit):
             raise InputError(f"{options.file} holds a {type(found).__name__}, not a fit.")
         if options.every:
             raise InputError(
@@ -79,14 +81,11 @@ def forecast(options: ForecastArguments) -> bool:
         output.note_input(f"Loaded {options.file}: {found.model!r}, {found.nobs:,} observations.")
     else:
         output, model, data = _begin(options.file, options, every=options.every)
-        if options.every:
+        if options.every and isinstance(model, jv.Model):
             return many_series.forecast(many_series.fit_all(model, data), options, output)
         found = _fit(model, data)
     with working("Forecasting"):
-        gaps = _coming_gaps(found, options)
-        ahead = found.forecast(
-            options.horizon, dt=gaps, method=options.method, reps=options.reps, seed=options.seed
-        )
+        ahead = _ahead(found, options, output)
         table = ahead.to_frame()
         table["value_at_risk"] = ahead.value_at_risk(level, tail=tail)
         table["expected_shortfall"] = ahead.expected_shortfall(level, tail=tail)
@@ -102,6 +101,19 @@ def forecast(options: ForecastArguments) -> bool:
     return bool(found.converged)
 
 
+def _ahead(found: jv.Fit | jv.MultiFit, options: ForecastArguments, output: Output) -> jv.Forecast:
+    """Forecast a fit's one series, or the portfolio of its several."""
+    steps, method, reps, seed = options.horizon, options.method, options.reps, options.seed
+    if isinstance(found, jv.Fit):
+        portfolios.require_none(options.portfolio)
+        gaps = _coming_gaps(found, options)
+        return found.forecast(steps, dt=gaps, method=method, reps=reps, seed=seed)
+    weights = portfolios.read_weights(options.portfolio, found.conditional_volatility.columns)
+    output.note_portfolio(weights)
+    joint = found.forecast(steps, dt=options.dt, method=method, reps=reps, seed=seed)
+    return joint.portfolio(weights)
+
+
 def backtest(options: BacktestArguments) -> bool:
     """Forecast one step ahead from rolling windows, and report the tests of the VaR."""
     level, tail = _read_risk(options)
@@ -110,17 +122,26 @@ def backtest(options: BacktestArguments) -> bool:
     window = min(nobs // 2, 1000) if options.window is None else options.window
     if window == nobs - 1:
         raise InputError(f"--window {window} leaves one forecast, and a backtest needs more.")
-    has_formula = model.error_law is not None or model.has_predictive_density
-    if window > model.skip and not (has_formula and model.default_method == "likelihood"):
-        require_tail(window - model.skip, level, "residuals of a window. Raise --level or --window")
-    found = jv.rolling(
-        model,
-        data.y,
+    roll = partial(
+        jv.rolling,
+        y=data.y,
         window=window,
         refit_every=options.refit_every,
         growing=options.growing,
         **data.keywords(model),
     )
+    rolled: jv.Rolling | jv.MultiRolling
+    if isinstance(model, MultivariateModel):
+        weights = portfolios.read_weights(options.portfolio, pd.DataFrame(data.y).columns)
+        output.note_portfolio(weights)
+        rolled = cast("jv.MultiRolling", roll(model))
+        found = rolled.portfolio(weights)
+    else:
+        has_formula = model.error_law is not None or model.has_predictive_density
+        if window > model.skip and not (has_formula and model.default_method == "likelihood"):
+            advice = "residuals of a window. Raise --level or --window"
+            require_tail(window - model.skip, level, advice)
+        rolled = found = cast("jv.Rolling", roll(model))
     if options.every:
         return many_series.backtest(found, data, options, output)
 
@@ -131,7 +152,7 @@ def backtest(options: BacktestArguments) -> bool:
             "refit_every": options.refit_every,
             "growing": options.growing,
             "model": model,
-            "params": found.params.iloc[-1],
+            "params": rolled.params.iloc[-1],
             "converged": found.converged.all(),
             "failed": (~found.converged).sum(),
             "level": level,
@@ -146,7 +167,7 @@ def backtest(options: BacktestArguments) -> bool:
         partial(found.summary, level, tail=tail),
         partial(found.to_frame, level, tail=tail),
         facts,
-        found,
+        rolled,
         partial(found.plot, level, tail=tail),
     )
     return bool(found.converged.all())
@@ -155,7 +176,7 @@ def backtest(options: BacktestArguments) -> bool:
 def bootstrap(options: BootstrapArguments) -> bool:
     """Fit the model, and report bootstrap standard errors and intervals if it converged."""
     output, model, data = _begin(options.file, options, every=options.every)
-    if options.every:
+    if options.every and isinstance(model, jv.Model):
         return many_series.bootstrap(model, data, options, output)
     if not (first := _fit(model, data)).converged:
         return _stop_at(first, output)
@@ -175,6 +196,8 @@ def clone(options: CloneArguments) -> bool:
     """Estimate the model by data cloning, and report whether it is identified."""
     clones = cast("list[int]", read_numbers("--clones", options.clones, int))
     output, model, data = _begin(options.file, options)
+    if isinstance(model, MultivariateModel):
+        raise InputError(f"clone takes a model of one series, and {model!r} is of several.")
     kind = "robust" if model.pseudo_likelihood else "hessian"
     found = jv.data_clone(
         model, data.y, clones=clones, seed=options.seed, covariance=kind, **data.keywords(model)
@@ -189,9 +212,9 @@ def select(options: SelectArguments) -> bool:
     """Fit several models, and report them in the order of an information criterion."""
     output = Output(options, options.file)
     models = [read_model(name, options) for name in options.model or ("garch", "gjr", "egarch")]
-    data = _read(options.file, options, output, every=options.every)
+    data = _read(options.file, options, output, *models, every=options.every)
     if options.every:
-        return many_series.select(models, data, options.criterion, output)
+        return many_series.select(cast("list[jv.Model]", models), data, options.criterion, output)
     with working("Fitting"):
         ranked = jv.select(models, data.y, criterion=options.criterion, **data.keywords(*models))
     ranked = ranked.rename(index=repr)
@@ -215,16 +238,20 @@ def study(options: StudyArguments) -> bool:
         raise InputError("Give FILE, whose fit is taken as the truth, or --params; one of the two.")
     _require_absent(options, ("midas_x",), "in a study, whose samples have no calendar")
     output, model, nobs = Output(options, options.file), read_model(options.model, options), 1000
-    gaps: float | Floats | None = 1.0 if model.uses_dt and options.dt is None else options.dt
+    gaps: float | Floats | None = options.dt
+    if gaps is None and isinstance(model, jv.Model) and model.uses_dt:
+        gaps = 1.0
     params: list[float] | dict[str, float] | pd.Series[float]
     if options.params is not None:
         _require_absent(options, _FILE_OPTIONS, "without FILE")
         params = read_numbers("--params", options.params, float)
     elif options.file is not None:
-        if not (first := _fit(model, _read(options.file, options, output))).converged:
+        if not (first := _fit(model, _read(options.file, options, output, model))).converged:
             return _stop_at(first, output)
-        params, nobs, panel = first.params, first.nobs, state_of(first).batch.panel
-        gaps = panel.dt.values[panel.positions(0), 0] if panel.dt else None
+        params, nobs = first.params, first.nobs
+        if isinstance(first, jv.Fit):
+            panel = state_of(first).batch.panel
+            gaps = panel.dt.values[panel.positions(0), 0] if panel.dt else None
     nobs = nobs if options.nobs is None else options.nobs
     found = jv.monte_carlo(
         model,
@@ -235,7 +262,8 @@ def study(options: StudyArguments) -> bool:
         seed=options.seed,
         checkpoint=options.checkpoint,
     )
-    facts = {"model": model, "params": found.truth, "nobs": nobs, "reps": options.reps}
+    facts: dict[str, object] = {"model": model, "params": found.truth, "nobs": nobs}
+    facts["reps"] = options.reps
     facts |= {"failed": (~found.converged).sum(), "statistics": found.statistics()}
     output.finish(found.summary, found.to_frame, lambda: facts, found, found.plot)
     return True
@@ -249,12 +277,14 @@ def demo(options: DemoArguments) -> bool:
 
 def _begin(
     file: Path, options: OneModelOptions, *, every: bool = False
-) -> tuple[Output, jv.Model, Data]:
+) -> tuple[Output, jv.Model | MultivariateModel, Data]:
     """Check the destinations, build the model and read the data, in order of rising cost."""
     if every and not isinstance(options, BacktestArguments):
         _refuse_plot(options)
     output, model = Output(options, file), read_model(options.model, options)
-    return output, model, _read(file, options, output, every=every)
+    if isinstance(model, jv.Model):
+        portfolios.require_none(getattr(options, "portfolio", None))
+    return output, model, _read(file, options, output, model, every=every)
 
 
 def _refuse_plot(options: OneModelOptions) -> None:
@@ -262,11 +292,24 @@ def _refuse_plot(options: OneModelOptions) -> None:
         raise InputError("--plot draws one fit. Choose a --column in place of --all.")
 
 
-def _read(file: Path, options: CommonOptions, output: Output, *, every: bool = False) -> Data:
-    """Read the returns in a file, and print what was read."""
+def _read(
+    file: Path,
+    options: CommonOptions,
+    output: Output,
+    *models: jv.Model | MultivariateModel,
+    every: bool = False,
+) -> Data:
+    """Read the returns that these models need from a file, and print what was read."""
+    joint = [model for model in models if isinstance(model, MultivariateModel)]
+    together = f"and {joint[0]!r} takes them all together. Leave it out." if joint else ""
+    if joint and every:
+        raise InputError(f"--all takes the series one by one, {together}")
     try:
-        data = read_data(file, options, every=every)
+        data = read_data(file, options, every=every or bool(joint))
     except InputError as error:
+        # In a long table --column names the values, so only the reader can tell that it is wrong.
+        if joint and f"column={options.column!r} or all_columns" in str(error):
+            raise InputError(f"--column takes one of the series, {together}") from None
         if hasattr(options, "every"):
             raise
         raise InputError(str(error).replace(READ_ALL, "")) from None  # It has no --all.
@@ -279,12 +322,12 @@ def _read_risk(options: ForecastArguments | BacktestArguments) -> tuple[float, s
     return read_level(options.level), checks.choice("--tail", options.tail, TAILS)
 
 
-def _fit(model: jv.Model, data: Data) -> jv.Fit:
+def _fit(model: jv.Model | MultivariateModel, data: Data) -> jv.Fit | jv.MultiFit:
     with working("Fitting"):
         return jv.fit(model, data.y, **data.keywords(model))
 
 
-def _stop_at(failed: jv.Fit, output: Output) -> bool:
+def _stop_at(failed: jv.Fit | jv.MultiFit, output: Output) -> bool:
     """Print a first fit that did not converge, in place of what was to be built on it."""
     warn("So nothing was drawn from that fit, and no file is written.", ConvergenceWarning)
     output.finish(failed.summary, lambda: _estimates(failed), lambda: _fit_facts(failed))
@@ -323,13 +366,14 @@ def _require_absent(options: OneModelOptions, names: tuple[str, ...], where: str
             raise InputError(f"--{name.replace('_', '-')} has no effect {where}. Leave it out.")
 
 
-def _fit_facts(found: jv.Fit) -> dict[str, object]:
+def _fit_facts(found: jv.Fit | jv.MultiFit) -> dict[str, object]:
     """Collect what ``--json`` prints of a fit."""
     names = "model", "params", "std_err", "loglikelihood", "aic", "bic", "nobs", "converged"
-    return attributes(found, *names, "status", "active_constraints", "persistence")
+    own = ("active_constraints", "persistence") if isinstance(found, jv.Fit) else ()
+    return attributes(found, *names, "status", *own)
 
 
-def _estimates(found: "jv.Fit | jv.Bootstrap | jv.Cloning") -> pd.DataFrame:
+def _estimates(found: "jv.Fit | jv.MultiFit | jv.Bootstrap | jv.Cloning") -> pd.DataFrame:
     """Tabulate the estimates, standard errors and confidence intervals for ``--csv``."""
     table: pd.DataFrame = pd.concat([found.params, found.std_err, found.conf_int()], axis=1)
     return table.rename_axis("parameter")

@@ -17,6 +17,7 @@ from jaxvol.errors import DataWarning, InputError, warn
 from jaxvol.io import archive
 from jaxvol.io.files.decisions import Reading
 from jaxvol.io.files.reading import read_file
+from jaxvol.models.multivariate import MultivariateModel
 
 _Number = TypeVar("_Number", int, float)
 
@@ -61,14 +62,14 @@ class Data:
     realized: "pd.Series[float] | None"
     midas_x: "pd.Series[float] | None"
 
-    def keywords(self, *models: jv.Model) -> DataKeywords:
+    def keywords(self, *models: jv.Model | MultivariateModel) -> DataKeywords:
         """Return the keywords that go with the returns. Unequal gaps are calendar days."""
         # A gap among the returns of prices is one series' holiday, which the next return bridges.
         drop = self.options.drop_missing or not self.options.returns
         # So is a date on which a ticker of a long table has no row.
         drop |= self.reading.ticker_column is not None and not self.reading.missing
         missing: Literal["raise", "drop"] = "drop" if drop else "raise"
-        timed = [model for model in models if model.uses_dt]
+        timed = [model for model in models if isinstance(model, jv.Model) and model.uses_dt]
         found = DataKeywords(
             missing=missing, dt=self.options.dt, realized=self.realized, midas_x=self.midas_x
         )

@@ -2,6 +2,7 @@
 
 import ast
 import re
+from collections.abc import Mapping
 from dataclasses import fields, replace
 from typing import Any, cast
 
@@ -10,18 +11,36 @@ from jaxvol.cli.arguments import ModelDetails
 from jaxvol.data import checks
 from jaxvol.errors import InputError
 from jaxvol.models import catalogue
+from jaxvol.models.multivariate import MultivariateModel
 
 _MODELS: dict[str, Any] = {
     kind.__name__.lower().replace("garchdiffusion", "diffusion"): kind
     for kind in catalogue.univariate()
 }
+_JOINT_MODELS = {"ccc": jv.CCC, "dcc": jv.DCC, "bekk": jv.BEKK}
 _WORDS = {"true": True, "false": False, "none": None}
 
 
-def read_model(name: str | None, options: ModelDetails) -> jv.Model:
+def read_model(name: str | None, options: ModelDetails) -> jv.Model | MultivariateModel:
     """Build the model that ``name``, ``--dist`` and ``--mean`` describe."""
     text = name or "garch"
     call = _parsed("--model", text)
+    word = checks.choice("--model", _name_of(call), [*_MODELS, *_JOINT_MODELS])
+    if word not in _JOINT_MODELS:
+        return _of_one_series(call, text, options)
+    # The first argument is BEKK's kind, or else names the margins, which take the other flags.
+    own = call.args.pop(0) if call.args else None
+    if word == "bekk":
+        kind = [] if own is None else [_value(own, text)]
+        return _with_details(_built(call, text, *kind, among=_JOINT_MODELS), options)
+    if isinstance(own, ast.Constant):
+        raise InputError(f"--model {word} takes a model first, as {word}(garch); got {text!r}.")
+    margins = _as_call("--model", own or ast.Name("garch"), text)
+    return _built(call, text, _of_one_series(margins, text, options), among=_JOINT_MODELS)
+
+
+def _of_one_series(call: ast.Call, text: str, options: ModelDetails) -> jv.Model:
+    """Build a univariate model from its part of the ``text``."""
     if _name_of(call) != "markovswitching":
         return _with_details(_built(call, text), options)
     # A first argument that is no number names the regimes' model, which takes the other flags.
@@ -33,10 +52,12 @@ def read_model(name: str | None, options: ModelDetails) -> jv.Model:
     return _built(call, text, regime)
 
 
-def _built(call: ast.Call, text: str, *first: jv.Model) -> jv.Model:
+def _built(
+    call: ast.Call, text: str, *first: object, among: Mapping[str, Any] = _MODELS
+) -> jv.Model:
     """Call a model's class with the orders and options in its brackets, after any ``first``."""
-    word = checks.choice("--model", _name_of(call), _MODELS)
-    kind, orders = _MODELS[word], _orders("--model", call, text)
+    word = checks.choice("--model", _name_of(call), among)
+    kind, orders = among[word], _orders("--model", call, text)
     places = [f.name for f in fields(kind) if f.init and not f.kw_only and type(f.default) is int]
     places = [name for name in places if name != "truncation"]
     keywords: dict[str, object] = {str(x.arg): _value(x.value, text) for x in call.keywords}

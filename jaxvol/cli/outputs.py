@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Protocol
 import numpy as np
 import pandas as pd
 
+from jaxvol.cli import portfolios
 from jaxvol.cli.arguments import PrintOptions, WriteOptions
 from jaxvol.cli.inputs import Data
 from jaxvol.data.tables import label_text
@@ -76,8 +77,16 @@ class Output:
                 facts[name] = {cause: line_ranges(own) for cause, own in cases.items()}
             self._read["reading"] = facts | {"warnings": data.warnings}
             lines += reading.details
+        self._say("\n".join(lines))
+
+    def note_portfolio(self, weights: "pd.Series[float]") -> None:
+        """Say which portfolio the figures are of, in the same place as what was read."""
+        self._read["portfolio"] = weights
+        self._say(portfolios.described(weights))
+
+    def _say(self, text: str) -> None:
         is_table = not (self._options.json or self._options.csv)
-        print("\n".join(lines), file=sys.stdout if is_table else sys.stderr)
+        print(text, file=sys.stdout if is_table else sys.stderr)
 
     def finish(
         self,

@@ -221,7 +221,8 @@ def test_bad_input_gets_one_line_and_code_2(run, line, message):
 
 
 def test_the_help_lists_every_model():
-    assert set(re.split(", | or ", arguments._MODELS)) == set(model_names._MODELS)
+    known = {*model_names._MODELS, *model_names._JOINT_MODELS}
+    assert set(re.split(", | or ", arguments._MODELS)) == known
 
 
 def test_help_needs_no_jax():

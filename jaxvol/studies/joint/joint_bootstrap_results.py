@@ -50,7 +50,7 @@ class MultiBootstrap(Bootstrap):
     """
 
     fit: MultiFit  # type: ignore[assignment]
-    _interval_note = f"{Bootstrap._interval_note} Each draw takes both steps."
+    _interval_note = f"{Bootstrap._interval_note} Each draw refits the whole model."
 
     def __init__(
         self,
