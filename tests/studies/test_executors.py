@@ -69,12 +69,12 @@ def test_every_forced_device_is_used(tmp_path):
 import numpy as np
 from jaxvol.filter.process import Process
 from tests.studies.test_executors import estimates, samples
-used, block = set(), Process.block
+used, simulate = set(), Process.paths
 def spy(*arguments):
-    paths = block(*arguments)
+    paths = simulate(*arguments)
     used.update(device.id for device in paths[0].devices())
     return paths
-Process.block = spy
+Process.paths = spy
 fitted = estimates()
 assert used == {{0, 1, 2}}, used
 np.savez({str(tmp_path / "found.npz")!r}, samples=samples(), estimates=fitted)
