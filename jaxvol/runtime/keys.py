@@ -36,12 +36,16 @@ class _NotBuiltInError(Exception):
     """Raised on meeting a value whose behaviour the package's source does not determine."""
 
 
+# Raise this when ``xla.to_bytes`` changes, since a text's key outlives a release of jaxvol.
+_STORED_FORM = 2
+
+
 def of_text(text: str, context: object, device: jax.Device) -> str:
     """Return the key of a traced program, whose ``text`` is from ``xla.identifying_text``.
 
     ``context`` and ``device`` are as in ``of_call``.
     """
-    return _digest(_platform(device), context, text)
+    return _digest(_STORED_FORM, _platform(device), context, text)
 
 
 def of_call(

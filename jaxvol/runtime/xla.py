@@ -3,6 +3,7 @@
 These use names that are experimental in JAX or internal to XLA, so they are kept in one place.
 """
 
+import copyreg
 import math
 import pickle
 import re
@@ -152,6 +153,11 @@ def _watch_jax_cache() -> None:
 
 def to_bytes(executable: Compiled) -> bytes:
     """Serialise an executable's machine code, with the layout of its arguments and results."""
+    # JAX 0.12 marks the usual layout by a single object, which it compares by identity. Pickled by
+    # value, a copy would reach the loaded program's results, and a loop over those would not trace.
+    marker = getattr(jax.typeof(np.float32(0)), "layout", None)
+    if repr(marker) == "AutoLayout":
+        copyreg.pickle(type(marker), repr)
     return pickle.dumps(serialize_executable.serialize(executable))
 
 

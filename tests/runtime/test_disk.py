@@ -240,3 +240,12 @@ def test_use_cache_moves_the_cache_and_changes_no_setting_of_jaxs(tmp_path, monk
 def test_the_folder_must_be_a_path():
     with pytest.raises(jv.InputError, match="folder must be a path"):
         jv.use_cache(True)
+
+
+def test_the_results_of_a_loaded_program_can_be_carried_through_a_loop():
+    start = np.zeros(3, np.float32)
+    stored = xla.to_bytes(jax.jit(lambda x: x + 1).lower(start).compile())
+    ones = xla.from_bytes(stored, jax.devices()[0])(start)
+    assert jax.typeof(ones) == jax.typeof(start)
+    looped = jax.jit(lambda x: jax.lax.fori_loop(0, 2, lambda *_: jax.numpy.full(3, 5, x.dtype), x))
+    assert looped(ones).tolist() == [5, 5, 5]
