@@ -111,13 +111,22 @@ def test_a_small_study_is_not_cut_up_for_an_accelerator(client):
         client.run(lambda: os.environ.pop("JAXVOL_SCHEDULE", None))
 
 
+@pytest.fixture
+def no_stealing(client):
+    """Dask moves no task that it has found to be quick, so a study cannot count on it to."""
+    stealing = client.cluster.scheduler.extensions["stealing"]
+    client.sync(stealing.stop)
+    yield
+    client.sync(stealing.start)
+
+
+@pytest.mark.usefixtures("no_stealing")
 def test_one_slow_chunk_does_not_idle_the_other_worker(client, tmp_path):
     folder = str(tmp_path)
 
     def wait_for_the_rest(chunk):
-        time.sleep(0.01)
         if chunk.start == 0:
-            until(lambda: len(os.listdir(folder)) > 190)
+            until(lambda: sum(name.endswith(".npz") for name in os.listdir(folder)) == 199)
 
     job = Witness(wait_for_the_rest)
     assert len(chunks_of(job, 200, executor=client, chunk_size=1, checkpoint=tmp_path)) == 200

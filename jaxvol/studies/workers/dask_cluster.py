@@ -83,6 +83,7 @@ class DaskPool(Pool):
         self._appetites: dict[str, Future[_Appetite]] = {}
         self._meant_for: dict[Future[object], str] = {}
         self._surveyed = -math.inf
+        self._under_way_at_survey: set[Future[object]] = set()
 
     def close(self) -> None:
         """Take the job and its chunks off the cluster."""
@@ -91,11 +92,22 @@ class DaskPool(Pool):
             self._client.cancel([self._parcel])
 
     def top_up(self, backlog: Backlog) -> None:
-        self._survey()
+        survey_is_due = time.monotonic() >= self._surveyed + _SURVEY_SECONDS
+        if survey_is_due:
+            self._survey()
         ready = {name: answer.result() for name, answer in self._appetites.items() if answer.done()}
         self._meant_for = {future: self._meant_for[future] for future in self.under_way}
-        load = Counter(self._meant_for.values())
         rations = self._rations(ready, backlog)
+        if backlog:
+            self._fill_queues(rations, backlog)
+        elif survey_is_due:
+            self._relieve_stalled_workers(rations)
+        if survey_is_due:
+            self._under_way_at_survey = set(self.under_way)
+
+    def _fill_queues(self, rations: list[_Ration], backlog: Backlog) -> None:
+        """Take chunks from the backlog until each worker has its ration."""
+        load = Counter(self._meant_for.values())
         all_threads = sum(self._threads.values())
         # Each thread gets one chunk before any gets a second, and so on.
         for waiting in range(max((ration.depth for ration in rations), default=0)):
@@ -105,6 +117,33 @@ class DaskPool(Pool):
                 while load[name] < room and len(backlog) > reserve:
                     self._submit(backlog.take(size), name)
                     load[name] += 1
+
+    def _relieve_stalled_workers(self, rations: list[_Ration]) -> None:
+        """Move the chunks that wait behind a slow one to the workers with the shortest queues.
+
+        Dask's own work stealing leaves a task where it is if others of its name were quick.
+        """
+        queues: dict[str, list[Future[object]]] = {ration.name: [] for ration in rations}
+        for future, name in self._meant_for.items():
+            queues.get(name, []).append(future)
+
+        def queue_length(worker: _Ration) -> int:
+            """The number of chunks that a new one would wait for."""
+            return len(queues[worker.name]) // worker.threads
+
+        for stalled in rations:
+            queue = queues[stalled.name]
+            while queue and queue[0] in self._under_way_at_survey:
+                last = queue.pop()
+                chunk = self.under_way[last]
+                # A chunk that was cut for an accelerator would take too long on a CPU.
+                able = [worker for worker in rations if len(chunk) <= worker.size]
+                taker = min(able, key=queue_length, default=stalled)
+                if queue_length(taker) >= queue_length(stalled) or not last.cancel():
+                    queue.append(last)
+                    break
+                del self.under_way[last]
+                queues[taker.name].append(self._submit(chunk, taker.name))
 
     def _rations(self, ready: Mapping[str, _Appetite], backlog: Backlog) -> list[_Ration]:
         """Decide what to give each worker that has answered, those with the widest chunks first."""
@@ -125,8 +164,6 @@ class DaskPool(Pool):
 
     def _survey(self) -> None:
         """Ask each new worker what chunks it wants, and forget those that have left."""
-        if time.monotonic() < self._surveyed + _SURVEY_SECONDS:
-            return
         self._threads, self._surveyed = self._client.nthreads(), time.monotonic()
         for name in self._appetites.keys() - self._threads.keys():
             self._appetites.pop(name).cancel()
@@ -136,11 +173,12 @@ class DaskPool(Pool):
             )
             self._appetites[name] = worker.submit(_appetite, self._parcel)  # type: ignore[arg-type]
 
-    def _submit(self, chunk: range, name: str) -> None:
+    def _submit(self, chunk: range, name: str) -> Future[object]:
         """Send a chunk to a worker. Dask moves it if that worker dies, or another is idle."""
         worker = self._client.get_executor(pure=False, workers=[name], allow_other_workers=True)
         future: Future[object] = worker.submit(_replicate, self._parcel, chunk)  # type: ignore[arg-type]
         self.under_way[future], self._meant_for[future] = chunk, name
+        return future
 
 
 def _appetite(parcel: Parcel) -> _Appetite:

@@ -33,7 +33,10 @@ class Pool(ABC):
 
     @abstractmethod
     def top_up(self, backlog: Backlog) -> None:
-        """Submit as many chunks as the workers have room for, and put them in ``under_way``."""
+        """Submit as many chunks as the workers have room for, and put them in ``under_way``.
+
+        It is called until the last chunk ends, so ``backlog`` may be empty.
+        """
 
     def read(self, future: Future[object], chunk: range) -> Replications | None:
         """Return a finished chunk's table, or None if the chunk had to be submitted again."""
@@ -48,7 +51,7 @@ class Pool(ABC):
         failed: Future[object] | None = None
         try:
             while self.under_way or (backlog and not failed):
-                if backlog and not failed:
+                if not failed:
                     self.top_up(backlog)
                 for future in self._finished():
                     if (chunk := self.under_way.pop(future, None)) is None:
