@@ -19,17 +19,8 @@ def traces(chains: Mapping[str, Floats], intervals: pd.DataFrame, title: str) ->
     ``chains`` maps a parameter's name to its draws, ``(chains, draws)``. ``intervals`` has a row
     for each name, with the ends of its 95% highest posterior density interval.
     """
-    import matplotlib.pyplot as plt
-
-    figure, grid = plt.subplots(
-        len(chains),
-        2,
-        figsize=(9, 1.6 * len(chains) + 0.8),
-        width_ratios=(3, 1),
-        sharey="row",
-        squeeze=False,
-        layout="constrained",
-    )
+    figure = layout.new_figure(9, 1.6 * len(chains) + 0.8)
+    grid = figure.subplots(len(chains), 2, width_ratios=(3, 1), sharey="row", squeeze=False)
     for (name, draws), (path, density) in zip(chains.items(), grid, strict=True):
         path.plot(draws.T, lw=0.4, alpha=0.6)
         path.set_ylabel(name, parse_math=False)

@@ -24,9 +24,8 @@ def volatilities_and_correlations(
     ``sigma`` has one column a series, and ``pairs`` one column a pair. ``periods``, the number of
     rows in a year, annualises the volatility.
     """
-    import matplotlib.pyplot as plt
-
-    figure, (top, bottom) = plt.subplots(2, sharex=True, figsize=(9, 6), layout="constrained")
+    figure = layout.new_figure(9, 6)
+    top, bottom = figure.subplots(2, sharex=True)
     _draw_columns(top, sigma * np.sqrt(periods or 1), "series")
     _draw_columns(bottom, pairs, "pairs")
     top.set_ylabel("Annualised volatility" if periods else "Volatility")

@@ -27,14 +27,12 @@ def volatility(
     over a moving window of so many rows. Of the ``components``, a long-run variance joins the
     volatility, and a short-run component or the regimes' probabilities get a third panel.
     """
-    import matplotlib.pyplot as plt
-
     index = layout.time_axis(resid.index)
     parts = pd.DataFrame() if components is None else components
     shown = parts.filter(regex=r"^short_run$|\.smoothed$")
     count = 3 if shown.size else 2
-    size = 9, 2.75 * count
-    figure, panels = plt.subplots(count, sharex=True, figsize=size, layout="constrained")
+    figure = layout.new_figure(9, 2.75 * count)
+    panels = figure.subplots(count, sharex=True)
     top, bottom = panels[:2]
     top.fill_between(index, -2 * sigma, 2 * sigma, color="C0", alpha=0.25, lw=0, label="± 2σ")
     top.plot(index, resid, color="0.25", lw=0.5, label="Residual")

@@ -29,6 +29,15 @@ def short_dates(axes: "Axes") -> None:
         axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
 
 
+def new_figure(width: float, height: float) -> "Figure":
+    """Open an empty figure of this size in inches."""
+    import matplotlib.pyplot as plt
+
+    from jaxvol.plots.notebook_figure import Figure
+
+    return plt.figure(figsize=(width, height), layout="constrained", FigureClass=Figure)
+
+
 def grid(
     names: list[str], height: float = 2.3, *, sharey: bool = False
 ) -> tuple["Figure", dict[str, "Axes"]]:
@@ -36,14 +45,10 @@ def grid(
 
     A row has up to three panels, and is ``height`` inches tall.
     """
-    import matplotlib.pyplot as plt
-
     columns = 2 if len(names) == 4 else min(max(len(names), 1), 3)
     rows = max(-(-len(names) // columns), 1)
-    size = 9, height * rows + 0.8
-    figure, table = plt.subplots(
-        rows, columns, figsize=size, layout="constrained", squeeze=False, sharey=sharey
-    )
+    figure = new_figure(9, height * rows + 0.8)
+    table = figure.subplots(rows, columns, squeeze=False, sharey=sharey)
     for axes in table.flat[len(names) :]:
         axes.set_visible(False)
     panels = dict(zip(names, table.flat, strict=False))

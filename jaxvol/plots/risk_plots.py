@@ -84,10 +84,8 @@ def breaches_by_model(
     ylabel: str = "Return",
 ) -> "Figure":
     """Draw ``breaches`` for each column of ``limits``, one above the other on the same scales."""
-    import matplotlib.pyplot as plt
-
     rows = limits.shape[1]
-    figure = plt.figure(figsize=(9, 1.9 * rows + 0.8), layout="constrained")
+    figure = layout.new_figure(9, 1.9 * rows + 0.8)
     column = figure.subplots(rows, squeeze=False, sharex=True, sharey=True)[:, 0]
     for axes, (name, limit) in zip(column, limits.items(), strict=True):
         count = _draw_breaches(axes, actual, limit, level, tail, ylabel)

@@ -76,16 +76,21 @@ class Report:
     def as_html(self) -> str:
         """Return the report as HTML, with any markup in a name escaped."""
 
-        def row(cells: Sequence[str], headers: int = 1) -> str:
-            tags = ["th"] * headers + ["td"] * (len(cells) - headers)
-            pairs = zip(tags, map(html.escape, cells), strict=True)
-            return f"<tr>{''.join(f'<{tag}>{cell}</{tag}>' for tag, cell in pairs)}</tr>"
+        def cells(texts: Sequence[str], headers: int = 1) -> str:
+            tags = ["th"] * headers + ["td"] * (len(texts) - headers)
+            pairs = zip(tags, map(html.escape, texts), strict=True)
+            return "".join(f"<{tag}>{text}</{tag}>" for tag, text in pairs)
 
         head, *body = self._cells()
-        rows = "".join(row(cells, self._label_count) for cells in body)
+        facts = _side_by_side([cells(fact) for fact in self.facts])
+        # A caption would otherwise wrap to the width of the facts, which may be none.
         return (
-            f"<table><caption>{html.escape(self.title)}</caption>{''.join(map(row, self.facts))}"
-            f"</table><table><thead>{row(head, len(head))}</thead>{rows}</table>"
+            '<table><caption style="text-align: left; white-space: nowrap">'
+            f"{html.escape(self.title)}</caption>"
+            + "".join(f"<tr>{left}{right}</tr>" for left, right in facts)
+            + f"</table><table><thead><tr>{cells(head, len(head))}</tr></thead>"
+            + "".join(f"<tr>{cells(row, self._label_count)}</tr>" for row in body)
+            + "</table>"
             + "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)
         )
 
@@ -134,9 +139,7 @@ class Report:
         """Lay the facts out in two columns, which together take ``width`` characters."""
         half = (width - 4) // 2
         facts = [label + " " + value.rjust(half - len(label) - 1) for label, value in self.facts]
-        middle = (len(facts) + 1) // 2
-        pairs = zip_longest(facts[:middle], facts[middle:], fillvalue="")
-        return [f"{left}    {right}".rstrip() for left, right in pairs]
+        return [f"{left}    {right}".rstrip() for left, right in _side_by_side(facts)]
 
     @property
     def _keys(self) -> pd.MultiIndex | None:
@@ -181,6 +184,12 @@ class Reported(Picklable):
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
+
+
+def _side_by_side(items: Sequence[str]) -> Iterable[tuple[str, str]]:
+    """Pair the first half of the items with the second, to make two columns."""
+    middle = (len(items) + 1) // 2
+    return zip_longest(items[:middle], items[middle:], fillvalue="")
 
 
 def spread_over_series(table: pd.DataFrame) -> pd.DataFrame:
