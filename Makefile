@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 GPU_VENV ?= .venv-gpu
 PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-slow test-install test-lowest lint bench gpu-check
+.PHONY: demo test test-slow test-install test-lowest lint docs bench gpu-check
 .PHONY: worksheet hard-problems weighted-bootstrap bootstrap-coverage var-coverage
 .PHONY: data-cloning garch-diffusion log-garch electricity spillover multivariate-coverage
 .PHONY: neural-volatility option-pricing var-influence interval-coverage backtest-size
@@ -34,6 +34,11 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# Every example runs again, and a warning is an error. The site is build/site/index.html.
+docs: $(VENV)/.docs
+	rm -rf build/site build/doctrees
+	$(BIN)/sphinx-build --quiet --fail-on-warning --jobs 2 --doctree-dir build/doctrees docs build/site
 
 # pip has compiled the peers to bytecode, but does not do so for an editable install.
 bench: $(VENV)/.bench
@@ -102,6 +107,6 @@ $(VENV)/.base: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
-$(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/python
+$(VENV)/.dev $(VENV)/.docs $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet $(PINS) --editable '.[$*]'
 	touch $@

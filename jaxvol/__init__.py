@@ -7,7 +7,7 @@ import lazy_loader
 # Imported at once, since it notes the time at which that happens.
 import_module(f"{__name__}.import_time")
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Each name in __init__.pyi is imported when first used, so the command's help needs no JAX.
 _public, _, __all__ = lazy_loader.attach_stub(__name__, __file__)

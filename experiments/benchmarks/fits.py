@@ -88,7 +88,9 @@ def batches() -> None:
 
 def custom() -> None:
     """The manual's NAGARCH beside built-in models of as many parameters, each on its own paths."""
-    page = (Path(__file__).parents[2] / "docs" / "writing-a-model.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[2] / "docs/guides/writing-a-model.md").read_text(
+        encoding="utf-8"
+    )
     manual: dict[str, Any] = {}
     exec(page.split("```python\n")[1].partition("```")[0], manual)
     designs = {

@@ -1,7 +1,6 @@
 import io
 import os
 import re
-import shlex
 import subprocess
 import sys
 
@@ -12,7 +11,6 @@ import pytest
 import jaxvol as jv
 from jaxvol.cli import arguments, model_names
 from jaxvol.cli.main import main
-from tests.manual import PAGES, examples
 from tests.support import dax
 
 
@@ -261,17 +259,3 @@ def test_all_columns_of_prices_bridge_their_own_holidays(run):
     jv.to_returns(prices).to_csv("gaps.csv")
     run("fit gaps.csv --all --returns", 2)
     assert "--drop-missing" in run.errors
-
-
-@pytest.mark.slow
-def test_the_manuals_commands_run(run):
-    jv.datasets.dax().to_csv("prices.csv")
-    lines = [
-        line for page in PAGES for block in examples(page, "sh") for line in block.splitlines()
-    ]
-    commands = [
-        shlex.split(line, comments=True)[1:] for line in lines if line.startswith("jaxvol ")
-    ]
-    assert len(commands) >= 4
-    for words in commands:
-        assert words == ["demo"] or run(shlex.join(words))

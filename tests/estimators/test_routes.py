@@ -12,11 +12,10 @@ import jaxvol as jv
 from experiments.hard_problems import SIMULATED, problems
 from jaxvol.models import catalogue
 from jaxvol.models.base import Output
-from tests.manual import ROOT, examples
+from tests.manual import nagarch
 from tests.rules.everything import beside
 from tests.support import WILD, S, dax
 
-exec(examples(ROOT / "docs" / "writing-a-model.md")[0], OWN := {"__name__": __name__})
 ROUTES = ("small", "medium", "large")
 NOBS = 1000
 MODELS = {
@@ -30,7 +29,7 @@ MODELS = {
     "ARMA": (jv.GARCH(mean=jv.ARMA(1, 1), dist="ged"), {"constraints": "finite_kurtosis"}),
     # With the outlier it follows a curved ridge for about as long as the default limit allows, so
     # that rounding errors would decide whether it arrives.
-    "your own": (OWN["NAGARCH"](), {"max_iterations": 2000}),
+    "your own": (nagarch(), {"max_iterations": 2000}),
     "FIGARCH": (jv.FIGARCH(truncation=200), {}),
     "HARCH": (jv.HARCH(), {}),
     "ComponentGARCH": (jv.ComponentGARCH(mean="zero"), {}),

@@ -59,7 +59,7 @@ def test_the_electricity_applications(tmp_path, capsys):
 
 def test_the_linear_estimators_table_1_at_full_size():
     table, kept = weighted_bootstrap.table_1(10_000)
-    # The paper's normal approximation needs V = 2, and T above 50: see docs/papers.md.
+    # The paper's normal approximation needs V = 2, and T above 50: see docs/validation/papers.md.
     gaps = table["gap"].abs()
     assert gaps.loc[:, ["mean", "mean square"]].max() < 4
     assert gaps.loc[[250, 500], "the same with V = 2"].max() < 3

@@ -4,6 +4,7 @@ import inspect
 import re
 import warnings
 from functools import cache, cached_property
+from itertools import product
 
 import jax
 import numpy as np
@@ -12,9 +13,8 @@ import pytest
 from matplotlib import pyplot
 
 import jaxvol as jv
-from tests.manual import ROOT, examples
+from tests.manual import DOCS, nagarch
 
-exec(examples(ROOT / "docs" / "writing-a-model.md")[0], OWN := {"__name__": __name__})
 MODELS = {
     "GARCH": jv.GARCH(),
     "ARCH": jv.ARCH(),
@@ -22,7 +22,7 @@ MODELS = {
     "GJR": jv.GJR(),
     "EGARCH": jv.EGARCH(),
     "APARCH": jv.APARCH(mean="zero"),
-    "your own": OWN["NAGARCH"](),
+    "your own": nagarch(),
     "FIGARCH": jv.FIGARCH(truncation=200),
     "HARCH": jv.HARCH(),
     "ComponentGARCH": jv.ComponentGARCH(mean="zero"),
@@ -52,20 +52,23 @@ TRUTHS = {
 NOBS, SHORT = 2000, {"chains": 4, "warmup": 100, "draws": 250, "seed": 0}
 
 
+@cache
 def table():
-    """Whether each (model, function) works."""
-    lines = (
-        (ROOT / "docs" / "functions.md").read_text(encoding="utf-8").split("## ")[1].splitlines()
-    )
-    rows = [re.sub("`", "", line).split("|")[1:-1] for line in lines if line.startswith("| ")]
-    return {
-        (model.strip(), re.sub(r"\W+", "_", function.strip())): {"yes": True, "no": False}[
-            cell.strip()
-        ]
-        for function, *cells in rows[1:]
-        for models, cell in zip(rows[0][1:], cells, strict=True)
-        for model in models.split(",")
-    }
+    """Whether each (model, function) works, by the gallery's sentence and its table."""
+    text = (DOCS / "models" / "index.md").read_text(encoding="utf-8").replace("`", "")
+    text = text.replace("save, load", "save_load")
+    everywhere = re.split(r",\s|\sand ", re.search(r"Every model has ([^.]*)", text)[1])
+    lines = text.split("\n## ")[1].splitlines()
+    (_, *headings, _), *rows = [line[2:-2].split(" | ") for line in lines if line.startswith("| ")]
+    rare = dict.fromkeys(name for row in rows for name in row[-1].split(", ") if name != "none")
+    works = {}
+    for models, *cells, also in rows:
+        answers = dict.fromkeys(everywhere, "yes") | dict(zip(headings, cells, strict=True))
+        answers |= {name: "yes" if name in also.split(", ") else "no" for name in rare}
+        for functions, answer in answers.items():
+            for model, function in product(models.split(", "), functions.split(", ")):
+                works[model, "_".join(function.split())] = {"yes": True, "no": False}[answer]
+    return works
 
 
 @cache
