@@ -101,7 +101,7 @@ def _find_mode(evaluate: DensityAndGradient, start: Floats, weight: float) -> _M
 
     def loss(position: Floats) -> tuple[float, Floats]:
         (value,), (gradient,) = evaluate(position[None])
-        if not np.isfinite(value + gradient.sum()):
+        if not (np.isfinite(value) and np.isfinite(gradient).all()):
             return 1e100, np.zeros_like(position)
         return -value / weight, -gradient / weight
 
