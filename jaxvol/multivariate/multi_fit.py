@@ -187,6 +187,12 @@ class MultiFit(LikelihoodResults, MultiFiltered):
         return multi_notes.notes_of(self._state, status, self.active_constraints)
 
     @property
+    def _unit_free(self) -> list[str]:
+        """The names of the margins' parameters that carry no power of the data's unit."""
+        margins = self._state.first.fits.items()
+        return [f"{series}.{name}" for series, fit in margins for name in fit._unit_free]
+
+    @property
     def _binding_inequalities(self) -> list[str]:
         """The active constraints that are inequalities, which ``wald_test`` allows for."""
         return [label for label in self.active_constraints if ">=" in label or "<=" in label]

@@ -79,6 +79,21 @@ class HypothesisTest(Saved):
         )
         return values.rename("pvalue") if isinstance(values, pd.Series) else float(values)
 
+    def to_frame(self) -> pd.DataFrame:
+        """Return the figures as a table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row a test or a series, with ``statistic``, any ``df``, and ``p-value``. For several
+            tests of a panel it has one row a series, and each test's p-value in a column.
+        """
+        if isinstance(self.statistic, pd.DataFrame):
+            return pd.DataFrame(self.pvalue.T, copy=True)
+        columns = {"statistic": self.statistic, "df": self.df, "p-value": self.pvalue}
+        table = pd.DataFrame(columns, getattr(self.statistic, "index", [""]))
+        return table.drop(columns="df") if self.df is None else table
+
     def summary(self) -> Report:
         """Tabulate the statistic and its p-value, with the null hypothesis and any notes.
 
@@ -91,13 +106,8 @@ class HypothesisTest(Saved):
         if len(self.notes) > _MOST_NOTES:
             notes.append(f"There are {len(self.notes) - _MOST_NOTES:,} more remarks; see notes.")
         if isinstance(self.statistic, pd.DataFrame):
-            table = self.pvalue.T
             notes.insert(0, "The table has the p-values.")
-        else:
-            columns = {"statistic": self.statistic, "df": self.df, "p-value": self.pvalue}
-            table = pd.DataFrame(columns, getattr(self.statistic, "index", [""]))
-            if self.df is None:
-                table = table.drop(columns="df")
+        table = self.to_frame()
         if self.given_pvalue is not None and len(table) > _MOST_ROWS:
             notes.append(f"These are the first {_MOST_ROWS} of {len(table):,} series; see pvalue.")
             table = table.iloc[:_MOST_ROWS]

@@ -14,6 +14,8 @@ from jaxvol.models.aparch import APARCH
 from jaxvol.models.base import Output
 from jaxvol.models.distributions import GED, Normal, SkewT, StudentT
 from jaxvol.results.hypothesis_tests import HypothesisTest
+from jaxvol.results.panel_fit import PanelFit
+from jaxvol.results.panel_tests import each_series
 from jaxvol.results.single_fit import Fit, state_of
 from jaxvol.runtime.devices import precision
 from jaxvol.runtime.programs import call
@@ -24,7 +26,7 @@ _NEGLIGIBLE = 1e-6
 _START_UP = 0.5
 
 
-def lr_test(restricted: Fit, full: Fit) -> HypothesisTest:
+def lr_test(restricted: Fit | PanelFit, full: Fit | PanelFit) -> HypothesisTest:
     """Test a fit against a larger one that nests it, by the ratio of their likelihoods.
 
         LR = 2 (full.loglikelihood − restricted.loglikelihood)
@@ -36,16 +38,17 @@ def lr_test(restricted: Fit, full: Fit) -> HypothesisTest:
 
     Parameters
     ----------
-    restricted : Fit
+    restricted : Fit or PanelFit
         The fit under the null hypothesis: a smaller model, or the same with ``fixed`` values or
         ``Equality`` constraints.
-    full : Fit
+    full : Fit or PanelFit
         The fit under the alternative, on the same observations with the same weights.
 
     Returns
     -------
     HypothesisTest
-        The statistic, its degrees of freedom and its p-value.
+        The statistic, its degrees of freedom and its p-value. For two panels they are Series, with
+        NaN and a note for a series that cannot be tested.
 
     Raises
     ------
@@ -64,6 +67,24 @@ def lr_test(restricted: Fit, full: Fit) -> HypothesisTest:
     >>> test.notes[0][:50]
     'The null hypothesis lies on a bound (alpha[2] >= 0'
     """
+    if isinstance(restricted, PanelFit) and isinstance(full, PanelFit):
+        if set(restricted) != set(full):
+            raise InputError("restricted and full must be fits of the same series.")
+        return each_series(full, lambda name: _test(restricted[name], full[name]))
+    return _test(_one_fit("restricted", restricted), _one_fit("full", full))
+
+
+def _one_fit(argument: str, fit: object) -> Fit:
+    if not isinstance(fit, Fit):
+        raise InputError(
+            f"{argument} must be a Fit of one series, or both must be panels; "
+            f"got {type(fit).__name__}."
+        )
+    return fit
+
+
+def _test(restricted: Fit, full: Fit) -> HypothesisTest:
+    """Test two fits of one series."""
     small, large = _maximum("restricted", restricted), _maximum("full", full)
     _require_same_data(small, large)
     df, gain = (
@@ -85,10 +106,8 @@ def lr_test(restricted: Fit, full: Fit) -> HypothesisTest:
     return HypothesisTest("Likelihood ratio test", "the restrictions hold", statistic, df, notes)
 
 
-def _maximum(argument: str, fit: object) -> FittedState:
+def _maximum(argument: str, fit: Fit) -> FittedState:
     """Return what lies behind a fit, if it is the certified maximum of a likelihood."""
-    if not isinstance(fit, Fit):
-        raise InputError(f"{argument} must be a Fit of one series; got {type(fit).__name__}.")
     state = state_of(fit)
     if not fit.converged:
         raise InputError(f"{argument} did not converge, so it has no maximum to compare.")

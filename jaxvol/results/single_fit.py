@@ -311,6 +311,11 @@ class Fit(LikelihoodResults, Diagnosed):
         return list(self.params.index[self._state.estimator.fixed])
 
     @property
+    def _unit_free(self) -> list[str]:
+        """The names of the parameters that carry no power of the data's unit."""
+        return [x.name for x in self._state.problem.parameters if not x.units]
+
+    @property
     def _binding_inequalities(self) -> list[str]:
         """The active constraints that are not equalities, which ``wald_test`` allows for."""
         return self._state.binding_inequalities
