@@ -13,6 +13,7 @@ from jaxvol.plots import figures
 from jaxvol.results import saved_result
 from jaxvol.results.report import Report
 from jaxvol.results.saved_result import Saved
+from jaxvol.studies import grid_table
 from jaxvol.studies.replications import Replications
 
 if TYPE_CHECKING:
@@ -289,7 +290,7 @@ class MonteCarloGrid(Saved):
         columns = ["bias", "spread", "rmse", "mean_std_err", "coverage"]
         notes = [
             "The figures are over the replications that converged, and failed is the share of the "
-            "others. statistics() has the simulation errors, and each design has its own summary."
+            "others."
         ]
         fitted = [study for study in studies if study._has_errors]
         if statistics["truth"].hasnans or len(fitted) < len(studies):
@@ -304,6 +305,45 @@ class MonteCarloGrid(Saved):
         table = table.set_axis([", ".join(map(str, labels)) for labels in table.index])
         title = f"Monte Carlo studies by {', '.join(self.names)}"
         return Report(title, [("Designs", str(len(self)))], table, notes, keys, _HEADINGS)
+
+    def pivot(
+        self,
+        figure: str = "mean",
+        *,
+        across: str | None = None,
+        alpha: float = 0.05,
+        title: str | None = None,
+    ) -> Report:
+        """Tabulate one figure, with its simulation error in brackets, as a paper would.
+
+        Parameters
+        ----------
+        figure : str, default "mean"
+            A column of ``statistics``, such as ``"bias"``, ``"rmse"`` or ``"coverage"``. The mean
+            of a statistic that says whether a test rejects is the test's size or power.
+        across : str, optional
+            A key of the grid whose values go across the table, and not down it.
+        alpha : float, default 0.05
+            The coverage is that of normal intervals of level ``1 - alpha``.
+        title : str, optional
+            The caption.
+
+        Returns
+        -------
+        Report
+            One row a design, and one column a parameter or statistic, as text. Its ``as_latex()``
+            needs the package ``booktabs``.
+
+        Examples
+        --------
+        >>> import jaxvol as jv
+        >>> design = {"grid": {"alpha[1]": [0, 0.3]}, "nobs": 250, "reps": 100, "seed": 0}
+        >>> rejects = lambda y: {"ARCH-LM": jv.arch_lm(y, 1).pvalue < 0.05}
+        >>> model = jv.ARCH(mean="zero")
+        >>> jv.monte_carlo_grid(model, [1, 0], statistic=rejects, **design).pivot().table.shape
+        (2, 1)
+        """
+        return grid_table.pivot(self.statistics(alpha), figure, across, title)
 
     def plot(self) -> "Figure":
         """Draw the spread of each parameter's converged estimates, design by design.
