@@ -352,7 +352,7 @@ DEAD_ENDS = [
 # fmt: on
 
 # These only name a function, with nothing to paste.
-NOT_ADVICE = ["must be the result of jaxvol.fit", "jaxvol.{}"]
+NOT_ADVICE = ["must be the result of jaxvol.fit", "jaxvol.{}", "<progress ", "<caption "]
 
 # Advice runs from one of these words to the end of its sentence.
 ADVICE = re.compile(

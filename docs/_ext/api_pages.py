@@ -58,8 +58,11 @@ def page(full_name: str, item: object) -> str:
     # Users get a result from a function, and never call its constructor.
     is_made_by_users = not issubclass(item, Reported | Report | BaseException | int)
     lines.append(f".. autoclass:: {name}{'' if is_made_by_users else '()'}")
-    if listed := members(item):
-        lines.append(f"   :members: {', '.join(listed)}")
+    # What a subclass must write comes first.
+    required = getattr(item, "__abstractmethods__", ())
+    for member in sorted(members(item), key=lambda member: member not in required):
+        directive = "automethod" if inspect.isfunction(getattr(item, member)) else "autoproperty"
+        lines += ["", f"   .. {directive}:: {member}"]
     return "\n".join([*lines, ""])
 
 

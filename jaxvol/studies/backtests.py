@@ -341,10 +341,13 @@ class _Sample:
 
     def title(self, test: str, measure: str) -> str:
         """Name the test and the forecasts, and count the breaches."""
-        steps = f"{self.horizon}-step " if self.horizon > 1 else ""
+        steps = ""
+        if self.horizon > 1:
+            sums = self.overlap.sums
+            steps = f" of {self.horizon}-step sums" if sums else f" of step {self.horizon} alone"
         side = " of a short position" if self.upper else ""
         counts = f"{self.breaches.sum():,} breaches in {len(self.breaches):,}"
-        return f"{test} of the {steps}{100 * self.level:g}% {measure}{side}: {counts}"
+        return f"{test} of the {100 * self.level:g}% {measure}{steps}{side}: {counts}"
 
     def notes(self) -> tuple[str, ...]:
         """Say what was left out, how a p-value was simulated, and if the sample is short."""

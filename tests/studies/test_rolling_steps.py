@@ -90,6 +90,11 @@ def test_breaches_losses_and_tests_take_the_sum_the_tail_and_the_overlap(rolled)
     assert "4-step sums" in str(rolled.summary(0.1, **keywords))
 
 
+def test_a_backtests_title_tells_a_sum_from_a_single_step(rolled):
+    assert "VaR of 4-step sums:" in rolled.backtest(0.1, cumulative=True).name
+    assert "VaR of step 4 alone:" in rolled.backtest(0.1).name
+
+
 def test_a_test_knows_the_overlap_of_a_studys_forecasts(rolled):
     y, limit = rolled.cumulative_actual, rolled.value_at_risk(0.1, cumulative=True)
     assert jv.backtest(y, limit, 0.1).pvalue.equals(rolled.backtest(0.1, cumulative=True).pvalue)
