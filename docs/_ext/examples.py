@@ -4,6 +4,7 @@ A ``python`` block is a cell. A ``sh`` block with one ``jaxvol`` command is show
 hidden cell runs it. The pages stay plain Markdown, which any viewer can show.
 """
 
+import logging
 import os
 import re
 import sys
@@ -45,6 +46,7 @@ def setup(app: Sphinx) -> ExtensionMetadata:
     profile = build / "ipython" / "profile_default"
     profile.mkdir(parents=True, exist_ok=True)
     (profile / "ipython_kernel_config.py").write_text("c.IPKernelApp.log_level = 'ERROR'\n")
+    logging.getLogger("traitlets").setLevel(logging.WARNING)
     os.environ["IPYTHONDIR"] = str(profile.parent)
     os.environ["PYTHONWARNINGS"] = "error::UserWarning"
     os.environ["PATH"] = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
