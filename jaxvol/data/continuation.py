@@ -9,16 +9,9 @@ import pandas as pd
 
 from jaxvol.array_types import Bools, DataLike, Floats, as_operand
 from jaxvol.data import checks
+from jaxvol.data.column_checks import check_finite, check_gaps, check_realized
 from jaxvol.data.data_warnings import warn_of_units
-from jaxvol.data.panel import (
-    BESIDE,
-    Panel,
-    check_finite,
-    check_gaps,
-    check_realized,
-    read_panel,
-    rows_of_panel,
-)
+from jaxvol.data.panel import BESIDE, Panel, read_panel, rows_of_panel
 from jaxvol.data.series import Row
 from jaxvol.data.suspect_values import FEWEST_RETURNS, warn_of_suspect_returns
 from jaxvol.data.tables import Table, as_table, label_text, one_series, row_keys

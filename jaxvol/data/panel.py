@@ -16,10 +16,17 @@ from numpy.typing import NDArray
 from jaxvol.array_types import Floats, Positions, as_operand
 from jaxvol.data import checks
 from jaxvol.data.buffers import aligned_zeros, copy_transposed
+from jaxvol.data.column_checks import (
+    check_gaps,
+    check_rank,
+    check_realized,
+    check_variation,
+    not_finite,
+)
 from jaxvol.data.periods import Periods, require_constant, require_movement
 from jaxvol.data.series import Regressors, Row, Series
 from jaxvol.data.suspect_values import warn_of_suspect_returns
-from jaxvol.data.tables import Table, align, as_table
+from jaxvol.data.tables import Table, align, as_table, match_columns
 from jaxvol.errors import InputError
 
 # The fields that a ``Panel`` and a ``Row`` share, each with one value for each observation.
@@ -138,7 +145,7 @@ class Panel:
         """
         if not (self.periods and self.period):
             return 0
-        return self.periods.lead(_values(self.period, column, self.positions(column)[skip:]))
+        return self.periods.lead(self.period.of_series(column, self.positions(column)[skip:]))
 
     def single(self, column: int) -> "Panel":
         """Return a panel of one series, in which all but the regressors are copies.
@@ -147,7 +154,7 @@ class Panel:
         """
 
         def cut(table: Table) -> Table:
-            at = _column_for(table, column)
+            at = table.column_for(column)
             faults = {0: table.faults[at]} if at in table.faults else {}
             values = table.values[:, at : at + 1].copy()
             columns = table.columns[at : at + 1] if len(table.columns) > 1 else table.columns
@@ -181,14 +188,14 @@ class Panel:
             return present
         rows = np.arange(present[0], present[-1] + 1)
         # Gaps taken from the returns' own dates cannot say when the first return began.
-        if self.dt and np.isnan(self.dt.values[rows[0], _column_for(self.dt, column)]):
+        if self.dt and np.isnan(self.dt.values[rows[0], self.dt.column_for(column)]):
             rows = rows[1:]
         keep, span = np.ones(len(rows), bool), slice(present[-1] + 1 - len(rows), present[-1] + 1)
         for table, j in [(self.y, column), *self._companions(column)]:
             values = table.values[span, j]
             bad = np.isinf(values) if self.drop else ~np.isfinite(values)
             if bad.any():
-                raise _not_finite(table, j, rows[bad][0])
+                raise not_finite(table, j, rows[bad][0])
             keep &= ~np.isnan(values)
         return rows[keep]
 
@@ -201,7 +208,7 @@ class Panel:
         lost = np.setdiff1d(rows[(rows >= kept[0]) & (rows <= present[-1])], kept)
         for table, j in [(self.y, column), *self._companions(column)]:
             if len(bad := lost[np.isnan(table.values[lost, j])]):
-                raise _not_finite(table, j, bad[0])
+                raise not_finite(table, j, bad[0])
 
     def one_day_regressors(self) -> list[str]:
         """Name the coefficients of regressors with just one nonzero row in the first series."""
@@ -259,11 +266,11 @@ class Panel:
         """List (table, column) for all that goes with a series, in ``Row``'s order."""
         found = []
         if self.weights:
-            found.append((self.weights, _column_for(self.weights, column)))
+            found.append((self.weights, self.weights.column_for(column)))
         for table in (self.mean_x, self.variance_x):
             if table:
                 found += [(table, j) for j in range(len(table.columns))]
-        return found + [(table, _column_for(table, column)) for table in self.beside.values()]
+        return found + [(table, table.column_for(column)) for table in self.beside.values()]
 
     def check(self, column: int, rows: Positions, needs: Requirements) -> None:
         """Raise ``InputError`` unless these rows of a series are a sample that can be fitted.
@@ -274,7 +281,7 @@ class Panel:
         """
         subject, counted, kind = self.y.subject(column), len(rows), "observations"
         if self.weights:
-            j = _column_for(self.weights, column)
+            j = self.weights.column_for(column)
             weights = self.weights.values[rows, j]
             if (weights < 0).any():
                 where = self.weights.place(rows[weights < 0][0])
@@ -297,11 +304,12 @@ class Panel:
         if self.dt:
             check_gaps(self.dt, rows, column)
             if needs.equal_gaps:
-                gaps = self.dt.values[rows, _column_for(self.dt, column)]
+                gaps = self.dt.of_series(column, rows)
                 checks.equal_gaps(gaps, lambda i: self.y.place(rows[i]))
         if self.realized:
             check_realized(self.realized, rows, column)
-            _require_variation(self.realized, column, rows, needs)
+            if needs.free:
+                check_variation(self.realized, rows, column)
         if self.periods:
             self._check_periods(column, rows[needs.skip :], needs)
         for table in (self.mean_x, self.variance_x):
@@ -309,29 +317,30 @@ class Panel:
                 continue
             used, spanned = rows[needs.skip :], needs.spanned[table.name]
             if (sample := (table.name, spanned, hash(used.tobytes()))) not in self._independent:
-                _check_rank(table, used, spanned)
+                check_rank(table, used, spanned)
                 self._independent.add(sample)
 
     def check_driver(self, column: int, rows: Positions) -> None:
         """Refuse a ``midas_x`` that changes within a period, on these rows of a series."""
         if self.midas_x and self.period:
-            subject = self.midas_x.subject(_column_for(self.midas_x, column))
-            x, numbers = (_values(table, column, rows) for table in (self.midas_x, self.period))
+            subject = self.midas_x.subject(self.midas_x.column_for(column))
+            x, numbers = (table.of_series(column, rows) for table in (self.midas_x, self.period))
             require_constant(subject, x, numbers, lambda i: self.y.place(rows[i]))
 
     def _check_periods(self, column: int, rows: Positions, needs: Requirements) -> None:
         """Refuse rows of a series that cannot give a mixed-frequency model its lags."""
         assert self.periods is not None
         assert self.period is not None
-        subject, numbers = self.y.subject(column), _values(self.period, column, rows)
+        subject, numbers = self.y.subject(column), self.period.of_series(column, rows)
         self.periods.check(subject, numbers, estimating=needs.free > 0)
         later = rows[self.periods.lead(numbers) :]
         if self.weights:
-            later = later[_values(self.weights, column, later) > 0]
+            later = later[self.weights.of_series(column, later) > 0]
         checks.enough(subject, len(later), 0, needs.free, "observations after the lags")
         if self.midas_x:
             self.check_driver(column, rows)
-            _require_variation(self.midas_x, column, rows, needs)
+            if needs.free:
+                check_variation(self.midas_x, rows, column)
         else:
             y = self.y.values[rows, column]
             require_movement(subject, y, numbers, lambda i: self.y.place(rows[i]))
@@ -392,97 +401,6 @@ def coefficient_names(regressors: Table | None) -> tuple[str, ...]:
         return ()
     labels = regressors.columns if regressors.named else [f"x{j}" for j in regressors.columns]
     return tuple(f"{regressors.name.removesuffix('_x')}[{label}]" for label in labels)
-
-
-def check_finite(table: Table) -> None:
-    """Refuse a table that has a missing or infinite value."""
-    bad = np.argwhere(~np.isfinite(table.values))
-    if len(bad):
-        row, column = bad[0]
-        raise _not_finite(table, column, row, can_drop=False)
-
-
-def check_gaps(dt: Table, rows: Positions, column: int = 0) -> None:
-    """Refuse a time gap that is not positive, on these rows of the series in ``column``."""
-    j = _column_for(dt, column)
-    bad = rows[dt.values[rows, j] <= 0]
-    if len(bad):
-        row = bad[0]
-        raise InputError(
-            f"{dt.subject(j)} is {dt.values[row, j]:g} at {dt.place(row)}. It must be positive: "
-            "keep one row for each time, in order."
-        )
-
-
-def check_realized(realized: Table, rows: Positions, column: int = 0) -> None:
-    """Refuse a realized variance that is not positive, on these rows of a series."""
-    values = _values(realized, column, rows)
-    if len(bad := np.flatnonzero(values <= 0)):
-        raise InputError(
-            f"{realized.subject(_column_for(realized, column))} is {values[bad[0]]:g} at "
-            f"{realized.place(rows[bad[0]])}. It must be a positive variance, since the model "
-            'takes its logarithm. Correct it, or mark it with NaN and pass missing="drop".'
-        )
-
-
-def _require_variation(table: Table, column: int, rows: Positions, needs: Requirements) -> None:
-    """Refuse a second series that is constant, if anything is to be estimated from it."""
-    values = _values(table, column, rows)
-    if needs.free and np.ptp(values) == 0:
-        subject = table.subject(_column_for(table, column))
-        raise InputError(f"{subject} does not vary: every value is {values[0]:g}.")
-
-
-def _values(table: Table, column: int, rows: Positions) -> Floats:
-    """Return some rows of a series, from a table that has a column for each, or one for all."""
-    return np.asarray(table.values[rows, _column_for(table, column)])
-
-
-def _column_for(table: Table, column: int) -> int:
-    """Return the position of a series in a table that has a column for each, or one for all."""
-    return column if len(table.columns) > 1 else 0
-
-
-def _not_finite(table: Table, column: int, row: int, *, can_drop: bool = True) -> InputError:
-    """Return the error for a missing or infinite cell. ``can_drop`` offers to skip its row."""
-    start = f"{table.subject(column)} is"
-    if np.isnan(table.values[row, column]):
-        remedy = (
-            'Fill it in, or pass missing="drop" to skip such rows.' if can_drop else "Fill it in."
-        )
-        return InputError(f"{start} missing (NaN) at {table.place(row)}. {remedy}")
-    return InputError(f"{start} infinite at {table.place(row)}. Correct or remove that row.")
-
-
-def _check_rank(table: Table, rows: Positions, has_intercept: bool) -> None:
-    """Refuse a regressor that, on these rows, is spanned by earlier ones and any intercept."""
-    columns = table.values[rows]
-    design = np.column_stack([np.ones((len(rows), int(has_intercept))), columns])
-    norms = np.linalg.norm(design, axis=0)
-    unexplained = np.abs(np.diag(np.linalg.qr(design / np.where(norms > 0, norms, 1), mode="r")))
-    dependent = unexplained[int(has_intercept) :] < 1e-7
-    if dependent.any():
-        j = int(np.argmax(dependent))
-        cause = "does not vary" if np.ptp(columns[:, j]) == 0 else "is a combination of other terms"
-        raise InputError(
-            f"{table.subject(j)} {cause} over the sample, so its coefficient cannot be told from "
-            "the rest of its equation. Drop it."
-        )
-
-
-def match_columns(other: Table, y: Table) -> Table:
-    """Return ``other`` with a column for each series of ``y``, by name if both have names."""
-    if other.named and y.named:
-        places = other.columns.get_indexer(y.columns)
-        if (places < 0).any():
-            raise InputError(f"{other.name} has no column {y.columns[places < 0][0]!r}.")
-        return replace(other, values=other.values[:, places], columns=pd.Index(y.columns))
-    if len(other.columns) != len(y.columns):
-        raise InputError(
-            f"{other.name} has {len(other.columns)} columns and {y.name} has {len(y.columns)}. "
-            "Give one column for all series, or one for each."
-        )
-    return other
 
 
 def regressors_of(panel: Panel) -> Regressors:

@@ -68,6 +68,14 @@ class Table:
             return f"position {row}"
         return label_text(self.index[row])
 
+    def column_for(self, series: int) -> int:
+        """Return the position of a series, if the table has a column for each, or one for all."""
+        return series if len(self.columns) > 1 else 0
+
+    def of_series(self, series: int, rows: Positions) -> NDArray[Any]:
+        """Return the values that go with some rows of a series, of shape (len(rows),)."""
+        return np.asarray(self.values[rows, self.column_for(series)])
+
     def require_readable(self) -> "Table":
         """Return the table, or raise the fault of the first column that could not be read."""
         if self.faults:
@@ -208,6 +216,21 @@ def align(other: Table, to: Table) -> Table:
     else:
         values = other.values if to.order is None else other.values[to.order]
     return replace(other, values=values, index=to.index, labelled=to.labelled, order=None)
+
+
+def match_columns(other: Table, y: Table) -> Table:
+    """Return ``other`` with a column for each series of ``y``, by name if both have names."""
+    if other.named and y.named:
+        places = other.columns.get_indexer(y.columns)
+        if (places < 0).any():
+            raise InputError(f"{other.name} has no column {y.columns[places < 0][0]!r}.")
+        return replace(other, values=other.values[:, places], columns=pd.Index(y.columns))
+    if len(other.columns) != len(y.columns):
+        raise InputError(
+            f"{other.name} has {len(other.columns)} columns and {y.name} has {len(y.columns)}. "
+            "Give one column for all series, or one for each."
+        )
+    return other
 
 
 def _from_pandas(name: str, data: pd.Series | pd.DataFrame) -> Table:

@@ -14,7 +14,8 @@ from jax import Array
 
 from jaxvol.array_types import DataLike, Floats, as_operand
 from jaxvol.data import checks, named_values
-from jaxvol.data.panel import Panel, check_finite, check_gaps, read_panel, rows_of_panel
+from jaxvol.data.column_checks import check_finite, check_gaps
+from jaxvol.data.panel import Panel, read_panel, rows_of_panel
 from jaxvol.data.periods import Periods, has_dates
 from jaxvol.data.series import Row
 from jaxvol.data.tables import as_table

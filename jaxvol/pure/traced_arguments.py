@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 
 from jaxvol.array_types import DataLike, ParamsLike, as_operand
 from jaxvol.data import named_values
-from jaxvol.data.panel import BESIDE, Panel, check_realized, read_panel, regressors_of
+from jaxvol.data.column_checks import check_realized
+from jaxvol.data.panel import BESIDE, Panel, read_panel, regressors_of
 from jaxvol.data.series import Row
 from jaxvol.data.tables import Table, as_table
 from jaxvol.errors import InputError, shown

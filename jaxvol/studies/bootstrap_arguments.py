@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxvol.array_types import DataLike, Floats, Positions
 from jaxvol.data import checks
-from jaxvol.data.panel import check_finite
+from jaxvol.data.column_checks import check_finite
 from jaxvol.data.tables import Table, align, as_table
 from jaxvol.errors import DataWarning, InferenceWarning, InputError, warn
 from jaxvol.filter.constraints import has_linearized

@@ -10,8 +10,7 @@ import pandas as pd
 
 from jaxvol.array_types import DataLike, Floats, Positions
 from jaxvol.data.keywords import explains_keywords
-from jaxvol.data.panel import match_columns
-from jaxvol.data.tables import Table, align, as_table, column_number, label_text
+from jaxvol.data.tables import Table, align, as_table, column_number, label_text, match_columns
 from jaxvol.errors import InputError
 from jaxvol.io.saved_keys import Record
 from jaxvol.plots import origin_plots
