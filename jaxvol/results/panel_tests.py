@@ -1,4 +1,4 @@
-"""Apply a test of one fit to every series of a panel."""
+"""Apply a test of one series to every series of a panel."""
 
 from collections.abc import Callable, Hashable, Iterable
 

@@ -14,10 +14,11 @@ from jaxvol.data.tables import Table, align, as_table, column_number, label_text
 from jaxvol.errors import InputError
 from jaxvol.io.saved_keys import Record
 from jaxvol.plots import origin_plots
-from jaxvol.results import forecast_parts, hypothesis_tests
+from jaxvol.results import forecast_parts
 from jaxvol.results.derived import saved_as_call
 from jaxvol.results.hypothesis_tests import HypothesisTest
 from jaxvol.results.panel_forecast import PanelForecast
+from jaxvol.results.panel_tests import each_series
 from jaxvol.results.report import MOST_SERIES, Report, spread_over_series
 from jaxvol.studies.rolling_results import Rolling
 from jaxvol.studies.rolling_risk import RollingRisk
@@ -262,17 +263,15 @@ class PanelRolling(RollingRisk[pd.DataFrame]):
     def _test(self, test: Callable[..., HypothesisTest], *arrays: Floats) -> HypothesisTest:
         rows, columns = self._cells(self._targets)
         bounds = np.searchsorted(columns, np.arange(len(self) + 1))
-        found: dict[Hashable, HypothesisTest | str] = {}
-        for column, name in enumerate(self._names):
+        column_of = {name: column for column, name in enumerate(self._names)}
+
+        def test_series(name: Hashable) -> HypothesisTest:
+            if (column := column_of[name]) in self._faults:
+                raise InputError("It was not rolled; see left_out.")
             own = slice(*bounds[column : column + 2])
-            dates = self._y.index[rows[own]]
-            try:
-                if column in self._faults:
-                    raise InputError("It was not rolled; see left_out.")
-                found[name] = test(*(pd.Series(values[own], dates) for values in arrays))
-            except InputError as error:
-                found[name] = str(error)
-        tests = hypothesis_tests.stacked(found)
+            return test(*(pd.Series(values[own], self._y.index[rows[own]]) for values in arrays))
+
+        tests = each_series(column_of, test_series)
         return replace(tests, notes=(*tests.notes, *self._source_notes(missing=False)))
 
     def _left_out_notes(self) -> list[str]:
