@@ -134,15 +134,14 @@ class DaskPool(Pool):
         for stalled in rations:
             queue = queues[stalled.name]
             while queue and queue[0] in self._under_way_at_survey:
-                last = queue.pop()
-                chunk = self.under_way[last]
+                chunk = self.under_way[queue[-1]]
                 # A chunk that was cut for an accelerator would take too long on a CPU.
                 able = [worker for worker in rations if len(chunk) <= worker.size]
                 taker = min(able, key=queue_length, default=stalled)
-                if queue_length(taker) >= queue_length(stalled) or not last.cancel():
-                    queue.append(last)
+                wait_if_left = (len(queue) - 1) // stalled.threads
+                if queue_length(taker) >= wait_if_left or not queue[-1].cancel():
                     break
-                del self.under_way[last]
+                del self.under_way[queue.pop()]
                 queues[taker.name].append(self._submit(chunk, taker.name))
 
     def _rations(self, ready: Mapping[str, _Appetite], backlog: Backlog) -> list[_Ration]:
