@@ -36,7 +36,7 @@ from jaxvol.data.calendars import next_dates
 from jaxvol.data.tables import row_keys
 from jaxvol.errors import ConvergenceWarning, DataWarning, InputError, warn
 from jaxvol.io import archive
-from jaxvol.io.files.cells import READ_ALL
+from jaxvol.io.files.cells import NOT_BOTH, READ_ALL
 from jaxvol.models.multivariate import MultivariateModel
 from jaxvol.results.forecast_parts import TAILS, read_level, read_options, require_tail
 from jaxvol.results.report import Report
@@ -308,7 +308,7 @@ def _read(
         data = read_data(file, options, every=every or bool(joint))
     except InputError as error:
         # In a long table --column names the values, so only the reader can tell that it is wrong.
-        if joint and f"column={options.column!r} or all_columns" in str(error):
+        if joint and NOT_BOTH in str(error):
             raise InputError(f"--column takes one of the series, {together}") from None
         if hasattr(options, "every"):
             raise

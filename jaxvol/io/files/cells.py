@@ -24,6 +24,8 @@ SAMPLE = 500
 JOINT = "\0"
 # The end of a message about a file of several series.
 READ_ALL = " Or read them all, with read_file's keyword all_columns."
+# The end of the refusal to read both one series and all.
+NOT_BOTH = " or all_columns=True, not both."
 
 _BLOCK, _SMALL_BLOCK = 2**20, 2**10
 _NINES = str.maketrans("012345678", "9" * 9)

@@ -11,7 +11,7 @@ from jaxvol.data.tables import label_text
 from jaxvol.errors import InputError
 from jaxvol.io.files import column_choice, tickers
 from jaxvol.io.files.body import EMPTY, TEXT
-from jaxvol.io.files.cells import JOINT, Column, counted, listed
+from jaxvol.io.files.cells import JOINT, NOT_BOTH, Column, counted, listed
 from jaxvol.io.files.column_choice import OneSeries, UnclearColumn
 from jaxvol.io.files.column_names import PRICE_ROLES, fold, role
 from jaxvol.io.files.date_columns import find_dates, order_doubt, read_dates
@@ -189,7 +189,7 @@ class Interpretation:
             and request.column is not None
             and (not self._widens or self._ticker)
         ):
-            raise InputError(f"Pass column={request.column!r} or all_columns=True, not both.")
+            raise InputError(f"Pass column={request.column!r}{NOT_BOTH}")
         position, reason = asked, "as asked"
         if position is None:
             labels = {self._ticker_at, long.position if long else None}
