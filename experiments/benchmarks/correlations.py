@@ -6,6 +6,7 @@ of the likelihood needs.
 
 import sys
 import time
+import warnings
 from typing import Any
 
 import numpy as np
@@ -52,4 +53,6 @@ def main(size: str, rounds: int = 3) -> None:
 
 
 if __name__ == "__main__":
+    # One stock was listed late, which every timed fit would report.
+    warnings.simplefilter("ignore", jv.DataWarning)
     main(sys.argv[1])

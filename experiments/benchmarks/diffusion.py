@@ -1,6 +1,7 @@
 """Block bootstraps and the grid filter beside arch: ``diffusion races`` or ``diffusion length``."""
 
 import sys
+import warnings
 from functools import partial
 from typing import Any
 
@@ -69,4 +70,6 @@ def growth(nobs: int) -> None:
 
 
 if __name__ == "__main__":
+    # Some samples are weakly clustered, which every timed fit would report.
+    warnings.simplefilter("ignore", jv.InferenceWarning)
     races() if sys.argv[1] == "races" else growth(int(sys.argv[1]))
