@@ -13,10 +13,8 @@ from sphinx.util.typing import ExtensionMetadata
 
 import jaxvol
 from jaxvol.models.base import Specification
+from jaxvol.models.variance_equation import VarianceEquation
 from jaxvol.results.report import Report, Reported
-
-# A built-in model's methods are hooks that the library calls. These few are meant for users.
-_MODEL_MEMBERS = ("parameter_names", "moments", "autocovariances", "from_moments", "from_arma")
 
 
 def public_objects() -> dict[str, object]:
@@ -33,15 +31,16 @@ def members(kind: type) -> list[str]:
     """List the members of a class that its page describes beyond the class's own docstring."""
     if issubclass(kind, BaseException | int | tuple):
         return []
-    if issubclass(kind, Specification) and not inspect.isabstract(kind):
-        return [name for name in _MODEL_MEMBERS if hasattr(kind, name)]
+    # The hooks that the library calls are described once, with the classes that users extend.
+    is_built_in_model = issubclass(kind, Specification) and not inspect.isabstract(kind)
+    hooks = set(dir(VarianceEquation)) - {"parameter_names"} if is_built_in_model else set()
     attributes = (inspect.getdoc(kind) or "").partition("Attributes\n")[2]
     headings = " ".join(re.findall(r"^\w[\w, ]*", attributes, re.M))
     listed = []
     for name, member in inspect.getmembers(kind):
         is_property = isinstance(member, property | cached_property)
         text = inspect.getdoc(member) if is_property or inspect.isfunction(member) else None
-        if not text or name.startswith("_") or ":meta private:" in text:
+        if not text or name.startswith("_") or name in hooks or ":meta private:" in text:
             continue
         # One line on a property adds nothing to its entry among the attributes.
         if not (is_property and "\n" not in text and re.search(rf"\b{name}\b", headings)):
