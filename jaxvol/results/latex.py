@@ -1,10 +1,11 @@
-"""Write LaTeX: text with its special characters escaped, and a table set for a paper."""
+"""Write LaTeX: text with its special characters escaped, a plain table, and one set for a paper."""
 
 import math
 import re
-from collections.abc import Hashable, Sequence
-from itertools import pairwise
+from collections.abc import Hashable, Iterable, Sequence
+from itertools import groupby, pairwise, product
 from numbers import Real
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,9 +24,68 @@ _MOST_COLUMNS = 9
 _ROWS_OF_A_PAGE = 36
 
 
+class _Widths(NamedTuple):
+    """The points that a digit takes, that lie between columns, and that an A4 page has room for."""
+
+    digit: float
+    gap: float
+    page: float
+
+
+# A plain table starts at the left margin. One for a paper has smaller type, and uses both margins.
+_PLAIN, _PAPER = _Widths(5, 12, 440), _Widths(4.6, 8, 510)
+
+
 def escaped(text: str) -> str:
     """Escape the characters that LaTeX would not print as they are."""
     return "".join(_ESCAPES.get(character, character) for character in text)
+
+
+class _Column(NamedTuple):
+    """A column of a paper's table. ``group`` is the heading that it shares with its neighbours."""
+
+    group: str
+    heading: str
+    texts: Sequence[str]
+    is_numeric: bool
+
+
+def plain_table(
+    title: str,
+    facts: Sequence[tuple[str, str]],
+    heads: Sequence[Sequence[str]],
+    body: Sequence[Sequence[str]],
+    notes: Sequence[str],
+) -> list[str]:
+    """Return the lines of a table that needs no package, from rows that each start with a label.
+
+    What does not fit a page is cut into panels, and goes on in further floats without a caption.
+    """
+
+    def lines_of(rows: Iterable[Sequence[str]]) -> list[str]:
+        return [" & ".join(map(escaped, cells)) + r" \\" for cells in rows]
+
+    start = [r"\begin{table}[ht]", r"\centering"]
+    lines = [*start, rf"\caption{{{escaped(title)}}}"]
+    if facts:
+        lines += [r"\begin{tabular}{lr}", *lines_of(facts), r"\end{tabular}\par\medskip"]
+    labels, *figures = (_Column("", "", texts, False) for texts in zip(*heads, *body, strict=True))
+    room = longest = max(_ROWS_OF_A_PAGE - len(facts), 1)
+    panels = _by_page_width([labels], figures, _PLAIN)
+    firsts = range(len(heads), len(heads) + max(len(body), 1), longest)
+    for i, (columns, first) in enumerate(product(panels, firsts)):
+        rows = list(zip(labels.texts, *(column.texts for column in columns), strict=True))
+        head, part = rows[: len(heads)], rows[first : first + longest]
+        if i and len(part) > room:
+            lines += [r"\end{table}", *start]
+            room = _ROWS_OF_A_PAGE
+        elif i:
+            lines.append(r"\par\medskip")
+        lines += [rf"\begin{{tabular}}{{l{'r' * len(columns)}}}", r"\hline", *lines_of(head)]
+        lines += [r"\hline", *lines_of(part), r"\hline", r"\end{tabular}"]
+        room -= len(head) + len(part) + 1
+    lines += [rf"\par\smallskip{{\footnotesize {escaped(note)}}}" for note in notes]
+    return [*lines, r"\end{table}"]
 
 
 def paper_table(
@@ -33,59 +93,130 @@ def paper_table(
 ) -> list[str]:
     """Return the lines of a booktabs table, with a column for each level of ``keys``.
 
-    Rows that differ only in the last level make a group, whose other keys are written once. A table
-    that is wider than the text runs equally into both margins.
+    Rows that differ only in the last level make a group, whose other keys are written once. Columns
+    with two levels stand under a shared heading. A table that is wider than the text runs equally
+    into both margins, and one that is wider than the page is cut into panels, one under another.
     """
-    numeric = [all(map(_is_number, level)) for level in keys.levels]
-    numeric += [pd.api.types.is_numeric_dtype(kind) for kind in table.dtypes]
-    names = [*("" if name is None else name for name in keys.names), *table.columns]
-    decimals, starts = _common_decimals(table), group_starts(keys)
-    texts = [
-        [*map(str, labels), *_figures(row, decimals)]
-        for labels, row in zip(keys, table.itertuples(index=False), strict=True)
+    labels = [
+        _Column(
+            "",
+            "" if name is None else str(name),
+            [str(row[j]) for row in keys],
+            all(map(_is_number, keys.levels[j])),
+        )
+        for j, name in enumerate(keys.names)
     ]
-    by_column = [
-        _aligned(column) if is_number else list(map(escaped, column))
-        for column, is_number in zip(zip(*texts, strict=True), numeric, strict=False)
-    ]
-    body: list[str] = []
-    for cells, starts_group in zip(zip(*by_column, strict=True), starts, strict=True):
-        if starts_group and body and not all(starts):
-            body.append(r"\addlinespace")
-        repeated = 0 if starts_group else keys.nlevels - 1
-        body.append(" & ".join([""] * repeated + list(cells[repeated:])) + r" \\")
-
-    columns = "".join("r" if is_number else "l" for is_number in numeric)
-    heads = [escaped(str(name)) for name in names]
-    head = [r"\toprule", " & ".join(heads) + r" \\", r"\midrule"]
-    font = r"\footnotesize" if len(names) > _MOST_COLUMNS else r"\small"
+    parts = _by_page_width(labels, _columns_of(table), _PAPER)
+    panels = [_panel(labels, part, group_starts(keys)) for part in parts]
+    widest = max(len(panel.alignment) for panel in panels)
+    font = r"\footnotesize" if widest > _MOST_COLUMNS else r"\small"
     size, caption = font + r"\setlength{\tabcolsep}{4pt}", rf"\caption{{{escaped(title)}}}"
     under = rf"\parbox{{\linewidth}}{{\footnotesize {escaped(' '.join(notes))}}}"
-    if len(table) > _ROWS_OF_A_PAGE:
-        # A starred line break keeps a group on one page.
-        for i, (line, following) in enumerate(pairwise(list(body))):
-            if not all(starts) and r"\addlinespace" not in (line, following):
-                body[i] += "*"
-        return [
+    if len(table) * len(panels) > _ROWS_OF_A_PAGE:
+        lines = [
             r"% Needs \usepackage{booktabs,longtable}",
             rf"\begingroup{size}",
             r"\setlength{\LTleft}{-5cm plus 1fill}\setlength{\LTright}{\LTleft}",
-            rf"\begin{{longtable}}{{{columns}}}",
-            *(caption + r" \\", *head, r"\endfirsthead", *head, r"\endhead"),
-            *(r"\bottomrule", r"\endfoot", *body),
-            r"\end{longtable}",
-            rf"\noindent{under}\endgroup",
+            *_long_panel(panels[0], [caption + r" \\"]),
         ]
-    return [
+        for panel in panels[1:]:
+            # Each longtable takes a number, whether or not it has a caption.
+            lines += [r"\addtocounter{table}{-1}", *_long_panel(panel, [])]
+        return [*lines, rf"\noindent{under}\endgroup"]
+    lines = [
         r"% Needs \usepackage{booktabs}",
         r"\begin{table}[htbp]",
         rf"\centering{size}",
         caption + r"\smallskip",
-        rf"\makebox[\linewidth]{{\begin{{tabular}}{{{columns}}}",
-        *(*head, *body, r"\bottomrule"),
-        r"\end{tabular}}",
-        rf"\par\smallskip{under}",
-        r"\end{table}",
+    ]
+    for panel in panels:
+        if panel is not panels[0]:
+            lines.append(r"\par\medskip")
+        lines.append(rf"\makebox[\linewidth]{{\begin{{tabular}}{{{panel.alignment}}}")
+        lines += [*panel.head, *panel.body, r"\bottomrule", r"\end{tabular}}"]
+    return [*lines, rf"\par\smallskip{under}", r"\end{table}"]
+
+
+def _columns_of(table: pd.DataFrame) -> list[_Column]:
+    """Write a table's figures as text, column by column."""
+    decimals = _common_decimals(table)
+    rows = [_figures(row, decimals) for row in table.itertuples(index=False)]
+    columns = []
+    for j, (name, kind) in enumerate(table.dtypes.items()):
+        group, heading = name if isinstance(name, tuple) else ("", name)
+        texts, is_numeric = [row[j] for row in rows], pd.api.types.is_numeric_dtype(kind)
+        columns.append(_Column(str(group), str(heading), texts, is_numeric))
+    return columns
+
+
+def _by_page_width(
+    labels: list[_Column], figures: list[_Column], widths: _Widths
+) -> list[list[_Column]]:
+    """Share the columns among as few panels as fit the page, and part a group only if need be."""
+
+    def fits(columns: list[_Column]) -> bool:
+        lengths = [max(map(len, [x.heading, *x.texts])) for x in labels + columns]
+        return widths.digit * sum(lengths) + widths.gap * len(lengths) <= widths.page
+
+    pieces: list[list[_Column]] = []
+    for _, members in groupby(figures, lambda column: column.group):
+        group = list(members)
+        pieces += [group] if fits(group) else [[column] for column in group]
+    panels: list[list[_Column]] = [[]]
+    for piece in pieces:
+        if panels[-1] and not fits(panels[-1] + piece):
+            panels.append([])
+        panels[-1] += piece
+    return panels
+
+
+class _Panel(NamedTuple):
+    """The letters that align a tabular's columns, and the lines of its head and its body."""
+
+    alignment: str
+    head: list[str]
+    body: list[str]
+
+
+def _panel(labels: list[_Column], figures: list[_Column], starts: list[bool]) -> _Panel:
+    """Set some columns beside the rows' labels. ``starts`` marks the first row of each group."""
+    columns = labels + figures
+    by_column = [_aligned(x.texts) if x.is_numeric else map(escaped, x.texts) for x in columns]
+    body: list[str] = []
+    for cells, starts_group in zip(zip(*by_column, strict=True), starts, strict=True):
+        if starts_group and body and not all(starts):
+            body.append(r"\addlinespace")
+        repeated = 0 if starts_group else len(labels) - 1
+        body.append(" & ".join([""] * repeated + list(cells[repeated:])) + r" \\")
+    headings = " & ".join(escaped(column.heading) for column in columns) + r" \\"
+    head = [r"\toprule", *_shared_headings(columns), headings, r"\midrule"]
+    return _Panel("".join("r" if column.is_numeric else "l" for column in columns), head, body)
+
+
+def _shared_headings(columns: list[_Column]) -> list[str]:
+    """Return the row of headings that span several columns and their rules, if there are any."""
+    cells, rules, first = [], "", 1
+    for group, members in groupby(column.group for column in columns):
+        count = len(list(members))
+        cells.append(rf"\multicolumn{{{count}}}{{c}}{{{escaped(group)}}}")
+        if group:
+            rules += rf"\cmidrule(lr){{{first}-{first + count - 1}}}"
+        first += count
+    return [" & ".join(cells) + r" \\", rules] if rules else []
+
+
+def _long_panel(panel: _Panel, caption: list[str]) -> list[str]:
+    """Return the lines of a longtable, which repeats its head on each page."""
+    body = list(panel.body)
+    # A starred line break keeps a group on one page.
+    for i, (line, following) in enumerate(pairwise(panel.body)):
+        if r"\addlinespace" in panel.body and r"\addlinespace" not in (line, following):
+            body[i] += "*"
+    return [
+        rf"\begin{{longtable}}{{{panel.alignment}}}",
+        *(*caption, *panel.head, r"\endfirsthead", *panel.head, r"\endhead"),
+        *(r"\bottomrule", r"\endfoot", *body),
+        r"\end{longtable}",
     ]
 
 

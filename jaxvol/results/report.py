@@ -11,7 +11,7 @@ from typing import TypeVar
 
 import pandas as pd
 
-from jaxvol.results.latex import escaped, group_starts, paper_table
+from jaxvol.results.latex import group_starts, paper_table, plain_table
 from jaxvol.runtime.pickling import Picklable
 
 Cell = TypeVar("Cell")
@@ -51,7 +51,8 @@ class Report:
 
     def as_text(self) -> str:
         """Return the report as plain text, 78 characters wide unless the table needs more."""
-        cells = self._cells()
+        heads, body = self._cells()
+        cells = heads + body
         # The labels are set to the left, as one column.
         count = self._label_count
         sizes = [max(len(row[j]) for row in cells) for j in range(count)]
@@ -69,7 +70,7 @@ class Report:
         lines = [*textwrap.wrap(self.title, width), "=" * width]
         if self.facts:
             lines += [*self._fact_lines(width), "=" * width]
-        lines += [rows[0], "-" * width, *rows[1:], "=" * width]
+        lines += [*rows[: len(heads)], "-" * width, *rows[len(heads) :], "=" * width]
         lines += [textwrap.fill(note, width, subsequent_indent="  ") for note in self.notes]
         return "\n".join(lines)
 
@@ -81,14 +82,16 @@ class Report:
             pairs = zip(tags, map(html.escape, texts), strict=True)
             return "".join(f"<{tag}>{text}</{tag}>" for tag, text in pairs)
 
-        head, *body = self._cells()
+        heads, body = self._cells()
         facts = _side_by_side([cells(fact) for fact in self.facts])
         # A caption would otherwise wrap to the width of the facts, which may be none.
         return (
             '<table><caption style="text-align: left; white-space: nowrap">'
             f"{html.escape(self.title)}</caption>"
             + "".join(f"<tr>{left}{right}</tr>" for left, right in facts)
-            + f"</table><table><thead><tr>{cells(head, len(head))}</tr></thead>"
+            + "</table><table><thead>"
+            + "".join(f"<tr>{cells(head, len(head))}</tr>" for head in heads)
+            + "</thead>"
             + "".join(f"<tr>{cells(row, self._label_count)}</tr>" for row in body)
             + "</table>"
             + "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)
@@ -100,30 +103,14 @@ class Report:
         It needs no package, unless its rows have several keys, as a grid's have. Such a table is
         set for a paper, with a column for each key and digits aligned on the decimal point. That
         needs ``booktabs``, and past 36 rows ``longtable`` too. Its first line says which.
+
+        A table that is wider than a page is cut into panels, and a longer one goes on to the next.
         """
         if (keys := self._keys) is not None:
             notes = [*(f"{label}: {value}." for label, value in self.facts), *self.notes]
             table = self.table.rename(columns=self.headings or {})
             return "\n".join(paper_table(self.title, keys, table, notes))
-
-        def rows(lines: Iterable[Sequence[str]]) -> list[str]:
-            return [" & ".join(map(escaped, cells)) + r" \\" for cells in lines]
-
-        head, *body = self._cells()
-        facts = [r"\begin{tabular}{lr}", *rows(self.facts), r"\end{tabular}\par\medskip"]
-        return "\n".join(
-            [
-                r"\begin{table}[ht]",
-                r"\centering",
-                rf"\caption{{{escaped(self.title)}}}",
-                *(facts if self.facts else []),
-                rf"\begin{{tabular}}{{l{'r' * (len(head) - 1)}}}",
-                *(r"\hline", *rows([head]), r"\hline", *rows(body), r"\hline"),
-                r"\end{tabular}",
-                *(rf"\par\smallskip{{\footnotesize {escaped(note)}}}" for note in self.notes),
-                r"\end{table}",
-            ]
-        )
+        return "\n".join(plain_table(self.title, self.facts, *self._cells(), self.notes))
 
     def as_csv(self) -> str:
         """Return the table alone as CSV, with all its digits."""
@@ -152,8 +139,8 @@ class Report:
         """How many of a row's cells are labels."""
         return 1 if self._keys is None else self._keys.nlevels
 
-    def _cells(self) -> list[list[str]]:
-        """Return the table as rows of text: the header first, and each row's labels first."""
+    def _cells(self) -> tuple[list[list[str]], list[list[str]]]:
+        """Return the rows of the header and those of the body as text, with their labels first."""
         names, labels = [""], [[str(label)] for label in self.table.index]
         if (keys := self._keys) is not None:
             names = ["" if name is None else str(name) for name in keys.names]
@@ -163,7 +150,9 @@ class Report:
             ]
         rows = zip(labels, self.table.itertuples(), strict=True)
         body = [[*own, *map(figure, row[1:])] for own, row in rows]
-        return [[*names, *map(str, self.table.columns)], *body]
+        columns = self.table.columns
+        *upper, last = ([*map(str, columns.get_level_values(i))] for i in range(columns.nlevels))
+        return [*([""] * len(names) + level for level in upper), names + last], body
 
 
 class Reported(Picklable):

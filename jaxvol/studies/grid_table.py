@@ -18,18 +18,19 @@ def pivot(statistics: pd.DataFrame, figure: str, across: str | None, title: str 
     if across is not None and [checks.choice("across", across, keys)] == keys:
         raise InputError(f"across={across!r} leaves no key for the rows. Leave it out.")
     down = [key for key in keys if key != across]
-    cells: dict[tuple[Hashable, ...], dict[str, str]] = {}
+    cells: dict[tuple[Hashable, ...], dict[Hashable, str]] = {}
     # The columns of one parameter or statistic stand together.
     for name, rows in statistics.groupby(level=-1, sort=False):
         for labels, value, error in zip(
             rows.index, rows[figure], rows[f"{figure}_error"], strict=True
         ):
             design = dict(zip(keys, labels, strict=False))
-            column = str(name) if across is None else f"{name}, {across} = {design[across]}"
+            column = str(name) if across is None else (str(name), f"{across} = {design[across]}")
             row = cells.setdefault(tuple(design[key] for key in down), {})
             row[column] = _with_error(value, error)
     index = pd.MultiIndex.from_tuples(list(cells), names=down)
     table = pd.DataFrame(list(cells.values()), index).fillna("-")
+    table.columns = pd.Index(list(table.columns))  # Pairs become two levels.
     notes = ["Simulation errors are in brackets."]
     if (failed := statistics["failed"].max()) and figure != "failed":
         notes.append(f"Failed replications, at most {100 * failed:.3g}% of a design, are left out.")

@@ -331,8 +331,9 @@ class MonteCarloGrid(Saved):
         Returns
         -------
         Report
-            One row a design, and one column a parameter or statistic, as text. Its ``as_latex()``
-            needs the package ``booktabs``.
+            One row a design, and one column a parameter or statistic, as text. With ``across``,
+            the columns have that key as a second level. Its ``as_latex()`` needs the package
+            ``booktabs``.
 
         Examples
         --------

@@ -1,5 +1,8 @@
+import re
+
 import numpy as np
 import pandas as pd
+import pytest
 
 import jaxvol as jv
 from jaxvol.results.report import Report
@@ -40,3 +43,28 @@ def test_no_figure_is_rounded_away_and_a_long_table_breaks_across_pages():
     assert c[3].startswith(r"$0\phantom")
     long = pd.concat(dict.fromkeys(range(13), table), names=["n"])
     assert r"\begin{longtable}" in Report("Title", [], long).as_latex()
+
+
+@pytest.mark.parametrize("with_keys", [False, True])
+@pytest.mark.parametrize("count", [3, 80])
+def test_a_table_too_large_for_a_page_is_cut_and_keeps_each_cell_by_its_label(count, with_keys):
+    cells = [[f"cell-{i:02}-{j:02}" for j in range(20)] for i in range(count)]
+    labels = [f"row-{i:02}" for i in range(count)]
+    report = Report("Title", [], pd.DataFrame(cells, [labels] if with_keys else labels))
+    latex = report.as_latex()
+    assert sorted(re.findall(r"cell-[-\d]+", latex)) == [cell for row in cells for cell in row]
+    for label, *row in (row for row in latex_rows(report) if row[0].startswith("row")):
+        assert all(cell.startswith(label.replace("row", "cell")) for cell in row)
+        # An A4 page is 597 points wide, and a digit of small type 4.6.
+        assert 4.6 * len("  ".join([label, *row])) < 597
+    floats = re.findall(r"\\begin\{table\}.*?\\end\{table\}", latex, re.S)
+    assert floats or "longtable" in latex
+    assert all(text.count("row-") <= 36 for text in floats)
+    assert latex.count(r"\caption") == 1
+
+
+def test_columns_under_one_heading_stay_in_one_panel():
+    columns = pd.MultiIndex.from_product([list("abcd"), list("xyz")])
+    table = pd.DataFrame("0.123 (0.045)", [["first", "second"]], columns)
+    spans = re.findall(r"multicolumn\{(\d)\}\{c\}\{(\w)\}", Report("Title", [], table).as_latex())
+    assert spans == [("3", name) for name in "abcd"]

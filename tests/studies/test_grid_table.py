@@ -26,8 +26,12 @@ def test_each_cell_is_a_mean_with_its_simulation_error():
     cell = f"{high.mean():.3f} ({high.std(ddof=1) / np.sqrt(REPS):.3f})"
     assert studies().pivot().table.loc[(0.3, 80), "high"] == cell
     wide = studies().pivot(across="nobs", title="Size & power")
-    assert list(wide.table) == [f"{x}, nobs = {n}" for x in ("high", "low") for n in (40, 80)]
-    assert wide.table["high, nobs = 80"].iloc[1] == cell
+    assert list(wide.table) == [(x, f"nobs = {n}") for x in ("high", "low") for n in (40, 80)]
+    assert wide.table["high", "nobs = 80"].iloc[1] == cell
+    upper, lower = (" ".join(line.split()) for line in str(wide).splitlines()[2:4])
+    assert (upper, lower) == ("high high low low", "alpha[1]" + 2 * " nobs = 40 nobs = 80")
+    assert wide.as_html().partition("<thead>")[2].partition("</thead>")[0].count("<tr>") == 2
+    assert r"\multicolumn{2}{c}{high} & \multicolumn{2}{c}{low}" in wide.as_latex()
     assert cell in wide.as_latex()
     assert r"\caption{Size \& power}" in wide.as_latex()
 
