@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -47,6 +47,8 @@ class HypothesisTest(Saved):
     given_pvalue : float, Series, DataFrame or None
         The p-value, if it is not that of the χ² or, without ``df``, of the standard normal
         distribution. A note then says where it is from.
+    series_notes : Series or None
+        For a panel, each series' own notes as one text, which is empty if it has none.
 
     Examples
     --------
@@ -66,6 +68,7 @@ class HypothesisTest(Saved):
     df: Any
     notes: tuple[str, ...] = ()
     given_pvalue: Any = None
+    series_notes: Any = None
 
     @property
     def pvalue(self) -> Any:
@@ -78,6 +81,32 @@ class HypothesisTest(Saved):
             else scipy.special.chdtrc(self.df, self.statistic)
         )
         return values.rename("pvalue") if isinstance(values, pd.Series) else float(values)
+
+    def rejects(self, alpha: float = 0.05) -> Any:
+        """Say whether the p-value is below ``alpha``.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The level of the test.
+
+        Returns
+        -------
+        bool, Series or DataFrame
+            In the shape of ``pvalue``. An entry with no test is missing, where ``pvalue < alpha``
+            would count it as no rejection.
+
+        Examples
+        --------
+        >>> import jaxvol as jv
+        >>> returns = jv.to_returns(jv.datasets.dax(), percent=True)
+        >>> jv.ljung_box(returns, 5).rejects(), jv.ljung_box(returns**2, 5).rejects(0.01)
+        (False, True)
+        """
+        is_below = self.pvalue < checks.tail(alpha)
+        if np.ndim(is_below) == 0:
+            return bool(is_below)
+        return is_below.astype("boolean").mask(self.pvalue.isna())
 
     def to_frame(self) -> pd.DataFrame:
         """Return the figures as a table.
@@ -116,6 +145,8 @@ class HypothesisTest(Saved):
     def _record(self) -> Record:
         figures = {"statistic": self.statistic, "df": self.df, "given_pvalue": self.given_pvalue}
         words = {"name": self.name, "null": self.null, "notes": tuple(self.notes)}
+        if self.series_notes is not None:
+            words["series_notes"] = tuple(self.series_notes)
         return words | {key: _figures_record(value) for key, value in figures.items()}
 
     @classmethod
@@ -123,7 +154,10 @@ class HypothesisTest(Saved):
         statistic, df, pvalue = (
             _restore_figures(record[key]) for key in ("statistic", "df", "given_pvalue")
         )
-        return cls(record["name"], record["null"], statistic, df, record["notes"], pvalue)
+        own = record.get("series_notes")
+        if own is not None:
+            own = pd.Series(own, cast("pd.DataFrame", statistic).axes[-1], name="notes")
+        return cls(record["name"], record["null"], statistic, df, record["notes"], pvalue, own)
 
 
 def stacked(
@@ -160,6 +194,7 @@ def stacked(
         None if first.df is None else join("df"),
         shared_notes(remarks, len(made)),
         join("pvalue"),
+        pd.Series([" ".join(own) for own in remarks.values()], series, name="notes"),
     )
 
 

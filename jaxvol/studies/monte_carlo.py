@@ -26,6 +26,7 @@ def monte_carlo(
     method: str | None = None,
     true_model: Model | MultivariateModel | None = None,
     statistic: Statistic | None = None,
+    vectorized: bool = False,
     truth: "Mapping[str, float] | pd.Series[float] | None" = None,
     burn: int | None = None,
     mean_x: DataLike | None = None,
@@ -64,6 +65,11 @@ def monte_carlo(
         conditional variances. An ``InputError``, ``ArithmeticError`` or ``LinAlgError`` fails that
         replication, and any other is raised. A multivariate model's sample has shape
         (nobs, series).
+    vectorized : bool, default False
+        Whether ``statistic`` takes n samples at once, along a last axis, so that it can pass them
+        to ``fit_many``. It then returns n values, or a dict or DataFrame of such columns, and its
+        ``seed`` and ``variance`` have that axis too. A sample's values must not depend on the
+        other samples.
     truth : dict or pandas.Series, optional
         True values by name, for bias and coverage. They add to ``params``, or take their place.
     burn, mean_x, variance_x, dt, midas_x : optional
@@ -124,6 +130,7 @@ def monte_carlo(
         seed=seed,
         true_model=true_model,
         statistic=statistic,
+        vectorized=vectorized,
         truth=truth,
         burn=burn,
         mean_x=mean_x,

@@ -30,6 +30,7 @@ from jaxvol.studies.log_monte_carlo import LogMonteCarlo, true_elnz2, true_elnz2
 from jaxvol.studies.monte_carlo_results import MonteCarlo
 from jaxvol.studies.simulated_fits import SimulatedFits, SimulatedLogFits
 from jaxvol.studies.simulated_statistics import SimulatedStatistics, Statistic
+from jaxvol.studies.vectorized_statistics import VectorizedStatistics
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -46,6 +47,7 @@ class StudyArguments:
     seed: int
     true_model: Model | MultivariateModel | None = None
     statistic: Statistic | None = None
+    vectorized: bool = False
     truth: "Mapping[str, float] | pd.Series[float] | None" = None
     burn: int | None = None
     mean_x: DataLike | None = None
@@ -115,10 +117,13 @@ def read_study(given: StudyArguments) -> Study:
     process = _read_process(given)
     checks.fits_in_memory("This study", 48 * reps * (len(process.params) + 1), "Lower reps.")
     implied_truth = process.params
+    if checks.flag("vectorized", given.vectorized) and given.statistic is None:
+        raise InputError("vectorized has no effect without statistic. Leave it out.")
     if given.statistic is not None:
         _check_statistic(given)
         given_truth = _read_truth(given, list(process.params))
-        statistics = SimulatedStatistics(process, given.statistic)
+        kind = VectorizedStatistics if given.vectorized else SimulatedStatistics
+        statistics = kind(process, given.statistic)
         title = f"A statistic of samples of {given.model!r}"
         return Study(statistics, title, given.nobs, reps, implied_truth, given_truth)
 

@@ -1,14 +1,14 @@
 """The job of a Monte Carlo study that applies the user's own function to each simulated sample."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxvol.array_types import Floats
+from jaxvol.array_types import Floats, Positions
 from jaxvol.errors import InputError
 from jaxvol.filter.process import Process
 from jaxvol.models.parameter import looked_up
@@ -24,7 +24,9 @@ from jaxvol.studies.replications import COMPUTED, Replications, join
 Statistic = Callable[..., object]
 
 # These say that a sample has no answer. Anything else is a fault in the function, and is raised.
-_SAMPLE_FAILURES = (InputError, ArithmeticError, np.linalg.LinAlgError)
+SAMPLE_FAILURES = (InputError, ArithmeticError, np.linalg.LinAlgError)
+OVERFLOWED = "failed: the sample overflowed, or its variance turned negative"
+NOT_FINITE = "the statistic is not finite"
 
 
 @dataclass(frozen=True)
@@ -71,33 +73,27 @@ class SimulatedStatistics(Job):
         """Return the table of the one replication whose sample is ``y``."""
         stop_if_abandoned()
         values, status = self._evaluate(y, keywords)
-        return Replications(
-            names=np.array(list(values), str),
-            values=np.array([list(values.values())], float),
-            extras=np.empty((1, 0)),
-            converged=np.array([status == COMPUTED]),
-            statuses=np.array([status]),
-            codes=np.zeros(1, np.intp),
-        )
+        return statistics_table({name: [x] for name, x in values.items()}, [status])
 
     def _evaluate(self, y: Floats, keywords: dict[str, object]) -> tuple[dict[str, float], str]:
         """Return the statistic's values by label, of which there may be none, and a status."""
         if not np.isfinite(y).all():
-            return {}, "failed: the sample overflowed, or its variance turned negative"
+            return {}, OVERFLOWED
         try:
             result = self.statistic(y, **keywords)
-        except _SAMPLE_FAILURES as error:
+        except SAMPLE_FAILURES as error:
             return {}, f"{type(error).__name__}: {error}"
         values = {name: float(x) for name, x in labelled_scalars("statistic", result).items()}
         if np.isfinite(list(values.values())).all():
             return values, COMPUTED
         # A bare NaN may stand in for a whole dict of results, so its label is dropped.
-        return {} if is_bare_number(result) else values, "the statistic is not finite"
+        return {} if is_bare_number(result) else values, NOT_FINITE
 
-    def _keywords(self, number: int, paths: dict[str, Floats]) -> dict[str, object]:
+    def _keywords(self, number: int | Positions, paths: dict[str, Floats]) -> dict[str, object]:
         """Return those of a replication's ``seed``, ``params`` and ``paths`` that are asked for.
 
         An argument with a default asks for neither of the last two, since it is the user's own.
+        The numbers of several replications give an array of seeds.
         """
         try:
             arguments = inspect.signature(self.statistic).parameters
@@ -110,9 +106,27 @@ class SimulatedStatistics(Job):
         ]
         keywords: dict[str, object] = {}
         if "seed" in arguments:
-            sequence = np.random.SeedSequence(self.process.seed, spawn_key=(number,))
-            # The shift leaves 63 bits, since a seed must fit a signed integer.
-            keywords["seed"] = int(sequence.generate_state(1, np.uint64)[0]) >> 1
+            seeds = [self._seed(r) for r in np.ravel(number).tolist()]
+            keywords["seed"] = seeds[0] if isinstance(number, int) else np.array(seeds)
         if "params" in required:
             keywords["params"] = looked_up(self.process.params)
         return keywords | {name: x.copy() for name, x in paths.items() if name in required}
+
+    def _seed(self, number: int) -> int:
+        """Return an integer that belongs to one replication."""
+        sequence = np.random.SeedSequence(self.process.seed, spawn_key=(number,))
+        # The shift leaves 63 bits, since a seed must fit a signed integer.
+        return int(sequence.generate_state(1, np.uint64)[0]) >> 1
+
+
+def statistics_table(columns: Mapping[str, ArrayLike], statuses: list[str]) -> Replications:
+    """Tabulate n replications, from their values by label, each of shape (n,), and statuses."""
+    distinct, codes = np.unique(statuses, return_inverse=True)
+    return Replications(
+        names=np.array(list(columns), str),
+        values=np.array(list(columns.values()), float).reshape(len(columns), len(statuses)).T,
+        extras=np.empty((len(statuses), 0)),
+        converged=np.array(statuses) == COMPUTED,
+        statuses=distinct,
+        codes=codes,
+    )

@@ -73,3 +73,22 @@ def test_panels_that_cannot_be_compared_are_refused():
         jv.lr_test(jv.fit_many(jv.GARCH(), samples()), large)
     with pytest.raises(jv.InputError, match="both must be panels"):
         jv.lr_test(small[INSIDE], large)
+
+
+def test_a_series_with_no_test_is_neither_a_rejection_nor_the_lack_of_one():
+    test = jv.lr_test(fits(jv.GARCH()), fits(jv.GJR()))
+    # At this level some series reject and some do not.
+    expected = test.statistic.drop("flat") > chi2.isf(0.49, 1)
+    assert set(expected) == {True, False}
+    assert test.rejects(0.49).drop("flat").tolist() == expected.tolist()
+    assert test.rejects(0.49).isna().tolist() == [False, False, False, True]
+    assert test.rejects(0.49).mean() == expected.mean()
+
+
+def test_each_series_keeps_its_own_notes_even_when_saved(tmp_path):
+    panel = fits(jv.GJR())
+    jv.wald_test(panel, "gamma[1]").save(tmp_path / "test")
+    notes = jv.load(tmp_path / "test").series_notes
+    for name in samples():
+        assert notes.loc[name] == " ".join(jv.wald_test(panel[name], "gamma[1]").notes)
+    assert (notes != "").tolist() == [True, True, False, True]
