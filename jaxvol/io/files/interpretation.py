@@ -257,13 +257,17 @@ class Interpretation:
         self._notes += ["percentages divided by 100"] * any("%" in one.text for one in columns)
         values: dict[str, Floats] = {}
         missing: dict[str, Bools] = {}
+        holders: dict[str, list[str]] = {}
         for position, column in chosen.items():
             decoded = decode(grid.labels[position], column, to_numbers(column, decimal))
             values[column.name] = decoded.values
             for mark, rows in decoded.missing.items():
                 missing[mark] = rows | missing.get(mark, False)
+                holders.setdefault(mark, []).append(column.name)
             self._notes.append(decoded.note)
             self.doubts += decoded.doubts
+        if len(chosen) > 1:
+            missing = {f"{mark}, in {listed(holders[mark])}": x for mark, x in missing.items()}
         frame = pd.DataFrame(values, copy=False)
         if frame.isna().all(axis=None):
             names = listed(grid.names(range(len(grid.columns))))

@@ -311,3 +311,10 @@ def test_a_second_table_that_may_continue_the_first_is_warned_of(write):
         jv.read_series(path)
     for hint, part in zip(hints(caught[0].message), (CLOSE[:25], CLOSE[25:]), strict=True):
         assert_same(jv.read_series(path, **hint), part)
+
+
+def test_the_account_of_several_columns_names_those_with_missing_values(tmp_path):
+    path = tmp_path / "wide.csv"
+    path.write_text("date,AA,BB,CC\n2024-01-15,50,,7\n2024-01-16,51,210,8\n", encoding="utf-8")
+    reading = jv.read_file(path, all_columns=True)
+    assert "Missing  line 2: empty, or marked as missing, in 'BB'\n" in f"{reading}\n"
