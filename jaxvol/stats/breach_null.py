@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 SAMPLES = 1999
 _SEED = 0
 _ALPHA, _BETA, _NU = 0.08, 0.90, 6.0
+OVERLAP_MODEL = f"a GARCH(1,1) with alpha {_ALPHA:g}, beta {_BETA:g} and t({_NU:g}) errors"
 _STRETCH, _BURN = 1024, 200
 
 

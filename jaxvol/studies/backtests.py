@@ -354,7 +354,8 @@ class _Sample:
         how = f"Simulated p-values are from {breach_null.SAMPLES:,} samples of correct forecasts"
         if self.horizon > 1:
             what = "sums of {} days" if self.overlap.sums else "single days {} steps ahead"
-            how += f" of {what.format(self.horizon)}, which overlap, under a typical GARCH"
+            how += f" of {what.format(self.horizon)}, which overlap, under "
+            how += breach_null.OVERLAP_MODEL
         notes = (*self.common.notes, f"{how}.")
         separate = len(self.days) / (self.horizon if self.overlap.sums else 1)
         if self.level * separate < _FEW_BREACHES:
