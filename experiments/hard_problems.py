@@ -174,9 +174,19 @@ def tally(found: pd.DataFrame) -> pd.Series:
     )
 
 
+def below_a_full_search(name: str, series: Sequence[tuple[str, Floats]]) -> pd.Series:
+    """How often the default search ends below the one from every start, and by how much at most."""
+    model, panel = MODELS[name][0], dict(enumerate(y for _, y in series))
+    with warnings.catch_warnings(action="ignore"):
+        default, full = (jv.fit_many(model, panel, search=x) for x in ("auto", "full"))
+    gaps = (full.loglikelihood - default.loglikelihood)[full.converged]
+    return pd.Series({"below a full search": (gaps > SHORTFALL).sum(), "at most by": gaps.max()})
+
+
 if __name__ == "__main__":
     chosen = problems(int(sys.argv[1]) if len(sys.argv) > 1 else 2000)
     results = {name: examine(name, chosen) for name in MODELS}
     print(pd.DataFrame({name: tally(found) for name, found in results.items()}).to_string())
+    print(pd.DataFrame({name: below_a_full_search(name, chosen) for name in MODELS}).round(2))
     print("\nEGARCH maxima that are not invertible, by kind of series:")
     print((~results["EGARCH"]["invertible"]).groupby(results["EGARCH"]["kind"]).sum().to_string())

@@ -101,6 +101,13 @@ def fitted(model):
     return fit(model, PAIR) if model == CCC else fit(model, Y, dt=1 if model.uses_dt else None)
 
 
+def ratio_on_two_maxima(**options):
+    """The default search ends at beta = 0.94, and the highest maximum is at beta = 0."""
+    small, large = jv.GARCH(mean="zero", dist="t"), jv.GJR(mean="zero", dist="t")
+    y = jv.simulate(large, [0.05, 0.05, 0.05, 0.88, 7], 500, reps=230, seed=0).returns[:, 229]
+    return jv.lr_test(fit(small, y), fit(large, y, **options))
+
+
 def notes(model, y, **options):
     return " ".join(fit(model, y, **options).summary().notes)
 
@@ -218,6 +225,7 @@ CASES = [
     case("to skip such rows", partial(jv.variance_autocovariance, GAP, 1, seed=0)),
     case("to skip such rows", partial(update, GARCH, new_data=[0.1, np.nan, 0.2])),
     case("Fill it in, or pass missing=\"drop\".", partial(update, GARCH, new_data=[np.nan, 0.2])),
+    case("missed the maximum", partial(ratio_on_two_maxima)),
     case("or their ratios", partial(fit, GARCH, PRICES),
          {"jaxvol.to_returns": lambda: fit(GARCH, jv.to_returns(PRICES))}),
     case("If they are prices", partial(update, GARCH, new_data=PRICES),

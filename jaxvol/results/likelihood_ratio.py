@@ -31,8 +31,8 @@ def lr_test(restricted: Fit | PanelFit, full: Fit | PanelFit) -> HypothesisTest:
 
         LR = 2 (full.loglikelihood − restricted.loglikelihood)
 
-    is χ² with as many degrees of freedom as ``full`` has more free parameters. That needs the
-    error distribution to be right, as ``wald_test`` with robust errors does not. It also fails if
+    is χ² with as many degrees of freedom as ``full`` has more free parameters. Unlike
+    ``wald_test`` with robust errors, it needs the error distribution to be right. It also fails if
     the null hypothesis lies on a bound, or leaves a parameter unidentified. The test's ``notes``
     then say so, and its ``pvalue`` is still that of the χ².
 
@@ -99,7 +99,8 @@ def _test(restricted: Fit, full: Fit) -> HypothesisTest:
     if gain < -_NEGLIGIBLE:
         raise InputError(
             f"full has a log-likelihood {-gain:.3g} below that of restricted. Either it does not "
-            "nest that model, or its search missed the maximum: start it from the restricted fit."
+            "nest that model, or its search missed the maximum. "
+            'Fit again with search="full".'
         )
     statistic = 2 * gain if gain > _NEGLIGIBLE else 0.0
     notes = tuple(_notes(small, large, statistic, df))
