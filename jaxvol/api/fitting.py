@@ -92,8 +92,9 @@ def fit(
         The returns: a list, an array, or a pandas or polars series. For a multivariate model, a
         table with time down the rows; ``MultiFit`` says how its parameters are named.
     method : str, optional
-        The estimator. The default is ``"likelihood"``, except for the log models, which list their
-        own. ARCH(p) also has ``"linear"``, two stages of least squares under non-negativity, and
+        The estimator. The default is ``"likelihood"``, except for log models with normal errors:
+        ``"least_squares"`` for log-ARCH, and ``"arma"`` for log-GARCH, which also has ``"cex2"``.
+        ARCH(p) also has ``"linear"``, two stages of least squares under non-negativity, and
         ``"linear_unconstrained"``, their raw closed form; ``"preliminary"`` and
         ``"preliminary_unconstrained"`` stop after the first. The diffusion also has ``"moments"``,
         and COGARCH ``"indirect"``, which corrects its pseudo-likelihood by simulation. DCC has

@@ -70,7 +70,7 @@ def indirect_inference(
         A model that is easy to fit, with at least as many parameters as are free in ``model``. The
         better it describes the data, the more efficient the estimates are.
     seed : int
-        It decides the paths, none of which is one that ``simulate`` gives.
+        It decides the paths. They differ from those of ``simulate`` with the same seed.
     paths : int, default 16
         How many paths to simulate, each as long as ``y``. Under the model, the simulation
         multiplies the variance of the estimates by 1 + 1 / paths.

@@ -279,8 +279,8 @@ class Posterior(Saved):
         Returns
         -------
         arviz.InferenceData or xarray.DataTree
-            The container of the installed ArviZ, with the groups ``posterior`` and
-            ``sample_stats``. Fixed parameters are left out.
+            The container of the installed ArviZ, with the groups ``"posterior"`` and
+            ``"sample_stats"``. Fixed parameters are left out.
 
         Raises
         ------

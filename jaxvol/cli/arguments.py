@@ -170,7 +170,8 @@ class SelectArguments(CommonOptions):
     file: File
     every: Every = False
     model: Annotated[
-        list[str] | None, Option(help="A model to compare; repeat it. Else garch, gjr, egarch.")
+        list[str] | None,
+        Option(metavar="<str>", help="A model to compare; repeat it. Else garch, gjr, egarch."),
     ] = None
     criterion: Annotated[str, Option(help="aic or bic.")] = "aic"
 
@@ -180,7 +181,7 @@ class StudyArguments(OneModelOptions):
     """The arguments of ``jaxvol study``."""
 
     file: Annotated[
-        Path | None, Argument(metavar="[FILE]", help="Prices, whose fit gives the true parameters.")
+        Path | None, Argument(metavar="FILE", help="Prices, whose fit gives the true parameters.")
     ] = None
     params: Annotated[
         str | None, Option(help="In place of FILE: true values in order, or as name=value.")

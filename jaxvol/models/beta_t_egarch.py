@@ -57,9 +57,10 @@ class BetaTEGARCH(VarianceModel):
         Whether ε is the centred skewed t of Fernández and Steel. Its ``xi`` is below 1 for a longer
         left tail.
     components : {1, 2}, default 1
-        With 2, λ = omega + a + b. The second has ``phi_2`` and ``kappa_2``, and takes the leverage
-        and any ``variance_x``. With no leverage it is the shorter-lived, phi_2 ≤ phi. A fit's
-        ``components`` has omega + a as ``long_run``, and b as ``short_run``.
+        With 2, λ = omega + a + b. Here b follows the equation of a with ``phi_2`` and ``kappa_2``,
+        and takes over the leverage and any ``variance_x``. With no leverage it is the
+        shorter-lived, phi_2 ≤ phi. A fit's ``components`` has omega + a as ``long_run``, and b as
+        ``short_run``.
     mean : {"constant", "zero"} or ARMA, default "zero"
         The conditional mean, which is fitted jointly with the variance.
     presample : {"unconditional", "backcast", "sample", "rugarch"} or float

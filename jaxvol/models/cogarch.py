@@ -73,7 +73,7 @@ class COGARCH(Model):
     With k = eta − phi, the pseudo-likelihood gives y the variance ρ², and then updates σ²:
 
         ρ² = (σ² − beta/k) (1 − exp(−kΔ)) / k + beta Δ / k
-        σ² ← beta Δ + exp(−eta Δ) (σ² + phi y²)
+        next σ² = beta Δ + exp(−eta Δ) (σ² + phi y²)
 
     The parameters ``beta``, ``eta`` and ``phi`` are not negative, and by default neither is k. The
     persistence exp(−k), the half-life and the long-run variance are in the unit of ``dt``. The

@@ -50,8 +50,9 @@ class ComponentGARCH(VarianceModel):
         The distribution of z, as in ``GARCH``.
     presample : {"backcast", "sample", "unconditional", "rugarch"} or float, default "backcast"
         The first two put q and σ² before the sample at a weighted mean of the first e², or at the
-        mean of all e². With the others the first q is omega / (1 − rho), and the first variance is
-        that, that plus the mean of e², or this number.
+        mean of all e². With the others the first q is omega / (1 − rho). The first variance is the
+        same under ``"unconditional"``, and ``"rugarch"`` adds the mean of e² to it. A number is the
+        first variance itself.
     max_persistence : float or None, default 1.0
         The upper limit of rho, or None for no limit.
 

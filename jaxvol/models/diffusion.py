@@ -103,12 +103,12 @@ class GARCHDiffusion(DiffusionSimulator):
     An observation y is the change in Y over a gap δ, which ``fit`` and ``simulate`` take as ``dt``.
     With W ~ N(0, δ) and Z ~ N(0, 1), the model is taken in the steps
 
-        σ² ← exp(−(theta + alpha²/2) δ + alpha W) σ² + (omega/theta)(1 − exp(−theta δ))
+        next σ² = exp(−(theta + alpha²/2) δ + alpha W) σ² + (omega/theta)(1 − exp(−theta δ))
         y = √(σ² δ) Z
 
-    from its stationary distribution. The likelihood integrates σ² out on a grid. The parameters
-    ``theta``, ``omega`` and ``alpha`` are not negative. The persistence exp(−theta), the half-life
-    and the long-run variance omega/theta are in the unit of ``dt``.
+    σ² starts from its stationary distribution, and the likelihood integrates it out on a grid. The
+    parameters ``theta``, ``omega`` and ``alpha`` are not negative. The persistence exp(−theta), the
+    half-life and the long-run variance omega/theta are in the unit of ``dt``.
 
     Parameters
     ----------

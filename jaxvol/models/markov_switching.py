@@ -66,7 +66,7 @@ class MarkovSwitching(Regimes):
     Each regime k has its own variance h[k, t], which ``model``'s equation moves on with every
     shock, whatever the regime. The shock is the return less its conditional mean, and
 
-        e[t] = √h[s[t], t] z[t],    Pr(s[t] = j | s[t-1] = i) = p[i,j]
+        e[t] = √(h[s[t], t]) z[t],    Pr(s[t] = j | s[t-1] = i) = p[i,j]
 
     The regimes share the mean. Their own parameters, with those of their error distribution, are
     ``regime1.omega`` and so on. The probability of staying is one less those of leaving.

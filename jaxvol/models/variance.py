@@ -59,7 +59,7 @@ class VarianceModel(VarianceStartup, VarianceRecursion):
         y[t] = mean[t] + e[t],  e[t] = σ[t] z[t]
         level[t] = step(news(e[t-1], level[t-1]), ..., level[t-1], ...) + Σ variance[c] x[t, c]
 
-    The *level* is σ² unless ``to_level`` and ``to_variance`` say otherwise. A subclass writes
+    The level is σ² unless ``to_level`` and ``to_variance`` say otherwise. A subclass writes
     five methods, and then has every mean, distribution and start-up rule, regressors, simulation
     and forecasts:
 

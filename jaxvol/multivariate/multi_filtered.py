@@ -119,10 +119,10 @@ class MultiFiltered:
         ----------
         horizon : int, default 1
             How many steps to forecast.
-        method : {"auto", "simulation", "historical"}, default "auto"
+        method : {"auto", "exact", "simulation", "historical"}, default "auto"
             ``"simulation"`` draws errors from the model's distributions, and ``"historical"``
             resamples rows of the standardised residuals. ``"auto"`` is the first if the fit assumed
-            those distributions, and otherwise the second.
+            those distributions, and otherwise the second. Only BEKK has ``"exact"``.
         mean_x, variance_x : array_like, optional
             The regressors of the coming steps, one row each. From dated ones, the rows after the
             last observation are taken.
@@ -142,7 +142,7 @@ class MultiFiltered:
         ------
         InputError
             If the series do not end on the same row, a margin is not driven by one error a step, or
-            ``method`` is ``"exact"`` and the correlations have no formula, as only a BEKK's have.
+            ``method`` is ``"exact"`` and the model is not a BEKK.
 
         Warns
         -----

@@ -93,9 +93,9 @@ class PredictiveForecast(Forecast):
         """Compute a confidence interval for the true value at risk, given the observed data.
 
         Its ends are percentiles of the draws' own values at risk. All draws are simulated with the
-        same random numbers, so the paths' noise does not widen it, and its place is set by 25 times
-        ``reps`` paths. If the errors are resampled residuals, it allows for the sampling error of
-        their quantile too.
+        same random numbers, so the paths' noise does not widen it. The noise that they share is
+        corrected with 25 times ``reps`` paths. If the errors are resampled residuals, it allows for
+        the sampling error of their quantile too.
 
         Parameters
         ----------

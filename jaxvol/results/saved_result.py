@@ -28,15 +28,6 @@ class Saved(Reported):
         ----------
         path : str or path-like
             The file. One that exists is replaced whole, or not at all.
-
-        Examples
-        --------
-        >>> import jaxvol as jv
-        >>> returns = jv.to_returns(jv.datasets.dax(), percent=True)
-        >>> fit = jv.fit(jv.GARCH(), returns)
-        >>> fit.save("dax.jaxvol")
-        >>> jv.load("dax.jaxvol").params.equals(fit.params)
-        True
         """
         archive.write(archive.as_path("path", path), type(self).__name__, self._record())
 

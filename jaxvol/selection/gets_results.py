@@ -111,7 +111,7 @@ class Gets(Saved):
         Returns
         -------
         Report
-            The summary of ``fit`` without the deleted terms, with a note on each equation's search.
+            The final fit's summary, without the deleted terms, and a note on each search.
         """
         report = self.fit.summary()
         notes = [note for note in report.notes if not note.startswith("Fixed: ")]

@@ -8,9 +8,11 @@ class Status(IntEnum):
 
     ``estimate(..., return_status=True)`` gives the code, and a result's ``status`` says the same in
     words. An estimate is certified, so that ``converged`` is true, if its code is at most
-    ``EVALUATED``. With ``NOT_FINITE``, ``INFEASIBLE``, ``BAD_INPUT`` or ``SINGULAR`` there is no
-    estimate at all, and ``fit`` raises ``InputError``. ``NO_EXCESS_KURTOSIS`` and the next two
-    belong to the moment estimator of ``GARCHDiffusion``, and come with estimates of NaN.
+    ``EVALUATED``. The codes count up from −2 in the order below.
+
+    With ``NOT_FINITE``, ``INFEASIBLE``, ``BAD_INPUT`` or ``SINGULAR`` there is no estimate at all,
+    and ``fit`` raises ``InputError``. ``NO_EXCESS_KURTOSIS`` and the next two belong to the moment
+    estimator of ``GARCHDiffusion``, and come with estimates of NaN.
 
     Attributes
     ----------

@@ -38,7 +38,7 @@ class PanelBootstrap(Saved):
     """The draws of every series of a panel, as ``bootstrap`` returns them for a ``PanelFit``.
 
     ``result[name]`` is the ``Bootstrap`` of one series, and iterating gives the names. Every table
-    has the series in its **columns**, so that ``result.std_err[name]`` is ``result[name].std_err``.
+    has the series in its columns, so that ``result.std_err[name]`` is ``result[name].std_err``.
     ``PanelFit`` has one row a series, so compare with its ``std_err.T``.
 
     Attributes

@@ -48,7 +48,7 @@ class PanelRolling(RollingRisk[pd.DataFrame]):
     converged, status : pandas.DataFrame
         Whether each fit is certified and how it ended, on those dates. They are missing elsewhere.
     left_out : pandas.Series
-        Why each series that could not be rolled was not, by its name.
+        For each series that could not be rolled, the reason.
 
     Examples
     --------

@@ -225,7 +225,8 @@ class RollingRisk(RollingFigures[Labelled]):
         Returns
         -------
         pandas.Series or pandas.DataFrame
-            Each date's loss. Lower is better. ``attrs["horizon"]`` tells a test of the overlap.
+            Each date's loss. Lower is better. ``attrs["horizon"]`` records the horizon, so that a
+            test can allow for overlapping forecasts.
         """
         checks.choice("kind", kind, (*risk.LOSSES, *_RISK_LOSSES))
         given = {"level": level is not None, "method": method != "auto", "tail": tail != "lower"}

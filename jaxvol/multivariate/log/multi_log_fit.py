@@ -162,7 +162,7 @@ class MultiLogFit(MultiFit):
     def unconditional_moments(
         self, *, orders: float | Iterable[float] = (2, 4), lags: int = 25
     ) -> dict[Hashable, UnconditionalMoments]:
-        """Compute the moments of each series' shocks that the estimates imply, by Proposition 2.
+        """Compute the moments of each series' shocks that the estimates imply.
 
         This is ``jaxvol.unconditional_moments`` at the estimates, with any regressors at their
         sample means. After a method that assumes no density, z has the joint distribution of the
