@@ -6,7 +6,6 @@ They are S, and under asymmetry N, the mean of n n′ where n = min(z, 0). Each 
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,7 +13,6 @@ from jax import Array
 from jaxvol.array_types import Floats, as_operand
 from jaxvol.models.multivariate import Dynamics
 from jaxvol.runtime import arrays as xp
-from jaxvol.runtime.devices import on_cpu
 
 
 class Targets(NamedTuple):
@@ -74,9 +72,6 @@ def of_shocks(
     def products(values: Array, *, centred: bool) -> Array:
         values = jnp.where(weight != 0, values, 0.0)
         values -= (weight * values).sum(axis=0) / total if centred else 0.0
-        if not on_cpu():
-            # XLA can fail to compile the product's derivative for a GPU if it fuses into it.
-            values = jax.lax.optimization_barrier(values)
         return (weight * values).T @ values / (total - centred)
 
     covariance = products(x, centred=True)

@@ -80,7 +80,9 @@ def require_sound_version() -> None:
 def options(effort: Effort, cpu: bool) -> Options:
     """Return the compiler's options for one program. No process-wide ``XLA_FLAGS`` are needed."""
     if not cpu:
-        return {}
+        # XLA fails to compile some derivatives of matrix products as Triton kernels, such as those
+        # of the corrected DCC. cuBLAS takes them all.
+        return {"xla_gpu_enable_triton_gemm": False}
     chosen: Options = {
         "xla_backend_optimization_level": effort.value,
         "xla_cpu_prefer_vector_width": 512,
