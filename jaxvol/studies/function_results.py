@@ -25,9 +25,11 @@ def labelled_scalars(name: str, result: object) -> dict[str, Scalar]:
         items = {name: result}
     numbers = {label: value for label, value in items.items() if _is_number(value)}
     if not items or len(numbers) < len(items):
+        got = type(result).__name__
+        if (label := next((x for x in items if x not in numbers), name)) != name:
+            got += f", in which {label!r} is of type {type(items[label]).__name__}"
         raise InputError(
-            f"{name} must return a number, a vector, or a dict or Series of numbers; got "
-            f"{type(result).__name__}."
+            f"{name} must return a number, a vector, or a dict or Series of numbers; got {got}."
         )
     return numbers
 

@@ -87,7 +87,7 @@ def _labelled_columns(result: object, count: int) -> dict[str, Floats]:
         if (shape := np.asarray(values).shape) != (count,):
             raise InputError(
                 f"A vectorized statistic must give one value for each sample, and {str(label)!r} "
-                f"has shape {shape} for {count:,} samples. They lie along the last axis."
+                f"has shape {shape}, not {(count,)}. The samples lie along the last axis."
             )
         column = values if isinstance(values, pd.Series) else pd.Series(np.asarray(values))
         if not pd.api.types.is_any_real_numeric_dtype(column) and column.dtype.kind != "b":

@@ -74,8 +74,8 @@ def test_a_bad_sample_fails_alone(how):
 @pytest.mark.parametrize(
     ("statistic", "message"),
     [
-        (lambda y: y.mean(), r"shape \(\) for 150 samples"),
-        (lambda y: {"mean": y.mean(axis=1)}, r"'mean' has shape \(60,\) for 150"),
+        (lambda y: y.mean(), r"shape \(\), not \(150,\)"),
+        (lambda y: {"mean": y.mean(axis=1)}, r"'mean' has shape \(60,\), not \(150,\)"),
         (lambda y: {"word": ["a"] * y.shape[1]}, "must give numbers"),
         (lambda y: {}, "no values"),
         (None, "no effect without statistic"),
@@ -100,3 +100,8 @@ def test_a_grid_resumes_from_its_checkpoint_which_serves_no_other_statistic(tmp_
     assert counts == [100, 3, 50]
     with pytest.raises(jv.InputError, match="another design"):
         jv.monte_carlo_grid(MODEL, PARAMS, **design)
+
+
+def test_a_column_from_a_statistic_that_is_not_vectorized_is_named():
+    with pytest.raises(jv.InputError, match="'all' is of type ndarray"):
+        jv.monte_carlo(MODEL, PARAMS, statistic=lambda y: {"one": y[0], "all": y}, **DESIGN)
