@@ -65,19 +65,25 @@ def main(arguments: Sequence[str] | None = None) -> int:
         action="store_true",
         help="only compare answers, with the CPU on a GPU's schedule in the place of a GPU",
     )
+    parser.add_argument(
+        "--every-model",
+        action="store_true",
+        help="only compile each model's fit, forecast and simulation; the jobs are then models",
+    )
     options = parser.parse_args(arguments)
     if not plugin.has_driver():
         # Otherwise the plugin reports at length that it has found no GPU.
         os.environ.setdefault("JAX_PLATFORMS", "cpu")
         os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
 
-    from experiments.gpu_check import comparison
+    from experiments.gpu_check import comparison, every_model
     from experiments.gpu_check.compiled_jobs import JOBS
 
     def chosen(names: Iterable[str]) -> list[str]:
         return [name for name in names if name.startswith(tuple(options.jobs) or "")]
 
     known = [*comparison.JOBS] if options.stand_in else [*JOBS, *comparison.JOBS]
+    known = [*every_model.MODELS] if options.every_model else known
     for start in options.jobs:
         if not any(name.startswith(start) for name in known):
             parser.error(f"no job begins with {start!r}. The jobs are: {', '.join(known)}")
@@ -86,6 +92,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if reason := plugin.why_missing():
         print(reason, file=sys.stderr)
         return 1
+    if options.every_model:
+        return 0 if every_model.compile_all(chosen(every_model.MODELS)) else 1
     count_launches(chosen(JOBS), options.loops, options.hlo)
     if (gpu := comparison.find_gpu()) is None:
         print("\nJAX finds no GPU here, so nothing was run or timed.")
