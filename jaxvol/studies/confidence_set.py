@@ -185,7 +185,7 @@ def model_confidence_set(
     checks.fits_in_memory("The bootstrap of these losses", held, "Lower draws.")
 
     _, firsts, twins = np.unique(values, axis=1, return_index=True, return_inverse=True)
-    distinct = values[:, firsts]
+    distinct, twins = values[:, firsts], twins.ravel()  # NumPy 2.0.0 gives it two dimensions.
     length = _block_length(block_length, distinct, scheme, horizon)
     deviations = block_bootstrap.deviations(distinct, scheme, length, draws, seed)
     pvalues = elimination.confidence_pvalues(distinct.mean(axis=0), deviations, statistic)

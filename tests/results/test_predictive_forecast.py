@@ -118,7 +118,7 @@ def test_resampled_residuals_add_the_error_of_their_quantile():
     added = (0.05 * 0.95 / stats.norm.pdf(q) ** 2 - 1 - q**2 / 2) / q**2 / 1000
     # A bootstrap finds the standard error of a quantile with a relative error of 1 / 50^(1/4) / 2.
     assert np.sqrt(resampled**2 - known**2) == pytest.approx(np.sqrt(added), rel=3 * 0.19)
-    z, (means, variances) = stats.zscore(fitted().std_resid), rescaled(result)
+    z, (means, variances) = stats.zscore(fitted().std_resid.to_numpy()), rescaled(result)
     mixed = np.sort(means[:, None] + np.sqrt(variances)[:, None] * z, axis=None)
     for tail, losses in (("lower", -mixed), ("upper", mixed[::-1])):
         # One residual more or less in the tail is a share of a thousandth.

@@ -31,7 +31,7 @@ def test_a_step_is_indexed_by_the_date_that_it_is_for_and_equals_archs(rolled):
     theirs = arch_model(y[14:1017]).fix(rolled.params.iloc[2].tolist()).forecast(horizon=H)
     date = y.index[1017 + H - 1]
     assert rolled.variance[date] == pytest.approx(theirs.variance.iloc[-1, -1], rel=1e-10)
-    assert rolled.cumulative_variance[date] == pytest.approx(theirs.variance.sum(axis=None), 1e-10)
+    assert rolled.cumulative_variance[date] == pytest.approx(theirs.variance.iloc[0].sum(), 1e-10)
 
 
 @pytest.mark.parametrize("method", ["auto", "historical"])
