@@ -42,7 +42,7 @@ def escaped(text: str) -> str:
 
 
 class _Column(NamedTuple):
-    """A column of a paper's table. ``group`` is the heading that it shares with its neighbours."""
+    """A column of a table. ``group`` is the heading that it shares with its neighbours."""
 
     group: str
     heading: str
