@@ -114,7 +114,7 @@ def _sampler(model: Model) -> Job:
 
 def _dcc(function: Callable[..., object], corrected: bool = False) -> Job:
     sample = dcc_recursion.DccSample(
-        _floats(NOBS, ASSETS), _flags(NOBS), _flags(NOBS), _floats(ASSETS, ASSETS)
+        _floats(NOBS, ASSETS), _flags(NOBS), _floats(NOBS), _floats(ASSETS, ASSETS)
     )
     return Job(partial(function, Dynamics(corrected)), (_floats(2), sample))
 

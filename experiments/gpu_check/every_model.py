@@ -18,7 +18,8 @@ import jaxvol as jv
 from experiments.gpu_check import a100
 from jaxvol.runtime import programs
 
-_NOBS, _SERIES = 1000, 4
+# The failures of XLA that we have seen depend on the shapes, and were commonest with three series.
+_NOBS, _SERIES = 1000, 3
 _GARCH = jv.GARCH(mean="zero")
 # Each model, with any options of its fit.
 MODELS: dict[str, tuple[Any, dict[str, Any]]] = {
