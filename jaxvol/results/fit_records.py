@@ -124,7 +124,7 @@ def _probe(batch: Batch, params: Floats) -> Record | None:
     None if none of the first few estimates gives a stable value.
     """
     for row in np.flatnonzero(np.isfinite(params).all(axis=1))[:8].tolist():
-        column = row if len(batch.panel.y.columns) > 1 else 0
+        column = batch.panel.y.column_for(row)
         # A chaotic filter would give another value on another machine.
         value, nearby = (_loglik(batch, column, params[row] * x) for x in (1, 1 + 1e-13))
         if abs(value - nearby) < 1e-8:

@@ -106,8 +106,8 @@ def paper_table(
         )
         for j, name in enumerate(keys.names)
     ]
-    parts = _by_page_width(labels, _columns_of(table), _PAPER)
-    panels = [_panel(labels, part, group_starts(keys)) for part in parts]
+    parts, starts = _by_page_width(labels, _columns_of(table), _PAPER), group_starts(keys)
+    panels = [_panel(labels, part, starts) for part in parts]
     widest = max(len(panel.alignment) for panel in panels)
     font = r"\footnotesize" if widest > _MOST_COLUMNS else r"\small"
     size, caption = font + r"\setlength{\tabcolsep}{4pt}", rf"\caption{{{escaped(title)}}}"
@@ -208,9 +208,10 @@ def _shared_headings(columns: list[_Column]) -> list[str]:
 def _long_panel(panel: _Panel, caption: list[str]) -> list[str]:
     """Return the lines of a longtable, which repeats its head on each page."""
     body = list(panel.body)
+    has_groups = r"\addlinespace" in body
     # A starred line break keeps a group on one page.
     for i, (line, following) in enumerate(pairwise(panel.body)):
-        if r"\addlinespace" in panel.body and r"\addlinespace" not in (line, following):
+        if has_groups and r"\addlinespace" not in (line, following):
             body[i] += "*"
     return [
         rf"\begin{{longtable}}{{{panel.alignment}}}",

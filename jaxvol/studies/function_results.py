@@ -25,9 +25,9 @@ def labelled_scalars(name: str, result: object) -> dict[str, Scalar]:
         items = {name: result}
     numbers = {label: value for label, value in items.items() if _is_number(value)}
     if not items or len(numbers) < len(items):
-        got = type(result).__name__
-        if (label := next((x for x in items if x not in numbers), name)) != name:
-            got += f", in which {label!r} is of type {type(items[label]).__name__}"
+        got, wrong = type(result).__name__, [label for label in items if label not in numbers]
+        if wrong and wrong[0] != name:
+            got += f", in which {wrong[0]!r} is of type {type(items[wrong[0]]).__name__}"
         raise InputError(
             f"{name} must return a number, a vector, or a dict or Series of numbers; got {got}."
         )

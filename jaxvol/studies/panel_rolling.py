@@ -269,7 +269,8 @@ class PanelRolling(RollingRisk[pd.DataFrame]):
             if (column := column_of[name]) in self._faults:
                 raise InputError("It was not rolled; see left_out.")
             own = slice(*bounds[column : column + 2])
-            return test(*(pd.Series(values[own], self._y.index[rows[own]]) for values in arrays))
+            dates = self._y.index[rows[own]]
+            return test(*(pd.Series(values[own], dates) for values in arrays))
 
         tests = each_series(column_of, test_series)
         return replace(tests, notes=(*tests.notes, *self._source_notes(missing=False)))
